@@ -1,0 +1,1 @@
+"""Failure probabilities of expensive models from few runs."""
