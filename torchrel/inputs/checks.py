@@ -1,0 +1,25 @@
+"""Checks on the numbers that users type."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+
+def is_real(value: Any) -> bool:
+    """Whether this is one real number, of Python, NumPy or torch. A bool is not."""
+    if isinstance(value, np.ndarray | Tensor) and value.ndim == 0:
+        value = value.item()
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def finite(value: Any, what: str) -> float:
+    """`value` as a float, or an error that calls it `what`."""
+    if not is_real(value):
+        raise TypeError(f"{what} must be a number, not {value!r}.")
+    number = float(value.item() if isinstance(value, Tensor) else value)
+    if not math.isfinite(number):
+        raise ValueError(f"{what} must be finite, not {number}.")
+    return number + 0.0  # Turns -0.0 into 0.0, so that equal inputs are written alike.

@@ -1,0 +1,60 @@
+"""SciPy's continuous distributions as laws."""
+
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from torchrel.inputs.foreign import ForeignLaw
+
+
+def is_frozen(value: Any) -> bool:
+    return isinstance(getattr(value, "dist", None), stats.rv_continuous)
+
+
+def is_random_variable(value: Any) -> bool:
+    """Whether this is like `scipy.stats.Normal()`. Those have no public base class."""
+    methods = ("icdf", "iccdf", "cdf", "ccdf", "logpdf", "support", "standard_deviation")
+    return all(hasattr(value, method) for method in methods)
+
+
+def named_parameters(frozen: Any) -> dict[str, float] | None:
+    """All keywords of a distribution from `scipy.stats` itself; None for any other."""
+    family = frozen.dist
+    original = getattr(stats, str(family.name), None)
+    if type(original) is not type(family) or (original.a, original.b) != (family.a, family.b):
+        return None
+    names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, frozen.args, strict=False)), **frozen.kwds}
+    return {name: float(given[name]) for name in names}
+
+
+class ScipyLaw(ForeignLaw):
+    """A frozen distribution such as `stats.t(5)`, or a random variable like `stats.Normal()`."""
+
+    def __init__(self, distribution: Any) -> None:
+        self._distribution, self._frozen = distribution, is_frozen(distribution)
+        with np.errstate(all="ignore"):
+            lower, upper = distribution.support()
+        if np.ndim(lower) or np.ndim(upper):
+            raise ValueError("its parameters are arrays. Give each variable its own name.")
+        if not lower < upper:
+            raise ValueError("SciPy rejects its parameters. Check the shapes, and that scale > 0.")
+        super().__init__(float(lower), float(upper))
+
+    def moments(self) -> tuple[float, float]:
+        d = self._distribution
+        with np.errstate(all="ignore"):
+            return float(d.mean()), float(d.std() if self._frozen else d.standard_deviation())
+
+    def tail_quantile(self, p: np.ndarray, side: int) -> np.ndarray:
+        d = self._distribution
+        lower, upper = (d.ppf, d.isf) if self._frozen else (d.icdf, d.iccdf)
+        return lower(p) if side < 0 else upper(p)
+
+    def tail_probability(self, x: np.ndarray, side: int) -> np.ndarray:
+        d = self._distribution
+        return d.cdf(x) if side < 0 else d.sf(x) if self._frozen else d.ccdf(x)
+
+    def log_pdf(self, x: np.ndarray) -> np.ndarray:
+        return self._distribution.logpdf(x)
