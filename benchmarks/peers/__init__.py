@@ -1,0 +1,1 @@
+"""Other reliability tools, run on our problems from environments of their own."""

@@ -1,0 +1,85 @@
+"""Run Pystra in its own process on one of our problems, and evaluate g for it."""
+
+import contextlib
+import json
+import os
+import subprocess
+import threading
+import time
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from benchmarks.peers.environment import pystra_python
+from benchmarks.store import Record
+from torchrel import problems
+
+WORKER = Path(__file__).with_name("worker.py")
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def run_pystra(
+    python: Path,
+    problem: problems.Problem,
+    setting: str,
+    seed: int,
+    *,
+    time_limit: float | None = None,
+    **overrides: Any,
+) -> Record:
+    """One run on one thread: `pf`, `calls`, `converged`, `status`, `seconds`, `cpu_seconds`.
+
+    `setting` is "default" or "best"; `overrides` go to Pystra's `ActiveLearning`. The clock
+    starts after Pystra is imported. A run cut off by `time_limit` has the status "timed_out",
+    its last estimate (or None), and its calls so far, which are a lower bound.
+    """
+    job = {"dim": problem.inputs.dim, "setting": setting, "seed": seed, "overrides": overrides}
+    outcome: Record = {"pf": None, "calls": 0, "converged": False, "cpu_seconds": None}
+    command = [str(python), "-I", str(WORKER), json.dumps(job)]
+    pipe = subprocess.PIPE
+    worker = subprocess.Popen(command, stdin=pipe, stdout=pipe, env=os.environ | ONE_THREAD)
+    assert worker.stdin and worker.stdout
+    deadline = threading.Timer(time_limit or threading.TIMEOUT_MAX, worker.kill)
+    # The pipe breaks, or a line is torn, when the deadline falls in the middle of an exchange.
+    with contextlib.suppress(BrokenPipeError, json.JSONDecodeError), worker:
+        if not worker.stdout.readline():
+            raise RuntimeError(f"Pystra did not start under {python}; its error is above.")
+        start = time.perf_counter()
+        deadline.start()
+        try:
+            for message in map(json.loads, worker.stdout):
+                outcome |= message.get("report", {})
+                if "u" in message:
+                    u = torch.tensor(message["u"], dtype=torch.float64, device="cpu")
+                    values = problem.g(problem.inputs.to_physical(u))
+                    outcome["calls"] += len(u)
+                    worker.stdin.write(json.dumps(values.tolist()).encode() + b"\n")
+                    worker.stdin.flush()
+                if "status" in outcome:
+                    break
+        finally:
+            seconds = time.perf_counter() - start
+            deadline.cancel()
+            worker.kill()
+    outcome.setdefault("status", "timed_out" if time_limit and seconds >= time_limit else "error")
+    return outcome | {"seconds": round(seconds, 2)}
+
+
+def time_rastrigin(
+    seed: int = 0, *, max_iterations: int = 700, python: str | None = None
+) -> Record:
+    """Pystra's U run on Rastrigin with the paper's pool and initial design sizes, on one thread.
+
+    The likelihood search has no restarts, which is Pystra's fastest setting.
+    """
+    return run_pystra(
+        pystra_python(python),
+        problems.get("rastrigin"),
+        "default",
+        seed,
+        n_candidates=10_000,
+        n_initial=12,
+        max_iterations=max_iterations,
+        surrogate_kwargs={"n_restarts": 0},
+    )

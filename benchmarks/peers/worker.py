@@ -1,0 +1,87 @@
+"""One Pystra run, as a script for Pystra's environment, which has neither torch nor torchrel.
+
+It talks to its parent in JSON lines. Its one argument is the job. It writes {"u": points} and
+reads back the values of g, and it writes {"report": fields} whenever it knows more of the outcome.
+
+Pystra learns and samples in independent standard normal space whatever the inputs are, so it
+loses nothing by being given standard normals while the parent maps them to physical units.
+"""
+
+import json
+import sys
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+import pystra
+from pystra import active_learning as al
+
+CPU_AT_START = time.process_time()
+
+
+def send(**message: Any) -> None:
+    print(json.dumps(message), flush=True)
+
+
+def report(**fields: Any) -> None:
+    send(report=fields | {"cpu_seconds": round(time.process_time() - CPU_AT_START, 2)})
+
+
+def remote_g(**columns: np.ndarray) -> np.ndarray:
+    send(u=np.column_stack([columns[f"u{i}"] for i in range(len(columns))]).tolist())
+    return np.array(json.loads(sys.stdin.readline()))
+
+
+class Reporting(al.AllCriteria):
+    """Stops as its criteria do, and reports each estimate, in case the run is cut short."""
+
+    def should_stop(self, history: tuple) -> bool:
+        report(pf=history[-1].failure_probability)
+        return super().should_stop(history)
+
+
+class Subset(al.SubsetSimulationEstimator):
+    """Makes the final estimate from Pystra's default of four replications, however it explores.
+
+    Exploring after every call is nearly all of a run's time, so two replications there halve it.
+    """
+
+    def estimate(self, *args: Any, **kwargs: Any) -> al.ReliabilityEstimate:
+        return al.SubsetSimulationEstimator(n_samples=self.n_samples).estimate(*args, **kwargs)
+
+
+def options(setting: str) -> dict[str, Any]:
+    default_stop = Reporting(criteria=(al.LearningThreshold(),))
+    # The combined rule as Pystra's documentation of AllCriteria gives it.
+    beta_stop = Reporting(criteria=(al.BetaBounds(consecutive=2), al.BetaStability(consecutive=2)))
+    settings: dict[str, dict[str, Any]] = {
+        "default": {"stopping_criterion": default_stop},
+        "best": {
+            "surrogate": "pc_kriging",
+            "estimator": Subset(n_samples=20_000, n_replications=2),
+            "stopping_criterion": beta_stop,
+        },
+    }
+    return settings[setting]
+
+
+def run(dim: int, setting: str, seed: int, overrides: dict[str, Any]) -> None:
+    model = pystra.StochasticModel()
+    for i in range(dim):
+        model.add_variable(pystra.Normal(f"u{i}", 0.0, 1.0))
+    analysis = al.ActiveLearning(
+        model, pystra.LimitState(remote_g), rng=seed, **options(setting) | overrides
+    )
+    try:
+        result = analysis.run()
+    except Exception as error:
+        report(status="error", error=f"{type(error).__name__}: {error}")
+    else:
+        report(pf=result.failure_probability, converged=result.converged, status=result.status)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    send(started=True)
+    run(**json.loads(sys.argv[1]))
