@@ -7,7 +7,7 @@ import torch
 from scipy import optimize, special
 from torch import Tensor
 
-from torchrel.inputs.law import Law, normal_cdf, normal_log_density, normal_score
+from torchrel.inputs.law import LARGEST, Law, normal_cdf, normal_log_density, normal_score
 
 
 def _to_exponential(z: Tensor) -> Tensor:
@@ -21,6 +21,8 @@ def _from_exponential(e: Tensor) -> Tensor:
 
 
 class NormalLaw(Law):
+    _z_max = LARGEST
+
     def __init__(self, mean: float, std: float) -> None:
         self._mean, self._std = mean, std
 
@@ -39,6 +41,7 @@ class NormalLaw(Law):
 
 class LogNormalLaw(Law):
     lower = 0.0
+    _z_max = LARGEST
 
     def __init__(self, log_mean: float, log_std: float) -> None:
         self._log_mean, self._log_std = log_mean, log_std

@@ -10,7 +10,7 @@ from torch import Tensor
 
 # Φ(-37.5) = 5e-308 is about the smallest probability that float64 holds at full precision.
 Z_MAX = 37.5
-_LARGEST = sys.float_info.max
+LARGEST = sys.float_info.max
 _Z_ON_BOUND = 8.0
 
 
@@ -38,6 +38,8 @@ class Law(ABC):
 
     lower = -math.inf
     upper = math.inf
+    # Formulas that go through a tail probability end where it underflows.
+    _z_max = Z_MAX
 
     @abstractmethod
     def moments(self) -> tuple[float, float]:
@@ -54,12 +56,12 @@ class Law(ABC):
 
     def from_normal(self, z: Tensor) -> Tensor:
         """F⁻¹(Φ(z)): finite and inside the support."""
-        x = self._from_normal(z.clamp(-Z_MAX, Z_MAX))
-        return x.clamp(max(self.lower, -_LARGEST), min(self.upper, _LARGEST))
+        x = self._from_normal(z.clamp(-self._z_max, self._z_max))
+        return x.clamp(max(self.lower, -LARGEST), min(self.upper, LARGEST))
 
     def to_normal(self, x: Tensor) -> Tensor:
         """Φ⁻¹(F(x)): finite on the closed support, NaN elsewhere."""
-        z = self._to_normal(x.clamp(self.lower, self.upper)).clamp(-Z_MAX, Z_MAX)
+        z = self._to_normal(x.clamp(self.lower, self.upper)).clamp(-self._z_max, self._z_max)
         for bound, side in ((self.lower, -1.0), (self.upper, 1.0)):
             if math.isfinite(bound):
                 z = torch.where(x == bound, self._score_of_bound(bound, side), z)
@@ -75,7 +77,7 @@ class Law(ABC):
         return self.from_normal(torch.tensor(z, dtype=torch.float64, device="cpu")).numpy()
 
     def _contains(self, x: Tensor) -> Tensor:
-        return (x >= max(self.lower, -_LARGEST)) & (x <= min(self.upper, _LARGEST))
+        return (x >= max(self.lower, -LARGEST)) & (x <= min(self.upper, LARGEST))
 
     def _score_of_bound(self, bound: float, side: float) -> float:
         # The true score is infinite. That of a point one rounding error inside maps back to the

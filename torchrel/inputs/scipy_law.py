@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
-from torchrel.inputs.foreign import ForeignLaw
+from torchrel.inputs.foreign import ForeignLaw, quietly
 
 
 def is_frozen(value: Any) -> bool:
@@ -34,7 +34,7 @@ class ScipyLaw(ForeignLaw):
 
     def __init__(self, distribution: Any) -> None:
         self._distribution, self._frozen = distribution, is_frozen(distribution)
-        with np.errstate(all="ignore"):
+        with quietly():
             lower, upper = distribution.support()
         if np.ndim(lower) or np.ndim(upper):
             raise ValueError("its parameters are arrays. Give each variable its own name.")
@@ -44,17 +44,18 @@ class ScipyLaw(ForeignLaw):
 
     def moments(self) -> tuple[float, float]:
         d = self._distribution
-        with np.errstate(all="ignore"):
+        with quietly():
             return float(d.mean()), float(d.std() if self._frozen else d.standard_deviation())
 
-    def tail_quantile(self, p: np.ndarray, side: int) -> np.ndarray:
+    def quantile(self, depth: np.ndarray, side: int) -> np.ndarray:
         d = self._distribution
         lower, upper = (d.ppf, d.isf) if self._frozen else (d.icdf, d.iccdf)
-        return lower(p) if side < 0 else upper(p)
+        return (lower if side < 0 else upper)(special.ndtr(-depth))
 
-    def tail_probability(self, x: np.ndarray, side: int) -> np.ndarray:
+    def depth(self, x: np.ndarray, side: int) -> np.ndarray:
         d = self._distribution
-        return d.cdf(x) if side < 0 else d.sf(x) if self._frozen else d.ccdf(x)
+        tail = d.cdf if side < 0 else d.sf if self._frozen else d.ccdf
+        return -special.ndtri(tail(x))
 
     def log_pdf(self, x: np.ndarray) -> np.ndarray:
         return self._distribution.logpdf(x)
