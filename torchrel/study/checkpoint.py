@@ -1,0 +1,66 @@
+"""The learner's memory between assessments, kept so that a restored study continues exactly.
+
+The file is disposable: without it the surrogate is fitted afresh, and no evaluation is lost.
+"""
+
+import contextlib
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from torchrel.study.journal import replace_file
+
+FILE_NAME = "checkpoint.json"
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """The memory, as JSON text, before and after the assessment of the first `count` runs."""
+
+    count: int = 0
+    before: str = "{}"
+    after: str = "{}"
+    basis: str = ""  # A digest of those runs and of the settings that shape the memory.
+
+    def fits(self, settings: Any, runs: Sequence[Any]) -> bool:
+        return self.basis == digest([settings, runs[: self.count]])
+
+    def memory_for(self, count: int) -> str:
+        """Assessing the same runs again must start where their first assessment did."""
+        return self.before if count == self.count else self.after
+
+    def save(self, directory: Path) -> None:
+        state = asdict(self)
+        with contextlib.suppress(OSError):
+            content = json.dumps({"state": state, "seal": _seal(state)})
+            replace_file(directory / FILE_NAME, content.encode())
+
+    @classmethod
+    def load(cls, directory: Path) -> "Checkpoint":
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+            content = json.loads((directory / FILE_NAME).read_bytes())
+            if content["seal"] == _seal(content["state"]):
+                return cls(**content["state"])
+        return cls()
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+def _seal(state: dict[str, Any]) -> str:
+    """Broken by damage, and by another release, whose learner may read the memory differently."""
+    return digest([_release(), state])
+
+
+@cache
+def _release() -> str | None:
+    try:
+        return metadata.version("torchrel")
+    except metadata.PackageNotFoundError:
+        return None

@@ -1,0 +1,102 @@
+"""The settings of a study: their checks, and their form in the journal."""
+
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from numbers import Integral
+from typing import Any, Literal, get_args
+
+import torch
+from torchrel.study.method import Method, describe_method
+
+OnError = Literal["skip", "failure", "raise"]
+System = str | Sequence[Sequence[str]] | None
+Noise = float | str | None
+
+
+@dataclass(frozen=True)
+class Options:
+    """What a journal remembers of a study's settings. The learner checks the numerical ones."""
+
+    method: Method | None
+    rtol: float
+    batch_size: int
+    max_calls: int
+    system: System
+    noise: Noise
+    on_error: OnError
+    seed: int
+
+    def __post_init__(self) -> None:
+        check_count("batch_size", self.batch_size)
+        check_count("max_calls", self.max_calls)
+        if self.on_error not in get_args(OnError):
+            raise ValueError(
+                f"on_error must be 'skip', 'failure' or 'raise', not {self.on_error!r}."
+            )
+
+    def describe(self) -> dict[str, Any]:
+        plain = {field.name: _to_json(getattr(self, field.name)) for field in fields(self)[1:]}
+        return {"method": describe_method(self.method)} | plain
+
+    def check_margins(self, margins: tuple[str, ...]) -> None:
+        """Refuse a `system` that does not fit the margins that g turned out to have."""
+        names = ", ".join(margins)
+        if self.system is None and len(margins) > 1:
+            raise ValueError(
+                f"g gives {len(margins)} margins ({names}), so say how they combine: "
+                "system='series' fails when any margin is <= 0, system='parallel' when all are, "
+                f"and a list of cut sets such as [[{margins[0]!r}, {margins[1]!r}]] when all "
+                "margins of any one set are. The values so far are kept."
+            )
+        if self.system is not None and not isinstance(self.system, str):
+            unknown = sorted({name for cut in self.system for name in cut} - set(margins))
+            if unknown:
+                raise ValueError(
+                    f"system names {', '.join(unknown)}, but the margins of g are {names}. "
+                    "The values so far are kept."
+                )
+
+
+def check_count(name: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if int(value) < 1:
+        raise ValueError(f"{name} must be at least 1, not {value}.")
+
+
+def choose_seed(seed: object) -> int:
+    """The given seed, or a fresh one that leaves all global random state alone."""
+    if seed is None:
+        return secrets.randbits(32)
+    if isinstance(seed, bool) or not isinstance(seed, Integral):
+        raise TypeError(f"seed must be a whole number or None, not {seed!r}.")
+    if not 0 <= int(seed) < 2**63:
+        raise ValueError(f"seed must lie between 0 and 2**63 - 1, not {seed}.")
+    return int(seed)
+
+
+def choose_device(device: torch.device | str | None) -> torch.device:
+    """The device, once it has shown that it can hold float64 numbers."""
+    try:
+        probe = torch.zeros(1, dtype=torch.float64, device="cpu" if device is None else device)
+        probe.item()
+    except Exception as error:  # Each backend reports its absence with another type.
+        reason = str(error).strip().partition("\n")[0]
+        raise ValueError(
+            f"device={device!r} is not available for float64 work here ({reason}). "
+            "Pass device='cpu', or a GPU that this build of torch can use."
+        ) from None
+    return probe.device
+
+
+def _to_json(value: Any) -> Any:
+    if value is None or isinstance(value, str):
+        return value
+    if isinstance(value, Integral):
+        return int(value)
+    if isinstance(value, set | frozenset):
+        return sorted(map(_to_json, value))
+    if isinstance(value, Sequence):
+        return [_to_json(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else float(value)

@@ -1,0 +1,154 @@
+"""Told points: read from users' tables, checked, and recognised when they come back rounded."""
+
+from collections.abc import Mapping, Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchrel.inputs import Inputs
+
+Array = NDArray[np.float64]
+
+
+class Space:
+    """The points that `inputs` allows, as rows of physical values in the order of its names."""
+
+    def __init__(self, inputs: Inputs) -> None:
+        self.inputs = inputs
+        self.names = tuple(inputs.names)
+        self._is_constant = np.array([name not in inputs.random_names for name in self.names])
+        axes = torch.eye(inputs.dim, dtype=torch.float64, device="cpu")
+        self._centre = inputs.to_physical(0 * axes[:1])[0].numpy()
+        steps = inputs.to_physical(axes) - inputs.to_physical(-axes)
+        self._spread = steps.norm(dim=0).numpy() / 2
+
+    def read(self, X: Any) -> Array:
+        """`X` as an n × d array. Named columns go by name; constants may be left out."""
+        if isinstance(X, list | tuple) and X and all(isinstance(row, Mapping) for row in X):
+            return np.concatenate([self.read(row) for row in X])
+        if (labels := labels_of(X)) is not None:
+            return self._from_columns({str(label).strip(): X[label] for label in labels})
+        x = _numbers(X, "X")
+        widths = (len(self.names), self.inputs.dim)
+        if x.size == 0:
+            return np.empty((0, len(self.names)))
+        if x.ndim < 2:
+            x = x.reshape(1, -1) if x.size in widths or 1 not in widths else x.reshape(-1, 1)
+        if x.ndim != 2 or x.shape[1] not in widths:
+            raise ValueError(
+                f"X must have one row a point and the columns {', '.join(self.names)}, "
+                f"but its shape is {x.shape}."
+            )
+        names = self.names if x.shape[1] == len(self.names) else self.inputs.random_names
+        return self._from_columns(dict(zip(names, x.T, strict=True)))
+
+    def to_normal(self, x: Array) -> Tensor:
+        """Coordinates in standard normal space, n × k; not finite outside the support."""
+        return self.inputs.to_normal(torch.tensor(x, device="cpu"))
+
+    def faults(self, x: Array) -> dict[int, str]:
+        """For each row that the inputs cannot produce, what is wrong with it."""
+        faults = {}
+        for row in np.flatnonzero(self._impossible(x)):
+            one_at_a_time = np.where(np.eye(len(self.names), dtype=bool), x[row], self._centre)
+            columns = np.flatnonzero(self._impossible(one_at_a_time))
+            faults[int(row)] = ", ".join(self._fault(j, x[row, j]) for j in columns)
+        return faults
+
+    def mend(self, told: Array, asked: Array) -> Array:
+        """The asked point in place of a told one that rounding pushed over a bound."""
+        mended = np.where(self._is_constant, told, asked)
+        return mended if self._impossible(told[None])[0] else told
+
+    def match(self, told: Array, asked: Array) -> dict[int, int]:
+        """Pair rows of `told` with the rows of `asked` that they are, closest pairs first."""
+        if not len(asked):
+            return {}
+        random = ~self._is_constant
+        told, asked, spread = told[:, random], asked[:, random], self._spread[random]
+        pairs = []
+        for i, point in enumerate(told):
+            gap = np.abs(asked - point)
+            for j in np.flatnonzero((gap <= _tolerance(point, spread)).all(axis=1)):
+                pairs.append((float((gap[j] / spread).max()), i, int(j)))
+        matches: dict[int, int] = {}
+        for _, row, candidate in sorted(pairs):
+            if row not in matches and candidate not in matches.values():
+                matches[row] = candidate
+        return matches
+
+    def _from_columns(self, table: Mapping[str, Any]) -> Array:
+        if missing := [name for name in self.inputs.random_names if name not in table]:
+            raise ValueError(
+                f"X has no column {', '.join(missing)}; its columns are {', '.join(table)}. "
+                "Name them as the inputs, or pass an array in the order of inputs.names."
+            )
+        columns = {name: _numbers(table[name], name) for name in self.names if name in table}
+        n = columns[self.inputs.random_names[0]].size
+        x = np.tile(self._centre, (n, 1))
+        for name, column in columns.items():
+            j = self.names.index(name)
+            if column.size != n and not (self._is_constant[j] and column.size == 1):
+                sizes = ", ".join(f"{key}: {values.size}" for key, values in columns.items())
+                raise ValueError(f"The columns of X differ in length ({sizes}).")
+            x[:, j] = column.ravel()
+        # Constants may have been rounded to three digits, like any other column.
+        unchanged = self._is_constant & np.isclose(x, self._centre, rtol=5e-3, atol=0)
+        return np.where(unchanged, self._centre, x)
+
+    def _impossible(self, x: Array) -> NDArray[np.bool_]:
+        return ~self.to_normal(x).isfinite().all(dim=-1).numpy()
+
+    def _fault(self, column: int, value: float) -> str:
+        stated = f"{self.names[column]} = {value:g}"
+        if not np.isfinite(value):
+            return f"{stated} is not a finite number"
+        if self._is_constant[column]:
+            return f"{stated} is not its constant value {self._centre[column]:g}"
+        return f"{stated} is outside the support of its distribution"
+
+
+def check_aligned(X: Any, y: Any) -> None:
+    """Rows pair by position, which is surely wrong for two pandas objects sorted differently."""
+    if hasattr(X, "columns") and hasattr(X, "iloc") and hasattr(y, "iloc"):
+        first, second = list(X.index), list(y.index)
+        if first != second and set(first) == set(second):
+            raise ValueError("X and y list their rows in different orders. Pass y.loc[X.index].")
+
+
+def _tolerance(point: Array, spread: Array) -> Array:
+    """How far the original of `point` may be, after float32 or a print with few digits."""
+    finite = np.nan_to_num(point, posinf=0, neginf=0).tolist()
+    last_digit = [10.0 ** int(Decimal(repr(v)).normalize().as_tuple().exponent) for v in finite]
+    printed = np.minimum(0.501 * np.array(last_digit), 0.1 * spread + 5e-3 * np.abs(point))
+    return np.maximum(printed, 1e-3 * spread) + 2e-7 * np.abs(point)
+
+
+def labels_of(X: Any) -> Sequence[Any] | None:
+    """The names of the columns of a table, or None if `X` goes by position."""
+    if hasattr(X, "columns"):
+        return list(X.columns)
+    if hasattr(X, "keys"):
+        labels = list(X.keys())
+        # A pandas Series is one named point, unless it merely counts its entries.
+        named = isinstance(X, Mapping) or all(isinstance(label, str) for label in labels)
+        return labels if named else None
+    return getattr(getattr(X, "dtype", None), "names", None)
+
+
+def _numbers(values: Any, name: str) -> Array:
+    def plain(item: Any) -> Any:
+        if isinstance(item, Tensor | np.ma.MaskedArray):
+            return item.tolist()
+        return [plain(part) for part in item] if isinstance(item, list | tuple) else item
+
+    try:
+        return np.array(plain(values), dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must hold numbers only, in rows of equal length: {error}"
+        ) from None
