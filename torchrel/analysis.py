@@ -1,0 +1,140 @@
+"""`analyze`: the loop that asks a study for points, runs g at them, and tells it the values."""
+
+import contextlib
+import os
+import reprlib
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from torchrel.evaluation.dispatch import Dispatcher
+from torchrel.evaluation.executors import choose_place
+from torchrel.evaluation.model import check_model
+from torchrel.evaluation.progress import Progress
+from torchrel.inputs import Inputs
+from torchrel.study.method import Method
+from torchrel.study.options import Noise, OnError, System
+from torchrel.study.result import Result
+from torchrel.study.study import Study, check_inputs
+
+
+def analyze(
+    g: Callable[..., Any],
+    inputs: Inputs,
+    *,
+    method: Method | None = None,
+    rtol: float = 0.05,
+    batch_size: int = 1,
+    max_calls: int = 1000,
+    system: System = None,
+    noise: Noise = None,
+    data: tuple[Any, Any] | None = None,
+    vectorized: bool = False,
+    workers: int | None = None,
+    executor: Any = None,
+    on_error: OnError = "skip",
+    directory: str | os.PathLike[str] | None = None,
+    seed: int | None = None,
+    device: torch.device | str | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Estimate the failure probability P[g(X) ≤ 0] from few calls of `g`.
+
+    The options that are not listed here are those of `Study`.
+
+    Args:
+        g: Called once a point, with a float for each input as a keyword. It returns a margin, or
+            for a `system` a dict or vector of margins.
+        batch_size: Above 1, points run in rounds of this size, and a seed gives the same result
+            on any workers. At 1, each free worker gets a new point at once.
+        data: Earlier evaluations `(X, y)`, as `Study.tell` takes them. They count towards
+            `max_calls`. Those that `directory` holds already are not told again.
+        vectorized: Call `g` with one n × d float64 tensor in the order of `inputs.names`.
+        workers: The number of local processes; with `executor`, the number of runs in flight.
+        executor: A `concurrent.futures` executor or a Dask `Client`. It is left open.
+        on_error: What an exception, NaN, infinity, time-out or dead worker means; see `Study`.
+            If the first five runs all fail, the analysis stops with g's exception in any case.
+        directory: Every evaluation is kept here, and the same call resumes from it.
+        progress: Show calls, Pf and interval. None shows them in a terminal or notebook only.
+
+    An exception that ends the analysis, Ctrl-C included, has the evaluations so far in its
+    attribute `study`.
+    """
+    check_inputs(inputs)
+    check_model(g, inputs.names, vectorized)
+    place = choose_place(g, workers, executor)
+    if data is not None and not (isinstance(data, tuple | list) and len(data) == 2):
+        raise TypeError("data must be a pair (X, y), such as (table, table['g']).")
+    study = Study(
+        inputs,
+        method=method,
+        rtol=rtol,
+        batch_size=batch_size,
+        max_calls=max_calls,
+        system=system,
+        noise=noise,
+        on_error=on_error,
+        directory=directory,
+        seed=seed,
+        device=device,
+    )
+    in_rounds = batch_size > 1 or workers == 1 or (workers is None and executor is None)
+    with study:
+        if study._ledger.journal is not None:
+            study._ledger.journal.busy = True
+        if data is not None:
+            study._tell(*data, skip_known=True)
+        study._check_margins()
+        with contextlib.closing(Progress(progress)) as bar:
+            runs = Dispatcher(study, g, place, bar, vectorized=vectorized, in_rounds=in_rounds)
+            try:
+                with runs:
+                    (_run_in_rounds if in_rounds else _run_asynchronously)(study, runs, bar)
+                    bar.set_estimate(study._assess().estimate)
+                    runs.conclude()
+                return study.result()
+            except BaseException as error:
+                _attach(error, study, runs.unrecorded)
+                raise
+
+
+def _run_in_rounds(study: Study, runs: Dispatcher, bar: Progress) -> None:
+    runs.finish_round()
+    while not study.done:
+        step = study._assess()
+        bar.set_estimate(step.estimate)
+        runs.queue += study._ask(step.design_remaining or study._options.batch_size)
+        runs.finish_round()
+
+
+def _run_asynchronously(study: Study, runs: Dispatcher, bar: Progress) -> None:
+    while not study.done or runs.busy:
+        step = study._assess()
+        bar.set_estimate(step.estimate)
+        if study.done:
+            # The runs in flight are paid for. They join the data, which are then judged again.
+            runs.drain()
+            continue
+        wanted = max(step.design_remaining - len(study._ledger.pending), runs.vacancies())
+        if wanted > 0 and study._unasked > 0:
+            runs.queue += study._ask(wanted)
+        runs.advance()
+
+
+def _attach(error: Any, study: Study, unrecorded: list[tuple[torch.Tensor, Any]]) -> None:
+    """Let the exception carry all that was paid for, and say so."""
+    way_on = "analyze(..., data=error.study.data) goes on from them"
+    if study._directory is not None:
+        way_on = f"they are in {study._directory} too, and the same call resumes from there"
+    with contextlib.suppress(AttributeError):  # An exception class may be frozen.
+        error.study, error.unrecorded = study, unrecorded
+        error.add_note(
+            f"The {len(study._ledger.runs)} evaluation(s) so far are kept in this exception's "
+            f"`study` (at a prompt: error = sys.last_value); {way_on}."
+        )
+        if unrecorded:
+            listed = "; ".join(f"{reprlib.repr(y)} at {x.tolist()[0]}" for x, y in unrecorded)
+            error.add_note(
+                f"Outputs that could not be recorded are in its `unrecorded`, as (X, y): {listed}"
+            )

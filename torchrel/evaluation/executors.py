@@ -1,0 +1,155 @@
+"""The places where g can run, behind one small interface."""
+
+import contextlib
+import os
+from collections.abc import Callable
+from concurrent.futures import Executor, Future
+from typing import Any
+
+import cloudpickle
+import loky
+from loky.process_executor import TerminatedWorkerError
+
+from torchrel.evaluation import worker
+from torchrel.evaluation.external import ExternalSolver
+from torchrel.study.options import check_count
+
+Call = Callable[[], Any]
+
+
+class Inline:
+    """Runs g in the caller's thread, and is the base of the other places.
+
+    A future's result is what g returned or raised. Its exception is a fault of the machinery.
+    """
+
+    def capacity(self) -> int:
+        """How many calls to keep in flight."""
+        return 1
+
+    def submit(self, call: Call) -> Future[Any]:
+        future: Future[Any] = Future()
+        try:
+            future.set_result(call())
+        except Exception as error:
+            future.set_result(error)
+        return future
+
+    def killed_its_worker(self, error: BaseException) -> bool:
+        """Whether a future's exception is the doing of that one run."""
+        return False
+
+    def close(self, abandoned: list[Future[Any]]) -> None:
+        """Stop the runs in `abandoned`, and free what was made for this analysis."""
+
+
+class LocalWorkers(Inline):
+    """Processes on this machine, each its own pool, since a death breaks the whole of a pool."""
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+        self._latest: dict[loky.ProcessPoolExecutor, Future[Any]] = {}
+
+    def capacity(self) -> int:
+        return self._count
+
+    def submit(self, call: Call) -> Future[Any]:
+        idle = next((pool for pool, future in self._latest.items() if future.done()), None)
+        pool = idle or loky.ProcessPoolExecutor(
+            1, initializer=worker.serve, initargs=(os.getpid(),), env=self._thread_limits()
+        )
+        try:
+            self._latest[pool] = pool.submit(worker.attempt, call, os.getpid())
+        except loky.BrokenProcessPool:
+            if idle is None:
+                raise
+            del self._latest[pool]
+            pool.shutdown(kill_workers=True)
+            return self.submit(call)
+        return self._latest[pool]
+
+    def killed_its_worker(self, error: BaseException) -> bool:
+        return isinstance(error, TerminatedWorkerError)
+
+    def close(self, abandoned: list[Future[Any]]) -> None:
+        for pool, future in self._latest.items():
+            pool.shutdown(kill_workers=not future.done())
+
+    def _thread_limits(self) -> dict[str, str]:
+        """Share out the cores, or every worker's libraries would each claim them all."""
+        share = str(max(1, loky.cpu_count() // self._count))
+        return {"OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS", share)}
+
+
+class Borrowed(Inline):
+    """The user's executor, which stays open afterwards."""
+
+    def __init__(self, executor: Executor, count: int | None, g: Callable[..., Any]) -> None:
+        self._executor, self._count, self._g = executor, count, g
+
+    def capacity(self) -> int:
+        # Executors have no public size, but the standard ones and loky's agree on this name.
+        return self._count or getattr(self._executor, "_max_workers", None) or loky.cpu_count()
+
+    def submit(self, call: Call) -> Future[Any]:
+        return self._executor.submit(worker.attempt, call, os.getpid())
+
+    def close(self, abandoned: list[Future[Any]]) -> None:
+        for future in abandoned:
+            future.cancel()
+        if abandoned and isinstance(self._g, ExternalSolver):
+            self._cancel_solver(self._g)
+
+    def _cancel_solver(self, solver: ExternalSolver) -> None:
+        solver.cancel()
+
+
+class DaskCluster(Borrowed):
+    """A `distributed.Client`, whose workers may come and go."""
+
+    def __init__(self, client: Any, count: int | None, g: Callable[..., Any]) -> None:
+        super().__init__(client.get_executor(pure=False), count, g)
+        self._client = client
+
+    def capacity(self) -> int:
+        # One task waits even while there is no worker, so that an adaptive cluster starts one.
+        return self._count or max(1, sum(self._client.nthreads().values()))
+
+    def killed_its_worker(self, error: BaseException) -> bool:
+        from distributed import KilledWorker
+
+        return isinstance(error, KilledWorker)
+
+    def _cancel_solver(self, solver: ExternalSolver) -> None:
+        # Cancelling a Dask future does not stop a task that has begun.
+        with contextlib.suppress(Exception):
+            self._client.run(solver.cancel, on_error="ignore")
+
+
+def choose_place(g: Callable[..., Any], workers: int | None, executor: Any) -> Inline:
+    if workers is not None:
+        check_count("workers", workers)
+    if executor is None:
+        if workers is None:
+            return Inline()
+        _check_portable(g)
+        return LocalWorkers(workers)
+    if hasattr(executor, "get_executor") and hasattr(executor, "nthreads"):
+        _check_portable(g)
+        return DaskCluster(executor, workers, g)
+    if isinstance(executor, type) or not hasattr(executor, "submit"):
+        raise TypeError(
+            f"executor must be a concurrent.futures executor or a Dask Client, not {executor!r}. "
+            "For local processes, pass workers=4; for a Dask cluster, Client(cluster)."
+        )
+    return Borrowed(executor, workers, g)
+
+
+def _check_portable(g: Callable[..., Any]) -> None:
+    try:
+        cloudpickle.dumps(g)
+    except Exception as error:
+        raise TypeError(
+            f"g cannot be sent to another process ({error}). Open files, locks and connections "
+            "inside g, or use threads: executor=ThreadPoolExecutor(4)."
+        ) from error
