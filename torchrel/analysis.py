@@ -129,10 +129,11 @@ def _attach(error: Any, study: Study, unrecorded: list[tuple[torch.Tensor, Any]]
         way_on = f"they are in {study._directory} too, and the same call resumes from there"
     with contextlib.suppress(AttributeError):  # An exception class may be frozen.
         error.study, error.unrecorded = study, unrecorded
-        error.add_note(
-            f"The {len(study._ledger.runs)} evaluation(s) so far are kept in this exception's "
-            f"`study` (at a prompt: error = sys.last_value); {way_on}."
-        )
+        if study._ledger.margins is not None:
+            error.add_note(
+                f"The {len(study._ledger.runs)} evaluation(s) so far are kept in this exception's "
+                f"`study` (at a prompt: error = sys.last_value); {way_on}."
+            )
         if unrecorded:
             listed = "; ".join(f"{reprlib.repr(y)} at {x.tolist()[0]}" for x, y in unrecorded)
             error.add_note(

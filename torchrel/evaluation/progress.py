@@ -32,7 +32,9 @@ class Progress:
         if self._bar is not None:
             extras = [f"{n} {what}" for n, what in ((failed, "failed"), (running, "running")) if n]
             line = ", ".join([f"{calls} calls", *extras, self._estimate])
-            self._bar.set_description_str(line)
+            # A log file or notebook would keep every tick of the clock, for days.
+            if line != self._bar.desc or _on_terminal():
+                self._bar.set_description_str(line)
 
     def close(self) -> None:
         if self._bar is not None:
@@ -42,4 +44,8 @@ class Progress:
 def _watched() -> bool:
     ipython = sys.modules.get("IPython")
     in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
-    return in_notebook or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
+    return in_notebook or _on_terminal()
+
+
+def _on_terminal() -> bool:
+    return hasattr(sys.stderr, "isatty") and sys.stderr.isatty()

@@ -205,9 +205,11 @@ def _check_header(path: Path, header: Record | None) -> None:
             f"{path} does not begin with the header of a torchrel journal (one JSON record a "
             "line, in UTF-8). Restore its first line, or use another directory."
         )
-    if header.get("version") != VERSION:
+    if not isinstance(header.get("version"), int):
+        raise ValueError(f"The version in the first line of {path} must be a whole number.")
+    if header["version"] != VERSION:
         raise ValueError(
-            f"{path} has format version {header.get('version')!r}, but this release reads "
+            f"{path} has format version {header['version']}, but this release reads "
             f"version {VERSION}. Upgrade to a newer torchrel to open it."
         )
     if "inputs" not in header or not isinstance(header.get("options"), dict):

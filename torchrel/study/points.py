@@ -55,7 +55,7 @@ class Space:
         faults = {}
         for row in np.flatnonzero(self._impossible(x)):
             one_at_a_time = np.where(np.eye(len(self.names), dtype=bool), x[row], self._centre)
-            columns = np.flatnonzero(self._impossible(one_at_a_time))
+            columns = np.flatnonzero(self._impossible(one_at_a_time)).tolist()
             faults[int(row)] = ", ".join(self._fault(j, x[row, j]) for j in columns)
         return faults
 

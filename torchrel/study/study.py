@@ -107,7 +107,7 @@ class Study:
         stored = journal.read(journal.locate(directory))
         if stored is None:
             raise FileNotFoundError(
-                f"There is no study in {directory}: it has no {journal.FILE_NAME}. "
+                f"There is no study in {directory}: its {journal.FILE_NAME} is missing or empty. "
                 "Start one with Study(inputs, directory=...)."
             )
         known = {field.name for field in fields(Options)}
