@@ -51,7 +51,7 @@ class Subset(al.SubsetSimulationEstimator):
         return al.SubsetSimulationEstimator(n_samples=self.n_samples).estimate(*args, **kwargs)
 
 
-def options(setting: str) -> dict[str, Any]:
+def options(setting: str, dim: int) -> dict[str, Any]:
     default_stop = Reporting(criteria=(al.LearningThreshold(),))
     # The combined rule as Pystra's documentation of AllCriteria gives it.
     beta_stop = Reporting(criteria=(al.BetaBounds(consecutive=2), al.BetaStability(consecutive=2)))
@@ -59,6 +59,8 @@ def options(setting: str) -> dict[str, Any]:
         "default": {"stopping_criterion": default_stop},
         "best": {
             "surrogate": "pc_kriging",
+            # Pystra refuses a full cubic basis from 38 inputs on, and advises a smaller q-norm.
+            "surrogate_kwargs": {"q_norm": 1.0 if dim < 38 else 0.75},
             "estimator": Subset(n_samples=20_000, n_replications=2),
             "stopping_criterion": beta_stop,
         },
@@ -71,7 +73,7 @@ def run(dim: int, setting: str, seed: int, overrides: dict[str, Any]) -> None:
     for i in range(dim):
         model.add_variable(pystra.Normal(f"u{i}", 0.0, 1.0))
     analysis = al.ActiveLearning(
-        model, pystra.LimitState(remote_g), rng=seed, **options(setting) | overrides
+        model, pystra.LimitState(remote_g), rng=seed, **options(setting, dim) | overrides
     )
     try:
         result = analysis.run()
