@@ -5,6 +5,7 @@ import torch
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
+from torchrel.inputs.blocks import map_blocks
 from torchrel.inputs.closed_form import NormalLaw
 from torchrel.inputs.joint import Inputs
 from torchrel.inputs.law import Law
@@ -15,8 +16,7 @@ _CELLS_PER_UNIT = 128
 _CELLS = 2 * _REACH * _CELLS_PER_UNIT
 # Keeps the squares of even the heaviest tail finite.
 _LARGEST = 1e100
-# Elements per block: the temporaries of one block stay in the CPU's cache.
-_BLOCK = 2**16
+_BLOCK_ELEMENTS = 2**15
 
 
 class PhysicalFeatures:
@@ -46,9 +46,7 @@ class PhysicalFeatures:
         z = u if self._cholesky is None else u @ u.new_tensor(self._cholesky).T
         if self._all_normal:
             return z
-        rows = z.reshape(-1, z.shape[-1])
-        size = max(1, _BLOCK // z.shape[-1] if z.device.type == "cpu" else len(rows))
-        return torch.cat([self._look_up(block) for block in rows.split(size)]).reshape(z.shape)
+        return map_blocks(self._look_up, z, 1 + _BLOCK_ELEMENTS // z.shape[-1])
 
     def _look_up(self, z: Tensor) -> Tensor:
         table, offsets = self._tensors(z)
@@ -57,14 +55,15 @@ class PhysicalFeatures:
         cell = cell.clamp_(-_CELLS // 2 - 1, _CELLS // 2)
         t = z.sub(cell, alpha=1 / _CELLS_PER_UNIT)
         index = (cell.long() + offsets).reshape(-1)
-        c3, c2, c1, c0 = table.index_select(0, index).reshape(*z.shape, 4).unbind(-1)
+        c3, c2, c1, c0 = (row.index_select(0, index).reshape(z.shape) for row in table)
         return torch.addcmul(c0, t, torch.addcmul(c1, t, torch.addcmul(c2, t, c3)))
 
     def _tensors(self, like: Tensor) -> tuple[Tensor, Tensor]:
         key = like.device, like.dtype
         if key not in self._on_device:
             offsets = torch.tensor(self._offsets, device=like.device) + _CELLS // 2 + 1
-            self._on_device[key] = like.new_tensor(np.concatenate(self._tables)), offsets
+            table = like.new_tensor(np.concatenate(self._tables).T).contiguous()
+            self._on_device[key] = table, offsets
         return self._on_device[key]
 
 

@@ -28,6 +28,8 @@ class ForeignLaw(Law):
     """
 
     has_density = True
+    # False where the CDF and its inverse are known to share an error in the tails.
+    trust_round_trip = True
 
     def __init__(self, lower: float, upper: float) -> None:
         self.lower, self.upper = lower, upper

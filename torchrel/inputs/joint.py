@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrel.inputs.blocks import map_blocks
 from torchrel.inputs.closed_form import NormalLaw
 from torchrel.inputs.correlation import read_pairs
 from torchrel.inputs.law import Law
@@ -19,6 +20,7 @@ from torchrel.inputs.variables import interpret, label
 # A constant still matches after a trip through float32 or a text file.
 _CONSTANT_RTOL = 1e-6
 _REPR_LINES = 20
+_BLOCK_POINTS = 2**15
 
 
 class Inputs:
@@ -91,14 +93,7 @@ class Inputs:
         if self._normal_moments is not None:
             mean, std = _like(self._normal_moments, z)
             return torch.addcmul(mean, std, z)
-        scores = _split(z, self.random_names)
-        columns = [
-            self._laws[name].from_normal(scores[name])
-            if name in scores
-            else z.new_full(z.shape[:-1], self._constants[name])
-            for name in self.names
-        ]
-        return _join(columns)
+        return map_blocks(self._values, z, _BLOCK_POINTS)
 
     def to_normal(self, x: Tensor) -> Tensor:
         """Maps physical points, … × d, to independent standard normal space, … × k.
@@ -111,21 +106,21 @@ class Inputs:
             mean, std = _like(self._normal_moments, x)
             z = ((x - mean) / std).nan_to_num(torch.nan, torch.nan, torch.nan)
             return self._decorrelate(z)
-        columns = _split(x, self.names)
-        u = self._decorrelate(self._scores(columns))
+        u = self._decorrelate(map_blocks(self._scores, x, _BLOCK_POINTS))
         for name, value in self._constants.items():
-            matches = (columns[name] - value).abs() <= _CONSTANT_RTOL * abs(value)
+            matches = (x[..., self.names.index(name)] - value).abs() <= _CONSTANT_RTOL * abs(value)
             u = torch.where(matches.unsqueeze(-1), u, torch.nan)
         return u
 
     def log_density(self, x: Tensor) -> Tensor:
         """The joint log density of the random inputs at physical points: … × d to …."""
-        columns = _split(_points(x, self.names, "physical"), self.names)
+        x = _points(x, self.names, "physical")
+        columns = _split(x, self.names)
         terms = [law.log_density(columns[name]) for name, law in self._laws.items()]
         independent = torch.stack(terms).sum(dim=0)
         if self._cholesky is None:
             return independent
-        z = self._scores(columns)
+        z = self._scores(x)
         log_determinant = float(np.log(self._cholesky.diagonal()).sum())
         copula = 0.5 * (z.square() - self._decorrelate(z).square()).sum(dim=-1) - log_determinant
         return torch.where(independent.isneginf(), independent, independent + copula)
@@ -136,7 +131,18 @@ class Inputs:
         correlation = f", correlation={_block(pairs)}" if pairs else ""
         return f"Inputs({_block(variables)}{correlation})"
 
-    def _scores(self, columns: Mapping[str, Tensor]) -> Tensor:
+    def _values(self, z: Tensor) -> Tensor:
+        scores = _split(z, self.random_names)
+        columns = [
+            self._laws[name].from_normal(scores[name])
+            if name in scores
+            else z.new_full(z.shape[:-1], self._constants[name])
+            for name in self.names
+        ]
+        return _join(columns)
+
+    def _scores(self, x: Tensor) -> Tensor:
+        columns = _split(x, self.names)
         return _join([law.to_normal(columns[name]) for name, law in self._laws.items()])
 
     def _decorrelate(self, z: Tensor) -> Tensor:

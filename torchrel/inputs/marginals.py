@@ -17,6 +17,8 @@ from torchrel.inputs.law import Law
 from torchrel.inputs.scipy_law import ScipyLaw
 from torchrel.inputs.truncated import TruncatedNormalLaw
 
+_LARGEST_COV = 1e12
+
 
 class Marginal:
     """A frozen record of a family and its parameters."""
@@ -88,6 +90,11 @@ class Marginal:
             raise ValueError(
                 f"The std of a {family}, {spread:g}, is lost in rounding beside its mean, "
                 f"{mean:g}. Give a plain number, or make the deviation from the mean the input."
+            )
+        if self._positive and spread > _LARGEST_COV * mean:
+            raise ValueError(
+                f"A {family} with mean {mean:g} and std {spread:g} is too skewed to compute "
+                "with; check the units of both."
             )
         self._set(mean=mean, std=spread)
 

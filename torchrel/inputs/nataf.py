@@ -63,10 +63,8 @@ def _hermite_series(name: str, law: Law) -> np.ndarray:
 
 
 def _solve(a: str, b: str, coefficients: np.ndarray, rho: float) -> float:
-    if not coefficients[1:].any():
-        reach = coefficients[0]
-        if abs(rho) < reach:
-            return float(rho / reach)
+    if not coefficients[1:].any() and abs(rho) < coefficients[0]:
+        return float(rho / coefficients[0])  # Linear when one of the two is normal.
     powers = np.arange(1, _TERMS + 1)
 
     def pearson(r: float) -> float:

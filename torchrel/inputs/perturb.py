@@ -2,9 +2,10 @@
 
 import math
 
+from torchrel.inputs.checks import finite
 from torchrel.inputs.joint import Inputs
 from torchrel.inputs.law import RescaledLaw
-from torchrel.inputs.marginals import Marginal, Normal, Uniform
+from torchrel.inputs.marginals import Marginal, Uniform
 
 
 def moments(inputs: Inputs, name: str) -> tuple[float, float]:
@@ -39,6 +40,8 @@ def with_moment(
         held = {} if isinstance(variable, Uniform) else variable._arguments()
         changed = type(variable)(**(held | wanted))
     else:
-        checked = Normal(**wanted)
-        changed = RescaledLaw(inputs._laws[name], checked.mean, checked.std)
+        mean, std = (finite(value, f"The {key} of {name!r}") for key, value in wanted.items())
+        if std <= 0:
+            raise ValueError(f"The std of {name!r} must be positive, not {std:g}.")
+        changed = RescaledLaw(inputs._laws[name], mean, std)
     return Inputs({**inputs.variables, name: changed}, inputs.correlation)

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
+from torchrel.inputs.closed_form import NormalLaw
 from torchrel.inputs.foreign import ForeignLaw, quietly
+from torchrel.inputs.law import Law
 
 
 def is_frozen(value: Any) -> bool:
@@ -21,12 +23,20 @@ def is_random_variable(value: Any) -> bool:
 def named_parameters(frozen: Any) -> dict[str, float] | None:
     """All keywords of a distribution from `scipy.stats` itself; None for any other."""
     family = frozen.dist
-    original = getattr(stats, str(family.name), None)
+    original: Any = getattr(stats, str(family.name), None)
     if type(original) is not type(family) or (original.a, original.b) != (family.a, family.b):
         return None
     names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
     given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, frozen.args, strict=False)), **frozen.kwds}
     return {name: float(given[name]) for name in names}
+
+
+def scipy_law(distribution: Any) -> Law:
+    """The law of a SciPy distribution; a normal one takes the paths that `Normal` takes."""
+    law = ScipyLaw(distribution)
+    if type(getattr(distribution, "dist", None)) is type(stats.norm):
+        return NormalLaw(*law.moments())
+    return law
 
 
 class ScipyLaw(ForeignLaw):
@@ -41,6 +51,10 @@ class ScipyLaw(ForeignLaw):
         if not lower < upper:
             raise ValueError("SciPy rejects its parameters. Check the shapes, and that scale > 0.")
         super().__init__(float(lower), float(upper))
+        if self._frozen and distribution.dist.name == "gamma":
+            # SciPy cuts short the series of the incomplete gamma function for large shapes.
+            parameters = named_parameters(distribution)
+            self.trust_round_trip = parameters is None or parameters["a"] < 1e5
 
     def moments(self) -> tuple[float, float]:
         d = self._distribution

@@ -87,6 +87,7 @@ def _restore_variable(entry: Spec) -> Any:
     if kind == "fingerprint":
         raise ValueError(f"input {entry['name']!r} has a custom distribution, which is not stored")
     name = entry["family"]
+    family: Any
     parameters = {key: float(value) for key, value in entry["parameters"].items()}
     if kind == "torchrel" and _derives(family := vars(marginals).get(name), marginals.Marginal):
         return family(**parameters)

@@ -18,6 +18,8 @@ from torchrel.inputs.law import Z_MAX
 START = 3.0
 _NEAR_DEPTHS = np.arange(START, 9.1, 0.5)
 _FAR_DEPTHS = np.arange(9.5, Z_MAX + 0.1, 1.0)
+# exp(±t) reaches the ends of float64 about here.
+_LAST_T = 670.0
 
 
 class Source(Protocol):
@@ -26,6 +28,7 @@ class Source(Protocol):
     lower: float
     upper: float
     has_density: bool
+    trust_round_trip: bool
 
     def quantile(self, depth: np.ndarray, side: int) -> np.ndarray: ...
 
@@ -38,7 +41,7 @@ def best_tail(source: Source, side: int) -> "OwnTail | TableTail":
     """The tail from `START` outward: the source's own if it is sound, else the best table."""
     depths = _NEAR_DEPTHS
     x = _attempt(source.quantile, depths, side)
-    if _round_trips(source, side, depths, x, tolerance=1e-8).all():
+    if source.trust_round_trip and _round_trips(source, side, depths, x, tolerance=1e-8).all():
         far = _attempt(source.quantile, _FAR_DEPTHS, side)
         sound = _round_trips(source, side, _FAR_DEPTHS, far, tolerance=1e-2)
         depths, x = np.append(depths, _FAR_DEPTHS), np.append(x, np.where(sound, far, math.nan))
@@ -74,6 +77,8 @@ class _Axis:
     def __init__(self, start: float, further: float, bound: float) -> None:
         self._start, self._bound, self._bounded = start, bound, math.isfinite(bound)
         self._unit = bound - start if self._bounded else further - start
+        # The tail's own length in t, which is small if the bound is many deviations away.
+        self.scale = min(0.5, (further - start) / self._unit)
 
     def x(self, t: np.ndarray) -> np.ndarray:
         if self._bounded:
@@ -116,7 +121,7 @@ def _from_density(source: Source, axis: _Axis) -> TableTail | None:
         value = _attempt(source.log_pdf, axis.x(t).ravel()).reshape(t.shape) + axis.log_stretch(t)
         return np.where(np.isfinite(value), value, -math.inf)
 
-    edges = 0.5 * np.expm1(np.linspace(0.0, 7.2, 721))
+    edges = axis.scale * np.expm1(np.arange(0.0, math.log(_LAST_T / axis.scale), 0.01))
     t, half_widths = edges[:-1], np.diff(edges)[:, None] / 2
     nodes, weights = special.roots_legendre(6)
     samples = log_density(t[:, None] + half_widths * (nodes + 1))

@@ -9,6 +9,7 @@ from torch import distributions
 from torch.distributions import Distribution
 
 from torchrel.inputs import closed_form
+from torchrel.inputs.checks import finite
 from torchrel.inputs.law import Law
 from torchrel.inputs.scipy_law import ScipyLaw
 from torchrel.inputs.torch_custom import InverseCdfLaw, TransformedLaw
@@ -32,6 +33,10 @@ _EXACT_FORMS: dict[str, Callable[..., Any]] = {
     "HalfCauchy": lambda scale: stats.halfcauchy(scale=scale),
     "HalfNormal": lambda scale: stats.halfnorm(scale=scale),
     "InverseGamma": lambda concentration, rate: stats.invgamma(concentration, scale=rate),
+    "Kumaraswamy": lambda concentration1, concentration0: TransformedLaw(
+        ScipyLaw(stats.beta(1, concentration0)),
+        [distributions.PowerTransform(_scalar(1 / concentration1))],
+    ),
     "Laplace": lambda loc, scale: stats.laplace(loc, scale),
     "Pareto": lambda scale, alpha: stats.pareto(alpha, scale=scale),
     "StudentT": lambda df, loc, scale: stats.t(df, loc, scale),
@@ -50,10 +55,7 @@ def plain_parameters(distribution: Distribution) -> dict[str, float] | None:
 
 
 def build_plain(family: type[Distribution], parameters: dict[str, float]) -> Distribution:
-    tensors: dict[str, Any] = {
-        name: torch.tensor(value, dtype=torch.float64, device="cpu")
-        for name, value in parameters.items()
-    }
+    tensors: dict[str, Any] = {name: _scalar(value) for name, value in parameters.items()}
     return family(**tensors, validate_args=True)
 
 
@@ -67,8 +69,14 @@ def torch_law(distribution: Distribution) -> Law:
     parameters = plain_parameters(distribution)
     if parameters is None:
         return InverseCdfLaw(distribution)
+    for name, value in parameters.items():
+        finite(value, f"its {name}")
     rebuilt = build_plain(type(distribution), parameters)
     if (exact_form := _EXACT_FORMS.get(type(distribution).__name__)) is None:
         return InverseCdfLaw(rebuilt)
     exact = exact_form(**parameters)
     return exact if isinstance(exact, Law) else ScipyLaw(exact)
+
+
+def _scalar(value: float) -> torch.Tensor:
+    return torch.tensor(value, dtype=torch.float64, device="cpu")

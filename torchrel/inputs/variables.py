@@ -8,7 +8,7 @@ from torch.distributions import Distribution
 from torchrel.inputs.checks import finite, is_real
 from torchrel.inputs.law import Law
 from torchrel.inputs.marginals import Marginal
-from torchrel.inputs.scipy_law import ScipyLaw, is_frozen, is_random_variable, named_parameters
+from torchrel.inputs.scipy_law import is_frozen, is_random_variable, named_parameters, scipy_law
 from torchrel.inputs.torch_law import plain_parameters, torch_law
 
 
@@ -36,7 +36,7 @@ def interpret(name: str, variable: Any) -> Law | float:
         if isinstance(variable, Distribution):
             return torch_law(variable)
         if is_frozen(variable) or is_random_variable(variable):
-            return ScipyLaw(variable)
+            return scipy_law(variable)
     except ValueError as error:
         raise ValueError(f"Input {name!r} cannot be used: {error}") from error
     raise TypeError(
