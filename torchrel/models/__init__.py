@@ -1,0 +1,5 @@
+"""Kriging as GPyTorch exact GPs and BoTorch models: kernels, trends, warps, fitting, choice."""
+
+from torchrel.models.kriging import Kriging
+
+__all__ = ["Kriging"]

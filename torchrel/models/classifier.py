@@ -1,0 +1,107 @@
+"""A Gaussian process that learns a region from pass or fail alone.
+
+A latent function is positive where a point passes. Expectation propagation (Minka 2001) replaces
+each label by a noisy value of that function, so that the result is an ordinary Kriging posterior
+and every criterion works on it unchanged.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrel.models.forms import Form
+from torchrel.models.kernels import Covariance
+from torchrel.models.kriging import Kriging
+from torchrel.models.process import Prior, Process
+from torchrel.models.surrogates import Fitted, Memory
+
+_FORM = Form("matern52", linear=True)
+# Stands for the flat prior on the constant trend while the labels are absorbed.
+_OFFSET_VARIANCE = 30.0
+_SHARP = 1e-4
+_SWEEPS = 15
+
+
+@dataclass(frozen=True)
+class _Sites:
+    """Each label as a Gaussian factor, for a batch of priors: B × n each, and B evidences."""
+
+    precision: Tensor
+    shift: Tensor
+    log_evidence: Tensor
+
+
+def _covariance(u: Tensor, log_length: float) -> Covariance:
+    dim = u.shape[1]
+    length = u.new_full((dim,), math.exp(log_length) * math.sqrt(dim))
+    return Covariance(_FORM.kernel, length, linear=(dim / length[:1].square()))
+
+
+def _propagate(prior: Tensor, signs: Tensor, blur: Tensor, start: tuple[Tensor, Tensor]) -> _Sites:
+    """Parallel, damped sweeps for priors B × n × n and label noise deviations `blur` (B × 1)."""
+    precision, shift = (part.expand(prior.shape[:2]) for part in start)
+    eye = torch.eye(len(signs), dtype=prior.dtype, device=prior.device)
+    for sweep in range(_SWEEPS + 1):
+        noise, value = 1 / precision, shift / precision
+        factor = torch.linalg.cholesky(prior + torch.diag_embed(noise))
+        root = torch.linalg.solve_triangular(factor, eye, upper=False)
+        whitened = root @ value.unsqueeze(-1)
+        # Each label's cavity is the leave-one-out prediction of its value.
+        spread = root.square().sum(-2).reciprocal()
+        mean = value - (root.mT @ whitened).squeeze(-1) * spread
+        variance = (spread - noise).clamp(min=1e-10)
+        total = variance + blur.square()
+        z = signs * mean / total.sqrt()
+        log_mass = torch.special.log_ndtr(z)
+        if sweep == _SWEEPS:
+            break
+        ratio = torch.exp(-0.5 * z.square() - 0.5 * math.log(2 * math.pi) - log_mass)
+        shrink = (ratio * (z + ratio) / total).clamp(min=0)
+        matched = (shrink / (1 - variance * shrink).clamp(min=1e-6)).clamp(1e-4, 1e8)
+        matched_mean = mean + variance * signs * ratio / total.sqrt()
+        matched_shift = matched_mean * matched + (matched_mean - mean) / variance
+        precision, shift = (precision + matched) / 2, (shift + matched_shift) / 2
+    gap = variance + noise
+    log_evidence = (log_mass + 0.5 * gap.log() + 0.5 * (mean - value).square() / gap).sum(-1)
+    log_evidence -= factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    return _Sites(precision, shift, log_evidence - 0.5 * whitened.square().sum((-2, -1)))
+
+
+def fit_classifier(
+    u: Tensor, passed: Tensor, memory: Memory, blurs: tuple[float, ...] = (_SHARP,)
+) -> tuple[Fitted, Memory]:
+    """From points `u` (n × d) and whether each `passed`. The memory holds the log evidence.
+
+    `blurs` are the deviations of label noise to choose from, relative to the latent function's.
+    """
+    centre = memory.get("log_length", 1.0)
+    steps = (-0.3, 0.0, 0.3) if memory else (-1.5, -0.75, 0.0, 0.75)
+    lengths = sorted({min(max(centre + step, -2.0), 2.5) for step in steps})
+    choices = [(length, blur) for length in lengths for blur in blurs]
+    priors = torch.stack([_covariance(u, length)(u, u) for length, _ in choices])
+    signs = 2 * passed.to(u) - 1
+    precision, shift = torch.ones_like(signs), signs.clone()
+    if memory:
+        known = len(memory["precision"])
+        precision[:known], shift[:known] = u.new_tensor([memory["precision"], memory["shift"]])
+    blur = u.new_tensor([[blur] for _, blur in choices])
+    sites = _propagate(priors + _OFFSET_VARIANCE, signs, blur, (precision, shift))
+    penalties = u.new_tensor([0.5 * (length - 0.5) ** 2 for length, _ in choices])
+    best = int((sites.log_evidence - penalties).nan_to_num(nan=-math.inf).argmax())
+    memory = {
+        "log_length": choices[best][0],
+        "precision": sites.precision[best].tolist(),
+        "shift": sites.shift[best].tolist(),
+        "log_evidence": float(sites.log_evidence[best]),
+    }
+    return recall_classifier(u, memory), memory
+
+
+def recall_classifier(u: Tensor, memory: Memory) -> Fitted:
+    precision, shift = u.new_tensor([memory["precision"], memory["shift"]])
+    prior = Prior(_covariance(u, memory["log_length"]), "constant", 1.0, torch.nn.Identity())
+    process = Process(prior, u, shift / precision, 1 / precision)
+    description = "Gaussian process classifier of the sign of g, in normal space"
+    return Fitted(process, description, lambda: Kriging._of(_FORM, process), warp=None)

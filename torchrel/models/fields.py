@@ -1,0 +1,98 @@
+"""The two questions that the rest of the package asks of a Gaussian posterior."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from torchrel.models.kriging import Kriging
+
+# A BoTorch posterior builds the covariance of all its points, so it gets few at a time.
+_CHUNK = 256
+
+
+class Field(Protocol):
+    """A Gaussian random function of x."""
+
+    def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and deviation at each row of `x` (N × d)."""
+
+    def covariance_with(self, columns: Tensor) -> Callable[[Tensor], Tensor]:
+        """A function from points (n × d) to their covariance with `columns` (m × d), n × m."""
+
+
+@dataclass(frozen=True)
+class PosteriorField:
+    """Any single-output Gaussian BoTorch model, read through `posterior`."""
+
+    model: Model
+
+    def _joint(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        # `variance` would be clamped at a floor in the output's own units.
+        distribution = getattr(self.model.posterior(x), "distribution", None)
+        if not hasattr(distribution, "covariance_matrix"):
+            raise TypeError(
+                f"The posterior of this {type(self.model).__name__} is not Gaussian. Use a model "
+                "without a nonlinear outcome transform, and transform the data yourself."
+            )
+        assert distribution is not None
+        return distribution.mean, distribution.covariance_matrix
+
+    def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        means, variances = [], []
+        for chunk in x.split(_CHUNK):
+            mean, covariance = self._joint(chunk)
+            means.append(mean)
+            variances.append(covariance.diagonal().clone())
+        floor = torch.finfo(x.dtype).tiny ** 0.5
+        return torch.cat(means), torch.cat(variances).clamp(min=floor).sqrt()
+
+    def covariance_with(self, columns: Tensor) -> Callable[[Tensor], Tensor]:
+        def tile(rows: Tensor, chunk: Tensor) -> Tensor:
+            return self._joint(torch.cat([rows, chunk]))[1][: len(rows), len(rows) :]
+
+        return lambda rows: torch.cat(
+            [
+                torch.cat([tile(block, chunk) for chunk in columns.split(_CHUNK)], 1)
+                for block in rows.split(_CHUNK)
+            ]
+        )
+
+
+@dataclass(frozen=True)
+class Adjusted:
+    """A field less a threshold, with its deviations multiplied by `widening`."""
+
+    field: Field
+    threshold: float = 0.0
+    widening: float = 1.0
+
+    def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        mean, deviation = self.field.marginals(x)
+        return mean - self.threshold, deviation * self.widening
+
+    def covariance_with(self, columns: Tensor) -> Callable[[Tensor], Tensor]:
+        covariance = self.field.covariance_with(columns)
+        if self.widening == 1:
+            return covariance
+        return lambda rows: covariance(rows) * self.widening**2
+
+
+def field_of(model: Model) -> Field:
+    """The fastest view of `model`: its own factor for a Kriging, `posterior` for the rest."""
+    if not isinstance(model, Model):
+        raise TypeError(f"Expected a BoTorch model, got {type(model).__name__}.")
+    if model.num_outputs != 1:
+        raise ValueError(
+            f"The model has {model.num_outputs} outputs. Pass a model of one limit state."
+        )
+    try:
+        batch_shape = tuple(model.batch_shape)
+    except NotImplementedError:
+        batch_shape = ()
+    if batch_shape:
+        raise ValueError(f"The model is a batch of shape {batch_shape}. Pass a single model.")
+    return model.process if isinstance(model, Kriging) else PosteriorField(model)

@@ -1,0 +1,140 @@
+"""Finds a Kriging model's parameters by damped Newton steps on the likelihood."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrel.models.forms import Form
+from torchrel.models.likelihood import Likelihood, Point
+
+# Per group of parameters, in logarithms: lower and upper bound, prior mean and prior deviation.
+# Length scales count in deviations of the inputs. Weights and noise are relative to the process
+# variance, and a warp's c to the median of |g|.
+_RANGES = {
+    "lengthscale": (-3.0, 9.0, 1.0, 1.5),
+    "linear": (-12.0, 20.0, 0.0, 5.0),
+    "additive": (-8.0, 18.0, 2.0, 5.0),
+    "additive_lengthscale": (-3.0, 7.0, 1.0, 1.5),
+    "noise": (-23.0, 7.0, -6.0, 5.0),
+    "warp": (-14.0, 5.0, 0.0, 2.5),
+}
+# How far one input's log length scale strays from the others', before the data.
+_SPREAD_BETWEEN_INPUTS = 1.2
+_LONGEST_STEP = 2.0
+_DAMPING = 0.01
+# In nats. Smaller gains change no prediction that matters.
+_LEAST_GAIN = 0.02
+
+
+@dataclass(frozen=True)
+class Hyperprior:
+    """Bounds on θ, and a Gaussian prior. A precision of zero leaves maximum likelihood."""
+
+    lower: Tensor
+    upper: Tensor
+    mean: Tensor
+    precision: Tensor
+
+    @staticmethod
+    def of(form: Form, dim: int, like: Tensor, *, weak: bool) -> "Hyperprior":
+        layout = form.layout(dim)
+        rows = [_RANGES[name] for name, at in layout.items() for _ in range(at.stop - at.start)]
+        lower, upper, mean, deviation = like.new_tensor(rows).T
+        # Distances grow with the root of the dimension.
+        mean[:dim] += 0.5 * math.log(dim)
+        covariance = torch.diag(deviation.square())
+        for name, at in layout.items():
+            if name.endswith("lengthscale"):
+                covariance[at, at] = deviation[at.start] ** 2
+                covariance[at, at].diagonal().add_(_SPREAD_BETWEEN_INPUTS**2)
+        precision = torch.linalg.inv(covariance) if weak else torch.zeros_like(covariance)
+        return Hyperprior(lower, upper, mean, precision)
+
+    def penalty(self, theta: Tensor) -> float:
+        offset = theta - self.mean
+        return 0.5 * float(offset @ self.precision @ offset)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The best parameters found for one form."""
+
+    form: Form
+    point: Point
+    log_evidence: float
+    """Laplace's approximation, up to a constant. Under a flat hyperprior, the log likelihood."""
+
+
+def fit(
+    likelihood: Likelihood, hyperprior: Hyperprior, starts: Iterable[Tensor], steps: int = 30
+) -> Fit:
+    """Descend from the best of `starts`, for at most `steps` steps."""
+    lower, upper = hyperprior.lower, hyperprior.upper
+
+    def cost(point: Point) -> float:
+        return point.value + hyperprior.penalty(point.theta)
+
+    point = min((likelihood.at(start.clamp(lower, upper)) for start in starts), key=cost)
+    current, reach = cost(point), _LONGEST_STEP
+    damping = torch.diag(torch.full_like(lower, _DAMPING))
+    for _ in range(steps):
+        gradient, information = likelihood.derivatives(point)
+        gradient += hyperprior.precision @ (point.theta - hyperprior.mean)
+        curvature = information + hyperprior.precision + damping
+        held = torch.where(gradient > 0, point.theta <= lower, point.theta >= upper)
+        gradient.masked_fill_(held, 0)
+        step = -torch.linalg.solve(curvature + torch.diag(1e8 * held), gradient)
+        if -0.5 * float(gradient @ step) < _LEAST_GAIN:
+            break
+        longest = float(step.abs().max())
+        for _ in range(4):
+            length = min(longest, reach)
+            trial = likelihood.at((point.theta + step * (length / longest)).clamp(lower, upper))
+            gain = current - cost(trial)
+            if gain > 0:
+                break
+            reach = length / 3
+        else:
+            break
+        point, current, reach = trial, current - gain, min(2 * reach, _LONGEST_STEP)
+        if gain < _LEAST_GAIN:
+            break
+    occam = 0.0
+    if hyperprior.precision.any():
+        occam = 0.5 * float(torch.logdet(curvature) - torch.logdet(hyperprior.precision + damping))
+    return Fit(likelihood.form, point, -current - occam)
+
+
+def maximum_likelihood(
+    form: Form,
+    z: Tensor,
+    y: Tensor,
+    noise: Tensor | None,
+    start: Tensor | None,
+    *,
+    restart: bool,
+    min_lengthscale: float | None = None,
+) -> Fit:
+    """The fit of Eq. 5, from `start` and, with `restart`, also from the best of a coarse scan."""
+    dim = z.shape[1]
+    likelihood = Likelihood(form, z, y, noise, restricted=False)
+    hyperprior = Hyperprior.of(form, dim, z, weak=False)
+    if min_lengthscale is not None:
+        hyperprior.lower[:dim] = math.log(min_lengthscale)
+    fits = [] if start is None else [fit(likelihood, hyperprior, [start])]
+    if restart or not fits:
+        fits.append(fit(likelihood, hyperprior, scan(hyperprior.mean, likelihood.layout)))
+    return max(fits, key=lambda found: found.log_evidence)
+
+
+def scan(theta: Tensor, layout: dict[str, slice]) -> list[Tensor]:
+    """Starts with short to long length scales, since the likelihood has a mode for each reading."""
+    starts = []
+    for shift in (-2.5, -1.75, -1.0, 0.0, 1.0):
+        start = theta.clone()
+        start[layout.get("additive_lengthscale", layout["lengthscale"])] += shift
+        starts.append(start)
+    return starts

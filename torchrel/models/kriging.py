@@ -1,0 +1,269 @@
+"""Kriging as a GPyTorch exact GP and a BoTorch model."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.model import FantasizeMixin
+from botorch.posteriors import GPyTorchPosterior
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.models import ExactGP
+from linear_operator.operators import DenseLinearOperator
+from torch import Tensor
+
+from torchrel.models.fitting import maximum_likelihood
+from torchrel.models.forms import Form, check_kernel_and_trend
+from torchrel.models.process import NUGGET, Prior, Process
+from torchrel.models.trends import basis, basis_size
+
+
+@dataclass(frozen=True)
+class Standardizer:
+    """Centres and scales points, so that one range of length scales suits any units."""
+
+    centre: Tensor
+    scale: Tensor
+
+    @staticmethod
+    def of(x: Tensor) -> "Standardizer":
+        rows = x.detach().reshape(-1, x.shape[-1])
+        scale = rows.std(0, correction=0)
+        return Standardizer(rows.mean(0), torch.where(scale > 0, scale, 1.0))
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return (x - self.centre.to(x)) / self.scale.to(x)
+
+
+class _Normal(MultivariateNormal):
+    @property
+    def variance(self) -> Tensor:
+        # GPyTorch would clamp it at 1e-10 in the output's own units.
+        return self.lazy_covariance_matrix.diagonal().expand_as(self.mean)
+
+
+class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
+    """Universal Kriging (Eq. 2 to 14): g(x) = f(x)ᵀβ + Z(x), with β's uncertainty included.
+
+    It interpolates its data, up to a nugget of 1e-10 of the process variance, and computes in
+    float64. Call `fit` for the maximum likelihood parameters.
+
+    Args:
+        train_X: `n × d` points, in any units.
+        train_Y: `n × 1` values, in any units.
+        train_Yvar: `n × 1` known noise variances. Without them the values are exact.
+        kernel: "gaussian", "matern52" or "matern32", with one length scale per input.
+        trend: "constant" (ordinary Kriging), "linear" or "quadratic".
+        lengthscale: One value or `d`, in the units of `train_X`. The default is the points' spread.
+        variance: The process variance σ². The default is that of `train_Y`.
+    """
+
+    _num_outputs = 1
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        train_Yvar: Tensor | None = None,
+        *,
+        kernel: str = "gaussian",
+        trend: str = "constant",
+        lengthscale: float | Sequence[float] | Tensor | None = None,
+        variance: float | None = None,
+    ) -> None:
+        check_kernel_and_trend(kernel, trend)
+        x, y, noise = _checked_data(train_X, train_Y, train_Yvar)
+        if x.dim() != 2:
+            raise ValueError(f"train_X must be n × d, got shape {tuple(x.shape)}.")
+        if len(x) <= (size := basis_size(trend, x.shape[1])):
+            raise ValueError(
+                f"A {trend} trend in {x.shape[1]} inputs needs more than {size} points, got "
+                f"{len(x)}. Add points or choose a simpler trend."
+            )
+        features = Standardizer.of(x)
+        theta = torch.zeros_like(features.scale)
+        if lengthscale is not None:
+            theta += (torch.as_tensor(lengthscale, device=x.device, dtype=x.dtype)).log()
+            theta -= features.scale.log()
+        if variance is None:
+            variance = float(y.var()) or 1.0
+        if not (theta.isfinite().all() and 0 < variance < math.inf):
+            raise ValueError("lengthscale and variance must be positive and finite.")
+        self._assemble(Form(kernel, trend), theta, variance, features, x, y, noise)
+
+    def _assemble(
+        self,
+        form: Form,
+        theta: Tensor,
+        variance: float,
+        features: Callable[[Tensor], Tensor],
+        x: Tensor,
+        y: Tensor,
+        noise: Tensor,
+    ) -> None:
+        # The noise is set afterwards, because the constructor would raise it to 1e-6.
+        likelihood = FixedNoiseGaussianLikelihood(torch.ones_like(noise))
+        likelihood.noise_covar.noise = noise
+        ExactGP.__init__(self, x, y, likelihood)
+        self._form, self._features = form, features
+        self.theta = torch.nn.Parameter(theta.detach().clone())
+        self.log_variance = torch.nn.Parameter(theta.new_tensor(math.log(variance)))
+        self._process: Process | None = None
+        self.eval()
+
+    @classmethod
+    def _of(cls, form: Form, process: Process) -> Self:
+        """The model of a process that was fitted elsewhere."""
+        prior, y = process.prior, process.y
+        theta = torch.cat([p for p in vars(prior.covariance).values() if isinstance(p, Tensor)])
+        noise = torch.zeros_like(y) + process.noise
+        form = replace(form, warp="none", noisy=False)
+        return cls._from_parts(
+            form, theta.log(), prior.variance, prior.features, process.x, y, noise
+        )
+
+    @classmethod
+    def _from_parts(cls, *parts: Any) -> Self:
+        model = cls.__new__(cls)
+        model._assemble(*parts)
+        return model
+
+    @property
+    def process(self) -> Process:
+        """The cached posterior. Its `marginals(X)` predicts on a large pool, in blocks."""
+        if self._process is None:
+            x = self.train_inputs[0]
+            covariance = self._form.covariance(self.theta.detach(), x.shape[-1])
+            prior = Prior(covariance, self._form.trend, self.variance, self._features)
+            self._process = Process(prior, x, self.train_targets, self.likelihood.noise)
+        return self._process
+
+    @property
+    def lengthscale(self) -> Tensor:
+        """The `d` length scales, in the units of `train_X`."""
+        scale = self._features.scale if isinstance(self._features, Standardizer) else 1.0
+        return self.theta.detach()[: self.train_inputs[0].shape[-1]].exp() * scale
+
+    @property
+    def variance(self) -> float:
+        """The process variance σ²."""
+        return math.exp(self.log_variance.item())
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return torch.broadcast_shapes(
+            self.train_inputs[0].shape[:-2], self.train_targets.shape[:-1]
+        )
+
+    def _clear_cache(self) -> None:
+        self._process = None
+
+    def _apply(self, fn: Callable[[Tensor], Tensor]) -> Self:
+        self._clear_cache()
+        return super()._apply(fn)
+
+    def set_train_data(self, *args: Any, **kwargs: Any) -> None:
+        super().set_train_data(*args, **kwargs)
+        self._clear_cache()
+        if self.likelihood.noise.shape[-1] != self.train_targets.shape[-1]:
+            noise = self.likelihood.noise.mean().expand(self.train_targets.shape[-1])
+            self.likelihood.noise_covar.noise = noise
+
+    def fit(self, start: "Kriging | None" = None) -> Self:
+        """Set the length scales and the variance by maximum likelihood (Eq. 5), and return self.
+
+        With `start`, a model fitted to fewer of the data, the search begins at its length scales
+        and takes a few steps. Without it, the search scans short to long length scales first.
+        """
+        if self.batch_shape:
+            raise ValueError("A batch of models cannot be fitted. Fit before fantasizing.")
+        x, noise = self.train_inputs[0], self.likelihood.noise
+        noisy = bool(noise.any())
+        form = replace(self._form, noisy=noisy)
+        theta = self.theta.detach().clone()
+        if start is not None:
+            theta[: x.shape[1]] += (start.lengthscale / self.lengthscale).log()
+        if noisy:
+            variance = (start or self).variance
+            theta = torch.cat([theta, (noise.mean() / variance).log().view(1)])
+        z, known = self._features(x), noise if noisy else None
+        found = maximum_likelihood(form, z, self.train_targets, known, theta, restart=start is None)
+        self.theta.data = found.point.theta[: len(self.theta)]
+        self.log_variance.data.fill_(math.log(found.point.variance))
+        self._clear_cache()
+        return self
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        """The prior at `x`, with the trend at its estimate, for GPyTorch's marginal likelihoods."""
+        z = self._features(x)
+        covariance = self._form.covariance(self.theta, x.shape[-1])
+        matrix = covariance(z, z) + torch.diag_embed(NUGGET * covariance.diagonal(z))
+        self._clear_cache()
+        mean = basis(self._form.trend, z) @ self.process.coefficients.mT
+        self._clear_cache()
+        return _Normal(mean.squeeze(-1), DenseLinearOperator(self.log_variance.exp() * matrix))
+
+    def __call__(self, x: Tensor) -> MultivariateNormal:
+        return self.forward(x) if self.training else self.posterior(x).distribution
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> GPyTorchPosterior:
+        """The joint posterior at `X` (… × q × d): Eq. 12 and 13."""
+        if self.training:
+            self.eval()
+        mean, covariance = self.process.joint(X.to(torch.float64))
+        if observation_noise is not False:
+            noise = (
+                self._usual_noise() if observation_noise is True else observation_noise.squeeze(-1)
+            )
+            covariance = covariance + torch.diag_embed(noise.expand_as(mean))
+        posterior = GPyTorchPosterior(_Normal(mean, DenseLinearOperator(covariance)))
+        return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
+
+    def _usual_noise(self) -> Tensor:
+        return self.likelihood.noise.mean(-1, keepdim=True)
+
+    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:
+        """A new model that also knows `Y` (… × q × 1) at `X` (… × q × d). Parameters stay fixed."""
+        x, y, new_noise = _checked_data(X, Y, noise)
+        if noise is None:
+            new_noise = self._usual_noise().expand(*self.likelihood.noise.shape[:-1], y.shape[-1])
+        return self._from_parts(
+            self._form,
+            self.theta,
+            self.variance,
+            self._features,
+            _join(self.train_inputs[0], x, -2),
+            _join(self.train_targets, y, -1),
+            _join(self.likelihood.noise, new_noise, -1),
+        )
+
+
+def _join(old: Tensor, new: Tensor, dim: int) -> Tensor:
+    batch = torch.broadcast_shapes(old.shape[:dim], new.shape[:dim])
+    return torch.cat([part.expand(*batch, *part.shape[dim:]) for part in (old, new)], dim)
+
+
+def _checked_data(X: Tensor, Y: Tensor, Yvar: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """Points, values and noise variances in float64, the last two without their output axis."""
+    if X.dim() < 2 or Y.shape[-2:] != (X.shape[-2], 1):
+        raise ValueError(
+            f"Expected points of shape n × d and values of shape n × 1, got {tuple(X.shape)} and "
+            f"{tuple(Y.shape)}. For a vector of values, pass y.unsqueeze(-1)."
+        )
+    x, y = X.to(torch.float64), Y.to(torch.float64).squeeze(-1)
+    noise = x.new_zeros(x.shape[-2]) if Yvar is None else Yvar.to(x).squeeze(-1)
+    if noise.shape[-1:] != y.shape[-1:] or (noise < 0).any():
+        raise ValueError("Noise variances must have shape n × 1 and must not be negative.")
+    if not all(part.isfinite().all() for part in (x, y, noise)):
+        raise ValueError("The training data hold NaN or infinity. Leave those rows out.")
+    return x, y, noise

@@ -1,0 +1,176 @@
+"""The likelihood of a Kriging model's parameters, with analytic derivatives.
+
+With P = K⁻¹ − K⁻¹F(FᵀK⁻¹F)⁻¹FᵀK⁻¹ and α = Py, the process variance is s² = yᵀα / ν and
+
+    −log L = (ν/2) log s² + ½ log|K| + ½ log|FᵀK⁻¹F| − ν mean log T′(y) + constant,
+
+where T is the warp that y has been through.
+
+The restricted likelihood has ν = n − p. The plain one (Eq. 5) has ν = n and no third term.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrel.models.forms import Form
+from torchrel.models.kernels import Covariance, correlation, slope, squared_distance
+from torchrel.models.process import NUGGET, jittered_cholesky
+from torchrel.models.trends import basis
+from torchrel.models.warps import Warp
+
+
+@dataclass(frozen=True)
+class Point:
+    """The likelihood at one θ, and the pieces that its derivatives use again."""
+
+    theta: Tensor
+    value: float
+    variance: float
+    noise: Tensor | float
+    covariance: Covariance
+    warp: Warp
+    warped: Tensor
+    factor: Tensor
+    trend_directions: Tensor
+    residual: Tensor
+    r2: Tensor
+    additive_r2: Tensor | None
+
+
+class Likelihood:
+    """Of `y` (n) at centred points `z` (n × d). `noise` holds known noise variances (n)."""
+
+    def __init__(
+        self, form: Form, z: Tensor, y: Tensor, noise: Tensor | None, restricted: bool
+    ) -> None:
+        self.form, self.z, self.y, self.known_noise = form, z, y, noise
+        self.restricted = restricted
+        n, self.dim = z.shape
+        self.layout = form.layout(self.dim)
+        self._basis = basis(form.trend, z)
+        self._freedom = max(n - self._basis.shape[1], 1) if restricted else n
+        self._noise_level = 0.0 if noise is None else float(noise.mean())
+        self._noise_shape = torch.ones_like(y) if noise is None else noise / self._noise_level
+        self._gram = z @ z.T / self.dim if form.linear else None
+        self._gaps = (z.T.unsqueeze(2) - z.T.unsqueeze(1)).square() if form.additive else None
+        # The median, since a steep g has a few values that dwarf the rest.
+        self._scale = float(y.abs().median()) or float(y.abs().max()) or 1.0
+        self._least_c = Warp.least_c(form.warp, y)
+
+    def at(self, theta: Tensor) -> Point:
+        form, covariance = self.form, self.form.covariance(theta, self.dim)
+        scaled = self.z / covariance.lengthscale
+        r2 = squared_distance(scaled, scaled)
+        matrix = correlation(form.kernel, r2)
+        additive_r2 = None
+        if self._gram is not None and covariance.linear is not None:
+            matrix.addcmul_(self._gram, covariance.linear)
+        if self._gaps is not None and covariance.additive is not None:
+            additive_r2 = self._gaps / theta[self.layout["additive_lengthscale"]].mul(2).exp().view(
+                -1, 1, 1
+            )
+            matrix.addcmul_(correlation(form.kernel, additive_r2).mean(0), covariance.additive)
+        matrix.diagonal().mul_(1 + NUGGET)
+        ratio = self._parameter(theta, "noise")
+        if form.noisy:
+            matrix.diagonal().add_(self._noise_shape, alpha=ratio)
+        factor = jittered_cholesky(matrix)
+
+        warp = Warp()
+        if "warp" in self.layout:
+            warp = Warp(form.warp, self._least_c + self._scale * self._parameter(theta, "warp"))
+        warped = warp(self.y)
+        whitened = torch.linalg.solve_triangular(
+            factor, torch.cat([self._basis, warped.unsqueeze(1)], 1), upper=False
+        )
+        directions, triangle = torch.linalg.qr(whitened[:, :-1])
+        residual = whitened[:, -1] - directions @ (whitened[:, -1] @ directions)
+        # The floor gives data that the trend explains exactly a small variance in place of none.
+        misfit = float(residual @ residual) + 1e-24 * (self._scale / warp.c) ** 2
+        variance = misfit / self._freedom
+        if self.known_noise is not None:
+            variance = self._noise_level / ratio
+        log_terms = factor.diagonal().log().sum() - self._freedom * warp.log_slope(self.y)[0].mean()
+        if self.restricted:
+            log_terms += triangle.diagonal().abs().log().sum()
+        value = 0.5 * (self._freedom * math.log(variance) + misfit / variance) + float(log_terms)
+        noise = self._noise_shape * (ratio * variance) if form.noisy else 0.0
+        pieces = (warped, factor, directions, residual, r2, additive_r2)
+        return Point(theta, value, variance, noise, covariance, warp, *pieces)
+
+    def _parameter(self, theta: Tensor, name: str) -> float:
+        return math.exp(theta[self.layout[name].start]) if name in self.layout else 1.0
+
+    def derivatives(self, point: Point) -> tuple[Tensor, Tensor]:
+        """The gradient of −log L in θ, and the average information, which stands for the Hessian.
+
+        The information is ½ vᵢᵀPvⱼ / s² with vᵢ = (∂K/∂θᵢ) α (Gilmour, Thompson and Cullis 1995).
+        It is never negative, and costs no more than the gradient.
+        """
+        eye = torch.eye(len(self.y), dtype=self.y.dtype, device=self.y.device)
+        root = torch.linalg.solve_triangular(point.factor, eye, upper=False)
+        projected = root - point.trend_directions @ (point.trend_directions.T @ root)
+        deviation = math.sqrt(point.variance)
+        alpha = point.residual @ root / deviation
+        inverse = projected.T @ projected if self.restricted else root.T @ root
+        # The gradient is ½ Σ weights ∘ ∂K/∂θ.
+        weights = torch.addr(inverse, alpha, alpha, alpha=-1)
+
+        terms = [self._lengthscale_terms(point, weights, alpha)]
+        covariance = point.covariance
+        if self._gram is not None and covariance.linear is not None:
+            terms.append(_terms((self._gram * covariance.linear).unsqueeze(0), weights, alpha))
+        if point.additive_r2 is not None and covariance.additive is not None:
+            r2, kernel = point.additive_r2, self.form.kernel
+            changes = torch.cat([correlation(kernel, r2).sum(0, True), slope(kernel, r2) * r2])
+            terms.append(_terms(changes * (covariance.additive / self.dim), weights, alpha))
+        if self.form.noisy:
+            terms.append(self._noise_terms(point, weights, alpha))
+        if "warp" in self.layout:
+            terms.append(self._warp_terms(point, alpha))
+
+        gradients, vectors = zip(*terms, strict=True)
+        whitened = torch.cat(vectors) @ projected.T
+        if self.known_noise is None:
+            # The variance is profiled out, and takes up any change along the residual.
+            along = point.residual / (deviation * math.sqrt(self._freedom))
+            whitened = whitened - torch.outer(whitened @ along, along)
+        return torch.cat(gradients), 0.5 * whitened @ whitened.T
+
+    def _lengthscale_terms(
+        self, point: Point, weights: Tensor, alpha: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Expands (zᵢ − zₖ)², so that no d × n × n tensor is formed."""
+        z = self.z / point.covariance.lengthscale
+        z2 = z.square()
+        slopes = slope(self.form.kernel, point.r2).fill_diagonal_(0)
+        weighted = weights * slopes
+        gradient = weighted.sum(0) @ z2 - (z * (weighted @ z)).sum(0)
+        slopes *= alpha
+        vectors = z2 * slopes.sum(1, True) - 2 * z * (slopes @ z) + slopes @ z2
+        return gradient, vectors.T
+
+    def _noise_terms(self, point: Point, weights: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor]:
+        ratios = self._noise_shape * self._parameter(point.theta, "noise")
+        gradient, vector = 0.5 * weights.diagonal() @ ratios, ratios * alpha
+        if self.known_noise is not None:
+            # The noise is fixed, so a larger ratio means a smaller process variance.
+            gradient += 0.5 * (point.residual.square().sum() / point.variance - self._freedom)
+            vector -= point.warped / math.sqrt(point.variance)
+        return gradient.view(1), vector.unsqueeze(0)
+
+    def _warp_terms(self, point: Point, alpha: Tensor) -> tuple[Tensor, Tensor]:
+        warp = point.warp
+        log_slope, log_slope_change = warp.log_slope(self.y)
+        c_change = warp.c - self._least_c
+        change = self.y * log_slope.exp() * (-c_change / warp.c / math.sqrt(point.variance))
+        gradient = alpha @ change - c_change * self._freedom * log_slope_change.mean()
+        return gradient.view(1), -math.sqrt(2) * change.unsqueeze(0)
+
+
+def _terms(changes: Tensor, weights: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor]:
+    """Gradient entries and vectors v for a stack of matrices ∂K/∂θ."""
+    return 0.5 * changes.flatten(1) @ weights.flatten(), changes @ alpha

@@ -1,0 +1,53 @@
+"""Increasing maps of g that keep its sign, and so its failure region."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+WARPS = {
+    "none": "g",
+    "asinh": "asinh(g/c)",
+    "log_above": "log(1 + g/c)",
+    "log_below": "−log(1 − g/c)",
+}
+_SIDE = {"log_above": 1.0, "log_below": -1.0}
+
+
+@dataclass(frozen=True)
+class Warp:
+    """The value that a surrogate models in place of g.
+
+    "asinh" tames large values of either sign. "log_above" suits a g with a floor, such as a
+    ratio minus one; "log_below" one with a ceiling, such as a limit minus a positive response.
+    """
+
+    name: str = "none"
+    c: float = 1.0
+
+    @staticmethod
+    def least_c(name: str, y: Tensor) -> float:
+        """The warp is defined at all of `y` for any c above this."""
+        return max(float((-_SIDE[name] * y).max()), 0.0) if name in _SIDE else 0.0
+
+    def __call__(self, y: Tensor) -> Tensor:
+        t = y / self.c
+        if self.name in _SIDE:
+            side = _SIDE[self.name]
+            # A new value may lie beyond the floor or ceiling that was fitted before it came.
+            return side * torch.log1p((side * t).clamp(min=-1 + 1e-12))
+        return torch.asinh(t) if self.name == "asinh" else t
+
+    def inverse(self, value: Tensor) -> Tensor:
+        if self.name in _SIDE:
+            side = _SIDE[self.name]
+            return self.c * side * torch.expm1(side * value)
+        return self.c * (torch.sinh(value) if self.name == "asinh" else value)
+
+    def log_slope(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """log dT/dy at each y, and its derivative in c."""
+        if self.name == "asinh":
+            square = y.square() + self.c**2
+            return -0.5 * square.log(), -self.c / square
+        distance = self.c + _SIDE.get(self.name, 0.0) * y
+        return -distance.log(), -1 / distance
