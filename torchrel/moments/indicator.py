@@ -1,0 +1,92 @@
+"""The covariance of two failure indicators under a Gaussian posterior.
+
+    C(h, k; ρ) = Φ₂(h, k; ρ) − Φ(h)Φ(k)
+               = (1/2π) ∫₀^{asin ρ} exp(−(h² + k² − 2hk sin t) / (2 cos² t)) dt
+
+Here h and k are the scores −μ/σ of two points and ρ is their posterior correlation.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# Gauss–Legendre nodes of each rule. The paper's lie in ρ (A.12, A.13), the others in t.
+QUADRATURES = {"arcsine": 4, "precise": 48, "paper2": 2, "paper3": 3}
+
+_LOG2_E = math.log2(math.e)
+# Beyond this score every probability underflows, and its square still fits float32.
+LARGEST_SCORE = 38.0
+
+
+def normal_cdf(t: Tensor) -> Tensor:
+    """Φ, accurate far into the lower tail, where `torch.special.ndtr` gives zero."""
+    return 0.5 * torch.erfc(t * -math.sqrt(0.5))
+
+
+def normal_pdf(t: Tensor) -> Tensor:
+    return torch.exp(-0.5 * t.square()) / math.sqrt(2 * math.pi)
+
+
+def indicator_variance(score: Tensor) -> Tensor:
+    """p(1 − p) with p = Φ(score): Eq. 36."""
+    doubt = normal_cdf(-score.abs())
+    return doubt * (1 - doubt)
+
+
+def check_quadrature(quadrature: str) -> None:
+    if quadrature not in QUADRATURES:
+        raise ValueError(
+            f"Unknown quadrature {quadrature!r}. Choose one of: {', '.join(QUADRATURES)}."
+        )
+
+
+@cache
+def _nodes(count: int) -> list[tuple[float, float]]:
+    """Nodes on (0, 1), with weights that include the factor 1/2π."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return list(zip(((nodes + 1) / 2).tolist(), (weights / (4 * math.pi)).tolist(), strict=True))
+
+
+def indicator_covariance(h: Tensor, k: Tensor, rho: Tensor, quadrature: str = "arcsine") -> Tensor:
+    """C(h, k; ρ) for tensors that broadcast, in the dtype of `rho`. Valid for all |ρ| ≤ 1.
+
+    The absolute error of "arcsine" is under 2e-4 for |ρ| ≤ 0.9 and under 4e-3 at ρ = ±1; that of
+    "precise" is under 1e-12 and 3e-5. "paper2" and "paper3" are the paper's own rules.
+    """
+    check_quadrature(quadrature)
+    h, k = (score.clamp(-LARGEST_SCORE, LARGEST_SCORE).to(rho.dtype) for score in (h, k))
+    # Stopping just short of ±1 keeps the gradient of the arcsine finite.
+    limit = 1 - torch.finfo(rho.dtype).eps
+    rho = rho.clamp(-limit, limit)
+    in_angle = not quadrature.startswith("paper")
+    span = torch.asin(rho) if in_angle else rho
+    product = (h * _LOG2_E) * k
+    squares = h.square() * (-0.5 * _LOG2_E) - k.square() * (0.5 * _LOG2_E)
+    # What is smaller would be a denormal, and those are slow.
+    least_exponent = 0.6 * math.log2(torch.finfo(rho.dtype).tiny)
+    one = rho.new_ones(())
+    total = None
+    for node, weight in _nodes(QUADRATURES[quadrature]):
+        sine = torch.sin(span * node) if in_angle else span * node
+        cosine2 = torch.addcmul(one, sine, sine, value=-1)
+        term = torch.addcmul(squares, product, sine).div_(cosine2)
+        term = term.clamp_(least_exponent, 0).exp2_()
+        if not in_angle:
+            term = term * cosine2.rsqrt()
+        total = term * weight if total is None else total.add_(term, alpha=weight)
+    assert total is not None
+    if in_angle:
+        return total * span
+    # Rules in ρ miss the integrand's pole at 1, where the paper takes the exact value.
+    exact = normal_cdf(torch.minimum(h, k)) * normal_cdf(-torch.maximum(h, k))
+    return torch.where(rho > 1 - 1e-6, exact, total * span)
+
+
+def indicator_correlation(h: Tensor, k: Tensor, rho: Tensor, quadrature: str = "arcsine") -> Tensor:
+    """The correlation of the two indicators (Eq. 40). It is zero where either is certain."""
+    scale = indicator_variance(h).sqrt() * indicator_variance(k).sqrt()
+    ratio = indicator_covariance(h, k, rho, quadrature) / scale
+    return torch.where(scale > 1e-100, ratio, 0.0).clamp(-1, 1)

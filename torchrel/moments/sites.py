@@ -1,0 +1,111 @@
+"""A posterior's marginals at a set of points, and blocked work on pairs of them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchrel.models.fields import Field
+from torchrel.models.process import block_rows
+from torchrel.moments.indicator import LARGEST_SCORE, normal_cdf
+
+# Pruning drops at most this share of Σwτ, and a row sum changes by no more than what is dropped.
+_PRUNED_SHARE = 1e-4
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Points `x` (N × d) with the posterior's `mean` and `std` at each, and their `weights`."""
+
+    x: Tensor
+    mean: Tensor
+    std: Tensor
+    weights: Tensor
+
+    @staticmethod
+    def of(field: Field, x: Tensor, weights: Tensor | None = None) -> "Sites":
+        """Weights default to 1/N, as in plain Monte Carlo."""
+        mean, std = field.marginals(x)
+        return Sites(
+            x, mean, std, torch.full_like(mean, 1 / len(x)) if weights is None else weights
+        )
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, index: Tensor | slice) -> "Sites":
+        return Sites(self.x[index], self.mean[index], self.std[index], self.weights[index])
+
+    def weighted(self, weights: Tensor) -> "Sites":
+        return Sites(self.x, self.mean, self.std, weights)
+
+    @cached_property
+    def score(self) -> Tensor:
+        """m = −μ/σ, so that the point fails with probability Φ(m)."""
+        return (-self.mean / self.std).clamp(-LARGEST_SCORE, LARGEST_SCORE)
+
+    @cached_property
+    def probability(self) -> Tensor:
+        return normal_cdf(self.score)
+
+    @cached_property
+    def doubt(self) -> Tensor:
+        """τ = Φ(−|m|), the chance that the mean has the wrong sign. It bounds a row of C."""
+        return normal_cdf(-self.score.abs())
+
+    @cached_property
+    def uncertain(self) -> Tensor:
+        """The indices of the points that are left after pruning. Never none."""
+        mass = self.weights * self.doubt
+        kept = (mass > _PRUNED_SHARE * mass.mean()).nonzero().squeeze(1)
+        return kept if len(kept) else (self.mean / self.std).abs().argmin().view(1)
+
+    def thinned(self, size: int | None, offset: float = 0.5) -> tuple[Tensor, Tensor]:
+        """Indices and weights of about `size` points that stand for all the uncertain ones.
+
+        Points are taken systematically, from `offset` in (0, 1), with a chance that rises with
+        w√τ, and are weighted by its inverse. Sums over them are unbiased, and exact when `size`
+        is None or no smaller than the number of uncertain points.
+        """
+        index = self.uncertain
+        weights = self.weights[index]
+        if size is None or len(index) <= size:
+            return index, weights
+        appeal = weights * self.doubt[index].sqrt()
+        chance = appeal * (size / appeal.sum())
+        for _ in range(3):
+            # What the sure picks cannot use goes to the others.
+            sure = chance >= 1
+            spare = (size - sure.sum()) / chance.masked_fill(sure, 0).sum()
+            chance = torch.where(sure, 1.0, chance * spare)
+        chance = chance.clamp(max=1)
+        passed = (chance.cumsum(0) + offset).floor()
+        taken = torch.diff(passed, prepend=passed.new_zeros(1)) > 0
+        return index[taken], (weights / chance)[taken]
+
+
+def correlation_tiles(
+    field: Field, rows: Sites, columns: Sites, dtype: torch.dtype
+) -> Iterator[tuple[slice, slice, Tensor]]:
+    """The posterior correlation of `rows` with `columns`, in cache-sized tiles.
+
+    It is formed in the sites' own precision, being a difference of nearly equal numbers, and only
+    then cast to `dtype`.
+    """
+    if len(rows) < len(columns):
+        # The field does its solves for the columns, so they should be the fewer.
+        for across, down, rho in correlation_tiles(field, columns, rows, dtype):
+            yield down, across, rho.T
+        return
+    for across in _slices(len(columns), block_rows(128, rows.x)):
+        covariance = field.covariance_with(columns.x[across])
+        scale = columns.std[across].reciprocal()
+        for down in _slices(len(rows), block_rows(max(len(scale), 64), rows.x)):
+            rho = covariance(rows.x[down]) * scale / rows.std[down, None]
+            yield down, across, rho.to(dtype).clamp(-1, 1)
+
+
+def _slices(length: int, size: int) -> Iterator[slice]:
+    return (slice(start, start + size) for start in range(0, length, size))

@@ -1,0 +1,81 @@
+"""The moments of Pf for a BoTorch model, in one call."""
+
+from dataclasses import dataclass
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from torchrel.models.fields import Adjusted, Field, field_of
+from torchrel.moments.probability import (
+    classified_mean,
+    correlated_variance,
+    independent_variance,
+    probabilistic_mean,
+)
+from torchrel.moments.sites import Sites
+
+# Sampling this many points gives the variance within a few per cent, in a tenth of a second.
+VARIANCE_SAMPLE = 2048
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The posterior of Pf on a pool. The pool's own sampling error is not in it."""
+
+    mean: float
+    """By probabilistic classification (Eq. 17)."""
+    classified: float
+    """By deterministic classification (Eq. 16)."""
+    variance: float
+    """With the posterior's correlation (Eq. 38)."""
+    independent_variance: float
+    """Without it (Eq. 24)."""
+
+
+def pool_sites(field: Field, pool: Tensor, weights: Tensor | None) -> Sites:
+    """The posterior on a user's pool, after checking the pool."""
+    if pool.dim() != 2 or not len(pool) or not pool.isfinite().all():
+        raise ValueError(f"pool must be a finite N × d tensor, got shape {tuple(pool.shape)}.")
+    if weights is not None:
+        if weights.shape != pool.shape[:1]:
+            raise ValueError(
+                f"weights must hold one value for each of the pool's {len(pool)} points, got "
+                f"shape {tuple(weights.shape)}."
+            )
+        if not (weights.isfinite().all() and (weights >= 0).all() and weights.any()):
+            raise ValueError("weights must be finite, not negative, and not all zero.")
+    with torch.no_grad():
+        sites = Sites.of(field, pool)
+    return sites if weights is None else sites.weighted(weights.to(sites.mean))
+
+
+@torch.no_grad()
+def failure_moments(
+    model: Model,
+    pool: Tensor,
+    *,
+    weights: Tensor | None = None,
+    threshold: float = 0.0,
+    quadrature: str = "arcsine",
+    exact: bool = False,
+) -> Moments:
+    """The moments of Pf = Σ wᵢ 1[g(xᵢ) ≤ threshold] under `model`.
+
+    Args:
+        model: A single-output Gaussian BoTorch model.
+        pool: `N × d` points.
+        weights: `N` weights. The default is 1/N.
+        threshold: Failure is a value at or below it.
+        quadrature: "arcsine", "precise", or the paper's "paper2" and "paper3".
+        exact: Sum over all pairs of uncertain points, however many, in place of a sample.
+    """
+    field = Adjusted(field_of(model), threshold)
+    sites = pool_sites(field, pool, weights)
+    variance = correlated_variance(field, sites, quadrature, None if exact else VARIANCE_SAMPLE)
+    return Moments(
+        mean=float(probabilistic_mean(sites)),
+        classified=float(classified_mean(sites)),
+        variance=float(variance),
+        independent_variance=float(independent_variance(sites)),
+    )

@@ -1,0 +1,66 @@
+"""The failure probability of a system at each point, from those of its margins."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, reduce
+
+import torch
+from torch import Tensor
+
+_CutSets = frozenset[frozenset[int]]
+
+
+@dataclass(frozen=True)
+class System:
+    """Fails when all the margins of any one cut set fail. Margins are independent given x."""
+
+    cut_sets: _CutSets
+
+    @staticmethod
+    def of(cut_sets: Sequence[Sequence[int]]) -> "System":
+        return System(frozenset(frozenset(members) for members in cut_sets))
+
+    def or_else(self, margin: int) -> "System":
+        """This system in series with one more margin."""
+        return System(self.cut_sets | {frozenset([margin])})
+
+    def probability(self, margins: Sequence[Tensor]) -> Tensor:
+        """Exact also where cut sets share margins, by conditioning on one margin at a time."""
+
+        @cache
+        def solve(cut_sets: _CutSets) -> Tensor | float:
+            if not cut_sets or frozenset() in cut_sets:
+                return float(bool(cut_sets))
+            first = min(min(members) for members in cut_sets)
+            failed = frozenset(members - {first} for members in cut_sets)
+            safe = frozenset(members for members in cut_sets if first not in members)
+            return margins[first] * solve(failed) + (1 - margins[first]) * solve(safe)
+
+        probability = solve(self.cut_sets)
+        assert isinstance(probability, Tensor)
+        return probability
+
+    def influence(self, margins: Sequence[Tensor], margin: int) -> Tensor:
+        """The chance that `margin` decides the system at each point (Birnbaum's importance).
+
+        To first order the system's indicator varies as Σ influence · the margin's indicator, so a
+        margin's variance and criterion carry over with its weights multiplied by this.
+        """
+        like = margins[margin]
+        failed, safe = (
+            self.probability([*margins[:margin], state, *margins[margin + 1 :]])
+            for state in (torch.ones_like(like), torch.zeros_like(like))
+        )
+        return (failed - safe).clamp(min=0)
+
+    def log_likeliest(self, log_margins: Sequence[Tensor]) -> Tensor:
+        """The log probability of the likeliest cut set: a stand-in that never underflows."""
+        joint = (
+            reduce(torch.add, (log_margins[margin] for margin in members))
+            for members in sorted(sorted(members) for members in self.cut_sets)
+        )
+        return reduce(torch.maximum, joint)
+
+    def fails(self, values: Tensor) -> Tensor:
+        """Whether each row of margins' values (n × m) is a failure of the system."""
+        return self.probability((values <= 0).to(values).unbind(1)) > 0.5
