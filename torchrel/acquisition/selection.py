@@ -1,0 +1,124 @@
+"""Picks the next points from a pool whose posterior is already known."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrel.acquisition.integrated import INTEGRATED, Integrated, screen
+from torchrel.acquisition.pending import BatchRule, Fantasies, Pending
+from torchrel.acquisition.pointwise import POINTWISE, Pointwise
+from torchrel.moments.indicator import check_quadrature
+from torchrel.moments.outlook import Term
+
+_EXACT_PAIRS = 100_000
+# wco and sur rise with a candidate's own doubt, so only the most doubtful can win.
+_CANDIDATES = 1024
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """How the next points are chosen.
+
+    Args:
+        name: "wco", "sur", "nco", "u", "eff", "h", "lif", "reif", "reif2" or "fneif".
+        batch: How points that are still pending count: "mmse", "mape" or "mmae".
+        fantasies: A number of draws of the pending values, or "paper" for the three nodes of
+            A.17. By default "mmse" is in closed form for wco and nco, and takes 15 draws otherwise.
+        quadrature: wco's rule for the indicator covariance: "arcsine", "precise", or the paper's
+            "paper2" and "paper3".
+        exact: Score every uncertain point against every other, in place of screening.
+    """
+
+    name: str = "wco"
+    batch: str = "mmse"
+    fantasies: Fantasies = None
+    quadrature: str = "arcsine"
+    exact: bool = False
+
+    def __post_init__(self) -> None:
+        if self.name not in (known := INTEGRATED + POINTWISE):
+            raise ValueError(f"Unknown criterion {self.name!r}. Choose one of: {', '.join(known)}.")
+        BatchRule(self.batch, self.fantasies)
+        check_quadrature(self.quadrature)
+
+
+def pick(
+    criterion: Criterion,
+    terms: Sequence[Term],
+    noises: Sequence[float],
+    waiting: Tensor,
+    allowed: Tensor,
+) -> int:
+    """The index of the best of the `allowed` points (a mask), given those `waiting` (B × d)."""
+    rule = BatchRule(criterion.batch, criterion.fantasies)
+    pendings = [
+        Pending(term.field, waiting, rule, noise) for term, noise in zip(terms, noises, strict=True)
+    ]
+    if criterion.name in INTEGRATED:
+        rows = _candidates(terms, allowed, None if criterion.exact else _CANDIDATES)
+        scores = _integrated(criterion, terms, pendings, rows)
+    else:
+        weights = terms[0].sites.weights
+        # On an uneven pool a pointwise criterion would chase points of no weight.
+        even = len(terms) == 1 and bool(weights.min() == weights.max())
+        rows = allowed.nonzero().squeeze(1) if even else _candidates(terms, allowed, None)
+        scores = torch.cat([_pointwise(criterion, terms, pendings, at) for at in rows.split(2**16)])
+    # A NaN would win the argmax.
+    return int(rows[scores.nan_to_num(nan=-torch.inf).argmax()])
+
+
+def _candidates(terms: Sequence[Term], allowed: Tensor, most: int | None) -> Tensor:
+    """The allowed points that some margin is unsure of, or failing those the least sure ones."""
+    found = []
+    for term in terms:
+        index = term.sites.uncertain
+        index = index[allowed[index]]
+        if most is not None and len(index) > most:
+            index = index[term.sites.doubt[index].topk(most).indices]
+        found.append(index)
+    rows = torch.cat(found).unique()
+    if len(rows):
+        return rows
+    sites = terms[0].sites
+    certainty = (sites.mean / sites.std).abs().masked_fill(~allowed, torch.inf)
+    return certainty.argmin().view(1)
+
+
+def _integrated(
+    criterion: Criterion, terms: Sequence[Term], pendings: Sequence[Pending], rows: Tensor
+) -> Tensor:
+    masses = [float(term.sites.weights @ term.sites.doubt) for term in terms]
+    parts = [
+        Integrated(criterion.name, term.sites, pending, criterion.quadrature)
+        for term, pending, mass in zip(terms, pendings, masses, strict=True)
+        if mass >= 0.01 * max(masses)
+    ]
+
+    def score(index: Tensor, sample: int | None) -> Tensor:
+        values = torch.stack([part(part.sites[index], sample, index) for part in parts])
+        if criterion.name == "wco" and len(parts) > 1:
+            # A margin's row of C is cleared only as far as the margin matters at the point.
+            values *= torch.stack([part.sites.weights[index] for part in parts])
+            values /= torch.stack([term.sites.weights[index] for term in terms]).sum(0)
+        return values.sum(0)
+
+    if criterion.exact:
+        return score(rows, None)
+    return screen(score, rows, max(len(part.sites.uncertain) for part in parts), _EXACT_PAIRS)
+
+
+def _pointwise(
+    criterion: Criterion, terms: Sequence[Term], pendings: Sequence[Pending], rows: Tensor
+) -> Tensor:
+    """At each point, the value for the margin that leaves the system most in doubt."""
+    log_density = -0.5 * (terms[0].sites.x[rows].square() - 1).sum(1)
+    values = [
+        Pointwise(criterion.name, pending)(term.sites[rows], log_density)
+        for term, pending in zip(terms, pendings, strict=True)
+    ]
+    if len(terms) == 1:
+        return values[0]
+    doubts = torch.stack([(term.sites.weights * term.sites.doubt)[rows] for term in terms])
+    return torch.stack(values).gather(0, doubts.argmax(0, keepdim=True))[0]
