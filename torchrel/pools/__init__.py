@@ -1,0 +1,1 @@
+"""Weighted candidate points: Monte Carlo, Latin hypercube, adaptive importance sampling."""

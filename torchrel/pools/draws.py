@@ -1,0 +1,60 @@
+"""A study's randomness, and what every kind of pool shares."""
+
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import psutil
+import torch
+from torch import Tensor
+
+from torchrel.moments.outlook import Outlook
+
+Look = Callable[[Tensor, Tensor], Outlook]
+"""From a pool's points and weights to the posterior on it."""
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Random streams in `dim` dimensions that depend on the seed and their purpose alone.
+
+    They are drawn on the host and then moved, so that a study sees the same pools on any device
+    and after any restart.
+    """
+
+    seed: int
+    dim: int
+    device: torch.device
+
+    def generator(self, purpose: str, *counters: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, zlib.crc32(purpose.encode()), *counters])
+
+    def tensor(self, values: Any) -> Tensor:
+        return torch.as_tensor(values, dtype=torch.float64, device=self.device)
+
+    def normal(self, generator: np.random.Generator, size: int) -> Tensor:
+        return self.tensor(generator.standard_normal((size, self.dim)))
+
+    def largest_pool(self) -> int:
+        """The most points that this device's memory can work on."""
+        if self.device.type == "cuda":
+            memory = torch.cuda.get_device_properties(self.device).total_memory
+        else:
+            memory = psutil.virtual_memory().total
+        # The points in two spaces with a working copy, and some twenty numbers on each.
+        return memory // (8 * (3 * self.dim + 20))
+
+    def check_fits(self, size: int) -> None:
+        if size > (most := self.largest_pool()):
+            raise ValueError(
+                f"A pool of {size:,} points in {self.dim} inputs does not fit in the memory of "
+                f"{self.device}, which holds about {most:,}. Use a smaller pool, or the default "
+                "method, which reaches rare events with a small one."
+            )
+
+
+def check_count(name: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}.")

@@ -1,0 +1,86 @@
+"""A pool that follows the surrogate's plausible failures, down to the rarest."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrel.models.surrogates import Memory
+from torchrel.moments.outlook import Outlook
+from torchrel.pools.design import wide_design
+from torchrel.pools.draws import Draws, Look, check_count
+from torchrel.pools.mixture import Mixture, fit_mixture, tempered
+
+_MOST_ROUNDS = 4
+_MOST_POINTS, _MOST_VALUES = 4_000_000, 40_000_000
+_ANCHORS, _ANCHOR_SHARE = 8, 0.07
+
+
+@dataclass(frozen=True)
+class ImportancePool:
+    """Adaptive importance sampling on the surrogate, with exact mixture weights.
+
+    Args:
+        size: The points of each step's pool. By default 6,000 and 100 more for each input.
+            The final estimate takes a fresh sample, as large as `rtol` needs.
+    """
+
+    size: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.size is not None:
+            check_count("The pool's size", self.size, 1000)
+
+    def _design_size(self, dim: int) -> int:
+        return max(10, min(2 * dim + 2, dim + 10))
+
+    def _design(self, draws: Draws, count: int, attempt: int) -> Tensor:
+        """Wide at first. Stand-ins for runs that failed lie closer, where solvers cope better."""
+        design = wide_design(draws, draws.generator("design", attempt), count)
+        return design[1:] * 0.6 if attempt else design
+
+    def _survey(
+        self, look: Look, draws: Draws, memory: Memory, step: int, failures: Tensor
+    ) -> tuple[Outlook, Memory]:
+        """Draw from the last step's mixture, and again from a refitted one while it fits badly."""
+        size = self.size or 6000 + 100 * draws.dim
+        generator = draws.generator("pool", step)
+        mixture = _recalled(draws, memory)
+        for _ in range(_MOST_ROUNDS):
+            outlook = look(*_anchored(mixture, failures).sample(draws, generator, size))
+            target = outlook.weights.log() + outlook.log_plausibility
+            weights, whole = tempered(target, min(150 + 6 * draws.dim, size / 10))
+            mixture = fit_mixture(outlook.u, weights, generator)
+            if whole:
+                break
+        return outlook, {"centres": mixture.centres.tolist(), "shares": mixture.shares.tolist()}
+
+    def _refine(
+        self, look: Look, draws: Draws, memory: Memory, step: int, outlook: Outlook, cov: float
+    ) -> tuple[Outlook, Memory]:
+        """A fresh sample, large enough for a sampling coefficient of variation of `cov`."""
+        mixture, generator = _recalled(draws, memory), draws.generator("final", step)
+        most = min(_MOST_POINTS, _MOST_VALUES // draws.dim, draws.largest_pool())
+        size = len(outlook.u)
+        while size < most and cov < outlook.sampling_cov < math.inf:
+            size = int(min(size * min(1.2 * (outlook.sampling_cov / cov) ** 2, 50), most))
+            outlook = look(*mixture.sample(draws, generator, size))
+        return outlook, memory
+
+
+def _recalled(draws: Draws, memory: Memory) -> Mixture:
+    centres = draws.tensor(memory.get("centres", [])).reshape(-1, draws.dim)
+    return Mixture(centres, draws.tensor(memory.get("shares", [])))
+
+
+def _anchored(mixture: Mixture, failures: Tensor) -> Mixture:
+    """With small components at evaluated failures that no centre is near, so that none is lost."""
+    if len(mixture.centres):
+        failures = failures[torch.cdist(failures, mixture.centres).amin(1) > 2]
+    anchors = failures[failures.norm(dim=1).argsort()[:_ANCHORS]]
+    share = _ANCHOR_SHARE * (float(mixture.shares.sum()) or 1.0) / max(len(anchors), 1)
+    return Mixture(
+        torch.cat([mixture.centres, anchors]),
+        torch.cat([mixture.shares, anchors.new_full((len(anchors),), share)]),
+    )
