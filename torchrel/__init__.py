@@ -1,1 +1,62 @@
 """Failure probabilities of expensive models from few runs."""
+
+from torchrel import acquisition, moments, problems
+from torchrel.acquisition.selection import Criterion
+from torchrel.analysis import analyze
+from torchrel.evaluation.external import ExternalSolver
+from torchrel.inputs import (
+    Beta,
+    Exponential,
+    Gamma,
+    Gumbel,
+    Inputs,
+    LogNormal,
+    Normal,
+    TruncatedNormal,
+    Uniform,
+    Weibull,
+)
+from torchrel.models import Kriging
+from torchrel.models.choice import AutoKriging
+from torchrel.models.surrogates import FixedKriging
+from torchrel.pools.importance import ImportancePool
+from torchrel.pools.plain import LatinHypercubePool, MonteCarloPool
+from torchrel.study.interval_stop import IntervalStop
+from torchrel.study.method import Method, paper_method
+from torchrel.study.paper_stops import EFFStop, UStop, VariationStop
+from torchrel.study.result import ReliabilityWarning, Result
+from torchrel.study.study import Study
+
+__all__ = [
+    "AutoKriging",
+    "Beta",
+    "Criterion",
+    "EFFStop",
+    "Exponential",
+    "ExternalSolver",
+    "FixedKriging",
+    "Gamma",
+    "Gumbel",
+    "ImportancePool",
+    "Inputs",
+    "IntervalStop",
+    "Kriging",
+    "LatinHypercubePool",
+    "LogNormal",
+    "Method",
+    "MonteCarloPool",
+    "Normal",
+    "ReliabilityWarning",
+    "Result",
+    "Study",
+    "TruncatedNormal",
+    "UStop",
+    "Uniform",
+    "VariationStop",
+    "Weibull",
+    "acquisition",
+    "analyze",
+    "moments",
+    "paper_method",
+    "problems",
+]

@@ -1,0 +1,1 @@
+"""Ask/tell state, `Method`, stopping rules, `Result` and the journal."""

@@ -1,0 +1,44 @@
+"""Pf with a 95 % interval that covers the surrogate's error and the pool's."""
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+
+_Z = NormalDist().inv_cdf(0.975)
+
+
+def reliability_index(pf: float) -> float:
+    """β = −Φ⁻¹(Pf)."""
+    if math.isnan(pf):
+        return pf
+    return -NormalDist().inv_cdf(pf) if 0 < pf < 1 else math.copysign(math.inf, 0.5 - pf)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A failure probability and its 95 % interval."""
+
+    pf: float
+    interval: tuple[float, float]
+
+    @staticmethod
+    def of(pf: float, variance: float) -> "Estimate":
+        """The interval is symmetric in the logarithm of the smaller of Pf and 1 − Pf.
+
+        That is the normal interval when the error is small, and has the right skew when not.
+        """
+        small = min(pf, 1 - pf)
+        if small < 1e-140:
+            return Estimate(pf, (pf, pf))
+        factor = math.exp(_Z * math.sqrt(math.log1p(variance / small**2)))
+        low, high = small / factor, min(small * factor, 1.0)
+        return Estimate(pf, (low, high) if pf <= 0.5 else (min(1 - high, pf), max(1 - low, pf)))
+
+    @property
+    def beta(self) -> float:
+        """The reliability index, −Φ⁻¹(pf)."""
+        return reliability_index(self.pf)
+
+    def within(self, rtol: float) -> bool:
+        low, high = self.interval
+        return self.pf > 0 and max(high - self.pf, self.pf - low) <= rtol * self.pf

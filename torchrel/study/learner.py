@@ -1,0 +1,153 @@
+"""One step of the loop: evaluations → fit → pool → posterior → moments → verdict."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from numbers import Real
+
+import torch
+
+from torchrel.inputs import Inputs
+from torchrel.inputs.features import PhysicalFeatures
+from torchrel.models.choice import AutoKriging
+from torchrel.models.surrogates import FixedKriging, Memory, OwnModel, Samples
+from torchrel.moments.outlook import Outlook
+from torchrel.moments.summary import VARIANCE_SAMPLE
+from torchrel.moments.systems import System
+from torchrel.pools.draws import Draws
+from torchrel.study.crashes import crash_region
+from torchrel.study.data import Evaluations
+from torchrel.study.interval_stop import IntervalStop
+from torchrel.study.margins import Surrogate, fit_margin
+from torchrel.study.method import Method
+from torchrel.study.report import Setting
+from torchrel.study.step import DesignStep, LearningStep, Step
+from torchrel.study.verdict import Situation
+
+# Uncertain points that stand for all in a step's Var[Pf]. A final estimate takes more.
+_STEP_SAMPLE = 256
+
+
+class Learner:
+    """The numerics of a study. It holds settings only: all state is in the data and the memory."""
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        *,
+        method: Method | None,
+        rtol: float,
+        noise: float | str | None,
+        system: str | Sequence[Sequence[str]] | None,
+        on_error: str,
+        seed: int,
+        device: torch.device,
+    ) -> None:
+        method = Method() if method is None else method
+        _check(method, rtol, noise, system)
+        draws = Draws(seed, inputs.dim, device)
+        draws.check_fits(method.pool.size or 0)
+        self._setting = Setting(inputs, method, float(rtol), on_error, draws)
+        self._system = system
+        self._noise = noise if isinstance(noise, str) else float(noise or 0) or None
+        physical = PhysicalFeatures(inputs)
+        self._physical = None if physical.is_identity else physical
+        given = method.surrogate
+        self._surrogate: Surrogate = (
+            given if isinstance(given, AutoKriging | FixedKriging) else OwnModel(given)
+        )
+
+    @torch.no_grad()
+    def assess(self, data: Evaluations, memory: Memory) -> Step:
+        setting = self._setting
+        method, draws, n = setting.method, setting.draws, len(data)
+        design = max(method.pool._design_size(draws.dim), self._surrogate._least_points(draws.dim))
+        if int(data.succeeded.sum()) < design:
+            return DesignStep(setting, data, design)
+
+        u, y = data.u[data.succeeded], data.y[data.succeeded]
+        rule = method.stopping
+        margins = [
+            fit_margin(
+                self._surrogate,
+                Samples(u, values, self._noise, self._physical),
+                state,
+                checked=isinstance(rule, IntervalStop),
+            )
+            for values, state in zip(y.T, memory.get("margins", [{}] * y.shape[1]), strict=True)
+        ]
+        fields = [margin.field for margin in margins]
+        rivals = [margin.fitted.rivals for margin in margins]
+        system = whole = _system(self._system, data.margins)
+        failing = system.fails(data.y) & data.succeeded
+        crashes, crash_memory = crash_region(data, setting.on_error, memory.get("crashes", {}))
+        if crashes is not None:
+            # Counted as failure, the region is learnt as far as it matters: for "skip" that
+            # gives the interval's upper end.
+            whole = system.or_else(len(margins))
+            fields, rivals = [*fields, crashes.field], [*rivals, ()]
+            failing |= ~data.succeeded
+
+        look = partial(Outlook.of, whole, fields)
+        outlook, pool = method.pool._survey(look, draws, memory.get("pool", {}), n, data.u[failing])
+        new = n - memory.get("count", n)
+        situation = Situation(
+            outlook, rivals, _STEP_SAMPLE, data.u, failing, new, setting.rtol, draws
+        )
+        verdict = rule._judge(situation, memory.get("rule", {}), refined=False)
+        if verdict.status != "running":
+            cov = rule._sampling_cov(setting.rtol)
+            outlook, pool = method.pool._refine(look, draws, pool, n, outlook, cov)
+            situation = replace(situation, outlook=outlook, sample=VARIANCE_SAMPLE)
+            verdict = rule._judge(situation, memory.get("rule", {}), refined=True)
+
+        state = {
+            "count": n,
+            "margins": [margin.memory for margin in margins],
+            "crashes": crash_memory,
+            "pool": pool,
+            "rule": verdict.memory,
+            "history": memory.get("history", []),
+        }
+        return LearningStep(setting, data, system, margins, situation, verdict, state)
+
+
+def _system(given: str | Sequence[Sequence[str]] | None, names: tuple[str, ...]) -> System:
+    if given is None or given == "series":
+        return System.of([[k] for k in range(len(names))])
+    if given == "parallel":
+        return System.of([range(len(names))])
+    return System.of([[names.index(name) for name in members] for members in given])
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _is_collection(value: object) -> bool:
+    return isinstance(value, list | tuple | set | frozenset) and len(value) > 0
+
+
+def _check(method: object, rtol: float, noise: float | str | None, system: object) -> None:
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"method must be None, a Method or the result of paper_method(...), got {method!r}."
+        )
+    if not (_is_number(rtol) and 0 < rtol < 1):
+        raise ValueError(f"rtol must lie between 0 and 1, as 0.05 for 5 %. Got {rtol!r}.")
+    if noise not in (None, "estimate") and not (_is_number(noise) and float(noise) >= 0):
+        raise ValueError(
+            f'noise must be None, the deviation of the noise in g, or "estimate". Got {noise!r}.'
+        )
+    if system is None or system in ("series", "parallel"):
+        return
+    cut_sets = system if isinstance(system, list | tuple) else ()
+    if not cut_sets or not all(
+        _is_collection(members) and all(isinstance(name, str) for name in members)
+        for members in cut_sets
+    ):
+        raise ValueError(
+            'system must be "series", "parallel", or a list of cut sets of margins\' names such '
+            f'as [["stress"], ["weld", "bolt"]]. Got {system!r}.'
+        )

@@ -1,0 +1,118 @@
+"""The four replaceable parts of an analysis."""
+
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
+
+from botorch.models.model import Model
+from torch import Tensor
+
+from torchrel.acquisition.selection import Criterion
+from torchrel.models.choice import AutoKriging
+from torchrel.models.surrogates import FixedKriging
+from torchrel.pools.importance import ImportancePool
+from torchrel.pools.plain import LatinHypercubePool, MonteCarloPool
+from torchrel.study.interval_stop import IntervalStop
+from torchrel.study.paper_stops import EFFStop, UStop, VariationStop
+
+_KINDS: dict[str, tuple[type, ...]] = {
+    "surrogate": (AutoKriging, FixedKriging),
+    "pool": (ImportancePool, MonteCarloPool, LatinHypercubePool),
+    "criterion": (Criterion,),
+    "stopping": (IntervalStop, VariationStop, UStop, EFFStop),
+}
+_OWN_CODE = "own code"
+
+
+@dataclass(frozen=True)
+class Method:
+    """How a study learns. `Method()` is the default; change a part by keyword.
+
+    Args:
+        surrogate: `AutoKriging()`, a `FixedKriging(...)`, or your function from points in
+            standard normal space (n × d) and values (n × 1) to a fitted BoTorch model.
+        pool: An `ImportancePool`, `MonteCarloPool` or `LatinHypercubePool`. It also gives the
+            initial design.
+        criterion: A `Criterion`, or its name.
+        stopping: An `IntervalStop`, `VariationStop`, `UStop` or `EFFStop`.
+    """
+
+    surrogate: AutoKriging | FixedKriging | Callable[[Tensor, Tensor], Model] = field(
+        default_factory=AutoKriging
+    )
+    pool: ImportancePool | MonteCarloPool | LatinHypercubePool = field(
+        default_factory=ImportancePool
+    )
+    criterion: Criterion | str = "sur"
+    stopping: IntervalStop | VariationStop | UStop | EFFStop = field(default_factory=IntervalStop)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.criterion, str):
+            object.__setattr__(self, "criterion", Criterion(self.criterion))
+        for name, kinds in _KINDS.items():
+            part = getattr(self, name)
+            if not isinstance(part, kinds) and not (name == "surrogate" and _is_builder(part)):
+                options = ", ".join(f"{kind.__name__}(...)" for kind in kinds)
+                if name == "surrogate":
+                    options += ", or a function (X, Y) -> fitted BoTorch model"
+                raise TypeError(f"{name} must be one of: {options}. Got {part!r}.")
+
+
+def _is_builder(part: object) -> bool:
+    # A model is callable too, but holds other data; so is a part's class without its brackets.
+    return callable(part) and not isinstance(part, Model) and part not in _KINDS["surrogate"]
+
+
+def paper_method(criterion: str = "wco", *, batch: str = "mmse", pool_size: int = 10_000) -> Method:
+    """Algorithm 1 of Zhou, Luo and Pan, with their settings.
+
+    Ordinary Kriging with a Gaussian kernel, a Latin hypercube pool, 12 initial points from it, and
+    a stop at sd(Pf) / mean(Pf) ≤ 1e-3, which ignores `rtol`. The variance takes the correlation
+    into account for "wco" and "sur".
+
+    Args:
+        criterion: "wco", "sur", "nco", "u", "eff", "h", "lif", "reif", "reif2" or "fneif".
+        batch: "mmse", "mape" or "mmae".
+        pool_size: The number of candidate points.
+    """
+    return Method(
+        # The paper searches θ = 1 / (2ℓ²) below 10.
+        surrogate=FixedKriging(min_lengthscale=20**-0.5),
+        pool=LatinHypercubePool(pool_size),
+        criterion=Criterion(criterion, batch),
+        stopping=VariationStop(correlated=criterion in ("wco", "sur")),
+    )
+
+
+def describe_method(method: Method | None) -> dict[str, Any] | None:
+    """JSON-ready. A user's own surrogate is named as such, never stored."""
+    if method is None:
+        return None
+    parts = {part.name: getattr(method, part.name) for part in fields(method)}
+    return {
+        name: {"kind": type(part).__name__, **_plain(asdict(part))}
+        if isinstance(part, _KINDS[name])
+        else {"kind": _OWN_CODE}
+        for name, part in parts.items()
+    }
+
+
+def _plain(settings: dict[str, Any]) -> dict[str, Any]:
+    return {k: v.item() if hasattr(v, "item") else v for k, v in settings.items()}
+
+
+def restore_method(spec: dict[str, Any] | None) -> Method | None:
+    if spec is None:
+        return None
+    parts = {}
+    for name, kinds in _KINDS.items():
+        settings = dict(spec[name])
+        wanted = settings.pop("kind")
+        kind = next((kind for kind in kinds if kind.__name__ == wanted), None)
+        if kind is None:
+            raise ValueError(
+                f"This study's {name} ({wanted}) cannot be rebuilt from its journal. "
+                "Pass method= with the same Method again."
+            )
+        parts[name] = kind(**settings)
+    return Method(**parts)

@@ -1,0 +1,56 @@
+"""Points that look for failure modes which the surrogate has no reason to suspect.
+
+A missed mode is pictured as a half-space at some distance in some direction v. An evaluation at u
+would have met it if u·v reaches that distance. Probes are chosen to meet the most such modes.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from torchrel.pools.draws import Draws
+
+_DIRECTIONS, _CANDIDATES = 900, 300
+# Farther out a probe sees more, but solvers and surrogates cope less well.
+_OVERSHOOT, _FARTHEST = 1.3, 8.5
+
+
+@dataclass(frozen=True)
+class Compass:
+    """The directions of possible modes. Real ones often involve one input, or two."""
+
+    directions: Tensor
+
+    @staticmethod
+    def of(draws: Draws) -> "Compass":
+        normal = draws.normal(draws.generator("compass"), _DIRECTIONS)
+        rank = normal.abs().argsort(1, descending=True).argsort(1)
+        involved = draws.tensor([1, 2, draws.dim] * (_DIRECTIONS // 3)).unsqueeze(1)
+        return Compass(normalize(normal * (rank < involved)))
+
+    def reach(self, u: Tensor) -> Tensor:
+        """How far the points `u` go in each direction."""
+        return (self.directions @ u.T).amax(1)
+
+    def plan(self, unseen: Tensor, distance: float, least: int, most: int, gain: float) -> Tensor:
+        """Between `least` and `most` probes for the modes at `distance` that are `unseen` (a mask).
+
+        Beyond `least`, a probe has to meet a share `gain` of all modes. None is made in vain.
+        """
+        radius = min(max(_OVERSHOOT * distance, distance + 1), _FARTHEST)
+        distance = min(distance, radius / 1.1)
+        modes = self.directions[unseen]
+        candidates = modes[:_CANDIDATES]
+        probes = [modes[:0]]
+        while len(modes) and len(probes) <= most:
+            met = radius * candidates @ modes.T >= distance
+            best = int(met.sum(1).argmax())
+            count = int(met[best].sum())
+            if not count or (len(probes) > least and count < math.ceil(gain * _DIRECTIONS)):
+                break
+            probes.append(radius * candidates[best : best + 1])
+            modes = modes[~met[best]]
+        return torch.cat(probes)

@@ -1,0 +1,186 @@
+"""Turns a step's posterior into the estimate, the status and the result that users see."""
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+
+from torchrel.inputs import Inputs
+from torchrel.models.surrogates import Memory
+from torchrel.moments.outlook import Outlook
+from torchrel.moments.summary import VARIANCE_SAMPLE
+from torchrel.moments.systems import System
+from torchrel.pools.draws import Draws
+from torchrel.study import advice
+from torchrel.study.data import Evaluations
+from torchrel.study.estimate import Estimate
+from torchrel.study.margins import Margin
+from torchrel.study.method import Method
+from torchrel.study.probes import Compass
+from torchrel.study.result import Basis, Iteration, Pool, ReliabilityWarning, Result
+from torchrel.study.verdict import Situation, Verdict
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What stays the same through a study."""
+
+    inputs: Inputs
+    method: Method
+    rtol: float
+    on_error: str
+    draws: Draws
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The situation's outlook has one margin more than g if there is a region where runs fail."""
+
+    setting: Setting
+    data: Evaluations
+    system: System
+    margins: list[Margin]
+    situation: Situation
+
+    @property
+    def has_crash_region(self) -> bool:
+        return len(self.situation.outlook.margins) > len(self.margins)
+
+    @property
+    def _skips_region(self) -> bool:
+        return self.has_crash_region and self.setting.on_error != "failure"
+
+    @cached_property
+    def _undecided(self) -> float:
+        """The probability of the region whose runs failed and were skipped."""
+        outlook = self.situation.outlook
+        return float(outlook.weights @ outlook.margins[-1].probability) * self._skips_region
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        if not self._skips_region:
+            return self.situation.estimate
+        # The region may be all safe or all failed. Pf itself extends the surrogate into it.
+        outlook, (low, high) = self.situation.outlook, self.situation.estimate.interval
+        inside = self.system.probability([sites.probability for sites in outlook.margins])
+        pf = float(outlook.weights @ inside)
+        decided = max(outlook.pf - self._undecided, 0.0)
+        return Estimate(pf, (min(decided * low / outlook.pf, pf) if decided else 0.0, high))
+
+    def status(self, verdict: Verdict) -> str:
+        if not self._skips_region:
+            return verdict.status
+        rtol, estimate = self.setting.rtol, self.estimate
+        if verdict.status == "converged":
+            return "converged" if estimate.within(rtol) else "undecided"
+        # Finer knowledge of a large region's edge would not narrow the interval.
+        settled = self.situation.estimate.within(0.3) and self._undecided > 0.5 * estimate.pf
+        return "undecided" if settled else verdict.status
+
+    def result(self, status: str, memory: Memory, final: bool) -> Result:
+        if not final:
+            cov = max(self._sampling_cov, self._relative_error / 4)
+            refined = self._refined(self.situation, memory["pool"], cov)
+            return replace(self, situation=refined).result(status, memory, True)
+        data, outlook, estimate = self.data, self.situation.outlook, self.estimate
+        reach = float(Compass.of(self.setting.draws).reach(data.u).quantile(0.05))
+        if not self.situation.failing.any():
+            # The surrogate's word alone: allow for a mode just beyond the evaluated points.
+            beyond = 0.5 * math.erfc(reach / math.sqrt(2))
+            estimate = Estimate(estimate.pf, (0.0, max(estimate.interval[1], beyond)))
+        notes = advice.notes(
+            status,
+            data,
+            self.margins,
+            self.situation.failing,
+            reach,
+            undecided=self._undecided if self._skips_region else None,
+            on_error=self.setting.on_error,
+        )
+        for note in notes:
+            if note.warns and status != "running":
+                warnings.warn(note.text, ReliabilityWarning, stacklevel=advice.caller_level())
+        history = [Iteration(n, pf, (low, high)) for n, pf, low, high in memory["history"][:-1]]
+        history.append(Iteration(len(data), estimate.pf, estimate.interval))
+        names, several = data.margins, len(self.margins) > 1
+        models = {name: m.fitted.model() for name, m in zip(names, self.margins, strict=True)}
+        forms = {name: m.fitted.description for name, m in zip(names, self.margins, strict=True)}
+        return Result(
+            **_common(self.setting, data, status),
+            pf=estimate.pf,
+            interval=estimate.interval,
+            history=tuple(history),
+            model=models if several else models[names[0]],
+            surrogate="; ".join(f"{n}: {f}" for n, f in forms.items())
+            if several
+            else forms[names[0]],
+            pool=Pool(self.setting.inputs.to_physical(outlook.u), outlook.weights),
+            components=self._components() if several else {},
+            notes=tuple(note.text for note in notes),
+            _basis=Basis(outlook, self.system, self.margins, data, self.setting.on_error),
+        )
+
+    @property
+    def _sampling_cov(self) -> float:
+        return self.setting.method.stopping._sampling_cov(self.setting.rtol)
+
+    @property
+    def _relative_error(self) -> float:
+        pf = self.situation.outlook.pf
+        return math.sqrt(self.situation.surrogate_variance) / pf if pf > 0 else math.inf
+
+    def _refined(self, situation: Situation, pool_memory: Memory, cov: float) -> Situation:
+        outlook, setting = situation.outlook, self.setting
+        look = partial(Outlook.of, outlook.system, outlook.fields)
+        outlook, _ = setting.method.pool._refine(
+            look, setting.draws, pool_memory, len(self.data), outlook, cov
+        )
+        return replace(situation, outlook=outlook, sample=VARIANCE_SAMPLE)
+
+    def _components(self) -> dict[str, Estimate]:
+        """Each margin alone, on a pool of its own, since the system's may lie elsewhere."""
+        setting, data, estimates = self.setting, self.data, {}
+        for name, margin, values in zip(data.margins, self.margins, data.y.T, strict=True):
+            look = partial(Outlook.of, System.of([[0]]), [margin.field])
+            memory: Memory = {}
+            for step in range(2):
+                outlook, memory = setting.method.pool._survey(
+                    look, setting.draws, memory, step, data.u[values <= 0]
+                )
+            alone = replace(self.situation, outlook=outlook, rivals=[margin.fitted.rivals])
+            estimates[name] = self._refined(alone, memory, max(self._sampling_cov, 0.01)).estimate
+        return estimates
+
+
+def _common(setting: Setting, data: Evaluations, status: str) -> dict[str, Any]:
+    return {
+        "status": status,
+        "n_calls": len(data),
+        "n_failed": int((~data.succeeded).sum()),
+        "X": data.x,
+        "y": data.y if len(data.margins) > 1 else data.y[:, 0],
+        "inputs": setting.inputs,
+        "seed": setting.draws.seed,
+    }
+
+
+def empty_result(setting: Setting, data: Evaluations, status: str, needed: int) -> Result:
+    """Before the initial design is complete, nothing is known about Pf."""
+    note = advice.too_few(int(data.succeeded.sum()), needed)
+    if status != "running":
+        warnings.warn(note, ReliabilityWarning, stacklevel=advice.caller_level())
+    return Result(
+        **_common(setting, data, status),
+        pf=math.nan,
+        interval=(0.0, 1.0),
+        history=(),
+        model=None,
+        surrogate="none",
+        pool=Pool(data.x[:0], torch.zeros_like(data.x[:0, 0])),
+        components={},
+        notes=(note,),
+        _basis=None,
+    )
