@@ -42,7 +42,7 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=3, help="seeds for each problem and setting")
     parser.add_argument("--problems", nargs="+", choices=names, default=names, metavar="NAME")
     parser.add_argument("--settings", nargs="+", choices=SETTINGS, default=SETTINGS)
-    parser.add_argument("--time-limit", type=float, default=40.0, help="wall seconds for a run")
+    parser.add_argument("--time-limit", type=float, default=30.0, help="CPU seconds for a run")
     parser.add_argument("--python", help="Python 3.12, to make Pystra's environment from")
     args = parser.parse_args()
     if not args.time_limit > 0:

@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+import psutil
 import torch
 
 from benchmarks.peers.environment import pystra_python
@@ -31,8 +32,9 @@ def run_pystra(
     """One run on one thread: `pf`, `calls`, `converged`, `status`, `seconds`, `cpu_seconds`.
 
     `setting` is "default" or "best"; `overrides` go to Pystra's `ActiveLearning`. The clock
-    starts after Pystra is imported. A run cut off by `time_limit` has the status "timed_out",
-    its last estimate (or None), and its calls so far, which are a lower bound.
+    starts after Pystra is imported. A run cut off by `time_limit`, in seconds of CPU so that other
+    load does not count against it, has the status "timed_out", its last estimate (or None), and
+    its calls so far, which are a lower bound.
     """
     job = {"dim": problem.inputs.dim, "setting": setting, "seed": seed, "overrides": overrides}
     outcome: Record = {"pf": None, "calls": 0, "converged": False, "cpu_seconds": None}
@@ -40,7 +42,8 @@ def run_pystra(
     pipe = subprocess.PIPE
     worker = subprocess.Popen(command, stdin=pipe, stdout=pipe, env=os.environ | ONE_THREAD)
     assert worker.stdin and worker.stdout
-    deadline = threading.Timer(time_limit or threading.TIMEOUT_MAX, worker.kill)
+    ended, expired = threading.Event(), threading.Event()
+    deadline = threading.Thread(target=_watch, args=(worker.pid, time_limit, ended, expired))
     # The pipe breaks, or a line is torn, when the deadline falls in the middle of an exchange.
     with contextlib.suppress(BrokenPipeError, json.JSONDecodeError), worker:
         if not worker.stdout.readline():
@@ -60,10 +63,21 @@ def run_pystra(
                     break
         finally:
             seconds = time.perf_counter() - start
-            deadline.cancel()
+            ended.set()
             worker.kill()
-    outcome.setdefault("status", "timed_out" if time_limit and seconds >= time_limit else "error")
+    outcome.setdefault("status", "timed_out" if expired.is_set() else "error")
     return outcome | {"seconds": round(seconds, 2)}
+
+
+def _watch(pid: int, limit: float | None, ended: threading.Event, expired: threading.Event) -> None:
+    with contextlib.suppress(psutil.NoSuchProcess):
+        process = psutil.Process(pid)
+        start = sum(process.cpu_times()[:2])
+        while limit and not ended.wait(0.25):
+            if sum(process.cpu_times()[:2]) - start >= limit:
+                expired.set()
+                process.kill()
+                return
 
 
 def time_rastrigin(
