@@ -10,9 +10,12 @@ import time
 from pathlib import Path
 
 import psutil
+import pytest
 from scipy import stats
 
 from torchrel.inputs import Inputs
+
+small_budgets = pytest.mark.filterwarnings("ignore::torchrel.ReliabilityWarning")
 
 PLANE_INPUTS = Inputs.standard_normal(2)
 PLANE_PF = stats.norm.cdf(-2)

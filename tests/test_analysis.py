@@ -8,12 +8,23 @@ import sys
 import pandas as pd
 import pytest
 import torch
-from torchrel.study.learner import Learner
 
-from tests.bookkeeping import PLANE_INPUTS, PLANE_PF, Counted, plane, records, values, wavy
+from tests.bookkeeping import (
+    PLANE_INPUTS,
+    PLANE_PF,
+    Counted,
+    plane,
+    records,
+    small_budgets,
+    values,
+    wavy,
+)
 from torchrel.analysis import analyze
 from torchrel.inputs import Inputs, Normal
+from torchrel.study.learner import Learner
 from torchrel.study.study import Study
+
+pytestmark = small_budgets
 
 
 def run(g, **options):
@@ -259,3 +270,12 @@ def test_progress_shows_only_where_someone_watches(terminal, progress, shown, mo
     result = run(plane, progress=progress)
     last = screen.getvalue().rpartition("\r")[2]
     assert last.startswith(f"{result.n_calls} calls, Pf {result.pf:.3e}") if shown else not last
+
+
+def test_no_tensor_is_made_on_the_default_device(tmp_path):
+    options = {"vectorized": True, "directory": tmp_path, "device": "cpu"}
+    with torch.device("meta"):
+        run(lambda X: 2 - X[:, 0], data=({"x1": 0.5, "x2": 1}, 1.5), max_calls=3, **options)
+        with Study.load(tmp_path, max_calls=4) as study:
+            tensors = [study.ask(), study.pending, *study.data]
+    assert {tensor.device.type for tensor in tensors} == {"cpu"}

@@ -17,6 +17,7 @@ from tests.bookkeeping import (
     is_alive,
     plane,
     records,
+    small_budgets,
     start_script,
     wait_until,
     wavy,
@@ -24,6 +25,8 @@ from tests.bookkeeping import (
 from torchrel.analysis import analyze
 from torchrel.evaluation import ExternalSolver
 from torchrel.study.study import Study
+
+pytestmark = small_budgets
 
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
 

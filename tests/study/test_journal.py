@@ -3,14 +3,19 @@ import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
 from filelock import FileLock
+from scipy import stats
 
-from tests.bookkeeping import PLANE_INPUTS, records, values, wavy
+import torchrel as tr
+from tests.bookkeeping import PLANE_INPUTS, records, small_budgets, values, wavy
 from torchrel.inputs import Inputs, Normal
 from torchrel.study.study import Study
+
+pytestmark = small_budgets
 
 
 @pytest.fixture
@@ -187,3 +192,34 @@ def test_a_write_cut_short_leaves_the_journal_intact_and_can_be_repeated(journal
     assert journal.read_bytes() == before
     study.tell(study.pending, 3.5)
     assert told(journal.parent) == [1.5, 2.5, 3.5]
+
+
+def test_a_directory_of_version_1_opens_and_finishes(tmp_path):
+    """The fixture has every kind of event. It stays as it is, for all later releases."""
+    shutil.copytree(Path(__file__).with_name("version_1"), tmp_path, dirs_exist_ok=True)
+    with Study.load(tmp_path) as study:
+        (R, factor, S), y = study.data[0].T, study.data[1]
+        assert (len(y), int(y.isnan().sum()), len(study.pending)) == (9, 1, 1)
+        assert torch.equal(y[y.isfinite()], (R - factor * S)[y.isfinite()])
+    result = tr.analyze(lambda R, γ, S: R - γ * S, study.inputs, directory=tmp_path)
+    exact = stats.norm.cdf(-120 / (30**2 + 40**2 - 2 * 0.25 * 30 * 40) ** 0.5)
+    assert result.converged and result.pf == pytest.approx(exact, rel=0.05)
+
+
+def test_a_stored_method_comes_back_and_another_keeps_the_data(tmp_path):
+    method = tr.paper_method("u", pool_size=500)
+    plain = Study(PLANE_INPUTS, method=method, seed=0)
+    Study(PLANE_INPUTS, method=method, seed=0, directory=tmp_path)
+    for study in (plain, Study.load(tmp_path)):
+        X = study.ask(12)
+        study.tell(X, values(wavy, X))
+    assert torch.equal(Study.load(tmp_path).ask(), plain.ask())
+    assert Study.load(tmp_path, method=None).result().n_calls == 12
+
+
+def test_a_method_with_the_users_own_code_must_be_passed_again(tmp_path):
+    method = tr.Method(surrogate=lambda X, Y: tr.Kriging(X, Y))
+    X = Study(PLANE_INPUTS, method=method, directory=tmp_path).ask()
+    with pytest.raises(ValueError, match="method="):
+        Study.load(tmp_path)
+    assert torch.equal(Study.load(tmp_path, method=method).pending, X)

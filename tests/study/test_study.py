@@ -4,10 +4,12 @@ import random
 import numpy as np
 import pytest
 import torch
-from torchrel.study.learner import Learner
 
-from tests.bookkeeping import PLANE_INPUTS, PLANE_PF, plane, values, wavy
+from tests.bookkeeping import PLANE_INPUTS, PLANE_PF, plane, small_budgets, values, wavy
+from torchrel.study.learner import Learner
 from torchrel.study.study import Study
+
+pytestmark = small_budgets
 
 
 def test_an_ask_tell_loop_finds_the_probability_of_a_plane():
@@ -61,7 +63,7 @@ def test_the_data_are_assessed_once_for_each_change(monkeypatch):
 
 def test_a_drawn_seed_is_fresh_and_leaves_global_random_state_alone():
     before = torch.get_rng_state(), np.random.get_state()[1].copy(), random.getstate()
-    assert not torch.equal(Study(PLANE_INPUTS).ask(), Study(PLANE_INPUTS).ask())
+    assert not torch.equal(Study(PLANE_INPUTS).ask(3), Study(PLANE_INPUTS).ask(3))
     assert torch.equal(before[0], torch.get_rng_state())
     assert (before[1] == np.random.get_state()[1]).all() and before[2] == random.getstate()
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torchrel.study.data import Evaluations
 
+from torchrel.study.data import Evaluations
 from torchrel.study.interrupts import uninterrupted
 from torchrel.study.journal import Contents, Journal, Record, damaged
 from torchrel.study.outcomes import Outcome

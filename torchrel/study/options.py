@@ -7,6 +7,7 @@ from numbers import Integral
 from typing import Any, Literal, get_args
 
 import torch
+
 from torchrel.study.method import Method, describe_method
 
 OnError = Literal["skip", "failure", "raise"]

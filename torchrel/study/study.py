@@ -9,15 +9,13 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
-from torchrel.study.learner import Learner
-from torchrel.study.method import Method, restore_method
-from torchrel.study.result import Result
-from torchrel.study.step import Step
 
 from torchrel.inputs import Inputs, spec
 from torchrel.study import journal
 from torchrel.study.checkpoint import Checkpoint, digest
+from torchrel.study.learner import Learner
 from torchrel.study.ledger import Ledger
+from torchrel.study.method import Method, restore_method
 from torchrel.study.options import (
     Noise,
     OnError,
@@ -29,6 +27,8 @@ from torchrel.study.options import (
 )
 from torchrel.study.outcomes import read_outcomes
 from torchrel.study.points import Space, check_aligned
+from torchrel.study.result import Result
+from torchrel.study.step import Step
 
 
 class Study:
