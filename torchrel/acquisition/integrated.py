@@ -17,7 +17,7 @@ INTEGRATED = ("wco", "sur")
 _MEHLER_TERMS = 16
 
 # Columns that stand for the pool, and rows that go on, in each round of screening.
-_ROUNDS = ((128, 384), (640, 24))
+_ROUNDS = ((96, 256), (512, 16))
 
 
 @dataclass(frozen=True)
@@ -128,5 +128,6 @@ def screen(
             rough = score(rows, sample)
             best = rough.detach().topk(keep).indices
             fine = screen(score, rows[best], columns, exact_pairs)
-            return torch.minimum(rough, fine.min()).index_put((best,), fine)
+            floor = fine.min() - 1e-9 * fine.min().abs()
+            return torch.minimum(rough, floor).index_put((best,), fine)
     return score(rows, None)

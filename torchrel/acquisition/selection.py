@@ -13,8 +13,9 @@ from torchrel.moments.indicator import check_quadrature
 from torchrel.moments.outlook import Term
 
 _EXACT_PAIRS = 100_000
-# wco and sur rise with a candidate's own doubt, so only the most doubtful can win.
-_CANDIDATES = 1024
+# A point whose sign is this much surer than the least sure one's has too little to tell.
+_LEAST_DOUBT = 0.02
+_RANKED = 16
 
 
 @dataclass(frozen=True)
@@ -44,40 +45,39 @@ class Criterion:
         check_quadrature(self.quadrature)
 
 
-def pick(
+def rank(
     criterion: Criterion,
     terms: Sequence[Term],
     noises: Sequence[float],
     waiting: Tensor,
     allowed: Tensor,
-) -> int:
-    """The index of the best of the `allowed` points (a mask), given those `waiting` (B × d)."""
+) -> Tensor:
+    """The best few of the `allowed` points (a mask), best first, given those `waiting` (B × d)."""
     rule = BatchRule(criterion.batch, criterion.fantasies)
     pendings = [
         Pending(term.field, waiting, rule, noise) for term, noise in zip(terms, noises, strict=True)
     ]
     if criterion.name in INTEGRATED:
-        rows = _candidates(terms, allowed, None if criterion.exact else _CANDIDATES)
+        rows = _candidates(terms, allowed, 0.0 if criterion.exact else _LEAST_DOUBT)
         scores = _integrated(criterion, terms, pendings, rows)
     else:
         weights = terms[0].sites.weights
         # On an uneven pool a pointwise criterion would chase points of no weight.
         even = len(terms) == 1 and bool(weights.min() == weights.max())
-        rows = allowed.nonzero().squeeze(1) if even else _candidates(terms, allowed, None)
+        rows = allowed.nonzero().squeeze(1) if even else _candidates(terms, allowed, 0.0)
         scores = torch.cat([_pointwise(criterion, terms, pendings, at) for at in rows.split(2**16)])
-    # A NaN would win the argmax.
-    return int(rows[scores.nan_to_num(nan=-torch.inf).argmax()])
+    # A NaN would come first.
+    return rows[scores.nan_to_num(nan=-torch.inf).topk(min(len(rows), _RANKED)).indices]
 
 
-def _candidates(terms: Sequence[Term], allowed: Tensor, most: int | None) -> Tensor:
+def _candidates(terms: Sequence[Term], allowed: Tensor, least: float) -> Tensor:
     """The allowed points that some margin is unsure of, or failing those the least sure ones."""
     found = []
     for term in terms:
         index = term.sites.uncertain
         index = index[allowed[index]]
-        if most is not None and len(index) > most:
-            index = index[term.sites.doubt[index].topk(most).indices]
-        found.append(index)
+        doubt = term.sites.doubt[index]
+        found.append(index[doubt >= least * doubt.max()] if len(index) else index)
     rows = torch.cat(found).unique()
     if len(rows):
         return rows

@@ -1,6 +1,7 @@
 """Prior covariances of the Kriging residual, relative to the process variance."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -11,36 +12,51 @@ KERNELS = {"gaussian": "Gaussian", "matern52": "Matérn 5/2", "matern32": "Maté
 _LOG2_E = math.log2(math.e)
 # Correlations stop at 2^-140: what is smaller turns into denormals, which are slow.
 _LEAST_EXPONENT = -140.0
-_MATERN_RATE = {"matern52": 5.0, "matern32": 3.0}
+_RATE = {"gaussian": -0.5 * _LOG2_E, "matern52": 5.0, "matern32": 3.0}
 
 
-def _decay(t: Tensor, rate: float = 1.0) -> Tensor:
-    """exp(-rate t), by exp2, which is twice as fast."""
-    return (t * (-rate * _LOG2_E)).clamp_(min=_LEAST_EXPONENT).exp2_()
+def _exp2(exponent: Tensor) -> Tensor:
+    """2^exponent, in place. It is twice as fast as exp."""
+    return exponent.clamp_(min=_LEAST_EXPONENT).exp2_()
 
 
-def _matern_distance(kernel: str, r2: Tensor) -> Tensor:
+def _matern_distance(scaled: Tensor) -> Tensor:
     # The floor keeps the square root's gradient finite where two points coincide.
-    return (r2 * _MATERN_RATE[kernel]).clamp_(min=1e-30).sqrt_()
+    return scaled.clamp_(min=1e-30).sqrt_()
+
+
+def _matern(kernel: str, s: Tensor) -> Tensor:
+    polynomial = s + 1
+    if kernel == "matern52":
+        polynomial.addcmul_(s, s, value=1 / 3)
+    return polynomial.mul_(_exp2(s * -_LOG2_E))
+
+
+def _of_scaled(kernel: str, scaled: Tensor) -> Tensor:
+    """The correlation from rate · r², which it overwrites."""
+    return _exp2(scaled) if kernel == "gaussian" else _matern(kernel, _matern_distance(scaled))
 
 
 def correlation(kernel: str, r2: Tensor) -> Tensor:
     """The correlation k at squared scaled distance `r2`."""
-    if kernel == "gaussian":
-        return _decay(r2, 0.5)
-    s = _matern_distance(kernel, r2)
-    polynomial = s + 1
-    if kernel == "matern52":
-        polynomial.addcmul_(s, s, value=1 / 3)
-    return polynomial * _decay(s)
+    return _of_scaled(kernel, r2 * _RATE[kernel])
 
 
 def slope(kernel: str, r2: Tensor) -> Tensor:
     """-2 dk/dr², so that dk/d log ℓⱼ is this times input j's share of r²."""
     if kernel == "gaussian":
-        return _decay(r2, 0.5)
-    s = _matern_distance(kernel, r2)
-    return (s + 1) * _decay(s) * (5 / 3) if kernel == "matern52" else _decay(s) * 3
+        return correlation(kernel, r2)
+    s = _matern_distance(r2 * _RATE[kernel])
+    decay = _exp2(s * -_LOG2_E)
+    return (s + 1) * decay * (5 / 3) if kernel == "matern52" else decay * 3
+
+
+def _distance_factors(a: Tensor, b: Tensor, rate: float = 1.0) -> tuple[Tensor, Tensor]:
+    """Two matrices whose product is rate · |aᵢ − bⱼ|²."""
+    a2, b2 = ((z * z) @ z.new_ones(z.shape[-1], 1) for z in (a, b))
+    left = torch.cat([a, a2, torch.ones_like(a2)], -1)
+    right = torch.cat([-2 * b, torch.ones_like(b2), b2], -1) * rate
+    return left, right.mT.contiguous()
 
 
 def squared_distance(a: Tensor, b: Tensor) -> Tensor:
@@ -48,10 +64,8 @@ def squared_distance(a: Tensor, b: Tensor) -> Tensor:
 
     One matrix product gives it. The error is 1e-16 of the squared norms, so centre the points.
     """
-    a2, b2 = a.square().sum(-1, keepdim=True), b.square().sum(-1, keepdim=True)
-    left = torch.cat([a, a2, torch.ones_like(a2)], -1)
-    right = torch.cat([-2 * b, torch.ones_like(b2), b2], -1)
-    return left @ right.mT
+    left, right = _distance_factors(a, b)
+    return left @ right
 
 
 @dataclass(frozen=True)
@@ -70,17 +84,32 @@ class Covariance:
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
         """… × n × m, for `a` of shape … × n × d and `b` of shape … × m × d."""
-        d = a.shape[-1]
-        k = correlation(self.kernel, squared_distance(a / self.lengthscale, b / self.lengthscale))
-        if self.linear is not None:
-            k = k + a @ (b * (self.linear / d)).mT
-        if self.additive is not None:
-            weight = self.additive / d
-            scaled = (z / self.additive_lengthscale for z in (a, b))
-            for a_j, b_j in zip(*(z.unbind(-1) for z in scaled), strict=True):
-                r2 = (a_j.unsqueeze(-1) - b_j.unsqueeze(-2)).square()
-                k = torch.addcmul(k, correlation(self.kernel, r2), weight)
-        return k
+        return next(self.blocks(a, b, max(a.shape[-2], 1)))
+
+    def blocks(self, a: Tensor, b: Tensor, rows: int) -> Iterator[Tensor]:
+        """The same matrix, `rows` rows at a time, with all that is not n × m done only once."""
+        d, rate = a.shape[-1], _RATE[self.kernel]
+        left, right = _distance_factors(a / self.lengthscale, b / self.lengthscale, rate)
+        linear = None if self.linear is None else (b * (self.linear / d)).mT
+        for left_block, block in zip(left.split(rows, -2), a.split(rows, -2), strict=True):
+            k = _of_scaled(self.kernel, left_block @ right)
+            if linear is not None:
+                k = (block @ linear).add_(k)
+            if self.additive is not None:
+                k = self._additive_sum(block, b).mul_(self.additive / d).add_(k)
+            yield k
+
+    def _additive_sum(self, a: Tensor, b: Tensor) -> Tensor:
+        assert self.additive_lengthscale is not None
+        scale = math.sqrt(abs(_RATE[self.kernel])) / self.additive_lengthscale
+        total = a.new_zeros(())
+        for a_j, b_j in zip((a * scale).unbind(-1), (b * scale).unbind(-1), strict=True):
+            gap = a_j.unsqueeze(-1) - b_j.unsqueeze(-2)
+            if self.kernel == "gaussian":
+                total = total + _exp2(torch.addcmul(a.new_zeros(()), gap, gap, value=-1))
+            else:
+                total = total + _matern(self.kernel, gap.abs())
+        return total
 
     def diagonal(self, a: Tensor) -> Tensor:
         """The prior variance at each row of `a`."""

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -12,6 +14,7 @@ from torchrel.models.trends import basis
 # Relative to the prior variance. It lets points coincide, and leaves a deviation of 1e-5 of the
 # prior's at the data.
 NUGGET = 1e-10
+_STRIP = 56
 
 
 def block_rows(width: int, like: Tensor) -> int:
@@ -91,19 +94,40 @@ class Process:
         floor = torch.diag_embed(1e-3 * NUGGET * self.prior.covariance.diagonal(z))
         return mean, (self.prior.variance * (covariance + floor)).expand(*mean.shape, -1)
 
+    @cached_property
+    def _operator(self) -> list[Tensor]:
+        """[L⁻ᵀ | K⁻¹F | γ] in strips of columns, each without the zeros below the triangle.
+
+        Products with these run at full speed, which triangular solves do not.
+        """
+        n = len(self.x)
+        eye = torch.eye(n, dtype=self.x.dtype, device=self.x.device)
+        rows = _over_transposed(torch.cat([eye, self._basis, self._residual]), self._factor)
+        strips = max(n // _STRIP, 1)
+        edges = [n * k // strips for k in range(strips)] + [len(rows)]
+        return [rows[start:end, :end].T.contiguous() for start, end in pairwise(edges)]
+
     def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and deviation at each row of `x` (N × d), in blocks: Eq. 6 and 8."""
-        means, deviations = [], []
-        # Triangular solves reach their speed only on a few hundred rows.
-        for block in x.split(max(block_rows(len(self.x), x), 512)):
-            z = self.prior.features(block)
-            mean, removed, added = self._whiten(z)
-            prior = self.prior.covariance.diagonal(z)
-            explained = torch.linalg.vector_norm(removed, dim=-1).square()
-            variance = (prior - explained + added.square().sum(-1)).clamp(min=0)
-            means.append(mean)
-            deviations.append((self.prior.variance * (variance + 1e-3 * NUGGET * prior)).sqrt())
+        parts = [self._marginals(part) for part in x.split(2 * block_rows(x.shape[1] + 2, x))]
+        means, deviations = zip(*parts, strict=True)
         return torch.cat(means), torch.cat(deviations)
+
+    def _marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        z, covariance = self.prior.features(x), self.prior.covariance
+        *strips, last = self._operator
+        extra = len(self._basis) + 1
+        norms, tails = [], []
+        for k in covariance.blocks(z, self._z, max(block_rows(2 * len(self.x), x), 256)):
+            product = k @ last
+            pieces = [k[:, : len(strip)] @ strip for strip in strips] + [product[:, :-extra]]
+            norms.append(torch.stack([torch.linalg.vector_norm(p, dim=1) for p in pieces]))
+            tails.append(product[:, -extra:].clone())
+        tail, f, prior = torch.cat(tails), basis(self.prior.trend, z), covariance.diagonal(z)
+        added = _over(f - tail[:, :-1], self._basis_factor).square().sum(1)
+        variance = (prior - torch.cat(norms, 1).square().sum(0) + added).clamp(min=0)
+        mean = f @ self.coefficients[0] + tail[:, -1]
+        return mean, (self.prior.variance * (variance + 1e-3 * NUGGET * prior)).sqrt()
 
     def covariance_with(self, columns: Tensor) -> Callable[[Tensor], Tensor]:
         """A function from points (n × d) to their covariance with `columns` (m × d), n × m.

@@ -7,6 +7,7 @@ Here h and k are the scores −μ/σ of two points and ρ is their posterior cor
 """
 
 import math
+from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
@@ -50,6 +51,34 @@ def _nodes(count: int) -> list[tuple[float, float]]:
     return list(zip(((nodes + 1) / 2).tolist(), (weights / (4 * math.pi)).tolist(), strict=True))
 
 
+@cache
+def _sine_series(node: float) -> list[float]:
+    """The fewest coefficients of t, t³, … that give sin(node · t) within 2e-5 for |t| ≤ π/2."""
+    t = np.cos(np.linspace(0, np.pi, 64)) * np.pi / 2
+    for terms in range(1, 5):
+        powers = t[:, None] ** np.arange(1, 2 * terms, 2)
+        series = np.linalg.lstsq(powers, np.sin(node * t))[0]
+        if np.abs(powers @ series - np.sin(node * t)).max() < 2e-5:
+            break
+    return series.tolist()
+
+
+def _sines(angle: Tensor, nodes: list[float]) -> Iterator[Tensor]:
+    """sin(node · angle) for each node. For the short rule, shared powers beat `sin` threefold."""
+    if angle.dtype != torch.float32 or len(nodes) > QUADRATURES["arcsine"]:
+        yield from (torch.sin(angle * node) for node in nodes)
+        return
+    square, powers = angle * angle, [angle]
+    for _ in range(3):
+        powers.append(powers[-1] * square)
+    for node in nodes:
+        first, *others = _sine_series(node)
+        sine = angle * first
+        for coefficient, power in zip(others, powers[1:], strict=False):
+            sine.add_(power, alpha=coefficient)
+        yield sine
+
+
 def indicator_covariance(h: Tensor, k: Tensor, rho: Tensor, quadrature: str = "arcsine") -> Tensor:
     """C(h, k; ρ) for tensors that broadcast, in the dtype of `rho`. Valid for all |ρ| ≤ 1.
 
@@ -69,8 +98,9 @@ def indicator_covariance(h: Tensor, k: Tensor, rho: Tensor, quadrature: str = "a
     least_exponent = 0.6 * math.log2(torch.finfo(rho.dtype).tiny)
     one = rho.new_ones(())
     total = None
-    for node, weight in _nodes(QUADRATURES[quadrature]):
-        sine = torch.sin(span * node) if in_angle else span * node
+    nodes, weights = zip(*_nodes(QUADRATURES[quadrature]), strict=True)
+    sines = _sines(span, list(nodes)) if in_angle else (span * node for node in nodes)
+    for sine, weight in zip(sines, weights, strict=True):
         cosine2 = torch.addcmul(one, sine, sine, value=-1)
         term = torch.addcmul(squares, product, sine).div_(cosine2)
         term = term.clamp_(least_exponent, 0).exp2_()

@@ -62,18 +62,24 @@ class Sites:
         kept = (mass > _PRUNED_SHARE * mass.mean()).nonzero().squeeze(1)
         return kept if len(kept) else (self.mean / self.std).abs().argmin().view(1)
 
-    def thinned(self, size: int | None, offset: float = 0.5) -> tuple[Tensor, Tensor]:
+    @cached_property
+    def _in_strips(self) -> Tensor:
+        """The uncertain points in strips across the first two inputs, so that a sample is even."""
+        x = self.x[self.uncertain][:, :2]
+        x = (x - x.mean(0)) / x.std(0).clamp(min=1e-300)
+        return self.uncertain[((5 * x[:, 0]).floor() * 1000 + x[:, -1]).argsort(stable=True)]
+
+    def thinned(self, size: int | None) -> tuple[Tensor, Tensor]:
         """Indices and weights of about `size` points that stand for all the uncertain ones.
 
-        Points are taken systematically, from `offset` in (0, 1), with a chance that rises with
-        w√τ, and are weighted by its inverse. Sums over them are unbiased, and exact when `size`
-        is None or no smaller than the number of uncertain points.
+        Points are taken systematically, with a chance that rises with w and τ, and are weighted by
+        its inverse. All are taken if `size` is None or no smaller than their number.
         """
-        index = self.uncertain
+        if size is None or len(self.uncertain) <= size:
+            return self.uncertain, self.weights[self.uncertain]
+        index = self._in_strips
         weights = self.weights[index]
-        if size is None or len(index) <= size:
-            return index, weights
-        appeal = weights * self.doubt[index].sqrt()
+        appeal = weights * self.doubt[index] ** 0.7
         chance = appeal * (size / appeal.sum())
         for _ in range(3):
             # What the sure picks cannot use goes to the others.
@@ -81,7 +87,7 @@ class Sites:
             spare = (size - sure.sum()) / chance.masked_fill(sure, 0).sum()
             chance = torch.where(sure, 1.0, chance * spare)
         chance = chance.clamp(max=1)
-        passed = (chance.cumsum(0) + offset).floor()
+        passed = (chance.cumsum(0) + 0.5).floor()
         taken = torch.diff(passed, prepend=passed.new_zeros(1)) > 0
         return index[taken], (weights / chance)[taken]
 
@@ -103,8 +109,8 @@ def correlation_tiles(
         covariance = field.covariance_with(columns.x[across])
         scale = columns.std[across].reciprocal()
         for down in _slices(len(rows), block_rows(max(len(scale), 64), rows.x)):
-            rho = covariance(rows.x[down]) * scale / rows.std[down, None]
-            yield down, across, rho.to(dtype).clamp(-1, 1)
+            rho = covariance(rows.x[down]).mul_(scale).div_(rows.std[down, None])
+            yield down, across, rho.to(dtype)
 
 
 def _slices(length: int, size: int) -> Iterator[slice]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import psutil
 import torch
+from scipy.stats import qmc
 from torch import Tensor
 
 from torchrel.moments.outlook import Outlook
@@ -36,6 +37,13 @@ class Draws:
 
     def normal(self, generator: np.random.Generator, size: int) -> Tensor:
         return self.tensor(generator.standard_normal((size, self.dim)))
+
+    def quasi_normal(self, generator: np.random.Generator, size: int) -> Tensor:
+        """Scrambled Sobol points. Each is standard normal, and any run of them is evenly spread."""
+        sobol = qmc.Sobol(self.dim, rng=generator)
+        # SciPy warns unless the first draw is a power of two.
+        cube = self.tensor(np.concatenate([sobol.random(1), sobol.random(size - 1)]))
+        return torch.special.ndtri(cube.add_(2.0 ** -(sobol.bits + 1)), out=cube)
 
     def largest_pool(self) -> int:
         """The most points that this device's memory can work on."""

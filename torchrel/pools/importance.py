@@ -22,7 +22,7 @@ class ImportancePool:
     """Adaptive importance sampling on the surrogate, with exact mixture weights.
 
     Args:
-        size: The points of each step's pool. By default 6,000 and 100 more for each input.
+        size: The points of each step's pool. By default 4,000 and 100 more for each input.
             The final estimate takes a fresh sample, as large as `rtol` needs.
     """
 
@@ -44,7 +44,7 @@ class ImportancePool:
         self, look: Look, draws: Draws, memory: Memory, step: int, failures: Tensor
     ) -> tuple[Outlook, Memory]:
         """Draw from the last step's mixture, and again from a refitted one while it fits badly."""
-        size = self.size or 6000 + 100 * draws.dim
+        size = self.size or 4000 + 100 * draws.dim
         generator = draws.generator("pool", step)
         mixture = _recalled(draws, memory)
         for _ in range(_MOST_ROUNDS):

@@ -42,7 +42,7 @@ class Mixture:
         # The density is that of the counts actually drawn, so rounding them biases nothing.
         offsets = counts.to(scales).log() - draws.dim * scales.log()
 
-        u = draws.normal(generator, size)
+        u = draws.quasi_normal(generator, size)
         weights = torch.empty_like(u[:, 0])
         rows = block_rows(max(len(means), draws.dim), u)
         for block, which, out in zip(

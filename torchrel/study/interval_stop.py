@@ -46,7 +46,7 @@ class IntervalStop:
     """
 
     def _sampling_cov(self, rtol: float) -> float:
-        return rtol / 10
+        return rtol / 7
 
     def _judge(self, situation: Situation, memory: Memory, refined: bool) -> Verdict:
         """Until the pool is `refined`, its sampling error is taken as what it will then be."""

@@ -8,7 +8,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchrel.acquisition.selection import Criterion, pick
+from torchrel.acquisition.selection import Criterion, rank
 from torchrel.models.surrogates import Memory
 from torchrel.moments.systems import System
 from torchrel.study.data import Evaluations
@@ -130,12 +130,12 @@ class LearningStep:
         criterion = self.setting.method.criterion
         assert isinstance(criterion, Criterion)
         while len(waiting) < len(pending) + n:
-            index = pick(criterion, outlook.terms, noises, waiting, allowed)
-            point = outlook.u[index : index + 1]
-            exhausted = not allowed.any()
-            allowed[index] = False
-            if exhausted or _far_from(point, torch.cat([data.u, waiting]), 1e-6).all():
-                waiting = torch.cat([waiting, point])
+            best = rank(criterion, outlook.terms, noises, waiting, allowed)
+            fresh = _far_from(outlook.u[best], torch.cat([data.u, waiting]), 1e-6)
+            # Only a pool that is used up repeats a point.
+            if fresh.any() or not allowed.any():
+                waiting = torch.cat([waiting, outlook.u[best[fresh.long().argmax(0, True)]]])
+            allowed[best[~fresh]] = False
         return waiting[len(pending) :]
 
     @property
