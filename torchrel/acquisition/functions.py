@@ -1,12 +1,13 @@
 """The criteria as BoTorch acquisition functions.
 
 All are maximised, take `X` of shape `b × 1 × d` and return `b` values. They work with any
-single-output Gaussian BoTorch model. Batches go through `X_pending`.
+single-output Gaussian BoTorch model. Batches go through `X_pending`. G ~ N(μ, σ²) is the posterior
+at a point, less the threshold.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -16,7 +17,7 @@ from torch import Tensor
 from torchrel.acquisition.integrated import Integrated, screen
 from torchrel.acquisition.pending import BatchRule, Fantasies, Pending
 from torchrel.acquisition.pointwise import IN_LOGARITHMS, Pointwise
-from torchrel.models.fields import Adjusted, field_of
+from torchrel.models.fields import Adjusted, checked_points, field_of
 from torchrel.moments.indicator import check_quadrature
 from torchrel.moments.sites import Sites
 from torchrel.moments.summary import pool_sites
@@ -26,15 +27,6 @@ _EXACT_PAIRS = 25_000_000
 
 
 class _Criterion(AcquisitionFunction):
-    """Args:
-    model: A single-output Gaussian BoTorch model.
-    threshold: Failure is a value at or below it.
-    batch: How pending points count: "mmse", "mape" or "mmae".
-    fantasies: A number of draws of the pending values, or "paper" for the three nodes of A.17.
-        By default "mmse" is in closed form for wco and nco, and takes 15 draws otherwise.
-    X_pending: `B × d` points that are chosen but not evaluated.
-    """
-
     _name: ClassVar[str]
 
     def __init__(
@@ -46,19 +38,34 @@ class _Criterion(AcquisitionFunction):
         fantasies: Fantasies = None,
         X_pending: Tensor | None = None,
     ) -> None:
+        """Reads the model as it is now, so build a new function after each fit.
+
+        Args:
+            model: A single-output Gaussian BoTorch model.
+            threshold: Failure is a value at or below it.
+            batch: How pending points count: "mmse", "mape" or "mmae".
+            fantasies: A number of draws of the pending values, or "paper" for the three nodes of
+                A.17. By default "mmse" is in closed form for wco and nco; all else takes 15 draws.
+            X_pending: `B × d` points that are chosen, and whose exact values are still to come.
+        """
         self._field = Adjusted(field_of(model), threshold)
         self._rule = BatchRule(batch, fantasies)
         super().__init__(model)
         self.set_X_pending(X_pending)
 
     def forward(self, X: Tensor) -> Tensor:
+        """The criterion at `X` (`b × 1 × d`), as `b` values in float64."""
+        X = checked_points("X", X, self.model)
         if X.dim() < 2 or X.shape[-2] != 1:
             raise ValueError(
                 f"Expected X of shape b × 1 × d, got {tuple(X.shape)}. Batches are filled one "
                 "point at a time: use optimize_acqf_discrete, or optimize_acqf(sequential=True)."
             )
-        x = X.reshape(-1, X.shape[-1])
-        waiting = x[:0] if self.X_pending is None else self.X_pending.reshape(-1, x.shape[1])
+        x = X.flatten(0, -2)
+        waiting = x[:0] if self.X_pending is None else self.X_pending
+        if waiting.shape[-1] != x.shape[1]:
+            raise ValueError(f"X has {x.shape[1]} columns, but X_pending {waiting.shape[-1]}.")
+        waiting = checked_points("X_pending", waiting.reshape(-1, x.shape[1]), self.model)
         pending = Pending(self._field, waiting.detach(), self._rule)
         return self._score(Sites.of(self._field, x), pending).reshape(X.shape[:-2] or (1,))
 
@@ -71,80 +78,121 @@ class _Criterion(AcquisitionFunction):
 
 
 def _ordered_exp(log_value: Tensor) -> Tensor:
-    """exp, continued below the range of its dtype by tiny values that keep the order."""
+    """exp, continued beyond the range of its dtype by values that keep the order."""
     edge = 0.9 * math.log(torch.finfo(log_value.dtype).max)
-    value = log_value.clamp(-edge, edge).exp()
-    return value * (edge / -log_value.clamp(max=-edge))
+    beyond = log_value.clamp(min=edge) / -log_value.clamp(max=-edge)
+    return log_value.clamp(-edge, edge).exp() * beyond
 
 
 class OptimalNCO(_Criterion):
-    """p(1 − p), the optimal criterion without correlation (Theorem 1). It picks what U picks."""
+    """p(1 − p) with p = Φ(−μ/σ): the optimal criterion without correlation (Theorem 1).
+
+    Maps `X` of shape `b × 1 × d` to `b` values.
+    """
 
     _name = "nco"
 
 
 class U(_Criterion):
-    """−|μ|/σ: the U function, negated so that it is maximised."""
+    """−|μ|/σ: the U function (A.1), negated so that it is maximised.
+
+    Maps `X` of shape `b × 1 × d` to `b` values.
+    """
 
     _name = "u"
 
 
 class EFF(_Criterion):
-    """The expected feasibility, E[(2σ − |G|)₊]."""
+    """E[(2σ − |G|)₊]: the expected feasibility (A.2).
+
+    Maps `X` of shape `b × 1 × d` to `b` values.
+    """
 
     _name = "eff"
 
 
 class H(_Criterion):
-    """The entropy within ±2σ, as the literature has it. Its pick depends on the units of g."""
+    """|ln(√(2π) σ + ½) P[|G| ≤ 2σ] − σD|: the entropy criterion as it circulates (A.3).
+
+    D = [(2 − U) φ(2 − U) + (2 + U) φ(2 + U)] / 2 with U = |μ|/σ. The pick depends on g's units.
+
+    Maps `X` of shape `b × 1 × d` to `b` values.
+    """
 
     _name = "h"
 
 
 class REIF(_Criterion):
-    """The reliability-based expected improvement, E[2σ − |G|]."""
+    """E[2σ − |G|]: the reliability-based expected improvement (A.5).
+
+    Maps `X` of shape `b × 1 × d` to `b` values.
+    """
 
     _name = "reif"
 
 
 class FNEIF(_Criterion):
-    """The expected improvement of the folded normal |G|."""
+    """E[(2s − min(|G|, a)) 1{|G| ≤ 2s}], where |G| has mean a and deviation s (A.7).
+
+    Maps `X` of shape `b × 1 × d` to `b` values.
+    """
 
     _name = "fneif"
 
 
 class _DensityWeighted(_Criterion):
-    """`log_density` maps `n × d` points to the inputs' log density, as `Inputs.log_density`."""
-
     def __init__(
-        self, model: Model, log_density: Callable[[Tensor], Tensor], **options: Any
+        self,
+        model: Model,
+        log_density: Callable[[Tensor], Tensor],
+        *,
+        threshold: float = 0.0,
+        batch: str = "mmse",
+        fantasies: Fantasies = None,
+        X_pending: Tensor | None = None,
     ) -> None:
-        super().__init__(model, **options)
+        """The arguments are those of `OptimalNCO`, and one more.
+
+        Args:
+            log_density: Maps `n × d` points to the `n` values of log f, as `Inputs.log_density`.
+        """
+        if not callable(log_density):
+            raise TypeError("log_density must be a function of points, such as inputs.log_density.")
+        super().__init__(
+            model, threshold=threshold, batch=batch, fantasies=fantasies, X_pending=X_pending
+        )
         self._density = log_density
 
     def _log_density(self, x: Tensor) -> Tensor:
-        return self._density(x).clamp(min=-1e6)
+        values = self._density(x)
+        if values.shape != x.shape[:1] or values.isnan().any():
+            raise ValueError(
+                f"log_density must give one value, not NaN, for each of {len(x)} points. It gave "
+                f"shape {tuple(values.shape)}; sum the logarithms over independent inputs."
+            )
+        return values.clamp(min=-1e6)
 
 
 class LIF(_DensityWeighted):
-    """The least improvement function, Φ(−U) f(x) E|G|ᵈ."""
+    """Φ(−|μ|/σ) f(x) E|G|ᵈ: the least improvement function (A.4), for input density f.
+
+    Maps `X` of shape `b × 1 × d` to `b` values.
+    """
 
     _name = "lif"
 
 
 class REIF2(_DensityWeighted):
-    """REIF times the inputs' density f(x)."""
+    """f(x) E[2σ − |G|]: REIF times the input density f (A.5).
+
+    Maps `X` of shape `b × 1 × d` to `b` values.
+    """
 
     _name = "reif2"
 
 
 class _OverPool(_Criterion):
-    """Args:
-    pool: `N × d` points that stand for the inputs' distribution.
-    weights: Their `N` weights. The default is 1/N.
-    exact: Never screen. By default a call with over 25 million pairs of a candidate and an
-        uncertain point ranks on a sample of the pool, and is exact for the best candidates.
-    """
+    _quadrature = "arcsine"
 
     def __init__(
         self,
@@ -152,13 +200,25 @@ class _OverPool(_Criterion):
         pool: Tensor,
         *,
         weights: Tensor | None = None,
+        batch: str = "mmse",
+        threshold: float = 0.0,
+        fantasies: Fantasies = None,
+        X_pending: Tensor | None = None,
         exact: bool = False,
-        **options: Any,
     ) -> None:
-        super().__init__(model, **options)
-        self._sites = pool_sites(self._field, pool, weights)
+        """The arguments are those of `OptimalNCO`, and three more.
+
+        Args:
+            pool: `N × d` points that stand for the inputs' distribution.
+            weights: Their `N` weights. The default is 1/N.
+            exact: Never screen. By default a call with over 25 million pairs of a candidate and an
+                uncertain point ranks on a sample of the pool, and is exact for the best candidates.
+        """
+        super().__init__(
+            model, threshold=threshold, batch=batch, fantasies=fantasies, X_pending=X_pending
+        )
+        self._sites = pool_sites(self._field, checked_points("pool", pool, model), weights)
         self._exact = exact
-        self._quadrature = "arcsine"
 
     def _score(self, rows: Sites, pending: Pending) -> Tensor:
         criterion = Integrated(self._name, self._sites, pending, self._quadrature)
@@ -173,26 +233,57 @@ class _OverPool(_Criterion):
 
 
 class OptimalWCO(_OverPool):
-    """2 Σₖ wₖ C(x, xₖ) − w_min C(x, x), the optimal criterion with correlation (Theorem 3).
+    """2 Σₖ wₖ C(x, xₖ) − w_min C(x, x): the optimal criterion with correlation (Theorem 3).
 
     C is the covariance of two points' failure indicators. With equal weights this is Γ/N of Eq. 56.
-    `quadrature` is "arcsine", "precise", or the paper's "paper2" and "paper3".
+
+    Maps `X` of shape `b × 1 × d` to `b` values.
     """
 
     _name = "wco"
 
     def __init__(
-        self, model: Model, pool: Tensor, *, quadrature: str = "arcsine", **options: Any
+        self,
+        model: Model,
+        pool: Tensor,
+        *,
+        weights: Tensor | None = None,
+        batch: str = "mmse",
+        threshold: float = 0.0,
+        fantasies: Fantasies = None,
+        X_pending: Tensor | None = None,
+        exact: bool = False,
+        quadrature: str = "arcsine",
     ) -> None:
+        """Computes the posterior on the pool once, so build a new function after each fit.
+
+        Args:
+            model: A single-output Gaussian BoTorch model.
+            pool: `N × d` points that stand for the inputs' distribution.
+            weights: Their `N` weights. The default is 1/N.
+            batch: How pending points count: "mmse", "mape" or "mmae".
+            threshold: Failure is a value at or below it.
+            fantasies: A number of draws of the pending values, or "paper" for the three nodes of
+                A.17. By default "mmse" is in closed form, and "mmae" takes 15 draws.
+            X_pending: `B × d` points that are chosen, and whose exact values are still to come.
+            exact: Never screen on a sample of the pool, as calls with over 25 million pairs do.
+            quadrature: The rule for C: "arcsine", "precise", or the paper's "paper2" and "paper3".
+        """
         check_quadrature(quadrature)
-        super().__init__(model, pool, **options)
+        super().__init__(
+            model, pool, weights=weights, batch=batch, threshold=threshold, fantasies=fantasies,
+            X_pending=X_pending, exact=exact,
+        )  # fmt: skip
         self._quadrature = quadrature
 
 
 class SUR(_OverPool):
     """Σᵢⱼ wᵢ wⱼ C(mᵢ, mⱼ; rᵢ rⱼ): the expected drop in Var[Pf] from evaluating x.
 
-    Here rᵢ is the correlation of pool point i with x. With pending points it is the further drop.
+    Here mᵢ = −μᵢ/σᵢ, and rᵢ is the correlation of pool point i with x. With pending points it is
+    the further drop.
+
+    Maps `X` of shape `b × 1 × d` to `b` values.
     """
 
     _name = "sur"

@@ -38,7 +38,8 @@ class BatchRule:
                 f"Unknown batch rule {self.name!r}. Choose one of: {', '.join(BATCH_RULES)}."
             )
         count = self.fantasies
-        if count not in (None, "paper") and not (isinstance(count, int) and count > 0):
+        is_count = isinstance(count, int | np.integer) and not isinstance(count, bool)
+        if count not in (None, "paper") and not (is_count and int(count) > 0):
             raise ValueError(f'fantasies must be a positive integer or "paper", got {count!r}.')
         if self.name == "mape" and count is not None:
             raise ValueError('"mape" takes the predictive mean, not fantasies. Leave them out.')

@@ -1,7 +1,7 @@
 """Learning functions that need only a point's own mean and deviation. All are maximised.
 
-Each takes u = |μ|/σ and σ. With G ~ N(μ, σ²), the docstrings give the definitions; docs/theory.md
-lists the paper's misprints of the closed forms.
+Each takes u = |μ|/σ and σ. With G ~ N(μ, σ²), the docstrings give the definitions; the page
+docs/departures.md lists the paper's misprints of the closed forms.
 """
 
 import math

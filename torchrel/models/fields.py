@@ -1,5 +1,6 @@
 """The two questions that the rest of the package asks of a Gaussian posterior."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
@@ -32,14 +33,15 @@ class PosteriorField:
 
     def _joint(self, x: Tensor) -> tuple[Tensor, Tensor]:
         # `variance` would be clamped at a floor in the output's own units.
-        distribution = getattr(self.model.posterior(x), "distribution", None)
+        dtype = next(self.model.parameters(), x).dtype
+        distribution = getattr(self.model.posterior(x.to(dtype)), "distribution", None)
         if not hasattr(distribution, "covariance_matrix"):
             raise TypeError(
                 f"The posterior of this {type(self.model).__name__} is not Gaussian. Use a model "
                 "without a nonlinear outcome transform, and transform the data yourself."
             )
         assert distribution is not None
-        return distribution.mean, distribution.covariance_matrix
+        return distribution.mean.to(x), distribution.covariance_matrix.to(x)
 
     def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
         means, variances = [], []
@@ -70,6 +72,10 @@ class Adjusted:
     threshold: float = 0.0
     widening: float = 1.0
 
+    def __post_init__(self) -> None:
+        if not math.isfinite(self.threshold):
+            raise ValueError(f"threshold must be a finite number, got {self.threshold!r}.")
+
     def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
         mean, deviation = self.field.marginals(x)
         return mean - self.threshold, deviation * self.widening
@@ -96,3 +102,15 @@ def field_of(model: Model) -> Field:
     if batch_shape:
         raise ValueError(f"The model is a batch of shape {batch_shape}. Pass a single model.")
     return model.process if isinstance(model, Kriging) else PosteriorField(model)
+
+
+def checked_points(name: str, x: Tensor, model: Model) -> Tensor:
+    """A user's points (… × d) for `model`, in the float64 that fields work in."""
+    if not isinstance(x, Tensor):
+        raise TypeError(f"{name} must be a tensor, got {type(x).__name__}. Use torch.as_tensor.")
+    if isinstance(model, Kriging):
+        model._check_width(x)
+    if not x.isfinite().all():
+        # The NaN that came of it would win an argmax.
+        raise ValueError(f"{name} holds NaN or infinity. Leave those rows out.")
+    return x.double()

@@ -1,7 +1,7 @@
 """Kriging as a GPyTorch exact GP and a BoTorch model."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -19,7 +19,7 @@ from torch import Tensor
 from torchrel.models.fitting import maximum_likelihood
 from torchrel.models.forms import Form, check_kernel_and_trend
 from torchrel.models.process import NUGGET, Prior, Process
-from torchrel.models.trends import basis, basis_size
+from torchrel.models.trends import basis, check_determined
 
 
 @dataclass(frozen=True)
@@ -77,20 +77,19 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
     ) -> None:
         check_kernel_and_trend(kernel, trend)
         x, y, noise = _checked_data(train_X, train_Y, train_Yvar)
-        if x.dim() != 2:
-            raise ValueError(f"train_X must be n × d, got shape {tuple(x.shape)}.")
-        if len(x) <= (size := basis_size(trend, x.shape[1])):
-            raise ValueError(
-                f"A {trend} trend in {x.shape[1]} inputs needs more than {size} points, got "
-                f"{len(x)}. Add points or choose a simpler trend."
-            )
+        if x.dim() != 2 or len(x) < 2:
+            raise ValueError(f"train_X must be n × d with n ≥ 2, got shape {tuple(x.shape)}.")
+        if y.dim() != 1 or noise.dim() != 1:
+            raise ValueError("train_Y and train_Yvar must be n × 1, without batch dimensions.")
         features = Standardizer.of(x)
-        theta = torch.zeros_like(features.scale)
-        if lengthscale is not None:
-            theta += (torch.as_tensor(lengthscale, device=x.device, dtype=x.dtype)).log()
-            theta -= features.scale.log()
+        check_determined(trend, features(x.detach()))
+        given = features.scale if lengthscale is None else lengthscale
+        lengths = torch.as_tensor(given, device=x.device, dtype=x.dtype).flatten()
+        if len(lengths) not in (1, x.shape[1]):
+            raise ValueError(f"lengthscale needs 1 or {x.shape[1]} values, got {len(lengths)}.")
+        theta = lengths.log().expand(x.shape[1])
         if variance is None:
-            variance = float(y.var()) or 1.0
+            variance = float(y.detach().var()) or 1.0
         if not (theta.isfinite().all() and 0 < variance < math.inf):
             raise ValueError("lengthscale and variance must be positive and finite.")
         self._assemble(Form(kernel, trend), theta, variance, features, x, y, noise)
@@ -110,6 +109,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         likelihood.noise_covar.noise = noise
         ExactGP.__init__(self, x, y, likelihood)
         self._form, self._features = form, features
+        # Length scales are in the points' own units, so that a state dict suits other data too.
         self.theta = torch.nn.Parameter(theta.detach().clone())
         self.log_variance = torch.nn.Parameter(theta.new_tensor(math.log(variance)))
         self._process: Process | None = None
@@ -122,9 +122,8 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         theta = torch.cat([p for p in vars(prior.covariance).values() if isinstance(p, Tensor)])
         noise = torch.zeros_like(y) + process.noise
         form = replace(form, warp="none", noisy=False)
-        return cls._from_parts(
-            form, theta.log(), prior.variance, prior.features, process.x, y, noise
-        )
+        theta = theta.log() + _log_units(prior.features, theta)
+        return cls._from_parts(form, theta, prior.variance, prior.features, process.x, y, noise)
 
     @classmethod
     def _from_parts(cls, *parts: Any) -> Self:
@@ -133,11 +132,15 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         return model
 
     @property
+    def _scaled_theta(self) -> Tensor:
+        return self.theta - _log_units(self._features, self.theta)
+
+    @property
     def process(self) -> Process:
         """The cached posterior. Its `marginals(X)` predicts on a large pool, in blocks."""
         if self._process is None:
             x = self.train_inputs[0]
-            covariance = self._form.covariance(self.theta.detach(), x.shape[-1])
+            covariance = self._form.covariance(self._scaled_theta.detach(), x.shape[-1])
             prior = Prior(covariance, self._form.trend, self.variance, self._features)
             self._process = Process(prior, x, self.train_targets, self.likelihood.noise)
         return self._process
@@ -145,8 +148,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
     @property
     def lengthscale(self) -> Tensor:
         """The `d` length scales, in the units of `train_X`."""
-        scale = self._features.scale if isinstance(self._features, Standardizer) else 1.0
-        return self.theta.detach()[: self.train_inputs[0].shape[-1]].exp() * scale
+        return self.theta.detach()[: self.train_inputs[0].shape[-1]].exp()
 
     @property
     def variance(self) -> float:
@@ -163,11 +165,25 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         self._process = None
 
     def _apply(self, fn: Callable[[Tensor], Tensor]) -> Self:
-        self._clear_cache()
-        return super()._apply(fn)
+        def in_float64(tensor: Tensor) -> Tensor:
+            # In float32 the nugget would vanish, so `to` moves the model and never rounds it.
+            result = fn(tensor)
+            return result if result.dtype == tensor.dtype else tensor.to(result.device)
 
-    def set_train_data(self, *args: Any, **kwargs: Any) -> None:
-        super().set_train_data(*args, **kwargs)
+        self._clear_cache()
+        return super()._apply(in_float64)
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
+        """Take over another model's length scales and variance. The data stay."""
+        # BoTorch's version rebuilds the data for transforms that this model does not have.
+        return ExactGP.load_state_dict(self, state_dict, *args, **kwargs)
+
+    def set_train_data(
+        self, inputs: Tensor | None = None, targets: Tensor | None = None, strict: bool = True
+    ) -> None:
+        """Replace the points (n × d) or values (n). If n changes, all get the mean noise."""
+        inputs, targets = (part if part is None else part.double() for part in (inputs, targets))
+        super().set_train_data(inputs, targets, strict)
         self._clear_cache()
         if self.likelihood.noise.shape[-1] != self.train_targets.shape[-1]:
             noise = self.likelihood.noise.mean().expand(self.train_targets.shape[-1])
@@ -184,15 +200,17 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         x, noise = self.train_inputs[0], self.likelihood.noise
         noisy = bool(noise.any())
         form = replace(self._form, noisy=noisy)
-        theta = self.theta.detach().clone()
+        theta = self._scaled_theta.detach()
         if start is not None:
+            start._check_width(x)
             theta[: x.shape[1]] += (start.lengthscale / self.lengthscale).log()
         if noisy:
             variance = (start or self).variance
             theta = torch.cat([theta, (noise.mean() / variance).log().view(1)])
         z, known = self._features(x), noise if noisy else None
         found = maximum_likelihood(form, z, self.train_targets, known, theta, restart=start is None)
-        self.theta.data = found.point.theta[: len(self.theta)]
+        theta = found.point.theta[: len(self.theta)]
+        self.theta.data = theta + _log_units(self._features, theta)
         self.log_variance.data.fill_(math.log(found.point.variance))
         self._clear_cache()
         return self
@@ -200,7 +218,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
     def forward(self, x: Tensor) -> MultivariateNormal:
         """The prior at `x`, with the trend at its estimate, for GPyTorch's marginal likelihoods."""
         z = self._features(x)
-        covariance = self._form.covariance(self.theta, x.shape[-1])
+        covariance = self._form.covariance(self._scaled_theta, x.shape[-1])
         matrix = covariance(z, z) + torch.diag_embed(NUGGET * covariance.diagonal(z))
         self._clear_cache()
         mean = basis(self._form.trend, z) @ self.process.coefficients.mT
@@ -220,6 +238,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         """The joint posterior at `X` (… × q × d): Eq. 12 and 13."""
         if self.training:
             self.eval()
+        self._check_width(X)
         mean, covariance = self.process.joint(X.to(torch.float64))
         if observation_noise is not False:
             noise = (
@@ -229,12 +248,19 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         posterior = GPyTorchPosterior(_Normal(mean, DenseLinearOperator(covariance)))
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
+    def _check_width(self, X: Tensor) -> None:
+        # A single column would broadcast, and give a wrong answer in silence.
+        dim = self.train_inputs[0].shape[-1]
+        if X.dim() < 2 or X.shape[-1] != dim:
+            raise ValueError(f"Expected points of shape … × n × {dim}, got {tuple(X.shape)}.")
+
     def _usual_noise(self) -> Tensor:
         return self.likelihood.noise.mean(-1, keepdim=True)
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:
         """A new model that also knows `Y` (… × q × 1) at `X` (… × q × d). Parameters stay fixed."""
         x, y, new_noise = _checked_data(X, Y, noise)
+        self._check_width(x)
         if noise is None:
             new_noise = self._usual_noise().expand(*self.likelihood.noise.shape[:-1], y.shape[-1])
         return self._from_parts(
@@ -248,6 +274,14 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         )
 
 
+def _log_units(features: Callable[[Tensor], Tensor], theta: Tensor) -> Tensor:
+    """What θ gains when its length scales count in the points' units, not in those of z."""
+    units = torch.zeros_like(theta)
+    if isinstance(features, Standardizer):
+        units[: len(features.scale)] = features.scale.to(theta).log()
+    return units
+
+
 def _join(old: Tensor, new: Tensor, dim: int) -> Tensor:
     batch = torch.broadcast_shapes(old.shape[:dim], new.shape[:dim])
     return torch.cat([part.expand(*batch, *part.shape[dim:]) for part in (old, new)], dim)
@@ -255,6 +289,8 @@ def _join(old: Tensor, new: Tensor, dim: int) -> Tensor:
 
 def _checked_data(X: Tensor, Y: Tensor, Yvar: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
     """Points, values and noise variances in float64, the last two without their output axis."""
+    if not all(isinstance(part, Tensor) for part in (X, Y, Y if Yvar is None else Yvar)):
+        raise TypeError("Points, values and noise variances must be tensors. Use torch.as_tensor.")
     if X.dim() < 2 or Y.shape[-2:] != (X.shape[-2], 1):
         raise ValueError(
             f"Expected points of shape n × d and values of shape n × 1, got {tuple(X.shape)} and "

@@ -6,7 +6,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from torchrel.models.fields import Adjusted, Field, field_of
+from torchrel.models.fields import Adjusted, Field, checked_points, field_of
 from torchrel.moments.probability import (
     classified_mean,
     correlated_variance,
@@ -15,7 +15,7 @@ from torchrel.moments.probability import (
 )
 from torchrel.moments.sites import Sites
 
-# Sampling this many points gives the variance within a few per cent, in a tenth of a second.
+# Sampling this many points gives the variance within a few per cent, at a bounded cost.
 VARIANCE_SAMPLE = 2048
 
 
@@ -34,10 +34,11 @@ class Moments:
 
 
 def pool_sites(field: Field, pool: Tensor, weights: Tensor | None) -> Sites:
-    """The posterior on a user's pool, after checking the pool."""
-    if pool.dim() != 2 or not len(pool) or not pool.isfinite().all():
-        raise ValueError(f"pool must be a finite N × d tensor, got shape {tuple(pool.shape)}.")
+    """The posterior on a user's pool, which has been through `checked_points`."""
+    if pool.dim() != 2 or not len(pool):
+        raise ValueError(f"pool must be an N × d tensor, got shape {tuple(pool.shape)}.")
     if weights is not None:
+        weights = torch.as_tensor(weights, dtype=pool.dtype, device=pool.device).detach()
         if weights.shape != pool.shape[:1]:
             raise ValueError(
                 f"weights must hold one value for each of the pool's {len(pool)} points, got "
@@ -46,8 +47,7 @@ def pool_sites(field: Field, pool: Tensor, weights: Tensor | None) -> Sites:
         if not (weights.isfinite().all() and (weights >= 0).all() and weights.any()):
             raise ValueError("weights must be finite, not negative, and not all zero.")
     with torch.no_grad():
-        sites = Sites.of(field, pool)
-    return sites if weights is None else sites.weighted(weights.to(sites.mean))
+        return Sites.of(field, pool.detach(), weights)
 
 
 @torch.no_grad()
@@ -71,7 +71,7 @@ def failure_moments(
         exact: Sum over all pairs of uncertain points, however many, in place of a sample.
     """
     field = Adjusted(field_of(model), threshold)
-    sites = pool_sites(field, pool, weights)
+    sites = pool_sites(field, checked_points("pool", pool, model), weights)
     variance = correlated_variance(field, sites, quadrature, None if exact else VARIANCE_SAMPLE)
     return Moments(
         mean=float(probabilistic_mean(sites)),
