@@ -1,0 +1,99 @@
+import json
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from tests.models.reference import tensor
+from torchrel import ImportancePool
+from torchrel.moments.outlook import Outlook
+from torchrel.moments.systems import System
+from torchrel.pools.design import wide_design
+from torchrel.pools.draws import Draws
+from torchrel.pools.mixture import Mixture, tempered
+
+CPU = torch.device("cpu")
+
+
+@dataclass
+class Known:
+    """A surrogate that is all but sure of the true g."""
+
+    g: object
+
+    def marginals(self, x):
+        return self.g(x), torch.full_like(x[:, 0], 0.01)
+
+
+def plane(beta):
+    return lambda u: beta - u.sum(1) / math.sqrt(u.shape[1])
+
+
+def estimate(g, dim, seed, cov):
+    """As a study uses the pool: a few steps of adaptation, then the final sample."""
+    pool, draws, memory = ImportancePool(), Draws(seed, dim, CPU), {}
+    look = partial(Outlook.of, System.of([[0]]), [Known(g)])
+    for step in range(3):
+        outlook, memory = pool._survey(look, draws, memory, step, tensor(np.zeros((0, dim))))
+        memory = json.loads(json.dumps(memory))
+    return pool._refine(look, draws, memory, 3, outlook, cov)[0]
+
+
+@pytest.mark.parametrize(
+    ("g", "dim", "pf"),
+    [
+        (plane(0.0), 2, 0.5),
+        (plane(4.0), 1, stats.norm.sf(4)),
+        (plane(6.0), 2, stats.norm.sf(6)),
+        (plane(4.0), 30, stats.norm.sf(4)),
+        (lambda u: 5 - u.abs().amax(1), 3, 1 - (1 - 2 * stats.norm.sf(5)) ** 3),
+        (lambda u: 5.5 - u.norm(dim=1), 2, stats.chi(2).sf(5.5)),
+        (lambda u: 3 - u.amin(1), 2, stats.norm.sf(3) ** 2),
+    ],
+    ids=["half", "one input", "1e-9", "30 inputs", "six modes", "ring", "corner"],
+)
+def test_the_weights_give_the_closed_form_pf_within_the_stated_error(g, dim, pf):
+    outlook = estimate(g, dim, seed=0, cov=0.015)
+    assert outlook.sampling_cov <= 0.015
+    found = float(outlook.weights @ (g(outlook.u) <= 0).double())
+    assert found == pytest.approx(pf, rel=3.5 * outlook.sampling_cov)
+
+
+def test_a_mixtures_weights_are_unbiased_and_its_stated_variance_is_safe():
+    centres, widths = tensor([[2.5, 2.0], [-1.0, 3.0]]), tensor([[0.5, 0.9], [1.0, 0.3]])
+    mixture = Mixture(centres, tensor([3.0, 1.0]), widths)
+    draws = Draws(0, 2, CPU)
+    outlooks = [
+        Outlook.of(System.of([[0]]), [Known(plane(3.5))], *mixture.sample(draws, generator, 1001))
+        for generator in np.random.default_rng(0).spawn(200)
+    ]
+    found = np.array([outlook.pf for outlook in outlooks])
+    assert found.mean() == pytest.approx(stats.norm.sf(3.5), abs=3.5 * stats.sem(found))
+    assert np.mean([outlook.sampling_variance for outlook in outlooks]) > 0.8 * found.var()
+    moments = [
+        [o.weights.sum(), o.weights @ o.u[:, 0], o.weights @ o.u[:, 1] ** 2] for o in outlooks
+    ]
+    assert_allclose(np.mean(moments, 0), [1, 0, 1], atol=0.03)
+
+
+def test_tempering_spreads_only_weights_that_count_as_too_few_points():
+    logs = -tensor(np.arange(1000.0))
+    weights, whole = tempered(logs, 50)
+    assert not whole and 1 / weights.square().sum() >= 50 and (weights.diff() <= 0).all()
+    weights, whole = tempered(logs / 500, 50)
+    assert whole
+    assert_allclose(weights, torch.softmax(logs / 500, 0))
+
+
+@pytest.mark.parametrize("dim", [1, 2, 6, 40])
+def test_the_first_design_starts_at_the_origin_and_reaches_far_without_crowding(dim):
+    draws = Draws(0, dim, CPU)
+    design = wide_design(draws, draws.generator("design"), 10)
+    assert design.shape == (10, dim) and not design[0].any()
+    assert design.norm(dim=1).max() >= 4 and torch.pdist(design).min() > 0.3
+    assert (design.amin(0) < 0).all() and (design.amax(0) > 0).all()

@@ -1,0 +1,139 @@
+"""One code path for every device.
+
+With `meta` as torch's default device, a tensor that is made without a device holds no values and
+fails at its first use. That stands in for a GPU where there is none.
+"""
+
+from dataclasses import astuple, replace
+
+import pytest
+import torch
+from botorch.sampling import IIDNormalSampler
+
+import torchrel as tr
+from tests.acquisition.test_functions import every_kind, every_rule, make
+from tests.models.reference import points, wavy, wavy_data
+
+INPUTS = tr.Inputs(
+    {"R": tr.LogNormal(mean=3, cov=0.15), "S": tr.Gumbel(mean=1.8, std=0.35), "k": 1.0},
+    correlation={("R", "S"): 0.3},
+)
+X, Y = wavy_data()
+POOL = points(300, seed=1)
+
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+pytestmark = pytest.mark.filterwarnings("ignore::torchrel.ReliabilityWarning")
+
+
+def margin(x):
+    return x[:, 2] * x[:, 0] - x[:, 1]
+
+
+def margins(x):
+    return torch.stack([margin(x), 7 - x[:, 0] * x[:, 1] / 1.3], 1)
+
+
+def crashing(x):
+    return margin(x).masked_fill(x[:, 1] > 2.6, torch.nan)
+
+
+PAPER = tr.paper_method(pool_size=1000)
+LOOPS = {
+    "paper": (margin, {"method": PAPER}),
+    "paper system": (margins, {"method": PAPER, "system": "series"}),
+    "paper eff": (margin, {"method": tr.paper_method("eff", batch="mmae", pool_size=1000)}),
+    "growing": (margin, {"method": replace(PAPER, pool=tr.MonteCarloPool(500, grow=True))}),
+    "default": (margin, {}),
+    "default system": (margins, {"system": "parallel"}),
+}
+# These take long to converge, and have been through their own code after a few rounds.
+BEGINNINGS = {
+    "pass or fail": (lambda x: margin(x).sign(), {}),
+    "noise": (margin, {"noise": 0.05}),
+    "failed runs": (crashing, {"on_error": "failure"}),
+    "no failure": (lambda x: 1 + x[:, 0], {}),
+}
+
+
+def analyze(g, options, device, max_calls=100):
+    return tr.analyze(
+        g, INPUTS, vectorized=True, batch_size=3, rtol=0.15, max_calls=max_calls, seed=0,
+        device=device, **options,
+    )  # fmt: skip
+
+
+def sampled_pf(g, system):
+    values = g(INPUTS.to_physical(points(400_000))).reshape(400_000, -1)
+    return (
+        ((values.amax(1) if system == "parallel" else values.amin(1)) <= 0).double().mean().item()
+    )
+
+
+@pytest.mark.parametrize(("g", "options"), LOOPS.values(), ids=LOOPS)
+def test_the_whole_loop_makes_no_tensor_on_the_default_device(g, options):
+    with torch.device("meta"):
+        result = analyze(g, options, "cpu")
+        models = result.model.values() if "system" in options else [result.model]
+        means = [model.posterior(POOL[:2]).mean for model in models]
+    tensors = [result.X, result.y, result.pool.x, result.pool.weights, *means]
+    assert result.converged and all(t.device.type == "cpu" for t in tensors)
+    low, high = result.interval
+    assert abs(result.pf - sampled_pf(g, options.get("system"))) < high - low
+
+
+@pytest.mark.parametrize(("g", "options"), BEGINNINGS.values(), ids=BEGINNINGS)
+def test_the_rarer_paths_make_no_tensor_on_the_default_device(g, options):
+    with torch.device("meta"):
+        result = analyze(g, options, "cpu", max_calls=22)
+    assert result.n_iterations > 0 and result.X.device.type == "cpu"
+    assert 0 <= result.interval[0] <= result.interval[1] <= 1
+
+
+def criterion_values(kind, batch, device):
+    model = tr.Kriging(X.to(device), Y.to(device), lengthscale=[0.8, 1.5], trend="quadratic")
+    pool = POOL.to(device)
+    return make(kind, model, pool, batch=batch, X_pending=pool[:2])(pool[2:20, None]).cpu()
+
+
+def model_values(device):
+    model, pool = tr.Kriging(X, Y, kernel="matern52").to(device).fit(), POOL.to(device)
+    larger = model.condition_on_observations(pool[:2], wavy(pool[:2])[:, None])
+    fantasy = model.fantasize(pool[:2], IIDNormalSampler(torch.Size([2]), seed=0))
+    variances = fantasy.posterior(pool[2:5]).variance.flatten().tolist()
+    return [*astuple(tr.moments.failure_moments(larger, pool)), *variances]
+
+
+@every_kind
+@every_rule
+def test_criteria_make_no_tensor_on_the_default_device(kind, batch):
+    with torch.device("meta"):
+        values = criterion_values(kind, batch, "cpu")
+    assert torch.equal(values, criterion_values(kind, batch, "cpu"))
+
+
+def test_models_and_moments_make_no_tensor_on_the_default_device():
+    with torch.device("meta"):
+        values = model_values("cpu")
+    assert values == model_values("cpu")
+
+
+@needs_cuda
+@every_kind
+@every_rule
+def test_criteria_on_cuda_agree_with_the_cpu(kind, batch):
+    on_cpu, on_cuda = (criterion_values(kind, batch, device) for device in ("cpu", "cuda"))
+    torch.testing.assert_close(on_cuda, on_cpu, rtol=1e-3, atol=1e-4 * on_cpu.abs().max().item())
+
+
+@needs_cuda
+def test_models_and_moments_on_cuda_agree_with_the_cpu():
+    assert model_values("cuda") == pytest.approx(model_values("cpu"), rel=1e-3)
+
+
+@needs_cuda
+@pytest.mark.parametrize(("g", "options"), LOOPS.values(), ids=LOOPS)
+def test_the_whole_loop_on_cuda_agrees_with_the_cpu(g, options):
+    on_cpu, on_cuda = (analyze(g, options, device) for device in ("cpu", "cuda"))
+    assert on_cuda.converged and on_cuda.X.is_cuda
+    torch.testing.assert_close(on_cuda.X[:10].cpu(), on_cpu.X[:10])
+    assert abs(on_cuda.pf - on_cpu.pf) < on_cpu.interval[1] - on_cpu.interval[0]
