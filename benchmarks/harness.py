@@ -1,0 +1,111 @@
+"""What the benchmark programs share: options, clocks, and the loop over runs still to do."""
+
+import argparse
+import contextlib
+import subprocess
+import time
+import warnings
+from collections.abc import Callable, Generator, Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+from filelock import FileLock, Timeout
+from threadpoolctl import threadpool_limits
+
+import torchrel as tr
+from benchmarks.store import RESULTS, Record, Store, hardware
+
+
+def positive(text: str) -> int:
+    if (number := int(text)) < 1:
+        raise argparse.ArgumentTypeError(f"must be at least 1, got {number}")
+    return number
+
+
+def base_parser(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--results", type=Path, default=RESULTS, help="folder of the result files")
+    return parser
+
+
+def use_one_thread() -> None:
+    torch.set_num_threads(1)
+    threadpool_limits(1)
+
+
+@contextlib.contextmanager
+def stopwatch() -> Iterator[Record]:
+    """Fills the record it yields with the wall and the CPU seconds of the block."""
+
+    def clocks() -> tuple[float, float]:
+        if torch.cuda.is_initialized():
+            torch.cuda.synchronize()
+        return time.perf_counter(), time.process_time()
+
+    times: Record = {}
+    start = clocks()
+    yield times
+    for name, before, after in zip(("seconds", "cpu_seconds"), start, clocks(), strict=True):
+        times[name] = round(after - before, 6)
+
+
+def cost(times: Record, device: str) -> float:
+    """CPU seconds, which other load does not inflate; on any other device, wall seconds."""
+    return times["cpu_seconds" if device == "cpu" else "seconds"]
+
+
+def peak_gigabytes() -> float | None:
+    """The most resident memory that this process has held so far, where Linux tells."""
+    # `getrusage` would count the memory of the parent, too.
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/self/status").read_text().splitlines():
+            if line.startswith("VmHWM"):
+                return round(int(line.split()[1]) * 1024 / 1e9, 3)
+    return None
+
+
+def claim(store: Store, runs: Iterable[Record]) -> Generator[Record, None, None]:
+    """The runs that are neither stored nor in another process's hands.
+
+    Each is locked until the next is asked for. A process that dies frees its lock.
+    """
+
+    def name(run: Record) -> str:
+        return "-".join([store.name, *(str(run[field]).replace(":", "") for field in store.key)])
+
+    folder = store.directory / ".claims"
+    folder.mkdir(parents=True, exist_ok=True)
+    finished = set(map(name, store.records()))
+    for run in runs:
+        if name(run) in finished:
+            continue
+        with contextlib.suppress(Timeout), FileLock(folder / name(run), blocking=False):
+            finished = set(map(name, store.records()))
+            if name(run) not in finished:
+                yield run
+
+
+def complete(
+    store: Store, directory: Path, runs: Iterable[Record], measure: Callable[..., Record]
+) -> None:
+    """Store `measure(**run)` for each run that is still to do."""
+    use_one_thread()
+    store = replace(store, directory=directory)
+    origin = {"hardware": hardware(), "commit": _commit()}
+    with warnings.catch_warnings(), contextlib.closing(claim(store, runs)) as claimed:
+        warnings.simplefilter("ignore", tr.ReliabilityWarning)
+        for run in claimed:
+            record = run | measure(**run)
+            store.append(record | origin)
+            print({k: v for k, v in record.items() if not isinstance(v, list)}, flush=True)
+
+
+def _commit() -> str | None:
+    command = ["git", "-C", str(Path(__file__).parent), "rev-parse", "--short", "HEAD"]
+    with contextlib.suppress(OSError):
+        return subprocess.run(command, capture_output=True, text=True).stdout.strip() or None
+    return None

@@ -1,0 +1,114 @@
+"""Statistics that may lack data, targets, and their Markdown."""
+
+import math
+import operator
+import re
+import statistics
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from benchmarks.store import Record
+
+MISSING = "–"
+Target = tuple[str, float]
+_RELATIONS = {"≤": operator.le, "<": operator.lt, "≥": operator.ge, ">": operator.gt}
+
+
+def select(records: Iterable[Record], **fields: Any) -> list[Record]:
+    return [each for each in records if all(each[name] == it for name, it in fields.items())]
+
+
+def over(statistic: Callable[[list[float]], float], values: Iterable[float | None]) -> float | None:
+    """The statistic of the values that are known, or None if none is."""
+    known = [value for value in values if value is not None]
+    return statistic(known) if known else None
+
+
+def mean_of(runs: list[Record], field: str) -> float | None:
+    return over(statistics.fmean, (run.get(field) for run in runs))
+
+
+def median_of(runs: list[Record], field: str) -> float | None:
+    return over(statistics.median, (run.get(field) for run in runs))
+
+
+def cov_of(runs: list[Record], field: str) -> float | None:
+    if len(runs) < 2:
+        return None
+    return ratio(statistics.stdev(run[field] for run in runs), mean_of(runs, field))
+
+
+def ratio(top: float | None, bottom: float | None) -> float | None:
+    return top / bottom if top is not None and bottom else None
+
+
+def show(value: float | None, form: str = "g") -> str:
+    return MISSING if value is None or math.isnan(value) else format(value, form)
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A measured value, how much data it rests on, and perhaps a target such as ("≤", 300)."""
+
+    name: str
+    value: float | None
+    form: str
+    basis: str
+    target: Target | None = None
+
+    @property
+    def goal(self) -> str:
+        if self.target is None:
+            return ""
+        relation, bound = self.target
+        return f"{relation} {bound:{'.0%' if self.form.endswith('%') else '.3g'}}"
+
+    @property
+    def measured(self) -> str:
+        return MISSING if self.value is None else f"{show(self.value, self.form)} ({self.basis})"
+
+    @property
+    def verdict(self) -> str:
+        if self.target is None:
+            return ""
+        if self.value is None:
+            return "no data"
+        relation, bound = self.target
+        return "met" if _RELATIONS[relation](self.value, bound) else "missed"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    body = list(rows)
+    if not body:
+        return ""
+    lines = [header, ["---", *["---:"] * (len(header) - 1)], *body]
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+
+
+def measure_table(measures: list[Measure]) -> str:
+    rows = ([it.name, it.measured, it.goal, it.verdict] for it in measures if it.value is not None)
+    return table(["Figure", "Measured", "Target", ""], rows)
+
+
+def section(records: list[Record], *tables: str) -> str:
+    """The tables, with the hardware that `records` come from."""
+    if not records or not any(tables):
+        return "No results yet."
+    machines = "; ".join(sorted({record["hardware"] for record in records}))
+    return "\n\n".join([*filter(None, tables), f"Hardware: {machines}."])
+
+
+def rewrite(page: str, sections: dict[str, str]) -> str:
+    """Replace what lies between `<!-- begin NAME -->` and `<!-- end NAME -->` for each name."""
+    for name, content in sections.items():
+        begin, end = f"<!-- begin {name} -->", f"<!-- end {name} -->"
+        found = re.search(f"{begin}.*?{end}", page, re.DOTALL)
+        if found is None:
+            raise SystemExit(f"The page lacks the lines {begin} and {end}. Add them.")
+        page = f"{page[: found.start()]}{begin}\n\n{content}\n\n{end}{page[found.end() :]}"
+    return page

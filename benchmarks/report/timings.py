@@ -1,0 +1,93 @@
+"""The speed benchmark and the parallel one."""
+
+import statistics
+
+from benchmarks import parallel
+from benchmarks.harness import cost
+from benchmarks.report.text import Measure, Target, count, mean_of, over, ratio, select, show, table
+from benchmarks.speed import POOL_SIZES, TRAINING_POINTS
+from benchmarks.store import Record
+
+_RUNS = {"wco": "our wco", "u": "our U", "pystra": "Pystra's U"}
+
+
+def _seconds(runs: list[Record], side: str | None = None) -> float | None:
+    times = (cost(run[side] if side else run, run["device"]) for run in runs)
+    return over(statistics.fmean, times)
+
+
+def _whole_runs(records: list[Record], case: str) -> list[Record]:
+    return [run for run in select(records, part="runs", case=case) if run["status"] != "error"]
+
+
+def speed_table(records: list[Record]) -> str:
+    rows = []
+
+    def add(work: str, runs: list[Record], side: str | None = None, note: str = "") -> None:
+        rows.append([work, len(runs), show(_seconds(runs, side), "#.3g").rstrip("."), note])
+
+    for case, name in _RUNS.items():
+        if runs := _whole_runs(records, case):
+            statuses = ", ".join(sorted({run["status"] for run in runs}))
+            add(f"Whole run, {name}", runs, note=f"{mean_of(runs, 'calls'):.0f} calls, {statuses}")
+    for run in select(records, part="covariance"):
+        work = f"Row sums of {run['case']:,} × {run['case']:,}"
+        add(f"{work}, ours", [run], "ours", f"blocks of {run['ours']['size']} rows")
+        add(f"{work}, `bvnu`", [run], "peer", f"blocks of {run['peer']['size']} rows")
+        add(f"{work}, `bvnu`", [run], "peer_at_once", "one call")
+    for run in sorted(select(records, part="prediction"), key=lambda run: run["case"]):
+        work = f"Prediction at {run['points']:,} points from {run['case']}"
+        add(f"{work}, ours", [run], "ours")
+        add(f"{work}, `SingleTaskGP`", [run], "peer", f"chunks of {run['peer']['size']}")
+    for run in sorted(select(records, part="step"), key=lambda run: run["case"]):
+        peak = f"peak of {show(run['peak_gb'], '.2f')} GB"
+        add(f"A wco step on a pool of {run['case']:,}", [run], note=peak)
+    return table(["Work", "Runs", "Seconds", ""], rows)
+
+
+def speed_measures(records: list[Record]) -> list[Measure]:
+    def slower(name: str, top: list[Record], bottom: list[Record], target: Target) -> Measure:
+        basis = f"{len(top)} and {count(len(bottom), 'run')}"
+        return Measure(name, ratio(_seconds(top), _seconds(bottom)), ".2f", basis, target)
+
+    def gain(name: str, runs: list[Record], peer: str, least: float) -> Measure:
+        value = ratio(_seconds(runs, peer), _seconds(runs, "ours"))
+        return Measure(name, value, ".1f", count(len(runs), "run"), ("≥", least))
+
+    def recorded(name: str, runs: list[Record], field: str, target: Target) -> Measure:
+        return Measure(name, mean_of(runs, field), ".3g", count(len(runs), "run"), target)
+
+    wco, u, pystra = (_whole_runs(records, case) for case in _RUNS)
+    sums = select(records, part="covariance")
+    small, large, huge = (select(records, part="step", case=size) for size in POOL_SIZES)
+    return [
+        slower("Pystra's U run / our wco run", pystra, wco, ("≥", 6)),
+        slower("Our wco run / our U run", wco, u, ("≤", 2)),
+        gain("Row sums: `bvnu` in one call / ours", sums, "peer_at_once", 60),
+        gain("Row sums: `bvnu` in its best blocks / ours", sums, "peer", 60),
+        recorded("Row sums: largest error / largest sum", sums, "error", ("≤", 1e-3)),
+        *(
+            gain(
+                f"Prediction from {size} points: `SingleTaskGP` / ours",
+                select(records, part="prediction", case=size),
+                "peer",
+                8,
+            )
+            for size in TRAINING_POINTS
+        ),
+        slower("Step on 1e6 / step on 1e5", large, small, ("≤", 12)),
+        recorded("Step on 1e6: peak GB", large, "peak_gb", ("<", 2)),
+        Measure("Step on 1e7: runs completed", len(huge) or None, "d", "1 process", ("≥", 1)),
+    ]
+
+
+def parallel_table(records: list[Record]) -> str:
+    comparable = all(select(records, workers=workers) for workers in parallel.WORKERS)
+    return parallel.table(records) if comparable else ""
+
+
+def parallel_measure(records: list[Record]) -> Measure:
+    one, many = (select(records, workers=workers) for workers in parallel.WORKERS)
+    value = ratio(mean_of(one, "seconds"), mean_of(many, "seconds"))
+    basis = f"{len(one)} and {count(len(many), 'seed')}"
+    return Measure("Wall time: 1 worker / 8 workers", value, ".1f", basis, ("≥", 4))

@@ -1,0 +1,66 @@
+import math
+
+import pytest
+
+from benchmarks.default_method import CALL_TARGETS, all_names
+from benchmarks.report import __main__ as report
+from benchmarks.report import reliability
+from benchmarks.report.text import rewrite
+from torchrel import problems
+
+
+def run(problem="truss", *, off=0.0, status="converged", calls=10, seed=0, **fields):
+    pf = problems.get(problem).pf * (1 + off)
+    record = {"problem": problem, "pf": pf, "interval": [0.95 * pf, 1.05 * pf], "status": status}
+    return record | {"calls": calls, "seed": seed, "batch_size": 1} | fields
+
+
+def test_accuracy_counts_each_kind_of_run_where_it_belongs():
+    runs = [
+        run(off=0.04),
+        run(off=-0.1),
+        run(off=0.2),
+        run(off=0.5, status="max_calls"),
+        run(off=math.nan, status="error"),
+        run("jump", status="max_calls"),
+    ]
+    measures = reliability.accuracy(runs)
+    assert [it.value for it in measures] == pytest.approx([1 / 3, 2 / 6, 1 / 5, 1 / 6, 3 / 5])
+    assert {it.verdict for it in measures} == {"missed"}
+
+
+def test_batches_are_compared_on_the_seeds_that_both_have():
+    runs = [run(calls=10), run(calls=90, seed=1), run(calls=12, batch_size=4)]
+    (case,) = reliability.cases_of(runs, [], all_names())
+    assert case.batch_ratio == pytest.approx(1.2)
+
+
+def test_a_peer_run_that_timed_out_is_never_wrong_and_bounds_the_calls():
+    cut = {"status": "timed_out", "off": 1.0, "setting": "best"}
+    pystra = [run(calls=10, setting="best"), run(calls=30, **cut), run("jump", calls=80, **cut)]
+    assert reliability.peer_cells(pystra[:2]) == ["1/1, 1 cut", "≥ 20"]
+    cases = reliability.cases_of([run(), run("jump")], pystra, all_names())
+    lead, calls, calls_where_right = reliability.against_pystra(cases, "best")
+    assert (lead.value, lead.verdict) == (0, "missed")
+    assert calls.value == pytest.approx(math.sqrt(10 / 20 * 10 / 80))
+    assert calls_where_right.value == pytest.approx(1)
+
+
+def test_every_target_of_calls_names_a_problem():
+    assert set(CALL_TARGETS) <= set(all_names())
+
+
+def test_without_results_no_target_is_met_and_every_table_has_its_place(tmp_path):
+    results = report.load(tmp_path, "cpu")
+    verdicts = {line[2:10].strip() for line in report.check(results).splitlines() if line[0] == " "}
+    assert verdicts == {"no data", ""}
+    sections = report.sections(results, tmp_path)
+    page = rewrite(report.PAGE.read_text(encoding="utf-8"), sections)
+    assert page.count("No results yet.") == len(sections)
+
+
+def test_rewriting_replaces_only_the_text_between_its_markers():
+    page = "a\n<!-- begin t -->\nold\n<!-- end t -->\nb"
+    assert rewrite(page, {"t": r"\1"}) == "a\n<!-- begin t -->\n\n\\1\n\n<!-- end t -->\nb"
+    with pytest.raises(SystemExit, match="begin other"):
+        rewrite(page, {"other": ""})
