@@ -1,17 +1,32 @@
 """The outcome of an analysis."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from typing import Any, NoReturn
 
+import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from torchrel.explain.explanation import Explanation, explain
+from torchrel.explain.sample import Sample
+from torchrel.explain.tables import Table, Tabulated, json_ready, note_table
+from torchrel.explain.view import Prediction, View
 from torchrel.inputs import Inputs
 from torchrel.moments.outlook import Outlook
 from torchrel.moments.systems import System
+from torchrel.pools.draws import Draws
 from torchrel.study.data import Evaluations
+from torchrel.study.display import component_table, summary_table
 from torchrel.study.estimate import Estimate, reliability_index
 from torchrel.study.margins import Margin
+from torchrel.study.points import Space
+
+_PLAIN = (
+    *("pf", "beta", "interval", "converged", "status"),
+    *("n_calls", "n_failed", "n_iterations", "surrogate", "notes", "seed"),
+)
 
 
 class ReliabilityWarning(UserWarning):
@@ -49,9 +64,27 @@ class Basis:
     data: Evaluations
     on_error: str
 
+    @property
+    def view(self) -> View:
+        """The surrogates that Pf is summed over. They extend into a region of skipped runs."""
+        names, fields = list(self.data.margins), list(self.outlook.fields)
+        warps = [margin.fitted.warp for margin in self.margins]
+        if self.on_error == "failure" and len(fields) > len(names):
+            return View(self.outlook.system, [*names, "failed runs"], fields, warps)
+        return View(self.system, names, fields[: len(names)], warps)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The builders of the models are closures, and the result has what they built.
+        margins = [replace(m, fitted=replace(m.fitted, model=_built)) for m in self.margins]
+        return vars(self) | {"margins": margins}
+
+
+def _built() -> NoReturn:
+    raise RuntimeError("The model of a stored result is in Result.model.")
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Tabulated):
     """The failure probability, how far it can be trusted, and what it rests on.
 
     Attributes:
@@ -106,6 +139,58 @@ class Result:
         """The rounds of evaluation after the initial design."""
         return max(len(self.history) - 1, 0)
 
-    def __repr__(self) -> str:
-        low, high = self.interval
-        return f"Pf {self.pf:.4g} [{low:.4g}, {high:.4g}], {self.n_calls} calls, {self.status}"
+    def explain(self) -> Explanation:
+        """The failure modes, and each input's importance and sensitivities, without calling g."""
+        return self._explanation
+
+    def predict(self, X: Any) -> Prediction:
+        """The surrogate's g, its 95 % band and the chance of failure at points in physical units.
+
+        `X` takes the forms that `Study.tell` takes.
+        """
+        if self._basis is None:
+            raise RuntimeError(f"There is no surrogate to predict with. {self.notes[0]}")
+        space = Space(self.inputs)
+        x = space.read(X)
+        if faults := space.faults(x):
+            row, fault = next(iter(faults.items()))
+            raise ValueError(
+                f"The surrogate covers only points that the inputs can produce, and {len(faults)} "
+                f"row(s) of X are not. In row {row}, {fault}."
+            )
+        return self._basis.view.predict(space.to_normal(x).to(self.X.device))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The numbers and evaluations as strict JSON, with None for a number that is not finite.
+
+        `X` and a system's `y` are columns by name. The model and the pool are left out.
+        """
+        y: Any = self.y.tolist()
+        if self.components:
+            y = dict(zip(self.components, self.y.T.tolist(), strict=True))
+        return json_ready(
+            {name: getattr(self, name) for name in _PLAIN}
+            | {
+                "components": {n: asdict(e) | {"beta": e.beta} for n, e in self.components.items()},
+                "history": [asdict(iteration) for iteration in self.history],
+                "X": dict(zip(self.inputs.names, self.X.T.tolist(), strict=True)),
+                "y": y,
+            }
+        )
+
+    def _tables(self) -> list[Table]:
+        estimate = Estimate(self.pf, self.interval)
+        summary = summary_table(estimate, self.status, self.n_calls, self.n_failed, self.surrogate)
+        return [summary, component_table(self.components), note_table(self.notes)]
+
+    @cached_property
+    def _explanation(self) -> Explanation:
+        if self._basis is None:
+            return Explanation(notes=self.notes)
+        outlook, view = self._basis.outlook, self._basis.view
+        means = torch.stack([sites.mean for sites in outlook.margins[: len(view.fields)]], 1)
+        draws = Draws(self.seed, self.inputs.dim, self.X.device)
+        caution = f"The status is {self.status}, so this rests on a surrogate that may be wrong."
+        cautions = () if self.converged else (caution,)
+        pool = Sample(outlook.u, outlook.weights, means)
+        return explain(view, pool, self.inputs, draws, self.beta, cautions)

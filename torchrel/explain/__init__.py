@@ -1,0 +1,1 @@
+"""What the surrogates say about how a structure fails, at no further calls of g."""

@@ -1,0 +1,133 @@
+"""Failure modes: the local minima of the distance to failure in standard normal space."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from torchrel.explain.sample import Sample
+from torchrel.explain.view import View
+from torchrel.inputs import Inputs
+from torchrel.models.kernels import squared_distance
+
+_STARTS, _MOST_STEPS, _LONGEST_STEP, _SETTLED = 256, 80, 0.4, 1e-4
+# Minima are one mode if they are this close, or if the ridge between them is this low.
+_SAME_POINT, _LOW_RIDGE = 0.4, 0.1
+_LEAST_SHARE = 0.005
+
+
+@dataclass(frozen=True)
+class Mode:
+    """One way to fail.
+
+    Attributes:
+        point: Its most likely failure point (design point) by input, in physical units.
+        beta: That point's distance from the origin of standard normal space.
+        share: The part of Pf that lies around it.
+        margins: The margins that fail there: a cut set of a system.
+    """
+
+    point: dict[str, float]
+    beta: float
+    share: float
+    margins: tuple[str, ...]
+
+
+def find_modes(view: View, sample: Sample, inputs: Inputs) -> tuple[Mode, ...]:
+    """The modes of every cut set, largest share first."""
+    cut_sets = view.cut_sets
+    failed = torch.stack([(sample.means[:, cut] <= 0).all(1) for cut in cut_sets]).to(sample.u)
+    # A point at which several cut sets fail counts for each in equal parts.
+    parts = sample.weights * failed / failed.sum(0).clamp(min=1)
+    modes = []
+    for cut, shares in zip(cut_sets, parts / parts.sum(), strict=True):
+        if shares.sum() < _LEAST_SHARE:
+            continue
+        points, totals = _modes_of(view, cut, sample.u[shares > 0], shares[shares > 0])
+        names = tuple(view.names[margin] for margin in cut)
+        rows = zip(inputs.to_physical(points).tolist(), points.norm(dim=1), totals, strict=True)
+        modes += [
+            Mode(dict(zip(inputs.names, x, strict=True)), float(beta), float(share), names)
+            for x, beta, share in rows
+            if share >= _LEAST_SHARE
+        ]
+    return tuple(sorted(modes, key=lambda mode: -mode.share))
+
+
+def _modes_of(view: View, cut: list[int], u: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+    # The square root gives small modes more than their share of the starts.
+    ladder = shares.sqrt().cumsum(0)
+    rungs = torch.linspace(0.5, _STARTS - 0.5, _STARTS, dtype=u.dtype, device=u.device)
+    starts = u[torch.searchsorted(ladder, rungs * ladder[-1] / _STARTS).unique()]
+    minima = _distinct(_descend(view, cut, starts))
+    nearest = torch.cat([squared_distance(block, minima).argmin(1) for block in u.split(4096)])
+    totals = shares.new_zeros(len(minima))
+    return minima, totals.index_add(0, _roots(view, cut, minima)[nearest], shares)
+
+
+def _descend(view: View, cut: list[int], starts: Tensor) -> Tensor:
+    """Projected gradient descent on |u|², from failed points to the minima of their basins."""
+    u, last = starts.clone(), torch.zeros_like(starts)
+    rate = u.new_full((len(u), 1), 0.3)
+    moving = torch.arange(len(u), device=u.device)
+    for _ in range(_MOST_STEPS):
+        step = _step(view, cut, u[moving], rate[moving])
+        # A point that turns back has overshot, as on a strongly curved limit state or at a kink.
+        turned = (step * last[moving]).sum(1, keepdim=True) < 0
+        rate[moving] = (rate[moving] * torch.where(turned, 0.5, 1.2)).clamp(max=1)
+        u[moving] += step
+        last[moving] = step
+        moving = moving[step.norm(dim=1) > _SETTLED]
+        if not len(moving):
+            break
+    for _ in range(3):
+        u += _step(view, cut, u, torch.zeros_like(rate))
+    outside = torch.stack([view.plane(margin, u)[0] for margin in cut]).amax(0)
+    arrived = outside < 0.01
+    return u[arrived] if arrived.any() else starts[starts.norm(dim=1).argmin()].unsqueeze(0)
+
+
+def _step(view: View, cut: list[int], u: Tensor, rate: Tensor) -> Tensor:
+    """Towards the origin, and back into the linearised failure region (Hildreth's method)."""
+    planes = [view.plane(margin, u) for margin in cut]
+    step = -u * torch.minimum(rate, _LONGEST_STEP / u.norm(dim=1, keepdim=True))
+    pushes = u.new_zeros(len(cut), len(u))
+    for _ in range(1 if len(cut) == 1 else 30):
+        for push, (distance, normal) in zip(pushes, planes, strict=True):
+            change = torch.maximum(distance.clamp(-10, 10) + (normal * step).sum(1), -push)
+            push += change
+            step -= change.unsqueeze(1) * normal
+    return step * (_LONGEST_STEP / step.norm(dim=1, keepdim=True)).clamp(max=1)
+
+
+def _distinct(points: Tensor) -> Tensor:
+    """Nearest to the origin first, without those that repeat an earlier one."""
+    points, kept = points[points.norm(dim=1).argsort()], []
+    while len(points):
+        kept.append(points[0])
+        points = points[(points - points[0]).norm(dim=1) > _SAME_POINT]
+    return torch.stack(kept)
+
+
+def _roots(view: View, cut: list[int], minima: Tensor) -> Tensor:
+    """For each minimum, the likelier one whose mode it belongs to, or itself.
+
+    It joins one that it can reach through failed points, on an arc just beyond both. A ripple of
+    the surrogate thus makes no mode, and a ring of equally likely points makes one.
+    """
+    radii, directions = minima.norm(dim=1, keepdim=True), normalize(minima)
+    t = torch.linspace(0, 1, 17, dtype=minima.dtype, device=minima.device)[1:-1, None, None]
+    roots = list(range(len(minima)))
+    for i in range(1, len(minima)):
+        others = (minima[:i] - minima[i]).norm(dim=1).argsort()[:8]
+        cosines = (directions[others] @ directions[i]).clamp(-1, 1).unsqueeze(1)
+        sideways = normalize(directions[others] - cosines * directions[i])
+        angles = t * cosines.acos()
+        arcs = angles.cos() * directions[i] + angles.sin() * sideways
+        arcs = arcs * (torch.lerp(radii[i], radii[others], t) + _LOW_RIDGE)
+        failed = (view.means(arcs.flatten(0, 1))[:, cut] <= 0).all(1)
+        joined = others[failed.view(len(t), -1).all(0)]
+        if len(joined):
+            roots[i] = roots[int(joined[0])]
+    return torch.tensor(roots, device=minima.device)
