@@ -1,0 +1,9 @@
+"""Figures of a result. Each function draws on the axes `ax`, or on new ones, and returns them.
+
+They need matplotlib, which is imported only when one is called: `pip install "torchrel[plot]"`.
+"""
+
+from torchrel.plots._charts import convergence, diagnostics, importance
+from torchrel.plots._limit_state import limit_state
+
+__all__ = ["convergence", "diagnostics", "importance", "limit_state"]

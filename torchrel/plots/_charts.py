@@ -1,0 +1,114 @@
+"""The estimate's history, the inputs' importance, and the surrogate's errors."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torchrel.explain.validation import leave_one_out
+from torchrel.explain.view import Z_95
+from torchrel.models.process import Process
+from torchrel.plots._canvas import BLUE, GREY, array, axes_for, label, legend, say
+from torchrel.study.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_BARS = 15
+# Early intervals span tens of decades, and would flatten the rest.
+_MOST_FACTOR = 100
+
+
+def convergence(
+    result: Result, *, reference: float | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """Pf and its 95 % interval against the number of calls, beside a known `reference` Pf."""
+    ax = axes_for(result, ax)
+    if not result.history:
+        return say(ax, result.notes[0])
+    calls, pf, low, high = np.array([(i.n_calls, i.pf, *i.interval) for i in result.history]).T
+    if not high[-1] > 0:
+        return say(ax, "The estimate and its interval are zero, which a log scale cannot show.")
+    # With no failure found, the interval's upper end is the answer.
+    centre = max(pf[-1], high[-1] / _MOST_FACTOR)
+    shown = np.r_[low, high].clip(centre / _MOST_FACTOR, centre * _MOST_FACTOR)
+    shown = np.r_[shown, reference or centre]
+    bottom, top = shown.min() / 1.2, min(shown.max() * 1.2, 1.05)
+    ax.set(yscale="log", ylim=(bottom, top))
+    pf, low, high = (values.clip(min=bottom / 10) for values in (pf, low, high))
+    entries: dict[str, Any] = {
+        "Estimate": ax.plot(calls, pf, ".-", color=BLUE)[0],
+        "95 % interval": ax.fill_between(calls, low, high, color=BLUE, alpha=0.2, linewidth=0),
+    }
+    ax.vlines(calls[-1], low[-1], high[-1], color=BLUE)
+    if reference is not None:
+        entries["Reference"] = ax.axhline(reference, color=GREY, linestyle="--", linewidth=1)
+    _whole_ticks(ax)
+    label(ax, "Calls of g", "Failure probability")
+    legend(ax, entries)
+    return ax
+
+
+def importance(result: Result, *, ax: "Axes | None" = None) -> "Axes":
+    """Each input's importance, largest first. Beyond 15 bars, the smallest are summed."""
+    ax = axes_for(result, ax)
+    explanation = result.explain()
+    if not explanation.importance:
+        return say(ax, explanation.notes[-1])
+    ranked = sorted(explanation.importance.items(), key=lambda item: -item[1])
+    if len(ranked) > _MOST_BARS:
+        ranked, rest = ranked[: _MOST_BARS - 1], ranked[_MOST_BARS - 1 :]
+        ranked.append((f"{len(rest)} others", sum(share for _, share in rest)))
+    rows = range(len(ranked))
+    bars = ax.barh(rows, [100 * share for _, share in ranked], height=0.7, color=BLUE)
+    ax.bar_label(bars, fmt="%.1f", padding=3)
+    ax.set_yticks(rows, [name for name, _ in ranked], parse_math=False)
+    ax.set_ylim(len(ranked) - 0.4, -0.6)
+    ax.margins(x=0.12)
+    label(ax, "Importance (%)", "")
+    return ax
+
+
+def diagnostics(result: Result, *, ax: "Axes | None" = None) -> "Axes":
+    """The surrogate's error at each call, in its own standard deviations.
+
+    Filled dots are predictions made before the run, which the default stopping rule records.
+    Rings are leave-one-out predictions of the final Kriging. About 95 % belong in the band.
+    """
+    ax = axes_for(result, ax)
+    if (basis := result._basis) is None:
+        return say(ax, result.notes[0])
+    calls = array(basis.data.succeeded.nonzero()[:, 0]) + 1
+    entries: dict[str, Any] = {}
+    for k, (name, margin) in enumerate(zip(basis.data.margins, basis.margins, strict=True)):
+        if margin.fitted.warp is None:
+            continue
+        prefix, colour = (f"{name}: ", f"C{k}") if result.components else ("", BLUE)
+        if errors := margin.errors:
+            dots = ax.scatter(calls[-len(errors) :], errors, s=18, color=colour)
+            entries[f"{prefix}before the run"] = dots
+        if isinstance(field := margin.fitted.field, Process):
+            left_out = array(leave_one_out(field))
+            rings = ax.scatter(calls, left_out, s=30, facecolors="none", edgecolors=colour)
+            entries[f"{prefix}left out"] = rings
+    if not entries:
+        return say(ax, "This surrogate has made no predictions of g's value to check.")
+    entries["95 % expected"] = ax.axhspan(-Z_95, Z_95, color=GREY, alpha=0.12, lw=0, zorder=0)
+    ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
+    reach = max(*np.abs(ax.get_ylim()), 3.0)
+    if reach > 10:
+        # One surprise of a thousand deviations should not hide the rest.
+        ax.set_yscale("symlog", linthresh=2)
+        reach *= 1.5
+    ax.set_ylim(-reach, reach)
+    _whole_ticks(ax)
+    label(ax, "Call", "Error / predicted standard deviation")
+    legend(ax, entries)
+    return ax
+
+
+def _whole_ticks(ax: "Axes") -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    ax.xaxis.set_major_locator(
+        MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
+    )
