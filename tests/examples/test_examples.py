@@ -1,0 +1,139 @@
+"""Every script and notebook runs, at small size. The CalculiX example has its own tests."""
+
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import nbformat
+import numpy as np
+import pytest
+from scipy import stats
+
+import torchrel as tr
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+SCRIPTS = sorted(path.name for path in EXAMPLES.glob("*.py"))
+NOTEBOOKS = sorted(path.stem for path in (EXAMPLES / "notebooks").glob("*.ipynb"))
+# These take the place of the values in a notebook's cell that is tagged "parameters".
+SMALL = {
+    "criteria_and_batches": {"POOL_SIZE": 2000, "CRITERIA": ["u", "wco"], "BATCH_RULES": ["mmse"]},
+    "rare_event_truss": {"RTOL": 0.25},
+}
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
+    yield
+    plt.close("all")
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    """Runs a script in this process, which saves importing torch. Gives its names and output."""
+
+    def run(script, *arguments):
+        monkeypatch.setattr(sys, "argv", [script, *arguments])
+        return runpy.run_path(str(EXAMPLES / script), run_name="__main__"), capsys.readouterr().out
+
+    return run
+
+
+def printed_pf(output):
+    assert re.search(r"^Status +converged", output, re.MULTILINE)
+    return float(re.search(r"^Failure probability +(\S+)", output, re.MULTILINE)[1])
+
+
+def gumbel(mean, std):
+    scale = std * np.sqrt(6) / np.pi
+    return stats.gumbel_r(mean - np.euler_gamma * scale, scale)
+
+
+def lognormal(mean, cov):
+    return stats.lognorm(np.sqrt(np.log1p(cov**2)), scale=mean / np.sqrt(1 + cov**2))
+
+
+def resistance_less_load_pf():
+    return lognormal(300, 0.1).expect(gumbel(150, 30).sf)
+
+
+def test_the_quickstart_agrees_with_quadrature(run):
+    def given(diameter):
+        return lognormal(400 * np.pi * diameter**2 / 4000, 0.07).expect(gumbel(120, 20).sf)
+
+    nodes, weights = np.polynomial.hermite_e.hermegauss(5)
+    reference = np.average([given(30 + 0.5 * z) for z in nodes], weights=weights)
+    assert printed_pf(run("quickstart.py")[1]) == pytest.approx(reference, rel=0.06)
+
+
+def test_the_system_agrees_with_monte_carlo(run):
+    names, output = run("system.py")
+    inputs = names["inputs"]
+    x = inputs.to_physical(np.random.default_rng(0).standard_normal((500_000, inputs.dim)))
+    failed = [min(names["margins"](*point).values()) <= 0 for point in x.tolist()]
+    assert printed_pf(output) == pytest.approx(np.mean(failed), rel=0.1)
+
+
+def test_the_gpu_script_runs_on_the_cpu(run):
+    output = run("gpu.py", "--device", "cpu", "--pool-size", "20000")[1]
+    assert "20,000 points" in output
+    assert printed_pf(output) == pytest.approx(tr.problems.get("four_branch_6").pf, rel=0.35)
+
+
+def test_the_readme_picture_can_be_remade(run):
+    run("four_branch_figure.py", "picture.png")
+    assert plt.imread("picture.png").std() > 0.05
+
+
+def test_ask_and_tell_by_hand_agrees_with_quadrature(run):
+    assert printed_pf(run("ask_tell.py")[1]) == pytest.approx(resistance_less_load_pf(), rel=0.06)
+
+
+def test_the_dask_script_agrees_with_quadrature():
+    # Its workers import the main module, so it has to be the main module.
+    command = [sys.executable, str(EXAMPLES / "dask_cluster.py")]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stderr
+    assert printed_pf(done.stdout) == pytest.approx(resistance_less_load_pf(), rel=0.06)
+
+
+CHECKED_ABOVE = {
+    *("quickstart.py", "system.py", "gpu.py"),
+    *("four_branch_figure.py", "ask_tell.py", "dask_cluster.py"),
+}
+
+
+@pytest.mark.parametrize("script", sorted(set(SCRIPTS) - CHECKED_ABOVE))
+def test_any_other_script_runs_and_reports(script, run):
+    assert run(script)[1].strip()
+
+
+def read(name):
+    return nbformat.read(EXAMPLES / "notebooks" / f"{name}.ipynb", as_version=4)
+
+
+def code_cells(name):
+    return [cell for cell in read(name).cells if cell.cell_type == "code"]
+
+
+@pytest.mark.parametrize("name", NOTEBOOKS)
+def test_a_notebook_is_valid_and_stored_without_outputs(name):
+    nbformat.validate(read(name))
+    assert not any(cell.outputs or cell.execution_count for cell in code_cells(name))
+
+
+@pytest.mark.parametrize("name", NOTEBOOKS)
+def test_a_notebook_runs_to_a_converged_result(name):
+    names = {"__name__": "__main__"}
+    for cell in code_cells(name):
+        exec(compile(cell.source, f"{name}, {cell.id}", "exec"), names)
+        if "parameters" in cell.metadata.get("tags", []):
+            assert SMALL.get(name, {}).keys() <= names.keys()
+            names |= SMALL.get(name, {})
+    assert names["result"].converged
+    if "reference" in names:
+        assert names["result"].pf == pytest.approx(names["reference"], rel=0.35)
