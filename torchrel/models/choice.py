@@ -19,6 +19,10 @@ from torchrel.models.warps import WARPS
 _MOST_ADDITIVE_INPUTS = 12
 # A form this many nats behind the best is refitted only once the data have grown by a fifth.
 _FAR_BEHIND = 12.0
+# A jump takes this many points whose slope across the limit state is this many times the others.
+_JUMP_WITNESSES, _JUMP_RATIO = 4, 4.0
+# Log prior odds against forms that extrapolate boldly, and so do most harm when they are wrong.
+_ADDITIVE_HANDICAP, _WARP_HANDICAP = 4.0, 1.0
 _RIVALS = 2
 # Evidence is overconfident when no form is the true one, so rivals' odds take its square root.
 _TEMPERATURE = 2.0
@@ -62,10 +66,23 @@ class AutoKriging:
 
 
 def _only_signs(samples: Samples) -> bool:
-    """Whether the values say nothing about the distance to failure: two levels, or a plateau at 0."""
+    """Whether the values tell nothing of the distance to failure: two levels, a floor, a jump."""
     values, counts = samples.y.unique(return_counts=True)
     two_levels = len(values) == 2 and values[0] <= 0 < values[1]
-    return bool(two_levels or counts[values == 0].sum() >= max(3, 0.1 * len(samples.y)))
+    floor = counts[values == 0].sum() >= max(3, 0.1 * len(samples.y))
+    return bool(two_levels or floor or (samples.noise is None and _jumps(samples.u, samples.y)))
+
+
+def _jumps(u: Tensor, y: Tensor) -> bool:
+    """Whether g changes far faster across the limit state than it does on either side.
+
+    If g is only steep there, the next point on the limit state shows that and ends the suspicion.
+    """
+    slopes = (y - y.unsqueeze(1)).abs() / torch.cdist(u, u).clamp(min=1e-6)
+    crossing = (y > 0) != (y > 0).unsqueeze(1)
+    across = (slopes * crossing).amax(1).topk(_JUMP_WITNESSES).values[-1]
+    beside = (slopes * ~crossing).amax(1).topk(3).values[-1]
+    return bool(across > _JUMP_RATIO * beside)
 
 
 def _features(form: Form, samples: Samples) -> Features:
@@ -147,7 +164,9 @@ class _Search:
             if neighbour is None or form.additive > neighbour.form.additive:
                 starts = scan(hyperprior.mean, likelihood.layout)
                 fits.append(fit(likelihood, hyperprior, starts, steps=15))
-        self._fits[form] = max(fits, key=lambda found: found.log_evidence)
+        best = max(fits, key=lambda found: found.log_evidence)
+        handicap = _ADDITIVE_HANDICAP * form.additive + _WARP_HANDICAP * (form.warp != "none")
+        self._fits[form] = replace(best, log_evidence=best.log_evidence - handicap)
         return self._fits[form]
 
     def _borrowed(self, neighbour: Fit, form: Form, default: Tensor) -> Tensor:

@@ -3,10 +3,15 @@
 A latent function is positive where a point passes. Expectation propagation (Minka 2001) replaces
 each label by a noisy value of that function, so that the result is an ordinary Kriging posterior
 and every criterion works on it unchanged.
+
+Labels say nothing of the latent function's scale, and a Gaussian posterior would turn that into a
+chance of the wrong sign everywhere. So one value is pinned: at the point nearest the origin, the
+function is the distance to the nearest point with the other label.
 """
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -21,7 +26,8 @@ _FORM = Form("matern52", linear=True)
 # Stands for the flat prior on the constant trend while the labels are absorbed.
 _OFFSET_VARIANCE = 30.0
 _SHARP = 1e-4
-_SWEEPS = 15
+_SWEEPS = 10
+_PINNED_PRECISION = 1e6
 
 
 @dataclass(frozen=True)
@@ -33,15 +39,21 @@ class _Sites:
     log_evidence: Tensor
 
 
-def _covariance(u: Tensor, log_length: float) -> Covariance:
-    dim = u.shape[1]
-    length = u.new_full((dim,), math.exp(log_length) * math.sqrt(dim))
-    return Covariance(_FORM.kernel, length, linear=(dim / length[:1].square()))
+def _covariance(u: Tensor, log_length: float, log_slope: float) -> Covariance:
+    """The linear part has a slope of about one when the variance is exp(−2 log_slope)."""
+    length = u.new_full((u.shape[1],), math.exp(log_length) * math.sqrt(u.shape[1]))
+    return Covariance(_FORM.kernel, length, linear=u.new_tensor([math.exp(2 * log_slope)]))
 
 
-def _propagate(prior: Tensor, signs: Tensor, blur: Tensor, start: tuple[Tensor, Tensor]) -> _Sites:
-    """Parallel, damped sweeps for priors B × n × n and label noise deviations `blur` (B × 1)."""
+def _propagate(
+    prior: Tensor, signs: Tensor, blur: Tensor, start: tuple[Tensor, Tensor], pinned: Tensor
+) -> _Sites:
+    """Parallel, damped sweeps for priors B × n × n and label noise deviations `blur` (B × 1).
+
+    The sites of the mask `pinned` keep their start, and the evidence is conditional on them.
+    """
     precision, shift = (part.expand(prior.shape[:2]) for part in start)
+    rate = 0.6 * (~pinned).to(prior)
     eye = torch.eye(len(signs), dtype=prior.dtype, device=prior.device)
     for sweep in range(_SWEEPS + 1):
         noise, value = 1 / precision, shift / precision
@@ -62,9 +74,11 @@ def _propagate(prior: Tensor, signs: Tensor, blur: Tensor, start: tuple[Tensor, 
         matched = (shrink / (1 - variance * shrink).clamp(min=1e-6)).clamp(1e-4, 1e8)
         matched_mean = mean + variance * signs * ratio / total.sqrt()
         matched_shift = matched_mean * matched + (matched_mean - mean) / variance
-        precision, shift = (precision + matched) / 2, (shift + matched_shift) / 2
+        precision, shift = precision.lerp(matched, rate), shift.lerp(matched_shift, rate)
     gap = variance + noise
-    log_evidence = (log_mass + 0.5 * gap.log() + 0.5 * (mean - value).square() / gap).sum(-1)
+    of_labels = log_mass + 0.5 * gap.log() + 0.5 * (mean - value).square() / gap
+    own = prior.diagonal(dim1=-2, dim2=-1)
+    log_evidence = torch.where(pinned, 0.5 * (own.log() + value.square() / own), of_labels).sum(-1)
     log_evidence -= factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
     return _Sites(precision, shift, log_evidence - 0.5 * whitened.square().sum((-2, -1)))
 
@@ -74,24 +88,35 @@ def fit_classifier(
 ) -> tuple[Fitted, Memory]:
     """From points `u` (n × d) and whether each `passed`. The memory holds the log evidence.
 
-    `blurs` are the deviations of label noise to choose from, relative to the latent function's.
+    `blurs` are the deviations of label noise to choose from, as distances in `u`.
     """
-    centre = memory.get("log_length", 1.0)
-    steps = (-0.3, 0.0, 0.3) if memory else (-1.5, -0.75, 0.0, 0.75)
-    lengths = sorted({min(max(centre + step, -2.0), 2.5) for step in steps})
-    choices = [(length, blur) for length in lengths for blur in blurs]
-    priors = torch.stack([_covariance(u, length)(u, u) for length, _ in choices])
+    length, slope = memory.get("log_length", 1.0), memory.get("log_slope", 0.0)
+    step = 0.35 if memory else 1.0
+    moves = [(0, 0), (step, 0), (-step, 0), (0, 1.5 * step), (0, -1.5 * step)]
+    choices = [
+        (min(max(length + a, -2.0), 2.5), min(max(slope + b, -4.0), 4.0), blur)
+        for a, b in moves
+        for blur in blurs
+    ]
+    priors = torch.stack([_covariance(u, a, b)(u, u) * math.exp(-2 * b) for a, b, _ in choices])
     signs = 2 * passed.to(u) - 1
     precision, shift = torch.ones_like(signs), signs.clone()
     if memory:
         known = len(memory["precision"])
         precision[:known], shift[:known] = u.new_tensor([memory["precision"], memory["shift"]])
-    blur = u.new_tensor([[blur] for _, blur in choices])
-    sites = _propagate(priors + _OFFSET_VARIANCE, signs, blur, (precision, shift))
-    penalties = u.new_tensor([0.5 * (length - 0.5) ** 2 for length, _ in choices])
+    anchor = u.norm(dim=1).argmin()
+    pinned = torch.arange(len(u), device=u.device) == anchor
+    depth = (u - u[anchor]).norm(dim=1).masked_fill(passed == passed[anchor], 8.0).min()
+    precision[anchor], shift[anchor] = _PINNED_PRECISION, _PINNED_PRECISION * signs[anchor] * depth
+    blur = u.new_tensor([[blur] for *_, blur in choices])
+    sites = _propagate(priors + _OFFSET_VARIANCE, signs, blur, (precision, shift), pinned)
+    penalties = u.new_tensor(
+        [0.5 * (a - 1) ** 2 + 0.5 * ((b + 0.5) / 1.5) ** 2 for a, b, _ in choices]
+    )
     best = int((sites.log_evidence - penalties).nan_to_num(nan=-math.inf).argmax())
     memory = {
         "log_length": choices[best][0],
+        "log_slope": choices[best][1],
         "precision": sites.precision[best].tolist(),
         "shift": sites.shift[best].tolist(),
         "log_evidence": float(sites.log_evidence[best]),
@@ -101,7 +126,8 @@ def fit_classifier(
 
 def recall_classifier(u: Tensor, memory: Memory) -> Fitted:
     precision, shift = u.new_tensor([memory["precision"], memory["shift"]])
-    prior = Prior(_covariance(u, memory["log_length"]), "constant", 1.0, torch.nn.Identity())
+    covariance = _covariance(u, memory["log_length"], memory["log_slope"])
+    prior = Prior(covariance, "constant", math.exp(-2 * memory["log_slope"]), torch.nn.Identity())
     process = Process(prior, u, shift / precision, 1 / precision)
     description = "Gaussian process classifier of the sign of g, in normal space"
-    return Fitted(process, description, lambda: Kriging._of(_FORM, process), warp=None)
+    return Fitted(process, description, partial(Kriging._of, _FORM, process), warp=None)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
@@ -65,7 +66,7 @@ class Fitted:
         process = Process(prior, u, point.warped, point.noise)
         noise = float(torch.as_tensor(point.noise, device=u.device).mean())
         return Fitted(
-            process, form.describe(), lambda: Kriging._of(form, process), point.warp, noise
+            process, form.describe(), partial(Kriging._of, form, process), point.warp, noise
         )
 
 
@@ -116,6 +117,10 @@ class FixedKriging:
         return Fitted.of(form, likelihood.at(u.new_tensor(memory["theta"])), u, features)
 
 
+def _itself(model: Model) -> Model:
+    return model
+
+
 @dataclass(frozen=True)
 class OwnModel:
     """A user's function from points (n × d) and values (n × 1) to a fitted BoTorch model."""
@@ -130,7 +135,9 @@ class OwnModel:
             model = self.build(samples.u.clone(), samples.y.unsqueeze(1).clone())
         noise = samples.known_noise
         variance = 0.0 if noise is None else float(noise[0])
-        return Fitted(field_of(model), type(model).__name__, lambda: model, noise=variance), {}
+        return Fitted(
+            field_of(model), type(model).__name__, partial(_itself, model), noise=variance
+        ), {}
 
     def _recall(self, samples: Samples, memory: Memory) -> Fitted:
         return self._fit(samples, memory)[0]

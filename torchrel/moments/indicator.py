@@ -15,7 +15,10 @@ import torch
 from torch import Tensor
 
 # Gauss–Legendre nodes of each rule. The paper's lie in ρ (A.12, A.13), the others in t.
-QUADRATURES = {"arcsine": 4, "precise": 48, "paper2": 2, "paper3": 3}
+QUADRATURES = {"arcsine": 5, "precise": 48, "paper2": 2, "paper3": 3}
+
+# Nodes in t lean this much towards the upper limit, where the integrand drops fast as |ρ| nears 1.
+_LEAN = 0.4
 
 _LOG2_E = math.log2(math.e)
 # Beyond this score every probability underflows, and its square still fits float32.
@@ -45,10 +48,11 @@ def check_quadrature(quadrature: str) -> None:
 
 
 @cache
-def _nodes(count: int) -> list[tuple[float, float]]:
-    """Nodes on (0, 1), with weights that include the factor 1/2π."""
+def _nodes(count: int, lean: float) -> list[tuple[float, float]]:
+    """Nodes on (0, 1) after the substitution x + lean · x(1 − x), and weights with the 1/2π."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
-    return list(zip(((nodes + 1) / 2).tolist(), (weights / (4 * math.pi)).tolist(), strict=True))
+    x, weights = (nodes + 1) / 2, weights * (1 - lean * nodes) / (4 * math.pi)
+    return list(zip((x + lean * x * (1 - x)).tolist(), weights.tolist(), strict=True))
 
 
 @cache
@@ -99,7 +103,7 @@ def indicator_covariance(h: Tensor, k: Tensor, rho: Tensor, quadrature: str = "a
     least_exponent = 0.6 * math.log2(torch.finfo(rho.dtype).tiny)
     one = rho.new_ones(())
     total = None
-    nodes, weights = zip(*_nodes(QUADRATURES[quadrature]), strict=True)
+    nodes, weights = zip(*_nodes(QUADRATURES[quadrature], _LEAN * in_angle), strict=True)
     sines = _sines(span, list(nodes)) if in_angle else (span * node for node in nodes)
     for sine, weight in zip(sines, weights, strict=True):
         cosine2 = torch.addcmul(one, sine, sine, value=-1)

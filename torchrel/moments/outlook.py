@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrel.models.fields import Field
+from torchrel.moments.indicator import normal_pdf
 from torchrel.moments.probability import cross_variance, independent_variance
 from torchrel.moments.sites import Sites
 from torchrel.moments.systems import System
@@ -47,6 +48,10 @@ class Outlook:
         """That the system fails at each point."""
         return self.system.probability([sites.probability for sites in self.margins])
 
+    def probability_at(self, u: Tensor) -> Tensor:
+        """That the system fails at other points than the pool's."""
+        return self.system.probability([Sites.of(field, u).probability for field in self.fields])
+
     @property
     def log_plausibility(self) -> Tensor:
         """Ranks the points as `probability` does, also where that underflows."""
@@ -55,7 +60,9 @@ class Outlook:
 
     @cached_property
     def pf(self) -> float:
-        return min(float(self.weights @ self.probability), 1.0)
+        """Σ wᵢ pᵢ. Importance weights sum only nearly to one, so the rarer side is summed."""
+        failed, safe = (float(self.weights @ p) for p in (self.probability, 1 - self.probability))
+        return failed if failed <= 0.5 or safe > 0.5 else 1 - safe
 
     @cached_property
     def terms(self) -> list[Term]:
@@ -77,6 +84,11 @@ class Outlook:
         if len(self.terms) == 1:
             return max(next(parts), -self.independent_variance)
         return sum(math.sqrt(max(part, 0.0)) for part in parts) ** 2
+
+    @property
+    def shift(self) -> list[float]:
+        """For each margin, how far Pf would move if all its values were one deviation lower."""
+        return [float(t.sites.weights @ normal_pdf(t.sites.score)) for t in self.terms]
 
     @cached_property
     def independent_variance(self) -> float:

@@ -59,8 +59,11 @@ class Sites:
     def uncertain(self) -> Tensor:
         """The indices of the points that are left after pruning. Never none."""
         mass = self.weights * self.doubt
-        kept = (mass > _PRUNED_SHARE * mass.mean()).nonzero().squeeze(1)
-        return kept if len(kept) else (self.mean / self.std).abs().argmin().view(1)
+        kept = (mass > (_PRUNED_SHARE * mass.mean()).clamp(min=1e-280)).nonzero().squeeze(1)
+        if len(kept):
+            return kept
+        # Every sign is certain, and the scores are tied at their limit.
+        return (self.mean / self.std).abs().topk(min(len(self), 16), largest=False).indices
 
     @cached_property
     def _in_strips(self) -> Tensor:

@@ -1,7 +1,6 @@
 """A pool that follows the surrogate's plausible failures, down to the rarest."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import torch
 from torch import Tensor
@@ -13,6 +12,8 @@ from torchrel.pools.draws import Draws, Look, check_count
 from torchrel.pools.mixture import Mixture, fit_mixture, tempered
 
 _MOST_ROUNDS = 4
+# Beyond the reach of the mixture, where more points would refine nothing.
+_NEGLIGIBLE = 1e-18
 _MOST_POINTS, _MOST_VALUES = 4_000_000, 40_000_000
 _ANCHORS, _ANCHOR_SHARE = 8, 0.07
 
@@ -54,7 +55,7 @@ class ImportancePool:
             mixture = fit_mixture(outlook.u, weights, generator)
             if whole:
                 break
-        return outlook, {"centres": mixture.centres.tolist(), "shares": mixture.shares.tolist()}
+        return outlook, {name: values.tolist() for name, values in vars(mixture).items()}
 
     def _refine(
         self, look: Look, draws: Draws, memory: Memory, step: int, outlook: Outlook, cov: float
@@ -63,15 +64,15 @@ class ImportancePool:
         mixture, generator = _recalled(draws, memory), draws.generator("final", step)
         most = min(_MOST_POINTS, _MOST_VALUES // draws.dim, draws.largest_pool())
         size = len(outlook.u)
-        while size < most and cov < outlook.sampling_cov < math.inf:
-            size = int(min(size * min(1.2 * (outlook.sampling_cov / cov) ** 2, 50), most))
+        while size < most and outlook.pf > _NEGLIGIBLE and outlook.sampling_cov > cov:
+            size = int(min(size * 1.2 * min(outlook.sampling_cov / cov, 12) ** 2, most))
             outlook = look(*mixture.sample(draws, generator, size))
         return outlook, memory
 
 
 def _recalled(draws: Draws, memory: Memory) -> Mixture:
-    centres = draws.tensor(memory.get("centres", [])).reshape(-1, draws.dim)
-    return Mixture(centres, draws.tensor(memory.get("shares", [])))
+    centres, shares, widths = (draws.tensor(memory.get(part.name, [])) for part in fields(Mixture))
+    return Mixture(centres.reshape(-1, draws.dim), shares, widths.reshape(-1, 2))
 
 
 def _anchored(mixture: Mixture, failures: Tensor) -> Mixture:
@@ -83,4 +84,5 @@ def _anchored(mixture: Mixture, failures: Tensor) -> Mixture:
     return Mixture(
         torch.cat([mixture.centres, anchors]),
         torch.cat([mixture.shares, anchors.new_full((len(anchors),), share)]),
+        torch.cat([mixture.widths, anchors.new_ones(len(anchors), 2)]),
     )

@@ -86,7 +86,7 @@ def _on_margin(name: str, margin: Margin, status: str) -> list[Note]:
                 "calls; if it switches between several, return them all and set system=."
             )
         ]
-    if status != "converged" and margin.widening > _MISFIT:
+    if status == "max_calls" and margin.widening > _MISFIT:
         return [
             Note(
                 f"The surrogate does not fit {name}: its recent errors were "

@@ -1,39 +1,28 @@
 """The default stopping rule: an interval within ± rtol, and checks that it can be believed."""
 
-import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchrel.models.surrogates import Memory
-from torchrel.moments.outlook import Outlook
+from torchrel.study.audits import plan_audits, witness
 from torchrel.study.estimate import Estimate, reliability_index
-from torchrel.study.probes import Compass
+from torchrel.study.probes import Compass, follow_stray_failures
 from torchrel.study.verdict import Situation, Verdict
 
-# Evaluations near the limit state that must leave the interval within rtol, once it is.
-_CONFIRMATIONS = 2
-_LEAST_PROBES, _MOST_PROBES, _PROBE_GAIN = 2, 10, 0.03
-# Probes look for modes that would add this share to Pf.
-_MISSED_SHARE = 0.1
+# Evaluations that must leave the interval within rtol once it is, and the audits among them.
+_CONFIRMATIONS, _AUDITS = 3, 2
+_LEAST_PROBES, _MOST_PROBES, _PROBE_GAIN = 2, 10, 0.04
+# Further probes that may go to failures which no known mode explains.
+_MOST_LEADS = 20
+# Probes look for modes that would add this share to Pf, and start when Pf is known this well.
+_MISSED_SHARE, _ROUGHLY = 0.1, 0.3
 # With no failure seen: where probes look, and how long the surrogate may see none either.
 _FAR, _PATIENCE = 7.0, 8
 _NEGLIGIBLE = 1e-15
-
-# A standardised error counts at most this much, and less by this factor with each later one.
-_LARGEST_ERROR, _FORGETTING = 6.0, 0.75
-
-
-def widening(errors: list[float]) -> float:
-    """The factor on a surrogate's deviations that its recent errors call for.
-
-    Each error is that of a prediction made before the point was learnt, in its own deviations.
-    """
-    mean_square = 1.0
-    for error in errors:
-        mean_square += (1 - _FORGETTING) * (min(abs(error), _LARGEST_ERROR) ** 2 - mean_square)
-    return max(math.sqrt(mean_square), 1.0)
+# A new point this close to a wanted one answers it, since it may come back rounded.
+_ANSWERED = 0.25
 
 
 @dataclass(frozen=True)
@@ -41,8 +30,8 @@ class IntervalStop:
     """Stop when the 95 % interval lies within ± `rtol` of Pf, and has earned belief.
 
     The surrogate predicts each new value before it learns it, and its deviations are widened by
-    its recent errors. Then probes look for missed failure modes, and two more evaluations at the
-    limit state must leave the interval as narrow.
+    its recent errors. Probes look for missed failure modes. Then three more evaluations, two of
+    them audits of the predicted limit state, must leave the interval as narrow.
     """
 
     def _sampling_cov(self, rtol: float) -> float:
@@ -51,51 +40,64 @@ class IntervalStop:
     def _judge(self, situation: Situation, memory: Memory, refined: bool) -> Verdict:
         """Until the pool is `refined`, its sampling error is taken as what it will then be."""
         outlook, rtol = situation.outlook, situation.rtol
-        answered = min(situation.new, memory.get("probing", 0))
-        state = {"probed": memory.get("probed", 0) + answered}
+        probes = _unanswered(situation, memory.get("probes", []))
+        answered = len(memory.get("probes", [])) - len(probes)
+        state: Memory = {"probed": memory.get("probed", 0) + answered}
         if not situation.failing.any():
-            barren = not (outlook.probability > 0.5).any() or outlook.pf < _NEGLIGIBLE
+            barren = not (outlook.probability > 0.5).any()
             state["barren"] = memory.get("barren", 0) + situation.new * barren
             hopeless = len(situation.u) > 50 + 3 * situation.draws.dim
             if state["barren"] >= _PATIENCE or outlook.pf < _NEGLIGIBLE or hopeless:
-                probes = _probes(situation, _FAR, state["probed"], count_predicted=False)
-                return _verdict("no_failure_found", state, probes)
+                probes = probes if len(probes) else _plan_probes(situation, None, state["probed"])
+                return _verdict("no_failure_found", state, probes, probes[:0])
 
         sampling = (self._sampling_cov(rtol) * outlook.pf) ** 2
-        expected = Estimate.of(outlook.pf, situation.surrogate_variance + sampling)
-        if not (situation.estimate if refined else expected).within(rtol):
+        estimate = Estimate.of(outlook.pf, situation.surrogate_variance + sampling)
+        if not len(probes) and estimate.within(max(_ROUGHLY, rtol)):
+            probes = _plan_probes(situation, outlook.pf, state["probed"])
+        if not (situation.estimate if refined else estimate).within(rtol):
             hampered = refined and outlook.sampling_cov > rtol / 2.2
-            return Verdict("pool_too_small" if hampered else "running", state)
+            return _verdict("pool_too_small" if hampered else "running", state, probes, probes[:0])
 
         # Confirmations that were won under another rtol do not count.
-        held = memory.get("rtol") == rtol
-        confirmed = memory["confirmed"] + situation.new - answered if held else 0
-        state |= {"rtol": rtol, "confirmed": confirmed}
-        distance = reliability_index(_MISSED_SHARE * outlook.pf)
-        probes = _probes(situation, distance, state["probed"], count_predicted=True)
-        if not situation.failing.any():
-            probes = torch.cat([_witness(outlook), probes])
-        return _verdict("converged" if confirmed >= _CONFIRMATIONS else "running", state, probes)
+        if memory.get("rtol") == rtol:
+            audits = _unanswered(situation, memory["audits"])
+            confirmed, claimed = memory["confirmed"] + situation.new - answered, memory["claimed"]
+        else:
+            audits, confirmed, claimed = plan_audits(outlook, situation.u, _AUDITS), 0, 0.0
+        if not (len(audits) or situation.failing.any()):
+            audits = witness(outlook)
+        # The checks vouch for the interval that they tested, not for a narrower one.
+        claimed = max(claimed, situation.surrogate_variance / outlook.pf**2)
+        state |= {"rtol": rtol, "confirmed": confirmed, "claimed": claimed}
+        status = "converged" if confirmed >= _CONFIRMATIONS else "running"
+        return _verdict(status, state, probes, audits)
 
 
-def _verdict(status: str, state: Memory, probes: Tensor) -> Verdict:
-    if not len(probes):
-        return Verdict(status, state)
-    return Verdict("running", state | {"probing": len(probes)}, probes)
+def _verdict(status: str, state: Memory, probes: Tensor, audits: Tensor) -> Verdict:
+    wanted = torch.cat([probes, audits])
+    state = state | {"probes": probes.tolist(), "audits": audits.tolist()}
+    return Verdict("running" if len(wanted) else status, state, wanted, state.get("claimed", 0.0))
 
 
-def _probes(situation: Situation, distance: float, done: int, count_predicted: bool) -> Tensor:
-    compass, outlook = Compass.of(situation.draws), situation.outlook
+def _unanswered(situation: Situation, wanted: list[list[float]]) -> Tensor:
+    points = situation.draws.tensor(wanted).reshape(-1, situation.draws.dim)
+    if not (len(points) and situation.new):
+        return points
+    return points[torch.cdist(points, situation.u[-situation.new :]).amin(1) > _ANSWERED]
+
+
+def _plan_probes(situation: Situation, pf: float | None, done: int) -> Tensor:
+    """For modes that would matter beside `pf`, or with None for any failure at all."""
+    compass = Compass.of(situation.draws)
+    distance = _FAR if pf is None else reliability_index(_MISSED_SHARE * pf)
     unseen = compass.reach(situation.u) < distance
-    if count_predicted:
+    leads = situation.u[:0]
+    if pf is not None:
         # Where the surrogate already sees failure, a further mode would add little.
-        points = distance * compass.directions
-        there = Outlook.of(outlook.system, outlook.fields, points, torch.ones_like(points[:, 0]))
-        unseen &= there.probability < 0.5
-    return compass.plan(unseen, distance, _LEAST_PROBES - done, _MOST_PROBES - done, _PROBE_GAIN)
-
-
-def _witness(outlook: Outlook) -> Tensor:
-    """A likely point that should fail, since no Pf is claimed before a failure is seen."""
-    sure = outlook.probability >= min(0.999, float(outlook.probability.max()))
-    return outlook.u[outlook.u.norm(dim=1).masked_fill(~sure, torch.inf).argmin()].unsqueeze(0)
+        unseen &= situation.outlook.probability_at(distance * compass.directions) < 0.5
+        leads = follow_stray_failures(situation, distance)[
+            : max(_MOST_LEADS + _MOST_PROBES - done, 0)
+        ]
+    probes = compass.plan(unseen, distance, _LEAST_PROBES - done, _MOST_PROBES - done, _PROBE_GAIN)
+    return torch.cat([leads, probes])

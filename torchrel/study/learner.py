@@ -19,11 +19,11 @@ from torchrel.pools.draws import Draws
 from torchrel.study.crashes import crash_region
 from torchrel.study.data import Evaluations
 from torchrel.study.interval_stop import IntervalStop
-from torchrel.study.margins import Surrogate, fit_margin
+from torchrel.study.margins import LEAST_BIAS, Surrogate, fit_margin
 from torchrel.study.method import Method
-from torchrel.study.report import Setting
+from torchrel.study.report import Findings, Setting
 from torchrel.study.step import DesignStep, LearningStep, Step
-from torchrel.study.verdict import Situation
+from torchrel.study.verdict import Distrust, Situation
 
 # Uncertain points that stand for all in a step's Var[Pf]. A final estimate takes more.
 _STEP_SAMPLE = 256
@@ -78,7 +78,7 @@ class Learner:
             for values, state in zip(y.T, memory.get("margins", [{}] * y.shape[1]), strict=True)
         ]
         fields = [margin.field for margin in margins]
-        rivals = [margin.fitted.rivals for margin in margins]
+        distrust = [margin.distrust for margin in margins]
         system = whole = _system(self._system, data.margins)
         failing = system.fails(data.y) & data.succeeded
         crashes, crash_memory = crash_region(data, setting.on_error, memory.get("crashes", {}))
@@ -86,31 +86,36 @@ class Learner:
             # Counted as failure, the region is learnt as far as it matters: for "skip" that
             # gives the interval's upper end.
             whole = system.or_else(len(margins))
-            fields, rivals = [*fields, crashes.field], [*rivals, ()]
+            fields, distrust = [*fields, crashes.field], [*distrust, Distrust(bias=LEAST_BIAS)]
             failing |= ~data.succeeded
 
         look = partial(Outlook.of, whole, fields)
         outlook, pool = method.pool._survey(look, draws, memory.get("pool", {}), n, data.u[failing])
         new = n - memory.get("count", n)
         situation = Situation(
-            outlook, rivals, _STEP_SAMPLE, data.u, failing, new, setting.rtol, draws
+            outlook, distrust, _STEP_SAMPLE, data.u, failing, new, setting.rtol, draws
         )
         verdict = rule._judge(situation, memory.get("rule", {}), refined=False)
         if verdict.status != "running":
             cov = rule._sampling_cov(setting.rtol)
             outlook, pool = method.pool._refine(look, draws, pool, n, outlook, cov)
-            situation = replace(situation, outlook=outlook, sample=VARIANCE_SAMPLE)
+            floor = verdict.least_variance
+            situation = replace(
+                situation, outlook=outlook, sample=VARIANCE_SAMPLE, least_variance=floor
+            )
             verdict = rule._judge(situation, memory.get("rule", {}), refined=True)
 
-        state = {
+        state: Memory = {
             "count": n,
             "margins": [margin.memory for margin in margins],
             "crashes": crash_memory,
             "pool": pool,
             "rule": verdict.memory,
-            "history": memory.get("history", []),
         }
-        return LearningStep(setting, data, system, margins, situation, verdict, state)
+        findings = Findings(setting, data, system, margins, situation)
+        estimate = findings.estimate
+        state["history"] = [*memory.get("history", []), [n, estimate.pf, *estimate.interval]]
+        return LearningStep(findings, findings.status(verdict), verdict, state)
 
 
 def _system(given: str | Sequence[Sequence[str]] | None, names: tuple[str, ...]) -> System:

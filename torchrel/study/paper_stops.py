@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from torchrel.acquisition.pointwise import eff
 from torchrel.models.surrogates import Memory
+from torchrel.study.audits import witness
 from torchrel.study.verdict import Situation, Verdict
 
 # Steps without a failure seen or expected, after which the pool is taken to hold none.
@@ -27,8 +28,12 @@ class _PoolStop:
 
     def _judge(self, situation: Situation, memory: Memory, refined: bool) -> Verdict:
         outlook = situation.outlook
-        if situation.failing.any() and outlook.probability.max() > 0.5:
-            return Verdict("converged" if self._holds(situation) else "running")
+        if outlook.probability.max() > 0.5:
+            if not self._holds(situation):
+                return Verdict("running")
+            if situation.failing.any():
+                return Verdict("converged")
+            return Verdict("running", wanted=witness(outlook))
         # A surrogate that has seen no failure is sure of itself far too early.
         barren = memory.get("barren", 0) + bool(outlook.probability.sum() < 0.05)
         return Verdict("no_failure_found" if barren > _PATIENCE else "running", {"barren": barren})

@@ -12,10 +12,12 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchrel.pools.draws import Draws
+from torchrel.pools.mixture import clusters, resample
+from torchrel.study.verdict import Situation
 
 _DIRECTIONS, _CANDIDATES = 900, 300
 # Farther out a probe sees more, but solvers and surrogates cope less well.
-_OVERSHOOT, _FARTHEST = 1.3, 8.5
+_OVERSHOOT, _FARTHEST = 1.45, 8.5
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,9 @@ class Compass:
         radius = min(max(_OVERSHOOT * distance, distance + 1), _FARTHEST)
         distance = min(distance, radius / 1.1)
         modes = self.directions[unseen]
-        candidates = modes[:_CANDIDATES]
+        # A point between two modes can meet both.
+        first = modes[:_CANDIDATES]
+        candidates = torch.cat([first, normalize(first + first.roll(3, 0))])
         probes = [modes[:0]]
         while len(modes) and len(probes) <= most:
             met = radius * candidates @ modes.T >= distance
@@ -54,3 +58,25 @@ class Compass:
             probes.append(radius * candidates[best : best + 1])
             modes = modes[~met[best]]
         return torch.cat(probes)
+
+
+def follow_stray_failures(situation: Situation, distance: float) -> Tensor:
+    """A probe at `distance` towards the nearest failure that no known mode explains, if any.
+
+    The surrogate can take such a failure for a small dent far out, when it is the only sign of a
+    mode that begins much closer.
+    """
+    outlook, u = situation.outlook, situation.u
+    strays = u[situation.failing & (u.norm(dim=1) > distance + 0.1)]
+    if not len(strays) or outlook.pf > 0.5:
+        return u[:0]
+    generator = situation.draws.generator("modes", len(u))
+    failures = resample(outlook.u, outlook.weights * outlook.probability, 1024)
+    members = clusters(failures, 8, generator)
+    members = members[:, members.sum(0) >= max(20, 2 * u.shape[1])]
+    centres = members.T @ failures / members.sum(0).unsqueeze(1)
+    explained = (strays @ centres.T >= 0.75 * centres.square().sum(1)).any(1)
+    directions = normalize(strays)
+    attested = (directions @ u[~situation.failing].T >= 0.95 * distance).any(1)
+    open_ = ~explained & ~attested & (outlook.probability_at(distance * directions) < 0.5)
+    return distance * directions[open_][strays[open_].norm(dim=1).argsort()[:1]]

@@ -150,7 +150,9 @@ class Findings:
                 outlook, memory = setting.method.pool._survey(
                     look, setting.draws, memory, step, data.u[values <= 0]
                 )
-            alone = replace(self.situation, outlook=outlook, rivals=[margin.fitted.rivals])
+            alone = replace(
+                self.situation, outlook=outlook, distrust=[margin.distrust], least_variance=0.0
+            )
             estimates[name] = self._refined(alone, memory, max(self._sampling_cov, 0.01)).estimate
         return estimates
 

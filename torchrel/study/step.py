@@ -1,7 +1,6 @@
 """A study's view of its data at one moment: whether to stop, and where to evaluate next."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import count
 from typing import Protocol
 
@@ -10,13 +9,11 @@ from torch import Tensor
 
 from torchrel.acquisition.selection import Criterion, rank
 from torchrel.models.surrogates import Memory
-from torchrel.moments.systems import System
 from torchrel.study.data import Evaluations
 from torchrel.study.estimate import Estimate
-from torchrel.study.margins import Margin
 from torchrel.study.report import Findings, Setting, empty_result
 from torchrel.study.result import Result
-from torchrel.study.verdict import Situation, Verdict
+from torchrel.study.verdict import Verdict
 
 # Distances in standard normal space: within the first, a point is one that was asked before, as
 # it may come back rounded; within the second, it is in the spot where a run failed.
@@ -93,41 +90,25 @@ class DesignStep:
 class LearningStep:
     """With a surrogate for each margin, and their posterior on a pool."""
 
-    setting: Setting
-    data: Evaluations
-    system: System
-    margins: list[Margin]
-    situation: Situation
+    findings: Findings
+    status: str
     verdict: Verdict
-    state: Memory
+    memory: Memory
     design_remaining: int = 0
-
-    @cached_property
-    def _findings(self) -> Findings:
-        return Findings(self.setting, self.data, self.system, self.margins, self.situation)
-
-    @property
-    def status(self) -> str:
-        return self._findings.status(self.verdict)
 
     @property
     def estimate(self) -> Estimate:
-        return self._findings.estimate
-
-    @cached_property
-    def memory(self) -> Memory:
-        record = [len(self.data), self.estimate.pf, *self.estimate.interval]
-        return self.state | {"history": [*self.state["history"], record]}
+        return self.findings.estimate
 
     @torch.no_grad()
     def propose(self, n: int, pending: Tensor) -> Tensor:
-        outlook, data = self.situation.outlook, self.data
-        probes = self.verdict.probes.to(pending).reshape(-1, pending.shape[1])
-        waiting = torch.cat([pending, probes[_far_from(probes, pending, 1.0)][:n]])
+        outlook, data = self.findings.situation.outlook, self.findings.data
+        wanted = pending[:0] if self.verdict.wanted is None else self.verdict.wanted
+        waiting = torch.cat([pending, wanted[_far_from(wanted, pending, _SAME_POINT)][:n]])
         allowed = _far_from(outlook.u, data.u[~data.succeeded], self._crash_radius)
-        noises = [margin.fitted.noise for margin in self.margins]
+        noises = [margin.fitted.noise for margin in self.findings.margins]
         noises += [0.0] * (len(outlook.terms) - len(noises))
-        criterion = self.setting.method.criterion
+        criterion = self.findings.setting.method.criterion
         assert isinstance(criterion, Criterion)
         while len(waiting) < len(pending) + n:
             best = rank(criterion, outlook.terms, noises, waiting, allowed)
@@ -141,8 +122,8 @@ class LearningStep:
     @property
     def _crash_radius(self) -> float:
         # The edge of a region of failed runs has to be learnt from close by.
-        return _SAME_POINT if self._findings.has_crash_region else _SAME_SPOT
+        return _SAME_POINT if self.findings.has_crash_region else _SAME_SPOT
 
     @torch.no_grad()
     def result(self, status: str) -> Result:
-        return self._findings.result(status, self.memory, final=self.verdict.status != "running")
+        return self.findings.result(status, self.memory, final=self.verdict.status != "running")

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from torchrel.models.fields import Field
@@ -13,7 +12,15 @@ from torchrel.moments.sites import Sites
 from torchrel.pools.draws import Draws
 from torchrel.study.estimate import Estimate
 
-Rivals = tuple[tuple[float, Field], ...]
+
+@dataclass(frozen=True)
+class Distrust:
+    """The errors of one margin's surrogate that its own posterior leaves out."""
+
+    rivals: tuple[tuple[float, Field], ...] = ()
+    """Other posteriors that the data allow, with their probabilities."""
+    bias: float = 0.0
+    """The size of an error that all points share, in deviations."""
 
 
 @dataclass(frozen=True)
@@ -21,7 +28,7 @@ class Situation:
     """One step's evaluations and its posterior on a pool."""
 
     outlook: Outlook
-    rivals: list[Rivals]
+    distrust: list[Distrust]
     sample: int
     """How many uncertain points stand for all in Var[Pf]."""
     u: Tensor
@@ -32,35 +39,42 @@ class Situation:
     """How many of them came since the last step."""
     rtol: float
     draws: Draws
+    least_variance: float = 0.0
+    """A floor on the surrogates' part of Var[Pf], relative to Pf²."""
 
     @cached_property
     def cross_variance(self) -> float:
         return self.outlook.cross_variance(self.sample)
 
     @cached_property
-    def disagreement(self) -> float:
-        """What the choice of each surrogate's form adds to Var[Pf]."""
-        variance = 0.0
-        for term, rivals in zip(self.outlook.terms, self.rivals, strict=True):
-            if not rivals:
-                continue
+    def hidden_variance(self) -> float:
+        """What the surrogates' biases, and the choice of their forms, add to Var[Pf]."""
+        outlook, variance = self.outlook, 0.0
+        for term, shift, distrust in zip(outlook.terms, outlook.shift, self.distrust, strict=True):
+            variance += (distrust.bias * shift) ** 2
             # A final sample is large, and a part of it shows a difference well enough.
-            stride = max(len(term.sites) // 20_000, 1)
+            stride = len(term.sites) // 20_000 | 1
             sites = term.sites[::stride]
-            for weight, rival in rivals:
-                shift = Sites.of(rival, sites.x).probability - sites.probability
-                variance += weight * (stride * float(sites.weights @ shift)) ** 2
+            for weight, rival in distrust.rivals:
+                change = Sites.of(rival, sites.x).probability - sites.probability
+                variance += weight * (stride * float(sites.weights @ change)) ** 2
         return variance
 
     @property
     def surrogate_variance(self) -> float:
-        return max(self.cross_variance, 0.0) + self.disagreement
+        variance = max(self.cross_variance, 0.0) + self.hidden_variance
+        return max(variance, self.least_variance * self.outlook.pf**2)
 
     @cached_property
     def estimate(self) -> Estimate:
         outlook = self.outlook
         pool_variance = outlook.independent_variance + outlook.sampling_variance
-        return Estimate.of(outlook.pf, self.surrogate_variance + pool_variance)
+        estimate = Estimate.of(outlook.pf, self.surrogate_variance + pool_variance)
+        if outlook.pf <= 0.5:
+            return estimate
+        # Pools follow the failures, and can miss a safe region of up to three points' weight.
+        low, high = estimate.interval
+        return Estimate(outlook.pf, (max(min(low, 1 - 3 * float(outlook.weights.max())), 0), high))
 
 
 @dataclass(frozen=True)
@@ -69,4 +83,6 @@ class Verdict:
 
     status: str
     memory: Memory = field(default_factory=dict)
-    probes: Tensor = field(default_factory=lambda: torch.empty(0, 0, device="cpu"))
+    wanted: Tensor | None = None
+    least_variance: float = 0.0
+    """The rule vouches for no smaller surrogate variance than this, relative to Pf²."""

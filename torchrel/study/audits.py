@@ -1,0 +1,51 @@
+"""Points that test the limit state where Pf rests on it, however sure the surrogate is there.
+
+A criterion looks where the surrogate doubts itself, and so never finds what it is wrongly sure of.
+"""
+
+import torch
+from torch import Tensor
+
+from torchrel.moments.outlook import Outlook
+from torchrel.pools.mixture import resample
+
+_RAYS, _BISECTIONS = 48, 11
+
+
+def plan_audits(outlook: Outlook, evaluated: Tensor, count: int) -> Tensor:
+    """Up to `count` points of the predicted limit state, where most of Pf is least attested."""
+    candidates = _limit_state(outlook)
+    if not len(candidates):
+        return candidates
+    between = torch.cdist(candidates, candidates)
+    gaps = torch.cdist(candidates, evaluated).amin(1)
+    chosen = []
+    for _ in range(count):
+        gains = (gaps - between).clamp(min=0).sum(1)
+        if gains.max() < 1e-3 * _RAYS:
+            break
+        chosen.append(int(gains.argmax()))
+        gaps = torch.minimum(gaps, between[chosen[-1]])
+    return candidates[chosen]
+
+
+def witness(outlook: Outlook) -> Tensor:
+    """A likely point that should fail (1 × d), since no Pf is claimed before a failure is seen."""
+    sure = outlook.probability >= min(0.999, float(outlook.probability.max()))
+    return outlook.u[outlook.u.norm(dim=1).masked_fill(~sure, torch.inf).argmin()].unsqueeze(0)
+
+
+def _limit_state(outlook: Outlook) -> Tensor:
+    """Where rays from the likeliest safe point to a sample of the failures cross the limit state."""
+    u, failed = outlook.u, outlook.probability > 0.5
+    if failed.all() or not failed.any():
+        return u[:0]
+    inside = resample(u, outlook.weights * failed, _RAYS)
+    outside = torch.zeros_like(u[:1])
+    if outlook.probability_at(outside) > 0.5:
+        outside = u[u.norm(dim=1).masked_fill(failed, torch.inf).argmin()]
+    for _ in range(_BISECTIONS):
+        middle = (inside + outside) / 2
+        fails = outlook.probability_at(middle).unsqueeze(1) > 0.5
+        inside, outside = torch.where(fails, middle, inside), torch.where(fails, outside, middle)
+    return inside
