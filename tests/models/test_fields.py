@@ -5,7 +5,7 @@ from botorch.models.transforms import Log
 from numpy.testing import assert_allclose
 
 from tests.models.reference import joint, kriging, points, stock_gp, wavy_data
-from torchrel.models.fields import Adjusted, field_of
+from torchrel.models.fields import Shifted, field_of
 
 
 @pytest.mark.parametrize("transforms", [False, True])
@@ -18,12 +18,12 @@ def test_a_stock_model_is_read_in_chunks_that_make_up_its_posterior(transforms):
         assert_allclose(field.covariance_with(x[:300])(x), covariance[:, :300], atol=1e-9)
 
 
-def test_an_adjusted_field_is_shifted_and_widened():
+def test_a_shifted_field_keeps_its_covariance():
     model, x = kriging(), points(6, seed=1)
     mean, covariance = joint(model, x)
-    field = Adjusted(field_of(model), threshold=0.7, widening=3.0)
-    assert_allclose(field.marginals(x), [mean - 0.7, 3 * covariance.diagonal() ** 0.5])
-    assert_allclose(field.covariance_with(x)(x), 9 * covariance, atol=1e-10)
+    field = Shifted(field_of(model), threshold=0.7)
+    assert_allclose(field.marginals(x), [mean - 0.7, covariance.diagonal() ** 0.5])
+    assert_allclose(field.covariance_with(x)(x), covariance, atol=1e-10)
 
 
 def test_models_that_are_not_one_gaussian_process_are_refused():

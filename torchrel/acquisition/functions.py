@@ -17,7 +17,7 @@ from torch import Tensor
 from torchrel.acquisition.integrated import Integrated, screen
 from torchrel.acquisition.pending import BatchRule, Fantasies, Pending
 from torchrel.acquisition.pointwise import IN_LOGARITHMS, Pointwise
-from torchrel.models.fields import Adjusted, checked_points, field_of
+from torchrel.models.fields import Shifted, checked_points, field_of
 from torchrel.moments.indicator import check_quadrature
 from torchrel.moments.sites import Sites
 from torchrel.moments.summary import pool_sites
@@ -48,7 +48,7 @@ class _Criterion(AcquisitionFunction):
                 A.17. By default "mmse" is in closed form for wco and nco; all else takes 15 draws.
             X_pending: `B × d` points that are chosen, and whose exact values are still to come.
         """
-        self._field = Adjusted(field_of(model), threshold)
+        self._field = Shifted(field_of(model), threshold)
         self._rule = BatchRule(batch, fantasies)
         super().__init__(model)
         self.set_X_pending(X_pending)

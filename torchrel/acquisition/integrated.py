@@ -73,7 +73,7 @@ class Integrated:
         pending = self.pending
         r_h, r_k = pending.loadings(rows), pending.loadings(columns)
         left_h, left_k = pending.remaining(r_h), pending.remaining(r_k)
-        signal = (1 + pending.noise / (rows.std * left_h).square()).rsqrt()
+        signal = pending.signal(rows, left_h)
         row_scale, column_scale = (signal / left_h).to(dtype), left_k.reciprocal().to(dtype)
 
         # Weights of order one keep float32 clear of its denormals.

@@ -11,7 +11,7 @@ from scipy.stats import norm, qmc
 from torch import Tensor
 
 from torchrel.models.fields import Field
-from torchrel.moments.indicator import indicator_covariance
+from torchrel.moments.indicator import indicator_covariance, indicator_variance, normal_pdf
 from torchrel.moments.sites import Sites
 
 BATCH_RULES = ("mmse", "mape", "mmae")
@@ -71,9 +71,12 @@ def _fantasies(rule: BatchRule, pending: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Pending:
-    """Pending points `x` (B × d) of a field, which will be observed with variance `noise`."""
+    """Pending points `x` (B × d) of a field.
 
-    def __init__(self, field: Field, x: Tensor, rule: BatchRule, noise: float = 0.0) -> None:
+    Evaluations scatter about the field with variance `noise`. With None they give only its sign.
+    """
+
+    def __init__(self, field: Field, x: Tensor, rule: BatchRule, noise: float | None = 0.0) -> None:
         self.field, self.x, self.rule, self.noise = field, x, rule, noise
 
     def __bool__(self) -> bool:
@@ -85,13 +88,21 @@ class Pending:
 
     @cached_property
     def _whitener(self) -> Tensor:
+        sites = Sites.of(self.field, self.x)
         eye = torch.eye(len(self.x), dtype=self.x.dtype, device=self.x.device)
-        scale = (self.field.marginals(self.x)[1].square() + self.noise).rsqrt()
+        scale = self.signal(sites) / sites.std
         matrix = (self._covariance(self.x) * scale * scale.unsqueeze(1)).fill_diagonal_(1)
         # Pending points may repeat, or be known so well that their correlations are rounding.
         jitter = 1e-9 - 2 * torch.linalg.eigvalsh(matrix)[0].clamp(max=0)
         factor = torch.linalg.cholesky(matrix + jitter * eye)
         return torch.linalg.solve_triangular(factor, eye * scale, upper=False).T
+
+    def signal(self, sites: Sites, remaining: Tensor | float = 1.0) -> Tensor:
+        """The correlation of the field at each site with an evaluation there."""
+        if self.noise is not None:
+            return (1 + self.noise / (sites.std * remaining).square()).rsqrt()
+        score = (sites.score / remaining).clamp(-8, 8)
+        return normal_pdf(score) / indicator_variance(score).sqrt()
 
     def loadings(self, sites: Sites) -> Tensor:
         """r (N × B): each site's correlation with the pending innovations, so that e = r rᵀ."""

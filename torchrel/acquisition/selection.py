@@ -48,7 +48,7 @@ class Criterion:
 def rank(
     criterion: Criterion,
     terms: Sequence[Term],
-    noises: Sequence[float],
+    noises: Sequence[float | None],
     waiting: Tensor,
     allowed: Tensor,
 ) -> Tensor:
@@ -77,7 +77,11 @@ def _candidates(terms: Sequence[Term], allowed: Tensor, least: float) -> Tensor:
         index = term.sites.uncertain
         index = index[allowed[index]]
         doubt = term.sites.doubt[index]
-        found.append(index[doubt >= least * doubt.max()] if len(index) else index)
+        if len(index):
+            # A heavy point with a small doubt can hold most of the variance of a rare event.
+            mass = doubt * term.sites.weights[index]
+            index = index[(doubt >= least * doubt.max()) | (mass >= least * mass.max())]
+        found.append(index)
     rows = torch.cat(found).unique()
     if len(rows):
         return rows

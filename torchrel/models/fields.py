@@ -65,12 +65,11 @@ class PosteriorField:
 
 
 @dataclass(frozen=True)
-class Adjusted:
-    """A field less a threshold, with its deviations multiplied by `widening`."""
+class Shifted:
+    """A field less a threshold."""
 
     field: Field
-    threshold: float = 0.0
-    widening: float = 1.0
+    threshold: float
 
     def __post_init__(self) -> None:
         if not math.isfinite(self.threshold):
@@ -78,13 +77,10 @@ class Adjusted:
 
     def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
         mean, deviation = self.field.marginals(x)
-        return mean - self.threshold, deviation * self.widening
+        return mean - self.threshold, deviation
 
     def covariance_with(self, columns: Tensor) -> Callable[[Tensor], Tensor]:
-        covariance = self.field.covariance_with(columns)
-        if self.widening == 1:
-            return covariance
-        return lambda rows: covariance(rows) * self.widening**2
+        return self.field.covariance_with(columns)
 
 
 def field_of(model: Model) -> Field:

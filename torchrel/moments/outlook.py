@@ -30,10 +30,18 @@ class Outlook:
     system: System
     fields: Sequence[Field]
     margins: Sequence[Sites]
+    long_odds: float = 0.0
+    """In the variance, a point whose doubt τ is under this has its weight cut by √(τ / long_odds).
+
+    A large region with a tiny chance of failing can hold nearly all of Var[Pf] for a rare event,
+    and yet not move a 95 % interval. Cut so, it counts as its expected mass over √long_odds.
+    """
 
     @staticmethod
-    def of(system: System, fields: Sequence[Field], u: Tensor, weights: Tensor) -> "Outlook":
-        return Outlook(system, fields, [Sites.of(field, u, weights) for field in fields])
+    def of(
+        system: System, fields: Sequence[Field], u: Tensor, weights: Tensor, long_odds: float = 0.0
+    ) -> "Outlook":
+        return Outlook(system, fields, [Sites.of(f, u, weights) for f in fields], long_odds)
 
     @property
     def u(self) -> Tensor:
@@ -66,13 +74,15 @@ class Outlook:
 
     @cached_property
     def terms(self) -> list[Term]:
-        if len(self.margins) == 1:
-            return [Term(self.fields[0], self.margins[0])]
-        probabilities = [sites.probability for sites in self.margins]
-        return [
-            Term(field, sites.weighted(self.weights * self.system.influence(probabilities, k)))
-            for k, (field, sites) in enumerate(zip(self.fields, self.margins, strict=True))
-        ]
+        probabilities, terms = [sites.probability for sites in self.margins], []
+        for k, (field, sites) in enumerate(zip(self.fields, self.margins, strict=True)):
+            weights = self.weights
+            if len(self.margins) > 1:
+                weights = weights * self.system.influence(probabilities, k)
+            if self.long_odds:
+                weights = weights * (sites.doubt / self.long_odds).clamp(max=1).sqrt()
+            terms.append(Term(field, sites if weights is self.weights else sites.weighted(weights)))
+        return terms
 
     def cross_variance(self, sample: int) -> float:
         """The surrogates' part of Var[Pf] that a larger pool would not remove.
@@ -89,6 +99,15 @@ class Outlook:
     def shift(self) -> list[float]:
         """For each margin, how far Pf would move if all its values were one deviation lower."""
         return [float(t.sites.weights @ normal_pdf(t.sites.score)) for t in self.terms]
+
+    def change(self, margin: int, rival: Field) -> float:
+        """How far Pf would move if `rival` stood for that margin."""
+        # A final sample is large, and a part of it shows a difference well enough.
+        stride = len(self.u) // 20_000 | 1
+        probabilities = [sites.probability[::stride] for sites in self.margins]
+        probabilities[margin] = Sites.of(rival, self.u[::stride]).probability
+        difference = self.system.probability(probabilities) - self.probability[::stride]
+        return stride * float(self.weights[::stride] @ difference)
 
     @cached_property
     def independent_variance(self) -> float:

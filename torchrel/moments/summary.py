@@ -6,7 +6,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from torchrel.models.fields import Adjusted, Field, checked_points, field_of
+from torchrel.models.fields import Field, Shifted, checked_points, field_of
 from torchrel.moments.probability import (
     classified_mean,
     correlated_variance,
@@ -70,7 +70,7 @@ def failure_moments(
         quadrature: "arcsine", "precise", or the paper's "paper2" and "paper3".
         exact: Sum over all pairs of uncertain points, however many, in place of a sample.
     """
-    field = Adjusted(field_of(model), threshold)
+    field = Shifted(field_of(model), threshold)
     sites = pool_sites(field, checked_points("pool", pool, model), weights)
     variance = correlated_variance(field, sites, quadrature, None if exact else VARIANCE_SAMPLE)
     return Moments(

@@ -83,7 +83,7 @@ def diagnostics(result: Result, *, ax: "Axes | None" = None) -> "Axes":
         if margin.fitted.warp is None:
             continue
         prefix, colour = (f"{name}: ", f"C{k}") if result.components else ("", BLUE)
-        if errors := margin.errors:
+        if margin.record and (errors := margin.record.errors):
             dots = ax.scatter(calls[-len(errors) :], errors, s=18, color=colour)
             entries[f"{prefix}before the run"] = dots
         if isinstance(field := margin.fitted.field, Process):

@@ -34,7 +34,7 @@ class ImportancePool:
             check_count("The pool's size", self.size, 1000)
 
     def _design_size(self, dim: int) -> int:
-        return max(10, min(2 * dim + 2, dim + 10))
+        return max(10, dim + 5)
 
     def _design(self, draws: Draws, count: int, attempt: int) -> Tensor:
         """Wide at first. Stand-ins for runs that failed lie closer, where solvers cope better."""

@@ -86,11 +86,11 @@ def _on_margin(name: str, margin: Margin, status: str) -> list[Note]:
                 "calls; if it switches between several, return them all and set system=."
             )
         ]
-    if status == "max_calls" and margin.widening > _MISFIT:
+    if status == "max_calls" and margin.record and margin.record.widening > _MISFIT:
         return [
             Note(
                 f"The surrogate does not fit {name}: its recent errors were "
-                f"{margin.widening:.1f} times what it expected, and the interval is widened by "
+                f"{margin.record.widening:.1f} times what it expected, and the interval is widened by "
                 'that. If g is noisy, pass noise="estimate". If it is a minimum or maximum of '
                 "several margins, return them all and set system=."
             )

@@ -1,6 +1,7 @@
 """The default stopping rule: an interval within ± rtol, and checks that it can be believed."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from torchrel.study.verdict import Situation, Verdict
 
 # Evaluations that must leave the interval within rtol once it is, and the audits among them.
 _CONFIRMATIONS, _AUDITS = 3, 2
-_LEAST_PROBES, _MOST_PROBES, _PROBE_GAIN = 2, 10, 0.04
+_LEAST_PROBES, _MOST_PROBES, _PROBE_GAIN = 2, 8, 0.04
 # Further probes that may go to failures which no known mode explains.
 _MOST_LEADS = 20
 # Probes look for modes that would add this share to Pf, and start when Pf is known this well.
@@ -33,6 +34,8 @@ class IntervalStop:
     its recent errors. Probes look for missed failure modes. Then three more evaluations, two of
     them audits of the predicted limit state, must leave the interval as narrow.
     """
+
+    _long_odds: ClassVar[float] = 0.02
 
     def _sampling_cov(self, rtol: float) -> float:
         return rtol / 7

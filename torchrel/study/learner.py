@@ -89,7 +89,7 @@ class Learner:
             fields, distrust = [*fields, crashes.field], [*distrust, Distrust(bias=LEAST_BIAS)]
             failing |= ~data.succeeded
 
-        look = partial(Outlook.of, whole, fields)
+        look = partial(Outlook.of, whole, fields, long_odds=rule._long_odds)
         outlook, pool = method.pool._survey(look, draws, memory.get("pool", {}), n, data.u[failing])
         new = n - memory.get("count", n)
         situation = Situation(

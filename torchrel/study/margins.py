@@ -2,71 +2,71 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
+from torchrel.models.calibration import Record, Widened
 from torchrel.models.choice import AutoKriging
-from torchrel.models.fields import Adjusted, Field
+from torchrel.models.fields import Field
 from torchrel.models.surrogates import Fitted, FixedKriging, Memory, OwnModel, Samples
 from torchrel.study.verdict import Distrust
 
 Surrogate = AutoKriging | FixedKriging | OwnModel
 
-# A standardised error counts at most this much, and less by this factor with each later one.
-_LARGEST_ERROR, _FORGETTING = 6.0, 0.75
-# The lean of the errors needs a longer record, and is never taken to be under this.
-_BIAS_FORGETTING, LEAST_BIAS = 0.9, 0.2
+# In deviations: the error that all points are taken to share, however even the record.
+LEAST_BIAS = 0.15
 # A value predicted this many deviations from zero, on the right side, says little about Pf.
 _BESIDE_THE_POINT = 5.0
 
 
 @dataclass(frozen=True)
 class Margin:
-    """A fitted surrogate, with its record of errors."""
+    """A fitted surrogate, and its record if the stopping rule holds it to one."""
 
     fitted: Fitted
-    errors: list[float]
-    """Of each value that was predicted before it was learnt, in the prediction's deviations."""
+    record: Record | None
     memory: Memory
-    checked: bool
-    """Whether the stopping rule wants the surrogate held to its record."""
 
-    @property
-    def _record(self) -> list[float]:
-        errors = self.errors if self.fitted.warp is not None else []
-        return [math.copysign(min(abs(error), _LARGEST_ERROR), error) for error in errors]
-
-    @property
-    def widening(self) -> float:
-        """The factor on the surrogate's deviations that its recent errors call for."""
-        mean_square = 1.0
-        for error in self._record:
-            mean_square += (1 - _FORGETTING) * (error**2 - mean_square)
-        return max(math.sqrt(mean_square), 1.0)
+    @cached_property
+    def field(self) -> Field:
+        return _widened(self.fitted, self.record or Record())
 
     @property
     def distrust(self) -> Distrust:
-        """Errors that lean one way do not average out over the limit state, as the posterior's do."""
-        lean = 0.0
-        for error in self._record:
-            lean += (1 - _BIAS_FORGETTING) * (error - lean)
-        bias = math.hypot(lean / self.widening, LEAST_BIAS) if self.checked else 0.0
+        """Errors that lean one way do not average out along the limit state, as random ones do."""
+        bias = 0.0 if self.record is None else math.hypot(self.record.lean, LEAST_BIAS)
         return Distrust(self.fitted.rivals, bias)
 
-    @property
-    def field(self) -> Field:
-        return Adjusted(self.fitted.field, widening=self.widening)
+
+def _widened(fitted: Fitted, record: Record) -> Field:
+    if fitted.warp is None or record.widening == 1:
+        return fitted.field
+    return Widened(fitted.field, record, fitted.warp.c)
 
 
 def fit_margin(surrogate: Surrogate, samples: Samples, memory: Memory, checked: bool) -> Margin:
-    errors, count = memory.get("errors", []), memory.get("count", 0)
+    record, count = Record(**memory.get("record", {})), memory.get("count", 0)
     if checked and 0 < count < len(samples.y):
         before = surrogate._recall(samples.first(count), memory["surrogate"])
-        if before.warp is not None:
-            mean, std = before.field.marginals(samples.u[count:])
-            spread = (std.square() + before.noise).sqrt()
-            value = before.warp(samples.y[count:])
-            telling = (mean.abs() < _BESIDE_THE_POINT * spread) | (mean * value <= 0)
-            errors = errors + ((value - mean) / spread)[telling].tolist()
+        record = _extended(record, before, samples, count)
     fitted, state = surrogate._fit(samples, memory.get("surrogate", {}))
-    return Margin(
-        fitted, errors, {"errors": errors, "count": len(samples.y), "surrogate": state}, checked
+    if fitted.warp is None:
+        record = Record()
+    kept = {"errors": list(record.errors), "sizes": list(record.sizes)}
+    memory = {"record": kept, "count": len(samples.y), "surrogate": state}
+    return Margin(fitted, record if checked else None, memory)
+
+
+def _extended(record: Record, before: Fitted, samples: Samples, count: int) -> Record:
+    """With the errors of `before` on the samples after the first `count`."""
+    if before.warp is None:
+        return record
+    u, value = samples.u[count:], before.warp(samples.y[count:])
+    mean, std = before.field.marginals(u)
+    spread = (std.square() + before.noise).sqrt()
+    widened = spread * record.factor(std * before.warp.c)
+    telling = (mean.abs() < _BESIDE_THE_POINT * widened) | (mean * value <= 0)
+    error = (value - mean)[telling]
+    return Record(
+        [*record.errors, *(error / spread[telling]).tolist()],
+        [*record.sizes, *(error.abs() * before.warp.c).tolist()],
     )

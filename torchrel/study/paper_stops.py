@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 from torchrel.acquisition.pointwise import eff
 from torchrel.models.surrogates import Memory
@@ -15,6 +16,7 @@ _PATIENCE = 10
 @dataclass(frozen=True)
 class _PoolStop:
     threshold: float
+    _long_odds: ClassVar[float] = 0.0
 
     def __post_init__(self) -> None:
         if not 0 < self.threshold < math.inf:

@@ -134,7 +134,7 @@ class Findings:
 
     def _refined(self, situation: Situation, pool_memory: Memory, cov: float) -> Situation:
         outlook, setting = situation.outlook, self.setting
-        look = partial(Outlook.of, outlook.system, outlook.fields)
+        look = partial(Outlook.of, outlook.system, outlook.fields, long_odds=outlook.long_odds)
         outlook, _ = setting.method.pool._refine(
             look, setting.draws, pool_memory, len(self.data), outlook, cov
         )
@@ -143,8 +143,9 @@ class Findings:
     def _components(self) -> dict[str, Estimate]:
         """Each margin alone, on a pool of its own, since the system's may lie elsewhere."""
         setting, data, estimates = self.setting, self.data, {}
+        long_odds = self.situation.outlook.long_odds
         for name, margin, values in zip(data.margins, self.margins, data.y.T, strict=True):
-            look = partial(Outlook.of, System.of([[0]]), [margin.field])
+            look = partial(Outlook.of, System.of([[0]]), [margin.field], long_odds=long_odds)
             memory: Memory = {}
             for step in range(2):
                 outlook, memory = setting.method.pool._survey(

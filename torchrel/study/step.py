@@ -106,8 +106,9 @@ class LearningStep:
         wanted = pending[:0] if self.verdict.wanted is None else self.verdict.wanted
         waiting = torch.cat([pending, wanted[_far_from(wanted, pending, _SAME_POINT)][:n]])
         allowed = _far_from(outlook.u, data.u[~data.succeeded], self._crash_radius)
-        noises = [margin.fitted.noise for margin in self.findings.margins]
-        noises += [0.0] * (len(outlook.terms) - len(noises))
+        fits = [margin.fitted for margin in self.findings.margins]
+        noises = [None if fitted.warp is None else fitted.noise for fitted in fits]
+        noises += [None] * self.findings.has_crash_region
         criterion = self.findings.setting.method.criterion
         assert isinstance(criterion, Criterion)
         while len(waiting) < len(pending) + n:

@@ -8,7 +8,6 @@ from torch import Tensor
 from torchrel.models.fields import Field
 from torchrel.models.surrogates import Memory
 from torchrel.moments.outlook import Outlook
-from torchrel.moments.sites import Sites
 from torchrel.pools.draws import Draws
 from torchrel.study.estimate import Estimate
 
@@ -50,14 +49,10 @@ class Situation:
     def hidden_variance(self) -> float:
         """What the surrogates' biases, and the choice of their forms, add to Var[Pf]."""
         outlook, variance = self.outlook, 0.0
-        for term, shift, distrust in zip(outlook.terms, outlook.shift, self.distrust, strict=True):
+        for k, (shift, distrust) in enumerate(zip(outlook.shift, self.distrust, strict=True)):
             variance += (distrust.bias * shift) ** 2
-            # A final sample is large, and a part of it shows a difference well enough.
-            stride = len(term.sites) // 20_000 | 1
-            sites = term.sites[::stride]
             for weight, rival in distrust.rivals:
-                change = Sites.of(rival, sites.x).probability - sites.probability
-                variance += weight * (stride * float(sites.weights @ change)) ** 2
+                variance += weight * outlook.change(k, rival) ** 2
         return variance
 
     @property
