@@ -70,6 +70,8 @@ class Outlook:
     def pf(self) -> float:
         """Σ wᵢ pᵢ. Importance weights sum only nearly to one, so the rarer side is summed."""
         failed, safe = (float(self.weights @ p) for p in (self.probability, 1 - self.probability))
+        if failed < 1e-300:  # Scores stop at a limit, whose probability is not quite zero.
+            return 0.0
         return failed if failed <= 0.5 or safe > 0.5 else 1 - safe
 
     @cached_property

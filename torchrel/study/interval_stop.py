@@ -9,7 +9,7 @@ from torch import Tensor
 from torchrel.models.surrogates import Memory
 from torchrel.study.audits import plan_audits, witness
 from torchrel.study.estimate import Estimate, reliability_index
-from torchrel.study.probes import Compass, follow_stray_failures
+from torchrel.study.probes import Compass, confirm_accidents, follow_stray_failures
 from torchrel.study.verdict import Situation, Verdict
 
 # Evaluations that must leave the interval within rtol once it is, and the audits among them.
@@ -42,14 +42,14 @@ class IntervalStop:
 
     def _judge(self, situation: Situation, memory: Memory, refined: bool) -> Verdict:
         """Until the pool is `refined`, its sampling error is taken as what it will then be."""
-        outlook, rtol = situation.outlook, situation.rtol
+        outlook, rtol = situation.outlook, situation.setting.rtol
         probes = _unanswered(situation, memory.get("probes", []))
         answered = len(memory.get("probes", [])) - len(probes)
         state: Memory = {"probed": memory.get("probed", 0) + answered}
         if not situation.failing.any():
             barren = not (outlook.probability > 0.5).any()
             state["barren"] = memory.get("barren", 0) + situation.new * barren
-            hopeless = len(situation.u) > 50 + 3 * situation.draws.dim
+            hopeless = len(situation.u) > 50 + 3 * situation.setting.draws.dim
             if state["barren"] >= _PATIENCE or outlook.pf < _NEGLIGIBLE or hopeless:
                 probes = probes if len(probes) else _plan_probes(situation, None, state["probed"])
                 return _verdict("no_failure_found", state, probes, probes[:0])
@@ -84,23 +84,24 @@ def _verdict(status: str, state: Memory, probes: Tensor, audits: Tensor) -> Verd
 
 
 def _unanswered(situation: Situation, wanted: list[list[float]]) -> Tensor:
-    points = situation.draws.tensor(wanted).reshape(-1, situation.draws.dim)
+    points = situation.setting.draws.tensor(wanted).reshape(-1, situation.setting.draws.dim)
     if not (len(points) and situation.new):
         return points
-    return points[torch.cdist(points, situation.u[-situation.new :]).amin(1) > _ANSWERED]
+    gaps = torch.cdist(situation.setting.as_told(points), situation.u[-situation.new :])
+    return points[gaps.amin(1) > _ANSWERED]
 
 
 def _plan_probes(situation: Situation, pf: float | None, done: int) -> Tensor:
     """For modes that would matter beside `pf`, or with None for any failure at all."""
-    compass = Compass.of(situation.draws)
+    compass = Compass.of(situation.setting.draws)
     distance = _FAR if pf is None else reliability_index(_MISSED_SHARE * pf)
     unseen = compass.reach(situation.u) < distance
     leads = situation.u[:0]
     if pf is not None:
         # Where the surrogate already sees failure, a further mode would add little.
         unseen &= situation.outlook.probability_at(distance * compass.directions) < 0.5
-        leads = follow_stray_failures(situation, distance)[
-            : max(_MOST_LEADS + _MOST_PROBES - done, 0)
-        ]
+        spare = max(_MOST_LEADS + _MOST_PROBES - done, 0)
+        strays = follow_stray_failures(situation, distance)
+        leads = torch.cat([strays[:spare], confirm_accidents(situation, distance)])
     probes = compass.plan(unseen, distance, _LEAST_PROBES - done, _MOST_PROBES - done, _PROBE_GAIN)
     return torch.cat([leads, probes])

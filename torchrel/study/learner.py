@@ -21,7 +21,8 @@ from torchrel.study.data import Evaluations
 from torchrel.study.interval_stop import IntervalStop
 from torchrel.study.margins import LEAST_BIAS, Surrogate, fit_margin
 from torchrel.study.method import Method
-from torchrel.study.report import Findings, Setting
+from torchrel.study.report import Findings
+from torchrel.study.setting import Setting
 from torchrel.study.step import DesignStep, LearningStep, Step
 from torchrel.study.verdict import Distrust, Situation
 
@@ -48,8 +49,8 @@ class Learner:
         _check(method, rtol, noise, system)
         draws = Draws(seed, inputs.dim, device)
         draws.check_fits(method.pool.size or 0)
-        self._setting = Setting(inputs, method, float(rtol), on_error, draws)
-        self._system = system
+        self._setting = Setting(inputs, float(rtol), on_error, draws)
+        self._method, self._system = method, system
         self._noise = noise if isinstance(noise, str) else float(noise or 0) or None
         physical = PhysicalFeatures(inputs)
         self._physical = None if physical.is_identity else physical
@@ -61,10 +62,10 @@ class Learner:
     @torch.no_grad()
     def assess(self, data: Evaluations, memory: Memory) -> Step:
         setting = self._setting
-        method, draws, n = setting.method, setting.draws, len(data)
+        method, draws, n = self._method, setting.draws, len(data)
         design = max(method.pool._design_size(draws.dim), self._surrogate._least_points(draws.dim))
         if int(data.succeeded.sum()) < design:
-            return DesignStep(setting, data, design)
+            return DesignStep(setting, method, data, design)
 
         u, y = data.u[data.succeeded], data.y[data.succeeded]
         rule = method.stopping
@@ -91,13 +92,15 @@ class Learner:
 
         look = partial(Outlook.of, whole, fields, long_odds=rule._long_odds)
         outlook, pool = method.pool._survey(look, draws, memory.get("pool", {}), n, data.u[failing])
+        accidents = ~data.succeeded & (crashes is None)
         new = n - memory.get("count", n)
         situation = Situation(
-            outlook, distrust, _STEP_SAMPLE, data.u, failing, new, setting.rtol, draws
+            outlook, distrust, _STEP_SAMPLE, data.u, failing, accidents, new, setting
         )
         verdict = rule._judge(situation, memory.get("rule", {}), refined=False)
         if verdict.status != "running":
-            cov = rule._sampling_cov(setting.rtol)
+            # With no failure found there is no digit to refine, but a plain pool may yet grow.
+            cov = 1.0 if verdict.status == "no_failure_found" else rule._sampling_cov(setting.rtol)
             outlook, pool = method.pool._refine(look, draws, pool, n, outlook, cov)
             floor = verdict.least_variance
             situation = replace(
@@ -112,7 +115,7 @@ class Learner:
             "pool": pool,
             "rule": verdict.memory,
         }
-        findings = Findings(setting, data, system, margins, situation)
+        findings = Findings(setting, method, data, system, margins, situation)
         estimate = findings.estimate
         state["history"] = [*memory.get("history", []), [n, estimate.pf, *estimate.interval]]
         return LearningStep(findings, findings.status(verdict), verdict, state)

@@ -18,6 +18,8 @@ from torchrel.study.verdict import Situation
 _DIRECTIONS, _CANDIDATES = 900, 300
 # Farther out a probe sees more, but solvers and surrogates cope less well.
 _OVERSHOOT, _FARTHEST = 1.45, 8.5
+# How far from a failed run the probe lies that tests whether it was an accident.
+_BESIDE = 0.3
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ def follow_stray_failures(situation: Situation, distance: float) -> Tensor:
     strays = u[situation.failing & (u.norm(dim=1) > distance + 0.1)]
     if not len(strays) or outlook.pf > 0.5:
         return u[:0]
-    generator = situation.draws.generator("modes", len(u))
+    generator = situation.setting.draws.generator("modes", len(u))
     failures = resample(outlook.u, outlook.weights * outlook.probability, 1024)
     members = clusters(failures, 8, generator)
     members = members[:, members.sum(0) >= max(20, 2 * u.shape[1])]
@@ -80,3 +82,17 @@ def follow_stray_failures(situation: Situation, distance: float) -> Tensor:
     attested = (directions @ u[~situation.failing].T >= 0.95 * distance).any(1)
     open_ = ~explained & ~attested & (outlook.probability_at(distance * directions) < 0.5)
     return distance * directions[open_][strays[open_].norm(dim=1).argsort()[:1]]
+
+
+def confirm_accidents(situation: Situation, distance: float) -> Tensor:
+    """A probe just beyond each failed run that has no good run beside it, and could matter.
+
+    One failed run cannot tell an accident from the edge of a region where the solver breaks down.
+    """
+    u, accidents = situation.u, situation.accidents
+    doubtful = u[accidents & (u.norm(dim=1) < max(distance, math.sqrt(u.shape[1]) + 2))]
+    if not len(doubtful):
+        return doubtful
+    doubtful = doubtful[torch.cdist(doubtful, u[~accidents]).amin(1) > 1.5 * _BESIDE]
+    probes = doubtful + _BESIDE * normalize(doubtful + 1e-9)
+    return probes[torch.cdist(probes, u).amin(1) > _BESIDE / 2]

@@ -8,12 +8,10 @@ from typing import Any
 
 import torch
 
-from torchrel.inputs import Inputs
 from torchrel.models.surrogates import Memory
 from torchrel.moments.outlook import Outlook
 from torchrel.moments.summary import VARIANCE_SAMPLE
 from torchrel.moments.systems import System
-from torchrel.pools.draws import Draws
 from torchrel.study import advice
 from torchrel.study.data import Evaluations
 from torchrel.study.estimate import Estimate
@@ -21,18 +19,8 @@ from torchrel.study.margins import Margin
 from torchrel.study.method import Method
 from torchrel.study.probes import Compass
 from torchrel.study.result import Basis, Iteration, Pool, ReliabilityWarning, Result
+from torchrel.study.setting import Setting
 from torchrel.study.verdict import Situation, Verdict
-
-
-@dataclass(frozen=True)
-class Setting:
-    """What stays the same through a study."""
-
-    inputs: Inputs
-    method: Method
-    rtol: float
-    on_error: str
-    draws: Draws
 
 
 @dataclass(frozen=True)
@@ -40,6 +28,7 @@ class Findings:
     """The situation's outlook has one margin more than g if there is a region where runs fail."""
 
     setting: Setting
+    method: Method
     data: Evaluations
     system: System
     margins: list[Margin]
@@ -77,7 +66,8 @@ class Findings:
         if verdict.status == "converged":
             return "converged" if estimate.within(rtol) else "undecided"
         # Finer knowledge of a large region's edge would not narrow the interval.
-        settled = self.situation.estimate.within(0.3) and self._undecided > 0.5 * estimate.pf
+        whole = self.situation.estimate
+        settled = whole.within(0.6) and whole.interval[0] > (1 + 4 * rtol) * estimate.pf
         return "undecided" if settled else verdict.status
 
     def result(self, status: str, memory: Memory, final: bool) -> Result:
@@ -125,7 +115,7 @@ class Findings:
 
     @property
     def _sampling_cov(self) -> float:
-        return self.setting.method.stopping._sampling_cov(self.setting.rtol)
+        return self.method.stopping._sampling_cov(self.setting.rtol)
 
     @property
     def _relative_error(self) -> float:
@@ -135,7 +125,7 @@ class Findings:
     def _refined(self, situation: Situation, pool_memory: Memory, cov: float) -> Situation:
         outlook, setting = situation.outlook, self.setting
         look = partial(Outlook.of, outlook.system, outlook.fields, long_odds=outlook.long_odds)
-        outlook, _ = setting.method.pool._refine(
+        outlook, _ = self.method.pool._refine(
             look, setting.draws, pool_memory, len(self.data), outlook, cov
         )
         return replace(situation, outlook=outlook, sample=VARIANCE_SAMPLE)
@@ -148,7 +138,7 @@ class Findings:
             look = partial(Outlook.of, System.of([[0]]), [margin.field], long_odds=long_odds)
             memory: Memory = {}
             for step in range(2):
-                outlook, memory = setting.method.pool._survey(
+                outlook, memory = self.method.pool._survey(
                     look, setting.draws, memory, step, data.u[values <= 0]
                 )
             alone = replace(

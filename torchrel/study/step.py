@@ -11,8 +11,10 @@ from torchrel.acquisition.selection import Criterion, rank
 from torchrel.models.surrogates import Memory
 from torchrel.study.data import Evaluations
 from torchrel.study.estimate import Estimate
-from torchrel.study.report import Findings, Setting, empty_result
+from torchrel.study.method import Method
+from torchrel.study.report import Findings, empty_result
 from torchrel.study.result import Result
+from torchrel.study.setting import Setting
 from torchrel.study.verdict import Verdict
 
 # Distances in standard normal space: within the first, a point is one that was asked before, as
@@ -55,6 +57,7 @@ class DesignStep:
     """Before there are `size` values to fit."""
 
     setting: Setting
+    method: Method
     data: Evaluations
     size: int
     status: str = "running"
@@ -72,12 +75,11 @@ class DesignStep:
         seen = torch.cat([self.data.u, pending])
         chosen = seen[:0]
         for attempt in count():
-            design = self.setting.method.pool._design(self.setting.draws, self.size, attempt)
+            design = self.method.pool._design(self.setting.draws, self.size, attempt)
             # One input leaves little room, and a small pool runs out.
             distance = _SAME_POINT / (1 + attempt) ** 2 if attempt < 100 else -1.0
-            chosen = torch.cat(
-                [chosen, design[_far_from(design, torch.cat([seen, chosen]), distance)]]
-            )
+            unasked = _far_from(self.setting.as_told(design), torch.cat([seen, chosen]), distance)
+            chosen = torch.cat([chosen, design[unasked]])
             if len(chosen) >= n:
                 break
         return chosen[:n]
@@ -104,12 +106,13 @@ class LearningStep:
     def propose(self, n: int, pending: Tensor) -> Tensor:
         outlook, data = self.findings.situation.outlook, self.findings.data
         wanted = pending[:0] if self.verdict.wanted is None else self.verdict.wanted
-        waiting = torch.cat([pending, wanted[_far_from(wanted, pending, _SAME_POINT)][:n]])
+        unasked = _far_from(self.findings.setting.as_told(wanted), pending, _SAME_POINT)
+        waiting = torch.cat([pending, wanted[unasked][:n]])
         allowed = _far_from(outlook.u, data.u[~data.succeeded], self._crash_radius)
         fits = [margin.fitted for margin in self.findings.margins]
         noises = [None if fitted.warp is None else fitted.noise for fitted in fits]
         noises += [None] * self.findings.has_crash_region
-        criterion = self.findings.setting.method.criterion
+        criterion = self.findings.method.criterion
         assert isinstance(criterion, Criterion)
         while len(waiting) < len(pending) + n:
             best = rank(criterion, outlook.terms, noises, waiting, allowed)

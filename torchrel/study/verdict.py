@@ -8,8 +8,8 @@ from torch import Tensor
 from torchrel.models.fields import Field
 from torchrel.models.surrogates import Memory
 from torchrel.moments.outlook import Outlook
-from torchrel.pools.draws import Draws
 from torchrel.study.estimate import Estimate
+from torchrel.study.setting import Setting
 
 
 @dataclass(frozen=True)
@@ -34,10 +34,11 @@ class Situation:
     """All evaluated points, whether or not their runs succeeded."""
     failing: Tensor
     """At which of them the system was seen to fail."""
+    accidents: Tensor
+    """At which of them a run failed, and is being put down to chance."""
     new: int
     """How many of them came since the last step."""
-    rtol: float
-    draws: Draws
+    setting: Setting
     least_variance: float = 0.0
     """A floor on the surrogates' part of Var[Pf], relative to Pf²."""
 

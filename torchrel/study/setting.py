@@ -1,0 +1,20 @@
+"""What stays the same through a study."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchrel.inputs import Inputs
+from torchrel.pools.draws import Draws
+
+
+@dataclass(frozen=True)
+class Setting:
+    inputs: Inputs
+    rtol: float
+    on_error: str
+    draws: Draws
+
+    def as_told(self, u: Tensor) -> Tensor:
+        """Where points will be once they are evaluated: near a bound, float64 moves them."""
+        return self.inputs.to_normal(self.inputs.to_physical(u))
