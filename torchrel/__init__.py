@@ -1,6 +1,10 @@
-"""Failure probabilities of expensive models from few runs."""
+"""Failure probabilities of expensive models from few runs.
 
-from torchrel import acquisition, moments, problems
+The names in `__all__`, here and in the four modules that it lists, are public; docs/api.md has
+them all. Every other name and module path is internal.
+"""
+
+from torchrel import acquisition, moments, plots, problems
 from torchrel.acquisition.selection import Criterion
 from torchrel.analysis import analyze
 from torchrel.evaluation.external import ExternalSolver
@@ -26,6 +30,8 @@ from torchrel.study.method import Method, paper_method
 from torchrel.study.paper_stops import EFFStop, UStop, VariationStop
 from torchrel.study.result import ReliabilityWarning, Result
 from torchrel.study.study import Study
+
+__version__ = "0.1.0"
 
 __all__ = [
     "AutoKriging",
@@ -54,9 +60,11 @@ __all__ = [
     "Uniform",
     "VariationStop",
     "Weibull",
+    "__version__",
     "acquisition",
     "analyze",
     "moments",
     "paper_method",
+    "plots",
     "problems",
 ]
