@@ -80,7 +80,7 @@ def test_sur_with_a_pending_point_is_the_further_drop(batch, fantasies, toleranc
 @pytest.mark.parametrize(("n", "pending"), [(8, 0), (12, 0), (16, 0), (16, 1)])
 def test_a_studys_screened_pick_is_within_one_per_cent_of_the_exact_best(name, kind, n, pending):
     model, pool = kriging(n), points(2500, seed=n)
-    terms = [Term(model.process, Sites.of(model.process, pool))]
+    terms = [Term(model._process, Sites.of(model._process, pool))]
     allowed = torch.ones(len(pool), dtype=torch.bool)
     best = rank(Criterion(name), terms, [0.0], WAITING[:pending], allowed)[0]
     exact = kind(model, pool, exact=True, X_pending=WAITING[:pending])(pool[:, None])

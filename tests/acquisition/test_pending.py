@@ -26,7 +26,7 @@ WAITING = tensor([[0.4, 1.6], [-0.9, 0.3]])
 def covariance_at_the_check_point(rule):
     """Scores 0.3 and −0.5, correlated by 0.8 with each other, and by 0.7 and 0.6 with one point."""
     h, r_h, k, r_k = tensor(0.3), tensor([0.7]), tensor(-0.5), tensor([0.6])
-    pending = Pending(kriging().process, WAITING[:1], rule)
+    pending = Pending(kriging()._process, WAITING[:1], rule)
     return pending.indicator_covariance(h, r_h, k, r_k, tensor(0.8), "precise").item()
 
 

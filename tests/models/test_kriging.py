@@ -41,13 +41,22 @@ def test_the_posterior_is_that_of_the_papers_equations(kernel, trend, noise):
 def test_the_blocked_pool_path_agrees_with_posterior(trend):
     model = Kriging(*wavy_data(14), trend=trend, lengthscale=0.8)
     pool = points(11_000, seed=1)
-    mean, std = model.process.marginals(pool)
+    mean, std = model.marginals(pool)
     some = slice(None, None, 157)
     expected_mean, covariance = joint(model, pool[some])
     assert_allclose(mean[some], expected_mean, atol=1e-11)
     assert_allclose(std[some] ** 2, covariance.diagonal(), atol=1e-11)
-    cross = model.process.covariance_with(pool[some][:7])(pool[some])
+    cross = model._process.covariance_with(pool[some][:7])(pool[some])
     assert_allclose(cross, covariance[:, :7], atol=1e-10)
+
+
+def test_marginals_take_float32_points_but_no_batch_and_no_other_width():
+    model, new = kriging(), points(4, seed=1)
+    assert_allclose(model.marginals(new.float())[0], joint(model, new)[0], atol=1e-5)
+    with pytest.raises(ValueError, match="Use posterior"):
+        model.marginals(new[None])
+    with pytest.raises(ValueError, match="Expected points"):
+        model.marginals(new[:, :1])
 
 
 @given(st.sampled_from(KERNELS), st.integers(1, 5), st.integers(0, 1000))
@@ -122,7 +131,7 @@ def test_it_survives_duplicate_and_nearly_equal_points(kernel, gap):
     model = Kriging(x, wavy(x)[:, None], kernel=kernel).fit()
     assert_allclose(model.posterior(x).mean[:, 0], wavy(x), atol=2e-3)
     new = 0.7 * points(200, seed=1)
-    mean, std = model.process.marginals(new)
+    mean, std = model.marginals(new)
     assert (mean - wavy(new)).abs().median() < 0.1
     assert (std > 0).all() and std.isfinite().all()
 
@@ -164,8 +173,8 @@ def test_observation_noise_adds_to_the_variance():
 def test_the_posterior_has_the_gradient_of_finite_differences():
     model = kriging()
     new = points(3, seed=1).requires_grad_()
-    assert torch.autograd.gradcheck(model.process.joint, new)
-    assert torch.autograd.gradcheck(model.process.marginals, new)
+    assert torch.autograd.gradcheck(model._process.joint, new)
+    assert torch.autograd.gradcheck(model.marginals, new)
 
 
 X, Y = wavy_data()

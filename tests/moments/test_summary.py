@@ -39,8 +39,8 @@ def test_the_moments_are_those_of_the_papers_dense_sums(quadrature, tolerance):
     assert moments.independent_variance == pytest.approx(matrix.trace() / 700**2)
     assert moments.variance == pytest.approx(matrix.mean(), rel=tolerance)
 
-    sites = Sites.of(model.process, pool)
-    sums = row_sums(model.process, sites, sites[sites.uncertain], quadrature).numpy()
+    sites = Sites.of(model._process, pool)
+    sums = row_sums(model._process, sites, sites[sites.uncertain], quadrature).numpy()
     assert abs(sums - matrix.mean(1)).max() < tolerance * matrix.mean(1).max()
 
 

@@ -60,7 +60,7 @@ def test_a_systems_variance_covers_that_of_sampled_paths_within_a_factor_of_two(
     rng = np.random.default_rng(0)
     paths = np.stack([rng.multivariate_normal(*joint(m, pool), 10_000) for m in models], -1)
     sampled = failing(cut_sets, paths <= 0).mean(1)
-    fields = [model.process for model in models]
+    fields = [model._process for model in models]
     outlook = Outlook.of(System.of(cut_sets), fields, pool, pool.new_full((200,), 1 / 200))
     assert outlook.pf == pytest.approx(sampled.mean(), rel=0.02)
     variance = outlook.cross_variance(1000) + outlook.independent_variance

@@ -97,7 +97,7 @@ def field_of(model: Model) -> Field:
         batch_shape = ()
     if batch_shape:
         raise ValueError(f"The model is a batch of shape {batch_shape}. Pass a single model.")
-    return model.process if isinstance(model, Kriging) else PosteriorField(model)
+    return model._process if isinstance(model, Kriging) else PosteriorField(model)
 
 
 def checked_points(name: str, x: Tensor, model: Model) -> Tensor:

@@ -110,9 +110,9 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         ExactGP.__init__(self, x, y, likelihood)
         self._form, self._features = form, features
         # Length scales are in the points' own units, so that a state dict suits other data too.
-        self.theta = torch.nn.Parameter(theta.detach().clone())
-        self.log_variance = torch.nn.Parameter(theta.new_tensor(math.log(variance)))
-        self._process: Process | None = None
+        self._theta = torch.nn.Parameter(theta.detach().clone())
+        self._log_variance = torch.nn.Parameter(theta.new_tensor(math.log(variance)))
+        self._cached: Process | None = None
         self.eval()
 
     @classmethod
@@ -133,27 +133,26 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
 
     @property
     def _scaled_theta(self) -> Tensor:
-        return self.theta - _log_units(self._features, self.theta)
+        return self._theta - _log_units(self._features, self._theta)
 
     @property
-    def process(self) -> Process:
-        """The cached posterior. Its `marginals(X)` predicts on a large pool, in blocks."""
-        if self._process is None:
+    def _process(self) -> Process:
+        if self._cached is None:
             x = self.train_inputs[0]
             covariance = self._form.covariance(self._scaled_theta.detach(), x.shape[-1])
             prior = Prior(covariance, self._form.trend, self.variance, self._features)
-            self._process = Process(prior, x, self.train_targets, self.likelihood.noise)
-        return self._process
+            self._cached = Process(prior, x, self.train_targets, self.likelihood.noise)
+        return self._cached
 
     @property
     def lengthscale(self) -> Tensor:
         """The `d` length scales, in the units of `train_X`."""
-        return self.theta.detach()[: self.train_inputs[0].shape[-1]].exp()
+        return self._theta.detach()[: self.train_inputs[0].shape[-1]].exp()
 
     @property
     def variance(self) -> float:
         """The process variance σ²."""
-        return math.exp(self.log_variance.item())
+        return math.exp(self._log_variance.item())
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -162,7 +161,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         )
 
     def _clear_cache(self) -> None:
-        self._process = None
+        self._cached = None
 
     def _apply(self, fn: Callable[[Tensor], Tensor]) -> Self:
         def in_float64(tensor: Tensor) -> Tensor:
@@ -209,9 +208,9 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
             theta = torch.cat([theta, (noise.mean() / variance).log().view(1)])
         z, known = self._features(x), noise if noisy else None
         found = maximum_likelihood(form, z, self.train_targets, known, theta, restart=start is None)
-        theta = found.point.theta[: len(self.theta)]
-        self.theta.data = theta + _log_units(self._features, theta)
-        self.log_variance.data.fill_(math.log(found.point.variance))
+        theta = found.point.theta[: len(self._theta)]
+        self._theta.data = theta + _log_units(self._features, theta)
+        self._log_variance.data.fill_(math.log(found.point.variance))
         self._clear_cache()
         return self
 
@@ -221,9 +220,9 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         covariance = self._form.covariance(self._scaled_theta, x.shape[-1])
         matrix = covariance(z, z) + torch.diag_embed(NUGGET * covariance.diagonal(z))
         self._clear_cache()
-        mean = basis(self._form.trend, z) @ self.process.coefficients.mT
+        mean = basis(self._form.trend, z) @ self._process.coefficients.mT
         self._clear_cache()
-        return _Normal(mean.squeeze(-1), DenseLinearOperator(self.log_variance.exp() * matrix))
+        return _Normal(mean.squeeze(-1), DenseLinearOperator(self._log_variance.exp() * matrix))
 
     def __call__(self, x: Tensor) -> MultivariateNormal:
         return self.forward(x) if self.training else self.posterior(x).distribution
@@ -239,7 +238,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         if self.training:
             self.eval()
         self._check_width(X)
-        mean, covariance = self.process.joint(X.to(torch.float64))
+        mean, covariance = self._process.joint(X.to(torch.float64))
         if observation_noise is not False:
             noise = (
                 self._usual_noise() if observation_noise is True else observation_noise.squeeze(-1)
@@ -247,6 +246,13 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
             covariance = covariance + torch.diag_embed(noise.expand_as(mean))
         posterior = GPyTorchPosterior(_Normal(mean, DenseLinearOperator(covariance)))
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
+
+    def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The `N` means and deviations at `X` (N × d), in blocks, so that N can be millions."""
+        self._check_width(X)
+        if X.dim() != 2 or self.batch_shape:
+            raise ValueError("marginals takes no batch of points or of models. Use posterior.")
+        return self._process.marginals(X.to(torch.float64))
 
     def _check_width(self, X: Tensor) -> None:
         # A single column would broadcast, and give a wrong answer in silence.
@@ -265,7 +271,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
             new_noise = self._usual_noise().expand(*self.likelihood.noise.shape[:-1], y.shape[-1])
         return self._from_parts(
             self._form,
-            self.theta,
+            self._theta,
             self.variance,
             self._features,
             _join(self.train_inputs[0], x, -2),
