@@ -12,7 +12,7 @@ from loky.process_executor import TerminatedWorkerError
 
 from torchrel.evaluation import worker
 from torchrel.evaluation.external import ExternalSolver
-from torchrel.study.options import check_count
+from torchrel.inputs.checks import check_count
 
 Call = Callable[[], Any]
 

@@ -1,8 +1,6 @@
 """A limit state that runs another program: fill its input files, run it, read its outputs."""
 
-import inspect
 import json
-import math
 import os
 import shutil
 import signal
@@ -17,6 +15,7 @@ from typing import Any
 
 from torchrel.evaluation import processes
 from torchrel.evaluation.folders import RECORD, STDERR, STDOUT, Contents, Sources, StrPath, log_tail
+from torchrel.evaluation.reader import Reader
 from torchrel.evaluation.templates import Template, canonical
 
 
@@ -87,14 +86,14 @@ class ExternalSolver:
         self._env = {name: str(value) for name, value in (env or {}).items()}
         self._program = self._find_program(os.fspath(command[0]))
         self._arguments = [self._argument(argument, delimiters) for argument in command[1:]]
-        self._read = _Reader(read)
+        self._read = Reader(read)
         self._stdin = stdin
         self._timeout = None if timeout is None else float(timeout)
         self._success_codes = frozenset(success_codes)
         self._keep = keep
         self._identity = uuid.uuid4()
 
-    def check(self, names: Iterable[str]) -> None:
+    def _check(self, names: Iterable[str]) -> None:
         """Raise ValueError unless the placeholders and `read` use exactly these inputs."""
         names = list(names)
         known = {canonical(name) for name in names}
@@ -141,7 +140,7 @@ class ExternalSolver:
             run.ended.wait(deadline - time.monotonic())
 
     def _evaluate(self, inputs: dict[str, float], cancelled: threading.Event) -> Any:
-        self.check(inputs)
+        self._check(inputs)
         values = {canonical(name): float(value) for name, value in inputs.items()}
         arguments = [argument.fill(values) for argument in self._arguments]
         folder = self._contents.write(self._directory, values)
@@ -209,50 +208,6 @@ class ExternalSolver:
                 "string instead of a Path."
             )
         return Template((str(self._contents.name(path) or path),))
-
-
-class _Reader:
-    """The user's `read`, given the inputs that it names and held to finite results."""
-
-    def __init__(self, read: Callable[..., Any]) -> None:
-        try:
-            signature = inspect.signature(read)
-            signature.bind_partial(Path())
-        except (TypeError, ValueError):
-            raise TypeError(
-                "`read` must be a function whose first parameter is the run's folder."
-            ) from None
-        folder, *rest = signature.parameters.values()
-        named = [each for each in rest if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)]
-        self.required = {each.name for each in named if each.default is each.empty}
-        self._named = {each.name for each in named}
-        self._takes_all = any(each.kind is each.VAR_KEYWORD for each in rest)
-        self._folder = folder.name
-        self._read = read
-
-    def takes(self, name: str) -> bool:
-        return canonical(name) in self._named or (self._takes_all and name != self._folder)
-
-    def __call__(self, folder: Path, inputs: Mapping[str, float]) -> Any:
-        keywords = {
-            canonical(name) if canonical(name) in self._named else name: value
-            for name, value in inputs.items()
-            if self.takes(name)
-        }
-        margins = self._read(folder, **keywords)
-        if not _finite(margins):
-            raise ValueError(f"it must return finite numbers, not {margins!r:.200}")
-        return margins
-
-
-def _finite(margins: Any) -> bool:
-    if hasattr(margins, "tolist"):
-        margins = margins.tolist()
-    if isinstance(margins, Mapping):
-        margins = list(margins.values())
-    if isinstance(margins, list | tuple):
-        return bool(margins) and all(map(_finite, margins))
-    return hasattr(margins, "__float__") and math.isfinite(margins)
 
 
 def _describe_exit(code: int) -> str:

@@ -1,6 +1,5 @@
 """The joint distribution of all inputs."""
 
-import numbers
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrel.inputs.blocks import map_blocks
+from torchrel.inputs.checks import check_count
 from torchrel.inputs.closed_form import NormalLaw
 from torchrel.inputs.correlation import read_pairs
 from torchrel.inputs.law import Law
@@ -56,8 +56,7 @@ class Inputs:
     @classmethod
     def standard_normal(cls, d: int) -> "Inputs":
         """`d` independent standard normal inputs, named x1 … xd."""
-        if isinstance(d, bool) or not isinstance(d, numbers.Integral) or d < 1:
-            raise ValueError(f"The number of inputs must be a whole number from 1 up, not {d!r}.")
+        check_count("The number of inputs", d)
         return cls({f"x{i + 1}": Normal(mean=0, std=1) for i in range(d)})
 
     @property

@@ -8,6 +8,7 @@ from typing import Any, Literal, get_args
 
 import torch
 
+from torchrel.inputs.checks import check_count
 from torchrel.study.method import Method, describe_method
 
 OnError = Literal["skip", "failure", "raise"]
@@ -57,13 +58,6 @@ class Options:
                     f"system names {', '.join(unknown)}, but the margins of g are {names}. "
                     "The values so far are kept."
                 )
-
-
-def check_count(name: str, value: object) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} must be a whole number, not {value!r}.")
-    if int(value) < 1:
-        raise ValueError(f"{name} must be at least 1, not {value}.")
 
 
 def choose_seed(seed: object) -> int:

@@ -11,20 +11,13 @@ import torch
 from torch import Tensor
 
 from torchrel.inputs import Inputs, spec
+from torchrel.inputs.checks import check_count
 from torchrel.study import journal
 from torchrel.study.checkpoint import Checkpoint, digest
 from torchrel.study.learner import Learner
 from torchrel.study.ledger import Ledger
 from torchrel.study.method import Method, restore_method
-from torchrel.study.options import (
-    Noise,
-    OnError,
-    Options,
-    System,
-    check_count,
-    choose_device,
-    choose_seed,
-)
+from torchrel.study.options import Noise, OnError, Options, System, choose_device, choose_seed
 from torchrel.study.outcomes import read_outcomes
 from torchrel.study.points import Space, check_aligned
 from torchrel.study.result import Result
