@@ -94,8 +94,7 @@ def own_model():
     side = torch.linspace(-4, 4, 5)
     X = torch.cartesian_prod(side, side)
     method = tr.Method(build, tr.MonteCarloPool(2000), "u", tr.UStop())
-    with torch.no_grad():
-        return from_data(X, 2 - 0.6 * X[:, 0] - 0.8 * X[:, 1], method=method)
+    return from_data(X, 2 - 0.6 * X[:, 0] - 0.8 * X[:, 1], method=method)
 
 
 @cache

@@ -1,9 +1,9 @@
 """The outcome of an analysis."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 from botorch.models.model import Model
@@ -72,15 +72,6 @@ class Basis:
         if self.on_error == "failure" and len(fields) > len(names):
             return View(self.outlook.system, [*names, "failed runs"], fields, warps)
         return View(self.system, names, fields[: len(names)], warps)
-
-    def __getstate__(self) -> dict[str, Any]:
-        # The builders of the models are closures, and the result has what they built.
-        margins = [replace(m, fitted=replace(m.fitted, model=_built)) for m in self.margins]
-        return vars(self) | {"margins": margins}
-
-
-def _built() -> NoReturn:
-    raise RuntimeError("The model of a stored result is in Result.model.")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
