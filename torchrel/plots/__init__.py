@@ -1,6 +1,6 @@
 """Figures of a result. Each function draws on the axes `ax`, or on new ones, and returns them.
 
-They need matplotlib, which is imported only when one is called: `pip install "torchrel[plot]"`.
+They need matplotlib (the extra `plot`), which is imported only when one is called.
 """
 
 from torchrel.plots._charts import convergence, diagnostics, importance

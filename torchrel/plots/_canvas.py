@@ -28,7 +28,7 @@ def axes_for(result: Result, ax: "Axes | None") -> "Axes":
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError(
-            'Plots need matplotlib, which the extra "plot" installs: pip install "torchrel[plot]"'
+            'Plots need matplotlib, which the extra "plot" installs. Or: pip install matplotlib'
         ) from error
     return plt.subplots(layout="constrained")[1]
 
