@@ -1,0 +1,135 @@
+"""docs/api.md is the record of what was promised, and the code matches it in both directions.
+
+To make a name public, add it to that page. What the page holds already must not change.
+"""
+
+import inspect
+import re
+import subprocess
+import sys
+from dataclasses import is_dataclass
+from importlib import metadata
+from operator import attrgetter
+from pathlib import Path
+
+import pytest
+
+import torchrel as tr
+from torchrel.explain.explanation import Explanation
+from torchrel.explain.influence import Sensitivity
+from torchrel.explain.modes import Mode
+from torchrel.explain.view import Prediction
+from torchrel.study.estimate import Estimate
+from torchrel.study.result import Iteration, Pool
+
+PAGE = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+ROWS = [line.split("|")[1:3] for line in PAGE.splitlines() if line.startswith("| ")]
+OPTIONS = set(inspect.signature(tr.analyze).parameters)
+# For each name in a first column: its arguments, if any, and the cell beside it.
+LISTED = {
+    name: (arguments, text)
+    for names, text in ROWS
+    for name, arguments in re.findall(r"`([\w.]+)(\(.*?\))?`", names)
+    if name not in OPTIONS
+}
+PROMISED = {
+    "": "AutoKriging Beta Criterion EFFStop Exponential ExternalSolver FixedKriging Gamma Gumbel "
+    "ImportancePool Inputs IntervalStop Kriging LatinHypercubePool LogNormal Method MonteCarloPool "
+    "Normal ReliabilityWarning Result Study TruncatedNormal UStop Uniform VariationStop Weibull "
+    "__version__ acquisition analyze moments paper_method plots problems",
+    "acquisition.": "EFF FNEIF H LIF OptimalNCO OptimalWCO REIF REIF2 SUR U",
+    "moments.": "Moments failure_moments indicator_correlation indicator_covariance",
+    "plots.": "convergence diagnostics importance limit_state",
+    "problems.": "Problem get names",
+}
+PUBLIC = [prefix + name for prefix, names in PROMISED.items() for name in names.split()]
+RETURNED = {"Result", "moments.Moments", "problems.Problem"}
+
+
+def find(name):
+    return attrgetter(name)(tr)
+
+
+def arguments(function):
+    """The signature as the page writes it: without `self` and annotations."""
+    parameters = inspect.signature(function).parameters.values()
+    bare = [each.replace(annotation=each.empty) for each in parameters if each.name != "self"]
+    return str(inspect.Signature(bare)).replace("'", '"').replace("<factory>", "...")
+
+
+def members(cls):
+    """Those without an underscore, less the ones that a library's base class asks for."""
+    ours = [base for base in cls.__mro__ if base.__module__.startswith("torchrel")]
+    theirs = {name for base in cls.__mro__ if base not in ours for name in vars(base)}
+    names = {name for base in ours for name in (*vars(base), *inspect.get_annotations(base))}
+    return {name for name in names - theirs if not name.startswith("_")}
+
+
+def attributes(text):
+    return set(re.findall(r"`\.(\w+)", text))
+
+
+@pytest.mark.parametrize("prefix", PROMISED)
+def test_a_module_exports_the_promised_names_and_no_others(prefix):
+    module = find(prefix.rstrip(".")) if prefix else tr
+    assert sorted(module.__all__) == sorted(PROMISED[prefix].split())
+
+
+def test_the_reference_lists_every_public_name_and_no_other():
+    public = {name for name in PUBLIC if callable(find(name))}
+    assert public <= set(LISTED)
+    for name in set(LISTED) - public:
+        owner, _, member = name.rpartition(".")
+        assert owner in public and member in members(find(owner)), name
+
+
+def test_every_signature_is_that_of_the_reference():
+    for name, (listed, _) in LISTED.items():
+        owner, _, member = name.rpartition(".")
+        is_field = owner == "Result" and member in inspect.get_annotations(tr.Result)
+        if is_field or name in {*RETURNED, "ReliabilityWarning"} or not callable(find(name)):
+            assert not listed, name
+        else:
+            assert arguments(find(name)) == listed, name
+
+
+def test_the_reference_explains_every_option_of_analyze():
+    explained = {name for names, _ in ROWS for name in re.findall(r"`(\w+)`", names)}
+    assert OPTIONS - explained == {"inputs"}
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if inspect.isclass(find(name))])
+def test_a_public_class_has_the_members_of_the_reference_and_no_others(name):
+    cls = find(name)
+    listed = {each.removeprefix(f"{name}.") for each in LISTED if each.startswith(f"{name}.")}
+    listed |= attributes(LISTED[name][1])
+    if is_dataclass(cls) and name not in RETURNED:
+        listed |= set(inspect.signature(cls).parameters)
+    assert members(cls) == listed
+
+
+@pytest.mark.parametrize(
+    ("row", "record"),
+    [
+        ("`Result.history`", Iteration),
+        ("`Result.components`", Estimate),
+        ("`Result.pool`", Pool),
+        ("`Result.predict(X)`", Prediction),
+        ("`Result.explain()`", Explanation),
+        ("A mode", Mode),
+        ("An input's sensitivity", Sensitivity),
+    ],
+)
+def test_a_returned_record_has_the_attributes_of_the_reference(row, record):
+    (text,) = (text for names, text in ROWS if names.strip() == row)
+    assert attributes(text) and attributes(text) <= members(record)
+
+
+def test_the_version_is_that_of_the_installed_package():
+    assert tr.__version__ == metadata.version("torchrel")
+
+
+def test_importing_the_package_loads_no_extra():
+    code = "import sys, torchrel; print({'matplotlib', 'distributed'} & set(sys.modules))"
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert run.stdout.strip() == "set()"
