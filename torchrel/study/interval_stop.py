@@ -9,19 +9,19 @@ from torch import Tensor
 from torchrel.models.surrogates import Memory
 from torchrel.study.audits import plan_audits, witness
 from torchrel.study.estimate import Estimate, reliability_index
-from torchrel.study.probes import Compass, confirm_accidents, follow_stray_failures
+from torchrel.study.probes import Compass, confirm_accidents, follow_stray_failures, likeliest_failure
 from torchrel.study.verdict import Situation, Verdict
 
 # Evaluations that must leave the interval within rtol once it is, and the audits among them.
 _CONFIRMATIONS, _AUDITS = 3, 2
-_LEAST_PROBES, _MOST_PROBES, _PROBE_GAIN = 2, 8, 0.04
+_LEAST_PROBES, _MOST_PROBES, _PROBE_GAIN = 2, 8, 0.03
 # Further probes that may go to failures which no known mode explains.
 _MOST_LEADS = 20
 # Probes look for modes that would add this share to Pf, and start when Pf is known this well.
 _MISSED_SHARE, _ROUGHLY = 0.1, 0.3
 # With no failure seen: where probes look, and how long the surrogate may see none either.
 _FAR, _PATIENCE = 7.0, 8
-_NEGLIGIBLE = 1e-15
+_REMOTE, _NEGLIGIBLE = 1e-9, 1e-15
 # A new point this close to a wanted one answers it, since it may come back rounded.
 _ANSWERED = 0.25
 
@@ -47,12 +47,15 @@ class IntervalStop:
         answered = len(memory.get("probes", [])) - len(probes)
         state: Memory = {"probed": memory.get("probed", 0) + answered}
         if not situation.failing.any():
-            barren = not (outlook.probability > 0.5).any()
+            barren = outlook.pf < _REMOTE and not (outlook.probability > 0.5).any()
             state["barren"] = memory.get("barren", 0) + situation.new * barren
             hopeless = len(situation.u) > 50 + 3 * situation.setting.draws.dim
             if state["barren"] >= _PATIENCE or outlook.pf < _NEGLIGIBLE or hopeless:
                 probes = probes if len(probes) else _plan_probes(situation, None, state["probed"])
                 return _verdict("no_failure_found", state, probes, probes[:0])
+            if not len(probes) and not (outlook.probability > 0.5).any() and len(situation.u) % 2:
+                # The criterion stays where the mass is, and could take long to meet a failure.
+                return Verdict("running", state, likeliest_failure(situation))
 
         sampling = (self._sampling_cov(rtol) * outlook.pf) ** 2
         estimate = Estimate.of(outlook.pf, situation.surrogate_variance + sampling)
@@ -96,12 +99,13 @@ def _plan_probes(situation: Situation, pf: float | None, done: int) -> Tensor:
     compass = Compass.of(situation.setting.draws)
     distance = _FAR if pf is None else reliability_index(_MISSED_SHARE * pf)
     unseen = compass.reach(situation.u) < distance
-    leads = situation.u[:0]
+    # A study that has cost many calls can afford more probes, and has a g that warrants them.
+    leads, most = situation.u[:0], max(_MOST_PROBES, len(situation.u) // 5)
     if pf is not None:
         # Where the surrogate already sees failure, a further mode would add little.
         unseen &= situation.outlook.probability_at(distance * compass.directions) < 0.5
-        spare = max(_MOST_LEADS + _MOST_PROBES - done, 0)
+        spare = max(_MOST_LEADS + most - done, 0)
         strays = follow_stray_failures(situation, distance)
         leads = torch.cat([strays[:spare], confirm_accidents(situation, distance)])
-    probes = compass.plan(unseen, distance, _LEAST_PROBES - done, _MOST_PROBES - done, _PROBE_GAIN)
+    probes = compass.plan(unseen, distance, _LEAST_PROBES - done, most - done, _PROBE_GAIN)
     return torch.cat([leads, probes])

@@ -15,11 +15,16 @@ from torchrel.pools.draws import Draws
 from torchrel.pools.mixture import clusters, resample
 from torchrel.study.verdict import Situation
 
-_DIRECTIONS, _CANDIDATES = 900, 300
+_DIRECTIONS, _CANDIDATES = 900, 200
 # Farther out a probe sees more, but solvers and surrogates cope less well.
 _OVERSHOOT, _FARTHEST = 1.45, 8.5
 # How far from a failed run the probe lies that tests whether it was an accident.
 _BESIDE = 0.3
+
+
+def farthest(dim: int) -> float:
+    """The largest radius of a probe. In many inputs, ordinary points already lie at √d."""
+    return max(_FARTHEST, math.sqrt(dim) + 4.5)
 
 
 @dataclass(frozen=True)
@@ -44,20 +49,26 @@ class Compass:
 
         Beyond `least`, a probe has to meet a share `gain` of all modes. None is made in vain.
         """
-        radius = min(max(_OVERSHOOT * distance, distance + 1), _FARTHEST)
-        distance = min(distance, radius / 1.1)
+        dim = self.directions.shape[1]
+        # With more inputs a probe can go farther, without any one of them being more extreme.
+        overshoot = max(_OVERSHOOT, math.sqrt(dim / 2))
+        radius = min(max(overshoot * distance, distance + 1), farthest(dim))
+        extreme = min(max(_OVERSHOOT * distance, distance + 1), _FARTHEST)
+        distance = min(distance, extreme / 1.1)
         modes = self.directions[unseen]
-        # A point between two modes can meet both.
-        first = modes[:_CANDIDATES]
-        candidates = torch.cat([first, normalize(first + first.roll(3, 0))])
         probes = [modes[:0]]
         while len(modes) and len(probes) <= most:
-            met = radius * candidates @ modes.T >= distance
+            # A point between several modes can meet them all.
+            first = modes[:_CANDIDATES]
+            pairs = first + first.roll(3, 0)
+            mixes = torch.cat([first, pairs, pairs + pairs.roll(6, 0)])
+            candidates = (radius * normalize(mixes)).clamp(-extreme, extreme)
+            met = candidates @ modes.T >= distance
             best = int(met.sum(1).argmax())
             count = int(met[best].sum())
             if not count or (len(probes) > least and count < math.ceil(gain * _DIRECTIONS)):
                 break
-            probes.append(radius * candidates[best : best + 1])
+            probes.append(candidates[best : best + 1])
             modes = modes[~met[best]]
         return torch.cat(probes)
 
@@ -96,3 +107,10 @@ def confirm_accidents(situation: Situation, distance: float) -> Tensor:
     doubtful = doubtful[torch.cdist(doubtful, u[~accidents]).amin(1) > 1.5 * _BESIDE]
     probes = doubtful + _BESIDE * normalize(doubtful + 1e-9)
     return probes[torch.cdist(probes, u).amin(1) > _BESIDE / 2]
+
+
+def likeliest_failure(situation: Situation) -> Tensor:
+    """The pool's point (1 × d) that is most likely to fail, for a study that has seen none fail."""
+    outlook = situation.outlook
+    beyond = outlook.u.norm(dim=1) > farthest(outlook.u.shape[1])
+    return outlook.u[outlook.log_plausibility.masked_fill(beyond, -math.inf).argmax(0, True)]
