@@ -19,6 +19,8 @@ CASES = [
     (Form("matern52", "linear"), None),
     (Form("matern32", "quadratic"), None),
     (Form(linear=True), None),
+    (Form(ridges=1), None),
+    (Form("matern32", linear=True, ridges=2, warp="asinh"), None),
     *[(Form(kernel, additive=True), None) for kernel in ("gaussian", "matern52", "matern32")],
     *[(Form("matern52", linear=True, warp=warp), None) for warp in WARPS if warp != "none"],
     (Form(noisy=True), None),
@@ -41,7 +43,9 @@ def dense_value(form, theta, noise, restricted, c):
     """−log of the Gaussian density of the warped values, times the warp's Jacobian."""
     z, y, n = Z.numpy(), Y.numpy(), len(Y)
     group = {name: np.exp(theta[where].numpy()) for name, where in form.layout(3).items()}
-    K = correlation(form.kernel, z, z, group["lengthscale"])
+    ridges = np.log(group.get("ridges", np.ones(0))).reshape(-1, 3) * 0.3 / 3**0.5
+    scaled = np.hstack([z / group["lengthscale"], z @ ridges.T])
+    K = correlation(form.kernel, scaled, scaled, 1.0)
     K += group.get("linear", 0) * z @ z.T / 3
     for j, length in enumerate(group.get("additive_lengthscale", [])):
         K += group["additive"] / 3 * correlation(form.kernel, z[:, [j]], z[:, [j]], length)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchrel.models.classifier import fit_classifier, recall_classifier
 from torchrel.models.fitting import Fit, Hyperprior, fit, scan
-from torchrel.models.forms import Form
+from torchrel.models.forms import Form, ridge_unit
 from torchrel.models.kernels import KERNELS
 from torchrel.models.likelihood import Likelihood
 from torchrel.models.surrogates import Features, Fitted, Memory, Samples
@@ -17,12 +17,13 @@ from torchrel.models.warps import WARPS
 
 # An additive kernel costs one kernel for each input.
 _MOST_ADDITIVE_INPUTS = 12
+_MOST_RIDGES = 3
 # A form this many nats behind the best is refitted only once the data have grown by a fifth.
 _FAR_BEHIND = 12.0
 # A jump takes this many points whose slope across the limit state is this many times the others.
 _JUMP_WITNESSES, _JUMP_RATIO = 4, 4.0
 # Log prior odds against forms that extrapolate boldly, and so do most harm when they are wrong.
-_ADDITIVE_HANDICAP, _WARP_HANDICAP = 4.0, 1.0
+_ADDITIVE_HANDICAP, _RIDGE_HANDICAP, _WARP_HANDICAP = 4.0, 4.0, 1.0
 _RIVALS = 2
 # Evidence is overconfident when no form is the true one, so rivals' odds take its square root.
 _TEMPERATURE = 2.0
@@ -140,8 +141,15 @@ class _Search:
             yield from (replace(form, warp=warp) for warp in WARPS)
         yield from (replace(form, kernel=kernel) for kernel in KERNELS)
         if 1 < self._dim <= _MOST_ADDITIVE_INPUTS:
-            yield replace(form, additive=not form.additive)
-            yield replace(form, additive=True, kernel="gaussian")
+            yield replace(form, additive=not form.additive, ridges=0)
+            yield replace(form, additive=True, kernel="gaussian", ridges=0)
+        # A direction has a parameter for each input, and needs points to match.
+        most = min(
+            _MOST_RIDGES, self._dim - 1, int((len(self._samples.y) - 10) / (1.5 * self._dim))
+        )
+        for ridges in (form.ridges - 1, form.ridges + 1):
+            if 0 <= ridges <= max(most, form.ridges):
+                yield replace(form, additive=False, ridges=ridges)
 
     def _is_due(self, form: Form) -> bool:
         known, n = self._known.get(form.key), len(self._samples.y)
@@ -155,9 +163,15 @@ class _Search:
         hyperprior = Hyperprior.of(form, self._dim, z, weak=True)
         known = self._known.get(form.key)
         starts = [] if known is None else [z.new_tensor(known["theta"])]
+        fits = []
         if neighbour is not None:
-            starts.append(self._borrowed(neighbour, form, hyperprior.mean))
-        fits = [fit(likelihood, hyperprior, starts, steps=8)] if starts else []
+            borrowed = self._borrowed(neighbour, form, hyperprior.mean)
+            if form.ridges > neighbour.form.ridges:
+                fits.append(fit(likelihood, hyperprior, [borrowed], steps=15))
+            else:
+                starts.append(borrowed)
+        if starts:
+            fits.append(fit(likelihood, hyperprior, starts, steps=8))
         # A fresh scan now and then frees the search from a mode that earlier data favoured.
         if known is None or len(z) >= 1.2 * known["scanned"]:
             self._scanned.add(form)
@@ -166,6 +180,7 @@ class _Search:
                 fits.append(fit(likelihood, hyperprior, starts, steps=15))
         best = max(fits, key=lambda found: found.log_evidence)
         handicap = _ADDITIVE_HANDICAP * form.additive + _WARP_HANDICAP * (form.warp != "none")
+        handicap += _RIDGE_HANDICAP * form.ridges
         self._fits[form] = replace(best, log_evidence=best.log_evidence - handicap)
         return self._fits[form]
 
@@ -173,6 +188,21 @@ class _Search:
         """The neighbour's parameters, where they mean the same in `form`."""
         theta, theirs = default.clone(), neighbour.form.layout(self._dim)
         for name, where in form.layout(self._dim).items():
-            if name in theirs and (name != "warp" or form.warp == neighbour.form.warp):
+            if name == "ridges" and form.ridges != neighbour.form.ridges:
+                lengths = theta[: self._dim]
+                ridges = _steepest(neighbour, self._points[form.space], form.ridges)
+                theta[where] = ridges.flatten() * (-lengths.min()).exp() / ridge_unit(self._dim)
+                lengths.fill_(float(lengths.median()) + 1)
+            elif name in theirs and (name != "warp" or form.warp == neighbour.form.warp):
                 theta[where] = neighbour.point.theta[theirs[name]]
         return theta
+
+
+def _steepest(found: Fit, z: Tensor, count: int) -> Tensor:
+    """The directions (count × d) in which the fitted slope changes most, the first of unit length."""
+    field = Fitted.of(found.form, found.point, z, torch.nn.Identity()).field
+    with torch.enable_grad():
+        points = z.clone().requires_grad_()
+        (slopes,) = torch.autograd.grad(field.marginals(points)[0].sum(), points)
+    _, sizes, directions = torch.linalg.svd(slopes - slopes.mean(0), full_matrices=False)
+    return directions[:count] * (sizes[:count, None] / sizes[0]).nan_to_num(nan=1.0)

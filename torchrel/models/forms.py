@@ -1,12 +1,19 @@
 """The discrete choices that define a Kriging model, and the layout of its parameters."""
 
+import math
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchrel.models.kernels import KERNELS, Covariance
 from torchrel.models.trends import TRENDS
 from torchrel.models.warps import WARPS
+
+
+def ridge_unit(dim: int) -> float:
+    """Entries of this size make a ridge with a length scale of about three."""
+    return 0.3 / math.sqrt(dim)
 
 
 @dataclass(frozen=True)
@@ -20,6 +27,7 @@ class Form:
     warp: str = "none"
     space: str = "normal"
     noisy: bool = False
+    ridges: int = 0
 
     @property
     def key(self) -> str:
@@ -28,19 +36,23 @@ class Form:
     def describe(self) -> str:
         kernel = ("additive plus full " if self.additive else "") + KERNELS[self.kernel]
         trend = "linear" if self.linear else self.trend
+        ridges = f" with {self.ridges} slanted direction{'s' * (self.ridges > 1)}" * (
+            self.ridges > 0
+        )
         noise = ", with noise" if self.noisy else ""
         return (
             f"Kriging of {WARPS[self.warp]} in {self.space} space, "
-            f"{kernel} kernel, {trend} trend{noise}"
+            f"{kernel} kernel{ridges}, {trend} trend{noise}"
         )
 
     def layout(self, dim: int) -> dict[str, slice]:
-        """Where each group lies in the vector θ of the parameters' logarithms."""
+        """Where each group lies in the vector θ, which holds logarithms, except for ridges."""
         sizes = {
             "lengthscale": dim,
             "linear": int(self.linear),
             "additive": int(self.additive),
             "additive_lengthscale": dim * self.additive,
+            "ridges": dim * self.ridges,
             "noise": int(self.noisy),
             "warp": int(self.warp != "none"),
         }
@@ -54,9 +66,19 @@ class Form:
     def covariance(self, theta: Tensor, dim: int) -> Covariance:
         values = theta.exp()
         groups = {name: values[where] for name, where in self.layout(dim).items()}
+        if self.ridges:
+            groups["ridges"] = theta[self.layout(dim)["ridges"]].view(-1, dim) * ridge_unit(dim)
         groups.pop("noise", None)
         groups.pop("warp", None)
         return Covariance(self.kernel, **groups)
+
+    def theta(self, covariance: Covariance) -> Tensor:
+        """The inverse of `covariance`."""
+        parts = {name: p for name, p in vars(covariance).items() if isinstance(p, Tensor)}
+        unit = ridge_unit(len(covariance.lengthscale))
+        return torch.cat(
+            [p.flatten() / unit if n == "ridges" else p.log() for n, p in parts.items()]
+        )
 
 
 def check_kernel_and_trend(kernel: str, trend: str) -> None:

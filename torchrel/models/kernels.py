@@ -74,6 +74,7 @@ class Covariance:
 
     The last two terms are optional. The linear one is a trend with a proper prior, so that
     evidence can weigh it; the additive one learns a sum of one-input functions from few points.
+    Each row v of `ridges` adds (v·(a − b))² to r², for a g that varies along a slanted direction.
     """
 
     kernel: str
@@ -81,6 +82,12 @@ class Covariance:
     linear: Tensor | None = None
     additive: Tensor | None = None
     additive_lengthscale: Tensor | None = None
+    ridges: Tensor | None = None
+
+    def scaled(self, a: Tensor) -> Tensor:
+        """The coordinates in which r is the plain distance."""
+        along_axes = a / self.lengthscale
+        return along_axes if self.ridges is None else torch.cat([along_axes, a @ self.ridges.T], -1)
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
         """… × n × m, for `a` of shape … × n × d and `b` of shape … × m × d."""
@@ -89,7 +96,7 @@ class Covariance:
     def blocks(self, a: Tensor, b: Tensor, rows: int) -> Iterator[Tensor]:
         """The same matrix, `rows` rows at a time, with all that is not n × m done only once."""
         d, rate = a.shape[-1], _RATE[self.kernel]
-        left, right = _distance_factors(a / self.lengthscale, b / self.lengthscale, rate)
+        left, right = _distance_factors(self.scaled(a), self.scaled(b), rate)
         linear = None if self.linear is None else (b * (self.linear / d)).mT
         for left_block, block in zip(left.split(rows, -2), a.split(rows, -2), strict=True):
             k = _of_scaled(self.kernel, left_block @ right)

@@ -119,10 +119,10 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
     def _of(cls, form: Form, process: Process) -> Self:
         """The model of a process that was fitted elsewhere."""
         prior, y = process.prior, process.y
-        theta = torch.cat([p for p in vars(prior.covariance).values() if isinstance(p, Tensor)])
+        theta = form.theta(prior.covariance)
         noise = torch.zeros_like(y) + process.noise
         form = replace(form, warp="none", noisy=False)
-        theta = theta.log() + _log_units(prior.features, theta)
+        theta = theta + _log_units(prior.features, theta)
         return cls._from_parts(form, theta, prior.variance, prior.features, process.x, y, noise)
 
     @classmethod

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrel.models.forms import Form
+from torchrel.models.forms import Form, ridge_unit
 from torchrel.models.kernels import Covariance, correlation, slope, squared_distance
 from torchrel.models.process import NUGGET, jittered_cholesky
 from torchrel.models.trends import basis
@@ -62,7 +62,7 @@ class Likelihood:
 
     def at(self, theta: Tensor) -> Point:
         form, covariance = self.form, self.form.covariance(theta, self.dim)
-        scaled = self.z / covariance.lengthscale
+        scaled = covariance.scaled(self.z)
         r2 = squared_distance(scaled, scaled)
         matrix = correlation(form.kernel, r2)
         additive_r2 = None
@@ -119,14 +119,20 @@ class Likelihood:
         # The gradient is ½ Σ weights ∘ ∂K/∂θ.
         weights = torch.addr(inverse, alpha, alpha, alpha=-1)
 
-        terms = [self._lengthscale_terms(point, weights, alpha)]
-        covariance = point.covariance
+        covariance, z = point.covariance, self.z
+        slopes = slope(self.form.kernel, point.r2).fill_diagonal_(0)
+        weighted, driven = weights * slopes, slopes * alpha
+        scaled = z / covariance.lengthscale
+        terms = [_metric_terms(scaled, scaled, weighted, driven)]
         if self._gram is not None and covariance.linear is not None:
             terms.append(_terms((self._gram * covariance.linear).unsqueeze(0), weights, alpha))
         if point.additive_r2 is not None and covariance.additive is not None:
             r2, kernel = point.additive_r2, self.form.kernel
             changes = torch.cat([correlation(kernel, r2).sum(0, True), slope(kernel, r2) * r2])
             terms.append(_terms(changes * (covariance.additive / self.dim), weights, alpha))
+        for ridge in () if covariance.ridges is None else covariance.ridges:
+            along = (z @ ridge).unsqueeze(1) * -ridge_unit(self.dim)
+            terms.append(_metric_terms(z, along, weighted, driven))
         if self.form.noisy:
             terms.append(self._noise_terms(point, weights, alpha))
         if "warp" in self.layout:
@@ -139,19 +145,6 @@ class Likelihood:
             along = point.residual / (deviation * math.sqrt(self._freedom))
             whitened = whitened - torch.outer(whitened @ along, along)
         return torch.cat(gradients), 0.5 * whitened @ whitened.T
-
-    def _lengthscale_terms(
-        self, point: Point, weights: Tensor, alpha: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Expands (zᵢ − zₖ)², so that no d × n × n tensor is formed."""
-        z = self.z / point.covariance.lengthscale
-        z2 = z.square()
-        slopes = slope(self.form.kernel, point.r2).fill_diagonal_(0)
-        weighted = weights * slopes
-        gradient = weighted.sum(0) @ z2 - (z * (weighted @ z)).sum(0)
-        slopes *= alpha
-        vectors = z2 * slopes.sum(1, True) - 2 * z * (slopes @ z) + slopes @ z2
-        return gradient, vectors.T
 
     def _noise_terms(self, point: Point, weights: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor]:
         ratios = self._noise_shape * self._parameter(point.theta, "noise")
@@ -174,3 +167,14 @@ class Likelihood:
 def _terms(changes: Tensor, weights: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor]:
     """Gradient entries and vectors v for a stack of matrices ∂K/∂θ."""
     return 0.5 * changes.flatten(1) @ weights.flatten(), changes @ alpha
+
+
+def _metric_terms(a: Tensor, b: Tensor, weighted: Tensor, driven: Tensor) -> tuple[Tensor, Tensor]:
+    """The same for ∂K/∂θⱼ = slopes ∘ (aᵢⱼ − aₖⱼ)(bᵢⱼ − bₖⱼ), expanded so that none is formed.
+
+    `weighted` is slopes ∘ weights, and `driven` is slopes with its columns times α.
+    """
+    both, of_b = a * b, driven @ b
+    gradient = weighted.sum(0) @ both - (a * (weighted @ b)).sum(0)
+    of_a = of_b if a is b else driven @ a
+    return gradient, (both * driven.sum(1, True) - a * of_b - b * of_a + driven @ both).T

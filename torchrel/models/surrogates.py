@@ -1,7 +1,7 @@
 """How a study turns the evaluations of one margin into a posterior."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,7 @@ from torchrel.models.kriging import Kriging, Standardizer
 from torchrel.models.likelihood import Likelihood, Point
 from torchrel.models.process import Prior, Process
 from torchrel.models.trends import basis_size
-from torchrel.models.warps import Warp
+from torchrel.models.warps import NO_WARP, Warp
 
 Memory = dict[str, Any]
 """What one step hands to the next. It is JSON-ready, so that a study can stop between any two."""
@@ -53,7 +53,7 @@ class Fitted:
     description: str
     model: Callable[[], Model]
     """Builds the BoTorch model, which only a result needs."""
-    warp: Warp | None = field(default_factory=Warp)
+    warp: Warp | None = NO_WARP
     """From g to what the field models. None if it has learnt from the sign of g alone."""
     noise: float = 0.0
     """The variance of a further evaluation about the field."""

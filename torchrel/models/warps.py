@@ -51,3 +51,6 @@ class Warp:
             return -0.5 * square.log(), -self.c / square
         distance = self.c + _SIDE.get(self.name, 0.0) * y
         return -distance.log(), -1 / distance
+
+
+NO_WARP = Warp()

@@ -14,6 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrel.inputs.law import normal_cdf
+
 # Gauss–Legendre nodes of each rule. The paper's lie in ρ (A.12, A.13), the others in t.
 QUADRATURES = {"arcsine": 5, "precise": 48, "paper2": 2, "paper3": 3}
 
@@ -23,11 +25,6 @@ _LEAN = 0.4
 _LOG2_E = math.log2(math.e)
 # Beyond this score every probability underflows, and its square still fits float32.
 LARGEST_SCORE = 38.0
-
-
-def normal_cdf(t: Tensor) -> Tensor:
-    """Φ, accurate far into the lower tail, where `torch.special.ndtr` gives zero."""
-    return 0.5 * torch.erfc(t * -math.sqrt(0.5))
 
 
 def normal_pdf(t: Tensor) -> Tensor:

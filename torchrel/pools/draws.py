@@ -61,8 +61,3 @@ class Draws:
                 f"{self.device}, which holds about {most:,}. Use a smaller pool, or the default "
                 "method, which reaches rare events with a small one."
             )
-
-
-def check_count(name: str, value: object, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}.")

@@ -5,10 +5,11 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
+from torchrel.inputs.checks import check_count
 from torchrel.models.surrogates import Memory
 from torchrel.moments.outlook import Outlook
 from torchrel.pools.design import wide_design
-from torchrel.pools.draws import Draws, Look, check_count
+from torchrel.pools.draws import Draws, Look
 from torchrel.pools.mixture import Mixture, fit_mixture, tempered
 
 _MOST_ROUNDS = 4

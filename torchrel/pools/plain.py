@@ -6,9 +6,10 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
+from torchrel.inputs.checks import check_count
 from torchrel.models.surrogates import Memory
 from torchrel.moments.outlook import Outlook
-from torchrel.pools.draws import Draws, Look, check_count
+from torchrel.pools.draws import Draws, Look
 
 _PAPER_DESIGN = 12
 # A growing pool stops at this many coordinates: ten million points in two inputs.

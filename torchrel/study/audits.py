@@ -36,7 +36,7 @@ def witness(outlook: Outlook) -> Tensor:
 
 
 def _limit_state(outlook: Outlook) -> Tensor:
-    """Where rays from the likeliest safe point to a sample of the failures cross the limit state."""
+    """Where rays from the likeliest safe point to some of the failures cross the limit state."""
     u, failed = outlook.u, outlook.probability > 0.5
     if failed.all() or not failed.any():
         return u[:0]

@@ -9,21 +9,26 @@ from torch import Tensor
 from torchrel.models.surrogates import Memory
 from torchrel.study.audits import plan_audits, witness
 from torchrel.study.estimate import Estimate, reliability_index
-from torchrel.study.probes import Compass, confirm_accidents, follow_stray_failures, likeliest_failure
+from torchrel.study.probes import (
+    Compass,
+    confirm_accidents,
+    follow_stray_failures,
+    likeliest_failure,
+)
 from torchrel.study.verdict import Situation, Verdict
 
 # Evaluations that must leave the interval within rtol once it is, and the audits among them.
 _CONFIRMATIONS, _AUDITS = 3, 2
 _LEAST_PROBES, _MOST_PROBES, _PROBE_GAIN = 2, 8, 0.03
 # Further probes that may go to failures which no known mode explains.
-_MOST_LEADS = 20
+_MOST_LEADS = 30
 # Probes look for modes that would add this share to Pf, and start when Pf is known this well.
 _MISSED_SHARE, _ROUGHLY = 0.1, 0.3
 # With no failure seen: where probes look, and how long the surrogate may see none either.
 _FAR, _PATIENCE = 7.0, 8
 _REMOTE, _NEGLIGIBLE = 1e-9, 1e-15
 # A new point this close to a wanted one answers it, since it may come back rounded.
-_ANSWERED = 0.25
+_ANSWERED = 0.2
 
 
 @dataclass(frozen=True)
@@ -104,8 +109,7 @@ def _plan_probes(situation: Situation, pf: float | None, done: int) -> Tensor:
     if pf is not None:
         # Where the surrogate already sees failure, a further mode would add little.
         unseen &= situation.outlook.probability_at(distance * compass.directions) < 0.5
-        spare = max(_MOST_LEADS + most - done, 0)
-        strays = follow_stray_failures(situation, distance)
-        leads = torch.cat([strays[:spare], confirm_accidents(situation, distance)])
+        strays = follow_stray_failures(situation, distance) if done < _MOST_LEADS + most else leads
+        leads = torch.cat([strays, confirm_accidents(situation, distance)])
     probes = compass.plan(unseen, distance, _LEAST_PROBES - done, most - done, _PROBE_GAIN)
     return torch.cat([leads, probes])

@@ -92,10 +92,12 @@ class Learner:
 
         look = partial(Outlook.of, whole, fields, long_odds=rule._long_odds)
         outlook, pool = method.pool._survey(look, draws, memory.get("pool", {}), n, data.u[failing])
+        plain = len(fields) == 1 and margins[0].fitted.warp is not None and self._noise is None
+        values = data.y[:, 0] if plain else None
         accidents = ~data.succeeded & (crashes is None)
         new = n - memory.get("count", n)
         situation = Situation(
-            outlook, distrust, _STEP_SAMPLE, data.u, failing, accidents, new, setting
+            outlook, distrust, _STEP_SAMPLE, data.u, failing, values, accidents, new, setting
         )
         verdict = rule._judge(situation, memory.get("rule", {}), refined=False)
         if verdict.status != "running":

@@ -15,7 +15,7 @@ from torchrel.pools.plain import LatinHypercubePool, MonteCarloPool
 from torchrel.study.interval_stop import IntervalStop
 from torchrel.study.paper_stops import EFFStop, UStop, VariationStop
 
-_KINDS: dict[str, tuple[type, ...]] = {
+_KINDS: dict[str, Any] = {
     "surrogate": (AutoKriging, FixedKriging),
     "pool": (ImportancePool, MonteCarloPool, LatinHypercubePool),
     "criterion": (Criterion,),

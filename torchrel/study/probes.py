@@ -18,8 +18,10 @@ from torchrel.study.verdict import Situation
 _DIRECTIONS, _CANDIDATES = 900, 200
 # Farther out a probe sees more, but solvers and surrogates cope less well.
 _OVERSHOOT, _FARTHEST = 1.45, 8.5
-# How far from a failed run the probe lies that tests whether it was an accident.
+# How far from an evaluated point the probes lie that look at its surroundings.
 _BESIDE = 0.3
+# In more inputs than this, slopes at a stray failure would cost as much as the whole study.
+_MOST_SLOPES = 25
 
 
 def farthest(dim: int) -> float:
@@ -74,7 +76,7 @@ class Compass:
 
 
 def follow_stray_failures(situation: Situation, distance: float) -> Tensor:
-    """A probe at `distance` towards the nearest failure that no known mode explains, if any.
+    """Probes for the nearest failure that no known mode explains: first on its ray, at `distance`.
 
     The surrogate can take such a failure for a small dent far out, when it is the only sign of a
     mode that begins much closer.
@@ -91,8 +93,34 @@ def follow_stray_failures(situation: Situation, distance: float) -> Tensor:
     explained = (strays @ centres.T >= 0.75 * centres.square().sum(1)).any(1)
     directions = normalize(strays)
     attested = (directions @ u[~situation.failing].T >= 0.95 * distance).any(1)
-    open_ = ~explained & ~attested & (outlook.probability_at(distance * directions) < 0.5)
-    return distance * directions[open_][strays[open_].norm(dim=1).argsort()[:1]]
+    open_ = ~explained & (outlook.probability_at(distance * directions) < 0.5)
+    for index in strays.norm(dim=1).argsort().tolist():
+        if open_[index] and not attested[index]:
+            return distance * directions[index : index + 1]
+        if open_[index] and len(probes := _descend(situation, strays[index], distance)):
+            return probes
+    return u[:0]
+
+
+def _descend(situation: Situation, stray: Tensor, distance: float) -> Tensor:
+    """The next probes of one linearisation at `stray`: its slopes, then its likeliest failure.
+
+    In several inputs, the ray to a stray can miss its mode's likeliest point by far.
+    """
+    u, values, dim = situation.u, situation.values, len(stray)
+    gaps = (u - stray).norm(dim=1)
+    isolated = not ((gaps > 2 * _BESIDE) & (gaps < 2)).any() and stray.norm() > distance + 1.5
+    if values is None or not isolated or not 3 <= dim <= _MOST_SLOPES:
+        return u[:0]
+    near = gaps <= 2 * _BESIDE
+    if near.sum() == 1:
+        return stray + _BESIDE * torch.diag(torch.where(stray > 0, -1.0, 1.0).to(stray))
+    near &= values.isfinite()
+    design = torch.cat([u[near], torch.ones_like(u[near, :1])], 1)
+    plane = torch.linalg.pinv(design) @ values[near]
+    point = (-1.05 * plane[-1] * plane[:-1] / plane[:-1].square().sum()).unsqueeze(0)
+    unknown = point.norm() < 1.05 * distance and torch.cdist(point, u).min() > 3 * _BESIDE
+    return point if unknown and plane[-1] > 0 else u[:0]
 
 
 def confirm_accidents(situation: Situation, distance: float) -> Tensor:

@@ -34,6 +34,8 @@ class Situation:
     """All evaluated points, whether or not their runs succeeded."""
     failing: Tensor
     """At which of them the system was seen to fail."""
+    values: Tensor | None
+    """The value of g at each, if g is one continuous margin."""
     accidents: Tensor
     """At which of them a run failed, and is being put down to chance."""
     new: int
