@@ -1,6 +1,6 @@
 """Evaluate g on a Dask cluster: each free worker gets a new point at once.
 
-Needs `pip install "torchrel[dask]"`. This cluster is local; docs/solvers.md has one for Slurm.
+Needs `pip install ".[dask]"`. This cluster is local; docs/solvers.md has one for Slurm.
 """
 
 import time

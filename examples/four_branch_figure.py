@@ -2,7 +2,7 @@
 
     python examples/four_branch_figure.py docs/images/four_branch.png
 
-Needs `pip install "torchrel[plot]"`.
+Needs `pip install ".[plot]"`.
 """
 
 import argparse

@@ -34,9 +34,9 @@ class AutoKriging:
     """Kriging that chooses, at each refit, the form with the most evidence.
 
     The choices are the kernel (Gaussian, Matérn 5/2 or 3/2), an additive part, the weight of a
-    linear trend, normal or physical space, and a warp of g that keeps its sign. Forms that come
-    close widen the interval as far as they disagree. A g that gives only pass or fail gets a
-    classifier.
+    linear trend, up to three slanted directions, normal or physical space, and a warp of g that
+    keeps its sign. Forms that come close widen the interval as far as they disagree. A g that
+    jumps at the limit state, or gives only pass or fail, gets a classifier.
     """
 
     def _least_points(self, dim: int) -> int:
@@ -199,7 +199,7 @@ class _Search:
 
 
 def _steepest(found: Fit, z: Tensor, count: int) -> Tensor:
-    """The directions (count × d) in which the fitted slope changes most, the first of unit length."""
+    """The directions (count × d) in which the fitted slope changes most. The first is a unit."""
     field = Fitted.of(found.form, found.point, z, torch.nn.Identity()).field
     with torch.enable_grad():
         points = z.clone().requires_grad_()

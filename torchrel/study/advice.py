@@ -65,9 +65,9 @@ def notes(
         found.append(
             Note(
                 f"No evaluation failed. They lay up to {float(data.u.norm(dim=1).max()):.1f} "
-                f"standard deviations out, and {max(reach, 0.0):.1f} or more in 95 % of directions; "
-                "the interval allows for a failure mode just beyond. Failure is g ≤ 0: check the "
-                "sign and units of g, or tell the study a point that fails."
+                f"standard deviations out, and {max(reach, 0.0):.1f} or more in 95 % of "
+                "directions; the interval allows for a failure mode just beyond. Failure is g ≤ 0: "
+                "check the sign and units of g, or tell the study a point that fails."
             )
         )
     elif failing[data.succeeded].all():
@@ -86,11 +86,12 @@ def _on_margin(name: str, margin: Margin, status: str) -> list[Note]:
                 "calls; if it switches between several, return them all and set system=."
             )
         ]
-    if status == "max_calls" and margin.record and margin.record.widening > _MISFIT:
+    widening = margin.record.widening if margin.record else 1.0
+    if status == "max_calls" and widening > _MISFIT:
         return [
             Note(
                 f"The surrogate does not fit {name}: its recent errors were "
-                f"{margin.record.widening:.1f} times what it expected, and the interval is widened by "
+                f"{widening:.1f} times what it expected, and the interval is widened by "
                 'that. If g is noisy, pass noise="estimate". If it is a minimum or maximum of '
                 "several margins, return them all and set system=."
             )

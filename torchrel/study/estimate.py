@@ -21,24 +21,25 @@ class Estimate:
     pf: float
     interval: tuple[float, float]
 
-    @staticmethod
-    def of(pf: float, variance: float) -> "Estimate":
-        """The interval is symmetric in the logarithm of the smaller of Pf and 1 − Pf.
-
-        That is the normal interval when the error is small, and has the right skew when not.
-        """
-        small = min(pf, 1 - pf)
-        if small < 1e-140:
-            return Estimate(pf, (pf, pf))
-        factor = math.exp(_Z * math.sqrt(math.log1p(variance / small**2)))
-        low, high = small / factor, min(small * factor, 1.0)
-        return Estimate(pf, (low, high) if pf <= 0.5 else (min(1 - high, pf), max(1 - low, pf)))
-
     @property
     def beta(self) -> float:
         """The reliability index, −Φ⁻¹(pf)."""
         return reliability_index(self.pf)
 
-    def within(self, rtol: float) -> bool:
-        low, high = self.interval
-        return self.pf > 0 and max(high - self.pf, self.pf - low) <= rtol * self.pf
+
+def interval_estimate(pf: float, variance: float) -> Estimate:
+    """The interval is symmetric in the logarithm of the smaller of Pf and 1 − Pf.
+
+    That is the normal interval when the error is small, and has the right skew when not.
+    """
+    small = min(pf, 1 - pf)
+    if small < 1e-140:
+        return Estimate(pf, (pf, pf))
+    factor = math.exp(_Z * math.sqrt(math.log1p(variance / small**2)))
+    low, high = small / factor, min(small * factor, 1.0)
+    return Estimate(pf, (low, high) if pf <= 0.5 else (min(1 - high, pf), max(1 - low, pf)))
+
+
+def is_within(estimate: Estimate, rtol: float) -> bool:
+    pf, (low, high) = estimate.pf, estimate.interval
+    return pf > 0 and max(high - pf, pf - low) <= rtol * pf

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrel.models.surrogates import Memory
 from torchrel.study.audits import plan_audits, witness
-from torchrel.study.estimate import Estimate, reliability_index
+from torchrel.study.estimate import interval_estimate, is_within, reliability_index
 from torchrel.study.probes import (
     Compass,
     confirm_accidents,
@@ -63,10 +63,10 @@ class IntervalStop:
                 return Verdict("running", state, likeliest_failure(situation))
 
         sampling = (self._sampling_cov(rtol) * outlook.pf) ** 2
-        estimate = Estimate.of(outlook.pf, situation.surrogate_variance + sampling)
-        if not len(probes) and estimate.within(max(_ROUGHLY, rtol)):
+        estimate = interval_estimate(outlook.pf, situation.surrogate_variance + sampling)
+        if not len(probes) and is_within(estimate, max(_ROUGHLY, rtol)):
             probes = _plan_probes(situation, outlook.pf, state["probed"])
-        if not (situation.estimate if refined else estimate).within(rtol):
+        if not is_within(situation.estimate if refined else estimate, rtol):
             hampered = refined and outlook.sampling_cov > rtol / 2.2
             return _verdict("pool_too_small" if hampered else "running", state, probes, probes[:0])
 

@@ -14,7 +14,7 @@ from torchrel.moments.summary import VARIANCE_SAMPLE
 from torchrel.moments.systems import System
 from torchrel.study import advice
 from torchrel.study.data import Evaluations
-from torchrel.study.estimate import Estimate
+from torchrel.study.estimate import Estimate, is_within
 from torchrel.study.margins import Margin
 from torchrel.study.method import Method
 from torchrel.study.probes import Compass
@@ -64,10 +64,10 @@ class Findings:
             return verdict.status
         rtol, estimate = self.setting.rtol, self.estimate
         if verdict.status == "converged":
-            return "converged" if estimate.within(rtol) else "undecided"
+            return "converged" if is_within(estimate, rtol) else "undecided"
         # Finer knowledge of a large region's edge would not narrow the interval.
         whole = self.situation.estimate
-        settled = whole.within(0.6) and whole.interval[0] > (1 + 4 * rtol) * estimate.pf
+        settled = is_within(whole, 0.6) and whole.interval[0] > (1 + 4 * rtol) * estimate.pf
         return "undecided" if settled else verdict.status
 
     def result(self, status: str, memory: Memory, final: bool) -> Result:

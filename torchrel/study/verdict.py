@@ -8,7 +8,7 @@ from torch import Tensor
 from torchrel.models.fields import Field
 from torchrel.models.surrogates import Memory
 from torchrel.moments.outlook import Outlook
-from torchrel.study.estimate import Estimate
+from torchrel.study.estimate import Estimate, interval_estimate
 from torchrel.study.setting import Setting
 
 
@@ -67,7 +67,7 @@ class Situation:
     def estimate(self) -> Estimate:
         outlook = self.outlook
         pool_variance = outlook.independent_variance + outlook.sampling_variance
-        estimate = Estimate.of(outlook.pf, self.surrogate_variance + pool_variance)
+        estimate = interval_estimate(outlook.pf, self.surrogate_variance + pool_variance)
         if outlook.pf <= 0.5:
             return estimate
         # Pools follow the failures, and can miss a safe region of up to three points' weight.

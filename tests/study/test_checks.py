@@ -1,0 +1,83 @@
+"""The pieces by which the default stopping rule earns its claim."""
+
+import math
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.stats import norm
+
+import torchrel as tr
+from torchrel.models.calibration import Record, Widened
+from torchrel.models.fields import field_of
+from torchrel.moments.outlook import Outlook
+from torchrel.moments.systems import System
+from torchrel.pools.draws import Draws
+from torchrel.study.audits import plan_audits
+from torchrel.study.estimate import interval_estimate, is_within
+from torchrel.study.probes import Compass
+
+DRAWS = Draws(0, 2, torch.device("cpu"))
+
+
+def field(g, count=12):
+    x = 3 * DRAWS.normal(DRAWS.generator("data"), count)
+    return field_of(tr.Kriging(x, g(x).unsqueeze(1), lengthscale=8.0))
+
+
+@given(st.floats(1e-12, 1 - 1e-9), st.floats(0, 100))
+def test_an_interval_holds_its_estimate_and_stays_a_probability(pf, cov):
+    low, high = interval_estimate(pf, (cov * pf) ** 2).interval
+    assert 0 <= low <= pf <= high <= 1
+
+
+def test_a_small_error_gives_the_normal_interval():
+    estimate = interval_estimate(1e-4, 1e-7**2)
+    assert estimate.interval == pytest.approx(norm.interval(0.95, 1e-4, 1e-7), rel=1e-5)
+    assert is_within(estimate, 0.002)
+    assert not is_within(estimate, 0.0019)
+
+
+def test_a_long_record_of_errors_of_three_deviations_widens_threefold():
+    record = Record([3.0, -3.0] * 20, [0.3] * 40)
+    small, large = record.factor(DRAWS.tensor([0.1, 10.0])).tolist()
+    assert small == pytest.approx(3, rel=0.01)
+    assert large == 1
+    assert record.lean == 0
+
+
+def test_errors_within_expectation_never_narrow_but_may_lean():
+    record = Record([0.5] * 60, [0.1] * 60)
+    assert record.factor(DRAWS.tensor([0.2])).item() == 1
+    assert 0.4 < record.lean <= 0.5
+
+
+def test_widening_keeps_the_mean_and_the_correlations():
+    plain, x = field(lambda x: x[:, 0].sin()), 4 * DRAWS.normal(DRAWS.generator("new"), 20)
+    widened = Widened(plain, Record([4.0] * 5, [float(plain.marginals(x)[1].median())] * 5), 1.0)
+    (mean, std), (same_mean, wider) = plain.marginals(x), widened.marginals(x)
+    assert torch.equal(mean, same_mean)
+    assert (wider / std).min() < 2 < (wider / std).max()
+    torch.testing.assert_close(
+        widened.covariance_with(x)(x) / wider / wider[:, None],
+        plain.covariance_with(x)(x) / std / std[:, None],
+    )
+
+
+def test_probes_in_a_plane_meet_nearly_every_half_space_at_their_distance():
+    compass = Compass.of(DRAWS)
+    probes = compass.plan(torch.ones(len(compass.directions), dtype=bool), 4.0, 0, 10, 0.01)
+    angles = torch.linspace(0, 2 * math.pi, 720, dtype=torch.float64)
+    reach = (torch.stack([angles.cos(), angles.sin()], 1) @ probes.T).amax(1)
+    assert (reach >= 4).double().mean() > 0.95
+    assert len(probes) <= 6
+
+
+def test_audits_lie_on_the_limit_state_away_from_what_was_evaluated():
+    u = DRAWS.normal(DRAWS.generator("pool"), 20_000)
+    outlook = Outlook.of(System.of([[0]]), [field(lambda x: 2 - x[:, 0])], u, u[:, 0] * 0 + 5e-5)
+    evaluated = DRAWS.tensor([[2.0, 0.0]])
+    audits = plan_audits(outlook, evaluated, 2)
+    assert audits[:, 0].tolist() == pytest.approx([2, 2], abs=0.01)
+    assert audits[:, 1].min() < -0.5 < 0.5 < audits[:, 1].max()

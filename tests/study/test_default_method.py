@@ -1,0 +1,189 @@
+"""The default method, end to end, against failure probabilities in closed form."""
+
+import math
+import random
+
+import pytest
+import torch
+from scipy.integrate import quad
+from scipy.stats import norm
+
+import torchrel as tr
+
+ONE, TWO = tr.Inputs.standard_normal(1), tr.Inputs.standard_normal(2)
+
+
+def parabola(x1, x2):
+    return 3 - x1 + 0.1 * x2**2
+
+
+PARABOLA_PF = quad(lambda t: norm.pdf(t) * norm.sf(3 + 0.1 * t**2), -9, 9)[0]
+
+
+def assert_right(result, pf, rtol=0.05):
+    low, high = result.interval
+    assert result.converged
+    assert low <= pf <= high
+    assert max(high - result.pf, result.pf - low) <= rtol * result.pf
+
+
+@pytest.mark.parametrize("beta", [-1.0, 0.0, 2.0, 6.0])
+def test_any_probability_from_most_to_one_in_a_billion(beta):
+    result = tr.analyze(lambda x1, x2: beta - (x1 + x2) / 2**0.5, TWO, seed=0)
+    assert_right(result, norm.sf(beta))
+    assert result.n_calls < 30
+
+
+def test_a_tighter_tolerance_gives_a_narrower_interval():
+    assert_right(tr.analyze(parabola, TWO, rtol=0.02, seed=0), PARABOLA_PF, 0.02)
+
+
+def test_a_tolerance_that_no_pool_can_meet_is_not_claimed():
+    method = tr.Method(pool=tr.MonteCarloPool(2000))
+    with pytest.warns(tr.ReliabilityWarning, match="sampling error"):
+        result = tr.analyze(lambda x1, x2: 2 - x1, TWO, method=method, seed=0)
+    assert result.status == "pool_too_small"
+    assert result.interval[0] <= norm.sf(2) <= result.interval[1]
+
+
+def test_one_input_with_failure_on_both_sides():
+    assert_right(tr.analyze(lambda x1: 4.5 - abs(x1), ONE, seed=0), 2 * norm.sf(4.5))
+
+
+def test_inputs_that_g_ignores_cost_little_more_than_a_call_each():
+    inputs = tr.Inputs.standard_normal(12)
+    result = tr.analyze(lambda u: parabola(u[:, 4], u[:, 9]), inputs, vectorized=True, seed=0)
+    assert_right(result, PARABOLA_PF)
+    assert result.n_calls < 50
+
+
+def test_a_slanted_ridge_is_learnt_as_one_direction():
+    inputs = tr.Inputs.standard_normal(6)
+    result = tr.analyze(lambda u: 3.5 - u.sum(1).abs() / 6**0.5, inputs, vectorized=True, seed=0)
+    assert_right(result, 2 * norm.sf(3.5))
+    assert "slanted" in result.surrogate
+
+
+def test_inputs_of_size_1e11_beside_inputs_of_size_1e_minus_6():
+    inputs = tr.Inputs(
+        {"E": tr.LogNormal(mean=2e11, cov=0.1), "I": tr.LogNormal(mean=1e-6, cov=0.1)}
+    )
+    variance = 2 * math.log(1.01)
+    pf = norm.cdf((math.log(1.1e5 / 2e5) + variance / 2) / variance**0.5)
+    assert_right(tr.analyze(lambda x: x.prod(1) - 1.1e5, inputs, vectorized=True, seed=0), pf)
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e12])
+def test_the_units_of_g_do_not_matter(scale):
+    assert_right(tr.analyze(lambda x1, x2: scale * parabola(x1, x2), TWO, seed=0), PARABOLA_PF)
+
+
+def test_a_mode_that_shows_only_far_out_is_found():
+    result = tr.analyze(lambda x1, x2: min(3.5 + x2, 10 * (3.4 - x1)), TWO, seed=0)
+    assert_right(result, 1 - norm.cdf(3.5) * norm.cdf(3.4))
+
+
+def test_a_lone_failure_far_out_is_followed_to_its_mode():
+    def g(x1, x2):
+        return 4 - x2 if x1 < 3 else -1.0 - 0.1 * x2**2
+
+    with pytest.warns(tr.ReliabilityWarning, match="jumps"):
+        result = tr.analyze(g, TWO, rtol=0.1, seed=0)
+    assert_right(result, 1 - norm.cdf(4) * norm.cdf(3), 0.1)
+
+
+@pytest.mark.parametrize(
+    "g", [lambda x1, x2: math.copysign(1, 2.5 - x1), lambda x1, x2: max(2.5 - x1, 0.0)]
+)
+def test_pass_or_fail_works_and_says_that_a_margin_is_cheaper(g):
+    with pytest.warns(tr.ReliabilityWarning, match="continuous margin"):
+        result = tr.analyze(g, TWO, seed=0)
+    assert_right(result, norm.sf(2.5))
+
+
+@pytest.mark.parametrize(
+    "g", [lambda x1, x2: 2.0, lambda x1, x2: 1 + x1**2, lambda x1, x2: math.exp(x1 + x2)]
+)
+def test_a_g_that_never_fails_ends_early_and_says_how_far_it_looked(g):
+    with pytest.warns(tr.ReliabilityWarning, match=r"up to 8\.\d standard deviations"):
+        result = tr.analyze(g, TWO, seed=0)
+    assert (result.status, result.converged) == ("no_failure_found", False)
+    assert result.n_calls < 40
+    assert result.interval[0] == 0 < result.interval[1] < 1e-8
+
+
+def test_probes_that_round_onto_a_bound_still_count_as_made():
+    inputs = tr.Inputs(dict.fromkeys("ab", tr.Uniform(lower=0, upper=1)))
+    with pytest.warns(tr.ReliabilityWarning, match="No evaluation failed"):
+        result = tr.analyze(lambda a, b: 3 - a - b, inputs, seed=0, max_calls=40)
+    assert result.status == "no_failure_found"
+
+
+@pytest.mark.filterwarnings("ignore:Only the sign")
+@pytest.mark.parametrize("g", [lambda x1, x2: -3.0, lambda x1, x2: 0.0, lambda x1, x2: -1 - x1**2])
+def test_a_g_that_always_fails_has_probability_one_and_a_warning(g):
+    with pytest.warns(tr.ReliabilityWarning, match="Every evaluation failed"):
+        result = tr.analyze(g, TWO, seed=0)
+    assert result.pf == pytest.approx(1, abs=1e-4)
+    assert_right(result, 1)
+
+
+def test_an_interval_near_one_allows_for_a_safe_region_that_the_pool_missed():
+    assert_right(tr.analyze(lambda x1, x2: -4 - x1, TWO, seed=0), norm.cdf(4))
+
+
+@pytest.mark.parametrize("noise", [0.03, "estimate"])
+def test_noise_is_averaged_out(noise):
+    scatter = random.Random(0)
+
+    def g(x1, x2):
+        return parabola(x1, x2) + scatter.gauss(0, 0.03)
+
+    result = tr.analyze(g, TWO, noise=noise, seed=0)
+    assert_right(result, PARABOLA_PF)
+    assert "with noise" in result.surrogate
+
+
+def test_a_spent_budget_is_a_status_with_an_honest_interval():
+    problem = tr.problems.get("four_branch_6")
+    with pytest.warns(tr.ReliabilityWarning, match="Raise max_calls"):
+        result = tr.analyze(problem.g, problem.inputs, vectorized=True, max_calls=16, seed=0)
+    assert (result.status, result.converged, result.n_calls) == ("max_calls", False, 16)
+    assert result.interval[0] <= problem.pf <= result.interval[1]
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        tr.Method(criterion="wco"),
+        tr.Method(criterion="u"),
+        tr.Method(surrogate=tr.FixedKriging("matern52", "linear")),
+        tr.Method(surrogate=lambda X, Y: tr.Kriging(X, Y).fit()),
+    ],
+)
+def test_each_part_of_the_method_can_be_replaced(method):
+    assert_right(tr.analyze(parabola, TWO, method=method, seed=0), PARABOLA_PF)
+
+
+def test_the_result_is_the_weighted_sum_over_its_own_pool():
+    result = tr.analyze(parabola, TWO, seed=1)
+    fails = parabola(*result.pool.x.T) <= 0
+    assert float(result.pool.weights[fails].sum()) == pytest.approx(result.pf, rel=0.01)
+
+
+def test_cut_sets_that_share_a_margin():
+    def g(x1, x2, x3):
+        return {"a": 1e6 * (1.5 - x1), "b": 2 - x2, "c": 1e-3 * (1.8 - x3)}
+
+    inputs = tr.Inputs.standard_normal(3)
+    result = tr.analyze(g, inputs, system=[["a", "b"], ["a", "c"]], batch_size=2, seed=0)
+    assert_right(result, norm.sf(1.5) * (1 - norm.cdf(2) * norm.cdf(1.8)))
+    for name, beta in {"a": 1.5, "b": 2, "c": 1.8}.items():
+        low, high = result.components[name].interval
+        assert low <= norm.sf(beta) <= high < 1.1 * low
+
+
+def test_the_same_seed_gives_the_same_run():
+    first, second = (tr.analyze(parabola, TWO, seed=5) for _ in range(2))
+    assert torch.equal(first.X, second.X)
+    assert first.interval == second.interval
