@@ -78,6 +78,15 @@ def test_audits_lie_on_the_limit_state_away_from_what_was_evaluated():
     u = DRAWS.normal(DRAWS.generator("pool"), 20_000)
     outlook = Outlook.of(System.of([[0]]), [field(lambda x: 2 - x[:, 0])], u, u[:, 0] * 0 + 5e-5)
     evaluated = DRAWS.tensor([[2.0, 0.0]])
-    audits = plan_audits(outlook, evaluated, 2)
+    audits = plan_audits(outlook, evaluated, None)
     assert audits[:, 0].tolist() == pytest.approx([2, 2], abs=0.01)
     assert audits[:, 1].min() < -0.5 < 0.5 < audits[:, 1].max()
+
+
+def test_an_evaluation_off_the_limit_state_does_not_attest_it():
+    u = DRAWS.normal(DRAWS.generator("pool"), 20_000)
+    both_sides = field(lambda x: 4 - x[:, 0] ** 2)
+    outlook = Outlook.of(System.of([[0]]), [both_sides], u, u[:, 0] * 0 + 5e-5)
+    evaluated = DRAWS.tensor([[0, 0], [2, 0.7], [2, -0.7], [-2.3, 0.7], [-2.3, -0.7]])
+    audits = plan_audits(outlook, evaluated, 4 - evaluated[:, 0] ** 2)
+    assert audits[0, 0] == pytest.approx(-2, abs=0.05)

@@ -187,3 +187,16 @@ def test_the_same_seed_gives_the_same_run():
     first, second = (tr.analyze(parabola, TWO, seed=5) for _ in range(2))
     assert torch.equal(first.X, second.X)
     assert first.interval == second.interval
+
+
+def test_a_steep_mode_among_several_inputs_is_followed_by_its_slopes():
+    def g(u):
+        return torch.minimum(3.5 - (u[:, 0] + u[:, 1]) / 2**0.5, 6 * (3.6 + u[:, 2]))
+
+    result = tr.analyze(g, tr.Inputs.standard_normal(4), vectorized=True, seed=309)
+    assert_right(result, 1 - norm.cdf(3.5) * norm.cdf(3.6))
+
+
+def test_a_placeholder_too_large_to_square_does_not_break_the_fit():
+    result = tr.analyze(lambda x1, x2: 1e300 if x2 > 3 else 2 - x1, TWO, rtol=0.2, seed=0)
+    assert_right(result, norm.sf(2) * norm.cdf(3), 0.2)

@@ -1,5 +1,6 @@
 """A surrogate that picks its own form by the evidence of the data."""
 
+import contextlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -97,15 +98,18 @@ def _fitted(found: Fit, samples: Samples) -> Fitted:
     return Fitted.of(found.form, found.point, samples.u, _features(found.form, samples))
 
 
+def _evidence(found: Fit) -> float:
+    return found.log_evidence
+
+
 class _Search:
     """Climbs from the last step's best form, changing one choice at a time."""
 
     def __init__(self, samples: Samples, memory: Memory) -> None:
         self._samples, self._dim = samples, samples.u.shape[1]
         self._known: Memory = memory.get("forms", {})
-        self._first = Form(linear=True, noisy=samples.noise is not None)
-        if "best" in memory:
-            self._first = Form(**memory["best"])
+        self._plain = Form(linear=True, noisy=samples.noise is not None)
+        self._first = Form(**memory["best"]) if "best" in memory else self._plain
         self._points = {"normal": samples.u}
         if samples.physical is not None:
             self._points["physical"] = samples.physical(samples.u)
@@ -114,15 +118,15 @@ class _Search:
 
     def run(self) -> list[Fit]:
         """The forms fitted in this step, best first."""
-        best = self._fit(self._first, None)
+        best = self._attempt(self._first, None) or self._fit(self._plain, None)
         for _ in range(2 if self._known else 4):
             centre = best
             for form in self._neighbours(centre.form):
                 if form not in self._fits and self._is_due(form):
-                    best = max(best, self._fit(form, centre), key=lambda f: f.log_evidence)
+                    best = max(best, self._attempt(form, centre) or best, key=_evidence)
             if best.log_evidence < centre.log_evidence + 2:
                 break
-        return sorted(self._fits.values(), key=lambda found: -found.log_evidence)
+        return sorted(self._fits.values(), key=_evidence, reverse=True)
 
     def memory(self, best: Fit) -> Memory:
         n, forms = len(self._samples.y), dict(self._known)
@@ -157,6 +161,14 @@ class _Search:
             return True
         return known["behind"] < _FAR_BEHIND and n >= 1.02 * known["fitted"]
 
+    def _attempt(self, form: Form, neighbour: Fit | None) -> Fit | None:
+        """A form whose numbers overflow, as with a very heavy tail, is simply no candidate."""
+        with contextlib.suppress(torch.linalg.LinAlgError, ArithmeticError):
+            if math.isfinite(self._fit(form, neighbour).log_evidence):
+                return self._fits[form]
+        self._fits.pop(form, None)
+        return None
+
     def _fit(self, form: Form, neighbour: Fit | None) -> Fit:
         samples, z = self._samples, self._points[form.space]
         likelihood = Likelihood(form, z, samples.y, samples.known_noise, restricted=True)
@@ -178,7 +190,7 @@ class _Search:
             if neighbour is None or form.additive > neighbour.form.additive:
                 starts = scan(hyperprior.mean, likelihood.layout)
                 fits.append(fit(likelihood, hyperprior, starts, steps=15))
-        best = max(fits, key=lambda found: found.log_evidence)
+        best = max(fits, key=_evidence)
         handicap = _ADDITIVE_HANDICAP * form.additive + _WARP_HANDICAP * (form.warp != "none")
         handicap += _RIDGE_HANDICAP * form.ridges
         self._fits[form] = replace(best, log_evidence=best.log_evidence - handicap)

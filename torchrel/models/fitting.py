@@ -76,7 +76,8 @@ def fit(
     lower, upper = hyperprior.lower, hyperprior.upper
 
     def cost(point: Point) -> float:
-        return point.value + hyperprior.penalty(point.theta)
+        value = point.value + hyperprior.penalty(point.theta)
+        return value if math.isfinite(value) else math.inf
 
     point = min((likelihood.at(start.clamp(lower, upper)) for start in starts), key=cost)
     current, reach = cost(point), _LONGEST_STEP

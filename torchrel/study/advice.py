@@ -65,7 +65,7 @@ def notes(
         found.append(
             Note(
                 f"No evaluation failed. They lay up to {float(data.u.norm(dim=1).max()):.1f} "
-                f"standard deviations out, and {max(reach, 0.0):.1f} or more in 95 % of "
+                f"standard deviations out, and {reach:.1f} or more in 95 % of "
                 "directions; the interval allows for a failure mode just beyond. Failure is g ≤ 0: "
                 "check the sign and units of g, or tell the study a point that fails."
             )

@@ -9,18 +9,27 @@ from torch import Tensor
 from torchrel.moments.outlook import Outlook
 from torchrel.pools.mixture import resample
 
-_RAYS, _BISECTIONS = 48, 11
+_AUDITS, _RAYS, _BISECTIONS = 2, 48, 11
+# An evaluation off the limit state attests it as one that lies this many times farther along it.
+_OFF_STATE = 10.0
 
 
-def plan_audits(outlook: Outlook, evaluated: Tensor, count: int) -> Tensor:
-    """Up to `count` points of the predicted limit state, where most of Pf is least attested."""
+def plan_audits(outlook: Outlook, evaluated: Tensor, values: Tensor | None) -> Tensor:
+    """Points of the predicted limit state, where most of Pf is least attested.
+
+    `values` holds g at the `evaluated` points, if it tells how far they are from the limit state.
+    """
     candidates = _limit_state(outlook)
     if not len(candidates):
         return candidates
     between = torch.cdist(candidates, candidates)
-    gaps = torch.cdist(candidates, evaluated).amin(1)
+    gaps = torch.cdist(candidates, evaluated)
+    if values is not None:
+        slope = values.abs().nanquantile(0.75) / candidates.norm(dim=1).mean().clamp(min=1)
+        gaps = gaps.hypot((_OFF_STATE * values / slope).nan_to_num(nan=1e3).clamp(-1e3, 1e3))
+    gaps = gaps.amin(1)
     chosen = []
-    for _ in range(count):
+    for _ in range(_AUDITS):
         gains = (gaps - between).clamp(min=0).sum(1)
         if gains.max() < 1e-3 * _RAYS:
             break

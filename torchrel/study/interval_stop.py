@@ -17,9 +17,9 @@ from torchrel.study.probes import (
 )
 from torchrel.study.verdict import Situation, Verdict
 
-# Evaluations that must leave the interval within rtol once it is, and the audits among them.
-_CONFIRMATIONS, _AUDITS = 3, 2
-_LEAST_PROBES, _MOST_PROBES, _PROBE_GAIN = 2, 8, 0.03
+# Evaluations, the audits among them, that must leave the interval within rtol once it is.
+_CONFIRMATIONS = 3
+_LEAST_PROBES, _MOST_PROBES, _PROBE_GAIN = 2, 7, 0.03
 # Further probes that may go to failures which no known mode explains.
 _MOST_LEADS = 30
 # Probes look for modes that would add this share to Pf, and start when Pf is known this well.
@@ -75,7 +75,7 @@ class IntervalStop:
             audits = _unanswered(situation, memory["audits"])
             confirmed, claimed = memory["confirmed"] + situation.new - answered, memory["claimed"]
         else:
-            audits, confirmed, claimed = plan_audits(outlook, situation.u, _AUDITS), 0, 0.0
+            audits, confirmed, claimed = plan_audits(outlook, situation.u, situation.values), 0, 0.0
         if not (len(audits) or situation.failing.any()):
             audits = witness(outlook)
         # The checks vouch for the interval that they tested, not for a narrower one.
@@ -104,11 +104,13 @@ def _plan_probes(situation: Situation, pf: float | None, done: int) -> Tensor:
     compass = Compass.of(situation.setting.draws)
     distance = _FAR if pf is None else reliability_index(_MISSED_SHARE * pf)
     unseen = compass.reach(situation.u) < distance
-    # A study that has cost many calls can afford more probes, and has a g that warrants them.
-    leads, most = situation.u[:0], max(_MOST_PROBES, len(situation.u) // 5)
+    # More probes for a g that has switched modes before, or has cost many calls anyway.
+    shocked = any(distrust.shocked for distrust in situation.distrust)
+    leads, most = situation.u[:0], max(_MOST_PROBES * (1 + shocked), len(situation.u) // 5)
     if pf is not None:
-        # Where the surrogate already sees failure, a further mode would add little.
-        unseen &= situation.outlook.probability_at(distance * compass.directions) < 0.5
+        # Where failure is both predicted and seen, a further mode would add little.
+        seen = compass.reach(situation.u[situation.failing]) > 0.6 * distance
+        unseen &= ~seen | (situation.outlook.probability_at(distance * compass.directions) < 0.5)
         strays = follow_stray_failures(situation, distance) if done < _MOST_LEADS + most else leads
         leads = torch.cat([strays, confirm_accidents(situation, distance)])
     probes = compass.plan(unseen, distance, _LEAST_PROBES - done, most - done, _PROBE_GAIN)

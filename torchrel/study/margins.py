@@ -13,9 +13,12 @@ from torchrel.study.verdict import Distrust
 Surrogate = AutoKriging | FixedKriging | OwnModel
 
 # In deviations: the error that all points are taken to share, however even the record.
-LEAST_BIAS = 0.15
-# A value predicted this many deviations from zero, on the right side, says little about Pf.
-_BESIDE_THE_POINT = 5.0
+LEAST_BIAS = 0.2
+# A value predicted this many deviations from zero says little about Pf, unless it turns out to be
+# under this share of the prediction.
+_BESIDE_THE_POINT, _SHORTFALL = 5.0, 0.7
+# An error of this many deviations, and this share of a typical value, is a shock.
+_SHOCK, _SHOCK_SIZE = 8.0, 0.2
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,7 @@ class Margin:
 
     fitted: Fitted
     record: Record | None
+    shocked: bool
     memory: Memory
 
     @cached_property
@@ -34,7 +38,7 @@ class Margin:
     def distrust(self) -> Distrust:
         """Errors that lean one way do not average out along the limit state, as random ones do."""
         bias = 0.0 if self.record is None else math.hypot(self.record.lean, LEAST_BIAS)
-        return Distrust(self.fitted.rivals, bias)
+        return Distrust(self.fitted.rivals, bias, self.shocked)
 
 
 def _widened(fitted: Fitted, record: Record) -> Field:
@@ -53,7 +57,10 @@ def fit_margin(surrogate: Surrogate, samples: Samples, memory: Memory, checked: 
         record = Record()
     kept = {"errors": list(record.errors), "sizes": list(record.sizes)}
     memory = {"record": kept, "count": len(samples.y), "surrogate": state}
-    return Margin(fitted, record if checked else None, memory)
+    large = _SHOCK_SIZE * float(samples.y.abs().quantile(0.75))
+    pairs = zip(record.errors, record.sizes, strict=True)
+    shocked = any(abs(error) > _SHOCK and size > large for error, size in pairs)
+    return Margin(fitted, record if checked else None, shocked, memory)
 
 
 def _extended(record: Record, before: Fitted, samples: Samples, count: int) -> Record:
@@ -64,7 +71,7 @@ def _extended(record: Record, before: Fitted, samples: Samples, count: int) -> R
     mean, std = before.field.marginals(u)
     spread = (std.square() + before.noise).sqrt()
     widened = spread * record.factor(std * before.warp.c)
-    telling = (mean.abs() < _BESIDE_THE_POINT * widened) | (mean * value <= 0)
+    telling = (mean.abs() < _BESIDE_THE_POINT * widened) | (value / mean < _SHORTFALL)
     error = (value - mean)[telling]
     return Record(
         [*record.errors, *(error / spread[telling]).tolist()],

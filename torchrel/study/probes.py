@@ -44,7 +44,7 @@ class Compass:
 
     def reach(self, u: Tensor) -> Tensor:
         """How far the points `u` go in each direction."""
-        return (self.directions @ u.T).amax(1)
+        return (self.directions @ torch.cat([u, u.new_zeros(1, u.shape[1])]).T).amax(1)
 
     def plan(self, unseen: Tensor, distance: float, least: int, most: int, gain: float) -> Tensor:
         """Between `least` and `most` probes for the modes at `distance` that are `unseen` (a mask).
@@ -109,7 +109,8 @@ def _descend(situation: Situation, stray: Tensor, distance: float) -> Tensor:
     """
     u, values, dim = situation.u, situation.values, len(stray)
     gaps = (u - stray).norm(dim=1)
-    isolated = not ((gaps > 2 * _BESIDE) & (gaps < 2)).any() and stray.norm() > distance + 1.5
+    company = situation.failing & (gaps > 2 * _BESIDE) & (gaps < 2)
+    isolated = not company.any() and stray.norm() > distance + 1
     if values is None or not isolated or not 3 <= dim <= _MOST_SLOPES:
         return u[:0]
     near = gaps <= 2 * _BESIDE

@@ -20,6 +20,8 @@ class Distrust:
     """Other posteriors that the data allow, with their probabilities."""
     bias: float = 0.0
     """The size of an error that all points share, in deviations."""
+    shocked: bool = False
+    """Whether g has ever been far from all that the surrogate expected, as at a new mode."""
 
 
 @dataclass(frozen=True)
