@@ -181,3 +181,11 @@ def test_bad_settings_are_refused_before_any_call(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         tr.analyze(lambda x1, x2: calls.append(x1), INPUTS, **options())
     assert not calls
+
+
+def test_a_surrogate_that_is_sure_of_failures_it_has_not_seen_evaluates_one_and_stops():
+    method, inputs = tr.paper_method("wco", pool_size=1000), tr.Inputs.standard_normal(2)
+    result = tr.analyze(lambda x1, x2: 2.5 - x1, inputs, method=method, seed=0, max_calls=40)
+    assert result.converged
+    assert (result.y <= 0).any()
+    assert result.pf == pytest.approx(float((result.pool.x[:, 0] >= 2.5).double().mean()), rel=1e-3)

@@ -83,7 +83,7 @@ def _sines(angle: Tensor, nodes: list[float]) -> Iterator[Tensor]:
 def indicator_covariance(h: Tensor, k: Tensor, rho: Tensor, quadrature: str = "arcsine") -> Tensor:
     """C(h, k; ρ) for tensors that broadcast, in the dtype of `rho`. Valid for all |ρ| ≤ 1.
 
-    The absolute error of "arcsine" is under 3e-5 for |ρ| ≤ 0.9 and under 6e-3 up to ρ = ±1; that
+    The absolute error of "arcsine" is under 3e-5 for |ρ| ≤ 0.9 and under 3e-3 up to ρ = ±1; that
     of "precise" is under 1e-14 and 6e-5 in float64. For the paper's own rules, "paper2" and
     "paper3", it is under 4e-3 and 4e-2.
     """

@@ -54,13 +54,8 @@ class IntervalStop:
         if not situation.failing.any():
             barren = outlook.pf < _REMOTE and not (outlook.probability > 0.5).any()
             state["barren"] = memory.get("barren", 0) + situation.new * barren
-            hopeless = len(situation.u) > 50 + 3 * situation.setting.draws.dim
-            if state["barren"] >= _PATIENCE or outlook.pf < _NEGLIGIBLE or hopeless:
-                probes = probes if len(probes) else _plan_probes(situation, None, state["probed"])
-                return _verdict("no_failure_found", state, probes, probes[:0])
-            if not len(probes) and not (outlook.probability > 0.5).any() and len(situation.u) % 2:
-                # The criterion stays where the mass is, and could take long to meet a failure.
-                return Verdict("running", state, likeliest_failure(situation))
+            if verdict := _search_for_failure(situation, state, probes):
+                return verdict
 
         sampling = (self._sampling_cov(rtol) * outlook.pf) ** 2
         estimate = interval_estimate(outlook.pf, situation.surrogate_variance + sampling)
@@ -83,6 +78,20 @@ class IntervalStop:
         state |= {"rtol": rtol, "confirmed": confirmed, "claimed": claimed}
         status = "converged" if confirmed >= _CONFIRMATIONS else "running"
         return _verdict(status, state, probes, audits)
+
+
+def _search_for_failure(situation: Situation, state: Memory, probes: Tensor) -> Verdict | None:
+    """For a study that has seen none. With None, the criterion has the next pick."""
+    outlook, n = situation.outlook, len(situation.u)
+    hopeless = n > 50 + 3 * situation.setting.draws.dim
+    if state["barren"] >= _PATIENCE or outlook.pf < _NEGLIGIBLE or hopeless:
+        probes = probes if len(probes) else _plan_probes(situation, None, state["probed"])
+        return _verdict("no_failure_found", state, probes, probes[:0])
+    # The criterion stays where the mass is, and could take long to meet a failure.
+    due = n % 2 or situation.new > 1
+    if due and not len(probes) and not (outlook.probability > 0.5).any():
+        return Verdict("running", state, likeliest_failure(situation))
+    return None
 
 
 def _verdict(status: str, state: Memory, probes: Tensor, audits: Tensor) -> Verdict:

@@ -98,15 +98,14 @@ class Findings:
         names, several = data.margins, len(self.margins) > 1
         models = {name: m.fitted.model() for name, m in zip(names, self.margins, strict=True)}
         forms = {name: m.fitted.description for name, m in zip(names, self.margins, strict=True)}
+        listed = "; ".join(f"{name}: {form}" for name, form in forms.items())
         return Result(
             **_common(self.setting, data, status),
             pf=estimate.pf,
             interval=estimate.interval,
             history=tuple(history),
             model=models if several else models[names[0]],
-            surrogate="; ".join(f"{n}: {f}" for n, f in forms.items())
-            if several
-            else forms[names[0]],
+            surrogate=listed if several else forms[names[0]],
             pool=Pool(self.setting.inputs.to_physical(outlook.u), outlook.weights),
             components=self._components() if several else {},
             notes=tuple(note.text for note in notes),
