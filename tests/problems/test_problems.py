@@ -16,7 +16,7 @@ def sample(problem, n):
 
 def test_names_without_a_group_are_every_problem_with_one_margin():
     groups = [problems.names(group) for group in ("standard", "extra", "held_out")]
-    assert [len(group) for group in groups] == [16, 6, 6]
+    assert [len(group) for group in groups] == [16, 7, 7]
     assert problems.names() == [name for group in groups for name in group]
     assert len(set(ALL_NAMES)) == len(ALL_NAMES)
     assert [name for name in ALL_NAMES if problems.get(name).system] == problems.names("system")

@@ -92,6 +92,16 @@ def corroded_pipe(a, b, c):
     return gamma(7, 0.15).sf(burst)
 
 
+def weld_fatigue(a, b):
+    (m1, s1), (m2, s2), (m3, s3) = (
+        log_moments(1, 0.3),
+        log_moments(2e12, 0.4),
+        log_moments(1.2, 0.08),
+    )
+    demand = np.log(quantile(gamma(2e6, 0.2), a) * quantile(weibull(22, 0.15), b) ** 3)
+    return Phi((demand - m1 - m2 + 3 * m3) / np.sqrt(s1**2 + s2**2 + 9 * s3**2))
+
+
 def levee(u):
     flow = np.interp(u, np.linspace(-8, 8, 4001), quantile(gamma(3, 0.5), np.linspace(-8, 8, 4001)))
     return 0.8 * flow ** (2 / 3) + 0.4 * np.sin(2.2 * flow) >= 2.1
@@ -115,19 +125,26 @@ def sliding_wall(a, b, c):
     return gumbel(105, 20).sf(resistance)
 
 
-def weld_fatigue(a, b):
-    (m1, s1), (m2, s2), (m3, s3) = (
-        log_moments(1, 0.3),
-        log_moments(2e12, 0.4),
-        log_moments(1.2, 0.08),
-    )
-    demand = np.log(quantile(gamma(2e6, 0.2), a) * quantile(weibull(22, 0.15), b) ** 3)
-    return Phi((demand - m1 - m2 + 3 * m3) / np.sqrt(s1**2 + s2**2 + 9 * s3**2))
-
-
 def leading_load(a, b):
     first, second = quantile(gumbel(50, 10), a), quantile(gumbel(50, 10), b)
     return lognormal(240, 0.1).cdf(0.8 * (first + second) + 0.2 * abs(first - second))
+
+
+def tainted_well(a, b, c):
+    velocity, decay = quantile(lognormal(25, 0.3), a), quantile(gamma(1.5, 0.15), b)
+    dispersivity = 5 + 20 * Phi(c)
+    # The decaying root of the steady transport equation.
+    rate = 2 * decay / (velocity + np.sqrt(velocity**2 + 4 * decay * dispersivity * velocity))
+    return gumbel(100, 40).sf(12 * np.exp(300 * rate))
+
+
+def mooring(a, b, c):
+    (m1, s1), (m2, s2) = log_moments(900, 0.12), log_moments(1000, 0.15)
+    rho = np.log1p(0.6 * 0.12 * 0.15) / (s1 * s2)
+    port, starboard = np.exp(m1 + s1 * a), np.exp(m2 + s2 * correlate(a, b, rho))
+    heading = np.radians(5 + 20 * c)
+    usage = np.maximum(np.cos(heading + 0.9) / port, np.cos(heading - 0.9) / starboard)
+    return weibull(18, 0.3).sf((0.7 * usage.clip(1e-9)) ** -0.5)
 
 
 def rastrigin():
@@ -193,12 +210,14 @@ QUADRATURE = {
     "corroded_pipe": over(3, corroded_pipe),
     "rotated_saddle_8": over(2, lambda a, b: Phi(-5.9 - 0.08 * a**2 + 0.04 * b**2)),
     "idle_kink_20": over(2, lambda a, b: Phi(-4.4 + 0.5 * abs(a) - 0.4 * b.clip(0))),
+    "weld_fatigue": over(2, weld_fatigue),
     "levee": over(1, levee),
     "two_valleys": two_valleys,
     "sliding_wall": over(3, sliding_wall),
-    "weld_fatigue": over(2, weld_fatigue),
     "rotated_wave_10": over(2, lambda a, b: Phi(-3.3 - 0.5 * np.sin(a) - 0.1 * b**2)),
     "leading_load_15": over(2, leading_load),
+    "tainted_well": over(3, tainted_well),
+    "mooring": over(3, mooring),
 }
 
 

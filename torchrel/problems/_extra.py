@@ -29,6 +29,15 @@ def problems() -> list[Problem]:
             "pit_length": Exponential(mean=80),
         }
     )
+    weld = Inputs(
+        {
+            "critical_damage": LogNormal(mean=1, cov=0.3),
+            "detail_constant": LogNormal(mean=2e12, cov=0.4),
+            "stress_range": Weibull(mean=22, cov=0.15),
+            "concentration": LogNormal(mean=1.2, cov=0.08),
+            "cycles": Gamma(mean=2e6, cov=0.2),
+        }
+    )
     return [
         Problem("resonance", resonance, machine, 2.8996e-1),
         Problem("three_lobes", three_lobes, Inputs.standard_normal(2), 3.9974e-5),
@@ -36,6 +45,7 @@ def problems() -> list[Problem]:
         Problem("corroded_pipe", corroded_pipe, pipe, 1.4457e-3),
         Problem("rotated_saddle_8", rotated_saddle, Inputs.standard_normal(8), 1.7902e-9),
         Problem("idle_kink_20", idle_kink, Inputs.standard_normal(20), 5.7265e-5),
+        Problem("weld_fatigue", weld_fatigue, weld, 1.0297e-9),
     ]
 
 
@@ -73,3 +83,9 @@ def rotated_saddle(u: Tensor) -> Tensor:
 def idle_kink(u: Tensor) -> Tensor:
     """Three inputs matter, two of them through kinks."""
     return 4.4 - u[..., 3] - 0.5 * u[..., 10].abs() + 0.4 * u[..., 16].clamp(min=0)
+
+
+def weld_fatigue(x: Tensor) -> Tensor:
+    """Miner's sum: a very rare event with a strongly skewed margin."""
+    critical_damage, detail_constant, stress_range, concentration, cycles = x.unbind(-1)
+    return critical_damage - cycles * (concentration * stress_range) ** 3 / detail_constant

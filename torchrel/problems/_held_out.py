@@ -19,26 +19,35 @@ def problems() -> list[Problem]:
         },
         correlation={("cohesion", "friction_angle"): -0.5},
     )
-    weld = Inputs(
-        {
-            "critical_damage": LogNormal(mean=1, cov=0.3),
-            "detail_constant": LogNormal(mean=2e12, cov=0.4),
-            "stress_range": Weibull(mean=22, cov=0.15),
-            "concentration": LogNormal(mean=1.2, cov=0.08),
-            "cycles": Gamma(mean=2e6, cov=0.2),
-        }
-    )
     column = Inputs(
         {f"load_{i + 1}": Gumbel(mean=50, std=10) for i in range(14)}
         | {"capacity": LogNormal(mean=240, cov=0.1)}
+    )
+    aquifer = Inputs(
+        {
+            "source": Gumbel(mean=100, std=40),
+            "velocity": LogNormal(mean=25, cov=0.3),
+            "decay": Gamma(mean=1.5, cov=0.15),
+            "dispersivity": Uniform(lower=5, upper=25),
+        }
+    )
+    buoy = Inputs(
+        {
+            "port_strength": LogNormal(mean=900, cov=0.12),
+            "starboard_strength": LogNormal(mean=1000, cov=0.15),
+            "wind_speed": Weibull(mean=18, cov=0.3),
+            "heading": Normal(mean=5, std=20),
+        },
+        correlation={("port_strength", "starboard_strength"): 0.6},
     )
     return [
         Problem("levee", levee, river, 2.6416e-1),
         Problem("two_valleys", two_valleys, Inputs.standard_normal(3), 3.8572e-5),
         Problem("sliding_wall", sliding_wall, wall, 8.0585e-3),
-        Problem("weld_fatigue", weld_fatigue, weld, 1.0297e-9),
         Problem("rotated_wave_10", rotated_wave, Inputs.standard_normal(10), 6.3949e-4),
         Problem("leading_load_15", leading_load, column, 8.3852e-8),
+        Problem("tainted_well", tainted_well, aquifer, 1.1244e-8),
+        Problem("mooring", mooring, buoy, 5.6292e-5),
     ]
 
 
@@ -62,12 +71,6 @@ def sliding_wall(x: Tensor) -> Tensor:
     return (3 * cohesion + weight * friction_angle.deg2rad().tan()) / thrust - 1
 
 
-def weld_fatigue(x: Tensor) -> Tensor:
-    """Miner's sum: a very rare event with a strongly skewed margin."""
-    critical_damage, detail_constant, stress_range, concentration, cycles = x.unbind(-1)
-    return critical_damage - cycles * (concentration * stress_range) ** 3 / detail_constant
-
-
 def rotated_wave(u: Tensor) -> Tensor:
     """A surface that is wavy in one oblique direction and convex in another."""
     v = rotate(u, seed=2)
@@ -78,3 +81,17 @@ def leading_load(x: Tensor) -> Tensor:
     """The larger of two loads acts in full and the other in part; twelve loads are idle."""
     first, second, capacity = x[..., 2], x[..., 9], x[..., 14]
     return capacity - torch.maximum(first, second) - 0.6 * torch.minimum(first, second)
+
+
+def tainted_well(x: Tensor) -> Tensor:
+    """A limit less the concentration in a decaying plume: flat almost everywhere, then steep."""
+    source, velocity, decay, dispersivity = x.unbind(-1)
+    root = (1 + 4 * decay * dispersivity / velocity).sqrt()
+    return 12 - source * torch.exp(150 * (1 - root) / dispersivity)
+
+
+def mooring(x: Tensor) -> Tensor:
+    """Two lines of correlated strength in series: the wind's heading decides which one parts."""
+    port, starboard, wind_speed, heading = x.unbind(-1)
+    drag, angle = 0.7 * wind_speed**2, heading.deg2rad()
+    return torch.minimum(port - drag * (angle + 0.9).cos(), starboard - drag * (angle - 0.9).cos())
