@@ -200,3 +200,10 @@ def test_a_steep_mode_among_several_inputs_is_followed_by_its_slopes():
 def test_a_placeholder_too_large_to_square_does_not_break_the_fit():
     result = tr.analyze(lambda x1, x2: 1e300 if x2 > 3 else 2 - x1, TWO, rtol=0.2, seed=0)
     assert_right(result, norm.sf(2) * norm.cdf(3), 0.2)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_margin_that_creeps_towards_zero_is_followed_to_its_rare_failures(seed):
+    problem = tr.problems.get("weld_fatigue")
+    result = tr.analyze(problem.g, problem.inputs, vectorized=True, rtol=0.3, seed=seed)
+    assert_right(result, problem.pf, 0.3)

@@ -13,19 +13,22 @@ from torchrel.study.probes import (
     Compass,
     confirm_accidents,
     follow_stray_failures,
-    likeliest_failure,
+    toward_failure,
 )
 from torchrel.study.verdict import Situation, Verdict
 
 # Evaluations, the audits among them, that must leave the interval within rtol once it is.
 _CONFIRMATIONS = 3
+# An interval that strays beyond rtol by less than this factor does not undo them.
+_SLACK = 1.4
 _LEAST_PROBES, _MOST_PROBES, _PROBE_GAIN = 2, 7, 0.03
 # Further probes that may go to failures which no known mode explains.
 _MOST_LEADS = 30
 # Probes look for modes that would add this share to Pf, and start when Pf is known this well.
 _MISSED_SHARE, _ROUGHLY = 0.1, 0.3
 # With no failure seen: where probes look, and how long the surrogate may see none either.
-_FAR, _PATIENCE = 7.0, 8
+# The least value must fall to this share of the last least one to count as progress.
+_FAR, _PATIENCE, _PROGRESS = 7.0, 8, 0.8
 _REMOTE, _NEGLIGIBLE = 1e-9, 1e-15
 # A new point this close to a wanted one answers it, since it may come back rounded.
 _ANSWERED = 0.2
@@ -52,8 +55,7 @@ class IntervalStop:
         answered = len(memory.get("probes", [])) - len(probes)
         state: Memory = {"probed": memory.get("probed", 0) + answered}
         if not situation.failing.any():
-            barren = outlook.pf < _REMOTE and not (outlook.probability > 0.5).any()
-            state["barren"] = memory.get("barren", 0) + situation.new * barren
+            state["barren"] = _barren_steps(situation, memory.get("barren", 0), answered)
             if verdict := _search_for_failure(situation, state, probes):
                 return verdict
 
@@ -61,42 +63,67 @@ class IntervalStop:
         estimate = interval_estimate(outlook.pf, situation.surrogate_variance + sampling)
         if not len(probes) and is_within(estimate, max(_ROUGHLY, rtol)):
             probes = _plan_probes(situation, outlook.pf, state["probed"])
-        if not is_within(situation.estimate if refined else estimate, rtol):
-            hampered = refined and outlook.sampling_cov > rtol / 2.2
-            return _verdict("pool_too_small" if hampered else "running", state, probes, probes[:0])
-
         # Confirmations that were won under another rtol do not count.
-        if memory.get("rtol") == rtol:
-            audits = _unanswered(situation, memory["audits"])
-            confirmed, claimed = memory["confirmed"] + situation.new - answered, memory["claimed"]
+        held = memory.get("rtol") == rtol
+        if not is_within(situation.estimate if refined else estimate, rtol):
+            if held and is_within(estimate, _SLACK * rtol):
+                state |= _checks(situation, memory, answered)
+            hampered = refined and outlook.sampling_cov > rtol / 2.2
+            return _verdict("pool_too_small" if hampered else "running", state, probes)
+
+        if held:
+            state |= _checks(situation, memory, answered)
         else:
-            audits, confirmed, claimed = plan_audits(outlook, situation.u, situation.values), 0, 0.0
-        if not (len(audits) or situation.failing.any()):
-            audits = witness(outlook)
+            audits = plan_audits(outlook, situation.u, situation.values).tolist()
+            state |= {"rtol": rtol, "audits": audits, "confirmed": 0, "claimed": 0.0}
+        if not (state["audits"] or situation.failing.any()):
+            state["audits"] = witness(outlook).tolist()
         # The checks vouch for the interval that they tested, not for a narrower one.
-        claimed = max(claimed, situation.surrogate_variance / outlook.pf**2)
-        state |= {"rtol": rtol, "confirmed": confirmed, "claimed": claimed}
-        status = "converged" if confirmed >= _CONFIRMATIONS else "running"
-        return _verdict(status, state, probes, audits)
+        state["claimed"] = max(state["claimed"], situation.surrogate_variance / outlook.pf**2)
+        status = "converged" if state["confirmed"] >= _CONFIRMATIONS else "running"
+        return _verdict(status, state, probes)
+
+
+def _checks(situation: Situation, memory: Memory, answered: int) -> Memory:
+    """The state of the confirmations, after the new points, of which `answered` were probes."""
+    return {
+        "rtol": memory["rtol"],
+        "audits": _unanswered(situation, memory["audits"]).tolist(),
+        "confirmed": memory["confirmed"] + situation.new - answered,
+        "claimed": memory["claimed"],
+    }
+
+
+def _barren_steps(situation: Situation, before: int, answered: int) -> int:
+    """How many evaluations have now come no closer to a failure, with none in prospect."""
+    outlook, new = situation.outlook, situation.new
+    if situation.values is not None and new:
+        values = situation.values.nan_to_num(nan=torch.inf)
+        if values[-new:].min() < _PROGRESS * values[:-new].min():
+            return 0
+    remote = outlook.pf < _REMOTE and not (outlook.probability > 0.5).any()
+    return before + (new - answered) * remote
 
 
 def _search_for_failure(situation: Situation, state: Memory, probes: Tensor) -> Verdict | None:
     """For a study that has seen none. With None, the criterion has the next pick."""
     outlook, n = situation.outlook, len(situation.u)
-    hopeless = n > 50 + 3 * situation.setting.draws.dim
-    if state["barren"] >= _PATIENCE or outlook.pf < _NEGLIGIBLE or hopeless:
+    if state["barren"] >= _PATIENCE or n > 50 + 3 * situation.setting.draws.dim:
         probes = probes if len(probes) else _plan_probes(situation, None, state["probed"])
-        return _verdict("no_failure_found", state, probes, probes[:0])
+        return _verdict("no_failure_found", state, probes)
+    if (outlook.probability > 0.5).any() and outlook.pf > _NEGLIGIBLE:
+        return None
     # The criterion stays where the mass is, and could take long to meet a failure.
-    due = n % 2 or situation.new > 1
-    if due and not len(probes) and not (outlook.probability > 0.5).any():
-        return Verdict("running", state, likeliest_failure(situation))
-    return None
+    likeliest, lowest = toward_failure(situation).split(1)
+    turns = [likeliest, lowest, likeliest[:0] if outlook.pf > _REMOTE else lowest]
+    wanted = torch.cat(turns[:2]) if situation.new > 1 else turns[n % 3]
+    return Verdict("running", state, wanted)
 
 
-def _verdict(status: str, state: Memory, probes: Tensor, audits: Tensor) -> Verdict:
-    wanted = torch.cat([probes, audits])
-    state = state | {"probes": probes.tolist(), "audits": audits.tolist()}
+def _verdict(status: str, state: Memory, probes: Tensor) -> Verdict:
+    """The status holds only once no probe or audit is left to make."""
+    audits = probes.new_tensor(state.get("audits", [])).reshape(-1, probes.shape[1])
+    wanted, state = torch.cat([probes, audits]), state | {"probes": probes.tolist()}
     return Verdict("running" if len(wanted) else status, state, wanted, state.get("claimed", 0.0))
 
 

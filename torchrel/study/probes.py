@@ -138,8 +138,11 @@ def confirm_accidents(situation: Situation, distance: float) -> Tensor:
     return probes[torch.cdist(probes, u).amin(1) > _BESIDE / 2]
 
 
-def likeliest_failure(situation: Situation) -> Tensor:
-    """The pool's point (1 × d) that is most likely to fail, for a study that has seen none fail."""
+def toward_failure(situation: Situation) -> Tensor:
+    """The pool's point that is most likely to fail, and that with the least margin: 2 × d."""
     outlook = situation.outlook
+    shortfalls = [-sites.mean / sites.mean.abs().median() for sites in outlook.margins]
+    ranks = torch.stack([outlook.log_plausibility, outlook.system.log_likeliest(shortfalls)])
     beyond = outlook.u.norm(dim=1) > farthest(outlook.u.shape[1])
-    return outlook.u[outlook.log_plausibility.masked_fill(beyond, -math.inf).argmax(0, True)]
+    best = ranks.nan_to_num().masked_fill(beyond, -math.inf).topk(2).indices
+    return outlook.u[torch.stack([best[0, 0], best[1, int(best[1, 0] == best[0, 0])]])]
