@@ -272,6 +272,16 @@ def test_progress_shows_only_where_someone_watches(terminal, progress, shown, mo
     assert last.startswith(f"{result.n_calls} calls, Pf {result.pf:.3e}") if shown else not last
 
 
+@pytest.mark.skipif(not hasattr(os, "openpty"), reason="needs a pseudo-terminal")
+def test_progress_shows_on_a_terminal_that_reports_no_size(monkeypatch):
+    screen, terminal = os.openpty()
+    with open(screen, "rb", buffering=0) as reader, open(terminal, "w") as writer:
+        monkeypatch.setattr(sys, "stderr", writer)
+        run(plane, max_calls=2)
+        writer.flush()
+        assert b"starting" in reader.read(4096)
+
+
 def test_no_tensor_is_made_on_the_default_device(tmp_path):
     options = {"vectorized": True, "directory": tmp_path, "device": "cpu"}
     with torch.device("meta"):

@@ -1,5 +1,7 @@
 """A line that shows the calls so far, Pf and its interval."""
 
+import contextlib
+import os
 import sys
 from typing import Any
 
@@ -21,7 +23,9 @@ class Progress:
         self._estimate = "initial design"
         if _watched() if show is None else show:
             layout = "{desc} [{elapsed}]"
-            self._bar = _Bar(desc="starting", bar_format=layout, miniters=0, dynamic_ncols=True)
+            # On a terminal that reports no size, as in some containers, tqdm would draw nothing.
+            size = {"ncols": 0, "nrows": 20} if _is_sizeless() else {"dynamic_ncols": True}
+            self._bar = _Bar(desc="starting", bar_format=layout, miniters=0, **size)
 
     def set_estimate(self, estimate: Any) -> None:
         if estimate is not None:
@@ -45,6 +49,12 @@ def _watched() -> bool:
     ipython = sys.modules.get("IPython")
     in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
     return in_notebook or _on_terminal()
+
+
+def _is_sizeless() -> bool:
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        return 0 in os.get_terminal_size(sys.stderr.fileno())
+    return False
 
 
 def _on_terminal() -> bool:
