@@ -39,7 +39,10 @@ class ImportancePool:
 
     def _design(self, draws: Draws, count: int, attempt: int) -> Tensor:
         """Wide at first. Stand-ins for runs that failed lie closer, where solvers cope better."""
-        design = wide_design(draws, draws.generator("design", attempt), count)
+        generator = draws.generator("design", attempt)
+        design = wide_design(draws, generator, count)
+        if draws.dim == 1 and attempt > 1:  # On a line, every design has the same points.
+            design *= generator.uniform(0.5, 1)
         return design[1:] * 0.6 if attempt else design
 
     def _survey(

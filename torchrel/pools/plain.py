@@ -55,7 +55,7 @@ class PlainPool:
         self, look: Look, draws: Draws, memory: Memory, step: int, outlook: Outlook, cov: float
     ) -> tuple[Outlook, Memory]:
         most = min(_MOST_VALUES // draws.dim, draws.largest_pool())
-        while self.grow and outlook.sampling_cov >= cov and (size := len(outlook.u)) < most:
+        while self.grow and outlook.sampling_cov > cov and (size := len(outlook.u)) < most:
             factor = 1.2 * min(outlook.sampling_cov / cov, 3) ** 2
             added = [*memory.get("added", []), min(int(factor * size), most) - size]
             outlook, memory = self._survey(look, draws, {"added": added}, step, outlook.u[:0])

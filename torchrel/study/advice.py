@@ -31,8 +31,8 @@ def caller_level() -> int:
 
 def too_few(count: int, needed: int) -> str:
     return (
-        f"There is no estimate yet: {count} runs have succeeded, and the first surrogate needs "
-        f"{needed}. Raise max_calls, or tell more points."
+        f"There is no estimate yet: the first surrogate needs {needed} runs that succeeded, and "
+        f"has {count}. Raise max_calls, or tell more points."
     )
 
 
@@ -57,8 +57,9 @@ def notes(
     if status == "pool_too_small":
         found.append(
             Note(
-                "The pool's sampling error alone is too large for rtol. Raise rtol, or use a "
-                "larger or growing pool, or the default method's ImportancePool."
+                "The pool holds too few failures: its sampling error alone is too large. Use a "
+                "larger or growing pool, or raise rtol. The default ImportancePool reaches a Pf "
+                "of about 1e-18."
             )
         )
     if not failing.any():

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from statistics import NormalDist
 
 _Z = NormalDist().inv_cdf(0.975)
+# Below this, the square of a probability nears the end of float64, and it has no variance.
+VANISHING = 1e-140
 
 
 def reliability_index(pf: float) -> float:
@@ -33,7 +35,7 @@ def interval_estimate(pf: float, variance: float) -> Estimate:
     That is the normal interval when the error is small, and has the right skew when not.
     """
     small = min(pf, 1 - pf)
-    if small < 1e-140:
+    if small < VANISHING:
         return Estimate(pf, (pf, pf))
     factor = math.exp(_Z * math.sqrt(math.log1p(variance / small**2)))
     low, high = small / factor, min(small * factor, 1.0)

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchrel.models.surrogates import Memory
+from torchrel.moments.outlook import Outlook
 from torchrel.study.audits import plan_audits, witness
-from torchrel.study.estimate import interval_estimate, is_within, reliability_index
+from torchrel.study.estimate import VANISHING, interval_estimate, is_within, reliability_index
 from torchrel.study.probes import (
     Compass,
     confirm_accidents,
@@ -58,6 +59,12 @@ class IntervalStop:
             state["barren"] = _barren_steps(situation, memory.get("barren", 0), answered)
             if verdict := _search_for_failure(situation, state, probes):
                 return verdict
+        elif _is_blind(outlook):
+            state["blind"] = memory.get("blind", 0) + situation.new
+            if state["blind"] > _PATIENCE and "blind" in memory:
+                return Verdict("pool_too_small", state)
+        if outlook.pf < VANISHING:
+            return _verdict("running", state, probes)
 
         sampling = (self._sampling_cov(rtol) * outlook.pf) ** 2
         estimate = interval_estimate(outlook.pf, situation.surrogate_variance + sampling)
@@ -92,6 +99,12 @@ def _checks(situation: Situation, memory: Memory, answered: int) -> Memory:
         "confirmed": memory["confirmed"] + situation.new - answered,
         "claimed": memory["claimed"],
     }
+
+
+def _is_blind(outlook: Outlook) -> bool:
+    """Whether the pool holds no failure to speak of, as when those seen lie beyond its reach."""
+    empty = outlook.pf < _NEGLIGIBLE and not (outlook.probability > 0.5).any()
+    return empty or outlook.pf < VANISHING
 
 
 def _barren_steps(situation: Situation, before: int, answered: int) -> int:

@@ -28,6 +28,8 @@ from torchrel.study.verdict import Distrust, Situation
 
 # Uncertain points that stand for all in a step's Var[Pf]. A final estimate takes more.
 _STEP_SAMPLE = 256
+# A fit squares the values, and some solvers mark an unbounded margin with the largest float.
+_LARGEST_VALUE = 1e100
 
 
 class Learner:
@@ -68,6 +70,7 @@ class Learner:
             return DesignStep(setting, method, data, design)
 
         u, y = data.u[data.succeeded], data.y[data.succeeded]
+        y = y.sign() * y.abs().clamp(1 / _LARGEST_VALUE, _LARGEST_VALUE)
         rule = method.stopping
         margins = [
             fit_margin(
@@ -146,7 +149,8 @@ def _check(method: object, rtol: float, noise: float | str | None, system: objec
         )
     if not (_is_number(rtol) and 0 < rtol < 1):
         raise ValueError(f"rtol must lie between 0 and 1, as 0.05 for 5 %. Got {rtol!r}.")
-    if noise not in (None, "estimate") and not (_is_number(noise) and float(noise) >= 0):
+    estimated = isinstance(noise, str) and noise == "estimate"
+    if not (noise is None or estimated or (_is_number(noise) and float(noise) >= 0)):
         raise ValueError(
             f'noise must be None, the deviation of the noise in g, or "estimate". Got {noise!r}.'
         )

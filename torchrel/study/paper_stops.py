@@ -38,7 +38,8 @@ class _PoolStop:
             return Verdict("running", wanted=witness(outlook))
         # A surrogate that has seen no failure is sure of itself far too early.
         barren = memory.get("barren", 0) + bool(outlook.probability.sum() < 0.05)
-        return Verdict("no_failure_found" if barren > _PATIENCE else "running", {"barren": barren})
+        status = "pool_too_small" if situation.failing.any() else "no_failure_found"
+        return Verdict(status if barren > _PATIENCE else "running", {"barren": barren})
 
 
 @dataclass(frozen=True)

@@ -76,17 +76,19 @@ class Findings:
             refined = self._refined(self.situation, memory["pool"], cov)
             return replace(self, situation=refined).result(status, memory, True)
         data, outlook, estimate = self.data, self.situation.outlook, self.estimate
-        reach = float(Compass.of(self.setting.draws).reach(data.u).quantile(0.05))
         if not self.situation.failing.any():
-            # The surrogate's word alone: allow for a mode just beyond the evaluated points.
-            beyond = 0.5 * math.erfc(reach / math.sqrt(2))
-            estimate = Estimate(estimate.pf, (0.0, max(estimate.interval[1], beyond)))
+            estimate = self._unwitnessed(estimate)
+        elif self.situation.failing[data.succeeded].all():
+            estimate = Estimate(estimate.pf, (estimate.interval[0], 1.0))
+        elif status == "pool_too_small" and not (outlook.probability > 0.5).any():
+            # A pool can miss a region of up to three points' weight.
+            estimate = _allowing(estimate, 3 * float(outlook.weights.max()))
         notes = advice.notes(
             status,
             data,
             self.margins,
             self.situation.failing,
-            reach,
+            self._reach,
             undecided=self._undecided if self._skips_region else None,
             on_error=self.setting.on_error,
         )
@@ -111,6 +113,15 @@ class Findings:
             notes=tuple(note.text for note in notes),
             _basis=Basis(outlook, self.system, self.margins, data, self.setting.on_error),
         )
+
+    @cached_property
+    def _reach(self) -> float:
+        """How far out the evaluations lie in 95 % of directions."""
+        return float(Compass.of(self.setting.draws).reach(self.data.u).quantile(0.05))
+
+    def _unwitnessed(self, estimate: Estimate) -> Estimate:
+        """On the surrogate's word alone: allow for a mode just beyond the evaluated points."""
+        return _allowing(estimate, 0.5 * math.erfc(self._reach / math.sqrt(2)))
 
     @property
     def _sampling_cov(self) -> float:
@@ -143,8 +154,15 @@ class Findings:
             alone = replace(
                 self.situation, outlook=outlook, distrust=[margin.distrust], least_variance=0.0
             )
-            estimates[name] = self._refined(alone, memory, max(self._sampling_cov, 0.01)).estimate
+            alone = self._refined(alone, memory, max(self._sampling_cov, 0.01))
+            found = (values <= 0).any() or (alone.outlook.probability > 0.5).any()
+            estimates[name] = alone.estimate if found else self._unwitnessed(alone.estimate)
         return estimates
+
+
+def _allowing(estimate: Estimate, missed: float) -> Estimate:
+    """With an interval from zero to `missed` at least."""
+    return Estimate(estimate.pf, (0.0, max(estimate.interval[1], missed)))
 
 
 def _common(setting: Setting, data: Evaluations, status: str) -> dict[str, Any]:

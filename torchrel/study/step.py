@@ -115,10 +115,11 @@ class LearningStep:
         criterion = self.findings.method.criterion
         assert isinstance(criterion, Criterion)
         while len(waiting) < len(pending) + n:
-            best = rank(criterion, outlook.terms, noises, waiting, allowed)
+            used_up = not allowed.any()
+            best = rank(criterion, outlook.terms, noises, waiting, allowed | used_up)
             fresh = _far_from(outlook.u[best], torch.cat([data.u, waiting]), 1e-6)
             # Only a pool that is used up repeats a point.
-            if fresh.any() or not allowed.any():
+            if fresh.any() or used_up:
                 waiting = torch.cat([waiting, outlook.u[best[fresh.long().argmax(0, True)]]])
             allowed[best[~fresh]] = False
         return waiting[len(pending) :]

@@ -49,6 +49,8 @@ class Study:
         device: Where the numerics run; the CPU by default.
     """
 
+    # Fits and explanations take gradients, which no tensor made in inference mode can be part of.
+    @torch.inference_mode(False)
     def __init__(
         self,
         inputs: Inputs,
@@ -167,6 +169,7 @@ class Study:
                 f"A run failed ({errors[0]}) and on_error is 'raise'. All points were recorded."
             )
 
+    @torch.inference_mode(False)
     def result(self) -> Result:
         """The estimate from all that was told so far. The study can go on afterwards."""
         step = self._assess()
@@ -218,6 +221,7 @@ class Study:
             writer.close()
             raise
 
+    @torch.inference_mode(False)
     def _ask(self, n: int) -> list[int]:
         ledger = self._ledger
         pending = ledger.space.to_normal(ledger.array(ledger.pending.values())).to(self._device)
@@ -244,6 +248,7 @@ class Study:
         if self._ledger.margins is not None:
             self._options.check_margins(self._ledger.margins)
 
+    @torch.inference_mode(False)
     def _assess(self) -> Step:
         """The learner's view of the data, computed once for each state of the data."""
         ledger = self._ledger
