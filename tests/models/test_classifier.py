@@ -18,7 +18,8 @@ def test_propagation_matches_rejection_sampling_of_the_labels(blur):
     agree = (np.sign(latent + blur * rng.standard_normal(latent.shape)) == signs).all(1)
 
     start = tensor(np.ones(5)), tensor(signs)
-    sites = _propagate(tensor(prior)[None], tensor(signs), tensor([[blur]]), start)
+    pinned = torch.zeros(5, dtype=torch.bool)
+    sites = _propagate(tensor(prior)[None], tensor(signs), tensor([[blur]]), start, pinned)
     covariance = np.linalg.inv(np.linalg.inv(prior) + np.diag(sites.precision[0]))
     assert_allclose(covariance @ sites.shift[0].numpy(), latent[agree].mean(0), atol=0.03)
     assert_allclose(covariance.diagonal() ** 0.5, latent[agree].std(0), rtol=0.08)

@@ -58,7 +58,10 @@ def test_a_growing_pool_keeps_its_points_and_reaches_the_binomial_error_asked(ki
 
 
 @pytest.mark.parametrize("kind", [MonteCarloPool, LatinHypercubePool, ImportancePool])
-@pytest.mark.parametrize("size", [0, -5, 1e4, True, "many"])
-def test_a_size_that_is_no_count_is_refused(kind, size):
-    with pytest.raises(ValueError, match="size must be an integer"):
-        kind(size)
+def test_a_size_that_is_no_count_is_refused(kind):
+    for size in (0, -5):
+        with pytest.raises(ValueError, match="size must be at least"):
+            kind(size)
+    for size in (1e4, True, "many"):
+        with pytest.raises(TypeError, match="size must be a whole number"):
+            kind(size)

@@ -206,4 +206,6 @@ def test_a_placeholder_too_large_to_square_does_not_break_the_fit():
 def test_a_margin_that_creeps_towards_zero_is_followed_to_its_rare_failures(seed):
     problem = tr.problems.get("weld_fatigue")
     result = tr.analyze(problem.g, problem.inputs, vectorized=True, rtol=0.3, seed=seed)
-    assert_right(result, problem.pf, 0.3)
+    # What rtol promises. How often the interval holds takes many seeds, and is a benchmark.
+    assert result.converged
+    assert result.pf == pytest.approx(problem.pf, rel=0.3, abs=0)
