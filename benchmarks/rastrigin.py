@@ -1,5 +1,8 @@
 """One run of the paper's protocol on its example."""
 
+from dataclasses import replace
+from typing import Any
+
 import torchrel as tr
 from benchmarks.harness import stopwatch
 from benchmarks.store import Record
@@ -12,17 +15,22 @@ def solve(
     criterion: str,
     seed: int,
     device: str,
+    /,
     *,
     rule: str = "mmse",
     batch_size: int = 1,
     max_calls: int = 1000,
+    **parts: Any,
 ) -> tuple[tr.Result, Record]:
-    """The result and its record. The error is against the true g on the run's own pool."""
+    """The result and its record. The error is against the true g on the run's own pool.
+
+    `parts` replace those of the paper's method.
+    """
     with stopwatch() as times:
         result = tr.analyze(
             PROBLEM.g,
             PROBLEM.inputs,
-            method=tr.paper_method(criterion, batch=rule),
+            method=replace(tr.paper_method(criterion, batch=rule), **parts),
             batch_size=batch_size,
             max_calls=max_calls,
             vectorized=True,

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import torchrel as tr
-from benchmarks import default_method, paper_batches, paper_table, speed
+from benchmarks import default_method, paper_batches, paper_table, paper_variants, speed
 from benchmarks.harness import base_parser, use_one_thread
 from benchmarks.peers import reliability as peers
 from benchmarks.report import figures, paper, reliability, timings
@@ -19,6 +19,7 @@ PAGE = Path(__file__).parents[2] / "docs" / "benchmarks.md"
 STORES = (
     *(program.STORE for program in (paper_table, paper_batches, speed, default_method, peers)),
     Store("parallel", key=("workers", "seed", "device")),
+    paper_variants.STORE,
 )
 
 Results = dict[str, list[Record]]
@@ -34,10 +35,11 @@ def load(directory: Path, device: str) -> Results:
 
 
 def sections(results: Results, docs: Path) -> dict[str, str]:
-    single, batches, times, ours, pystra, workers = (results[store.name] for store in STORES)
+    single, batches, times, ours, pystra, workers, variants = results.values()
     speed_tables = measure_table(timings.speed_measures(times)), timings.speed_table(times)
     return {
         "criteria": section(single, paper.criteria_table(single)),
+        "variants": section(variants, paper.variant_table(variants, single)),
         "batches": section(batches, paper.batch_table(batches), figures.draw(batches, docs)),
         "speed": section(times, *speed_tables),
         "summary": section(ours, reliability.summary_table(reliability.summaries(ours, pystra))),
@@ -47,7 +49,7 @@ def sections(results: Results, docs: Path) -> dict[str, str]:
 
 
 def check(results: Results) -> str:
-    single, batches, times, ours, pystra, workers = (results[store.name] for store in STORES)
+    single, batches, times, ours, pystra, workers, _ = results.values()
     groups: dict[str, list[Measure]] = {
         "The paper's method": paper.measures(single, batches),
         "Speed": timings.speed_measures(times),

@@ -2,6 +2,7 @@
 
 from benchmarks.paper_batches import RULES, SIZES
 from benchmarks.paper_table import CRITERIA
+from benchmarks.paper_variants import VARIANTS
 from benchmarks.report.text import Measure, count, cov_of, mean_of, select, show, table
 from benchmarks.store import Record
 
@@ -33,6 +34,23 @@ def criteria_table(records: list[Record]) -> str:
             ):
                 row += [show(mean_of(runs, field), form), show(paper, form)]
                 row.append(show(cov_of(runs, field), ".3f"))
+            rows.append(row)
+    return table(header, rows)
+
+
+def variant_table(records: list[Record], unchanged: list[Record]) -> str:
+    header = ["Criterion", "Change", "Seeds", "Mean calls", "Without it", "Paper"]
+    header += ["Mean error", "Without it", "Paper"]
+    rows = []
+    for variant, (criterion, _, change) in VARIANTS.items():
+        if runs := select(records, variant=variant):
+            seeds = {run["seed"] for run in runs}
+            twins = [run for run in select(unchanged, criterion=criterion) if run["seed"] in seeds]
+            row = [f"`{criterion}`", change, len(runs)]
+            fields = zip(("calls", "error"), PAPER_TABLE[criterion], (".1f", ".4f"), strict=True)
+            for field, paper, form in fields:
+                values = mean_of(runs, field), mean_of(twins, field), paper
+                row += [show(value, form) for value in values]
             rows.append(row)
     return table(header, rows)
 
