@@ -46,7 +46,7 @@ def measure(variant: str, seed: int, device: str) -> Record:
 
 def main() -> None:
     parser = base_parser(__doc__)
-    parser.add_argument("--runs", type=positive, default=3, help="seeds for each variant")
+    parser.add_argument("--runs", type=positive, default=2, help="seeds for each variant")
     args = parser.parse_args()
     runs = [
         {"variant": variant, "seed": seed, "device": args.device}
