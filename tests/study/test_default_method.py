@@ -209,3 +209,9 @@ def test_a_margin_that_creeps_towards_zero_is_followed_to_its_rare_failures(seed
     # What rtol promises. How often the interval holds takes many seeds, and is a benchmark.
     assert result.converged
     assert result.pf == pytest.approx(problem.pf, rel=0.3, abs=0)
+
+
+def test_batches_in_many_inputs_do_not_chase_their_own_failures():
+    problem = tr.problems.get("lognormal_sum_100")
+    options = {"batch_size": 8, "rtol": 0.2, "max_calls": 170, "seed": 0}
+    assert_right(tr.analyze(problem.g, problem.inputs, vectorized=True, **options), problem.pf, 0.2)

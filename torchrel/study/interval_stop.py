@@ -160,7 +160,9 @@ def _plan_probes(situation: Situation, pf: float | None, done: int) -> Tensor:
         # Where failure is both predicted and seen, a further mode would add little.
         seen = compass.reach(situation.u[situation.failing]) > 0.6 * distance
         unseen &= ~seen | (situation.outlook.probability_at(distance * compass.directions) < 0.5)
-        strays = follow_stray_failures(situation, distance) if done < _MOST_LEADS + most else leads
+        # A bound that grew with the calls would never be reached in large batches.
+        follows = done < _MOST_LEADS + min(most, _MOST_LEADS)
+        strays = follow_stray_failures(situation, distance) if follows else leads
         leads = torch.cat([strays, confirm_accidents(situation, distance)])
     probes = compass.plan(unseen, distance, _LEAST_PROBES - done, most - done, _PROBE_GAIN)
     return torch.cat([leads, probes])

@@ -20,8 +20,9 @@ _DIRECTIONS, _CANDIDATES = 900, 200
 _OVERSHOOT, _FARTHEST = 1.45, 8.5
 # How far from an evaluated point the probes lie that look at its surroundings.
 _BESIDE = 0.3
-# In more inputs than this, slopes at a stray failure would cost as much as the whole study.
-_MOST_SLOPES = 25
+# In more inputs than this, any failure lies far from the modes' centres and on a ray that is mostly
+# noise, and its slopes would cost as much as the whole study.
+_MOST_STRAY_INPUTS = 25
 
 
 def farthest(dim: int) -> float:
@@ -83,7 +84,7 @@ def follow_stray_failures(situation: Situation, distance: float) -> Tensor:
     """
     outlook, u = situation.outlook, situation.u
     strays = u[situation.failing & (u.norm(dim=1) > distance + 0.1)]
-    if not len(strays) or outlook.pf > 0.5:
+    if not len(strays) or outlook.pf > 0.5 or u.shape[1] > _MOST_STRAY_INPUTS:
         return u[:0]
     generator = situation.setting.draws.generator("modes", len(u))
     failures = resample(outlook.u, outlook.weights * outlook.probability, 1024)
@@ -111,7 +112,7 @@ def _descend(situation: Situation, stray: Tensor, distance: float) -> Tensor:
     gaps = (u - stray).norm(dim=1)
     company = situation.failing & (gaps > 2 * _BESIDE) & (gaps < 2)
     isolated = not company.any() and stray.norm() > distance + 1
-    if values is None or not isolated or not 3 <= dim <= _MOST_SLOPES:
+    if values is None or not isolated or dim < 3:
         return u[:0]
     near = gaps <= 2 * _BESIDE
     if near.sum() == 1:
