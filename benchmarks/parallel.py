@@ -52,7 +52,7 @@ def table(records: list[Record]) -> str:
             f"| {count} | {len(runs)} | {sum(each['converged'] for each in runs)} "
             f"| {seconds[count]:.0f} | {statistics.mean(each['calls'] for each in runs):.1f} "
             f"| {max(abs(each['error']) for each in runs):.1%} "
-            f"| {seconds[1] / seconds[count]:.1f} |"
+            f"| {seconds[1] / seconds[count]:.2f} |"
         )
     return "\n".join(lines)
 

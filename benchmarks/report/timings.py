@@ -90,4 +90,4 @@ def parallel_measure(records: list[Record]) -> Measure:
     one, many = (select(records, workers=workers) for workers in parallel.WORKERS)
     value = ratio(mean_of(one, "seconds"), mean_of(many, "seconds"))
     basis = f"{len(one)} and {count(len(many), 'seed')}"
-    return Measure("Wall time: 1 worker / 8 workers", value, ".1f", basis, ("≥", 4))
+    return Measure("Wall time: 1 worker / 8 workers", value, ".2f", basis, ("≥", 4))
