@@ -133,3 +133,9 @@ def test_importing_the_package_loads_no_extra():
     code = "import sys, torchrel; print({'matplotlib', 'distributed'} & set(sys.modules))"
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert run.stdout.strip() == "set()"
+
+
+def test_the_package_imports_where_warnings_are_errors():
+    command = [sys.executable, "-W", "error", "-c", "import torchrel"]
+    finished = subprocess.run(command, capture_output=True, text=True)
+    assert (finished.returncode, finished.stderr) == (0, "")

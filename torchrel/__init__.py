@@ -4,6 +4,9 @@ The names in `__all__`, here and in the four modules that it lists, are public; 
 them all. Every other name and module path is internal.
 """
 
+from torchrel import _preload  # noqa: F401
+
+# isort: split
 from torchrel import acquisition, moments, plots, problems
 from torchrel.acquisition.selection import Criterion
 from torchrel.analysis import analyze
