@@ -10,6 +10,7 @@ from matplotlib.contour import ContourSet
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
+import torchrel as tr
 from tests import results
 from torchrel import plots
 from torchrel.explain.explanation import Explanation
@@ -106,6 +107,17 @@ def test_diagnostics_leave_gaps_at_the_runs_that_gave_no_value(ax):
     result = results.crashing()
     calls = plots.diagnostics(result, ax=ax).collections[-1].get_offsets()[:, 0]
     assert calls.tolist() == (result.y.isfinite().nonzero()[:, 0] + 1).tolist()
+
+
+def test_diagnostics_put_each_prediction_at_the_call_that_tested_it(ax):
+    study = tr.Study(tr.Inputs.standard_normal(2), seed=0)
+    design = study.ask(10)
+    study.tell(design, 3 - design[:, 0])
+    assert not study.done
+    # A surprise at call 11, then two values far from the limit state that are as predicted.
+    study.tell([[2.9, 0.0], [-3.0, 1.0], [-3.0, -1.0]], [-0.5, 6.0, 6.0])
+    dots = plots.diagnostics(study.result(), ax=ax).collections[0]
+    assert dots.get_offsets()[:, 0].tolist() == [11]
 
 
 def test_without_axes_a_plot_makes_its_own_figure():

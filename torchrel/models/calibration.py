@@ -25,6 +25,8 @@ class Record:
 
     errors: Sequence[float] = ()
     sizes: Sequence[float] = ()
+    rows: Sequence[int] = ()
+    """The samples that they belong to. Not every sample has one."""
 
     @cached_property
     def _capped(self) -> list[float]:

@@ -84,7 +84,7 @@ def diagnostics(result: Result, *, ax: "Axes | None" = None) -> "Axes":
             continue
         prefix, colour = (f"{name}: ", f"C{k}") if result.components else ("", BLUE)
         if margin.record and (errors := margin.record.errors):
-            dots = ax.scatter(calls[-len(errors) :], errors, s=18, color=colour)
+            dots = ax.scatter(calls[list(margin.record.rows)], errors, s=18, color=colour)
             entries[f"{prefix}before the run"] = dots
         if isinstance(field := margin.fitted.field, Process):
             left_out = array(leave_one_out(field))

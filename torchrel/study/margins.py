@@ -1,7 +1,7 @@
 """Fits one margin, after checking the last step's surrogate on the values that are new."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 
 from torchrel.models.calibration import Record, Widened
@@ -55,7 +55,7 @@ def fit_margin(surrogate: Surrogate, samples: Samples, memory: Memory, checked: 
     fitted, state = surrogate._fit(samples, memory.get("surrogate", {}))
     if fitted.warp is None:
         record = Record()
-    kept = {"errors": list(record.errors), "sizes": list(record.sizes)}
+    kept = {name: list(values) for name, values in asdict(record).items()}
     memory = {"record": kept, "count": len(samples.y), "surrogate": state}
     large = _SHOCK_SIZE * float(samples.y.abs().quantile(0.75))
     pairs = zip(record.errors, record.sizes, strict=True)
@@ -76,4 +76,5 @@ def _extended(record: Record, before: Fitted, samples: Samples, count: int) -> R
     return Record(
         [*record.errors, *(error / spread[telling]).tolist()],
         [*record.sizes, *(error.abs() * before.warp.c).tolist()],
+        [*record.rows, *(count + telling.nonzero()[:, 0]).tolist()],
     )
