@@ -1,6 +1,7 @@
 """The surrogates of a result as one function of standard normal space."""
 
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from torchrel.models.warps import Warp
 from torchrel.moments.outlook import Outlook
 from torchrel.moments.systems import System
 
-Z_95 = 1.959963984540054
+Z_95 = NormalDist().inv_cdf(0.975)
 # Bounds what autograd holds at once.
 _GRADIENT_ROWS = 2048
 

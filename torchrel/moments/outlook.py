@@ -56,6 +56,11 @@ class Outlook:
         """That the system fails at each point."""
         return self.system.probability([sites.probability for sites in self.margins])
 
+    @cached_property
+    def predicts_failure(self) -> bool:
+        """Whether any point of the pool is more likely to fail than not."""
+        return bool((self.probability > 0.5).any())
+
     def probability_at(self, u: Tensor) -> Tensor:
         """That the system fails at other points than the pool's."""
         return self.system.probability([Sites.of(field, u).probability for field in self.fields])

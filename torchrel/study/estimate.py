@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass
 from statistics import NormalDist
 
-_Z = NormalDist().inv_cdf(0.975)
+from torchrel.explain.view import Z_95
+
 # Below this, the square of a probability nears the end of float64, and it has no variance.
 VANISHING = 1e-140
 
@@ -37,7 +38,7 @@ def interval_estimate(pf: float, variance: float) -> Estimate:
     small = min(pf, 1 - pf)
     if small < VANISHING:
         return Estimate(pf, (pf, pf))
-    factor = math.exp(_Z * math.sqrt(math.log1p(variance / small**2)))
+    factor = math.exp(Z_95 * math.sqrt(math.log1p(variance / small**2)))
     low, high = small / factor, min(small * factor, 1.0)
     return Estimate(pf, (low, high) if pf <= 0.5 else (min(1 - high, pf), max(1 - low, pf)))
 

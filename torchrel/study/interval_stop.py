@@ -41,7 +41,8 @@ class IntervalStop:
 
     The surrogate predicts each new value before it learns it, and its deviations are widened by
     its recent errors. Probes look for missed failure modes. Then three more evaluations, two of
-    them audits of the predicted limit state, must leave the interval as narrow.
+    them audits of the predicted limit state, must leave the interval nearly as narrow, and at
+    last within `rtol`.
     """
 
     _long_odds: ClassVar[float] = 0.02
@@ -103,7 +104,7 @@ def _checks(situation: Situation, memory: Memory, answered: int) -> Memory:
 
 def _is_blind(outlook: Outlook) -> bool:
     """Whether the pool holds no failure to speak of, as when those seen lie beyond its reach."""
-    empty = outlook.pf < _NEGLIGIBLE and not (outlook.probability > 0.5).any()
+    empty = outlook.pf < _NEGLIGIBLE and not outlook.predicts_failure
     return empty or outlook.pf < VANISHING
 
 
@@ -114,7 +115,7 @@ def _barren_steps(situation: Situation, before: int, answered: int) -> int:
         values = situation.values.nan_to_num(nan=torch.inf)
         if values[-new:].min() < _PROGRESS * values[:-new].min():
             return 0
-    remote = outlook.pf < _REMOTE and not (outlook.probability > 0.5).any()
+    remote = outlook.pf < _REMOTE and not outlook.predicts_failure
     return before + (new - answered) * remote
 
 
@@ -124,7 +125,7 @@ def _search_for_failure(situation: Situation, state: Memory, probes: Tensor) -> 
     if state["barren"] >= _PATIENCE or n > 50 + 3 * situation.setting.draws.dim:
         probes = probes if len(probes) else _plan_probes(situation, None, state["probed"])
         return _verdict("no_failure_found", state, probes)
-    if (outlook.probability > 0.5).any() and outlook.pf > _NEGLIGIBLE:
+    if outlook.predicts_failure and outlook.pf > _NEGLIGIBLE:
         return None
     # The criterion stays where the mass is, and could take long to meet a failure.
     likeliest, lowest = toward_failure(situation).split(1)

@@ -30,7 +30,7 @@ class _PoolStop:
 
     def _judge(self, situation: Situation, memory: Memory, refined: bool) -> Verdict:
         outlook = situation.outlook
-        if outlook.probability.max() > 0.5:
+        if outlook.predicts_failure:
             if not self._holds(situation):
                 return Verdict("running")
             if situation.failing.any():

@@ -80,7 +80,7 @@ class Findings:
             estimate = self._unwitnessed(estimate)
         elif self.situation.failing[data.succeeded].all():
             estimate = Estimate(estimate.pf, (estimate.interval[0], 1.0))
-        elif status == "pool_too_small" and not (outlook.probability > 0.5).any():
+        elif status == "pool_too_small" and not outlook.predicts_failure:
             # A pool can miss a region of up to three points' weight.
             estimate = _allowing(estimate, 3 * float(outlook.weights.max()))
         notes = advice.notes(
@@ -155,7 +155,7 @@ class Findings:
                 self.situation, outlook=outlook, distrust=[margin.distrust], least_variance=0.0
             )
             alone = self._refined(alone, memory, max(self._sampling_cov, 0.01))
-            found = (values <= 0).any() or (alone.outlook.probability > 0.5).any()
+            found = (values <= 0).any() or alone.outlook.predicts_failure
             estimates[name] = alone.estimate if found else self._unwitnessed(alone.estimate)
         return estimates
 
