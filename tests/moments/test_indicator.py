@@ -26,9 +26,9 @@ def by_bvnu(h, k, rho):
 @pytest.mark.parametrize(
     ("quadrature", "dtype", "moderate", "extreme"),
     [
-        ("arcsine", torch.float64, 3e-5, 3e-3),
-        ("arcsine", torch.float32, 3e-5, 3e-3),
-        ("precise", torch.float64, 1e-14, 6e-5),
+        ("arcsine", torch.float64, 3e-5, 5e-4),
+        ("arcsine", torch.float32, 3e-5, 5e-4),
+        ("precise", torch.float64, 1e-14, 1e-6),
         ("paper2", torch.float64, 4e-3, 4e-2),
         ("paper3", torch.float64, 4e-3, 4e-2),
     ],
