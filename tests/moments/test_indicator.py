@@ -10,7 +10,7 @@ from scipy import stats
 
 from tests.models.reference import exact_indicator_covariance, tensor
 from torchrel.moments import indicator_correlation, indicator_covariance
-from torchrel.moments.indicator import normal_cdf
+from torchrel.moments.indicator import _few_strong_pairs, normal_cdf
 
 # The error peaks where two scores are close but not equal.
 H = tensor(np.linspace(-5, 5, 41) + 0.0013).unsqueeze(1)
@@ -26,8 +26,8 @@ def by_bvnu(h, k, rho):
 @pytest.mark.parametrize(
     ("quadrature", "dtype", "moderate", "extreme"),
     [
-        ("arcsine", torch.float64, 3e-5, 5e-4),
-        ("arcsine", torch.float32, 3e-5, 5e-4),
+        ("arcsine", torch.float64, 3e-5, 3e-4),
+        ("arcsine", torch.float32, 3e-5, 3e-4),
         ("precise", torch.float64, 1e-14, 1e-6),
         ("paper2", torch.float64, 4e-3, 4e-2),
         ("paper3", torch.float64, 4e-3, 4e-2),
@@ -39,6 +39,29 @@ def test_each_rule_is_within_its_stated_error_of_bvnu(quadrature, dtype, moderat
         found = indicator_covariance(H, k, rho.to(dtype), quadrature)
         assert found.dtype == dtype
         assert (found - by_bvnu(H, k, rho)).abs().max() < (extreme if abs(rho) > 0.9 else moderate)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("power", [1, 7])
+def test_a_large_tile_is_as_exact_whether_few_or_many_pairs_are_strong(power, transposed):
+    generator = np.random.default_rng(0)
+    h, k = (tensor([*2 * generator.standard_normal(n), 13.5, -38]) for n in (300, 200))
+    h, k, rho = h[:, None], k[None], tensor(generator.uniform(-1, 1, (302, 202))) ** power
+    rho[0, :4] = tensor([1, -1, 0.5, -0.5])
+    if transposed:
+        h, k, rho = k.T, h.T, rho.T
+    assert (_few_strong_pairs(h, k, rho.float()) is not None) == (power == 7)
+    error = (indicator_covariance(h, k, rho.float()) - by_bvnu(h, k, rho)).abs()
+    assert error.max() < 3e-4 and error[rho.abs() <= 0.9].max() < 3e-5
+
+
+def test_a_large_tile_broadcasts_and_has_gradients():
+    h, k, rho = H.float(), H.T.float(), torch.full((20, 1, 41, 41), 0.3)
+    expected = by_bvnu(H, H.T, tensor(0.3)).expand(20, 2, 41, 41)
+    assert_allclose(indicator_covariance(h.expand(2, 41, 1), k, rho), expected, atol=3e-5)
+    (slope,) = torch.autograd.grad(indicator_covariance(h, k, rho.requires_grad_()).sum(), rho)
+    density = stats.multivariate_normal(cov=[[1, 0.3], [0.3, 1]]).pdf(H[20].repeat(2))
+    assert slope[0, 0, 20, 20].item() == pytest.approx(density, rel=1e-3)
 
 
 @pytest.mark.parametrize("rho", [-1.0, -0.7, 0.2, 0.999, 1.0])

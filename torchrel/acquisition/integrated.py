@@ -1,6 +1,5 @@
 """Criteria that weigh what a point tells about the whole pool: wco and sur."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import hardshrink
 
 from torchrel.acquisition.pending import Pending
-from torchrel.moments.indicator import LARGEST_SCORE, indicator_variance, normal_pdf
+from torchrel.moments.indicator import LARGEST_SCORE, indicator_variance, mehler_coefficients
 from torchrel.moments.probability import working_dtype
 from torchrel.moments.sites import Sites, correlation_tiles
 
@@ -101,14 +100,9 @@ class Integrated:
 
 
 def _hermite_coefficients(score: Tensor) -> tuple[Tensor, Tensor]:
-    """aₙ = φ(m) Heₙ₋₁(m) / √n! along a new first axis, and the variance that they leave out."""
+    """Mehler's aₙ along a new first axis, and the variance that they leave out."""
     m = score.clamp(-LARGEST_SCORE, LARGEST_SCORE)
-    previous, current = torch.zeros_like(m), normal_pdf(m)
-    coefficients = []
-    for n in range(1, _MEHLER_TERMS + 1):
-        coefficients.append(current / math.sqrt(n))
-        previous, current = current, (m * current - math.sqrt(n - 1) * previous) / math.sqrt(n)
-    stacked = torch.stack(coefficients)
+    stacked = torch.stack(mehler_coefficients(m, _MEHLER_TERMS))
     return stacked, (indicator_variance(m) - stacked.square().sum(0)).clamp(min=0)
 
 
