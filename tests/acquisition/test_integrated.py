@@ -13,10 +13,11 @@ from tests.models.reference import (
     stock_gp,
     tensor,
 )
-from torchrel import Criterion
+from torchrel import Criterion, Kriging
 from torchrel.acquisition import SUR, OptimalWCO
 from torchrel.acquisition.selection import rank
 from torchrel.moments.outlook import Term
+from torchrel.moments.probability import row_sums
 from torchrel.moments.sites import Sites
 
 POOL = points(30, seed=1)
@@ -87,6 +88,19 @@ def test_a_studys_screened_pick_is_within_one_per_cent_of_the_exact_best(name, k
     # A study keeps sur to points whose own sign is in doubt. wco's best is one of those anyway.
     rivals = exact[terms[0].sites.doubt > 0.01] if name == "sur" else exact
     assert exact[best] >= 0.99 * rivals.max()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_wco_finds_its_best_among_the_most_doubtful_of_many_candidates(seed):
+    x = 1.5 * points(30, seed=seed)
+    process = Kriging(x, (3 * x).sin().sum(1, True), lengthscale=0.3, variance=1.0)._process
+    terms = [Term(process, Sites.of(process, points(4000, seed=9)))]
+    allowed = torch.ones(4000, dtype=torch.bool)
+    assert (terms[0].sites.doubt > 0.01).sum() > 2500
+    best = rank(Criterion("wco"), terms, [0.0], WAITING[:0], allowed)[0]
+    sites = terms[0].sites
+    exact = 2 * row_sums(process, sites, sites) - sites.probability * (1 - sites.probability) / 4000
+    assert exact[best] >= 0.99 * exact.max()
 
 
 def test_a_large_call_is_screened_and_keeps_the_exact_best():

@@ -11,10 +11,12 @@ from torchrel.acquisition.pending import BatchRule, Fantasies, Pending
 from torchrel.acquisition.pointwise import POINTWISE, Pointwise
 from torchrel.moments.indicator import check_quadrature
 from torchrel.moments.outlook import Term
+from torchrel.moments.sites import Sites
 
 _EXACT_PAIRS = 100_000
 # A point whose sign is this much surer than the least sure one's has too little to tell.
 _LEAST_DOUBT = 0.02
+_FEW_ROWS = 1500
 _RANKED = 16
 
 
@@ -59,6 +61,8 @@ def rank(
     ]
     if criterion.name in INTEGRATED:
         rows = _candidates(terms, allowed, 0.0 if criterion.exact else _LEAST_DOUBT)
+        if criterion.name == "wco" and not criterion.exact and len(terms) == 1:
+            rows = _most_doubtful(terms[0].sites, rows)
         scores = _integrated(criterion, terms, pendings, rows)
     else:
         weights = terms[0].sites.weights
@@ -88,6 +92,14 @@ def _candidates(terms: Sequence[Term], allowed: Tensor, least: float) -> Tensor:
     sites = terms[0].sites
     certainty = (sites.mean / sites.std).abs().masked_fill(~allowed, torch.inf)
     return certainty.argmin().view(1)
+
+
+def _most_doubtful(sites: Sites, rows: Tensor) -> Tensor:
+    """A point's doubt bounds each entry in its row of C, so wco's best is among these."""
+    count = max(_FEW_ROWS, len(rows) // 4)
+    if len(rows) <= count or sites.weights.min() < sites.weights.max():
+        return rows
+    return rows[sites.doubt[rows].topk(count).indices]
 
 
 def _integrated(
