@@ -117,6 +117,35 @@ def test_the_same_seed_gives_the_same_run_and_global_state_is_untouched():
     assert torch.equal(default[0].X, default[1].X) and default[0].pf == default[1].pf
 
 
+@pytest.mark.parametrize("parts", [{}, {"stopping": tr.IntervalStop()}])
+def test_a_study_restored_between_refits_continues_exactly(parts, tmp_path):
+    def g(x):
+        return wavy(x) + torch.cos(4 * x[:, 1]) * torch.sin(3 * x[:, 0])
+
+    options = {"method": method(**parts), "seed": 0}
+    plain, x, kept = tr.Study(INPUTS, **options), 1.5 * points(40), 0
+    tr.Study(INPUTS, directory=tmp_path, **options).close()
+    for _ in range(6):
+        plain.tell(x, g(x))
+        tr.Study.load(tmp_path).tell(x, g(x))
+        x = plain.ask()
+        assert torch.equal(tr.Study.load(tmp_path).ask(), x)
+        assert tr.Study.load(tmp_path).result().history == plain.result().history
+        (margin,) = plain._assess().memory["margins"]
+        kept += margin["surrogate"]["count"] < margin["count"]
+    assert kept >= 2
+
+
+def test_changing_a_results_pool_leaves_the_study_as_it_was():
+    studies = [tr.Study(INPUTS, method=method(), seed=0) for _ in range(2)]
+    for x in (1.5 * points(14), points(1, seed=1)):
+        for study in studies:
+            study.tell(x, wavy(x))
+        results = [study.result() for study in studies]
+        results[0].pool.x.zero_()
+    assert studies[0].result().pf == studies[1].result().pf
+
+
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
 def test_the_units_of_g_leave_the_answer_unchanged(scale):
     result, plain = run(method(), lambda x: scale * wavy(x)), solved("wco")

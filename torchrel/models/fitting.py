@@ -28,6 +28,8 @@ _LONGEST_STEP = 2.0
 _DAMPING = 0.01
 # In nats. Smaller gains change no prediction that matters.
 _LEAST_GAIN = 0.02
+# Parameters that are one standard error from their best value lose this much.
+_NOTICEABLE_GAIN = 0.5
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,10 @@ class Hyperprior:
         precision = torch.linalg.inv(covariance) if weak else torch.zeros_like(covariance)
         return Hyperprior(lower, upper, mean, precision)
 
+    @property
+    def damping(self) -> Tensor:
+        return torch.diag(torch.full_like(self.mean, _DAMPING))
+
     def penalty(self, theta: Tensor) -> float:
         offset = theta - self.mean
         return 0.5 * float(offset @ self.precision @ offset)
@@ -69,6 +75,21 @@ class Fit:
     """Laplace's approximation, up to a constant. Under a flat hyperprior, the log likelihood."""
 
 
+def _newton_step(
+    likelihood: Likelihood, hyperprior: Hyperprior, point: Point
+) -> tuple[Tensor, float, Tensor]:
+    """The step from `point`, the gain that it promises, and the curvature."""
+    gradient, information = likelihood.derivatives(point)
+    gradient += hyperprior.precision @ (point.theta - hyperprior.mean)
+    curvature = information + hyperprior.precision + hyperprior.damping
+    held = torch.where(
+        gradient > 0, point.theta <= hyperprior.lower, point.theta >= hyperprior.upper
+    )
+    gradient.masked_fill_(held, 0)
+    step = -torch.linalg.solve(curvature + torch.diag(1e8 * held), gradient)
+    return step, -0.5 * float(gradient @ step), curvature
+
+
 def fit(
     likelihood: Likelihood, hyperprior: Hyperprior, starts: Iterable[Tensor], steps: int = 30
 ) -> Fit:
@@ -81,15 +102,9 @@ def fit(
 
     point = min((likelihood.at(start.clamp(lower, upper)) for start in starts), key=cost)
     current, reach = cost(point), _LONGEST_STEP
-    damping = torch.diag(torch.full_like(lower, _DAMPING))
     for _ in range(steps):
-        gradient, information = likelihood.derivatives(point)
-        gradient += hyperprior.precision @ (point.theta - hyperprior.mean)
-        curvature = information + hyperprior.precision + damping
-        held = torch.where(gradient > 0, point.theta <= lower, point.theta >= upper)
-        gradient.masked_fill_(held, 0)
-        step = -torch.linalg.solve(curvature + torch.diag(1e8 * held), gradient)
-        if -0.5 * float(gradient @ step) < _LEAST_GAIN:
+        step, promised, curvature = _newton_step(likelihood, hyperprior, point)
+        if promised < _LEAST_GAIN:
             break
         longest = float(step.abs().max())
         for _ in range(4):
@@ -106,7 +121,8 @@ def fit(
             break
     occam = 0.0
     if hyperprior.precision.any():
-        occam = 0.5 * float(torch.logdet(curvature) - torch.logdet(hyperprior.precision + damping))
+        before = hyperprior.precision + hyperprior.damping
+        occam = 0.5 * float(torch.logdet(curvature) - torch.logdet(before))
     return Fit(likelihood.form, point, -current - occam)
 
 
@@ -121,15 +137,25 @@ def maximum_likelihood(
     min_lengthscale: float | None = None,
 ) -> Fit:
     """The fit of Eq. 5, from `start` and, with `restart`, also from the best of a coarse scan."""
-    dim = z.shape[1]
     likelihood = Likelihood(form, z, y, noise, restricted=False)
-    hyperprior = Hyperprior.of(form, dim, z, weak=False)
-    if min_lengthscale is not None:
-        hyperprior.lower[:dim] = math.log(min_lengthscale)
+    hyperprior = _flat(likelihood, min_lengthscale)
     fits = [] if start is None else [fit(likelihood, hyperprior, [start])]
     if restart or not fits:
         fits.append(fit(likelihood, hyperprior, scan(hyperprior.mean, likelihood.layout)))
     return max(fits, key=lambda found: found.log_evidence)
+
+
+def warrants_refit(likelihood: Likelihood, point: Point, min_lengthscale: float) -> bool:
+    """Whether the maximum of `likelihood` lies noticeably far from `point`."""
+    promised = _newton_step(likelihood, _flat(likelihood, min_lengthscale), point)[1]
+    return not promised < _NOTICEABLE_GAIN
+
+
+def _flat(likelihood: Likelihood, min_lengthscale: float | None) -> Hyperprior:
+    hyperprior = Hyperprior.of(likelihood.form, likelihood.dim, likelihood.z, weak=False)
+    if min_lengthscale is not None:
+        hyperprior.lower[: likelihood.dim] = math.log(min_lengthscale)
+    return hyperprior
 
 
 def scan(theta: Tensor, layout: dict[str, slice]) -> list[Tensor]:

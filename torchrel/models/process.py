@@ -1,5 +1,6 @@
 """The Kriging posterior (Eq. 6 to 14) from one cached Cholesky factor."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,6 +9,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from torchrel.models.interpolation import interpolated
 from torchrel.models.kernels import Covariance
 from torchrel.models.trends import basis
 
@@ -15,11 +17,21 @@ from torchrel.models.trends import basis
 # prior's at the data.
 NUGGET = 1e-10
 _STRIP = 56
+# From this many points to predict, and this many to predict from, interpolation can pay.
+_CROWD, _COSTLY = 50_000, 40
+
+# glibc hands freed memory back to the system, and faults it in again for the next block, until it
+# has once freed a large array. That doubles the cost of blocked work, so here is that array.
+torch.empty(2**24, dtype=torch.uint8, device="cpu")
 
 
 def block_rows(width: int, like: Tensor) -> int:
     """How many rows of `width` values to take at once: cache-sized on a CPU, large on a GPU."""
     return max(64, (2**16 if like.device.type == "cpu" else 2**24) // max(width, 1))
+
+
+def _part_rows(x: Tensor) -> int:
+    return 2 * block_rows(x.shape[1] + 2, x)
 
 
 def jittered_cholesky(matrix: Tensor) -> Tensor:
@@ -94,40 +106,75 @@ class Process:
         floor = torch.diag_embed(1e-3 * NUGGET * self.prior.covariance.diagonal(z))
         return mean, (self.prior.variance * (covariance + floor)).expand(*mean.shape, -1)
 
-    @cached_property
-    def _operator(self) -> list[Tensor]:
-        """[L⁻ᵀ | K⁻¹F | γ] in strips of columns, each without the zeros below the triangle.
+    def _operator(self, skip: int) -> list[Tensor]:
+        """[L⁻ᵀ | K⁻¹F | γ]ᵀ from row `skip` on, in strips without the zeros above the triangle.
 
         Products with these run at full speed, which triangular solves do not.
         """
         n = len(self.x)
         eye = torch.eye(n, dtype=self.x.dtype, device=self.x.device)
-        rows = _over_transposed(torch.cat([eye, self._basis, self._residual]), self._factor)
-        strips = max(n // _STRIP, 1)
-        edges = [n * k // strips for k in range(strips)] + [len(rows)]
-        return [rows[start:end, :end].T.contiguous() for start, end in pairwise(edges)]
+        rows = _over_transposed(torch.cat([eye[skip:], self._basis, self._residual]), self._factor)
+        strips = max((n - skip) // _STRIP, 1)
+        edges = [(n - skip) * k // strips for k in range(strips)] + [len(rows)]
+        return [rows[start:end, : skip + end].contiguous() for start, end in pairwise(edges)]
+
+    @cached_property
+    def _whole_operator(self) -> list[Tensor]:
+        return self._operator(0)
+
+    def interpolates(self, x: Tensor) -> bool:
+        """Whether `x` may crowd the length scales so that a grid of values is cheaper."""
+        covariance = self.prior.covariance
+        smooth = covariance.kernel == "gaussian"
+        plain = covariance.additive is None and covariance.ridges is None
+        costly = len(x) >= _CROWD and len(self.x) >= _COSTLY and x.device.type == "cpu"
+        return smooth and plain and costly and x.shape[1] <= 2 and not x.requires_grad
 
     def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and deviation at each row of `x` (N × d), in blocks: Eq. 6 and 8."""
-        parts = [self._marginals(part) for part in x.split(2 * block_rows(x.shape[1] + 2, x))]
-        means, deviations = zip(*parts, strict=True)
+        if self.interpolates(x):
+            z, unit = self.prior.features(x), math.sqrt(self.prior.variance)
+            side = self.prior.covariance.lengthscale.clamp(max=1)
+            mean, variance = interpolated(self._standardized, z, side, NUGGET)
+            return mean * unit, self.deviation(z, variance)
+        means, deviations = [], []
+        for part in x.split(_part_rows(x)):
+            z = self.prior.features(part)
+            mean, whole, explained = self.sweep(z)
+            means.append(mean.clone())
+            deviations.append(self.deviation(z, whole - explained))
         return torch.cat(means), torch.cat(deviations)
 
-    def _marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        z, covariance = self.prior.features(x), self.prior.covariance
-        *strips, last = self._operator
-        extra = len(self._basis) + 1
-        norms, tails = [], []
-        for k in covariance.blocks(z, self._z, max(block_rows(2 * len(self.x), x), 256)):
-            product = k @ last
-            pieces = [k[:, : len(strip)] @ strip for strip in strips] + [product[:, :-extra]]
-            norms.append(torch.stack([torch.linalg.vector_norm(p, dim=1) for p in pieces]))
-            tails.append(product[:, -extra:].clone())
-        tail, f, prior = torch.cat(tails), basis(self.prior.trend, z), covariance.diagonal(z)
+    def _standardized(self, z: Tensor) -> Tensor:
+        mean, whole, explained = self.sweep(z)
+        return torch.stack([mean / math.sqrt(self.prior.variance), whole - explained])
+
+    def deviation(self, z: Tensor, variance: Tensor) -> Tensor:
+        """From the relative `variance` at `z`, which rounding can make negative."""
+        floor = 1e-3 * NUGGET * self.prior.covariance.diagonal(z)
+        return (self.prior.variance * (variance.clamp(min=0) + floor)).sqrt()
+
+    def sweep(self, z: Tensor, skip: int = 0) -> Tensor:
+        """The mean at centred points `z`, and two relative variances, as 3 × N.
+
+        They are the prior's with the trend's, and what the data after the first `skip` explain.
+        """
+        operator = self._operator(skip) if skip else self._whole_operator
+        return torch.cat([self._sweep(part, operator) for part in z.split(_part_rows(z))], 1)
+
+    def _sweep(self, z: Tensor, operator: list[Tensor]) -> Tensor:
+        covariance, extra = self.prior.covariance, len(self._basis) + 1
+        *strips, last = operator
+        sums, tails = [], []
+        for k in covariance.blocks(z, self._z, max(block_rows(2 * len(self.x), z), 256)):
+            product = last @ k.T
+            pieces = [strip @ k.T[: strip.shape[1]] for strip in strips]
+            sums.append(sum((p.square_().sum(0) for p in pieces), product[:-extra].square().sum(0)))
+            tails.append(product[-extra:].clone())
+        tail, f = torch.cat(tails, 1).T, basis(self.prior.trend, z)
         added = _over(f - tail[:, :-1], self._basis_factor).square().sum(1)
-        variance = (prior - torch.cat(norms, 1).square().sum(0) + added).clamp(min=0)
         mean = f @ self.coefficients[0] + tail[:, -1]
-        return mean, (self.prior.variance * (variance + 1e-3 * NUGGET * prior)).sqrt()
+        return torch.stack([mean, covariance.diagonal(z) + added, torch.cat(sums)])
 
     def covariance_with(self, columns: Tensor) -> Callable[[Tensor], Tensor]:
         """A function from points (n × d) to their covariance with `columns` (m × d), n × m.

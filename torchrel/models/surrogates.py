@@ -1,21 +1,22 @@
 """How a study turns the evaluations of one margin into a posterior."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
 from torchrel.models.fields import Field, field_of
-from torchrel.models.fitting import maximum_likelihood
+from torchrel.models.fitting import maximum_likelihood, warrants_refit
 from torchrel.models.forms import Form, check_kernel_and_trend
 from torchrel.models.kriging import Kriging, Standardizer
 from torchrel.models.likelihood import Likelihood, Point
 from torchrel.models.process import Prior, Process
 from torchrel.models.trends import basis_size
+from torchrel.models.updates import LastFit, PoolCache
 from torchrel.models.warps import NO_WARP, Warp
 
 Memory = dict[str, Any]
@@ -59,6 +60,8 @@ class Fitted:
     """The variance of a further evaluation about the field."""
     rivals: tuple[tuple[float, Field], ...] = ()
     """Other posteriors that the data allow, with their probabilities."""
+    last_fit: LastFit | None = None
+    """For a process whose prior may outlast a step."""
 
     @staticmethod
     def of(form: Form, point: Point, u: Tensor, features: Features) -> "Fitted":
@@ -69,10 +72,18 @@ class Fitted:
             process, form.describe(), partial(Kriging._of, form, process), point.warp, noise
         )
 
+    def through(self, cache: PoolCache) -> "Fitted":
+        """The same posterior, at less cost on a pool that stays the same from step to step."""
+        if self.last_fit is None:
+            return self
+        return replace(self, field=cache.view(cast(Process, self.field), self.last_fit))
+
 
 @dataclass(frozen=True)
 class FixedKriging:
-    """Kriging of one form, in standard normal space, refitted by maximum likelihood.
+    """Kriging of one form, in standard normal space, fitted by maximum likelihood.
+
+    The length scales are fitted again when new data move their best values by a standard error.
 
     Args:
         kernel: "gaussian", "matern52" or "matern32".
@@ -98,23 +109,41 @@ class FixedKriging:
         return Form(self.kernel, self.trend, noisy=samples.noise is not None)
 
     def _fit(self, samples: Samples, memory: Memory) -> tuple[Fitted, Memory]:
-        u, y, form = samples.u, samples.y, self._form(samples)
-        features = Standardizer.of(u)
+        u, y = samples.u, samples.y
         # A fresh scan now and then frees the search from a mode that early data favoured.
         scanned = memory.get("scanned", 0)
         restart = len(y) >= 1.15 * scanned
+        if not restart:
+            likelihood, point, features = self._at(samples, memory)
+            if not warrants_refit(likelihood, point, self.min_lengthscale):
+                return self._fitted(samples, memory, point, features), memory
+        features = Standardizer.of(u)
         start = u.new_tensor(memory["theta"]) if memory else None
         point = maximum_likelihood(
-            form, features(u), y, samples.known_noise, start,
+            self._form(samples), features(u), y, samples.known_noise, start,
             restart=restart, min_lengthscale=self.min_lengthscale,
         ).point  # fmt: skip
-        memory = {"theta": point.theta.tolist(), "scanned": len(y) if restart else scanned}
-        return Fitted.of(form, point, u, features), memory
+        scanned = len(y) if restart else scanned
+        memory = {"theta": point.theta.tolist(), "count": len(y), "scanned": scanned}
+        return self._fitted(samples, memory, point, features), memory
 
     def _recall(self, samples: Samples, memory: Memory) -> Fitted:
-        u, form, features = samples.u, self._form(samples), Standardizer.of(samples.u)
+        return self._fitted(samples, memory, *self._at(samples, memory)[1:])
+
+    def _at(self, samples: Samples, memory: Memory) -> tuple[Likelihood, Point, Features]:
+        """At the remembered parameters, whose units are those of the points that they had."""
+        u, form = samples.u, self._form(samples)
+        features = Standardizer.of(u[: memory["count"]])
         likelihood = Likelihood(form, features(u), samples.y, samples.known_noise, False)
-        return Fitted.of(form, likelihood.at(u.new_tensor(memory["theta"])), u, features)
+        return likelihood, likelihood.at(u.new_tensor(memory["theta"])), features
+
+    def _fitted(self, samples: Samples, memory: Memory, point: Point, features: Features) -> Fitted:
+        then = partial(self._process, samples.first(memory["count"]), memory)
+        fitted = Fitted.of(self._form(samples), point, samples.u, features)
+        return replace(fitted, last_fit=LastFit(memory["count"], memory["theta"], then))
+
+    def _process(self, samples: Samples, memory: Memory) -> Process:
+        return cast(Process, self._recall(samples, memory).field)
 
 
 def _itself(model: Model) -> Model:

@@ -39,9 +39,16 @@ class Outlook:
 
     @staticmethod
     def of(
-        system: System, fields: Sequence[Field], u: Tensor, weights: Tensor, long_odds: float = 0.0
+        system: System,
+        fields: Sequence[Field],
+        u: Tensor,
+        weights: Tensor,
+        long_odds: float = 0.0,
+        on_pool: Sequence[Field] = (),
     ) -> "Outlook":
-        return Outlook(system, fields, [Sites.of(f, u, weights) for f in fields], long_odds)
+        """`on_pool` are cheaper ways to the first fields' marginals at `u`."""
+        margins = [Sites.of(field, u, weights) for field in (*on_pool, *fields[len(on_pool) :])]
+        return Outlook(system, fields, margins, long_odds)
 
     @property
     def u(self) -> Tensor:

@@ -1,8 +1,8 @@
 """A study's randomness, and what every kind of pool shares."""
 
 import zlib
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,17 @@ class Draws:
     seed: int
     dim: int
     device: torch.device
+    _kept: dict[Hashable, Tensor] = field(default_factory=dict, compare=False, repr=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Draws, (self.seed, self.dim, self.device)
+
+    def kept(self, key: Hashable, draw: Callable[[], Tensor]) -> Tensor:
+        """`draw()`, or its earlier result if the last call had the same `key`."""
+        if key not in self._kept:
+            self._kept.clear()
+            self._kept[key] = draw()
+        return self._kept[key]
 
     def generator(self, purpose: str, *counters: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, zlib.crc32(purpose.encode()), *counters])

@@ -34,8 +34,10 @@ class PlainPool:
         raise NotImplementedError
 
     def _points(self, draws: Draws, memory: Memory) -> Tensor:
-        blocks = [self.size, *memory.get("added", [])]
-        return torch.cat([self._block(draws, *block) for block in enumerate(blocks)])
+        blocks = tuple(enumerate([self.size, *memory.get("added", [])]))
+        return draws.kept(
+            (self, blocks), lambda: torch.cat([self._block(draws, *block) for block in blocks])
+        )
 
     def _design_size(self, dim: int) -> int:
         return max(_PAPER_DESIGN, dim + 2)

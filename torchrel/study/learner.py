@@ -1,6 +1,7 @@
 """One step of the loop: evaluations → fit → pool → posterior → moments → verdict."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -12,10 +13,12 @@ from torchrel.inputs import Inputs
 from torchrel.inputs.features import PhysicalFeatures
 from torchrel.models.choice import AutoKriging
 from torchrel.models.surrogates import FixedKriging, Memory, OwnModel, Samples
+from torchrel.models.updates import PoolCache
 from torchrel.moments.outlook import Outlook
 from torchrel.moments.summary import VARIANCE_SAMPLE
 from torchrel.moments.systems import System
 from torchrel.pools.draws import Draws
+from torchrel.pools.plain import PlainPool
 from torchrel.study.crashes import crash_region
 from torchrel.study.data import Evaluations
 from torchrel.study.interval_stop import IntervalStop
@@ -33,7 +36,7 @@ _LARGEST_VALUE = 1e100
 
 
 class Learner:
-    """The numerics of a study. It holds settings only: all state is in the data and the memory."""
+    """The numerics of a study. All state is in the data and the memory; caches only save time."""
 
     def __init__(
         self,
@@ -60,6 +63,7 @@ class Learner:
         self._surrogate: Surrogate = (
             given if isinstance(given, AutoKriging | FixedKriging) else OwnModel(given)
         )
+        self._caches: dict[int, PoolCache] = defaultdict(PoolCache)
 
     @torch.no_grad()
     def assess(self, data: Evaluations, memory: Memory) -> Step:
@@ -93,7 +97,10 @@ class Learner:
             fields, distrust = [*fields, crashes.field], [*distrust, Distrust(bias=LEAST_BIAS)]
             failing |= ~data.succeeded
 
-        look = partial(Outlook.of, whole, fields, long_odds=rule._long_odds)
+        on_pool = []
+        if isinstance(method.pool, PlainPool):
+            on_pool = [margin.through(self._caches[k]).field for k, margin in enumerate(margins)]
+        look = partial(Outlook.of, whole, fields, long_odds=rule._long_odds, on_pool=on_pool)
         outlook, pool = method.pool._survey(look, draws, memory.get("pool", {}), n, data.u[failing])
         plain = len(fields) == 1 and margins[0].fitted.warp is not None and self._noise is None
         values = data.y[:, 0] if plain else None

@@ -1,13 +1,14 @@
 """Fits one margin, after checking the last step's surrogate on the values that are new."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 
 from torchrel.models.calibration import Record, Widened
 from torchrel.models.choice import AutoKriging
 from torchrel.models.fields import Field
 from torchrel.models.surrogates import Fitted, FixedKriging, Memory, OwnModel, Samples
+from torchrel.models.updates import PoolCache
 from torchrel.study.verdict import Distrust
 
 Surrogate = AutoKriging | FixedKriging | OwnModel
@@ -33,6 +34,9 @@ class Margin:
     @cached_property
     def field(self) -> Field:
         return _widened(self.fitted, self.record or Record())
+
+    def through(self, cache: PoolCache) -> "Margin":
+        return replace(self, fitted=self.fitted.through(cache))
 
     @property
     def distrust(self) -> Distrust:
