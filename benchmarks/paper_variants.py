@@ -4,13 +4,23 @@ Seeds are those of `paper_table`, so each run has a twin there.
 """
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from typing import Any, NamedTuple
+from unittest.mock import patch
+
+import torch
+from torch import Tensor
 
 import torchrel as tr
 from benchmarks import rastrigin
 from benchmarks.harness import base_parser, complete, positive
 from benchmarks.store import Record, Store
+from torchrel.acquisition import pointwise
+from torchrel.acquisition.pointwise import Pointwise, entropy
 from torchrel.models.surrogates import Fitted, Memory, Samples
+from torchrel.moments.indicator import normal_pdf
+from torchrel.moments.sites import Sites
 
 STORE = Store("paper_variants", key=("variant", "seed", "device"))
 
@@ -22,31 +32,56 @@ class ShortKriging(tr.FixedKriging):
     def _fit(self, samples: Samples, memory: Memory) -> tuple[Fitted, Memory]:
         memory = super()._fit(samples, memory)[1]
         shorter = [value + math.log(0.85) for value in memory["theta"]]
-        return self._recall(samples, {"theta": shorter}), memory
+        return self._recall(samples, memory | {"theta": shorter}), memory
 
 
-SHORT = ShortKriging(**vars(tr.paper_method().surrogate))
-# The criterion, what is changed in its method, and that change in words.
+def h_as_printed(self: Pointwise, sites: Sites, log_density: Tensor | None = None) -> Tensor:
+    """A.3, whose two densities are the same, so that they add up to one term."""
+    t = sites.mean / sites.std
+    inside = torch.special.ndtr(2 - t) - torch.special.ndtr(-2 - t)
+    logarithm = torch.log(math.sqrt(2 * math.pi) * sites.std + 0.5)
+    return (logarithm * inside - 2 * sites.std * normal_pdf(2 - t)).abs()
+
+
+def h_in_units(scale: float) -> AbstractContextManager[object]:
+    """Only H sees the units of g, so scaling its deviation is the same as scaling g."""
+    return patch.object(pointwise, "entropy", lambda u, std: entropy(u, scale * std))
+
+
+class Variant(NamedTuple):
+    criterion: str
+    change: str
+    parts: dict[str, Any] | None = None
+    """What replaces parts of the paper's method."""
+    patched: AbstractContextManager[object] = nullcontext()
+
+
+SHORT = {"surrogate": ShortKriging(**vars(tr.paper_method().surrogate))}
+TWO_NODES = {"criterion": tr.Criterion("wco", quadrature="paper2")}
 VARIANTS = {
-    "two_nodes": (
-        "wco",
-        {"criterion": tr.Criterion("wco", quadrature="paper2")},
-        "The paper's 2-node quadrature",
+    "two_nodes": Variant("wco", "The paper's 2-node quadrature", TWO_NODES),
+    **{
+        f"short_{name}": Variant(name, "Length scales 15 % short of the optimum", SHORT)
+        for name in ("wco", "u", "h")
+    },
+    "printed_h": Variant(
+        "h", "A.3 as printed", patched=patch.object(Pointwise, "__call__", h_as_printed)
     ),
-    "short_wco": ("wco", {"surrogate": SHORT}, "Length scales 15 % short of the optimum"),
-    "short_u": ("u", {"surrogate": SHORT}, "Length scales 15 % short of the optimum"),
-    "short_h": ("h", {"surrogate": SHORT}, "Length scales 15 % short of the optimum"),
+    "large_h": Variant("h", "g ten times as large", patched=h_in_units(10)),
+    "small_h": Variant("h", "g a tenth as large", patched=h_in_units(0.1)),
+    "correlated_h": Variant("h", "A stop with correlation", {"stopping": tr.VariationStop()}),
 }
 
 
 def measure(variant: str, seed: int, device: str) -> Record:
-    criterion, changes, _ = VARIANTS[variant]
-    return rastrigin.solve(criterion, seed, device, **changes)[1]
+    criterion, _, parts, patched = VARIANTS[variant]
+    with patched:
+        return rastrigin.solve(criterion, seed, device, **parts or {})[1]
 
 
 def main() -> None:
     parser = base_parser(__doc__)
-    parser.add_argument("--runs", type=positive, default=2, help="seeds for each variant")
+    parser.add_argument("--runs", type=positive, default=10, help="seeds for each variant")
     args = parser.parse_args()
     runs = [
         {"variant": variant, "seed": seed, "device": args.device}

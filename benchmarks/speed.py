@@ -28,19 +28,24 @@ from torchrel.models.fields import field_of
 from torchrel.moments import indicator_covariance
 
 STORE = Store("speed", key=("part", "case", "seed", "device"))
-OUR_SEEDS = 3
 EVALUATED = 100
 PAIRED_POINTS = 2_000
-BLOCK_ROWS = (4, 16, 32, 64, 128)
-TRAINING_POINTS = (50, 100, 300)
-PREDICTED_POINTS, TRIAL_POINTS = 1_000_000, 20_000
+# The calls of the runs whose posteriors give the row sums.
+STAGES = (40, 100, 200)
+# The case of a posterior in which most pairs are strongly correlated.
+SMOOTH = "smooth"
+BLOCK_ROWS = (8, 16, 32, 64, 128)
+# Inputs and evaluated points. The paper's example has two inputs, and ends at about 300 points.
+PREDICTIONS = {f"{d}x{n}": (d, n) for d in (2, 10) for n in (50, 100, 300)}
+PREDICTED_POINTS, TRIAL_POINTS, CHECKED_POINTS = 1_000_000, 20_000, 5_000
 CHUNKS = (128, 256, 512, 1024, 2048, 4096)
 POOL_SIZES = (100_000, 1_000_000, 10_000_000)
+ROUNDS = 3
 
 
 @cache
-def unfinished_run(seed: int, device: str) -> tr.Result:
-    return rastrigin.solve("wco", seed, device, max_calls=EVALUATED)[0]
+def unfinished_run(seed: int, device: str, calls: int = EVALUATED) -> tr.Result:
+    return rastrigin.solve("wco", seed, device, max_calls=calls)[0]
 
 
 def fastest(work: Callable[[int], object], sizes: tuple[int, ...], device: str) -> Record:
@@ -53,6 +58,13 @@ def fastest(work: Callable[[int], object], sizes: tuple[int, ...], device: str) 
     return min(trials, key=partial(cost, device=device))
 
 
+def in_turns(sides: dict[str, Callable[[], Record]], device: str) -> Record:
+    """Each side's best times. They take turns, so that a slow spell of the machine hits both."""
+    rounds = [{name: side() for name, side in sides.items()} for _ in range(ROUNDS)]
+    least = partial(min, key=partial(cost, device=device))
+    return {name: least(each[name] for each in rounds) for name in sides}
+
+
 def whole_run(case: str, seed: int, device: str) -> Record:
     if case == "pystra":
         return time_rastrigin(seed)
@@ -60,9 +72,13 @@ def whole_run(case: str, seed: int, device: str) -> Record:
     return rastrigin.solve(case, seed, device)[1]
 
 
-def covariance(points: int, seed: int, device: str) -> Record:
-    result = unfinished_run(seed, device)
-    field = field_of(result.model)
+def covariance(case: int | str, seed: int, device: str) -> Record:
+    result = unfinished_run(seed, device, EVALUATED if case == SMOOTH else int(case))
+    model, points = result.model, PAIRED_POINTS
+    if case == SMOOTH:
+        x = result.X[: rastrigin.INITIAL_DESIGN]
+        model = tr.Kriging(x, 2 - x[:, :1] - 0.2 * x[:, 1:].square(), lengthscale=3.0)
+    field = field_of(model)
     mean, std = field.marginals(result.pool.x)
     doubtful = (mean / std).abs().argsort()[:points]
     x, std, scores = result.pool.x[doubtful], std[doubtful], -(mean / std)[doubtful]
@@ -79,24 +95,24 @@ def covariance(points: int, seed: int, device: str) -> Record:
         blocks = zip(scores[:, None].split(rows), rho.split(rows), strict=True)
         return torch.cat([rule(*block).sum(1) for block in blocks])
 
-    with stopwatch() as at_once:
-        exact = row_sums(by_bvnu, points)
+    exact = row_sums(by_bvnu, BLOCK_ROWS[1])
     error = (row_sums(by_quadrature, points) - exact).abs().max() / exact.abs().max()
-    return {
-        "ours": fastest(partial(row_sums, by_quadrature), BLOCK_ROWS, device),
-        "peer": fastest(partial(row_sums, by_bvnu), BLOCK_ROWS, device),
-        "peer_at_once": at_once,
-        "error": float(error),
+    strong = float((rho.abs() > 0.5).double().mean())
+    sides = {
+        name: partial(fastest, partial(row_sums, rule), BLOCK_ROWS, device)
+        for name, rule in (("ours", by_quadrature), ("peer", by_bvnu))
     }
+    return in_turns(sides, device) | {"error": float(error), "strong": strong}
 
 
 @torch.no_grad()
-def prediction(training_points: int, seed: int, device: str) -> Record:
+def prediction(case: str, seed: int, device: str) -> Record:
+    dim, training_points = PREDICTIONS[case]
     generator = torch.Generator(device).manual_seed(seed)
-    shape = (training_points + PREDICTED_POINTS, 2)
+    shape = (training_points + PREDICTED_POINTS, dim)
     points = torch.randn(shape, generator=generator, device=device, dtype=torch.float64)
     x, pool = points[:training_points], points[training_points:]
-    y = PROBLEM.g(x).unsqueeze(1)
+    y = sum(PROBLEM.g(pair) for pair in x.split(2, dim=1)).unsqueeze(1)
     model = tr.Kriging(x, y).fit()
     with warnings.catch_warnings(action="ignore", category=InputDataWarning):
         peer = SingleTaskGP(x, y).eval()
@@ -110,14 +126,20 @@ def prediction(training_points: int, seed: int, device: str) -> Record:
     field.marginals(pool[:TRIAL_POINTS])
     by_posterior(x, len(x))
     chunk = fastest(partial(by_posterior, pool[:TRIAL_POINTS]), CHUNKS, device)["size"]
-    with stopwatch() as ours:
-        field.marginals(pool)
-    theirs = fastest(partial(by_posterior, pool), (chunk,), device)
-    return {"ours": ours, "peer": theirs, "points": len(pool)}
+    sides = {
+        "ours": partial(fastest, lambda _: field.marginals(pool), (len(pool),), device),
+        "peer": partial(fastest, partial(by_posterior, pool), (chunk,), device),
+    }
+    # Against the joint posterior, which neither interpolates nor inverts the factor.
+    mean, std = (part[:CHECKED_POINTS] for part in field.marginals(pool))
+    exact = model.posterior(pool[:CHECKED_POINTS].unsqueeze(1))
+    exact_std = exact.variance.flatten().sqrt()
+    errors = torch.stack([mean - exact.mean.flatten(), std - exact_std]) / exact_std
+    return in_turns(sides, device) | {"points": len(pool), "error": float(errors.abs().max())}
 
 
 def step(pool_size: int, seed: int, device: str) -> Record:
-    points = unfinished_run(seed, device).X[:-1].tolist()
+    points = unfinished_run(seed, device).X.tolist()
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
         return fresh.submit(_step_after, points, pool_size, seed, device).result()
 
@@ -125,14 +147,16 @@ def step(pool_size: int, seed: int, device: str) -> Record:
 def _step_after(points: list[list[float]], pool_size: int, seed: int, device: str) -> Record:
     harness.use_one_thread()
     method = tr.paper_method("wco", pool_size=pool_size)
-    study = tr.Study(PROBLEM.inputs, method=method, seed=seed, device=device)
     x = torch.tensor(points, dtype=torch.float64, device=device)
-    # The second step counts: like those of a run, its fit starts from the one before.
+    trials = []
     for _ in range(2):
+        # A new study's step is the dearest kind: it draws the pool, fits and updates nothing.
+        study = tr.Study(PROBLEM.inputs, method=method, seed=seed, device=device)
         study.tell(x, PROBLEM.g(x))
         with stopwatch() as times:
-            x = study.ask()
-    return times | {"peak_gb": harness.peak_gigabytes()}
+            study.ask()
+        trials.append(times)
+    return min(trials, key=partial(cost, device=device)) | {"peak_gb": harness.peak_gigabytes()}
 
 
 PARTS: dict[str, Callable[..., Record]] = {
@@ -149,21 +173,18 @@ def measure(part: str, case: str | int, seed: int, device: str) -> Record:
 
 def main() -> None:
     parser = harness.base_parser(__doc__)
-    parser.add_argument(
-        "--runs", type=int, default=1, help=f"seeds for Pystra; we take at least {OUR_SEEDS}"
-    )
+    parser.add_argument("--runs", type=harness.positive, default=3, help="seeds of the whole runs")
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     args = parser.parse_args()
-    ours = max(args.runs, OUR_SEEDS)
     cases = [
-        *[("runs", "wco", ours), ("runs", "u", ours), ("runs", "pystra", args.runs)],
-        ("covariance", PAIRED_POINTS, 1),
-        *(("prediction", count, 1) for count in TRAINING_POINTS),
+        *(("runs", case, args.runs) for case in ("wco", "u", "pystra")),
+        *(("covariance", case, 1) for case in (*STAGES, SMOOTH)),
+        *(("prediction", case, 1) for case in PREDICTIONS),
         *(("step", size, 1) for size in POOL_SIZES),
     ]
     runs = [
         {"part": part, "case": case, "seed": seed, "device": args.device}
-        for seed in range(ours)
+        for seed in range(args.runs)
         for part, case, seeds in cases
         if part in args.parts and seed < seeds
     ]

@@ -42,7 +42,7 @@ def variant_table(records: list[Record], unchanged: list[Record]) -> str:
     header = ["Criterion", "Change", "Seeds", "Mean calls", "Without it", "Paper"]
     header += ["Mean error", "Without it", "Paper"]
     rows = []
-    for variant, (criterion, _, change) in VARIANTS.items():
+    for variant, (criterion, change, *_) in VARIANTS.items():
         if runs := select(records, variant=variant):
             seeds = {run["seed"] for run in runs}
             twins = [run for run in select(unchanged, criterion=criterion) if run["seed"] in seeds]

@@ -5,7 +5,7 @@ import statistics
 from benchmarks import parallel
 from benchmarks.harness import cost
 from benchmarks.report.text import Measure, Target, count, mean_of, over, ratio, select, show, table
-from benchmarks.speed import POOL_SIZES, TRAINING_POINTS
+from benchmarks.speed import PAIRED_POINTS, POOL_SIZES, PREDICTIONS, SMOOTH, STAGES
 from benchmarks.store import Record
 
 _RUNS = {"wco": "our wco", "u": "our U", "pystra": "Pystra's U"}
@@ -20,6 +20,15 @@ def _whole_runs(records: list[Record], case: str) -> list[Record]:
     return [run for run in select(records, part="runs", case=case) if run["status"] != "error"]
 
 
+def _posterior(case: int | str) -> str:
+    return "on a smooth g" if case == SMOOTH else f"at {case} calls"
+
+
+def _source(case: str) -> str:
+    dim, points = PREDICTIONS[case]
+    return f"from {points} in {dim} inputs"
+
+
 def speed_table(records: list[Record]) -> str:
     rows = []
 
@@ -31,13 +40,13 @@ def speed_table(records: list[Record]) -> str:
             statuses = ", ".join(sorted({run["status"] for run in runs}))
             add(f"Whole run, {name}", runs, note=f"{mean_of(runs, 'calls'):.0f} calls, {statuses}")
     for run in select(records, part="covariance"):
-        work = f"Row sums of {run['case']:,} × {run['case']:,}"
-        add(f"{work}, ours", [run], "ours", f"blocks of {run['ours']['size']} rows")
+        work = f"Row sums of {PAIRED_POINTS:,} × {PAIRED_POINTS:,} {_posterior(run['case'])}"
+        strong = f"{run['strong']:.0%} strong pairs"
+        add(f"{work}, ours", [run], "ours", f"blocks of {run['ours']['size']} rows; {strong}")
         add(f"{work}, `bvnu`", [run], "peer", f"blocks of {run['peer']['size']} rows")
-        add(f"{work}, `bvnu`", [run], "peer_at_once", "one call")
-    for run in sorted(select(records, part="prediction"), key=lambda run: run["case"]):
-        work = f"Prediction at {run['points']:,} points from {run['case']}"
-        add(f"{work}, ours", [run], "ours")
+    for run in select(records, part="prediction"):
+        work = f"Prediction at {run['points']:,} points {_source(run['case'])}"
+        add(f"{work}, ours", [run], "ours", f"largest error {run['error']:.0e} σ")
         add(f"{work}, `SingleTaskGP`", [run], "peer", f"chunks of {run['peer']['size']}")
     for run in sorted(select(records, part="step"), key=lambda run: run["case"]):
         peak = f"peak of {show(run['peak_gb'], '.2f')} GB"
@@ -50,30 +59,34 @@ def speed_measures(records: list[Record]) -> list[Measure]:
         basis = f"{len(top)} and {count(len(bottom), 'run')}"
         return Measure(name, ratio(_seconds(top), _seconds(bottom)), ".2f", basis, target)
 
-    def gain(name: str, runs: list[Record], peer: str, least: float) -> Measure:
-        value = ratio(_seconds(runs, peer), _seconds(runs, "ours"))
+    def gain(name: str, runs: list[Record], least: float) -> Measure:
+        value = ratio(_seconds(runs, "peer"), _seconds(runs, "ours"))
         return Measure(name, value, ".1f", count(len(runs), "run"), ("≥", least))
 
     def recorded(name: str, runs: list[Record], field: str, target: Target) -> Measure:
         return Measure(name, mean_of(runs, field), ".3g", count(len(runs), "run"), target)
 
     wco, u, pystra = (_whole_runs(records, case) for case in _RUNS)
-    sums = select(records, part="covariance")
+    sums = {case: select(records, part="covariance", case=case) for case in (*STAGES, SMOOTH)}
     small, large, huge = (select(records, part="step", case=size) for size in POOL_SIZES)
     return [
         slower("Pystra's U run / our wco run", pystra, wco, ("≥", 6)),
         slower("Our wco run / our U run", wco, u, ("≤", 2)),
-        gain("Row sums: `bvnu` in one call / ours", sums, "peer_at_once", 60),
-        gain("Row sums: `bvnu` in its best blocks / ours", sums, "peer", 60),
-        recorded("Row sums: largest error / largest sum", sums, "error", ("≤", 1e-3)),
+        *(
+            gain(f"Row sums {_posterior(case)}: `bvnu` / ours", runs, 60)
+            for case, runs in sums.items()
+        ),
+        *(
+            recorded(f"Row sums {_posterior(case)}: relative error", runs, "error", ("≤", 1e-3))
+            for case, runs in sums.items()
+        ),
         *(
             gain(
-                f"Prediction from {size} points: `SingleTaskGP` / ours",
-                select(records, part="prediction", case=size),
-                "peer",
+                f"Prediction {_source(case)}: `SingleTaskGP` / ours",
+                select(records, part="prediction", case=case),
                 8,
             )
-            for size in TRAINING_POINTS
+            for case in PREDICTIONS
         ),
         slower("Step on 1e6 / step on 1e5", large, small, ("≤", 12)),
         recorded("Step on 1e6: peak GB", large, "peak_gb", ("<", 2)),
