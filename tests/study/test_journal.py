@@ -13,6 +13,7 @@ from scipy import stats
 import torchrel as tr
 from tests.bookkeeping import PLANE_INPUTS, records, small_budgets, values, wavy
 from torchrel.inputs import Inputs, Normal
+from torchrel.study.checkpoint import Digests, digest
 from torchrel.study.study import Study
 
 pytestmark = small_budgets
@@ -43,6 +44,12 @@ def test_a_study_restored_at_every_step_continues_exactly(tmp_path):
     restored, expected = Study.load(tmp_path).result(), plain.result()
     assert (restored.pf, restored.interval) == (expected.pf, expected.interval)
     assert restored.n_calls == 16
+
+
+def test_digests_that_reuse_their_work_equal_fresh_ones():
+    digests, runs = Digests(["a", None]), [(k, (0.1 * k,), {"g": k}, None) for k in range(4)]
+    for seen in ([], runs[:2], runs, runs[:3], runs[::-1], runs[1:]):
+        assert digests.of(seen) == digest([["a", None], seen])
 
 
 def test_a_drawn_seed_and_changed_options_are_remembered(tmp_path):

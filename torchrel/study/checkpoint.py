@@ -16,6 +16,25 @@ from typing import Any
 from torchrel.study.journal import replace_file
 
 FILE_NAME = "checkpoint.json"
+# Goes up when the memory's keys change, since installs from git can share a release number.
+_LAYOUT = 1
+
+
+class Digests:
+    """Of the settings that shape the memory, with the runs that it has seen."""
+
+    def __init__(self, settings: Any) -> None:
+        self._settings = settings
+        self._runs: list[Any] = []
+        self._texts: list[str] = []
+
+    def of(self, runs: Sequence[Any]) -> str:
+        """`digest([settings, runs])`, without writing out again the runs of the last call."""
+        if self._runs != list(runs[: len(self._runs)]):
+            self._runs, self._texts = [], []
+        new = runs[len(self._runs) :]
+        self._runs, self._texts = list(runs), self._texts + [_text(run) for run in new]
+        return _hash(f"[{_text(self._settings)}, [{', '.join(self._texts)}]]")
 
 
 @dataclass(frozen=True)
@@ -27,8 +46,8 @@ class Checkpoint:
     after: str = "{}"
     basis: str = ""  # A digest of those runs and of the settings that shape the memory.
 
-    def fits(self, settings: Any, runs: Sequence[Any]) -> bool:
-        return self.basis == digest([settings, runs[: self.count]])
+    def fits(self, digests: Digests, runs: Sequence[Any]) -> bool:
+        return self.basis == digests.of(runs[: self.count])
 
     def memory_for(self, count: int) -> str:
         """Assessing the same runs again must start where their first assessment did."""
@@ -50,12 +69,20 @@ class Checkpoint:
 
 
 def digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+    return _hash(_text(value))
+
+
+def _text(value: Any) -> str:
+    return json.dumps(value, sort_keys=True)
+
+
+def _hash(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def _seal(state: dict[str, Any]) -> str:
     """Broken by damage, and by another release, whose learner may read the memory differently."""
-    return digest([_release(), state])
+    return digest([_release(), _LAYOUT, state])
 
 
 @cache

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchrel.inputs import Inputs, spec
 from torchrel.inputs.checks import check_count
 from torchrel.study import journal
-from torchrel.study.checkpoint import Checkpoint, digest
+from torchrel.study.checkpoint import Checkpoint, Digests, digest
 from torchrel.study.learner import Learner
 from torchrel.study.ledger import Ledger
 from torchrel.study.method import Method, restore_method
@@ -88,7 +88,7 @@ class Study:
         # Memory carries over to another rtol, budget or device, but not to other numerics.
         described = self._options.describe()
         shaping = ("method", "system", "noise", "on_error", "seed")
-        self._settings = [described[name] for name in shaping]
+        self._digests = Digests([described[name] for name in shaping])
         if self._directory is not None:
             self._open(self._directory, described)
 
@@ -255,10 +255,10 @@ class Study:
         if self._latest is None or self._latest[0] != ledger.revision:
             self._check_margins()
             runs, last = ledger.runs, self._checkpoint
-            before = last.memory_for(len(runs)) if last.fits(self._settings, runs) else "{}"
+            before = last.memory_for(len(runs)) if last.fits(self._digests, runs) else "{}"
             step = self._learner.assess(ledger.evaluations(self._device), json.loads(before))
-            basis = digest([self._settings, runs])
-            self._checkpoint = Checkpoint(len(runs), before, json.dumps(step.memory), basis)
+            after = json.dumps(step.memory)
+            self._checkpoint = Checkpoint(len(runs), before, after, self._digests.of(runs))
             self._latest = ledger.revision, step
             if ledger.journal is not None and ledger.journal.is_open:
                 self._checkpoint.save(ledger.journal.directory)
