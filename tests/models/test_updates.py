@@ -85,7 +85,7 @@ def test_parameters_are_kept_until_new_data_speak_against_them():
         return surrogate._fit(Samples(U[:101], torch.cat([y[:100], value])), memory)
 
     quiet, kept = after(expected)
-    assert kept == memory
+    assert kept["theta"] == memory["theta"]
     assert quiet.field.marginals(U[100:101])[1] < 1e-4
     refitted = after(expected + 30)[1]
     assert refitted["count"] == 101 and sum(refitted["theta"]) < sum(memory["theta"]) - 0.1

@@ -16,7 +16,8 @@ INTEGRATED = ("wco", "sur")
 _MEHLER_TERMS = 16
 
 # Columns that stand for the pool, and rows that go on, in each round of screening.
-_ROUNDS = ((96, 256), (512, 16))
+Rounds = tuple[tuple[int, int], ...]
+ROUNDS: Rounds = ((96, 256), (512, 16))
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,11 @@ def _hermite_coefficients(score: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def screen(
-    score: Callable[[Tensor, int | None], Tensor], rows: Tensor, columns: int, exact_pairs: int
+    score: Callable[[Tensor, int | None], Tensor],
+    rows: Tensor,
+    columns: int,
+    exact_pairs: int,
+    rounds: Rounds = ROUNDS,
 ) -> Tensor:
     """Scores of `rows` (indices), exact for the best few and estimated for the others.
 
@@ -115,13 +120,13 @@ def screen(
     with growing samples thin the rows until `exact_pairs` pairs finish the job, so the cost is
     linear in the pool. A row that dropped out never outranks one that went on.
     """
-    for sample, keep in _ROUNDS:
+    for sample, keep in rounds:
         if len(rows) * columns <= exact_pairs or columns <= 1.5 * sample:
             break
         if len(rows) > keep:
             rough = score(rows, sample)
             best = rough.detach().topk(keep).indices
-            fine = screen(score, rows[best], columns, exact_pairs)
+            fine = screen(score, rows[best], columns, exact_pairs, rounds)
             floor = fine.min() - 1e-9 * fine.min().abs()
             return torch.minimum(rough, floor).index_put((best,), fine)
     return score(rows, None)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrel.acquisition.integrated import INTEGRATED, Integrated, screen
+from torchrel.acquisition.integrated import INTEGRATED, ROUNDS, Integrated, screen
 from torchrel.acquisition.pending import BatchRule, Fantasies, Pending
 from torchrel.acquisition.pointwise import POINTWISE, Pointwise
 from torchrel.moments.indicator import check_quadrature
@@ -14,6 +14,7 @@ from torchrel.moments.outlook import Term
 from torchrel.moments.sites import Sites
 
 _EXACT_PAIRS = 100_000
+_ROUNDS = {"sur": ROUNDS, "wco": ((96, 112), (384, 8))}
 # A point whose sign is this much surer than the least sure one's has too little to tell.
 _LEAST_DOUBT = 0.02
 _FEW_ROWS = 1500
@@ -122,7 +123,8 @@ def _integrated(
 
     if criterion.exact:
         return score(rows, None)
-    return screen(score, rows, max(len(part.sites.uncertain) for part in parts), _EXACT_PAIRS)
+    columns = max(len(part.sites.uncertain) for part in parts)
+    return screen(score, rows, columns, _EXACT_PAIRS, _ROUNDS[criterion.name])
 
 
 def _pointwise(

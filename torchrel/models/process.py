@@ -187,16 +187,12 @@ class Process:
         on_trend = _over_transposed(added, self._basis_factor)
         on_data = _over_transposed(removed + on_trend @ self._basis, self._factor)
         on_trend, on_data = prior.variance * on_trend.mT, prior.variance * on_data.mT
+        z_both, n = torch.cat([self._z, z_columns]), len(self._z)
 
         def covariance(rows: Tensor) -> Tensor:
             z = prior.features(rows)
-            out = torch.addmm(
-                prior.covariance(z, z_columns),
-                prior.covariance(z, self._z),
-                on_data,
-                beta=prior.variance,
-                alpha=-1,
-            )
+            k = prior.covariance(z, z_both)
+            out = torch.addmm(k[:, n:], k[:, :n], on_data, beta=prior.variance, alpha=-1)
             return out.addmm_(basis(prior.trend, z), on_trend)
 
         return covariance

@@ -115,7 +115,9 @@ class FixedKriging:
         restart = len(y) >= 1.15 * scanned
         if not restart:
             likelihood, point, features = self._at(samples, memory)
-            if not warrants_refit(likelihood, point, self.min_lengthscale):
+            due = _may_have_moved(point, memory["checked"])
+            if not (due and warrants_refit(likelihood, point, self.min_lengthscale)):
+                memory = memory | {"checked": len(y)} if due else memory
                 return self._fitted(samples, memory, point, features), memory
         features = Standardizer.of(u)
         start = u.new_tensor(memory["theta"]) if memory else None
@@ -123,8 +125,8 @@ class FixedKriging:
             self._form(samples), features(u), y, samples.known_noise, start,
             restart=restart, min_lengthscale=self.min_lengthscale,
         ).point  # fmt: skip
-        scanned = len(y) if restart else scanned
-        memory = {"theta": point.theta.tolist(), "count": len(y), "scanned": scanned}
+        memory = {"theta": point.theta.tolist(), "count": len(y), "checked": len(y)}
+        memory["scanned"] = len(y) if restart else scanned
         return self._fitted(samples, memory, point, features), memory
 
     def _recall(self, samples: Samples, memory: Memory) -> Fitted:
@@ -144,6 +146,13 @@ class FixedKriging:
 
     def _process(self, samples: Samples, memory: Memory) -> Process:
         return cast(Process, self._recall(samples, memory).field)
+
+
+def _may_have_moved(point: Point, checked: int) -> bool:
+    """Whether the values after the first `checked` are many, or one of them was a surprise."""
+    # Whitened in the order of evaluation, each residual is the error of a prediction.
+    errors = point.residual[checked:]
+    return len(errors) >= 0.03 * checked or bool((errors.square() > 2.5**2 * point.variance).any())
 
 
 def _itself(model: Model) -> Model:

@@ -66,11 +66,16 @@ class Sites:
         return (self.mean / self.std).abs().topk(min(len(self), 16), largest=False).indices
 
     @cached_property
-    def _in_strips(self) -> Tensor:
-        """The uncertain points in strips across the first two inputs, so that a sample is even."""
+    def _in_strips(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The uncertain points' indices, weights and appeal to a sample.
+
+        They are in strips across the first two inputs, so that the sample is even.
+        """
         x = self.x[self.uncertain][:, :2]
         x = (x - x.mean(0)) / x.std(0).clamp(min=1e-300)
-        return self.uncertain[((5 * x[:, 0]).floor() * 1000 + x[:, -1]).argsort(stable=True)]
+        index = self.uncertain[((5 * x[:, 0]).floor() * 1000 + x[:, -1]).argsort(stable=True)]
+        weights = self.weights[index]
+        return index, weights, weights * self.doubt[index] ** 0.7
 
     def thinned(self, size: int | None) -> tuple[Tensor, Tensor]:
         """Indices and weights of about `size` points that stand for all the uncertain ones.
@@ -80,9 +85,7 @@ class Sites:
         """
         if size is None or len(self.uncertain) <= size:
             return self.uncertain, self.weights[self.uncertain]
-        index = self._in_strips
-        weights = self.weights[index]
-        appeal = weights * self.doubt[index] ** 0.7
+        index, weights, appeal = self._in_strips
         chance = appeal * (size / appeal.sum())
         for _ in range(3):
             # What the sure picks cannot use goes to the others.
@@ -108,13 +111,15 @@ def correlation_tiles(
         for across, down, rho in correlation_tiles(field, columns, rows, dtype):
             yield down, across, rho.T
         return
-    for across in _slices(len(columns), block_rows(128, rows.x)):
+    for across in _slices(len(columns), block_rows(64, rows.x)):
         covariance = field.covariance_with(columns.x[across])
         scale = columns.std[across].reciprocal()
-        for down in _slices(len(rows), block_rows(max(len(scale), 64), rows.x)):
+        for down in _slices(len(rows), 2 * block_rows(max(len(scale), 64), rows.x)):
             rho = covariance(rows.x[down]).mul_(scale).div_(rows.std[down, None])
             yield down, across, rho.to(dtype)
 
 
 def _slices(length: int, size: int) -> Iterator[slice]:
-    return (slice(start, start + size) for start in range(0, length, size))
+    """Equal parts of about `size`, since a small remainder would cost as much as a whole part."""
+    parts = max(round(length / size), 1)
+    return (slice(length * k // parts, length * (k + 1) // parts) for k in range(parts))

@@ -46,6 +46,8 @@ class IntervalStop:
     """
 
     _long_odds: ClassVar[float] = 0.02
+    # Uncertain points that stand for all in a step's Var[Pf]. A final estimate takes more.
+    _sample: ClassVar[int] = 256
 
     def _sampling_cov(self, rtol: float) -> float:
         return rtol / 7

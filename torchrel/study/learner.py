@@ -29,8 +29,6 @@ from torchrel.study.setting import Setting
 from torchrel.study.step import DesignStep, LearningStep, Step
 from torchrel.study.verdict import Distrust, Situation
 
-# Uncertain points that stand for all in a step's Var[Pf]. A final estimate takes more.
-_STEP_SAMPLE = 256
 # A fit squares the values, and some solvers mark an unbounded margin with the largest float.
 _LARGEST_VALUE = 1e100
 
@@ -107,7 +105,7 @@ class Learner:
         accidents = ~data.succeeded & (crashes is None)
         new = n - memory.get("count", n)
         situation = Situation(
-            outlook, distrust, _STEP_SAMPLE, data.u, failing, values, accidents, new, setting
+            outlook, distrust, rule._sample, data.u, failing, values, accidents, new, setting
         )
         verdict = rule._judge(situation, memory.get("rule", {}), refined=False)
         if verdict.status != "running":

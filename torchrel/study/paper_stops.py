@@ -17,6 +17,8 @@ _PATIENCE = 10
 class _PoolStop:
     threshold: float
     _long_odds: ClassVar[float] = 0.0
+    # Few points are uncertain by the time these rules hold, and a verdict is checked on more.
+    _sample: ClassVar[int] = 128
 
     def __post_init__(self) -> None:
         if not 0 < self.threshold < math.inf:
