@@ -128,7 +128,8 @@ class Process:
         smooth = covariance.kernel == "gaussian"
         plain = covariance.additive is None and covariance.ridges is None
         costly = len(x) >= _CROWD and len(self.x) >= _COSTLY and x.device.type == "cpu"
-        return smooth and plain and costly and x.shape[1] <= 2 and not x.requires_grad
+        few_inputs = self._z.shape[-1] <= 2
+        return smooth and plain and costly and few_inputs and not x.requires_grad
 
     def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and deviation at each row of `x` (N × d), in blocks: Eq. 6 and 8."""
