@@ -17,7 +17,7 @@ from benchmarks import rastrigin
 from benchmarks.harness import base_parser, complete, positive
 from benchmarks.store import Record, Store
 from torchrel.acquisition import pointwise
-from torchrel.acquisition.pointwise import Pointwise, entropy
+from torchrel.acquisition.pointwise import Pointwise, _inside, entropy
 from torchrel.models.surrogates import Fitted, Memory, Samples
 from torchrel.moments.indicator import normal_pdf
 from torchrel.moments.sites import Sites
@@ -38,9 +38,8 @@ class ShortKriging(tr.FixedKriging):
 def h_as_printed(self: Pointwise, sites: Sites, log_density: Tensor | None = None) -> Tensor:
     """A.3, whose two densities are the same, so that they add up to one term."""
     t = sites.mean / sites.std
-    inside = torch.special.ndtr(2 - t) - torch.special.ndtr(-2 - t)
     logarithm = torch.log(math.sqrt(2 * math.pi) * sites.std + 0.5)
-    return (logarithm * inside - 2 * sites.std * normal_pdf(2 - t)).abs()
+    return (logarithm * _inside(2.0, t) - 2 * sites.std * normal_pdf(2 - t)).abs()
 
 
 def h_in_units(scale: float) -> AbstractContextManager[object]:

@@ -32,7 +32,7 @@ EVALUATED = 100
 PAIRED_POINTS = 2_000
 # The calls of the runs whose posteriors give the row sums.
 STAGES = (40, 100, 200)
-# The case of a posterior in which most pairs are strongly correlated.
+# The case of a posterior in which many pairs are strongly correlated.
 SMOOTH = "smooth"
 BLOCK_ROWS = (8, 16, 32, 64, 128)
 # Inputs and evaluated points. The paper's example has two inputs, and ends at about 300 points.
@@ -150,7 +150,7 @@ def _step_after(points: list[list[float]], pool_size: int, seed: int, device: st
     x = torch.tensor(points, dtype=torch.float64, device=device)
     trials = []
     for _ in range(2):
-        # A new study's step is the dearest kind: it draws the pool, fits and updates nothing.
+        # A new study's step is the dearest kind: it draws the pool, fits, and has no cache.
         study = tr.Study(PROBLEM.inputs, method=method, seed=seed, device=device)
         study.tell(x, PROBLEM.g(x))
         with stopwatch() as times:

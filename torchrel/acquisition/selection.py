@@ -96,7 +96,7 @@ def _candidates(terms: Sequence[Term], allowed: Tensor, least: float) -> Tensor:
 
 
 def _most_doubtful(sites: Sites, rows: Tensor) -> Tensor:
-    """A point's doubt bounds each entry in its row of C, so wco's best is among these."""
+    """A point's doubt bounds each entry in its row of C, so wco's best is likely here."""
     count = max(_FEW_ROWS, len(rows) // 4)
     if len(rows) <= count or sites.weights.min() < sites.weights.max():
         return rows
