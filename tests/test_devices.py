@@ -1,9 +1,11 @@
 """One code path for every device.
 
 With `meta` as torch's default device, a tensor that is made without a device holds no values and
-fails at its first use. That stands in for a GPU where there is none.
+fails at its first use. The tests that take `cuda` run on the simulated device, and also on a real
+one where there is one.
 """
 
+import contextlib
 from dataclasses import astuple, replace
 
 import pytest
@@ -13,6 +15,7 @@ from botorch.sampling import IIDNormalSampler
 import torchrel as tr
 from tests.acquisition.test_functions import every_kind, every_rule, make
 from tests.models.reference import points, wavy, wavy_data
+from tests.simulated_cuda import SimulatedCuda
 
 INPUTS = tr.Inputs(
     {"R": tr.LogNormal(mean=3, cov=0.15), "S": tr.Gumbel(mean=1.8, std=0.35), "k": 1.0},
@@ -21,8 +24,13 @@ INPUTS = tr.Inputs(
 X, Y = wavy_data()
 POOL = points(300, seed=1)
 
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 pytestmark = pytest.mark.filterwarnings("ignore::torchrel.ReliabilityWarning")
+
+
+@pytest.fixture(params=["simulated", "real"] if torch.cuda.is_available() else ["simulated"])
+def cuda(request):
+    with SimulatedCuda() if request.param == "simulated" else contextlib.nullcontext():
+        yield
 
 
 def margin(x):
@@ -117,22 +125,19 @@ def test_models_and_moments_make_no_tensor_on_the_default_device():
     assert values == model_values("cpu")
 
 
-@needs_cuda
 @every_kind
 @every_rule
-def test_criteria_on_cuda_agree_with_the_cpu(kind, batch):
+def test_criteria_on_cuda_agree_with_the_cpu(kind, batch, cuda):
     on_cpu, on_cuda = (criterion_values(kind, batch, device) for device in ("cpu", "cuda"))
     torch.testing.assert_close(on_cuda, on_cpu, rtol=1e-3, atol=1e-4 * on_cpu.abs().max().item())
 
 
-@needs_cuda
-def test_models_and_moments_on_cuda_agree_with_the_cpu():
+def test_models_and_moments_on_cuda_agree_with_the_cpu(cuda):
     assert model_values("cuda") == pytest.approx(model_values("cpu"), rel=1e-3)
 
 
-@needs_cuda
 @pytest.mark.parametrize(("g", "options"), LOOPS.values(), ids=LOOPS)
-def test_the_whole_loop_on_cuda_agrees_with_the_cpu(g, options):
+def test_the_whole_loop_on_cuda_agrees_with_the_cpu(g, options, cuda):
     on_cpu, on_cuda = (analyze(g, options, device) for device in ("cpu", "cuda"))
     assert on_cuda.converged and on_cuda.X.is_cuda
     torch.testing.assert_close(on_cuda.X[:10].cpu(), on_cpu.X[:10])
