@@ -12,13 +12,16 @@ from botorch.acquisition import (
     qNegIntegratedPosteriorVariance,
 )
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.cross_validation import batch_cross_validation, gen_loo_cv_folds, loo_cv
 from botorch.fit import fit_gpytorch_mll
-from botorch.models import ModelList
+from botorch.models import ModelList, ModelListGP
 from botorch.sampling import SobolQMCNormalSampler
+from botorch.sampling.pathwise import draw_matheron_paths
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from numpy.testing import assert_allclose
 
 from tests.models.reference import dense_posterior, joint, kriging, points, tensor, wavy_data
+from tests.simulated_cuda import SimulatedCuda
 from torchrel import Kriging
 
 NEW = points(5, seed=1)
@@ -158,3 +161,71 @@ def test_set_train_data_replaces_the_cached_posterior():
     model.set_train_data(x, y[:, 0], strict=False)
     expected = dense_posterior(x.double(), y[:, 0].double(), NEW, *PARAMETERS)
     assert_same_posterior(joint(model, NEW), expected)
+
+
+@pytest.mark.parametrize("noise", [None, tensor([[0.1, 0.2], [0.3, 0.0]])], ids=["exact", "noisy"])
+def test_a_model_list_conditions_each_of_its_models(noise):
+    x, y = wavy_data(14)
+    new_y = torch.cat([y[12:], -y[12:]], 1)
+    options = {} if noise is None else {"noise": noise}
+    both = ModelListGP(kriging(), kriging())
+    both = both.condition_on_observations([x[12:], x[12:]], new_y, **options)
+    for k, model in enumerate(both.models):
+        variances = np.r_[np.zeros(12), np.zeros(2) if noise is None else noise[:, k].numpy()]
+        values = torch.cat([y[:12, 0], new_y[:, k]])
+        expected = dense_posterior(x, values, NEW, *PARAMETERS, variances)
+        assert_same_posterior(joint(model, NEW), expected)
+
+
+def test_get_fantasy_model_takes_a_batch_of_values_at_shared_points():
+    x, y = wavy_data(14)
+    values = torch.stack([y[:, 0], torch.cat([y[:12, 0], -y[12:, 0]])])
+    mean, covariance = joint(kriging().get_fantasy_model([x[12:]], values[:, 12:]), NEW)
+    for k in range(2):
+        expected = dense_posterior(x, values[k], NEW, *PARAMETERS)
+        assert_same_posterior((mean[k], covariance[k]), expected)
+
+
+@pytest.mark.parametrize(
+    "options", [{"keep_transforms": True}, {"keep_transforms": False}, {"assign": True}], ids=str
+)
+def test_load_state_dict_takes_botorchs_options(options):
+    model = Kriging(*wavy_data())
+    state = {name: value.float() for name, value in kriging().state_dict().items()}
+    model.load_state_dict(state, **options)
+    assert_same_posterior(joint(model, NEW), joint(kriging(), NEW), atol=1e-5)
+
+
+def test_the_only_output_can_be_selected_and_no_other():
+    model = kriging()
+    assert_same_posterior(joint(model.subset_output([0]), NEW), joint(model, NEW), atol=0)
+    for select in (model.subset_output, lambda outputs: model.posterior(NEW, outputs)):
+        with pytest.raises(ValueError, match="only output 0"):
+            select([1])
+
+
+def test_loo_cv_is_near_a_model_without_the_point_and_batch_cv_points_to_it():
+    x, y = wavy_data()
+    mean, covariance = dense_posterior(x[1:], y[1:, 0], x[:1], *PARAMETERS)
+    found = loo_cv(kriging()).posterior
+    # BoTorch takes the trend as known.
+    assert found.mean[0].item() == pytest.approx(mean.item(), abs=0.3 * covariance.item() ** 0.5)
+    assert found.variance[0].item() == pytest.approx(covariance.item(), rel=0.1)
+    with pytest.raises(ValueError, match="loo_cv"):
+        batch_cross_validation(Kriging, ExactMarginalLogLikelihood, gen_loo_cv_folds(x, y))
+
+
+def test_pathwise_sampling_fails_as_the_manual_says():
+    with pytest.raises(AttributeError, match="_module"):
+        draw_matheron_paths(kriging(), torch.Size([2]))
+
+
+def test_a_small_model_on_a_gpu_is_fitted_on_the_host():
+    x, y = wavy_data()
+    on_host = Kriging(x, y, torch.full_like(y, 0.01)).fit()
+    with SimulatedCuda() as gpu:
+        model = Kriging(x, y, torch.full_like(y, 0.01)).to("cuda")
+        gpu.reset()
+        model.fit()
+        assert gpu.launches < 50 and gpu.syncs < 20 and model.lengthscale.is_cuda
+        assert_allclose(model.lengthscale.cpu(), on_host.lengthscale)

@@ -1,5 +1,6 @@
 """Kriging as a GPyTorch exact GP and a BoTorch model."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -20,6 +21,10 @@ from torchrel.models.fitting import maximum_likelihood
 from torchrel.models.forms import Form, check_kernel_and_trend
 from torchrel.models.process import NUGGET, Prior, Process
 from torchrel.models.trends import basis, check_determined
+
+# A fit makes thousands of operations and waits on hundreds. Up to this many points each is too
+# small for a GPU, so the host does them.
+_MOST_HOST_POINTS = 1000
 
 
 @dataclass(frozen=True)
@@ -77,7 +82,12 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
     ) -> None:
         check_kernel_and_trend(kernel, trend)
         x, y, noise = _checked_data(train_X, train_Y, train_Yvar)
-        if x.dim() != 2 or len(x) < 2:
+        if x.dim() > 2:
+            raise ValueError(
+                f"train_X must be n × d, got a batch of shape {tuple(x.shape)}. Build a model for "
+                "each data set. For cross-validation, use botorch.cross_validation.loo_cv."
+            )
+        if len(x) < 2:
             raise ValueError(f"train_X must be n × d with n ≥ 2, got shape {tuple(x.shape)}.")
         if y.dim() != 1 or noise.dim() != 1:
             raise ValueError("train_Y and train_Yvar must be n × 1, without batch dimensions.")
@@ -172,10 +182,26 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         self._clear_cache()
         return super()._apply(in_float64)
 
-    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
+    def load_state_dict(
+        self,
+        state_dict: Mapping[str, Any],
+        strict: bool = True,
+        keep_transforms: bool = True,
+        assign: bool = False,
+    ) -> Any:
         """Take over another model's length scales and variance. The data stay."""
         # BoTorch's version rebuilds the data for transforms that this model does not have.
-        return ExactGP.load_state_dict(self, state_dict, *args, **kwargs)
+        report = ExactGP.load_state_dict(self, state_dict, strict, assign)
+        if assign:
+            self.to(self._theta.device)
+            for parameter in self.parameters():
+                parameter.data = parameter.data.double()
+        return report
+
+    def subset_output(self, idcs: list[int]) -> Self:
+        """A copy, since there is one output."""
+        _check_outputs(idcs)
+        return copy.deepcopy(self)
 
     def set_train_data(
         self, inputs: Tensor | None = None, targets: Tensor | None = None, strict: bool = True
@@ -202,13 +228,15 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         theta = self._scaled_theta.detach()
         if start is not None:
             start._check_width(x)
-            theta[: x.shape[1]] += (start.lengthscale / self.lengthscale).log()
+            theta[: x.shape[1]] += (start.lengthscale.to(x) / self.lengthscale).log()
         if noisy:
             variance = (start or self).variance
             theta = torch.cat([theta, (noise.mean() / variance).log().view(1)])
-        z, known = self._features(x), noise if noisy else None
-        found = maximum_likelihood(form, z, self.train_targets, known, theta, restart=start is None)
-        theta = found.point.theta[: len(self._theta)]
+        device = "cpu" if len(x) <= _MOST_HOST_POINTS else x.device
+        z, y = self._features(x).to(device), self.train_targets.to(device)
+        known = noise.to(device) if noisy else None
+        found = maximum_likelihood(form, z, y, known, theta.to(device), restart=start is None)
+        theta = found.point.theta[: len(self._theta)].to(x.device)
         self._theta.data = theta + _log_units(self._features, theta)
         self._log_variance.data.fill_(math.log(found.point.variance))
         self._clear_cache()
@@ -238,6 +266,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         if self.training:
             self.eval()
         self._check_width(X)
+        _check_outputs(output_indices)
         mean, covariance = self._process.joint(X.to(torch.float64))
         if observation_noise is not False:
             noise = (
@@ -278,6 +307,22 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
             _join(self.train_targets, y, -1),
             _join(self.likelihood.noise, new_noise, -1),
         )
+
+    def get_fantasy_model(
+        self, inputs: Tensor | list[Tensor], targets: Tensor, noise: Tensor | None = None
+    ) -> Self:
+        """`condition_on_observations` in GPyTorch's shapes: `targets` and `noise` are … × q."""
+        (x,) = inputs if isinstance(inputs, list) else [inputs]
+        return self.condition_on_observations(
+            x.unsqueeze(-1) if x.dim() == 1 else x,
+            targets.unsqueeze(-1),
+            None if noise is None else noise.unsqueeze(-1),
+        )
+
+
+def _check_outputs(indices: list[int] | None) -> None:
+    if indices is not None and list(indices) not in ([0], [-1]):
+        raise ValueError(f"A Kriging has only output 0, got {indices}. Use a ModelListGP.")
 
 
 def _log_units(features: Callable[[Tensor], Tensor], theta: Tensor) -> Tensor:
