@@ -20,7 +20,7 @@ from torchrel.acquisition import pointwise
 from torchrel.acquisition.pointwise import Pointwise, _inside, entropy
 from torchrel.models.surrogates import Fitted, Memory, Samples
 from torchrel.moments.indicator import normal_pdf
-from torchrel.moments.sites import Sites
+from torchrel.moments.points import Sites
 
 STORE = Store("paper_variants", key=("variant", "seed", "device"))
 

@@ -21,7 +21,7 @@ from tests.bookkeeping import (
 )
 from torchrel.analysis import analyze
 from torchrel.inputs import Inputs, Normal
-from torchrel.study.learner import Learner
+from torchrel.learning.learner import Learner
 from torchrel.study.study import Study
 
 pytestmark = small_budgets

@@ -19,8 +19,8 @@ from torchrel.explain.explanation import Explanation
 from torchrel.explain.influence import Sensitivity
 from torchrel.explain.modes import Mode
 from torchrel.explain.view import Prediction
-from torchrel.study.estimate import Estimate
-from torchrel.study.result import Iteration, Pool
+from torchrel.moments.estimate import Estimate
+from torchrel.results.result import Iteration, Pool
 
 PAGE = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
 ROWS = [line.split("|")[1:3] for line in PAGE.splitlines() if line.startswith("| ")]

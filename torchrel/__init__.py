@@ -23,15 +23,15 @@ from torchrel.inputs import (
     Uniform,
     Weibull,
 )
+from torchrel.learning.method import Method, paper_method
 from torchrel.models import Kriging
 from torchrel.models.choice import AutoKriging
 from torchrel.models.surrogates import FixedKriging
 from torchrel.pools.importance import ImportancePool
 from torchrel.pools.plain import LatinHypercubePool, MonteCarloPool
-from torchrel.study.interval_stop import IntervalStop
-from torchrel.study.method import Method, paper_method
-from torchrel.study.paper_stops import EFFStop, UStop, VariationStop
-from torchrel.study.result import ReliabilityWarning, Result
+from torchrel.results.result import ReliabilityWarning, Result
+from torchrel.stopping.interval_stop import IntervalStop
+from torchrel.stopping.paper_stops import EFFStop, UStop, VariationStop
 from torchrel.study.study import Study
 
 __version__ = "0.1.0"

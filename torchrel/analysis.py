@@ -13,9 +13,9 @@ from torchrel.evaluation.executors import choose_place
 from torchrel.evaluation.model import check_model
 from torchrel.evaluation.progress import Progress
 from torchrel.inputs import Inputs
-from torchrel.study.method import Method
+from torchrel.learning.method import Method
+from torchrel.results.result import Result
 from torchrel.study.options import Noise, OnError, System
-from torchrel.study.result import Result
 from torchrel.study.study import Study, check_inputs
 
 

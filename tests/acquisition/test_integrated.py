@@ -16,9 +16,9 @@ from tests.models.reference import (
 from torchrel import Criterion, Kriging
 from torchrel.acquisition import SUR, OptimalWCO
 from torchrel.acquisition.selection import rank
-from torchrel.moments.outlook import Term
+from torchrel.moments.points import Sites
+from torchrel.moments.pool import Term
 from torchrel.moments.probability import row_sums
-from torchrel.moments.sites import Sites
 
 POOL = points(30, seed=1)
 WEIGHTS = tensor(np.random.default_rng(2).uniform(0.5, 1.5, 30) / 30)

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.stats import norm
 
 import torchrel as tr
-from tests.results import PLANE, explain_exactly
+from tests.analyses import PLANE, explain_exactly
 
 
 def physical(g, inputs):

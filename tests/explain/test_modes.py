@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 from scipy.stats import norm
 
 import torchrel as tr
-from tests.results import PLANE, explain_exactly
+from tests.analyses import PLANE, explain_exactly
 from torchrel.problems._standard import branches, corner_sides, rastrigin
 
 

@@ -9,8 +9,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from tests.models.reference import indicator_matrix, joint, kriging, points, stock_gp, tensor
 from torchrel.acquisition import OptimalWCO
 from torchrel.moments import failure_moments
+from torchrel.moments.points import Sites
 from torchrel.moments.probability import row_sums
-from torchrel.moments.sites import Sites
 
 POOL = points(150, seed=1)
 WEIGHTS = tensor(np.random.default_rng(2).exponential(size=150) / 150)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from tests.models.reference import joint, kriging, points, tensor, wavy, wavy_data
 from torchrel import Kriging
-from torchrel.moments.outlook import Outlook
+from torchrel.moments.pool import Outlook
 from torchrel.moments.systems import System
 
 STATES = np.array(list(itertools.product([False, True], repeat=4)))

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 import torchrel as tr
-from tests import results
+from tests import analyses
 from torchrel import plots
 from torchrel.explain.explanation import Explanation
 
@@ -32,7 +32,7 @@ def limit_state_line(ax):
     return line.get_paths()[0].vertices
 
 
-@pytest.mark.parametrize("make", results.EVERY_KIND)
+@pytest.mark.parametrize("make", analyses.EVERY_KIND)
 # The font has no picture of the control character in one name.
 @pytest.mark.filterwarnings("ignore:Glyph 27")
 def test_every_kind_of_result_is_drawn_or_told_why_not(make):
@@ -45,14 +45,14 @@ def test_every_kind_of_result_is_drawn_or_told_why_not(make):
 
 @pytest.mark.parametrize("plot", [plots.limit_state, plots.importance, plots.diagnostics])
 def test_dollar_signs_in_names_are_not_mathematics(plot, ax):
-    named = [t for t in plot(results.series(), ax=ax).findobj(Text) if "$" in t.get_text()]
+    named = [t for t in plot(analyses.series(), ax=ax).findobj(Text) if "$" in t.get_text()]
     named = [text for text in named if "mathdefault" not in text.get_text()]
     assert named
     assert not any(text.get_parse_math() for text in named)
 
 
 def test_convergence_shows_the_history_and_the_reference(ax):
-    result = results.four_branch()
+    result = analyses.four_branch()
     estimate, reference = plots.convergence(result, reference=1e-5, ax=ax).lines
     assert estimate.get_xydata().tolist() == [[step.n_calls, step.pf] for step in result.history]
     bottom, top = ax.get_ylim()
@@ -60,24 +60,24 @@ def test_convergence_shows_the_history_and_the_reference(ax):
 
 
 def test_a_slice_goes_through_the_most_important_inputs_in_physical_units(ax):
-    plots.limit_state(results.linear(), ax=ax)
+    plots.limit_state(analyses.linear(), ax=ax)
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("R", "S")
     R, S = limit_state_line(ax).T
     assert np.allclose(R - S, 50, atol=1)
 
 
 def test_a_slice_can_be_chosen_and_held_anywhere(ax):
-    plots.limit_state(results.linear(), ["idle", "R"], at={"S": 200}, ax=ax)
+    plots.limit_state(analyses.linear(), ["idle", "R"], at={"S": 200}, ax=ax)
     assert np.allclose(limit_state_line(ax)[:, 1], 250, atol=1)
 
 
 def test_the_limit_state_of_a_system_is_smooth_whatever_the_units(ax):
-    x, y = limit_state_line(plots.limit_state(results.series(), ax=ax)).T
+    x, y = limit_state_line(plots.limit_state(analyses.series(), ax=ax)).T
     assert np.quantile(np.abs(np.minimum(2.5 - x, 2.8 - y)), 0.9) < 2e-3
 
 
 def test_one_input_is_drawn_against_the_chance_of_failure(ax):
-    x, chance = plots.limit_state(results.one_input(), ax=ax).lines[0].get_data()
+    x, chance = plots.limit_state(analyses.one_input(), ax=ax).lines[0].get_data()
     assert x[np.argmax(chance > 0.5)] == pytest.approx(2.5, abs=0.1)
 
 
@@ -92,11 +92,11 @@ def test_one_input_is_drawn_against_the_chance_of_failure(ax):
 )
 def test_an_impossible_slice_is_refused(options, message, ax):
     with pytest.raises(ValueError, match=message):
-        plots.limit_state(results.linear(), **options, ax=ax)
+        plots.limit_state(analyses.linear(), **options, ax=ax)
 
 
 def test_the_least_important_of_many_inputs_share_a_bar(ax):
-    result = replace(results.linear())
+    result = replace(analyses.linear())
     vars(result)["_explanation"] = Explanation(importance={f"x{k}": k / 435 for k in range(30)})
     plots.importance(result, ax=ax)
     assert sum(bar.get_width() for bar in ax.patches) == pytest.approx(100)
@@ -104,7 +104,7 @@ def test_the_least_important_of_many_inputs_share_a_bar(ax):
 
 
 def test_diagnostics_leave_gaps_at_the_runs_that_gave_no_value(ax):
-    result = results.crashing()
+    result = analyses.crashing()
     calls = plots.diagnostics(result, ax=ax).collections[-1].get_offsets()[:, 0]
     assert calls.tolist() == (result.y.isfinite().nonzero()[:, 0] + 1).tolist()
 
@@ -122,14 +122,14 @@ def test_diagnostics_put_each_prediction_at_the_call_that_tested_it(ax):
 
 def test_without_axes_a_plot_makes_its_own_figure():
     plt.switch_backend("agg")
-    figure = plots.convergence(results.linear()).figure
+    figure = plots.convergence(analyses.linear()).figure
     assert plt.fignum_exists(figure.number)
     plt.close(figure)
 
 
 def test_what_is_not_a_result_is_refused():
     with pytest.raises(TypeError, match=r"study\.result\(\), not Explanation"):
-        plots.importance(results.linear().explain())
+        plots.importance(analyses.linear().explain())
 
 
 def test_matplotlib_is_needed_only_to_draw_and_its_absence_names_the_extra():

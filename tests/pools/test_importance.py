@@ -11,7 +11,7 @@ from scipy import stats
 
 from tests.models.reference import tensor
 from torchrel import ImportancePool
-from torchrel.moments.outlook import Outlook
+from torchrel.moments.pool import Outlook
 from torchrel.moments.systems import System
 from torchrel.pools.design import wide_design
 from torchrel.pools.draws import Draws

@@ -7,7 +7,7 @@ from scipy import stats
 
 from tests.pools.test_importance import CPU, Known, plane
 from torchrel import ImportancePool, LatinHypercubePool, MonteCarloPool
-from torchrel.moments.outlook import Outlook
+from torchrel.moments.pool import Outlook
 from torchrel.moments.systems import System
 from torchrel.pools.draws import Draws
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.bookkeeping import PLANE_INPUTS, PLANE_PF, plane, small_budgets, values, wavy
-from torchrel.study.learner import Learner
+from torchrel.learning.learner import Learner
 from torchrel.study.study import Study
 
 pytestmark = small_budgets

@@ -17,9 +17,9 @@ from torch import Tensor
 from torchrel.acquisition.integrated import Integrated, screen
 from torchrel.acquisition.pending import BatchRule, Fantasies, Pending
 from torchrel.acquisition.pointwise import IN_LOGARITHMS, Pointwise
-from torchrel.models.fields import Shifted, checked_points, field_of
+from torchrel.models.posteriors import Shifted, checked_points, field_of
 from torchrel.moments.indicator import check_quadrature
-from torchrel.moments.sites import Sites
+from torchrel.moments.points import Sites
 from torchrel.moments.summary import pool_sites
 
 # Up to this many pairs, about a third of a second's work, every value of a call is exact.

@@ -9,8 +9,8 @@ from torch.nn.functional import hardshrink
 
 from torchrel.acquisition.pending import Pending
 from torchrel.moments.indicator import LARGEST_SCORE, indicator_variance, mehler_coefficients
+from torchrel.moments.points import Sites, correlation_tiles
 from torchrel.moments.probability import working_dtype
-from torchrel.moments.sites import Sites, correlation_tiles
 
 INTEGRATED = ("wco", "sur")
 _MEHLER_TERMS = 16

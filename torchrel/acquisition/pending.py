@@ -10,9 +10,9 @@ import torch
 from scipy.stats import norm, qmc
 from torch import Tensor
 
-from torchrel.models.fields import Field
+from torchrel.models.posteriors import Field
 from torchrel.moments.indicator import indicator_covariance, indicator_variance, normal_pdf
-from torchrel.moments.sites import Sites
+from torchrel.moments.points import Sites
 
 BATCH_RULES = ("mmse", "mape", "mmae")
 _USUAL_FANTASIES = 15

@@ -14,7 +14,7 @@ from torch.special import log_ndtr
 
 from torchrel.acquisition.pending import Pending
 from torchrel.moments.indicator import normal_cdf, normal_pdf
-from torchrel.moments.sites import Sites
+from torchrel.moments.points import Sites
 
 POINTWISE = ("nco", "u", "eff", "h", "lif", "reif", "reif2", "fneif")
 # These are ranked by their logarithms, so that ties from underflow decide nothing.

@@ -10,8 +10,8 @@ from torchrel.acquisition.integrated import INTEGRATED, ROUNDS, Integrated, scre
 from torchrel.acquisition.pending import BatchRule, Fantasies, Pending
 from torchrel.acquisition.pointwise import POINTWISE, Pointwise
 from torchrel.moments.indicator import check_quadrature
-from torchrel.moments.outlook import Term
-from torchrel.moments.sites import Sites
+from torchrel.moments.points import Sites
+from torchrel.moments.pool import Term
 
 _EXACT_PAIRS = 100_000
 _ROUNDS = {"sur": ROUNDS, "wco": ((96, 112), (384, 8))}

@@ -14,7 +14,7 @@ from torchrel.evaluation import model
 from torchrel.evaluation.executors import Inline
 from torchrel.evaluation.failures import Failure, FailurePolicy
 from torchrel.evaluation.progress import Progress
-from torchrel.study.interrupts import uninterrupted
+from torchrel.records.interrupts import uninterrupted
 from torchrel.study.study import Study
 
 _log = logging.getLogger("torchrel")

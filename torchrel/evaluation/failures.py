@@ -3,7 +3,7 @@
 import contextlib
 from typing import NamedTuple
 
-from torchrel.study.ledger import Ledger
+from torchrel.records.ledger import Ledger
 from torchrel.study.options import OnError
 
 # A g that has never worked is soon taken for broken. One that worked in an earlier call gets more

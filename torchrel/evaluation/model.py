@@ -8,8 +8,8 @@ from typing import Any
 import torch
 
 from torchrel.evaluation.external import ExternalSolver
-from torchrel.study.outcomes import Outcome, read_outcome, read_outcomes
-from torchrel.study.points import Array
+from torchrel.records.outcomes import Outcome, read_outcome, read_outcomes
+from torchrel.records.points import Array
 
 
 def check_model(g: Any, names: Sequence[str], vectorized: bool) -> None:

@@ -1,17 +1,16 @@
 """The surrogates of a result as one function of standard normal space."""
 
 from dataclasses import dataclass
-from statistics import NormalDist
 
 import torch
 from torch import Tensor
 
-from torchrel.models.fields import Field
+from torchrel.models.posteriors import Field
 from torchrel.models.warps import Warp
-from torchrel.moments.outlook import Outlook
+from torchrel.moments.estimate import Z_95
+from torchrel.moments.pool import Outlook
 from torchrel.moments.systems import System
 
-Z_95 = NormalDist().inv_cdf(0.975)
 # Bounds what autograd holds at once.
 _GRADIENT_ROWS = 2048
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchrel.models.fields import Field
+from torchrel.models.posteriors import Field
 
 # An error counts as this many deviations at most, and less by this factor with each later one.
 _LARGEST_ERROR, _FORGETTING = 6.0, 0.75

@@ -9,11 +9,11 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from torchrel.models.fields import Field, field_of
 from torchrel.models.fitting import maximum_likelihood, warrants_refit
 from torchrel.models.forms import Form, check_kernel_and_trend
 from torchrel.models.kriging import Kriging, Standardizer
 from torchrel.models.likelihood import Likelihood, Point
+from torchrel.models.posteriors import Field, field_of
 from torchrel.models.process import Prior, Process
 from torchrel.models.trends import basis_size
 from torchrel.models.updates import LastFit, PoolCache

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchrel.models.fields import Field
+from torchrel.models.posteriors import Field
 from torchrel.moments.indicator import indicator_covariance, indicator_variance
-from torchrel.moments.sites import Sites, correlation_tiles
+from torchrel.moments.points import Sites, correlation_tiles
 
 
 def working_dtype(quadrature: str) -> torch.dtype:

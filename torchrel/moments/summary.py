@@ -6,14 +6,14 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from torchrel.models.fields import Field, Shifted, checked_points, field_of
+from torchrel.models.posteriors import Field, Shifted, checked_points, field_of
+from torchrel.moments.points import Sites
 from torchrel.moments.probability import (
     classified_mean,
     correlated_variance,
     independent_variance,
     probabilistic_mean,
 )
-from torchrel.moments.sites import Sites
 
 # Sampling this many points gives the variance within a few per cent, at a bounded cost.
 VARIANCE_SAMPLE = 2048

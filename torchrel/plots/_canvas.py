@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
-from torchrel.study.result import Result
+from torchrel.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchrel.explain.validation import leave_one_out
-from torchrel.explain.view import Z_95
 from torchrel.models.process import Process
+from torchrel.moments.estimate import Z_95
 from torchrel.plots._canvas import BLUE, GREY, array, axes_for, label, legend, say
-from torchrel.study.result import Result
+from torchrel.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

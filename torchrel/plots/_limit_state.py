@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchrel.plots._canvas import AMBER, BLUE, GREY, RED, array, axes_for, label, legend, say
-from torchrel.study.points import Space
-from torchrel.study.result import Basis, Result
+from torchrel.records.points import Space
+from torchrel.results.result import Basis, Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

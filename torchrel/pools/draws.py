@@ -11,7 +11,7 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from torchrel.moments.outlook import Outlook
+from torchrel.moments.pool import Outlook
 
 Look = Callable[[Tensor, Tensor], Outlook]
 """From a pool's points and weights to the posterior on it."""

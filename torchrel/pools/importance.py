@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchrel.inputs.checks import check_count
 from torchrel.models.surrogates import Memory
-from torchrel.moments.outlook import Outlook
+from torchrel.moments.pool import Outlook
 from torchrel.pools.design import wide_design
 from torchrel.pools.draws import Draws, Look
 from torchrel.pools.mixture import Mixture, fit_mixture, tempered

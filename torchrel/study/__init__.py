@@ -1,1 +1,1 @@
-"""Ask/tell state, `Method`, stopping rules, `Result` and the journal."""
+"""Ask and tell: joins the record to the learner."""

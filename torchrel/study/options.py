@@ -9,7 +9,7 @@ from typing import Any, Literal, get_args
 import torch
 
 from torchrel.inputs.checks import check_count
-from torchrel.study.method import Method, describe_method
+from torchrel.learning.method import Method, describe_method
 
 OnError = Literal["skip", "failure", "raise"]
 System = str | Sequence[Sequence[str]] | None

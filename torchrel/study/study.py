@@ -12,16 +12,16 @@ from torch import Tensor
 
 from torchrel.inputs import Inputs, spec
 from torchrel.inputs.checks import check_count
-from torchrel.study import journal
-from torchrel.study.checkpoint import Checkpoint, Digests, digest
-from torchrel.study.learner import Learner
-from torchrel.study.ledger import Ledger
-from torchrel.study.method import Method, restore_method
+from torchrel.learning.learner import Learner
+from torchrel.learning.method import Method, restore_method
+from torchrel.learning.step import Step
+from torchrel.records import journal
+from torchrel.records.checkpoint import Checkpoint, Digests, digest
+from torchrel.records.ledger import Ledger
+from torchrel.records.outcomes import read_outcomes
+from torchrel.records.points import Space, check_aligned
+from torchrel.results.result import Result
 from torchrel.study.options import Noise, OnError, Options, System, choose_device, choose_seed
-from torchrel.study.outcomes import read_outcomes
-from torchrel.study.points import Space, check_aligned
-from torchrel.study.result import Result
-from torchrel.study.step import Step
 
 
 class Study:

@@ -13,7 +13,7 @@ from scipy import stats
 import torchrel as tr
 from tests.bookkeeping import PLANE_INPUTS, records, small_budgets, values, wavy
 from torchrel.inputs import Inputs, Normal
-from torchrel.study.checkpoint import Digests, digest
+from torchrel.records.checkpoint import Digests, digest
 from torchrel.study.study import Study
 
 pytestmark = small_budgets

@@ -5,7 +5,7 @@ from botorch.models.transforms import Log
 from numpy.testing import assert_allclose
 
 from tests.models.reference import joint, kriging, points, stock_gp, wavy_data
-from torchrel.models.fields import Shifted, field_of
+from torchrel.models.posteriors import Shifted, field_of
 
 
 @pytest.mark.parametrize("transforms", [False, True])

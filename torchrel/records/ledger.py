@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchrel.study.data import Evaluations
-from torchrel.study.interrupts import uninterrupted
-from torchrel.study.journal import Contents, Journal, Record, damaged
-from torchrel.study.outcomes import Outcome
-from torchrel.study.points import Array, Space
+from torchrel.records.data import Evaluations
+from torchrel.records.interrupts import uninterrupted
+from torchrel.records.journal import Contents, Journal, Record, damaged
+from torchrel.records.outcomes import Outcome
+from torchrel.records.points import Array, Space
 
 Point = tuple[float, ...]
 

@@ -14,14 +14,14 @@ from torchrel.explain.sample import Sample
 from torchrel.explain.tables import Table, Tabulated, json_ready, note_table
 from torchrel.explain.view import Prediction, View
 from torchrel.inputs import Inputs
-from torchrel.moments.outlook import Outlook
+from torchrel.models.margins import Margin
+from torchrel.moments.estimate import Estimate, reliability_index
+from torchrel.moments.pool import Outlook
 from torchrel.moments.systems import System
 from torchrel.pools.draws import Draws
-from torchrel.study.data import Evaluations
-from torchrel.study.display import component_table, summary_table
-from torchrel.study.estimate import Estimate, reliability_index
-from torchrel.study.margins import Margin
-from torchrel.study.points import Space
+from torchrel.records.data import Evaluations
+from torchrel.records.points import Space
+from torchrel.results.display import component_table, summary_table
 
 _PLAIN = (
     *("pf", "beta", "interval", "converged", "status"),

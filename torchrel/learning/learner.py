@@ -11,23 +11,23 @@ import torch
 
 from torchrel.inputs import Inputs
 from torchrel.inputs.features import PhysicalFeatures
+from torchrel.learning.crashes import crash_region
+from torchrel.learning.method import Method
+from torchrel.learning.report import Findings
+from torchrel.learning.step import DesignStep, LearningStep, Step
 from torchrel.models.choice import AutoKriging
+from torchrel.models.margins import LEAST_BIAS, Distrust, Surrogate, fit_margin
 from torchrel.models.surrogates import FixedKriging, Memory, OwnModel, Samples
 from torchrel.models.updates import PoolCache
-from torchrel.moments.outlook import Outlook
+from torchrel.moments.pool import Outlook
 from torchrel.moments.summary import VARIANCE_SAMPLE
 from torchrel.moments.systems import System
+from torchrel.pools.domain import Setting
 from torchrel.pools.draws import Draws
 from torchrel.pools.plain import PlainPool
-from torchrel.study.crashes import crash_region
-from torchrel.study.data import Evaluations
-from torchrel.study.interval_stop import IntervalStop
-from torchrel.study.margins import LEAST_BIAS, Surrogate, fit_margin
-from torchrel.study.method import Method
-from torchrel.study.report import Findings
-from torchrel.study.setting import Setting
-from torchrel.study.step import DesignStep, LearningStep, Step
-from torchrel.study.verdict import Distrust, Situation
+from torchrel.records.data import Evaluations
+from torchrel.stopping.assessment import Situation
+from torchrel.stopping.interval_stop import IntervalStop
 
 # A fit squares the values, and some solvers mark an unbounded margin with the largest float.
 _LARGEST_VALUE = 1e100

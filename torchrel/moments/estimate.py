@@ -4,8 +4,7 @@ import math
 from dataclasses import dataclass
 from statistics import NormalDist
 
-from torchrel.explain.view import Z_95
-
+Z_95 = NormalDist().inv_cdf(0.975)
 # Below this, the square of a probability nears the end of float64, and it has no variance.
 VANISHING = 1e-140
 

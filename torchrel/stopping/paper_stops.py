@@ -6,8 +6,8 @@ from typing import ClassVar
 
 from torchrel.acquisition.pointwise import eff
 from torchrel.models.surrogates import Memory
-from torchrel.study.audits import witness
-from torchrel.study.verdict import Situation, Verdict
+from torchrel.stopping.assessment import Situation, Verdict
+from torchrel.stopping.audits import witness
 
 # Steps without a failure seen or expected, after which the pool is taken to hold none.
 _PATIENCE = 10

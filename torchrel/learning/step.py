@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from torchrel.acquisition.selection import Criterion, rank
+from torchrel.learning.method import Method
+from torchrel.learning.report import Findings, empty_result
 from torchrel.models.surrogates import Memory
-from torchrel.study.data import Evaluations
-from torchrel.study.estimate import Estimate
-from torchrel.study.method import Method
-from torchrel.study.report import Findings, empty_result
-from torchrel.study.result import Result
-from torchrel.study.setting import Setting
-from torchrel.study.verdict import Verdict
+from torchrel.moments.estimate import Estimate
+from torchrel.pools.domain import Setting
+from torchrel.records.data import Evaluations
+from torchrel.results.result import Result
+from torchrel.stopping.assessment import Verdict
 
 # Distances in standard normal space: within the first, a point is one that was asked before, as
 # it may come back rounded; within the second, it is in the spot where a run failed.

@@ -5,23 +5,11 @@ from functools import cached_property
 
 from torch import Tensor
 
-from torchrel.models.fields import Field
+from torchrel.models.margins import Distrust
 from torchrel.models.surrogates import Memory
-from torchrel.moments.outlook import Outlook
-from torchrel.study.estimate import Estimate, interval_estimate
-from torchrel.study.setting import Setting
-
-
-@dataclass(frozen=True)
-class Distrust:
-    """The errors of one margin's surrogate that its own posterior leaves out."""
-
-    rivals: tuple[tuple[float, Field], ...] = ()
-    """Other posteriors that the data allow, with their probabilities."""
-    bias: float = 0.0
-    """The size of an error that all points share, in deviations."""
-    shocked: bool = False
-    """Whether g has ever been far from all that the surrogate expected, as at a new mode."""
+from torchrel.moments.estimate import Estimate, interval_estimate
+from torchrel.moments.pool import Outlook
+from torchrel.pools.domain import Setting
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchrel.models.fields import Field
+from torchrel.models.posteriors import Field
 from torchrel.models.process import block_rows
 from torchrel.moments.indicator import LARGEST_SCORE, normal_cdf
 

@@ -12,8 +12,8 @@ from torchrel.models.choice import AutoKriging
 from torchrel.models.surrogates import FixedKriging
 from torchrel.pools.importance import ImportancePool
 from torchrel.pools.plain import LatinHypercubePool, MonteCarloPool
-from torchrel.study.interval_stop import IntervalStop
-from torchrel.study.paper_stops import EFFStop, UStop, VariationStop
+from torchrel.stopping.interval_stop import IntervalStop
+from torchrel.stopping.paper_stops import EFFStop, UStop, VariationStop
 
 _KINDS: dict[str, Any] = {
     "surrogate": (AutoKriging, FixedKriging),

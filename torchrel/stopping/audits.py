@@ -6,7 +6,7 @@ A criterion looks where the surrogate doubts itself, and so never finds what it 
 import torch
 from torch import Tensor
 
-from torchrel.moments.outlook import Outlook
+from torchrel.moments.pool import Outlook
 from torchrel.pools.mixture import resample
 
 _AUDITS, _RAYS, _BISECTIONS = 2, 48, 11

@@ -6,10 +6,9 @@ from functools import cached_property
 
 from torchrel.models.calibration import Record, Widened
 from torchrel.models.choice import AutoKriging
-from torchrel.models.fields import Field
+from torchrel.models.posteriors import Field
 from torchrel.models.surrogates import Fitted, FixedKriging, Memory, OwnModel, Samples
 from torchrel.models.updates import PoolCache
-from torchrel.study.verdict import Distrust
 
 Surrogate = AutoKriging | FixedKriging | OwnModel
 
@@ -20,6 +19,18 @@ LEAST_BIAS = 0.2
 _BESIDE_THE_POINT, _SHORTFALL = 5.0, 0.7
 # An error of this many deviations, and this share of a typical value, is a shock.
 _SHOCK, _SHOCK_SIZE = 8.0, 0.2
+
+
+@dataclass(frozen=True)
+class Distrust:
+    """The errors of one margin's surrogate that its own posterior leaves out."""
+
+    rivals: tuple[tuple[float, Field], ...] = ()
+    """Other posteriors that the data allow, with their probabilities."""
+    bias: float = 0.0
+    """The size of an error that all points share, in deviations."""
+    shocked: bool = False
+    """Whether g has ever been far from all that the surrogate expected, as at a new mode."""
 
 
 @dataclass(frozen=True)

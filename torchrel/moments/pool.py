@@ -8,10 +8,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchrel.models.fields import Field
+from torchrel.models.posteriors import Field
 from torchrel.moments.indicator import normal_pdf
+from torchrel.moments.points import Sites
 from torchrel.moments.probability import cross_variance, independent_variance
-from torchrel.moments.sites import Sites
 from torchrel.moments.systems import System
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 
 from torchrel.explain.tables import Table
-from torchrel.study.estimate import Estimate, reliability_index
+from torchrel.moments.estimate import Estimate, reliability_index
 
 _MEANINGS = {
     "converged": "the stopping rule was met",

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from torch import Tensor
 
-from torchrel.study.data import Evaluations
-from torchrel.study.margins import Margin
+from torchrel.models.margins import Margin
+from torchrel.records.data import Evaluations
 
 # Errors that stay this many times what the surrogate expects mean that it does not fit.
 _MISFIT = 2.5

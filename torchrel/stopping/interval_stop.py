@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 
 from torchrel.models.surrogates import Memory
-from torchrel.moments.outlook import Outlook
-from torchrel.study.audits import plan_audits, witness
-from torchrel.study.estimate import VANISHING, interval_estimate, is_within, reliability_index
-from torchrel.study.probes import (
+from torchrel.moments.estimate import VANISHING, interval_estimate, is_within, reliability_index
+from torchrel.moments.pool import Outlook
+from torchrel.stopping.assessment import Situation, Verdict
+from torchrel.stopping.audits import plan_audits, witness
+from torchrel.stopping.probes import (
     Compass,
     confirm_accidents,
     follow_stray_failures,
     toward_failure,
 )
-from torchrel.study.verdict import Situation, Verdict
 
 # Evaluations, the audits among them, that must leave the interval within rtol once it is.
 _CONFIRMATIONS = 3

@@ -12,14 +12,14 @@ import pytest
 import torch
 from scipy.stats import norm
 
-from tests import results
-from tests.results import AWKWARD
+from tests import analyses
+from tests.analyses import AWKWARD
 
-every_kind = pytest.mark.parametrize("make", results.EVERY_KIND)
+every_kind = pytest.mark.parametrize("make", analyses.EVERY_KIND)
 
 
 def test_a_linear_margin_is_explained_as_by_its_closed_form():
-    explanation = results.linear().explain()
+    explanation = analyses.linear().explain()
     spread = math.sqrt(940)
     (mode,) = explanation.modes
     assert mode.beta == pytest.approx(100 / spread, abs=0.01)
@@ -32,25 +32,25 @@ def test_a_linear_margin_is_explained_as_by_its_closed_form():
 
 
 def test_the_learnt_four_branch_problem_has_four_modes_and_two_equal_inputs():
-    explanation = results.four_branch().explain()
+    explanation = analyses.four_branch().explain()
     assert [mode.beta for mode in explanation.modes] == pytest.approx([3] * 4, abs=0.1)
     assert explanation.importance == pytest.approx({"x1": 0.5, "x2": 0.5}, abs=0.08)
 
 
 def test_the_modes_of_a_system_name_their_margins():
-    first, second = results.series().explain().modes
+    first, second = analyses.series().explain().modes
     assert (first.margins, second.margins) == ((AWKWARD[2],), ("$<i>$",))
     assert first.share / second.share == pytest.approx(norm.sf(2.5) / norm.sf(2.8), rel=0.06)
 
 
 def test_a_botorch_model_of_ones_own_is_explained_beyond_its_small_pool():
-    explanation = results.own_model().explain()
+    explanation = analyses.own_model().explain()
     assert explanation.modes[0].point == pytest.approx({"x1": 1.2, "x2": 1.6}, abs=0.05)
     assert explanation.sensitivity["x2"].dbeta_dmean == pytest.approx(-0.8, rel=0.06)
 
 
 def test_a_classifier_gives_modes_and_chances_but_no_values():
-    result = results.pass_or_fail()
+    result = analyses.pass_or_fail()
     assert result.explain().modes[0].beta == pytest.approx(3 / math.sqrt(2), abs=0.4)
     assert "max_calls" in result.explain().notes[0]
     prediction = result.predict([[0, 0], [3, 3]])
@@ -62,14 +62,14 @@ def test_a_classifier_gives_modes_and_chances_but_no_values():
     ("on_error", "modes"), [("failure", {"g", "failed runs"}), ("skip", {"g"})]
 )
 def test_failed_runs_are_a_mode_only_if_they_count_as_failure(on_error, modes):
-    result = results.crashing(on_error)
+    result = analyses.crashing(on_error)
     assert {mode.margins[0] for mode in result.explain().modes} == modes
     prediction = result.predict([0, 3.5])
     assert prediction.value.tolist() == pytest.approx([2.5], abs=0.01)
     assert float(prediction.probability) == pytest.approx(float(on_error == "failure"), abs=0.1)
 
 
-@pytest.mark.parametrize("make", [results.no_failure, results.no_estimate, results.always_fails])
+@pytest.mark.parametrize("make", [analyses.no_failure, analyses.no_estimate, analyses.always_fails])
 def test_an_explanation_without_a_limit_state_is_empty_and_says_why(make):
     explanation = make().explain()
     assert explanation.importance == explanation.sensitivity == {}
@@ -77,7 +77,7 @@ def test_an_explanation_without_a_limit_state_is_empty_and_says_why(make):
 
 
 def test_explaining_repeats_itself_on_any_default_device_and_leaves_torch_alone():
-    result, state = results.linear(), torch.random.get_rng_state()
+    result, state = analyses.linear(), torch.random.get_rng_state()
     with torch.device("meta"), torch.inference_mode():
         again = replace(result).explain()
         assert result.predict(result.X).value.device == result.X.device
@@ -85,7 +85,7 @@ def test_explaining_repeats_itself_on_any_default_device_and_leaves_torch_alone(
     assert torch.equal(state, torch.random.get_rng_state())
 
 
-@pytest.mark.parametrize("make", [results.linear, results.series, results.one_input])
+@pytest.mark.parametrize("make", [analyses.linear, analyses.series, analyses.one_input])
 def test_predictions_at_the_evaluated_points_are_their_values_in_the_units_of_g(make):
     result = make()
     prediction = result.predict(result.X)
@@ -96,13 +96,13 @@ def test_predictions_at_the_evaluated_points_are_their_values_in_the_units_of_g(
 
 
 def test_the_band_ends_where_the_chance_of_failure_is_two_and_a_half_percent():
-    result = results.four_branch()
+    result = analyses.four_branch()
     prediction = result.predict(result.pool.x[::20])
     assert torch.equal(prediction.low <= 0, prediction.probability >= 0.025)
     assert torch.equal(prediction.high <= 0, prediction.probability >= 0.975)
 
 
-@pytest.mark.parametrize("make", [results.four_branch, results.series, results.crashing])
+@pytest.mark.parametrize("make", [analyses.four_branch, analyses.series, analyses.crashing])
 def test_the_predicted_chances_sum_to_pf_over_the_pool(make):
     result = make()
     total = result.pool.weights @ result.predict(result.pool.x).probability
@@ -120,18 +120,18 @@ def test_the_predicted_chances_sum_to_pf_over_the_pool(make):
     ],
 )
 def test_predict_takes_the_forms_that_tell_takes(X):
-    assert results.linear().predict(X).value.tolist() == pytest.approx([30], abs=0.5)
+    assert analyses.linear().predict(X).value.tolist() == pytest.approx([30], abs=0.5)
 
 
 def test_predict_gives_nothing_for_no_points():
-    assert results.series().predict([]).value.shape == (0, 2)
+    assert analyses.series().predict([]).value.shape == (0, 2)
 
 
 def test_predict_names_what_it_cannot_do():
     with pytest.raises(ValueError, match="row 1, idle = 2 is outside the support"):
-        results.linear().predict([[280, 200, 0.5], [280, 200, 2]])
+        analyses.linear().predict([[280, 200, 0.5], [280, 200, 2]])
     with pytest.raises(RuntimeError, match="no estimate yet"):
-        results.no_estimate().predict([0, 0])
+        analyses.no_estimate().predict([0, 0])
 
 
 @every_kind
@@ -141,14 +141,14 @@ def test_to_dict_survives_strict_json_unchanged(make):
 
 
 def test_to_dict_holds_the_numbers_and_the_evaluations_by_name():
-    result = results.series()
+    result = analyses.series()
     record = result.to_dict()
     assert (record["pf"], tuple(record["interval"])) == (result.pf, result.interval)
     assert record["X"][AWKWARD[1]] == result.X[:, 1].tolist()
     assert record["y"]["$<i>$"] == result.y[:, 1].tolist()
     assert record["components"]["$<i>$"]["beta"] == pytest.approx(2.8, abs=0.02)
-    assert results.no_estimate().to_dict()["pf"] is None
-    assert results.crashing().to_dict()["y"].count(None) == results.crashing().n_failed
+    assert analyses.no_estimate().to_dict()["pf"] is None
+    assert analyses.crashing().to_dict()["y"].count(None) == analyses.crashing().n_failed
 
 
 @every_kind
@@ -161,7 +161,7 @@ def test_a_result_pickles_with_its_surrogate(make):
 
 
 def test_the_table_states_the_estimate_in_plain_words():
-    result = results.linear()
+    result = analyses.linear()
     rows = dict(re.findall(r"^(\S.*?)  +(.*)", str(result), re.MULTILINE))
     assert float(rows["Failure probability"]) == pytest.approx(result.pf, rel=1e-3)
     ends = [float(end) for end in rows["95 % interval"].split(" to ")]
@@ -171,8 +171,8 @@ def test_the_table_states_the_estimate_in_plain_words():
 
 
 def test_the_table_never_shows_a_missing_estimate_as_a_number():
-    assert "Failure probability  below" in str(results.no_failure())
-    assert "Failure probability  no estimate yet" in str(results.no_estimate())
+    assert "Failure probability  below" in str(analyses.no_failure())
+    assert "Failure probability  no estimate yet" in str(analyses.no_estimate())
 
 
 @every_kind
@@ -188,7 +188,7 @@ def test_tables_print_on_any_terminal_without_control_characters(make, encoding)
 
 
 def test_names_stay_text_in_a_notebook():
-    result = results.series()
+    result = analyses.series()
     page = (result._repr_html_() + result.explain()._repr_html_()).replace("\x1b", "")
     root = ElementTree.fromstring(f"<div>{page}</div>")
     assert {"$<i>$", *AWKWARD[:2]} <= {"".join(cell.itertext()) for cell in root.iter("th")}

@@ -13,7 +13,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from torchrel.study.journal import replace_file
+from torchrel.records.journal import replace_file
 
 FILE_NAME = "checkpoint.json"
 # Goes up when the memory's keys change, since installs from git can share a release number.

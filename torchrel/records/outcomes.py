@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from torchrel.study.points import labels_of
+from torchrel.records.points import labels_of
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from torch.nn.functional import normalize
 
 from torchrel.pools.draws import Draws
 from torchrel.pools.mixture import clusters, resample
-from torchrel.study.verdict import Situation
+from torchrel.stopping.assessment import Situation
 
 _DIRECTIONS, _CANDIDATES = 900, 200
 # Farther out a probe sees more, but solvers and surrogates cope less well.

@@ -8,19 +8,19 @@ from typing import Any
 
 import torch
 
+from torchrel.learning.method import Method
+from torchrel.models.margins import Margin
 from torchrel.models.surrogates import Memory
-from torchrel.moments.outlook import Outlook
+from torchrel.moments.estimate import Estimate, is_within
+from torchrel.moments.pool import Outlook
 from torchrel.moments.summary import VARIANCE_SAMPLE
 from torchrel.moments.systems import System
-from torchrel.study import advice
-from torchrel.study.data import Evaluations
-from torchrel.study.estimate import Estimate, is_within
-from torchrel.study.margins import Margin
-from torchrel.study.method import Method
-from torchrel.study.probes import Compass
-from torchrel.study.result import Basis, Iteration, Pool, ReliabilityWarning, Result
-from torchrel.study.setting import Setting
-from torchrel.study.verdict import Situation, Verdict
+from torchrel.pools.domain import Setting
+from torchrel.records.data import Evaluations
+from torchrel.results import advice
+from torchrel.results.result import Basis, Iteration, Pool, ReliabilityWarning, Result
+from torchrel.stopping.assessment import Situation, Verdict
+from torchrel.stopping.probes import Compass
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import math
 
 from torchrel.models.classifier import fit_classifier
 from torchrel.models.surrogates import Fitted, Memory
-from torchrel.study.data import Evaluations
+from torchrel.records.data import Evaluations
 
 # A region has to explain the failed runs this many nats better than chance does.
 _LEAST_EVIDENCE = 2.0

@@ -10,13 +10,13 @@ from scipy.stats import norm
 
 import torchrel as tr
 from torchrel.models.calibration import Record, Widened
-from torchrel.models.fields import field_of
-from torchrel.moments.outlook import Outlook
+from torchrel.models.posteriors import field_of
+from torchrel.moments.estimate import interval_estimate, is_within
+from torchrel.moments.pool import Outlook
 from torchrel.moments.systems import System
 from torchrel.pools.draws import Draws
-from torchrel.study.audits import plan_audits
-from torchrel.study.estimate import interval_estimate, is_within
-from torchrel.study.probes import Compass
+from torchrel.stopping.audits import plan_audits
+from torchrel.stopping.probes import Compass
 
 DRAWS = Draws(0, 2, torch.device("cpu"))
 

@@ -1,0 +1,1 @@
+"""One step of the loop, and the `Method` that shapes it."""

@@ -1,0 +1,1 @@
+"""What was asked and told, in memory and on disk."""
