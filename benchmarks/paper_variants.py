@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import torch
+from msgspec import structs
 from torch import Tensor
 
 import torchrel as tr
@@ -18,9 +19,10 @@ from benchmarks.harness import base_parser, complete, positive
 from benchmarks.store import Record, Store
 from torchrel.acquisition import pointwise
 from torchrel.acquisition.pointwise import Pointwise, _inside, entropy
-from torchrel.models.surrogates import Fitted, Memory, Samples
+from torchrel.models.fixed import FixedState
+from torchrel.models.surrogates import FittedSurrogate, TrainingData
 from torchrel.moments.indicator import normal_pdf
-from torchrel.moments.points import Sites
+from torchrel.moments.points import ScoredPoints
 
 STORE = Store("paper_variants", key=("variant", "seed", "device"))
 
@@ -29,17 +31,21 @@ STORE = Store("paper_variants", key=("variant", "seed", "device"))
 class ShortKriging(tr.FixedKriging):
     """A likelihood search that stops 15 % short of the best length scales."""
 
-    def _fit(self, samples: Samples, memory: Memory) -> tuple[Fitted, Memory]:
-        memory = super()._fit(samples, memory)[1]
-        shorter = [value + math.log(0.85) for value in memory["theta"]]
-        return self._recall(samples, memory | {"theta": shorter}), memory
+    def fit(
+        self, training: TrainingData, state: FixedState | None
+    ) -> tuple[FittedSurrogate, FixedState]:
+        state = super().fit(training, state)[1]
+        shorter = tuple(value + math.log(0.85) for value in state.theta)
+        return self.rebuild(training, structs.replace(state, theta=shorter)), state
 
 
-def h_as_printed(self: Pointwise, sites: Sites, log_density: Tensor | None = None) -> Tensor:
+def h_as_printed(
+    self: Pointwise, points: ScoredPoints, log_density: Tensor | None = None
+) -> Tensor:
     """A.3, whose two densities are the same, so that they add up to one term."""
-    t = sites.mean / sites.std
-    logarithm = torch.log(math.sqrt(2 * math.pi) * sites.std + 0.5)
-    return (logarithm * _inside(2.0, t) - 2 * sites.std * normal_pdf(2 - t)).abs()
+    t = points.mean / points.std
+    logarithm = torch.log(math.sqrt(2 * math.pi) * points.std + 0.5)
+    return (logarithm * _inside(2.0, t) - 2 * points.std * normal_pdf(2 - t)).abs()
 
 
 def h_in_units(scale: float) -> AbstractContextManager[object]:

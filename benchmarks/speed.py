@@ -24,7 +24,7 @@ from benchmarks.harness import cost, stopwatch
 from benchmarks.peers.runner import time_rastrigin
 from benchmarks.rastrigin import PROBLEM
 from benchmarks.store import Record, Store
-from torchrel.models.posteriors import field_of
+from torchrel.models.posteriors import posterior_of
 from torchrel.moments import indicator_covariance
 
 STORE = Store("speed", key=("part", "case", "seed", "device"))
@@ -78,7 +78,7 @@ def covariance(case: int | str, seed: int, device: str) -> Record:
     if case == SMOOTH:
         x = result.X[: rastrigin.INITIAL_DESIGN]
         model = tr.Kriging(x, 2 - x[:, :1] - 0.2 * x[:, 1:].square(), lengthscale=3.0)
-    field = field_of(model)
+    field = posterior_of(model)
     mean, std = field.marginals(result.pool.x)
     doubtful = (mean / std).abs().argsort()[:points]
     x, std, scores = result.pool.x[doubtful], std[doubtful], -(mean / std)[doubtful]
@@ -121,7 +121,7 @@ def prediction(case: str, seed: int, device: str) -> Record:
     def by_posterior(targets: Tensor, chunk: int) -> list[tuple[Tensor, Tensor]]:
         return [(each.mean, each.variance) for each in map(peer.posterior, targets.split(chunk))]
 
-    field = field_of(model)
+    field = posterior_of(model)
     # Both fill their caches before the clock starts.
     field.marginals(pool[:TRIAL_POINTS])
     by_posterior(x, len(x))

@@ -15,12 +15,16 @@ from pathlib import Path
 import pytest
 
 import torchrel as tr
+from torchrel.acquisition.rule import SelectionRule
 from torchrel.explain.explanation import Explanation
 from torchrel.explain.influence import Sensitivity
 from torchrel.explain.modes import Mode
 from torchrel.explain.view import Prediction
+from torchrel.models.surrogates import Surrogate
 from torchrel.moments.estimate import Estimate
+from torchrel.pools import pool as pools
 from torchrel.results.result import Iteration, Pool
+from torchrel.stopping.rule import StoppingRule
 
 PAGE = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
 ROWS = [line.split("|")[1:3] for line in PAGE.splitlines() if line.startswith("| ")]
@@ -43,6 +47,7 @@ PROMISED = {
     "problems.": "Problem get names",
 }
 PUBLIC = [prefix + name for prefix, names in PROMISED.items() for name in names.split()]
+INTERFACES = (Surrogate, pools.Pool, SelectionRule, StoppingRule)
 RETURNED = {"Result", "moments.Moments", "problems.Problem"}
 
 
@@ -58,9 +63,11 @@ def arguments(function):
 
 
 def members(cls):
-    """Those without an underscore, less the ones that a library's base class asks for."""
+    """Those without an underscore, less the ones that a library or an interface asks for."""
     ours = [base for base in cls.__mro__ if base.__module__.startswith("torchrel")]
-    theirs = {name for base in cls.__mro__ if base not in ours for name in vars(base)}
+    ours = [base for base in ours if base not in INTERFACES]
+    bases = [base for base in cls.__mro__ if base not in ours]
+    theirs = {name for base in bases for name in (*vars(base), *inspect.get_annotations(base))}
     names = {name for base in ours for name in (*vars(base), *inspect.get_annotations(base))}
     return {name for name in names - theirs if not name.startswith("_")}
 

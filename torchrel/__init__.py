@@ -26,7 +26,7 @@ from torchrel.inputs import (
 from torchrel.learning.method import Method, paper_method
 from torchrel.models import Kriging
 from torchrel.models.choice import AutoKriging
-from torchrel.models.surrogates import FixedKriging
+from torchrel.models.fixed import FixedKriging
 from torchrel.pools.importance import ImportancePool
 from torchrel.pools.plain import LatinHypercubePool, MonteCarloPool
 from torchrel.results.result import ReliabilityWarning, Result

@@ -15,6 +15,7 @@ from torchrel.evaluation.progress import Progress
 from torchrel.inputs import Inputs
 from torchrel.learning.method import Method
 from torchrel.results.result import Result
+from torchrel.study.loop import Loop
 from torchrel.study.options import Noise, OnError, System
 from torchrel.study.study import Study, check_inputs
 
@@ -80,58 +81,61 @@ def analyze(
         device=device,
     )
     in_rounds = batch_size > 1 or workers == 1 or (workers is None and executor is None)
+    loop = study._loop
     with study:
-        if study._ledger.journal is not None:
-            study._ledger.journal.busy = True
+        if loop.ledger.journal is not None:
+            loop.ledger.journal.busy = True
         if data is not None:
-            study._tell(*data, skip_known=True)
-        study._check_margins()
+            loop.tell(*data, skip_known=True)
+        loop.check_margins()
         with contextlib.closing(Progress(progress)) as bar:
-            runs = Dispatcher(study, g, place, bar, vectorized=vectorized, in_rounds=in_rounds)
+            runs = Dispatcher(loop, g, place, bar, vectorized=vectorized, in_rounds=in_rounds)
             try:
                 with runs:
-                    (_run_in_rounds if in_rounds else _run_asynchronously)(study, runs, bar)
-                    bar.set_estimate(study._assess().estimate)
+                    (_run_in_rounds if in_rounds else _run_asynchronously)(loop, runs, bar)
+                    bar.set_estimate(loop.assess().estimate)
                     runs.conclude()
                 return study.result()
             except BaseException as error:
-                _attach(error, study, runs.unrecorded)
+                _attach(error, study, loop, runs.unrecorded)
                 raise
 
 
-def _run_in_rounds(study: Study, runs: Dispatcher, bar: Progress) -> None:
+def _run_in_rounds(loop: Loop, runs: Dispatcher, bar: Progress) -> None:
     runs.finish_round()
-    while not study.done:
-        step = study._assess()
+    while not loop.done:
+        step = loop.assess()
         bar.set_estimate(step.estimate)
-        runs.queue += study._ask(step.design_remaining or study._options.batch_size)
+        runs.queue += loop.ask(step.design_remaining or loop.options.batch_size)
         runs.finish_round()
 
 
-def _run_asynchronously(study: Study, runs: Dispatcher, bar: Progress) -> None:
-    while not study.done or runs.busy:
-        step = study._assess()
+def _run_asynchronously(loop: Loop, runs: Dispatcher, bar: Progress) -> None:
+    while not loop.done or runs.busy:
+        step = loop.assess()
         bar.set_estimate(step.estimate)
-        if study.done:
+        if loop.done:
             # The runs in flight are paid for. They join the data, which are then judged again.
             runs.drain()
             continue
-        wanted = max(step.design_remaining - len(study._ledger.pending), runs.vacancies())
-        if wanted > 0 and study._unasked > 0:
-            runs.queue += study._ask(wanted)
+        wanted = max(step.design_remaining - len(loop.ledger.pending), runs.vacancies())
+        if wanted > 0 and loop.unasked > 0:
+            runs.queue += loop.ask(wanted)
         runs.advance()
 
 
-def _attach(error: Any, study: Study, unrecorded: list[tuple[torch.Tensor, Any]]) -> None:
+def _attach(
+    error: Any, study: Study, loop: Loop, unrecorded: list[tuple[torch.Tensor, Any]]
+) -> None:
     """Let the exception carry all that was paid for, and say so."""
     way_on = "analyze(..., data=error.study.data) goes on from them"
-    if study._directory is not None:
-        way_on = f"they are in {study._directory} too, and the same call resumes from there"
+    if loop.directory is not None:
+        way_on = f"they are in {loop.directory} too, and the same call resumes from there"
     with contextlib.suppress(AttributeError):  # An exception class may be frozen.
         error.study, error.unrecorded = study, unrecorded
-        if study._ledger.margins is not None:
+        if loop.ledger.margins is not None:
             error.add_note(
-                f"The {len(study._ledger.runs)} evaluation(s) so far are kept in this exception's "
+                f"The {len(loop.ledger.runs)} evaluation(s) so far are kept in this exception's "
                 f"`study` (at a prompt: error = sys.last_value); {way_on}."
             )
         if unrecorded:

@@ -12,7 +12,7 @@ from benchmarks.rastrigin import INITIAL_DESIGN, PROBLEM
 from benchmarks.report.paper import PAPER_BATCHES
 from benchmarks.report.text import count, mean_of, select
 from benchmarks.store import Record
-from torchrel.models.posteriors import field_of
+from torchrel.models.posteriors import posterior_of
 
 _EXTENT = 4.5
 _STAGES = (0.1, 0.3, 0.6, 1.0)
@@ -32,7 +32,7 @@ def limit_states(run: Record) -> Figure:
         # A study fits the Kriging within the paper's bounds on the length scales.
         study = tr.Study(PROBLEM.inputs, method=tr.paper_method("u"), seed=run["seed"])
         study.tell(x, PROBLEM.g(x))
-        mean = field_of(study.result().model).marginals(grid)[0].view(len(axis), -1).T
+        mean = posterior_of(study.result().model).marginals(grid)[0].view(len(axis), -1).T
         axes.contourf(axis, axis, truth, [float(truth.min()), 0], colors=_GREY)
         axes.contour(axis, axis, mean, [0], colors=_BLUE, linewidths=1)
         axes.plot(*x[:-DRAWN_SIZE].T, "k.", markersize=3)

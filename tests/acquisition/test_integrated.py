@@ -15,10 +15,10 @@ from tests.models.reference import (
 )
 from torchrel import Criterion, Kriging
 from torchrel.acquisition import SUR, OptimalWCO
-from torchrel.acquisition.selection import rank
-from torchrel.moments.points import Sites
-from torchrel.moments.pool import Term
+from torchrel.models.surrogates import FittedSurrogate
+from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.probability import row_sums
+from torchrel.moments.systems import System
 
 POOL = points(30, seed=1)
 WEIGHTS = tensor(np.random.default_rng(2).uniform(0.5, 1.5, 30) / 30)
@@ -77,16 +77,21 @@ def test_sur_with_a_pending_point_is_the_further_drop(batch, fantasies, toleranc
     assert_allclose(sur(CANDIDATES[:3, None]), drops, rtol=tolerance)
 
 
+def pick(name, process, u, waiting):
+    """As a study picks: the best point's index, and the posterior on the pool."""
+    pool = PoolPosterior.of(System.of([[0]]), [process], u, None)
+    fitted, allowed = FittedSurrogate(process, "", None), torch.ones(len(u), dtype=torch.bool)
+    return Criterion(name).rank(pool, [fitted], waiting, allowed)[0], pool.margins[0]
+
+
 @pytest.mark.parametrize(("name", "kind"), [("wco", OptimalWCO), ("sur", SUR)])
 @pytest.mark.parametrize(("n", "pending"), [(8, 0), (12, 0), (16, 0), (16, 1)])
 def test_a_studys_screened_pick_is_within_one_per_cent_of_the_exact_best(name, kind, n, pending):
     model, pool = kriging(n), points(2500, seed=n)
-    terms = [Term(model._process, Sites.of(model._process, pool))]
-    allowed = torch.ones(len(pool), dtype=torch.bool)
-    best = rank(Criterion(name), terms, [0.0], WAITING[:pending], allowed)[0]
+    best, scored = pick(name, model._process, pool, WAITING[:pending])
     exact = kind(model, pool, exact=True, X_pending=WAITING[:pending])(pool[:, None])
     # A study keeps sur to points whose own sign is in doubt. wco's best is one of those anyway.
-    rivals = exact[terms[0].sites.doubt > 0.01] if name == "sur" else exact
+    rivals = exact[scored.doubt > 0.01] if name == "sur" else exact
     assert exact[best] >= 0.99 * rivals.max()
 
 
@@ -94,12 +99,11 @@ def test_a_studys_screened_pick_is_within_one_per_cent_of_the_exact_best(name, k
 def test_wco_finds_its_best_among_the_most_doubtful_of_many_candidates(seed):
     x = 1.5 * points(30, seed=seed)
     process = Kriging(x, (3 * x).sin().sum(1, True), lengthscale=0.3, variance=1.0)._process
-    terms = [Term(process, Sites.of(process, points(4000, seed=9)))]
-    allowed = torch.ones(4000, dtype=torch.bool)
-    assert (terms[0].sites.doubt > 0.01).sum() > 2500
-    best = rank(Criterion("wco"), terms, [0.0], WAITING[:0], allowed)[0]
-    sites = terms[0].sites
-    exact = 2 * row_sums(process, sites, sites) - sites.probability * (1 - sites.probability) / 4000
+    best, scored = pick("wco", process, points(4000, seed=9), WAITING[:0])
+    assert (scored.doubt > 0.01).sum() > 2500
+    exact = (
+        2 * row_sums(process, scored, scored) - scored.probability * (1 - scored.probability) / 4000
+    )
     assert exact[best] >= 0.99 * exact.max()
 
 

@@ -131,8 +131,8 @@ def test_a_study_restored_between_refits_continues_exactly(parts, tmp_path):
         x = plain.ask()
         assert torch.equal(tr.Study.load(tmp_path).ask(), x)
         assert tr.Study.load(tmp_path).result().history == plain.result().history
-        (margin,) = plain._assess().memory["margins"]
-        kept += margin["surrogate"]["count"] < margin["count"]
+        (margin,) = plain._loop.assess().state.margins
+        kept += margin.surrogate.fitted < margin.count
     assert kept >= 2
 
 

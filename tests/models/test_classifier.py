@@ -28,10 +28,10 @@ def test_propagation_matches_rejection_sampling_of_the_labels(blur):
 
 def test_the_classifier_is_sure_far_from_the_boundary_and_unsure_on_it():
     u = 2 * points(60)
-    fitted, _ = fit_classifier(u, u.sum(1) < 1, {})
+    fitted, _ = fit_classifier(u, u.sum(1) < 1, None)
     new = points(2000, seed=1)
-    mean, std = fitted.field.marginals(new)
+    mean, std = fitted.posterior.marginals(new)
     failing, distance = stats.norm.cdf(-mean / std), (new.sum(1) - 1).numpy() / 2**0.5
     assert failing[distance < -1].mean() < 0.05 and failing[distance > 1].mean() > 0.95
     assert 0.1 < failing[abs(distance) < 0.05].mean() < 0.9
-    assert torch.equal(fitted.field.marginals(u)[0] > 0, u.sum(1) < 1)
+    assert torch.equal(fitted.posterior.marginals(u)[0] > 0, u.sum(1) < 1)

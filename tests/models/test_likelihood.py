@@ -7,7 +7,7 @@ from tests.models.reference import correlation, joint, points, regressors, tenso
 from torchrel.models.forms import Form
 from torchrel.models.kriging import Standardizer
 from torchrel.models.likelihood import Likelihood
-from torchrel.models.surrogates import Fitted
+from torchrel.models.surrogates import FittedSurrogate
 from torchrel.models.warps import WARPS, Warp
 
 Z = points(18, 3)
@@ -29,7 +29,7 @@ CASES = [
     (Form(linear=True, additive=True, noisy=True, warp="asinh"), None),
 ]
 every_form = pytest.mark.parametrize(
-    ("form", "noise"), CASES, ids=[f.key + "/known" * (n is not None) for f, n in CASES]
+    ("form", "noise"), CASES, ids=[f.describe() + "/known" * (n is not None) for f, n in CASES]
 )
 both_likelihoods = pytest.mark.parametrize("restricted", [False, True])
 
@@ -93,9 +93,11 @@ def test_the_gradient_is_that_of_finite_differences(form, noise, restricted):
 @pytest.mark.parametrize("features", [torch.nn.Identity(), Standardizer.of(3 * Z)])
 def test_a_results_model_has_the_posterior_that_the_study_used(form, noise, features):
     point = Likelihood(form, features(Z), Y, noise, True).at(parameters(form, 3))
-    fitted, new = Fitted.of(form, point, Z, features), points(5, 3, seed=1)
+    fitted, new = FittedSurrogate.of(form, point, Z, features), points(5, 3, seed=1)
     mean, covariance = joint(fitted.model(), new)
-    assert_allclose([mean, covariance.diagonal() ** 0.5], fitted.field.marginals(new), atol=1e-6)
+    assert_allclose(
+        [mean, covariance.diagonal() ** 0.5], fitted.posterior.marginals(new), atol=1e-6
+    )
 
 
 @pytest.mark.parametrize("name", WARPS)

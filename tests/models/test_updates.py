@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose
 
 from tests.models.reference import dense_posterior, points, wavy
 from torchrel import FixedKriging
+from torchrel.models.fixed import FixedState
 from torchrel.models.process import Process
-from torchrel.models.surrogates import Samples
+from torchrel.models.surrogates import TrainingData
 from torchrel.models.updates import PoolCache
 
 POOL = points(300, seed=1)
@@ -22,8 +23,8 @@ def bumpy(u):
 
 def fitted(surrogate, count, n, noise=None, theta=(-1.6, -1.4)):
     """On `n` points, with parameters that date from `count`."""
-    memory = {"theta": [*theta, *[-5.0] * (noise is not None)], "count": count}
-    return surrogate._recall(Samples(U[:n], bumpy(U[:n]), noise), memory)
+    state = FixedState((*theta, *[-5.0] * (noise is not None)), count, count, count)
+    return surrogate.rebuild(TrainingData(U[:n], bumpy(U[:n]), noise), state)
 
 
 @settings(max_examples=20)
@@ -36,8 +37,8 @@ def fitted(surrogate, count, n, noise=None, theta=(-1.6, -1.4)):
 def test_an_updated_pool_has_the_posterior_of_the_dense_formula(kernel, trend, count, more):
     n = count + more
     now = fitted(FixedKriging(kernel, trend), count, n)
-    mean, std = now.through(PoolCache()).field.marginals(POOL)
-    prior = now.field.prior
+    mean, std = now.through(PoolCache()).posterior.marginals(POOL)
+    prior = now.posterior.prior
     lengthscale = (prior.covariance.lengthscale * prior.features.scale).numpy()
     expected, covariance = dense_posterior(
         U[:n], bumpy(U[:n]), POOL, kernel, trend, lengthscale, prior.variance
@@ -56,12 +57,12 @@ def test_a_hit_skips_the_old_rows_and_gives_the_bits_of_a_miss(noise, monkeypatc
 
     monkeypatch.setattr(Process, "sweep", spy)
     steps = [fitted(FixedKriging(), 60, n, noise) for n in (60, 61, 65)]
-    hits = [step.through(cache).field.marginals(POOL) for step in steps]
+    hits = [step.through(cache).posterior.marginals(POOL) for step in steps]
     assert skips == [0, 60, 60]
     for step, hit in zip(steps, hits, strict=True):
-        miss = step.through(pickle.loads(pickle.dumps(cache))).field.marginals(POOL)
+        miss = step.through(pickle.loads(pickle.dumps(cache))).posterior.marginals(POOL)
         assert all(map(torch.equal, hit, miss))
-        assert_allclose(hit[1], step.field.marginals(POOL)[1], rtol=1e-6)
+        assert_allclose(hit[1], step.posterior.marginals(POOL)[1], rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -70,22 +71,22 @@ def test_a_hit_skips_the_old_rows_and_gives_the_bits_of_a_miss(noise, monkeypatc
 )
 def test_another_pool_or_another_fit_is_never_served_from_the_cache(count, theta, pool):
     cache = PoolCache()
-    fitted(FixedKriging(), 20, 20).through(cache).field.marginals(POOL)
+    fitted(FixedKriging(), 20, 20).through(cache).posterior.marginals(POOL)
     later = fitted(FixedKriging(), count, 23, theta=theta)
-    found = later.through(cache).field.marginals(pool)[1]
-    assert_allclose(found, later.field.marginals(pool)[1], rtol=1e-6)
+    found = later.through(cache).posterior.marginals(pool)[1]
+    assert_allclose(found, later.posterior.marginals(pool)[1], rtol=1e-6)
 
 
 def test_parameters_are_kept_until_new_data_speak_against_them():
     surrogate, y = FixedKriging("matern52"), bumpy(U)
-    first, memory = surrogate._fit(Samples(U[:100], y[:100]), {})
-    expected = first.field.marginals(U[100:101])[0]
+    first, state = surrogate.fit(TrainingData(U[:100], y[:100]), None)
+    expected = first.posterior.marginals(U[100:101])[0]
 
     def after(value):
-        return surrogate._fit(Samples(U[:101], torch.cat([y[:100], value])), memory)
+        return surrogate.fit(TrainingData(U[:101], torch.cat([y[:100], value])), state)
 
     quiet, kept = after(expected)
-    assert kept["theta"] == memory["theta"]
-    assert quiet.field.marginals(U[100:101])[1] < 1e-4
+    assert kept.theta == state.theta
+    assert quiet.posterior.marginals(U[100:101])[1] < 1e-4
     refitted = after(expected + 30)[1]
-    assert refitted["count"] == 101 and sum(refitted["theta"]) < sum(memory["theta"]) - 0.1
+    assert refitted.fitted == 101 and sum(refitted.theta) < sum(state.theta) - 0.1

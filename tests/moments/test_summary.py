@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from tests.models.reference import indicator_matrix, joint, kriging, points, stock_gp, tensor
 from torchrel.acquisition import OptimalWCO
 from torchrel.moments import failure_moments
-from torchrel.moments.points import Sites
+from torchrel.moments.points import ScoredPoints
 from torchrel.moments.probability import row_sums
 
 POOL = points(150, seed=1)
@@ -39,7 +39,7 @@ def test_the_moments_are_those_of_the_papers_dense_sums(quadrature, tolerance):
     assert moments.independent_variance == pytest.approx(matrix.trace() / 700**2)
     assert moments.variance == pytest.approx(matrix.mean(), rel=tolerance)
 
-    sites = Sites.of(model._process, pool)
+    sites = ScoredPoints.of(model._process, pool)
     sums = row_sums(model._process, sites, sites[sites.uncertain], quadrature).numpy()
     assert abs(sums - matrix.mean(1)).max() < tolerance * matrix.mean(1).max()
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from tests.models.reference import joint, kriging, points, tensor, wavy, wavy_data
 from torchrel import Kriging
-from torchrel.moments.pool import Outlook
+from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.systems import System
 
 STATES = np.array(list(itertools.product([False, True], repeat=4)))
@@ -61,7 +61,7 @@ def test_a_systems_variance_covers_that_of_sampled_paths_within_a_factor_of_two(
     paths = np.stack([rng.multivariate_normal(*joint(m, pool), 10_000) for m in models], -1)
     sampled = failing(cut_sets, paths <= 0).mean(1)
     fields = [model._process for model in models]
-    outlook = Outlook.of(System.of(cut_sets), fields, pool, pool.new_full((200,), 1 / 200))
+    outlook = PoolPosterior.of(System.of(cut_sets), fields, pool, pool.new_full((200,), 1 / 200))
     assert outlook.pf == pytest.approx(sampled.mean(), rel=0.02)
     variance = outlook.cross_variance(1000) + outlook.independent_variance
     assert 0.9 < variance / sampled.var() < 2.1

@@ -1,4 +1,3 @@
-import json
 import math
 from dataclasses import dataclass
 from functools import partial
@@ -11,7 +10,7 @@ from scipy import stats
 
 from tests.models.reference import tensor
 from torchrel import ImportancePool
-from torchrel.moments.pool import Outlook
+from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.systems import System
 from torchrel.pools.design import wide_design
 from torchrel.pools.draws import Draws
@@ -36,12 +35,11 @@ def plane(beta):
 
 def estimate(g, dim, seed, cov):
     """As a study uses the pool: a few steps of adaptation, then the final sample."""
-    pool, draws, memory = ImportancePool(), Draws(seed, dim, CPU), {}
-    look = partial(Outlook.of, System.of([[0]]), [Known(g)])
+    pool, draws, state = ImportancePool(), Draws(seed, dim, CPU), None
+    predict = partial(PoolPosterior.of, System.of([[0]]), [Known(g)])
     for step in range(3):
-        outlook, memory = pool._survey(look, draws, memory, step, tensor(np.zeros((0, dim))))
-        memory = json.loads(json.dumps(memory))
-    return pool._refine(look, draws, memory, 3, outlook, cov)[0]
+        drawn, state = pool.draw(predict, draws, state, step, tensor(np.zeros((0, dim))))
+    return pool.refine(predict, draws, state, 3, drawn, cov)[0]
 
 
 @pytest.mark.parametrize(
@@ -58,26 +56,26 @@ def estimate(g, dim, seed, cov):
     ids=["half", "one input", "1e-9", "30 inputs", "six modes", "ring", "corner"],
 )
 def test_the_weights_give_the_closed_form_pf_within_the_stated_error(g, dim, pf):
-    outlook = estimate(g, dim, seed=0, cov=0.015)
-    assert outlook.sampling_cov <= 0.015
-    found = float(outlook.weights @ (g(outlook.u) <= 0).double())
-    assert found == pytest.approx(pf, rel=3.5 * outlook.sampling_cov)
+    drawn = estimate(g, dim, seed=0, cov=0.015)
+    assert drawn.sampling_cov <= 0.015
+    found = float(drawn.weights @ (g(drawn.u) <= 0).double())
+    assert found == pytest.approx(pf, rel=3.5 * drawn.sampling_cov)
 
 
 def test_a_mixtures_weights_are_unbiased_and_its_stated_variance_is_safe():
     centres, widths = tensor([[2.5, 2.0], [-1.0, 3.0]]), tensor([[0.5, 0.9], [1.0, 0.3]])
     mixture = Mixture(centres, tensor([3.0, 1.0]), widths)
     draws = Draws(0, 2, CPU)
-    outlooks = [
-        Outlook.of(System.of([[0]]), [Known(plane(3.5))], *mixture.sample(draws, generator, 1001))
+    drawns = [
+        PoolPosterior.of(
+            System.of([[0]]), [Known(plane(3.5))], *mixture.sample(draws, generator, 1001)
+        )
         for generator in np.random.default_rng(0).spawn(200)
     ]
-    found = np.array([outlook.pf for outlook in outlooks])
+    found = np.array([drawn.pf for drawn in drawns])
     assert found.mean() == pytest.approx(stats.norm.sf(3.5), abs=3.5 * stats.sem(found))
-    assert np.mean([outlook.sampling_variance for outlook in outlooks]) > 0.8 * found.var()
-    moments = [
-        [o.weights.sum(), o.weights @ o.u[:, 0], o.weights @ o.u[:, 1] ** 2] for o in outlooks
-    ]
+    assert np.mean([drawn.sampling_variance for drawn in drawns]) > 0.8 * found.var()
+    moments = [[o.weights.sum(), o.weights @ o.u[:, 0], o.weights @ o.u[:, 1] ** 2] for o in drawns]
     assert_allclose(np.mean(moments, 0), [1, 0, 1], atol=0.03)
 
 

@@ -9,21 +9,21 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 import torchrel as tr
-from torchrel.models.calibration import Record, Widened
-from torchrel.models.posteriors import field_of
+from torchrel.models.calibration import PredictionErrors, Widened
+from torchrel.models.posteriors import posterior_of
 from torchrel.moments.estimate import interval_estimate, is_within
-from torchrel.moments.pool import Outlook
+from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.systems import System
 from torchrel.pools.draws import Draws
 from torchrel.stopping.audits import plan_audits
-from torchrel.stopping.probes import Compass
+from torchrel.stopping.probes import ModeDirections
 
 DRAWS = Draws(0, 2, torch.device("cpu"))
 
 
 def field(g, count=12):
     x = 3 * DRAWS.normal(DRAWS.generator("data"), count)
-    return field_of(tr.Kriging(x, g(x).unsqueeze(1), lengthscale=8.0))
+    return posterior_of(tr.Kriging(x, g(x).unsqueeze(1), lengthscale=8.0))
 
 
 @given(st.floats(1e-12, 1 - 1e-9), st.floats(0, 100))
@@ -40,7 +40,7 @@ def test_a_small_error_gives_the_normal_interval():
 
 
 def test_a_long_record_of_errors_of_three_deviations_widens_threefold():
-    record = Record([3.0, -3.0] * 20, [0.3] * 40)
+    record = PredictionErrors([3.0, -3.0] * 20, [0.3] * 40)
     small, large = record.factor(DRAWS.tensor([0.1, 10.0])).tolist()
     assert small == pytest.approx(3, rel=0.01)
     assert large == 1
@@ -48,14 +48,16 @@ def test_a_long_record_of_errors_of_three_deviations_widens_threefold():
 
 
 def test_errors_within_expectation_never_narrow_but_may_lean():
-    record = Record([0.5] * 60, [0.1] * 60)
+    record = PredictionErrors([0.5] * 60, [0.1] * 60)
     assert record.factor(DRAWS.tensor([0.2])).item() == 1
     assert 0.4 < record.lean <= 0.5
 
 
 def test_widening_keeps_the_mean_and_the_correlations():
     plain, x = field(lambda x: x[:, 0].sin()), 4 * DRAWS.normal(DRAWS.generator("new"), 20)
-    widened = Widened(plain, Record([4.0] * 5, [float(plain.marginals(x)[1].median())] * 5), 1.0)
+    widened = Widened(
+        plain, PredictionErrors([4.0] * 5, [float(plain.marginals(x)[1].median())] * 5), 1.0
+    )
     (mean, std), (same_mean, wider) = plain.marginals(x), widened.marginals(x)
     assert torch.equal(mean, same_mean)
     assert (wider / std).min() < 2 < (wider / std).max()
@@ -66,8 +68,8 @@ def test_widening_keeps_the_mean_and_the_correlations():
 
 
 def test_probes_in_a_plane_meet_nearly_every_half_space_at_their_distance():
-    compass = Compass.of(DRAWS)
-    probes = compass.plan(torch.ones(len(compass.directions), dtype=bool), 4.0, 0, 10, 0.01)
+    modes = ModeDirections.of(DRAWS)
+    probes = modes.plan(torch.ones(len(modes.directions), dtype=bool), 4.0, 0, 10, 0.01)
     angles = torch.linspace(0, 2 * math.pi, 720, dtype=torch.float64)
     reach = (torch.stack([angles.cos(), angles.sin()], 1) @ probes.T).amax(1)
     assert (reach >= 4).double().mean() > 0.95
@@ -76,9 +78,9 @@ def test_probes_in_a_plane_meet_nearly_every_half_space_at_their_distance():
 
 def test_audits_lie_on_the_limit_state_away_from_what_was_evaluated():
     u = DRAWS.normal(DRAWS.generator("pool"), 20_000)
-    outlook = Outlook.of(System.of([[0]]), [field(lambda x: 2 - x[:, 0])], u, u[:, 0] * 0 + 5e-5)
+    pool = PoolPosterior.of(System.of([[0]]), [field(lambda x: 2 - x[:, 0])], u, u[:, 0] * 0 + 5e-5)
     evaluated = DRAWS.tensor([[2.0, 0.0]])
-    audits = plan_audits(outlook, evaluated, None)
+    audits = plan_audits(pool, evaluated, None)
     assert audits[:, 0].tolist() == pytest.approx([2, 2], abs=0.01)
     assert audits[:, 1].min() < -0.5 < 0.5 < audits[:, 1].max()
 
@@ -86,7 +88,7 @@ def test_audits_lie_on_the_limit_state_away_from_what_was_evaluated():
 def test_an_evaluation_off_the_limit_state_does_not_attest_it():
     u = DRAWS.normal(DRAWS.generator("pool"), 20_000)
     both_sides = field(lambda x: 4 - x[:, 0] ** 2)
-    outlook = Outlook.of(System.of([[0]]), [both_sides], u, u[:, 0] * 0 + 5e-5)
+    pool = PoolPosterior.of(System.of([[0]]), [both_sides], u, u[:, 0] * 0 + 5e-5)
     evaluated = DRAWS.tensor([[0, 0], [2, 0.7], [2, -0.7], [-2.3, 0.7], [-2.3, -0.7]])
-    audits = plan_audits(outlook, evaluated, 4 - evaluated[:, 0] ** 2)
+    audits = plan_audits(pool, evaluated, 4 - evaluated[:, 0] ** 2)
     assert audits[0, 0] == pytest.approx(-2, abs=0.05)

@@ -47,9 +47,9 @@ def test_asking_never_goes_past_the_budget():
 def test_the_data_are_assessed_once_for_each_change(monkeypatch):
     seen, assess = [], Learner.assess
 
-    def counting(self, data, memory):
+    def counting(self, data, state):
         seen.append(len(data.x))
-        return assess(self, data, memory)
+        return assess(self, data, state)
 
     monkeypatch.setattr(Learner, "assess", counting)
     study = Study(PLANE_INPUTS, seed=0)

@@ -17,10 +17,10 @@ from torch import Tensor
 from torchrel.acquisition.integrated import Integrated, screen
 from torchrel.acquisition.pending import BatchRule, Fantasies, Pending
 from torchrel.acquisition.pointwise import IN_LOGARITHMS, Pointwise
-from torchrel.models.posteriors import Shifted, checked_points, field_of
+from torchrel.models.posteriors import Shifted, checked_points, posterior_of
 from torchrel.moments.indicator import check_quadrature
-from torchrel.moments.points import Sites
-from torchrel.moments.summary import pool_sites
+from torchrel.moments.points import ScoredPoints
+from torchrel.moments.summary import score_pool
 
 # Up to this many pairs, about a third of a second's work, every value of a call is exact.
 _EXACT_PAIRS = 25_000_000
@@ -48,7 +48,7 @@ class _Criterion(AcquisitionFunction):
                 A.17. By default "mmse" is in closed form for wco and nco; all else takes 15 draws.
             X_pending: `B × d` points that are chosen, and whose exact values are still to come.
         """
-        self._field = Shifted(field_of(model), threshold)
+        self._posterior = Shifted(posterior_of(model), threshold)
         self._rule = BatchRule(batch, fantasies)
         super().__init__(model)
         self.set_X_pending(X_pending)
@@ -66,10 +66,12 @@ class _Criterion(AcquisitionFunction):
         if waiting.shape[-1] != x.shape[1]:
             raise ValueError(f"X has {x.shape[1]} columns, but X_pending {waiting.shape[-1]}.")
         waiting = checked_points("X_pending", waiting.reshape(-1, x.shape[1]), self.model)
-        pending = Pending(self._field, waiting.detach(), self._rule)
-        return self._score(Sites.of(self._field, x), pending).reshape(X.shape[:-2] or (1,))
+        pending = Pending(self._posterior, waiting.detach(), self._rule)
+        return self._score(ScoredPoints.of(self._posterior, x), pending).reshape(
+            X.shape[:-2] or (1,)
+        )
 
-    def _score(self, rows: Sites, pending: Pending) -> Tensor:
+    def _score(self, rows: ScoredPoints, pending: Pending) -> Tensor:
         value = Pointwise(self._name, pending)(rows, self._log_density(rows.x))
         return _ordered_exp(value) if self._name in IN_LOGARITHMS else value
 
@@ -217,17 +219,17 @@ class _OverPool(_Criterion):
         super().__init__(
             model, threshold=threshold, batch=batch, fantasies=fantasies, X_pending=X_pending
         )
-        self._sites = pool_sites(self._field, checked_points("pool", pool, model), weights)
+        self._points = score_pool(self._posterior, checked_points("pool", pool, model), weights)
         self._exact = exact
 
-    def _score(self, rows: Sites, pending: Pending) -> Tensor:
-        criterion = Integrated(self._name, self._sites, pending, self._quadrature)
+    def _score(self, rows: ScoredPoints, pending: Pending) -> Tensor:
+        criterion = Integrated(self._name, self._points, pending, self._quadrature)
         if self._exact:
             return criterion(rows, None)
         return screen(
             lambda index, sample: criterion(rows[index], sample),
             torch.arange(len(rows), device=rows.x.device),
-            len(self._sites.uncertain),
+            len(self._points.uncertain),
             _EXACT_PAIRS,
         )
 

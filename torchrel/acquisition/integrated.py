@@ -9,7 +9,7 @@ from torch.nn.functional import hardshrink
 
 from torchrel.acquisition.pending import Pending
 from torchrel.moments.indicator import LARGEST_SCORE, indicator_variance, mehler_coefficients
-from torchrel.moments.points import Sites, correlation_tiles
+from torchrel.moments.points import ScoredPoints, correlation_tiles
 from torchrel.moments.probability import working_dtype
 
 INTEGRATED = ("wco", "sur")
@@ -22,46 +22,55 @@ ROUNDS: Rounds = ((96, 256), (512, 16))
 
 @dataclass(frozen=True)
 class Integrated:
-    """wco or sur on the pool `sites`, given `pending`."""
+    """wco or sur on the pool `points`, given `pending`."""
 
     name: str
-    sites: Sites
+    points: ScoredPoints
     pending: Pending
     quadrature: str = "arcsine"
 
-    def __call__(self, rows: Sites, sample: int | None, index: Tensor | None = None) -> Tensor:
+    def __call__(
+        self, rows: ScoredPoints, sample: int | None, index: Tensor | None = None
+    ) -> Tensor:
         """The criterion at `rows`, from about `sample` of the pool's points, or all with None.
 
         `index` says which of the pool's points the rows are, if they are. A row's own term is
         then exact, whether or not the sample holds it.
         """
-        taken, weights = self.sites.thinned(sample)
+        taken, weights = self.points.thinned(sample)
         own = torch.zeros_like(rows.mean)
         if index is not None:
-            own = self.sites.weights.index_add(0, taken, weights, alpha=-1)[index]
+            own = self.points.weights.index_add(0, taken, weights, alpha=-1)[index]
         # A line search needs values that are smooth to the last digits.
         dtype = rows.mean.dtype if rows.x.requires_grad else working_dtype(self.quadrature)
-        columns = self.sites[taken].weighted(weights)
+        columns = self.points[taken].weighted(weights)
         if self.name == "wco":
             return self._wco(rows, columns, own, dtype)
-        return self._sur(rows, columns, own, dtype, self.sites.weights[taken])
+        return self._sur(rows, columns, own, dtype, self.points.weights[taken])
 
-    def _wco(self, rows: Sites, columns: Sites, own: Tensor, dtype: torch.dtype) -> Tensor:
+    def _wco(
+        self, rows: ScoredPoints, columns: ScoredPoints, own: Tensor, dtype: torch.dtype
+    ) -> Tensor:
         """2 Σₖ wₖ C(x, xₖ) − w_min C(x, x): Theorem 3."""
         pending, h, k = self.pending, rows.score, columns.score
         r_h, r_k = pending.loadings(rows), pending.loadings(columns)
         sums = torch.zeros_like(h)
-        for down, across, rho in correlation_tiles(pending.field, rows, columns, dtype):
+        for down, across, rho in correlation_tiles(pending.posterior, rows, columns, dtype):
             tile = pending.indicator_covariance(
                 h[down, None], r_h[down, None], k[None, across], r_k[None, across], rho,
                 self.quadrature,
             )  # fmt: skip
             sums[down] += tile.to(sums) @ columns.weights[across]
         diagonal = pending.indicator_covariance(h, r_h, h, r_h, torch.ones_like(h), self.quadrature)
-        return 2 * sums + (2 * own - self.sites.weights.min()) * diagonal
+        return 2 * sums + (2 * own - self.points.weights.min()) * diagonal
 
     def _sur(
-        self, rows: Sites, columns: Sites, own: Tensor, dtype: torch.dtype, single: Tensor
+        self,
+        rows: ScoredPoints,
+        columns: ScoredPoints,
+        own: Tensor,
+        dtype: torch.dtype,
+        single: Tensor,
     ) -> Tensor:
         """The expected drop in Var[Pf], Σᵢⱼ wᵢ wⱼ C(mᵢ, mⱼ; rᵢ rⱼ), with rᵢ = ρ(xᵢ, x).
 
@@ -82,7 +91,7 @@ class Integrated:
         factors = torch.cat([series, (rest * single / unit).unsqueeze(0)]) * columns.weights / unit
         factors = hardshrink(factors, 1e-12).clamp(-1e12, 1e12).to(dtype).mT.contiguous()
         sums = factors.new_zeros(len(factors), len(rows), factors.shape[-1])
-        for down, across, rho in correlation_tiles(pending.field, rows, columns, dtype):
+        for down, across, rho in correlation_tiles(pending.posterior, rows, columns, dtype):
             if pending:
                 rho = rho - r_h[down].to(dtype) @ r_k[across].T.to(dtype)
             r = (rho * row_scale[down, None] * column_scale[across]).clamp(-1, 1)

@@ -10,9 +10,9 @@ import torch
 from scipy.stats import norm, qmc
 from torch import Tensor
 
-from torchrel.models.posteriors import Field
+from torchrel.models.posteriors import Posterior
 from torchrel.moments.indicator import indicator_covariance, indicator_variance, normal_pdf
-from torchrel.moments.points import Sites
+from torchrel.moments.points import ScoredPoints
 
 BATCH_RULES = ("mmse", "mape", "mmae")
 _USUAL_FANTASIES = 15
@@ -71,45 +71,47 @@ def _fantasies(rule: BatchRule, pending: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Pending:
-    """Pending points `x` (B × d) of a field.
+    """Pending points `x` (B × d) of a posterior.
 
-    Evaluations scatter about the field with variance `noise`. With None they give only its sign.
+    Evaluations scatter about it with variance `noise`. With None they give only its sign.
     """
 
-    def __init__(self, field: Field, x: Tensor, rule: BatchRule, noise: float | None = 0.0) -> None:
-        self.field, self.x, self.rule, self.noise = field, x, rule, noise
+    def __init__(
+        self, posterior: Posterior, x: Tensor, rule: BatchRule, noise: float | None = 0.0
+    ) -> None:
+        self.posterior, self.x, self.rule, self.noise = posterior, x, rule, noise
 
     def __bool__(self) -> bool:
         return len(self.x) > 0
 
     @cached_property
     def _covariance(self) -> Callable[[Tensor], Tensor]:
-        return self.field.covariance_with(self.x)
+        return self.posterior.covariance_with(self.x)
 
     @cached_property
     def _whitener(self) -> Tensor:
-        sites = Sites.of(self.field, self.x)
+        points = ScoredPoints.of(self.posterior, self.x)
         eye = torch.eye(len(self.x), dtype=self.x.dtype, device=self.x.device)
-        scale = self.signal(sites) / sites.std
+        scale = self.signal(points) / points.std
         matrix = (self._covariance(self.x) * scale * scale.unsqueeze(1)).fill_diagonal_(1)
         # Pending points may repeat, or be known so well that their correlations are rounding.
         jitter = 1e-9 - 2 * torch.linalg.eigvalsh(matrix)[0].clamp(max=0)
         factor = torch.linalg.cholesky(matrix + jitter * eye)
         return torch.linalg.solve_triangular(factor, eye * scale, upper=False).T
 
-    def signal(self, sites: Sites, remaining: Tensor | float = 1.0) -> Tensor:
-        """The correlation of the field at each site with an evaluation there."""
+    def signal(self, points: ScoredPoints, remaining: Tensor | float = 1.0) -> Tensor:
+        """The correlation of the posterior at each point with an evaluation there."""
         if self.noise is not None:
-            return (1 + self.noise / (sites.std * remaining).square()).rsqrt()
-        score = (sites.score / remaining).clamp(-8, 8)
+            return (1 + self.noise / (points.std * remaining).square()).rsqrt()
+        score = (points.score / remaining).clamp(-8, 8)
         return normal_pdf(score) / indicator_variance(score).sqrt()
 
-    def loadings(self, sites: Sites) -> Tensor:
-        """r (N × B): each site's correlation with the pending innovations, so that e = r rᵀ."""
+    def loadings(self, points: ScoredPoints) -> Tensor:
+        """r (N × B): each point's correlation with the pending innovations, so that e = r rᵀ."""
         if not self:
-            return sites.x[:, :0]
-        blocks = [self._covariance(block) @ self._whitener for block in sites.x.split(4096)]
-        loadings = torch.cat(blocks) / sites.std.unsqueeze(1)
+            return points.x[:, :0]
+        blocks = [self._covariance(block) @ self._whitener for block in points.x.split(4096)]
+        loadings = torch.cat(blocks) / points.std.unsqueeze(1)
         norm2 = loadings.square().sum(1, keepdim=True)
         return loadings * ((1 - 1e-10) / norm2.clamp(min=1 - 1e-10)).sqrt()
 

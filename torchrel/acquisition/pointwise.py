@@ -14,7 +14,7 @@ from torch.special import log_ndtr
 
 from torchrel.acquisition.pending import Pending
 from torchrel.moments.indicator import normal_cdf, normal_pdf
-from torchrel.moments.points import Sites
+from torchrel.moments.points import ScoredPoints
 
 POINTWISE = ("nco", "u", "eff", "h", "lif", "reif", "reif2", "fneif")
 # These are ranked by their logarithms, so that ties from underflow decide nothing.
@@ -95,13 +95,13 @@ class Pointwise:
     name: str
     pending: Pending
 
-    def __call__(self, sites: Sites, log_density: Tensor | None = None) -> Tensor:
+    def __call__(self, points: ScoredPoints, log_density: Tensor | None = None) -> Tensor:
         pending = self.pending
-        score, loadings = -sites.mean / sites.std, pending.loadings(sites)
+        score, loadings = -points.mean / points.std, pending.loadings(points)
         if pending and self.name == "nco" and pending.rule.closed_form:
             return log_expected_nco(score.abs(), loadings.square().sum(1))
-        u, std = pending.scores(score, loadings).abs(), sites.std * pending.remaining(loadings)
-        value = pending.combine(self._value(u, std, sites.x.shape[1]), self.name in IN_LOGARITHMS)
+        u, std = pending.scores(score, loadings).abs(), points.std * pending.remaining(loadings)
+        value = pending.combine(self._value(u, std, points.x.shape[1]), self.name in IN_LOGARITHMS)
         if self.name not in NEED_DENSITY:
             return value
         assert log_density is not None

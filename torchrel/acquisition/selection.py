@@ -9,20 +9,24 @@ from torch import Tensor
 from torchrel.acquisition.integrated import INTEGRATED, ROUNDS, Integrated, screen
 from torchrel.acquisition.pending import BatchRule, Fantasies, Pending
 from torchrel.acquisition.pointwise import POINTWISE, Pointwise
+from torchrel.acquisition.rule import SelectionRule, best_of
+from torchrel.models.surrogates import FittedSurrogate
 from torchrel.moments.indicator import check_quadrature
-from torchrel.moments.points import Sites
-from torchrel.moments.pool import Term
+from torchrel.moments.points import ScoredPoints
+from torchrel.moments.pool import PoolPosterior, Term
 
+# Up to this many pairs, screening would save nothing.
 _EXACT_PAIRS = 100_000
 _ROUNDS = {"sur": ROUNDS, "wco": ((96, 112), (384, 8))}
 # A point whose sign is this much surer than the least sure one's has too little to tell.
 _LEAST_DOUBT = 0.02
 _FEW_ROWS = 1500
-_RANKED = 16
+# A margin with under this share of the largest one's doubt cannot change the pick.
+_LEAST_MASS = 0.01
 
 
 @dataclass(frozen=True)
-class Criterion:
+class Criterion(SelectionRule):
     """How the next points are chosen.
 
     Args:
@@ -47,83 +51,80 @@ class Criterion:
         BatchRule(self.batch, self.fantasies)
         check_quadrature(self.quadrature)
 
-
-def rank(
-    criterion: Criterion,
-    terms: Sequence[Term],
-    noises: Sequence[float | None],
-    waiting: Tensor,
-    allowed: Tensor,
-) -> Tensor:
-    """The best few of the `allowed` points (a mask), best first, given those `waiting` (B × d)."""
-    rule = BatchRule(criterion.batch, criterion.fantasies)
-    pendings = [
-        Pending(term.field, waiting, rule, noise) for term, noise in zip(terms, noises, strict=True)
-    ]
-    if criterion.name in INTEGRATED:
-        rows = _candidates(terms, allowed, 0.0 if criterion.exact else _LEAST_DOUBT)
-        if criterion.name == "wco" and not criterion.exact and len(terms) == 1:
-            rows = _most_doubtful(terms[0].sites, rows)
-        scores = _integrated(criterion, terms, pendings, rows)
-    else:
-        weights = terms[0].sites.weights
+    def rank(
+        self,
+        pool: PoolPosterior,
+        surrogates: Sequence[FittedSurrogate],
+        waiting: Tensor,
+        allowed: Tensor,
+    ) -> Tensor:
+        terms, rule = pool.terms, BatchRule(self.batch, self.fantasies)
+        pendings = [
+            Pending(term.posterior, waiting, rule, None if fitted.warp is None else fitted.noise)
+            for term, fitted in zip(terms, surrogates, strict=True)
+        ]
+        if self.name in INTEGRATED:
+            rows = _candidates(terms, allowed, 0.0 if self.exact else _LEAST_DOUBT)
+            if self.name == "wco" and not self.exact and len(terms) == 1:
+                rows = _most_doubtful(terms[0].points, rows)
+            return best_of(rows, _integrated(self, terms, pendings, rows))
+        weights = terms[0].points.weights
         # On an uneven pool a pointwise criterion would chase points of no weight.
         even = len(terms) == 1 and bool(weights.min() == weights.max())
         rows = allowed.nonzero().squeeze(1) if even else _candidates(terms, allowed, 0.0)
-        scores = torch.cat([_pointwise(criterion, terms, pendings, at) for at in rows.split(2**16)])
-    # A NaN would come first.
-    return rows[scores.nan_to_num(nan=-torch.inf).topk(min(len(rows), _RANKED)).indices]
+        scores = [_pointwise(self, terms, pendings, at) for at in rows.split(2**16)]
+        return best_of(rows, torch.cat(scores))
 
 
 def _candidates(terms: Sequence[Term], allowed: Tensor, least: float) -> Tensor:
     """The allowed points that some margin is unsure of, or failing those the least sure ones."""
     found = []
     for term in terms:
-        index = term.sites.uncertain
+        index = term.points.uncertain
         index = index[allowed[index]]
-        doubt = term.sites.doubt[index]
+        doubt = term.points.doubt[index]
         if len(index):
             # A heavy point with a small doubt can hold most of the variance of a rare event.
-            mass = doubt * term.sites.weights[index]
+            mass = doubt * term.points.weights[index]
             index = index[(doubt >= least * doubt.max()) | (mass >= least * mass.max())]
         found.append(index)
     rows = torch.cat(found).unique()
     if len(rows):
         return rows
-    sites = terms[0].sites
-    certainty = (sites.mean / sites.std).abs().masked_fill(~allowed, torch.inf)
+    points = terms[0].points
+    certainty = (points.mean / points.std).abs().masked_fill(~allowed, torch.inf)
     return certainty.argmin().view(1)
 
 
-def _most_doubtful(sites: Sites, rows: Tensor) -> Tensor:
+def _most_doubtful(points: ScoredPoints, rows: Tensor) -> Tensor:
     """A point's doubt bounds each entry in its row of C, so wco's best is likely here."""
     count = max(_FEW_ROWS, len(rows) // 4)
-    if len(rows) <= count or sites.weights.min() < sites.weights.max():
+    if len(rows) <= count or points.weights.min() < points.weights.max():
         return rows
-    return rows[sites.doubt[rows].topk(count).indices]
+    return rows[points.doubt[rows].topk(count).indices]
 
 
 def _integrated(
     criterion: Criterion, terms: Sequence[Term], pendings: Sequence[Pending], rows: Tensor
 ) -> Tensor:
-    masses = [float(term.sites.weights @ term.sites.doubt) for term in terms]
+    masses = [float(term.points.weights @ term.points.doubt) for term in terms]
     parts = [
-        Integrated(criterion.name, term.sites, pending, criterion.quadrature)
+        Integrated(criterion.name, term.points, pending, criterion.quadrature)
         for term, pending, mass in zip(terms, pendings, masses, strict=True)
-        if mass >= 0.01 * max(masses)
+        if mass >= _LEAST_MASS * max(masses)
     ]
 
     def score(index: Tensor, sample: int | None) -> Tensor:
-        values = torch.stack([part(part.sites[index], sample, index) for part in parts])
+        values = torch.stack([part(part.points[index], sample, index) for part in parts])
         if criterion.name == "wco" and len(parts) > 1:
             # A margin's row of C is cleared only as far as the margin matters at the point.
-            values *= torch.stack([part.sites.weights[index] for part in parts])
-            values /= torch.stack([term.sites.weights[index] for term in terms]).sum(0)
+            values *= torch.stack([part.points.weights[index] for part in parts])
+            values /= torch.stack([term.points.weights[index] for term in terms]).sum(0)
         return values.sum(0)
 
     if criterion.exact:
         return score(rows, None)
-    columns = max(len(part.sites.uncertain) for part in parts)
+    columns = max(len(part.points.uncertain) for part in parts)
     return screen(score, rows, columns, _EXACT_PAIRS, _ROUNDS[criterion.name])
 
 
@@ -131,12 +132,12 @@ def _pointwise(
     criterion: Criterion, terms: Sequence[Term], pendings: Sequence[Pending], rows: Tensor
 ) -> Tensor:
     """At each point, the value for the margin that leaves the system most in doubt."""
-    log_density = -0.5 * (terms[0].sites.x[rows].square() - 1).sum(1)
+    log_density = -0.5 * (terms[0].points.x[rows].square() - 1).sum(1)
     values = [
-        Pointwise(criterion.name, pending)(term.sites[rows], log_density)
+        Pointwise(criterion.name, pending)(term.points[rows], log_density)
         for term, pending in zip(terms, pendings, strict=True)
     ]
     if len(terms) == 1:
         return values[0]
-    doubts = torch.stack([(term.sites.weights * term.sites.doubt)[rows] for term in terms])
+    doubts = torch.stack([(term.points.weights * term.points.doubt)[rows] for term in terms])
     return torch.stack(values).gather(0, doubts.argmax(0, keepdim=True))[0]

@@ -15,7 +15,7 @@ from torchrel.evaluation.executors import Inline
 from torchrel.evaluation.failures import Failure, FailurePolicy
 from torchrel.evaluation.progress import Progress
 from torchrel.records.interrupts import uninterrupted
-from torchrel.study.study import Study
+from torchrel.study.loop import Loop
 
 _log = logging.getLogger("torchrel")
 
@@ -32,7 +32,7 @@ class Dispatcher:
 
     def __init__(
         self,
-        study: Study,
+        loop: Loop,
         g: Callable[..., Any],
         place: Inline,
         progress: Progress,
@@ -40,13 +40,13 @@ class Dispatcher:
         vectorized: bool,
         in_rounds: bool,
     ) -> None:
-        self._study, self._ledger = study, study._ledger
+        self._loop, self._ledger = loop, loop.ledger
         self._g, self._place, self._progress = g, place, progress
         self._vectorized, self._in_rounds = vectorized, in_rounds
-        self._policy = FailurePolicy(self._ledger, study._options.on_error)
+        self._policy = FailurePolicy(self._ledger, loop.options.on_error)
         self._running: dict[Future[Any], list[int]] = {}
         # Points that an earlier process left pending go first, as far as the budget allows.
-        budget = max(0, study._options.max_calls - len(self._ledger.runs))
+        budget = max(0, loop.options.max_calls - len(self._ledger.runs))
         self.queue = deque(list(self._ledger.pending)[:budget])
         self.unrecorded: list[tuple[torch.Tensor, Any]] = []
 
@@ -114,7 +114,7 @@ class Dispatcher:
 
     def _launch(self) -> None:
         # A tensor on a GPU may not survive the trip to a worker.
-        device = self._study._device if type(self._place) is Inline else torch.device("cpu")
+        device = self._loop.device if type(self._place) is Inline else torch.device("cpu")
         for free in range(self._place.capacity() - len(self._running), 0, -1):
             if not self.queue:
                 break
@@ -127,7 +127,7 @@ class Dispatcher:
 
     def _collect(self) -> None:
         self._record_finished()
-        self._study._check_margins()
+        self._loop.check_margins()
         self._policy.check(idle=not self._running)
 
     def _record_finished(self) -> None:
@@ -148,10 +148,10 @@ class Dispatcher:
                 outcomes = model.read_output(output, len(ids), self._vectorized)
                 if successes_only and all(outcome.error for outcome in outcomes):
                     return
-                settled = self._study._checkpoint.count if self._in_rounds else None
+                settled = self._loop.assessed if self._in_rounds else None
                 self._ledger.answer(ids, outcomes, settled)
             except Exception:
-                self.unrecorded.append((torch.tensor(x, device=self._study._device), output))
+                self.unrecorded.append((torch.tensor(x, device=self._loop.device), output))
                 raise
             for ask_id, point, outcome in zip(ids, x.tolist(), outcomes, strict=True):
                 if outcome.error is None:
@@ -173,7 +173,7 @@ class Dispatcher:
             raise
 
     def _check_blame(self, error: BaseException, n: int) -> None:
-        if n > 1 and self._study._options.on_error == "failure":
+        if n > 1 and self._loop.options.on_error == "failure":
             error.add_note(
                 f"g raised for {n} points at once, so on_error='failure' cannot tell which of "
                 "them to count as failed. Return NaN for the rows that fail."

@@ -55,7 +55,7 @@ def failure_sample(view: View, pool: Sample, draws: Draws) -> Sample | None:
 
 def limit_surface(view: View, sample: Sample) -> Surface:
     """The parts of each margin's limit state at which it decides the system."""
-    parts = [_margin_surface(view, sample, margin) for margin in range(len(view.fields))]
+    parts = [_margin_surface(view, sample, margin) for margin in range(len(view.posteriors))]
     u, weights, normals = (torch.cat(part) for part in zip(*parts, strict=True))
     return Surface(u, weights, normals)
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrel.models.posteriors import Field
+from torchrel.models.posteriors import Posterior
 from torchrel.models.warps import Warp
 from torchrel.moments.estimate import Z_95
-from torchrel.moments.pool import Outlook
+from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.systems import System
 
 # Bounds what autograd holds at once.
@@ -43,7 +43,7 @@ class View:
 
     system: System
     names: list[str]
-    fields: list[Field]
+    posteriors: list[Posterior]
     warps: list[Warp | None]
 
     @property
@@ -54,25 +54,25 @@ class View:
 
     @torch.no_grad()
     def predict(self, u: Tensor) -> Prediction:
-        outlook = Outlook.of(self.system, self.fields, u, u.new_ones(len(u)))
+        pool = PoolPosterior.of(self.system, self.posteriors, u, u.new_ones(len(u)))
         levels = u.new_tensor([[0.0], [-Z_95], [Z_95]])
         bands = []
-        for sites, warp in zip(outlook.margins, self.warps, strict=False):
-            band = sites.mean + levels * sites.std
+        for points, warp in zip(pool.margins, self.warps, strict=False):
+            band = points.mean + levels * points.std
             bands.append(torch.full_like(band, torch.nan) if warp is None else warp.inverse(band))
         value, low, high = torch.stack(bands, -1).squeeze(-1)
-        return Prediction(value, low, high, outlook.probability)
+        return Prediction(value, low, high, pool.probability)
 
     @torch.no_grad()
     def means(self, u: Tensor) -> Tensor:
         """n × m, each with the sign of its margin."""
-        return torch.stack([field.marginals(u)[0] for field in self.fields], 1)
+        return torch.stack([posterior.marginals(u)[0] for posterior in self.posteriors], 1)
 
     @torch.no_grad()
     def envelope(self, u: Tensor) -> Tensor:
         """Three rows (3 × n) that are negative where failure is possible, expected and sure."""
         levels = u.new_tensor([[-Z_95], [0.0], [Z_95]])
-        marginals = (field.marginals(u) for field in self.fields)
+        marginals = (posterior.marginals(u) for posterior in self.posteriors)
         # On one scale, the margins join smoothly enough to be interpolated between points.
         bands = torch.stack([(m + levels * s) / (m.abs() + s).median() for m, s in marginals])
         return torch.stack([bands[cut].amax(0) for cut in self.cut_sets]).amin(0)
@@ -87,7 +87,7 @@ class View:
         for block in u.split(_GRADIENT_ROWS):
             with torch.inference_mode(False), torch.enable_grad():
                 block = block.clone().requires_grad_()
-                mean = self.fields[margin].marginals(block)[0]
+                mean = self.posteriors[margin].marginals(block)[0]
                 (gradient,) = torch.autograd.grad(mean.sum(), block)
             means.append(mean.detach())
             gradients.append(gradient.nan_to_num(0.0))

@@ -1,24 +1,27 @@
-"""Where the solver gives no answer: scattered accidents, or a region."""
+"""Where the solver gives no answer: at scattered points, or in a region."""
 
 import math
 
-from torchrel.models.classifier import fit_classifier
-from torchrel.models.surrogates import Fitted, Memory
+from torchrel.models.classifier import ClassifierState, fit_classifier
+from torchrel.models.surrogates import FittedSurrogate
 from torchrel.records.data import Evaluations
 
 # A region has to explain the failed runs this many nats better than chance does.
 _LEAST_EVIDENCE = 2.0
+# Its edge may be sharp, or blurred by runs that fail by chance.
 _BLURS = (1e-2, 0.3)
 
 
-def crash_region(data: Evaluations, on_error: str, memory: Memory) -> tuple[Fitted | None, Memory]:
+def crash_region(
+    data: Evaluations, on_error: str, state: ClassifierState | None
+) -> tuple[FittedSurrogate | None, ClassifierState | None]:
     """A classifier that is negative where runs fail, or None if they fail nowhere in particular."""
     n, crashed = len(data), int((~data.succeeded).sum())
     if on_error == "failure" and crashed:
-        return fit_classifier(data.u, data.succeeded, memory)
+        return fit_classifier(data.u, data.succeeded, state)
     if crashed < 2:
-        return None, {}
-    fitted, memory = fit_classifier(data.u, data.succeeded, memory, _BLURS)
+        return None, None
+    fitted, state = fit_classifier(data.u, data.succeeded, state, _BLURS)
     # The evidence of one unknown rate of failure everywhere, under a uniform prior.
     by_chance = math.lgamma(crashed + 1) + math.lgamma(n - crashed + 1) - math.lgamma(n + 2)
-    return fitted if memory["log_evidence"] > by_chance + _LEAST_EVIDENCE else None, memory
+    return fitted if state.log_evidence > by_chance + _LEAST_EVIDENCE else None, state

@@ -12,29 +12,29 @@ import torch
 from torchrel.inputs import Inputs
 from torchrel.inputs.features import PhysicalFeatures
 from torchrel.learning.crashes import crash_region
-from torchrel.learning.method import Method
-from torchrel.learning.report import Findings
+from torchrel.learning.method import Method, Parts
+from torchrel.learning.report import Reporter
+from torchrel.learning.state import LearnerState
 from torchrel.learning.step import DesignStep, LearningStep, Step
-from torchrel.models.choice import AutoKriging
-from torchrel.models.margins import LEAST_BIAS, Distrust, Surrogate, fit_margin
-from torchrel.models.surrogates import FixedKriging, Memory, OwnModel, Samples
+from torchrel.models.margins import LEAST_BIAS, MarginSurrogate, ModelUncertainty, fit_margin
+from torchrel.models.surrogates import TrainingData
 from torchrel.models.updates import PoolCache
-from torchrel.moments.pool import Outlook
+from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.summary import VARIANCE_SAMPLE
 from torchrel.moments.systems import System
-from torchrel.pools.domain import Setting
+from torchrel.pools.domain import Domain
 from torchrel.pools.draws import Draws
-from torchrel.pools.plain import PlainPool
 from torchrel.records.data import Evaluations
-from torchrel.stopping.assessment import Situation
-from torchrel.stopping.interval_stop import IntervalStop
+from torchrel.results.result import Iteration
+from torchrel.stopping.assessment import Assessment
+from torchrel.stopping.goal import Goal
 
 # A fit squares the values, and some solvers mark an unbounded margin with the largest float.
 _LARGEST_VALUE = 1e100
 
 
 class Learner:
-    """The numerics of a study. All state is in the data and the memory; caches only save time."""
+    """The numerics of a study. It keeps no state of its own, and its caches only save time."""
 
     def __init__(
         self,
@@ -52,83 +52,84 @@ class Learner:
         _check(method, rtol, noise, system)
         draws = Draws(seed, inputs.dim, device)
         draws.check_fits(method.pool.size or 0)
-        self._setting = Setting(inputs, float(rtol), on_error, draws)
-        self._method, self._system = method, system
+        self._domain, self._goal = Domain(inputs, draws), Goal(float(rtol))
+        self._parts, self._system, self._on_error = Parts.of(method), system, on_error
         self._noise = noise if isinstance(noise, str) else float(noise or 0) or None
         physical = PhysicalFeatures(inputs)
         self._physical = None if physical.is_identity else physical
-        given = method.surrogate
-        self._surrogate: Surrogate = (
-            given if isinstance(given, AutoKriging | FixedKriging) else OwnModel(given)
-        )
         self._caches: dict[int, PoolCache] = defaultdict(PoolCache)
 
-    @torch.no_grad()
-    def assess(self, data: Evaluations, memory: Memory) -> Step:
-        setting = self._setting
-        method, draws, n = self._method, setting.draws, len(data)
-        design = max(method.pool._design_size(draws.dim), self._surrogate._least_points(draws.dim))
-        if int(data.succeeded.sum()) < design:
-            return DesignStep(setting, method, data, design)
+    @property
+    def design_size(self) -> int:
+        """How many runs must succeed before the first estimate."""
+        dim = self._domain.draws.dim
+        return max(self._parts.pool.design_size(dim), self._parts.surrogate.least_points(dim))
 
-        u, y = data.u[data.succeeded], data.y[data.succeeded]
-        y = y.sign() * y.abs().clamp(1 / _LARGEST_VALUE, _LARGEST_VALUE)
-        rule = method.stopping
-        margins = [
-            fit_margin(
-                self._surrogate,
-                Samples(u, values, self._noise, self._physical),
-                state,
-                checked=isinstance(rule, IntervalStop),
-            )
-            for values, state in zip(y.T, memory.get("margins", [{}] * y.shape[1]), strict=True)
-        ]
-        fields = [margin.field for margin in margins]
-        distrust = [margin.distrust for margin in margins]
+    @torch.no_grad()
+    def assess(self, data: Evaluations, state: LearnerState) -> Step:
+        parts, rule, draws, n = self._parts, self._parts.stopping, self._domain.draws, len(data)
+        if int(data.succeeded.sum()) < self.design_size:
+            return DesignStep(self._domain, parts.pool, data, self.design_size)
+
+        margins = self._fit_margins(data, state)
+        posteriors = [margin.posterior for margin in margins]
+        uncertainty = [margin.uncertainty for margin in margins]
         system = whole = _system(self._system, data.margins)
         failing = system.fails(data.y) & data.succeeded
-        crashes, crash_memory = crash_region(data, setting.on_error, memory.get("crashes", {}))
+        crashes, crash_state = crash_region(data, self._on_error, state.crashes)
         if crashes is not None:
             # Counted as failure, the region is learnt as far as it matters: for "skip" that
             # gives the interval's upper end.
             whole = system.or_else(len(margins))
-            fields, distrust = [*fields, crashes.field], [*distrust, Distrust(bias=LEAST_BIAS)]
+            posteriors.append(crashes.posterior)
+            uncertainty.append(ModelUncertainty(bias=LEAST_BIAS))
             failing |= ~data.succeeded
 
-        on_pool = []
-        if isinstance(method.pool, PlainPool):
-            on_pool = [margin.through(self._caches[k]).field for k, margin in enumerate(margins)]
-        look = partial(Outlook.of, whole, fields, long_odds=rule._long_odds, on_pool=on_pool)
-        outlook, pool = method.pool._survey(look, draws, memory.get("pool", {}), n, data.u[failing])
-        plain = len(fields) == 1 and margins[0].fitted.warp is not None and self._noise is None
-        values = data.y[:, 0] if plain else None
-        accidents = ~data.succeeded & (crashes is None)
-        new = n - memory.get("count", n)
-        situation = Situation(
-            outlook, distrust, rule._sample, data.u, failing, values, accidents, new, setting
+        cached = enumerate(margins if parts.pool.is_fixed else ())
+        shortcuts = [margin.through(self._caches[k]).posterior for k, margin in cached]
+        predict = partial(
+            PoolPosterior.of, whole, posteriors,
+            discount_below=rule.discount_below, shortcuts=shortcuts,
+        )  # fmt: skip
+        pool, pool_state = parts.pool.draw(predict, draws, state.pool, n, data.u[failing])
+        plain = len(posteriors) == 1 and margins[0].fitted.warp is not None and self._noise is None
+        assessment = Assessment(
+            pool=pool,
+            uncertainty=uncertainty,
+            sample=rule.variance_sample,
+            u=data.u,
+            failing=failing,
+            values=data.y[:, 0] if plain else None,
+            isolated_crashes=~data.succeeded & (crashes is None),
+            new=n - (state.count or n),
+            domain=self._domain,
+            goal=self._goal,
         )
-        verdict = rule._judge(situation, memory.get("rule", {}), refined=False)
+        verdict = rule.judge(assessment, state.stopping, refined=False)
         if verdict.status != "running":
             # With no failure found there is no digit to refine, but a plain pool may yet grow.
-            cov = 1.0 if verdict.status == "no_failure_found" else rule._sampling_cov(setting.rtol)
-            outlook, pool = method.pool._refine(look, draws, pool, n, outlook, cov)
+            cov = 1.0 if verdict.status == "no_failure_found" else rule.sampling_cov(self._goal)
+            pool, pool_state = parts.pool.refine(predict, draws, pool_state, n, pool, cov)
             floor = verdict.least_variance
-            situation = replace(
-                situation, outlook=outlook, sample=VARIANCE_SAMPLE, least_variance=floor
+            assessment = replace(
+                assessment, pool=pool, sample=VARIANCE_SAMPLE, least_variance=floor
             )
-            verdict = rule._judge(situation, memory.get("rule", {}), refined=True)
+            verdict = rule.judge(assessment, state.stopping, refined=True)
 
-        state: Memory = {
-            "count": n,
-            "margins": [margin.memory for margin in margins],
-            "crashes": crash_memory,
-            "pool": pool,
-            "rule": verdict.memory,
-        }
-        findings = Findings(setting, method, data, system, margins, situation)
-        estimate = findings.estimate
-        state["history"] = [*memory.get("history", []), [n, estimate.pf, *estimate.interval]]
-        return LearningStep(findings, findings.status(verdict), verdict, state)
+        reporter = Reporter(parts, self._on_error, data, system, margins, crashes, assessment)
+        latest = Iteration(n, reporter.estimate.pf, reporter.estimate.interval)
+        states, history = tuple(margin.state for margin in margins), (*state.history, latest)
+        state = LearnerState(n, states, crash_state, pool_state, verdict.state, history)
+        return LearningStep(reporter, reporter.status(verdict.status), verdict, state)
+
+    def _fit_margins(self, data: Evaluations, state: LearnerState) -> list[MarginSurrogate]:
+        u, y = data.u[data.succeeded], data.y[data.succeeded]
+        y = y.sign() * y.abs().clamp(1 / _LARGEST_VALUE, _LARGEST_VALUE)
+        surrogate, calibrate = self._parts.surrogate, self._parts.stopping.calibrates
+        return [
+            fit_margin(surrogate, TrainingData(u, g, self._noise, self._physical), last, calibrate)
+            for g, last in zip(y.T, state.margins or [None] * y.shape[1], strict=True)
+        ]
 
 
 def _system(given: str | Sequence[Sequence[str]] | None, names: tuple[str, ...]) -> System:

@@ -4,22 +4,32 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
+from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
+from torchrel.acquisition.own import AcquisitionBuilder, OwnCriterion
+from torchrel.acquisition.rule import SelectionRule
 from torchrel.acquisition.selection import Criterion
 from torchrel.models.choice import AutoKriging
-from torchrel.models.surrogates import FixedKriging
+from torchrel.models.fixed import FixedKriging
+from torchrel.models.surrogates import OwnModel, Surrogate
 from torchrel.pools.importance import ImportancePool
 from torchrel.pools.plain import LatinHypercubePool, MonteCarloPool
+from torchrel.pools.pool import Pool
 from torchrel.stopping.interval_stop import IntervalStop
 from torchrel.stopping.paper_stops import EFFStop, UStop, VariationStop
+from torchrel.stopping.rule import StoppingRule
 
 _KINDS: dict[str, Any] = {
     "surrogate": (AutoKriging, FixedKriging),
     "pool": (ImportancePool, MonteCarloPool, LatinHypercubePool),
     "criterion": (Criterion,),
     "stopping": (IntervalStop, VariationStop, UStop, EFFStop),
+}
+_FUNCTIONS = {
+    "surrogate": "(X, Y) -> fitted BoTorch model",
+    "criterion": "(model, pool, weights) -> BoTorch acquisition function",
 }
 _OWN_CODE = "own code"
 
@@ -33,7 +43,8 @@ class Method:
             standard normal space (n × d) and values (n × 1) to a fitted BoTorch model.
         pool: An `ImportancePool`, `MonteCarloPool` or `LatinHypercubePool`. It also gives the
             initial design.
-        criterion: A `Criterion`, or its name.
+        criterion: A `Criterion`, its name, or your function from a BoTorch model, the pool's
+            points (N × d) and their weights (N) to a BoTorch acquisition function.
         stopping: An `IntervalStop`, `VariationStop`, `UStop` or `EFFStop`.
     """
 
@@ -43,7 +54,7 @@ class Method:
     pool: ImportancePool | MonteCarloPool | LatinHypercubePool = field(
         default_factory=ImportancePool
     )
-    criterion: Criterion | str = "sur"
+    criterion: Criterion | str | AcquisitionBuilder = "sur"
     stopping: IntervalStop | VariationStop | UStop | EFFStop = field(default_factory=IntervalStop)
 
     def __post_init__(self) -> None:
@@ -51,16 +62,39 @@ class Method:
             object.__setattr__(self, "criterion", Criterion(self.criterion))
         for name, kinds in _KINDS.items():
             part = getattr(self, name)
-            if not isinstance(part, kinds) and not (name == "surrogate" and _is_builder(part)):
+            if not isinstance(part, kinds) and not (name in _FUNCTIONS and _is_builder(part)):
                 options = ", ".join(f"{kind.__name__}(...)" for kind in kinds)
-                if name == "surrogate":
-                    options += ", or a function (X, Y) -> fitted BoTorch model"
+                if name in _FUNCTIONS:
+                    options += f", or a function {_FUNCTIONS[name]}"
                 raise TypeError(f"{name} must be one of: {options}. Got {part!r}.")
 
 
 def _is_builder(part: object) -> bool:
-    # A model is callable too, but holds other data; so is a part's class without its brackets.
-    return callable(part) and not isinstance(part, Model) and part not in _KINDS["surrogate"]
+    # BoTorch's objects are callable too, but hold other data; so are classes without brackets.
+    classes = (Surrogate, SelectionRule, AcquisitionFunction)
+    unbuilt = isinstance(part, type) and issubclass(part, classes)
+    return callable(part) and not unbuilt and not isinstance(part, Model | AcquisitionFunction)
+
+
+@dataclass(frozen=True)
+class Parts:
+    """A method as the learner sees it: by the interfaces alone."""
+
+    surrogate: Surrogate[Any]
+    pool: Pool[Any]
+    criterion: SelectionRule
+    stopping: StoppingRule[Any]
+
+    @staticmethod
+    def of(method: Method) -> "Parts":
+        surrogate, criterion = method.surrogate, method.criterion
+        assert not isinstance(criterion, str)
+        return Parts(
+            surrogate if isinstance(surrogate, Surrogate) else OwnModel(surrogate),
+            method.pool,
+            criterion if isinstance(criterion, SelectionRule) else OwnCriterion(criterion),
+            method.stopping,
+        )
 
 
 def paper_method(criterion: str = "wco", *, batch: str = "mmse", pool_size: int = 10_000) -> Method:
@@ -85,7 +119,7 @@ def paper_method(criterion: str = "wco", *, batch: str = "mmse", pool_size: int 
 
 
 def describe_method(method: Method | None) -> dict[str, Any] | None:
-    """JSON-ready. A user's own surrogate is named as such, never stored."""
+    """JSON-ready. A user's own code is named as such, never stored."""
     if method is None:
         return None
     parts = {part.name: getattr(method, part.name) for part in fields(method)}

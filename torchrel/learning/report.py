@@ -8,155 +8,169 @@ from typing import Any
 
 import torch
 
-from torchrel.learning.method import Method
-from torchrel.models.margins import Margin
-from torchrel.models.surrogates import Memory
+from torchrel.learning.method import Parts
+from torchrel.learning.state import LearnerState
+from torchrel.models.margins import MarginSurrogate
+from torchrel.models.surrogates import FittedSurrogate
 from torchrel.moments.estimate import Estimate, is_within
-from torchrel.moments.pool import Outlook
+from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.summary import VARIANCE_SAMPLE
 from torchrel.moments.systems import System
-from torchrel.pools.domain import Setting
+from torchrel.pools.domain import Domain
 from torchrel.records.data import Evaluations
 from torchrel.results import advice
-from torchrel.results.result import Basis, Iteration, Pool, ReliabilityWarning, Result
-from torchrel.stopping.assessment import Situation, Verdict
-from torchrel.stopping.probes import Compass
+from torchrel.results.result import FinalState, Iteration, Pool, ReliabilityWarning, Result
+from torchrel.stopping.assessment import Assessment
+from torchrel.stopping.probes import ModeDirections
+
+# A region of skipped runs that is known this well, and adds this many times rtol, stays undecided.
+_ROUGHLY, _HOPELESS = 0.6, 4
+# Components are by-products, and not worth a finer sample than this.
+_COMPONENT_COV = 0.01
 
 
 @dataclass(frozen=True)
-class Findings:
-    """The situation's outlook has one margin more than g if there is a region where runs fail."""
+class Reporter:
+    """`system` joins g's own `margins`. The assessment's pool has `crashes` as one more."""
 
-    setting: Setting
-    method: Method
+    parts: Parts
+    on_error: str
     data: Evaluations
     system: System
-    margins: list[Margin]
-    situation: Situation
+    margins: list[MarginSurrogate]
+    crashes: FittedSurrogate | None
+    assessment: Assessment
 
     @property
-    def has_crash_region(self) -> bool:
-        return len(self.situation.outlook.margins) > len(self.margins)
+    def domain(self) -> Domain:
+        return self.assessment.domain
 
     @property
     def _skips_region(self) -> bool:
-        return self.has_crash_region and self.setting.on_error != "failure"
+        return self.crashes is not None and self.on_error != "failure"
 
     @cached_property
     def _undecided(self) -> float:
         """The probability of the region whose runs failed and were skipped."""
-        outlook = self.situation.outlook
-        return float(outlook.weights @ outlook.margins[-1].probability) * self._skips_region
+        pool = self.assessment.pool
+        return float(pool.weights @ pool.margins[-1].probability) * self._skips_region
 
     @cached_property
     def estimate(self) -> Estimate:
         if not self._skips_region:
-            return self.situation.estimate
+            return self.assessment.estimate
         # The region may be all safe or all failed. Pf itself extends the surrogate into it.
-        outlook, (low, high) = self.situation.outlook, self.situation.estimate.interval
-        inside = self.system.probability([sites.probability for sites in outlook.margins])
-        pf = float(outlook.weights @ inside)
-        decided = max(outlook.pf - self._undecided, 0.0)
-        return Estimate(pf, (min(decided * low / outlook.pf, pf) if decided else 0.0, high))
+        pool, (low, high) = self.assessment.pool, self.assessment.estimate.interval
+        inside = self.system.probability([points.probability for points in pool.margins])
+        pf = float(pool.weights @ inside)
+        decided = max(pool.pf - self._undecided, 0.0)
+        return Estimate(pf, (min(decided * low / pool.pf, pf) if decided else 0.0, high))
 
-    def status(self, verdict: Verdict) -> str:
+    def status(self, verdict: str) -> str:
         if not self._skips_region:
-            return verdict.status
-        rtol, estimate = self.setting.rtol, self.estimate
-        if verdict.status == "converged":
-            return "converged" if is_within(estimate, rtol) else "undecided"
+            return verdict
+        goal, estimate = self.assessment.goal, self.estimate
+        if verdict == "converged":
+            return "converged" if goal.is_met(estimate) else "undecided"
         # Finer knowledge of a large region's edge would not narrow the interval.
-        whole = self.situation.estimate
-        settled = is_within(whole, 0.6) and whole.interval[0] > (1 + 4 * rtol) * estimate.pf
-        return "undecided" if settled else verdict.status
+        whole = self.assessment.estimate
+        hopeless = (1 + _HOPELESS * goal.rtol) * estimate.pf
+        settled = is_within(whole, _ROUGHLY) and whole.interval[0] > hopeless
+        return "undecided" if settled else verdict
 
-    def result(self, status: str, memory: Memory, final: bool) -> Result:
-        if not final:
+    def result(self, status: str, state: LearnerState, refined: bool) -> Result:
+        if not refined:
             cov = max(self._sampling_cov, self._relative_error / 4)
-            refined = self._refined(self.situation, memory["pool"], cov)
-            return replace(self, situation=refined).result(status, memory, True)
-        data, outlook, estimate = self.data, self.situation.outlook, self.estimate
-        if not self.situation.failing.any():
-            estimate = self._unwitnessed(estimate)
-        elif self.situation.failing[data.succeeded].all():
+            finer = self._refined(self.assessment, state.pool, cov)
+            return replace(self, assessment=finer).result(status, state, True)
+        data, pool, estimate = self.data, self.assessment.pool, self.estimate
+        if not self.assessment.failing.any():
+            estimate = self._without_failure(estimate)
+        elif self.assessment.failing[data.succeeded].all():
             estimate = Estimate(estimate.pf, (estimate.interval[0], 1.0))
-        elif status == "pool_too_small" and not outlook.predicts_failure:
+        elif status == "pool_too_small" and not pool.predicts_failure:
             # A pool can miss a region of up to three points' weight.
-            estimate = _allowing(estimate, 3 * float(outlook.weights.max()))
+            estimate = _allowing(estimate, 3 * float(pool.weights.max()))
         notes = advice.notes(
             status,
             data,
             self.margins,
-            self.situation.failing,
+            self.assessment.failing,
             self._reach,
             undecided=self._undecided if self._skips_region else None,
-            on_error=self.setting.on_error,
+            on_error=self.on_error,
         )
         for note in notes:
             if note.warns and status != "running":
                 warnings.warn(note.text, ReliabilityWarning, stacklevel=advice.caller_level())
-        history = [Iteration(n, pf, (low, high)) for n, pf, low, high in memory["history"][:-1]]
-        history.append(Iteration(len(data), estimate.pf, estimate.interval))
+        history = (*state.history[:-1], Iteration(len(data), estimate.pf, estimate.interval))
         names, several = data.margins, len(self.margins) > 1
         models = {name: m.fitted.model() for name, m in zip(names, self.margins, strict=True)}
         forms = {name: m.fitted.description for name, m in zip(names, self.margins, strict=True)}
         listed = "; ".join(f"{name}: {form}" for name, form in forms.items())
         return Result(
-            **_common(self.setting, data, status),
+            **_common(self.domain, data, status),
             pf=estimate.pf,
             interval=estimate.interval,
-            history=tuple(history),
+            history=history,
             model=models if several else models[names[0]],
             surrogate=listed if several else forms[names[0]],
-            pool=Pool(self.setting.inputs.to_physical(outlook.u), outlook.weights),
+            pool=Pool(self.domain.inputs.to_physical(pool.u), pool.weights),
             components=self._components() if several else {},
             notes=tuple(note.text for note in notes),
-            _basis=Basis(outlook, self.system, self.margins, data, self.setting.on_error),
+            _final=FinalState(pool, self.system, self.margins, data, self.on_error),
         )
 
     @cached_property
     def _reach(self) -> float:
         """How far out the evaluations lie in 95 % of directions."""
-        return float(Compass.of(self.setting.draws).reach(self.data.u).quantile(0.05))
+        return float(ModeDirections.of(self.domain.draws).reach(self.data.u).quantile(0.05))
 
-    def _unwitnessed(self, estimate: Estimate) -> Estimate:
+    def _without_failure(self, estimate: Estimate) -> Estimate:
         """On the surrogate's word alone: allow for a mode just beyond the evaluated points."""
         return _allowing(estimate, 0.5 * math.erfc(self._reach / math.sqrt(2)))
 
     @property
     def _sampling_cov(self) -> float:
-        return self.method.stopping._sampling_cov(self.setting.rtol)
+        return self.parts.stopping.sampling_cov(self.assessment.goal)
 
     @property
     def _relative_error(self) -> float:
-        pf = self.situation.outlook.pf
-        return math.sqrt(self.situation.surrogate_variance) / pf if pf > 0 else math.inf
+        pf = self.assessment.pool.pf
+        return math.sqrt(self.assessment.surrogate_variance) / pf if pf > 0 else math.inf
 
-    def _refined(self, situation: Situation, pool_memory: Memory, cov: float) -> Situation:
-        outlook, setting = situation.outlook, self.setting
-        look = partial(Outlook.of, outlook.system, outlook.fields, long_odds=outlook.long_odds)
-        outlook, _ = self.method.pool._refine(
-            look, setting.draws, pool_memory, len(self.data), outlook, cov
+    def _refined(self, assessment: Assessment, pool_state: Any, cov: float) -> Assessment:
+        pool, domain = assessment.pool, self.domain
+        predict = partial(
+            PoolPosterior.of, pool.system, pool.posteriors, discount_below=pool.discount_below
         )
-        return replace(situation, outlook=outlook, sample=VARIANCE_SAMPLE)
+        pool, _ = self.parts.pool.refine(
+            predict, domain.draws, pool_state, len(self.data), pool, cov
+        )
+        return replace(assessment, pool=pool, sample=VARIANCE_SAMPLE)
 
     def _components(self) -> dict[str, Estimate]:
         """Each margin alone, on a pool of its own, since the system's may lie elsewhere."""
-        setting, data, estimates = self.setting, self.data, {}
-        long_odds = self.situation.outlook.long_odds
+        domain, data, estimates = self.domain, self.data, {}
+        discount_below = self.assessment.pool.discount_below
         for name, margin, values in zip(data.margins, self.margins, data.y.T, strict=True):
-            look = partial(Outlook.of, System.of([[0]]), [margin.field], long_odds=long_odds)
-            memory: Memory = {}
+            predict = partial(
+                PoolPosterior.of,
+                System.of([[0]]),
+                [margin.posterior],
+                discount_below=discount_below,
+            )
+            pool_state = None
             for step in range(2):
-                outlook, memory = self.method.pool._survey(
-                    look, setting.draws, memory, step, data.u[values <= 0]
+                pool, pool_state = self.parts.pool.draw(
+                    predict, domain.draws, pool_state, step, data.u[values <= 0]
                 )
             alone = replace(
-                self.situation, outlook=outlook, distrust=[margin.distrust], least_variance=0.0
+                self.assessment, pool=pool, uncertainty=[margin.uncertainty], least_variance=0.0
             )
-            alone = self._refined(alone, memory, max(self._sampling_cov, 0.01))
-            found = (values <= 0).any() or alone.outlook.predicts_failure
-            estimates[name] = alone.estimate if found else self._unwitnessed(alone.estimate)
+            alone = self._refined(alone, pool_state, max(self._sampling_cov, _COMPONENT_COV))
+            found = (values <= 0).any() or alone.pool.predicts_failure
+            estimates[name] = alone.estimate if found else self._without_failure(alone.estimate)
         return estimates
 
 
@@ -165,25 +179,25 @@ def _allowing(estimate: Estimate, missed: float) -> Estimate:
     return Estimate(estimate.pf, (0.0, max(estimate.interval[1], missed)))
 
 
-def _common(setting: Setting, data: Evaluations, status: str) -> dict[str, Any]:
+def _common(domain: Domain, data: Evaluations, status: str) -> dict[str, Any]:
     return {
         "status": status,
         "n_calls": len(data),
         "n_failed": int((~data.succeeded).sum()),
         "X": data.x,
         "y": data.y if len(data.margins) > 1 else data.y[:, 0],
-        "inputs": setting.inputs,
-        "seed": setting.draws.seed,
+        "inputs": domain.inputs,
+        "seed": domain.draws.seed,
     }
 
 
-def empty_result(setting: Setting, data: Evaluations, status: str, needed: int) -> Result:
+def empty_result(domain: Domain, data: Evaluations, status: str, needed: int) -> Result:
     """Before the initial design is complete, nothing is known about Pf."""
     note = advice.too_few(int(data.succeeded.sum()), needed)
     if status != "running":
         warnings.warn(note, ReliabilityWarning, stacklevel=advice.caller_level())
     return Result(
-        **_common(setting, data, status),
+        **_common(domain, data, status),
         pf=math.nan,
         interval=(0.0, 1.0),
         history=(),
@@ -192,5 +206,5 @@ def empty_result(setting: Setting, data: Evaluations, status: str, needed: int) 
         pool=Pool(data.x[:0], torch.zeros_like(data.x[:0, 0])),
         components={},
         notes=(note,),
-        _basis=None,
+        _final=None,
     )

@@ -1,14 +1,14 @@
-"""Holds a surrogate to its record: the errors of predictions made before it saw the values."""
+"""Widens a surrogate by the errors of predictions that it made before it saw the values."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchrel.models.posteriors import Field
+from torchrel.models.posteriors import Posterior
 
 # An error counts as this many deviations at most, and less by this factor with each later one.
 _LARGEST_ERROR, _FORGETTING = 6.0, 0.75
@@ -20,13 +20,13 @@ _LEAN_FORGETTING, _LEAN_BY_CHANCE = 0.9, 0.04
 
 
 @dataclass(frozen=True)
-class Record:
+class PredictionErrors:
     """Past errors, oldest first: `errors` in the predictions' deviations, `sizes` in g's units."""
 
-    errors: Sequence[float] = ()
-    sizes: Sequence[float] = ()
-    rows: Sequence[int] = ()
-    """The samples that they belong to. Not every sample has one."""
+    errors: tuple[float, ...] = ()
+    sizes: tuple[float, ...] = ()
+    rows: tuple[int, ...] = ()
+    """The runs that they belong to. Not every run has one."""
 
     @cached_property
     def _capped(self) -> list[float]:
@@ -63,20 +63,20 @@ class Record:
 
 @dataclass(frozen=True)
 class Widened:
-    """A field whose deviations are widened by a record. One of its units is `unit` of g's."""
+    """A posterior widened by its past errors. One of its units is `unit` of g's."""
 
-    field: Field
-    record: Record
+    posterior: Posterior
+    past: PredictionErrors
     unit: float
 
     def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        mean, deviation = self.field.marginals(x)
-        factors = [self.record.factor(part * self.unit) for part in deviation.split(8192)]
+        mean, deviation = self.posterior.marginals(x)
+        factors = [self.past.factor(part * self.unit) for part in deviation.split(8192)]
         return mean, deviation * torch.cat(factors)
 
     def covariance_with(self, columns: Tensor) -> Callable[[Tensor], Tensor]:
         def factor(x: Tensor) -> Tensor:
-            return self.record.factor(self.field.marginals(x)[1] * self.unit)
+            return self.past.factor(self.posterior.marginals(x)[1] * self.unit)
 
-        covariance, of_columns = self.field.covariance_with(columns), factor(columns)
+        covariance, of_columns = self.posterior.covariance_with(columns), factor(columns)
         return lambda rows: covariance(rows) * of_columns * factor(rows).unsqueeze(1)

@@ -20,7 +20,8 @@ from torchrel.models.forms import Form
 from torchrel.models.kernels import Covariance
 from torchrel.models.kriging import Kriging
 from torchrel.models.process import Prior, Process
-from torchrel.models.surrogates import Fitted, Memory
+from torchrel.models.state import State
+from torchrel.models.surrogates import FittedSurrogate
 
 _FORM = Form("matern52", linear=True)
 # Stands for the flat prior on the constant trend while the labels are absorbed.
@@ -28,6 +29,16 @@ _OFFSET_VARIANCE = 30.0
 _SHARP = 1e-4
 _SWEEPS = 10
 _PINNED_PRECISION = 1e6
+
+
+class ClassifierState(State, frozen=True):
+    """The prior's parameters, each label's Gaussian factor, and the evidence of the labels."""
+
+    log_length: float
+    log_slope: float
+    precision: tuple[float, ...]
+    shift: tuple[float, ...]
+    log_evidence: float
 
 
 @dataclass(frozen=True)
@@ -84,14 +95,14 @@ def _propagate(
 
 
 def fit_classifier(
-    u: Tensor, passed: Tensor, memory: Memory, blurs: tuple[float, ...] = (_SHARP,)
-) -> tuple[Fitted, Memory]:
-    """From points `u` (n × d) and whether each `passed`. The memory holds the log evidence.
+    u: Tensor, passed: Tensor, state: ClassifierState | None, blurs: tuple[float, ...] = (_SHARP,)
+) -> tuple[FittedSurrogate, ClassifierState]:
+    """From points `u` (n × d) and whether each `passed`.
 
     `blurs` are the deviations of label noise to choose from, as distances in `u`.
     """
-    length, slope = memory.get("log_length", 1.0), memory.get("log_slope", 0.0)
-    step = 0.35 if memory else 1.0
+    length, slope = (state.log_length, state.log_slope) if state else (1.0, 0.0)
+    step = 0.35 if state else 1.0
     moves = [(0, 0), (step, 0), (-step, 0), (0, 1.5 * step), (0, -1.5 * step)]
     choices = [
         (min(max(length + a, -2.0), 2.5), min(max(slope + b, -4.0), 4.0), blur)
@@ -101,9 +112,9 @@ def fit_classifier(
     priors = torch.stack([_covariance(u, a, b)(u, u) * math.exp(-2 * b) for a, b, _ in choices])
     signs = 2 * passed.to(u) - 1
     precision, shift = torch.ones_like(signs), signs.clone()
-    if memory:
-        known = len(memory["precision"])
-        precision[:known], shift[:known] = u.new_tensor([memory["precision"], memory["shift"]])
+    if state:
+        known = len(state.precision)
+        precision[:known], shift[:known] = u.new_tensor([state.precision, state.shift])
     anchor = u.norm(dim=1).argmin()
     pinned = torch.arange(len(u), device=u.device) == anchor
     depth = (u - u[anchor]).norm(dim=1).masked_fill(passed == passed[anchor], 8.0).min()
@@ -114,20 +125,19 @@ def fit_classifier(
         [0.5 * (a - 1) ** 2 + 0.5 * ((b + 0.5) / 1.5) ** 2 for a, b, _ in choices]
     )
     best = int((sites.log_evidence - penalties).nan_to_num(nan=-math.inf).argmax())
-    memory = {
-        "log_length": choices[best][0],
-        "log_slope": choices[best][1],
-        "precision": sites.precision[best].tolist(),
-        "shift": sites.shift[best].tolist(),
-        "log_evidence": float(sites.log_evidence[best]),
-    }
-    return recall_classifier(u, memory), memory
+    state = ClassifierState(
+        *choices[best][:2],
+        tuple(sites.precision[best].tolist()),
+        tuple(sites.shift[best].tolist()),
+        float(sites.log_evidence[best]),
+    )
+    return rebuild_classifier(u, state), state
 
 
-def recall_classifier(u: Tensor, memory: Memory) -> Fitted:
-    precision, shift = u.new_tensor([memory["precision"], memory["shift"]])
-    covariance = _covariance(u, memory["log_length"], memory["log_slope"])
-    prior = Prior(covariance, "constant", math.exp(-2 * memory["log_slope"]), torch.nn.Identity())
+def rebuild_classifier(u: Tensor, state: ClassifierState) -> FittedSurrogate:
+    precision, shift = u.new_tensor([state.precision, state.shift])
+    covariance = _covariance(u, state.log_length, state.log_slope)
+    prior = Prior(covariance, "constant", math.exp(-2 * state.log_slope), torch.nn.Identity())
     process = Process(prior, u, shift / precision, 1 / precision)
     description = "Gaussian process classifier of the sign of g, in normal space"
-    return Fitted(process, description, partial(Kriging._of, _FORM, process), warp=None)
+    return FittedSurrogate(process, description, partial(Kriging._of, _FORM, process), warp=None)

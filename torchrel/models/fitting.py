@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrel.models.forms import Form
-from torchrel.models.likelihood import Likelihood, Point
+from torchrel.models.likelihood import Likelihood, LikelihoodValue
 
 # Per group of parameters, in logarithms: lower and upper bound, prior mean and prior deviation.
 # Length scales count in deviations of the inputs. Weights and noise are relative to the process
@@ -66,17 +66,17 @@ class Hyperprior:
 
 
 @dataclass(frozen=True)
-class Fit:
+class FormFit:
     """The best parameters found for one form."""
 
     form: Form
-    point: Point
+    point: LikelihoodValue
     log_evidence: float
     """Laplace's approximation, up to a constant. Under a flat hyperprior, the log likelihood."""
 
 
 def _newton_step(
-    likelihood: Likelihood, hyperprior: Hyperprior, point: Point
+    likelihood: Likelihood, hyperprior: Hyperprior, point: LikelihoodValue
 ) -> tuple[Tensor, float, Tensor]:
     """The step from `point`, the gain that it promises, and the curvature."""
     gradient, information = likelihood.derivatives(point)
@@ -92,11 +92,11 @@ def _newton_step(
 
 def fit(
     likelihood: Likelihood, hyperprior: Hyperprior, starts: Iterable[Tensor], steps: int = 30
-) -> Fit:
+) -> FormFit:
     """Descend from the best of `starts`, for at most `steps` steps."""
     lower, upper = hyperprior.lower, hyperprior.upper
 
-    def cost(point: Point) -> float:
+    def cost(point: LikelihoodValue) -> float:
         value = point.value + hyperprior.penalty(point.theta)
         return value if math.isfinite(value) else math.inf
 
@@ -123,7 +123,7 @@ def fit(
     if hyperprior.precision.any():
         before = hyperprior.precision + hyperprior.damping
         occam = 0.5 * float(torch.logdet(curvature) - torch.logdet(before))
-    return Fit(likelihood.form, point, -current - occam)
+    return FormFit(likelihood.form, point, -current - occam)
 
 
 def maximum_likelihood(
@@ -135,7 +135,7 @@ def maximum_likelihood(
     *,
     restart: bool,
     min_lengthscale: float | None = None,
-) -> Fit:
+) -> FormFit:
     """The fit of Eq. 5, from `start` and, with `restart`, also from the best of a coarse scan."""
     likelihood = Likelihood(form, z, y, noise, restricted=False)
     hyperprior = _flat(likelihood, min_lengthscale)
@@ -145,7 +145,7 @@ def maximum_likelihood(
     return max(fits, key=lambda found: found.log_evidence)
 
 
-def warrants_refit(likelihood: Likelihood, point: Point, min_lengthscale: float) -> bool:
+def warrants_refit(likelihood: Likelihood, point: LikelihoodValue, min_lengthscale: float) -> bool:
     """Whether the maximum of `likelihood` lies noticeably far from `point`."""
     promised = _newton_step(likelihood, _flat(likelihood, min_lengthscale), point)[1]
     return not promised < _NOTICEABLE_GAIN

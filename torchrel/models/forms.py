@@ -29,10 +29,6 @@ class Form:
     noisy: bool = False
     ridges: int = 0
 
-    @property
-    def key(self) -> str:
-        return "/".join(str(value) for value in vars(self).values())
-
     def describe(self) -> str:
         kernel = ("additive plus full " if self.additive else "") + KERNELS[self.kernel]
         trend = "linear" if self.linear else self.trend

@@ -23,7 +23,7 @@ from torchrel.models.warps import Warp
 
 
 @dataclass(frozen=True)
-class Point:
+class LikelihoodValue:
     """The likelihood at one θ, and the pieces that its derivatives use again."""
 
     theta: Tensor
@@ -60,7 +60,7 @@ class Likelihood:
         self._scale = float(y.abs().median()) or float(y.abs().max()) or 1.0
         self._least_c = Warp.least_c(form.warp, y)
 
-    def at(self, theta: Tensor) -> Point:
+    def at(self, theta: Tensor) -> LikelihoodValue:
         form, covariance = self.form, self.form.covariance(theta, self.dim)
         scaled = covariance.scaled(self.z)
         r2 = squared_distance(scaled, scaled)
@@ -99,12 +99,12 @@ class Likelihood:
         value = 0.5 * (self._freedom * math.log(variance) + misfit / variance) + float(log_terms)
         noise = self._noise_shape * (ratio * variance) if form.noisy else 0.0
         pieces = (warped, factor, directions, residual, r2, additive_r2)
-        return Point(theta, value, variance, noise, covariance, warp, *pieces)
+        return LikelihoodValue(theta, value, variance, noise, covariance, warp, *pieces)
 
     def _parameter(self, theta: Tensor, name: str) -> float:
         return math.exp(theta[self.layout[name].start]) if name in self.layout else 1.0
 
-    def derivatives(self, point: Point) -> tuple[Tensor, Tensor]:
+    def derivatives(self, point: LikelihoodValue) -> tuple[Tensor, Tensor]:
         """The gradient of −log L in θ, and the average information, which stands for the Hessian.
 
         The information is ½ vᵢᵀPvⱼ / s² with vᵢ = (∂K/∂θᵢ) α (Gilmour, Thompson and Cullis 1995).
@@ -146,7 +146,9 @@ class Likelihood:
             whitened = whitened - torch.outer(whitened @ along, along)
         return torch.cat(gradients), 0.5 * whitened @ whitened.T
 
-    def _noise_terms(self, point: Point, weights: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor]:
+    def _noise_terms(
+        self, point: LikelihoodValue, weights: Tensor, alpha: Tensor
+    ) -> tuple[Tensor, Tensor]:
         ratios = self._noise_shape * self._parameter(point.theta, "noise")
         gradient, vector = 0.5 * weights.diagonal() @ ratios, ratios * alpha
         if self.known_noise is not None:
@@ -155,7 +157,7 @@ class Likelihood:
             vector -= point.warped / math.sqrt(point.variance)
         return gradient.view(1), vector.unsqueeze(0)
 
-    def _warp_terms(self, point: Point, alpha: Tensor) -> tuple[Tensor, Tensor]:
+    def _warp_terms(self, point: LikelihoodValue, alpha: Tensor) -> tuple[Tensor, Tensor]:
         warp = point.warp
         log_slope, log_slope_change = warp.log_slope(self.y)
         c_change = warp.c - self._least_c

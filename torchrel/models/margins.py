@@ -1,95 +1,101 @@
 """Fits one margin, after checking the last step's surrogate on the values that are new."""
 
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
-from torchrel.models.calibration import Record, Widened
-from torchrel.models.choice import AutoKriging
-from torchrel.models.posteriors import Field
-from torchrel.models.surrogates import Fitted, FixedKriging, Memory, OwnModel, Samples
+from torchrel.models.calibration import PredictionErrors, Widened
+from torchrel.models.choice import AutoState
+from torchrel.models.fixed import FixedState
+from torchrel.models.posteriors import Posterior
+from torchrel.models.state import State
+from torchrel.models.surrogates import FittedSurrogate, Surrogate, TrainingData
 from torchrel.models.updates import PoolCache
 
-Surrogate = AutoKriging | FixedKriging | OwnModel
-
-# In deviations: the error that all points are taken to share, however even the record.
+# In deviations: the error that all points are taken to share, however even the past errors.
 LEAST_BIAS = 0.2
 # A value predicted this many deviations from zero says little about Pf, unless it turns out to be
 # under this share of the prediction.
-_BESIDE_THE_POINT, _SHORTFALL = 5.0, 0.7
-# An error of this many deviations, and this share of a typical value, is a shock.
-_SHOCK, _SHOCK_SIZE = 8.0, 0.2
+_FAR_FROM_ZERO, _SHORTFALL = 5.0, 0.7
+# An error of this many deviations, and this share of a large value of g, is a gross one.
+_GROSS_ERROR, _GROSS_SIZE = 8.0, 0.2
 
 
 @dataclass(frozen=True)
-class Distrust:
+class ModelUncertainty:
     """The errors of one margin's surrogate that its own posterior leaves out."""
 
-    rivals: tuple[tuple[float, Field], ...] = ()
+    rivals: tuple[tuple[float, Posterior], ...] = ()
     """Other posteriors that the data allow, with their probabilities."""
     bias: float = 0.0
     """The size of an error that all points share, in deviations."""
-    shocked: bool = False
+    gross_error: bool = False
     """Whether g has ever been far from all that the surrogate expected, as at a new mode."""
 
 
+class MarginState(State, frozen=True):
+    surrogate: AutoState | FixedState | None
+    count: int
+    """The number of values that it was fitted to."""
+    past: PredictionErrors
+
+
 @dataclass(frozen=True)
-class Margin:
-    """A fitted surrogate, and its record if the stopping rule holds it to one."""
+class MarginSurrogate:
+    """A fitted surrogate, with its past errors if the stopping rule has it calibrated."""
 
-    fitted: Fitted
-    record: Record | None
-    shocked: bool
-    memory: Memory
-
-    @cached_property
-    def field(self) -> Field:
-        return _widened(self.fitted, self.record or Record())
-
-    def through(self, cache: PoolCache) -> "Margin":
-        return replace(self, fitted=self.fitted.through(cache))
+    fitted: FittedSurrogate
+    state: MarginState
+    uncertainty: ModelUncertainty
 
     @property
-    def distrust(self) -> Distrust:
-        """Errors that lean one way do not average out along the limit state, as random ones do."""
-        bias = 0.0 if self.record is None else math.hypot(self.record.lean, LEAST_BIAS)
-        return Distrust(self.fitted.rivals, bias, self.shocked)
+    def past(self) -> PredictionErrors:
+        return self.state.past
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        if self.fitted.warp is None or self.past.widening == 1:
+            return self.fitted.posterior
+        return Widened(self.fitted.posterior, self.past, self.fitted.warp.c)
+
+    def through(self, cache: PoolCache) -> "MarginSurrogate":
+        return replace(self, fitted=self.fitted.through(cache))
 
 
-def _widened(fitted: Fitted, record: Record) -> Field:
-    if fitted.warp is None or record.widening == 1:
-        return fitted.field
-    return Widened(fitted.field, record, fitted.warp.c)
-
-
-def fit_margin(surrogate: Surrogate, samples: Samples, memory: Memory, checked: bool) -> Margin:
-    record, count = Record(**memory.get("record", {})), memory.get("count", 0)
-    if checked and 0 < count < len(samples.y):
-        before = surrogate._recall(samples.first(count), memory["surrogate"])
-        record = _extended(record, before, samples, count)
-    fitted, state = surrogate._fit(samples, memory.get("surrogate", {}))
+def fit_margin(
+    surrogate: Surrogate[Any], training: TrainingData, state: MarginState | None, calibrate: bool
+) -> MarginSurrogate:
+    past = state.past if state else PredictionErrors()
+    if calibrate and state and state.count < len(training.y):
+        before = surrogate.rebuild(training.first(state.count), state.surrogate)
+        past = _extended(past, before, training, state.count)
+    fitted, found = surrogate.fit(training, state.surrogate if state else None)
     if fitted.warp is None:
-        record = Record()
-    kept = {name: list(values) for name, values in asdict(record).items()}
-    memory = {"record": kept, "count": len(samples.y), "surrogate": state}
-    large = _SHOCK_SIZE * float(samples.y.abs().quantile(0.75))
-    pairs = zip(record.errors, record.sizes, strict=True)
-    shocked = any(abs(error) > _SHOCK and size > large for error, size in pairs)
-    return Margin(fitted, record if checked else None, shocked, memory)
+        past = PredictionErrors()
+    large = _GROSS_SIZE * float(training.y.abs().quantile(0.75))
+    pairs = zip(past.errors, past.sizes, strict=True)
+    gross = any(abs(error) > _GROSS_ERROR and size > large for error, size in pairs)
+    # Errors that lean one way do not average out along the limit state, as random ones do.
+    bias = math.hypot(past.lean, LEAST_BIAS) if calibrate else 0.0
+    uncertainty = ModelUncertainty(fitted.rivals, bias, gross)
+    return MarginSurrogate(fitted, MarginState(found, len(training.y), past), uncertainty)
 
 
-def _extended(record: Record, before: Fitted, samples: Samples, count: int) -> Record:
-    """With the errors of `before` on the samples after the first `count`."""
+def _extended(
+    past: PredictionErrors, before: FittedSurrogate, training: TrainingData, count: int
+) -> PredictionErrors:
+    """With the errors of `before` on the values after the first `count`."""
     if before.warp is None:
-        return record
-    u, value = samples.u[count:], before.warp(samples.y[count:])
-    mean, std = before.field.marginals(u)
+        return past
+    u, value = training.u[count:], before.warp(training.y[count:])
+    mean, std = before.posterior.marginals(u)
     spread = (std.square() + before.noise).sqrt()
-    widened = spread * record.factor(std * before.warp.c)
-    telling = (mean.abs() < _BESIDE_THE_POINT * widened) | (value / mean < _SHORTFALL)
+    widened = spread * past.factor(std * before.warp.c)
+    telling = (mean.abs() < _FAR_FROM_ZERO * widened) | (value / mean < _SHORTFALL)
     error = (value - mean)[telling]
-    return Record(
-        [*record.errors, *(error / spread[telling]).tolist()],
-        [*record.sizes, *(error.abs() * before.warp.c).tolist()],
-        [*record.rows, *(count + telling.nonzero()[:, 0]).tolist()],
+    return PredictionErrors(
+        (*past.errors, *(error / spread[telling]).tolist()),
+        (*past.sizes, *(error.abs() * before.warp.c).tolist()),
+        (*past.rows, *(count + telling.nonzero()[:, 0]).tolist()),
     )

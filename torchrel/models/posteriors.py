@@ -15,7 +15,7 @@ from torchrel.models.kriging import Kriging
 _CHUNK = 256
 
 
-class Field(Protocol):
+class Posterior(Protocol):
     """A Gaussian random function of x."""
 
     def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -26,7 +26,7 @@ class Field(Protocol):
 
 
 @dataclass(frozen=True)
-class PosteriorField:
+class ModelPosterior:
     """Any single-output Gaussian BoTorch model, read through `posterior`."""
 
     model: Model
@@ -66,9 +66,9 @@ class PosteriorField:
 
 @dataclass(frozen=True)
 class Shifted:
-    """A field less a threshold."""
+    """A posterior less a threshold."""
 
-    field: Field
+    posterior: Posterior
     threshold: float
 
     def __post_init__(self) -> None:
@@ -76,14 +76,14 @@ class Shifted:
             raise ValueError(f"threshold must be a finite number, got {self.threshold!r}.")
 
     def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        mean, deviation = self.field.marginals(x)
+        mean, deviation = self.posterior.marginals(x)
         return mean - self.threshold, deviation
 
     def covariance_with(self, columns: Tensor) -> Callable[[Tensor], Tensor]:
-        return self.field.covariance_with(columns)
+        return self.posterior.covariance_with(columns)
 
 
-def field_of(model: Model) -> Field:
+def posterior_of(model: Model) -> Posterior:
     """The fastest view of `model`: its own factor for a Kriging, `posterior` for the rest."""
     if not isinstance(model, Model):
         raise TypeError(f"Expected a BoTorch model, got {type(model).__name__}.")
@@ -97,11 +97,11 @@ def field_of(model: Model) -> Field:
         batch_shape = ()
     if batch_shape:
         raise ValueError(f"The model is a batch of shape {batch_shape}. Pass a single model.")
-    return model._process if isinstance(model, Kriging) else PosteriorField(model)
+    return model._process if isinstance(model, Kriging) else ModelPosterior(model)
 
 
 def checked_points(name: str, x: Tensor, model: Model) -> Tensor:
-    """A user's points (… × d) for `model`, in the float64 that fields work in."""
+    """A user's points (… × d) for `model`, in the float64 that posteriors work in."""
     if not isinstance(x, Tensor):
         raise TypeError(f"{name} must be a tensor, got {type(x).__name__}. Use torch.as_tensor.")
     if isinstance(model, Kriging):

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrel.models.posteriors import Field
+from torchrel.models.posteriors import Posterior
 from torchrel.models.process import Process
 
 
@@ -16,7 +16,7 @@ class LastFit:
     """A process has had the parameters `theta` since it had `count` points."""
 
     count: int
-    theta: list[float]
+    theta: tuple[float, ...]
     process: Callable[[], Process]
     """Builds it as it was then."""
 
@@ -30,12 +30,12 @@ class PoolCache:
     """
 
     def __init__(self) -> None:
-        self._entry: tuple[list[float], Tensor, Tensor, Tensor] | None = None
+        self._entry: tuple[tuple[float, ...], Tensor, Tensor, Tensor] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return PoolCache, ()
 
-    def view(self, process: Process, fit: LastFit) -> Field:
+    def view(self, process: Process, fit: LastFit) -> Posterior:
         """`process`, with its marginals on a pool taken through this cache."""
         return _Cached(self, process, fit)
 
@@ -54,7 +54,7 @@ class PoolCache:
             explained = explained + self._entry[3]
         return mean, process.deviation(z, whole - explained)
 
-    def _holds(self, theta: list[float], x: Tensor, pool: Tensor) -> bool:
+    def _holds(self, theta: tuple[float, ...], x: Tensor, pool: Tensor) -> bool:
         if self._entry is None:
             return False
         kept_theta, kept_x, kept_pool, _ = self._entry

@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchrel.models.posteriors import Field
+from torchrel.models.posteriors import Posterior
 from torchrel.models.process import block_rows
 from torchrel.moments.indicator import LARGEST_SCORE, normal_cdf
 
@@ -16,7 +16,7 @@ _PRUNED_SHARE = 1e-4
 
 
 @dataclass(frozen=True)
-class Sites:
+class ScoredPoints:
     """Points `x` (N × d) with the posterior's `mean` and `std` at each, and their `weights`."""
 
     x: Tensor
@@ -25,21 +25,21 @@ class Sites:
     weights: Tensor
 
     @staticmethod
-    def of(field: Field, x: Tensor, weights: Tensor | None = None) -> "Sites":
+    def of(posterior: Posterior, x: Tensor, weights: Tensor | None = None) -> "ScoredPoints":
         """Weights default to 1/N, as in plain Monte Carlo."""
-        mean, std = field.marginals(x)
-        return Sites(
+        mean, std = posterior.marginals(x)
+        return ScoredPoints(
             x, mean, std, torch.full_like(mean, 1 / len(x)) if weights is None else weights
         )
 
     def __len__(self) -> int:
         return len(self.x)
 
-    def __getitem__(self, index: Tensor | slice) -> "Sites":
-        return Sites(self.x[index], self.mean[index], self.std[index], self.weights[index])
+    def __getitem__(self, index: Tensor | slice) -> "ScoredPoints":
+        return ScoredPoints(self.x[index], self.mean[index], self.std[index], self.weights[index])
 
-    def weighted(self, weights: Tensor) -> "Sites":
-        return Sites(self.x, self.mean, self.std, weights)
+    def weighted(self, weights: Tensor) -> "ScoredPoints":
+        return ScoredPoints(self.x, self.mean, self.std, weights)
 
     @cached_property
     def score(self) -> Tensor:
@@ -99,20 +99,20 @@ class Sites:
 
 
 def correlation_tiles(
-    field: Field, rows: Sites, columns: Sites, dtype: torch.dtype
+    posterior: Posterior, rows: ScoredPoints, columns: ScoredPoints, dtype: torch.dtype
 ) -> Iterator[tuple[slice, slice, Tensor]]:
     """The posterior correlation of `rows` with `columns`, in cache-sized tiles.
 
-    It is formed in the sites' own precision, being a difference of nearly equal numbers, and only
+    It is formed in the points' own precision, being a difference of nearly equal numbers, and only
     then cast to `dtype`.
     """
     if len(rows) < len(columns):
-        # The field does its solves for the columns, so they should be the fewer.
-        for across, down, rho in correlation_tiles(field, columns, rows, dtype):
+        # The posterior does its solves for the columns, so they should be the fewer.
+        for across, down, rho in correlation_tiles(posterior, columns, rows, dtype):
             yield down, across, rho.T
         return
     for across in _slices(len(columns), block_rows(64, rows.x)):
-        covariance = field.covariance_with(columns.x[across])
+        covariance = posterior.covariance_with(columns.x[across])
         scale = columns.std[across].reciprocal()
         for down in _slices(len(rows), 2 * block_rows(max(len(scale), 64), rows.x)):
             rho = covariance(rows.x[down]).mul_(scale).div_(rows.std[down, None])

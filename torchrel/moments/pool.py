@@ -8,47 +8,50 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchrel.models.posteriors import Field
+from torchrel.models.posteriors import Posterior
 from torchrel.moments.indicator import normal_pdf
-from torchrel.moments.points import Sites
+from torchrel.moments.points import ScoredPoints
 from torchrel.moments.probability import cross_variance, independent_variance
 from torchrel.moments.systems import System
 
 
 @dataclass(frozen=True)
 class Term:
-    """One margin's part in Var[Pf]: its posterior, on sites weighted by its influence."""
+    """One margin's part in Var[Pf]: its posterior, on points weighted by its influence."""
 
-    field: Field
-    sites: Sites
+    posterior: Posterior
+    points: ScoredPoints
 
 
 @dataclass(frozen=True)
-class Outlook:
+class PoolPosterior:
     """What the surrogates say about each point of a weighted pool."""
 
     system: System
-    fields: Sequence[Field]
-    margins: Sequence[Sites]
-    long_odds: float = 0.0
-    """In the variance, a point whose doubt τ is under this has its weight cut by √(τ / long_odds).
+    posteriors: Sequence[Posterior]
+    margins: Sequence[ScoredPoints]
+    discount_below: float = 0.0
+    """In the variance, a point whose doubt τ is under this τ₀ has its weight cut by √(τ / τ₀).
 
     A large region with a tiny chance of failing can hold nearly all of Var[Pf] for a rare event,
-    and yet not move a 95 % interval. Cut so, it counts as its expected mass over √long_odds.
+    and yet not move a 95 % interval. Cut so, it counts as its expected mass over √τ₀.
     """
 
     @staticmethod
     def of(
         system: System,
-        fields: Sequence[Field],
+        posteriors: Sequence[Posterior],
         u: Tensor,
         weights: Tensor,
-        long_odds: float = 0.0,
-        on_pool: Sequence[Field] = (),
-    ) -> "Outlook":
-        """`on_pool` are cheaper ways to the first fields' marginals at `u`."""
-        margins = [Sites.of(field, u, weights) for field in (*on_pool, *fields[len(on_pool) :])]
-        return Outlook(system, fields, margins, long_odds)
+        discount_below: float = 0.0,
+        shortcuts: Sequence[Posterior] = (),
+    ) -> "PoolPosterior":
+        """`shortcuts` are cheaper ways to the first posteriors' marginals at `u`."""
+        margins = [
+            ScoredPoints.of(posterior, u, weights)
+            for posterior in (*shortcuts, *posteriors[len(shortcuts) :])
+        ]
+        return PoolPosterior(system, posteriors, margins, discount_below)
 
     @property
     def u(self) -> Tensor:
@@ -61,7 +64,7 @@ class Outlook:
     @cached_property
     def probability(self) -> Tensor:
         """That the system fails at each point."""
-        return self.system.probability([sites.probability for sites in self.margins])
+        return self.system.probability([points.probability for points in self.margins])
 
     @cached_property
     def predicts_failure(self) -> bool:
@@ -70,12 +73,14 @@ class Outlook:
 
     def probability_at(self, u: Tensor) -> Tensor:
         """That the system fails at other points than the pool's."""
-        return self.system.probability([Sites.of(field, u).probability for field in self.fields])
+        return self.system.probability(
+            [ScoredPoints.of(posterior, u).probability for posterior in self.posteriors]
+        )
 
     @property
     def log_plausibility(self) -> Tensor:
         """Ranks the points as `probability` does, also where that underflows."""
-        logs = [torch.special.log_ndtr(-sites.mean / sites.std) for sites in self.margins]
+        logs = [torch.special.log_ndtr(-points.mean / points.std) for points in self.margins]
         return self.system.log_likeliest(logs)
 
     @cached_property
@@ -86,16 +91,22 @@ class Outlook:
             return 0.0
         return failed if failed <= 0.5 or safe > 0.5 else 1 - safe
 
+    def influence_weights(self, margin: int) -> Tensor:
+        """The weights, times the chance that `margin` decides the system at each point."""
+        if len(self.margins) == 1:
+            return self.weights
+        return self.weights * self.system.influence([p.probability for p in self.margins], margin)
+
     @cached_property
     def terms(self) -> list[Term]:
-        probabilities, terms = [sites.probability for sites in self.margins], []
-        for k, (field, sites) in enumerate(zip(self.fields, self.margins, strict=True)):
-            weights = self.weights
-            if len(self.margins) > 1:
-                weights = weights * self.system.influence(probabilities, k)
-            if self.long_odds:
-                weights = weights * (sites.doubt / self.long_odds).clamp(max=1).sqrt()
-            terms.append(Term(field, sites if weights is self.weights else sites.weighted(weights)))
+        terms = []
+        for k, (posterior, points) in enumerate(zip(self.posteriors, self.margins, strict=True)):
+            weights = self.influence_weights(k)
+            if self.discount_below:
+                weights = weights * (points.doubt / self.discount_below).clamp(max=1).sqrt()
+            terms.append(
+                Term(posterior, points if weights is self.weights else points.weighted(weights))
+            )
         return terms
 
     def cross_variance(self, sample: int) -> float:
@@ -104,7 +115,7 @@ class Outlook:
         The margins' deviations are added, not their variances: they learn from the same points,
         so their errors need not be independent.
         """
-        parts = (float(cross_variance(t.field, t.sites, sample=sample)) for t in self.terms)
+        parts = (float(cross_variance(t.posterior, t.points, sample=sample)) for t in self.terms)
         if len(self.terms) == 1:
             return max(next(parts), -self.independent_variance)
         return sum(math.sqrt(max(part, 0.0)) for part in parts) ** 2
@@ -112,20 +123,20 @@ class Outlook:
     @property
     def shift(self) -> list[float]:
         """For each margin, how far Pf would move if all its values were one deviation lower."""
-        return [float(t.sites.weights @ normal_pdf(t.sites.score)) for t in self.terms]
+        return [float(t.points.weights @ normal_pdf(t.points.score)) for t in self.terms]
 
-    def change(self, margin: int, rival: Field) -> float:
+    def change(self, margin: int, rival: Posterior) -> float:
         """How far Pf would move if `rival` stood for that margin."""
         # A final sample is large, and a part of it shows a difference well enough.
         stride = len(self.u) // 20_000 | 1
-        probabilities = [sites.probability[::stride] for sites in self.margins]
-        probabilities[margin] = Sites.of(rival, self.u[::stride]).probability
+        probabilities = [points.probability[::stride] for points in self.margins]
+        probabilities[margin] = ScoredPoints.of(rival, self.u[::stride]).probability
         difference = self.system.probability(probabilities) - self.probability[::stride]
         return stride * float(self.weights[::stride] @ difference)
 
     @cached_property
     def independent_variance(self) -> float:
-        return sum(float(independent_variance(term.sites)) for term in self.terms)
+        return sum(float(independent_variance(term.points)) for term in self.terms)
 
     @cached_property
     def sampling_variance(self) -> float:

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchrel.models.posteriors import Field
+from torchrel.models.posteriors import Posterior
 from torchrel.moments.indicator import indicator_covariance, indicator_variance
-from torchrel.moments.points import Sites, correlation_tiles
+from torchrel.moments.points import ScoredPoints, correlation_tiles
 
 
 def working_dtype(quadrature: str) -> torch.dtype:
@@ -13,47 +13,55 @@ def working_dtype(quadrature: str) -> torch.dtype:
     return torch.float64 if quadrature == "precise" else torch.float32
 
 
-def classified_mean(sites: Sites) -> Tensor:
+def classified_mean(points: ScoredPoints) -> Tensor:
     """Pf by deterministic classification (Eq. 16): the weight where the mean fails."""
-    return sites.weights @ (sites.mean <= 0).to(sites.weights)
+    return points.weights @ (points.mean <= 0).to(points.weights)
 
 
-def probabilistic_mean(sites: Sites) -> Tensor:
+def probabilistic_mean(points: ScoredPoints) -> Tensor:
     """E[Pf] = Σ wᵢ pᵢ (Eq. 17)."""
-    return sites.weights @ sites.probability
+    return points.weights @ points.probability
 
 
-def independent_variance(sites: Sites) -> Tensor:
+def independent_variance(points: ScoredPoints) -> Tensor:
     """Var[Pf] without correlation, Σ wᵢ² pᵢ(1 − pᵢ) (Eq. 24)."""
-    return sites.weights.square() @ indicator_variance(sites.score)
+    return points.weights.square() @ indicator_variance(points.score)
 
 
-def row_sums(field: Field, rows: Sites, columns: Sites, quadrature: str = "arcsine") -> Tensor:
+def row_sums(
+    posterior: Posterior, rows: ScoredPoints, columns: ScoredPoints, quadrature: str = "arcsine"
+) -> Tensor:
     """Σⱼ wⱼ C(mᵢ, mⱼ; ρᵢⱼ) over `columns`, for each of `rows`."""
     sums = torch.zeros_like(rows.mean)
-    for down, across, rho in correlation_tiles(field, rows, columns, working_dtype(quadrature)):
+    for down, across, rho in correlation_tiles(posterior, rows, columns, working_dtype(quadrature)):
         tile = indicator_covariance(rows.score[down, None], columns.score[across], rho, quadrature)
         sums[down] += tile.to(sums) @ columns.weights[across]
     return sums
 
 
 def cross_variance(
-    field: Field, sites: Sites, quadrature: str = "arcsine", sample: int | None = None
+    posterior: Posterior,
+    points: ScoredPoints,
+    quadrature: str = "arcsine",
+    sample: int | None = None,
 ) -> Tensor:
     """What correlation adds to Var[Pf]: Σ wᵢ wⱼ Cᵢⱼ over i ≠ j.
 
     With `sample`, about that many points stand for the uncertain ones, and the cost is bounded.
     """
-    index, weights = sites.thinned(sample)
-    kept = sites[index].weighted(weights)
+    index, weights = points.thinned(sample)
+    kept = points[index].weighted(weights)
     score = kept.score.to(working_dtype(quadrature))
     diagonal = indicator_covariance(score, score, torch.ones_like(score), quadrature)
-    return weights @ (row_sums(field, kept, kept, quadrature) - weights * diagonal)
+    return weights @ (row_sums(posterior, kept, kept, quadrature) - weights * diagonal)
 
 
 def correlated_variance(
-    field: Field, sites: Sites, quadrature: str = "arcsine", sample: int | None = None
+    posterior: Posterior,
+    points: ScoredPoints,
+    quadrature: str = "arcsine",
+    sample: int | None = None,
 ) -> Tensor:
     """Var[Pf] = Σᵢⱼ wᵢ wⱼ Cᵢⱼ (Eq. 38). See `cross_variance` for `sample`."""
-    variance = independent_variance(sites) + cross_variance(field, sites, quadrature, sample)
+    variance = independent_variance(points) + cross_variance(posterior, points, quadrature, sample)
     return variance.clamp(min=0)

@@ -6,8 +6,8 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from torchrel.models.posteriors import Field, Shifted, checked_points, field_of
-from torchrel.moments.points import Sites
+from torchrel.models.posteriors import Posterior, Shifted, checked_points, posterior_of
+from torchrel.moments.points import ScoredPoints
 from torchrel.moments.probability import (
     classified_mean,
     correlated_variance,
@@ -33,7 +33,7 @@ class Moments:
     """Without it (Eq. 24)."""
 
 
-def pool_sites(field: Field, pool: Tensor, weights: Tensor | None) -> Sites:
+def score_pool(posterior: Posterior, pool: Tensor, weights: Tensor | None) -> ScoredPoints:
     """The posterior on a user's pool, which has been through `checked_points`."""
     if pool.dim() != 2 or not len(pool):
         raise ValueError(f"pool must be an N × d tensor, got shape {tuple(pool.shape)}.")
@@ -47,7 +47,7 @@ def pool_sites(field: Field, pool: Tensor, weights: Tensor | None) -> Sites:
         if not (weights.isfinite().all() and (weights >= 0).all() and weights.any()):
             raise ValueError("weights must be finite, not negative, and not all zero.")
     with torch.no_grad():
-        return Sites.of(field, pool.detach(), weights)
+        return ScoredPoints.of(posterior, pool.detach(), weights)
 
 
 @torch.no_grad()
@@ -70,12 +70,14 @@ def failure_moments(
         quadrature: "arcsine", "precise", or the paper's "paper2" and "paper3".
         exact: Sum over all pairs of uncertain points, however many, in place of a sample.
     """
-    field = Shifted(field_of(model), threshold)
-    sites = pool_sites(field, checked_points("pool", pool, model), weights)
-    variance = correlated_variance(field, sites, quadrature, None if exact else VARIANCE_SAMPLE)
+    posterior = Shifted(posterior_of(model), threshold)
+    points = score_pool(posterior, checked_points("pool", pool, model), weights)
+    variance = correlated_variance(
+        posterior, points, quadrature, None if exact else VARIANCE_SAMPLE
+    )
     return Moments(
-        mean=float(probabilistic_mean(sites)),
-        classified=float(classified_mean(sites)),
+        mean=float(probabilistic_mean(points)),
+        classified=float(classified_mean(points)),
         variance=float(variance),
-        independent_variance=float(independent_variance(sites)),
+        independent_variance=float(independent_variance(points)),
     )

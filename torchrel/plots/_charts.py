@@ -75,19 +75,19 @@ def diagnostics(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     Rings are leave-one-out predictions of the final Kriging. About 95 % belong in the band.
     """
     ax = axes_for(result, ax)
-    if (basis := result._basis) is None:
+    if (final := result._final) is None:
         return say(ax, result.notes[0])
-    calls = array(basis.data.succeeded.nonzero()[:, 0]) + 1
+    calls = array(final.data.succeeded.nonzero()[:, 0]) + 1
     entries: dict[str, Any] = {}
-    for k, (name, margin) in enumerate(zip(basis.data.margins, basis.margins, strict=True)):
+    for k, (name, margin) in enumerate(zip(final.data.margins, final.margins, strict=True)):
         if margin.fitted.warp is None:
             continue
         prefix, colour = (f"{name}: ", f"C{k}") if result.components else ("", BLUE)
-        if margin.record and (errors := margin.record.errors):
-            dots = ax.scatter(calls[list(margin.record.rows)], errors, s=18, color=colour)
+        if errors := margin.past.errors:
+            dots = ax.scatter(calls[list(margin.past.rows)], errors, s=18, color=colour)
             entries[f"{prefix}before the run"] = dots
-        if isinstance(field := margin.fitted.field, Process):
-            left_out = array(leave_one_out(field))
+        if isinstance(posterior := margin.fitted.posterior, Process):
+            left_out = array(leave_one_out(posterior))
             rings = ax.scatter(calls, left_out, s=30, facecolors="none", edgecolors=colour)
             entries[f"{prefix}left out"] = rings
     if not entries:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrel.plots._canvas import AMBER, BLUE, GREY, RED, array, axes_for, label, legend, say
 from torchrel.records.points import Space
-from torchrel.results.result import Basis, Result
+from torchrel.results.result import FinalState, Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,7 +34,7 @@ def limit_state(
             point, or at their medians if there is none. The evaluated points are projected.
     """
     ax = axes_for(result, ax)
-    if (basis := result._basis) is None:
+    if (final := result._final) is None:
         return say(ax, result.notes[0])
     shown = _chosen(result, names)
     columns = [result.inputs.names.index(name) for name in shown]
@@ -44,16 +44,16 @@ def limit_state(
     u, points = result.inputs.to_normal(grid), result.X[:, columns]
     entries: dict[str, Any]
     if len(shown) == 1:
-        chance = array(basis.view.predict(u).probability)
+        chance = array(final.view.predict(u).probability)
         entries = {"Surrogate": ax.plot(array(sides[0]), chance, color="black", linewidth=1.2)[0]}
-        points = torch.stack([points[:, 0], _failed(basis).to(points)], 1)
+        points = torch.stack([points[:, 0], _failed(final).to(points)], 1)
         label(ax, shown[0], "Chance of failure")
     else:
-        entries = _draw_regions(ax, sides, basis.view.envelope(u).view(3, _GRID, _GRID))
+        entries = _draw_regions(ax, sides, final.view.envelope(u).view(3, _GRID, _GRID))
         label(ax, *shown)
     ax.ticklabel_format(scilimits=(-2, 4), useMathText=True)
     hidden = result.inputs.dim - len(shown)
-    entries |= _draw_points(ax, points, basis, alpha=0.5 if hidden else 1.0)
+    entries |= _draw_points(ax, points, final, alpha=0.5 if hidden else 1.0)
     if len(shown) == 2 and (modes := result.explain().modes):
         # The other modes lie in other slices.
         x, y = ([mode.point[name] for mode in modes[: 1 if hidden else None]] for name in shown)
@@ -110,8 +110,8 @@ def _side(result: Result, name: str) -> Tensor:
     return side.clamp(low, high)
 
 
-def _failed(basis: Basis) -> Tensor:
-    return basis.system.fails(basis.data.y) & basis.data.succeeded
+def _failed(final: FinalState) -> Tensor:
+    return final.system.fails(final.data.y) & final.data.succeeded
 
 
 def _draw_regions(ax: "Axes", sides: list[Tensor], envelope: Tensor) -> dict[str, Any]:
@@ -136,8 +136,8 @@ def _draw_regions(ax: "Axes", sides: list[Tensor], envelope: Tensor) -> dict[str
     }
 
 
-def _draw_points(ax: "Axes", points: Tensor, basis: Basis, alpha: float) -> dict[str, Any]:
-    failed, succeeded = _failed(basis), basis.data.succeeded
+def _draw_points(ax: "Axes", points: Tensor, final: FinalState, alpha: float) -> dict[str, Any]:
+    failed, succeeded = _failed(final), final.data.succeeded
     kinds = {
         "Safe, g > 0": (succeeded & ~failed, BLUE, "o"),
         "Failed, g ≤ 0": (failed, RED, "^"),

@@ -1,4 +1,4 @@
-"""What stays the same through a study."""
+"""The space that a study's points are drawn in."""
 
 from dataclasses import dataclass
 
@@ -9,10 +9,8 @@ from torchrel.pools.draws import Draws
 
 
 @dataclass(frozen=True)
-class Setting:
+class Domain:
     inputs: Inputs
-    rtol: float
-    on_error: str
     draws: Draws
 
     def as_told(self, u: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""A study's randomness, and what every kind of pool shares."""
+"""A study's randomness."""
 
 import zlib
 from collections.abc import Callable, Hashable
@@ -10,11 +10,6 @@ import psutil
 import torch
 from scipy.stats import qmc
 from torch import Tensor
-
-from torchrel.moments.pool import Outlook
-
-Look = Callable[[Tensor, Tensor], Outlook]
-"""From a pool's points and weights to the posterior on it."""
 
 
 @dataclass(frozen=True)

@@ -1,26 +1,39 @@
 """A pool that follows the surrogate's plausible failures, down to the rarest."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from torchrel.inputs.checks import check_count
-from torchrel.models.surrogates import Memory
-from torchrel.moments.pool import Outlook
+from torchrel.models.state import State
+from torchrel.moments.pool import PoolPosterior
 from torchrel.pools.design import wide_design
-from torchrel.pools.draws import Draws, Look
+from torchrel.pools.draws import Draws
 from torchrel.pools.mixture import Mixture, fit_mixture, tempered
+from torchrel.pools.pool import Pool, Predict
 
+# A step redraws at most this often; a mixture that still fits badly goes on in the next.
 _MOST_ROUNDS = 4
 # Beyond the reach of the mixture, where more points would refine nothing.
 _NEGLIGIBLE = 1e-18
+# A final sample takes seconds at this size.
 _MOST_POINTS, _MOST_VALUES = 4_000_000, 40_000_000
-_ANCHORS, _ANCHOR_SHARE = 8, 0.07
+# Evaluated failures this far from every centre get components of their own, few and small.
+_ANCHOR_DISTANCE, _ANCHORS, _ANCHOR_SHARE = 2.0, 8, 0.07
+
+
+class MixtureState(State, frozen=True):
+    """The tensors of a `Mixture`, flattened."""
+
+    centres: tuple[float, ...] = ()
+    shares: tuple[float, ...] = ()
+    widths: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
-class ImportancePool:
+class ImportancePool(Pool[MixtureState]):
     """Adaptive importance sampling on the surrogate, with exact mixture weights.
 
     Args:
@@ -29,15 +42,16 @@ class ImportancePool:
     """
 
     size: int | None = None
+    is_fixed: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if self.size is not None:
             check_count("The pool's size", self.size, 1000)
 
-    def _design_size(self, dim: int) -> int:
+    def design_size(self, dim: int) -> int:
         return max(10, dim + 5)
 
-    def _design(self, draws: Draws, count: int, attempt: int) -> Tensor:
+    def design(self, draws: Draws, count: int, attempt: int) -> Tensor:
         """Wide at first. Stand-ins for runs that failed lie closer, where solvers cope better."""
         generator = draws.generator("design", attempt)
         design = wide_design(draws, generator, count)
@@ -45,44 +59,55 @@ class ImportancePool:
             design *= generator.uniform(0.5, 1)
         return design[1:] * 0.6 if attempt else design
 
-    def _survey(
-        self, look: Look, draws: Draws, memory: Memory, step: int, failures: Tensor
-    ) -> tuple[Outlook, Memory]:
+    def draw(
+        self,
+        predict: Predict,
+        draws: Draws,
+        state: MixtureState | None,
+        step: int,
+        failures: Tensor,
+    ) -> tuple[PoolPosterior, MixtureState]:
         """Draw from the last step's mixture, and again from a refitted one while it fits badly."""
         size = self.size or 4000 + 100 * draws.dim
         generator = draws.generator("pool", step)
-        mixture = _recalled(draws, memory)
+        mixture = _rebuilt(draws, state or MixtureState())
         for _ in range(_MOST_ROUNDS):
-            outlook = look(*_anchored(mixture, failures).sample(draws, generator, size))
-            target = outlook.weights.log() + outlook.log_plausibility
+            pool = predict(*_anchored(mixture, failures).sample(draws, generator, size))
+            target = pool.weights.log() + pool.log_plausibility
             weights, whole = tempered(target, min(150 + 6 * draws.dim, size / 10))
-            mixture = fit_mixture(outlook.u, weights, generator)
+            mixture = fit_mixture(pool.u, weights, generator)
             if whole:
                 break
-        return outlook, {name: values.tolist() for name, values in vars(mixture).items()}
+        return pool, MixtureState(*(tuple(t.flatten().tolist()) for t in vars(mixture).values()))
 
-    def _refine(
-        self, look: Look, draws: Draws, memory: Memory, step: int, outlook: Outlook, cov: float
-    ) -> tuple[Outlook, Memory]:
+    def refine(
+        self,
+        predict: Predict,
+        draws: Draws,
+        state: MixtureState,
+        step: int,
+        pool: PoolPosterior,
+        cov: float,
+    ) -> tuple[PoolPosterior, MixtureState]:
         """A fresh sample, large enough for a sampling coefficient of variation of `cov`."""
-        mixture, generator = _recalled(draws, memory), draws.generator("final", step)
+        mixture, generator = _rebuilt(draws, state), draws.generator("final", step)
         most = min(_MOST_POINTS, _MOST_VALUES // draws.dim, draws.largest_pool())
-        size = len(outlook.u)
-        while size < most and outlook.pf > _NEGLIGIBLE and outlook.sampling_cov > cov:
-            size = int(min(size * 1.2 * min(outlook.sampling_cov / cov, 12) ** 2, most))
-            outlook = look(*mixture.sample(draws, generator, size))
-        return outlook, memory
+        size = len(pool.u)
+        while size < most and pool.pf > _NEGLIGIBLE and pool.sampling_cov > cov:
+            size = int(min(size * 1.2 * min(pool.sampling_cov / cov, 12) ** 2, most))
+            pool = predict(*mixture.sample(draws, generator, size))
+        return pool, state
 
 
-def _recalled(draws: Draws, memory: Memory) -> Mixture:
-    centres, shares, widths = (draws.tensor(memory.get(part.name, [])) for part in fields(Mixture))
+def _rebuilt(draws: Draws, state: MixtureState) -> Mixture:
+    centres, shares, widths = map(draws.tensor, (state.centres, state.shares, state.widths))
     return Mixture(centres.reshape(-1, draws.dim), shares, widths.reshape(-1, 2))
 
 
 def _anchored(mixture: Mixture, failures: Tensor) -> Mixture:
     """With small components at evaluated failures that no centre is near, so that none is lost."""
     if len(mixture.centres):
-        failures = failures[torch.cdist(failures, mixture.centres).amin(1) > 2]
+        failures = failures[torch.cdist(failures, mixture.centres).amin(1) > _ANCHOR_DISTANCE]
     anchors = failures[failures.norm(dim=1).argsort()[:_ANCHORS]]
     share = _ANCHOR_SHARE * (float(mixture.shares.sum()) or 1.0) / max(len(anchors), 1)
     return Mixture(

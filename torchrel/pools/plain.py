@@ -1,23 +1,30 @@
 """Pools of equally weighted points that stay the same from step to step."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from scipy.stats import qmc
 from torch import Tensor
 
 from torchrel.inputs.checks import check_count
-from torchrel.models.surrogates import Memory
-from torchrel.moments.pool import Outlook
-from torchrel.pools.draws import Draws, Look
+from torchrel.models.state import State
+from torchrel.moments.pool import PoolPosterior
+from torchrel.pools.draws import Draws
+from torchrel.pools.pool import Pool, Predict
 
 _PAPER_DESIGN = 12
 # A growing pool stops at this many coordinates: ten million points in two inputs.
 _MOST_VALUES = 20_000_000
 
 
+class GrowthState(State, frozen=True):
+    added: tuple[int, ...] = ()
+    """The sizes of the blocks that have joined the first."""
+
+
 @dataclass(frozen=True)
-class PlainPool:
+class PlainPool(Pool[GrowthState]):
     """Args:
     size: The number of points.
     grow: Add points until the sampling error is as small as the stopping rule asks, which
@@ -26,6 +33,7 @@ class PlainPool:
 
     size: int = 10_000
     grow: bool = False
+    is_fixed: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_count("The pool's size", self.size, 100)
@@ -33,35 +41,42 @@ class PlainPool:
     def _block(self, draws: Draws, number: int, size: int) -> Tensor:
         raise NotImplementedError
 
-    def _points(self, draws: Draws, memory: Memory) -> Tensor:
-        blocks = tuple(enumerate([self.size, *memory.get("added", [])]))
+    def _points(self, draws: Draws, state: GrowthState) -> Tensor:
+        blocks = tuple(enumerate([self.size, *state.added]))
         return draws.kept(
             (self, blocks), lambda: torch.cat([self._block(draws, *block) for block in blocks])
         )
 
-    def _design_size(self, dim: int) -> int:
+    def design_size(self, dim: int) -> int:
         return max(_PAPER_DESIGN, dim + 2)
 
-    def _design(self, draws: Draws, count: int, attempt: int) -> Tensor:
+    def design(self, draws: Draws, count: int, attempt: int) -> Tensor:
         """Points of the pool taken at random, as in Algorithm 1."""
         chosen = draws.generator("design", attempt).choice(self.size, min(count, self.size), False)
-        return self._points(draws, {})[torch.as_tensor(chosen, device=draws.device)]
+        return self._points(draws, GrowthState())[torch.as_tensor(chosen, device=draws.device)]
 
-    def _survey(
-        self, look: Look, draws: Draws, memory: Memory, step: int, failures: Tensor
-    ) -> tuple[Outlook, Memory]:
-        u = self._points(draws, memory)
-        return look(u, u.new_full((len(u),), 1 / len(u))), memory
+    def draw(
+        self, predict: Predict, draws: Draws, state: GrowthState | None, step: int, failures: Tensor
+    ) -> tuple[PoolPosterior, GrowthState]:
+        state = state or GrowthState()
+        u = self._points(draws, state)
+        return predict(u, u.new_full((len(u),), 1 / len(u))), state
 
-    def _refine(
-        self, look: Look, draws: Draws, memory: Memory, step: int, outlook: Outlook, cov: float
-    ) -> tuple[Outlook, Memory]:
+    def refine(
+        self,
+        predict: Predict,
+        draws: Draws,
+        state: GrowthState,
+        step: int,
+        pool: PoolPosterior,
+        cov: float,
+    ) -> tuple[PoolPosterior, GrowthState]:
         most = min(_MOST_VALUES // draws.dim, draws.largest_pool())
-        while self.grow and outlook.sampling_cov > cov and (size := len(outlook.u)) < most:
-            factor = 1.2 * min(outlook.sampling_cov / cov, 3) ** 2
-            added = [*memory.get("added", []), min(int(factor * size), most) - size]
-            outlook, memory = self._survey(look, draws, {"added": added}, step, outlook.u[:0])
-        return outlook, memory
+        while self.grow and pool.sampling_cov > cov and (size := len(pool.u)) < most:
+            factor = 1.2 * min(pool.sampling_cov / cov, 3) ** 2
+            grown = GrowthState((*state.added, min(int(factor * size), most) - size))
+            pool, state = self.draw(predict, draws, grown, step, pool.u[:0])
+        return pool, state
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The learner's memory between assessments, kept so that a restored study continues exactly.
+"""The learner's state between assessments, kept so that a restored study continues exactly.
 
 The file is disposable: without it the surrogate is fitted afresh, and no evaluation is lost.
 """
@@ -16,12 +16,12 @@ from typing import Any
 from torchrel.records.journal import replace_file
 
 FILE_NAME = "checkpoint.json"
-# Goes up when the memory's keys change, since installs from git can share a release number.
-_LAYOUT = 1
+# Goes up when the state's fields change, since installs from git can share a release number.
+_LAYOUT = 2
 
 
 class Digests:
-    """Of the settings that shape the memory, with the runs that it has seen."""
+    """Of the settings that shape the state, with the runs that it has seen."""
 
     def __init__(self, settings: Any) -> None:
         self._settings = settings
@@ -39,17 +39,17 @@ class Digests:
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """The memory, as JSON text, before and after the assessment of the first `count` runs."""
+    """The state, as JSON text, before and after the assessment of the first `count` runs."""
 
     count: int = 0
     before: str = "{}"
     after: str = "{}"
-    basis: str = ""  # A digest of those runs and of the settings that shape the memory.
+    basis: str = ""  # A digest of those runs and of the settings that shape the state.
 
     def fits(self, digests: Digests, runs: Sequence[Any]) -> bool:
         return self.basis == digests.of(runs[: self.count])
 
-    def memory_for(self, count: int) -> str:
+    def state_for(self, count: int) -> str:
         """Assessing the same runs again must start where their first assessment did."""
         return self.before if count == self.count else self.after
 
@@ -80,9 +80,9 @@ def _hash(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def _seal(state: dict[str, Any]) -> str:
-    """Broken by damage, and by another release, whose learner may read the memory differently."""
-    return digest([_release(), _LAYOUT, state])
+def _seal(content: dict[str, Any]) -> str:
+    """Broken by damage, and by another release, whose learner may read the state differently."""
+    return digest([_release(), _LAYOUT, content])
 
 
 @cache

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from torch import Tensor
 
-from torchrel.models.margins import Margin
+from torchrel.models.margins import MarginSurrogate
 from torchrel.records.data import Evaluations
 
 # Errors that stay this many times what the surrogate expects mean that it does not fit.
@@ -39,7 +39,7 @@ def too_few(count: int, needed: int) -> str:
 def notes(
     status: str,
     data: Evaluations,
-    margins: list[Margin],
+    margins: list[MarginSurrogate],
     failing: Tensor,
     reach: float,
     *,
@@ -78,7 +78,7 @@ def notes(
     return found + _on_failed_runs(data, undecided, on_error, status)
 
 
-def _on_margin(name: str, margin: Margin, status: str) -> list[Note]:
+def _on_margin(name: str, margin: MarginSurrogate, status: str) -> list[Note]:
     if margin.fitted.warp is None:
         return [
             Note(
@@ -87,7 +87,7 @@ def _on_margin(name: str, margin: Margin, status: str) -> list[Note]:
                 "calls; if it switches between several, return them all and set system=."
             )
         ]
-    widening = margin.record.widening if margin.record else 1.0
+    widening = margin.past.widening
     if status == "max_calls" and widening > _MISFIT:
         return [
             Note(

@@ -14,9 +14,9 @@ from torchrel.explain.sample import Sample
 from torchrel.explain.tables import Table, Tabulated, json_ready, note_table
 from torchrel.explain.view import Prediction, View
 from torchrel.inputs import Inputs
-from torchrel.models.margins import Margin
+from torchrel.models.margins import MarginSurrogate
 from torchrel.moments.estimate import Estimate, reliability_index
-from torchrel.moments.pool import Outlook
+from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.systems import System
 from torchrel.pools.draws import Draws
 from torchrel.records.data import Evaluations
@@ -51,27 +51,27 @@ class Pool:
 
 
 @dataclass(frozen=True, eq=False)
-class Basis:
+class FinalState:
     """What a result rests on, from which it can be explained without further calls.
 
-    The outlook has one margin more than g if there is a region where runs fail. `system` is that
+    The pool has one margin more than g if there is a region where runs fail. `system` is that
     of g's own margins.
     """
 
-    outlook: Outlook
+    pool: PoolPosterior
     system: System
-    margins: list[Margin]
+    margins: list[MarginSurrogate]
     data: Evaluations
     on_error: str
 
     @property
     def view(self) -> View:
         """The surrogates that Pf is summed over. They extend into a region of skipped runs."""
-        names, fields = list(self.data.margins), list(self.outlook.fields)
+        names, posteriors = list(self.data.margins), list(self.pool.posteriors)
         warps = [margin.fitted.warp for margin in self.margins]
-        if self.on_error == "failure" and len(fields) > len(names):
-            return View(self.outlook.system, [*names, "failed runs"], fields, warps)
-        return View(self.system, names, fields[: len(names)], warps)
+        if self.on_error == "failure" and len(posteriors) > len(names):
+            return View(self.pool.system, [*names, "failed runs"], posteriors, warps)
+        return View(self.system, names, posteriors[: len(names)], warps)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -113,7 +113,7 @@ class Result(Tabulated):
     notes: tuple[str, ...]
     inputs: Inputs
     seed: int
-    _basis: Basis | None = field(repr=False)
+    _final: FinalState | None = field(repr=False)
 
     @property
     def beta(self) -> float:
@@ -139,7 +139,7 @@ class Result(Tabulated):
 
         `X` takes the forms that `Study.tell` takes.
         """
-        if self._basis is None:
+        if self._final is None:
             raise RuntimeError(f"There is no surrogate to predict with. {self.notes[0]}")
         space = Space(self.inputs)
         x = space.read(X)
@@ -149,7 +149,7 @@ class Result(Tabulated):
                 f"The surrogate covers only points that the inputs can produce, and {len(faults)} "
                 f"row(s) of X are not. In row {row}, {fault}."
             )
-        return self._basis.view.predict(space.to_normal(x).to(self.X.device))
+        return self._final.view.predict(space.to_normal(x).to(self.X.device))
 
     def to_dict(self) -> dict[str, Any]:
         """The numbers and evaluations as strict JSON, with None for a number that is not finite.
@@ -176,12 +176,12 @@ class Result(Tabulated):
 
     @cached_property
     def _explanation(self) -> Explanation:
-        if self._basis is None:
+        if self._final is None:
             return Explanation(notes=self.notes)
-        outlook, view = self._basis.outlook, self._basis.view
-        means = torch.stack([sites.mean for sites in outlook.margins[: len(view.fields)]], 1)
+        pool, view = self._final.pool, self._final.view
+        means = torch.stack([points.mean for points in pool.margins[: len(view.posteriors)]], 1)
         draws = Draws(self.seed, self.inputs.dim, self.X.device)
         caution = f"The status is {self.status}, so this rests on a surrogate that may be wrong."
         cautions = () if self.converged else (caution,)
-        pool = Sample(outlook.u, outlook.weights, means)
-        return explain(view, pool, self.inputs, draws, self.beta, cautions)
+        sample = Sample(pool.u, pool.weights, means)
+        return explain(view, sample, self.inputs, draws, self.beta, cautions)

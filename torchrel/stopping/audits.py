@@ -6,7 +6,7 @@ A criterion looks where the surrogate doubts itself, and so never finds what it 
 import torch
 from torch import Tensor
 
-from torchrel.moments.pool import Outlook
+from torchrel.moments.pool import PoolPosterior
 from torchrel.pools.mixture import resample
 
 _AUDITS, _RAYS, _BISECTIONS = 2, 48, 11
@@ -14,12 +14,12 @@ _AUDITS, _RAYS, _BISECTIONS = 2, 48, 11
 _OFF_STATE = 10.0
 
 
-def plan_audits(outlook: Outlook, evaluated: Tensor, values: Tensor | None) -> Tensor:
+def plan_audits(pool: PoolPosterior, evaluated: Tensor, values: Tensor | None) -> Tensor:
     """Points of the predicted limit state, where most of Pf is least attested.
 
     `values` holds g at the `evaluated` points, if it tells how far they are from the limit state.
     """
-    candidates = _limit_state(outlook)
+    candidates = _limit_state(pool)
     if not len(candidates):
         return candidates
     between = torch.cdist(candidates, candidates)
@@ -38,23 +38,23 @@ def plan_audits(outlook: Outlook, evaluated: Tensor, values: Tensor | None) -> T
     return candidates[chosen]
 
 
-def witness(outlook: Outlook) -> Tensor:
+def surest_failure(pool: PoolPosterior) -> Tensor:
     """A likely point that should fail (1 × d), since no Pf is claimed before a failure is seen."""
-    sure = outlook.probability >= min(0.999, float(outlook.probability.max()))
-    return outlook.u[outlook.u.norm(dim=1).masked_fill(~sure, torch.inf).argmin()].unsqueeze(0)
+    sure = pool.probability >= min(0.999, float(pool.probability.max()))
+    return pool.u[pool.u.norm(dim=1).masked_fill(~sure, torch.inf).argmin()].unsqueeze(0)
 
 
-def _limit_state(outlook: Outlook) -> Tensor:
+def _limit_state(pool: PoolPosterior) -> Tensor:
     """Where rays from the likeliest safe point to some of the failures cross the limit state."""
-    u, failed = outlook.u, outlook.probability > 0.5
+    u, failed = pool.u, pool.probability > 0.5
     if failed.all() or not failed.any():
         return u[:0]
-    inside = resample(u, outlook.weights * failed, _RAYS)
+    inside = resample(u, pool.weights * failed, _RAYS)
     outside = torch.zeros_like(u[:1])
-    if outlook.probability_at(outside) > 0.5:
+    if pool.probability_at(outside) > 0.5:
         outside = u[u.norm(dim=1).masked_fill(failed, torch.inf).argmin()]
     for _ in range(_BISECTIONS):
         middle = (inside + outside) / 2
-        fails = outlook.probability_at(middle).unsqueeze(1) > 0.5
+        fails = pool.probability_at(middle).unsqueeze(1) > 0.5
         inside, outside = torch.where(fails, middle, inside), torch.where(fails, outside, middle)
     return inside

@@ -1,42 +1,67 @@
-"""The default stopping rule: an interval within ± rtol, and checks that it can be believed."""
+"""The default stopping rule: an interval within ± rtol, and checks that it can be believed.
+
+Its phases are those of "The stop" in docs/method.md: search, narrow, probe and confirm.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
+from msgspec.structs import replace
 from torch import Tensor
 
-from torchrel.models.surrogates import Memory
-from torchrel.moments.estimate import VANISHING, interval_estimate, is_within, reliability_index
-from torchrel.moments.pool import Outlook
-from torchrel.stopping.assessment import Situation, Verdict
-from torchrel.stopping.audits import plan_audits, witness
-from torchrel.stopping.probes import (
-    Compass,
-    confirm_accidents,
-    follow_stray_failures,
-    toward_failure,
-)
+from torchrel.models.state import State
+from torchrel.moments.estimate import VANISHING, Estimate, interval_estimate, is_within
+from torchrel.stopping.assessment import Assessment
+from torchrel.stopping.audits import plan_audits, surest_failure
+from torchrel.stopping.goal import Goal
+from torchrel.stopping.probes import plan_probes, toward_failure
+from torchrel.stopping.rule import StoppingRule, Verdict
 
-# Evaluations, the audits among them, that must leave the interval within rtol once it is.
+# Evaluations, the audits among them, that must leave the goal met once it is.
 _CONFIRMATIONS = 3
-# An interval that strays beyond rtol by less than this factor does not undo them.
+# An interval that is too wide by less than this factor does not undo them.
 _SLACK = 1.4
-_LEAST_PROBES, _MOST_PROBES, _PROBE_GAIN = 2, 7, 0.03
-# Further probes that may go to failures which no known mode explains.
-_MOST_LEADS = 30
-# Probes look for modes that would add this share to Pf, and start when Pf is known this well.
-_MISSED_SHARE, _ROUGHLY = 0.1, 0.3
-# With no failure seen: where probes look, and how long the surrogate may see none either.
-# The least value must fall to this share of the last least one to count as progress.
-_FAR, _PATIENCE, _PROGRESS = 7.0, 8, 0.8
+# Probes need the size of Pf, and start when it is known this well.
+_ROUGHLY = 0.3
+# A search ends after this many calls without progress, which is a least value that falls to this
+# share of the last least one; or after so many calls, and so many more for each input.
+_PATIENCE, _PROGRESS, _SEARCH_CALLS, _SEARCH_CALLS_PER_INPUT = 8, 0.8, 50, 3
+# Under the first, no failure is in prospect. Under the second, a pool holds none to speak of.
 _REMOTE, _NEGLIGIBLE = 1e-9, 1e-15
 # A new point this close to a wanted one answers it, since it may come back rounded.
 _ANSWERED = 0.2
+# Shares of rtol: a sampling error that adds little to the interval, and one that nearly fills it.
+_SMALL_SAMPLING, _LARGE_SAMPLING = 7, 2.2
+
+Points = tuple[tuple[float, ...], ...]
+
+
+class Confirmation(State, frozen=True):
+    """The test of an interval that has met `goal`."""
+
+    goal: Goal
+    audits: Points
+    """Those still to be run."""
+    calls: int = 0
+    """Evaluations since it began, probes apart."""
+    variance: float = 0.0
+    """The largest surrogate variance tested, over Pf². It vouches for no narrower interval."""
+
+
+class IntervalState(State, frozen=True):
+    probes: Points = ()
+    """Those still to be run."""
+    probed: int = 0
+    calls_without_progress: int = 0
+    """While no failure has been seen."""
+    calls_beyond_pool: int | None = None
+    """While failures have been seen, but the pool holds none."""
+    confirmation: Confirmation | None = None
 
 
 @dataclass(frozen=True)
-class IntervalStop:
+class IntervalStop(StoppingRule[IntervalState]):
     """Stop when the 95 % interval lies within ± `rtol` of Pf, and has earned belief.
 
     The surrogate predicts each new value before it learns it, and its deviations are widened by
@@ -45,127 +70,126 @@ class IntervalStop:
     last within `rtol`.
     """
 
-    _long_odds: ClassVar[float] = 0.02
-    # Uncertain points that stand for all in a step's Var[Pf]. A final estimate takes more.
-    _sample: ClassVar[int] = 256
+    calibrates: ClassVar[bool] = True
+    discount_below: ClassVar[float] = 0.02
+    variance_sample: ClassVar[int] = 256
 
-    def _sampling_cov(self, rtol: float) -> float:
-        return rtol / 7
+    def sampling_cov(self, goal: Goal) -> float:
+        return goal.rtol / _SMALL_SAMPLING
 
-    def _judge(self, situation: Situation, memory: Memory, refined: bool) -> Verdict:
-        """Until the pool is `refined`, its sampling error is taken as what it will then be."""
-        outlook, rtol = situation.outlook, situation.setting.rtol
-        probes = _unanswered(situation, memory.get("probes", []))
-        answered = len(memory.get("probes", [])) - len(probes)
-        state: Memory = {"probed": memory.get("probed", 0) + answered}
-        if not situation.failing.any():
-            state["barren"] = _barren_steps(situation, memory.get("barren", 0), answered)
-            if verdict := _search_for_failure(situation, state, probes):
+    def judge(
+        self, assessment: Assessment, state: IntervalState | None, refined: bool
+    ) -> Verdict[IntervalState]:
+        pool, goal, before = assessment.pool, assessment.goal, state or IntervalState()
+        probes = _unanswered(assessment, before.probes)
+        new_probes = len(before.probes) - len(probes)
+        state = IntervalState(probes, before.probed + new_probes)
+
+        # Search: no Pf is claimed until a failure has been seen, and the pool holds some.
+        if not assessment.failing.any():
+            stalled = _without_progress(assessment, before.calls_without_progress, new_probes)
+            state = replace(state, calls_without_progress=stalled)
+            if verdict := _search(assessment, state):
                 return verdict
-        elif _is_blind(outlook):
-            state["blind"] = memory.get("blind", 0) + situation.new
-            if state["blind"] > _PATIENCE and "blind" in memory:
-                return Verdict("pool_too_small", state)
-        if outlook.pf < VANISHING:
-            return _verdict("running", state, probes)
+        elif _is_beyond_pool(assessment):
+            calls = (before.calls_beyond_pool or 0) + assessment.new
+            state = replace(state, calls_beyond_pool=calls)
+            if calls > _PATIENCE and before.calls_beyond_pool is not None:
+                return Verdict("pool_too_small", replace(state, probes=()))
+        if pool.pf < VANISHING:
+            return _verdict("running", assessment, state)
 
-        sampling = (self._sampling_cov(rtol) * outlook.pf) ** 2
-        estimate = interval_estimate(outlook.pf, situation.surrogate_variance + sampling)
-        if not len(probes) and is_within(estimate, max(_ROUGHLY, rtol)):
-            probes = _plan_probes(situation, outlook.pf, state["probed"])
-        # Confirmations that were won under another rtol do not count.
-        held = memory.get("rtol") == rtol
-        if not is_within(situation.estimate if refined else estimate, rtol):
-            if held and is_within(estimate, _SLACK * rtol):
-                state |= _checks(situation, memory, answered)
-            hampered = refined and outlook.sampling_cov > rtol / 2.2
-            return _verdict("pool_too_small" if hampered else "running", state, probes)
+        # Probe. Until the pool is refined, its sampling error is taken as what it will then be.
+        sampling = (self.sampling_cov(goal) * pool.pf) ** 2
+        expected = interval_estimate(pool.pf, assessment.surrogate_variance + sampling)
+        if not probes and (is_within(expected, _ROUGHLY) or goal.is_met(expected)):
+            state = replace(state, probes=_points(plan_probes(assessment, pool.pf, state.probed)))
 
-        if held:
-            state |= _checks(situation, memory, answered)
-        else:
-            audits = plan_audits(outlook, situation.u, situation.values).tolist()
-            state |= {"rtol": rtol, "audits": audits, "confirmed": 0, "claimed": 0.0}
-        if not (state["audits"] or situation.failing.any()):
-            state["audits"] = witness(outlook).tolist()
-        # The checks vouch for the interval that they tested, not for a narrower one.
-        state["claimed"] = max(state["claimed"], situation.surrogate_variance / outlook.pf**2)
-        status = "converged" if state["confirmed"] >= _CONFIRMATIONS else "running"
-        return _verdict(status, state, probes)
+        # Narrow: the criterion picks until the goal is met.
+        ongoing = _continued(assessment, before.confirmation, expected, new_probes)
+        if not goal.is_met(assessment.estimate if refined else expected):
+            hampered = refined and pool.sampling_cov > goal.rtol / _LARGE_SAMPLING
+            status = "pool_too_small" if hampered else "running"
+            return _verdict(status, assessment, replace(state, confirmation=ongoing))
+
+        confirmation = _confirm(assessment, ongoing)
+        status = "converged" if confirmation.calls >= _CONFIRMATIONS else "running"
+        return _verdict(status, assessment, replace(state, confirmation=confirmation))
 
 
-def _checks(situation: Situation, memory: Memory, answered: int) -> Memory:
-    """The state of the confirmations, after the new points, of which `answered` were probes."""
-    return {
-        "rtol": memory["rtol"],
-        "audits": _unanswered(situation, memory["audits"]).tolist(),
-        "confirmed": memory["confirmed"] + situation.new - answered,
-        "claimed": memory["claimed"],
-    }
-
-
-def _is_blind(outlook: Outlook) -> bool:
-    """Whether the pool holds no failure to speak of, as when those seen lie beyond its reach."""
-    empty = outlook.pf < _NEGLIGIBLE and not outlook.predicts_failure
-    return empty or outlook.pf < VANISHING
-
-
-def _barren_steps(situation: Situation, before: int, answered: int) -> int:
+def _without_progress(assessment: Assessment, before: int, new_probes: int) -> int:
     """How many evaluations have now come no closer to a failure, with none in prospect."""
-    outlook, new = situation.outlook, situation.new
-    if situation.values is not None and new:
-        values = situation.values.nan_to_num(nan=torch.inf)
+    pool, new = assessment.pool, assessment.new
+    if assessment.values is not None and new:
+        values = assessment.values.nan_to_num(nan=torch.inf)
         if values[-new:].min() < _PROGRESS * values[:-new].min():
             return 0
-    remote = outlook.pf < _REMOTE and not outlook.predicts_failure
-    return before + (new - answered) * remote
+    remote = pool.pf < _REMOTE and not pool.predicts_failure
+    return before + (new - new_probes) * remote
 
 
-def _search_for_failure(situation: Situation, state: Memory, probes: Tensor) -> Verdict | None:
-    """For a study that has seen none. With None, the criterion has the next pick."""
-    outlook, n = situation.outlook, len(situation.u)
-    if state["barren"] >= _PATIENCE or n > 50 + 3 * situation.setting.draws.dim:
-        probes = probes if len(probes) else _plan_probes(situation, None, state["probed"])
-        return _verdict("no_failure_found", state, probes)
-    if outlook.predicts_failure and outlook.pf > _NEGLIGIBLE:
+def _search(assessment: Assessment, state: IntervalState) -> Verdict[IntervalState] | None:
+    """For a study that has seen no failure. With None, the criterion has the next pick."""
+    pool, (n, dim) = assessment.pool, assessment.u.shape
+    spent = n > _SEARCH_CALLS + _SEARCH_CALLS_PER_INPUT * dim
+    if state.calls_without_progress >= _PATIENCE or spent:
+        probes = state.probes or _points(plan_probes(assessment, None, state.probed))
+        return _verdict("no_failure_found", assessment, replace(state, probes=probes))
+    if pool.predicts_failure and pool.pf > _NEGLIGIBLE:
         return None
     # The criterion stays where the mass is, and could take long to meet a failure.
-    likeliest, lowest = toward_failure(situation).split(1)
-    turns = [likeliest, lowest, likeliest[:0] if outlook.pf > _REMOTE else lowest]
-    wanted = torch.cat(turns[:2]) if situation.new > 1 else turns[n % 3]
-    return Verdict("running", state, wanted)
+    likeliest, lowest = toward_failure(assessment).split(1)
+    turns = [likeliest, lowest, likeliest[:0] if pool.pf > _REMOTE else lowest]
+    wanted = torch.cat(turns[:2]) if assessment.new > 1 else turns[n % 3]
+    return Verdict("running", replace(state, probes=()), wanted)
 
 
-def _verdict(status: str, state: Memory, probes: Tensor) -> Verdict:
+def _is_beyond_pool(assessment: Assessment) -> bool:
+    pool = assessment.pool
+    return (pool.pf < _NEGLIGIBLE and not pool.predicts_failure) or pool.pf < VANISHING
+
+
+def _continued(
+    assessment: Assessment, before: Confirmation | None, expected: Estimate, new_probes: int
+) -> Confirmation | None:
+    """The confirmation after the new points, unless they or another goal have undone it."""
+    if before is None or before.goal != assessment.goal or not before.goal.is_met(expected, _SLACK):
+        return None
+    calls = before.calls + assessment.new - new_probes
+    return replace(before, audits=_unanswered(assessment, before.audits), calls=calls)
+
+
+def _confirm(assessment: Assessment, ongoing: Confirmation | None) -> Confirmation:
+    pool = assessment.pool
+    ongoing = ongoing or Confirmation(
+        assessment.goal, _points(plan_audits(pool, assessment.u, assessment.values))
+    )
+    if not (ongoing.audits or assessment.failing.any()):
+        ongoing = replace(ongoing, audits=_points(surest_failure(pool)))
+    variance = assessment.surrogate_variance / pool.pf**2
+    return replace(ongoing, variance=max(ongoing.variance, variance))
+
+
+def _verdict(status: str, assessment: Assessment, state: IntervalState) -> Verdict[IntervalState]:
     """The status holds only once no probe or audit is left to make."""
-    audits = probes.new_tensor(state.get("audits", [])).reshape(-1, probes.shape[1])
-    wanted, state = torch.cat([probes, audits]), state | {"probes": probes.tolist()}
-    return Verdict("running" if len(wanted) else status, state, wanted, state.get("claimed", 0.0))
+    test = state.confirmation
+    wanted = _tensor(assessment, state.probes + (test.audits if test else ()))
+    return Verdict(
+        "running" if len(wanted) else status, state, wanted, test.variance if test else 0
+    )
 
 
-def _unanswered(situation: Situation, wanted: list[list[float]]) -> Tensor:
-    points = situation.setting.draws.tensor(wanted).reshape(-1, situation.setting.draws.dim)
-    if not (len(points) and situation.new):
-        return points
-    gaps = torch.cdist(situation.setting.as_told(points), situation.u[-situation.new :])
-    return points[gaps.amin(1) > _ANSWERED]
+def _unanswered(assessment: Assessment, wanted: Points) -> Points:
+    if not (wanted and assessment.new):
+        return wanted
+    points = _tensor(assessment, wanted)
+    gaps = torch.cdist(assessment.domain.as_told(points), assessment.u[-assessment.new :])
+    return _points(points[gaps.amin(1) > _ANSWERED])
 
 
-def _plan_probes(situation: Situation, pf: float | None, done: int) -> Tensor:
-    """For modes that would matter beside `pf`, or with None for any failure at all."""
-    compass = Compass.of(situation.setting.draws)
-    distance = _FAR if pf is None else reliability_index(_MISSED_SHARE * pf)
-    unseen = compass.reach(situation.u) < distance
-    # More probes for a g that has switched modes before, or has cost many calls anyway.
-    shocked = any(distrust.shocked for distrust in situation.distrust)
-    leads, most = situation.u[:0], max(_MOST_PROBES * (1 + shocked), len(situation.u) // 5)
-    if pf is not None:
-        # Where failure is both predicted and seen, a further mode would add little.
-        seen = compass.reach(situation.u[situation.failing]) > 0.6 * distance
-        unseen &= ~seen | (situation.outlook.probability_at(distance * compass.directions) < 0.5)
-        # A bound that grew with the calls would never be reached in large batches.
-        follows = done < _MOST_LEADS + min(most, _MOST_LEADS)
-        strays = follow_stray_failures(situation, distance) if follows else leads
-        leads = torch.cat([strays, confirm_accidents(situation, distance)])
-    probes = compass.plan(unseen, distance, _LEAST_PROBES - done, most - done, _PROBE_GAIN)
-    return torch.cat([leads, probes])
+def _points(u: Tensor) -> Points:
+    return tuple(map(tuple, u.tolist()))
+
+
+def _tensor(assessment: Assessment, points: Points) -> Tensor:
+    return assessment.u.new_tensor(points).reshape(-1, assessment.u.shape[1])

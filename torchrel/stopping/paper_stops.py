@@ -5,43 +5,55 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from torchrel.acquisition.pointwise import eff
-from torchrel.models.surrogates import Memory
-from torchrel.stopping.assessment import Situation, Verdict
-from torchrel.stopping.audits import witness
+from torchrel.models.state import State
+from torchrel.stopping.assessment import Assessment
+from torchrel.stopping.audits import surest_failure
+from torchrel.stopping.goal import Goal
+from torchrel.stopping.rule import StoppingRule, Verdict
 
 # Steps without a failure seen or expected, after which the pool is taken to hold none.
 _PATIENCE = 10
+# A pool expects no failure when its points' chances of failing sum to less than this.
+_NONE_EXPECTED = 0.05
+
+
+class PaperStopState(State, frozen=True):
+    steps_without_failure: int = 0
 
 
 @dataclass(frozen=True)
-class _PoolStop:
+class _PoolStop(StoppingRule[PaperStopState]):
     threshold: float
-    _long_odds: ClassVar[float] = 0.0
+    calibrates: ClassVar[bool] = False
+    discount_below: ClassVar[float] = 0.0
     # Few points are uncertain by the time these rules hold, and a verdict is checked on more.
-    _sample: ClassVar[int] = 128
+    variance_sample: ClassVar[int] = 128
 
     def __post_init__(self) -> None:
         if not 0 < self.threshold < math.inf:
             raise ValueError(f"threshold must be positive and finite, got {self.threshold!r}.")
 
-    def _holds(self, situation: Situation) -> bool:
+    def _holds(self, assessment: Assessment) -> bool:
         raise NotImplementedError
 
-    def _sampling_cov(self, rtol: float) -> float:
+    def sampling_cov(self, goal: Goal) -> float:
         return 0.05
 
-    def _judge(self, situation: Situation, memory: Memory, refined: bool) -> Verdict:
-        outlook = situation.outlook
-        if outlook.predicts_failure:
-            if not self._holds(situation):
-                return Verdict("running")
-            if situation.failing.any():
-                return Verdict("converged")
-            return Verdict("running", wanted=witness(outlook))
+    def judge(
+        self, assessment: Assessment, state: PaperStopState | None, refined: bool
+    ) -> Verdict[PaperStopState]:
+        pool = assessment.pool
+        if pool.predicts_failure:
+            if not self._holds(assessment):
+                return Verdict("running", PaperStopState())
+            if assessment.failing.any():
+                return Verdict("converged", PaperStopState())
+            return Verdict("running", PaperStopState(), surest_failure(pool))
         # A surrogate that has seen no failure is sure of itself far too early.
-        barren = memory.get("barren", 0) + bool(outlook.probability.sum() < 0.05)
-        status = "pool_too_small" if situation.failing.any() else "no_failure_found"
-        return Verdict(status if barren > _PATIENCE else "running", {"barren": barren})
+        steps = state.steps_without_failure if state else 0
+        steps += bool(pool.probability.sum() < _NONE_EXPECTED)
+        status = "pool_too_small" if assessment.failing.any() else "no_failure_found"
+        return Verdict(status if steps > _PATIENCE else "running", PaperStopState(steps))
 
 
 @dataclass(frozen=True)
@@ -54,11 +66,11 @@ class VariationStop(_PoolStop):
     threshold: float = 1e-3
     correlated: bool = True
 
-    def _holds(self, situation: Situation) -> bool:
-        variance = situation.outlook.independent_variance
+    def _holds(self, assessment: Assessment) -> bool:
+        variance = assessment.pool.independent_variance
         if self.correlated:
-            variance += situation.cross_variance
-        return variance <= (self.threshold * situation.outlook.pf) ** 2
+            variance += assessment.cross_variance
+        return variance <= (self.threshold * assessment.pool.pf) ** 2
 
 
 @dataclass(frozen=True)
@@ -67,9 +79,9 @@ class UStop(_PoolStop):
 
     threshold: float = 2.0
 
-    def _holds(self, situation: Situation) -> bool:
-        margins = situation.outlook.margins
-        return all((sites.mean / sites.std).abs().min() >= self.threshold for sites in margins)
+    def _holds(self, assessment: Assessment) -> bool:
+        margins = assessment.pool.margins
+        return all((points.mean / points.std).abs().min() >= self.threshold for points in margins)
 
 
 @dataclass(frozen=True)
@@ -78,6 +90,8 @@ class EFFStop(_PoolStop):
 
     threshold: float = 1e-3
 
-    def _holds(self, situation: Situation) -> bool:
-        margins = situation.outlook.margins
-        return all(eff(sites.score.abs(), sites.std).max() <= self.threshold for sites in margins)
+    def _holds(self, assessment: Assessment) -> bool:
+        margins = assessment.pool.margins
+        return all(
+            eff(points.score.abs(), points.std).max() <= self.threshold for points in margins
+        )

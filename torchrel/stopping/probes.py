@@ -11,18 +11,30 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from torchrel.moments.estimate import reliability_index
 from torchrel.pools.draws import Draws
 from torchrel.pools.mixture import clusters, resample
-from torchrel.stopping.assessment import Situation
+from torchrel.stopping.assessment import Assessment
 
+# Enough modes to measure a share of a few per cent, and the first of them that suggest probes.
 _DIRECTIONS, _CANDIDATES = 900, 200
+# Beyond the least, a probe must meet this share of all modes. A long study can afford more.
+_LEAST_PROBES, _MOST_PROBES, _PROBE_GAIN, _CALLS_PER_PROBE = 2, 7, 0.03, 5
+# Further probes that may go to failures which no known mode explains.
+_MOST_LEADS = 30
+# Probes look for modes that would add this share to Pf, or with no failure seen, for any this far.
+_MISSED_SHARE, _FAR = 0.1, 7.0
+# A failure this share of the way to a pictured mode shows that the known ones lie there too.
+_NEARLY = 0.6
+# A known mode explains a failure that reaches this share of its distance, in its direction.
+_EXPLAINED = 0.75
 # Farther out a probe sees more, but solvers and surrogates cope less well.
 _OVERSHOOT, _FARTHEST = 1.45, 8.5
 # How far from an evaluated point the probes lie that look at its surroundings.
 _BESIDE = 0.3
 # In more inputs than this, any failure lies far from the modes' centres and on a ray that is mostly
 # noise, and its slopes would cost as much as the whole study.
-_MOST_STRAY_INPUTS = 25
+_MOST_INPUTS_TO_FOLLOW = 25
 
 
 def farthest(dim: int) -> float:
@@ -31,17 +43,17 @@ def farthest(dim: int) -> float:
 
 
 @dataclass(frozen=True)
-class Compass:
+class ModeDirections:
     """The directions of possible modes. Real ones often involve one input, or two."""
 
     directions: Tensor
 
     @staticmethod
-    def of(draws: Draws) -> "Compass":
+    def of(draws: Draws) -> "ModeDirections":
         normal = draws.normal(draws.generator("compass"), _DIRECTIONS)
         rank = normal.abs().argsort(1, descending=True).argsort(1)
         involved = draws.tensor([1, 2, draws.dim] * (_DIRECTIONS // 3)).unsqueeze(1)
-        return Compass(normalize(normal * (rank < involved)))
+        return ModeDirections(normalize(normal * (rank < involved)))
 
     def reach(self, u: Tensor) -> Tensor:
         """How far the points `u` go in each direction."""
@@ -76,47 +88,70 @@ class Compass:
         return torch.cat(probes)
 
 
-def follow_stray_failures(situation: Situation, distance: float) -> Tensor:
+def plan_probes(assessment: Assessment, pf: float | None, done: int) -> Tensor:
+    """For modes that would matter beside `pf`, or with None for any failure at all."""
+    modes = ModeDirections.of(assessment.domain.draws)
+    distance = _FAR if pf is None else reliability_index(_MISSED_SHARE * pf)
+    unseen = modes.reach(assessment.u) < distance
+    # More probes for a g that has switched modes before, or has cost many calls anyway.
+    erred = any(uncertainty.gross_error for uncertainty in assessment.uncertainty)
+    leads, most = (
+        assessment.u[:0],
+        max(_MOST_PROBES * (1 + erred), len(assessment.u) // _CALLS_PER_PROBE),
+    )
+    if pf is not None:
+        # Where failure is both predicted and seen, a further mode would add little.
+        seen = modes.reach(assessment.u[assessment.failing]) > _NEARLY * distance
+        unseen &= ~seen | (assessment.pool.probability_at(distance * modes.directions) < 0.5)
+        # A bound that grew with the calls would never be reached in large batches.
+        follows = done < _MOST_LEADS + min(most, _MOST_LEADS)
+        unexplained = _follow_unexplained_failures(assessment, distance) if follows else leads
+        leads = torch.cat([unexplained, _confirm_isolated_crashes(assessment, distance)])
+    probes = modes.plan(unseen, distance, _LEAST_PROBES - done, most - done, _PROBE_GAIN)
+    return torch.cat([leads, probes])
+
+
+def _follow_unexplained_failures(assessment: Assessment, distance: float) -> Tensor:
     """Probes for the nearest failure that no known mode explains: first on its ray, at `distance`.
 
     The surrogate can take such a failure for a small dent far out, when it is the only sign of a
     mode that begins much closer.
     """
-    outlook, u = situation.outlook, situation.u
-    strays = u[situation.failing & (u.norm(dim=1) > distance + 0.1)]
-    if not len(strays) or outlook.pf > 0.5 or u.shape[1] > _MOST_STRAY_INPUTS:
+    pool, u = assessment.pool, assessment.u
+    unexplained = u[assessment.failing & (u.norm(dim=1) > distance + 0.1)]
+    if not len(unexplained) or pool.pf > 0.5 or u.shape[1] > _MOST_INPUTS_TO_FOLLOW:
         return u[:0]
-    generator = situation.setting.draws.generator("modes", len(u))
-    failures = resample(outlook.u, outlook.weights * outlook.probability, 1024)
+    generator = assessment.domain.draws.generator("modes", len(u))
+    failures = resample(pool.u, pool.weights * pool.probability, 1024)
     members = clusters(failures, 8, generator)
     members = members[:, members.sum(0) >= max(20, 2 * u.shape[1])]
     centres = members.T @ failures / members.sum(0).unsqueeze(1)
-    explained = (strays @ centres.T >= 0.75 * centres.square().sum(1)).any(1)
-    directions = normalize(strays)
-    attested = (directions @ u[~situation.failing].T >= 0.95 * distance).any(1)
-    open_ = ~explained & (outlook.probability_at(distance * directions) < 0.5)
-    for index in strays.norm(dim=1).argsort().tolist():
+    explained = (unexplained @ centres.T >= _EXPLAINED * centres.square().sum(1)).any(1)
+    directions = normalize(unexplained)
+    attested = (directions @ u[~assessment.failing].T >= 0.95 * distance).any(1)
+    open_ = ~explained & (pool.probability_at(distance * directions) < 0.5)
+    for index in unexplained.norm(dim=1).argsort().tolist():
         if open_[index] and not attested[index]:
             return distance * directions[index : index + 1]
-        if open_[index] and len(probes := _descend(situation, strays[index], distance)):
+        if open_[index] and len(probes := _descend(assessment, unexplained[index], distance)):
             return probes
     return u[:0]
 
 
-def _descend(situation: Situation, stray: Tensor, distance: float) -> Tensor:
-    """The next probes of one linearisation at `stray`: its slopes, then its likeliest failure.
+def _descend(assessment: Assessment, failure: Tensor, distance: float) -> Tensor:
+    """The next probes of one linearisation at `failure`: its slopes, then its likeliest failure.
 
-    In several inputs, the ray to a stray can miss its mode's likeliest point by far.
+    In several inputs, the ray to a failure can miss its mode's likeliest point by far.
     """
-    u, values, dim = situation.u, situation.values, len(stray)
-    gaps = (u - stray).norm(dim=1)
-    company = situation.failing & (gaps > 2 * _BESIDE) & (gaps < 2)
-    isolated = not company.any() and stray.norm() > distance + 1
+    u, values, dim = assessment.u, assessment.values, len(failure)
+    gaps = (u - failure).norm(dim=1)
+    company = assessment.failing & (gaps > 2 * _BESIDE) & (gaps < 2)
+    isolated = not company.any() and failure.norm() > distance + 1
     if values is None or not isolated or dim < 3:
         return u[:0]
     near = gaps <= 2 * _BESIDE
     if near.sum() == 1:
-        return stray + _BESIDE * torch.diag(torch.where(stray > 0, -1.0, 1.0).to(stray))
+        return failure + _BESIDE * torch.diag(torch.where(failure > 0, -1.0, 1.0).to(failure))
     near &= values.isfinite()
     design = torch.cat([u[near], torch.ones_like(u[near, :1])], 1)
     plane = torch.linalg.pinv(design) @ values[near]
@@ -125,25 +160,25 @@ def _descend(situation: Situation, stray: Tensor, distance: float) -> Tensor:
     return point if unknown and plane[-1] > 0 else u[:0]
 
 
-def confirm_accidents(situation: Situation, distance: float) -> Tensor:
+def _confirm_isolated_crashes(assessment: Assessment, distance: float) -> Tensor:
     """A probe just beyond each failed run that has no good run beside it, and could matter.
 
     One failed run cannot tell an accident from the edge of a region where the solver breaks down.
     """
-    u, accidents = situation.u, situation.accidents
-    doubtful = u[accidents & (u.norm(dim=1) < max(distance, math.sqrt(u.shape[1]) + 2))]
+    u, isolated_crashes = assessment.u, assessment.isolated_crashes
+    doubtful = u[isolated_crashes & (u.norm(dim=1) < max(distance, math.sqrt(u.shape[1]) + 2))]
     if not len(doubtful):
         return doubtful
-    doubtful = doubtful[torch.cdist(doubtful, u[~accidents]).amin(1) > 1.5 * _BESIDE]
+    doubtful = doubtful[torch.cdist(doubtful, u[~isolated_crashes]).amin(1) > 1.5 * _BESIDE]
     probes = doubtful + _BESIDE * normalize(doubtful + 1e-9)
     return probes[torch.cdist(probes, u).amin(1) > _BESIDE / 2]
 
 
-def toward_failure(situation: Situation) -> Tensor:
+def toward_failure(assessment: Assessment) -> Tensor:
     """The pool's point that is most likely to fail, and that with the least margin: 2 × d."""
-    outlook = situation.outlook
-    shortfalls = [-sites.mean / sites.mean.abs().median() for sites in outlook.margins]
-    ranks = torch.stack([outlook.log_plausibility, outlook.system.log_likeliest(shortfalls)])
-    beyond = outlook.u.norm(dim=1) > farthest(outlook.u.shape[1])
+    pool = assessment.pool
+    shortfalls = [-points.mean / points.mean.abs().median() for points in pool.margins]
+    ranks = torch.stack([pool.log_plausibility, pool.system.log_likeliest(shortfalls)])
+    beyond = pool.u.norm(dim=1) > farthest(pool.u.shape[1])
     best = ranks.nan_to_num().masked_fill(beyond, -math.inf).topk(2).indices
-    return outlook.u[torch.stack([best[0, 0], best[1, int(best[1, 0] == best[0, 0])]])]
+    return pool.u[torch.stack([best[0, 0], best[1, int(best[1, 0] == best[0, 0])]])]

@@ -1,10 +1,7 @@
-"""The ask/tell loop: a study proposes points, and learns from whatever it is told."""
+"""Ask and tell: a study proposes points, and learns from whatever it is told."""
 
-import json
 import os
-import warnings
 from dataclasses import fields
-from pathlib import Path
 from typing import Any, Self
 
 import torch
@@ -12,15 +9,10 @@ from torch import Tensor
 
 from torchrel.inputs import Inputs, spec
 from torchrel.inputs.checks import check_count
-from torchrel.learning.learner import Learner
 from torchrel.learning.method import Method, restore_method
-from torchrel.learning.step import Step
 from torchrel.records import journal
-from torchrel.records.checkpoint import Checkpoint, Digests, digest
-from torchrel.records.ledger import Ledger
-from torchrel.records.outcomes import read_outcomes
-from torchrel.records.points import Space, check_aligned
 from torchrel.results.result import Result
+from torchrel.study.loop import Loop, read_stored
 from torchrel.study.options import Noise, OnError, Options, System, choose_device, choose_seed
 
 
@@ -67,30 +59,11 @@ class Study:
         device: torch.device | str | None = None,
     ) -> None:
         check_inputs(inputs)
-        self._directory = None if directory is None else journal.locate(directory)
-        stored = None if self._directory is None else _read(self._directory, inputs)
+        place = None if directory is None else journal.locate(directory)
+        stored = None if place is None else read_stored(place, inputs)
         seed = choose_seed(stored.options.get("seed") if stored and seed is None else seed)
-        self._options = Options(method, rtol, batch_size, max_calls, system, noise, on_error, seed)
-        self._device = choose_device(device)
-        self._learner = Learner(
-            inputs,
-            method=method,
-            rtol=rtol,
-            noise=noise,
-            system=system,
-            on_error=on_error,
-            seed=seed,
-            device=self._device,
-        )
-        self._ledger = Ledger(Space(inputs))
-        self._checkpoint = Checkpoint()
-        self._latest: tuple[int, Step] | None = None  # With the revision that it saw.
-        # Memory carries over to another rtol, budget or device, but not to other numerics.
-        described = self._options.describe()
-        shaping = ("method", "system", "noise", "on_error", "seed")
-        self._digests = Digests([described[name] for name in shaping])
-        if self._directory is not None:
-            self._open(self._directory, described)
+        options = Options(method, rtol, batch_size, max_calls, system, noise, on_error, seed)
+        self._loop = Loop(inputs, options, place, choose_device(device))
 
     @classmethod
     def load(cls, directory: str | os.PathLike[str], **overrides: Any) -> Self:
@@ -115,12 +88,13 @@ class Study:
 
     @property
     def inputs(self) -> Inputs:
-        return self._ledger.space.inputs
+        return self._loop.inputs
 
     @property
     def pending(self) -> Tensor:
         """The points asked and not yet told, p × d, in physical units."""
-        return torch.tensor(self._ledger.array(self._ledger.pending.values()), device=self._device)
+        ledger = self._loop.ledger
+        return torch.tensor(ledger.array(ledger.pending.values()), device=self._loop.device)
 
     @property
     def data(self) -> tuple[Tensor, Tensor | dict[str, Tensor]]:
@@ -128,14 +102,14 @@ class Study:
 
         That is X, n × d, and y: n values, or a dict of them for named margins; NaN if failed.
         """
-        data = self._ledger.evaluations(self._device)
+        data = self._loop.ledger.evaluations(self._loop.device)
         columns = dict(zip(data.margins, data.y.unbind(dim=1), strict=True))
         return data.x, columns["g"] if data.margins == ("g",) else columns
 
     @property
     def done(self) -> bool:
         """Whether the stopping rule is met or the budget is spent. More data can undo the first."""
-        return self._spent or self._assess().status != "running"
+        return self._loop.done
 
     def ask(self, n: int = 1) -> Tensor:
         """The next points to run, given the pending ones: n × d, in physical units.
@@ -143,13 +117,14 @@ class Study:
         Columns follow `inputs.names`. There are fewer than `n` rows if the budget ends first.
         """
         check_count("n", n)
-        if self._unasked < 1:
+        ledger = self._loop.ledger
+        if self._loop.unasked < 1:
             raise RuntimeError(
-                f"The budget of max_calls={self._options.max_calls} is used up by "
-                f"{len(self._ledger.runs)} told and {len(self._ledger.pending)} pending points. "
+                f"The budget of max_calls={self._loop.options.max_calls} is used up by "
+                f"{len(ledger.runs)} told and {len(ledger.pending)} pending points. "
                 "Tell those in study.pending (None for a run that is lost), or raise max_calls."
             )
-        ids = self._ask(n)
+        ids = self._loop.ask(n)
         return self.pending[-len(ids) :]
 
     def tell(self, X: Any, y: Any) -> None:
@@ -163,23 +138,20 @@ class Study:
 
         If `X` or `y` is refused, or the disk is full, none of the points is recorded.
         """
-        errors = self._tell(X, y, skip_known=False)
-        if errors and self._options.on_error == "raise":
+        errors = self._loop.tell(X, y, skip_known=False)
+        if errors and self._loop.options.on_error == "raise":
             raise RuntimeError(
                 f"A run failed ({errors[0]}) and on_error is 'raise'. All points were recorded."
             )
 
-    @torch.inference_mode(False)
     def result(self) -> Result:
         """The estimate from all that was told so far. The study can go on afterwards."""
-        step = self._assess()
-        out_of_calls = step.status == "running" and self._spent
-        return step.result("max_calls" if out_of_calls else step.status)
+        return self._loop.result()
 
     def close(self) -> None:
         """Free the directory for other processes. Everything is on disk already."""
-        if self._ledger.journal is not None:
-            self._ledger.journal.close()
+        if self._loop.ledger.journal is not None:
+            self._loop.ledger.journal.close()
 
     def __enter__(self) -> Self:
         return self
@@ -188,81 +160,9 @@ class Study:
         self.close()
 
     def __repr__(self) -> str:
-        place = "" if self._directory is None else f", in {self._directory}"
-        return f"<Study: {len(self._ledger.runs)} told, {len(self._ledger.pending)} pending{place}>"
-
-    def __getstate__(self) -> dict[str, Any]:
-        # An exception that carries a study may be pickled on its way out of another process.
-        return self.__dict__ | {"_latest": None}
-
-    @property
-    def _spent(self) -> bool:
-        return len(self._ledger.runs) >= self._options.max_calls
-
-    @property
-    def _unasked(self) -> int:
-        return self._options.max_calls - len(self._ledger.runs) - len(self._ledger.pending)
-
-    def _open(self, directory: Path, options: journal.Record) -> None:
-        writer = journal.Journal(directory)
-        try:
-            # Read again: until the lock was ours, another process could write.
-            stored = _read(directory, self.inputs)
-            self._ledger.journal = writer
-            if stored is None:
-                writer.start({"inputs": spec.describe(self.inputs), "options": options})
-                return
-            self._ledger.replay(stored, writer)
-            writer.resume(stored)
-            if digest(stored.options) != digest(options):
-                self._ledger.record([{"event": "options", "options": options}])
-            self._checkpoint = Checkpoint.load(directory)
-        except BaseException:
-            writer.close()
-            raise
-
-    @torch.inference_mode(False)
-    def _ask(self, n: int) -> list[int]:
-        ledger = self._ledger
-        pending = ledger.space.to_normal(ledger.array(ledger.pending.values())).to(self._device)
-        u = self._assess().propose(min(int(n), self._unasked), pending)
-        return ledger.ask(self.inputs.to_physical(u).detach().cpu().numpy())
-
-    def _tell(self, X: Any, y: Any, *, skip_known: bool) -> list[str]:
-        """Record the points, and return the reasons of those that failed."""
-        check_aligned(X, y)
-        x = self._ledger.space.read(X)
-        outcomes = read_outcomes(y, len(x))
-        start = len(self._ledger.runs)
-        self._ledger.tell(x, outcomes, skip_known=skip_known)
-        self._check_margins()
-        if self._options.noise is None and (clashes := self._ledger.contradictions(start)):
-            warnings.warn(
-                f"{len(clashes)} point(s) were told before with another value, the first being "
-                f"{clashes[0]}. All values are kept. If g is noisy, pass noise='estimate'.",
-                stacklevel=3,
-            )
-        return [outcome.error for outcome in outcomes if outcome.error is not None]
-
-    def _check_margins(self) -> None:
-        if self._ledger.margins is not None:
-            self._options.check_margins(self._ledger.margins)
-
-    @torch.inference_mode(False)
-    def _assess(self) -> Step:
-        """The learner's view of the data, computed once for each state of the data."""
-        ledger = self._ledger
-        if self._latest is None or self._latest[0] != ledger.revision:
-            self._check_margins()
-            runs, last = ledger.runs, self._checkpoint
-            before = last.memory_for(len(runs)) if last.fits(self._digests, runs) else "{}"
-            step = self._learner.assess(ledger.evaluations(self._device), json.loads(before))
-            after = json.dumps(step.memory)
-            self._checkpoint = Checkpoint(len(runs), before, after, self._digests.of(runs))
-            self._latest = ledger.revision, step
-            if ledger.journal is not None and ledger.journal.is_open:
-                self._checkpoint.save(ledger.journal.directory)
-        return self._latest[1]
+        ledger, directory = self._loop.ledger, self._loop.directory
+        place = "" if directory is None else f", in {directory}"
+        return f"<Study: {len(ledger.runs)} told, {len(ledger.pending)} pending{place}>"
 
 
 def check_inputs(inputs: object) -> None:
@@ -271,13 +171,3 @@ def check_inputs(inputs: object) -> None:
             f"inputs must be a torchrel.Inputs, not {type(inputs).__name__}. "
             "Write Inputs({'R': Normal(mean=5, std=1), ...})."
         )
-
-
-def _read(directory: Path, inputs: Inputs) -> journal.Contents | None:
-    stored = journal.read(directory)
-    if stored and (change := spec.difference(stored.header["inputs"], spec.describe(inputs))):
-        raise ValueError(
-            f"{directory} holds a study with different inputs: {change.rstrip('.')}. Use another "
-            "directory; to reuse these runs there, pass data=Study.load(directory).data."
-        )
-    return stored

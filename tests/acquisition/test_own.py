@@ -1,0 +1,84 @@
+"""A user's acquisition function in a study's loop."""
+
+import pytest
+import torch
+from botorch.acquisition import AcquisitionFunction, PosteriorStandardDeviation
+from scipy.stats import norm
+
+import torchrel as tr
+from tests.bookkeeping import PLANE_INPUTS, plane, small_budgets, values, wavy
+
+pytestmark = small_budgets
+
+
+def started(criterion, size=5000, **options):
+    method = tr.Method(tr.FixedKriging(), tr.MonteCarloPool(size), criterion, tr.UStop())
+    study = tr.Study(PLANE_INPUTS, method=method, seed=0, **options)
+    X = study.ask(12)
+    study.tell(X, values(wavy, X))
+    return study
+
+
+def own_u(model, pool, weights):
+    return tr.acquisition.U(model)
+
+
+def test_a_function_picks_the_batch_of_the_built_in_criterion_that_it_wraps():
+    assert torch.equal(started(own_u).ask(3), started("u").ask(3))
+
+
+def test_it_gets_the_weighted_pool_and_finds_the_probability_of_a_plane():
+    sums = []
+
+    def criterion(model, pool, weights):
+        sums.append(float(weights @ (pool[:, 0] > 1).double()))
+        return tr.acquisition.SUR(model, pool, weights=weights)
+
+    result = tr.analyze(plane, PLANE_INPUTS, method=tr.Method(criterion=criterion), seed=0)
+    assert result.converged and result.pf == pytest.approx(norm.sf(2), rel=0.05)
+    assert sums[0] == pytest.approx(norm.sf(1), rel=0.1)
+
+
+def test_an_analytic_function_that_refuses_pending_points_still_spreads_its_batch():
+    study = started(lambda model, pool, weights: PosteriorStandardDeviation(model))
+    assert torch.pdist(study.ask(4)).min() > 0.5
+
+
+def test_in_a_system_it_serves_each_margin_in_turn():
+    def g(x1, x2):
+        return 2.5 - x1 + 0.1 * x2**2, 2.5 - x2 + 0.1 * x1**2
+
+    method = tr.Method(criterion=lambda m, u, w: tr.acquisition.SUR(m, u, weights=w))
+    own, usual = (
+        tr.analyze(g, PLANE_INPUTS, method=m, system="series", seed=0) for m in (method, None)
+    )
+    assert own.converged and own.pf == pytest.approx(usual.pf, rel=0.05)
+
+
+def test_a_stored_study_asks_for_the_function_again(tmp_path):
+    with started(own_u, 200, directory=tmp_path) as study:
+        method = tr.Method(tr.FixedKriging(), tr.MonteCarloPool(200), own_u, tr.UStop())
+        pf = study.result().pf
+    with pytest.raises(ValueError, match=r"criterion .own code. cannot be rebuilt"):
+        tr.Study.load(tmp_path)
+    assert tr.Study.load(tmp_path, method=method).result().pf == pf
+
+
+class Constant(AcquisitionFunction):
+    def forward(self, X):
+        return X.sum()
+
+
+@pytest.mark.parametrize(
+    ("criterion", "message"),
+    [(lambda *_: 1.0, "must return a BoTorch"), (lambda model, *_: Constant(model), "must give")],
+)
+def test_a_function_that_breaks_the_contract_is_named(criterion, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        started(criterion, 200).ask()
+
+
+@pytest.mark.parametrize("unbuilt", [tr.Criterion, tr.acquisition.U])
+def test_a_class_in_place_of_the_function_is_refused_at_once(unbuilt):
+    with pytest.raises(TypeError, match=r"a function .model, pool, weights."):
+        tr.Method(criterion=unbuilt)

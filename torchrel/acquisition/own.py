@@ -1,0 +1,69 @@
+"""A user's BoTorch acquisition function as a study's criterion."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from torch import Tensor
+
+from torchrel.acquisition.rule import SelectionRule, best_of
+from torchrel.models.surrogates import FittedSurrogate
+from torchrel.moments.pool import PoolPosterior
+
+AcquisitionBuilder = Callable[[Model, Tensor, Tensor], AcquisitionFunction]
+
+# Candidates a call, as in BoTorch's `optimize_acqf_discrete`.
+_BLOCK = 2048
+
+
+@dataclass(frozen=True)
+class OwnCriterion(SelectionRule):
+    """Of a system, it gets the margin that leaves Pf most in doubt, with that margin's weights."""
+
+    build: AcquisitionBuilder
+
+    def rank(
+        self,
+        pool: PoolPosterior,
+        surrogates: Sequence[FittedSurrogate],
+        waiting: Tensor,
+        allowed: Tensor,
+    ) -> Tensor:
+        doubts = [float(term.points.weights @ term.points.doubt) for term in pool.terms]
+        margin = doubts.index(max(doubts))
+        model, weights = surrogates[margin].model(), pool.influence_weights(margin)
+        function = self._built(model, pool.u, weights)
+        if len(waiting):
+            try:
+                function.set_X_pending(waiting.clone())
+            except UnsupportedError:
+                # Analytic functions refuse pending points, so the model believes its mean there.
+                believer = model.condition_on_observations(waiting, model.posterior(waiting).mean)
+                function = self._built(believer, pool.u, weights)
+        rows = allowed.nonzero().squeeze(1)
+        return best_of(
+            rows, torch.cat([_scores(function, pool.u[at]) for at in rows.split(_BLOCK)])
+        )
+
+    def _built(self, model: Model, u: Tensor, weights: Tensor) -> AcquisitionFunction:
+        function = self.build(model, u.clone(), weights.clone())
+        if not isinstance(function, AcquisitionFunction):
+            raise TypeError(
+                "criterion(model, pool, weights) must return a BoTorch AcquisitionFunction, not "
+                f"{type(function).__name__}."
+            )
+        return function
+
+
+def _scores(function: AcquisitionFunction, u: Tensor) -> Tensor:
+    scores = function(u.unsqueeze(1))
+    if scores.numel() != len(u) or scores.isnan().all():
+        raise ValueError(
+            f"For X of shape {len(u)} × 1 × {u.shape[1]}, {type(function).__name__} must give "
+            f"{len(u)} numbers. It gave shape {tuple(scores.shape)}, with "
+            f"{int(scores.isnan().sum())} NaN."
+        )
+    return scores.flatten()

@@ -1,0 +1,31 @@
+"""All that one step hands to the next, and its one way to JSON and back."""
+
+import json
+
+import msgspec
+
+from torchrel.models.classifier import ClassifierState
+from torchrel.models.margins import MarginState
+from torchrel.pools.importance import MixtureState
+from torchrel.pools.plain import GrowthState
+from torchrel.results.result import Iteration
+from torchrel.stopping.interval_stop import IntervalState
+from torchrel.stopping.paper_stops import PaperStopState
+
+
+class LearnerState(msgspec.Struct, frozen=True):
+    count: int | None = None
+    """The number of runs that it has seen, once there is a surrogate."""
+    margins: tuple[MarginState, ...] = ()
+    crashes: ClassifierState | None = None
+    pool: MixtureState | GrowthState | None = None
+    stopping: IntervalState | PaperStopState | None = None
+    history: tuple[Iteration, ...] = ()
+
+    # Python's own JSON keeps infinities and NaN, which msgspec's would turn into null.
+    def to_json(self) -> str:
+        return json.dumps(msgspec.to_builtins(self))
+
+    @staticmethod
+    def from_json(text: str) -> "LearnerState":
+        return msgspec.convert(json.loads(text), LearnerState)

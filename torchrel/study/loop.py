@@ -1,0 +1,147 @@
+"""The loop behind a study: it joins the record of the runs to the learner."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchrel.inputs import Inputs, spec
+from torchrel.learning.learner import Learner
+from torchrel.learning.state import LearnerState
+from torchrel.learning.step import Step
+from torchrel.records import journal
+from torchrel.records.checkpoint import Checkpoint, Digests, digest
+from torchrel.records.ledger import Ledger
+from torchrel.records.outcomes import read_outcomes
+from torchrel.records.points import Space, check_aligned
+from torchrel.results.result import Result
+from torchrel.study.options import Options
+
+
+class Loop:
+    """What `Study` and `analyze` both work through."""
+
+    def __init__(
+        self, inputs: Inputs, options: Options, directory: Path | None, device: torch.device
+    ) -> None:
+        self.inputs, self.options, self.directory, self.device = inputs, options, directory, device
+        self._learner = Learner(
+            inputs,
+            method=options.method,
+            rtol=options.rtol,
+            noise=options.noise,
+            system=options.system,
+            on_error=options.on_error,
+            seed=options.seed,
+            device=device,
+        )
+        self.ledger = Ledger(Space(inputs))
+        self._checkpoint = Checkpoint()
+        self._latest: tuple[int, Step] | None = None  # With the revision that it saw.
+        # The state carries over to another rtol, budget or device, but not to other numerics.
+        described = options.describe()
+        shaping = ("method", "system", "noise", "on_error", "seed")
+        self._digests = Digests([described[name] for name in shaping])
+        if directory is not None:
+            self._open(directory, described)
+
+    @property
+    def done(self) -> bool:
+        return self.spent or self.assess().status != "running"
+
+    @property
+    def assessed(self) -> int:
+        """How many runs the learner has seen."""
+        return self._checkpoint.count
+
+    @property
+    def spent(self) -> bool:
+        return len(self.ledger.runs) >= self.options.max_calls
+
+    @property
+    def unasked(self) -> int:
+        return self.options.max_calls - len(self.ledger.runs) - len(self.ledger.pending)
+
+    @torch.inference_mode(False)
+    def ask(self, n: int) -> list[int]:
+        ledger = self.ledger
+        pending = ledger.space.to_normal(ledger.array(ledger.pending.values())).to(self.device)
+        u = self.assess().propose(min(int(n), self.unasked), pending)
+        return ledger.ask(self.inputs.to_physical(u).detach().cpu().numpy())
+
+    def tell(self, X: Any, y: Any, *, skip_known: bool) -> list[str]:
+        """Record the points, and return the reasons of those that failed."""
+        check_aligned(X, y)
+        x = self.ledger.space.read(X)
+        outcomes = read_outcomes(y, len(x))
+        start = len(self.ledger.runs)
+        self.ledger.tell(x, outcomes, skip_known=skip_known)
+        self.check_margins()
+        if self.options.noise is None and (clashes := self.ledger.contradictions(start)):
+            warnings.warn(
+                f"{len(clashes)} point(s) were told before with another value, the first being "
+                f"{clashes[0]}. All values are kept. If g is noisy, pass noise='estimate'.",
+                stacklevel=3,
+            )
+        return [outcome.error for outcome in outcomes if outcome.error is not None]
+
+    def check_margins(self) -> None:
+        if self.ledger.margins is not None:
+            self.options.check_margins(self.ledger.margins)
+
+    @torch.inference_mode(False)
+    def assess(self) -> Step:
+        """The learner's view of the data, computed once for each state of the data."""
+        ledger = self.ledger
+        if self._latest is None or self._latest[0] != ledger.revision:
+            self.check_margins()
+            runs, last = ledger.runs, self._checkpoint
+            before = last.state_for(len(runs)) if last.fits(self._digests, runs) else "{}"
+            step = self._learner.assess(
+                ledger.evaluations(self.device), LearnerState.from_json(before)
+            )
+            after = step.state.to_json()
+            self._checkpoint = Checkpoint(len(runs), before, after, self._digests.of(runs))
+            self._latest = ledger.revision, step
+            if ledger.journal is not None and ledger.journal.is_open:
+                self._checkpoint.save(ledger.journal.directory)
+        return self._latest[1]
+
+    @torch.inference_mode(False)
+    def result(self) -> Result:
+        step = self.assess()
+        out_of_calls = step.status == "running" and self.spent
+        return step.result("max_calls" if out_of_calls else step.status)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # An exception that carries a study may be pickled on its way out of another process.
+        return self.__dict__ | {"_latest": None}
+
+    def _open(self, directory: Path, options: journal.Record) -> None:
+        writer = journal.Journal(directory)
+        try:
+            # Read again: until the lock was ours, another process could write.
+            stored = read_stored(directory, self.inputs)
+            self.ledger.journal = writer
+            if stored is None:
+                writer.start({"inputs": spec.describe(self.inputs), "options": options})
+                return
+            self.ledger.replay(stored, writer)
+            writer.resume(stored)
+            if digest(stored.options) != digest(options):
+                self.ledger.record([{"event": "options", "options": options}])
+            self._checkpoint = Checkpoint.load(directory)
+        except BaseException:
+            writer.close()
+            raise
+
+
+def read_stored(directory: Path, inputs: Inputs) -> journal.Contents | None:
+    stored = journal.read(directory)
+    if stored and (change := spec.difference(stored.header["inputs"], spec.describe(inputs))):
+        raise ValueError(
+            f"{directory} holds a study with different inputs: {change.rstrip('.')}. Use another "
+            "directory; to reuse these runs there, pass data=Study.load(directory).data."
+        )
+    return stored
