@@ -1,6 +1,7 @@
 import json
 import os
 import pickle
+import shutil
 import sys
 import time
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -122,6 +123,36 @@ def test_read_gets_the_inputs_that_it_names_and_may_return_several_margins():
     assert solver(**point) == {"a": 3.0, "b": 5.0}
     solver = python(DOUBLE, read=lambda folder, **inputs: np.array(list(inputs.values())))
     assert solver(x=1.0, self=2.0).tolist() == [1.0, 2.0]
+
+
+def test_an_array_goes_into_the_deck_and_to_read_and_arrays_come_back():
+    def read(folder, x):
+        return {"stress": np.loadtxt(folder / "stdout.log") - x, "sag": 3.1}
+
+    field = np.linspace(1, 2, 1000)
+    solver = python("for v in open('deck.txt'): print(3 * float(v))", read=read, keep=True)
+    assert solver(x=field)["stress"] == pytest.approx(2 * field, rel=1e-12)
+    record = json.loads((kept()[0] / "solver-run.json").read_text())
+    assert record["inputs"] == {"x": field.tolist()}
+
+
+@pytest.mark.skipif(shutil.which("ccx") is None, reason="CalculiX is not installed")
+def test_calculix_reads_small_numbers_and_a_field_as_they_are_meant():
+    Path("bar.inp").write_text(
+        "*NODE\n1, 0, 0, 0\n2, 1, 0, 0\n3, 2, 0, 0\n*NSET, NSET=TIP\n3\n"
+        "*ELEMENT, TYPE=T3D2, ELSET=E1\n1, 1, 2\n*ELEMENT, TYPE=T3D2, ELSET=E2\n2, 2, 3\n"
+        "<<each E>>\n*MATERIAL, NAME=M<<E.number>>\n*ELASTIC\n<<E>>, 0\n"
+        "*SOLID SECTION, ELSET=E<<E.number>>, MATERIAL=M<<E.number>>\n1.0\n<<end>>\n"
+        "*BOUNDARY\n1, 1, 3\n2, 2, 3\n3, 2, 3\n*STEP\n*STATIC\n*CLOAD\n3, 1, <<P>>\n"
+        "*NODE PRINT, NSET=TIP\nU\n*END STEP\n"
+    )
+    solver = ExternalSolver(
+        ["ccx", "-i", "bar"],
+        lambda folder: float((folder / "bar.dat").read_text().split()[-3]),
+        templates=["bar.inp"],
+    )
+    P, E = 1.234567890123456e-09, np.array([2e-5 / 3, 1e-5 / 7])
+    assert solver(P=P, E=E) == pytest.approx(P * (1 / E).sum(), rel=1e-4)
 
 
 def test_a_failed_run_gives_its_code_its_folder_and_the_end_of_its_logs():

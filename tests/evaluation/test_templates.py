@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -9,7 +10,9 @@ finite = st.floats(allow_nan=False, allow_infinity=False)
 
 
 def fill(text, delimiters=MARKS, **values):
-    return Template.parse(text, "deck", delimiters).fill(values)
+    template = Template.parse(text, "deck", delimiters)
+    template.check({name: len(v) if np.ndim(v) else None for name, v in values.items()})
+    return template.fill(values)
 
 
 def read(tmp_path, data):
@@ -37,10 +40,19 @@ def test_arbitrary_bytes_around_a_placeholder_are_kept(tmp_path_factory, data):
 
 
 @given(finite)
-def test_the_default_format_is_exact_and_has_a_decimal_point(value):
+def test_the_default_format_has_13_digits_and_a_point_in_the_20_characters_of_calculix(value):
     text = fill("<<x>>", x=value)
-    assert float(text) == value
-    assert "." in text
+    assert len(text) <= 20 and "." in text
+    assert float(text) == pytest.approx(value, rel=5e-13, abs=0)
+    assert float(fill("<<x:24>>", x=value)) == value
+
+
+@pytest.mark.parametrize(
+    ("value", "text"),
+    [(1.234567890123456e-09, "1.234567890123456e-9"), (1 / 3, "0.3333333333333333")],
+)
+def test_the_default_format_is_exact_where_it_can_be(value, text):
+    assert fill("<<x>>", x=value) == text
 
 
 @given(st.floats(1e-9, 9e9), st.sampled_from([-1, 1]), st.integers(8, 24))
@@ -107,3 +119,45 @@ def test_a_template_without_placeholders_is_refused(tmp_path):
 def test_a_truncated_utf16_template_is_refused(tmp_path):
     with pytest.raises(ValueError, match="damaged at byte"):
         read(tmp_path, "<<x>> ".encode("utf-16")[:-1])
+
+
+FIELDS = {"E": np.array([1.5, 2.5, 3.5]), "t": np.array([7.0, 8.0, 9.0]), "x": 0.5}
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("*E\n<<E>>\n*END", "*E\n1.5\n2.5\n3.5\n*END"),
+        ("<<E[0]>> << E[ 2 ]:5.2f>>", "1.5  3.50"),
+        ("[<<each E>><<E>>, <<end>>]\n", "[1.5, 2.5, 3.5, ]\n"),
+        (
+            "*A\n <<each E>> \n<<E.number>>, <<E>>, <<t:.0f>>, <<x>>\n<<end>>\n*B",
+            "*A\n1, 1.5, 7, 0.5\n2, 2.5, 8, 0.5\n3, 3.5, 9, 0.5\n*B",
+        ),
+        ("<<each t>>\n<<t.number:3>><<E[1]>>\n<<end>>", "  12.5\n  22.5\n  32.5\n"),
+    ],
+)
+def test_an_array_is_written_whole_by_member_or_in_a_block(text, expected, newline):
+    assert fill(text.replace("\n", newline), **FIELDS) == expected.replace("\n", newline)
+
+
+def test_inputs_may_have_names_that_look_like_the_marks_for_arrays():
+    assert fill("<<end>> <<a[1]>>", **{"end": 1.0, "a[1]": 2.0}) == "1.0 2.0"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("<<E[3]>>", "E has 3 values, which count from 0"),
+        ("<<x[0]>>", "x is one number"),
+        ("<<each x>><<end>>", "x is not an array"),
+        ("<<E.number>>", "Put it between `each E` and `end`"),
+        ("<<each E>><<E>>", "close this block"),
+        ("<<each E>><<each t>><<end>><<end>>", "close this block"),
+        ("<<each E>>\n<<end>>\n<<each E>><<short>><<end>>", "line 3: short has 2 values"),
+    ],
+)
+def test_a_placeholder_that_does_not_fit_its_array_is_refused(text, message):
+    with pytest.raises(ValueError, match=message):
+        fill(text, short=np.zeros(2), **FIELDS)

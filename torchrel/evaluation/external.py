@@ -7,16 +7,18 @@ import signal
 import threading
 import time
 import uuid
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from torchrel.evaluation import processes
 from torchrel.evaluation.folders import RECORD, STDERR, STDOUT, Contents, Sources, StrPath, log_tail
 from torchrel.evaluation.reader import Reader
-from torchrel.evaluation.templates import Template, canonical
+from torchrel.evaluation.templates import Sizes, Template, Values, canonical
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,17 @@ class _Run:
     process: int = field(default_factory=os.getpid)
     cancelled: threading.Event = field(default_factory=threading.Event)
     ended: threading.Event = field(default_factory=threading.Event)
+
+
+class Setup(NamedTuple):
+    """All that decides a solver's values, for its fingerprint."""
+
+    settings: Sequence[object]
+    files: dict[str, Path]
+    """The program, and the files and folders that are copied or passed to it."""
+    mentioned: list[Path]
+    """Text arguments that may be the paths of inputs, but also of logs."""
+    read: Callable[..., Any]
 
 
 # Outside the solvers, so that they can be pickled and `cancel` reaches the runs of their copies.
@@ -43,7 +56,9 @@ class ExternalSolver:
             directory.
         read: `read(folder, ...)` forms g from the outputs. It also gets the inputs that it names.
         templates: Files in which `<<name>>` or `<<name:format>>` stands for an input: a list of
-            paths, or a dict from the name in the run's folder to the path.
+            paths, or a dict from the name in the run's folder to the path. An array is written
+            one value a line, or by member as `<<name[3]>>`, or by repeating the text between
+            `<<each name>>` and `<<end>>`, where `<<name.number>>` counts from 1.
         files: Files and folders to copy as they are, given like `templates`.
         stdin: The name of a template or file to feed to the program's standard input.
         env: Environment variables to add to those of the calling process.
@@ -85,7 +100,13 @@ class ExternalSolver:
             raise ValueError(f"stdin={stdin!r} is not the name of one of `templates` or `files`.")
         self._env = {name: str(value) for name, value in (env or {}).items()}
         self._program = self._find_program(os.fspath(command[0]))
-        self._arguments = [self._argument(argument, delimiters) for argument in command[1:]]
+        self._command = [self._program, *map(self._locate, command[1:])]
+        self._arguments = [
+            Template.parse(word, "the command", delimiters)
+            if isinstance(word, str)
+            else Template((str(word),))
+            for word in self._command[1:]
+        ]
         self._read = Reader(read)
         self._stdin = stdin
         self._timeout = None if timeout is None else float(timeout)
@@ -93,30 +114,47 @@ class ExternalSolver:
         self._keep = keep
         self._identity = uuid.uuid4()
 
-    def _check(self, names: Iterable[str]) -> None:
+    def check(self, sizes: Sizes) -> None:
         """Raise ValueError unless the placeholders and `read` use exactly these inputs."""
-        names = list(names)
-        known = {canonical(name) for name in names}
+        names = list(sizes)
+        known = {canonical(name): size for name, size in sizes.items()}
         if len(known) < len(names):
             raise ValueError(f"Two of the inputs {names} are spellings of one name. Rename one.")
         templates = [*self._contents.templates, *self._arguments]
         placeholders = [each for template in templates for each in template.placeholders]
-        if unknown := [each.where for each in placeholders if each.name not in known]:
+        if unknown := [each.where for each in placeholders if each.source(known) not in known]:
             raise ValueError(
                 f"Unknown placeholder {'; '.join(unknown[:5])}. The inputs are {names}. Correct "
                 "the name; or, if that text is the solver's own, choose other `delimiters`."
             )
-        if missing := sorted(self._read.required - known):
+        for template in templates:
+            template.check(known)
+        if missing := sorted(self._read.required - known.keys()):
             raise ValueError(f"`read` asks for {missing}, but the inputs are {names}.")
-        used = {each.name for each in placeholders}
+        used = {each.source(known) for each in placeholders}
         if idle := [n for n in names if canonical(n) not in used and not self._read.takes(n)]:
             raise ValueError(
                 f"The inputs {idle} would have no effect: no placeholder names them, nor does "
                 "`read`. Add their placeholders, or make them parameters of `read`."
             )
 
-    def __call__(self, /, **inputs: float) -> Any:
-        """Run the program at one point, and return what `read` returns."""
+    def setup(self) -> Setup:
+        texts = {str(name): text for name, text in self._contents.wording.items()}
+        files = {str(name): path for name, path in self._contents.copied.items()}
+        # The places of files are left out, so that a project can be moved.
+        words = [word for word in self._command if isinstance(word, str)]
+        for k, word in enumerate(self._command):
+            if isinstance(word, Path) and word.is_absolute():
+                files[f"command[{k}]"] = word
+        mentioned = [Path(word) for word in words if os.path.isabs(word)]
+        settings = [words, texts, self._stdin, self._env, self._success_codes]
+        return Setup(settings, files, mentioned, self._read.function)
+
+    def __call__(self, /, **inputs: Any) -> Any:
+        """Run the program at one point, and return what `read` returns.
+
+        An input is a number, or for a random field an array.
+        """
         run = _Run(self._identity)
         try:
             _running.add(run)
@@ -139,14 +177,17 @@ class ExternalSolver:
         for run in runs:
             run.ended.wait(deadline - time.monotonic())
 
-    def _evaluate(self, inputs: dict[str, float], cancelled: threading.Event) -> Any:
-        self._check(inputs)
-        values = {canonical(name): float(value) for name, value in inputs.items()}
+    def _evaluate(self, inputs: dict[str, Any], cancelled: threading.Event) -> Any:
+        self.check({name: np.size(v) if np.ndim(v) else None for name, v in inputs.items()})
+        values: Values = {
+            canonical(name): np.asarray(v, dtype=np.float64).ravel() if np.ndim(v) else float(v)
+            for name, v in inputs.items()
+        }
         arguments = [argument.fill(values) for argument in self._arguments]
         folder = self._contents.write(self._directory, values)
         # Joining leaves an absolute path as it is.
         command = [str(folder / self._program), *arguments]
-        record = json.dumps({"inputs": values, "command": command}, indent=2)
+        record = json.dumps({"inputs": values, "command": command}, indent=2, default=list)
         (folder / RECORD).write_text(record, encoding="ascii")
         job = processes.Job(
             command=command,
@@ -198,16 +239,17 @@ class ExternalSolver:
             "its full path, and make each argument a separate item of `command`."
         )
 
-    def _argument(self, argument: StrPath, delimiters: tuple[str, str]) -> Template:
+    def _locate(self, argument: StrPath) -> str | Path:
+        """Text as it is, and a path as the program finds it from the run's folder."""
         if not isinstance(argument, os.PathLike):
-            return Template.parse(str(argument), "the command", delimiters)
+            return str(argument)
         path = Path(argument).expanduser().absolute()
         if not path.exists():
             raise FileNotFoundError(
                 f"The argument {path} does not exist. Name a file in the run's folder with a "
                 "string instead of a Path."
             )
-        return Template((str(self._contents.name(path) or path),))
+        return self._contents.name(path) or path
 
 
 def _describe_exit(code: int) -> str:

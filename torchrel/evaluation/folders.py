@@ -7,7 +7,7 @@ import uuid
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from torchrel.evaluation.templates import Template, TemplateFile
+from torchrel.evaluation.templates import Template, TemplateFile, Values
 
 StrPath = str | os.PathLike[str]
 Sources = StrPath | Iterable[StrPath] | Mapping[str, StrPath]
@@ -46,6 +46,16 @@ class Contents:
     def templates(self) -> list[Template]:
         return [file.template for file in self._templates.values()]
 
+    @property
+    def copied(self) -> dict[Path, Path]:
+        """The paths of the files and folders that are copied as they are."""
+        return dict(self._files)
+
+    @property
+    def wording(self) -> dict[Path, str]:
+        """The text of each template, as it was read."""
+        return {name: file.text for name, file in self._templates.items()}
+
     def source(self, name: str) -> Path | None:
         """The file that will have this name in a run's folder, if there is one."""
         path = Path(name)
@@ -62,7 +72,7 @@ class Contents:
         """The name that this template or copied file will have in a run's folder."""
         return next((name for name, path in self._sources.items() if path.samefile(source)), None)
 
-    def write(self, directory: Path, values: Mapping[str, float]) -> Path:
+    def write(self, directory: Path, values: Values) -> Path:
         """Make a new folder in `directory`, filled for these values."""
         decks = {name: file.fill(values) for name, file in self._templates.items()}
         folder = directory / f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:10]}"

@@ -21,7 +21,7 @@ def check_model(g: Any, names: Sequence[str], vectorized: bool) -> None:
     if isinstance(g, ExternalSolver):
         if vectorized:
             raise ValueError("An ExternalSolver runs one point a call: leave out vectorized=True.")
-        g._check(names)
+        g.check(dict.fromkeys(names))
         return
     try:
         # A decorator may supply arguments, so what it wraps says nothing certain.

@@ -6,6 +6,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from torchrel.evaluation.templates import canonical
 
 
@@ -26,24 +28,26 @@ class Reader:
         self._named = {each.name for each in named}
         self._takes_all = any(each.kind is each.VAR_KEYWORD for each in rest)
         self._folder = folder.name
-        self._read = read
+        self.function = read
 
     def takes(self, name: str) -> bool:
         return canonical(name) in self._named or (self._takes_all and name != self._folder)
 
-    def __call__(self, folder: Path, inputs: Mapping[str, float]) -> Any:
+    def __call__(self, folder: Path, inputs: Mapping[str, Any]) -> Any:
         keywords = {
             canonical(name) if canonical(name) in self._named else name: value
             for name, value in inputs.items()
             if self.takes(name)
         }
-        margins = self._read(folder, **keywords)
+        margins = self.function(folder, **keywords)
         if not _finite(margins):
             raise ValueError(f"it must return finite numbers, not {margins!r:.200}")
         return margins
 
 
 def _finite(margins: Any) -> bool:
+    if isinstance(margins, np.ndarray) and margins.dtype.kind in "fiu":
+        return margins.size > 0 and bool(np.isfinite(np.ma.filled(margins + 0.0, np.nan)).all())
     if hasattr(margins, "tolist"):
         margins = margins.tolist()
     if isinstance(margins, Mapping):

@@ -1,13 +1,22 @@
 """Put numbers into a solver's input text, and leave every other byte as it is."""
 
 import codecs
-import math
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchrel.evaluation.formats import NumberFormat
+
+Values = Mapping[str, float | NDArray[np.float64]]
+"""The inputs of one run, by `canonical` name. A random field is an array."""
+Sizes = Mapping[str, int | None]
+"""The length of each input that is an array, and None for the others."""
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -16,12 +25,10 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16-le",
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
-_FORMAT = re.compile(
-    r"(?P<align>[<>^])?(?P<flags>\+?#?0?)(?P<width>[1-9]\d*)?"
-    r"(?P<style>(?:\.\d+)?[eEfFgG]|d)?"
-)
 _UNDECODED = r"\udc80-\udcff"
-_LARGEST_FITTING_ERROR = 0.01
+_MEMBER = re.compile(r"(?P<array>.+?)\s*(?:\[\s*(?P<index>\d+)\s*\]|\.number)")
+_EACH = re.compile(r"each\s+(?P<array>.+)")
+_LINE_END = re.compile(r"\r\n?|\n")
 
 
 def canonical(name: str) -> str:
@@ -31,84 +38,169 @@ def canonical(name: str) -> str:
 
 @dataclass(frozen=True)
 class Placeholder:
-    """One `<<name:spec>>`. `where` quotes it with its file and line, for messages."""
+    """One `<<name:spec>>`. `where` quotes it with its file and line, for messages.
+
+    The name is that of an input, or for an array `name[3]` or `name.number`.
+    """
 
     name: str
-    spec: str
+    format: NumberFormat
     where: str
 
-    def __post_init__(self) -> None:
-        self._format()
+    def source(self, inputs: Mapping[str, object]) -> str:
+        """The input that it stands for, or for a part of."""
+        member = None if self.name in inputs else _MEMBER.fullmatch(self.name)
+        return member["array"] if member else self.name
 
-    def _format(self) -> re.Match[str]:
-        parts = _FORMAT.fullmatch(self.spec)
-        if parts is None or (parts["flags"] and not parts["style"]):
-            raise ValueError(
-                f"{self.where}: {self.spec!r} is not a number format. Give a width (10), "
-                "or a Python format that ends in e, f, g or d (10.3e, <12.5f, 8d)."
-            )
-        return parts
-
-    def text(self, value: float) -> str:
-        """Write the value, or raise ValueError if its field cannot hold it."""
-        value = float(value)
-        if not math.isfinite(value):
-            raise ValueError(f"{self.where}: {value} is not a finite number.")
-        parts = self._format()
-        width = int(parts["width"] or 0)
-        if parts["style"] == "d":
-            if not value.is_integer():
-                raise ValueError(f"{self.where}: {value!r} is not a whole number. Use e, f or g.")
-            text = format(int(value), self.spec)
-        elif parts["style"]:
-            text = format(value, self.spec)
+    def check(self, sizes: Sizes, repeats: int | None) -> None:
+        """Refuse what cannot be filled, in a block of so many `repeats` or outside any."""
+        name = self.source(sizes)
+        size, member = sizes[name], None if name == self.name else _MEMBER.fullmatch(self.name)
+        if member and size is None:
+            fault = f"{name} is one number, not an array. Write its name alone"
+        elif member and member["index"] and int(member["index"]) >= (size or 0):
+            fault = f"{name} has {size} values, which count from 0. Lower the index"
+        elif member and member["index"]:
+            return
+        elif member and repeats is None:
+            fault = f"it counts the repeats of a block. Put it between `each {name}` and `end`"
+        elif None not in (size, repeats) and size != repeats:
+            fault = f"{name} has {size} values, but its block repeats {repeats} times"
         else:
-            text = format(_best_fit(value, width), f"{parts['align'] or '>'}{width or ''}")
-        if width and len(text) > width:
-            raise ValueError(
-                f"{self.where}: {text} does not fit in {width} characters, and would shift the "
-                "columns after it. Widen the field, give fewer digits, or change the units."
-            )
-        return text
+            return
+        raise ValueError(f"{self.where}: {fault}.")
+
+    def text(self, values: Values, repeat: int | None, newline: str) -> str:
+        value = values[self.source(values)]
+        if isinstance(value, np.ndarray):
+            member = None if self.name in values else _MEMBER.fullmatch(self.name)
+            if member and member["index"]:
+                value = value[int(member["index"])]
+            elif repeat is None:
+                return newline.join(map(self._number, value.tolist()))
+            elif member:
+                return self._number(repeat + 1) if self.format.style else self._count(repeat + 1)
+            else:
+                value = value[repeat]
+        return self._number(value)
+
+    def _count(self, number: int) -> str:
+        return self._number(number, NumberFormat.parse(self.format.spec + "d"))
+
+    def _number(self, value: float | NDArray[np.float64], form: NumberFormat | None = None) -> str:
+        try:
+            return (form or self.format).text(float(value))
+        except ValueError as error:
+            raise ValueError(f"{self.where}: {error}") from None
+
+
+@dataclass(frozen=True)
+class Block:
+    """The text from `<<each name>>` to `<<end>>`, which is repeated for each value of an array."""
+
+    array: Placeholder
+    pieces: tuple[str | Placeholder, ...]
 
 
 @dataclass(frozen=True)
 class Template:
-    """Text cut into literal pieces and placeholders."""
+    """Text cut into literal pieces, placeholders and blocks."""
 
-    pieces: tuple[str | Placeholder, ...]
+    pieces: tuple[str | Placeholder | Block, ...]
+    newline: str = "\n"
 
     @classmethod
     def parse(cls, text: str, source: str, delimiters: tuple[str, str]) -> Self:
         """Find the placeholders in `text`. Messages call it `source`."""
-        left, right = map(re.escape, delimiters)
-        pattern = rf"{left}[^\S\r\n]*([\w{_UNDECODED}](?:(?!{left}|{right})[^\r\n])*){right}"
-        pieces: list[str | Placeholder] = []
-        end, line = 0, 1
-        for match in re.finditer(pattern, text):
-            literal, end = text[end : match.start()], match.end()
-            line += len(re.findall(r"\r\n?|\n", literal))
-            name, _, spec = _legible(match[1]).partition(":")
-            where = f"{_legible(match[0])} in {source}, line {line}"
-            pieces += [literal, Placeholder(canonical(name).strip(), spec.strip(), where)]
-        return cls((*pieces, text[end:]))
+        pieces: list[str | Placeholder | Block] = []
+        tokens = _tokens(text, source, delimiters)
+        for token in tokens:
+            if isinstance(token, Placeholder) and (each := _EACH.fullmatch(token.name)):
+                array = Placeholder(each["array"], token.format, token.where)
+                pieces.append(Block(array, _block_body(tokens, token)))
+            else:
+                pieces.append(token)
+        ending = _LINE_END.search(text)
+        return cls(tuple(pieces), ending[0] if ending else "\n")
 
     @property
     def placeholders(self) -> list[Placeholder]:
-        return [piece for piece in self.pieces if isinstance(piece, Placeholder)]
+        groups = ((p.array, *p.pieces) if isinstance(p, Block) else (p,) for p in self.pieces)
+        return [piece for group in groups for piece in group if isinstance(piece, Placeholder)]
 
-    def fill(self, values: Mapping[str, float]) -> str:
-        """The text with its numbers. The keys of `values` are `canonical` names."""
-        return "".join(
-            piece if isinstance(piece, str) else piece.text(values[piece.name])
-            for piece in self.pieces
-        )
+    def check(self, sizes: Sizes) -> None:
+        """Refuse placeholders that do not fit the arrays. Each must name a known input."""
+        for piece in self.pieces:
+            if isinstance(piece, Placeholder):
+                piece.check(sizes, None)
+            elif isinstance(piece, Block):
+                if (repeats := sizes.get(piece.array.name)) is None:
+                    raise ValueError(
+                        f"{piece.array.where}: {piece.array.name} is not an array. Name a random "
+                        "field there."
+                    )
+                for inner in piece.pieces:
+                    if isinstance(inner, Placeholder):
+                        inner.check(sizes, repeats)
+
+    def fill(self, values: Values, repeat: int | None = None) -> str:
+        """The text with its numbers."""
+        texts = []
+        for piece in self.pieces:
+            if isinstance(piece, Block):
+                body, count = Template(piece.pieces), np.size(values[piece.array.name])
+                texts += [body.fill(values, k) for k in range(count)]
+            elif isinstance(piece, Placeholder):
+                texts.append(piece.text(values, repeat, self.newline))
+            else:
+                texts.append(piece)
+        return "".join(texts)
+
+
+def _tokens(text: str, source: str, delimiters: tuple[str, str]) -> Iterator[str | Placeholder]:
+    """Literal text and placeholders in turn. A block's mark takes along a line that it fills."""
+    left, right = map(re.escape, delimiters)
+    pattern = rf"{left}[^\S\r\n]*([\w{_UNDECODED}](?:(?!{left}|{right})[^\r\n])*){right}"
+    rest_of_line = re.compile(r"[ \t]*(?:\r\n?|\n|\Z)")
+    end, line, in_block = 0, 1, False
+    for match in re.finditer(pattern, text):
+        literal, starts_line = text[end : match.start()], end == 0 or text[end - 1] in "\r\n"
+        line += len(_LINE_END.findall(literal))
+        name, _, spec = _legible(match[1]).partition(":")
+        name, where = canonical(name).strip(), f"{_legible(match[0])} in {source}, line {line}"
+        end = match.end()
+        if _EACH.fullmatch(name) or (in_block and name == "end"):
+            in_block = name != "end"
+            before, after = literal.rstrip(" \t"), rest_of_line.match(text, end)
+            if after and (before.endswith(("\r", "\n")) or (starts_line and not before)):
+                literal, end, line = before, after.end(), line + 1
+        try:
+            form = NumberFormat.parse(spec.strip())
+        except ValueError as error:
+            raise ValueError(f"{where}: {error}") from None
+        yield literal
+        yield Placeholder(name, form, where)
+    yield text[end:]
+
+
+def _block_body(
+    tokens: Iterator[str | Placeholder], opening: Placeholder
+) -> tuple[str | Placeholder, ...]:
+    body: list[str | Placeholder] = []
+    for token in tokens:
+        if isinstance(token, Placeholder) and token.name == "end":
+            return tuple(body)
+        if isinstance(token, Placeholder) and _EACH.fullmatch(token.name):
+            break
+        body.append(token)
+    raise ValueError(f"{opening.where}: close this block with `end`, before any other begins.")
 
 
 @dataclass(frozen=True)
 class TemplateFile:
     """A template held in memory, so that editing its file cannot change a study half-way."""
 
+    text: str
     template: Template
     encoding: str
     executable: bool
@@ -130,9 +222,9 @@ class TemplateFile:
                 f"The template {path} has no placeholder such as {'name'.join(delimiters)}. "
                 "Add one, or list it under `files` to have it copied as it is."
             )
-        return cls(template, encoding, executable=bool(path.stat().st_mode & 0o100))
+        return cls(text, template, encoding, executable=bool(path.stat().st_mode & 0o100))
 
-    def fill(self, values: Mapping[str, float]) -> bytes:
+    def fill(self, values: Values) -> bytes:
         return self.template.fill(values).encode(self.encoding, _lossless(self.encoding))
 
 
@@ -155,24 +247,3 @@ def _legible(text: str) -> str:
     if re.search(f"[{_UNDECODED}]", text):
         return text.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
     return text
-
-
-def _best_fit(value: float, width: int) -> str:
-    """The closest text of at most `width` characters; the exact one if none is close or needed.
-
-    It always has a decimal point: without one, Fortran's fixed formats imply their own.
-    """
-    exact = re.sub(r"^(-?\d+)e", r"\1.0e", repr(value))
-    if not width or len(exact) <= width:
-        return exact
-    candidates = [
-        re.sub(r"e\+?(-?)0*(?=\d)", r"e\1", f"{value:#.{digits}{style}}")
-        for style in "fe"
-        for digits in range(width)
-    ]
-    close = [
-        text
-        for text in candidates
-        if len(text) <= width and abs(float(text) - value) <= _LARGEST_FITTING_ERROR * abs(value)
-    ]
-    return min(close, key=lambda text: abs(float(text) - value), default=exact)

@@ -1,0 +1,81 @@
+"""Write a number as a field of a solver's input text."""
+
+import math
+import re
+from dataclasses import dataclass
+from typing import Self
+
+_SPEC = re.compile(
+    r"(?P<align>[<>^])?(?P<flags>\+?#?0?)(?P<width>[1-9]\d*)?"
+    r"(?P<style>(?:\.\d+)?[eEfFgG]|d)?"
+)
+# Free-format readers cut longer numbers without a word: CalculiX takes 1.234567890123456e-09 for
+# 1.23. This many characters still hold 13 digits.
+_FREE_WIDTH = 20
+_LARGEST_FITTING_ERROR = 0.01
+
+
+@dataclass(frozen=True)
+class NumberFormat:
+    """What follows the colon of a placeholder: nothing, a bare width, or a Python format."""
+
+    spec: str
+    align: str
+    width: int
+    style: str
+
+    @classmethod
+    def parse(cls, spec: str) -> Self:
+        parts = _SPEC.fullmatch(spec)
+        if parts is None or (parts["flags"] and not parts["style"]):
+            raise ValueError(
+                f"{spec!r} is not a number format. Give a width (10), "
+                "or a Python format that ends in e, f, g or d (10.3e, <12.5f, 8d)."
+            )
+        return cls(spec, parts["align"] or ">", int(parts["width"] or 0), parts["style"] or "")
+
+    def text(self, value: float) -> str:
+        """Write the value, or raise ValueError if the field cannot hold it."""
+        if not math.isfinite(value):
+            raise ValueError(f"{value} is not a finite number.")
+        if self.style == "d":
+            if not value.is_integer():
+                raise ValueError(f"{value!r} is not a whole number. Use e, f or g.")
+            text = format(int(value), self.spec)
+        elif self.style:
+            text = format(value, self.spec)
+        else:
+            closest = _best_fit(value, self.width or _FREE_WIDTH)
+            text = format(closest, f"{self.align}{self.width or ''}")
+        if self.width and len(text) > self.width:
+            raise ValueError(
+                f"{text} does not fit in {self.width} characters, and would shift the "
+                "columns after it. Widen the field, give fewer digits, or change the units."
+            )
+        return text
+
+
+def _best_fit(value: float, width: int) -> str:
+    """The closest text of at most `width` characters; the exact one if none is close or needed.
+
+    It always has a decimal point: without one, Fortran's fixed formats imply their own.
+    """
+    exact = re.sub(r"^(-?\d+)e", r"\1.0e", repr(value))
+    if len(exact) <= width:
+        return exact
+    candidates = []
+    for style in "fe":
+        spare = width - len(_rounded(value, 0, style))
+        # Rounding to no decimals may carry, as from 9.7 to 10, and change the length by one.
+        candidates += [_rounded(value, n, style) for n in range(max(0, spare - 1), spare + 2)]
+    close = [
+        text
+        for text in candidates
+        if len(text) <= width and abs(float(text) - value) <= _LARGEST_FITTING_ERROR * abs(value)
+    ]
+    return min(close, key=lambda text: abs(float(text) - value), default=exact)
+
+
+def _rounded(value: float, decimals: int, style: str) -> str:
+    mantissa, _, exponent = f"{value:#.{decimals}{style}}".partition("e")
+    return f"{mantissa}e{int(exponent)}" if exponent else mantissa
