@@ -5,6 +5,7 @@ import sys
 import threading
 import time
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from functools import partial
 
 import loky
 import pytest
@@ -23,7 +24,8 @@ from tests.bookkeeping import (
     wavy,
 )
 from torchrel.analysis import analyze
-from torchrel.evaluation import ExternalSolver
+from torchrel.evaluation import ExternalSolver, worker
+from torchrel.evaluation.executors import LocalWorkers
 from torchrel.study.study import Study
 
 pytestmark = small_budgets
@@ -229,6 +231,38 @@ def test_a_stopped_analysis_keeps_what_finished_and_leaves_no_solver(arguments, 
             script.kill()
     wait_until(lambda: not any(is_alive(int(file.stem)) for file in tmp_path.glob("*.pid")))
     assert [record["error"] for record in records(tmp_path / "study", "tell")] == [None] * 3
+
+
+# Hands back its licence slowly, which a second SIGTERM or an early SIGKILL would cut short.
+LICENSED = "trap 'sleep 0.5 && echo >> {0}/released; exit' TERM; touch {0}/taken; sleep 600 & wait"
+
+
+@posix_only
+@pytest.mark.parametrize("kind", ["function", "ExternalSolver"])
+def test_a_program_on_a_local_worker_gets_one_sigterm_and_time_to_act(kind, tmp_path):
+    command = ["/bin/sh", "-c", LICENSED.format(tmp_path)]
+    call = partial(subprocess.call, command)
+    if kind == "ExternalSolver":
+        call = ExternalSolver(command, lambda folder: 0.0, directory=tmp_path)
+    place = LocalWorkers(1)
+    future = place.submit(call)
+    wait_until(lambda: (tmp_path / "taken").exists() or future.done())
+    place.close([future])
+    assert (tmp_path / "released").read_text() == "\n"
+
+
+@posix_only
+def test_a_program_on_a_local_worker_gets_sigterm_when_the_analysis_is_killed(tmp_path):
+    command = ["/bin/sh", "-c", LICENSED.format(tmp_path)]
+    with (
+        subprocess.Popen(["sleep", "600"]) as caller,
+        loky.ProcessPoolExecutor(1, initializer=worker.serve, initargs=(caller.pid, 60)) as pool,
+    ):
+        future = pool.submit(subprocess.call, command)
+        wait_until(lambda: (tmp_path / "taken").exists() or future.done())
+        caller.kill()
+        future.exception()
+    assert (tmp_path / "released").read_text() == "\n"
 
 
 # Importing torch takes seconds, so one process forks a child for each life of the analysis.

@@ -8,13 +8,17 @@ from typing import Any
 
 import cloudpickle
 import loky
+import psutil
 from loky.process_executor import TerminatedWorkerError
 
-from torchrel.evaluation import worker
+from torchrel.evaluation import processes, worker
 from torchrel.evaluation.external import ExternalSolver
 from torchrel.inputs.checks import check_count
 
 Call = Callable[[], Any]
+
+# A solver's supervisor gives it the full grace, and needs a moment to notice and to end it.
+_GRACE_SECONDS = processes.GRACE_SECONDS + 1
 
 
 class Inline:
@@ -49,21 +53,20 @@ class LocalWorkers(Inline):
     def __init__(self, count: int) -> None:
         self._count = count
         self._latest: dict[loky.ProcessPoolExecutor, Future[Any]] = {}
+        self._pids: dict[loky.ProcessPoolExecutor, Future[int]] = {}
 
     def capacity(self) -> int:
         return self._count
 
     def submit(self, call: Call) -> Future[Any]:
         idle = next((pool for pool, future in self._latest.items() if future.done()), None)
-        pool = idle or loky.ProcessPoolExecutor(
-            1, initializer=worker.serve, initargs=(os.getpid(),), env=self._thread_limits()
-        )
+        pool = idle or self._start()
         try:
             self._latest[pool] = pool.submit(worker.attempt, call, os.getpid())
         except loky.BrokenProcessPool:
             if idle is None:
                 raise
-            del self._latest[pool]
+            del self._latest[pool], self._pids[pool]
             pool.shutdown(kill_workers=True)
             return self.submit(call)
         return self._latest[pool]
@@ -72,8 +75,27 @@ class LocalWorkers(Inline):
         return isinstance(error, TerminatedWorkerError)
 
     def close(self, abandoned: list[Future[Any]]) -> None:
-        for pool, future in self._latest.items():
-            pool.shutdown(kill_workers=not future.done())
+        busy = [pool for pool, future in self._latest.items() if not future.done()]
+        workers = []
+        for pool in busy:
+            # A worker that has not yet told its id has started nothing.
+            with contextlib.suppress(TimeoutError, loky.BrokenProcessPool, psutil.Error):
+                workers.append(psutil.Process(self._pids[pool].result(timeout=0)))
+                workers[-1].suspend()  # Or g might go on to its next program.
+        # loky would end the programs by SIGKILL, which leaves their licences taken.
+        worker.end_programs(workers, _GRACE_SECONDS)
+        for pool in self._latest:
+            pool.shutdown(kill_workers=pool in busy)
+
+    def _start(self) -> loky.ProcessPoolExecutor:
+        pool = loky.ProcessPoolExecutor(
+            1,
+            initializer=worker.serve,
+            initargs=(os.getpid(), _GRACE_SECONDS),
+            env=self._thread_limits(),
+        )
+        self._pids[pool] = pool.submit(os.getpid)
+        return pool
 
     def _thread_limits(self) -> dict[str, str]:
         """Share out the cores, or every worker's libraries would each claim them all."""

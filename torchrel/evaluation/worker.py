@@ -19,6 +19,7 @@ import cloudpickle
 import psutil
 
 _WATCH_SECONDS = 0.5
+_POLL_SECONDS = 0.02
 
 
 def attempt(call: Callable[[], Any], caller: int) -> Any:
@@ -38,23 +39,56 @@ def attempt(call: Callable[[], Any], caller: int) -> Any:
         return portable
 
 
-def serve(caller: int) -> None:
+def serve(caller: int, grace: float) -> None:
     """Make this process end with `caller`, and not before."""
     # A solver that heard Ctrl-C might stop early and still report a value.
     if sys.platform == "win32":
         signal.signal(signal.SIGINT, signal.SIG_IGN)
     else:
         os.setsid()
-    threading.Thread(target=_end_with, args=(psutil.Process(caller),), daemon=True).start()
+    threading.Thread(target=_end_with, args=(psutil.Process(caller), grace), daemon=True).start()
 
 
-def _end_with(caller: psutil.Process) -> None:
-    with contextlib.suppress(psutil.NoSuchProcess):
-        while caller.is_running() and caller.status() != psutil.STATUS_ZOMBIE:
-            time.sleep(_WATCH_SECONDS)
-    for child in reversed(psutil.Process().children(recursive=True)):
+def end_programs(workers: list[psutil.Process], grace: float) -> None:
+    """End all that these workers started: by SIGTERM, and after `grace` seconds by force."""
+    trees = {worker: _descendants(worker) for worker in workers}
+    for worker, tree in trees.items():
+        for process in tree:
+            with contextlib.suppress(psutil.Error, OSError):
+                # A child with a session of its own, as a solver's supervisor has, passes the
+                # signal on. A second one would cut short the handler of the first.
+                if sys.platform == "win32" or worker.pid in (
+                    process.ppid(),
+                    os.getsid(process.pid),
+                ):
+                    process.terminate()
+    started = [process for tree in trees.values() for process in tree]
+    deadline = time.monotonic() + grace
+    while any(map(_is_alive, started)) and time.monotonic() < deadline:
+        time.sleep(_POLL_SECONDS)
+    for root in (*started, *workers):
+        started += _descendants(root)
+    for process in reversed(started):
         with contextlib.suppress(psutil.Error):
-            child.kill()
+            process.kill()
+
+
+def _descendants(process: psutil.Process) -> list[psutil.Process]:
+    with contextlib.suppress(psutil.Error):
+        return process.children(recursive=True)
+    return []
+
+
+def _is_alive(process: psutil.Process) -> bool:
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+def _end_with(caller: psutil.Process, grace: float) -> None:
+    while _is_alive(caller):
+        time.sleep(_WATCH_SECONDS)
+    end_programs([psutil.Process()], grace)
     os._exit(1)
 
 
