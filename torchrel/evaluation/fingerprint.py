@@ -1,0 +1,291 @@
+"""What a study remembers of g, to notice that it has changed without calling it.
+
+A fingerprint covers g's code, that of the user's functions and classes that it uses, and the values
+that they close over or read. It leaves out comments, docstrings and line numbers. A difference is
+only a suspicion, which costs a run or two to settle, so in doubt a value is included.
+"""
+
+import argparse
+import ast
+import contextlib
+import dis
+import functools
+import hashlib
+import importlib.util
+import inspect
+import os
+import site
+import sys
+import sysconfig
+import types
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from datetime import date, timedelta
+from enum import Enum
+from numbers import Number
+from pathlib import Path, PurePath
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchrel.evaluation.external import ExternalSolver
+
+Name = tuple[str, ...]
+"""The way from g to a value, such as ("helper", "LIMITS", "stress")."""
+_Parts = Iterator[tuple[Name, str]]
+
+_PLAIN = (type(None), Number, np.generic, str, bytes, range, slice, PurePath, Enum, date, timedelta)
+_NAMESPACES = (types.SimpleNamespace, argparse.Namespace)
+# Bounds on the time, about a second, and on Python's stack, for a g that can reach a whole mesh.
+_MOST_OBJECTS, _DEEPEST = 100_000, 60
+# A dict up to this size is a set of settings, each with a name; a larger one is one table.
+_MOST_SETTINGS = 100
+# Reading a larger file on each resume is slow, so its size and time stand for it.
+_LARGEST_READ = 100 * 2**20
+_FILES = "<files>"
+# What Python writes into a class by itself, some of it only once the class is pickled.
+_CLASS_LABELS = {"__doc__", "__module__", "__firstlineno__", "__slotnames__", "__annotations__"}
+_WRAPPED = ("__wrapped__", "pyfunc")  # By functools, and by numpy.vectorize.
+_ATTRIBUTE_LOADS = {"LOAD_ATTR", "LOAD_METHOD"}
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """A digest for each named part of g."""
+
+    parts: Mapping[Name, str]
+
+    @classmethod
+    def of(cls, g: object) -> "Fingerprint":
+        return cls(dict(_Walk(g).parts(g, ())))
+
+    def digest(self, state: Collection[Name] = ()) -> str:
+        """One digest of all, but for what lies at or below the names in `state`."""
+        state = set(state)
+        kept = (
+            (name, part)
+            for name, part in self.parts.items()
+            if not any(name[:length] in state for length in range(1, len(name) + 1))
+        )
+        return _hash(sorted(kept))
+
+    def state(self, later: "Fingerprint") -> set[Name]:
+        """What g changed by running, such as a counter, a log or a cache: no part of the model."""
+        names = {name for name, _ in self.parts.items() ^ later.parts.items()}
+        # A solver gets copies of its files, so it is the user who changed those.
+        return {name for name in names if name and _FILES not in name}
+
+
+class _Walk:
+    """Visits each object that g can reach, once."""
+
+    def __init__(self, g: object) -> None:
+        # Objects are held, since a freed one's id could come again.
+        self._seen: dict[int, tuple[object, Name]] = {}
+        function = getattr(g, "__func__", g.func if isinstance(g, functools.partial) else g)
+        with contextlib.suppress(Exception):
+            function = inspect.unwrap(function)
+        # The user's own package may be installed like any library.
+        own = not isinstance(g, ExternalSolver | torch.nn.Module)
+        self._home = _package(function) if own else ""
+
+    def parts(self, value: Any, name: Name) -> _Parts:
+        if (text := _plain(value)) is not None:
+            yield name, _hash(text)
+        elif id(value) in self._seen and not isinstance(value, tuple | types.ModuleType):
+            yield name, _hash(self._seen[id(value)][1])
+        elif len(self._seen) < _MOST_OBJECTS and len(name) < _DEEPEST:
+            self._seen[id(value)] = value, name
+            # Another's object may raise anything when it is looked at, and must not stop a study.
+            with contextlib.suppress(Exception):
+                yield from self._inside(value, name)
+
+    def _inside(self, value: Any, name: Name) -> _Parts:
+        if isinstance(value, ExternalSolver):
+            yield from self._solver(value, name)
+        elif isinstance(value, types.FunctionType) and self._is_own(value):
+            yield from self._function(value, name)
+        elif isinstance(value, type) and self._is_own(value):
+            members = {k: v for k, v in vars(value).items() if k not in _CLASS_LABELS}
+            yield from self._named(members | {"<bases>": value.__bases__}, name)
+        elif isinstance(value, types.MethodType):
+            yield from self._named({"<method>": value.__func__, "<self>": value.__self__}, name)
+        elif isinstance(value, functools.partial):
+            given = {"<function>": value.func, "<arguments>": value.args}
+            yield from self._named(given | value.keywords, name)
+        elif isinstance(value, property | functools.cached_property):
+            yield from self.parts(value.fget if isinstance(value, property) else value.func, name)
+        elif isinstance(value, Mapping) and value is not os.environ:
+            if len(value) <= _MOST_SETTINGS and all(isinstance(key, str) for key in value):
+                yield from self._named(value, name)
+            else:
+                yield from self._whole(((repr(_plain(k)), v) for k, v in value.items()), name)
+        elif isinstance(value, list | tuple | np.ndarray):
+            items = value.flat if isinstance(value, np.ndarray) else value
+            yield from self._whole(((str(k), item) for k, item in enumerate(items)), name)
+        else:
+            yield from self._object(value, name)
+
+    def _object(self, value: Any, name: Name) -> _Parts:
+        package = _package(value)
+        if self._is_own(type(value)) or isinstance(value, _NAMESPACES):
+            yield from self._named(_attributes(value) | {"<class>": type(value)}, name)
+        elif isinstance(value, types.ModuleType | type) or hasattr(value, "__name__"):
+            # A library's function stands by its name and release. It may wrap one of the user's.
+            release = getattr(sys.modules.get(package), "__version__", None)
+            yield name, _hash((package, value.__name__, str(release)))
+            for wrapped in () if isinstance(value, types.ModuleType | type) else _WRAPPED:
+                yield from self.parts(getattr(value, wrapped, None), (*name, wrapped))
+        elif hasattr(value, "to_numpy"):  # A table, whose own attributes hold no plain values.
+            labels = [str(label) for label in value.keys()]  # noqa: SIM118
+            yield from self._whole([("labels", labels), ("values", value.to_numpy())], name)
+        elif package not in sys.stdlib_module_names:  # Those are files, locks, loggers and so on.
+            yield from self._whole(_attributes(value).items(), name)
+
+    def _function(self, function: types.FunctionType, name: Name) -> _Parts:
+        code = function.__code__
+        steps = list(_instructions(code))
+        yield (*name, "<code>"), _hash([(op, _plain(argument)) for op, argument in steps])
+        read = {"<defaults>": function.__defaults__, **(function.__kwdefaults__ or {})}
+        read |= {"<parameters>": code.co_varnames[: code.co_argcount], **vars(function)}
+        for op, argument in steps:
+            if op in ("LOAD_GLOBAL", "LOAD_NAME") and argument in function.__globals__:
+                read[argument] = function.__globals__[argument]
+            elif op == "IMPORT_NAME":
+                read[f"<import {argument}>"] = _source(argument)
+        for variable, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+            with contextlib.suppress(ValueError):  # It has no value yet.
+                read[variable] = cell.cell_contents
+        attributes = sorted({argument for op, argument in steps if op in _ATTRIBUTE_LOADS})
+        yield from self._named(self._opened(read, attributes, ()), name)
+
+    def _opened(
+        self, values: Mapping[str, Any], attributes: list[str], within: tuple[object, ...]
+    ) -> dict[str, Any]:
+        """With each of the user's modules replaced by those of its members that the code names."""
+        opened = dict(values)
+        for key, module in values.items():
+            if isinstance(module, types.ModuleType) and self._is_own(module):
+                members = {a: vars(module)[a] for a in attributes if a in vars(module)}
+                inner = {} if module in within else members
+                opened[key] = self._opened(inner, attributes, (*within, module))
+        return opened
+
+    def _solver(self, solver: ExternalSolver, name: Name) -> _Parts:
+        setup = solver.setup()
+        self._home = self._home or _package(setup.read)
+        yield from self._named({"<settings>": setup.settings, "read": setup.read}, name)
+        files = sorted((label, _contents(path)) for label, path in setup.files.items())
+        yield (*name, _FILES), _hash(files)
+        for path in setup.mentioned:
+            yield (*name, str(path)), _contents(path) if os.path.isfile(path) else ""
+
+    def _named(self, values: Mapping[str, Any], name: Name) -> _Parts:
+        for key, value in list(values.items()):
+            yield from self.parts(value, (*name, key))
+
+    def _whole(self, items: Iterable[tuple[str, Any]], name: Name) -> _Parts:
+        """As one part, unless it holds code, whose own state must keep a name."""
+        digests = []
+        for key, value in items:
+            if callable(value):
+                yield from self.parts(value, (*name, key))
+            else:
+                digests += [(n[len(name) :], part) for n, part in self.parts(value, (*name, key))]
+        if digests:
+            yield (*name, "<items>"), _hash(digests)
+
+    def _is_own(self, thing: object) -> bool:
+        """Whether this is the user's code: from the package of g, or from no installed one."""
+        package = _package(thing)
+        if package in sys.stdlib_module_names and package != "__main__":
+            return False
+        if isinstance(thing, types.FunctionType):
+            file = thing.__code__.co_filename
+        else:
+            file = getattr(sys.modules.get(package), "__file__", None) or ""
+        return package == self._home or (package != "torchrel" and not _is_installed(file))
+
+
+def _plain(value: Any) -> str | None:
+    """A text that is the same in every process, for a value that holds nothing but data."""
+    if isinstance(value, _PLAIN):
+        return hex(value) if type(value) is int else repr(value)
+    if isinstance(value, torch.Tensor):
+        with contextlib.suppress(Exception):
+            value = value.detach().cpu().to_dense().numpy()
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        return f"{value.dtype} {value.shape} {hashlib.sha256(value.tobytes()).hexdigest()}"
+    if isinstance(value, set | frozenset):
+        return repr(sorted(_plain(item) or "" for item in value))
+    if type(value) in (list, tuple) and all(type(item) in (float, bool, str) for item in value):
+        return repr(value)
+    if type(value) is tuple and None not in (texts := [_plain(item) for item in value]):
+        return repr(texts)
+    return None
+
+
+def _instructions(code: types.CodeType) -> Iterator[tuple[str, Any]]:
+    """What the code does, with the functions and comprehensions inside it."""
+    for step in dis.get_instructions(code):
+        if isinstance(step.argval, types.CodeType):
+            yield from _instructions(step.argval)
+        elif step.opname != "NOP":
+            yield step.opname, step.argval
+
+
+def _attributes(value: Any) -> dict[str, Any]:
+    members = (member for kind in type(value).__mro__ for member in vars(kind).values())
+    slots = (each.__name__ for each in members if isinstance(each, types.MemberDescriptorType))
+    return {slot: getattr(value, slot, None) for slot in slots} | getattr(value, "__dict__", {})
+
+
+def _package(thing: object) -> str:
+    if isinstance(thing, types.FunctionType):
+        module = thing.__globals__.get("__name__")  # A decorator copies the wrapped `__module__`.
+    elif isinstance(thing, types.ModuleType):
+        module = thing.__name__
+    else:
+        module = (thing if isinstance(thing, type) else type(thing)).__module__
+    return str(module).partition(".")[0]
+
+
+def _is_installed(file: str) -> bool:
+    return file.startswith(_library_folders())
+
+
+@functools.cache
+def _library_folders() -> tuple[str, ...]:
+    folders = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
+    return tuple(folder + os.sep for folder in folders)
+
+
+def _source(module: str) -> str | None:
+    """The code of a module of the user's that a function imports when it runs."""
+    with contextlib.suppress(ImportError, ValueError, OSError, SyntaxError):
+        top, *inner = module.split(".")
+        spec = importlib.util.find_spec(top)
+        if spec and spec.origin and top != "torchrel" and not _is_installed(spec.origin):
+            file = Path(spec.origin)
+            file = file.parent.joinpath(*inner).with_suffix(".py") if inner else file
+            return ast.dump(ast.parse(file.read_bytes()))
+    return None
+
+
+def _contents(path: Path) -> str:
+    if path.is_dir():
+        inside = sorted(each for each in path.rglob("*") if "__pycache__" not in each.parts)
+        files = (each for each in inside if each.is_file())
+        return _hash([(each.relative_to(path).as_posix(), _contents(each)) for each in files])
+    try:
+        if (status := path.stat()).st_size > _LARGEST_READ or not path.is_file():
+            return _hash((status.st_size, status.st_mtime_ns))
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError:
+        return ""
+
+
+def _hash(value: object) -> str:
+    return hashlib.sha256(ascii(value).encode()).hexdigest()
