@@ -80,10 +80,10 @@ class Fingerprint:
 class _Walk:
     """Visits each object that g can reach, once."""
 
-    def __init__(self, g: object) -> None:
+    def __init__(self, g: Any) -> None:
         # Objects are held, since a freed one's id could come again.
         self._seen: dict[int, tuple[object, Name]] = {}
-        function = getattr(g, "__func__", g.func if isinstance(g, functools.partial) else g)
+        function: Any = getattr(g, "__func__", g.func if isinstance(g, functools.partial) else g)
         with contextlib.suppress(Exception):
             function = inspect.unwrap(function)
         # The user's own package may be installed like any library.
