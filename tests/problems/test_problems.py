@@ -1,25 +1,19 @@
 import dataclasses
 
-import numpy as np
 import pytest
 import torch
 
+from tests.problems.oracles import ALL_NAMES, sample, solve_truss
 from torchrel import problems
 
-ALL_NAMES = problems.names() + problems.names("system")
 
-
-def sample(problem, n):
-    u = np.random.default_rng(0).standard_normal((n, problem.inputs.dim))
-    return problem.inputs.to_physical(torch.from_numpy(2 * u))
-
-
-def test_names_without_a_group_are_every_problem_with_one_margin():
+def test_names_without_a_group_are_those_of_the_first_three_groups():
     groups = [problems.names(group) for group in ("standard", "extra", "held_out")]
     assert [len(group) for group in groups] == [16, 7, 7]
     assert problems.names() == [name for group in groups for name in group]
     assert len(set(ALL_NAMES)) == len(ALL_NAMES)
-    assert [name for name in ALL_NAMES if problems.get(name).system] == problems.names("system")
+    assert not any(problems.get(name).system for name in problems.names())
+    assert problems.names("system") == ["four_branch_6_system", "corner_system"]
 
 
 def test_an_unknown_name_or_group_is_refused_with_the_choices():
@@ -57,25 +51,8 @@ def test_a_systems_margins_combine_to_its_single_margin_twin(name, system, compo
     assert torch.equal(combine(split.g(x), -1), single.g(x))
 
 
-def truss_deflection(e1, a1, e2, a2, *loads):
-    # Nodes zigzag from left to right: even ones at the bottom, odd ones on top.
-    nodes = np.array([(2.0 * i, 2.0 * (i % 2)) for i in range(13)])
-    bars = [(i, i + 2, e1 * a1) for i in range(11)] + [(i, i + 1, e2 * a2) for i in range(12)]
-    stiffness = np.zeros((26, 26))
-    for start, end, rigidity in bars:
-        span = nodes[end] - nodes[start]
-        stretch = np.zeros((13, 2))
-        stretch[start], stretch[end] = -span, span
-        stiffness += rigidity / np.linalg.norm(span) ** 3 * np.outer(stretch, stretch)
-    force, displacement = np.zeros(26), np.zeros(26)
-    force[3::4] = -np.array(loads)
-    free = np.setdiff1d(range(26), [0, 1, 25])
-    displacement[free] = np.linalg.solve(stiffness[np.ix_(free, free)], force[free])
-    return -displacement[13]
-
-
 def test_the_truss_agrees_with_a_stiffness_matrix_solve():
     truss = problems.get("truss")
     x = sample(truss, 10)
-    expected = [0.12 - truss_deflection(*point) for point in x.tolist()]
+    expected = [0.12 - solve_truss(*point)[0] for point in x.tolist()]
     assert truss.g(x).tolist() == pytest.approx(expected, abs=1e-12)

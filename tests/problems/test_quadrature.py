@@ -6,51 +6,20 @@ independent standard normals.
 
 import numpy as np
 import pytest
-from scipy import optimize, special, stats
+from scipy import special, stats
 
+from tests.problems.oracles import (
+    expectation,
+    gamma,
+    gumbel,
+    log_moments,
+    lognormal,
+    quantile,
+    weibull,
+)
 from torchrel import problems
 
 Phi = special.ndtr
-
-
-def expectation(integrand, dim):
-    axis = np.linspace(-8, 8, {1: 400_000, 2: 801, 3: 65}[dim])
-    nodes = np.meshgrid(*[axis] * dim, indexing="ij", sparse=True)
-    values = integrand(*nodes)
-    weights = stats.norm.pdf(axis) * (axis[1] - axis[0])
-    for _ in range(dim):
-        values = values @ weights
-    return float(values)
-
-
-def quantile(distribution, u):
-    return np.where(u < 0, distribution.ppf(Phi(u)), distribution.isf(Phi(-u)))
-
-
-def log_moments(mean, cov):
-    variance = np.log1p(cov**2)
-    return np.log(mean) - variance / 2, np.sqrt(variance)
-
-
-def lognormal(mean, cov):
-    location, spread = log_moments(mean, cov)
-    return stats.lognorm(spread, scale=np.exp(location))
-
-
-def gamma(mean, cov):
-    return stats.gamma(cov**-2, scale=mean * cov**2)
-
-
-def gumbel(mean, std):
-    scale = std * np.sqrt(6) / np.pi
-    return stats.gumbel_r(mean - np.euler_gamma * scale, scale)
-
-
-def weibull(mean, cov):
-    shape = optimize.brentq(
-        lambda k: special.gamma(1 + 2 / k) / special.gamma(1 + 1 / k) ** 2 - 1 - cov**2, 1, 100
-    )
-    return stats.weibull_min(shape, scale=mean / special.gamma(1 + 1 / shape))
 
 
 def correlate(a, b, rho):

@@ -7,7 +7,7 @@ error = result.pf / problem.pf - 1
 
 from functools import cache
 
-from torchrel.problems import _extra, _held_out, _standard
+from torchrel.problems import _extra, _held_out, _solver, _standard
 from torchrel.problems._problem import Problem
 
 __all__ = ["Problem", "get", "names"]
@@ -22,15 +22,16 @@ def get(name: str) -> Problem:
 
 
 def names(group: str | None = None) -> list[str]:
-    """The names of one group's problems; without a group, of all that have a single margin.
+    """The names of one group's problems; without a group, those of the first three groups.
 
     The groups are "standard" (classic and deliberately hard cases), "extra" (our own, used in
-    tuning the default method), "held_out" (our own, kept out of tuning as a check on it) and
-    "system" (several margins).
+    tuning the default method), "held_out" (our own, kept out of tuning as a check on it),
+    "system" (several margins) and "solver" (like a solver's output: arrays of margins, envelopes,
+    noise, jumps and many inputs).
     """
     groups = _groups()
     if group is None:
-        return [name for each in groups if each != "system" for name in names(each)]
+        return [name for each in ("standard", "extra", "held_out") for name in names(each)]
     if group not in groups:
         raise ValueError(f"Unknown group {group!r}. Choose one of: {', '.join(groups)}.")
     return [problem.name for problem in groups[group]]
@@ -44,4 +45,5 @@ def _groups() -> dict[str, list[Problem]]:
         "extra": _extra.problems(),
         "held_out": _held_out.problems(),
         "system": _standard.systems(),
+        "solver": _solver.problems(),
     }

@@ -23,7 +23,7 @@ def problems() -> list[Problem]:
         Problem("oscillator", oscillator, oscillator_inputs(1, 0.2), 2.860e-2),
         Problem("oscillator_rare", oscillator, oscillator_inputs(0.6, 0.1), 9.127e-6),
         Problem("oscillator_very_rare", oscillator, oscillator_inputs(0.45, 0.075), 1.514e-8),
-        Problem("truss", truss, truss_inputs(), 1.518e-3),
+        Problem("truss", truss, Inputs(truss_variables()), 1.518e-3),
         Problem("lognormal_sum_40", lognormal_sum, lognormal_inputs(40), 1.981e-3),
         Problem("lognormal_sum_100", lognormal_sum, lognormal_inputs(100), 1.735e-3),
         Problem("curved_50", curved, Inputs.standard_normal(50), 1.0518e-4),
@@ -90,16 +90,14 @@ def truss(x: Tensor) -> Tensor:
     return 0.12 - chords / (e1 * a1) - diagonals / (e2 * a2)
 
 
-def truss_inputs() -> Inputs:
-    return Inputs(
-        {
-            "E1": LogNormal(mean=2.1e11, cov=0.1),
-            "A1": LogNormal(mean=2e-3, cov=0.1),
-            "E2": LogNormal(mean=2.1e11, cov=0.1),
-            "A2": LogNormal(mean=1e-3, cov=0.1),
-            **{f"P{i}": Gumbel(mean=5e4, std=7.5e3) for i in range(1, 7)},
-        }
-    )
+def truss_variables() -> dict[str, LogNormal | Gumbel]:
+    return {
+        "E1": LogNormal(mean=2.1e11, cov=0.1),
+        "A1": LogNormal(mean=2e-3, cov=0.1),
+        "E2": LogNormal(mean=2.1e11, cov=0.1),
+        "A2": LogNormal(mean=1e-3, cov=0.1),
+        **{f"P{i}": Gumbel(mean=5e4, std=7.5e3) for i in range(1, 7)},
+    }
 
 
 def lognormal_sum(x: Tensor) -> Tensor:
