@@ -3,7 +3,7 @@ PYTHON ?= python3
 RUN = .venv/bin/python
 INSTALL = $(RUN) -m pip install --constraint constraints.txt --editable
 
-.PHONY: demo test lint
+.PHONY: demo test lint bench-quick
 
 demo: .venv/.installed
 	$(RUN) examples/quickstart.py
@@ -17,6 +17,9 @@ lint: .venv/.installed-test .venv/.installed-lint
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
 	.venv/bin/lint-imports
+
+bench-quick: .venv/.installed-test
+	$(RUN) -m benchmarks.quick $(ARGS)
 
 .venv/.created:
 	@"$(PYTHON)" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null || { \

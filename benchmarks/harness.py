@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import signal
 import subprocess
 import time
 import warnings
@@ -48,9 +49,34 @@ def stopwatch() -> Iterator[Record]:
 
     times: Record = {}
     start = clocks()
-    yield times
-    for name, before, after in zip(("seconds", "cpu_seconds"), start, clocks(), strict=True):
-        times[name] = round(after - before, 6)
+    try:
+        yield times
+    finally:
+        for name, before, after in zip(("seconds", "cpu_seconds"), start, clocks(), strict=True):
+            times[name] = round(after - before, 6)
+
+
+class OutOfTime(BaseException):
+    """Not an `Exception`, which an analysis would take for a failed run of g."""
+
+
+@contextlib.contextmanager
+def cpu_limit(seconds: float | None) -> Iterator[None]:
+    """Raises `OutOfTime` in the block once it has used that much CPU. A limit needs POSIX."""
+    if seconds is None:
+        yield
+        return
+
+    def interrupt(*_: object) -> None:
+        raise OutOfTime
+
+    previous = signal.signal(signal.SIGPROF, interrupt)
+    signal.setitimer(signal.ITIMER_PROF, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        signal.signal(signal.SIGPROF, previous)
 
 
 def cost(times: Record, device: str) -> float:

@@ -42,14 +42,14 @@ class Store:
             # A line torn by a crash is a run that did not finish.
             with contextlib.suppress(json.JSONDecodeError):
                 record = json.loads(line)
-                latest[self._identity(record)] = record
+                latest[self.identity(record)] = record
         return list(latest.values())
 
     def __contains__(self, run: Mapping[str, Any]) -> bool:
-        return self._identity(run) in map(self._identity, self.records())
+        return self.identity(run) in map(self.identity, self.records())
 
     def append(self, record: Mapping[str, Any]) -> None:
-        self._identity(record)  # A record without its key would break every later read.
+        self.identity(record)  # A record without its key would break every later read.
         line = json.dumps(dict(record)).encode() + b"\n"
         if self._read()[-1:] not in (b"", b"\n"):
             line = b"\n" + line
@@ -61,7 +61,7 @@ class Store:
     def _read(self) -> bytes:
         return self.path.read_bytes() if self.path.exists() else b""
 
-    def _identity(self, run: Mapping[str, Any]) -> str:
+    def identity(self, run: Mapping[str, Any]) -> str:
         return json.dumps([run[field] for field in self.key])
 
 

@@ -11,7 +11,7 @@ import torchrel as tr
 from benchmarks import default_method, paper_batches, paper_table, paper_variants, speed
 from benchmarks.harness import base_parser, use_one_thread
 from benchmarks.peers import reliability as peers
-from benchmarks.report import figures, paper, reliability, timings
+from benchmarks.report import figures, paper, reliability, solver, timings
 from benchmarks.report.text import Measure, measure_table, rewrite, section
 from benchmarks.store import Record, Store
 
@@ -37,6 +37,9 @@ def load(directory: Path, device: str) -> Results:
 def sections(results: Results, docs: Path) -> dict[str, str]:
     single, batches, times, ours, pystra, workers, variants = results.values()
     speed_tables = measure_table(timings.speed_measures(times)), timings.speed_table(times)
+    like_solvers = default_method.names_in(*default_method.SOLVER_GROUPS)
+    solver_runs = [run for run in ours if run["problem"] in like_solvers]
+    solver_tables = reliability.summary_table(solver.summaries(ours)), solver.problem_table(ours)
     return {
         "criteria": section(single, paper.criteria_table(single)),
         "variants": section(variants, paper.variant_table(variants, single)),
@@ -44,6 +47,8 @@ def sections(results: Results, docs: Path) -> dict[str, str]:
         "speed": section(times, *speed_tables),
         "summary": section(ours, reliability.summary_table(reliability.summaries(ours, pystra))),
         "problems": section(ours + pystra, reliability.problem_table(ours, pystra)),
+        "baseline": section(ours, measure_table(solver.formula_measures(ours))),
+        "solver": section(solver_runs, *solver_tables),
         "parallel": section(workers, timings.parallel_table(workers)),
     }
 
@@ -58,6 +63,9 @@ def check(results: Results) -> str:
     }
     for title, measures in reliability.summaries(ours, pystra).items():
         groups[f"Default method: {title.lower()}"] = measures
+    groups["Default method: the formulas against version 0.1.0"] = solver.formula_measures(ours)
+    for title, measures in solver.summaries(ours).items():
+        groups[f"Solver-like problems: {title.lower()}"] = measures
     lines = []
     for title, measures in groups.items():
         lines.append(title)

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from statistics import fmean, geometric_mean, median
 
-from benchmarks.default_method import CALL_TARGETS, all_names
+from benchmarks.default_method import CALL_TARGETS, FORMULA_GROUPS, names_in
 from benchmarks.harness import cost
 from benchmarks.peers.reliability import SETTINGS
 from benchmarks.report.text import (
@@ -23,6 +23,8 @@ from benchmarks.store import Record
 from torchrel import problems
 
 BATCH = 4
+OUTCOME_HEADER = ["Seeds", "Calls", "Target", "Median error", "Largest error", "Covered"]
+OUTCOME_HEADER += ["Converged", "Confidently wrong", "Right", "Seconds", "Per iteration"]
 
 
 def error(run: Record) -> float:
@@ -104,25 +106,32 @@ def peer_cells(runs: list[Record]) -> list[str]:
     return [", ".join(outcome), "≥ " * bool(cut) + show(median_of(runs, "calls"))]
 
 
+def outcome_cells(case: Case) -> list[object]:
+    """The columns of `OUTCOME_HEADER`."""
+    runs = case.runs
+    return [
+        len(runs),
+        show(case.calls),
+        show(CALL_TARGETS.get(case.name)),
+        *(show(statistic(map(error, runs)), ".1%") for statistic in (median, max)),
+        *(sum(map(test, runs)) for test in (covers, converged, confidently_wrong, right)),
+        show(over(median, (cost(r, r["device"]) for r in runs if "seconds" in r)), ".1f"),
+        show(median_of(runs, "iteration_seconds"), ".2f"),
+    ]
+
+
 def problem_table(records: list[Record], pystra: list[Record]) -> str:
-    header = ["Problem", "Seeds", "Calls", "Target", "Median error", "Largest error", "Covered"]
-    header += ["Converged", "Confidently wrong", "Right", "Seconds", "Per iteration"]
+    header = ["Problem", *OUTCOME_HEADER]
     header += [f"Calls in batches of {BATCH} (seeds)"]
     header += [f"Pystra {setting}: {what}" for setting in SETTINGS for what in ("right", "calls")]
     rows = []
-    for case in cases_of(records, pystra, all_names()):
-        runs, batch = case.runs, case.batch_ratio
+    for case in cases_of(records, pystra, names_in(*FORMULA_GROUPS)):
+        batch = case.batch_ratio
         mark = " †" * (case.name in problems.names("held_out"))
         rows.append(
             [
                 f"`{case.name}`{mark}",
-                len(runs),
-                show(case.calls),
-                show(CALL_TARGETS.get(case.name)),
-                *(show(statistic(map(error, runs)), ".1%") for statistic in (median, max)),
-                *(sum(map(test, runs)) for test in (covers, converged, confidently_wrong, right)),
-                show(over(median, (cost(r, r["device"]) for r in runs if "seconds" in r)), ".1f"),
-                show(median_of(runs, "iteration_seconds"), ".2f"),
+                *outcome_cells(case),
                 MISSING if batch is None else f"× {batch:.2f} ({len(case.paired_seeds)})",
                 *(cell for setting in SETTINGS for cell in peer_cells(case.peer(setting))),
             ]
@@ -130,7 +139,7 @@ def problem_table(records: list[Record], pystra: list[Record]) -> str:
     return table(header, rows)
 
 
-def _share(name: str, flags: list[bool], target: Target, noun: str = "run") -> Measure:
+def share(name: str, flags: list[bool], target: Target, noun: str = "run") -> Measure:
     return Measure(
         name, over(fmean, flags), ".1%", f"{sum(flags)} of {count(len(flags), noun)}", target
     )
@@ -143,7 +152,7 @@ def _worst(name: str, values: dict[str, float | None], form: str, target: Target
     return Measure(name, value, form, f"`{problem}`", target)
 
 
-def _geometric(name: str, ratios: list[float | None], target: Target | None = None) -> Measure:
+def geometric(name: str, ratios: list[float | None], target: Target | None = None) -> Measure:
     basis = count(len(ratios) - ratios.count(None), "problem")
     return Measure(name, over(geometric_mean, ratios), ".2f", basis, target)
 
@@ -154,11 +163,11 @@ def accuracy(runs: list[Record]) -> list[Measure]:
         for name in dict.fromkeys(run["problem"] for run in runs)
     }
     return [
-        _share("Converged runs within 5 %", [right(r) for r in runs if converged(r)], ("≥", 0.95)),
-        _share("Intervals that cover the reference", list(map(covers, runs)), ("≥", 0.93)),
+        share("Converged runs within 5 %", [right(r) for r in runs if converged(r)], ("≥", 0.95)),
+        share("Intervals that cover the reference", list(map(covers, runs)), ("≥", 0.93)),
         _worst("Lowest coverage of a problem", coverage, ".0%", ("≥", 0.8)),
-        _share("Confidently wrong runs", list(map(confidently_wrong, runs)), ("≤", 0.01)),
-        _share(
+        share("Confidently wrong runs", list(map(confidently_wrong, runs)), ("≤", 0.01)),
+        share(
             "Converged runs, without `jump`",
             [converged(run) for run in runs if run["problem"] != "jump"],
             ("≥", 0.95),
@@ -166,8 +175,16 @@ def accuracy(runs: list[Record]) -> list[Measure]:
     ]
 
 
-def _costs(cases: list[Case]) -> list[Measure]:
+def calls_against_targets(cases: list[Case]) -> list[Measure]:
     calls = {case.name: ratio(case.calls, CALL_TARGETS.get(case.name)) for case in cases}
+    on_target = [value <= 1 for value in calls.values() if value is not None]
+    return [
+        share("Problems within their target of calls", on_target, ("≥", 1), "problem"),
+        _worst("Calls / target, largest", calls, ".2f", ("≤", 1)),
+    ]
+
+
+def _costs(cases: list[Case]) -> list[Measure]:
     batches = {case.name: case.batch_ratio for case in cases}
     dims = {case.name: problems.get(case.name).inputs.dim for case in cases}
     few = {
@@ -175,11 +192,9 @@ def _costs(cases: list[Case]) -> list[Measure]:
     }
     many = {c.name: median_of(c.runs, "iteration_seconds") for c in cases if dims[c.name] > 10}
     peaks = [run.get("process_peak_gb") for case in cases for run in case.runs]
-    on_target = [value <= 1 for value in calls.values() if value is not None]
     return [
-        _share("Problems within their target of calls", on_target, ("≥", 1), "problem"),
-        _worst("Calls / target, largest", calls, ".2f", ("≤", 1)),
-        _geometric(
+        *calls_against_targets(cases),
+        geometric(
             f"Calls in batches of {BATCH} / calls, geometric mean", [*batches.values()], ("≤", 1.4)
         ),
         _worst(f"Calls in batches of {BATCH} / calls, largest", batches, ".2f", ("≤", 1.4)),
@@ -206,8 +221,8 @@ def against_pystra(cases: list[Case], setting: str) -> list[Measure]:
     name = f"Pystra {setting}"
     return [
         Measure(f"Right runs, lead over {name}", lead, "+.0%", basis, (">", 0)),
-        _geometric(f"Calls / calls of {name}, geometric mean", ratios, ("≤", 2 / 3)),
-        _geometric(f"Calls / calls of the right runs of {name}", where_right),
+        geometric(f"Calls / calls of {name}, geometric mean", ratios, ("≤", 2 / 3)),
+        geometric(f"Calls / calls of the right runs of {name}", where_right),
     ]
 
 
@@ -219,7 +234,9 @@ def summaries(records: list[Record], pystra: list[Record]) -> dict[str, list[Mea
         cases = cases_of(records, pystra, problems.names(group))
         columns[title] = accuracy([run for case in cases for run in case.runs]) + _costs(cases)
         columns[title] += [it for setting in SETTINGS for it in against_pystra(cases, setting)]
-    return columns | {f"Batches of {BATCH}": accuracy(select(records, batch_size=BATCH))}
+    formulas = names_in(*FORMULA_GROUPS)
+    batched = [run for run in select(records, batch_size=BATCH) if run["problem"] in formulas]
+    return columns | {f"Batches of {BATCH}": accuracy(batched)}
 
 
 def summary_table(columns: dict[str, list[Measure]]) -> str:

@@ -66,7 +66,9 @@ class Measure:
         if self.target is None:
             return ""
         relation, bound = self.target
-        return f"{relation} {bound:{'.0%' if self.form.endswith('%') else '.3g'}}"
+        if self.form.endswith("%"):
+            return f"{relation} {100 * bound:.3g}%"
+        return f"{relation} {bound:.3g}"
 
     @property
     def measured(self) -> str:

@@ -31,11 +31,19 @@ def test_two_workers_skip_what_the_other_holds_or_has_finished_meanwhile(store):
     assert list(slow) == []
 
 
-def test_seeds_go_in_order_and_problems_with_many_inputs_get_half():
-    runs = default_method.schedule(["truss", "lognormal_sum_40"], 20)
-    seeds = [seed for _, seed in runs]
-    assert seeds == sorted([*range(20), *range(10)])
-    assert runs[-1] == ("truss", 19)
+def test_seeds_go_in_order_and_each_problem_gets_its_number():
+    names = ["truss", "lognormal_sum_40", "fan", "band"]
+    seeds = {name: default_method.usual_seeds(name) for name in names}
+    assert list(seeds.values()) == [20, 10, 10, 20]
+    runs = default_method.schedule(seeds, 1, "cpu")
+    assert [run["seed"] for run in runs] == sorted(2 * [*range(20), *range(10)])
+    assert [run["problem"] for run in runs[-2:]] == ["truss", "band"]
+
+
+def test_a_run_past_its_time_limit_is_cut_and_keeps_its_cost():
+    record = default_method.measure("rastrigin_rotated", 1, 0, "cpu", time_limit=0.2)
+    assert (record["status"], record["pf"]) == ("timed_out", None)
+    assert record["cpu_seconds"] > 0
 
 
 def test_time_per_iteration_leaves_out_the_design_and_later_points():

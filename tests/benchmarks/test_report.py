@@ -2,9 +2,9 @@ import math
 
 import pytest
 
-from benchmarks.default_method import CALL_TARGETS, all_names
+from benchmarks.default_method import CALL_TARGETS, GROUPS, names_in
 from benchmarks.report import __main__ as report
-from benchmarks.report import reliability
+from benchmarks.report import reliability, solver
 from benchmarks.report.text import rewrite
 from torchrel import problems
 
@@ -31,7 +31,7 @@ def test_accuracy_counts_each_kind_of_run_where_it_belongs():
 
 def test_batches_are_compared_on_the_seeds_that_both_have():
     runs = [run(calls=10), run(calls=90, seed=1), run(calls=12, batch_size=4)]
-    (case,) = reliability.cases_of(runs, [], all_names())
+    (case,) = reliability.cases_of(runs, [], names_in(*GROUPS))
     assert case.batch_ratio == pytest.approx(1.2)
 
 
@@ -39,23 +39,39 @@ def test_a_peer_run_that_timed_out_is_never_wrong_and_bounds_the_calls():
     cut = {"status": "timed_out", "off": 1.0, "setting": "best"}
     pystra = [run(calls=10, setting="best"), run(calls=30, **cut), run("jump", calls=80, **cut)]
     assert reliability.peer_cells(pystra[:2]) == ["1/1, 1 cut", "≥ 20"]
-    cases = reliability.cases_of([run(), run("jump")], pystra, all_names())
+    cases = reliability.cases_of([run(), run("jump")], pystra, names_in(*GROUPS))
     lead, calls, calls_where_right = reliability.against_pystra(cases, "best")
     assert (lead.value, lead.verdict) == (0, "missed")
     assert calls.value == pytest.approx(math.sqrt(10 / 20 * 10 / 80))
     assert calls_where_right.value == pytest.approx(1)
 
 
+def test_wrong_runs_count_apart_for_the_band_the_hidden_modes_and_the_rest():
+    runs = [run("band", off=-0.9), run("band", seed=1, calls=400), run("truss", off=0.5)]
+    runs += [run(name) for name in ("hidden_6", "hidden_10")] + [run("hidden_20", off=-0.6)]
+    runs += [run("fan", off=0.1), run("flow_rate", status="timed_out", off=0.5)]
+    measures = solver.summaries(runs)["Tuned on"]
+    expected = [3 / 7, 3 / 7, 1 / 2, 1 / 3, 0, 5 / 6, 205 / 150]
+    assert [it.value for it in measures] == pytest.approx(expected)
+    assert (measures[4].goal, measures[4].verdict) == ("≤ 0.5%", "met")
+
+
+def test_the_formulas_calls_are_compared_with_the_baseline_in_the_geometric_mean():
+    runs = [run("truss", calls=25), run("jump", calls=30), run("jump", seed=1, calls=90)]
+    assert solver.formula_measures(runs)[-1].value == pytest.approx(math.sqrt(25 / 50 * 60 / 60))
+    assert set(solver.BASELINE_CALLS) == set(problems.names())
+
+
 def test_every_target_of_calls_names_a_problem():
-    assert set(CALL_TARGETS) <= set(all_names())
+    assert set(CALL_TARGETS) <= set(names_in(*GROUPS))
 
 
-def test_without_results_no_target_is_met_and_every_table_has_its_place(tmp_path):
+def test_without_results_no_target_is_met_and_every_table_says_so(tmp_path):
     results = report.load(tmp_path, "cpu")
     verdicts = {line[2:10].strip() for line in report.check(results).splitlines() if line[0] == " "}
     assert verdicts == {"no data", ""}
     sections = report.sections(results, tmp_path)
-    page = rewrite(report.PAGE.read_text(encoding="utf-8"), sections)
+    page = rewrite("".join(f"<!-- begin {it} --><!-- end {it} -->" for it in sections), sections)
     assert page.count("No results yet.") == len(sections)
 
 
