@@ -10,6 +10,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from torchrel.acquisition.rule import SelectionRule, best_of
+from torchrel.models.devices import to_device
 from torchrel.models.surrogates import FittedSurrogate
 from torchrel.moments.pool import PoolPosterior
 
@@ -35,18 +36,19 @@ class OwnCriterion(SelectionRule):
         doubts = [float(term.points.weights @ term.points.doubt) for term in pool.terms]
         margin = doubts.index(max(doubts))
         model, weights = surrogates[margin].model(), pool.influence_weights(margin)
-        function = self._built(model, pool.u, weights)
+        u, weights, waiting, allowed = to_device((pool.u, weights, waiting, allowed), pool.device)
+        model = model.to(pool.device)
+        function = self._built(model, u, weights)
         if len(waiting):
             try:
                 function.set_X_pending(waiting.clone())
             except UnsupportedError:
                 # Analytic functions refuse pending points, so the model believes its mean there.
                 believer = model.condition_on_observations(waiting, model.posterior(waiting).mean)
-                function = self._built(believer, pool.u, weights)
+                function = self._built(believer, u, weights)
         rows = allowed.nonzero().squeeze(1)
-        return best_of(
-            rows, torch.cat([_scores(function, pool.u[at]) for at in rows.split(_BLOCK)])
-        )
+        scores = torch.cat([_scores(function, u[at]) for at in rows.split(_BLOCK)])
+        return best_of(rows, scores).cpu()
 
     def _built(self, model: Model, u: Tensor, weights: Tensor) -> AcquisitionFunction:
         function = self.build(model, u.clone(), weights.clone())

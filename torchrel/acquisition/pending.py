@@ -10,6 +10,7 @@ import torch
 from scipy.stats import norm, qmc
 from torch import Tensor
 
+from torchrel.models.devices import block_size
 from torchrel.models.posteriors import Posterior
 from torchrel.moments.indicator import indicator_covariance, indicator_variance, normal_pdf
 from torchrel.moments.points import ScoredPoints
@@ -110,8 +111,9 @@ class Pending:
         """r (N × B): each point's correlation with the pending innovations, so that e = r rᵀ."""
         if not self:
             return points.x[:, :0]
-        blocks = [self._covariance(block) @ self._whitener for block in points.x.split(4096)]
-        loadings = torch.cat(blocks) / points.std.unsqueeze(1)
+        blocks = points.x.split(block_size(4096, points.x))
+        loadings = torch.cat([self._covariance(block) @ self._whitener for block in blocks])
+        loadings = loadings / points.std.unsqueeze(1)
         norm2 = loadings.square().sum(1, keepdim=True)
         return loadings * ((1 - 1e-10) / norm2.clamp(min=1 - 1e-10)).sqrt()
 

@@ -10,6 +10,7 @@ from torchrel.acquisition.integrated import INTEGRATED, ROUNDS, Integrated, scre
 from torchrel.acquisition.pending import BatchRule, Fantasies, Pending
 from torchrel.acquisition.pointwise import POINTWISE, Pointwise
 from torchrel.acquisition.rule import SelectionRule, best_of
+from torchrel.models.devices import block_size, to_device
 from torchrel.models.surrogates import FittedSurrogate
 from torchrel.moments.indicator import check_quadrature
 from torchrel.moments.points import ScoredPoints
@@ -21,6 +22,8 @@ _ROUNDS = {"sur": ROUNDS, "wco": ((96, 112), (384, 8))}
 # A point whose sign is this much surer than the least sure one's has too little to tell.
 _LEAST_DOUBT = 0.02
 _FEW_ROWS = 1500
+# On a smaller pool a pick is a thousand operations on small tensors, so it stays on the host.
+_MOST_HOST_POINTS = 2**16
 # A margin with under this share of the largest one's doubt cannot change the pick.
 _LEAST_MASS = 0.01
 
@@ -58,7 +61,19 @@ class Criterion(SelectionRule):
         waiting: Tensor,
         allowed: Tensor,
     ) -> Tensor:
-        terms, rule = pool.terms, BatchRule(self.batch, self.fantasies)
+        terms = pool.terms
+        if len(pool.u) > _MOST_HOST_POINTS:
+            terms, waiting, allowed = to_device((terms, waiting, allowed), pool.device)
+        return self._rank(terms, surrogates, waiting, allowed).cpu()
+
+    def _rank(
+        self,
+        terms: Sequence[Term],
+        surrogates: Sequence[FittedSurrogate],
+        waiting: Tensor,
+        allowed: Tensor,
+    ) -> Tensor:
+        rule = BatchRule(self.batch, self.fantasies)
         pendings = [
             Pending(term.posterior, waiting, rule, None if fitted.warp is None else fitted.noise)
             for term, fitted in zip(terms, surrogates, strict=True)
@@ -72,7 +87,9 @@ class Criterion(SelectionRule):
         # On an uneven pool a pointwise criterion would chase points of no weight.
         even = len(terms) == 1 and bool(weights.min() == weights.max())
         rows = allowed.nonzero().squeeze(1) if even else _candidates(terms, allowed, 0.0)
-        scores = [_pointwise(self, terms, pendings, at) for at in rows.split(2**16)]
+        scores = [
+            _pointwise(self, terms, pendings, at) for at in rows.split(block_size(2**16, rows))
+        ]
         return best_of(rows, torch.cat(scores))
 
 
@@ -99,7 +116,7 @@ def _candidates(terms: Sequence[Term], allowed: Tensor, least: float) -> Tensor:
 def _most_doubtful(points: ScoredPoints, rows: Tensor) -> Tensor:
     """A point's doubt bounds each entry in its row of C, so wco's best is likely here."""
     count = max(_FEW_ROWS, len(rows) // 4)
-    if len(rows) <= count or points.weights.min() < points.weights.max():
+    if points.weights.min() < points.weights.max() or len(rows) <= count:
         return rows
     return rows[points.doubt[rows].topk(count).indices]
 
@@ -125,7 +142,7 @@ def _integrated(
     if criterion.exact:
         return score(rows, None)
     columns = max(len(part.points.uncertain) for part in parts)
-    return screen(score, rows, columns, _EXACT_PAIRS, _ROUNDS[criterion.name])
+    return screen(score, rows, columns, block_size(_EXACT_PAIRS, rows), _ROUNDS[criterion.name])
 
 
 def _pointwise(

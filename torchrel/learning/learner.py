@@ -16,6 +16,7 @@ from torchrel.learning.method import Method, Parts
 from torchrel.learning.report import Reporter
 from torchrel.learning.state import LearnerState
 from torchrel.learning.step import DesignStep, LearningStep, Step
+from torchrel.models.devices import HOST, to_device
 from torchrel.models.margins import LEAST_BIAS, MarginSurrogate, ModelUncertainty, fit_margin
 from torchrel.models.surrogates import TrainingData
 from torchrel.models.updates import PoolCache
@@ -53,7 +54,7 @@ class Learner:
         draws = Draws(seed, inputs.dim, device)
         draws.check_fits(method.pool.size or 0)
         self._domain, self._goal = Domain(inputs, draws), Goal(float(rtol))
-        self._parts, self._system, self._on_error = Parts.of(method), system, on_error
+        self._parts, self._system, self._on_error = Parts.of(method, device), system, on_error
         self._noise = noise if isinstance(noise, str) else float(noise or 0) or None
         physical = PhysicalFeatures(inputs)
         self._physical = None if physical.is_identity else physical
@@ -67,6 +68,7 @@ class Learner:
 
     @torch.no_grad()
     def assess(self, data: Evaluations, state: LearnerState) -> Step:
+        data = to_device(data, HOST)
         parts, rule, draws, n = self._parts, self._parts.stopping, self._domain.draws, len(data)
         if int(data.succeeded.sum()) < self.design_size:
             return DesignStep(self._domain, parts.pool, data, self.design_size)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
+import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
@@ -86,11 +87,11 @@ class Parts:
     stopping: StoppingRule[Any]
 
     @staticmethod
-    def of(method: Method) -> "Parts":
+    def of(method: Method, device: torch.device) -> "Parts":
         surrogate, criterion = method.surrogate, method.criterion
         assert not isinstance(criterion, str)
         return Parts(
-            surrogate if isinstance(surrogate, Surrogate) else OwnModel(surrogate),
+            surrogate if isinstance(surrogate, Surrogate) else OwnModel(surrogate, device),
             method.pool,
             criterion if isinstance(criterion, SelectionRule) else OwnCriterion(criterion),
             method.stopping,

@@ -10,6 +10,7 @@ import torch
 
 from torchrel.learning.method import Parts
 from torchrel.learning.state import LearnerState
+from torchrel.models.devices import to_device
 from torchrel.models.margins import MarginSurrogate
 from torchrel.models.surrogates import FittedSurrogate
 from torchrel.moments.estimate import Estimate, is_within
@@ -105,7 +106,8 @@ class Reporter:
                 warnings.warn(note.text, ReliabilityWarning, stacklevel=advice.caller_level())
         history = (*state.history[:-1], Iteration(len(data), estimate.pf, estimate.interval))
         names, several = data.margins, len(self.margins) > 1
-        models = {name: m.fitted.model() for name, m in zip(names, self.margins, strict=True)}
+        device = self.domain.draws.device
+        models = {n: m.fitted.model().to(device) for n, m in zip(names, self.margins, strict=True)}
         forms = {name: m.fitted.description for name, m in zip(names, self.margins, strict=True)}
         listed = "; ".join(f"{name}: {form}" for name, form in forms.items())
         return Result(
@@ -115,7 +117,7 @@ class Reporter:
             history=history,
             model=models if several else models[names[0]],
             surrogate=listed if several else forms[names[0]],
-            pool=Pool(self.domain.inputs.to_physical(pool.u), pool.weights),
+            pool=Pool(self.domain.inputs.to_physical(pool.u.to(device)), pool.weights.to(device)),
             components=self._components() if several else {},
             notes=tuple(note.text for note in notes),
             _final=FinalState(pool, self.system, self.margins, data, self.on_error),
@@ -180,6 +182,7 @@ def _allowing(estimate: Estimate, missed: float) -> Estimate:
 
 
 def _common(domain: Domain, data: Evaluations, status: str) -> dict[str, Any]:
+    data = to_device(data, domain.draws.device)
     return {
         "status": status,
         "n_calls": len(data),
@@ -203,7 +206,7 @@ def empty_result(domain: Domain, data: Evaluations, status: str, needed: int) ->
         history=(),
         model=None,
         surrogate="none",
-        pool=Pool(data.x[:0], torch.zeros_like(data.x[:0, 0])),
+        pool=to_device(Pool(data.x[:0], torch.zeros_like(data.x[:0, 0])), domain.draws.device),
         components={},
         notes=(note,),
         _final=None,

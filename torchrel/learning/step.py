@@ -73,7 +73,7 @@ class DesignStep:
         return self.size - int(self.data.succeeded.sum())
 
     def propose(self, n: int, pending: Tensor) -> Tensor:
-        seen = torch.cat([self.data.u, pending])
+        seen = torch.cat([self.data.u, pending.cpu()])
         chosen = seen[:0]
         for attempt in count():
             design = self.pool.design(self.domain.draws, self.size, attempt)
@@ -106,6 +106,7 @@ class LearningStep:
     @torch.no_grad()
     def propose(self, n: int, pending: Tensor) -> Tensor:
         pool, data = self.reporter.assessment.pool, self.reporter.data
+        pending = pending.cpu()
         wanted = pending[:0] if self.verdict.wanted is None else self.verdict.wanted
         unasked = _far_from(self.reporter.assessment.domain.as_told(wanted), pending, _SAME_POINT)
         waiting = torch.cat([pending, wanted[unasked][:n]])

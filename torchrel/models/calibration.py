@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchrel.models.devices import block_size
 from torchrel.models.posteriors import Posterior
 
 # An error counts as this many deviations at most, and less by this factor with each later one.
@@ -54,11 +55,25 @@ class PredictionErrors:
         Small errors at a kink, where the surrogate was too sure, say nothing about far regions
         where its deviation already exceeds them.
         """
-        errors, sizes = (deviation.new_tensor(v[-_REMEMBERED:]) for v in (self._capped, self.sizes))
-        ages = torch.arange(len(errors) - 1, -1, -1, dtype=errors.dtype, device=errors.device)
-        plausible = (_REACH * sizes / deviation.unsqueeze(-1)).clamp(min=1)
-        excess = torch.minimum(errors.abs(), plausible).square() - 1
-        return (1 + excess @ ((1 - _FORGETTING) * _FORGETTING**ages)).clamp(min=1).sqrt()
+        errors, reaches, weights = self._recent(deviation.device)
+        plausible = (reaches / deviation.unsqueeze(-1)).clamp(min=1)
+        excess = torch.minimum(errors, plausible).square() - 1
+        return (1 + excess @ weights).clamp(min=1).sqrt()
+
+    @cached_property
+    def _recent_by_device(self) -> dict[torch.device, tuple[Tensor, Tensor, Tensor]]:
+        return {}
+
+    @torch.inference_mode(False)
+    def _recent(self, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+        """The last errors' magnitudes, how far each reaches in g's units, and their weights."""
+        if device not in self._recent_by_device:
+            recent = [values[-_REMEMBERED:] for values in (self._capped, self.sizes)]
+            errors, sizes = torch.tensor(recent, dtype=torch.float64, device=device)
+            ages = torch.arange(len(errors) - 1, -1, -1, dtype=errors.dtype, device=device)
+            weights = (1 - _FORGETTING) * _FORGETTING**ages
+            self._recent_by_device[device] = errors.abs(), _REACH * sizes, weights
+        return self._recent_by_device[device]
 
 
 @dataclass(frozen=True)
@@ -71,7 +86,8 @@ class Widened:
 
     def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
         mean, deviation = self.posterior.marginals(x)
-        factors = [self.past.factor(part * self.unit) for part in deviation.split(8192)]
+        blocks = deviation.split(block_size(8192, x))
+        factors = [self.past.factor(block * self.unit) for block in blocks]
         return mean, deviation * torch.cat(factors)
 
     def covariance_with(self, columns: Tensor) -> Callable[[Tensor], Tensor]:

@@ -17,6 +17,7 @@ from gpytorch.models import ExactGP
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
+from torchrel.models.devices import HOST, to_device
 from torchrel.models.fitting import maximum_likelihood
 from torchrel.models.forms import Form, check_kernel_and_trend
 from torchrel.models.process import NUGGET, Prior, Process
@@ -180,7 +181,9 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
             return result if result.dtype == tensor.dtype else tensor.to(result.device)
 
         self._clear_cache()
-        return super()._apply(in_float64)
+        super()._apply(in_float64)
+        self._features = to_device(self._features, self._theta.device)
+        return self
 
     def load_state_dict(
         self,
@@ -232,7 +235,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         if noisy:
             variance = (start or self).variance
             theta = torch.cat([theta, (noise.mean() / variance).log().view(1)])
-        device = "cpu" if len(x) <= _MOST_HOST_POINTS else x.device
+        device = HOST if len(x) <= _MOST_HOST_POINTS else x.device
         z, y = self._features(x).to(device), self.train_targets.to(device)
         known = noise.to(device) if noisy else None
         found = maximum_likelihood(form, z, y, known, theta.to(device), restart=start is None)
@@ -271,7 +274,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         if observation_noise is not False:
             noise = (
                 self._usual_noise() if observation_noise is True else observation_noise.squeeze(-1)
-            )
+            ).to(mean)
             covariance = covariance + torch.diag_embed(noise.expand_as(mean))
         posterior = GPyTorchPosterior(_Normal(mean, DenseLinearOperator(covariance)))
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)

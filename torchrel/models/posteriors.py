@@ -12,11 +12,11 @@ from torch import Tensor
 from torchrel.models.kriging import Kriging
 
 # A BoTorch posterior builds the covariance of all its points, so it gets few at a time.
-_CHUNK = 256
+_CHUNK, _GPU_CHUNK = 256, 2048
 
 
 class Posterior(Protocol):
-    """A Gaussian random function of x."""
+    """A Gaussian random function of x. It answers on the device of its argument."""
 
     def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and deviation at each row of `x` (N × d)."""
@@ -31,37 +31,40 @@ class ModelPosterior:
 
     model: Model
 
+    def _chunks(self, x: Tensor) -> tuple[Tensor, ...]:
+        """In the model's dtype and on its device."""
+        x = x.to(next(self.model.parameters(), x))
+        return x.split(_CHUNK if x.is_cpu else _GPU_CHUNK)
+
     def _joint(self, x: Tensor) -> tuple[Tensor, Tensor]:
         # `variance` would be clamped at a floor in the output's own units.
-        dtype = next(self.model.parameters(), x).dtype
-        distribution = getattr(self.model.posterior(x.to(dtype)), "distribution", None)
+        distribution = getattr(self.model.posterior(x), "distribution", None)
         if not hasattr(distribution, "covariance_matrix"):
             raise TypeError(
                 f"The posterior of this {type(self.model).__name__} is not Gaussian. Use a model "
                 "without a nonlinear outcome transform, and transform the data yourself."
             )
         assert distribution is not None
-        return distribution.mean.to(x), distribution.covariance_matrix.to(x)
+        return distribution.mean, distribution.covariance_matrix
 
     def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
         means, variances = [], []
-        for chunk in x.split(_CHUNK):
+        for chunk in self._chunks(x):
             mean, covariance = self._joint(chunk)
             means.append(mean)
             variances.append(covariance.diagonal().clone())
         floor = torch.finfo(x.dtype).tiny ** 0.5
-        return torch.cat(means), torch.cat(variances).clamp(min=floor).sqrt()
+        return torch.cat(means).to(x), torch.cat(variances).to(x).clamp(min=floor).sqrt()
 
     def covariance_with(self, columns: Tensor) -> Callable[[Tensor], Tensor]:
+        chunks = self._chunks(columns)
+
         def tile(rows: Tensor, chunk: Tensor) -> Tensor:
             return self._joint(torch.cat([rows, chunk]))[1][: len(rows), len(rows) :]
 
         return lambda rows: torch.cat(
-            [
-                torch.cat([tile(block, chunk) for chunk in columns.split(_CHUNK)], 1)
-                for block in rows.split(_CHUNK)
-            ]
-        )
+            [torch.cat([tile(block, chunk) for chunk in chunks], 1) for block in self._chunks(rows)]
+        ).to(rows)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The Kriging posterior (Eq. 6 to 14) from one cached Cholesky factor."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from torchrel.models.devices import to_device
 from torchrel.models.interpolation import interpolated
 from torchrel.models.kernels import Covariance
 from torchrel.models.trends import basis
@@ -17,6 +19,8 @@ from torchrel.models.trends import basis
 # prior's at the data.
 NUGGET = 1e-10
 _STRIP = 56
+# Callers size their blocks by the columns alone. More rows than this are sized by the data too.
+_LEAST_SPLIT = 4096
 # From this many points to predict, and this many to predict from, interpolation can pay.
 _CROWD, _COSTLY = 50_000, 40
 
@@ -73,7 +77,8 @@ class Prior:
 class Process:
     """A prior conditioned on `y` (… × n) at `x` (… × n × d), with noise variances `noise`.
 
-    Batch dimensions broadcast, so that fantasies at the same points share one factor.
+    Batch dimensions broadcast, so that fantasies at the same points share one factor. `joint`,
+    `marginals` and `covariance_with` answer on the device of their argument.
     """
 
     def __init__(self, prior: Prior, x: Tensor, y: Tensor, noise: Tensor | float = 0.0) -> None:
@@ -88,6 +93,20 @@ class Process:
         projection = _over(whitened @ self._basis.mT, self._basis_factor)
         self.coefficients = _over_transposed(projection, self._basis_factor)
         self._residual = whitened - self.coefficients @ self._basis
+        self._copies: dict[torch.device, Process] = {}
+
+    def on(self, device: torch.device) -> "Process":
+        """This process, with its factors copied to `device` the first time that it is asked for."""
+        if device == self.x.device:
+            return self
+        if device not in self._copies:
+            moved = copy.copy(self)
+            moved._copies = {}
+            # The copy outlives this call, and a later one may need gradients.
+            with torch.inference_mode(False):
+                vars(moved).update(to_device(vars(moved), device))
+            self._copies[device] = moved
+        return self._copies[device]
 
     def _whiten(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The mean, and the parts of the covariance that the data remove and the trend adds."""
@@ -99,6 +118,8 @@ class Process:
 
     def joint(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean (… × q) and covariance (… × q × q) at `x` (… × q × d): Eq. 12 and 13."""
+        if x.device != self.x.device:
+            return self.on(x.device).joint(x)
         z = self.prior.features(x)
         mean, removed, added = self._whiten(z)
         covariance = self.prior.covariance(z, z) - removed @ removed.mT + added @ added.mT
@@ -133,6 +154,8 @@ class Process:
 
     def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and deviation at each row of `x` (N × d), in blocks: Eq. 6 and 8."""
+        if x.device != self.x.device:
+            return self.on(x.device).marginals(x)
         if self.interpolates(x):
             z, unit = self.prior.features(x), math.sqrt(self.prior.variance)
             side = self.prior.covariance.lengthscale.clamp(max=1)
@@ -182,6 +205,8 @@ class Process:
 
         The solves are done once, on the columns' side, so a row costs one matrix product.
         """
+        if columns.device != self.x.device:
+            return self.on(columns.device).covariance_with(columns)
         prior = self.prior
         z_columns = prior.features(columns)
         _, removed, added = self._whiten(z_columns)
@@ -189,8 +214,11 @@ class Process:
         on_data = _over_transposed(removed + on_trend @ self._basis, self._factor)
         on_trend, on_data = prior.variance * on_trend.mT, prior.variance * on_data.mT
         z_both, n = torch.cat([self._z, z_columns]), len(self._z)
+        most = max(block_rows(len(z_both), columns), _LEAST_SPLIT)
 
         def covariance(rows: Tensor) -> Tensor:
+            if len(rows) > most:
+                return torch.cat([covariance(block) for block in rows.split(most)])
             z = prior.features(rows)
             k = prior.covariance(z, z_both)
             out = torch.addmm(k[:, n:], k[:, :n], on_data, beta=prior.variance, alpha=-1)

@@ -10,6 +10,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from torchrel.models.devices import HOST
 from torchrel.models.forms import Form
 from torchrel.models.kriging import Kriging
 from torchrel.models.likelihood import LikelihoodValue
@@ -102,6 +103,7 @@ class OwnModel(Surrogate[None]):
     """A user's function from points (n × d) and values (n × 1) to a fitted BoTorch model."""
 
     build: Callable[[Tensor, Tensor], Model]
+    device: torch.device = HOST
 
     def least_points(self, dim: int) -> int:
         return 2
@@ -111,7 +113,8 @@ class OwnModel(Surrogate[None]):
 
     def rebuild(self, training: TrainingData, state: None) -> FittedSurrogate:
         with torch.enable_grad():
-            model = self.build(training.u.clone(), training.y.unsqueeze(1).clone())
+            u, y = (part.to(self.device, copy=True) for part in (training.u, training.y))
+            model = self.build(u, y.unsqueeze(1))
         noise = training.known_noise
         variance = 0.0 if noise is None else float(noise[0])
         name = type(model).__name__

@@ -42,13 +42,15 @@ class PoolCache:
     def marginals(self, process: Process, fit: LastFit, pool: Tensor) -> tuple[Tensor, Tensor]:
         if process.interpolates(pool):
             return process.marginals(pool)
-        z, fitted_x = process.prior.features(pool), process.x[: fit.count]
+        fitted_x, process = process.x[: fit.count], process.on(pool.device)
+        z = process.prior.features(pool)
         if fit.count == len(process.x):
             mean, whole, explained = process.sweep(z)
             self._entry = fit.theta, fitted_x, pool, explained.clone()
         else:
             if not self._holds(fit.theta, fitted_x, pool):
-                self._entry = fit.theta, fitted_x, pool, fit.process().sweep(z)[2].clone()
+                then = fit.process().on(pool.device)
+                self._entry = fit.theta, fitted_x, pool, then.sweep(z)[2].clone()
             assert self._entry is not None
             mean, whole, explained = process.sweep(z, skip=fit.count)
             explained = explained + self._entry[3]
@@ -58,7 +60,10 @@ class PoolCache:
         if self._entry is None:
             return False
         kept_theta, kept_x, kept_pool, _ = self._entry
-        return theta == kept_theta and torch.equal(x, kept_x) and torch.equal(pool, kept_pool)
+        same_pool = pool is kept_pool or (
+            pool.device == kept_pool.device and torch.equal(pool, kept_pool)
+        )
+        return theta == kept_theta and torch.equal(x, kept_x) and same_pool
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,8 @@ from torchrel.moments.indicator import LARGEST_SCORE, normal_cdf
 
 # Pruning drops at most this share of Σwτ, and a row sum changes by no more than what is dropped.
 _PRUNED_SHARE = 1e-4
+# The columns of a tile are solved for at once, against all the data.
+_MOST_COLUMNS = 4096
 
 
 @dataclass(frozen=True)
@@ -94,8 +96,13 @@ class ScoredPoints:
             chance = torch.where(sure, 1.0, chance * spare)
         chance = chance.clamp(max=1)
         passed = (chance.cumsum(0) + 0.5).floor()
-        taken = torch.diff(passed, prepend=passed.new_zeros(1)) > 0
-        return index[taken], (weights / chance)[taken]
+        rungs = torch.arange(1, size + 1, dtype=passed.dtype, device=passed.device)
+        reached = rungs <= passed[-1]
+        taken = torch.searchsorted(passed, torch.minimum(rungs, passed[-1]))
+        index, weights = index[taken], weights[taken] / chance[taken] * reached
+        # The clamp can leave fewer than `size`. A GPU would have to wait to learn how many, so it
+        # keeps the rest, with no weight.
+        return (index[reached], weights[reached]) if index.is_cpu else (index, weights)
 
 
 def correlation_tiles(
@@ -111,7 +118,7 @@ def correlation_tiles(
         for across, down, rho in correlation_tiles(posterior, columns, rows, dtype):
             yield down, across, rho.T
         return
-    for across in _slices(len(columns), block_rows(64, rows.x)):
+    for across in _slices(len(columns), min(block_rows(64, rows.x), _MOST_COLUMNS)):
         covariance = posterior.covariance_with(columns.x[across])
         scale = columns.std[across].reciprocal()
         for down in _slices(len(rows), 2 * block_rows(max(len(scale), 64), rows.x)):

@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchrel.models.devices import HOST, to_device
 from torchrel.models.posteriors import Posterior
 from torchrel.moments.indicator import normal_pdf
 from torchrel.moments.points import ScoredPoints
@@ -36,6 +37,8 @@ class PoolPosterior:
     A large region with a tiny chance of failing can hold nearly all of Var[Pf] for a rare event,
     and yet not move a 95 % interval. Cut so, it counts as its expected mass over √τ₀.
     """
+    device: torch.device = HOST
+    """Where the pool was drawn and its marginals computed. All tensors here are on the host."""
 
     @staticmethod
     def of(
@@ -51,7 +54,7 @@ class PoolPosterior:
             ScoredPoints.of(posterior, u, weights)
             for posterior in (*shortcuts, *posteriors[len(shortcuts) :])
         ]
-        return PoolPosterior(system, posteriors, margins, discount_below)
+        return PoolPosterior(system, posteriors, to_device(margins, HOST), discount_below, u.device)
 
     @property
     def u(self) -> Tensor:

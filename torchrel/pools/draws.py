@@ -11,13 +11,15 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
+from torchrel.models.devices import HOST
+
 
 @dataclass(frozen=True)
 class Draws:
     """Random streams in `dim` dimensions that depend on the seed and their purpose alone.
 
-    They are drawn on the host and then moved, so that a study sees the same pools on any device
-    and after any restart.
+    They are drawn on the host, so that a study sees the same pools on any device and after any
+    restart. Only pools go on to `device`.
     """
 
     seed: int
@@ -29,26 +31,27 @@ class Draws:
         return Draws, (self.seed, self.dim, self.device)
 
     def kept(self, key: Hashable, draw: Callable[[], Tensor]) -> Tensor:
-        """`draw()`, or its earlier result if the last call had the same `key`."""
+        """`draw()` on the device, or the earlier result if the last call had the same `key`."""
         if key not in self._kept:
             self._kept.clear()
-            self._kept[key] = draw()
+            self._kept[key] = draw().to(self.device)
         return self._kept[key]
 
     def generator(self, purpose: str, *counters: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, zlib.crc32(purpose.encode()), *counters])
 
     def tensor(self, values: Any) -> Tensor:
-        return torch.as_tensor(values, dtype=torch.float64, device=self.device)
+        return torch.as_tensor(values, dtype=torch.float64, device=HOST)
 
     def normal(self, generator: np.random.Generator, size: int) -> Tensor:
         return self.tensor(generator.standard_normal((size, self.dim)))
 
     def quasi_normal(self, generator: np.random.Generator, size: int) -> Tensor:
-        """Scrambled Sobol points. Each is standard normal, and any run of them is evenly spread."""
+        """Scrambled Sobol points on the device. Each is standard normal, and any run is even."""
         sobol = qmc.Sobol(self.dim, rng=generator)
         # SciPy warns unless the first draw is a power of two.
         cube = self.tensor(np.concatenate([sobol.random(1), sobol.random(size - 1)]))
+        cube = cube.to(self.device)
         return torch.special.ndtri(cube.add_(2.0 ** -(sobol.bits + 1)), out=cube)
 
     def largest_pool(self) -> int:

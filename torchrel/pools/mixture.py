@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, one_hot
 
+from torchrel.models.devices import to_device
 from torchrel.models.kernels import squared_distance
 from torchrel.models.process import block_rows
 from torchrel.pools.draws import Draws
@@ -37,7 +38,7 @@ class Mixture:
     def sample(
         self, draws: Draws, generator: np.random.Generator, size: int
     ) -> tuple[Tensor, Tensor]:
-        """`size` points and weights φ(u) / (size · q(u)), in the order of the components."""
+        """`size` points and weights φ(u) / (size · q(u)) on the device, component by component."""
         # In many dimensions a little more width already reaches much farther.
         wide = 1 + draws.tensor(_DEFENSIVE_WIDTHS) * min(1, 2 / math.sqrt(draws.dim))
         along, across = torch.cat([wide.unsqueeze(1).expand(-1, 2), self.widths]).T
@@ -47,7 +48,6 @@ class Mixture:
         shares = torch.cat([draws.tensor(_DEFENSIVE_SHARES), adapted])
         ends = (shares.cumsum(0) * (size / shares.sum())).round().long()
         counts = torch.diff(ends, prepend=ends.new_zeros(1))
-        component = torch.repeat_interleave(counts, output_size=size)
         # The density is that of the counts actually drawn, so rounding them biases nothing.
         offsets = counts.to(along).log() - along.log() - (draws.dim - 1) * across.log()
         # With t the distance along an axis, log(q / φ) is a + b t + c t² + e |u|².
@@ -55,6 +55,10 @@ class Mixture:
         c, e = 0.5 * (across**-2 - along**-2), 0.5 * (1 - across**-2)
 
         u = draws.quasi_normal(generator, size)
+        counts, axes, distances, along, across, a, b, c, e = to_device(
+            (counts, axes, distances, along, across, a, b, c, e), u.device
+        )
+        component = torch.repeat_interleave(counts, output_size=size)
         weights = torch.empty_like(u[:, 0])
         rows = block_rows(max(len(means), draws.dim), u)
         for block, k, out in zip(*(t.split(rows) for t in (u, component, weights)), strict=True):

@@ -53,7 +53,9 @@ class PlainPool(Pool[GrowthState]):
     def design(self, draws: Draws, count: int, attempt: int) -> Tensor:
         """Points of the pool taken at random, as in Algorithm 1."""
         chosen = draws.generator("design", attempt).choice(self.size, min(count, self.size), False)
-        return self._points(draws, GrowthState())[torch.as_tensor(chosen, device=draws.device)]
+        return self._points(draws, GrowthState())[
+            torch.as_tensor(chosen, device=draws.device)
+        ].cpu()
 
     def draw(
         self, predict: Predict, draws: Draws, state: GrowthState | None, step: int, failures: Tensor

@@ -14,6 +14,7 @@ from torchrel.explain.sample import Sample
 from torchrel.explain.tables import Table, Tabulated, json_ready, note_table
 from torchrel.explain.view import Prediction, View
 from torchrel.inputs import Inputs
+from torchrel.models.devices import HOST, to_device
 from torchrel.models.margins import MarginSurrogate
 from torchrel.moments.estimate import Estimate, reliability_index
 from torchrel.moments.pool import PoolPosterior
@@ -149,7 +150,9 @@ class Result(Tabulated):
                 f"The surrogate covers only points that the inputs can produce, and {len(faults)} "
                 f"row(s) of X are not. In row {row}, {fault}."
             )
-        return self._final.view.predict(space.to_normal(x).to(self.X.device))
+        return to_device(
+            self._final.view.predict(space.to_normal(x).to(self.X.device)), self.X.device
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The numbers and evaluations as strict JSON, with None for a number that is not finite.
@@ -180,7 +183,7 @@ class Result(Tabulated):
             return Explanation(notes=self.notes)
         pool, view = self._final.pool, self._final.view
         means = torch.stack([points.mean for points in pool.margins[: len(view.posteriors)]], 1)
-        draws = Draws(self.seed, self.inputs.dim, self.X.device)
+        draws = Draws(self.seed, self.inputs.dim, HOST)
         caution = f"The status is {self.status}, so this rests on a surrogate that may be wrong."
         cautions = () if self.converged else (caution,)
         sample = Sample(pool.u, pool.weights, means)
