@@ -86,7 +86,7 @@ def analyze(
         if loop.ledger.journal is not None:
             loop.ledger.journal.busy = True
         if data is not None:
-            loop.tell(*data, skip_known=True)
+            loop.tell(*data, earlier=True)
         loop.check_margins()
         with contextlib.closing(Progress(progress)) as bar:
             runs = Dispatcher(loop, g, place, bar, vectorized=vectorized, in_rounds=in_rounds)

@@ -13,7 +13,7 @@ from scipy import stats
 import torchrel as tr
 from tests.bookkeeping import PLANE_INPUTS, records, small_budgets, values, wavy
 from torchrel.inputs import Inputs, Normal
-from torchrel.records.checkpoint import Digests, digest
+from torchrel.records import ledger
 from torchrel.study.study import Study
 
 pytestmark = small_budgets
@@ -46,12 +46,6 @@ def test_a_study_restored_at_every_step_continues_exactly(tmp_path):
     assert restored.n_calls == 16
 
 
-def test_digests_that_reuse_their_work_equal_fresh_ones():
-    digests, runs = Digests(["a", None]), [(k, (0.1 * k,), {"g": k}, None) for k in range(4)]
-    for seen in ([], runs[:2], runs, runs[:3], runs[::-1], runs[1:]):
-        assert digests.of(seen) == digest([["a", None], seen])
-
-
 def test_a_drawn_seed_and_changed_options_are_remembered(tmp_path):
     first = Study(PLANE_INPUTS, directory=tmp_path, max_calls=1).ask()
     Study(PLANE_INPUTS, directory=tmp_path, max_calls=2)
@@ -69,8 +63,9 @@ def test_each_evaluation_is_synced_before_tell_returns(journal, monkeypatch):
     assert synced == [journal.stat().st_size]
 
 
-def test_a_record_torn_at_any_byte_costs_only_that_record(journal):
-    whole = journal.read_bytes()
+def test_a_record_torn_at_any_byte_costs_only_that_record(journal, monkeypatch):
+    whole, time = journal.read_bytes(), records(journal.parent, "tell")[-1]["time"]
+    monkeypatch.setattr(ledger, "now", lambda: time)
     start = whole.rindex(b"\n", 0, -1) + 1
     for end in range(start, len(whole) - 1):
         journal.write_bytes(whole[:end])

@@ -140,7 +140,7 @@ class Dispatcher:
         with uninterrupted():
             ids = self._running.pop(future)
             x = self._ledger.array(self._ledger.pending[i] for i in ids)
-            output = self._output(future)
+            output, seconds = self._output(future)
             raised = output if isinstance(output, BaseException) else None
             if raised is not None:
                 self._check_blame(raised, len(ids))
@@ -149,7 +149,7 @@ class Dispatcher:
                 if successes_only and all(outcome.error for outcome in outcomes):
                     return
                 settled = self._loop.assessed if self._in_rounds else None
-                self._ledger.answer(ids, outcomes, settled)
+                self._ledger.answer(ids, outcomes, seconds, settled)
             except Exception:
                 self.unrecorded.append((torch.tensor(x, device=self._loop.device), output))
                 raise
@@ -160,12 +160,12 @@ class Dispatcher:
                     named = dict(zip(self._ledger.space.names, point, strict=True))
                     self._policy.note_failure(Failure(ask_id, outcome.error, named, raised))
 
-    def _output(self, future: Future[Any]) -> Any:
+    def _output(self, future: Future[Any]) -> tuple[Any, float]:
         try:
             return future.result()
         except Exception as error:
             if self._place.killed_its_worker(error):
-                return error
+                return error, 0.0
             error.add_note(
                 "The executor failed, not g, so the point stays pending. workers=4 without an "
                 "executor can send lambdas, and survives the death of a worker."

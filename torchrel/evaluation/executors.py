@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import time
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from typing import Any
@@ -24,7 +25,8 @@ _GRACE_SECONDS = processes.GRACE_SECONDS + 1
 class Inline:
     """Runs g in the caller's thread, and is the base of the other places.
 
-    A future's result is what g returned or raised. Its exception is a fault of the machinery.
+    A future's result is what g returned or raised, and the seconds that it took. Its exception is
+    a fault of the machinery.
     """
 
     def capacity(self) -> int:
@@ -33,10 +35,12 @@ class Inline:
 
     def submit(self, call: Call) -> Future[Any]:
         future: Future[Any] = Future()
+        started = time.perf_counter()
         try:
-            future.set_result(call())
+            output = call()
         except Exception as error:
-            future.set_result(error)
+            output = error
+        future.set_result((output, time.perf_counter() - started))
         return future
 
     def killed_its_worker(self, error: BaseException) -> bool:

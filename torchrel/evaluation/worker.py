@@ -22,8 +22,13 @@ _WATCH_SECONDS = 0.5
 _POLL_SECONDS = 0.02
 
 
-def attempt(call: Callable[[], Any], caller: int) -> Any:
-    """What `call` returns or raises, so that a future's own exception is never g's."""
+def attempt(call: Callable[[], Any], caller: int) -> tuple[Any, float]:
+    """What `call` returns or raises, so that a future's own exception is never g's; and seconds."""
+    started = time.perf_counter()
+    return _output(call, caller), time.perf_counter() - started
+
+
+def _output(call: Callable[[], Any], caller: int) -> Any:
     try:
         return call()
     except (Exception, SystemExit) as error:

@@ -134,7 +134,7 @@ class Learner:
         ]
 
 
-def _system(given: str | Sequence[Sequence[str]] | None, names: tuple[str, ...]) -> System:
+def _system(given: str | Sequence[Sequence[str]] | None, names: Sequence[str]) -> System:
     if given is None or given == "series":
         return System.of([[k] for k in range(len(names))])
     if given == "parallel":

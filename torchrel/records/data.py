@@ -2,8 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 from torch import Tensor
+
+from torchrel.records.margins import Margins, Output
+
+Origin = Literal["new", "stored", "given"]
+"""Asked for and told in this call; the same in an earlier one; or told without being asked for."""
 
 
 @dataclass(frozen=True)
@@ -15,13 +21,20 @@ class Evaluations:
     u: Tensor
     """n × k, in standard normal space."""
     y: Tensor
-    """n × m."""
-    margins: tuple[str, ...]
+    """n × m, with a column for each member of each array."""
+    margins: Margins
     errors: tuple[str | None, ...]
+    origins: tuple[Origin, ...]
+    """A resume turns "new" into "stored", so only a report may tell those two apart."""
 
     def __len__(self) -> int:
         return len(self.x)
 
+    @property
+    def outputs(self) -> tuple[Output, ...]:
+        """The numbers and arrays that g returns."""
+        return self.margins.outputs
+
     @cached_property
     def succeeded(self) -> Tensor:
-        return self.y.isfinite().all(1)
+        return self.y[:, 0].isfinite()

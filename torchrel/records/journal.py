@@ -3,12 +3,16 @@
 import contextlib
 import json
 import os
+import sys
 import weakref
 from collections.abc import Sequence
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from filelock import FileLock, Timeout
+
+from torchrel.records.values import pack
 
 FORMAT = "torchrel-journal"
 VERSION = 1
@@ -67,6 +71,15 @@ def read(directory: Path) -> Contents | None:
     return Contents(header, events, text if text.endswith(b"\n") else text + b"\n")
 
 
+def now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
+
+
+def release() -> str:
+    # The package's root imports this module, so its version is looked up late.
+    return sys.modules["torchrel"].__version__
+
+
 def damaged(directory: Path, line: int, reason: str) -> ValueError:
     return ValueError(
         f"Line {line} of {directory / FILE_NAME} is damaged: {reason}. The file was left as it "
@@ -107,7 +120,8 @@ class Journal:
         return self._release is not None
 
     def start(self, header: Record) -> None:
-        self._write_whole(_encode([{"format": FORMAT, "version": VERSION} | header]))
+        stamp = {"time": now(), "torchrel": release()}
+        self._write_whole(_encode([{"format": FORMAT, "version": VERSION} | header | stamp]))
 
     def resume(self, contents: Contents) -> None:
         if self.path.read_bytes() != contents.text:
@@ -188,7 +202,7 @@ def replace_file(path: Path, content: bytes) -> None:
 
 
 def _encode(records: Sequence[Record]) -> bytes:
-    return "".join(json.dumps(record) + "\n" for record in records).encode()
+    return "".join(json.dumps(record, default=pack) + "\n" for record in records).encode()
 
 
 def _parse(line: bytes) -> Record | None:

@@ -1,27 +1,39 @@
 """Which points were asked and what was told, as the sum of the journal's events."""
 
-import math
+import hashlib
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
 
-from torchrel.records.data import Evaluations
+from torchrel.records import values
+from torchrel.records.data import Evaluations, Origin
 from torchrel.records.interrupts import uninterrupted
-from torchrel.records.journal import Contents, Journal, Record, damaged
+from torchrel.records.journal import Contents, Journal, Record, damaged, now, release
+from torchrel.records.margins import SINGLE, Margins
 from torchrel.records.outcomes import Outcome
 from torchrel.records.points import Array, Space
 
 Point = tuple[float, ...]
 
+# Two values of one point agree if they could be prints of one number, to six digits.
+_SAME_VALUE = 1e-5
 
-class Run(NamedTuple):
+
+@dataclass(frozen=True, eq=False)
+class Run:
     id: int | None  # Of the ask that it answers.
     x: Point
-    y: dict[str, float] | None
+    y: Array | None
     error: str | None
+    origin: Origin
+
+    @cached_property
+    def key(self) -> str:
+        return _key(self.x, self.y)
 
 
 class Ledger:
@@ -32,7 +44,7 @@ class Ledger:
         self.journal: Journal | None = None
         self.runs: list[Run] = []
         self.pending: dict[int, Point] = {}
-        self.margins: tuple[str, ...] | None = None  # Known from the first run that succeeds.
+        self.margins: Margins | None = None  # Known from the first run that succeeds.
         self.halted_by: list[int] = []
         self.revision = 0  # Counts the changes of `runs`.
         self._next_id = 0
@@ -41,7 +53,7 @@ class Ledger:
         points = {}
         for line, event in contents.events.items():
             try:
-                self._apply(event)
+                self._apply(event, "stored")
                 if event["event"] == "tell":
                     points[line] = self._point(event)
             except KeyError as error:
@@ -56,16 +68,19 @@ class Ledger:
             if self.journal is not None and events:
                 self.journal.append(events)
             for event in events:
-                self._apply(event)
+                self._apply(event, "new")
 
     def ask(self, x: Array) -> list[int]:
         ids = list(range(self._next_id, self._next_id + len(x)))
-        pairs = zip(ids, x, strict=True)
-        self.record([{"event": "ask", "id": i, "x": self._named(row)} for i, row in pairs])
+        pairs, time = zip(ids, map(self._named, x), strict=True), now()
+        self.record([{"event": "ask", "id": i, "x": point, "time": time} for i, point in pairs])
         return ids
 
-    def tell(self, x: Array, outcomes: Sequence[Outcome], *, skip_known: bool) -> None:
-        """Record any points, all or none; those that were asked stop being pending."""
+    def tell(self, x: Array, outcomes: Sequence[Outcome], *, earlier: bool) -> None:
+        """Record any points, all or none; those that were asked stop being pending.
+
+        Of `earlier` data, only the rows that the ledger lacks are recorded.
+        """
         ids, asked = list(self.pending), self.array(self.pending.values())
         matches = self.space.match(x, asked)
         x = x.copy()
@@ -78,16 +93,23 @@ class Ledger:
                 "Nothing was recorded. Correct or leave out those rows, which count from 0."
             )
         answers = [ids[matches[row]] if row in matches else None for row in range(len(x))]
-        events = self._tell_events(answers, x, outcomes)
-        self.record(self._unknown(events) if skip_known else events)
+        outcomes = self._arranged(outcomes)
+        rows = self._unknown(x, outcomes) if earlier else range(len(x))
+        mark = {"given": True} if earlier else {}
+        self.record([self._tell_event(answers[k], x[k], outcomes[k]) | mark for k in rows])
 
-    def answer(self, ids: Sequence[int], outcomes: Sequence[Outcome], settled: int | None) -> None:
-        """Record the outcomes of pending points.
+    def answer(
+        self, ids: Sequence[int], outcomes: Sequence[Outcome], seconds: float, settled: int | None
+    ) -> None:
+        """Record the outcomes of pending points, which one call of g gave in so many `seconds`.
 
         With `settled`, the runs after that many are kept in the order of asking, so that a round
         gives the same data whichever worker finishes first.
         """
-        events = self._tell_events(ids, self.array(self.pending[i] for i in ids), outcomes)
+        events: list[Record] = [
+            self._tell_event(i, np.array(self.pending[i]), outcome) | {"seconds": round(seconds, 6)}
+            for i, outcome in zip(ids, self._arranged(outcomes), strict=True)
+        ]
         if settled is not None:
             order = [run.id for run in self.runs]
             for event in events:
@@ -101,61 +123,63 @@ class Ledger:
 
     def contradictions(self, start: int) -> list[dict[str, float]]:
         """The points of runs from `start` on that an earlier run gave clearly other values."""
-        first: dict[Point, dict[str, float]] = {}
+        first: dict[Point, Array] = {}
         found = []
         for row, run in enumerate(self.runs):
             if run.y is not None:
                 other = first.setdefault(run.x, run.y)
-                same = all(math.isclose(other[k], v, rel_tol=1e-5) for k, v in run.y.items())
-                if row >= start and not same:
+                repeated = row >= start and other is not run.y
+                if repeated and not np.allclose(other, run.y, rtol=_SAME_VALUE, atol=0):
                     found.append(self._named(np.array(run.x)))
         return found
 
     def evaluations(self, device: torch.device) -> Evaluations:
-        margins = self.margins or ("g",)
+        margins = self.margins or SINGLE
         x = self.array(run.x for run in self.runs)
-        y = [[run.y[name] if run.y else math.nan for name in margins] for run in self.runs]
+        y = np.empty((len(x), len(margins)))
+        for row, run in zip(y, self.runs, strict=True):
+            row[:] = np.nan if run.y is None else run.y
         return Evaluations(
             x=torch.tensor(x, device=device),
             u=self.space.to_normal(x).to(device),
-            y=torch.tensor(y, dtype=torch.float64, device=device).reshape(-1, len(margins)),
+            y=torch.from_numpy(y).to(device),
             margins=margins,
             errors=tuple(run.error for run in self.runs),
+            origins=tuple(run.origin for run in self.runs),
         )
 
     def array(self, points: Iterable[Point]) -> Array:
         return np.array(list(points), dtype=np.float64).reshape(-1, len(self.space.names))
 
-    def _tell_events(
-        self, ids: Sequence[int | None], x: Array, outcomes: Sequence[Outcome]
-    ) -> list[Record]:
-        events, margins = [], self.margins
-        for ask_id, point, outcome in zip(ids, x, outcomes, strict=True):
-            y = outcome.by_name(margins)
+    def _arranged(self, outcomes: Sequence[Outcome]) -> list[Outcome]:
+        arranged, margins = [], self.margins
+        for outcome in outcomes:
+            arranged.append(outcome.arranged(margins))
             if outcome.error is None:
-                margins = margins or tuple(y)
-            event = {"event": "tell", "id": ask_id, "x": self._named(point)}
-            events.append(event | {"y": y, "error": outcome.error})
-        return events
+                margins = margins or outcome.margins
+        return arranged
 
-    def _unknown(self, events: Sequence[Record]) -> list[Record]:
-        """The tell events that the ledger lacks; a run that is given twice needs two entries."""
-        known = Counter((run.x, frozenset((run.y or {}).items())) for run in self.runs)
-        unknown = []
-        for event in events:
-            key = self._point(event), frozenset(() if event["error"] else event["y"].items())
+    def _tell_event(self, ask_id: int | None, x: Array, outcome: Outcome) -> Record:
+        event = {"event": "tell", "id": ask_id, "x": self._named(x)} | values.to_fields(outcome)
+        return event | {"error": outcome.error, "time": now(), "torchrel": release()}
+
+    def _unknown(self, x: Array, outcomes: Sequence[Outcome]) -> list[int]:
+        """The rows that the ledger lacks; a run that is given twice needs two entries."""
+        known, unknown = Counter(run.key for run in self.runs), []
+        for row, (point, outcome) in enumerate(zip(x, outcomes, strict=True)):
+            key = _key(point, None if outcome.error else outcome.values)
             known[key] -= 1
             if known[key] < 0:
-                unknown.append(event)
+                unknown.append(row)
         return unknown
 
-    def _apply(self, event: Record) -> None:
+    def _apply(self, event: Record, origin: Origin) -> None:
         match event["event"]:
             case "ask":
                 self._next_id = max(self._next_id, event["id"] + 1)
                 self.pending[event["id"]] = self._point(event)
             case "tell":
-                self._add_run(event)
+                self._add_run(event, origin)
             case "halt":
                 self.halted_by = list(event["ids"])
             case "retry":
@@ -165,17 +189,22 @@ class Ledger:
             case other:
                 raise ValueError(f"{other!r} is not a kind of event")
 
-    def _add_run(self, event: Record) -> None:
+    def _add_run(self, event: Record, origin: Origin) -> None:
         ask_id, error, y = event["id"], event["error"], None
         if error is None:
-            y = {name: _finite(name, value) for name, value in event["y"].items()}
-            self.margins = self.margins or tuple(y)
-            if not y or y.keys() != set(self.margins):
-                raise ValueError(f"its margins {tuple(y)} are not the study's, {self.margins}")
+            outcome = values.from_fields(event)
+            self.margins = self.margins or outcome.margins
+            try:
+                y = outcome.arranged(self.margins).values
+            except ValueError:
+                reason = f"its margins ({outcome.margins}) are not the study's ({self.margins})"
+                raise ValueError(reason) from None
+        if ask_id is None or event.get("given"):
+            origin = "given"
         if ask_id is not None:
             self._next_id = max(self._next_id, ask_id + 1)
             self.pending.pop(ask_id, None)
-        run = Run(ask_id, self._point(event), y, None if error is None else str(error))
+        run = Run(ask_id, self._point(event), y, None if error is None else str(error), origin)
         self.runs.insert(event.get("row", len(self.runs)), run)
         self.revision += 1
 
@@ -188,13 +217,13 @@ class Ledger:
         self.halted_by = []
 
     def _point(self, event: Record) -> Point:
-        return tuple(_finite(name, event["x"][name]) for name in self.space.names)
+        return tuple(values.finite(name, event["x"][name]) for name in self.space.names)
 
     def _named(self, point: Array) -> dict[str, float]:
         return dict(zip(self.space.names, point.tolist(), strict=True))
 
 
-def _finite(name: str, value: Any) -> float:
-    if type(value) not in (int, float) or not math.isfinite(value):
-        raise ValueError(f"{name} is {value!r}, not a finite number")
-    return float(value)
+def _key(x: Point | Array, y: Array | None) -> str:
+    """Equal for runs with equal numbers. Adding zero drops the sign of -0.0."""
+    numbers = np.concatenate([x, [] if y is None else y]) + 0.0
+    return hashlib.sha256(numbers.tobytes()).hexdigest()

@@ -3,85 +3,116 @@
 import math
 import reprlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from torchrel.records.points import labels_of
+import numpy as np
+from torch import Tensor
+
+from torchrel.records.margins import UNNAMED, Margins, Shape
+from torchrel.records.points import Array, labels_of
+
+_FAULTS_LISTED = 10
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Outcome:
     """One run. A failed one has an `error`, and whatever values it did give."""
 
-    values: tuple[float, ...] = ()
-    names: tuple[str, ...] | None = None
+    values: Array = field(default_factory=lambda: np.empty(0))
+    margins: Margins | None = None
+    named: bool = False
     error: str | None = None
 
-    @property
-    def default_names(self) -> tuple[str, ...]:
-        count = len(self.values)
-        return self.names or (("g",) if count == 1 else tuple(f"g{i + 1}" for i in range(count)))
-
-    def by_name(self, margins: tuple[str, ...] | None) -> dict[str, float | None]:
-        """The values under the names of the study's margins, None where one is not finite."""
-        names = self.default_names
-        if margins is not None and self.names is None and len(names) == len(margins):
-            names = margins
-        if margins is not None and self.error is None and set(names) != set(margins):
+    def arranged(self, margins: Margins | None) -> "Outcome":
+        """With its values in the order of the study's margins, and under their names."""
+        if margins is None or self.margins is None or self.margins == margins:
+            return self
+        if not self.named and len(self.margins) == len(margins):
+            return replace(self, margins=margins)
+        if (positions := margins.positions_in(self.margins)) is not None:
+            return replace(self, values=self.values[positions], margins=margins)
+        if self.error is None:
             raise ValueError(
-                f"Earlier runs gave the margins {', '.join(margins)}, but this one gives "
-                f"{', '.join(names)}. Every run must give the same margins; use NaN for a "
-                "margin that could not be computed."
+                f"Earlier runs gave the margins {margins}, but this one gives {self.margins}. "
+                "Every run must give the same margins; use NaN for a margin that could not be "
+                "computed. If a mesh changes from run to run, give values at fixed places."
             )
-        values = (value if math.isfinite(value) else None for value in self.values)
-        return dict(zip(names, values, strict=True))
+        return self
 
 
 def read_outcomes(y: Any, n: int) -> list[Outcome]:
     """The outcomes of `n` runs, given as a sequence or as named columns."""
-    return [read_outcome(output) for output in _split(y, n)]
+    if y is None or isinstance(y, BaseException):
+        return [read_outcome(y)] * n
+    if hasattr(y, "to_list") and len(y) == n:
+        y = y.to_list()  # A Series of this length is a column, whatever its labels.
+    if (named := _by_name(y)) is not None:
+        return _from_columns({name: _column(cells, n) for name, cells in named.items()}, True)
+    if isinstance(y, Tensor):
+        y = y.detach().cpu()
+    if _length(y) != n:
+        y = _as_one_run(y, n)
+    return [read_outcome(output) for output in y]
 
 
 def read_outcome(output: Any) -> Outcome:
-    """One run's output: a number, a vector or dict of margins, None, or an exception."""
+    """One run's output: a number, an array, a dict of those, None, or an exception."""
     if isinstance(output, BaseException):
         return Outcome(error=f"{type(output).__name__}: {output}".removesuffix(": "))
-    output = _plain(output)
-    if output is None:
+    if _is_missing(output):
         return Outcome(error="no value (None)")
-    names = None
-    if isinstance(output, dict):
-        names, output = tuple(output), list(output.values())
-        if not all(isinstance(name, str) and name for name in names):
-            raise TypeError(f"The names of margins must be strings, not {names!r}.")
-    elif isinstance(output, list) and len(output) == 1 and isinstance(output[0], list):
-        output = output[0]
-    values = tuple(map(_number, output if isinstance(output, list) else [output]))
-    if not values:
+    named = _by_name(output)
+    parts = {UNNAMED: output} if named is None else named
+    columns = {name: _numbers(part)[None] for name, part in parts.items()}
+    return _from_columns(columns, named is not None)[0]
+
+
+def _from_columns(columns: Mapping[Any, Array], named: bool) -> list[Outcome]:
+    """Each array has one row a run."""
+    if not all(isinstance(name, str) and name for name in columns):
+        raise TypeError(
+            f"The names of margins must be strings, not {reprlib.repr(tuple(columns))}."
+        )
+    if not columns or any(0 in column.shape[1:] for column in columns.values()):
         raise ValueError("A run gave no margin at all. Give NaN or None for a run that failed.")
-    labels = Outcome(values, names).default_names
-    faults = [f"{k} is {v}" for k, v in zip(labels, values, strict=True) if not math.isfinite(v)]
-    return Outcome(values, names, ", ".join(faults) or None)
+    margins = Margins.of((name, _squeezed(column.shape[1:])) for name, column in columns.items())
+    flat = [column.reshape(-1, math.prod(column.shape[1:])) for column in columns.values()]
+    # This copies, as it must: g may fill the same array again.
+    values = np.concatenate(flat, axis=1)
+    return [Outcome(row, margins, named, _faults(row, margins)) for row in values]
 
 
-def _split(y: Any, n: int) -> list[Any]:
-    if y is None or isinstance(y, BaseException):
-        return [y] * n
-    if hasattr(y, "to_list") and len(y) == n:
-        return y.to_list()  # A Series of this length is a column, whatever its labels.
-    if (named := _by_name(y)) is not None:
-        columns = {name: _split(column, n) for name, column in named.items()}
-        return [{name: column[i] for name, column in columns.items()} for i in range(n)]
-    y = _plain(y)
-    if isinstance(y, list) and len(y) == n:
-        return y
+def _faults(values: Array, margins: Margins) -> str | None:
+    columns = np.flatnonzero(~np.isfinite(values))
+    listed = ", ".join(f"{margins[k]} is {values[k]}" for k in columns[:_FAULTS_LISTED].tolist())
+    more = len(columns) - _FAULTS_LISTED
+    return f"{listed}, and {more} more" if more > 0 else listed or None
+
+
+def _squeezed(shape: Shape) -> Shape:
+    return tuple(length for length in shape if length != 1)
+
+
+def _column(cells: Any, n: int) -> Array:
+    if cells is None:
+        return np.full(n, math.nan)
+    return _numbers(cells if _length(cells) == n else _as_one_run(cells, n))
+
+
+def _as_one_run(y: Any, n: int) -> list[Any]:
     if n == 1:
         return [y]
-    got = f"{len(y)} entries" if isinstance(y, list) else f"the single value {reprlib.repr(y)}"
+    got = f"the single value {reprlib.repr(y)}" if _length(y) is None else f"{len(y)} entries"
     raise ValueError(
         f"Expected an output for each of {n} points, but got {got}. Give {n} values, or for "
         f"several margins an array of {n} rows or a dict of columns."
     )
+
+
+def _length(value: Any) -> int | None:
+    is_sequence = isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
+    return len(value) if is_sequence else None
 
 
 def _by_name(value: Any) -> Mapping[Any, Any] | None:
@@ -94,21 +125,37 @@ def _by_name(value: Any) -> Mapping[Any, Any] | None:
     return None if labels is None else {label: value[label] for label in labels}
 
 
-def _plain(value: Any) -> Any:
-    """Tensors, arrays, tables and tuples as Python's lists, dicts and numbers."""
-    if (named := _by_name(value)) is not None:
-        return {name: _plain(item) for name, item in named.items()}
-    if hasattr(value, "tolist"):
+def _is_missing(value: Any) -> bool:
+    return value is None or value is np.ma.masked or type(value).__name__ == "NAType"
+
+
+def _numbers(value: Any) -> Array:
+    """Numbers of any shape as float64, with NaN for those that are missing."""
+    if isinstance(value, Tensor):
+        tensor = value.detach().cpu()
+        value = (tensor.double() if tensor.is_floating_point() else tensor).numpy()
+    elif hasattr(value, "__array__") and not isinstance(value, np.ndarray):
+        value = np.asarray(value)
+    if isinstance(value, np.ndarray):
+        if value.dtype.kind in "fiu":
+            return np.asarray(np.ma.filled(value.astype(np.float64, copy=False), math.nan))
         value = value.tolist()
-    if isinstance(value, list | tuple | range):
-        return [_plain(item) for item in value]
-    return None if type(value).__name__ == "NAType" else value
+    if not isinstance(value, list | tuple | range):
+        return np.array(_number(value))
+    if set(map(type, value)) <= {float, int, np.float64}:
+        return np.array(value, dtype=np.float64)
+    parts = [np.squeeze(_numbers(item)) for item in value]
+    # One NaN may stand for the whole array of a run that failed.
+    if len({part.shape for part in parts if part.ndim or not np.isnan(part)}) > 1:
+        raise TypeError(
+            f"The parts of {reprlib.repr(value)} differ in size. Give arrays of one size, or a "
+            "dict with a name for each number and array."
+        )
+    return np.stack(np.broadcast_arrays(*parts))
 
 
 def _number(value: Any) -> float:
-    while isinstance(value, list) and len(value) == 1:
-        value = value[0]
-    if value is None:
+    if _is_missing(value):
         return math.nan
     if isinstance(value, bool):
         raise TypeError(
@@ -118,6 +165,6 @@ def _number(value: Any) -> float:
     if not hasattr(value, "__float__"):
         raise TypeError(
             f"Each margin must be one real number, not {type(value).__name__} "
-            f"{reprlib.repr(value)}. g gives a number, or a flat vector or dict of numbers."
+            f"{reprlib.repr(value)}. g gives a number, an array, or a flat dict of those."
         )
     return float(value)

@@ -11,7 +11,7 @@ from torchrel.learning.learner import Learner
 from torchrel.learning.state import LearnerState
 from torchrel.learning.step import Step
 from torchrel.records import journal
-from torchrel.records.checkpoint import Checkpoint, Digests, digest
+from torchrel.records.checkpoint import Checkpoint, digest
 from torchrel.records.ledger import Ledger
 from torchrel.records.outcomes import read_outcomes
 from torchrel.records.points import Space, check_aligned
@@ -42,7 +42,7 @@ class Loop:
         # The state carries over to another rtol, budget or device, but not to other numerics.
         described = options.describe()
         shaping = ("method", "system", "noise", "on_error", "seed")
-        self._digests = Digests([described[name] for name in shaping])
+        self._shaping = [described[name] for name in shaping]
         if directory is not None:
             self._open(directory, described)
 
@@ -70,13 +70,13 @@ class Loop:
         u = self.assess().propose(min(int(n), self.unasked), pending)
         return ledger.ask(self.inputs.to_physical(u).detach().cpu().numpy())
 
-    def tell(self, X: Any, y: Any, *, skip_known: bool) -> list[str]:
+    def tell(self, X: Any, y: Any, *, earlier: bool) -> list[str]:
         """Record the points, and return the reasons of those that failed."""
         check_aligned(X, y)
         x = self.ledger.space.read(X)
         outcomes = read_outcomes(y, len(x))
         start = len(self.ledger.runs)
-        self.ledger.tell(x, outcomes, skip_known=skip_known)
+        self.ledger.tell(x, outcomes, earlier=earlier)
         self.check_margins()
         if self.options.noise is None and (clashes := self.ledger.contradictions(start)):
             warnings.warn(
@@ -96,13 +96,13 @@ class Loop:
         ledger = self.ledger
         if self._latest is None or self._latest[0] != ledger.revision:
             self.check_margins()
-            runs, last = ledger.runs, self._checkpoint
-            before = last.state_for(len(runs)) if last.fits(self._digests, runs) else "{}"
+            count, last = len(ledger.runs), self._checkpoint
+            before = last.state_for(count) if last.basis == self._basis(last.count) else "{}"
             step = self._learner.assess(
                 ledger.evaluations(self.device), LearnerState.from_json(before)
             )
             after = step.state.to_json()
-            self._checkpoint = Checkpoint(len(runs), before, after, self._digests.of(runs))
+            self._checkpoint = Checkpoint(count, before, after, self._basis(count))
             self._latest = ledger.revision, step
             if ledger.journal is not None and ledger.journal.is_open:
                 self._checkpoint.save(ledger.journal.directory)
@@ -117,6 +117,11 @@ class Loop:
     def __getstate__(self) -> dict[str, Any]:
         # An exception that carries a study may be pickled on its way out of another process.
         return self.__dict__ | {"_latest": None}
+
+    def _basis(self, count: int) -> str:
+        """A digest of all that the learner's state rests on, once it has seen `count` runs."""
+        runs = [(run.key, run.origin == "given") for run in self.ledger.runs[:count]]
+        return digest([self._shaping, runs])
 
     def _open(self, directory: Path, options: journal.Record) -> None:
         writer = journal.Journal(directory)

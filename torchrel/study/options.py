@@ -10,6 +10,7 @@ import torch
 
 from torchrel.inputs.checks import check_count
 from torchrel.learning.method import Method, describe_method
+from torchrel.records.margins import Margins
 
 OnError = Literal["skip", "failure", "raise"]
 System = str | Sequence[Sequence[str]] | None
@@ -41,23 +42,17 @@ class Options:
         plain = {field.name: _to_json(getattr(self, field.name)) for field in fields(self)[1:]}
         return {"method": describe_method(self.method)} | plain
 
-    def check_margins(self, margins: tuple[str, ...]) -> None:
+    def check_margins(self, margins: Margins) -> None:
         """Refuse a `system` that does not fit the margins that g turned out to have."""
-        names = ", ".join(margins)
-        if self.system is None and len(margins) > 1:
+        if self.system is None and len(margins) > 1 and not margins.has_named_array:
             raise ValueError(
-                f"g gives {len(margins)} margins ({names}), so say how they combine: "
+                f"g gives {len(margins)} margins ({margins}), so say how they combine: "
                 "system='series' fails when any margin is <= 0, system='parallel' when all are, "
                 f"and a list of cut sets such as [[{margins[0]!r}, {margins[1]!r}]] when all "
                 "margins of any one set are. The values so far are kept."
             )
-        if self.system is not None and not isinstance(self.system, str):
-            unknown = sorted({name for cut in self.system for name in cut} - set(margins))
-            if unknown:
-                raise ValueError(
-                    f"system names {', '.join(unknown)}, but the margins of g are {names}. "
-                    "The values so far are kept."
-                )
+        if not isinstance(self.system, str):
+            margins.cut_sets(self.system)
 
 
 def choose_seed(seed: object) -> int:

@@ -11,6 +11,7 @@ from torchrel.inputs import Inputs, spec
 from torchrel.inputs.checks import check_count
 from torchrel.learning.method import Method, restore_method
 from torchrel.records import journal
+from torchrel.records.margins import SINGLE
 from torchrel.results.result import Result
 from torchrel.study.loop import Loop, read_stored
 from torchrel.study.options import Noise, OnError, Options, System, choose_device, choose_seed
@@ -100,11 +101,14 @@ class Study:
     def data(self) -> tuple[Tensor, Tensor | dict[str, Tensor]]:
         """All that was told, as `tell` and `analyze(data=...)` take it. Nothing is fitted.
 
-        That is X, n × d, and y: n values, or a dict of them for named margins; NaN if failed.
+        That is X, n × d, and y: n values, or a dict with n rows under each name; NaN if failed.
         """
         data = self._loop.ledger.evaluations(self._loop.device)
-        columns = dict(zip(data.margins, data.y.unbind(dim=1), strict=True))
-        return data.x, columns["g"] if data.margins == ("g",) else columns
+        if data.margins == SINGLE:
+            return data.x, data.y[:, 0]
+        if data.margins.is_vector:
+            return data.x, dict(zip(data.margins, data.y.unbind(dim=1), strict=True))
+        return data.x, {o.name: data.y[:, o.span].reshape(-1, *o.shape) for o in data.outputs}
 
     @property
     def done(self) -> bool:
@@ -133,12 +137,12 @@ class Study:
         Args:
             X: An n × d array, tensor or list; or a DataFrame, a dict of columns or a list of
                 dicts, matched by name. Constants may be left out.
-            y: For each point a value, or a vector or dict of margins; or a DataFrame or dict
-                with a column for each margin. NaN, None or an exception marks a failed run.
+            y: For each point a value, an array, or a dict of those; or a DataFrame or dict
+                with n rows under each name. NaN, None or an exception marks a failed run.
 
         If `X` or `y` is refused, or the disk is full, none of the points is recorded.
         """
-        errors = self._loop.tell(X, y, skip_known=False)
+        errors = self._loop.tell(X, y, earlier=False)
         if errors and self._loop.options.on_error == "raise":
             raise RuntimeError(
                 f"A run failed ({errors[0]}) and on_error is 'raise'. All points were recorded."

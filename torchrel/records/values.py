@@ -1,0 +1,68 @@
+"""The margins of one run as the fields `y` and `arrays` of the journal, and back."""
+
+import base64
+import math
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from torchrel.records.margins import MOST_LISTED, Margins
+from torchrel.records.outcomes import Outcome
+from torchrel.records.points import Array
+
+_DTYPE = "<f8"
+# Higher levels take several times as long, and save only a few per cent more.
+_COMPRESSION = 1
+
+
+def to_fields(outcome: Outcome) -> dict[str, Any]:
+    """`y` has each number and the least member of each array; `arrays` has all their members."""
+    margins, values = outcome.margins, outcome.values
+    if margins is None:
+        return {"y": {}}
+    if margins.is_vector and len(margins) <= MOST_LISTED:
+        return {"y": dict(zip(margins, map(_or_null, values), strict=True))}
+    parts = {each.name: values[each.span].reshape(each.shape) for each in margins.outputs}
+    arrays = {name: part for name, part in parts.items() if part.ndim}
+    y = {name: _or_null(part.min()) for name, part in parts.items()}
+    return {"y": y, "arrays": arrays} if arrays else {"y": y}
+
+
+def from_fields(event: Mapping[str, Any]) -> Outcome:
+    """The outcome of a run that succeeded. Its arrays may be packed or not."""
+    parts = {name: np.array(finite(name, value)) for name, value in event["y"].items()}
+    for name, array in event.get("arrays", {}).items():
+        members = array if isinstance(array, np.ndarray) else _unpack(name, array)
+        if not np.isfinite(members).all() or members.min() != parts.get(name):
+            raise ValueError(f"{name} in y is not the least member of the array {name}")
+        parts[name] = members
+    if not parts:
+        raise ValueError("it has neither margins nor an error")
+    margins = Margins.of((name, part.shape) for name, part in parts.items())
+    return Outcome(np.concatenate([part.ravel() for part in parts.values()]), margins, named=True)
+
+
+def pack(array: Array) -> dict[str, Any]:
+    """An array as JSON, with every bit kept."""
+    packed = zlib.compress(array.astype(_DTYPE).tobytes(), _COMPRESSION)
+    return {"shape": array.shape, "data": base64.b64encode(packed).decode()}
+
+
+def finite(name: str, value: Any) -> float:
+    if type(value) not in (int, float) or not math.isfinite(value):
+        raise ValueError(f"{name} is {value!r}, not a finite number")
+    return float(value)
+
+
+def _unpack(name: str, packed: Mapping[str, Any]) -> Array:
+    try:
+        data = zlib.decompress(base64.b64decode(packed["data"]))
+        return np.frombuffer(data, _DTYPE).reshape(packed["shape"])
+    except (zlib.error, ValueError) as error:
+        raise ValueError(f"the array {name} cannot be unpacked ({error})") from None
+
+
+def _or_null(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None
