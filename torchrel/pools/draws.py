@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import psutil
 import torch
 from scipy.stats import qmc
 from torch import Tensor
 
 from torchrel.models.devices import HOST
+from torchrel.pools.memory import usable_memory
 
 
 @dataclass(frozen=True)
@@ -55,18 +55,15 @@ class Draws:
         return torch.special.ndtri(cube.add_(2.0 ** -(sobol.bits + 1)), out=cube)
 
     def largest_pool(self) -> int:
-        """The most points that this device's memory can work on."""
-        if self.device.type == "cuda":
-            memory = torch.cuda.get_device_properties(self.device).total_memory
-        else:
-            memory = psutil.virtual_memory().total
+        """The most points that there is memory to work on."""
         # The points in two spaces with a working copy, and some twenty numbers on each.
-        return memory // (8 * (3 * self.dim + 20))
+        return usable_memory(self.device) // (8 * (3 * self.dim + 20))
 
     def check_fits(self, size: int) -> None:
         if size > (most := self.largest_pool()):
             raise ValueError(
-                f"A pool of {size:,} points in {self.dim} inputs does not fit in the memory of "
-                f"{self.device}, which holds about {most:,}. Use a smaller pool, or the default "
-                "method, which reaches rare events with a small one."
+                f"A pool of {size:,} points in {self.dim} inputs does not fit in the memory "
+                f"that this process may use, which holds about {most:,}. Raise the limit of the "
+                "job or container, use a smaller pool, or use the default method, which reaches "
+                "rare events with a small one."
             )
