@@ -7,9 +7,12 @@ import torch
 from botorch.optim import optimize_acqf, optimize_acqf_discrete
 from numpy.testing import assert_allclose
 
-from tests.models.reference import kriging, points, stock_gp, tensor
-from torchrel import Inputs, acquisition
+from tests.models.reference import kriging, points, stock_gp, tensor, wavy_data
+from tests.simulated_cuda import SimulatedCuda
+from torchrel import Inputs, Kriging, acquisition
 from torchrel.acquisition import LIF, REIF2, SUR, H, OptimalWCO, U
+from torchrel.models.devices import product_dtype
+from torchrel.models.posteriors import model_on
 
 POOL = points(120, seed=1)
 BOUNDS = tensor([[-2.0, -2.0], [2.0, 2.0]])
@@ -147,3 +150,64 @@ def test_batch_shapes_copies_and_signatures_are_as_in_botorch(kind):
 def test_bad_input_is_refused_with_its_cause(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(kriging())
+
+
+@every_kind
+@pytest.mark.parametrize("build", [kriging, stock_gp], ids=["kriging", "stock"])
+def test_no_candidates_give_no_values(kind, build):
+    function = make(kind, build(), X_pending=WAITING)
+    assert function(POOL[:0, None]).shape == (0,)
+    assert function(POOL.new_zeros(3, 0, 1, 2)).shape == (3, 0)
+
+
+@pytest.mark.parametrize("kind", [OptimalWCO, SUR, U])
+@pytest.mark.parametrize("name", ["kriging", "stock transformed"])
+def test_to_moves_all_that_a_criterion_holds_there_and_back(kind, name):
+    build = MODELS[name][0]
+    function = make(kind, build(), X_pending=WAITING)
+    expected = function(POOL[:9, None]).detach()
+    with SimulatedCuda() as gpu:
+        x = POOL[:9, None].cuda()
+        function = make(kind, build(), X_pending=WAITING).to("cuda", torch.float64)
+        assert function.X_pending.is_cuda
+        gpu.reset()
+        values = function(x).detach()
+        assert values.is_cuda and gpu.waits["copy"] <= 2
+        assert_allclose(values.cpu(), expected, rtol=1e-3, atol=1e-8)
+        back = make(kind, model_on(build(), x.device), POOL.cuda(), X_pending=WAITING.cuda()).cpu()
+        gpu.reset()
+        assert_allclose(back(POOL[:9, None]).detach(), expected, rtol=1e-3, atol=1e-8)
+        assert gpu.launches == gpu.syncs == 0
+
+
+def with_four_pending(kind, batch, device):
+    """Its values, where the pending points explain nearly all of each correlation."""
+    pool = 1.5 * points(600, seed=2).to(device)
+    model = Kriging(*wavy_data(8), lengthscale=6.0, variance=200.0).to(device)
+    function = kind(model, pool, batch=batch)
+    function.set_X_pending(pool[[3, 40, 77, 200]])
+    return function(pool[:, None]).cpu()
+
+
+@pytest.mark.parametrize("kind", [OptimalWCO, SUR])
+@every_rule
+def test_tf32_on_a_gpu_leaves_the_values_as_they_are(kind, batch):
+    with SimulatedCuda():
+        expected = with_four_pending(kind, batch, "cuda")
+    with SimulatedCuda(tf32=True):
+        values = with_four_pending(kind, batch, "cuda")
+    assert (values - expected).abs().max() < 3e-3 * expected.max()
+
+
+@pytest.mark.parametrize("kind", [OptimalWCO, SUR])
+def test_autocast_and_coarse_cpu_products_leave_the_values_as_they_are(kind):
+    expected = with_four_pending(kind, "mmse", "cpu")
+    with torch.autocast("cpu"):
+        assert torch.equal(with_four_pending(kind, "mmse", "cpu"), expected)
+    torch.set_float32_matmul_precision("medium")
+    try:
+        assert product_dtype(expected.float()) == torch.float64
+        values = with_four_pending(kind, "mmse", "cpu")
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert (values - expected).abs().max() < 0.02 * expected.max()

@@ -15,6 +15,7 @@ from tests.models.reference import (
 )
 from torchrel import Criterion, Kriging
 from torchrel.acquisition import SUR, OptimalWCO
+from torchrel.models.kriging import process_of
 from torchrel.models.surrogates import FittedSurrogate
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.probability import row_sums
@@ -88,7 +89,7 @@ def pick(name, process, u, waiting):
 @pytest.mark.parametrize(("n", "pending"), [(8, 0), (12, 0), (16, 0), (16, 1)])
 def test_a_studys_screened_pick_is_within_one_per_cent_of_the_exact_best(name, kind, n, pending):
     model, pool = kriging(n), points(2500, seed=n)
-    best, scored = pick(name, model._process, pool, WAITING[:pending])
+    best, scored = pick(name, process_of(model), pool, WAITING[:pending])
     exact = kind(model, pool, exact=True, X_pending=WAITING[:pending])(pool[:, None])
     # A study keeps sur to points whose own sign is in doubt. wco's best is one of those anyway.
     rivals = exact[scored.doubt > 0.01] if name == "sur" else exact
@@ -98,7 +99,7 @@ def test_a_studys_screened_pick_is_within_one_per_cent_of_the_exact_best(name, k
 @pytest.mark.parametrize("seed", range(3))
 def test_wco_finds_its_best_among_the_most_doubtful_of_many_candidates(seed):
     x = 1.5 * points(30, seed=seed)
-    process = Kriging(x, (3 * x).sin().sum(1, True), lengthscale=0.3, variance=1.0)._process
+    process = process_of(Kriging(x, (3 * x).sin().sum(1, True), lengthscale=0.3, variance=1.0))
     best, scored = pick("wco", process, points(4000, seed=9), WAITING[:0])
     assert (scored.doubt > 0.01).sum() > 2500
     exact = (

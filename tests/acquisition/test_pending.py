@@ -18,6 +18,7 @@ from tests.models.reference import (
 from torchrel.acquisition import EFF, OptimalNCO, OptimalWCO
 from torchrel.acquisition.pending import BatchRule, Pending
 from torchrel.acquisition.pointwise import eff
+from torchrel.models.kriging import process_of
 
 POOL = points(25, seed=1)
 WAITING = tensor([[0.4, 1.6], [-0.9, 0.3]])
@@ -26,7 +27,7 @@ WAITING = tensor([[0.4, 1.6], [-0.9, 0.3]])
 def covariance_at_the_check_point(rule):
     """Scores 0.3 and −0.5, correlated by 0.8 with each other, and by 0.7 and 0.6 with one point."""
     h, r_h, k, r_k = tensor(0.3), tensor([0.7]), tensor(-0.5), tensor([0.6])
-    pending = Pending(kriging()._process, WAITING[:1], rule)
+    pending = Pending(process_of(kriging()), WAITING[:1], rule)
     return pending.indicator_covariance(h, r_h, k, r_k, tensor(0.8), "precise").item()
 
 

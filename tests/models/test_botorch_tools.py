@@ -20,6 +20,7 @@ from botorch.sampling.pathwise import draw_matheron_paths
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from numpy.testing import assert_allclose
 
+import torchrel as tr
 from tests.models.reference import dense_posterior, joint, kriging, points, tensor, wavy_data
 from tests.simulated_cuda import SimulatedCuda
 from torchrel import Kriging
@@ -229,3 +230,38 @@ def test_a_small_model_on_a_gpu_is_fitted_on_the_host():
         model.fit()
         assert gpu.launches < 50 and gpu.syncs < 20 and model.lengthscale.is_cuda
         assert_allclose(model.lengthscale.cpu(), on_host.lengthscale)
+
+
+def test_no_points_give_no_marginals():
+    assert [part.shape for part in kriging().marginals(NEW[:0])] == [(0,), (0,)]
+
+
+def test_a_model_answers_on_the_device_of_the_points():
+    expected = kriging().posterior(NEW, observation_noise=True).variance
+    with SimulatedCuda():
+        there = kriging().posterior(NEW.cuda(), observation_noise=True).variance
+        here = kriging().cuda().posterior(NEW, observation_noise=True).variance
+        assert there.is_cuda and here.is_cpu
+        assert_allclose(torch.stack([there.cpu(), here]), expected.expand(2, -1, -1))
+
+
+@pytest.mark.parametrize(
+    ("g", "space"),
+    [(lambda x: x[:, 0] - x[:, 1], "physical"), (lambda x: (x[:, 0] / x[:, 1]).log(), "normal")],
+    ids=["physical", "normal"],
+)
+def test_the_state_of_a_results_model_loads_with_the_form_that_was_chosen(g, space, tmp_path):
+    inputs = tr.Inputs({"R": tr.LogNormal(mean=9, cov=0.3), "S": tr.LogNormal(mean=3, cov=0.4)})
+    study = tr.Study(inputs, seed=0)
+    x = study.ask(12)
+    study.tell(x, g(x))
+    result = study.result()
+    assert f"{space} space" in result.surrogate
+    torch.save(result.model.state_dict(), tmp_path / "state.pt")
+    state = torch.load(tmp_path / "state.pt", weights_only=space == "normal")
+    (u,), y = result.model.train_inputs, result.model.train_targets[:, None]
+    model = Kriging(u, y)
+    model.load_state_dict(state)
+    assert_same_posterior(joint(model, NEW), joint(result.model, NEW), atol=0)
+    with pytest.raises(RuntimeError, match="size mismatch"):
+        Kriging(u[:, :1], y).load_state_dict(state)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from tests.models.reference import dense_posterior, points, tensor, wavy
 from torchrel import Kriging
 from torchrel.models.interpolation import interpolated
+from torchrel.models.kriging import process_of
 
 CROWD = points(60_000, seed=1)
 
@@ -48,9 +49,9 @@ def test_cells_with_a_kink_and_far_or_nan_points_are_computed_exactly():
 def test_a_crowded_pool_has_the_posterior_of_the_dense_formula(trend, scale):
     x, lengthscale = 1.5 * points(45), np.array([0.45, 0.6])
     y = scale * wavy(x)
-    process = Kriging(
-        x, y[:, None], trend=trend, lengthscale=lengthscale, variance=scale**2
-    )._process
+    process = process_of(
+        Kriging(x, y[:, None], trend=trend, lengthscale=lengthscale, variance=scale**2)
+    )
     assert process.interpolates(CROWD)
     mean, std = (part[::150] for part in process.marginals(CROWD))
     expected, covariance = dense_posterior(
@@ -63,7 +64,7 @@ def test_a_crowded_pool_has_the_posterior_of_the_dense_formula(trend, scale):
 @pytest.mark.parametrize(("n", "lengthscale"), [(50, 0.5), (200, 0.7), (100, 8.0)])
 def test_the_deviation_keeps_its_digits_at_and_next_to_the_data(n, lengthscale):
     x = points(n)
-    process = Kriging(x, wavy(x)[:, None], lengthscale=lengthscale)._process
+    process = process_of(Kriging(x, wavy(x)[:, None], lengthscale=lengthscale))
     near = torch.cat([x + gap for gap in (0, 1e-6, 1e-4, 1e-2)])
     mean, std = (part[: len(near)] for part in process.marginals(torch.cat([near, CROWD])))
     exact_mean, exact_std = process.marginals(near)
@@ -74,6 +75,6 @@ def test_the_deviation_keeps_its_digits_at_and_next_to_the_data(n, lengthscale):
 def test_rough_kernels_more_inputs_and_gradients_take_the_direct_way():
     x, wide = points(45), points(45, 3)
     y = wavy(x)[:, None]
-    assert not Kriging(x, y, kernel="matern52")._process.interpolates(CROWD)
-    assert not Kriging(wide, y)._process.interpolates(points(60_000, 3))
-    assert not Kriging(x, y)._process.interpolates(CROWD.clone().requires_grad_())
+    assert not process_of(Kriging(x, y, kernel="matern52")).interpolates(CROWD)
+    assert not process_of(Kriging(wide, y)).interpolates(points(60_000, 3))
+    assert not process_of(Kriging(x, y)).interpolates(CROWD.clone().requires_grad_())

@@ -17,6 +17,7 @@ from tests.models.reference import (
     wavy_data,
 )
 from torchrel import Kriging
+from torchrel.models.kriging import process_of
 
 KERNELS = ["gaussian", "matern52", "matern32"]
 TRENDS = ["constant", "linear", "quadratic"]
@@ -46,7 +47,7 @@ def test_the_blocked_pool_path_agrees_with_posterior(trend):
     expected_mean, covariance = joint(model, pool[some])
     assert_allclose(mean[some], expected_mean, atol=1e-11)
     assert_allclose(std[some] ** 2, covariance.diagonal(), atol=1e-11)
-    cross = model._process.covariance_with(pool[some][:7])(pool[some])
+    cross = process_of(model).covariance_with(pool[some][:7])(pool[some])
     assert_allclose(cross, covariance[:, :7], atol=1e-10)
 
 
@@ -173,7 +174,7 @@ def test_observation_noise_adds_to_the_variance():
 def test_the_posterior_has_the_gradient_of_finite_differences():
     model = kriging()
     new = points(3, seed=1).requires_grad_()
-    assert torch.autograd.gradcheck(model._process.joint, new)
+    assert torch.autograd.gradcheck(process_of(model).joint, new)
     assert torch.autograd.gradcheck(model.marginals, new)
 
 

@@ -8,6 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.models.reference import indicator_matrix, joint, kriging, points, stock_gp, tensor
 from torchrel.acquisition import OptimalWCO
+from torchrel.models.kriging import process_of
 from torchrel.moments import failure_moments
 from torchrel.moments.points import ScoredPoints
 from torchrel.moments.probability import row_sums
@@ -39,8 +40,8 @@ def test_the_moments_are_those_of_the_papers_dense_sums(quadrature, tolerance):
     assert moments.independent_variance == pytest.approx(matrix.trace() / 700**2)
     assert moments.variance == pytest.approx(matrix.mean(), rel=tolerance)
 
-    sites = ScoredPoints.of(model._process, pool)
-    sums = row_sums(model._process, sites, sites[sites.uncertain], quadrature).numpy()
+    sites = ScoredPoints.of(process_of(model), pool)
+    sums = row_sums(process_of(model), sites, sites[sites.uncertain], quadrature).numpy()
     assert abs(sums - matrix.mean(1)).max() < tolerance * matrix.mean(1).max()
 
 

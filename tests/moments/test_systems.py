@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from tests.models.reference import joint, kriging, points, tensor, wavy, wavy_data
 from torchrel import Kriging
+from torchrel.models.kriging import process_of
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.systems import System
 
@@ -60,7 +61,7 @@ def test_a_systems_variance_covers_that_of_sampled_paths_within_a_factor_of_two(
     rng = np.random.default_rng(0)
     paths = np.stack([rng.multivariate_normal(*joint(m, pool), 10_000) for m in models], -1)
     sampled = failing(cut_sets, paths <= 0).mean(1)
-    fields = [model._process for model in models]
+    fields = [process_of(model) for model in models]
     outlook = PoolPosterior.of(System.of(cut_sets), fields, pool, pool.new_full((200,), 1 / 200))
     assert outlook.pf == pytest.approx(sampled.mean(), rel=0.02)
     variance = outlook.cross_variance(1000) + outlook.independent_variance

@@ -7,7 +7,7 @@ at a point, less the threshold.
 
 import math
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -17,7 +17,8 @@ from torch import Tensor
 from torchrel.acquisition.integrated import Integrated, screen
 from torchrel.acquisition.pending import BatchRule, Fantasies, Pending
 from torchrel.acquisition.pointwise import IN_LOGARITHMS, Pointwise
-from torchrel.models.posteriors import Shifted, checked_points, posterior_of
+from torchrel.models.devices import to_device
+from torchrel.models.posteriors import Shifted, checked_points, model_on, posterior_of
 from torchrel.moments.indicator import check_quadrature
 from torchrel.moments.points import ScoredPoints
 from torchrel.moments.summary import score_pool
@@ -53,6 +54,17 @@ class _Criterion(AcquisitionFunction):
         super().__init__(model)
         self.set_X_pending(X_pending)
 
+    def _apply(self, fn: Callable[[Tensor], Tensor]) -> Self:
+        """Behind `to`, `cuda` and `cpu`. What was read from the model moves, and stays float64."""
+        like = next(self.parameters(), torch.empty(0, device="cpu"))
+        self._move(fn(like.new_empty(0)).device)
+        return super()._apply(fn)
+
+    def _move(self, device: torch.device) -> None:
+        model_on(self.model, device)
+        self._posterior = self._posterior.on(device)
+        self.X_pending: Tensor | None = to_device(self.X_pending, device)
+
     def forward(self, X: Tensor) -> Tensor:
         """The criterion at `X` (`b × 1 × d`), as `b` values in float64."""
         X = checked_points("X", X, self.model)
@@ -62,7 +74,9 @@ class _Criterion(AcquisitionFunction):
                 "point at a time: use optimize_acqf_discrete, or optimize_acqf(sequential=True)."
             )
         x = X.flatten(0, -2)
-        waiting = x[:0] if self.X_pending is None else self.X_pending
+        if not len(x):
+            return X.sum((-2, -1))
+        waiting = x[:0] if self.X_pending is None else self.X_pending.to(x.device)
         if waiting.shape[-1] != x.shape[1]:
             raise ValueError(f"X has {x.shape[1]} columns, but X_pending {waiting.shape[-1]}.")
         waiting = checked_points("X_pending", waiting.reshape(-1, x.shape[1]), self.model)
@@ -222,14 +236,19 @@ class _OverPool(_Criterion):
         self._points = score_pool(self._posterior, checked_points("pool", pool, model), weights)
         self._exact = exact
 
+    def _move(self, device: torch.device) -> None:
+        super()._move(device)
+        self._points = to_device(self._points, device)
+
     def _score(self, rows: ScoredPoints, pending: Pending) -> Tensor:
-        criterion = Integrated(self._name, self._points, pending, self._quadrature)
+        points = to_device(self._points, rows.x.device)
+        criterion = Integrated(self._name, points, pending, self._quadrature)
         if self._exact:
             return criterion(rows, None)
         return screen(
             lambda index, sample: criterion(rows[index], sample),
             torch.arange(len(rows), device=rows.x.device),
-            len(self._points.uncertain),
+            len(points.uncertain),
             _EXACT_PAIRS,
         )
 

@@ -44,9 +44,10 @@ class Integrated:
         # A line search needs values that are smooth to the last digits.
         dtype = rows.mean.dtype if rows.x.requires_grad else working_dtype(self.quadrature)
         columns = self.points[taken].weighted(weights)
-        if self.name == "wco":
-            return self._wco(rows, columns, own, dtype)
-        return self._sur(rows, columns, own, dtype, self.points.weights[taken])
+        with torch.autocast(rows.x.device.type, enabled=False):
+            if self.name == "wco":
+                return self._wco(rows, columns, own, dtype)
+            return self._sur(rows, columns, own, dtype, self.points.weights[taken])
 
     def _wco(
         self, rows: ScoredPoints, columns: ScoredPoints, own: Tensor, dtype: torch.dtype
@@ -93,7 +94,7 @@ class Integrated:
         sums = factors.new_zeros(len(factors), len(rows), factors.shape[-1])
         for down, across, rho in correlation_tiles(pending.posterior, rows, columns, dtype):
             if pending:
-                rho = rho - r_h[down].to(dtype) @ r_k[across].T.to(dtype)
+                rho = rho - pending.explained(r_h[down, None], r_k[None, across], rho)
             r = (rho * row_scale[down, None] * column_scale[across]).clamp(-1, 1)
             power, terms = r, []
             for n in range(_MEHLER_TERMS):

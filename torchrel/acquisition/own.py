@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchrel.acquisition.rule import SelectionRule, best_of
 from torchrel.models.devices import to_device
+from torchrel.models.posteriors import model_on
 from torchrel.models.surrogates import FittedSurrogate
 from torchrel.moments.pool import PoolPosterior
 
@@ -37,7 +38,7 @@ class OwnCriterion(SelectionRule):
         margin = doubts.index(max(doubts))
         model, weights = surrogates[margin].model(), pool.influence_weights(margin)
         u, weights, waiting, allowed = to_device((pool.u, weights, waiting, allowed), pool.device)
-        model = model.to(pool.device)
+        model = model_on(model, pool.device)
         function = self._built(model, u, weights)
         if len(waiting):
             try:

@@ -10,7 +10,7 @@ import torch
 from scipy.stats import norm, qmc
 from torch import Tensor
 
-from torchrel.models.devices import block_size
+from torchrel.models.devices import block_size, product_dtype
 from torchrel.models.posteriors import Posterior
 from torchrel.moments.indicator import indicator_covariance, indicator_variance, normal_pdf
 from torchrel.moments.points import ScoredPoints
@@ -128,6 +128,12 @@ class Pending:
         """The share of each deviation that is left once the pending values are known."""
         return (1 - loadings.square().sum(-1)).clamp(min=1e-10).sqrt()
 
+    @staticmethod
+    def explained(r_h: Tensor, r_k: Tensor, rho: Tensor) -> Tensor:
+        """The part of `rho` that the pending values account for. The two can nearly cancel."""
+        dtype = product_dtype(rho)
+        return torch.einsum("...b,...b->...", r_h.to(dtype), r_k.to(dtype)).to(rho)
+
     def scores(self, score: Tensor, loadings: Tensor) -> Tensor:
         """The scores −μ/σ (…) under each fantasy, as F × …."""
         shift = (loadings @ self.fantasies[0].T).movedim(-1, 0)
@@ -156,7 +162,7 @@ class Pending:
         """
         if not self:
             return indicator_covariance(h, k, rho, quadrature)
-        explained = torch.einsum("...b,...b->...", r_h.to(rho), r_k.to(rho))
+        explained = self.explained(r_h, r_k, rho)
         if self.rule.closed_form:
             # The law of total covariance.
             before = indicator_covariance(h, k, rho, quadrature)

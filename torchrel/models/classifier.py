@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torchrel.models.forms import Form
 from torchrel.models.kernels import Covariance
-from torchrel.models.kriging import Kriging
+from torchrel.models.kriging import kriging_of
 from torchrel.models.process import Prior, Process
 from torchrel.models.state import State
 from torchrel.models.surrogates import FittedSurrogate
@@ -140,4 +140,4 @@ def rebuild_classifier(u: Tensor, state: ClassifierState) -> FittedSurrogate:
     prior = Prior(covariance, "constant", math.exp(-2 * state.log_slope), torch.nn.Identity())
     process = Process(prior, u, shift / precision, 1 / precision)
     description = "Gaussian process classifier of the sign of g, in normal space"
-    return FittedSurrogate(process, description, partial(Kriging._of, _FORM, process), warp=None)
+    return FittedSurrogate(process, description, partial(kriging_of, _FORM, process), warp=None)

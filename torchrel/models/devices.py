@@ -23,6 +23,17 @@ def block_size(on_host: int, like: Tensor) -> int:
     return on_host if like.is_cpu else on_host * _GPU_BLOCK_FACTOR
 
 
+def product_dtype(like: Tensor) -> torch.dtype:
+    """The dtype in which a matrix product keeps all the digits of `like`.
+
+    A program may let float32 products round their factors to three digits (TF32) or two. GPU
+    scripts often do, and a few CPUs can.
+    """
+    backend = getattr(torch.backends.mkldnn, "matmul", None)
+    setting = backend.fp32_precision if backend else torch.get_float32_matmul_precision()
+    return like.dtype if like.is_cpu and setting in ("none", "ieee", "highest") else torch.float64
+
+
 def to_device(record: T, device: torch.device) -> T:
     """`record` with its tensors on `device`, also those in dataclasses, lists, tuples and dicts.
 

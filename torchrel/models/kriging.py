@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 import torch
@@ -127,16 +127,6 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         self.eval()
 
     @classmethod
-    def _of(cls, form: Form, process: Process) -> Self:
-        """The model of a process that was fitted elsewhere."""
-        prior, y = process.prior, process.y
-        theta = form.theta(prior.covariance)
-        noise = torch.zeros_like(y) + process.noise
-        form = replace(form, warp="none", noisy=False)
-        theta = theta + _log_units(prior.features, theta)
-        return cls._from_parts(form, theta, prior.variance, prior.features, process.x, y, noise)
-
-    @classmethod
     def _from_parts(cls, *parts: Any) -> Self:
         model = cls.__new__(cls)
         model._assemble(*parts)
@@ -201,6 +191,26 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
                 parameter.data = parameter.data.double()
         return report
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        # The constructor cannot name a form that a study chose, so it goes with the parameters.
+        # BoTorch takes each entry for a tensor, which leaves torch's place for a module's notes.
+        if not isinstance(self._features, Standardizer) and hasattr(destination, "_metadata"):
+            features = None if isinstance(self._features, torch.nn.Identity) else self._features
+            destination._metadata[prefix[:-1]].update(form=asdict(self._form), features=features)
+
+    def _load_from_state_dict(
+        self, state: Mapping[str, Any], prefix: str, notes: Mapping[str, Any], *rest: Any
+    ) -> None:
+        theta = state.get(prefix + "_theta")
+        if "form" in notes and theta is not None:
+            form = Form(**notes["form"])
+            # With another number of inputs, torch goes on to report the mismatch.
+            if len(theta) == max(at.stop for at in form.layout(len(self.lengthscale)).values()):
+                self._form, self._features = form, notes["features"] or torch.nn.Identity()
+                self._theta = torch.nn.Parameter(self._theta.new_empty(len(theta)))
+        super()._load_from_state_dict(state, prefix, notes, *rest)
+
     def subset_output(self, idcs: list[int]) -> Self:
         """A copy, since there is one output."""
         _check_outputs(idcs)
@@ -230,7 +240,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         form = replace(self._form, noisy=noisy)
         theta = self._scaled_theta.detach()
         if start is not None:
-            start._check_width(x)
+            check_width(start, x)
             theta[: x.shape[1]] += (start.lengthscale.to(x) / self.lengthscale).log()
         if noisy:
             variance = (start or self).variance
@@ -268,7 +278,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         """The joint posterior at `X` (… × q × d): Eq. 12 and 13."""
         if self.training:
             self.eval()
-        self._check_width(X)
+        check_width(self, X)
         _check_outputs(output_indices)
         mean, covariance = self._process.joint(X.to(torch.float64))
         if observation_noise is not False:
@@ -281,16 +291,10 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The `N` means and deviations at `X` (N × d), in blocks, so that N can be millions."""
-        self._check_width(X)
+        check_width(self, X)
         if X.dim() != 2 or self.batch_shape:
             raise ValueError("marginals takes no batch of points or of models. Use posterior.")
         return self._process.marginals(X.to(torch.float64))
-
-    def _check_width(self, X: Tensor) -> None:
-        # A single column would broadcast, and give a wrong answer in silence.
-        dim = self.train_inputs[0].shape[-1]
-        if X.dim() < 2 or X.shape[-1] != dim:
-            raise ValueError(f"Expected points of shape … × n × {dim}, got {tuple(X.shape)}.")
 
     def _usual_noise(self) -> Tensor:
         return self.likelihood.noise.mean(-1, keepdim=True)
@@ -298,7 +302,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:
         """A new model that also knows `Y` (… × q × 1) at `X` (… × q × d). Parameters stay fixed."""
         x, y, new_noise = _checked_data(X, Y, noise)
-        self._check_width(x)
+        check_width(self, x)
         if noise is None:
             new_noise = self._usual_noise().expand(*self.likelihood.noise.shape[:-1], y.shape[-1])
         return self._from_parts(
@@ -321,6 +325,28 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
             targets.unsqueeze(-1),
             None if noise is None else noise.unsqueeze(-1),
         )
+
+
+def kriging_of(form: Form, process: Process) -> Kriging:
+    """The model of a process that was fitted elsewhere."""
+    prior, y = process.prior, process.y
+    theta = form.theta(prior.covariance)
+    noise = torch.zeros_like(y) + process.noise
+    form = replace(form, warp="none", noisy=False)
+    theta = theta + _log_units(prior.features, theta)
+    return Kriging._from_parts(form, theta, prior.variance, prior.features, process.x, y, noise)
+
+
+def process_of(model: Kriging) -> Process:
+    """Its posterior, from a factor that is kept until the data or the parameters change."""
+    return model._process
+
+
+def check_width(model: Kriging, X: Tensor) -> None:
+    # A single column would broadcast, and give a wrong answer in silence.
+    dim = model.train_inputs[0].shape[-1]
+    if X.dim() < 2 or X.shape[-1] != dim:
+        raise ValueError(f"Expected points of shape … × n × {dim}, got {tuple(X.shape)}.")
 
 
 def _check_outputs(indices: list[int] | None) -> None:

@@ -9,7 +9,8 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from torchrel.models.kriging import Kriging
+from torchrel.models.kriging import Kriging, check_width, process_of
+from torchrel.models.process import Process
 
 # A BoTorch posterior builds the covariance of all its points, so it gets few at a time.
 _CHUNK, _GPU_CHUNK = 256, 2048
@@ -85,6 +86,11 @@ class Shifted:
     def covariance_with(self, columns: Tensor) -> Callable[[Tensor], Tensor]:
         return self.posterior.covariance_with(columns)
 
+    def on(self, device: torch.device) -> "Shifted":
+        """With a Kriging's factors on `device`. Any other model holds its own tensors."""
+        inner = self.posterior
+        return Shifted(inner.on(device) if isinstance(inner, Process) else inner, self.threshold)
+
 
 def posterior_of(model: Model) -> Posterior:
     """The fastest view of `model`: its own factor for a Kriging, `posterior` for the rest."""
@@ -100,7 +106,15 @@ def posterior_of(model: Model) -> Posterior:
         batch_shape = ()
     if batch_shape:
         raise ValueError(f"The model is a batch of shape {batch_shape}. Pass a single model.")
-    return model._process if isinstance(model, Kriging) else ModelPosterior(model)
+    return process_of(model) if isinstance(model, Kriging) else ModelPosterior(model)
+
+
+def model_on(model: Model, device: torch.device) -> Model:
+    """`model.to(device)`, without the cached predictions that GPyTorch would leave behind."""
+    if all(parameter.device == device for parameter in model.parameters()):
+        return model
+    training = model.training
+    return model.train().to(device).train(training)
 
 
 def checked_points(name: str, x: Tensor, model: Model) -> Tensor:
@@ -108,7 +122,7 @@ def checked_points(name: str, x: Tensor, model: Model) -> Tensor:
     if not isinstance(x, Tensor):
         raise TypeError(f"{name} must be a tensor, got {type(x).__name__}. Use torch.as_tensor.")
     if isinstance(model, Kriging):
-        model._check_width(x)
+        check_width(model, x)
     if not x.isfinite().all():
         # The NaN that came of it would win an argmax.
         raise ValueError(f"{name} holds NaN or infinity. Leave those rows out.")

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -101,12 +102,15 @@ class Process:
             return self
         if device not in self._copies:
             moved = copy.copy(self)
-            moved._copies = {}
             # The copy outlives this call, and a later one may need gradients.
             with torch.inference_mode(False):
                 vars(moved).update(to_device(vars(moved), device))
             self._copies[device] = moved
         return self._copies[device]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A pickle must load where there is no GPU.
+        return vars(self) | {"_copies": {}}
 
     def _whiten(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The mean, and the parts of the covariance that the data remove and the trend adds."""

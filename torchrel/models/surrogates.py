@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchrel.models.devices import HOST
 from torchrel.models.forms import Form
-from torchrel.models.kriging import Kriging
+from torchrel.models.kriging import kriging_of
 from torchrel.models.likelihood import LikelihoodValue
 from torchrel.models.posteriors import Posterior, posterior_of
 from torchrel.models.process import Prior, Process
@@ -68,7 +68,11 @@ class FittedSurrogate:
         process = Process(prior, u, point.warped, point.noise)
         noise = float(torch.as_tensor(point.noise, device=u.device).mean())
         return FittedSurrogate(
-            process, form.describe(), partial(Kriging._of, form, process), point.warp, noise
+            process,
+            form.describe(),
+            partial(kriging_of, form, process),
+            point.warp,
+            noise,
         )
 
     def through(self, cache: PoolCache) -> "FittedSurrogate":

@@ -31,7 +31,7 @@ class ScoredPoints:
         """Weights default to 1/N, as in plain Monte Carlo."""
         mean, std = posterior.marginals(x)
         return ScoredPoints(
-            x, mean, std, torch.full_like(mean, 1 / len(x)) if weights is None else weights
+            x, mean, std, torch.full_like(mean, 1 / max(len(x), 1)) if weights is None else weights
         )
 
     def __len__(self) -> int:
