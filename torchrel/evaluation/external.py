@@ -114,7 +114,7 @@ class ExternalSolver:
         self._keep = keep
         self._identity = uuid.uuid4()
 
-    def check(self, sizes: Sizes) -> None:
+    def _check(self, sizes: Sizes) -> None:
         """Raise ValueError unless the placeholders and `read` use exactly these inputs."""
         names = list(sizes)
         known = {canonical(name): size for name, size in sizes.items()}
@@ -138,7 +138,7 @@ class ExternalSolver:
                 "`read`. Add their placeholders, or make them parameters of `read`."
             )
 
-    def setup(self) -> Setup:
+    def _setup(self) -> Setup:
         texts = {str(name): text for name, text in self._contents.wording.items()}
         files = {str(name): path for name, path in self._contents.copied.items()}
         # The places of files are left out, so that a project can be moved.
@@ -178,7 +178,7 @@ class ExternalSolver:
             run.ended.wait(deadline - time.monotonic())
 
     def _evaluate(self, inputs: dict[str, Any], cancelled: threading.Event) -> Any:
-        self.check({name: np.size(v) if np.ndim(v) else None for name, v in inputs.items()})
+        self._check({name: np.size(v) if np.ndim(v) else None for name, v in inputs.items()})
         values: Values = {
             canonical(name): np.asarray(v, dtype=np.float64).ravel() if np.ndim(v) else float(v)
             for name, v in inputs.items()
@@ -250,6 +250,14 @@ class ExternalSolver:
                 "string instead of a Path."
             )
         return self._contents.name(path) or path
+
+
+def check_solver(solver: ExternalSolver, sizes: Sizes) -> None:
+    solver._check(sizes)
+
+
+def setup_of(solver: ExternalSolver) -> Setup:
+    return solver._setup()
 
 
 def _describe_exit(code: int) -> str:

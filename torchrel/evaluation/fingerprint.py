@@ -29,7 +29,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchrel.evaluation.external import ExternalSolver
+from torchrel.evaluation.external import ExternalSolver, setup_of
 
 Name = tuple[str, ...]
 """The way from g to a value, such as ("helper", "LIMITS", "stress")."""
@@ -173,7 +173,7 @@ class _Walk:
         return opened
 
     def _solver(self, solver: ExternalSolver, name: Name) -> _Parts:
-        setup = solver.setup()
+        setup = setup_of(solver)
         self._home = self._home or _package(setup.read)
         yield from self._named({"<settings>": setup.settings, "read": setup.read}, name)
         files = sorted((label, _contents(path)) for label, path in setup.files.items())

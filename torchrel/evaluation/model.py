@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from torchrel.evaluation.external import ExternalSolver
+from torchrel.evaluation.external import ExternalSolver, check_solver
 from torchrel.records.outcomes import Outcome, read_outcome, read_outcomes
 from torchrel.records.points import Array
 
@@ -21,7 +21,7 @@ def check_model(g: Any, names: Sequence[str], vectorized: bool) -> None:
     if isinstance(g, ExternalSolver):
         if vectorized:
             raise ValueError("An ExternalSolver runs one point a call: leave out vectorized=True.")
-        g.check(dict.fromkeys(names))
+        check_solver(g, dict.fromkeys(names))
         return
     try:
         # A decorator may supply arguments, so what it wraps says nothing certain.
