@@ -26,7 +26,7 @@ from benchmarks.store import Record, Store
 from torchrel import problems
 
 FORMULA_GROUPS = ("standard", "extra", "held_out", "system")
-SOLVER_GROUPS = ("solver",)
+SOLVER_GROUPS = ("solver", "solver_held_out")
 GROUPS = (*FORMULA_GROUPS, *SOLVER_GROUPS)
 MAX_CALLS = 400
 SOLVER_MAX_CALLS = 250

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from scipy import linalg, optimize, special, stats
 
-from torchrel import problems
+from benchmarks.default_method import GROUPS, names_in
 
-ALL_NAMES = [*problems.names(), *problems.names("system"), *problems.names("solver")]
+ALL_NAMES = names_in(*GROUPS)
 # Nodes zigzag from left to right: even ones at the bottom, odd ones on top.
 TRUSS_NODES = np.array([(2.0 * i, 2.0 * (i % 2)) for i in range(13)])
 TRUSS_BARS = [(i, i + 2) for i in range(11)] + [(i, i + 1) for i in range(12)]

@@ -7,7 +7,7 @@ error = result.pf / problem.pf - 1
 
 from functools import cache
 
-from torchrel.problems import _extra, _held_out, _solver, _standard
+from torchrel.problems import _extra, _held_out, _solver, _solver_held_out, _standard
 from torchrel.problems._problem import Problem
 
 __all__ = ["Problem", "get", "names"]
@@ -26,8 +26,8 @@ def names(group: str | None = None) -> list[str]:
 
     The groups are "standard" (classic and deliberately hard cases), "extra" (our own, used in
     tuning the default method), "held_out" (our own, kept out of tuning as a check on it),
-    "system" (several margins) and "solver" (like a solver's output: arrays of margins, envelopes,
-    noise, jumps and many inputs).
+    "system" (several margins), "solver" (like a solver's output: arrays of margins, envelopes,
+    noise, jumps and many inputs) and "solver_held_out" (the same kinds, kept out of tuning).
     """
     groups = _groups()
     if group is None:
@@ -46,4 +46,5 @@ def _groups() -> dict[str, list[Problem]]:
         "held_out": _held_out.problems(),
         "system": _standard.systems(),
         "solver": _solver.problems(),
+        "solver_held_out": _solver_held_out.problems(),
     }

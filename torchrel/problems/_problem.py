@@ -11,7 +11,7 @@ from torchrel.inputs import Inputs
 
 @dataclass(frozen=True)
 class Problem:
-    """A limit state, its inputs, and a reference failure probability good to 0.2 %.
+    """A limit state, its inputs, and a reference failure probability with a standard error ≤ 0.2 %.
 
     Attributes:
         name: The name that `problems.get` takes.
