@@ -40,6 +40,7 @@ PROMISED = {
     "": "AutoKriging Beta Criterion EFFStop Exponential ExternalSolver FixedKriging Gamma Gumbel "
     "ImportancePool Inputs IntervalStop Kriging LatinHypercubePool LogNormal Method MonteCarloPool "
     "Normal ReliabilityWarning Result Study TruncatedNormal UStop Uniform VariationStop Weibull "
+    "Copula Discrete Empirical RandomField "
     "__version__ acquisition analyze moments paper_method plots problems",
     "acquisition.": "EFF FNEIF H LIF OptimalNCO OptimalWCO REIF REIF2 SUR U",
     "moments.": "Moments failure_moments indicator_correlation indicator_covariance",

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from scipy import stats
@@ -33,3 +34,23 @@ def mixed():
 def u(mixed):
     generator = torch.Generator().manual_seed(0)
     return 1.5 * torch.randn(200, mixed.dim, dtype=torch.float64, generator=generator)
+
+
+@pytest.fixture(scope="session")
+def every_kind():
+    """Discrete, conditional and measured inputs and a field, with a copula and a correlation."""
+    variables = {
+        "period": ti.LogNormal(
+            mean=lambda wave, soil: 5 + np.sqrt(wave) - (soil == "clay"), cov=0.1
+        ),
+        "wind": ti.Gumbel(mean=25, std=5),
+        "soil": ti.Discrete({"sand": 0.7, "clay": 0.3}),
+        "E": ti.RandomField(np.arange(30), ti.LogNormal(mean=30, cov=0.2), length=9, terms=4),
+        "wave": ti.Weibull(mean=3, cov=0.5),
+        "g0": 9.81,
+        "cars": stats.poisson(2),
+        "R": ti.LogNormal(mean=300, cov=0.1),
+        "measured": ti.Empirical(np.sqrt(np.arange(1, 100))),
+    }
+    copula = ti.Copula("gumbel", ["wind", "wave"], tau=0.5)
+    return ti.Inputs(variables, {("R", "measured"): 0.3}, copula=copula)

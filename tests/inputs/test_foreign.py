@@ -136,7 +136,7 @@ def test_the_users_torch_distribution_is_left_as_it_was():
 @pytest.mark.parametrize(
     ("variable", "error", "message"),
     [
-        (stats.poisson(3), TypeError, "discrete"),
+        (stats.poisson, TypeError, "Call it with its parameters"),
         (td.Bernoulli(0.5), TypeError, "discrete"),
         (stats.norm, TypeError, "Call it with its parameters"),
         (Normal, TypeError, "Call it with its parameters"),

@@ -1,14 +1,17 @@
 import math
 import pickle
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from scipy import stats
 
+from tests.simulated_cuda import SimulatedCuda
 from torchrel.inputs import Beta, Exponential, Gamma, Inputs, LogNormal, Normal, Uniform
 from torchrel.inputs.features import PhysicalFeatures
+from torchrel.inputs.joint import joint_of
 from torchrel.inputs.spec import describe, restore
 
 
@@ -141,3 +144,24 @@ def test_the_repr_shows_every_kind_of_input_and_stays_short(mixed):
 def test_bad_arguments_are_refused_with_the_cause(make, error, message):
     with pytest.raises(error, match=message):
         make()
+
+
+def test_every_kind_maps_alike_in_any_shape_on_any_device_and_after_pickling(every_kind, u):
+    u = joint_of(every_kind).snap(u[:6, : every_kind.dim])
+    x, features = every_kind.to_physical(u), PhysicalFeatures(every_kind)
+    torch.testing.assert_close(every_kind.to_normal(x), u, rtol=0, atol=1e-8)
+    assert torch.equal(cloudpickle.loads(cloudpickle.dumps(every_kind)).to_physical(u), x)
+    assert (joint_of(every_kind).spreads() > 0).tolist() == [n != "g0" for n in every_kind.names]
+    maps = every_kind.to_physical, features, every_kind.to_normal, every_kind.log_density
+    for function, points in zip(maps, (u, u, x, x), strict=True):
+        expected = function(points)
+        torch.testing.assert_close(function(points[0]), expected[0])
+        torch.testing.assert_close(function(points.view(2, 3, -1)).flatten(0, 1), expected)
+        assert function(points[:0]).shape == expected[:0].shape
+        with torch.device("meta"):
+            assert torch.equal(function(points), expected)
+        with SimulatedCuda():
+            found = function(points.cuda())
+            assert found.is_cuda and torch.equal(found.cpu(), expected)
+    assert torch.autograd.gradcheck(features, u[:1].requires_grad_(), atol=1e-4)
+    assert features(u.float()).dtype == torch.float32

@@ -21,6 +21,7 @@ from torchrel.inputs import (
     Uniform,
     Weibull,
 )
+from torchrel.inputs.notes import input_warnings
 
 Z = np.linspace(-8, 8, 65)
 REFERENCES = [
@@ -194,3 +195,46 @@ def test_marginals_are_frozen_values_that_take_keywords_only():
         marginal.mean = 0
     with pytest.raises(TypeError, match="positional"):
         LogNormal(0, 1)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: LogNormal(mu=5.7, sigma=0.1), r"no keyword 'mu'.*lognorm\(sigma, scale=math.exp"),
+        (lambda: Normal(mu=300, sigma=30), "Write mean for mu and std for sigma"),
+        (lambda: Normal(mean=300, CoV=0.1), "Write cov for CoV"),
+        (lambda: Normal(300, 30), r"positional.*Normal\(mean=300, std=30\)"),
+        (lambda: Normal(std=30), "needs its mean"),
+        (lambda: Uniform(0, 1), r"Uniform\(lower=0, upper=1\)"),
+        (lambda: Uniform(low=0, high=1), "lower for low and upper for high"),
+        (lambda: Weibull(shape=2, scale=1), "weibull_min"),
+    ],
+)
+def test_the_arguments_of_other_libraries_are_explained(make, message):
+    with pytest.raises(TypeError, match=message):
+        make()
+
+
+def test_an_empty_cell_counts_as_absent_beside_its_alternative_only():
+    blank = dict.fromkeys(["mean", "std", "cov", "lower", "upper"], math.nan)
+    assert Normal(mean=10, std=math.nan, cov=0.1) == Normal(mean=10, std=1)
+    assert Uniform(**blank | {"lower": 0, "upper": 1}) == Uniform(lower=0, upper=1)
+    assert Uniform(**blank | {"mean": 0, "std": 1}) == Uniform(mean=0, std=1)
+    with pytest.raises(ValueError, match="finite"):
+        Exponential(mean=1, std=math.nan)
+
+
+def test_a_cov_that_looks_like_a_percentage_is_named():
+    variables = {"a": LogNormal(mean=1, std=7), "b": Gumbel(mean=1, cov=0.9)}
+    (warning,) = input_warnings(Inputs(variables | {"fy": LogNormal(mean=400, cov=7)}))
+    assert "'fy'" in warning and "percentage" in warning and "cov=0.07" in warning
+
+
+@pytest.mark.parametrize(("family", "reference", "bounds"), REFERENCES)
+def test_quantiles_are_scipy_s(family, reference, bounds):
+    marginal = family(mean=reference.mean(), std=reference.std(), **bounds)
+    p = np.array([[1e-9, 0.05], [0.5, 0.98]])
+    np.testing.assert_allclose(marginal.quantile(p), reference.ppf(p), rtol=1e-6)
+    assert type(marginal.quantile(0.05)) is float
+    with pytest.raises(ValueError, match=r"0\.05 for 5 %"):
+        marginal.quantile(5)

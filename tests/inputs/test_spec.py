@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import stats
 
-from torchrel.inputs import Gumbel, Inputs, Normal
+from torchrel.inputs import Copula, Discrete, Empirical, Gumbel, Inputs, Normal, RandomField
 from torchrel.inputs.spec import describe, difference, restore
 
 A, B = Normal(mean=1, std=2), Gumbel(mean=1, std=2)
@@ -92,3 +92,53 @@ def test_a_damaged_description_asks_for_the_inputs(change):
     spec["variables"][0] |= change
     with pytest.raises(ValueError, match="inputs="):
         restore(spec)
+
+
+def newer(states=(0.7, 0.3), last=5, length=1, marginal=A, end=3, tau=0.5, **more):
+    variables = {
+        "a": A,
+        "b": B,
+        "soil": Discrete(dict(zip(("sand", "clay"), states, strict=True))),
+        "cars": stats.binom(4, 0.2),
+        "table": stats.rv_discrete(values=([1, 5], [0.2, 0.8])),
+        "measured": Empirical([1, 2, 3, 4, last], lower=-math.inf),
+        "E": RandomField([[0, 0], [1, 1], [2, end]], marginal, length=(length, 2), variance=0.7),
+    }
+    return Inputs(variables | more, copula=Copula("student", ["b", "a"], tau=tau, df=3))
+
+
+def test_the_newer_kinds_are_restored_with_the_same_arguments_for_g(u):
+    inputs, again = newer(), restore(stored(newer()))
+    assert difference(stored(inputs), describe(again)) is None
+    for point in u[:5, : inputs.dim]:
+        before, after = (each.arguments(each.to_physical(point)) for each in (inputs, again))
+        assert repr(before) == repr(after)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"states": (0.6, 0.4)}, "states of input 'soil' is ['sand', 0.7] against ['sand', 0.6]"),
+        ({"last": 6}, "entry 4 of the values of input 'measured' is 5.0 against 6.0"),
+        ({"length": 1.1}, "length=[1.1, 2.0]"),
+        ({"marginal": B}, "marginal of input 'E'"),
+        ({"end": 4}, "entry 2 of the points"),
+        ({"tau": 0.4}, "'tau': 0.4"),
+        ({"cars": stats.binom(5, 0.2)}, "n=5"),
+        ({"E": 1}, "RandomField on 3 points"),
+    ],
+)
+def test_a_difference_in_a_newer_kind_is_named(change, words):
+    assert words in difference(stored(newer()), stored(newer(**change)))
+
+
+def test_a_function_is_recognised_by_its_values_and_must_be_passed_again():
+    def spec(mean):
+        return stored(Inputs({"a": A, "b": Normal(mean=mean, std=1)}))
+
+    original = spec(lambda a: a / 10)
+    assert difference(original, spec(lambda a: 0.1 * a)) is None
+    assert "the mean of input 'b'" in difference(original, spec(lambda a: a.clip(max=9) / 10))
+    assert "mean=f(a)" in difference(original, spec(0))
+    with pytest.raises(ValueError, match=r"'b' has a function as a parameter.*inputs="):
+        restore(original)

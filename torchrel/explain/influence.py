@@ -15,6 +15,7 @@ from torch.nn.functional import normalize
 
 from torchrel.explain.sample import Surface
 from torchrel.inputs import Inputs
+from torchrel.inputs.joint import joint_of
 from torchrel.inputs.law import normal_log_density
 from torchrel.inputs.perturb import moments, with_moment
 
@@ -55,7 +56,9 @@ def sensitivity(
     scores, normals = _in_scores(surface, inputs)
     # How far the limit state is left behind by a unit step in each physical input.
     slopes = {}
-    for (name, law), z, normal in zip(inputs._laws.items(), scores.T, normals.T, strict=True):
+    for (name, law), z, normal in zip(
+        joint_of(inputs).laws.items(), scores.T, normals.T, strict=True
+    ):
         slopes[name] = normal * (law.log_density(law.from_normal(z)) - normal_log_density(z)).exp()
     weights = surface.weights / _density(surface_beta)
     found = {}
@@ -79,9 +82,9 @@ def _density(beta: float) -> float:
 
 def _in_scores(surface: Surface, inputs: Inputs) -> tuple[Tensor, Tensor]:
     """Points and gradients in z = L u, where each column belongs to one input in any order."""
-    if inputs._cholesky is None:
+    if joint_of(inputs).cholesky is None:
         return surface.u, surface.normals
-    factor = surface.u.new_tensor(inputs._cholesky)
+    factor = surface.u.new_tensor(joint_of(inputs).cholesky)
     normals = torch.linalg.solve_triangular(factor, surface.normals, upper=False, left=False)
     return surface.u @ factor.T, normals
 

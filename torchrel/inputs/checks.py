@@ -30,3 +30,17 @@ def check_count(name: str, value: object, least: int = 1) -> None:
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, not {value}.")
+
+
+def float_array(values: Any, what: str) -> np.ndarray:
+    """A float64 copy of a number, sequence, array, tensor or pandas object."""
+    try:
+        if isinstance(values, Tensor):
+            values = values.detach().cpu().tolist()
+        elif isinstance(values, np.ma.MaskedArray):
+            values = np.ma.filled(values.astype(float), math.nan)
+        if np.iscomplexobj(values):
+            raise TypeError("these are complex")
+        return np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{what} must be numbers only: {error}.") from None

@@ -13,8 +13,13 @@ Pairs = dict[tuple[str, str], float]
 _ROUNDING = 1e-6
 
 
-def read_pairs(correlation: Any, random_names: Sequence[str], names: Sequence[str]) -> Pairs:
-    """The coefficients that are not zero, each pair once, in the order of the inputs."""
+def read_pairs(
+    correlation: Any, random_names: Sequence[str], obstacles: Mapping[str, str]
+) -> Pairs:
+    """The coefficients that are not zero, each pair once, in the order of the inputs.
+
+    `obstacles` says of each input that cannot be correlated why not.
+    """
     if correlation is None:
         return {}
     if not isinstance(correlation, Mapping):
@@ -22,7 +27,7 @@ def read_pairs(correlation: Any, random_names: Sequence[str], names: Sequence[st
     position = {name: index for index, name in enumerate(random_names)}
     found: dict[tuple[int, int], float] = {}
     for pair, value in correlation.items():
-        _check_pair(pair, position, names)
+        _check_pair(pair, position, obstacles)
         what = f"The correlation of {pair[0]!r} and {pair[1]!r}"
         rho = finite(value, what)
         if abs(rho) >= 1:
@@ -36,20 +41,20 @@ def read_pairs(correlation: Any, random_names: Sequence[str], names: Sequence[st
     return {(random_names[i], random_names[j]): r for (i, j), r in sorted(found.items()) if r}
 
 
-def _check_pair(pair: Any, position: Mapping[str, int], names: Sequence[str]) -> None:
+def _check_pair(pair: Any, position: Mapping[str, int], obstacles: Mapping[str, str]) -> None:
     if not isinstance(pair, tuple) or len(pair) != 2:
         raise TypeError(
             f"The keys of correlation must be pairs of names, as in {{('R', 'S'): 0.3}}, "
             f"not {pair!r}."
         )
     for name in pair:
-        if name not in names:
+        if name in obstacles:
+            raise ValueError(obstacles[name])
+        if name not in position:
             raise ValueError(
                 f"correlation names the unknown input {name!r}. The random inputs are "
                 f"{', '.join(map(repr, position))}."
             )
-        if name not in position:
-            raise ValueError(f"{name!r} is a constant, so it cannot be correlated.")
     if pair[0] == pair[1]:
         raise ValueError(f"correlation pairs {pair[0]!r} with itself. Leave that pair out.")
 
@@ -84,7 +89,7 @@ def _matrix_as_pairs(given: Any, names: Sequence[str]) -> Pairs:
             f"The correlation matrix must be symmetric, but has both {matrix[i, j]:g} and "
             f"{matrix[j, i]:g} for {names[i]!r} and {names[j]!r}."
         )
-    return {(names[i], names[j]): matrix[i, j] for i in range(k) for j in range(i + 1, k)}
+    return {(names[i], names[j]): matrix[i, j] for i, j in np.argwhere(np.triu(matrix, 1))}
 
 
 def _frame_in_order(frame: Any, names: Sequence[str]) -> Any:

@@ -2,14 +2,18 @@
 
 import numpy as np
 import torch
+from scipy import special
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
+from torchrel.inputs.arrays import fixed_normals, on_host, with_gradient
 from torchrel.inputs.blocks import map_blocks
 from torchrel.inputs.closed_form import NormalLaw
-from torchrel.inputs.joint import Inputs
+from torchrel.inputs.discrete import DiscreteLaw
+from torchrel.inputs.joint import Inputs, joint_of
 from torchrel.inputs.law import Law
 from torchrel.inputs.marginals import Marginal
+from torchrel.inputs.transform import split
 
 _REACH = 9
 _CELLS_PER_UNIT = 128
@@ -17,6 +21,10 @@ _CELLS = 2 * _REACH * _CELLS_PER_UNIT
 # Keeps the squares of even the heaviest tail finite.
 _LARGEST = 1e100
 _BLOCK_ELEMENTS = 2**15
+# The states within this many deviations set the scale of a discrete input.
+_LIKELY_STATES = 4.0
+# The sample that sets the scale of a conditional input, to a few per cent.
+_SCALE_POINTS = 1024
 
 
 class PhysicalFeatures:
@@ -24,29 +32,61 @@ class PhysicalFeatures:
 
     The spread is half the distance between the quantiles at z = ±1, so a normal input's feature
     is its normal score z. Every other family is a cubic spline in z for |z| ≤ 9 and a straight
-    line beyond: a table costs the same for all, and no more than most closed forms.
+    line beyond: a table costs the same for all, and no more than most closed forms. A discrete
+    input's value is scaled to span as much as its states do in z, however rare one of them is.
+    A conditional input is computed outright, with first derivatives only.
 
     Attributes:
         is_identity: Whether the features equal u, as for independent normal inputs.
     """
 
     def __init__(self, inputs: Inputs) -> None:
-        laws = list(inputs._laws.values())
-        self._cholesky = inputs._cholesky
+        self._joint = joint = joint_of(inputs)
+        # The table holds z itself for the columns that are replaced afterwards.
+        smooth = {n: law for n, law in joint.laws.items() if not isinstance(law, DiscreteLaw)}
+        laws = [smooth.get(name, NormalLaw(0.0, 1.0)) for name in joint.random_names]
         self._all_normal = all(isinstance(law, NormalLaw) for law in laws)
-        self.is_identity = self._all_normal and self._cholesky is None
+        plain = len(smooth) == len(laws) and not joint.dependence.members
+        self.is_identity = self._all_normal and plain
+        self._state_scales = [_state_scale(states.law) for states in joint.discrete]
+        self._linked = [joint.random_names.index(name) for name in joint.linked]
+        self._conditional = [joint.random_names.index(name) for name in joint.conditionals]
+        if joint.conditionals:
+            sample = self._conditional_values(fixed_normals(_SCALE_POINTS, len(joint.linked)))
+            low, self._median, high = np.quantile(sample, special.ndtr([-1, 0, 1]), axis=0)
+            self._spread = np.where(high > low, (high - low) / 2, 1.0)
         # Equal marginals share a table.
-        keys = [_key(inputs.variables[name], law) for name, law in inputs._laws.items()]
+        keys = [
+            _key(inputs.variables.get(n), law)
+            for n, law in zip(joint.random_names, laws, strict=True)
+        ]
         distinct = {} if self._all_normal else dict(zip(keys, laws, strict=True))
         self._tables = [_table(law) for law in distinct.values()]
         self._offsets = [list(distinct).index(key) * (_CELLS + 2) for key in keys if distinct]
         self._on_device: dict[tuple[torch.device, torch.dtype], tuple[Tensor, Tensor]] = {}
 
     def __call__(self, u: Tensor) -> Tensor:
-        z = u if self._cholesky is None else u @ u.new_tensor(self._cholesky).T
-        if self._all_normal:
-            return z
-        return map_blocks(self._look_up, z, 1 + _BLOCK_ELEMENTS // z.shape[-1])
+        joint = self._joint
+        features = z = joint.dependence.scores(u)
+        if not self._all_normal:
+            features = map_blocks(self._look_up, z, 1 + _BLOCK_ELEMENTS // z.shape[-1])
+        if joint.discrete or joint.conditionals:
+            features = features.clone()
+        for states, (median, spread) in zip(joint.discrete, self._state_scales, strict=True):
+            value = states.law.from_normal(z[..., states.column].double())
+            features[..., states.column] = (value - median) / spread
+        if joint.conditionals:
+            linked = joint.snap(z)[..., self._linked]
+            features[..., self._conditional] = with_gradient(self._conditional_features, linked)
+        return features
+
+    def _conditional_values(self, z: np.ndarray) -> np.ndarray:
+        columns = self._joint.values_at(split(on_host(z), self._joint.linked))
+        return np.stack([columns[name].numpy() for name in self._joint.conditionals], 1)
+
+    def _conditional_features(self, z: np.ndarray) -> np.ndarray:
+        values = (self._conditional_values(z) - self._median) / self._spread
+        return values.clip(-_LARGEST, _LARGEST)
 
     def _look_up(self, z: Tensor) -> Tensor:
         table, offsets = self._tensors(z)
@@ -71,6 +111,13 @@ def _key(variable: object, law: Law) -> object:
     if isinstance(law, NormalLaw):
         return NormalLaw
     return variable if isinstance(variable, Marginal) else id(variable)
+
+
+def _state_scale(law: DiscreteLaw) -> tuple[float, float]:
+    low, median, high = np.searchsorted(law.edges, [-_LIKELY_STATES, 0.0, _LIKELY_STATES])
+    ends = [low, high] if low < high else [0, -1]
+    spread = np.ptp(law.values[ends]) / np.ptp(law.representatives[ends])
+    return float(law.values[median]), float(spread)
 
 
 def _table(law: Law) -> np.ndarray:

@@ -54,13 +54,13 @@ class ForeignLaw(Law):
     def log_pdf(self, x: np.ndarray) -> np.ndarray: ...
 
     def _from_normal(self, z: Tensor) -> Tensor:
-        return _through_numpy(self._mended_quantiles, z)
+        return through_numpy(self._mended_quantiles, z)
 
     def _to_normal(self, x: Tensor) -> Tensor:
-        return _through_numpy(self._mended_scores, x)
+        return through_numpy(self._mended_scores, x)
 
     def _log_density(self, x: Tensor) -> Tensor:
-        return _through_numpy(self.log_pdf, x)
+        return through_numpy(self.log_pdf, x)
 
     def _mended_quantiles(self, z: np.ndarray) -> np.ndarray:
         x = np.empty_like(z)
@@ -88,7 +88,7 @@ class ForeignLaw(Law):
         return self._tails[side]
 
 
-def _through_numpy(function: Callable[[np.ndarray], np.ndarray], values: Tensor) -> Tensor:
+def through_numpy(function: Callable[[np.ndarray], np.ndarray], values: Tensor) -> Tensor:
     """The function at the finite values, and NaN at the others."""
     array = values.detach().cpu().numpy()
     result, finite = np.full(array.shape, math.nan), np.isfinite(array)

@@ -8,50 +8,42 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel.inputs.blocks import map_blocks
+from torchrel.inputs.arrays import to_array
 from torchrel.inputs.checks import check_count
-from torchrel.inputs.closed_form import NormalLaw
-from torchrel.inputs.correlation import read_pairs
-from torchrel.inputs.law import Law
+from torchrel.inputs.copula import Copula
 from torchrel.inputs.marginals import Normal
-from torchrel.inputs.nataf import normal_cholesky
-from torchrel.inputs.variables import interpret, label
+from torchrel.inputs.transform import Joint
+from torchrel.inputs.variables import label
 
-# A constant still matches after a trip through float32 or a text file.
-_CONSTANT_RTOL = 1e-6
 _REPR_LINES = 20
-_BLOCK_POINTS = 2**15
 
 
 class Inputs:
     """Named inputs of a model, and their map to independent standard normal variables.
 
-    Physical space has d columns, in the order of `names`. Standard normal space has k, one for
-    each input that is not a constant. Results are float64, on the device of the argument.
+    Physical space has d columns, in the order of `names`: one for each input, and for a random
+    field one for each of its terms. Standard normal space has the k that are not constants.
+    Results are float64, on the device of the argument.
 
     Args:
-        variables: For each name a marginal such as `Normal(mean=10, std=2)`, a continuous SciPy
-            distribution, a scalar torch distribution with `icdf`, or a number for a constant.
+        variables: For each name a marginal such as `Normal(mean=10, std=2)`, a `Discrete`,
+            `Empirical` or `RandomField`, a SciPy distribution, a scalar torch distribution with
+            `icdf`, or a number for a constant.
         correlation: Pearson coefficients of the physical variables, as `{("R", "S"): 0.3}` or as
             a k × k matrix over the random inputs. The dependence is a normal copula (Nataf).
+        copula: A `Copula` or a list of them, for groups of inputs that have no `correlation`.
     """
 
-    def __init__(self, variables: Mapping[str, Any], correlation: Any = None) -> None:
+    def __init__(
+        self,
+        variables: Mapping[str, Any],
+        correlation: Any = None,
+        *,
+        copula: Copula | Sequence[Copula] | None = None,
+    ) -> None:
         _check_names(variables)
-        parts = {name: interpret(name, variable) for name, variable in variables.items()}
-        self._constants = {name: part for name, part in parts.items() if isinstance(part, float)}
-        self._laws = {name: part for name, part in parts.items() if isinstance(part, Law)}
-        if not self._laws:
-            raise ValueError(
-                "Inputs needs at least one random variable, such as Normal(mean=10, std=2)."
-            )
-        self._variables = {**variables, **self._constants}
-        self._pairs = read_pairs(correlation, self.random_names, self.names)
-        self._cholesky = normal_cholesky(self._laws, self._pairs) if self._pairs else None
-        # Without constants or other families, the maps are one operation on the whole matrix.
-        self._normal_moments = None
-        if all(isinstance(part, NormalLaw) for part in parts.values()):
-            self._normal_moments = np.array([law.moments() for law in self._laws.values()]).T.copy()
+        self._joint = Joint(variables, correlation, copula)
+        self._variables = {**variables, **self._joint.constants}
 
     @classmethod
     def standard_normal(cls, d: int) -> "Inputs":
@@ -62,17 +54,17 @@ class Inputs:
     @property
     def names(self) -> tuple[str, ...]:
         """All names, constants included: the columns of physical space."""
-        return tuple(self._variables)
+        return self._joint.names
 
     @property
     def random_names(self) -> tuple[str, ...]:
         """The names of the random inputs: the columns of standard normal space."""
-        return tuple(self._laws)
+        return self._joint.random_names
 
     @property
     def dim(self) -> int:
         """The number of random inputs, k."""
-        return len(self._laws)
+        return len(self.random_names)
 
     @property
     def variables(self) -> Mapping[str, Any]:
@@ -82,75 +74,56 @@ class Inputs:
     @property
     def correlation(self) -> Mapping[tuple[str, str], float]:
         """The Pearson coefficients that are not zero, by pairs of names, read-only."""
-        return MappingProxyType(self._pairs)
+        return MappingProxyType(self._joint.dependence.pairs)
+
+    @property
+    def copula(self) -> tuple[Copula, ...]:
+        """The copulas."""
+        return self._joint.dependence.copulas
 
     def to_physical(self, u: Tensor) -> Tensor:
         """Maps independent standard normal points, … × k, to physical units, … × d."""
-        z = _points(u, self.random_names, "standard normal")
-        if self._cholesky is not None:
-            z = z @ _like(self._cholesky, z).T
-        if self._normal_moments is not None:
-            mean, std = _like(self._normal_moments, z)
-            return torch.addcmul(mean, std, z)
-        return map_blocks(self._values, z, _BLOCK_POINTS)
+        return self._joint.to_physical(_points(u, self.random_names, "standard normal"))
 
     def to_normal(self, x: Tensor) -> Tensor:
         """Maps physical points, … × d, to independent standard normal space, … × k.
 
         A value that is not finite or is outside its support gives NaN. A point on a bound of the
-        support gives a finite value. A point whose constants have other values is NaN throughout.
+        support gives a finite value, and a discrete value the middle of its state. A point whose
+        constants have other values is NaN throughout.
         """
-        x = _points(x, self.names, "physical")
-        if self._normal_moments is not None:
-            mean, std = _like(self._normal_moments, x)
-            z = ((x - mean) / std).nan_to_num(torch.nan, torch.nan, torch.nan)
-            return self._decorrelate(z)
-        u = self._decorrelate(map_blocks(self._scores, x, _BLOCK_POINTS))
-        for name, value in self._constants.items():
-            matches = (x[..., self.names.index(name)] - value).abs() <= _CONSTANT_RTOL * abs(value)
-            u = torch.where(matches.unsqueeze(-1), u, torch.nan)
-        return u
+        return self._joint.to_normal(self._physical(x))
 
     def log_density(self, x: Tensor) -> Tensor:
-        """The joint log density of the random inputs at physical points: … × d to …."""
-        x = _points(x, self.names, "physical")
-        columns = _split(x, self.names)
-        terms = [law.log_density(columns[name]) for name, law in self._laws.items()]
-        independent = torch.stack(terms).sum(dim=0)
-        if self._cholesky is None:
-            return independent
-        z = self._scores(x)
-        log_determinant = float(np.log(self._cholesky.diagonal()).sum())
-        copula = 0.5 * (z.square() - self._decorrelate(z).square()).sum(dim=-1) - log_determinant
-        return torch.where(independent.isneginf(), independent, independent + copula)
+        """The joint log density of the random columns at physical points: … × d to ….
+
+        A discrete input enters with the probability of its state.
+        """
+        return self._joint.log_density(self._physical(x))
+
+    def arguments(self, x: Any) -> dict[str, Any]:
+        """The keywords of g at a physical point (d), or NumPy arrays of them for n × d points.
+
+        A discrete input has its declared value, and a field its values at all of its points.
+        """
+        return self._joint.arguments(to_array(self._physical(x)))
 
     def __repr__(self) -> str:
         variables = [f"{name!r}: {label(value)}" for name, value in self._variables.items()]
-        pairs = [f"{pair!r}: {rho!r}" for pair, rho in self._pairs.items()]
+        pairs = [f"{pair!r}: {rho!r}" for pair, rho in self.correlation.items()]
         correlation = f", correlation={_block(pairs)}" if pairs else ""
-        return f"Inputs({_block(variables)}{correlation})"
+        copula = f", copula={list(self.copula)}" if self.copula else ""
+        return f"Inputs({_block(variables)}{correlation}{copula})"
 
-    def _values(self, z: Tensor) -> Tensor:
-        scores = _split(z, self.random_names)
-        columns = [
-            self._laws[name].from_normal(scores[name])
-            if name in scores
-            else z.new_full(z.shape[:-1], self._constants[name])
-            for name in self.names
-        ]
-        return _join(columns)
+    def _physical(self, x: Any) -> Tensor:
+        if hasattr(x, "columns") and set(self.names) <= set(x.columns):
+            x = np.column_stack([self._joint.encode(name, x[name]) for name in self.names])
+        return _points(x, self.names, "physical")
 
-    def _scores(self, x: Tensor) -> Tensor:
-        columns = _split(x, self.names)
-        return _join([law.to_normal(columns[name]) for name, law in self._laws.items()])
 
-    def _decorrelate(self, z: Tensor) -> Tensor:
-        if self._cholesky is None:
-            return z
-        # A NaN stays in its own column, so that callers can name the input at fault.
-        rows = z.nan_to_num(0.0).reshape(-1, self.dim)
-        u = torch.linalg.solve_triangular(_like(self._cholesky, z).T, rows, upper=True, left=False)
-        return torch.where(z.isnan(), z, u.reshape(z.shape))
+def joint_of(inputs: Inputs) -> Joint:
+    """The numerics and the structure of the inputs, for the rest of the package."""
+    return inputs._joint
 
 
 def _check_names(variables: Any) -> None:
@@ -175,20 +148,6 @@ def _points(values: Any, names: Sequence[str], space: str) -> Tensor:
             f"{', '.join(names)}, but these have shape {tuple(values.shape)}."
         )
     return values.double()
-
-
-def _like(array: np.ndarray, other: Tensor) -> Tensor:
-    return torch.tensor(array, dtype=other.dtype, device=other.device)
-
-
-def _split(points: Tensor, names: Sequence[str]) -> dict[str, Tensor]:
-    """Contiguous columns, on which torch's vectorised kernels run."""
-    columns = points.reshape(-1, len(names)).T.contiguous().reshape(len(names), *points.shape[:-1])
-    return dict(zip(names, columns, strict=True))
-
-
-def _join(columns: list[Tensor]) -> Tensor:
-    return torch.stack(columns).movedim(0, -1).contiguous()
 
 
 def _block(lines: list[str]) -> str:

@@ -1,54 +1,72 @@
 """The distributions of single inputs, given by the variable's own mean and deviation.
 
 All take keywords only, so that nobody can mistake log-space or shape parameters for them.
-`cov` is the coefficient of variation, std / |mean|.
+`cov` is the coefficient of variation, std / |mean|. Any parameter can be a function that takes
+other inputs by name, as NumPy arrays: `Normal(mean=lambda H: 5 + np.sqrt(H), std=0.4)`.
 """
 
+import functools
+import inspect
 import math
-from dataclasses import FrozenInstanceError
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 from scipy import special, stats
 
 from torchrel.inputs import closed_form
 from torchrel.inputs.checks import finite, is_real
+from torchrel.inputs.conditional import Conditional
+from torchrel.inputs.declared import Scalar, law_of
+from torchrel.inputs.keywords import read_keywords
 from torchrel.inputs.law import Law
 from torchrel.inputs.scipy_law import ScipyLaw
 from torchrel.inputs.truncated import TruncatedNormalLaw
 
 _LARGEST_COV = 1e12
+# A number, or a function of other inputs by name.
+Parameter = Any
+Constructor = TypeVar("Constructor", bound=Callable[..., None])
 
 
-class Marginal:
+def _constructor(build: Constructor) -> Constructor:
+    """Explains wrong keywords, and leaves a marginal with functions for `Inputs` to complete."""
+    known = dict(list(inspect.signature(build).parameters.items())[1:])
+
+    @functools.wraps(build)
+    def construct(self: "Marginal", /, *positional: Any, **given: Any) -> None:
+        keywords = read_keywords(type(self).__name__, known, positional, given)
+        if any(callable(value) for value in keywords.values()):
+            stated = dict.fromkeys(known.keys() - {"cov"}, math.nan) | keywords
+            stated.pop("cov", None)
+            vars(self).update(stated, _law=Conditional.of(type(self), keywords))
+        else:
+            build(self, **keywords)
+        vars(self)["_cov"] = float(keywords["cov"]) if is_real(keywords.get("cov")) else None
+
+    return cast(Constructor, construct)
+
+
+class Marginal(Scalar):
     """A frozen record of a family and its parameters."""
 
-    mean: float
-    std: float
-    _law: Law
-    # The keywords that rebuild the variable exactly.
-    _keywords: ClassVar[tuple[str, ...]] = ("mean", "std")
+    _cov: float | None
     _positive: ClassVar[bool] = False
 
-    def __init__(self, *, mean: float, std: float | None = None, cov: float | None = None) -> None:
+    @_constructor
+    def __init__(self, *, mean: Parameter, std: Parameter = None, cov: Parameter = None) -> None:
         self._set_moments(mean, std, cov)
         self._set(_law=self._make_law())
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise FrozenInstanceError(f"A {self._family} cannot be changed; make a new one.")
-
-    def __delattr__(self, name: str) -> None:
-        self.__setattr__(name, None)
-
     def __repr__(self) -> str:
-        arguments = ", ".join(f"{key}={value:.12g}" for key, value in self._arguments().items())
-        return f"{self._family}({arguments})"
+        arguments = (f"{key}={_text(value)}" for key, value in parameters(self).items())
+        return f"{self._family}({', '.join(arguments)})"
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and self._arguments() == other._arguments()
+        return type(other) is type(self) and parameters(self) == parameters(other)
 
     def __hash__(self) -> int:
-        return hash((self._family, *self._arguments().items()))
+        return hash((self._family, *parameters(self).items()))
 
     @property
     def _family(self) -> str:
@@ -56,13 +74,6 @@ class Marginal:
 
     def _make_law(self) -> Law:
         raise NotImplementedError
-
-    def _arguments(self) -> dict[str, float]:
-        values = {key: getattr(self, key) for key in self._keywords}
-        return {key: value for key, value in values.items() if math.isfinite(value)}
-
-    def _set(self, **fields: Any) -> None:
-        vars(self).update(fields)
 
     def _set_moments(self, mean: float, std: float | None, cov: float | None) -> None:
         family = self._family
@@ -163,7 +174,8 @@ class Gamma(Marginal):
 class Exponential(Marginal):
     """An exponential variable. It starts at 0, or at mean - std if std or cov is given."""
 
-    def __init__(self, *, mean: float, std: float | None = None, cov: float | None = None) -> None:
+    @_constructor
+    def __init__(self, *, mean: Parameter, std: Parameter = None, cov: Parameter = None) -> None:
         if std is None and cov is None:
             std = finite(mean, "The mean of an Exponential")
             if std <= 0:
@@ -182,16 +194,16 @@ class Uniform(Marginal):
 
     lower: float
     upper: float
-    _keywords = ("lower", "upper")
 
+    @_constructor
     def __init__(
         self,
         *,
-        lower: float | None = None,
-        upper: float | None = None,
-        mean: float | None = None,
-        std: float | None = None,
-        cov: float | None = None,
+        lower: Parameter = None,
+        upper: Parameter = None,
+        mean: Parameter = None,
+        std: Parameter = None,
+        cov: Parameter = None,
     ) -> None:
         if mean is not None and lower is None and upper is None:
             self._set_moments(mean, std, cov)
@@ -211,16 +223,16 @@ class Beta(Marginal):
 
     lower: float
     upper: float
-    _keywords = ("mean", "std", "lower", "upper")
 
+    @_constructor
     def __init__(
         self,
         *,
-        mean: float,
-        std: float | None = None,
-        cov: float | None = None,
-        lower: float = 0.0,
-        upper: float = 1.0,
+        mean: Parameter,
+        std: Parameter = None,
+        cov: Parameter = None,
+        lower: Parameter = 0.0,
+        upper: Parameter = 1.0,
     ) -> None:
         self._set_moments(mean, std, cov)
         self._set_bounds(self._bound(lower, "lower"), self._bound(upper, "upper"))
@@ -247,16 +259,16 @@ class TruncatedNormal(Marginal):
 
     lower: float
     upper: float
-    _keywords = ("mean", "std", "lower", "upper")
 
+    @_constructor
     def __init__(
         self,
         *,
-        mean: float,
-        std: float | None = None,
-        cov: float | None = None,
-        lower: float | None = None,
-        upper: float | None = None,
+        mean: Parameter,
+        std: Parameter = None,
+        cov: Parameter = None,
+        lower: Parameter = None,
+        upper: Parameter = None,
     ) -> None:
         self._set_moments(mean, std, cov)
         bounds = self._bound(lower, "lower", -math.inf), self._bound(upper, "upper", math.inf)
@@ -264,3 +276,26 @@ class TruncatedNormal(Marginal):
             raise ValueError("A TruncatedNormal needs lower, upper or both; otherwise use Normal.")
         self._set_bounds(*bounds)
         self._set(_law=TruncatedNormalLaw(self.mean, self.std, *bounds))
+
+
+def parameters(marginal: Marginal) -> dict[str, Parameter]:
+    """The keywords that rebuild the variable exactly."""
+    if isinstance(law := law_of(marginal), Conditional):
+        return dict(law.keywords)
+    moments = () if isinstance(marginal, Uniform) else ("mean", "std")
+    values = {key: getattr(marginal, key, math.inf) for key in (*moments, "lower", "upper")}
+    return {key: value for key, value in values.items() if math.isfinite(value)}
+
+
+def stated_cov(marginal: Marginal) -> float | None:
+    """The number that was given as `cov`, if one was."""
+    return marginal._cov
+
+
+def _text(value: Parameter) -> str:
+    if not callable(value):
+        return f"{value:.12g}"
+    try:
+        return f"f({', '.join(inspect.signature(value).parameters)})"
+    except (TypeError, ValueError):
+        return "f(...)"

@@ -6,7 +6,7 @@ quadrature per variable serves all its pairs, and each pair is the root of a pol
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy import optimize, special
@@ -20,9 +20,9 @@ _TERMS = 128
 _SMALLEST_PIVOT = 1e-13
 
 
-def normal_cholesky(laws: Mapping[str, Law], pairs: Pairs) -> np.ndarray:
+def normal_cholesky(columns: Sequence[str], laws: Mapping[str, Law], pairs: Pairs) -> np.ndarray:
     """The lower Cholesky factor, k × k, of the correlation of the variables' normal scores."""
-    names = list(laws)
+    names = list(columns)
     if _cholesky(_matrix(names, pairs)) is None:
         raise ValueError(
             f"The correlation matrix is not positive definite: {_conflict(names, pairs)} "

@@ -3,9 +3,9 @@
 import math
 
 from torchrel.inputs.checks import finite
-from torchrel.inputs.joint import Inputs
+from torchrel.inputs.joint import Inputs, joint_of
 from torchrel.inputs.law import RescaledLaw
-from torchrel.inputs.marginals import Marginal, Uniform
+from torchrel.inputs.marginals import Marginal, Uniform, parameters
 
 
 def moments(inputs: Inputs, name: str) -> tuple[float, float]:
@@ -17,7 +17,7 @@ def moments(inputs: Inputs, name: str) -> tuple[float, float]:
         return variable, 0.0
     if isinstance(variable, Marginal):
         return variable.mean, variable.std
-    return inputs._laws[name].moments()
+    return joint_of(inputs).laws[name].moments()
 
 
 def with_moment(
@@ -37,11 +37,11 @@ def with_moment(
     variable = inputs.variables[name]
     changed: Marginal | RescaledLaw
     if isinstance(variable, Marginal):
-        held = {} if isinstance(variable, Uniform) else variable._arguments()
+        held = {} if isinstance(variable, Uniform) else parameters(variable)
         changed = type(variable)(**(held | wanted))
     else:
         mean, std = (finite(value, f"The {key} of {name!r}") for key, value in wanted.items())
         if std <= 0:
             raise ValueError(f"The std of {name!r} must be positive, not {std:g}.")
-        changed = RescaledLaw(inputs._laws[name], mean, std)
-    return Inputs({**inputs.variables, name: changed}, inputs.correlation)
+        changed = RescaledLaw(joint_of(inputs).laws[name], mean, std)
+    return Inputs({**inputs.variables, name: changed}, inputs.correlation, copula=inputs.copula)

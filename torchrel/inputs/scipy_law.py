@@ -11,7 +11,7 @@ from torchrel.inputs.law import Law
 
 
 def is_frozen(value: Any) -> bool:
-    return isinstance(getattr(value, "dist", None), stats.rv_continuous)
+    return isinstance(getattr(value, "dist", None), stats.rv_continuous | stats.rv_discrete)
 
 
 def is_random_variable(value: Any) -> bool:
@@ -26,9 +26,12 @@ def named_parameters(frozen: Any) -> dict[str, float] | None:
     original: Any = getattr(stats, str(family.name), None)
     if type(original) is not type(family) or (original.a, original.b) != (family.a, family.b):
         return None
-    names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    names = [*(family.shapes or "").replace(",", " ").split(), "loc"]
+    names += ["scale"] if isinstance(family, stats.rv_continuous) else []
     given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, frozen.args, strict=False)), **frozen.kwds}
-    return {name: float(given[name]) for name in names}
+    if any(np.size(given[name]) != 1 for name in names):
+        return None
+    return {name: float(np.ravel(given[name])[0]) for name in names}
 
 
 def scipy_law(distribution: Any) -> Law:

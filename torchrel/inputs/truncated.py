@@ -2,6 +2,7 @@
 
 import math
 import sys
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,6 +17,8 @@ _DEEPEST_CUT = 30.0
 _SPAN = 50.0
 # Nearer to a bound than this, a difference of Φ cancels, and a fourth-order series is better.
 _SERIES_RANGE = 1e-3
+# For parents of many points at once. The recurrence for their moments is good to about this.
+_MOMENT_TOLERANCE, _MOST_STEPS = 1e-9, 60
 
 
 class TruncatedNormalLaw(Law):
@@ -111,3 +114,46 @@ def _standard_parent(lower: float, upper: float) -> tuple[float, float] | None:
     scale = math.sqrt(-0.5 / theta[1])
     centre = float(theta[0]) * scale**2
     return (centre, scale) if max(lower - centre, centre - upper) < _DEEPEST_CUT * scale else None
+
+
+def standard_parents(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`_standard_parent` for arrays of bounds, with NaN where there is none.
+
+    The moments come from a recurrence, which is much faster than quadrature and loses a few digits.
+    """
+    # Mirrored so that the nearer bound is the lower one, where Φ keeps its accuracy.
+    sign = np.where(-lower <= upper, 1.0, -1.0)
+    low, high = (
+        -np.minimum(-lower, upper).clip(max=_SPAN),
+        np.maximum(-lower, upper).clip(max=_SPAN),
+    )
+    centre, scale = np.full_like(low, math.nan), np.full_like(low, math.nan)
+    rows = np.flatnonzero((low < -1) & (high - low > math.sqrt(12)))
+    linear, square = np.zeros(len(rows)), np.full(len(rows), -0.5)
+    for _ in range(_MOST_STEPS):
+        c, s = -0.5 * linear / square, np.sqrt(-0.5 / square)
+        m1, m2, m3, m4 = _raw_moments(c, s, low[rows], high[rows])
+        settled = np.maximum(np.abs(m1), np.abs(m2 - 1)) < _MOMENT_TOLERANCE
+        centre[rows[settled]], scale[rows[settled]] = c[settled], s[settled]
+        v11, v12, v22 = m2 - m1 * m1, m3 - m1 * m2, m4 - m2 * m2
+        steps = np.array([v22 * m1 - v12 * (m2 - 1), v11 * (m2 - 1) - v12 * m1])
+        steps /= v11 * v22 - v12 * v12
+        steps /= np.maximum(1.0, 2 * steps[1] / square)
+        going = ~settled & (s < _DEEPEST_CUT)
+        rows, linear, square = rows[going], (linear - steps[0])[going], (square - steps[1])[going]
+        if not len(rows):
+            break
+    return sign * centre, scale
+
+
+def _raw_moments(c: np.ndarray, s: np.ndarray, low: np.ndarray, high: np.ndarray) -> list[Any]:
+    """E y to E y⁴ of a normal variable with mean c and deviation s, cut to [low, high]."""
+    a, b = (low - c) / s, (high - c) / s
+    beyond_a, beyond_b = special.log_ndtr(-a), special.log_ndtr(-b)
+    log_mass = beyond_a + np.log(-np.expm1(beyond_b - beyond_a)) + math.log(2 * math.pi) / 2
+    at_low, at_high = (s * np.exp(-t * t / 2 - log_mass) for t in (a, b))
+    moments: list[Any] = [0.0, 1.0]
+    for k in range(4):
+        edges = low**k * at_low - high**k * at_high
+        moments.append(c * moments[-1] + k * s * s * moments[-2] + edges)
+    return moments[2:]

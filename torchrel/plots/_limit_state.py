@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from torchrel.inputs.joint import joint_of
 from torchrel.plots._canvas import AMBER, BLUE, GREY, RED, array, axes_for, label, legend, say
 from torchrel.records.points import Space
 from torchrel.results.result import FinalState, Result
@@ -103,7 +104,7 @@ def _anchor(result: Result, shown: list[str], at: Mapping[str, float]) -> Tensor
 
 def _side(result: Result, name: str) -> Tensor:
     """Values over the input's bulk and all its evaluations, with a rim that is in its support."""
-    law, values = result.inputs._laws[name], result.X[:, result.inputs.names.index(name)]
+    law, values = joint_of(result.inputs).laws[name], result.X[:, result.inputs.names.index(name)]
     scores = torch.cat([law.to_normal(values), values.new_tensor([-_LEAST_REACH, _LEAST_REACH])])
     low, high = law.from_normal(torch.stack([scores.min() - 0.3, scores.max() + 0.3])).tolist()
     side = torch.linspace(low, high, _GRID, dtype=values.dtype, device=values.device)

@@ -1,0 +1,50 @@
+"""The Rosenblatt map of Student's copula, with one coefficient for all pairs."""
+
+import math
+
+import numpy as np
+from scipy import special, stats
+
+# A probability of 1e-89. With one degree of freedom, products of two t values still fit float64.
+_DEEPEST = 20.0
+
+
+class Student:
+    """Points are n × d normal scores. Given m variables, the next has df + m degrees of freedom."""
+
+    def __init__(self, tau: float, df: float, size: int) -> None:
+        self._df, self._matrix = df, np.full((size, size), math.sin(math.pi * tau / 2))
+        np.fill_diagonal(self._matrix, 1.0)
+        self._factor = np.linalg.cholesky(self._matrix)
+
+    def couple(self, u: np.ndarray) -> np.ndarray:
+        white = _to_t(u, self._df + np.arange(u.shape[1]))
+        for m in range(1, u.shape[1]):
+            white[:, m] *= self._scale(white, m)
+        t = white @ self._factor[1:].T
+        return np.column_stack([u[:, 0], _to_score(t, self._df)])
+
+    def uncouple(self, z: np.ndarray) -> np.ndarray:
+        u, white = z.copy(), _to_t(z, self._df) @ np.linalg.inv(self._factor).T
+        for m in range(1, z.shape[1]):
+            u[:, m] = _to_score(white[:, m] / self._scale(white, m), self._df + m)
+        return u
+
+    def log_density(self, z: np.ndarray) -> np.ndarray:
+        t = _to_t(z, self._df)
+        joint = stats.multivariate_t(shape=self._matrix, df=self._df).logpdf(t)
+        return joint - stats.t.logpdf(t, self._df).sum(1)
+
+    def _scale(self, white: np.ndarray, m: int) -> np.ndarray:
+        length = np.hypot.reduce(white[:, :m], axis=1, initial=math.sqrt(self._df))
+        return length / math.sqrt(self._df + m)
+
+
+def _to_t(z: np.ndarray, df: float | np.ndarray) -> np.ndarray:
+    tail = special.ndtr(-np.minimum(np.abs(z), _DEEPEST))
+    return np.copysign(special.stdtrit(df, tail), z)
+
+
+def _to_score(t: np.ndarray, df: float) -> np.ndarray:
+    depth = -special.ndtri(special.stdtr(df, -np.abs(t)))
+    return np.copysign(np.minimum(depth, _DEEPEST), t)
