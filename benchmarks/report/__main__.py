@@ -8,10 +8,10 @@ from dataclasses import replace
 from pathlib import Path
 
 import torchrel as tr
-from benchmarks import default_method, paper_batches, paper_table, paper_variants, speed
+from benchmarks import default_method, margins, paper_batches, paper_table, paper_variants, speed
 from benchmarks.harness import base_parser, use_one_thread
 from benchmarks.peers import reliability as peers
-from benchmarks.report import figures, paper, reliability, solver, timings
+from benchmarks.report import figures, paper, reliability, sizes, solver, timings
 from benchmarks.report.text import Measure, measure_table, rewrite, section
 from benchmarks.store import Record, Store
 
@@ -20,6 +20,7 @@ STORES = (
     *(program.STORE for program in (paper_table, paper_batches, speed, default_method, peers)),
     Store("parallel", key=("workers", "seed", "device")),
     paper_variants.STORE,
+    margins.STORE,
 )
 
 Results = dict[str, list[Record]]
@@ -35,7 +36,7 @@ def load(directory: Path, device: str) -> Results:
 
 
 def sections(results: Results, docs: Path) -> dict[str, str]:
-    single, batches, times, ours, pystra, workers, variants = results.values()
+    single, batches, times, ours, pystra, workers, variants, large = results.values()
     speed_tables = measure_table(timings.speed_measures(times)), timings.speed_table(times)
     like_solvers = default_method.names_in(*default_method.SOLVER_GROUPS)
     solver_runs = [run for run in ours if run["problem"] in like_solvers]
@@ -49,16 +50,18 @@ def sections(results: Results, docs: Path) -> dict[str, str]:
         "problems": section(ours + pystra, reliability.problem_table(ours, pystra)),
         "baseline": section(ours, measure_table(solver.formula_measures(ours))),
         "solver": section(solver_runs, *solver_tables),
+        "margins": section(large, measure_table(sizes.measures(large)), sizes.size_table(large)),
         "parallel": section(workers, timings.parallel_table(workers)),
     }
 
 
 def check(results: Results) -> str:
-    single, batches, times, ours, pystra, workers, _ = results.values()
+    single, batches, times, ours, pystra, workers, _, large = results.values()
     groups: dict[str, list[Measure]] = {
         "The paper's method": paper.measures(single, batches),
         "Speed": timings.speed_measures(times),
         "Default method: median calls": reliability.call_measures(ours),
+        "Many margins": sizes.measures(large),
         "Parallel runs": [timings.parallel_measure(workers)],
     }
     for title, measures in reliability.summaries(ours, pystra).items():

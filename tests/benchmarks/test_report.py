@@ -4,7 +4,7 @@ import pytest
 
 from benchmarks.default_method import CALL_TARGETS, GROUPS, names_in
 from benchmarks.report import __main__ as report
-from benchmarks.report import reliability, solver
+from benchmarks.report import reliability, sizes, solver
 from benchmarks.report.text import rewrite
 from torchrel import problems
 
@@ -60,6 +60,18 @@ def test_the_formulas_calls_are_compared_with_the_baseline_in_the_geometric_mean
     runs = [run("truss", calls=25), run("jump", calls=30), run("jump", seed=1, calls=90)]
     assert solver.formula_measures(runs)[-1].value == pytest.approx(math.sqrt(25 / 50 * 60 / 60))
     assert set(solver.BASELINE_CALLS) == set(problems.names())
+
+
+def test_a_step_with_many_margins_is_measured_against_a_step_with_one():
+    runs = [
+        {"part": "step", "size": 1, "cpu_seconds": 0.5, "peak_gb": 0.4},
+        {"part": "step", "size": 10_000, "cpu_seconds": 2.0, "peak_gb": 0.7},
+        {"part": "margins", "size": 100_000, "cpu_seconds": 600, "status": "timed_out"},
+    ]
+    runs = [each | {"device": "cpu"} for each in runs]
+    measured = [(it.value, it.verdict) for it in sizes.measures(runs)]
+    assert measured == [(4, "missed"), (0.7, "met"), (0, "missed")]
+    assert "100,000 | 600 | – | – | – | timed_out |" in sizes.size_table(runs)
 
 
 def test_every_target_of_calls_names_a_problem():
