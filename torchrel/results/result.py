@@ -150,9 +150,7 @@ class Result(Tabulated):
                 f"The surrogate covers only points that the inputs can produce, and {len(faults)} "
                 f"row(s) of X are not. In row {row}, {fault}."
             )
-        return to_device(
-            self._final.view.predict(space.to_normal(x).to(self.X.device)), self.X.device
-        )
+        return to_device(self._final.view.predict(space.to_normal(x)), self.X.device)
 
     def to_dict(self) -> dict[str, Any]:
         """The numbers and evaluations as strict JSON, with None for a number that is not finite.
