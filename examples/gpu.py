@@ -2,7 +2,7 @@
 
     python examples/gpu.py --device cuda --pool-size 10000000
 
-The surrogate, the pool and the criterion all live on the device, and so do the points that a
+The device computes the posterior on the pool and the criterion, and holds the points that a
 vectorized g receives. No N × N matrix is ever held, so memory grows with the pool's size alone.
 """
 

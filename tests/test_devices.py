@@ -10,9 +10,12 @@ from dataclasses import astuple, replace
 
 import pytest
 import torch
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
 from botorch.sampling import IIDNormalSampler
 
 import torchrel as tr
+from benchmarks.device_counts import Case, count_steps
 from tests.acquisition.test_functions import every_kind, every_rule, make
 from tests.models.reference import points, wavy, wavy_data
 from tests.simulated_cuda import SimulatedCuda
@@ -140,5 +143,65 @@ def test_models_and_moments_on_cuda_agree_with_the_cpu(cuda):
 def test_the_whole_loop_on_cuda_agrees_with_the_cpu(g, options, cuda):
     on_cpu, on_cuda = (analyze(g, options, device) for device in ("cpu", "cuda"))
     assert on_cuda.converged and on_cuda.X.is_cuda
+    models = on_cuda.model.values() if "system" in options else [on_cuda.model]
+    tensors = [on_cuda.y, on_cuda.pool.x, on_cuda.pool.weights, on_cuda.predict(on_cpu.X).value]
+    assert all(tensor.is_cuda for tensor in [*tensors, *(model.lengthscale for model in models)])
     torch.testing.assert_close(on_cuda.X[:10].cpu(), on_cpu.X[:10])
     assert abs(on_cuda.pf - on_cpu.pf) < on_cpu.interval[1] - on_cpu.interval[0]
+
+
+@pytest.mark.parametrize(("g", "options"), BEGINNINGS.values(), ids=BEGINNINGS)
+def test_the_rarer_paths_run_on_cuda(g, options, cuda):
+    result = analyze(g, options, "cuda", max_calls=16)
+    assert result.n_iterations > 0 and result.X.is_cuda
+    assert 0 <= result.interval[0] <= result.interval[1] <= 1
+
+
+def test_a_result_on_cuda_is_explained_as_on_the_cpu(cuda):
+    on_cpu, on_cuda = (
+        analyze(margin, {"method": PAPER}, device).explain() for device in ("cpu", "cuda")
+    )
+    assert dict(on_cuda.importance) == pytest.approx(dict(on_cpu.importance), abs=0.02)
+
+
+@pytest.mark.parametrize("criterion", ["wco", "sur", "eff"])
+def test_a_batch_that_is_scored_on_cuda_is_that_of_the_cpu(criterion, cuda, monkeypatch):
+    monkeypatch.setattr("torchrel.acquisition.selection._MOST_HOST_POINTS", 0)
+
+    def batch(device):
+        method = tr.paper_method(criterion, pool_size=20_000)
+        study = tr.Study(INPUTS, method=method, seed=0, device=device)
+        x = study.ask(12)
+        study.tell(x, margin(x))
+        return study.ask(2).cpu()
+
+    torch.testing.assert_close(batch("cuda"), batch("cpu"))
+
+
+def test_a_users_model_and_criterion_get_tensors_on_the_device(cuda):
+    seen = []
+
+    def surrogate(u, y):
+        seen.extend([u, y])
+        return SingleTaskGP(u, y, input_transform=Normalize(2))
+
+    def criterion(model, pool, weights):
+        seen.extend([pool, weights, *model.parameters()])
+        return tr.acquisition.U(model)
+
+    method = replace(PAPER, surrogate=surrogate, criterion=criterion)
+    result = analyze(margin, {"method": method}, "cuda", max_calls=15)
+    assert result.n_calls == 15 and len(seen) > 4 and all(tensor.is_cuda for tensor in seen)
+
+
+@pytest.mark.parametrize(
+    "case", [Case("oscillator", 5), Case("corner_system", 2, batch_size=2)], ids=["one", "system"]
+)
+def test_a_step_of_the_default_method_makes_few_launches_and_syncs(case):
+    launches, syncs = count_steps(case)
+    assert min(launches) > 0 and max(launches) <= 1500 and max(syncs) <= 100
+
+
+def test_a_wco_step_waits_no_more_often_on_a_larger_pool():
+    small, large = (count_steps(Case("four_branch_6", 1, size))[1] for size in (10**5, 10**6))
+    assert large[0] <= small[0]

@@ -22,7 +22,7 @@ _ROUNDS = {"sur": ROUNDS, "wco": ((96, 112), (384, 8))}
 # A point whose sign is this much surer than the least sure one's has too little to tell.
 _LEAST_DOUBT = 0.02
 _FEW_ROWS = 1500
-# On a smaller pool a pick is a thousand operations on small tensors, so it stays on the host.
+# On fewer points a pick is a thousand operations on small tensors, so it stays on the host.
 _MOST_HOST_POINTS = 2**16
 # A margin with under this share of the largest one's doubt cannot change the pick.
 _LEAST_MASS = 0.01
@@ -61,8 +61,11 @@ class Criterion(SelectionRule):
         waiting: Tensor,
         allowed: Tensor,
     ) -> Tensor:
-        terms = pool.terms
-        if len(pool.u) > _MOST_HOST_POINTS:
+        terms, size = pool.terms, len(pool.u)
+        if self.name == "sur":
+            # It takes the most launches, and its refined pools are large but mostly certain.
+            size = max(len(term.points.uncertain) for term in terms)
+        if size > _MOST_HOST_POINTS:
             terms, waiting, allowed = to_device((terms, waiting, allowed), pool.device)
         return self._rank(terms, surrogates, waiting, allowed).cpu()
 
