@@ -10,8 +10,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from filelock import FileLock, Timeout
-
+from torchrel.records import lock
 from torchrel.records.values import pack
 
 FORMAT = "torchrel-journal"
@@ -107,12 +106,13 @@ class Journal:
             if earlier.busy and earlier.is_open:
                 raise in_use
             earlier.close()
-        lock = FileLock(directory / "lock", thread_local=False)
         try:
-            lock.acquire(blocking=False)
-        except Timeout:
-            raise in_use from None
-        self._release: weakref.finalize | None = weakref.finalize(self, lock.release)
+            unlock = lock.acquire(directory)
+        except OSError as error:
+            raise self._unwritable(error) from None
+        if unlock is None:
+            raise in_use
+        self._release: weakref.finalize | None = weakref.finalize(self, unlock)
         _writers[directory] = self
 
     @property
