@@ -13,12 +13,26 @@ import psutil
 import pytest
 from scipy import stats
 
-from torchrel.inputs import Inputs
+from torchrel.inputs import Gumbel, Inputs, LogNormal, Normal
 
 small_budgets = pytest.mark.filterwarnings("ignore::torchrel.ReliabilityWarning")
 
 PLANE_INPUTS = Inputs.standard_normal(2)
 PLANE_PF = stats.norm.cdf(-2)
+
+
+ROD_INPUTS = Inputs(
+    {
+        "fy": LogNormal(mean=400, cov=0.07),
+        "d": Normal(mean=30, std=0.5),
+        "P": Gumbel(mean=120, std=20),
+    }
+)
+ROD_PF = 4.0e-5
+
+
+def rod(fy, d, P):
+    return fy * math.pi * d**2 / 4000 - P
 
 
 def plane(x1, x2):

@@ -125,8 +125,14 @@ def test_a_g_that_broke_since_the_last_call_does_not_burn_the_budget(tmp_path):
     g = Counted(lambda x1, x2: OSError("no licence"))
     with pytest.raises(OSError, match="no licence"):
         run(g, directory=tmp_path)
-    assert len(g.calls) == 10
+    assert len(g.calls) == 1
     assert run(wavy, directory=tmp_path, max_calls=11).n_failed == 0
+
+
+@pytest.mark.parametrize("g", [lambda µ: µ, lambda **x: x["\u00b5"]])
+def test_an_input_named_with_the_micro_sign_reaches_g(g):
+    result = analyze(g, Inputs({"\u00b5": Normal(mean=2, std=1)}), max_calls=2)
+    assert result.y.tolist() == result.X[:, 0].tolist()
 
 
 def test_a_batch_that_raises_is_not_counted_as_a_failed_region():

@@ -8,9 +8,10 @@ from typing import Any
 
 import torch
 
+from torchrel.evaluation.changes import same_model
 from torchrel.evaluation.dispatch import Dispatcher
 from torchrel.evaluation.executors import choose_place
-from torchrel.evaluation.model import check_model
+from torchrel.evaluation.model import Model
 from torchrel.evaluation.progress import Progress
 from torchrel.inputs import Inputs
 from torchrel.learning.method import Method
@@ -39,6 +40,7 @@ def analyze(
     seed: int | None = None,
     device: torch.device | str | None = None,
     progress: bool | None = None,
+    retry_failed: bool = False,
 ) -> Result:
     """Estimate the failure probability P[g(X) ≤ 0] from few calls of `g`.
 
@@ -56,14 +58,17 @@ def analyze(
         executor: A `concurrent.futures` executor or a Dask `Client`. It is left open.
         on_error: What an exception, NaN, infinity, time-out or dead worker means; see `Study`.
             If the first five runs all fail, the analysis stops with g's exception in any case.
-        directory: Every evaluation is kept here, and the same call resumes from it.
+            So it does in an outage, when a point that succeeded before fails too.
+        directory: Every evaluation is kept here, and the same call resumes from it. If g has
+            changed, stored points are run again, and other values are refused.
         progress: Show calls, Pf and interval. None shows them in a terminal or notebook only.
+        retry_failed: Run the failed runs in `directory` and `data` again, as after mending g.
 
     An exception that ends the analysis, Ctrl-C included, has the evaluations so far in its
     attribute `study`.
     """
     check_inputs(inputs)
-    check_model(g, inputs.names, vectorized)
+    model = Model(g, inputs, vectorized)
     place = choose_place(g, workers, executor)
     if data is not None and not (isinstance(data, tuple | list) and len(data) == 2):
         raise TypeError("data must be a pair (X, y), such as (table, table['g']).")
@@ -85,13 +90,20 @@ def analyze(
     with study:
         if loop.ledger.journal is not None:
             loop.ledger.journal.busy = True
-        if data is not None:
-            loop.tell(*data, earlier=True)
+        earlier = None if data is None else loop.read(*data)
+        if earlier is not None:
+            loop.question(earlier, retrying=retry_failed)
         loop.check_margins()
+        loop.ledger.retry(loop.ledger.halted_by)
         with contextlib.closing(Progress(progress)) as bar:
-            runs = Dispatcher(loop, g, place, bar, vectorized=vectorized, in_rounds=in_rounds)
+            runs = Dispatcher(loop, model, place, bar, in_rounds=in_rounds)
             try:
-                with runs:
+                with runs, same_model(g, loop, runs.rerun):
+                    if earlier is not None:
+                        loop.tell(earlier, earlier=True)
+                    if retry_failed:
+                        study.retry_failed()
+                    runs.queue_pending()
                     (_run_in_rounds if in_rounds else _run_asynchronously)(loop, runs, bar)
                     bar.set_estimate(loop.assess().estimate)
                     runs.conclude()

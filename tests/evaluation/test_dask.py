@@ -3,37 +3,63 @@ import os
 import signal
 import sys
 import threading
+import time
+from contextlib import contextmanager
 
 import psutil
 import pytest
 
-from tests.bookkeeping import PLANE_INPUTS, PLANE_PF, is_alive, records, wait_until
+from tests.bookkeeping import PLANE_INPUTS, PLANE_PF, is_alive, records, small_budgets, wait_until
 from torchrel.analysis import analyze
 from torchrel.evaluation import ExternalSolver
 
 distributed = pytest.importorskip("distributed")
+pytestmark = small_budgets
 
 
-@pytest.fixture(scope="module")
-def client(tmp_path_factory):
+@contextmanager
+def local_client(folder, workers, threads):
     import dask
 
     cluster_options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
+        "n_workers": workers,
+        "threads_per_worker": threads,
         "protocol": "tcp://",
         "host": "127.0.0.1",
         "dashboard_address": None,
         "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         "worker_dashboard_address": "127.0.0.1:0",
-        "local_directory": str(tmp_path_factory.mktemp("dask")),
+        "local_directory": str(folder),
     }
     with (
-        dask.config.set({"distributed.scheduler.allowed-failures": 1}),
+        dask.config.set({"distributed.scheduler.allowed-failures": 1 if workers > 1 else 0}),
         distributed.LocalCluster(**cluster_options) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
         yield client
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    with local_client(tmp_path_factory.mktemp("dask"), workers=2, threads=1) as client:
+        yield client
+
+
+def test_only_the_point_that_kills_a_shared_worker_is_a_failed_run(tmp_path):
+    def g(x1, x2):
+        if x1 == x2 == 0:
+            (tmp_path / "deaths" / str(os.getpid())).touch()
+            os._exit(1)
+        while os.getpid() == first_worker:
+            time.sleep(0.01)
+        return 1.0
+
+    (tmp_path / "deaths").mkdir()
+    with local_client(tmp_path, workers=1, threads=4) as client:
+        first_worker = client.submit(os.getpid).result()
+        result = analyze(g, PLANE_INPUTS, executor=client, max_calls=4, batch_size=4, seed=0)
+    assert result.y.isnan().tolist() == [True, False, False, False]
+    assert len(list((tmp_path / "deaths").iterdir())) == 2
 
 
 def test_a_run_whose_worker_is_killed_moves_to_another(client, tmp_path):

@@ -1,10 +1,13 @@
 import errno
+import json
 import os
 import shutil
+import socket
 import subprocess
 import sys
 from pathlib import Path
 
+import psutil
 import pytest
 import torch
 from filelock import FileLock
@@ -139,6 +142,41 @@ def test_a_second_writer_is_refused_until_the_first_dies(journal):
     assert told(journal.parent) == [1.5, 2.5]
 
 
+@pytest.fixture(params=[errno.ENOSYS, errno.ENOLCK])
+def no_locks(request, monkeypatch):
+    def flock(*_):
+        raise OSError(request.param, os.strerror(request.param))
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)
+
+
+def test_without_file_locks_a_study_that_died_on_another_node_is_resumed(
+    journal, no_locks, monkeypatch, caplog
+):
+    writer = journal.with_name("writer.json")
+    with monkeypatch.context() as patch:
+        patch.setattr("socket.gethostname", lambda: "node7")
+        with Study.load(journal.parent):
+            left_behind = writer.read_text()
+    assert not writer.exists()
+    writer.write_text(left_behind)
+    assert told(journal.parent) == [1.5, 2.5]
+    assert "on node7, did not close it" in caplog.text
+
+
+def test_without_file_locks_a_writer_on_this_node_is_respected_until_it_dies(journal, no_locks):
+    with subprocess.Popen(["sleep", "600"]) as other:
+        started = psutil.Process(other.pid).create_time()
+        signature = {"host": socket.gethostname(), "pid": other.pid, "started": started}
+        journal.with_name("writer.json").write_text(json.dumps(signature))
+        try:
+            with pytest.raises(RuntimeError, match="Another study is running"):
+                Study.load(journal.parent)
+        finally:
+            other.kill()
+    assert told(journal.parent) == [1.5, 2.5]
+
+
 def test_a_study_holds_the_lock_until_it_is_dropped(journal):
     study, lock = Study.load(journal.parent), FileLock(journal.parent / "lock", timeout=0)
     with pytest.raises(TimeoutError):
@@ -206,6 +244,9 @@ def test_a_directory_of_version_1_opens_and_finishes(tmp_path):
     result = tr.analyze(lambda R, γ, S: R - γ * S, study.inputs, directory=tmp_path)
     exact = stats.norm.cdf(-120 / (30**2 + 40**2 - 2 * 0.25 * 30 * 40) ** 0.5)
     assert result.converged and result.pf == pytest.approx(exact, rel=0.05)
+    assert "no fingerprint" in result.notes[-1]
+    with pytest.raises(ValueError, match="g has changed"):
+        tr.analyze(lambda R, γ, S: R - 2 * γ * S, study.inputs, directory=tmp_path)
 
 
 def test_a_stored_method_comes_back_and_another_keeps_the_data(tmp_path):

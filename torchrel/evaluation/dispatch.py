@@ -4,17 +4,18 @@ import contextlib
 import logging
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any
 
 import torch
 
-from torchrel.evaluation import model
 from torchrel.evaluation.executors import Inline
-from torchrel.evaluation.failures import Failure, FailurePolicy
+from torchrel.evaluation.failures import Attempt, FailurePolicy
+from torchrel.evaluation.model import Model
 from torchrel.evaluation.progress import Progress
 from torchrel.records.interrupts import uninterrupted
+from torchrel.records.ledger import Point
 from torchrel.study.loop import Loop
 
 _log = logging.getLogger("torchrel")
@@ -31,23 +32,18 @@ class Dispatcher:
     """
 
     def __init__(
-        self,
-        loop: Loop,
-        g: Callable[..., Any],
-        place: Inline,
-        progress: Progress,
-        *,
-        vectorized: bool,
-        in_rounds: bool,
+        self, loop: Loop, model: Model, place: Inline, progress: Progress, *, in_rounds: bool
     ) -> None:
         self._loop, self._ledger = loop, loop.ledger
-        self._g, self._place, self._progress = g, place, progress
-        self._vectorized, self._in_rounds = vectorized, in_rounds
+        self._model, self._place, self._progress = model, place, progress
+        self._in_rounds = in_rounds
         self._policy = FailurePolicy(self._ledger, loop.options.on_error)
         self._running: dict[Future[Any], list[int]] = {}
-        # Points that an earlier process left pending go first, as far as the budget allows.
-        budget = max(0, loop.options.max_calls - len(self._ledger.runs))
-        self.queue = deque(list(self._ledger.pending)[:budget])
+        self._reruns: list[Future[Any]] = []
+        # Where runs share a worker, its death is blamed only on one that ran alone.
+        self._accompanied: set[Future[Any]] = set()
+        self._to_run_alone: set[int] = set()
+        self.queue: deque[int] = deque()
         self.unrecorded: list[tuple[torch.Tensor, Any]] = []
 
     def __enter__(self) -> None:
@@ -59,14 +55,21 @@ class Dispatcher:
                 self._rescue(error)
         finally:
             with uninterrupted():
-                self._place.close(list(self._running))
+                self._place.close([*self._running, *self._reruns])
 
     @property
     def busy(self) -> bool:
         return bool(self._running)
 
+    def queue_pending(self) -> None:
+        """Points that an earlier process left pending go first, as far as the budget allows."""
+        budget = max(0, self._loop.options.max_calls - len(self._ledger.runs))
+        self.queue += sorted(self._ledger.pending)[:budget]
+
     def vacancies(self) -> int:
         """The workers for which no point is waiting."""
+        if self._to_run_alone:
+            return 0
         return self._place.capacity() - len(self._running) - len(self.queue)
 
     def advance(self) -> None:
@@ -85,8 +88,17 @@ class Dispatcher:
         while self._running:
             self._collect()
 
+    def rerun(self, point: Point) -> Attempt:
+        """Call g as a check, outside the data. Runs that finish meanwhile are recorded."""
+        future = self._submit([point])
+        self._reruns = [future]
+        while not future.done():
+            self._record_finished()
+        self._reruns = []
+        return self._attempts([point], *self._output(future))[0]
+
     def conclude(self) -> None:
-        self._policy.check(idle=True, finished=True)
+        self._policy.check(self.rerun, idle=True, finished=True)
         self.show()
 
     def show(self) -> None:
@@ -113,59 +125,72 @@ class Dispatcher:
                     self._record(future, successes_only=True)
 
     def _launch(self) -> None:
+        for free in range(self._place.capacity() - len(self._running), 0, -1):
+            if not self.queue or (self._to_run_alone and self._running):
+                break
+            shared_out = self._model.vectorized and self._in_rounds and not self._to_run_alone
+            count = math.ceil(len(self.queue) / free) if shared_out else 1
+            ids = [self.queue.popleft() for _ in range(count)]
+            self._running[self._submit(self._ledger.pending[i] for i in ids)] = ids
+            if len(self._running) > 1:
+                self._accompanied.update(self._running)
+        self.show()
+
+    def _submit(self, points: Iterable[Point]) -> Future[Any]:
         # A tensor on a GPU may not survive the trip to a worker.
         device = self._loop.device if type(self._place) is Inline else torch.device("cpu")
-        for free in range(self._place.capacity() - len(self._running), 0, -1):
-            if not self.queue:
-                break
-            count = math.ceil(len(self.queue) / free) if self._vectorized and self._in_rounds else 1
-            ids = [self.queue.popleft() for _ in range(count)]
-            x = self._ledger.array(self._ledger.pending[i] for i in ids)
-            call = model.bind(self._g, self._ledger.space.names, x, self._vectorized, device)
-            self._running[self._place.submit(call)] = ids
-        self.show()
+        return self._place.submit(self._model.bind(self._ledger.array(points), device))
 
     def _collect(self) -> None:
         self._record_finished()
         self._loop.check_margins()
-        self._policy.check(idle=not self._running)
+        self._policy.check(self.rerun, idle=not self._running)
 
     def _record_finished(self) -> None:
-        finished, _ = wait(self._running, _WAKE_SECONDS, FIRST_COMPLETED)
+        finished, _ = wait([*self._running, *self._reruns], _WAKE_SECONDS, FIRST_COMPLETED)
         for future in [each for each in self._running if each in finished]:
             self._record(future)
         self.show()
 
     def _record(self, future: Future[Any], *, successes_only: bool = False) -> None:
         with uninterrupted():
-            ids = self._running.pop(future)
-            x = self._ledger.array(self._ledger.pending[i] for i in ids)
+            ids, accompanied = self._running.pop(future), future in self._accompanied
+            self._accompanied.discard(future)
+            self._to_run_alone.difference_update(ids)
             output, seconds = self._output(future)
-            raised = output if isinstance(output, BaseException) else None
-            if raised is not None:
-                self._check_blame(raised, len(ids))
+            if accompanied and self._place.shares_workers and future.exception() is not None:
+                self._to_run_alone.update(ids)
+                self.queue.extendleft(reversed(ids))
+                return
+            if isinstance(output, BaseException):
+                self._check_blame(output, len(ids))
+            points = [self._ledger.pending[i] for i in ids]
             try:
-                outcomes = model.read_output(output, len(ids), self._vectorized)
+                attempts = self._attempts(points, output, seconds)
+                outcomes = [attempt.outcome for attempt in attempts]
                 if successes_only and all(outcome.error for outcome in outcomes):
                     return
                 settled = self._loop.assessed if self._in_rounds else None
                 self._ledger.answer(ids, outcomes, seconds, settled)
             except Exception:
-                self.unrecorded.append((torch.tensor(x, device=self._loop.device), output))
+                x = torch.tensor(self._ledger.array(points), device=self._loop.device)
+                self.unrecorded.append((x, output))
                 raise
-            for ask_id, point, outcome in zip(ids, x.tolist(), outcomes, strict=True):
-                if outcome.error is None:
-                    self._policy.note_success()
-                else:
-                    named = dict(zip(self._ledger.space.names, point, strict=True))
-                    self._policy.note_failure(Failure(ask_id, outcome.error, named, raised))
+            for ask_id, attempt in zip(ids, attempts, strict=True):
+                self._policy.note(ask_id, attempt)
+
+    def _attempts(self, points: list[Point], output: Any, seconds: float) -> list[Attempt]:
+        raised = output if isinstance(output, BaseException) else None
+        named = [dict(zip(self._ledger.space.names, point, strict=True)) for point in points]
+        pairs = zip(named, self._model.read(output, len(points)), strict=True)
+        return [Attempt(point, outcome, seconds, raised) for point, outcome in pairs]
 
     def _output(self, future: Future[Any]) -> tuple[Any, float]:
         try:
             return future.result()
         except Exception as error:
             if self._place.killed_its_worker(error):
-                return error, 0.0
+                return error, math.nan
             error.add_note(
                 "The executor failed, not g, so the point stays pending. workers=4 without an "
                 "executor can send lambdas, and survives the death of a worker."

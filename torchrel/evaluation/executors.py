@@ -29,6 +29,9 @@ class Inline:
     a fault of the machinery.
     """
 
+    shares_workers = False
+    """Whether a worker's death takes other runs with it than the one that caused it."""
+
     def capacity(self) -> int:
         """How many calls to keep in flight."""
         return 1
@@ -44,7 +47,7 @@ class Inline:
         return future
 
     def killed_its_worker(self, error: BaseException) -> bool:
-        """Whether a future's exception is the doing of that one run."""
+        """Whether a future's exception is the death of its worker, which the place outlives."""
         return False
 
     def close(self, abandoned: list[Future[Any]]) -> None:
@@ -132,6 +135,9 @@ class Borrowed(Inline):
 
 class DaskCluster(Borrowed):
     """A `distributed.Client`, whose workers may come and go."""
+
+    # Dask counts a death against every task that runs or waits on the worker.
+    shares_workers = True
 
     def __init__(self, client: Any, count: int | None, g: Callable[..., Any]) -> None:
         super().__init__(client.get_executor(pure=False), count, g)

@@ -8,52 +8,65 @@ from typing import Any
 import torch
 
 from torchrel.evaluation.external import ExternalSolver, check_solver
+from torchrel.evaluation.templates import canonical
+from torchrel.inputs import Inputs
 from torchrel.records.outcomes import Outcome, read_outcome, read_outcomes
 from torchrel.records.points import Array
 
 
-def check_model(g: Any, names: Sequence[str], vectorized: bool) -> None:
-    """Refuse a g that cannot take these inputs, before any call is paid for."""
-    if not callable(g):
-        raise TypeError(f"g must be a function, not {type(g).__name__}: analyze(g, inputs).")
-    if inspect.iscoroutinefunction(g):
-        raise TypeError("g must not be async. Wrap it: lambda **x: asyncio.run(g(**x)).")
-    if isinstance(g, ExternalSolver):
-        if vectorized:
+class Model:
+    """Refuses a g that cannot take these inputs, before any call is paid for."""
+
+    def __init__(self, g: Any, inputs: Inputs, vectorized: bool) -> None:
+        if not callable(g):
+            raise TypeError(f"g must be a function, not {type(g).__name__}: analyze(g, inputs).")
+        if inspect.iscoroutinefunction(g):
+            raise TypeError("g must not be async. Wrap it: lambda **x: asyncio.run(g(**x)).")
+        self.g, self.vectorized, self._inputs = g, vectorized, inputs
+        self._keywords = {name: name for name in inputs.names}
+        if not isinstance(g, ExternalSolver):
+            self._match_signature()
+        elif vectorized:
             raise ValueError("An ExternalSolver runs one point a call: leave out vectorized=True.")
-        check_solver(g, dict.fromkeys(names))
-        return
-    try:
-        # A decorator may supply arguments, so what it wraps says nothing certain.
-        signature = inspect.signature(g, follow_wrapped=False)
-    except (TypeError, ValueError):
-        return
-    try:
-        signature.bind(None) if vectorized else signature.bind(**dict.fromkeys(names))
-    except TypeError as error:
-        raise TypeError(_mismatch(signature, names, vectorized, str(error))) from None
+        else:
+            check_solver(g, dict.fromkeys(inputs.names))
 
+    def bind(self, x: Array, device: torch.device) -> Callable[[], Any]:
+        """The call of g at the rows of `x`, of which there is one unless g is vectorized."""
+        if self.vectorized:
+            return partial(self.g, torch.tensor(x, device=device))
+        return partial(self.g, **dict(zip(self._keywords.values(), x[0].tolist(), strict=True)))
 
-def bind(
-    g: Callable[..., Any], names: Sequence[str], x: Array, vectorized: bool, device: torch.device
-) -> Callable[[], Any]:
-    """The call of g at the rows of `x`, of which there is one unless g is vectorized."""
-    if vectorized:
-        return partial(g, torch.tensor(x, device=device))
-    return partial(g, **dict(zip(names, x[0].tolist(), strict=True)))
+    def read(self, output: Any, n: int) -> list[Outcome]:
+        if not self.vectorized:
+            return [read_outcome(output)]
+        # With as many margins as points, these would silently be taken for rows.
+        columns = isinstance(output, tuple) and any(getattr(part, "ndim", 0) for part in output)
+        if columns and not hasattr(output, "_asdict"):
+            raise TypeError(
+                "A vectorized g returned a tuple of arrays. Return several margins as a dict of "
+                "columns, or stacked with one row a point: torch.stack(margins, dim=1)."
+            )
+        return read_outcomes(output, n)
 
-
-def read_output(output: Any, n: int, vectorized: bool) -> list[Outcome]:
-    if not vectorized:
-        return [read_outcome(output)]
-    # With as many margins as points, these would silently be taken for rows.
-    columns = isinstance(output, tuple) and any(getattr(part, "ndim", 0) for part in output)
-    if columns and not hasattr(output, "_asdict"):
-        raise TypeError(
-            "A vectorized g returned a tuple of arrays. Return several margins as a dict of "
-            "columns, or stacked with one row a point: torch.stack(margins, dim=1)."
-        )
-    return read_outcomes(output, n)
+    def _match_signature(self) -> None:
+        try:
+            # Python respells the names in source code: a typed micro sign becomes the letter mu.
+            parameters = inspect.signature(self.g).parameters
+            for name in self._keywords:
+                if canonical(name) in parameters.keys() - self._keywords.values():
+                    self._keywords[name] = canonical(name)
+            # A decorator may supply arguments, so what it wraps says nothing certain.
+            signature = inspect.signature(self.g, follow_wrapped=False)
+        except (TypeError, ValueError):
+            return
+        names = list(self._keywords.values())
+        try:
+            signature.bind(None) if self.vectorized else signature.bind(**dict.fromkeys(names))
+        except TypeError as error:
+            if self.vectorized:
+                names = list(self._inputs.names)
+            raise TypeError(_mismatch(signature, names, self.vectorized, str(error))) from None
 
 
 def _mismatch(

@@ -1,6 +1,7 @@
 """Which points were asked and what was told, as the sum of the journal's events."""
 
 import hashlib
+import math
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
@@ -36,6 +37,14 @@ class Run:
         return _key(self.x, self.y)
 
 
+@dataclass(frozen=True)
+class ModelRecord:
+    """The fingerprint of g, and the names of what it leaves out because g changes it itself."""
+
+    fingerprint: str
+    state: tuple[tuple[str, ...], ...] = ()
+
+
 class Ledger:
     """Every change is an event that reaches the journal, if there is one, before it counts."""
 
@@ -46,8 +55,10 @@ class Ledger:
         self.pending: dict[int, Point] = {}
         self.margins: Margins | None = None  # Known from the first run that succeeds.
         self.halted_by: list[int] = []
+        self.model: ModelRecord | None = None
         self.revision = 0  # Counts the changes of `runs`.
         self._next_id = 0
+        self._withdrawn: list[str] = []  # The keys of given runs that failed, and were retried.
 
     def replay(self, contents: Contents, journal: Journal) -> None:
         points = {}
@@ -71,10 +82,32 @@ class Ledger:
                 self._apply(event, "new")
 
     def ask(self, x: Array) -> list[int]:
-        ids = list(range(self._next_id, self._next_id + len(x)))
-        pairs, time = zip(ids, map(self._named, x), strict=True), now()
-        self.record([{"event": "ask", "id": i, "x": point, "time": time} for i, point in pairs])
-        return ids
+        events = self._ask_events(x)
+        self.record(events)
+        return [event["id"] for event in events]
+
+    def halt(self, ids: Collection[int]) -> None:
+        """Mark failed runs for `retry` by the next analysis, in place of those marked before."""
+        self.record([{"event": "halt", "ids": list(ids)}])
+
+    def retry(self, ids: Collection[int]) -> None:
+        """Take these failed runs out of the data, and make their points pending again."""
+        if ids:
+            self.record([{"event": "retry", "ids": list(ids)}])
+
+    def retry_all(self) -> None:
+        failed = [run for run in self.runs if run.y is None]
+        event = {"event": "retry", "ids": [run.id for run in failed if run.id is not None]}
+        if asks := self._ask_events(self.array(run.x for run in failed if run.id is None)):
+            self.record([*asks, event | {"unasked": True}])
+        elif failed:
+            self.record([event])
+
+    def repeatable(self, *, failed: bool = False) -> list[Run]:
+        """The runs that succeeded, or else those that failed, with the likeliest points first."""
+        runs = [run for run in self.runs if (run.y is None) == failed]
+        radii = self.space.to_normal(self.array(run.x for run in runs)).norm(dim=1)
+        return [runs[k] for k in radii.argsort(stable=True).tolist()]
 
     def tell(self, x: Array, outcomes: Sequence[Outcome], *, earlier: bool) -> None:
         """Record any points, all or none; those that were asked stop being pending.
@@ -106,8 +139,9 @@ class Ledger:
         With `settled`, the runs after that many are kept in the order of asking, so that a round
         gives the same data whichever worker finishes first.
         """
+        duration = {"seconds": round(seconds, 6) if math.isfinite(seconds) else None}
         events: list[Record] = [
-            self._tell_event(i, np.array(self.pending[i]), outcome) | {"seconds": round(seconds, 6)}
+            self._tell_event(i, np.array(self.pending[i]), outcome) | duration
             for i, outcome in zip(ids, self._arranged(outcomes), strict=True)
         ]
         if settled is not None:
@@ -159,13 +193,17 @@ class Ledger:
                 margins = margins or outcome.margins
         return arranged
 
+    def _ask_events(self, x: Array) -> list[Record]:
+        numbered, time = enumerate(map(self._named, x), start=self._next_id), now()
+        return [{"event": "ask", "id": i, "x": point, "time": time} for i, point in numbered]
+
     def _tell_event(self, ask_id: int | None, x: Array, outcome: Outcome) -> Record:
         event = {"event": "tell", "id": ask_id, "x": self._named(x)} | values.to_fields(outcome)
         return event | {"error": outcome.error, "time": now(), "torchrel": release()}
 
     def _unknown(self, x: Array, outcomes: Sequence[Outcome]) -> list[int]:
         """The rows that the ledger lacks; a run that is given twice needs two entries."""
-        known, unknown = Counter(run.key for run in self.runs), []
+        known, unknown = Counter([*self._withdrawn, *(run.key for run in self.runs)]), []
         for row, (point, outcome) in enumerate(zip(x, outcomes, strict=True)):
             key = _key(point, None if outcome.error else outcome.values)
             known[key] -= 1
@@ -183,9 +221,11 @@ class Ledger:
             case "halt":
                 self.halted_by = list(event["ids"])
             case "retry":
-                self._reopen(event["ids"])
+                self._reopen(set(event["ids"]), bool(event.get("unasked")))
             case "options":
-                pass
+                if model := event.get("model"):
+                    state = tuple(map(tuple, model["state"]))
+                    self.model = ModelRecord(model["fingerprint"], state)
             case other:
                 raise ValueError(f"{other!r} is not a kind of event")
 
@@ -208,12 +248,15 @@ class Ledger:
         self.runs.insert(event.get("row", len(self.runs)), run)
         self.revision += 1
 
-    def _reopen(self, ids: Collection[int]) -> None:
+    def _reopen(self, ids: Collection[int], unasked: bool) -> None:
         for run in list(self.runs):
-            if run.id is not None and run.id in ids and run.y is None:
+            if run.y is None and (unasked if run.id is None else run.id in ids):
                 self.runs.remove(run)
-                self.pending[run.id] = run.x
                 self.revision += 1
+                if run.id is not None:
+                    self.pending[run.id] = run.x
+                if run.origin == "given":
+                    self._withdrawn.append(run.key)
         self.halted_by = []
 
     def _point(self, event: Record) -> Point:

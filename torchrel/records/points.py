@@ -22,9 +22,9 @@ class Space:
         self.names = tuple(inputs.names)
         self._is_constant = np.array([name not in inputs.random_names for name in self.names])
         axes = torch.eye(inputs.dim, dtype=torch.float64, device="cpu")
-        self._centre = inputs.to_physical(0 * axes[:1])[0].numpy()
+        self.centre = inputs.to_physical(0 * axes[:1])[0].numpy()
         steps = inputs.to_physical(axes) - inputs.to_physical(-axes)
-        self._spread = steps.norm(dim=0).numpy() / 2
+        self.spread = steps.norm(dim=0).numpy() / 2
 
     def read(self, X: Any) -> Array:
         """`X` as an n × d array. Named columns go by name; constants may be left out."""
@@ -54,7 +54,7 @@ class Space:
         """For each row that the inputs cannot produce, what is wrong with it."""
         faults = {}
         for row in np.flatnonzero(self._impossible(x)):
-            one_at_a_time = np.where(np.eye(len(self.names), dtype=bool), x[row], self._centre)
+            one_at_a_time = np.where(np.eye(len(self.names), dtype=bool), x[row], self.centre)
             columns = np.flatnonzero(self._impossible(one_at_a_time)).tolist()
             faults[int(row)] = ", ".join(self._fault(j, x[row, j]) for j in columns)
         return faults
@@ -69,7 +69,7 @@ class Space:
         if not len(asked):
             return {}
         random = ~self._is_constant
-        told, asked, spread = told[:, random], asked[:, random], self._spread[random]
+        told, asked, spread = told[:, random], asked[:, random], self.spread[random]
         pairs = []
         for i, point in enumerate(told):
             gap = np.abs(asked - point)
@@ -89,7 +89,7 @@ class Space:
             )
         columns = {name: _numbers(table[name], name) for name in self.names if name in table}
         n = columns[self.inputs.random_names[0]].size
-        x = np.tile(self._centre, (n, 1))
+        x = np.tile(self.centre, (n, 1))
         for name, column in columns.items():
             j = self.names.index(name)
             if column.size != n and not (self._is_constant[j] and column.size == 1):
@@ -97,8 +97,8 @@ class Space:
                 raise ValueError(f"The columns of X differ in length ({sizes}).")
             x[:, j] = column.ravel()
         # Constants may have been rounded to three digits, like any other column.
-        unchanged = self._is_constant & np.isclose(x, self._centre, rtol=5e-3, atol=0)
-        return np.where(unchanged, self._centre, x)
+        unchanged = self._is_constant & np.isclose(x, self.centre, rtol=5e-3, atol=0)
+        return np.where(unchanged, self.centre, x)
 
     def _impossible(self, x: Array) -> NDArray[np.bool_]:
         return ~self.to_normal(x).isfinite().all(dim=-1).numpy()
@@ -108,7 +108,7 @@ class Space:
         if not np.isfinite(value):
             return f"{stated} is not a finite number"
         if self._is_constant[column]:
-            return f"{stated} is not its constant value {self._centre[column]:g}"
+            return f"{stated} is not its constant value {self.centre[column]:g}"
         return f"{stated} is outside the support of its distribution"
 
 

@@ -1,8 +1,10 @@
 """The loop behind a study: it joins the record of the runs to the learner."""
 
 import warnings
+from collections.abc import Iterable
+from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -12,11 +14,23 @@ from torchrel.learning.state import LearnerState
 from torchrel.learning.step import Step
 from torchrel.records import journal
 from torchrel.records.checkpoint import Checkpoint, digest
-from torchrel.records.ledger import Ledger
-from torchrel.records.outcomes import read_outcomes
-from torchrel.records.points import Space, check_aligned
-from torchrel.results.result import Result
+from torchrel.records.ledger import Ledger, ModelRecord
+from torchrel.records.outcomes import Outcome, read_outcomes
+from torchrel.records.points import Array, Space, check_aligned
+from torchrel.results.advice import caller_level
+from torchrel.results.result import ReliabilityWarning, Result
+from torchrel.study import checks
 from torchrel.study.options import Options
+
+# The learner keeps its data on the host, and gives the device only the pool.
+_HOST = torch.device("cpu")
+
+
+class Rows(NamedTuple):
+    """Evaluations that have been read and checked, and not yet recorded."""
+
+    x: Array
+    outcomes: list[Outcome]
 
 
 class Loop:
@@ -26,6 +40,8 @@ class Loop:
         self, inputs: Inputs, options: Options, directory: Path | None, device: torch.device
     ) -> None:
         self.inputs, self.options, self.directory, self.device = inputs, options, directory, device
+        checks.check_input_count(inputs.dim)
+        self.notes: list[str] = []  # What the record has to add to those of a result.
         self._learner = Learner(
             inputs,
             method=options.method,
@@ -43,6 +59,7 @@ class Loop:
         described = options.describe()
         shaping = ("method", "system", "noise", "on_error", "seed")
         self._shaping = [described[name] for name in shaping]
+        _warn(checks.short_budget(options.max_calls, self._learner.design_size))
         if directory is not None:
             self._open(directory, described)
 
@@ -66,28 +83,46 @@ class Loop:
     @torch.inference_mode(False)
     def ask(self, n: int) -> list[int]:
         ledger = self.ledger
-        pending = ledger.space.to_normal(ledger.array(ledger.pending.values())).to(self.device)
+        pending = ledger.space.to_normal(ledger.array(ledger.pending.values()))
         u = self.assess().propose(min(int(n), self.unasked), pending)
         return ledger.ask(self.inputs.to_physical(u).detach().cpu().numpy())
 
-    def tell(self, X: Any, y: Any, *, earlier: bool) -> list[str]:
-        """Record the points, and return the reasons of those that failed."""
+    def read(self, X: Any, y: Any) -> Rows:
         check_aligned(X, y)
         x = self.ledger.space.read(X)
-        outcomes = read_outcomes(y, len(x))
+        checks.check_data_size(len(x), y)
+        return Rows(x, read_outcomes(y, len(x)))
+
+    def question(self, earlier: Rows, *, retrying: bool) -> None:
+        """Refuse earlier data that cannot be right, and warn of what may not be."""
+        doubts = checks.remote_columns(self.ledger.space, earlier.x, refuse=True)
+        if self.options.on_error == "failure" and not retrying:
+            doubts += checks.blank_rows(earlier.outcomes)
+        self.notes += doubts
+        _warn(doubts)
+
+    def tell(self, rows: Rows, *, earlier: bool) -> None:
         start = len(self.ledger.runs)
-        self.ledger.tell(x, outcomes, earlier=earlier)
+        self.ledger.tell(rows.x, rows.outcomes, earlier=earlier)
         self.check_margins()
         if self.options.noise is None and (clashes := self.ledger.contradictions(start)):
             warnings.warn(
                 f"{len(clashes)} point(s) were told before with another value, the first being "
                 f"{clashes[0]}. All values are kept. If g is noisy, pass noise='estimate'.",
-                stacklevel=3,
+                stacklevel=caller_level(),
             )
-        return [outcome.error for outcome in outcomes if outcome.error is not None]
+        unasked = [run.x for run in self.ledger.runs[start:] if run.id is None]
+        if len(unasked) == len(rows.x) and not earlier:
+            _warn(checks.remote_columns(self.ledger.space, rows.x, refuse=False))
+
+    def record_model(self, model: ModelRecord) -> None:
+        """Record the g that makes the runs from now on."""
+        event = {"event": "options", "options": self.options.describe(), "model": asdict(model)}
+        self.ledger.record([event | {"time": journal.now()}])
 
     def check_margins(self) -> None:
         if self.ledger.margins is not None:
+            checks.check_margin_count(len(self.ledger.margins))
             self.options.check_margins(self.ledger.margins)
 
     @torch.inference_mode(False)
@@ -98,9 +133,7 @@ class Loop:
             self.check_margins()
             count, last = len(ledger.runs), self._checkpoint
             before = last.state_for(count) if last.basis == self._basis(last.count) else "{}"
-            step = self._learner.assess(
-                ledger.evaluations(self.device), LearnerState.from_json(before)
-            )
+            step = self._learner.assess(ledger.evaluations(_HOST), LearnerState.from_json(before))
             after = step.state.to_json()
             self._checkpoint = Checkpoint(count, before, after, self._basis(count))
             self._latest = ledger.revision, step
@@ -112,7 +145,8 @@ class Loop:
     def result(self) -> Result:
         step = self.assess()
         out_of_calls = step.status == "running" and self.spent
-        return step.result("max_calls" if out_of_calls else step.status)
+        result = step.result("max_calls" if out_of_calls else step.status)
+        return replace(result, notes=(*result.notes, *self.notes)) if self.notes else result
 
     def __getstate__(self) -> dict[str, Any]:
         # An exception that carries a study may be pickled on its way out of another process.
@@ -140,6 +174,11 @@ class Loop:
         except BaseException:
             writer.close()
             raise
+
+
+def _warn(texts: Iterable[str]) -> None:
+    for text in texts:
+        warnings.warn(text, ReliabilityWarning, stacklevel=caller_level())
 
 
 def read_stored(directory: Path, inputs: Inputs) -> journal.Contents | None:

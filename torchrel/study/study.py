@@ -142,11 +142,17 @@ class Study:
 
         If `X` or `y` is refused, or the disk is full, none of the points is recorded.
         """
-        errors = self._loop.tell(X, y, earlier=False)
+        rows = self._loop.read(X, y)
+        self._loop.tell(rows, earlier=False)
+        errors = [outcome.error for outcome in rows.outcomes if outcome.error is not None]
         if errors and self._loop.options.on_error == "raise":
             raise RuntimeError(
                 f"A run failed ({errors[0]}) and on_error is 'raise'. All points were recorded."
             )
+
+    def retry_failed(self) -> None:
+        """Take all failed runs out of the data and make them pending, once the solver is mended."""
+        self._loop.ledger.retry_all()
 
     def result(self) -> Result:
         """The estimate from all that was told so far. The study can go on afterwards."""
