@@ -11,21 +11,24 @@ _STEP = 1e-5
 
 
 class Constant:
-    """An array that is copied to each device once."""
+    """An array that is copied to each device once, in `dtype` or else in that of its user.
 
-    def __init__(self, array: np.ndarray) -> None:
-        self._array = array
+    The copies stay out of pickles, which then load without that device.
+    """
+
+    def __init__(self, array: np.ndarray, dtype: torch.dtype | None = None) -> None:
+        self._array, self._dtype = array, dtype
         self._copies: dict[tuple[torch.device, torch.dtype], Tensor] = {}
 
     def like(self, other: Tensor) -> Tensor:
-        key = other.device, other.dtype
+        key = other.device, self._dtype or other.dtype
         if key not in self._copies:
             with torch.inference_mode(False):
-                self._copies[key] = to_tensor(self._array, other)
+                self._copies[key] = torch.tensor(self._array, device=key[0], dtype=key[1])
         return self._copies[key]
 
-    def __reduce__(self) -> tuple[type, tuple[np.ndarray]]:
-        return Constant, (self._array,)
+    def __reduce__(self) -> tuple[type, tuple[np.ndarray, torch.dtype | None]]:
+        return Constant, (self._array, self._dtype)
 
 
 def to_array(values: Tensor) -> np.ndarray:

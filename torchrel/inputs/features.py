@@ -6,7 +6,7 @@ from scipy import special
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
-from torchrel.inputs.arrays import fixed_normals, on_host, with_gradient
+from torchrel.inputs.arrays import Constant, fixed_normals, on_host, with_gradient
 from torchrel.inputs.blocks import map_blocks
 from torchrel.inputs.closed_form import NormalLaw
 from torchrel.inputs.discrete import DiscreteLaw
@@ -61,9 +61,10 @@ class PhysicalFeatures:
             for n, law in zip(joint.random_names, laws, strict=True)
         ]
         distinct = {} if self._all_normal else dict(zip(keys, laws, strict=True))
-        self._tables = [_table(law) for law in distinct.values()]
-        self._offsets = [list(distinct).index(key) * (_CELLS + 2) for key in keys if distinct]
-        self._on_device: dict[tuple[torch.device, torch.dtype], tuple[Tensor, Tensor]] = {}
+        tables = [_table(law) for law in distinct.values()] or [np.zeros((0, 4))]
+        starts = [list(distinct).index(key) * (_CELLS + 2) for key in keys if distinct]
+        self._table = Constant(np.ascontiguousarray(np.concatenate(tables).T))
+        self._offsets = Constant(np.array(starts) + _CELLS // 2 + 1, torch.long)
 
     def __call__(self, u: Tensor) -> Tensor:
         joint = self._joint
@@ -89,7 +90,7 @@ class PhysicalFeatures:
         return values.clip(-_LARGEST, _LARGEST)
 
     def _look_up(self, z: Tensor) -> Tensor:
-        table, offsets = self._tensors(z)
+        table, offsets = self._table.like(z), self._offsets.like(z)
         # Cell 0 and the last cell hold the straight lines.
         cell = (z.detach() * _CELLS_PER_UNIT).floor_().nan_to_num_(0.0)
         cell = cell.clamp_(-_CELLS // 2 - 1, _CELLS // 2)
@@ -97,14 +98,6 @@ class PhysicalFeatures:
         index = (cell.long() + offsets).reshape(-1)
         c3, c2, c1, c0 = (row.index_select(0, index).reshape(z.shape) for row in table)
         return torch.addcmul(c0, t, torch.addcmul(c1, t, torch.addcmul(c2, t, c3)))
-
-    def _tensors(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        key = like.device, like.dtype
-        if key not in self._on_device:
-            offsets = torch.tensor(self._offsets, device=like.device) + _CELLS // 2 + 1
-            table = like.new_tensor(np.concatenate(self._tables).T).contiguous()
-            self._on_device[key] = table, offsets
-        return self._on_device[key]
 
 
 def _key(variable: object, law: Law) -> object:

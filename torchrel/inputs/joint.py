@@ -11,6 +11,7 @@ from torch import Tensor
 from torchrel.inputs.arrays import to_array
 from torchrel.inputs.checks import check_count
 from torchrel.inputs.copula import Copula
+from torchrel.inputs.from_table import read_variables
 from torchrel.inputs.marginals import Normal
 from torchrel.inputs.transform import Joint
 from torchrel.inputs.variables import label
@@ -50,6 +51,24 @@ class Inputs:
         """`d` independent standard normal inputs, named x1 … xd."""
         check_count("The number of inputs", d)
         return cls({f"x{i + 1}": Normal(mean=0, std=1) for i in range(d)})
+
+    @classmethod
+    def from_table(
+        cls,
+        source: Any,
+        correlation: Any = None,
+        *,
+        copula: Copula | Sequence[Copula] | None = None,
+        sheet: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+    ) -> "Inputs":
+        """Inputs from a CSV or xlsx file or a DataFrame, with one row for each.
+
+        The columns are name and distribution, and those needed of mean, std, cov, lower and upper.
+        `sheet`, `decimal` ("." or ",") and `encoding` settle what a file leaves open.
+        """
+        return cls(read_variables(source, sheet, decimal, encoding), correlation, copula=copula)
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -1,5 +1,6 @@
 """The numerics behind `Inputs`: u → the inputs' normal scores z → physical values x."""
 
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -250,7 +251,7 @@ def _state_number(name: str, law: DiscreteLaw, cell: Any) -> float:
     """A word is matched exactly, or else in any case. A number is already a state's number."""
     if not isinstance(cell, str):
         return cell
-    for fold in (str, lambda text: str(text).strip().casefold()):
+    for fold in (str, lambda text: unicodedata.normalize("NFKC", str(text)).strip().casefold()):
         matches = [s for s, label in enumerate(law.labels) if fold(label) == fold(cell)]
         if len(matches) == 1:
             return float(matches[0])

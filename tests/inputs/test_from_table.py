@@ -1,0 +1,109 @@
+import io
+
+import openpyxl
+import pandas as pd
+import pytest
+
+from torchrel.inputs import Gumbel, Inputs, LogNormal, Uniform
+
+HEADER = "name,distribution,mean,std,cov,lower,upper\n"
+CLEAN = (
+    HEADER + "fy,LogNormal,400,,0.07,,\nP,Gumbel,1200.5,20,,,\nµ,Uniform,,,,0.2,0.6\nL,,2.5,,,,\n"
+)
+EXPECTED = {
+    "fy": LogNormal(mean=400, cov=0.07),
+    "P": Gumbel(mean=1200.5, std=20),
+    "µ": Uniform(lower=0.2, upper=0.6),
+    "L": 2.5,
+}
+GERMAN = (
+    "Brücke 7;;;\r\n\r\n Name ;TYPE;Mean value;Std. dev.;CoV;Min;Max;Remark\r\n"
+    "fy [MPa];log-normal;400;;7 %;0;;\r\n;;;;;;;\r\nLoads\r\nP;gumbel;1.200,5;20;#N/A;-;-;böig\r\n"
+    "µ;uniform;0,4;;;0,2;0,6;\r\nL;constant;2,5;0;;;;\r\nTotal;;1.603,4;48;;;;\r\n"
+)
+
+
+def read(tmp_path, text, saved_as="utf-8", **options):
+    path = tmp_path / "inputs.csv"
+    path.write_bytes(text.encode(saved_as))
+    return dict(Inputs.from_table(path, **options).variables)
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        (CLEAN, "utf-8-sig"),
+        (CLEAN.replace(",", "\t"), "utf-16"),
+        (CLEAN.replace("\n", "\r").replace(",", ", "), "cp1252"),
+        (CLEAN.replace("cov", "CoV [%]").replace("0.07", "7"), "utf-8"),
+        (CLEAN.replace(HEADER, HEADER + ",,-,-,%,-,-\n").replace("0.07", "7"), "utf-8"),
+        (CLEAN.replace("1200.5", '"1,200.5"') + "# Q,Normal,1,1,,,\n", "utf-8"),
+        (GERMAN, "cp1252"),
+    ],
+)
+def test_a_file_as_people_save_it_gives_the_clean_inputs(tmp_path, text, encoding):
+    assert read(tmp_path, text, encoding) == EXPECTED
+
+
+def test_a_dataframe_gives_the_same_with_the_names_in_its_index_too():
+    frame = pd.read_csv(io.StringIO(CLEAN))
+    for each in (frame, frame.convert_dtypes(), frame.set_index("name").rename_axis(None)):
+        assert dict(Inputs.from_table(each).variables) == EXPECTED
+    assert Inputs.from_table(frame, {("fy", "P"): 0.2}).correlation == {("fy", "P"): 0.2}
+
+
+def test_a_workbook_s_table_is_found_and_its_percent_format_respected(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "inputs.XLSX"
+    book.active["A1"] = "Notes"
+    sheet = book.create_sheet("A")
+    for row in (["Title"], [], [None, "Name", "Distribution", "Mean", "cov [%]"]):
+        sheet.append(row)
+    sheet.append([None, "fy", "lognormal", 400, 0.07])
+    sheet["E4"].number_format = "0%"
+    book.save(path)
+    assert dict(Inputs.from_table(path).variables) == {"fy": EXPECTED["fy"]}
+    book.copy_worksheet(sheet)["D4"] = "=2*200"
+    book.save(path)
+    for name, message in [
+        (None, "'A' and 'A Copy'.*sheet="),
+        ("B", "no sheet 'B'"),
+        ("A Copy", "row 4, column 'Mean'.*formulas are calculated"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            Inputs.from_table(str(path), sheet=name)
+
+
+def test_what_a_file_leaves_open_is_refused_until_it_is_given(tmp_path):
+    text = "name;distribution;mean;cov\nВес;Normal;210.000;0,07\n"
+    with pytest.raises(ValueError, match=r"row 2, column 'name'.*encoding="):
+        read(tmp_path, text, "cp1251")
+    with pytest.raises(ValueError, match=r"row 2, column 'mean'.*210 or 210000"):
+        read(tmp_path, text)
+    assert read(tmp_path, text, "cp1251", encoding="cp1251", decimal=",")["Вес"].mean == 210000
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "is empty"),
+        (HEADER, "no row below it"),
+        ("name,mean\na,1\n", "no column 'distribution'.*row 1, has 'name', 'mean'"),
+        (HEADER + "a,Frechet,1,1\n", "row 2, column 'distribution'.*'Frechet'.*Gumbel"),
+        (HEADER + "a,Normal,#N/A,1\n", "row 2, column 'mean'"),
+        (HEADER + "a,Normal,30 mm,1\n", "row 2, column 'mean': '30 mm' is not a number"),
+        (HEADER + "a,TruncatedNormal,3,1,,0,#REF!\n", "column 'upper'"),
+        (HEADER + "a,Normal,30,7 %\n", "column 'std'.*belongs in the column cov"),
+        (HEADER + "a,Normal,30,3,0.2\n", "cov has 0.2, but mean and std make it 0.1"),
+        (HEADER + "a,Normal,30,3,,0\n", "row 2.*no lower bound.*TruncatedNormal"),
+        (HEADER + "a,Normal,30,-3\n", "row 2: input 'a'.*positive"),
+        (HEADER + "a,Constant,30,3\n", "no std or cov"),
+        (HEADER + "a,Normal,1,1\n\na,Normal,1,1\n", "row 4.*twice"),
+        (HEADER + "a,Uniform,,,,0,2,0,6\n", "9 cells under 7 headings"),
+        ("name,type,mean,Mean [kN],std\na,N,1,1,1\n".replace("mean", "MEAN [N]"), "could each be"),
+        ("name,type,mean [MPa],std [kPa]\na,N,1,1\n", "different units"),
+        ("name,type,mean,cov [%]\na,N,1,0.07\n", "0.07 % or 7 %"),
+    ],
+)
+def test_a_doubtful_table_is_refused_with_the_place_and_the_cause(tmp_path, text, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, text)

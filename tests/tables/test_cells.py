@@ -1,0 +1,38 @@
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from torchrel.tables.cells import clean, readings, split_unit
+
+
+@settings(max_examples=200, derandomize=True)
+@given(st.floats(allow_nan=False), st.sampled_from(["", ".17e", ",.3f", ".6G"]))
+def test_a_printed_number_is_read_as_python_reads_it_under_either_mark(number, style):
+    text = format(number, style)
+    expected = float(text.replace(",", ""))
+    assert readings(text)["."] == expected
+    assert readings(text.translate(str.maketrans(".,", ",.")))[","] == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("7 %", {".": 0.07, ",": 0.07}),
+        ("1,234", {".": 1234, ",": 1.234}),
+        ("0,123", {",": 0.123}),
+        ("1\u202f234,5", {",": 1234.5}),
+        ("1'234.5", {".": 1234.5}),
+        ("−１２.５", {".": -12.5}),
+        ("(3.25)", {".": -3.25}),
+        ("2.1D+11", {".": 2.1e11}),
+        *((text, {}) for text in ("10³", "1,23,4", "1_000", "3 4", "30 mm", ".", "e5", "1-2")),
+    ],
+)
+def test_a_cell_has_the_readings_that_people_mean(text, expected):
+    assert readings(clean(text)) == expected
+
+
+@pytest.mark.parametrize("heading", ["P [kN]", "P[kN]", "P (kN)", "P / kN", "P in kN", "P, kN"])
+def test_a_unit_is_split_off_and_an_index_is_not(heading):
+    assert split_unit(heading) == ("P", "kN")
+    assert split_unit("P[3]") == ("P[3]", None)
