@@ -16,6 +16,7 @@ from torchrel.evaluation.progress import Progress
 from torchrel.inputs import Inputs
 from torchrel.learning.method import Method
 from torchrel.results.result import Result
+from torchrel.study.bounds import GivenBounds
 from torchrel.study.loop import Loop
 from torchrel.study.options import Noise, OnError, System
 from torchrel.study.study import Study, check_inputs
@@ -40,6 +41,7 @@ def analyze(
     seed: int | None = None,
     device: torch.device | str | None = None,
     progress: bool | None = None,
+    bounds: GivenBounds = None,
     retry_failed: bool = False,
 ) -> Result:
     """Estimate the failure probability P[g(X) ≤ 0] from few calls of `g`.
@@ -47,13 +49,15 @@ def analyze(
     The options that are not listed here are those of `Study`.
 
     Args:
-        g: Called once a point, with a float for each input as a keyword. It returns a margin, or
-            for a `system` a dict or vector of margins.
+        g: Called once a point, with each input as a keyword: a float, the value of a `Discrete`,
+            or the array of a `RandomField`. It returns a margin, an array of margins, or a dict
+            of those.
         batch_size: Above 1, points run in rounds of this size, and a seed gives the same result
             on any workers. At 1, each free worker gets a new point at once.
         data: Earlier evaluations `(X, y)`, as `Study.tell` takes them. They count towards
             `max_calls`. Those that `directory` holds already are not told again.
         vectorized: Call `g` with one n × d float64 tensor in the order of `inputs.names`.
+            `inputs.arguments` turns that into NumPy arrays by name, random fields included.
         workers: The number of local processes; with `executor`, the number of runs in flight.
         executor: A `concurrent.futures` executor or a Dask `Client`. It is left open.
         on_error: What an exception, NaN, infinity, time-out or dead worker means; see `Study`.
@@ -84,6 +88,7 @@ def analyze(
         directory=directory,
         seed=seed,
         device=device,
+        bounds=bounds,
     )
     in_rounds = batch_size > 1 or workers == 1 or (workers is None and executor is None)
     loop = study._loop

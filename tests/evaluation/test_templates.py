@@ -142,6 +142,12 @@ def test_an_array_is_written_whole_by_member_or_in_a_block(text, expected, newli
     assert fill(text.replace("\n", newline), **FIELDS) == expected.replace("\n", newline)
 
 
+def test_a_word_is_written_as_it_is_and_takes_no_number_format():
+    assert fill("<<soil>>|<<soil:<6>>|", soil="clay") == "clay|clay  |"
+    with pytest.raises(ValueError, match="'clay' is a word"):
+        fill("<<soil:.3f>>", soil="clay")
+
+
 def test_inputs_may_have_names_that_look_like_the_marks_for_arrays():
     assert fill("<<end>> <<a[1]>>", **{"end": 1.0, "a[1]": 2.0}) == "1.0 2.0"
 

@@ -13,12 +13,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from torchrel.evaluation import processes
 from torchrel.evaluation.folders import RECORD, STDERR, STDOUT, Contents, Sources, StrPath, log_tail
 from torchrel.evaluation.reader import Reader
-from torchrel.evaluation.templates import Sizes, Template, Values, canonical
+from torchrel.evaluation.templates import Sizes, Template, canonical, sizes_of, values_of
 
 
 @dataclass(frozen=True)
@@ -153,7 +151,7 @@ class ExternalSolver:
     def __call__(self, /, **inputs: Any) -> Any:
         """Run the program at one point, and return what `read` returns.
 
-        An input is a number, or for a random field an array.
+        An input is a number, a word, or for a random field an array.
         """
         run = _Run(self._identity)
         try:
@@ -178,11 +176,8 @@ class ExternalSolver:
             run.ended.wait(deadline - time.monotonic())
 
     def _evaluate(self, inputs: dict[str, Any], cancelled: threading.Event) -> Any:
-        self._check({name: np.size(v) if np.ndim(v) else None for name, v in inputs.items()})
-        values: Values = {
-            canonical(name): np.asarray(v, dtype=np.float64).ravel() if np.ndim(v) else float(v)
-            for name, v in inputs.items()
-        }
+        self._check(sizes_of(inputs))
+        values = values_of(inputs)
         arguments = [argument.fill(values) for argument in self._arguments]
         folder = self._contents.write(self._directory, values)
         # Joining leaves an absolute path as it is.

@@ -34,11 +34,15 @@ class NumberFormat:
             )
         return cls(spec, parts["align"] or ">", int(parts["width"] or 0), parts["style"] or "")
 
-    def text(self, value: float) -> str:
-        """Write the value, or raise ValueError if the field cannot hold it."""
-        if not math.isfinite(value):
+    def text(self, value: float | str) -> str:
+        """Write a number or a word, or raise ValueError if the field cannot hold it."""
+        if isinstance(value, str):
+            if self.style:
+                raise ValueError(f"{value!r} is a word. Give no format, or only a width.")
+            text = format(value, f"{self.align}{self.width or ''}")
+        elif not math.isfinite(value):
             raise ValueError(f"{value} is not a finite number.")
-        if self.style == "d":
+        elif self.style == "d":
             if not value.is_integer():
                 raise ValueError(f"{value!r} is not a whole number. Use e, f or g.")
             text = format(int(value), self.spec)

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 
 from torchrel.evaluation.external import ExternalSolver, check_solver
-from torchrel.evaluation.templates import canonical
+from torchrel.evaluation.templates import canonical, sizes_of
 from torchrel.inputs import Inputs
 from torchrel.records.outcomes import Outcome, read_outcome, read_outcomes
-from torchrel.records.points import Array
+from torchrel.records.points import Array, median_point
 
 
 class Model:
@@ -23,19 +23,22 @@ class Model:
         if inspect.iscoroutinefunction(g):
             raise TypeError("g must not be async. Wrap it: lambda **x: asyncio.run(g(**x)).")
         self.g, self.vectorized, self._inputs = g, vectorized, inputs
-        self._keywords = {name: name for name in inputs.names}
+        self._keywords = {name: name for name in inputs.variables}
         if not isinstance(g, ExternalSolver):
             self._match_signature()
         elif vectorized:
             raise ValueError("An ExternalSolver runs one point a call: leave out vectorized=True.")
         else:
-            check_solver(g, dict.fromkeys(inputs.names))
+            check_solver(g, sizes_of(inputs.arguments(median_point(inputs))))
 
     def bind(self, x: Array, device: torch.device) -> Callable[[], Any]:
         """The call of g at the rows of `x`, of which there is one unless g is vectorized."""
         if self.vectorized:
             return partial(self.g, torch.tensor(x, device=device))
-        return partial(self.g, **dict(zip(self._keywords.values(), x[0].tolist(), strict=True)))
+        values = self._inputs.arguments(x[0])
+        return partial(
+            self.g, **{keyword: values[name] for name, keyword in self._keywords.items()}
+        )
 
     def read(self, output: Any, n: int) -> list[Outcome]:
         if not self.vectorized:
@@ -75,7 +78,8 @@ def _mismatch(
     if vectorized:
         return (
             f"With vectorized=True, g gets one n × {len(names)} tensor, but g{signature} cannot "
-            f"take that ({reason}). Write g(X), or leave out vectorized=True."
+            f"take that ({reason}). Write g(X), where inputs.arguments(X) gives the inputs by "
+            "name, or leave out vectorized=True."
         )
     cure = "Name its parameters as the inputs, constants included, or give it **others."
     if len(signature.parameters) == 1:

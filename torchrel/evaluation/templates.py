@@ -6,15 +6,15 @@ import unicodedata
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torchrel.evaluation.formats import NumberFormat
 
-Values = Mapping[str, float | NDArray[np.float64]]
-"""The inputs of one run, by `canonical` name. A random field is an array."""
+Values = Mapping[str, float | str | NDArray[np.float64]]
+"""The inputs of one run, by `canonical` name. A field is an array, and a state may be a word."""
 Sizes = Mapping[str, int | None]
 """The length of each input that is an array, and None for the others."""
 
@@ -34,6 +34,20 @@ _LINE_END = re.compile(r"\r\n?|\n")
 def canonical(name: str) -> str:
     """Spell a name as Python spells identifiers, so that é and µ match however they were typed."""
     return unicodedata.normalize("NFKC", name)
+
+
+def sizes_of(inputs: Mapping[str, Any]) -> Sizes:
+    return {name: np.size(value) if np.ndim(value) else None for name, value in inputs.items()}
+
+
+def values_of(inputs: Mapping[str, Any]) -> Values:
+    return {canonical(name): _as_value(value) for name, value in inputs.items()}
+
+
+def _as_value(value: Any) -> float | str | NDArray[np.float64]:
+    if np.ndim(value):
+        return np.asarray(value, dtype=np.float64).ravel()
+    return value if isinstance(value, str) else float(value)
 
 
 @dataclass(frozen=True)
@@ -77,19 +91,16 @@ class Placeholder:
             if member and member["index"]:
                 value = value[int(member["index"])]
             elif repeat is None:
-                return newline.join(map(self._number, value.tolist()))
+                return newline.join(map(self._written, value.tolist()))
             elif member:
-                return self._number(repeat + 1) if self.format.style else self._count(repeat + 1)
+                value = repeat + 1 if self.format.style else str(repeat + 1)
             else:
                 value = value[repeat]
-        return self._number(value)
+        return self._written(value)
 
-    def _count(self, number: int) -> str:
-        return self._number(number, NumberFormat.parse(self.format.spec + "d"))
-
-    def _number(self, value: float | NDArray[np.float64], form: NumberFormat | None = None) -> str:
+    def _written(self, value: Any) -> str:
         try:
-            return (form or self.format).text(float(value))
+            return self.format.text(value if isinstance(value, str) else float(value))
         except ValueError as error:
             raise ValueError(f"{self.where}: {error}") from None
 

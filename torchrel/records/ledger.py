@@ -82,6 +82,8 @@ class Ledger:
                 self._apply(event, "new")
 
     def ask(self, x: Array) -> list[int]:
+        if not all(map(self.space.may_run, x)):
+            raise RuntimeError("A point could not be brought within `bounds`. Widen them a little.")
         events = self._ask_events(x)
         self.record(events)
         return [event["id"] for event in events]
@@ -104,8 +106,9 @@ class Ledger:
             self.record([event])
 
     def repeatable(self, *, failed: bool = False) -> list[Run]:
-        """The runs that succeeded, or else those that failed, with the likeliest points first."""
+        """The runs within bounds that succeeded, or else failed; the likeliest points first."""
         runs = [run for run in self.runs if (run.y is None) == failed]
+        runs = [run for run in runs if self.space.may_run(run.x)]
         radii = self.space.to_normal(self.array(run.x for run in runs)).norm(dim=1)
         return [runs[k] for k in radii.argsort(stable=True).tolist()]
 
@@ -215,7 +218,7 @@ class Ledger:
         match event["event"]:
             case "ask":
                 self._next_id = max(self._next_id, event["id"] + 1)
-                self.pending[event["id"]] = self._point(event)
+                self._make_pending(event["id"], self._point(event))
             case "tell":
                 self._add_run(event, origin)
             case "halt":
@@ -254,10 +257,14 @@ class Ledger:
                 self.runs.remove(run)
                 self.revision += 1
                 if run.id is not None:
-                    self.pending[run.id] = run.x
+                    self._make_pending(run.id, run.x)
                 if run.origin == "given":
                     self._withdrawn.append(run.key)
         self.halted_by = []
+
+    def _make_pending(self, ask_id: int, point: Point) -> None:
+        if self.space.may_run(point):  # It may have been asked before the study had its bounds.
+            self.pending[ask_id] = point
 
     def _point(self, event: Record) -> Point:
         return tuple(values.finite(name, event["x"][name]) for name in self.space.names)

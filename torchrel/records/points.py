@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrel.inputs import Inputs
+from torchrel.inputs.bounds import Limits
+from torchrel.inputs.joint import joint_of
 
 Array = NDArray[np.float64]
 
@@ -17,14 +19,12 @@ Array = NDArray[np.float64]
 class Space:
     """The points that `inputs` allows, as rows of physical values in the order of its names."""
 
-    def __init__(self, inputs: Inputs) -> None:
-        self.inputs = inputs
+    def __init__(self, inputs: Inputs, bounds: Mapping[str, Limits] | None = None) -> None:
+        self.inputs, self._joint, self._bounds = inputs, joint_of(inputs), bounds or {}
         self.names = tuple(inputs.names)
-        self._is_constant = np.array([name not in inputs.random_names for name in self.names])
-        axes = torch.eye(inputs.dim, dtype=torch.float64, device="cpu")
-        self.centre = inputs.to_physical(0 * axes[:1])[0].numpy()
-        steps = inputs.to_physical(axes) - inputs.to_physical(-axes)
-        self.spread = steps.norm(dim=0).numpy() / 2
+        self._is_constant = np.array([name in self._joint.constants for name in self.names])
+        self.centre = median_point(inputs)
+        self.spread = self._joint.spreads()
 
     def read(self, X: Any) -> Array:
         """`X` as an n × d array. Named columns go by name; constants may be left out."""
@@ -32,7 +32,9 @@ class Space:
             return np.concatenate([self.read(row) for row in X])
         if (labels := labels_of(X)) is not None:
             return self._from_columns({str(label).strip(): X[label] for label in labels})
-        x = _numbers(X, "X")
+        has_words = any(states.law.has_words for states in self._joint.discrete)
+        as_cells = has_words and not isinstance(X, Tensor)
+        x = np.array(_plain(X), dtype=object) if as_cells else _numbers(X, "X")
         widths = (len(self.names), self.inputs.dim)
         if x.size == 0:
             return np.empty((0, len(self.names)))
@@ -50,14 +52,26 @@ class Space:
         """Coordinates in standard normal space, n × k; not finite outside the support."""
         return self.inputs.to_normal(torch.tensor(x, device="cpu"))
 
+    def may_run(self, point: Sequence[float] | Array) -> bool:
+        """Whether g may be called there: within the bounds, and for a field at all its points."""
+        if not self._bounds:
+            return True
+        values = self._joint.arguments(np.asarray(point))
+        return all(
+            lower <= np.min(values[name]) and np.max(values[name]) <= upper
+            for name, (lower, upper) in self._bounds.items()
+        )
+
     def faults(self, x: Array) -> dict[int, str]:
         """For each row that the inputs cannot produce, what is wrong with it."""
-        faults = {}
-        for row in np.flatnonzero(self._impossible(x)):
-            one_at_a_time = np.where(np.eye(len(self.names), dtype=bool), x[row], self.centre)
-            columns = np.flatnonzero(self._impossible(one_at_a_time)).tolist()
-            faults[int(row)] = ", ".join(self._fault(j, x[row, j]) for j in columns)
-        return faults
+        rows = np.flatnonzero(self._impossible(x))
+        wrong = self._is_constant & (x[rows] != self.centre)
+        scores = self.to_normal(np.where(wrong, self.centre, x[rows]))
+        wrong[:, ~self._is_constant] = ~scores.isfinite().numpy()
+        return {
+            row: ", ".join(self._fault(j, x[row, j]) for j in np.flatnonzero(columns).tolist())
+            for row, columns in zip(rows.tolist(), wrong, strict=True)
+        }
 
     def mend(self, told: Array, asked: Array) -> Array:
         """The asked point in place of a told one that rounding pushed over a bound."""
@@ -87,7 +101,8 @@ class Space:
                 f"X has no column {', '.join(missing)}; its columns are {', '.join(table)}. "
                 "Name them as the inputs, or pass an array in the order of inputs.names."
             )
-        columns = {name: _numbers(table[name], name) for name in self.names if name in table}
+        given = (name for name in self.names if name in table)
+        columns = {name: _numbers(self._joint.encode(name, table[name]), name) for name in given}
         n = columns[self.inputs.random_names[0]].size
         x = np.tile(self.centre, (n, 1))
         for name, column in columns.items():
@@ -98,7 +113,16 @@ class Space:
             x[:, j] = column.ravel()
         # Constants may have been rounded to three digits, like any other column.
         unchanged = self._is_constant & np.isclose(x, self.centre, rtol=5e-3, atol=0)
-        return np.where(unchanged, self.centre, x)
+        return self._with_exact_states(np.where(unchanged, self.centre, x))
+
+    def _with_exact_states(self, x: Array) -> Array:
+        """A discrete value may have been through float32."""
+        u = self.to_normal(x)
+        for states in self._joint.discrete:
+            known = u[:, states.column].isfinite()
+            exact = states.values[states.index(u[known, states.column]).numpy()]
+            x[known.numpy(), self.names.index(states.name)] = exact
+        return x
 
     def _impossible(self, x: Array) -> NDArray[np.bool_]:
         return ~self.to_normal(x).isfinite().all(dim=-1).numpy()
@@ -110,6 +134,10 @@ class Space:
         if self._is_constant[column]:
             return f"{stated} is not its constant value {self.centre[column]:g}"
         return f"{stated} is outside the support of its distribution"
+
+
+def median_point(inputs: Inputs) -> Array:
+    return inputs.to_physical(torch.zeros(inputs.dim, dtype=torch.float64, device="cpu")).numpy()
 
 
 def check_aligned(X: Any, y: Any) -> None:
@@ -140,14 +168,15 @@ def labels_of(X: Any) -> Sequence[Any] | None:
     return getattr(getattr(X, "dtype", None), "names", None)
 
 
-def _numbers(values: Any, name: str) -> Array:
-    def plain(item: Any) -> Any:
-        if isinstance(item, Tensor | np.ma.MaskedArray):
-            return item.tolist()
-        return [plain(part) for part in item] if isinstance(item, list | tuple) else item
+def _plain(item: Any) -> Any:
+    if isinstance(item, Tensor | np.ma.MaskedArray):
+        return item.tolist()
+    return [_plain(part) for part in item] if isinstance(item, list | tuple) else item
 
+
+def _numbers(values: Any, name: str) -> Array:
     try:
-        return np.array(plain(values), dtype=np.float64)
+        return np.array(_plain(values), dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"{name} must hold numbers only, in rows of equal length: {error}"

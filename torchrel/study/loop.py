@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import torch
 
 from torchrel.inputs import Inputs, spec
+from torchrel.inputs.bounds import Bounds
+from torchrel.inputs.notes import input_warnings
 from torchrel.learning.learner import Learner
 from torchrel.learning.state import LearnerState
 from torchrel.learning.step import Step
@@ -52,13 +54,15 @@ class Loop:
             seed=options.seed,
             device=device,
         )
-        self.ledger = Ledger(Space(inputs))
+        self.ledger = Ledger(Space(inputs, options.bounds))
+        self._bounds = Bounds(inputs, options.bounds) if options.bounds else None
         self._checkpoint = Checkpoint()
         self._latest: tuple[int, Step] | None = None  # With the revision that it saw.
         # The state carries over to another rtol, budget or device, but not to other numerics.
         described = options.describe()
-        shaping = ("method", "system", "noise", "on_error", "seed")
-        self._shaping = [described[name] for name in shaping]
+        shaping = ("method", "system", "noise", "on_error", "seed", "bounds")
+        self._shaping = [described.get(name) for name in shaping]
+        _warn(input_warnings(inputs))
         _warn(checks.short_budget(options.max_calls, self._learner.design_size))
         if directory is not None:
             self._open(directory, described)
@@ -85,6 +89,8 @@ class Loop:
         ledger = self.ledger
         pending = ledger.space.to_normal(ledger.array(ledger.pending.values()))
         u = self.assess().propose(min(int(n), self.unasked), pending)
+        if self._bounds is not None:
+            u = self._bounds.project(u)
         return ledger.ask(self.inputs.to_physical(u).detach().cpu().numpy())
 
     def read(self, X: Any, y: Any) -> Rows:

@@ -1,13 +1,15 @@
 """The settings of a study: their checks, and their form in the journal."""
 
+import math
 import secrets
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral
 from typing import Any, Literal, get_args
 
 import torch
 
+from torchrel.inputs.bounds import Limits
 from torchrel.inputs.checks import check_count
 from torchrel.learning.method import Method, describe_method
 from torchrel.records.margins import Margins
@@ -29,6 +31,7 @@ class Options:
     noise: Noise
     on_error: OnError
     seed: int
+    bounds: Mapping[str, Limits]
 
     def __post_init__(self) -> None:
         check_count("batch_size", self.batch_size)
@@ -39,8 +42,13 @@ class Options:
             )
 
     def describe(self) -> dict[str, Any]:
-        plain = {field.name: _to_json(getattr(self, field.name)) for field in fields(self)[1:]}
-        return {"method": describe_method(self.method)} | plain
+        plain = {field.name: _to_json(getattr(self, field.name)) for field in fields(self)[1:-1]}
+        bounds = {
+            name: [end if math.isfinite(end) else None for end in limits]
+            for name, limits in self.bounds.items()
+        }
+        method = {"method": describe_method(self.method)}
+        return method | plain | ({"bounds": bounds} if bounds else {})
 
     def check_margins(self, margins: Margins) -> None:
         """Refuse a `system` that does not fit the margins that g turned out to have."""

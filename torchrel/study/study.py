@@ -13,6 +13,7 @@ from torchrel.learning.method import Method, restore_method
 from torchrel.records import journal
 from torchrel.records.margins import SINGLE
 from torchrel.results.result import Result
+from torchrel.study.bounds import GivenBounds, read_bounds
 from torchrel.study.loop import Loop, read_stored
 from torchrel.study.options import Noise, OnError, Options, System, choose_device, choose_seed
 
@@ -40,6 +41,8 @@ class Study:
             with the options of this call.
         seed: None takes the seed stored in `directory`, or draws one.
         device: Where the numerics run; the CPU by default.
+        bounds: For some inputs (lower, upper), with None for an open end. No point is asked
+            outside them. The distributions stay as they are.
     """
 
     # Fits and explanations take gradients, which no tensor made in inference mode can be part of.
@@ -58,12 +61,16 @@ class Study:
         directory: str | os.PathLike[str] | None = None,
         seed: int | None = None,
         device: torch.device | str | None = None,
+        bounds: GivenBounds = None,
     ) -> None:
         check_inputs(inputs)
         place = None if directory is None else journal.locate(directory)
         stored = None if place is None else read_stored(place, inputs)
         seed = choose_seed(stored.options.get("seed") if stored and seed is None else seed)
-        options = Options(method, rtol, batch_size, max_calls, system, noise, on_error, seed)
+        limits = read_bounds(bounds, inputs)
+        options = Options(
+            method, rtol, batch_size, max_calls, system, noise, on_error, seed, limits
+        )
         self._loop = Loop(inputs, options, place, choose_device(device))
 
     @classmethod
@@ -118,7 +125,8 @@ class Study:
     def ask(self, n: int = 1) -> Tensor:
         """The next points to run, given the pending ones: n × d, in physical units.
 
-        Columns follow `inputs.names`. There are fewer than `n` rows if the budget ends first.
+        Columns follow `inputs.names`, and `inputs.arguments(row)` gives the keywords of g, with
+        each random field as an array. There are fewer than `n` rows if the budget ends first.
         """
         check_count("n", n)
         ledger = self._loop.ledger
