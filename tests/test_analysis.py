@@ -71,7 +71,7 @@ def test_a_vectorized_g_gets_whole_rounds_and_may_overwrite_them():
         (3.0, {}, "g must be a function"),
         (plane, {"workers": 0}, "workers must be at least 1"),
         (plane, {"executor": "slurm"}, "executor must be"),
-        (plane, {"data": pd.DataFrame({"x1": [0, 1]})}, r"pair \(X, y\)"),
+        (plane, {"data": torch.zeros(2, 3)}, r"pair \(X, y\)"),
     ],
 )
 def test_a_call_that_cannot_work_is_refused_at_once(g, options, message, tmp_path):

@@ -19,7 +19,9 @@ from torchrel.results.result import Result
 from torchrel.study.bounds import GivenBounds
 from torchrel.study.loop import Loop
 from torchrel.study.options import Noise, OnError, System
+from torchrel.study.rows import OMITTED
 from torchrel.study.study import Study, check_inputs
+from torchrel.tables.sources import is_table
 
 
 def analyze(
@@ -32,7 +34,7 @@ def analyze(
     max_calls: int = 1000,
     system: System = None,
     noise: Noise = None,
-    data: tuple[Any, Any] | None = None,
+    data: Any = None,
     vectorized: bool = False,
     workers: int | None = None,
     executor: Any = None,
@@ -54,8 +56,8 @@ def analyze(
             of those.
         batch_size: Above 1, points run in rounds of this size, and a seed gives the same result
             on any workers. At 1, each free worker gets a new point at once.
-        data: Earlier evaluations `(X, y)`, as `Study.tell` takes them. They count towards
-            `max_calls`. Those that `directory` holds already are not told again.
+        data: Earlier evaluations `(X, y)` or a table, as `Study.tell` takes them. They count
+            towards `max_calls`. Those that `directory` holds already are not told again.
         vectorized: Call `g` with one n × d float64 tensor in the order of `inputs.names`.
             `inputs.arguments` turns that into NumPy arrays by name, random fields included.
         workers: The number of local processes; with `executor`, the number of runs in flight.
@@ -74,8 +76,9 @@ def analyze(
     check_inputs(inputs)
     model = Model(g, inputs, vectorized)
     place = choose_place(g, workers, executor)
-    if data is not None and not (isinstance(data, tuple | list) and len(data) == 2):
-        raise TypeError("data must be a pair (X, y), such as (table, table['g']).")
+    is_pair = isinstance(data, tuple | list) and len(data) == 2
+    if not (data is None or is_pair or is_table(data)):
+        raise TypeError("data must be a pair (X, y), a DataFrame, or the path of a table.")
     study = Study(
         inputs,
         method=method,
@@ -95,9 +98,9 @@ def analyze(
     with study:
         if loop.ledger.journal is not None:
             loop.ledger.journal.busy = True
-        earlier = None if data is None else loop.read(*data)
+        earlier = None if data is None else loop.read(*(data if is_pair else (data, OMITTED)))
         if earlier is not None:
-            loop.question(earlier, retrying=retry_failed)
+            loop.question(earlier, refuse=True, blanks=not retry_failed)
         loop.check_margins()
         loop.ledger.retry(loop.ledger.halted_by)
         with contextlib.closing(Progress(progress)) as bar:
@@ -105,7 +108,7 @@ def analyze(
             try:
                 with runs, same_model(g, loop, runs.rerun):
                     if earlier is not None:
-                        loop.tell(earlier, earlier=True)
+                        loop.tell(earlier, skip_known=True, given=True)
                     if retry_failed:
                         study.retry_failed()
                     runs.queue_pending()

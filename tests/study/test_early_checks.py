@@ -11,6 +11,7 @@ import torchrel as tr
 from tests.bookkeeping import PLANE_INPUTS, ROD_INPUTS, Counted, plane, rod, small_budgets
 from torchrel.records.points import Space
 from torchrel.study import checks
+from torchrel.study.rows import Rows
 
 
 class Ran(BaseException):
@@ -49,14 +50,14 @@ def test_a_few_rows_in_other_units_are_named():
 def test_the_corners_of_bounded_inputs_are_plausible():
     inputs = tr.Inputs({"a": tr.Uniform(lower=0, upper=1), "b": tr.Beta(mean=0.5, std=0.2)})
     corners = np.array(list(itertools.product([0.0, 1.0], repeat=2)))
-    assert checks.remote_columns(Space(inputs), corners, refuse=True) == []
+    assert checks.remote_columns(Space(inputs), Rows(corners, []), refuse=True) == []
 
 
 @pytest.mark.parametrize("name", [*tr.problems.names(), *tr.problems.names("system")])
 def test_a_studys_own_design_is_plausible_as_earlier_data(name):
     inputs = tr.problems.get(name).inputs
     X = tr.Study(inputs, seed=0).ask(6).numpy()
-    assert checks.remote_columns(Space(inputs), X, refuse=True) == []
+    assert checks.remote_columns(Space(inputs), Rows(X, []), refuse=True) == []
 
 
 def test_blank_values_that_would_count_as_failures_are_named_first():

@@ -112,10 +112,10 @@ class Ledger:
         radii = self.space.to_normal(self.array(run.x for run in runs)).norm(dim=1)
         return [runs[k] for k in radii.argsort(stable=True).tolist()]
 
-    def tell(self, x: Array, outcomes: Sequence[Outcome], *, earlier: bool) -> None:
+    def tell(self, x: Array, outcomes: Sequence[Outcome], *, skip_known: bool, given: bool) -> None:
         """Record any points, all or none; those that were asked stop being pending.
 
-        Of `earlier` data, only the rows that the ledger lacks are recorded.
+        `given` marks them as earlier data, even where they answer an ask.
         """
         ids, asked = list(self.pending), self.array(self.pending.values())
         matches = self.space.match(x, asked)
@@ -130,8 +130,8 @@ class Ledger:
             )
         answers = [ids[matches[row]] if row in matches else None for row in range(len(x))]
         outcomes = self._arranged(outcomes)
-        rows = self._unknown(x, outcomes) if earlier else range(len(x))
-        mark = {"given": True} if earlier else {}
+        rows = self._unknown(x, outcomes) if skip_known else range(len(x))
+        mark = {"given": True} if given else {}
         self.record([self._tell_event(answers[k], x[k], outcomes[k]) | mark for k in rows])
 
     def answer(

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
@@ -17,22 +17,15 @@ from torchrel.learning.step import Step
 from torchrel.records import journal
 from torchrel.records.checkpoint import Checkpoint, digest
 from torchrel.records.ledger import Ledger, ModelRecord
-from torchrel.records.outcomes import Outcome, read_outcomes
-from torchrel.records.points import Array, Space, check_aligned
+from torchrel.records.points import Space
 from torchrel.results.advice import caller_level
 from torchrel.results.result import ReliabilityWarning, Result
-from torchrel.study import checks
+from torchrel.study import checks, limits
 from torchrel.study.options import Options
+from torchrel.study.rows import Rows
 
 # The learner keeps its data on the host, and gives the device only the pool.
 _HOST = torch.device("cpu")
-
-
-class Rows(NamedTuple):
-    """Evaluations that have been read and checked, and not yet recorded."""
-
-    x: Array
-    outcomes: list[Outcome]
 
 
 class Loop:
@@ -42,7 +35,7 @@ class Loop:
         self, inputs: Inputs, options: Options, directory: Path | None, device: torch.device
     ) -> None:
         self.inputs, self.options, self.directory, self.device = inputs, options, directory, device
-        checks.check_input_count(inputs.dim)
+        limits.check_input_count(inputs.dim)
         self.notes: list[str] = []  # What the record has to add to those of a result.
         self._learner = Learner(
             inputs,
@@ -94,22 +87,19 @@ class Loop:
         return ledger.ask(self.inputs.to_physical(u).detach().cpu().numpy())
 
     def read(self, X: Any, y: Any) -> Rows:
-        check_aligned(X, y)
-        x = self.ledger.space.read(X)
-        checks.check_data_size(len(x), y)
-        return Rows(x, read_outcomes(y, len(x)))
+        return Rows.read(X, y, self.ledger, system=self.options.system is not None)
 
-    def question(self, earlier: Rows, *, retrying: bool) -> None:
-        """Refuse earlier data that cannot be right, and warn of what may not be."""
-        doubts = checks.remote_columns(self.ledger.space, earlier.x, refuse=True)
-        if self.options.on_error == "failure" and not retrying:
-            doubts += checks.blank_rows(earlier.outcomes)
+    def question(self, rows: Rows, *, refuse: bool, blanks: bool) -> None:
+        """Warn of data that may not be right, or `refuse` what cannot be."""
+        doubts = checks.remote_columns(self.ledger.space, rows, refuse=refuse)
+        if blanks and self.options.on_error == "failure":
+            doubts += checks.blank_rows(rows)
         self.notes += doubts
         _warn(doubts)
 
-    def tell(self, rows: Rows, *, earlier: bool) -> None:
+    def tell(self, rows: Rows, *, skip_known: bool, given: bool) -> None:
         start = len(self.ledger.runs)
-        self.ledger.tell(rows.x, rows.outcomes, earlier=earlier)
+        self.ledger.tell(rows.x, rows.outcomes, skip_known=skip_known, given=given)
         self.check_margins()
         if self.options.noise is None and (clashes := self.ledger.contradictions(start)):
             warnings.warn(
@@ -117,9 +107,6 @@ class Loop:
                 f"{clashes[0]}. All values are kept. If g is noisy, pass noise='estimate'.",
                 stacklevel=caller_level(),
             )
-        unasked = [run.x for run in self.ledger.runs[start:] if run.id is None]
-        if len(unasked) == len(rows.x) and not earlier:
-            _warn(checks.remote_columns(self.ledger.space, rows.x, refuse=False))
 
     def record_model(self, model: ModelRecord) -> None:
         """Record the g that makes the runs from now on."""
@@ -128,7 +115,7 @@ class Loop:
 
     def check_margins(self) -> None:
         if self.ledger.margins is not None:
-            checks.check_margin_count(len(self.ledger.margins))
+            limits.check_margin_count(len(self.ledger.margins))
             self.options.check_margins(self.ledger.margins)
 
     @torch.inference_mode(False)

@@ -16,6 +16,7 @@ from torchrel.results.result import Result
 from torchrel.study.bounds import GivenBounds, read_bounds
 from torchrel.study.loop import Loop, read_stored
 from torchrel.study.options import Noise, OnError, Options, System, choose_device, choose_seed
+from torchrel.study.rows import OMITTED
 
 
 class Study:
@@ -139,19 +140,21 @@ class Study:
         ids = self._loop.ask(n)
         return self.pending[-len(ids) :]
 
-    def tell(self, X: Any, y: Any) -> None:
+    def tell(self, X: Any, y: Any = OMITTED) -> None:
         """Record evaluations: any points, asked for or not, in any order.
 
         Args:
             X: An n × d array, tensor or list; or a DataFrame, a dict of columns or a list of
-                dicts, matched by name. Constants may be left out.
+                dicts, matched by name. Constants may be left out. Without `y`, a DataFrame or the
+                path of a CSV or xlsx file that has the values too; rows told before are skipped.
             y: For each point a value, an array, or a dict of those; or a DataFrame or dict
                 with n rows under each name. NaN, None or an exception marks a failed run.
 
         If `X` or `y` is refused, or the disk is full, none of the points is recorded.
         """
         rows = self._loop.read(X, y)
-        self._loop.tell(rows, earlier=False)
+        self._loop.tell(rows, skip_known=y is OMITTED, given=False)
+        self._loop.question(rows, refuse=False, blanks=y is OMITTED)
         errors = [outcome.error for outcome in rows.outcomes if outcome.error is not None]
         if errors and self._loop.options.on_error == "raise":
             raise RuntimeError(

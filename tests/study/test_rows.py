@@ -1,0 +1,52 @@
+"""Tables as `data=` and as the one argument of `tell`."""
+
+import pandas as pd
+import pytest
+
+import torchrel as tr
+from tests.bookkeeping import PLANE_INPUTS, Counted, plane, small_budgets
+
+pytestmark = small_budgets
+
+TEXT = "Pilot runs\n\nX2 [m];x1;G\n0,5;0;1,5\n1;2;#N/A\n"
+
+
+@pytest.fixture
+def file(tmp_path):
+    (tmp_path / "runs.csv").write_text(TEXT)
+    return tmp_path / "runs.csv"
+
+
+def test_a_file_or_frame_is_earlier_data(file):
+    frame = pd.DataFrame({"x1": [0, 2], "x2": [0.5, 1], "g": [1.5, None]})
+    for data in (file, str(file), frame, (file, [1.5, None])):
+        g = Counted(plane)
+        result = tr.analyze(g, PLANE_INPUTS, data=data, max_calls=3, seed=0)
+        assert result.X[:2].tolist() == [[0, 0.5], [2, 1]]
+        assert (result.y[0], result.n_failed, len(g.calls)) == (1.5, 1, 1)
+
+
+def test_a_growing_file_can_be_told_again_and_answers_asks(file):
+    study = tr.Study(PLANE_INPUTS, seed=0)
+    study.tell(file)
+    x1, x2 = study.ask(2)[1].tolist()
+    file.write_text(TEXT + f"{x2:.4f};{x1:.4f};7\n".replace(".", ","))
+    study.tell(file)
+    assert (study.data[1].nan_to_num().tolist(), len(study.pending)) == ([1.5, 0, 7], 1)
+
+
+def test_the_columns_of_a_table_fill_the_studys_array():
+    study = tr.Study(PLANE_INPUTS)
+    study.tell([0, 0], {"stress": [1, 2], "sag": 3})
+    study.tell(pd.DataFrame([{"x1": 1, "x2": 1, "sag": 6, "stress[1]": 5, "stress[0]": 4}]))
+    assert study.data[1]["stress"].tolist() == [[1, 2], [4, 5]]
+
+
+def test_a_blank_cell_that_counts_as_a_collapse_is_named_by_its_row_in_the_file(file):
+    with pytest.warns(tr.ReliabilityWarning, match="rows 5 of the file"):
+        tr.Study(PLANE_INPUTS, on_error="failure").tell(file)
+
+
+def test_points_without_values_are_explained():
+    with pytest.raises(TypeError, match=r"pair \(X, y\), or a table"):
+        tr.Study(PLANE_INPUTS).tell([[0, 0]])
