@@ -91,6 +91,8 @@ def test_ctrl_c_ends_the_solvers_on_the_cluster(client, tmp_path):
     command = [sys.executable, "-c", hang, str(tmp_path)]
     solver = ExternalSolver(command, lambda folder, x1, x2: x1, directory=tmp_path / "runs")
 
+    client.wait_for_workers(2)  # Or both runs could queue on the one that is back first.
+
     def interrupt():
         wait_until(lambda: len(list(tmp_path.glob("*.pid"))) == 2)
         _thread.interrupt_main()
