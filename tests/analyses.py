@@ -127,6 +127,9 @@ class Exact:
     def marginals(self, u):
         return self.g(u), torch.full_like(u[:, 0], 1e-9)
 
+    def covariance_with(self, columns):
+        return lambda rows: rows.new_zeros(len(rows), len(columns))
+
 
 def explain_exactly(margins, inputs, beta=3.0, cut_sets=None):
     names = [f"g{k + 1}" for k in range(len(margins))]

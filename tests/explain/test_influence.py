@@ -124,3 +124,92 @@ def test_an_input_without_moments_has_importance_but_no_sensitivity():
     assert found.to_dict()["sensitivity"]["wild"]["dpf_dmean"] is None
     assert found.sensitivity["tame"].dbeta_dmean == pytest.approx(-0.8, rel=0.04)
     assert "none" in repr(found)
+
+
+def of_keywords(g, inputs):
+    """As `physical`, for a g of NumPy arrays by name."""
+
+    def of_rows(x):
+        return torch.tensor(g(**inputs.arguments(x)))
+
+    return physical(of_rows, inputs)
+
+
+def test_a_discrete_input_with_many_states_has_the_importance_of_a_continuous_one():
+    inputs = tr.Inputs({"n": stats.binom(100, 0.5), "x": tr.Normal(mean=0, std=1)})
+    beta = norm.isf(stats.binom.pmf(range(101), 100, 0.5) @ norm.sf(11.25 - 0.15 * np.arange(101)))
+
+    def margin(u):
+        return 11.25 - 0.15 * inputs.to_physical(u)[:, 0] - u[:, 1]
+
+    found = explain_exactly([margin], inputs, beta)
+    assert found.importance == pytest.approx({"n": 0.36, "x": 0.64}, abs=0.03)
+    assert found.sensitivity["x"].dbeta_dmean == pytest.approx(-0.8, rel=0.05)
+    assert math.isnan(found.sensitivity["n"].dbeta_dmean) and not found.notes
+    assert found.modes[0].point["n"] in (58, 59, 60) and found.modes[0].share > 0.9
+
+
+def test_a_rare_state_is_named_in_its_mode_and_inputs_may_all_be_discrete():
+    soil = tr.Discrete({"sand": 0.999, "peat": 0.001})
+    inputs = tr.Inputs({"soil": soil, "idle": tr.Discrete({1: 0.6, 2: 0.4})})
+    found = explain_exactly([lambda u: 0.5 - inputs.to_physical(u)[:, 0]], inputs)
+    assert found.importance == {"soil": 1, "idle": 0}
+    assert found.modes[0].point == {"soil": "peat", "idle": 1}
+    assert found.modes[0].beta == pytest.approx(norm.isf(0.001))
+    assert "peat" in repr(found)
+
+
+def test_a_conditional_input_and_its_parent_have_the_closed_form():
+    variables = {"T": tr.Normal(mean=lambda H: 2 * H, std=1.5), "H": tr.Normal(mean=1, std=1)}
+    inputs = tr.Inputs(variables)
+    found = explain_exactly(of_keywords(lambda T, H: 9.5 - T, inputs), inputs)
+    assert found.importance == pytest.approx({"T": 0.36, "H": 0.64})
+    got = [value for s in found.sensitivity.values() for value in (s.dbeta_dmean, s.dbeta_dstd)]
+    assert got == pytest.approx([-0.4, -3 * 1.5 / 6.25, -0.8, -3 * 4 / 6.25], rel=0.05)
+
+
+def test_inputs_in_a_copula_hold_their_tau():
+    def beta(mean):
+        """Of the larger of two inputs beyond 3, by the Gumbel copula's formula."""
+        return norm.ppf(math.exp(-math.hypot(norm.logcdf(3), norm.logcdf(3 - mean))))
+
+    inputs = tr.Inputs(PLANE.variables, copula=tr.Copula("gumbel", ["x1", "x2"], tau=0.5))
+    margins = [lambda u, k=k: 3 - inputs.to_physical(u)[:, k] for k in range(2)]
+    found = explain_exactly(margins, inputs, beta(0))
+    assert found.importance == pytest.approx({"x1": 0.5, "x2": 0.5}, abs=0.03)
+    for s in found.sensitivity.values():
+        assert s.dbeta_dmean == pytest.approx(derivative(beta, 0), rel=0.07)
+
+
+def test_a_field_counts_as_one_input_with_the_derivatives_of_its_marginal():
+    points = (np.arange(50) + 0.5) / 50
+    field = tr.RandomField(points, tr.Normal(mean=10, std=2), length=0.5, terms=6)
+    inputs = tr.Inputs({"E": field, "S": tr.Normal(mean=4, std=1)})
+    own = 4 * np.exp(-2 * np.abs(points - points[:, None])).mean()
+    beta = 6 / math.sqrt(own + 1)
+    found = explain_exactly(of_keywords(lambda E, S: E.mean(-1) - S, inputs), inputs, beta)
+    assert found.importance == pytest.approx({"E": own / (own + 1), "S": 1 / (own + 1)}, abs=1e-3)
+    s = found.sensitivity["E"]
+    expected = 10, beta / 6, -beta * own / (own + 1) / 2
+    assert (s.mean, s.dbeta_dmean, s.dbeta_dstd) == pytest.approx(expected, rel=0.05)
+    assert len(found.to_dict()["modes"][0]["point"]["E"]) == 50 and " to " in repr(found)
+
+
+@pytest.mark.parametrize("cov", [0.01, 1e-6])
+def test_the_derivative_in_an_input_with_little_scatter_is_right_or_declared_unresolved(cov):
+    means = {"D": 1.233, "Dn": 2.06, "K": 8, "c": 2, "A": 1}
+    stds = {"D": 0.047, "Dn": 0.113, "K": 8 * cov, "c": 0.1, "A": 0.18}
+    variables = {name: tr.Normal(mean=means[name], std=stds[name]) for name in means}
+    inputs = tr.Inputs({"H": stats.gumbel_r(2.354, 0.859), **variables})
+    result = tr.analyze(
+        lambda H, D, Dn, K, c, A: A * D * Dn * (K * c) ** (1 / 3) - H, inputs, seed=0
+    )
+    found = result.explain()
+    if math.isnan(value := found.sensitivity["K"].dpf_dmean):
+        assert any("'K'" in note and "not resolved" in note for note in found.notes)
+    else:
+        assert cov == 0.01 and value == pytest.approx(-0.00507, rel=0.3)
+    # g depends on the product of A and K^(1/3), which ties their derivatives together.
+    s = found.sensitivity["A"]
+    assert s.dpf_dmean + 0.18 * s.dpf_dstd == pytest.approx(-0.00507 * 24, rel=0.15)
+    assert 0 < s.dbeta_dmean_error < 0.2 * s.dbeta_dmean

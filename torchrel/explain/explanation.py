@@ -5,9 +5,11 @@ from dataclasses import asdict, dataclass, field
 from statistics import NormalDist
 from typing import Any
 
+import numpy as np
 import torch
 
-from torchrel.explain.influence import Sensitivity, importance, sensitivity
+from torchrel.explain.importance import importance
+from torchrel.explain.influence import Sensitivity, sensitivity
 from torchrel.explain.modes import Mode, find_modes
 from torchrel.explain.sample import Sample, failure_sample, limit_surface
 from torchrel.explain.tables import Table, Tabulated, json_ready, note_table
@@ -37,7 +39,10 @@ class Explanation(Tabulated):
 
     def to_dict(self) -> dict[str, Any]:
         """Everything as strict JSON, with None for a number that is not finite."""
-        return json_ready(asdict(self))
+        record = asdict(self)
+        for mode in record["modes"]:
+            del mode["row"]
+        return json_ready(record)
 
     def _tables(self) -> list[Table]:
         names = list(self.importance or (self.modes[0].point if self.modes else ()))
@@ -57,7 +62,7 @@ class Explanation(Tabulated):
         rows = [
             ["Share of Pf", *(f"{100 * mode.share:.1f} %" for mode in modes)],
             ["Beta", *(f"{mode.beta:.2f}" for mode in modes)],
-            *([f"At {name} =", *(f"{mode.point[name]:.4g}" for mode in modes)] for name in names),
+            *([f"At {name} =", *(_value(mode.point[name]) for mode in modes)] for name in names),
         ]
         if any(mode.margins != ("g",) for mode in modes):
             rows.insert(0, ["Fails by", *(" & ".join(mode.margins) for mode in modes)])
@@ -68,10 +73,20 @@ class Explanation(Tabulated):
         for name in names if self.sensitivity else ():
             s = self.sensitivity[name]
             values = (s.dbeta_dmean, s.dbeta_dstd, s.dpf_dmean, s.dpf_dstd)
-            cells = (f"{value:+.3g}" if math.isfinite(value) else "none" for value in values)
+            cells = map(_derivative, values)
             rows.append([name, f"{100 * self.importance[name]:.1f} %", *cells])
         header = ["Input", "Importance", "dBeta/dMean", "dBeta/dStd", "dPf/dMean", "dPf/dStd"]
         return Table(rows, header)
+
+
+def _derivative(value: float) -> str:
+    return "none" if not math.isfinite(value) else f"{value:+.3g}" if value else "0"
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return f"{value.min():.3g} to {value.max():.3g}"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
 @torch.no_grad()
@@ -86,10 +101,18 @@ def explain(
     fails = view.system.fails(sample.means)
     # β² is the same from either side, and the smaller side is the better known.
     smaller = min(float(sample.weights[fails].sum()), float(sample.weights[~fails].sum()))
-    if not (smaller > 0 and surface.weights.sum() > 0):
+    if not (smaller > 0 and (shares := importance(view, sample, surface, inputs))):
         note = "No limit state is in reach, so the inputs have no importance or sensitivity."
         return Explanation(modes, notes=(*cautions, note))
     if any(mode.beta < 1e-3 for mode in modes):
         cautions += ("The inputs' medians fail, so they are the most likely failure point.",)
-    derivatives = sensitivity(surface, inputs, NormalDist().inv_cdf(smaller), beta)
-    return Explanation(modes, importance(surface, inputs), derivatives, cautions)
+    derivatives = sensitivity(view, surface, inputs, NormalDist().inv_cdf(smaller), beta)
+    if unresolved := [repr(name) for name, each in derivatives.items() if each.unresolved]:
+        more = len(unresolved) - _SHOWN_INPUTS
+        listed = ", ".join(unresolved[:_SHOWN_INPUTS]) + f" and {more} more" * (more > 0)
+        cautions += (
+            f"A derivative in {listed} is not resolved, and is NaN: its error is over half its "
+            "size. The runs say little about an input that adds little scatter to g. Widen its "
+            "scatter, lower rtol, or compare two analyses.",
+        )
+    return Explanation(modes, shares, derivatives, cautions)

@@ -1,11 +1,10 @@
-"""How much each input matters, as averages over the limit state.
+"""The derivatives of Pf in the inputs' moments, as averages over the limit state.
 
 A change dθ in a distribution moves each physical point by dx/dθ, and Pf changes by the flux
 through the limit state: dPf/dθ = −∫ (n · du/dθ) φ dS. Unlike reweighting the pool, this holds
 when θ moves a bound of the support, and it is exactly zero for an input that g ignores.
 """
 
-import contextlib
 import math
 from dataclasses import dataclass
 
@@ -13,25 +12,38 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchrel.explain.sample import Surface
+from torchrel.explain.importance import in_scores
+from torchrel.explain.sample import Surface, thinned
+from torchrel.explain.view import View
 from torchrel.inputs import Inputs
 from torchrel.inputs.joint import joint_of
-from torchrel.inputs.law import normal_log_density
-from torchrel.inputs.perturb import moments, with_moment
+from torchrel.inputs.perturb import Motion, moments, motions
+from torchrel.moments.estimate import Z_95
 
-# In standard deviations of the input.
-_STEP = 1e-4
 # Towards a bound du/dθ grows without limit, and magnifies any error in the surrogate's slope.
 # This share of the limit state, at either extreme, counts as no more than the rest.
 _CLIPPED = 0.002
+# The surrogate's error is found from its slopes at this many points of the limit state, each over
+# this distance either way: long enough for its covariance to keep its digits.
+_ERROR_POINTS, _REACH = 48, 0.25
+# The step in the normal scores that turns a motion into one in u.
+_SMALL_STEP = 1e-4
+# A derivative is resolved if its 95 % band is within this share of it.
+_RESOLVED = 0.5
+# A derivative is negligible if doubling the moment surely moves β by less than this.
+_NEGLIGIBLE = 0.1
 
 
 @dataclass(frozen=True)
 class Sensitivity:
     """The derivatives of Pf and β in one input's mean and deviation, per unit of that input.
 
-    Each holds the other moment, the family and the Pearson correlations fixed. They are NaN for
-    a distribution without a finite mean and deviation.
+    Each holds the other moment, the family and the dependence fixed. They are NaN for a discrete
+    input, for a distribution without a finite mean and deviation, and where they are not resolved.
+
+    Attributes:
+        dbeta_dmean_error, dbeta_dstd_error: The half-widths of the 95 % bands of `dbeta_dmean` and
+            `dbeta_dstd`, for the surrogate's error and the sampling error together.
     """
 
     mean: float
@@ -40,39 +52,27 @@ class Sensitivity:
     dpf_dstd: float
     dbeta_dmean: float
     dbeta_dstd: float
+    dbeta_dmean_error: float
+    dbeta_dstd_error: float
 
-
-def importance(surface: Surface, inputs: Inputs) -> dict[str, float]:
-    """The mean square of the limit state's unit normal in the inputs' normal scores."""
-    squares = normalize(_in_scores(surface, inputs)[1]).square()
-    shares = surface.weights @ squares / surface.weights.sum()
-    return dict(zip(inputs.random_names, shares.tolist(), strict=True))
+    @property
+    def unresolved(self) -> bool:
+        pairs = (self.dbeta_dmean, self.dbeta_dmean_error), (self.dbeta_dstd, self.dbeta_dstd_error)
+        return any(math.isnan(value) and not math.isnan(error) for value, error in pairs)
 
 
 def sensitivity(
-    surface: Surface, inputs: Inputs, surface_beta: float, beta: float
+    view: View, surface: Surface, inputs: Inputs, surface_beta: float, beta: float
 ) -> dict[str, Sensitivity]:
     """`surface_beta` is the index of the region inside `surface`, and `beta` that of the result."""
-    scores, normals = _in_scores(surface, inputs)
-    # How far the limit state is left behind by a unit step in each physical input.
-    slopes = {}
-    for (name, law), z, normal in zip(
-        joint_of(inputs).laws.items(), scores.T, normals.T, strict=True
-    ):
-        slopes[name] = normal * (law.log_density(law.from_normal(z)) - normal_log_density(z)).exp()
-    weights = surface.weights / _density(surface_beta)
+    flux, to_pf = _Flux(view, surface, inputs, _density(surface_beta)), -_density(beta)
     found = {}
-    for name in inputs.random_names:
-        group = _group(inputs, name)
-        u = surface.u[:, [inputs.random_names.index(member) for member in group.names]]
-        slope = torch.stack([slopes[member] for member in group.names], 1)
-        by_mean, by_std = (
-            _total(slope, _motion(group, name, moment, u), weights) for moment in ("mean", "std")
-        )
-        to_pf = -_density(beta)
-        found[name] = Sensitivity(
-            *moments(inputs, name), to_pf * by_mean, to_pf * by_std, by_mean, by_std
-        )
+    for name in dict.fromkeys(joint_of(inputs).owners):
+        pair = motions(inputs, name, surface.u, flux.scores) if len(surface.u) else (None, None)
+        (by_mean, mean_error), (by_std, std_error) = map(flux.derivative, pair)
+        # Adding zero turns -0.0 into 0.0.
+        values = to_pf * by_mean + 0.0, to_pf * by_std + 0.0, by_mean, by_std
+        found[name] = Sensitivity(*moments(inputs, name), *values, mean_error, std_error)
     return found
 
 
@@ -80,43 +80,56 @@ def _density(beta: float) -> float:
     return math.exp(-0.5 * beta**2) / math.sqrt(2 * math.pi)
 
 
-def _in_scores(surface: Surface, inputs: Inputs) -> tuple[Tensor, Tensor]:
-    """Points and gradients in z = L u, where each column belongs to one input in any order."""
-    if joint_of(inputs).cholesky is None:
-        return surface.u, surface.normals
-    factor = surface.u.new_tensor(joint_of(inputs).cholesky)
-    normals = torch.linalg.solve_triangular(factor, surface.normals, upper=False, left=False)
-    return surface.u @ factor.T, normals
+class _Flux:
+    """dβ/dθ for any motion of the points of `surface`."""
 
+    def __init__(self, view: View, surface: Surface, inputs: Inputs, density: float) -> None:
+        self._view, self._surface, self._weights = view, surface, surface.weights / density
+        self._dependence = joint_of(inputs).dependence
+        self.scores, self._normals = in_scores(surface, inputs)
+        if not len(surface.u):
+            return
+        self._rows = rows = thinned(surface.weights, _ERROR_POINTS)
+        u, across = surface.u[rows], _REACH * surface.normals[rows]
+        rises = (view.means(u + across) - view.means(u - across)).gather(
+            1, surface.margins[rows, None]
+        )
+        self._rises = rises[:, 0].abs().clamp(min=torch.finfo(u.dtype).tiny ** 0.25)
 
-def _group(inputs: Inputs, name: str) -> Inputs:
-    """The inputs that can move with `name`, so that the others cost nothing."""
-    correlated = {member for pair in inputs.correlation for member in pair}
-    if name not in correlated:
-        return Inputs({name: inputs.variables[name]})
-    variables = {key: value for key, value in inputs.variables.items() if key in correlated}
-    return Inputs(variables, dict(inputs.correlation))
+    def derivative(self, motion: Motion | None) -> tuple[float, float]:
+        """With the half-width of its 95 % band."""
+        if motion is None:
+            return math.nan, math.nan
+        terms = self._weights * self._clipped((self._normals[:, motion.columns] * motion.dz).sum(1))
+        value = float(terms.sum())
+        error = Z_95 * math.sqrt(float(terms.square().sum()) + self._surrogate_variance(motion))
+        if error <= _RESOLVED * abs(value):
+            return value, error
+        if (abs(value) + error) * motion.size < _NEGLIGIBLE:
+            return 0.0, abs(value) + error
+        return math.nan, error
 
+    def _clipped(self, flux: Tensor) -> Tensor:
+        ranked, order = flux.sort()
+        levels = self._weights.sum() * flux.new_tensor([_CLIPPED, 1 - _CLIPPED])
+        return flux.clamp(*ranked[torch.searchsorted(self._weights[order].cumsum(0), levels)])
 
-def _motion(inputs: Inputs, name: str, moment: str, u: Tensor) -> Tensor | None:
-    """dx/dθ at fixed `u`: one-sided at the edge of what a family allows, None without moments."""
-    mean, std = moments(inputs, name)
-    value = mean if moment == "mean" else std
-    ends = {}
-    for changed in (value - _STEP * std, value + _STEP * std, value):
-        with contextlib.suppress(ValueError):
-            ends[changed] = with_moment(inputs, name, **{moment: changed}).to_physical(u)
-        if len(ends) == 2:
-            (first, before), (second, after) = ends.items()
-            return (after - before) / (second - first)
-    return None
-
-
-def _total(slope: Tensor, motion: Tensor | None, weights: Tensor) -> float:
-    if motion is None:
-        return math.nan
-    flux, order = (slope * motion).nan_to_num(0.0, 0.0, 0.0).sum(1).sort()
-    weights = weights[order]
-    levels = weights.sum() * weights.new_tensor([_CLIPPED, 1 - _CLIPPED])
-    low, high = flux[torch.searchsorted(weights.cumsum(0), levels)]
-    return float(weights @ flux.clamp(low, high))
+    def _surrogate_variance(self, motion: Motion) -> float:
+        """An error e in g tilts the normal, which adds ∇e · (v along the surface) / |∇g|."""
+        surface, rows = self._surface, self._rows
+        u, normals, z = surface.u[rows], surface.normals[rows], self.scores[rows]
+        dz = torch.zeros_like(z)
+        dz[:, motion.columns] = motion.dz[rows]
+        step, independent = _SMALL_STEP * normalize(dz, eps=1e-300), self._dependence.independent
+        v = (independent(z + step) - independent(z)) * dz.norm(dim=1, keepdim=True) / _SMALL_STEP
+        along = v - (v * normals).sum(1, keepdim=True) * normals
+        offsets = _REACH * normalize(along, eps=1e-300)
+        factors = along.norm(dim=1) / self._rises * self._weights.sum() / len(rows)
+        variance = 0.0
+        for margin in surface.margins[rows].unique().tolist():
+            own = surface.margins[rows] == margin
+            points = torch.cat([(u + offsets)[own], (u - offsets)[own]])
+            signed = torch.cat([factors[own], -factors[own]])
+            covariance = self._view.posteriors[margin].covariance_with(points)(points)
+            variance += abs(float(signed @ covariance @ signed))
+        return variance

@@ -1,14 +1,17 @@
 """Failure modes: the local minima of the distance to failure in standard normal space."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchrel.explain.sample import Sample
+from torchrel.explain.sample import Sample, thinned
 from torchrel.explain.view import View
 from torchrel.inputs import Inputs
+from torchrel.inputs.joint import joint_of
 from torchrel.models.kernels import squared_distance
 
 _STARTS, _MOST_STEPS, _LONGEST_STEP, _SETTLED = 256, 80, 0.4, 1e-4
@@ -22,16 +25,18 @@ class Mode:
     """One way to fail.
 
     Attributes:
-        point: Its most likely failure point (design point) by input, in physical units.
+        point: Its most likely failure point (design point), as the keywords of g.
         beta: That point's distance from the origin of standard normal space.
         share: The part of Pf that lies around it.
         margins: The margins that fail there: a cut set of a system.
+        row: The point as a row of physical space.
     """
 
-    point: dict[str, float]
+    point: dict[str, Any]
     beta: float
     share: float
     margins: tuple[str, ...]
+    row: tuple[float, ...] = field(repr=False)
 
 
 def find_modes(view: View, sample: Sample, inputs: Inputs) -> tuple[Mode, ...]:
@@ -40,39 +45,56 @@ def find_modes(view: View, sample: Sample, inputs: Inputs) -> tuple[Mode, ...]:
     failed = torch.stack([(sample.means[:, cut] <= 0).all(1) for cut in cut_sets]).to(sample.u)
     # A point at which several cut sets fail counts for each in equal parts.
     parts = sample.weights * failed / failed.sum(0).clamp(min=1)
+    # A discrete input stays in the state in which a descent starts.
+    joint, free = joint_of(inputs), sample.u.new_ones(inputs.dim)
+    free[[states.column for states in joint.discrete]] = 0
     modes = []
     for cut, shares in zip(cut_sets, parts / parts.sum(), strict=True):
         if shares.sum() < _LEAST_SHARE:
             continue
-        points, totals = _modes_of(view, cut, sample.u[shares > 0], shares[shares > 0])
+        points, totals = _modes_of(
+            view, cut, joint.snap(sample.u[shares > 0]), shares[shares > 0], free
+        )
         names = tuple(view.names[margin] for margin in cut)
-        rows = zip(inputs.to_physical(points).tolist(), points.norm(dim=1), totals, strict=True)
+        rows = zip(
+            inputs.to_physical(points).tolist(), _distances(points, inputs), totals, strict=True
+        )
         modes += [
-            Mode(dict(zip(inputs.names, x, strict=True)), float(beta), float(share), names)
+            Mode(inputs.arguments(x), float(beta), float(share), names, tuple(x))
             for x, beta, share in rows
             if share >= _LEAST_SHARE
         ]
     return tuple(sorted(modes, key=lambda mode: -mode.share))
 
 
-def _modes_of(view: View, cut: list[int], u: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+def _distances(points: Tensor, inputs: Inputs) -> Tensor:
+    """From the origin, with a discrete input at the nearer edge of its state."""
+    nearest = points.clone()
+    for states in joint_of(inputs).discrete:
+        edges = points.new_tensor(np.r_[-np.inf, states.edges, np.inf])
+        state = states.index(points[:, states.column])
+        nearest[:, states.column] = edges[state].clamp(min=0) + edges[state + 1].clamp(max=0)
+    return nearest.norm(dim=1)
+
+
+def _modes_of(
+    view: View, cut: list[int], u: Tensor, shares: Tensor, free: Tensor
+) -> tuple[Tensor, Tensor]:
     # The square root gives small modes more than their share of the starts.
-    ladder = shares.sqrt().cumsum(0)
-    rungs = torch.linspace(0.5, _STARTS - 0.5, _STARTS, dtype=u.dtype, device=u.device)
-    starts = u[torch.searchsorted(ladder, rungs * ladder[-1] / _STARTS).unique()]
-    minima = _distinct(_descend(view, cut, starts))
+    starts = u[thinned(shares.sqrt(), _STARTS).unique()]
+    minima = _distinct(_descend(view, cut, starts, free))
     nearest = torch.cat([squared_distance(block, minima).argmin(1) for block in u.split(4096)])
     totals = shares.new_zeros(len(minima))
     return minima, totals.index_add(0, _roots(view, cut, minima)[nearest], shares)
 
 
-def _descend(view: View, cut: list[int], starts: Tensor) -> Tensor:
+def _descend(view: View, cut: list[int], starts: Tensor, free: Tensor) -> Tensor:
     """Projected gradient descent on |u|², from failed points to the minima of their basins."""
     u, last = starts.clone(), torch.zeros_like(starts)
     rate = u.new_full((len(u), 1), 0.3)
     moving = torch.arange(len(u), device=u.device)
     for _ in range(_MOST_STEPS):
-        step = _step(view, cut, u[moving], rate[moving])
+        step = free * _step(view, cut, u[moving], rate[moving])
         # A point that turns back has overshot, as on a strongly curved limit state or at a kink.
         turned = (step * last[moving]).sum(1, keepdim=True) < 0
         rate[moving] = (rate[moving] * torch.where(turned, 0.5, 1.2)).clamp(max=1)
@@ -82,7 +104,7 @@ def _descend(view: View, cut: list[int], starts: Tensor) -> Tensor:
         if not len(moving):
             break
     for _ in range(3):
-        u += _step(view, cut, u, torch.zeros_like(rate))
+        u += free * _step(view, cut, u, torch.zeros_like(rate))
     outside = torch.stack([view.plane(margin, u)[0] for margin in cut]).amax(0)
     arrived = outside < 0.01
     return u[arrived] if arrived.any() else starts[starts.norm(dim=1).argmin()].unsqueeze(0)

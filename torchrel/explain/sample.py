@@ -29,12 +29,13 @@ class Sample:
 class Surface:
     """Points `u` on the limit state, where Σ weights · f(u) estimates ∫ f φ dS.
 
-    The unit `normals` point to the safe side.
+    The unit `normals` point to the safe side, and `margins` says whose limit state each is on.
     """
 
     u: Tensor
     weights: Tensor
     normals: Tensor
+    margins: Tensor
 
 
 def failure_sample(view: View, pool: Sample, draws: Draws) -> Sample | None:
@@ -53,11 +54,19 @@ def failure_sample(view: View, pool: Sample, draws: Draws) -> Sample | None:
     return pool if view.system.fails(pool.means).any() else None
 
 
+def thinned(weights: Tensor, size: int) -> Tensor:
+    """`size` rows that stand for all with equal weights, by systematic resampling."""
+    ladder = weights.cumsum(0)
+    rungs = torch.linspace(0.5, size - 0.5, size, dtype=weights.dtype, device=weights.device)
+    return torch.searchsorted(ladder, rungs * ladder[-1] / size)
+
+
 def limit_surface(view: View, sample: Sample) -> Surface:
     """The parts of each margin's limit state at which it decides the system."""
     parts = [_margin_surface(view, sample, margin) for margin in range(len(view.posteriors))]
     u, weights, normals = (torch.cat(part) for part in zip(*parts, strict=True))
-    return Surface(u, weights, normals)
+    counts = torch.tensor([len(part[0]) for part in parts], device=u.device)
+    return Surface(u, weights, normals, torch.repeat_interleave(counts))
 
 
 def _margin_surface(view: View, sample: Sample, margin: int) -> tuple[Tensor, Tensor, Tensor]:

@@ -10,9 +10,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 _WIDTH = 88
-# The symbols of our own messages, for terminals and files that lack them.
-_ASCII = str.maketrans({"≤": "<=", "≥": ">=", "−": "-", "±": "+/-", "×": "x", "…": "...", "é": "e"})
+# The symbols of our own messages. The text may go to a file in any Windows code page, whatever the
+# terminal's encoding, so those that some of them lack are always spelt out.
+_SPELT_OUT = str.maketrans({"≤": "<=", "≥": ">=", "−": "-", "×": "x", "≈": "~", "→": "->"})
+_ASCII = str.maketrans({"±": "+/-", "…": "...", "é": "e"})
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,8 @@ def json_ready(value: Any) -> Any:
     """Plain dicts and lists, with None for numbers that JSON lacks."""
     if isinstance(value, Mapping):
         return {key: json_ready(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
     if isinstance(value, list | tuple):
         return [json_ready(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
@@ -67,7 +73,7 @@ def _text(table: Table) -> str:
 
 def _printable(text: str) -> str:
     """With escapes for control characters, and for what the terminal cannot encode."""
-    text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text).translate(_SPELT_OUT)
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     try:
         text.encode(encoding)

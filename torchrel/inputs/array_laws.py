@@ -33,13 +33,18 @@ class ArrayLaw:
         with quietly():
             if "cov" in given:
                 given["std"] = given.pop("cov") * np.abs(given["mean"])
-            arguments = convert(**given)
+            arguments, self._given = convert(**given), given
             self._arguments = np.array(np.broadcast_arrays(*arguments), dtype=float)
             self._lower, self._upper = self._family.support(*self._arguments)
             self.possible = self._lower < self._upper
             self.possible &= np.isfinite(self._arguments[-2:]).all(0)
             if "std" in given:
                 self.possible &= (given["std"] > 0) & np.isfinite(given["std"])
+
+    def moments(self) -> tuple[Array, Array]:
+        if "std" in self._given:
+            return self._given["mean"], self._given["std"]
+        return self._family.mean(*self._arguments), self._family.std(*self._arguments)
 
     def from_normal(self, z: Array) -> Array:
         tail = special.ndtr(-np.minimum(np.abs(z), _DEEPEST))

@@ -102,6 +102,10 @@ class ConditionalLaw:
     def log_density(self, x: Tensor, columns: Mapping[str, Tensor]) -> Tensor:
         return self._apply(ArrayLaw.log_density, x, columns)
 
+    def moments(self, x: Tensor, columns: Mapping[str, Tensor]) -> list[Tensor]:
+        """The mean and the deviation, in the shape of `x`."""
+        return [self._apply(lambda law, _, k=k: law.moments()[k], x, columns) for k in range(2)]
+
     def keywords_at(self, columns: Columns, size: int) -> dict[str, np.ndarray]:
         return {
             keyword: self._call(keyword, columns, size) if callable(value) else np.full(size, value)
@@ -133,7 +137,7 @@ class ConditionalLaw:
 
     def _apply(
         self,
-        method: Callable[[ArrayLaw, np.ndarray], np.ndarray],
+        method: Callable[..., np.ndarray],
         values: Tensor,
         columns: Mapping[str, Tensor],
     ) -> Tensor:
