@@ -44,7 +44,7 @@ PROMISED = {
     "__version__ acquisition analyze moments paper_method plots problems",
     "acquisition.": "EFF FNEIF H LIF OptimalNCO OptimalWCO REIF REIF2 SUR U",
     "moments.": "Moments failure_moments indicator_correlation indicator_covariance",
-    "plots.": "convergence diagnostics importance limit_state",
+    "plots.": "convergence diagnostics importance inputs limit_state",
     "problems.": "Problem get names",
 }
 PUBLIC = [prefix + name for prefix, names in PROMISED.items() for name in names.split()]

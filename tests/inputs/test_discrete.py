@@ -114,6 +114,7 @@ def test_moments_and_quantiles_are_those_of_the_table():
         (lambda: Discrete({}), ValueError, "add up to 1"),
         (lambda: Discrete([1, 2]), TypeError, "takes a dict"),
         (lambda: Discrete({(1, 2): 0.5, 3: 0.5}), TypeError, "numbers or strings"),
+        (lambda: Discrete({"none": 0.5, 0: 0.5}), TypeError, "all numbers or all strings"),
         (lambda: Discrete({math.nan: 0.5, 3: 0.5}), ValueError, "finite"),
         (lambda: Discrete({1: lambda x: x, 3: 0.5}), TypeError, "must be numbers"),
         (lambda: Discrete({2**60: 0.5, 2**60 + 1: 0.5}), ValueError, "same in float64"),

@@ -15,7 +15,7 @@ from tests import analyses
 from torchrel import plots
 from torchrel.explain.explanation import Explanation
 
-EVERY_PLOT = [getattr(plots, name) for name in plots.__all__]
+EVERY_PLOT = [plots.convergence, plots.diagnostics, plots.importance, plots.limit_state]
 
 
 @pytest.fixture

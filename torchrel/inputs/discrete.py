@@ -75,8 +75,7 @@ class DiscreteLaw(Law):
 
     def labels_at(self, x: np.ndarray) -> np.ndarray:
         """The labels of the states nearest to these values, in an array of their own type."""
-        is_mixed = self.has_words and not all(isinstance(label, str) for label in self.labels)
-        return np.array(self.labels, dtype=object if is_mixed else None)[self.nearest(x)]
+        return np.array(self.labels)[self.nearest(x)]
 
     def nearest(self, x: np.ndarray) -> np.ndarray:
         return np.searchsorted((self.values[1:] + self.values[:-1]) / 2, x).clip(
@@ -192,6 +191,9 @@ def _read_states(given: Any) -> dict[Label, float]:
     if len(states) > MOST_STATES:
         raise ValueError(f"A Discrete can have {MOST_STATES:,} states. For more, use Empirical.")
     has_words = any(isinstance(label, str) for label in states)
+    if has_words and not all(isinstance(label, str) for label in states):
+        # In a table of runs, a number could then be a value or the number of a state.
+        raise TypeError("The values of a Discrete must be all numbers or all strings.")
     order = list(states) if has_words else sorted(states)
     return {label: states[label] for label in order if states[label] > 0}
 

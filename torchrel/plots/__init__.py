@@ -1,9 +1,10 @@
-"""Figures of a result. Each function draws on the axes `ax`, or on new ones, and returns them.
+"""Figures of inputs and results. Each draws on the axes `ax`, or on new ones, and returns them.
 
 They need matplotlib (the extra `plot`), which is imported only when one is called.
 """
 
 from torchrel.plots._charts import convergence, diagnostics, importance
+from torchrel.plots._inputs import inputs
 from torchrel.plots._limit_state import limit_state
 
-__all__ = ["convergence", "diagnostics", "importance", "limit_state"]
+__all__ = ["convergence", "diagnostics", "importance", "inputs", "limit_state"]

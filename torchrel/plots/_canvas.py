@@ -6,13 +6,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
+from torchrel.inputs.discrete import DiscreteLaw
 from torchrel.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 # From Okabe and Ito's palette, which stays distinct for colour-blind readers.
 BLUE, RED, AMBER, GREY = "#0072B2", "#D55E00", "#E69F00", "#555555"
+_MOST_TICKS = 10
 
 
 def axes_for(result: Result, ax: "Axes | None") -> "Axes":
@@ -24,13 +27,17 @@ def axes_for(result: Result, ax: "Axes | None") -> "Axes":
         if not hasattr(ax, "plot"):
             raise TypeError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
         return ax
+    return pyplot().subplots(layout="constrained")[1]
+
+
+def pyplot() -> Any:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError(
             'Plots need matplotlib, which the extra "plot" installs. Or: pip install matplotlib'
         ) from error
-    return plt.subplots(layout="constrained")[1]
+    return plt
 
 
 def array(values: Tensor) -> np.ndarray:
@@ -40,6 +47,13 @@ def array(values: Tensor) -> np.ndarray:
 def label(ax: "Axes", x: str, y: str) -> None:
     ax.set_xlabel(x, parse_math=False)
     ax.set_ylabel(y, parse_math=False)
+
+
+def name_states(axis: "Axis", law: object) -> None:
+    """A tick for each state, if the axis is that of a discrete input with words or few numbers."""
+    if isinstance(law, DiscreteLaw) and (law.has_words or len(law.labels) <= _MOST_TICKS):
+        texts = [f"{each:.4g}" if isinstance(each, float) else str(each) for each in law.labels]
+        axis.set_ticks(law.values.tolist(), texts, parse_math=False)
 
 
 def legend(ax: "Axes", entries: dict[str, Any]) -> None:

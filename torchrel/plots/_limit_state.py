@@ -3,11 +3,24 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchrel.inputs.discrete import DiscreteLaw
 from torchrel.inputs.joint import joint_of
-from torchrel.plots._canvas import AMBER, BLUE, GREY, RED, array, axes_for, label, legend, say
+from torchrel.plots._canvas import (
+    AMBER,
+    BLUE,
+    GREY,
+    RED,
+    array,
+    axes_for,
+    label,
+    legend,
+    name_states,
+    say,
+)
 from torchrel.records.points import Space
 from torchrel.results.result import FinalState, Result
 
@@ -15,7 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _GRID = 200
-_LEAST_REACH = 3.5
+_LEAST_REACH, _RIM = 3.5, 0.04
 _FAILURE_FILL: dict[str, Any] = {"color": RED, "alpha": 0.12, "linewidth": 0}
 _BAND_FILL: dict[str, Any] = {"color": AMBER, "alpha": 0.45, "linewidth": 0}
 
@@ -30,7 +43,8 @@ def limit_state(
     """The surrogate's limit state g = 0 over two inputs, or its chance of failure along one.
 
     Args:
-        names: The inputs on the axes. By default the two most important.
+        names: The inputs on the axes. By default the two most important. A field's term
+            counts as an input, as `E_term1`.
         at: Values at which to hold other inputs. By default they are at the most likely failure
             point, or at their medians if there is none. The evaluated points are projected.
     """
@@ -41,23 +55,30 @@ def limit_state(
     columns = [result.inputs.names.index(name) for name in shown]
     sides = [_side(result, name) for name in shown]
     grid = _anchor(result, shown, at or {}).repeat(_GRID ** len(shown), 1)
-    grid[:, columns] = torch.stack(torch.meshgrid(sides, indexing="xy"), -1).view(len(grid), -1)
+    values = [_possible(result, name, side) for name, side in zip(shown, sides, strict=True)]
+    grid[:, columns] = torch.stack(torch.meshgrid(values, indexing="xy"), -1).view(len(grid), -1)
     u, points = result.inputs.to_normal(grid), result.X[:, columns]
+    # Where a conditional input cannot lie, the plot stays blank.
+    u, blank = u.nan_to_num(0.0), torch.where(u.isnan().any(1), torch.nan, 0.0)
     entries: dict[str, Any]
     if len(shown) == 1:
-        chance = array(final.view.predict(u).probability)
+        chance = array(final.view.predict(u).probability + blank)
         entries = {"Surrogate": ax.plot(array(sides[0]), chance, color="black", linewidth=1.2)[0]}
         points = torch.stack([points[:, 0], _failed(final).to(points)], 1)
         label(ax, shown[0], "Chance of failure")
     else:
-        entries = _draw_regions(ax, sides, final.view.envelope(u).view(3, _GRID, _GRID))
+        entries = _draw_regions(ax, sides, (final.view.envelope(u) + blank).view(3, _GRID, _GRID))
         label(ax, *shown)
     ax.ticklabel_format(scilimits=(-2, 4), useMathText=True)
-    hidden = result.inputs.dim - len(shown)
+    joint = joint_of(result.inputs)
+    for axis, name in zip((ax.xaxis, ax.yaxis), shown, strict=False):
+        name_states(axis, joint.laws.get(name))
+    held = zip(joint.owners, joint.random_names, strict=True)
+    hidden = len({owner for owner, name in held if name not in shown})
     entries |= _draw_points(ax, points, final, alpha=0.5 if hidden else 1.0)
     if len(shown) == 2 and (modes := result.explain().modes):
         # The other modes lie in other slices.
-        x, y = ([mode.point[name] for mode in modes[: 1 if hidden else None]] for name in shown)
+        x, y = ([mode.row[j] for mode in modes[: 1 if hidden else None]] for j in columns)
         entries["Most likely failure"] = ax.scatter(
             x, y, s=200, marker="*", color="none", edgecolors="black", linewidths=0.8, zorder=4
         )
@@ -72,7 +93,11 @@ def _chosen(result: Result, names: Sequence[str] | str | None) -> list[str]:
     known = result.inputs.random_names
     if names is None:
         shares = result.explain().importance if len(known) > 2 else {}
-        return sorted(known, key=lambda name: -shares.get(name, 0.0))[:2]
+        joint = joint_of(result.inputs)
+        owners = dict(zip(known, joint.owners, strict=True))
+        # A field is shown by its first term, and by its second only if there is no other input.
+        later = {term for terms in joint.terms.values() for term in terms[1:]}
+        return sorted(known, key=lambda name: (name in later, -shares.get(owners[name], 0.0)))[:2]
     chosen = [names] if isinstance(names, str) else list(names)
     if len(chosen) not in (1, 2) or len(set(chosen) & set(known)) != len(chosen):
         raise ValueError(
@@ -91,12 +116,11 @@ def _anchor(result: Result, shown: list[str], at: Mapping[str, float]) -> Tensor
             f"at holds the random inputs that are not on the axes ({', '.join(others) or 'none'}), "
             f"and {unknown[0]!r} is not one of them."
         )
-    medians = inputs.to_physical(result.X.new_zeros(inputs.dim)).tolist()
-    point = dict(zip(inputs.names, medians, strict=True))
+    row = inputs.to_physical(result.X.new_zeros(inputs.dim)).tolist()
     if others and (modes := result.explain().modes):
-        point = modes[0].point
+        row = list(modes[0].row)
     space = Space(inputs)
-    x = space.read({**point, **at})
+    x = space.read(dict(zip(inputs.names, row, strict=True)) | dict(at))
     if faults := space.faults(x):
         raise ValueError(f"The slice cannot be held there: {faults[0]}.")
     return result.X.new_tensor(x)
@@ -104,11 +128,32 @@ def _anchor(result: Result, shown: list[str], at: Mapping[str, float]) -> Tensor
 
 def _side(result: Result, name: str) -> Tensor:
     """Values over the input's bulk and all its evaluations, with a rim that is in its support."""
-    law, values = joint_of(result.inputs).laws[name], result.X[:, result.inputs.names.index(name)]
-    scores = torch.cat([law.to_normal(values), values.new_tensor([-_LEAST_REACH, _LEAST_REACH])])
-    low, high = law.from_normal(torch.stack([scores.min() - 0.3, scores.max() + 0.3])).tolist()
+    inputs, column = result.inputs, result.inputs.names.index(name)
+    law, values = joint_of(inputs).laws.get(name), result.X[:, column]
+    if law is None:
+        axes = _LEAST_REACH * torch.eye(inputs.dim, dtype=values.dtype, device=values.device)
+        values = torch.cat([values, inputs.to_physical(torch.cat([-axes, axes]))[:, column]])
+        low, high = float(values.min()), float(values.max())
+        low, high = low - _RIM * (high - low), high + _RIM * (high - low)
+    else:
+        scores = torch.cat(
+            [law.to_normal(values), values.new_tensor([-_LEAST_REACH, _LEAST_REACH])]
+        )
+        low, high = law.from_normal(torch.stack([scores.min() - 0.3, scores.max() + 0.3])).tolist()
+    if isinstance(law, DiscreteLaw):
+        # Just short of the next states, if there are any.
+        rim = 0.49 * float(np.diff(law.values).min())
+        low, high = low - rim, high + rim
     side = torch.linspace(low, high, _GRID, dtype=values.dtype, device=values.device)
     return side.clamp(low, high)
+
+
+def _possible(result: Result, name: str, side: Tensor) -> Tensor:
+    """Along a discrete input, each place stands for the nearest state."""
+    law = joint_of(result.inputs).laws.get(name)
+    if not isinstance(law, DiscreteLaw):
+        return side
+    return side.new_tensor(law.values[law.nearest(array(side))])
 
 
 def _failed(final: FinalState) -> Tensor:
@@ -120,7 +165,7 @@ def _draw_regions(ax: "Axes", sides: list[Tensor], envelope: Tensor) -> dict[str
     from matplotlib.patches import Patch
 
     x, y = map(array, sides)
-    possible, expected, sure = array(envelope)
+    possible, expected, sure = np.ma.masked_invalid(array(envelope))
     if expected.min() < 0:
         levels = [2 * expected.min(), 0]
         ax.contourf(x, y, expected, levels, colors=[RED], alpha=_FAILURE_FILL["alpha"])

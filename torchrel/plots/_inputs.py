@@ -1,0 +1,174 @@
+"""What the user has declared: each input's distribution, and each dependence."""
+
+import math
+import textwrap
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from torchrel.inputs import Empirical, Inputs
+from torchrel.inputs.arrays import fixed_normals, on_host
+from torchrel.inputs.discrete import DiscreteLaw
+from torchrel.inputs.joint import joint_of
+from torchrel.inputs.law import Law
+from torchrel.inputs.variables import label as describe
+from torchrel.plots._canvas import AMBER, BLUE, GREY, label, name_states, pyplot
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_PANELS, _PANEL_INCHES = 24, (3.4, 2.7)
+_SAMPLES, _REALISATIONS = 1500, 4
+# Each distribution is drawn this many deviations out, in normal scores.
+_REACH = 3.3
+_MARKED = np.array([0.05, 0.95])
+_LABELLED_BARS = 8
+
+Panel = Callable[["Axes"], None]
+Columns = dict[str, np.ndarray]
+
+
+def inputs(inputs: Inputs, names: Sequence[str] | str | None = None, *, ax: Any = None) -> Any:
+    """A panel for each random input and each dependent pair. Returns their axes, as an array.
+
+    Args:
+        names: The inputs to show. By default all, as far as 24 panels go.
+        ax: One matplotlib Axes for each panel, or more.
+    """
+    if not isinstance(inputs, Inputs):
+        raise TypeError(f"This plot takes Inputs, as result.inputs, not {type(inputs).__name__}.")
+    panels = _panels(inputs, _chosen(inputs, names))
+    if ax is None:
+        axes = _new_axes(min(len(panels), _MOST_PANELS))
+        _caption(axes[0], inputs, len(panels) - len(axes))
+    elif len(axes := np.ravel(ax)[: len(panels)]) < len(panels):
+        raise ValueError(f"These inputs need {len(panels)} axes. Pass as many, or fewer names.")
+    for panel, each in zip(panels, axes, strict=False):
+        panel(each)
+    return axes
+
+
+def _chosen(inputs: Inputs, names: Sequence[str] | str | None) -> list[str]:
+    known = list(dict.fromkeys(joint_of(inputs).owners))
+    chosen = known if names is None else [names] if isinstance(names, str) else list(names)
+    if not chosen or not set(chosen) <= set(known):
+        raise ValueError(f"names must be random inputs of {', '.join(known)}; got {names!r}.")
+    return chosen
+
+
+def _panels(inputs: Inputs, names: list[str]) -> list[Panel]:
+    joint = joint_of(inputs)
+    x = inputs.to_physical(on_host(fixed_normals(_SAMPLES, inputs.dim))).numpy()
+    sample = dict(zip(inputs.names, x.T, strict=True))
+    panels: list[Panel] = [partial(_one_input, inputs, name, sample) for name in names]
+    pairs = {pair: f"Correlation {rho:g}" for pair, rho in inputs.correlation.items()}
+    for copula in inputs.copula:
+        title = f"{copula.family.capitalize()} copula, tau {copula.tau:g}"
+        pairs |= {(copula.names[0], other): title for other in copula.names[1:]}
+    for name, law in joint.conditionals.items():
+        parents = (parent for parent in law.parents if parent not in joint.constants)
+        pairs |= {(parent, name): f"{name} given {parent}" for parent in parents}
+    shown = (pair for pair in pairs if set(pair) <= set(names))
+    return panels + [partial(_pair, inputs, pair, pairs[pair], sample) for pair in shown]
+
+
+def _new_axes(count: int) -> np.ndarray:
+    columns = min(math.ceil(math.sqrt(count)), 4)
+    rows, (width, height) = math.ceil(count / columns), _PANEL_INCHES
+    figure = pyplot().figure(figsize=(columns * width, rows * height), layout="constrained")
+    return np.array([figure.add_subplot(rows, columns, k + 1) for k in range(count)])
+
+
+def _caption(ax: "Axes", inputs: Inputs, left_out: int) -> None:
+    constants = [f"{name} = {value:g}" for name, value in joint_of(inputs).constants.items()]
+    parts = [f"Constants: {', '.join(constants)}."] if constants else []
+    parts += [f"{left_out} more panels are left out; choose with names."] if left_out else []
+    if parts:
+        text = textwrap.fill(" ".join(parts), int(12 * ax.figure.bbox.width / ax.figure.dpi))
+        ax.figure.supxlabel(text, fontsize="small", parse_math=False)
+
+
+def _title(ax: "Axes", text: str) -> None:
+    ax.set_title(textwrap.fill(text, 44, max_lines=2), fontsize="small", parse_math=False)
+
+
+def _one_input(inputs: Inputs, name: str, sample: Columns, ax: "Axes") -> None:
+    joint, variable = joint_of(inputs), inputs.variables[name]
+    if name in joint.fields:
+        _field(inputs, name, sample, ax)
+        return
+    _title(ax, describe(variable).removeprefix("scipy.stats."))
+    law = joint.laws.get(name)
+    if isinstance(law, DiscreteLaw):
+        _states(law, ax)
+        label(ax, name, "Probability")
+        return
+    if law is None or isinstance(variable, Empirical):
+        values = sample[name] if law is None else variable.values
+        ax.hist(values, min(40, math.isqrt(len(values)) + 1), density=True, color=BLUE, alpha=0.3)
+    if law is not None:
+        _density(law, ax)
+    ax.set_yticks([])
+    label(ax, name, "Density")
+
+
+def _density(law: Law, ax: "Axes") -> None:
+    z = np.linspace(-_REACH, _REACH, 400)
+    x = law.quantiles(z)
+    density = law.log_density(on_host(x)).exp().numpy()
+    ax.plot(x, density, color=BLUE)
+    # A density can grow without limit towards a bound, and would flatten the rest.
+    bulk = density[np.abs(z) < 0.5].max()
+    ax.set_ylim(0, max(1.25 * min(density.max(), 3 * bulk), ax.get_ylim()[1] * bool(ax.patches)))
+    marks = law.quantiles(special.ndtri(_MARKED))
+    for p, mark, height in zip(_MARKED, marks, (0.93, 0.84), strict=True):
+        ax.axvline(mark, color=GREY, linewidth=0.7, linestyle=":")
+        text = f" {100 * p:g} %: {mark:.4g} "
+        side = "right" if mark > (x[0] + x[-1]) / 2 else "left"
+        ax.text(mark, height, text, ha=side, size="x-small", transform=ax.get_xaxis_transform())
+
+
+def _states(law: DiscreteLaw, ax: "Axes") -> None:
+    few = len(law.values) <= _LABELLED_BARS
+    shown = few | (law.probabilities > special.ndtr(-_REACH) * law.probabilities.max())
+    x, p = law.values[shown], law.probabilities[shown]
+    ax.vlines(x, 0, p, color=BLUE, linewidth=4 if len(x) < 30 else 1)
+    ax.margins(x=0.2 if few else 0.05)
+    ax.set_ylim(0, 1.15 * p.max())
+    name_states(ax.xaxis, law)
+    for value, probability in zip(x, p, strict=True) if few else ():
+        ax.text(value, probability, f"{probability:.3g}", ha="center", va="bottom", size="x-small")
+
+
+def _field(inputs: Inputs, name: str, sample: Columns, ax: "Axes") -> None:
+    """A few realisations along a line, or one over the first two coordinates."""
+    joint, field = joint_of(inputs), inputs.variables[name]
+    coefficients = np.stack([sample[term][:_REALISATIONS] for term in joint.terms[name]], 1)
+    values, points = (
+        joint.fields[name].values(coefficients),
+        field.points.reshape(len(field.points), -1),
+    )
+    kept = f"{field.terms} terms, {100 * field.variance:.1f} % of the variance"
+    _title(ax, f"{describe(field.marginal)}: {kept}")
+    if points.shape[1] == 1:
+        order = points[:, 0].argsort()
+        for each, colour in zip(values, (BLUE, AMBER, GREY, "black"), strict=True):
+            ax.plot(points[order, 0], each[order], color=colour, linewidth=0.9)
+        label(ax, "Position", name)
+        return
+    # In three dimensions the view is from above, with the topmost points drawn last.
+    order, size = points[:, -1].argsort(), min(max(3e4 / len(points), 1), 60)
+    x, y = points[order, :2].T
+    dots = ax.scatter(x, y, c=values[0, order], s=size, marker="s", rasterized=True)
+    ax.figure.colorbar(dots, ax=ax).set_label(name, parse_math=False)
+    label(ax, "First coordinate", "Second coordinate")
+
+
+def _pair(inputs: Inputs, pair: tuple[str, str], title: str, sample: Columns, ax: "Axes") -> None:
+    ax.scatter(sample[pair[0]], sample[pair[1]], s=4, color=BLUE, alpha=0.4, linewidths=0)
+    name_states(ax.xaxis, joint_of(inputs).laws.get(pair[0]))
+    _title(ax, title)
+    label(ax, *pair)
