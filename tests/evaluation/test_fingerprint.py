@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from torchrel import problems
-from torchrel.evaluation import ExternalSolver
+from torchrel.evaluation import ExternalSolver, fingerprint
 from torchrel.evaluation.fingerprint import Fingerprint
 
 PRELUDE = """
@@ -106,8 +106,9 @@ def test_a_module_that_is_imported_inside_g_is_seen(tmp_path, monkeypatch):
     g, digests = define("def g(R):\n    import my_model\n    return my_model.k * R"), []
     for text in ("k = 0.8", "k = 0.8  # checked", "k = 0.9"):
         (tmp_path / "my_model.py").write_text(text)
-        digests.append(digest(g))
+        digests.append(Fingerprint.of(g))
     assert digests[0] == digests[1] != digests[2]
+    assert not digests[0].state(digests[2])
 
 
 def test_the_benchmark_problems_have_fingerprints_of_their_own():
@@ -146,8 +147,25 @@ def test_an_edit_of_any_file_of_a_solver_is_seen(projects, name):
     (folder / name).write_text(FILES[name] + " ")
     after = Fingerprint.of(solver(folder, argument=str(folder / "script")))
     assert after.digest() != before.digest()
-    if name in ("case/mesh", "big", "run"):
+    if name != "deck":  # The others can be edited while an analysis runs, and are no state of g.
         assert not before.state(after)
+
+
+def test_a_log_that_a_solver_starts_is_no_part_of_it(projects):
+    g = solver(projects[0], argument=str(projects[0] / "log"))
+    before = Fingerprint.of(g)
+    (projects[0] / "log").write_text("run 1")
+    state = before.state(after := Fingerprint.of(g))
+    assert after.digest() != before.digest() and after.digest(state) == before.digest(state)
+
+
+def test_a_huge_mesh_hides_nothing_beside_it(monkeypatch):
+    monkeypatch.setattr(fingerprint, "_MOST_OBJECTS", 10)
+    source = (
+        "mesh = [types.SimpleNamespace(x=k) for k in range(500)]\n"
+        "h = lambda R: 0.8 * R\ng = lambda R: mesh[0].x + h(R)"
+    )
+    assert digest(define(source)) != digest(define(source.replace("0.8", "0.9")))
 
 
 @pytest.mark.parametrize("change", [{"limit": 2.0}, {"argument": "-m"}, {"env": {"MESH": "fine"}}])

@@ -16,6 +16,8 @@ from torchrel.study.loop import Loop
 # A change of this share of a margin's usual size moves Pf by well under 1 %. It leaves room for
 # sums in another order, and for an iterative solver's tolerance.
 _SAME_MODEL = 1e-4
+# Stands for the size of a margin that is always zero, which is divided by.
+_LEAST_SIZE = 1e-100
 # The chance of refusing an unchanged g because of its noise.
 _FALSE_ALARM = 1e-4
 # For noise of unknown size: the most runs of one point, and the gap in their deviations that is
@@ -57,40 +59,44 @@ def _compare(loop: Loop, rerun: Rerun) -> None:
     if not runs:
         return
     y = np.stack([run.y for run in runs if run.y is not None])
-    usual = np.quantile(np.abs(y), 0.75, axis=0).clip(min=np.finfo(float).tiny)
+    usual = np.quantile(np.abs(y), 0.75, axis=0).clip(min=_LEAST_SIZE)
     attempts: list[Attempt] = []
+    agreed = False
     for row in _telling(loop, runs, y):
-        first = len(attempts)
-        for _ in range(_MOST_REPEATS):
-            attempts.append(rerun(runs[row].x))
-            if attempts[-1].outcome.error is not None:
-                break
-            values = np.stack([_arranged(loop, each) for each in attempts[first:]])
-            agrees = _agrees(y[row], values, usual, loop.options.noise)
-            if agrees is False:
-                column = int(np.argmax(np.abs(values.mean(0) - y[row]) / usual))
-                raise _changed(
-                    loop,
-                    f"At {attempts[-1].point}, {(loop.ledger.margins or ())[column]} was "
-                    f"{y[row, column]:.6g} and is now {values[0, column]:.6g}.",
-                )
-            if agrees:
-                break
-        if attempts[-1].outcome.error is None and len(attempts) > first + 1:
+        repeats = _repeat(loop, rerun, runs[row], usual)
+        attempts += repeats
+        agreed |= repeats[-1].outcome.error is None
+        if agreed and len(repeats) > 1:
             break  # Noise has made one point cost as much as two.
-    if all(attempt.outcome.error is not None for attempt in attempts):
-        raise attempts[0].error("g has changed, and now fails where it succeeded before")
+    if not agreed:
+        raise attempts[-1].error("g has changed, and now fails where it succeeded before")
     loop.notes.append(
         f"g's code, values or files have changed since the stored runs. {len(attempts)} run(s) "
         "at stored points, which are not counted as calls, showed no change in its values."
     )
 
 
+def _repeat(loop: Loop, rerun: Rerun, run: Run, usual: Array) -> list[Attempt]:
+    """Run a stored point until it agrees or g fails. Raises ValueError if it does not agree."""
+    assert run.y is not None and loop.ledger.margins is not None
+    attempts = [rerun(run.x)]
+    while attempts[-1].outcome.error is None:
+        values = np.stack([_arranged(loop, each) for each in attempts])
+        if agrees := _agrees(run.y, values, usual, loop.options.noise):
+            break
+        if agrees is not None:
+            column = int(np.argmax(np.abs(values.mean(0) - run.y) / usual))
+            change = f"was {run.y[column]:.6g} and is now {values[0, column]:.6g}"
+            raise _changed(loop, f"At {attempts[0].point}, {loop.ledger.margins[column]} {change}.")
+        attempts.append(rerun(run.x))
+    return attempts
+
+
 def _telling(loop: Loop, runs: list[Run], y: Array) -> list[int]:
     """The likeliest run near the limit state, and the one near it that is farthest from that."""
     assert loop.ledger.margins is not None
     least = np.stack([y[:, each.span].min(1) for each in loop.ledger.margins.outputs], axis=1)
-    sizes = np.abs(least).max(0).clip(min=np.finfo(float).tiny)
+    sizes = np.abs(least).max(0).clip(min=_LEAST_SIZE)
     nearest = np.argsort((np.abs(least) / sizes).min(1), kind="stable")
     near = np.sort(nearest[: max(2, len(runs) // 3)])  # `runs` has the likeliest first.
     u = loop.ledger.space.to_normal(loop.ledger.array(runs[k].x for k in near)).numpy()

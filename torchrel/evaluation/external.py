@@ -32,9 +32,7 @@ class Setup(NamedTuple):
 
     settings: Sequence[object]
     files: dict[str, Path]
-    """The program, and the files and folders that are copied or passed to it."""
-    mentioned: list[Path]
-    """Text arguments that may be the paths of inputs, but also of logs."""
+    """The program, and the files and folders that are copied or named in its arguments."""
     read: Callable[..., Any]
 
 
@@ -142,11 +140,10 @@ class ExternalSolver:
         # The places of files are left out, so that a project can be moved.
         words = [word for word in self._command if isinstance(word, str)]
         for k, word in enumerate(self._command):
-            if isinstance(word, Path) and word.is_absolute():
-                files[f"command[{k}]"] = word
-        mentioned = [Path(word) for word in words if os.path.isabs(word)]
+            if os.path.isabs(word) and (isinstance(word, Path) or not os.path.isdir(word)):
+                files[f"command[{k}]"] = Path(word)
         settings = [words, texts, self._stdin, self._env, self._success_codes]
-        return Setup(settings, files, mentioned, self._read.function)
+        return Setup(settings, files, self._read.function)
 
     def __call__(self, /, **inputs: Any) -> Any:
         """Run the program at one point, and return what `read` returns.

@@ -13,6 +13,7 @@ import functools
 import hashlib
 import importlib.util
 import inspect
+import marshal
 import os
 import site
 import sys
@@ -37,7 +38,8 @@ _Parts = Iterator[tuple[Name, str]]
 
 _PLAIN = (type(None), Number, np.generic, str, bytes, range, slice, PurePath, Enum, date, timedelta)
 _NAMESPACES = (types.SimpleNamespace, argparse.Namespace)
-# Bounds on the time, about a second, and on Python's stack, for a g that can reach a whole mesh.
+# Bounds on time and on Python's stack, for a g that can reach a whole mesh of objects. Beyond the
+# first, only the start of a long collection is looked at.
 _MOST_OBJECTS, _DEEPEST = 100_000, 60
 # A dict up to this size is a set of settings, each with a name; a larger one is one table.
 _MOST_SETTINGS = 100
@@ -73,8 +75,8 @@ class Fingerprint:
     def state(self, later: "Fingerprint") -> set[Name]:
         """What g changed by running, such as a counter, a log or a cache: no part of the model."""
         names = {name for name, _ in self.parts.items() ^ later.parts.items()}
-        # A solver gets copies of its files, so it is the user who changed those.
-        return {name for name in names if name and _FILES not in name}
+        # A file may have been edited meanwhile. Only one that had no content is surely an output.
+        return {name for name in names if name and not (_FILES in name and self.parts.get(name))}
 
 
 class _Walk:
@@ -95,7 +97,7 @@ class _Walk:
             yield name, _hash(text)
         elif id(value) in self._seen and not isinstance(value, tuple | types.ModuleType):
             yield name, _hash(self._seen[id(value)][1])
-        elif len(self._seen) < _MOST_OBJECTS and len(name) < _DEEPEST:
+        elif len(name) < _DEEPEST:
             self._seen[id(value)] = value, name
             # Another's object may raise anything when it is looked at, and must not stop a study.
             with contextlib.suppress(Exception):
@@ -116,11 +118,12 @@ class _Walk:
             yield from self._named(given | value.keywords, name)
         elif isinstance(value, property | functools.cached_property):
             yield from self.parts(value.fget if isinstance(value, property) else value.func, name)
+        elif _are_settings(value):
+            yield from self._named(value, name)
+        elif (data := _marshalled(value)) is not None:
+            yield name, hashlib.sha256(data).hexdigest()
         elif isinstance(value, Mapping) and value is not os.environ:
-            if len(value) <= _MOST_SETTINGS and all(isinstance(key, str) for key in value):
-                yield from self._named(value, name)
-            else:
-                yield from self._whole(((repr(_plain(k)), v) for k, v in value.items()), name)
+            yield from self._whole(((repr(_plain(k)), v) for k, v in value.items()), name)
         elif isinstance(value, list | tuple | np.ndarray):
             items = value.flat if isinstance(value, np.ndarray) else value
             yield from self._whole(((str(k), item) for k, item in enumerate(items)), name)
@@ -153,7 +156,7 @@ class _Walk:
             if op in ("LOAD_GLOBAL", "LOAD_NAME") and argument in function.__globals__:
                 read[argument] = function.__globals__[argument]
             elif op == "IMPORT_NAME":
-                read[f"<import {argument}>"] = _source(argument)
+                yield (*name, _FILES, argument), _source(argument)
         for variable, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
             with contextlib.suppress(ValueError):  # It has no value yet.
                 read[variable] = cell.cell_contents
@@ -176,10 +179,8 @@ class _Walk:
         setup = setup_of(solver)
         self._home = self._home or _package(setup.read)
         yield from self._named({"<settings>": setup.settings, "read": setup.read}, name)
-        files = sorted((label, _contents(path)) for label, path in setup.files.items())
-        yield (*name, _FILES), _hash(files)
-        for path in setup.mentioned:
-            yield (*name, str(path)), _contents(path) if os.path.isfile(path) else ""
+        for label, path in setup.files.items():
+            yield (*name, _FILES, label), _contents(path)
 
     def _named(self, values: Mapping[str, Any], name: Name) -> _Parts:
         for key, value in list(values.items()):
@@ -188,7 +189,9 @@ class _Walk:
     def _whole(self, items: Iterable[tuple[str, Any]], name: Name) -> _Parts:
         """As one part, unless it holds code, whose own state must keep a name."""
         digests = []
-        for key, value in items:
+        for count, (key, value) in enumerate(items):
+            if count >= _MOST_SETTINGS and len(self._seen) > _MOST_OBJECTS:
+                break
             if callable(value):
                 yield from self.parts(value, (*name, key))
             else:
@@ -219,10 +222,20 @@ def _plain(value: Any) -> str | None:
         return f"{value.dtype} {value.shape} {hashlib.sha256(value.tobytes()).hexdigest()}"
     if isinstance(value, set | frozenset):
         return repr(sorted(_plain(item) or "" for item in value))
-    if type(value) in (list, tuple) and all(type(item) in (float, bool, str) for item in value):
-        return repr(value)
     if type(value) is tuple and None not in (texts := [_plain(item) for item in value]):
         return repr(texts)
+    return None
+
+
+def _are_settings(value: Any) -> bool:
+    is_small = isinstance(value, Mapping) and len(value) <= _MOST_SETTINGS
+    return is_small and value is not os.environ and all(isinstance(key, str) for key in value)
+
+
+def _marshalled(value: Any) -> bytes | None:
+    """The quick way through nested lists and dicts of numbers. Version 2 ignores identity."""
+    with contextlib.suppress(ValueError):
+        return marshal.dumps(value, 2) if type(value) in (list, dict) else None
     return None
 
 
@@ -261,7 +274,7 @@ def _library_folders() -> tuple[str, ...]:
     return tuple(folder + os.sep for folder in folders)
 
 
-def _source(module: str) -> str | None:
+def _source(module: str) -> str:
     """The code of a module of the user's that a function imports when it runs."""
     with contextlib.suppress(ImportError, ValueError, OSError, SyntaxError):
         top, *inner = module.split(".")
@@ -269,11 +282,12 @@ def _source(module: str) -> str | None:
         if spec and spec.origin and top != "torchrel" and not _is_installed(spec.origin):
             file = Path(spec.origin)
             file = file.parent.joinpath(*inner).with_suffix(".py") if inner else file
-            return ast.dump(ast.parse(file.read_bytes()))
-    return None
+            return _hash(ast.dump(ast.parse(file.read_bytes())))
+    return ""
 
 
 def _contents(path: Path) -> str:
+    """A digest, or nothing for a file that is missing or empty."""
     if path.is_dir():
         inside = sorted(each for each in path.rglob("*") if "__pycache__" not in each.parts)
         files = (each for each in inside if each.is_file())
@@ -282,7 +296,7 @@ def _contents(path: Path) -> str:
         if (status := path.stat()).st_size > _LARGEST_READ or not path.is_file():
             return _hash((status.st_size, status.st_mtime_ns))
         with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
+            return hashlib.file_digest(file, "sha256").hexdigest() if status.st_size else ""
     except OSError:
         return ""
 

@@ -55,9 +55,10 @@ class Model:
     def _match_signature(self) -> None:
         try:
             # Python respells the names in source code: a typed micro sign becomes the letter mu.
-            parameters = inspect.signature(self.g).parameters
+            unmatched = inspect.signature(self.g).parameters.keys() - self._keywords.keys()
             for name in self._keywords:
-                if canonical(name) in parameters.keys() - self._keywords.values():
+                if canonical(name) in unmatched:
+                    unmatched.remove(canonical(name))
                     self._keywords[name] = canonical(name)
             # A decorator may supply arguments, so what it wraps says nothing certain.
             signature = inspect.signature(self.g, follow_wrapped=False)

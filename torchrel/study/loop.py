@@ -94,7 +94,7 @@ class Loop:
         doubts = checks.remote_columns(self.ledger.space, rows, refuse=refuse)
         if blanks and self.options.on_error == "failure":
             doubts += checks.blank_rows(rows)
-        self.notes += doubts
+        self.notes += [text for text in doubts if text not in self.notes]
         _warn(doubts)
 
     def tell(self, rows: Rows, *, skip_known: bool, given: bool) -> None:
