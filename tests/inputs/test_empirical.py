@@ -37,7 +37,7 @@ def test_the_tails_are_exponential_or_a_power_towards_a_bound():
 @settings(max_examples=30, derandomize=True, deadline=None)
 @given(st.lists(st.integers(-50, 10**4), min_size=5, max_size=60), st.integers(-9, 9))
 def test_the_map_rises_and_inverts_for_any_values_with_ties_and_outliers(values, exponent):
-    inputs = Inputs({"x": Empirical(np.array([*values, 7, 8, 9]) * 10.0**exponent)})
+    inputs = Inputs({"x": Empirical(np.array([*values, -51, 8, 10**4 + 1]) * 10.0**exponent)})
     x = inputs.to_physical(Z)
     assert (x.diff(dim=0) > 0).all()
     torch.testing.assert_close(inputs.to_normal(x), Z, rtol=0, atol=1e-7)
@@ -66,6 +66,7 @@ def test_failures_beyond_the_data_get_a_note_and_others_do_not():
     [
         ([1, 2, 3], {}, ValueError, "at least 5"),
         ([1, 2] * 5, {}, ValueError, "use Discrete"),
+        ([0] * 9 + [1, 2, 3], {}, ValueError, "9 of the 12 values.*Discrete switch"),
         ([1, 2, math.nan, 4, 5, 6], {}, ValueError, "position 2"),
         (np.ones((5, 2)), {}, ValueError, "one column"),
         (["a"] * 5, {}, TypeError, "numbers only"),

@@ -18,6 +18,8 @@ from torchrel.inputs.foreign import through_numpy
 from torchrel.inputs.law import Law
 
 _LEAST_VALUES, _LEAST_DISTINCT = 5, 3
+# Half of the values at either end would be spread beyond it, as for the zeros of a snow load.
+_MOST_AT_AN_END = 0.2
 # The smoothing kernel's deviation in w is this over the cube root of the number of values, the
 # rate that is best for a distribution function. The least is what the surrogate's table resolves.
 _BANDWIDTH, _LEAST_BANDWIDTH = 1.3, 0.1
@@ -183,4 +185,11 @@ def _read_values(values: Any) -> np.ndarray:
             f"An Empirical needs at least {_LEAST_VALUES} values, of which {_LEAST_DISTINCT} "
             "differ. With fewer, choose a family such as LogNormal, or use Discrete."
         )
+    for end in (data.min(), data.max()):
+        if (count := int((data == end).sum())) > max(_LEAST_VALUES, _MOST_AT_AN_END * len(data)):
+            raise ValueError(
+                f"{count} of the {len(data)} values of an Empirical are {end:g}, which no smooth "
+                "distribution can follow. Use Discrete, or a Discrete switch for that value with "
+                "an Empirical of the others."
+            )
     return np.sort(data) + 0.0
