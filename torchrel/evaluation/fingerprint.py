@@ -6,45 +6,34 @@ only a suspicion, which costs a run or two to settle, so in doubt a value is inc
 """
 
 import argparse
-import ast
 import contextlib
 import dis
 import functools
 import hashlib
-import importlib.util
 import inspect
-import marshal
 import os
-import site
 import sys
-import sysconfig
 import types
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from datetime import date, timedelta
-from enum import Enum
-from numbers import Number
-from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
 import torch
 
+from torchrel.evaluation import digests
 from torchrel.evaluation.external import ExternalSolver, setup_of
 
 Name = tuple[str, ...]
 """The way from g to a value, such as ("helper", "LIMITS", "stress")."""
 _Parts = Iterator[tuple[Name, str]]
 
-_PLAIN = (type(None), Number, np.generic, str, bytes, range, slice, PurePath, Enum, date, timedelta)
 _NAMESPACES = (types.SimpleNamespace, argparse.Namespace)
 # Bounds on time and on Python's stack, for a g that can reach a whole mesh of objects. Beyond the
 # first, only the start of a long collection is looked at.
 _MOST_OBJECTS, _DEEPEST = 100_000, 60
 # A dict up to this size is a set of settings, each with a name; a larger one is one table.
 _MOST_SETTINGS = 100
-# Reading a larger file on each resume is slow, so its size and time stand for it.
-_LARGEST_READ = 100 * 2**20
 _FILES = "<files>"
 # What Python writes into a class by itself, some of it only once the class is pickled.
 _CLASS_LABELS = {"__doc__", "__module__", "__firstlineno__", "__slotnames__", "__annotations__"}
@@ -70,7 +59,7 @@ class Fingerprint:
             for name, part in self.parts.items()
             if not any(name[:length] in state for length in range(1, len(name) + 1))
         )
-        return _hash(sorted(kept))
+        return digests.of_repr(sorted(kept))
 
     def state(self, later: "Fingerprint") -> set[Name]:
         """What g changed by running, such as a counter, a log or a cache: no part of the model."""
@@ -93,10 +82,10 @@ class _Walk:
         self._home = _package(function) if own else ""
 
     def parts(self, value: Any, name: Name) -> _Parts:
-        if (text := _plain(value)) is not None:
-            yield name, _hash(text)
+        if (text := digests.as_text(value)) is not None:
+            yield name, digests.of_repr(text)
         elif id(value) in self._seen and not isinstance(value, tuple | types.ModuleType):
-            yield name, _hash(self._seen[id(value)][1])
+            yield name, digests.of_repr(self._seen[id(value)][1])
         elif len(name) < _DEEPEST:
             self._seen[id(value)] = value, name
             # Another's object may raise anything when it is looked at, and must not stop a study.
@@ -120,10 +109,10 @@ class _Walk:
             yield from self.parts(value.fget if isinstance(value, property) else value.func, name)
         elif _are_settings(value):
             yield from self._named(value, name)
-        elif (data := _marshalled(value)) is not None:
+        elif (data := digests.as_bytes(value)) is not None:
             yield name, hashlib.sha256(data).hexdigest()
         elif isinstance(value, Mapping) and value is not os.environ:
-            yield from self._whole(((repr(_plain(k)), v) for k, v in value.items()), name)
+            yield from self._whole(((repr(digests.as_text(k)), v) for k, v in value.items()), name)
         elif isinstance(value, list | tuple | np.ndarray):
             items = value.flat if isinstance(value, np.ndarray) else value
             yield from self._whole(((str(k), item) for k, item in enumerate(items)), name)
@@ -137,7 +126,7 @@ class _Walk:
         elif isinstance(value, types.ModuleType | type) or hasattr(value, "__name__"):
             # A library's function stands by its name and release. It may wrap one of the user's.
             release = getattr(sys.modules.get(package), "__version__", None)
-            yield name, _hash((package, value.__name__, str(release)))
+            yield name, digests.of_repr((package, value.__name__, str(release)))
             for wrapped in () if isinstance(value, types.ModuleType | type) else _WRAPPED:
                 yield from self.parts(getattr(value, wrapped, None), (*name, wrapped))
         elif hasattr(value, "to_numpy"):  # A table, whose own attributes hold no plain values.
@@ -149,14 +138,17 @@ class _Walk:
     def _function(self, function: types.FunctionType, name: Name) -> _Parts:
         code = function.__code__
         steps = list(_instructions(code))
-        yield (*name, "<code>"), _hash([(op, _plain(argument)) for op, argument in steps])
+        yield (
+            (*name, "<code>"),
+            digests.of_repr([(op, digests.as_text(argument)) for op, argument in steps]),
+        )
         read = {"<defaults>": function.__defaults__, **(function.__kwdefaults__ or {})}
         read |= {"<parameters>": code.co_varnames[: code.co_argcount], **vars(function)}
         for op, argument in steps:
             if op in ("LOAD_GLOBAL", "LOAD_NAME") and argument in function.__globals__:
                 read[argument] = function.__globals__[argument]
             elif op == "IMPORT_NAME":
-                yield (*name, _FILES, argument), _source(argument)
+                yield (*name, _FILES, argument), digests.of_module(argument)
         for variable, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
             with contextlib.suppress(ValueError):  # It has no value yet.
                 read[variable] = cell.cell_contents
@@ -180,7 +172,7 @@ class _Walk:
         self._home = self._home or _package(setup.read)
         yield from self._named({"<settings>": setup.settings, "read": setup.read}, name)
         for label, path in setup.files.items():
-            yield (*name, _FILES, label), _contents(path)
+            yield (*name, _FILES, label), digests.of_path(path)
 
     def _named(self, values: Mapping[str, Any], name: Name) -> _Parts:
         for key, value in list(values.items()):
@@ -188,16 +180,16 @@ class _Walk:
 
     def _whole(self, items: Iterable[tuple[str, Any]], name: Name) -> _Parts:
         """As one part, unless it holds code, whose own state must keep a name."""
-        digests = []
+        found = []
         for count, (key, value) in enumerate(items):
             if count >= _MOST_SETTINGS and len(self._seen) > _MOST_OBJECTS:
                 break
             if callable(value):
                 yield from self.parts(value, (*name, key))
             else:
-                digests += [(n[len(name) :], part) for n, part in self.parts(value, (*name, key))]
-        if digests:
-            yield (*name, "<items>"), _hash(digests)
+                found += [(n[len(name) :], part) for n, part in self.parts(value, (*name, key))]
+        if found:
+            yield (*name, "<items>"), digests.of_repr(found)
 
     def _is_own(self, thing: object) -> bool:
         """Whether this is the user's code: from the package of g, or from no installed one."""
@@ -208,35 +200,12 @@ class _Walk:
             file = thing.__code__.co_filename
         else:
             file = getattr(sys.modules.get(package), "__file__", None) or ""
-        return package == self._home or (package != "torchrel" and not _is_installed(file))
-
-
-def _plain(value: Any) -> str | None:
-    """A text that is the same in every process, for a value that holds nothing but data."""
-    if isinstance(value, _PLAIN):
-        return hex(value) if type(value) is int else repr(value)
-    if isinstance(value, torch.Tensor):
-        with contextlib.suppress(Exception):
-            value = value.detach().cpu().to_dense().numpy()
-    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
-        return f"{value.dtype} {value.shape} {hashlib.sha256(value.tobytes()).hexdigest()}"
-    if isinstance(value, set | frozenset):
-        return repr(sorted(_plain(item) or "" for item in value))
-    if type(value) is tuple and None not in (texts := [_plain(item) for item in value]):
-        return repr(texts)
-    return None
+        return package == self._home or (package != "torchrel" and not digests.is_installed(file))
 
 
 def _are_settings(value: Any) -> bool:
     is_small = isinstance(value, Mapping) and len(value) <= _MOST_SETTINGS
     return is_small and value is not os.environ and all(isinstance(key, str) for key in value)
-
-
-def _marshalled(value: Any) -> bytes | None:
-    """The quick way through nested lists and dicts of numbers. Version 2 ignores identity."""
-    with contextlib.suppress(ValueError):
-        return marshal.dumps(value, 2) if type(value) in (list, dict) else None
-    return None
 
 
 def _instructions(code: types.CodeType) -> Iterator[tuple[str, Any]]:
@@ -262,44 +231,3 @@ def _package(thing: object) -> str:
     else:
         module = (thing if isinstance(thing, type) else type(thing)).__module__
     return str(module).partition(".")[0]
-
-
-def _is_installed(file: str) -> bool:
-    return file.startswith(_library_folders())
-
-
-@functools.cache
-def _library_folders() -> tuple[str, ...]:
-    folders = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
-    return tuple(folder + os.sep for folder in folders)
-
-
-def _source(module: str) -> str:
-    """The code of a module of the user's that a function imports when it runs."""
-    with contextlib.suppress(ImportError, ValueError, OSError, SyntaxError):
-        top, *inner = module.split(".")
-        spec = importlib.util.find_spec(top)
-        if spec and spec.origin and top != "torchrel" and not _is_installed(spec.origin):
-            file = Path(spec.origin)
-            file = file.parent.joinpath(*inner).with_suffix(".py") if inner else file
-            return _hash(ast.dump(ast.parse(file.read_bytes())))
-    return ""
-
-
-def _contents(path: Path) -> str:
-    """A digest, or nothing for a file that is missing or empty."""
-    if path.is_dir():
-        inside = sorted(each for each in path.rglob("*") if "__pycache__" not in each.parts)
-        files = (each for each in inside if each.is_file())
-        return _hash([(each.relative_to(path).as_posix(), _contents(each)) for each in files])
-    try:
-        if (status := path.stat()).st_size > _LARGEST_READ or not path.is_file():
-            return _hash((status.st_size, status.st_mtime_ns))
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest() if status.st_size else ""
-    except OSError:
-        return ""
-
-
-def _hash(value: object) -> str:
-    return hashlib.sha256(ascii(value).encode()).hexdigest()
