@@ -107,10 +107,10 @@ def forget_to_move(tensor, *args, **kwargs):
     ("name", "fault"),
     [
         ("torch.Tensor.cpu", forget_to_move),
-        ("torch.Tensor.new_tensor", lambda like, data: torch.tensor(data, dtype=like.dtype)),
+        ("torch.Tensor.new_ones", lambda like, *size: torch.ones(*size, dtype=like.dtype)),
         ("torch.ones_like", lambda like: torch.ones(like.shape, dtype=like.dtype)),
     ],
-    ids=["no copy to the host", "data without a device", "a factory without a device"],
+    ids=["no copy to the host", "a method without a device", "a factory without a device"],
 )
 def test_a_fault_planted_in_a_study_passes_on_the_cpu_and_is_caught(name, fault, monkeypatch):
     def analyze(device):
