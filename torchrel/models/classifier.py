@@ -29,6 +29,8 @@ _OFFSET_VARIANCE = 30.0
 _SHARP = 1e-4
 _SWEEPS = 10
 _PINNED_PRECISION = 1e6
+# Where one input decides, as at a threshold on it, the others count this much.
+_OFF_AXIS = 0.01
 
 
 class ClassifierState(State, frozen=True):
@@ -39,6 +41,8 @@ class ClassifierState(State, frozen=True):
     precision: tuple[float, ...]
     shift: tuple[float, ...]
     log_evidence: float
+    axis: int | None = None
+    """The input that alone nearly decides the label, if one does."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,23 @@ class _Sites:
     precision: Tensor
     shift: Tensor
     log_evidence: Tensor
+
+
+@dataclass(frozen=True)
+class _Along:
+    axis: int | None
+
+    def __call__(self, u: Tensor) -> Tensor:
+        if self.axis is None:
+            return u
+        own = torch.arange(u.shape[-1], device=u.device) == self.axis
+        return u * torch.where(own, math.sqrt(u.shape[-1]), _OFF_AXIS)
+
+
+def _deciding_axis(u: Tensor, passed: Tensor) -> int | None:
+    """The input along which the label changes least often, if that is at most twice."""
+    changes = passed[u.argsort(0)].diff(dim=0).sum(0)
+    return int(changes.argmin()) if changes.min() <= 2 and u.shape[1] > 1 else None
 
 
 def _covariance(u: Tensor, log_length: float, log_slope: float) -> Covariance:
@@ -105,11 +126,15 @@ def fit_classifier(
     step = 0.35 if state else 1.0
     moves = [(0, 0), (step, 0), (-step, 0), (0, 1.5 * step), (0, -1.5 * step)]
     choices = [
-        (min(max(length + a, -2.0), 2.5), min(max(slope + b, -4.0), 4.0), blur)
+        (min(max(length + a, -2.0), 2.5), min(max(slope + b, -4.0), 4.0), axis, blur)
+        for axis in dict.fromkeys([None, _deciding_axis(u, passed)])
         for a, b in moves
         for blur in blurs
     ]
-    priors = torch.stack([_covariance(u, a, b)(u, u) * math.exp(-2 * b) for a, b, _ in choices])
+    along = {axis: _Along(axis)(u) for *_, axis, _ in choices}
+    priors = torch.stack(
+        [_covariance(u, a, b)(along[k], along[k]) * math.exp(-2 * b) for a, b, k, _ in choices]
+    )
     signs = 2 * passed.to(u) - 1
     precision, shift = torch.ones_like(signs), signs.clone()
     if state:
@@ -122,7 +147,12 @@ def fit_classifier(
     blur = u.new_tensor([[blur] for *_, blur in choices])
     sites = _propagate(priors + _OFFSET_VARIANCE, signs, blur, (precision, shift), pinned)
     penalties = u.new_tensor(
-        [0.5 * (a - 1) ** 2 + 0.5 * ((b + 0.5) / 1.5) ** 2 for a, b, _ in choices]
+        [
+            0.5 * (a - 1) ** 2
+            + 0.5 * ((b + 0.5) / 1.5) ** 2
+            + (k is not None) * math.log(2 * u.shape[1])
+            for a, b, k, _ in choices
+        ]
     )
     best = int((sites.log_evidence - penalties).nan_to_num(nan=-math.inf).argmax())
     state = ClassifierState(
@@ -130,6 +160,7 @@ def fit_classifier(
         tuple(sites.precision[best].tolist()),
         tuple(sites.shift[best].tolist()),
         float(sites.log_evidence[best]),
+        choices[best][2],
     )
     return rebuild_classifier(u, state), state
 
@@ -137,7 +168,7 @@ def fit_classifier(
 def rebuild_classifier(u: Tensor, state: ClassifierState) -> FittedSurrogate:
     precision, shift = u.new_tensor([state.precision, state.shift])
     covariance = _covariance(u, state.log_length, state.log_slope)
-    prior = Prior(covariance, "constant", math.exp(-2 * state.log_slope), torch.nn.Identity())
+    prior = Prior(covariance, "constant", math.exp(-2 * state.log_slope), _Along(state.axis))
     process = Process(prior, u, shift / precision, 1 / precision)
     description = "Gaussian process classifier of the sign of g, in normal space"
     return FittedSurrogate(process, description, partial(kriging_of, _FORM, process), warp=None)

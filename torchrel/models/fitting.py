@@ -19,11 +19,15 @@ _RANGES = {
     "additive": (-8.0, 18.0, 2.0, 5.0),
     "additive_lengthscale": (-3.0, 7.0, 1.0, 1.5),
     "ridges": (-100.0, 100.0, 0.0, 1.0),
+    "terms": (-14.0, 20.0, 0.0, 6.0),
     "noise": (-23.0, 7.0, -6.0, 5.0),
     "warp": (-14.0, 5.0, 0.0, 2.5),
 }
 # How far one input's log length scale strays from the others', before the data.
-_SPREAD_BETWEEN_INPUTS = 1.2
+_SPREAD_BETWEEN_INPUTS, _TIED_SPREAD = 1.2, 0.15
+# Tied length scales go with a power of the inputs' slopes: its prior mean and deviation. Slopes
+# under this share of the typical one count as equal.
+_SLOPE_POWER, _SLOPE_POWER_SPREAD, _LEAST_SLOPE = -0.4, 0.5, 0.1
 _LONGEST_STEP = 2.0
 _DAMPING = 0.01
 # In nats. Smaller gains change no prediction that matters.
@@ -42,17 +46,26 @@ class Hyperprior:
     precision: Tensor
 
     @staticmethod
-    def of(form: Form, dim: int, like: Tensor, *, weak: bool) -> "Hyperprior":
+    def of(
+        form: Form, dim: int, like: Tensor, *, weak: bool, slopes: Tensor | None = None
+    ) -> "Hyperprior":
+        """A tied form needs g's `slopes` (d)."""
         layout = form.layout(dim)
         rows = [_RANGES[name] for name, at in layout.items() for _ in range(at.stop - at.start)]
         lower, upper, mean, deviation = like.new_tensor(rows).T
         # Distances grow with the root of the dimension.
         mean[:dim] += 0.5 * math.log(dim)
         covariance = torch.diag(deviation.square())
+        spread = _TIED_SPREAD if form.tied else _SPREAD_BETWEEN_INPUTS
         for name, at in layout.items():
             if name.endswith("lengthscale"):
                 covariance[at, at] = deviation[at.start] ** 2
-                covariance[at, at].diagonal().add_(_SPREAD_BETWEEN_INPUTS**2)
+                covariance[at, at].diagonal().add_(spread**2)
+        if form.tied and slopes is not None:
+            sizes = (slopes.abs() + _LEAST_SLOPE * slopes.square().mean().sqrt() + 1e-300).log()
+            sizes -= sizes.mean()
+            mean[:dim] += _SLOPE_POWER * sizes
+            covariance[:dim, :dim] += _SLOPE_POWER_SPREAD**2 * sizes.outer(sizes)
         precision = torch.linalg.inv(covariance) if weak else torch.zeros_like(covariance)
         return Hyperprior(lower, upper, mean, precision)
 

@@ -12,7 +12,8 @@ from torchrel.models.kriging import Standardizer
 from torchrel.models.likelihood import Likelihood, LikelihoodValue
 from torchrel.models.process import Process
 from torchrel.models.state import State
-from torchrel.models.surrogates import Features, FittedSurrogate, Surrogate, TrainingData
+from torchrel.models.surrogates import FittedSurrogate, Surrogate, TrainingData
+from torchrel.models.terms import Features
 from torchrel.models.trends import basis_size
 from torchrel.models.updates import LastFit
 

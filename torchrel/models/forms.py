@@ -28,18 +28,38 @@ class Form:
     space: str = "normal"
     noisy: bool = False
     ridges: int = 0
+    tied: bool = False
+    """Whether the length scales follow one rule, in place of each being free."""
+    terms: str = ""
+    """Further terms of a linear trend: "polynomial", "envelope" or "jump"."""
+    pieces: int = 0
+    """The planes of an envelope."""
 
     def describe(self) -> str:
         kernel = ("additive plus full " if self.additive else "") + KERNELS[self.kernel]
-        trend = "linear" if self.linear else self.trend
+        trend = {
+            "": f"{'linear' if self.linear else self.trend} trend",
+            "polynomial": "polynomial trend",
+            "envelope": f"the least of {self.pieces} planes as trend",
+            "jump": "linear trend with a jump",
+        }[self.terms]
+        kernel += " kernel" + " with tied length scales" * self.tied
         ridges = f" with {self.ridges} slanted direction{'s' * (self.ridges > 1)}" * (
             self.ridges > 0
         )
         noise = ", with noise" if self.noisy else ""
         return (
-            f"Kriging of {WARPS[self.warp]} in {self.space} space, "
-            f"{kernel} kernel{ridges}, {trend} trend{noise}"
+            f"Kriging of {WARPS[self.warp]} in {self.space} space, {kernel}{ridges}, {trend}{noise}"
         )
+
+    def term_sizes(self, dim: int) -> tuple[int, ...]:
+        """The columns in each group of terms that shares a prior variance."""
+        sizes = {
+            "polynomial": (dim, 1, 2, 2),
+            "envelope": (self.pieces * (1 + dim) + 1, dim),
+            "jump": (1, dim),
+        }
+        return sizes.get(self.terms, ())
 
     def layout(self, dim: int) -> dict[str, slice]:
         """Where each group lies in the vector θ, which holds logarithms, except for ridges."""
@@ -49,6 +69,7 @@ class Form:
             "additive": int(self.additive),
             "additive_lengthscale": dim * self.additive,
             "ridges": dim * self.ridges,
+            "terms": len(self.term_sizes(dim)),
             "noise": int(self.noisy),
             "warp": int(self.warp != "none"),
         }
@@ -66,7 +87,7 @@ class Form:
             groups["ridges"] = theta[self.layout(dim)["ridges"]].view(-1, dim) * ridge_unit(dim)
         groups.pop("noise", None)
         groups.pop("warp", None)
-        return Covariance(self.kernel, **groups)
+        return Covariance(self.kernel, **groups, term_sizes=self.term_sizes(dim))
 
     def theta(self, covariance: Covariance) -> Tensor:
         """The inverse of `covariance`."""

@@ -75,6 +75,8 @@ class Covariance:
     The last two terms are optional. The linear one is a trend with a proper prior, so that
     evidence can weigh it; the additive one learns a sum of one-input functions from few points.
     Each row v of `ridges` adds (v·(a − b))² to r², for a g that varies along a slanted direction.
+    Points may have further columns, in groups of `term_sizes`: terms of the trend, whose
+    coefficients have the variances `terms`.
     """
 
     kernel: str
@@ -83,6 +85,16 @@ class Covariance:
     additive: Tensor | None = None
     additive_lengthscale: Tensor | None = None
     ridges: Tensor | None = None
+    terms: Tensor | None = None
+    term_sizes: tuple[int, ...] = ()
+
+    def split(self, a: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The d coordinates, and any further columns times their prior deviations."""
+        if self.terms is None:
+            return a, None
+        dim = len(self.lengthscale)
+        groups = zip(self.terms.sqrt(), self.term_sizes, strict=True)
+        return a[..., :dim], a[..., dim:] * torch.cat([each.expand(n) for each, n in groups])
 
     def scaled(self, a: Tensor) -> Tensor:
         """The coordinates in which r is the plain distance."""
@@ -95,13 +107,18 @@ class Covariance:
 
     def blocks(self, a: Tensor, b: Tensor, rows: int) -> Iterator[Tensor]:
         """The same matrix, `rows` rows at a time, with all that is not n × m done only once."""
+        (a, a_terms), (b, b_terms) = self.split(a), self.split(b)
         d, rate = a.shape[-1], _RATE[self.kernel]
         left, right = _distance_factors(self.scaled(a), self.scaled(b), rate)
         linear = None if self.linear is None else (b * (self.linear / d)).mT
-        for left_block, block in zip(left.split(rows, -2), a.split(rows, -2), strict=True):
+        trend = a
+        if linear is not None and a_terms is not None and b_terms is not None:
+            trend, linear = torch.cat([a, a_terms], -1), torch.cat([linear, b_terms.mT], -2)
+        blocks = (part.split(rows, -2) for part in (left, a, trend))
+        for left_block, block, trend_block in zip(*blocks, strict=True):
             k = _of_scaled(self.kernel, left_block @ right)
             if linear is not None:
-                k = (block @ linear).add_(k)
+                k = (trend_block @ linear).add_(k)
             if self.additive is not None:
                 k = self._additive_sum(block, b).mul_(self.additive / d).add_(k)
             yield k
@@ -120,7 +137,8 @@ class Covariance:
 
     def diagonal(self, a: Tensor) -> Tensor:
         """The prior variance at each row of `a`."""
-        variance = a.new_ones(a.shape[:-1])
+        a, terms = self.split(a)
+        variance = a.new_ones(a.shape[:-1]) if terms is None else 1 + terms.square().sum(-1)
         if self.linear is not None:
             variance = variance + self.linear * a.square().mean(-1)
         return variance if self.additive is None else variance + self.additive

@@ -10,7 +10,7 @@ The restricted likelihood has ν = n − p. The plain one (Eq. 5) has ν = n and
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -38,13 +38,30 @@ class LikelihoodValue:
     residual: Tensor
     r2: Tensor
     additive_r2: Tensor | None
+    diagonal: Tensor
+    """What the nugget and the noise add to the prior's variances, relative to the process's."""
+
+    def kernel_without_terms(self, z: Tensor) -> Tensor:
+        """The values' relative covariance at the coordinates `z`, were the terms known."""
+        return replace(self.covariance, terms=None)(z, z) + torch.diag(self.diagonal)
 
 
 class Likelihood:
-    """Of `y` (n) at centred points `z` (n × d). `noise` holds known noise variances (n)."""
+    """Of `y` (n) at centred points `z` (n × d), where the form's `terms` have these columns.
+
+    `noise` holds known noise variances (n). If their level is to be estimated, `noise_shape` may
+    give their proportions.
+    """
 
     def __init__(
-        self, form: Form, z: Tensor, y: Tensor, noise: Tensor | None, restricted: bool
+        self,
+        form: Form,
+        z: Tensor,
+        y: Tensor,
+        noise: Tensor | None,
+        restricted: bool,
+        terms: Tensor | None = None,
+        noise_shape: Tensor | None = None,
     ) -> None:
         self.form, self.z, self.y, self.known_noise = form, z, y, noise
         self.restricted = restricted
@@ -53,7 +70,10 @@ class Likelihood:
         self._basis = basis(form.trend, z)
         self._freedom = max(n - self._basis.shape[1], 1) if restricted else n
         self._noise_level = 0.0 if noise is None else float(noise.mean())
-        self._noise_shape = torch.ones_like(y) if noise is None else noise / self._noise_level
+        shape = noise_shape if noise is None else noise
+        self._noise_shape = torch.ones_like(y) if shape is None else shape / float(shape.mean())
+        groups = () if terms is None else terms.split(form.term_sizes(self.dim), 1)
+        self._term_grams = torch.stack([group @ group.T for group in groups]) if groups else None
         self._gram = z @ z.T / self.dim if form.linear else None
         self._gaps = (z.T.unsqueeze(2) - z.T.unsqueeze(1)).square() if form.additive else None
         # The median, since a steep g has a few values that dwarf the rest.
@@ -73,10 +93,14 @@ class Likelihood:
                 -1, 1, 1
             )
             matrix.addcmul_(correlation(form.kernel, additive_r2).mean(0), covariance.additive)
+        if self._term_grams is not None and covariance.terms is not None:
+            matrix += (self._term_grams * covariance.terms.view(-1, 1, 1)).sum(0)
+        diagonal = NUGGET * matrix.diagonal()
         matrix.diagonal().mul_(1 + NUGGET)
         ratio = self._parameter(theta, "noise")
         if form.noisy:
             matrix.diagonal().add_(self._noise_shape, alpha=ratio)
+            diagonal.add_(self._noise_shape, alpha=ratio)
         factor = jittered_cholesky(matrix)
 
         warp = Warp()
@@ -98,7 +122,7 @@ class Likelihood:
             log_terms += triangle.diagonal().abs().log().sum()
         value = 0.5 * (self._freedom * math.log(variance) + misfit / variance) + float(log_terms)
         noise = self._noise_shape * (ratio * variance) if form.noisy else 0.0
-        pieces = (warped, factor, directions, residual, r2, additive_r2)
+        pieces = (warped, factor, directions, residual, r2, additive_r2, diagonal)
         return LikelihoodValue(theta, value, variance, noise, covariance, warp, *pieces)
 
     def _parameter(self, theta: Tensor, name: str) -> float:
@@ -123,22 +147,24 @@ class Likelihood:
         slopes = slope(self.form.kernel, point.r2).fill_diagonal_(0)
         weighted, driven = weights * slopes, slopes * alpha
         scaled = z / covariance.lengthscale
-        terms = [_metric_terms(scaled, scaled, weighted, driven)]
+        parts = [_metric_part(scaled, scaled, weighted, driven)]
         if self._gram is not None and covariance.linear is not None:
-            terms.append(_terms((self._gram * covariance.linear).unsqueeze(0), weights, alpha))
+            parts.append(_part((self._gram * covariance.linear).unsqueeze(0), weights, alpha))
         if point.additive_r2 is not None and covariance.additive is not None:
             r2, kernel = point.additive_r2, self.form.kernel
             changes = torch.cat([correlation(kernel, r2).sum(0, True), slope(kernel, r2) * r2])
-            terms.append(_terms(changes * (covariance.additive / self.dim), weights, alpha))
+            parts.append(_part(changes * (covariance.additive / self.dim), weights, alpha))
         for ridge in () if covariance.ridges is None else covariance.ridges:
             along = (z @ ridge).unsqueeze(1) * -ridge_unit(self.dim)
-            terms.append(_metric_terms(z, along, weighted, driven))
+            parts.append(_metric_part(z, along, weighted, driven))
+        if self._term_grams is not None and covariance.terms is not None:
+            parts.append(_part(self._term_grams * covariance.terms.view(-1, 1, 1), weights, alpha))
         if self.form.noisy:
-            terms.append(self._noise_terms(point, weights, alpha))
+            parts.append(self._noise_part(point, weights, alpha))
         if "warp" in self.layout:
-            terms.append(self._warp_terms(point, alpha))
+            parts.append(self._warp_part(point, alpha))
 
-        gradients, vectors = zip(*terms, strict=True)
+        gradients, vectors = zip(*parts, strict=True)
         whitened = torch.cat(vectors) @ projected.T
         if self.known_noise is None:
             # The variance is profiled out, and takes up any change along the residual.
@@ -146,7 +172,7 @@ class Likelihood:
             whitened = whitened - torch.outer(whitened @ along, along)
         return torch.cat(gradients), 0.5 * whitened @ whitened.T
 
-    def _noise_terms(
+    def _noise_part(
         self, point: LikelihoodValue, weights: Tensor, alpha: Tensor
     ) -> tuple[Tensor, Tensor]:
         ratios = self._noise_shape * self._parameter(point.theta, "noise")
@@ -157,7 +183,7 @@ class Likelihood:
             vector -= point.warped / math.sqrt(point.variance)
         return gradient.view(1), vector.unsqueeze(0)
 
-    def _warp_terms(self, point: LikelihoodValue, alpha: Tensor) -> tuple[Tensor, Tensor]:
+    def _warp_part(self, point: LikelihoodValue, alpha: Tensor) -> tuple[Tensor, Tensor]:
         warp = point.warp
         log_slope, log_slope_change = warp.log_slope(self.y)
         c_change = warp.c - self._least_c
@@ -166,12 +192,12 @@ class Likelihood:
         return gradient.view(1), -math.sqrt(2) * change.unsqueeze(0)
 
 
-def _terms(changes: Tensor, weights: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor]:
+def _part(changes: Tensor, weights: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor]:
     """Gradient entries and vectors v for a stack of matrices ∂K/∂θ."""
     return 0.5 * changes.flatten(1) @ weights.flatten(), changes @ alpha
 
 
-def _metric_terms(a: Tensor, b: Tensor, weighted: Tensor, driven: Tensor) -> tuple[Tensor, Tensor]:
+def _metric_part(a: Tensor, b: Tensor, weighted: Tensor, driven: Tensor) -> tuple[Tensor, Tensor]:
     """The same for ∂K/∂θⱼ = slopes ∘ (aᵢⱼ − aₖⱼ)(bᵢⱼ − bₖⱼ), expanded so that none is formed.
 
     `weighted` is slopes ∘ weights, and `driven` is slopes with its columns times α.

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from torch import Tensor
+
 from torchrel.models.calibration import PredictionErrors, Widened
 from torchrel.models.choice import AutoState
 from torchrel.models.fixed import FixedState
@@ -32,6 +34,8 @@ class ModelUncertainty:
     """The size of an error that all points share, in deviations."""
     gross_error: bool = False
     """Whether g has ever been far from all that the surrogate expected, as at a new mode."""
+    unresolved: Tensor | None = None
+    """See `FittedSurrogate`."""
 
 
 class MarginState(State, frozen=True):
@@ -68,8 +72,13 @@ def fit_margin(
 ) -> MarginSurrogate:
     past = state.past if state else PredictionErrors()
     if calibrate and state and state.count < len(training.y):
-        before = surrogate.rebuild(training.first(state.count), state.surrogate)
+        before, known = (
+            surrogate.rebuild(training.first(state.count), state.surrogate),
+            len(past.errors),
+        )
         past = _extended(past, before, training, state.count)
+        surprising = any(abs(error) > _GROSS_ERROR for error in past.errors[known:])
+        training = replace(training, surprising=surprising)
     fitted, found = surrogate.fit(training, state.surrogate if state else None)
     if fitted.warp is None:
         past = PredictionErrors()
@@ -78,7 +87,7 @@ def fit_margin(
     gross = any(abs(error) > _GROSS_ERROR and size > large for error, size in pairs)
     # Errors that lean one way do not average out along the limit state, as random ones do.
     bias = math.hypot(past.lean, LEAST_BIAS) if calibrate else 0.0
-    uncertainty = ModelUncertainty(fitted.rivals, bias, gross)
+    uncertainty = ModelUncertainty(fitted.rivals, bias, gross, fitted.unresolved)
     return MarginSurrogate(fitted, MarginState(found, len(training.y), past), uncertainty)
 
 
@@ -86,16 +95,14 @@ def _extended(
     past: PredictionErrors, before: FittedSurrogate, training: TrainingData, count: int
 ) -> PredictionErrors:
     """With the errors of `before` on the values after the first `count`."""
-    if before.warp is None:
+    new = before.compare(training.u[count:], training.y[count:])
+    if new is None or before.warp is None:
         return past
-    u, value = training.u[count:], before.warp(training.y[count:])
-    mean, std = before.posterior.marginals(u)
-    spread = (std.square() + before.noise).sqrt()
-    widened = spread * past.factor(std * before.warp.c)
-    telling = (mean.abs() < _FAR_FROM_ZERO * widened) | (value / mean < _SHORTFALL)
-    error = (value - mean)[telling]
+    widened = new.spread * past.factor(new.std * before.warp.c)
+    telling = (new.mean.abs() < _FAR_FROM_ZERO * widened) | (new.value / new.mean < _SHORTFALL)
+    error = (new.value - new.mean)[telling]
     return PredictionErrors(
-        (*past.errors, *(error / spread[telling]).tolist()),
+        (*past.errors, *(error / new.spread[telling]).tolist()),
         (*past.sizes, *(error.abs() * before.warp.c).tolist()),
         (*past.rows, *(count + telling.nonzero()[:, 0]).tolist()),
     )

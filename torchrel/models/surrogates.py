@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Generic, TypeVar, cast
 
 import torch
@@ -16,11 +16,12 @@ from torchrel.models.kriging import kriging_of
 from torchrel.models.likelihood import LikelihoodValue
 from torchrel.models.posteriors import Posterior, posterior_of
 from torchrel.models.process import Prior, Process
+from torchrel.models.rounding import rounding_steps
 from torchrel.models.state import State
+from torchrel.models.terms import Features
 from torchrel.models.updates import LastFit, PoolCache
 from torchrel.models.warps import NO_WARP, Warp
 
-Features = Callable[[Tensor], Tensor]
 S = TypeVar("S", bound=State | None)
 
 
@@ -34,15 +35,34 @@ class TrainingData:
     """The deviation of the noise in `y`, "estimate", or None."""
     physical: Features | None = None
     """The map to scaled physical values, unless those are `u` itself."""
+    surprising: bool = False
+    """Whether a new value was far from its prediction, so that any form may now be the best."""
+    smooth: bool = False
+    """Whether the surrogate must be one Kriging, whose kernel other margins can share."""
 
     def first(self, count: int) -> "TrainingData":
-        return TrainingData(self.u[:count], self.y[:count], self.noise, self.physical)
+        return replace(self, u=self.u[:count], y=self.y[:count])
+
+    @cached_property
+    def rounding(self) -> Tensor | None:
+        """The step that each value was rounded to, if they were."""
+        return rounding_steps(self.y)
 
     @property
     def known_noise(self) -> Tensor | None:
         if self.noise is None or isinstance(self.noise, str):
             return None
         return torch.full_like(self.y, self.noise**2)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Values and their predictions, in the posterior's units. `spread` includes the noise."""
+
+    value: Tensor
+    mean: Tensor
+    std: Tensor
+    spread: Tensor
 
 
 @dataclass(frozen=True)
@@ -61,12 +81,15 @@ class FittedSurrogate:
     """Other posteriors that the data allow, with their probabilities."""
     last_fit: LastFit | None = None
     """For a process whose prior may outlast a step."""
+    unresolved: Tensor | None = None
+    """Points without which the posterior understates its doubt about a part of g."""
 
     @staticmethod
     def of(form: Form, point: LikelihoodValue, u: Tensor, features: Features) -> "FittedSurrogate":
         prior = Prior(point.covariance, form.trend, point.variance, features)
         process = Process(prior, u, point.warped, point.noise)
-        noise = float(torch.as_tensor(point.noise, device=u.device).mean())
+        # Where the noise is uneven, that at the limit state is what counts.
+        noise = float((point.noise + torch.zeros_like(point.warped))[point.warped.abs().argmin()])
         return FittedSurrogate(
             process,
             form.describe(),
@@ -74,6 +97,19 @@ class FittedSurrogate:
             point.warp,
             noise,
         )
+
+    def band(self, u: Tensor, levels: Tensor) -> Tensor:
+        """g at L `levels` (L × 1) of deviations from its median, as L × N × margins."""
+        mean, std = self.posterior.marginals(u)
+        band = (mean + levels * std).unsqueeze(-1)
+        return torch.full_like(band, torch.nan) if self.warp is None else self.warp.inverse(band)
+
+    def compare(self, u: Tensor, y: Tensor) -> "Comparison | None":
+        """Its predictions at `u` beside the values `y`, unless it predicts only their signs."""
+        if self.warp is None:
+            return None
+        mean, std = self.posterior.marginals(u)
+        return Comparison(self.warp(y), mean, std, (std.square() + self.noise).sqrt())
 
     def through(self, cache: PoolCache) -> "FittedSurrogate":
         """The same posterior, at less cost on a pool that stays the same from step to step."""

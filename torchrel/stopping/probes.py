@@ -106,6 +106,9 @@ def plan_probes(assessment: Assessment, pf: float | None, done: int) -> Tensor:
         # A bound that grew with the calls would never be reached in large batches.
         follows = done < _MOST_LEADS + min(most, _MOST_LEADS)
         unexplained = _follow_unexplained_failures(assessment, distance) if follows else leads
+        if follows and not len(unexplained):
+            slopes = [each.unresolved for each in assessment.uncertainty]
+            unexplained = torch.cat([leads, *(each for each in slopes if each is not None)])
         leads = torch.cat([unexplained, _confirm_isolated_crashes(assessment, distance)])
     probes = modes.plan(unseen, distance, _LEAST_PROBES - done, most - done, _PROBE_GAIN)
     return torch.cat([leads, probes])

@@ -1,0 +1,128 @@
+"""A g that jumps between two smooth branches, at a surface that a classifier learns."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrel.models.governed import Governed, Governing
+from torchrel.models.likelihood import LikelihoodValue
+from torchrel.models.posteriors import Posterior
+from torchrel.models.process import jittered_cholesky
+from torchrel.models.terms import Features, Terms, plane_basis, slopes
+
+_MOST_FLIPS = 12
+# In nats. A point that fits both branches alike stays where it is.
+_LEAST_GAIN = 0.5
+# Stands for the flat prior on the constant, in units of the largest prior variance.
+_OFFSET = 10.0
+
+
+@dataclass(frozen=True)
+class Jump(Terms):
+    """`shape` is 1 at the points of the second branch and 0 at the others.
+
+    The groups are the height of the jump and its slopes.
+    """
+
+    def __call__(self, z: Tensor) -> Tensor:
+        return self.shape.unsqueeze(-1) * plane_basis(z)
+
+    def refitted(self, z: Tensor, fit: LikelihoodValue) -> "Jump":
+        """Moves one point at a time to the branch that predicts it better from the others."""
+        assert fit.covariance.terms is not None
+        basis, (height, tilt) = plane_basis(z), fit.covariance.terms
+        gap = height * basis[:, :1] @ basis[:, :1].T + tilt * basis[:, 1:] @ basis[:, 1:].T
+        rest, y, labels = fit.kernel_without_terms(z), fit.warped - fit.warped.mean(), self.shape
+        rest = rest + _OFFSET * rest.diagonal().min()
+        for _ in range(_MOST_FLIPS):
+            inverse = torch.cholesky_inverse(jittered_cholesky(rest + gap * labels.outer(labels)))
+            alpha, own = inverse @ y, inverse.diagonal()
+            # Column i is point i's covariance with the others, were it on the other branch.
+            moved = (rest + gap * labels.outer(1 - labels)).fill_diagonal_(0)
+            solved = inverse @ moved
+            mean = alpha @ moved - solved.diagonal() * alpha / own
+            explained = (moved * solved).sum(0) - solved.diagonal().square() / own
+            variance = rest.diagonal() + gap.diagonal() * (1 - labels) - explained
+            variance = torch.maximum(variance, 1e-9 * rest.diagonal())
+            misfit = alpha @ y
+            others = (misfit - alpha.square() / own).clamp(min=1e-12 * misfit)
+            after = others + (y - mean).square() / variance
+            gains = 0.5 * (len(y) * (misfit / after).log() - (variance * own).log())
+            if not gains.max() > _LEAST_GAIN:
+                break
+            labels = labels.clone()
+            labels[gains.argmax()] = 1 - labels[gains.argmax()]
+        return Jump(labels)
+
+    def extended(self, u: Tensor) -> "Jump":
+        """To the points `u` that came later, each on the branch of its nearest neighbour."""
+        known = len(self.shape)
+        nearest = torch.cdist(u[known:], u[:known]).argmin(1)
+        return Jump(torch.cat([self.shape, self.shape[nearest]]))
+
+
+def first_guesses(z: Tensor, y: Tensor) -> Iterator[Jump]:
+    """By the sign of g, and by the widest gap in the residual of a plane."""
+    residual = y - z @ slopes(z, y)
+    residual -= residual.mean()
+    ordered = residual.sort().values
+    below = torch.arange(1, len(y), dtype=y.dtype, device=y.device)
+    # The first split is that of two means; the second also sets a lone point apart.
+    between = ordered.cumsum(0)[:-1].square() / (below * (len(y) - below))
+    splits = [residual <= ordered[cut.argmax()] for cut in (between, ordered.diff())]
+    for labels in torch.stack([y <= 0, *splits]).unique(dim=0):
+        if labels.any() and not labels.all():
+            yield Jump((labels if 2 * labels.sum() <= len(y) else ~labels).to(y))
+
+
+@dataclass(frozen=True)
+class WithBranch:
+    """Features for points whose last coordinate is their branch."""
+
+    features: Features
+
+    def __call__(self, x: Tensor) -> Tensor:
+        z = self.features(x[..., :-1])
+        return torch.cat([z, Jump(x[..., -1])(z)], -1)
+
+
+@dataclass(frozen=True)
+class OnBranch:
+    """One branch of a `posterior` that has `WithBranch` features, continued everywhere."""
+
+    posterior: Posterior
+    branch: int
+
+    def _labelled(self, u: Tensor) -> Tensor:
+        return torch.cat([u, torch.full_like(u[:, :1], self.branch)], 1)
+
+    def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self.posterior.marginals(self._labelled(x))
+
+    def covariance_with(self, columns: Tensor) -> Features:
+        covariance = self.posterior.covariance_with(self._labelled(columns))
+        return lambda rows: covariance(self._labelled(rows))
+
+
+class Branches(Governed):
+    """`parts` are the two branches, and a classifier that is positive on the first.
+
+    At each point, the part governs whose error is the likeliest to change the sign of g.
+    """
+
+    def governing(self, x: Tensor) -> Governing:
+        means, stds = (
+            torch.stack(v) for v in zip(*(p.marginals(x) for p in self.parts), strict=True)
+        )
+        scores = means / stds
+        branch = (scores[2] <= 0).long()
+        own, other = scores.gather(0, torch.stack([branch, 1 - branch]))
+        sign = torch.where(own > 0, 1.0, -1.0).to(x)
+        # On the other branch the sign changes only if that branch has the other sign.
+        switch, by_other = torch.stack([scores[2].abs(), sign * other]).max(0)
+        part = torch.where(own.abs() <= switch, branch, torch.where(by_other == 1, 1 - branch, 2))
+        loading = torch.where(part == 2, sign * (1 - 2 * branch), 1.0)
+        mean, std = (values.gather(0, part.unsqueeze(0))[0] for values in (means, stds))
+        return Governing(part, loading.unsqueeze(1), loading * mean, std)

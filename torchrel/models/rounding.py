@@ -1,0 +1,39 @@
+"""Recognises values that were printed with few digits."""
+
+import math
+
+import torch
+from torch import Tensor
+
+# Steps below this share of a typical value do no harm, and cannot be told from float32's.
+_FINEST = 1e-5
+# So many values on a grid are no coincidence, and so many in a row on one that is ten times wider.
+_ON_GRID, _IN_A_ROW = 8, 3
+
+
+def rounding_steps(y: Tensor) -> Tensor | None:
+    """For each value the step that it was rounded to, or None if the values lie on no grid.
+
+    With a fixed number of digits the step grows tenfold at a power of ten, and so towards one end
+    of the values, or both.
+    """
+    levels, level_of = y.unique(return_inverse=True)
+    if len(levels) < _ON_GRID:
+        return None
+    # A limit that was subtracted need not lie on the grid.
+    offsets, size = levels - levels[0], float(levels.abs().median())
+    powers = range(math.ceil(math.log10(size)), math.floor(math.log10(_FINEST * size)), -1)
+    step = next((10.0**k for k in powers if _on_grid(offsets, 10.0**k).all()), None)
+    if step is None:
+        return None
+    steps = torch.full_like(levels, step)
+    for wider in (10 * step, 100 * step):
+        for order in (torch.arange(len(levels), device=y.device), (-levels).argsort()):
+            run = _on_grid(levels[order] - levels[order[0]], wider).cummin(0).values
+            if run.sum() > _IN_A_ROW:
+                steps[order[run]] = wider
+    return steps[level_of]
+
+
+def _on_grid(offsets: Tensor, step: float) -> Tensor:
+    return (offsets / step - (offsets / step).round()).abs() < 0.01

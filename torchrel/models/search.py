@@ -1,0 +1,218 @@
+"""The search for the form of Kriging with the most evidence."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+
+from torchrel.models.candidates import Candidate, Fitter, FormState
+from torchrel.models.envelope import Envelope, EnvelopeFinder
+from torchrel.models.forms import Form
+from torchrel.models.jumps import first_guesses
+from torchrel.models.kernels import KERNELS
+from torchrel.models.state import State
+from torchrel.models.switches import off
+from torchrel.models.terms import Polynomial, Terms
+from torchrel.models.warps import WARPS
+
+# An additive kernel costs one kernel for each input. In few inputs, length scales need no tie.
+_MOST_ADDITIVE_INPUTS, _LEAST_TIED_INPUTS = 12, 8
+_MOST_RIDGES, _MOST_PIECES = 3, 8
+# A direction has a parameter for each input, and needs this many points for each beyond the design.
+_POINTS_PER_PARAMETER, _DESIGN = 1.5, 10
+# A form that lay this many nats behind the best is refitted once the data have grown this much.
+_REFITS = ((7.0, 1.02), (20.0, 1.1), (math.inf, 1.3))
+# At this growth, forms also start afresh.
+_RESTART_GROWTH = 1.2
+# The climb goes on while a round gains this many nats.
+_WORTHWHILE_GAIN = 2.0
+
+
+class SearchState(State, frozen=True):
+    best: FormState
+    forms: tuple[FormState, ...]
+    restarted: int
+    """The number of values when envelopes and jumps were last sought afresh."""
+
+
+def _evidence(found: Candidate) -> float:
+    return found.log_evidence
+
+
+class Search:
+    """Climbs from the last step's best form, changing one choice at a time.
+
+    An envelope or a jump pays only once it is nearly right, so no such climb leads to one. They
+    are sought afresh now and then, and the best of each kind is kept up to date.
+    """
+
+    def __init__(self, fitter: Fitter, state: SearchState | None) -> None:
+        self._fitter, self._training = fitter, fitter.training
+        self._n, self._dim = fitter.training.u.shape
+        self._known = {known.form: known for known in state.forms} if state else {}
+        self._plain = Form(linear=True, noisy=self._training.noise is not None)
+        self._first = state.best.form if state else self._plain
+        self._restarted = state.restarted if state else 0
+        self._fits: dict[Form, Candidate] = {}
+        self._scanned: set[Form] = set()
+
+    def run(self) -> list[Candidate]:
+        """The forms fitted in this step, best first."""
+        self._attempt(self._first, None)
+        if not self._fits:
+            self._fit(self._plain, None, None)
+        for name in ("", "envelope", "jump"):
+            kind = [known for known in self._known.values() if known.form.terms == name]
+            if kind and self._is_due(form := min(kind, key=_staleness).form):
+                self._attempt(form, None)
+        self._climb(2 if self._known else 4)
+        restart = self._training.surprising or self._n >= _RESTART_GROWTH * self._restarted
+        if restart and not self._training.smooth:
+            self._restarted, centre = self._n, self._best
+            with contextlib.suppress(torch.linalg.LinAlgError):
+                for form, terms in (*self._envelopes(centre), *self._jumps(centre)):
+                    self._attempt(form, centre, terms)
+            if self._best is not centre:
+                self._climb(1)
+        return sorted(self._fits.values(), key=_evidence, reverse=True)
+
+    def state(self, best: Candidate) -> SearchState:
+        forms = dict(self._known)
+        for form, found in self._fits.items():
+            scanned = self._n if form in self._scanned else forms[form].scanned
+            forms[form] = found.state(best.log_evidence - found.log_evidence, scanned)
+        return SearchState(forms[best.form], tuple(forms.values()), self._restarted)
+
+    @property
+    def _best(self) -> Candidate:
+        return max(self._fits.values(), key=_evidence)
+
+    def _climb(self, rounds: int) -> None:
+        for _ in range(rounds):
+            centre = self._best
+            for form in self._neighbours(centre.form):
+                if self._is_due(form):
+                    self._attempt(form, centre)
+            if self._best.log_evidence < centre.log_evidence + _WORTHWHILE_GAIN:
+                break
+
+    def _neighbours(self, form: Form) -> Iterator[Form]:
+        dim = self._dim
+        if not off("space"):
+            yield from (replace(form, space=space) for space in self._fitter.points)
+        # Noise of a known size in g has none in a warp of it.
+        if self._training.known_noise is None and not off("warp"):
+            yield from (replace(form, warp=warp) for warp in WARPS)
+        if not off("kernel"):
+            yield from (replace(form, kernel=kernel) for kernel in KERNELS)
+        if self._training.noise is None and not off("noise"):
+            yield replace(form, noisy=not form.noisy)
+        if dim >= _LEAST_TIED_INPUTS and not off("tied"):
+            yield replace(form, tied=not form.tied)
+        bare = replace(form, additive=False, ridges=0, terms="", pieces=0)
+        yield bare
+        if form.terms == "envelope":
+            counts = (form.pieces - 1, form.pieces + 1)
+            yield from (replace(form, pieces=k) for k in counts if 2 <= k <= self._most_pieces)
+        if form.terms in ("envelope", "jump"):
+            return
+        if not off("polynomial"):
+            yield replace(bare, terms="polynomial")
+        if 1 < dim <= _MOST_ADDITIVE_INPUTS and not off("additive"):
+            yield replace(bare, additive=True)
+            yield replace(bare, additive=True, kernel="gaussian")
+        most = min(_MOST_RIDGES, dim - 1, int((self._n - _DESIGN) / (_POINTS_PER_PARAMETER * dim)))
+        for ridges in (form.ridges - 1, form.ridges + 1):
+            if 0 < ridges <= max(most, form.ridges) and not form.terms and not off("ridges"):
+                yield replace(bare, ridges=ridges)
+
+    @property
+    def _most_pieces(self) -> int:
+        """One more than the points could determine, since some may have few."""
+        return min(_MOST_PIECES, self._n // (self._dim + 1) + 1)
+
+    def _envelopes(self, centre: Candidate) -> Iterator[tuple[Form, Terms]]:
+        """The likeliest by least squares, in the last space with no warp, or as the centre."""
+        if off("envelope") or self._most_pieces < 2:
+            return
+        y, points = self._training.y, self._fitter.points
+        stretch = float(centre.point.warp.log_slope(y)[0].sum())
+        trials = {
+            (list(points)[-1], "none"): (y, 0.0),
+            (centre.form.space, centre.form.warp): (centre.point.warped, stretch),
+        }
+        found = []
+        for (space, warp), (values, stretch) in trials.items():
+            evidence, terms = EnvelopeFinder(points[space], values).afresh(self._most_pieces)
+            form = replace(centre.form, additive=False, ridges=0, space=space, warp=warp)
+            form = replace(form, terms="envelope", pieces=len(terms.planes(self._dim)))
+            found.append((evidence + stretch, form, terms))
+        yield max(found, key=lambda entry: entry[0])[1:]
+
+    def _jumps(self, centre: Candidate) -> Iterator[tuple[Form, Terms]]:
+        if off("jump"):
+            return
+        form = replace(self._plain, space=centre.form.space, tied=centre.form.tied, terms="jump")
+        z = self._fitter.points[form.space]
+        yield from ((form, guess) for guess in first_guesses(z, self._training.y))
+
+    def _is_due(self, form: Form) -> bool:
+        known = self._known.get(form)
+        if form in self._fits or known is None or self._training.surprising:
+            return form not in self._fits
+        return any(known.behind < lag and self._n >= x * known.fitted for lag, x in _REFITS)
+
+    def _attempt(self, form: Form, neighbour: Candidate | None, terms: Terms | None = None) -> None:
+        """A form whose numbers overflow, as with a very heavy tail, is simply no candidate."""
+        with contextlib.suppress(torch.linalg.LinAlgError, ArithmeticError):
+            self._fit(form, neighbour, terms)
+
+    def _fit(self, form: Form, neighbour: Candidate | None, terms: Terms | None) -> None:
+        """With `terms`, from those afresh."""
+        known = self._known.get(form) if terms is None else None
+        if form.terms and neighbour is not None and neighbour.form.terms == form.terms:
+            # The neighbour's pieces or branches are up to date, and the form's own may not be.
+            known = known if known and form.terms == "polynomial" else None
+        terms = terms or self._start_terms(form, known, neighbour)
+        rescan = known is None or self._n >= _RESTART_GROWTH * known.scanned
+        found = self._fitter.fit(form, terms, known, neighbour, rescan)
+        if form.terms == "jump" and (
+            not self._fits or found.log_evidence > self._best.log_evidence
+        ):
+            regions = known.regions if known else neighbour.regions if neighbour else None
+            found = self._fitter.with_regions(found, regions)
+        elif form.terms == "jump":
+            found = replace(found, log_evidence=found.log_evidence - 20)
+        earlier = self._fits.get(form)
+        if math.isfinite(found.log_evidence) and not (
+            earlier and _evidence(earlier) > _evidence(found)
+        ):
+            self._fits[form] = found
+            if rescan:
+                self._scanned.add(form)
+
+    def _start_terms(
+        self, form: Form, known: FormState | None, neighbour: Candidate | None
+    ) -> Terms | None:
+        if known is not None or not form.terms:
+            return self._fitter.terms_of(known) if known else None
+        assert neighbour is not None
+        z = self._fitter.points[form.space]
+        if form.terms == "polynomial":
+            return Polynomial(torch.zeros_like(z[0])).refitted(z, neighbour.point)
+        shaping = [(each.space, each.warp, each.pieces) for each in (form, neighbour.form)]
+        if not isinstance(neighbour.terms, Envelope) or shaping[0] == shaping[1]:
+            return neighbour.terms
+        y = neighbour.point.warped if form.warp == neighbour.form.warp else self._training.y
+        finder = EnvelopeFinder(z, y)
+        if form.pieces > neighbour.form.pieces:
+            return finder.with_one_more(neighbour.terms)
+        if form.pieces < neighbour.form.pieces:
+            return finder.with_one_less(neighbour.terms)
+        return finder.like(neighbour.terms, self._fitter.points[neighbour.form.space])
+
+
+def _staleness(known: FormState) -> tuple[int, float]:
+    return -known.fitted, known.behind
