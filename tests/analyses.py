@@ -15,7 +15,6 @@ import torchrel as tr
 from torchrel.explain.explanation import explain
 from torchrel.explain.sample import Sample
 from torchrel.explain.view import View
-from torchrel.models.warps import Warp
 from torchrel.moments.systems import System
 from torchrel.pools.draws import Draws
 
@@ -134,7 +133,7 @@ class Exact:
 def explain_exactly(margins, inputs, beta=3.0, cut_sets=None):
     names = [f"g{k + 1}" for k in range(len(margins))]
     system = System.of(cut_sets or [[k] for k in range(len(margins))])
-    view = View(system, names, [Exact(g) for g in margins], [Warp()] * len(margins))
+    view = View(system, names, [Exact(g) for g in margins])
     draws = Draws(0, inputs.dim, torch.device("cpu"))
     width = 1 + min(1, 2 / math.sqrt(inputs.dim))
     u = width * draws.normal(draws.generator("test"), 20_000)

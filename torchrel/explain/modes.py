@@ -55,15 +55,11 @@ def find_modes(view: View, sample: Sample, inputs: Inputs) -> tuple[Mode, ...]:
         points, totals = _modes_of(
             view, cut, joint.snap(sample.u[shares > 0]), shares[shares > 0], free
         )
-        names = tuple(view.names[margin] for margin in cut)
-        rows = zip(
-            inputs.to_physical(points).tolist(), _distances(points, inputs), totals, strict=True
-        )
-        modes += [
-            Mode(inputs.arguments(x), float(beta), float(share), names, tuple(x))
-            for x, beta, share in rows
-            if share >= _LEAST_SHARE
-        ]
+        rows = zip(points, _distances(points, inputs).tolist(), totals.tolist(), strict=True)
+        for u, beta, share in rows:
+            if share >= _LEAST_SHARE:
+                x, names = inputs.to_physical(u).tolist(), (view.name_at(k, u) for k in cut)
+                modes.append(Mode(inputs.arguments(x), beta, share, tuple(names), tuple(x)))
     return tuple(sorted(modes, key=lambda mode: -mode.share))
 
 

@@ -1,12 +1,12 @@
 """The surrogates of a result as one function of standard normal space."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchrel.models.posteriors import Posterior
-from torchrel.models.warps import Warp
 from torchrel.moments.estimate import Z_95
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.systems import System
@@ -35,16 +35,20 @@ class Prediction:
 
 @dataclass(frozen=True)
 class View:
-    """A posterior for each margin, and how they combine.
+    """A posterior for each subsystem, and how they combine.
 
-    `warps` covers the margins of g. Where failed runs count as failure, their region is one more
-    margin at the end.
+    Where failed runs count as failure, their region is one more at the end.
     """
 
     system: System
     names: list[str]
     posteriors: list[Posterior]
-    warps: list[Warp | None]
+    member_at: Callable[[int, Tensor], str | None] | None = None
+    """For a subsystem of many margins, the name of the one that governs at a point."""
+
+    def name_at(self, margin: int, u: Tensor) -> str:
+        member = self.member_at(margin, u) if self.member_at else None
+        return member or self.names[margin]
 
     @property
     def cut_sets(self) -> list[list[int]]:
@@ -53,15 +57,8 @@ class View:
         return sorted(sorted(cut) for cut in every if not any(other < cut for other in every))
 
     @torch.no_grad()
-    def predict(self, u: Tensor) -> Prediction:
-        pool = PoolPosterior.of(self.system, self.posteriors, u, u.new_ones(len(u)))
-        levels = u.new_tensor([[0.0], [-Z_95], [Z_95]])
-        bands = []
-        for points, warp in zip(pool.margins, self.warps, strict=False):
-            band = points.mean + levels * points.std
-            bands.append(torch.full_like(band, torch.nan) if warp is None else warp.inverse(band))
-        value, low, high = torch.stack(bands, -1).squeeze(-1)
-        return Prediction(value, low, high, pool.probability)
+    def probability(self, u: Tensor) -> Tensor:
+        return PoolPosterior.of(self.system, self.posteriors, u, u.new_ones(len(u))).probability
 
     @torch.no_grad()
     def means(self, u: Tensor) -> Tensor:

@@ -2,22 +2,28 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import astuple, replace
 from functools import partial
 from numbers import Real
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchrel.inputs import Inputs
+from torchrel.inputs.bounds import Bounds
 from torchrel.inputs.features import PhysicalFeatures
 from torchrel.learning.crashes import crash_region
+from torchrel.learning.earlier import Recheck, informative, mispredicted
+from torchrel.learning.fits import Fits, fit_subsystems
 from torchrel.learning.method import Method, Parts
 from torchrel.learning.report import Reporter
 from torchrel.learning.state import LearnerState
 from torchrel.learning.step import DesignStep, LearningStep, Step
+from torchrel.learning.subsystems import divide
 from torchrel.models.devices import HOST, to_device
-from torchrel.models.margins import LEAST_BIAS, MarginSurrogate, ModelUncertainty, fit_margin
+from torchrel.models.subsystems import Subsystem
 from torchrel.models.surrogates import TrainingData
 from torchrel.models.updates import PoolCache
 from torchrel.moments.pool import PoolPosterior
@@ -25,13 +31,16 @@ from torchrel.moments.summary import VARIANCE_SAMPLE
 from torchrel.moments.systems import System
 from torchrel.pools.domain import Domain
 from torchrel.pools.draws import Draws
+from torchrel.pools.strata import Strata
 from torchrel.records.data import Evaluations
 from torchrel.results.result import Iteration
+from torchrel.results.sources import Sources
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.goal import Goal
+from torchrel.stopping.rule import Verdict
 
-# A fit squares the values, and some solvers mark an unbounded margin with the largest float.
-_LARGEST_VALUE = 1e100
+# Bounds that leave out between these shares of rtol × Pf take half of the interval's width.
+_LITTLE_OUTSIDE, _MUCH_OUTSIDE = 0.05, 0.5
 
 
 class Learner:
@@ -48,12 +57,14 @@ class Learner:
         on_error: str,
         seed: int,
         device: torch.device,
+        bounds: Mapping[str, tuple[float, float]] | None = None,
     ) -> None:
         method = Method() if method is None else method
         _check(method, rtol, noise, system)
-        draws = Draws(seed, inputs.dim, device)
+        draws = Draws(seed, inputs.dim, device, Strata.of(inputs))
         draws.check_fits(method.pool.size or 0)
-        self._domain, self._goal = Domain(inputs, draws), Goal(float(rtol))
+        self._domain = Domain(inputs, draws, Bounds(inputs, bounds) if bounds else None)
+        self._goal = Goal(float(rtol))
         self._parts, self._system, self._on_error = Parts.of(method, device), system, on_error
         self._noise = noise if isinstance(noise, str) else float(noise or 0) or None
         physical = PhysicalFeatures(inputs)
@@ -68,78 +79,104 @@ class Learner:
 
     @torch.no_grad()
     def assess(self, data: Evaluations, state: LearnerState) -> Step:
-        data = to_device(data, HOST)
-        parts, rule, draws, n = self._parts, self._parts.stopping, self._domain.draws, len(data)
-        if int(data.succeeded.sum()) < self.design_size:
-            return DesignStep(self._domain, parts.pool, data, self.design_size)
+        told = to_device(data, HOST)
+        cut_sets = told.margins.cut_sets(self._system) if told.succeeded.any() else ()
+        subsystems, system = divide(told.margins, cut_sets, self._parts.surrogate.shares_kernels)
+        values = torch.stack([subsystem.values(told.y) for subsystem in subsystems], 1)
+        recheck = Recheck.of(told, values, self._noise is not None)
+        if (set_aside := tuple(recheck.set_aside)) != state.set_aside:
+            state = LearnerState(set_aside=set_aside, history=state.history)
+        believed = sorted(set(range(len(told))) - set(set_aside))
+        data = told.take(believed)
+        if (missing := self.design_size - int(data.succeeded.sum())) > 0:
+            sources = Sources(told, (), set_aside, recheck.disagreeing)
+            return DesignStep(
+                self._domain, self._parts.pool, sources, self.design_size, missing, state
+            )
 
-        margins = self._fit_margins(data, state)
-        posteriors = [margin.posterior for margin in margins]
-        uncertainty = [margin.uncertainty for margin in margins]
-        system = whole = _system(self._system, data.margins)
-        failing = system.fails(data.y) & data.succeeded
-        crashes, crash_state = crash_region(data, self._on_error, state.crashes)
-        if crashes is not None:
-            # Counted as failure, the region is learnt as far as it matters: for "skip" that
-            # gives the interval's upper end.
-            whole = system.or_else(len(margins))
-            posteriors.append(crashes.posterior)
-            uncertainty.append(ModelUncertainty(bias=LEAST_BIAS))
+        new = [row for row in believed if row >= (state.count or 0)]
+        nearness = (values[new] / values.abs().nanmedian(0).values).nan_to_num(0).clamp(min=0)
+        rows = (*state.fitted, *(new[k] for k in informative(told.u[new], nearness.amin(1))))
+        fits = self._fit(told.take(rows), subsystems, system, state)
+        failing = system.fails(values[believed]) & data.succeeded
+        if fits.crashes is not None:
             failing |= ~data.succeeded
+        assessment, verdict, pool_state = self._judge(data, fits, failing, state, len(told))
 
-        cached = enumerate(margins if parts.pool.is_fixed else ())
-        shortcuts = [margin.through(self._caches[k]).posterior for k, margin in cached]
+        with_values = [row for row in rows if told.errors[row] is None]
+        doubted = [with_values[k] for k in mispredicted(fits.margins)]
+        if (again := recheck.next_row(told, values, doubted)) is not None:
+            verdict = replace(verdict, status="running", wanted=told.u[again].unsqueeze(0))
+
+        sources = Sources(told, with_values, set_aside, recheck.disagreeing, again)
+        reporter = Reporter(
+            self._parts, self._goal, self._on_error, data, sources, fits, assessment
+        )
+        state = LearnerState(
+            count=len(told),
+            fitted=rows,
+            set_aside=set_aside,
+            margins=tuple(margin.state for margin in fits.margins),
+            crashes=fits.crash_state,
+            pool=pool_state,
+            stopping=verdict.state,
+            history=(*state.history, Iteration(len(told), *astuple(reporter.estimate))),
+        )
+        return LearningStep(reporter, reporter.status(verdict.status), verdict, state)
+
+    def _fit(
+        self, data: Evaluations, subsystems: list[Subsystem], system: System, state: LearnerState
+    ) -> Fits:
+        u, y = data.u[data.succeeded], data.y[data.succeeded]
+        training = TrainingData(u, y, self._noise, self._physical)
+        margins = fit_subsystems(self._parts, subsystems, training, state)
+        crashes, crash_state = crash_region(data, self._on_error, state.crashes)
+        return Fits(self._domain, system, subsystems, margins, crashes, crash_state)
+
+    def _judge(
+        self, data: Evaluations, fits: Fits, failing: Tensor, state: LearnerState, step: int
+    ) -> tuple[Assessment, Verdict[Any], Any]:
+        """Draws a pool and asks the stopping rule. The last result is the pool's state."""
+        kind, rule, domain = self._parts.pool, self._parts.stopping, self._domain
+        cached = enumerate(fits.margins if kind.is_fixed else ())
+        shortcuts = [domain.extended(m.through(self._caches[k]).posterior) for k, m in cached]
         predict = partial(
-            PoolPosterior.of, whole, posteriors,
+            PoolPosterior.of, fits.whole, fits.posteriors,
             discount_below=rule.discount_below, shortcuts=shortcuts,
         )  # fmt: skip
-        pool, pool_state = parts.pool.draw(predict, draws, state.pool, n, data.u[failing])
-        plain = len(posteriors) == 1 and margins[0].fitted.warp is not None and self._noise is None
+        pool, pool_state = kind.draw(predict, domain.draws, state.pool, step, data.u[failing])
+        plain = data.y.shape[1] == len(fits.posteriors) == 1 and fits.surrogates[0].warp is not None
         assessment = Assessment(
             pool=pool,
-            uncertainty=uncertainty,
+            uncertainty=fits.uncertainty,
             sample=rule.variance_sample,
             u=data.u,
             failing=failing,
-            values=data.y[:, 0] if plain else None,
-            isolated_crashes=~data.succeeded & (crashes is None),
-            new=n - (state.count or n),
-            domain=self._domain,
-            goal=self._goal,
+            values=data.y[:, 0] if plain and self._noise is None else None,
+            isolated_crashes=~data.succeeded & (fits.crashes is None),
+            new=step - (state.count or step),
+            domain=domain,
+            goal=self._goal_beside(pool.pf),
         )
         verdict = rule.judge(assessment, state.stopping, refined=False)
         if verdict.status != "running":
             # With no failure found there is no digit to refine, but a plain pool may yet grow.
-            cov = 1.0 if verdict.status == "no_failure_found" else rule.sampling_cov(self._goal)
-            pool, pool_state = parts.pool.refine(predict, draws, pool_state, n, pool, cov)
+            none = verdict.status == "no_failure_found"
+            cov = 1.0 if none else rule.sampling_cov(assessment.goal)
+            pool, pool_state = kind.refine(predict, domain.draws, pool_state, step, pool, cov)
             floor = verdict.least_variance
             assessment = replace(
                 assessment, pool=pool, sample=VARIANCE_SAMPLE, least_variance=floor
             )
             verdict = rule.judge(assessment, state.stopping, refined=True)
+        return assessment, verdict, pool_state
 
-        reporter = Reporter(parts, self._on_error, data, system, margins, crashes, assessment)
-        latest = Iteration(n, reporter.estimate.pf, reporter.estimate.interval)
-        states, history = tuple(margin.state for margin in margins), (*state.history, latest)
-        state = LearnerState(n, states, crash_state, pool_state, verdict.state, history)
-        return LearningStep(reporter, reporter.status(verdict.status), verdict, state)
-
-    def _fit_margins(self, data: Evaluations, state: LearnerState) -> list[MarginSurrogate]:
-        u, y = data.u[data.succeeded], data.y[data.succeeded]
-        y = y.sign() * y.abs().clamp(1 / _LARGEST_VALUE, _LARGEST_VALUE)
-        surrogate, calibrate = self._parts.surrogate, self._parts.stopping.calibrates
-        return [
-            fit_margin(surrogate, TrainingData(u, g, self._noise, self._physical), last, calibrate)
-            for g, last in zip(y.T, state.margins or [None] * y.shape[1], strict=True)
-        ]
-
-
-def _system(given: str | Sequence[Sequence[str]] | None, names: Sequence[str]) -> System:
-    if given is None or given == "series":
-        return System.of([[k] for k in range(len(names))])
-    if given == "parallel":
-        return System.of([range(len(names))])
-    return System.of([[names.index(name) for name in members] for members in given])
+    def _goal_beside(self, pf: float) -> Goal:
+        """The goal for the stopping rule, which leaves room for what lies outside the bounds."""
+        bounds, width = self._domain.bounds, self._goal.rtol * pf
+        if bounds and _LITTLE_OUTSIDE * width < bounds.probability < _MUCH_OUTSIDE * width:
+            return Goal(self._goal.rtol / 2)
+        return self._goal
 
 
 def _is_number(value: object) -> bool:

@@ -8,47 +8,47 @@ from typing import Any
 
 import torch
 
+from torchrel.inputs.notes import failure_notes, input_warnings
+from torchrel.learning.components import Components, Models
+from torchrel.learning.fits import Fits
 from torchrel.learning.method import Parts
 from torchrel.learning.state import LearnerState
+from torchrel.learning.subsystems import MOST_SEPARATE
 from torchrel.models.devices import to_device
-from torchrel.models.margins import MarginSurrogate
-from torchrel.models.surrogates import FittedSurrogate
-from torchrel.moments.estimate import Estimate, is_within
+from torchrel.moments.estimate import Estimate, allowing, is_within
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.summary import VARIANCE_SAMPLE
-from torchrel.moments.systems import System
 from torchrel.pools.domain import Domain
 from torchrel.records.data import Evaluations
 from torchrel.results import advice
+from torchrel.results.advice import Note
 from torchrel.results.result import FinalState, Iteration, Pool, ReliabilityWarning, Result
+from torchrel.results.sources import Sources
 from torchrel.stopping.assessment import Assessment
-from torchrel.stopping.probes import ModeDirections
+from torchrel.stopping.goal import Goal
+from torchrel.stopping.probes import coverage, unreached
 
 # A region of skipped runs that is known this well, and adds this many times rtol, stays undecided.
 _ROUGHLY, _HOPELESS = 0.6, 4
-# Components are by-products, and not worth a finer sample than this.
-_COMPONENT_COV = 0.01
+# What lies outside the bounds gets a note from this share of rtol × Pf.
+_NOTEWORTHY = 0.1
 
 
 @dataclass(frozen=True)
 class Reporter:
-    """`system` joins g's own `margins`. The assessment's pool has `crashes` as one more."""
+    """`data` are the runs that are believed."""
 
     parts: Parts
+    goal: Goal
     on_error: str
     data: Evaluations
-    system: System
-    margins: list[MarginSurrogate]
-    crashes: FittedSurrogate | None
+    sources: Sources
+    fits: Fits
     assessment: Assessment
 
     @property
-    def domain(self) -> Domain:
-        return self.assessment.domain
-
-    @property
     def _skips_region(self) -> bool:
-        return self.crashes is not None and self.on_error != "failure"
+        return self.fits.crashes is not None and self.on_error != "failure"
 
     @cached_property
     def _undecided(self) -> float:
@@ -58,130 +58,121 @@ class Reporter:
 
     @cached_property
     def estimate(self) -> Estimate:
-        if not self._skips_region:
-            return self.assessment.estimate
-        # The region may be all safe or all failed. Pf itself extends the surrogate into it.
-        pool, (low, high) = self.assessment.pool, self.assessment.estimate.interval
-        inside = self.system.probability([points.probability for points in pool.margins])
-        pf = float(pool.weights @ inside)
-        decided = max(pool.pf - self._undecided, 0.0)
-        return Estimate(pf, (min(decided * low / pool.pf, pf) if decided else 0.0, high))
+        """Where g has no value it may be all safe or all failed. Pf extends the surrogate there."""
+        pool, bounds = self.assessment.pool, self.fits.domain.bounds
+        pf, (low, high) = pool.pf, self.assessment.estimate.interval
+        unknown = self._undecided
+        if self._skips_region:
+            inside = self.fits.system.probability([points.probability for points in pool.margins])
+            pf = float(pool.weights @ inside)
+        if bounds is not None:
+            failed = float(pool.weights @ (pool.probability * bounds.outside(pool.u)))
+            unknown, high = unknown + failed, min(high + max(bounds.probability - failed, 0.0), 1.0)
+        if unknown:
+            low = min(low * max(1 - unknown / pool.pf, 0.0), pf) if pool.pf else 0.0
+        return Estimate(pf, (low, high))
 
     def status(self, verdict: str) -> str:
-        if not self._skips_region:
-            return verdict
-        goal, estimate = self.assessment.goal, self.estimate
-        if verdict == "converged":
-            return "converged" if goal.is_met(estimate) else "undecided"
-        # Finer knowledge of a large region's edge would not narrow the interval.
         whole = self.assessment.estimate
-        hopeless = (1 + _HOPELESS * goal.rtol) * estimate.pf
+        if verdict == "converged":
+            # A rule that ignores rtol is met, unless the regions without values undo it.
+            widened = (
+                self.estimate.interval[1]
+                - self.estimate.interval[0]
+                - (whole.interval[1] - whole.interval[0])
+            )
+            slight = not self._skips_region and widened <= _NOTEWORTHY * self.goal.rtol * whole.pf
+            return "converged" if slight or self.goal.is_met(self.estimate) else "undecided"
+        # Finer knowledge of a large region's edge would not narrow the interval.
+        hopeless = (1 + _HOPELESS * self.goal.rtol) * self.estimate.pf
         settled = is_within(whole, _ROUGHLY) and whole.interval[0] > hopeless
-        return "undecided" if settled else verdict
+        return "undecided" if self._skips_region and settled else verdict
 
     def result(self, status: str, state: LearnerState, refined: bool) -> Result:
         if not refined:
-            cov = max(self._sampling_cov, self._relative_error / 4)
-            finer = self._refined(self.assessment, state.pool, cov)
-            return replace(self, assessment=finer).result(status, state, True)
-        data, pool, estimate = self.data, self.assessment.pool, self.estimate
-        if not self.assessment.failing.any():
-            estimate = self._without_failure(estimate)
-        elif self.assessment.failing[data.succeeded].all():
-            estimate = Estimate(estimate.pf, (estimate.interval[0], 1.0))
-        elif status == "pool_too_small" and not pool.predicts_failure:
-            # A pool can miss a region of up to three points' weight.
-            estimate = _allowing(estimate, 3 * float(pool.weights.max()))
-        notes = advice.notes(
-            status,
-            data,
-            self.margins,
-            self.assessment.failing,
-            self._reach,
-            undecided=self._undecided if self._skips_region else None,
-            on_error=self.on_error,
+            return replace(self, assessment=self._refined(state.pool)).result(status, state, True)
+        told, fits, pool = self.sources.told, self.fits, self.assessment.pool
+        estimate, domain, device = (
+            self._final_estimate(status),
+            fits.domain,
+            fits.domain.draws.device,
         )
-        for note in notes:
-            if note.warns and status != "running":
-                warnings.warn(note.text, ReliabilityWarning, stacklevel=advice.caller_level())
-        history = (*state.history[:-1], Iteration(len(data), estimate.pf, estimate.interval))
-        names, several = data.margins, len(self.margins) > 1
-        device = self.domain.draws.device
-        models = {n: m.fitted.model().to(device) for n, m in zip(names, self.margins, strict=True)}
-        forms = {name: m.fitted.description for name, m in zip(names, self.margins, strict=True)}
-        listed = "; ".join(f"{name}: {form}" for name, form in forms.items())
+        components = Components(
+            self.data, fits, self.assessment, self.parts.pool, self._sampling_cov
+        )
+        models, names = Models(components), told.margins
+        forms = [
+            f"{s.name}: {m.fitted.description}"
+            for s, m in zip(fits.subsystems, fits.margins, strict=True)
+        ]
+        few = len(names) <= MOST_SEPARATE
+        final = FinalState(
+            pool, fits.system, fits.subsystems, fits.margins, self.sources, self.on_error,
+            components, coverage(self.assessment) if self.parts.stopping.calibrates else None,
+        )  # fmt: skip
         return Result(
-            **_common(self.domain, data, status),
+            **_common(domain, told, status, self._notes(status, estimate)),
             pf=estimate.pf,
             interval=estimate.interval,
-            history=history,
-            model=models if several else models[names[0]],
-            surrogate=listed if several else forms[names[0]],
-            pool=Pool(self.domain.inputs.to_physical(pool.u.to(device)), pool.weights.to(device)),
-            components=self._components() if several else {},
-            notes=tuple(note.text for note in notes),
-            _final=FinalState(pool, self.system, self.margins, data, self.on_error),
+            history=(*state.history[:-1], Iteration(len(told), estimate.pf, estimate.interval)),
+            model=models[names[0]] if len(names) == 1 else dict(models) if few else models,
+            surrogate="; ".join(forms) if len(forms) > 1 else fits.margins[0].fitted.description,
+            pool=Pool(domain.inputs.to_physical(pool.u.to(device)), pool.weights.to(device)),
+            components={} if len(names) == 1 else dict(components) if few else components,
+            _final=final,
         )
 
-    @cached_property
-    def _reach(self) -> float:
-        """How far out the evaluations lie in 95 % of directions."""
-        return float(ModeDirections.of(self.domain.draws).reach(self.data.u).quantile(0.05))
+    def _final_estimate(self, status: str) -> Estimate:
+        estimate, pool, failing = self.estimate, self.assessment.pool, self.assessment.failing
+        if not failing.any():
+            # On the surrogate's word alone: allow for a mode just beyond the evaluated points.
+            return allowing(estimate, unreached(self.assessment)[1])
+        if failing[self.data.succeeded].all():
+            return Estimate(estimate.pf, (estimate.interval[0], 1.0))
+        if status == "pool_too_small" and not pool.predicts_failure:
+            # A pool can miss a region of up to three points' weight.
+            return allowing(estimate, 3 * float(pool.weights.max()))
+        return estimate
 
-    def _without_failure(self, estimate: Estimate) -> Estimate:
-        """On the surrogate's word alone: allow for a mode just beyond the evaluated points."""
-        return _allowing(estimate, 0.5 * math.erfc(self._reach / math.sqrt(2)))
+    def _notes(self, status: str, estimate: Estimate) -> list[Note]:
+        data, pool, domain = self.data, self.assessment.pool, self.fits.domain
+        notes = advice.on_status(status, len(self.sources.told)) + self.sources.notes()
+        if not self.assessment.failing.any():
+            notes.append(advice.no_failure(data, unreached(self.assessment)[0]))
+        median = pool.probability_at(torch.zeros_like(data.u[:1]))
+        notes += advice.on_sign(data, self.assessment.failing, bool(median > 0.5))
+        for subsystem, margin in zip(self.fits.subsystems, self.fits.margins, strict=True):
+            notes += advice.on_margin(subsystem.name, margin, status)
+        undecided = self._undecided if self._skips_region else None
+        notes += advice.on_failed_runs(data, undecided, self.on_error, status)
+        if domain.bounds and domain.bounds.probability > _NOTEWORTHY * self.goal.rtol * estimate.pf:
+            notes.append(advice.outside_bounds(domain.bounds.probability, status))
+        # These were issued as warnings before the first run.
+        notes += [Note(text, warns=False) for text in input_warnings(domain.inputs)]
+        on_inputs = failure_notes(domain.inputs, pool.u, pool.weights * pool.probability)
+        return notes + [Note(note.text, note.needs_action) for note in on_inputs]
 
     @property
     def _sampling_cov(self) -> float:
         return self.parts.stopping.sampling_cov(self.assessment.goal)
 
-    @property
-    def _relative_error(self) -> float:
-        pf = self.assessment.pool.pf
-        return math.sqrt(self.assessment.surrogate_variance) / pf if pf > 0 else math.inf
-
-    def _refined(self, assessment: Assessment, pool_state: Any, cov: float) -> Assessment:
-        pool, domain = assessment.pool, self.domain
+    def _refined(self, pool_state: Any) -> Assessment:
+        """With a pool whose error is small beside the surrogate's."""
+        pool = self.assessment.pool
+        error = math.sqrt(self.assessment.surrogate_variance) / pool.pf if pool.pf else math.inf
         predict = partial(
             PoolPosterior.of, pool.system, pool.posteriors, discount_below=pool.discount_below
         )
-        pool, _ = self.parts.pool.refine(
-            predict, domain.draws, pool_state, len(self.data), pool, cov
-        )
-        return replace(assessment, pool=pool, sample=VARIANCE_SAMPLE)
-
-    def _components(self) -> dict[str, Estimate]:
-        """Each margin alone, on a pool of its own, since the system's may lie elsewhere."""
-        domain, data, estimates = self.domain, self.data, {}
-        discount_below = self.assessment.pool.discount_below
-        for name, margin, values in zip(data.margins, self.margins, data.y.T, strict=True):
-            predict = partial(
-                PoolPosterior.of,
-                System.of([[0]]),
-                [margin.posterior],
-                discount_below=discount_below,
-            )
-            pool_state = None
-            for step in range(2):
-                pool, pool_state = self.parts.pool.draw(
-                    predict, domain.draws, pool_state, step, data.u[values <= 0]
-                )
-            alone = replace(
-                self.assessment, pool=pool, uncertainty=[margin.uncertainty], least_variance=0.0
-            )
-            alone = self._refined(alone, pool_state, max(self._sampling_cov, _COMPONENT_COV))
-            found = (values <= 0).any() or alone.pool.predicts_failure
-            estimates[name] = alone.estimate if found else self._without_failure(alone.estimate)
-        return estimates
+        draws, cov = self.fits.domain.draws, max(self._sampling_cov, error / 4)
+        pool, _ = self.parts.pool.refine(predict, draws, pool_state, len(self.data), pool, cov)
+        return replace(self.assessment, pool=pool, sample=VARIANCE_SAMPLE)
 
 
-def _allowing(estimate: Estimate, missed: float) -> Estimate:
-    """With an interval from zero to `missed` at least."""
-    return Estimate(estimate.pf, (0.0, max(estimate.interval[1], missed)))
-
-
-def _common(domain: Domain, data: Evaluations, status: str) -> dict[str, Any]:
+def _common(domain: Domain, data: Evaluations, status: str, notes: list[Note]) -> dict[str, Any]:
+    """What every result has. It also warns of the notes that need action."""
+    for note in notes:
+        if note.warns and status != "running":
+            warnings.warn(note.text, ReliabilityWarning, stacklevel=advice.caller_level())
     data = to_device(data, domain.draws.device)
     return {
         "status": status,
@@ -189,18 +180,20 @@ def _common(domain: Domain, data: Evaluations, status: str) -> dict[str, Any]:
         "n_failed": int((~data.succeeded).sum()),
         "X": data.x,
         "y": data.y if len(data.margins) > 1 else data.y[:, 0],
+        "origins": data.origins,
+        "notes": tuple(note.text for note in notes),
         "inputs": domain.inputs,
         "seed": domain.draws.seed,
+        "_told": data,
     }
 
 
-def empty_result(domain: Domain, data: Evaluations, status: str, needed: int) -> Result:
+def empty_result(domain: Domain, sources: Sources, status: str, needed: int) -> Result:
     """Before the initial design is complete, nothing is known about Pf."""
-    note = advice.too_few(int(data.succeeded.sum()), needed)
-    if status != "running":
-        warnings.warn(note, ReliabilityWarning, stacklevel=advice.caller_level())
+    data = sources.told
+    notes = [advice.too_few(int(data.succeeded.sum()) - len(sources.set_aside), needed)]
     return Result(
-        **_common(domain, data, status),
+        **_common(domain, data, status, notes + (sources.notes() if sources.set_aside else [])),
         pf=math.nan,
         interval=(0.0, 1.0),
         history=(),
@@ -208,6 +201,5 @@ def empty_result(domain: Domain, data: Evaluations, status: str, needed: int) ->
         surrogate="none",
         pool=to_device(Pool(data.x[:0], torch.zeros_like(data.x[:0, 0])), domain.draws.device),
         components={},
-        notes=(note,),
         _final=None,
     )

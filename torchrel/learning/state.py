@@ -16,6 +16,10 @@ from torchrel.stopping.paper_stops import PaperStopState
 class LearnerState(msgspec.Struct, frozen=True):
     count: int | None = None
     """The number of runs that it has seen, once there is a surrogate."""
+    fitted: tuple[int, ...] = ()
+    """The runs that the surrogates are fitted to."""
+    set_aside: tuple[int, ...] = ()
+    """Given runs that new ones have contradicted."""
     margins: tuple[MarginState, ...] = ()
     crashes: ClassifierState | None = None
     pool: MixtureState | GrowthState | None = None

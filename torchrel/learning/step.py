@@ -12,8 +12,8 @@ from torchrel.learning.state import LearnerState
 from torchrel.moments.estimate import Estimate
 from torchrel.pools.domain import Domain
 from torchrel.pools.pool import Pool
-from torchrel.records.data import Evaluations
 from torchrel.results.result import Result
+from torchrel.results.sources import Sources
 from torchrel.stopping.rule import Verdict
 
 # Distances in standard normal space: within the first, a point is one that was asked before, as
@@ -59,34 +59,31 @@ class DesignStep:
 
     domain: Domain
     pool: Pool[Any]
-    data: Evaluations
+    sources: Sources
     size: int
+    design_remaining: int
+    state: LearnerState
     status: str = "running"
     estimate: None = None
 
-    @property
-    def state(self) -> LearnerState:
-        return LearnerState()
-
-    @property
-    def design_remaining(self) -> int:
-        return self.size - int(self.data.succeeded.sum())
-
     def propose(self, n: int, pending: Tensor) -> Tensor:
-        seen = torch.cat([self.data.u, pending.cpu()])
+        seen = torch.cat([self.sources.told.u, pending.cpu()])
         chosen = seen[:0]
         for attempt in count():
             design = self.pool.design(self.domain.draws, self.size, attempt)
             # One input leaves little room, and a small pool runs out.
             distance = _SAME_POINT / (1 + attempt) ** 2 if attempt < 100 else -1.0
-            unasked = _far_from(self.domain.as_told(design), torch.cat([seen, chosen]), distance)
-            chosen = torch.cat([chosen, design[unasked]])
+            told = self.domain.as_told(design)
+            fresh = _far_from(told, seen, distance)
+            if not self.domain.is_whole:  # Points can then come to lie on one another.
+                fresh &= ~(torch.cdist(told, told) <= distance).tril(-1).any(1)
+            chosen, seen = torch.cat([chosen, design[fresh]]), torch.cat([seen, told[fresh]])
             if len(chosen) >= n:
                 break
-        return chosen[:n]
+        return self.domain.project(chosen[:n])
 
     def result(self, status: str) -> Result:
-        return empty_result(self.domain, self.data, status, self.size)
+        return empty_result(self.domain, self.sources, status, self.size)
 
 
 @dataclass(frozen=True)
@@ -105,28 +102,31 @@ class LearningStep:
 
     @torch.no_grad()
     def propose(self, n: int, pending: Tensor) -> Tensor:
-        pool, data = self.reporter.assessment.pool, self.reporter.data
-        pending = pending.cpu()
-        wanted = pending[:0] if self.verdict.wanted is None else self.verdict.wanted
-        unasked = _far_from(self.reporter.assessment.domain.as_told(wanted), pending, _SAME_POINT)
-        waiting = torch.cat([pending, wanted[unasked][:n]])
-        allowed = _far_from(pool.u, data.u[~data.succeeded], self._crash_radius)
-        fits = [margin.fitted for margin in self.reporter.margins]
-        fits += [self.reporter.crashes] if self.reporter.crashes else []
+        pool, data, fits = self.reporter.assessment.pool, self.reporter.data, self.reporter.fits
+        domain, pending = fits.domain, pending.cpu()
+        wanted = pending[:0] if self.verdict.wanted is None else domain.project(self.verdict.wanted)
+        unasked = _far_from(domain.as_told(wanted), pending, _SAME_POINT)
+        waiting, u = torch.cat([pending, wanted[unasked][:n]]), domain.project(pool.u)
+        allowed = _far_from(u, data.u[~data.succeeded], self._crash_radius)
         while len(waiting) < len(pending) + n:
             used_up = not allowed.any()
-            best = self.reporter.parts.criterion.rank(pool, fits, waiting, allowed | used_up)
-            fresh = _far_from(pool.u[best], torch.cat([data.u, waiting]), _REPEATED)
+            best = self.reporter.parts.criterion.rank(
+                pool, fits.surrogates, waiting, allowed | used_up
+            )
+            asked = torch.cat([data.u, waiting])
+            fresh = _far_from(u[best], asked, _REPEATED)
             # Only a pool that is used up repeats a point.
             if fresh.any() or used_up:
-                waiting = torch.cat([waiting, pool.u[best[fresh.long().argmax(0, True)]]])
+                waiting = torch.cat([waiting, u[best[fresh.long().argmax(0, True)]]])
+            else:
+                allowed &= _far_from(u, asked, _REPEATED)
             allowed[best[~fresh]] = False
         return waiting[len(pending) :]
 
     @property
     def _crash_radius(self) -> float:
         # The edge of a region of failed runs has to be learnt from close by.
-        return _SAME_POINT if self.reporter.crashes else _SAME_SPOT
+        return _SAME_POINT if self.reporter.fits.crashes else _SAME_SPOT
 
     @torch.no_grad()
     def result(self, status: str) -> Result:

@@ -26,6 +26,8 @@ _BOLD, _WARPED, _NOISY = 4.0, 1.0, 4.0
 _WARM_STEPS, _COLD_STEPS = 8, 15
 # Logarithms of the variance of new terms: they may explain some, most or all of g.
 _TERM_STARTS = (-3.0, 3.0, 8.0, 13.0)
+# Noise under this share of a large value of g is not worth a word.
+_SLIGHT = 2e-4
 _KINDS: dict[str, type[Terms]] = {"polynomial": Polynomial, "envelope": Envelope, "jump": Jump}
 
 
@@ -148,14 +150,27 @@ class Fitter:
             branches = Branches([OnBranch(both.posterior, 0), OnBranch(both.posterior, 1), regions])
             model = partial(PosteriorModel, branches)
             return JumpSurrogate(
-                branches, both.description, model, None, branch_warp=found.point.warp
+                branches, both.description, model, None, form=form, branch_warp=found.point.warp
             )
         if terms is not None:
             features = WithTerms(features, terms)
         fitted = FittedSurrogate.of(form, found.point, u, features)
+        fitted = replace(fitted, scatter=self._scatter(fitted) if form.noisy else "")
         if isinstance(terms, Envelope):
             return replace(fitted, unresolved=terms.slope_points(u, self.points[form.space]))
         return fitted
+
+    def _scatter(self, fitted: FittedSurrogate) -> str:
+        assert fitted.warp is not None
+        deviation, steps = fitted.warp.c * math.sqrt(fitted.noise), self.training.rounding
+        slight = deviation < _SLIGHT * float(self.training.y.abs().quantile(0.75))
+        if self.training.noise is not None or slight:
+            return ""
+        if steps is not None and deviation < steps.max():
+            found = f"looks rounded, in steps of {float(steps.min()):g}. More digits save calls"
+        else:
+            found = f"scatters by about {deviation:.2g} (a standard deviation), as with mesh noise"
+        return f"{found}. The surrogate smooths that, and Pf is that of the smooth values."
 
     def _likelihood(self, form: Form, terms: Terms | None) -> Likelihood:
         training, z = self.training, self.points[form.space]

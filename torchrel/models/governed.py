@@ -11,20 +11,23 @@ from torchrel.models.posteriors import Posterior
 
 @dataclass(frozen=True)
 class Governing:
-    """At each of N points: the index of the part, and the mean and deviation that it gives."""
+    """At each of N points: which part governs, and the mean and deviation that it gives.
+
+    Two points of one part have its covariance, times the product of their rows of `loadings`.
+    """
 
     part: Tensor
-    loading: Tensor
-    """N × r. Two points of one part have its covariance times the product of their loadings."""
     mean: Tensor
     std: Tensor
+    row: Tensor
+    loadings: Tensor
 
 
-@dataclass(frozen=True)
 class Governed(ABC):
-    """The parts' errors are independent."""
+    """The errors of different `parts` are independent."""
 
-    parts: Sequence[Posterior]
+    def __init__(self, parts: Sequence[Posterior]) -> None:
+        self.parts = parts
 
     @abstractmethod
     def governing(self, x: Tensor) -> Governing: ...
@@ -37,13 +40,14 @@ class Governed(ABC):
         across = self.governing(columns)
         members = {k: (across.part == k).nonzero()[:, 0] for k in across.part.unique().tolist()}
         covariances = {k: self.parts[k].covariance_with(columns[at]) for k, at in members.items()}
+        loadings = across.loadings[across.row]
 
         def covariance(rows: Tensor) -> Tensor:
             down, matrix = self.governing(rows), rows.new_zeros(len(rows), len(columns))
             for k, at in members.items():
-                if len(own := (down.part == k).nonzero()):
-                    block = covariances[k](rows[own[:, 0]])
-                    matrix[own, at] = block * (down.loading[own[:, 0]] @ across.loading[at].T)
+                if len(own := (down.part == k).nonzero()[:, 0]):
+                    alike = down.loadings[down.row[own]] @ loadings[at].T
+                    matrix[own.unsqueeze(1), at] = covariances[k](rows[own]) * alike
             return matrix
 
         return covariance

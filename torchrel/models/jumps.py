@@ -123,6 +123,7 @@ class Branches(Governed):
         # On the other branch the sign changes only if that branch has the other sign.
         switch, by_other = torch.stack([scores[2].abs(), sign * other]).max(0)
         part = torch.where(own.abs() <= switch, branch, torch.where(by_other == 1, 1 - branch, 2))
-        loading = torch.where(part == 2, sign * (1 - 2 * branch), 1.0)
+        mirrored = ((part == 2) & (sign * scores[2] < 0)).long()
+        loadings = x.new_tensor([[1.0], [-1.0]])
         mean, std = (values.gather(0, part.unsqueeze(0))[0] for values in (means, stds))
-        return Governing(part, loading.unsqueeze(1), loading * mean, std)
+        return Governing(part, mean * (1 - 2 * mirrored), std, mirrored, loadings)

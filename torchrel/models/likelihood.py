@@ -78,7 +78,7 @@ class Likelihood:
         self._gaps = (z.T.unsqueeze(2) - z.T.unsqueeze(1)).square() if form.additive else None
         # The median, since a steep g has a few values that dwarf the rest.
         self._scale = float(y.abs().median()) or float(y.abs().max()) or 1.0
-        self._least_c = Warp.least_c(form.warp, y)
+        self._least_c = float(Warp.least_c(form.warp, y))
 
     def at(self, theta: Tensor) -> LikelihoodValue:
         form, covariance = self.form, self.form.covariance(theta, self.dim)

@@ -1,22 +1,27 @@
 """Fits one margin, after checking the last step's surrogate on the values that are new."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from msgspec import structs
 from torch import Tensor
 
+from torchrel.models.arrays import ArrayState, ArraySurrogate
 from torchrel.models.calibration import PredictionErrors, Widened
 from torchrel.models.choice import AutoState
 from torchrel.models.fixed import FixedState
+from torchrel.models.members import spread
 from torchrel.models.posteriors import Posterior
 from torchrel.models.state import State
 from torchrel.models.surrogates import FittedSurrogate, Surrogate, TrainingData
+from torchrel.models.switches import off, val
 from torchrel.models.updates import PoolCache
 
 # In deviations: the error that all points are taken to share, however even the past errors.
-LEAST_BIAS = 0.2
+LEAST_BIAS = val("BIAS", 0.2)
 # A value predicted this many deviations from zero says little about Pf, unless it turns out to be
 # under this share of the prediction.
 _FAR_FROM_ZERO, _SHORTFALL = 5.0, 0.7
@@ -34,12 +39,14 @@ class ModelUncertainty:
     """The size of an error that all points share, in deviations."""
     gross_error: bool = False
     """Whether g has ever been far from all that the surrogate expected, as at a new mode."""
+    smooth: bool = False
+    """Whether nothing has suggested a kink or a jump."""
     unresolved: Tensor | None = None
     """See `FittedSurrogate`."""
 
 
 class MarginState(State, frozen=True):
-    surrogate: AutoState | FixedState | None
+    surrogate: AutoState | FixedState | ArrayState | None
     count: int
     """The number of values that it was fitted to."""
     past: PredictionErrors
@@ -59,9 +66,33 @@ class MarginSurrogate:
 
     @cached_property
     def posterior(self) -> Posterior:
-        if self.fitted.warp is None or self.past.widening == 1:
+        if self.fitted.warp is None or self.past.widening == 1 or off("widening"):
             return self.fitted.posterior
         return Widened(self.fitted.posterior, self.past, self.fitted.warp.c)
+
+    def member(self, column: int) -> "MarginSurrogate":
+        """One of the margins that it stands for, with the past errors of them all."""
+        if not isinstance(self.fitted, ArraySurrogate):
+            return self
+        fitted = self.fitted.member(column)
+        assert fitted.warp is not None
+        unit = fitted.warp.c * float(spread(fitted.warp(self.fitted.extreme.members.y[column])))
+        past = replace(self.past, sizes=tuple(unit * size for size in self.past.sizes))
+        return MarginSurrogate(fitted, structs.replace(self.state, past=past), self.uncertainty)
+
+    def band(self, u: Tensor, levels: Tensor) -> Tensor:
+        """Its margins at L `levels` (L × 1) of widened deviations, L × N × m."""
+        if self.posterior is self.fitted.posterior:
+            return self.fitted.band(u, levels)
+        widened, plain = (each.marginals(u)[1] for each in (self.posterior, self.fitted.posterior))
+        return self.fitted.band(u, levels * widened / plain)
+
+    def scorer(self, u: Tensor) -> Callable[[Tensor], Tensor]:
+        """A function from some of its margins to their μ/σ at `u`, N × m."""
+        if isinstance(self.fitted, ArraySurrogate):
+            return self.fitted.extreme.members.scorer(u, self.past.factor)
+        mean, std = self.posterior.marginals(u)
+        return lambda _: (mean / std).unsqueeze(1)
 
     def through(self, cache: PoolCache) -> "MarginSurrogate":
         return replace(self, fitted=self.fitted.through(cache))
@@ -82,12 +113,14 @@ def fit_margin(
     fitted, found = surrogate.fit(training, state.surrogate if state else None)
     if fitted.warp is None:
         past = PredictionErrors()
-    large = _GROSS_SIZE * float(training.y.abs().quantile(0.75))
+    # An array's errors count in spreads, of which a large value has about three.
+    large = _GROSS_SIZE * (float(training.y.abs().quantile(0.75)) if training.y.dim() == 1 else 3)
     pairs = zip(past.errors, past.sizes, strict=True)
     gross = any(abs(error) > _GROSS_ERROR and size > large for error, size in pairs)
     # Errors that lean one way do not average out along the limit state, as random ones do.
     bias = math.hypot(past.lean, LEAST_BIAS) if calibrate else 0.0
-    uncertainty = ModelUncertainty(fitted.rivals, bias, gross, fitted.unresolved)
+    smooth = not gross and fitted.warp is not None and fitted.unresolved is None
+    uncertainty = ModelUncertainty(fitted.rivals, bias, gross, smooth, fitted.unresolved)
     return MarginSurrogate(fitted, MarginState(found, len(training.y), past), uncertainty)
 
 

@@ -92,6 +92,21 @@ class Shifted:
         return Shifted(inner.on(device) if isinstance(inner, Process) else inner, self.threshold)
 
 
+@dataclass(frozen=True)
+class Projected:
+    """A posterior that is read where `project` moves each point."""
+
+    posterior: Posterior
+    project: Callable[[Tensor], Tensor]
+
+    def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self.posterior.marginals(self.project(x))
+
+    def covariance_with(self, columns: Tensor) -> Callable[[Tensor], Tensor]:
+        covariance = self.posterior.covariance_with(self.project(columns))
+        return lambda rows: covariance(self.project(rows))
+
+
 def posterior_of(model: Model) -> Posterior:
     """The fastest view of `model`: its own factor for a Kriging, `posterior` for the rest."""
     if not isinstance(model, Model):

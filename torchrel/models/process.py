@@ -120,6 +120,28 @@ class Process:
         mean = f @ self.coefficients.mT + removed @ self._residual.mT
         return mean.squeeze(-1), removed, added
 
+    def regressors(self, x: Tensor) -> Tensor:
+        """N × (n + p): times the weights from `solve`, the mean at `x`."""
+        if x.device != self.x.device:
+            return self.on(x.device).regressors(x)
+        z = self.prior.features(x)
+        return torch.cat([self.prior.covariance(z, self._z), basis(self.prior.trend, z)], -1)
+
+    def solve(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """For m other sets of values (m × n): their weights, and their whitened residuals."""
+        whitened = _over(y, self._factor)
+        projection = _over(whitened @ self._basis.mT, self._basis_factor)
+        coefficients = _over_transposed(projection, self._basis_factor)
+        residual = whitened - coefficients @ self._basis
+        return torch.cat([_over_transposed(residual, self._factor), coefficients], 1), residual
+
+    @cached_property
+    def log_determinant(self) -> float:
+        """½ log|K| + ½ log|FᵀK⁻¹F|, the part of the restricted likelihood that has no values."""
+        return float(
+            self._factor.diagonal().log().sum() + self._basis_factor.diagonal().log().sum()
+        )
+
     def joint(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean (… × q) and covariance (… × q × q) at `x` (… × q × d): Eq. 12 and 13."""
         if x.device != self.x.device:

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Generic, TypeVar, cast
+from typing import ClassVar, Generic, TypeVar, cast
 
 import torch
 from botorch.models.model import Model
@@ -27,7 +27,7 @@ S = TypeVar("S", bound=State | None)
 
 @dataclass(frozen=True)
 class TrainingData:
-    """Values `y` (n) of one margin at points `u` (n × d) of standard normal space."""
+    """Values `y` (n) of one margin, or of many (n × m), at points `u` (n × d) of standard normal space."""
 
     u: Tensor
     y: Tensor
@@ -83,6 +83,9 @@ class FittedSurrogate:
     """For a process whose prior may outlast a step."""
     unresolved: Tensor | None = None
     """Points without which the posterior understates its doubt about a part of g."""
+    form: Form | None = None
+    scatter: str = ""
+    """What it has found of noise or rounding that was not declared, as the rest of a sentence."""
 
     @staticmethod
     def of(form: Form, point: LikelihoodValue, u: Tensor, features: Features) -> "FittedSurrogate":
@@ -96,6 +99,7 @@ class FittedSurrogate:
             partial(kriging_of, form, process),
             point.warp,
             noise,
+            form=form,
         )
 
     def band(self, u: Tensor, levels: Tensor) -> Tensor:
@@ -121,6 +125,9 @@ class FittedSurrogate:
 class Surrogate(ABC, Generic[S]):
     """A kind of surrogate, which hands a state of type S from fit to fit."""
 
+    shares_kernels: ClassVar[bool] = True
+    """Whether a fit to `smooth` data is a Kriging of ours, whose kernel other margins can take."""
+
     @abstractmethod
     def least_points(self, dim: int) -> int:
         """How many values the first fit needs."""
@@ -144,6 +151,7 @@ class OwnModel(Surrogate[None]):
 
     build: Callable[[Tensor, Tensor], Model]
     device: torch.device = HOST
+    shares_kernels: ClassVar[bool] = False
 
     def least_points(self, dim: int) -> int:
         return 2

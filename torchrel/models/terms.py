@@ -56,7 +56,7 @@ def plane_basis(z: Tensor) -> Tensor:
 
 
 def slopes(z: Tensor, y: Tensor, others: Tensor | None = None) -> Tensor:
-    """Of the least-squares plane through `y`, beside any `others` columns."""
+    """Of the least-squares plane through `y` (n, or n × m), beside any `others` columns."""
     columns = z if others is None else torch.cat([z, others], 1)
     columns = columns - columns.mean(0)
     gram = columns.T @ columns

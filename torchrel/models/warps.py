@@ -1,6 +1,7 @@
 """Increasing maps of g that keep its sign, and so its failure region."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,12 +24,13 @@ class Warp:
     """
 
     name: str = "none"
-    c: float = 1.0
+    c: Any = 1.0
+    """A number, or a tensor that broadcasts against the values."""
 
     @staticmethod
-    def least_c(name: str, y: Tensor) -> float:
-        """The warp is defined at all of `y` for any c above this."""
-        return max(float((-_SIDE[name] * y).max()), 0.0) if name in _SIDE else 0.0
+    def least_c(name: str, y: Tensor) -> Tensor:
+        """The warp is defined at all of `y` (… × n) for any c above this (…)."""
+        return (-_SIDE.get(name, 0.0) * y).amax(-1).clamp(min=0)
 
     def __call__(self, y: Tensor) -> Tensor:
         t = y / self.c

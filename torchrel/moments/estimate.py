@@ -29,6 +29,11 @@ class Estimate:
         return reliability_index(self.pf)
 
 
+def allowing(estimate: Estimate, missed: float) -> Estimate:
+    """With an interval from zero to `missed` at least."""
+    return Estimate(estimate.pf, (0.0, max(estimate.interval[1], missed)))
+
+
 def interval_estimate(pf: float, variance: float) -> Estimate:
     """The interval is symmetric in the logarithm of the smaller of Pf and 1 − Pf.
 

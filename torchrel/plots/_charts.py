@@ -77,12 +77,12 @@ def diagnostics(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     ax = axes_for(result, ax)
     if (final := result._final) is None:
         return say(ax, result.notes[0])
-    calls = array(final.data.succeeded.nonzero()[:, 0]) + 1
+    calls = np.array(final.sources.fitted) + 1
     entries: dict[str, Any] = {}
-    for k, (name, margin) in enumerate(zip(final.data.margins, final.margins, strict=True)):
+    for k, (subsystem, margin) in enumerate(zip(final.subsystems, final.margins, strict=True)):
         if margin.fitted.warp is None:
             continue
-        prefix, colour = (f"{name}: ", f"C{k}") if result.components else ("", BLUE)
+        prefix, colour = (f"{subsystem.name}: ", f"C{k}") if result.components else ("", BLUE)
         if errors := margin.past.errors:
             dots = ax.scatter(calls[list(margin.past.rows)], errors, s=18, color=colour)
             entries[f"{prefix}before the run"] = dots

@@ -62,9 +62,9 @@ def limit_state(
     u, blank = u.nan_to_num(0.0), torch.where(u.isnan().any(1), torch.nan, 0.0)
     entries: dict[str, Any]
     if len(shown) == 1:
-        chance = array(final.view.predict(u).probability + blank)
+        chance = array(final.view.probability(u) + blank)
         entries = {"Surrogate": ax.plot(array(sides[0]), chance, color="black", linewidth=1.2)[0]}
-        points = torch.stack([points[:, 0], _failed(final).to(points)], 1)
+        points = torch.stack([points[:, 0], final.failed.to(points)], 1)
         label(ax, shown[0], "Chance of failure")
     else:
         entries = _draw_regions(ax, sides, (final.view.envelope(u) + blank).view(3, _GRID, _GRID))
@@ -156,10 +156,6 @@ def _possible(result: Result, name: str, side: Tensor) -> Tensor:
     return side.new_tensor(law.values[law.nearest(array(side))])
 
 
-def _failed(final: FinalState) -> Tensor:
-    return final.system.fails(final.data.y) & final.data.succeeded
-
-
 def _draw_regions(ax: "Axes", sides: list[Tensor], envelope: Tensor) -> dict[str, Any]:
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
@@ -183,7 +179,7 @@ def _draw_regions(ax: "Axes", sides: list[Tensor], envelope: Tensor) -> dict[str
 
 
 def _draw_points(ax: "Axes", points: Tensor, final: FinalState, alpha: float) -> dict[str, Any]:
-    failed, succeeded = _failed(final), final.data.succeeded
+    failed, succeeded = final.failed, final.data.succeeded
     kinds = {
         "Safe, g > 0": (succeeded & ~failed, BLUE, "o"),
         "Failed, g ≤ 0": (failed, RED, "^"),

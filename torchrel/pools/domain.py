@@ -1,10 +1,13 @@
-"""The space that a study's points are drawn in."""
+"""The space that a study's points are drawn in, and the part of it where g can be run."""
 
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from torchrel.inputs import Inputs
+from torchrel.inputs.bounds import Bounds
+from torchrel.inputs.joint import joint_of
+from torchrel.models.posteriors import Posterior, Projected
 from torchrel.pools.draws import Draws
 
 
@@ -12,7 +15,21 @@ from torchrel.pools.draws import Draws
 class Domain:
     inputs: Inputs
     draws: Draws
+    bounds: Bounds | None = None
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether g can be run at any point as it is."""
+        return self.bounds is None and not joint_of(self.inputs).discrete
+
+    def project(self, u: Tensor) -> Tensor:
+        """The nearest points that are within the bounds, and at their states' own coordinates."""
+        return joint_of(self.inputs).snap(u if self.bounds is None else self.bounds.project(u))
+
+    def extended(self, posterior: Posterior) -> Posterior:
+        """`posterior`, taking at each point its value where g would be run in that point's place."""
+        return posterior if self.is_whole else Projected(posterior, self.project)
 
     def as_told(self, u: Tensor) -> Tensor:
         """Where points will be once they are evaluated: near a bound, float64 moves them."""
-        return self.inputs.to_normal(self.inputs.to_physical(u))
+        return self.inputs.to_normal(self.inputs.to_physical(self.project(u)))

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchrel.models.devices import HOST
 from torchrel.pools.memory import usable_memory
+from torchrel.pools.strata import Strata
 
 
 @dataclass(frozen=True)
@@ -25,10 +26,11 @@ class Draws:
     seed: int
     dim: int
     device: torch.device
+    strata: Strata | None = None
     _kept: dict[Hashable, Tensor] = field(default_factory=dict, compare=False, repr=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Draws, (self.seed, self.dim, self.device)
+        return Draws, (self.seed, self.dim, self.device, self.strata)
 
     def kept(self, key: Hashable, draw: Callable[[], Tensor]) -> Tensor:
         """`draw()` on the device, or the earlier result if the last call had the same `key`."""

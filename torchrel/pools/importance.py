@@ -1,13 +1,15 @@
 """A pool that follows the surrogate's plausible failures, down to the rarest."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchrel.inputs.checks import check_count
 from torchrel.models.state import State
+from torchrel.models.switches import val
 from torchrel.moments.pool import PoolPosterior
 from torchrel.pools.design import wide_design
 from torchrel.pools.draws import Draws
@@ -16,6 +18,8 @@ from torchrel.pools.pool import Pool, Predict
 
 # A step redraws at most this often; a mixture that still fits badly goes on in the next.
 _MOST_ROUNDS = 4
+# From this round on, the fault is that of a thin failure region, and the pool doubles up to a limit.
+_GROWING_ROUND, _MOST_GROWTH = 2, 8
 # Beyond the reach of the mixture, where more points would refine nothing.
 _NEGLIGIBLE = 1e-18
 # A final sample takes seconds at this size.
@@ -25,11 +29,15 @@ _ANCHOR_DISTANCE, _ANCHORS, _ANCHOR_SHARE = 2.0, 8, 0.07
 
 
 class MixtureState(State, frozen=True):
-    """The tensors of a `Mixture`, flattened."""
+    """The tensors of a `Mixture`, flattened, and how to sample it."""
 
     centres: tuple[float, ...] = ()
     shares: tuple[float, ...] = ()
     widths: tuple[float, ...] = ()
+    by_state: tuple[float, ...] = ()
+    """The share of failure in each joint state of the discrete inputs."""
+    growth: int = 1
+    """How many times the usual size a pool needs, to hold enough points that may fail."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +57,7 @@ class ImportancePool(Pool[MixtureState]):
             check_count("The pool's size", self.size, 1000)
 
     def design_size(self, dim: int) -> int:
-        return max(10, dim + 5)
+        return max(int(val("DMIN", 10)), dim + int(val("DPLUS", 5)))
 
     def design(self, draws: Draws, count: int, attempt: int) -> Tensor:
         """Wide at first. Stand-ins for runs that failed lie closer, where solvers cope better."""
@@ -70,15 +78,24 @@ class ImportancePool(Pool[MixtureState]):
         """Draw from the last step's mixture, and again from a refitted one while it fits badly."""
         size = self.size or 4000 + 100 * draws.dim
         generator = draws.generator("pool", step)
-        mixture = _rebuilt(draws, state or MixtureState())
-        for _ in range(_MOST_ROUNDS):
-            pool = predict(*_anchored(mixture, failures).sample(draws, generator, size))
+        state, least = state or MixtureState(), min(150 + 6 * draws.dim, size / 10)
+        growth = state.growth
+        for attempt in range(1, _MOST_ROUNDS + 1):
+            mixture = _anchored(_rebuilt(draws, state), failures)
+            pool = predict(*_sample(mixture, state, draws, generator, growth * size))
             target = pool.weights.log() + pool.log_plausibility
-            weights, whole = tempered(target, min(150 + 6 * draws.dim, size / 10))
-            mixture = fit_mixture(pool.u, weights, generator)
+            weights, whole = tempered(target, least)
+            if not whole and attempt >= _GROWING_ROUND and pool.predicts_failure:
+                growth = min(2 * growth, _MOST_GROWTH)
+            elif growth > 1 and tempered(target, 3 * least)[1]:
+                growth //= 2
+            parts = vars(fit_mixture(pool.u, weights, generator)).values()
+            centres, shares, widths = (tuple(part.flatten().tolist()) for part in parts)
+            by_state = draws.strata.shares(pool.u, weights).tolist() if draws.strata else ()
+            state = MixtureState(centres, shares, widths, tuple(by_state), growth)
             if whole:
                 break
-        return pool, MixtureState(*(tuple(t.flatten().tolist()) for t in vars(mixture).values()))
+        return pool, state
 
     def refine(
         self,
@@ -95,8 +112,22 @@ class ImportancePool(Pool[MixtureState]):
         size = len(pool.u)
         while size < most and pool.pf > _NEGLIGIBLE and pool.sampling_cov > cov:
             size = int(min(size * 1.2 * min(pool.sampling_cov / cov, 12) ** 2, most))
-            pool = predict(*mixture.sample(draws, generator, size))
+            pool = predict(*_sample(mixture, state, draws, generator, size))
         return pool, state
+
+
+def _sample(
+    mixture: Mixture, state: MixtureState, draws: Draws, generator: np.random.Generator, size: int
+) -> tuple[Tensor, Tensor]:
+    if (strata := draws.strata) is None:
+        return mixture.sample(draws, generator, size)
+    if free := strata.free(draws.dim):
+        mixture = replace(mixture, centres=mixture.centres[:, free])
+        u, weights = mixture.sample(Draws(draws.seed, len(free), draws.device), generator, size)
+    else:
+        u = torch.empty(size, 0, dtype=torch.float64, device=draws.device)
+        weights = u.new_full((size,), 1 / size)
+    return strata.joined(u, weights, draws.tensor(state.by_state or strata.probabilities))
 
 
 def _rebuilt(draws: Draws, state: MixtureState) -> Mixture:

@@ -1,6 +1,7 @@
 """The evaluations of a study, as its numerics see them."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
@@ -29,6 +30,15 @@ class Evaluations:
 
     def __len__(self) -> int:
         return len(self.x)
+
+    def take(self, rows: Sequence[int]) -> "Evaluations":
+        """Those runs, whose places must rise."""
+        if len(rows) == len(self):
+            return self
+        errors = tuple(self.errors[row] for row in rows)
+        origins = tuple(self.origins[row] for row in rows)
+        x, u, y = (part[list(rows)] for part in (self.x, self.u, self.y))
+        return replace(self, x=x, u=u, y=y, errors=errors, origins=origins)
 
     @property
     def outputs(self) -> tuple[Output, ...]:

@@ -29,57 +29,57 @@ def caller_level() -> int:
     return level
 
 
-def too_few(count: int, needed: int) -> str:
-    return (
+def too_few(count: int, needed: int) -> Note:
+    return Note(
         f"There is no estimate yet: the first surrogate needs {needed} runs that succeeded, and "
         f"has {count}. Raise max_calls, or tell more points."
     )
 
 
-def notes(
-    status: str,
-    data: Evaluations,
-    margins: list[MarginSurrogate],
-    failing: Tensor,
-    reach: float,
-    *,
-    undecided: float | None,
-    on_error: str,
-) -> list[Note]:
-    found = []
-    if status == "max_calls":
-        found.append(
-            Note(
-                f"The budget ended after {len(data)} calls, before the stopping rule was met. "
-                "Raise max_calls or rtol; with directory= or data=, the calls so far count."
-            )
-        )
-    if status == "pool_too_small":
-        found.append(
-            Note(
-                "The pool holds too few failures: its sampling error alone is too large. Use a "
-                "larger or growing pool, or raise rtol. The default ImportancePool reaches a Pf "
-                "of about 1e-18."
-            )
-        )
-    if not failing.any():
-        found.append(
-            Note(
-                f"No evaluation failed. They lay up to {float(data.u.norm(dim=1).max()):.1f} "
-                f"standard deviations out, and {reach:.1f} or more in 95 % of "
-                "directions; the interval allows for a failure mode just beyond. Failure is g ≤ 0: "
-                "check the sign and units of g, or tell the study a point that fails."
-            )
+def on_status(status: str, calls: int) -> list[Note]:
+    texts = {
+        "max_calls": f"The budget ended after {calls} calls, before the stopping rule was met. "
+        "Raise max_calls or rtol; with directory= or data=, the calls so far count.",
+        "pool_too_small": "The pool holds too few failures: its sampling error alone is too large. "
+        "Use a larger or growing pool, or raise rtol. The default ImportancePool reaches a Pf of "
+        "about 1e-18.",
+    }
+    return [Note(texts[status])] if status in texts else []
+
+
+def no_failure(data: Evaluations, reach: float) -> Note:
+    return Note(
+        f"No evaluation failed. They lay up to {float(data.u.norm(dim=1).max()):.1f} "
+        f"standard deviations out, and {reach:.1f} or more in 95 % of "
+        "directions; the interval allows for a failure mode just beyond. Failure is g ≤ 0: "
+        "check the sign and units of g, or tell the study a point that fails."
+    )
+
+
+def on_sign(data: Evaluations, failing: Tensor, median_fails: bool) -> list[Note]:
+    """Slips that turn failure and safety around."""
+    y = data.y[data.succeeded]
+    if median_fails and ((y == 0) | (y == 1)).all():
+        text = (
+            "g gives only 0 and 1, and 0 at the inputs' medians, so it looks like a failure flag. "
+            "Failure is g ≤ 0, which counts 0 as failed. Return a margin such as capacity minus "
+            "demand, or else +1 for pass and −1 for fail."
         )
     elif failing[data.succeeded].all():
-        found.append(Note("Every evaluation failed. Failure is g ≤ 0: check the sign of g."))
-    for name, margin in zip(data.margins, margins, strict=True):
-        found += _on_margin(name, margin, status)
-    return found + _on_failed_runs(data, undecided, on_error, status)
+        text = "Every evaluation failed. Failure is g ≤ 0: check the sign of g."
+    elif median_fails:
+        text = (
+            "The structure fails at the inputs' medians. Failure is g ≤ 0, as for capacity minus "
+            "demand: check the sign of g, and the units of the inputs."
+        )
+    else:
+        return []
+    return [Note(text)]
 
 
-def _on_margin(name: str, margin: MarginSurrogate, status: str) -> list[Note]:
-    if margin.fitted.warp is None:
+def on_margin(name: str, margin: MarginSurrogate, status: str) -> list[Note]:
+    fitted, widening = margin.fitted, margin.past.widening
+    if fitted.warp is None and fitted.form is None:
         return [
             Note(
                 f"Only the sign of {name} was used, because it jumps or is flat at the limit "
@@ -87,20 +87,29 @@ def _on_margin(name: str, margin: MarginSurrogate, status: str) -> list[Note]:
                 "calls; if it switches between several, return them all and set system=."
             )
         ]
-    widening = margin.past.widening
+    notes = [Note(f"{name} {fitted.scatter}", warns=False)] if fitted.scatter else []
     if status == "max_calls" and widening > _MISFIT:
-        return [
+        notes.append(
             Note(
                 f"The surrogate does not fit {name}: its recent errors were "
                 f"{widening:.1f} times what it expected, and the interval is widened by "
-                'that. If g is noisy, pass noise="estimate". If it is a minimum or maximum of '
-                "several margins, return them all and set system=."
+                "that. If it is a minimum or maximum of several margins, return them all."
             )
-        ]
-    return []
+        )
+    return notes
 
 
-def _on_failed_runs(
+def outside_bounds(probability: float, status: str) -> Note:
+    return Note(
+        f"The inputs lie outside the bounds with a probability of {probability:.2g}, which matters "
+        "beside Pf. There g is taken to be as at the nearest bound, and the interval allows for "
+        "all of it being safe or failed. Widen the bounds, or use a distribution that keeps within "
+        "them, such as LogNormal or TruncatedNormal.",
+        warns=status != "converged",
+    )
+
+
+def on_failed_runs(
     data: Evaluations, undecided: float | None, on_error: str, status: str
 ) -> list[Note]:
     reasons = [error for error in data.errors if error is not None]
@@ -108,13 +117,14 @@ def _on_failed_runs(
         return []
     first = reasons[0].strip().partition("\n")[0]
     count = f"{len(reasons)} of {len(data)} runs gave no value (the first: {first})."
+    retry = "After mending the solver, pass retry_failed=True to run them again."
     if on_error == "failure":
-        return [Note(f"{count} Their region counts as failed.", warns=False)]
+        return [Note(f"{count} Their region counts as failed. {retry}", warns=False)]
     if undecided is None:
-        return [Note(f"{count} They form no region, and were skipped.", warns=False)]
+        return [Note(f"{count} They form no region, and were skipped. {retry}", warns=False)]
     text = (
         f"{count} They cluster in a region of probability about {undecided:.2g} that is left "
-        "undecided, and the interval allows for all of it being safe or failed. Make the solver "
-        'work there, or pass on_error="failure" if a failed run means a failed structure.'
+        "undecided, and the interval allows for all of it being safe or failed. "
+        f'{retry} If a failed run means a failed structure, pass on_error="failure".'
     )
     return [Note(text, warns=status != "converged")]

@@ -1,23 +1,29 @@
 """A result's numbers in plain words."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from torchrel.explain.tables import Table
 from torchrel.moments.estimate import Estimate, reliability_index
 
+_WELL_COVERED = 0.9
 _MEANINGS = {
     "converged": "the stopping rule was met",
     "running": "the study has not finished",
     "max_calls": "not converged, the budget ran out",
     "no_failure_found": "not converged, no evaluation failed",
-    "undecided": "not converged, a region of failed runs matters",
+    "undecided": "not converged, a region where g has no value matters",
     "pool_too_small": "not converged, the pool's sampling error is too large",
 }
 
 
 def summary_table(
-    estimate: Estimate, status: str, n_calls: int, n_failed: int, surrogate: str
+    estimate: Estimate,
+    status: str,
+    origins: Sequence[str],
+    n_failed: int,
+    surrogate: str,
+    coverage: float | None,
 ) -> Table:
     low, high = estimate.interval
     rows = [("Failure probability", "no estimate yet")]
@@ -36,16 +42,32 @@ def summary_table(
         ]
     lost = f", of which {n_failed} gave no value" if n_failed else ""
     meaning = f" ({_MEANINGS[status]})" if status in _MEANINGS else ""
-    rows += [("Calls", f"{n_calls}{lost}"), ("Status", status + meaning), ("Surrogate", surrogate)]
+    rows += [
+        ("Calls", f"{len(origins)}{_origins(origins)}{lost}"),
+        ("Status", status + meaning),
+        ("Surrogate", surrogate),
+    ]
+    if coverage is not None and coverage < _WELL_COVERED:
+        met = f"would have met {100 * coverage:.0f} % of steep modes; IntervalStop(probes=n) buys more"
+        rows.append(("Probes", met))
     return Table(rows)
 
 
-def component_table(components: Mapping[str, Estimate]) -> Table:
+def _origins(origins: Sequence[str]) -> str:
+    if set(origins) <= {"new"}:
+        return ""
+    words = {"new": "new", "stored": "stored", "given": "given as data"}
+    counts = ((origins.count(origin), origin) for origin in words)
+    return f" ({', '.join(f'{n} {words[origin]}' for n, origin in counts if n or origin == 'new')})"
+
+
+def component_table(components: Mapping[str, Estimate], count: int) -> Table:
     rows = [
         (name, _probability(estimate.pf), _interval(estimate), f"{estimate.beta:.3f}")
         for name, estimate in components.items()
     ]
-    return Table(rows, ("Component", "Pf", "95 % interval", "Beta"))
+    title = "Component" if len(rows) == count else f"Likeliest of {count:,}"
+    return Table(rows, (title, "Pf", "95 % interval", "Beta"))
 
 
 def _interval(estimate: Estimate) -> str:

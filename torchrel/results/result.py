@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import torch
 from botorch.models.model import Model
@@ -14,19 +14,28 @@ from torchrel.explain.sample import Sample
 from torchrel.explain.tables import Table, Tabulated, json_ready, note_table
 from torchrel.explain.view import Prediction, View
 from torchrel.inputs import Inputs
+from torchrel.inputs.joint import joint_of
+from torchrel.models.arrays import ArraySurrogate
 from torchrel.models.devices import HOST, to_device
 from torchrel.models.margins import MarginSurrogate
-from torchrel.moments.estimate import Estimate, reliability_index
+from torchrel.models.subsystems import Subsystem
+from torchrel.moments.estimate import Z_95, Estimate, reliability_index
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.systems import System
 from torchrel.pools.draws import Draws
 from torchrel.records.data import Evaluations
 from torchrel.records.points import Space
 from torchrel.results.display import component_table, summary_table
+from torchrel.results.profile import Profile
+from torchrel.results.sources import Sources
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SHOWN_COMPONENTS = 8
 _PLAIN = (
     *("pf", "beta", "interval", "converged", "status"),
-    *("n_calls", "n_failed", "n_iterations", "surrogate", "notes", "seed"),
+    *("n_calls", "n_failed", "n_iterations", "surrogate", "notes", "origins", "seed"),
 )
 
 
@@ -51,28 +60,66 @@ class Pool:
     weights: Tensor
 
 
+class Breakdown(Protocol):
+    """Pf by margin, on demand."""
+
+    def profile(self, names: tuple[str, ...]) -> Profile: ...
+
+    def likeliest(self, count: int) -> dict[str, Estimate]: ...
+
+
 @dataclass(frozen=True, eq=False)
 class FinalState:
     """What a result rests on, from which it can be explained without further calls.
 
-    The pool has one margin more than g if there is a region where runs fail. `system` is that
-    of g's own margins.
+    `system` joins the `subsystems`, and each has one of `margins`. The pool has one more if there
+    is a region where runs fail.
     """
 
     pool: PoolPosterior
     system: System
+    subsystems: list[Subsystem]
     margins: list[MarginSurrogate]
-    data: Evaluations
+    sources: Sources
     on_error: str
+    breakdown: Breakdown
+    coverage: float | None
+    """The share of the steep modes pictured that the runs would have met, if probes were made."""
+
+    @property
+    def data(self) -> Evaluations:
+        return self.sources.told
+
+    @property
+    def failed(self) -> Tensor:
+        """At which runs the system was seen to fail."""
+        values = torch.stack([subsystem.values(self.data.y) for subsystem in self.subsystems], 1)
+        return self.system.fails(values) & self.data.succeeded
 
     @property
     def view(self) -> View:
         """The surrogates that Pf is summed over. They extend into a region of skipped runs."""
-        names, posteriors = list(self.data.margins), list(self.pool.posteriors)
-        warps = [margin.fitted.warp for margin in self.margins]
+        names, posteriors = [each.name for each in self.subsystems], list(self.pool.posteriors)
         if self.on_error == "failure" and len(posteriors) > len(names):
-            return View(self.pool.system, [*names, "failed runs"], posteriors, warps)
-        return View(self.system, names, posteriors[: len(names)], warps)
+            return View(self.pool.system, [*names, "failed runs"], posteriors, self._name_at)
+        return View(self.system, names, posteriors[: len(names)], self._name_at)
+
+    @torch.no_grad()
+    def predict(self, u: Tensor) -> Prediction:
+        levels = u.new_tensor([[0.0], [-Z_95], [Z_95]])
+        bands = u.new_empty(3, len(u), len(self.data.margins))
+        for subsystem, margin in zip(self.subsystems, self.margins, strict=True):
+            bands[..., subsystem.columns] = margin.band(u, levels)
+        value, low, high = bands.squeeze(-1)
+        return Prediction(value, low, high, self.view.probability(u))
+
+    def _name_at(self, part: int, u: Tensor) -> str | None:
+        """The margin that governs a subsystem of many at the point `u`."""
+        fitted = self.margins[part].fitted if part < len(self.margins) else None
+        if not isinstance(fitted, ArraySurrogate):
+            return None
+        column = self.subsystems[part].columns[fitted.extreme.columns_at(u.unsqueeze(0))]
+        return self.data.margins[int(column)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,18 +129,20 @@ class Result(Tabulated):
     Attributes:
         pf: The failure probability; NaN before the initial design is complete.
         interval: Its 95 % interval, for the surrogate's error and the sampling error together.
-        status: "converged", "max_calls", "no_failure_found", "undecided" (a region of failed runs
-            matters), "pool_too_small", or "running".
+        status: "converged", "max_calls", "no_failure_found", "undecided" (a region of failed runs,
+            or beyond the bounds, matters), "pool_too_small", or "running".
         n_calls: All evaluations, with earlier data and failed runs.
         n_failed: The runs that gave no value.
         X: The evaluated points, n × d, in physical units.
         y: Their values: n, or n × m for a system. NaN where a run failed.
+        origins: For each run "new" in this call, "stored" by an earlier one, or "given" as data.
         history: The estimate after the initial design and after each later round.
         model: The BoTorch model, or a dict of them for a system. It takes points of standard
             normal space, and has the sign of g but perhaps a warp of its value.
         surrogate: Its form, in words.
         pool: The weighted points that `pf` was summed over, in physical units.
-        components: For a system, each margin's own `pf`, `beta` and `interval`.
+        components: For a system, each margin's own `pf`, `beta` and `interval`. Of many margins,
+            these and the models are computed when they are asked for.
         notes: What else there is to know, with what can be done about it.
         inputs: The random variables.
         seed: The seed that repeats this run.
@@ -106,6 +155,7 @@ class Result(Tabulated):
     n_failed: int
     X: Tensor
     y: Tensor
+    origins: tuple[str, ...]
     history: tuple[Iteration, ...]
     model: Model | Mapping[str, Model] | None
     surrogate: str
@@ -114,6 +164,7 @@ class Result(Tabulated):
     notes: tuple[str, ...]
     inputs: Inputs
     seed: int
+    _told: Evaluations = field(repr=False)
     _final: FinalState | None = field(repr=False)
 
     @property
@@ -150,7 +201,36 @@ class Result(Tabulated):
                 f"The surrogate covers only points that the inputs can produce, and {len(faults)} "
                 f"row(s) of X are not. In row {row}, {fault}."
             )
-        return to_device(self._final.view.predict(space.to_normal(x)), self.X.device)
+        return to_device(self._final.predict(space.to_normal(x)), self.X.device)
+
+    @torch.no_grad()
+    def profile(self, *names: str) -> Profile:
+        """Pf along the array of margins of that name, member by member and cumulated.
+
+        Arrays of one shape, such as the two signs of a response, can be named together. With no
+        name, it takes all that g returns.
+        """
+        if self._final is None:
+            raise RuntimeError(f"There is no surrogate to take a profile from. {self.notes[0]}")
+        return self._final.breakdown.profile(names)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The runs as a table, with a column for each input and margin, as `data=` takes it."""
+        try:
+            import pandas as pd
+        except ImportError:
+            raise ImportError('to_frame needs pandas: install the extra "tables".') from None
+        told = self._told
+        if clash := [name for name in self.inputs.names if name in told.margins]:
+            raise ValueError(f"{clash[0]!r} names both an input and a margin. Use .X and .y.")
+        frame = pd.DataFrame(told.x.numpy(force=True), columns=list(self.inputs.names), copy=True)
+        for states in joint_of(self.inputs).discrete:
+            frame[states.name] = frame[states.name].map(
+                dict(zip(states.values, states.labels, strict=True))
+            )
+        return pd.concat(
+            [frame, pd.DataFrame(told.y.numpy(force=True), columns=list(told.margins))], axis=1
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The numbers and evaluations as strict JSON, with None for a number that is not finite.
@@ -172,8 +252,15 @@ class Result(Tabulated):
 
     def _tables(self) -> list[Table]:
         estimate = Estimate(self.pf, self.interval)
-        summary = summary_table(estimate, self.status, self.n_calls, self.n_failed, self.surrogate)
-        return [summary, component_table(self.components), note_table(self.notes)]
+        final, components = self._final, self.components
+        coverage = final.coverage if final and self.converged else None
+        summary = summary_table(
+            estimate, self.status, self.origins, self.n_failed, self.surrogate, coverage
+        )
+        if final and len(components) > _SHOWN_COMPONENTS:
+            with torch.no_grad():
+                components = final.breakdown.likeliest(_SHOWN_COMPONENTS)
+        return [summary, component_table(components, len(self.components)), note_table(self.notes)]
 
     @cached_property
     def _explanation(self) -> Explanation:

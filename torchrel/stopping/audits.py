@@ -6,20 +6,22 @@ A criterion looks where the surrogate doubts itself, and so never finds what it 
 import torch
 from torch import Tensor
 
+from torchrel.models.switches import val
 from torchrel.moments.pool import PoolPosterior
 from torchrel.pools.mixture import resample
+from torchrel.stopping.assessment import Assessment
+from torchrel.stopping.visits import untried_bands
 
-_AUDITS, _RAYS, _BISECTIONS = 2, 48, 11
+# Rays sample the limit state: enough to measure bands, and bisected to a thousandth of their length.
+_AUDITS, _RAYS, _BISECTIONS = int(val("AUDITS", 2)), 192, 11
 # An evaluation off the limit state attests it as one that lies this many times farther along it.
 _OFF_STATE = 10.0
 
 
-def plan_audits(pool: PoolPosterior, evaluated: Tensor, values: Tensor | None) -> Tensor:
-    """Points of the predicted limit state, where most of Pf is least attested.
-
-    `values` holds g at the `evaluated` points, if it tells how far they are from the limit state.
-    """
-    candidates = _limit_state(pool)
+def plan_audits(assessment: Assessment) -> Tensor:
+    """Points of the predicted limit state, in untried bands and where most of Pf is least attested."""
+    candidates = assessment.domain.project(_limit_state(assessment.pool))
+    evaluated, values = assessment.u, assessment.values
     if not len(candidates):
         return candidates
     between = torch.cdist(candidates, candidates)
@@ -27,15 +29,16 @@ def plan_audits(pool: PoolPosterior, evaluated: Tensor, values: Tensor | None) -
     if values is not None:
         slope = values.abs().nanquantile(0.75) / candidates.norm(dim=1).mean().clamp(min=1)
         gaps = gaps.hypot((_OFF_STATE * values / slope).nan_to_num(nan=1e3).clamp(-1e3, 1e3))
-    gaps = gaps.amin(1)
+    in_bands = untried_bands(assessment, candidates)
+    gaps = torch.cat([gaps, torch.cdist(candidates, in_bands)], 1).amin(1)
     chosen = []
-    for _ in range(_AUDITS):
+    for _ in range(_AUDITS - len(in_bands)):
         gains = (gaps - between).clamp(min=0).sum(1)
         if gains.max() < 1e-3 * _RAYS:
             break
         chosen.append(int(gains.argmax()))
         gaps = torch.minimum(gaps, between[chosen[-1]])
-    return candidates[chosen]
+    return torch.cat([in_bands, candidates[chosen]])
 
 
 def surest_failure(pool: PoolPosterior) -> Tensor:

@@ -10,7 +10,9 @@ import torch
 from msgspec.structs import replace
 from torch import Tensor
 
+from torchrel.inputs.checks import check_count
 from torchrel.models.state import State
+from torchrel.models.switches import val
 from torchrel.moments.estimate import VANISHING, Estimate, interval_estimate, is_within
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.audits import plan_audits, surest_failure
@@ -19,7 +21,7 @@ from torchrel.stopping.probes import plan_probes, toward_failure
 from torchrel.stopping.rule import StoppingRule, Verdict
 
 # Evaluations, the audits among them, that must leave the goal met once it is.
-_CONFIRMATIONS = 3
+_CONFIRMATIONS = val("CONF", 3)
 # An interval that is too wide by less than this factor does not undo them.
 _SLACK = 1.4
 # Probes need the size of Pf, and start when it is known this well.
@@ -68,11 +70,20 @@ class IntervalStop(StoppingRule[IntervalState]):
     its recent errors. Probes look for missed failure modes. Then three more evaluations, two of
     them audits of the predicted limit state, must leave the interval nearly as narrow, and at
     last within `rtol`.
+
+    Args:
+        probes: Make up to this many probes, for as long as any pictured mode is unmet. By default
+            there are up to three more than the inputs, but at most 18, and few beyond 25 inputs.
     """
 
+    probes: int | None = None
     calibrates: ClassVar[bool] = True
-    discount_below: ClassVar[float] = 0.02
+    discount_below: ClassVar[float] = val("DISC", 0.02)
     variance_sample: ClassVar[int] = 256
+
+    def __post_init__(self) -> None:
+        if self.probes is not None:
+            check_count("probes", self.probes, 0)
 
     def sampling_cov(self, goal: Goal) -> float:
         return goal.rtol / _SMALL_SAMPLING
@@ -89,7 +100,7 @@ class IntervalStop(StoppingRule[IntervalState]):
         if not assessment.failing.any():
             stalled = _without_progress(assessment, before.calls_without_progress, new_probes)
             state = replace(state, calls_without_progress=stalled)
-            if verdict := _search(assessment, state):
+            if verdict := _search(assessment, state, self.probes):
                 return verdict
         elif _is_beyond_pool(assessment):
             calls = (before.calls_beyond_pool or 0) + assessment.new
@@ -103,7 +114,9 @@ class IntervalStop(StoppingRule[IntervalState]):
         sampling = (self.sampling_cov(goal) * pool.pf) ** 2
         expected = interval_estimate(pool.pf, assessment.surrogate_variance + sampling)
         if not probes and (is_within(expected, _ROUGHLY) or goal.is_met(expected)):
-            state = replace(state, probes=_points(plan_probes(assessment, pool.pf, state.probed)))
+            state = replace(
+                state, probes=_points(plan_probes(assessment, pool.pf, state.probed, self.probes))
+            )
 
         # Narrow: the criterion picks until the goal is met.
         ongoing = _continued(assessment, before.confirmation, expected, new_probes)
@@ -128,12 +141,14 @@ def _without_progress(assessment: Assessment, before: int, new_probes: int) -> i
     return before + (new - new_probes) * remote
 
 
-def _search(assessment: Assessment, state: IntervalState) -> Verdict[IntervalState] | None:
+def _search(
+    assessment: Assessment, state: IntervalState, bought: int | None
+) -> Verdict[IntervalState] | None:
     """For a study that has seen no failure. With None, the criterion has the next pick."""
     pool, (n, dim) = assessment.pool, assessment.u.shape
     spent = n > _SEARCH_CALLS + _SEARCH_CALLS_PER_INPUT * dim
     if state.calls_without_progress >= _PATIENCE or spent:
-        probes = state.probes or _points(plan_probes(assessment, None, state.probed))
+        probes = state.probes or _points(plan_probes(assessment, None, state.probed, bought))
         return _verdict("no_failure_found", assessment, replace(state, probes=probes))
     if pool.predicts_failure and pool.pf > _NEGLIGIBLE:
         return None
@@ -161,9 +176,7 @@ def _continued(
 
 def _confirm(assessment: Assessment, ongoing: Confirmation | None) -> Confirmation:
     pool = assessment.pool
-    ongoing = ongoing or Confirmation(
-        assessment.goal, _points(plan_audits(pool, assessment.u, assessment.values))
-    )
+    ongoing = ongoing or Confirmation(assessment.goal, _points(plan_audits(assessment)))
     if not (ongoing.audits or assessment.failing.any()):
         ongoing = replace(ongoing, audits=_points(surest_failure(pool)))
     variance = assessment.surrogate_variance / pool.pf**2

@@ -11,17 +11,26 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from torchrel.models.switches import off, val
 from torchrel.moments.estimate import reliability_index
 from torchrel.pools.draws import Draws
 from torchrel.pools.mixture import clusters, resample
 from torchrel.stopping.assessment import Assessment
+from torchrel.stopping.visits import unvisited_states
 
 # Enough modes to measure a share of a few per cent, and the first of them that suggest probes.
-_DIRECTIONS, _CANDIDATES = 900, 200
-# Beyond the least, a probe must meet this share of all modes. A long study can afford more.
-_LEAST_PROBES, _MOST_PROBES, _PROBE_GAIN, _CALLS_PER_PROBE = 2, 7, 0.03, 5
+_DIRECTIONS, _CANDIDATES = 1800, 100
+# A probe is made if it meets this share of all modes.
+_PROBE_GAIN = val("GAIN", 0.03)
+# It is also made while more than this share of the likeliest ones, which would add as much as the
+# known ones do, would not even show in g. They show from this share of the distance on.
+_UNMET, _SHOWING = val("UNMET", 0.03), 0.72
+# The fewest and the most: so many, or in few enough inputs two more than those up to a limit.
+_LEAST_PROBES, _USUAL_PROBES, _MOST_PROBES = int(val("LEASTP", 2)), 7, 18
+# A long study can afford more.
+_CALLS_PER_PROBE = 5
 # Further probes that may go to failures which no known mode explains.
-_MOST_LEADS = 30
+_MOST_LEADS, _LEADS_PER_INPUT = 30, 4
 # Probes look for modes that would add this share to Pf, or with no failure seen, for any this far.
 _MISSED_SHARE, _FAR = 0.1, 7.0
 # A failure this share of the way to a pictured mode shows that the known ones lie there too.
@@ -30,6 +39,8 @@ _NEARLY = 0.6
 _EXPLAINED = 0.75
 # Farther out a probe sees more, but solvers and surrogates cope less well.
 _OVERSHOOT, _FARTHEST = 1.45, 8.5
+# Spread over many inputs, this radius leaves each within three deviations.
+_FARTHEST_IN_MANY = val("FAR", 13.0)
 # How far from an evaluated point the probes lie that look at its surroundings.
 _BESIDE = 0.3
 # In more inputs than this, any failure lies far from the modes' centres and on a ray that is mostly
@@ -39,7 +50,8 @@ _MOST_INPUTS_TO_FOLLOW = 25
 
 def farthest(dim: int) -> float:
     """The largest radius of a probe. In many inputs, ordinary points already lie at √d."""
-    return max(_FARTHEST, math.sqrt(dim) + 4.5)
+    spread = min(2.9 * math.sqrt(dim), _FARTHEST_IN_MANY) if dim <= _MOST_INPUTS_TO_FOLLOW else 0
+    return max(_FARTHEST, math.sqrt(dim) + 4.5, spread)
 
 
 @dataclass(frozen=True)
@@ -59,10 +71,13 @@ class ModeDirections:
         """How far the points `u` go in each direction."""
         return (self.directions @ torch.cat([u, u.new_zeros(1, u.shape[1])]).T).amax(1)
 
-    def plan(self, unseen: Tensor, distance: float, least: int, most: int, gain: float) -> Tensor:
-        """Between `least` and `most` probes for the modes at `distance` that are `unseen` (a mask).
+    def plan(
+        self, reach: Tensor, distance: float, least: int, most: int, thorough: bool, gain: float
+    ) -> Tensor:
+        """Between `least` and `most` probes for the modes at `distance` that are beyond `reach`.
 
-        Beyond `least`, a probe has to meet a share `gain` of all modes. None is made in vain.
+        Beyond `least`, a probe has to meet a share `gain` of all modes. If `thorough`, it is enough
+        that too many modes would not yet have shown. None is made in vain.
         """
         dim = self.directions.shape[1]
         # With more inputs a probe can go farther, without any one of them being more extreme.
@@ -70,48 +85,89 @@ class ModeDirections:
         radius = min(max(overshoot * distance, distance + 1), farthest(dim))
         extreme = min(max(_OVERSHOOT * distance, distance + 1), _FARTHEST)
         distance = min(distance, extreme / 1.1)
-        modes = self.directions[unseen]
+        modes, reach = self.directions[reach < distance], reach[reach < distance]
         probes = [modes[:0]]
         while len(modes) and len(probes) <= most:
-            # A point between several modes can meet them all.
-            first = modes[:_CANDIDATES]
+            # A point between several modes can meet them all, and so can one opposite the others.
+            unshown = reach < _SHOWING * distance
+            first = torch.cat([modes[unshown][:_CANDIDATES], modes[:_CANDIDATES]])
             pairs = first + first.roll(3, 0)
-            mixes = torch.cat([first, pairs, pairs + pairs.roll(6, 0)])
+            mixes = torch.cat([first, pairs, pairs + pairs.roll(6, 0), -torch.cat(probes)])
             candidates = (radius * normalize(mixes)).clamp(-extreme, extreme)
-            met = candidates @ modes.T >= distance
-            best = int(met.sum(1).argmax())
-            count = int(met[best].sum())
-            if not count or (len(probes) > least and count < math.ceil(gain * _DIRECTIONS)):
+            along = candidates @ modes.T
+            met, shown = (
+                (along >= distance).sum(1),
+                (along[:, unshown] >= _SHOWING * distance).sum(1),
+            )
+            best = int((met + 2 * shown).argmax())
+            needed = len(probes) <= least or int(met[best]) >= gain * _DIRECTIONS
+            needed |= thorough and int(unshown.sum()) > _UNMET * _DIRECTIONS / 3
+            if not (needed and met[best] + shown[best]):
                 break
             probes.append(candidates[best : best + 1])
-            modes = modes[~met[best]]
+            reach = reach.maximum(along[best])
+            modes, reach = modes[reach < distance], reach[reach < distance]
         return torch.cat(probes)
 
 
-def plan_probes(assessment: Assessment, pf: float | None, done: int) -> Tensor:
-    """For modes that would matter beside `pf`, or with None for any failure at all."""
-    modes = ModeDirections.of(assessment.domain.draws)
+def plan_probes(assessment: Assessment, pf: float | None, done: int, bought: int | None) -> Tensor:
+    """For modes that would matter beside `pf`, or with None for any failure at all.
+
+    `done` have been made. With `bought`, they go on up to that many while any mode is unmet.
+    """
+    u, modes = assessment.u, ModeDirections.of(assessment.domain.draws)
     distance = _FAR if pf is None else reliability_index(_MISSED_SHARE * pf)
-    unseen = modes.reach(assessment.u) < distance
+    coverable = u.shape[1] <= _MOST_INPUTS_TO_FOLLOW and not off("thorough")
     # More probes for a g that has switched modes before, or has cost many calls anyway.
     erred = any(uncertainty.gross_error for uncertainty in assessment.uncertainty)
-    leads, most = (
-        assessment.u[:0],
-        max(_MOST_PROBES * (1 + erred), len(assessment.u) // _CALLS_PER_PROBE),
-    )
+    most = max(_USUAL_PROBES * (1 + erred), len(u) // _CALLS_PER_PROBE)
+    most = max(most, min(u.shape[1] + 3, _MOST_PROBES) * coverable) if bought is None else bought
+    leads, reach = unvisited_states(assessment, pf), modes.reach(u)
     if pf is not None:
-        # Where failure is both predicted and seen, a further mode would add little.
-        seen = modes.reach(assessment.u[assessment.failing]) > _NEARLY * distance
-        unseen &= ~seen | (assessment.pool.probability_at(distance * modes.directions) < 0.5)
+        reach = _reach_beside_known_modes(assessment, modes, distance)
         # A bound that grew with the calls would never be reached in large batches.
-        follows = done < _MOST_LEADS + min(most, _MOST_LEADS)
-        unexplained = _follow_unexplained_failures(assessment, distance) if follows else leads
-        if follows and not len(unexplained):
-            slopes = [each.unresolved for each in assessment.uncertainty]
-            unexplained = torch.cat([leads, *(each for each in slopes if each is not None)])
-        leads = torch.cat([unexplained, _confirm_isolated_crashes(assessment, distance)])
-    probes = modes.plan(unseen, distance, _LEAST_PROBES - done, most - done, _PROBE_GAIN)
+        if done < max(_MOST_LEADS, _LEADS_PER_INPUT * u.shape[1] * coverable) + min(
+            most, _MOST_LEADS
+        ):
+            leads = torch.cat([leads, _follow_leads(assessment, distance)])
+        leads = torch.cat([leads, _confirm_isolated_crashes(assessment, distance)])
+    gain = _PROBE_GAIN if bought is None else 0.0
+    if off("probes"):
+        return leads
+    probes = modes.plan(reach, distance, _LEAST_PROBES - done, most - done, coverable, gain)
     return torch.cat([leads, probes])
+
+
+def coverage(assessment: Assessment) -> float:
+    """The share of steep modes in all inputs, as likely as the known ones, that would have shown."""
+    modes = ModeDirections.of(assessment.domain.draws)
+    distance = min(reliability_index(_MISSED_SHARE * assessment.pool.pf), _FAR)
+    reach = _reach_beside_known_modes(assessment, modes, distance)
+    return float((reach[2::3] >= _SHOWING * distance).double().mean())
+
+
+def unreached(assessment: Assessment) -> tuple[float, float]:
+    """How far out the runs lie in 95 % of directions, and the probability of a mode just beyond."""
+    modes = ModeDirections.of(assessment.domain.draws)
+    reach = float(modes.reach(assessment.u).quantile(0.05))
+    return reach, 0.5 * math.erfc(reach / math.sqrt(2))
+
+
+def _reach_beside_known_modes(
+    assessment: Assessment, modes: ModeDirections, distance: float
+) -> Tensor:
+    """Where failure is both predicted and seen, a further mode would add little."""
+    seen = modes.reach(assessment.u[assessment.failing]) > _NEARLY * distance
+    known = seen & (assessment.pool.probability_at(distance * modes.directions) >= 0.5)
+    return modes.reach(assessment.u).masked_fill(known, math.inf)
+
+
+def _follow_leads(assessment: Assessment, distance: float) -> Tensor:
+    """For a piece of g that the surrogate has seen too little of, or else for a stray failure."""
+    for uncertainty in assessment.uncertainty:
+        if uncertainty.unresolved is not None and len(uncertainty.unresolved) and not off("pieces"):
+            return uncertainty.unresolved
+    return assessment.u[:0] if off("follow") else _follow_unexplained_failures(assessment, distance)
 
 
 def _follow_unexplained_failures(assessment: Assessment, distance: float) -> Tensor:

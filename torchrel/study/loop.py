@@ -46,6 +46,7 @@ class Loop:
             on_error=options.on_error,
             seed=options.seed,
             device=device,
+            bounds=options.bounds,
         )
         self.ledger = Ledger(Space(inputs, options.bounds))
         self._bounds = Bounds(inputs, options.bounds) if options.bounds else None

@@ -1,0 +1,74 @@
+"""The surrogates of one step: one for each subsystem, and one for a region of failed runs."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from torchrel.learning.method import Parts
+from torchrel.learning.state import LearnerState
+from torchrel.models.arrays import SharedKriging
+from torchrel.models.classifier import ClassifierState
+from torchrel.models.margins import LEAST_BIAS, MarginSurrogate, ModelUncertainty, fit_margin
+from torchrel.models.posteriors import Posterior
+from torchrel.models.subsystems import Subsystem
+from torchrel.models.surrogates import FittedSurrogate, Surrogate, TrainingData
+from torchrel.moments.systems import System
+from torchrel.pools.domain import Domain
+
+# A fit squares the values, and some solvers mark an unbounded margin with the largest float.
+_LARGEST_VALUE = 1e100
+
+
+@dataclass(frozen=True)
+class Fits:
+    """`system` joins the `subsystems`, and each has one of `margins`."""
+
+    domain: Domain
+    system: System
+    subsystems: list[Subsystem]
+    margins: list[MarginSurrogate]
+    crashes: FittedSurrogate | None
+    crash_state: ClassifierState | None
+
+    @property
+    def whole(self) -> System:
+        """Counted as failure, a region of failed runs is learnt as far as it matters.
+
+        Where such runs are skipped, that gives the interval's upper end.
+        """
+        return self.system.or_else(len(self.margins)) if self.crashes else self.system
+
+    @property
+    def surrogates(self) -> list[FittedSurrogate]:
+        """For each part of `whole`, as are `posteriors` and `uncertainty`."""
+        return [margin.fitted for margin in self.margins] + ([self.crashes] if self.crashes else [])
+
+    @cached_property
+    def posteriors(self) -> list[Posterior]:
+        own = [margin.posterior for margin in self.margins]
+        own += [self.crashes.posterior] if self.crashes else []
+        return [self.domain.extended(posterior) for posterior in own]
+
+    @property
+    def uncertainty(self) -> list[ModelUncertainty]:
+        own = [self.uncertainty_of(margin) for margin in self.margins]
+        return own + ([ModelUncertainty(bias=LEAST_BIAS)] if self.crashes else [])
+
+    def uncertainty_of(self, margin: MarginSurrogate) -> ModelUncertainty:
+        rivals = tuple((odds, self.domain.extended(r)) for odds, r in margin.uncertainty.rivals)
+        return replace(margin.uncertainty, rivals=rivals)
+
+
+def fit_subsystems(
+    parts: Parts, subsystems: list[Subsystem], training: TrainingData, state: LearnerState
+) -> list[MarginSurrogate]:
+    y = training.y.sign() * training.y.abs().clamp(1 / _LARGEST_VALUE, _LARGEST_VALUE)
+    margins = []
+    for subsystem, last in zip(subsystems, state.margins or [None] * len(subsystems), strict=True):
+        surrogate: Surrogate[Any] = parts.surrogate
+        values = y[:, subsystem.columns].squeeze(1)
+        if values.dim() > 1:
+            surrogate = SharedKriging(surrogate, subsystem.sign)
+        own = replace(training, y=values)
+        margins.append(fit_margin(surrogate, own, last, parts.stopping.calibrates))
+    return margins

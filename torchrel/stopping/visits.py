@@ -1,0 +1,89 @@
+"""Likely values of an input that no run has tried: a band of its range, or one of its states.
+
+Probes picture a missed mode far out. But g may also change within the bulk of an input that seems
+idle, as when a number between 0 and 1 picks a load case.
+"""
+
+import torch
+from torch import Tensor
+
+from torchrel.inputs.joint import joint_of
+from torchrel.models.switches import val
+from torchrel.moments.estimate import reliability_index
+from torchrel.stopping.assessment import Assessment
+
+# No band of an input that holds this share of Pf, and is this many deviations wide, stays untried.
+_WIDEST_SHARE, _NARROWEST = val("BAND", 0.16), 0.3
+_MOST_BAND_POINTS = 8
+# A run lies near the limit state if moving it this share of the way in or out would cross it.
+_NEAR = 0.3
+# A state matters if failing throughout it would add this share to Pf; with no Pf yet, this much.
+_STATE_SHARE, _LEAST_STATE = 0.02, 1e-12
+# More states than this are counts, along which the surrogate interpolates.
+_MOST_STATES = 30
+# A run tries its state if it goes this share of the way to where a failure there would matter.
+_FAR_ENOUGH = 0.7
+
+
+def near_limit_state(assessment: Assessment) -> Tensor:
+    """A mask of the runs."""
+    pool, u = assessment.pool, assessment.u
+    inner, outer = (pool.probability_at(u * (1 + step)) > 0.5 for step in (-_NEAR, _NEAR))
+    return inner != outer
+
+
+def untried_bands(assessment: Assessment, candidates: Tensor) -> Tensor:
+    """Those of the `candidates`, a sample of the limit state, that leave no wide band untried."""
+    u, chosen = assessment.u, []
+    # While g is smooth, any run shows that its band is like the others.
+    if not all(each.smooth for each in assessment.uncertainty):
+        u = u[near_limit_state(assessment)]
+    ordered, order = candidates.T.sort(1)
+    count = len(candidates)
+    places = torch.arange(count, device=u.device).expand_as(order)
+    # Between the candidates at these places, in each input's order, lies a run.
+    cuts = torch.searchsorted(ordered.contiguous(), u.T.contiguous())
+    for _ in range(_MOST_BAND_POINTS):
+        edges = torch.cat([places[:, :1], cuts, places[:, -1:] + 1], 1).sort(1).values
+        above = torch.searchsorted(edges, places.contiguous(), right=True)
+        start, end = edges.gather(1, above - 1), edges.gather(1, above)
+        width = ordered.gather(1, end - 1) - ordered.gather(1, start)
+        wide = (end - start > _WIDEST_SHARE * count) & (width > _NARROWEST)
+        if not wide.any():
+            break
+        # A point is worth the points that it saves: best, it leaves parts that are just narrow.
+        parts = torch.stack([end - start, places - start, end - places]) / (_WIDEST_SHARE * count)
+        needed = (parts.ceil() - 1).clamp(min=0)
+        worth = wide * (needed[0] - needed[1] - needed[2] + 0.1 * parts[1:].amin(0) / parts[0])
+        chosen.append(int(worth.gather(1, order.argsort(1)).sum(0).argmax()))
+        cuts = torch.cat([cuts, order.argsort(1)[:, chosen[-1:]]], 1)
+    return candidates[chosen]
+
+
+def unvisited_states(assessment: Assessment, pf: float | None) -> Tensor:
+    """A point for each state of a discrete input that could matter, and that no run has tried.
+
+    It lies towards the likeliest failure, as far out as one in that state would have to be.
+    """
+    u, pool, domain = assessment.u, assessment.pool, assessment.domain
+    discrete, least = joint_of(domain.inputs).discrete, _STATE_SHARE * pf if pf else _LEAST_STATE
+    if not discrete:
+        return u[:0]
+    free = torch.ones_like(u[0])
+    free[[states.column for states in discrete]] = 0
+    density = -0.5 * domain.project(pool.u).square().sum(1)
+    likeliest = domain.project(pool.u[(density + pool.log_plausibility).argmax()].unsqueeze(0))[0]
+    direction = torch.nn.functional.normalize(likeliest * free, dim=0)
+    points = [u[:0]]
+    for states in discrete:
+        mattering = (states.probabilities > least).nonzero()[0].tolist()
+        visited = states.index(u[:, states.column])
+        for state in mattering if len(mattering) <= _MOST_STATES else ():
+            distance = min(max(reliability_index(least / states.probabilities[state]), 0.0), 8.0)
+            point = likeliest * (1 - free) + distance * direction
+            point[states.column] = states.representatives[state]
+            point = domain.as_told(point.unsqueeze(0))
+            reached = u @ direction >= _FAR_ENOUGH * (point @ direction) - 1e-6
+            if not ((visited == state) & (reached | assessment.failing)).any():
+                points.append(point)
+    return torch.cat(points)
