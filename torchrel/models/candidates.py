@@ -97,8 +97,12 @@ class Fitter:
         known: FormState | None,
         neighbour: Candidate | None,
         rescan: bool,
+        bar: float = -math.inf,
     ) -> Candidate:
-        """From the form's own last fit, a `neighbour`'s, and with `rescan` or neither, guesses."""
+        """From the form's own last fit, a `neighbour`'s, and with `rescan` or neither, guesses.
+
+        The fit is cut short once its evidence is unlikely to reach `bar`.
+        """
         z, y = self.points[form.space], self.training.y
         steepness = slopes(z, torch.asinh(y / y.abs().median())) if form.tied else None
         hyperprior = Hyperprior.of(form, self._dim, z, weak=True, slopes=steepness)
@@ -111,17 +115,18 @@ class Fitter:
         if rescan and (neighbour is None or _is_unlike(form, neighbour.form)):
             cold += _guesses(form, hyperprior.mean, self._dim)
 
+        bar += self._handicap(form)
         likelihood, fits = self._likelihood(form, terms), []
         if terms is not None and known is not None and not cold:
             terms = terms.refitted(z, likelihood.at(warm[0]))
             likelihood = self._likelihood(form, terms)
         for starts, steps in ((warm, _WARM_STEPS), (cold, _COLD_STEPS)):
-            fits += [fit(likelihood, hyperprior, starts, steps)] if starts else []
+            fits += [fit(likelihood, hyperprior, starts, steps, bar)] if starts else []
         best = max(fits, key=lambda found: found.log_evidence)
         if terms is not None and (known is None or cold):
             terms = terms.refitted(z, best.point)
             starts = [best.point.theta, *cold[-1:]]
-            best = fit(self._likelihood(form, terms), hyperprior, starts, _WARM_STEPS)
+            best = fit(self._likelihood(form, terms), hyperprior, starts, _WARM_STEPS, bar)
         return Candidate(form, best.point, best.log_evidence - self._handicap(form), terms)
 
     def with_regions(self, found: Candidate, state: ClassifierState | None) -> Candidate:

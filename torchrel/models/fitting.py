@@ -30,8 +30,10 @@ _SPREAD_BETWEEN_INPUTS, _TIED_SPREAD = 1.2, 0.15
 _SLOPE_POWER, _SLOPE_POWER_SPREAD, _LEAST_SLOPE = -0.4, 0.5, 0.1
 _LONGEST_STEP = 2.0
 _DAMPING = 0.01
-# In nats. Smaller gains change no prediction that matters.
-_LEAST_GAIN = 0.02
+# All further steps seldom gain more than this many times what the next one promises.
+_OPTIMISM = 3.0
+# In nats. Smaller gains change no prediction that matters; a search of forms goes on at each step.
+_LEAST_GAIN, _LEAST_GAIN_WITH_PRIOR = 0.02, 0.1
 # Parameters that are one standard error from their best value lose this much.
 _NOTICEABLE_GAIN = 0.5
 
@@ -104,9 +106,13 @@ def _newton_step(
 
 
 def fit(
-    likelihood: Likelihood, hyperprior: Hyperprior, starts: Iterable[Tensor], steps: int = 30
+    likelihood: Likelihood,
+    hyperprior: Hyperprior,
+    starts: Iterable[Tensor],
+    steps: int = 30,
+    bar: float = -math.inf,
 ) -> FormFit:
-    """Descend from the best of `starts`, for at most `steps` steps."""
+    """Descend from the best of `starts`, for at most `steps` steps, while `bar` is within reach."""
     lower, upper = hyperprior.lower, hyperprior.upper
 
     def cost(point: LikelihoodValue) -> float:
@@ -115,9 +121,10 @@ def fit(
 
     point = min((likelihood.at(start.clamp(lower, upper)) for start in starts), key=cost)
     current, reach = cost(point), _LONGEST_STEP
-    for _ in range(steps):
+    enough = _LEAST_GAIN_WITH_PRIOR if hyperprior.precision.any() else _LEAST_GAIN
+    for taken in range(steps):
         step, promised, curvature = _newton_step(likelihood, hyperprior, point)
-        if promised < _LEAST_GAIN:
+        if promised < enough or (taken and _OPTIMISM * promised - current < bar):
             break
         longest = float(step.abs().max())
         for _ in range(4):
@@ -130,7 +137,7 @@ def fit(
         else:
             break
         point, current, reach = trial, current - gain, min(2 * reach, _LONGEST_STEP)
-        if gain < _LEAST_GAIN:
+        if gain < enough:
             break
     occam = 0.0
     if hyperprior.precision.any():

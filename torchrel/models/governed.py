@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torchrel.models.posteriors import Posterior
 
+_KEPT_POINTS = 10_000
+
 
 @dataclass(frozen=True)
 class Governing:
@@ -28,22 +30,31 @@ class Governed(ABC):
 
     def __init__(self, parts: Sequence[Posterior]) -> None:
         self.parts = parts
+        self._last: tuple[Tensor, Governing] | None = None
 
     @abstractmethod
     def governing(self, x: Tensor) -> Governing: ...
 
-    def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _at(self, x: Tensor) -> Governing:
+        """A covariance and a deviation are often asked for at the same few points, in turn."""
+        if self._last is not None and self._last[0] is x and not x.requires_grad:
+            return self._last[1]
         found = self.governing(x)
+        self._last = (x, found) if len(x) <= _KEPT_POINTS else None
+        return found
+
+    def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        found = self._at(x)
         return found.mean, found.std
 
     def covariance_with(self, columns: Tensor) -> Callable[[Tensor], Tensor]:
-        across = self.governing(columns)
+        across = self._at(columns)
         members = {k: (across.part == k).nonzero()[:, 0] for k in across.part.unique().tolist()}
         covariances = {k: self.parts[k].covariance_with(columns[at]) for k, at in members.items()}
         loadings = across.loadings[across.row]
 
         def covariance(rows: Tensor) -> Tensor:
-            down, matrix = self.governing(rows), rows.new_zeros(len(rows), len(columns))
+            down, matrix = self._at(rows), rows.new_zeros(len(rows), len(columns))
             for k, at in members.items():
                 if len(own := (down.part == k).nonzero()[:, 0]):
                     alike = down.loadings[down.row[own]] @ loadings[at].T

@@ -101,27 +101,23 @@ class Members:
         """Their values at L `levels` (L × 1) of deviations, L × N × m in the order of `columns`."""
         bands = []
         for kernel, group in zip(self.kernels, groups, strict=True):
-            mean, std = (
-                kernel.process.regressors(u) @ group.weights.T,
-                kernel.process.marginals(u)[1],
-            )
-            warped = (mean + (levels * std).unsqueeze(-1)) * group.scale
+            regressors, std = kernel.process.regressors(u)
+            warped = (regressors @ group.weights.T + (levels * std).unsqueeze(-1)) * group.scale
             bands.append(Warp(kernel.warp.name, group.c[:, 0]).inverse(warped))
         return torch.cat(bands, -1)[..., torch.cat([g.columns for g in groups]).argsort()]
 
     def scorer(self, u: Tensor, widen: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
         """A function from some margins to their μ/σ at `u`, N × m, after their σ are widened."""
-        stds = [kernel.process.marginals(u)[1].unsqueeze(1) for kernel in self.kernels]
-        tables = [
-            (k.process.regressors(u) / std) for k, std in zip(self.kernels, stds, strict=True)
-        ]
+        tables = [kernel.process.regressors(u) for kernel in self.kernels]
 
         def scores(columns: Tensor) -> Tensor:
             groups, parts = self.groups(columns), []
-            for table, std, group in zip(tables, stds, groups, strict=True):
+            for (regressors, std), group in zip(tables, groups, strict=True):
                 if len(group.columns):
                     typical = (group.scale / group.spread).median()
-                    parts.append((table / widen(std * typical)) @ group.weights.T)
+                    parts.append(
+                        (regressors / (std * widen(std * typical)).unsqueeze(1)) @ group.weights.T
+                    )
             return torch.cat(parts, 1)[:, torch.cat([g.columns for g in groups]).argsort()]
 
         return scores
@@ -191,12 +187,11 @@ class Extreme(Governed):
         found, start = [], 0
         for k, (kernel, table) in enumerate(zip(self.members.kernels, tables, strict=True)):
             if table.shape[1]:
-                blocks = x.split(8 * block_rows(sum(table.shape), x))
-                least = [(kernel.process.regressors(block) @ table).min(1) for block in blocks]
-                mean, row = (torch.cat(part) for part in zip(*least, strict=True))
-                found.append(
-                    (torch.full_like(row, k), mean, kernel.process.marginals(x)[1], start + row)
-                )
+                blocks = x.split(4 * block_rows(sum(table.shape), x))
+                at = (kernel.process.regressors(block) for block in blocks)
+                least = [(*(regressors @ table).min(1), std) for regressors, std in at]
+                mean, row, std = (torch.cat(part) for part in zip(*least, strict=True))
+                found.append((torch.full_like(row, k), mean, std, start + row))
             start += table.shape[1]
         stacked = [torch.stack(part) for part in zip(*found, strict=True)]
         chosen = (stacked[1] / stacked[2]).argmin(0, keepdim=True)

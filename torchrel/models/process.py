@@ -120,12 +120,17 @@ class Process:
         mean = f @ self.coefficients.mT + removed @ self._residual.mT
         return mean.squeeze(-1), removed, added
 
-    def regressors(self, x: Tensor) -> Tensor:
-        """N × (n + p): times the weights from `solve`, the mean at `x`."""
+    def regressors(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """What the weights from `solve` turn into a mean (N × (n + p)), and the deviation at `x`."""
         if x.device != self.x.device:
             return self.on(x.device).regressors(x)
         z = self.prior.features(x)
-        return torch.cat([self.prior.covariance(z, self._z), basis(self.prior.trend, z)], -1)
+        k, f = self.prior.covariance(z, self._z), basis(self.prior.trend, z)
+        product = torch.cat([k[:, : strip.shape[1]] @ strip.T for strip in self._whole_operator], 1)
+        removed, on_trend, _ = product.split([len(self.x), f.shape[1], 1], 1)
+        added = _over(f - on_trend, self._basis_factor).square().sum(1)
+        variance = self.prior.covariance.diagonal(z) + added - removed.square().sum(1)
+        return torch.cat([k, f], 1), self.deviation(z, variance)
 
     def solve(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """For m other sets of values (m × n): their weights, and their whitened residuals."""

@@ -13,7 +13,7 @@ from torchrel.models.forms import Form
 from torchrel.models.jumps import first_guesses
 from torchrel.models.kernels import KERNELS
 from torchrel.models.state import State
-from torchrel.models.switches import off
+from torchrel.models.switches import off, val
 from torchrel.models.terms import Polynomial, Terms
 from torchrel.models.warps import WARPS
 
@@ -23,9 +23,13 @@ _MOST_RIDGES, _MOST_PIECES = 3, 8
 # A direction has a parameter for each input, and needs this many points for each beyond the design.
 _POINTS_PER_PARAMETER, _DESIGN = 1.5, 10
 # A form that lay this many nats behind the best is refitted once the data have grown this much.
-_REFITS = ((7.0, 1.02), (20.0, 1.1), (math.inf, 1.3))
+_REFITS = ((7.0, 1.0), (20.0, 1.15), (math.inf, 1.4))
+# Until the data have grown this much, only the best form is refitted, and so many rivals updated.
+_CLIMB_GROWTH, _UPDATED = val("CLIMB", 1.08), 2
 # At this growth, forms also start afresh.
 _RESTART_GROWTH = 1.2
+# A fit is given up once it cannot come within this many nats of the best.
+_OUT_OF_THE_RACE = 7.0
 # The climb goes on while a round gains this many nats.
 _WORTHWHILE_GAIN = 2.0
 
@@ -33,6 +37,8 @@ _WORTHWHILE_GAIN = 2.0
 class SearchState(State, frozen=True):
     best: FormState
     forms: tuple[FormState, ...]
+    climbed: int
+    """The number of values when other forms were last tried."""
     restarted: int
     """The number of values when envelopes and jumps were last sought afresh."""
 
@@ -54,7 +60,7 @@ class Search:
         self._known = {known.form: known for known in state.forms} if state else {}
         self._plain = Form(linear=True, noisy=self._training.noise is not None)
         self._first = state.best.form if state else self._plain
-        self._restarted = state.restarted if state else 0
+        self._climbed, self._restarted = (state.climbed, state.restarted) if state else (0, 0)
         self._fits: dict[Form, Candidate] = {}
         self._scanned: set[Form] = set()
 
@@ -63,6 +69,10 @@ class Search:
         self._attempt(self._first, None)
         if not self._fits:
             self._fit(self._plain, None, None)
+        if self._n < _CLIMB_GROWTH * self._climbed and not self._training.surprising:
+            self._update_rivals()
+            return sorted(self._fits.values(), key=_evidence, reverse=True)
+        self._climbed = self._n
         for name in ("", "envelope", "jump"):
             kind = [known for known in self._known.values() if known.form.terms == name]
             if kind and self._is_due(form := min(kind, key=_staleness).form):
@@ -83,11 +93,21 @@ class Search:
         for form, found in self._fits.items():
             scanned = self._n if form in self._scanned else forms[form].scanned
             forms[form] = found.state(best.log_evidence - found.log_evidence, scanned)
-        return SearchState(forms[best.form], tuple(forms.values()), self._restarted)
+        return SearchState(forms[best.form], tuple(forms.values()), self._climbed, self._restarted)
 
     @property
     def _best(self) -> Candidate:
         return max(self._fits.values(), key=_evidence)
+
+    def _update_rivals(self) -> None:
+        close = [
+            k
+            for k in self._known.values()
+            if k.fitted >= self._climbed and k.behind < _OUT_OF_THE_RACE
+        ]
+        for known in sorted(close, key=lambda known: known.behind)[: 1 + _UPDATED]:
+            if known.form not in self._fits and not self._training.smooth:
+                self._attempt(known.form, None)
 
     def _climb(self, rounds: int) -> None:
         for _ in range(rounds):
@@ -120,7 +140,7 @@ class Search:
             return
         if not off("polynomial"):
             yield replace(bare, terms="polynomial")
-        if 1 < dim <= _MOST_ADDITIVE_INPUTS and not off("additive"):
+        if 1 < dim <= _MOST_ADDITIVE_INPUTS and not self._training.smooth and not off("additive"):
             yield replace(bare, additive=True)
             yield replace(bare, additive=True, kernel="gaussian")
         most = min(_MOST_RIDGES, dim - 1, int((self._n - _DESIGN) / (_POINTS_PER_PARAMETER * dim)))
@@ -177,7 +197,8 @@ class Search:
             known = known if known and form.terms == "polynomial" else None
         terms = terms or self._start_terms(form, known, neighbour)
         rescan = known is None or self._n >= _RESTART_GROWTH * known.scanned
-        found = self._fitter.fit(form, terms, known, neighbour, rescan)
+        bar = self._best.log_evidence - _OUT_OF_THE_RACE if self._fits else -math.inf
+        found = self._fitter.fit(form, terms, known, neighbour, rescan, bar)
         if form.terms == "jump" and (
             not self._fits or found.log_evidence > self._best.log_evidence
         ):
