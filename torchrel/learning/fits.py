@@ -4,11 +4,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from torch import Tensor
+
 from torchrel.learning.method import Parts
 from torchrel.learning.state import LearnerState
 from torchrel.models.arrays import SharedKriging
+from torchrel.models.calibration import LEAST_BIAS
 from torchrel.models.classifier import ClassifierState
-from torchrel.models.margins import LEAST_BIAS, MarginSurrogate, ModelUncertainty, fit_margin
+from torchrel.models.margins import MarginSurrogate, ModelUncertainty, fit_margin
 from torchrel.models.posteriors import Posterior
 from torchrel.models.subsystems import Subsystem
 from torchrel.models.surrogates import FittedSurrogate, Surrogate, TrainingData
@@ -60,7 +63,11 @@ class Fits:
 
 
 def fit_subsystems(
-    parts: Parts, subsystems: list[Subsystem], training: TrainingData, state: LearnerState
+    parts: Parts,
+    subsystems: list[Subsystem],
+    training: TrainingData,
+    state: LearnerState,
+    remote: Tensor,
 ) -> list[MarginSurrogate]:
     y = training.y.sign() * training.y.abs().clamp(1 / _LARGEST_VALUE, _LARGEST_VALUE)
     margins = []
@@ -70,5 +77,5 @@ def fit_subsystems(
         if values.dim() > 1:
             surrogate = SharedKriging(surrogate, subsystem.sign)
         own = replace(training, y=values)
-        margins.append(fit_margin(surrogate, own, last, parts.stopping.calibrates))
+        margins.append(fit_margin(surrogate, own, last, parts.stopping.calibrates, remote))
     return margins

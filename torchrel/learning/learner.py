@@ -129,7 +129,8 @@ class Learner:
     ) -> Fits:
         u, y = data.u[data.succeeded], data.y[data.succeeded]
         training = TrainingData(u, y, self._noise, self._physical)
-        margins = fit_subsystems(self._parts, subsystems, training, state)
+        remote = self._parts.stopping.remote(state.stopping, self._domain, u)
+        margins = fit_subsystems(self._parts, subsystems, training, state, remote)
         crashes, crash_state = crash_region(data, self._on_error, state.crashes)
         return Fits(self._domain, system, subsystems, margins, crashes, crash_state)
 

@@ -10,14 +10,18 @@ from torch import Tensor
 
 from torchrel.models.devices import block_size
 from torchrel.models.posteriors import Posterior
+from torchrel.models.switches import val
 
 # An error counts as this many deviations at most, and less by this factor with each later one.
 _LARGEST_ERROR, _FORGETTING = 6.0, 0.75
 _REMEMBERED = 16
 # An error of some size is no reason to expect errors of more than this many times that size.
 _REACH = 3.0
-# The lean of the errors needs a longer record. Of its square, this much is put down to chance.
-_LEAN_FORGETTING, _LEAN_BY_CHANCE = 0.9, 0.04
+# In deviations: the error that all points are taken to share, however even the past errors. It is
+# the standard error of the mean of this many, and falls as that does with more.
+LEAST_BIAS, _LEAN_MEMORY = val("BIAS", 0.2), 10
+# The lean is taken over so many errors, or in a long study this share of them all.
+_LEAN_SHARE = val("LEAN", 0.25)
 
 
 @dataclass(frozen=True)
@@ -42,12 +46,12 @@ class PredictionErrors:
         return max(math.sqrt(mean_square), 1.0)
 
     @property
-    def lean(self) -> float:
-        """How far the errors lean one way beyond chance, in widened deviations."""
-        mean = 0.0
+    def bias(self) -> float:
+        """The error that all points share, in widened deviations: the errors' lean, or the least."""
+        memory, mean = max(_LEAN_MEMORY, _LEAN_SHARE * len(self.errors)), 0.0
         for error in self._capped:
-            mean += (1 - _LEAN_FORGETTING) * (error - mean)
-        return math.sqrt(max((mean / self.widening) ** 2 - _LEAN_BY_CHANCE, 0.0))
+            mean += (error - mean) / memory
+        return max(abs(mean) / self.widening, LEAST_BIAS * math.sqrt(_LEAN_MEMORY / memory))
 
     def factor(self, deviation: Tensor) -> Tensor:
         """The widening for each of `deviation`, in g's units.

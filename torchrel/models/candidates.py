@@ -28,6 +28,8 @@ _WARM_STEPS, _COLD_STEPS = 8, 15
 _TERM_STARTS = (-3.0, 3.0, 8.0, 13.0)
 # Noise under this share of a large value of g is not worth a word.
 _SLIGHT = 2e-4
+# How far from a run its slopes are taken.
+_BESIDE = 0.4
 _KINDS: dict[str, type[Terms]] = {"polynomial": Polynomial, "envelope": Envelope, "jump": Jump}
 
 
@@ -160,10 +162,20 @@ class Fitter:
         if terms is not None:
             features = WithTerms(features, terms)
         fitted = FittedSurrogate.of(form, found.point, u, features)
-        fitted = replace(fitted, scatter=self._scatter(fitted) if form.noisy else "")
-        if isinstance(terms, Envelope):
-            return replace(fitted, unresolved=terms.slope_points(u, self.points[form.space]))
-        return fitted
+        return replace(fitted, scatter=self._scatter(fitted) if form.noisy else "")
+
+    def slope_points(self, found: Candidate) -> Tensor | None:
+        """If g has pieces or branches, the points that the one with the fewest runs still needs.
+
+        Its plane could be anything across them, and so come to govern where it is not thought to.
+        """
+        rows = None if found.terms is None else found.terms.sparsest(self.points[found.form.space])
+        if rows is None:
+            return None
+        own = self.training.u[rows]
+        unknown = torch.linalg.svd(own - own[0]).Vh[len(own) - 1 :]
+        # Outwards, where the piece is the surer to govern.
+        return own[0] + _BESIDE * unknown * torch.where(unknown @ own[0] < 0, -1, 1).unsqueeze(1)
 
     def _scatter(self, fitted: FittedSurrogate) -> str:
         assert fitted.warp is not None

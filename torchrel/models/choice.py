@@ -19,6 +19,8 @@ _JUMP_POINTS, _JUMP_RATIO = 4, 4.0
 _RIVALS, _LEAST_ODDS = 2, 0.03
 # Evidence is overconfident when no form is the true one, so rivals' odds take its square root.
 _TEMPERATURE = 2.0
+# Pieces or branches are worth calls of their own if they explain g this many nats better.
+_DECISIVE = 10.0
 
 
 class AutoState(State, frozen=True):
@@ -53,6 +55,7 @@ class AutoKriging(Surrogate[AutoState]):
         explained = training.smooth or best.form.noisy or best.form.terms == "jump"
         if not explained and _jumps(training.u, training.y):
             return _classified(training, state)
+        divided = search.lead_over_undivided() > _DECISIVE
         others = [other for other in others if other.form.terms != "jump" or other.regions][
             :_RIVALS
         ]
@@ -64,7 +67,10 @@ class AutoKriging(Surrogate[AutoState]):
             for odd, rival in zip(odds, others, strict=True)
             if odd > _LEAST_ODDS and not training.smooth and not off("rivals")
         )
-        return replace(fitter.surrogate(best), rivals=rivals), AutoState(state.search, None)
+        unresolved = fitter.slope_points(best) if divided else None
+        return replace(fitter.surrogate(best), rivals=rivals, unresolved=unresolved), AutoState(
+            state.search, None
+        )
 
     def rebuild(self, training: TrainingData, state: AutoState) -> FittedSurrogate:
         if state.signs is not None:

@@ -33,8 +33,6 @@ _STEP_LENGTHS, _DAMPING_FACTORS = (0.0, 0.15, 0.5, 1.0, 1.6), (10.0, 4.0, 1.5, 0
 _POLISHING_STEPS = 6
 # τ may shrink this much in a step, and no further than this share of the values' spread.
 _SHARPENING, _SHARPEST = 0.05, 1e-7
-# How far from a piece's point its slopes are taken.
-_BESIDE = 0.4
 
 
 @dataclass(frozen=True)
@@ -54,17 +52,16 @@ class Envelope(Terms):
         problem = _LeastSquares(plane_basis(z), fit.warped, _whitener(rest), ratio)
         return Envelope(problem.descend(self.shape.unsqueeze(0), [None] * _POLISHING_STEPS)[0])
 
-    def slope_points(self, u: Tensor, z: Tensor) -> Tensor:
-        """The points that would determine the piece with the fewest, if that has too few."""
+    def weights(self, z: Tensor) -> Tensor:
+        """n × K: how far each piece governs at each point."""
+        return _log_weights(self.shape, plane_basis(z)).exp()
+
+    def sparsest(self, z: Tensor) -> Tensor:
+        """The rows of the piece that has the fewest, the one where it governs most clearly first."""
         values, order = _values(self.shape, plane_basis(z)).sort(1)
         pieces, counts = order[:, 0].unique(return_counts=True)
-        if counts.min() > u.shape[1]:
-            return u[:0]
-        own = order[:, 0] == pieces[counts.argmin()]
-        deepest = u[own][(values[own, 1] - values[own, 0]).argmax()]
-        unknown = torch.linalg.svd(u[own] - deepest).Vh[counts.min() - 1 :]
-        # Outwards, where the piece is the surer to govern.
-        return deepest + _BESIDE * unknown * torch.where(unknown @ deepest < 0, -1, 1).unsqueeze(1)
+        rows = (order[:, 0] == pieces[counts.argmin()]).nonzero()[:, 0]
+        return rows[(values[rows, 0] - values[rows, 1]).argsort()]
 
 
 class EnvelopeFinder:
@@ -117,9 +114,9 @@ class EnvelopeFinder:
                 starts.append(torch.cat([planes, new.unsqueeze(0)]))
         return self._best(torch.stack(starts), _FROM_NEARBY)
 
-    def like(self, envelope: Envelope, z: Tensor) -> Envelope:
-        """With the pieces that `envelope` gives the same points at their coordinates `z`."""
-        weights, problem = _log_weights(envelope.shape, plane_basis(z)).exp(), self._problem
+    def with_weights(self, weights: Tensor) -> Envelope:
+        """From pieces that govern at the points as far as `weights` (n × K) says."""
+        problem = self._problem
         columns = problem.whiten @ (weights.unsqueeze(-1) * problem.basis.unsqueeze(1)).flatten(1)
         gram = columns.T @ columns
         gram.diagonal().add_(1 / _PLANE_RATIO)

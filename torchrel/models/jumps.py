@@ -56,6 +56,9 @@ class Jump(Terms):
             labels[gains.argmax()] = 1 - labels[gains.argmax()]
         return Jump(labels)
 
+    def sparsest(self, z: Tensor) -> Tensor:
+        return (self.shape != self.shape.median()).nonzero()[:, 0]
+
     def extended(self, u: Tensor) -> "Jump":
         """To the points `u` that came later, each on the branch of its nearest neighbour."""
         known = len(self.shape)

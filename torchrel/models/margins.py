@@ -1,6 +1,5 @@
 """Fits one margin, after checking the last step's surrogate on the values that are new."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,15 +15,15 @@ from torchrel.models.fixed import FixedState
 from torchrel.models.members import spread
 from torchrel.models.posteriors import Posterior
 from torchrel.models.state import State
-from torchrel.models.surrogates import FittedSurrogate, Surrogate, TrainingData
-from torchrel.models.switches import off, val
+from torchrel.models.surrogates import Comparison, FittedSurrogate, Surrogate, TrainingData
+from torchrel.models.switches import off
 from torchrel.models.updates import PoolCache
 
-# In deviations: the error that all points are taken to share, however even the past errors.
-LEAST_BIAS = val("BIAS", 0.2)
 # A value predicted this many deviations from zero says little about Pf, unless it turns out to be
 # under this share of the prediction.
 _FAR_FROM_ZERO, _SHORTFALL = 5.0, 0.7
+# A remote probe shows something if it also lies this many deviations below its prediction.
+_LOW = 4.0
 # An error of this many deviations, and this share of a large value of g, is a gross one.
 _GROSS_ERROR, _GROSS_SIZE = 8.0, 0.2
 
@@ -48,8 +47,10 @@ class ModelUncertainty:
 class MarginState(State, frozen=True):
     surrogate: AutoState | FixedState | ArrayState | None
     count: int
-    """The number of values that it was fitted to."""
+    """The number of values that it has seen."""
     past: PredictionErrors
+    left_out: tuple[int, ...] = ()
+    """Remote probes that showed nothing."""
 
 
 @dataclass(frozen=True)
@@ -99,18 +100,33 @@ class MarginSurrogate:
 
 
 def fit_margin(
-    surrogate: Surrogate[Any], training: TrainingData, state: MarginState | None, calibrate: bool
+    surrogate: Surrogate[Any],
+    training: TrainingData,
+    state: MarginState | None,
+    calibrate: bool,
+    remote: Tensor,
 ) -> MarginSurrogate:
-    past = state.past if state else PredictionErrors()
+    """`remote` marks the probes far beyond where Pf lies.
+
+    g is often far less regular out there, which would spoil the fit where it matters. So they
+    are fitted only if they show a fall in g.
+    """
+    past, left_out = (state.past, state.left_out) if state else (PredictionErrors(), ())
     if calibrate and state and state.count < len(training.y):
-        before, known = (
-            surrogate.rebuild(training.first(state.count), state.surrogate),
-            len(past.errors),
-        )
-        past = _extended(past, before, training, state.count)
+        count, known = state.count, len(past.errors)
+        before = surrogate.rebuild(training.first(count).without(left_out), state.surrogate)
+        if before.warp and (new := before.compare(training.u[count:], training.y[count:])):
+            widened = new.spread * past.factor(new.std * before.warp.c)
+            fell = (new.value < new.mean - _LOW * widened) & (new.value < _SHORTFALL * new.mean)
+            idle = remote[count:] & ~fell
+            left_out += tuple((count + idle.nonzero()[:, 0]).tolist())
+            telling = (new.mean.abs() < _FAR_FROM_ZERO * widened) | (
+                new.value / new.mean < _SHORTFALL
+            )
+            past = _extended(past, new, telling & ~idle, count, before.warp.c)
         surprising = any(abs(error) > _GROSS_ERROR for error in past.errors[known:])
         training = replace(training, surprising=surprising)
-    fitted, found = surrogate.fit(training, state.surrogate if state else None)
+    fitted, found = surrogate.fit(training.without(left_out), state.surrogate if state else None)
     if fitted.warp is None:
         past = PredictionErrors()
     # An array's errors count in spreads, of which a large value has about three.
@@ -118,24 +134,19 @@ def fit_margin(
     pairs = zip(past.errors, past.sizes, strict=True)
     gross = any(abs(error) > _GROSS_ERROR and size > large for error, size in pairs)
     # Errors that lean one way do not average out along the limit state, as random ones do.
-    bias = math.hypot(past.lean, LEAST_BIAS) if calibrate else 0.0
-    smooth = not gross and fitted.warp is not None and fitted.unresolved is None
+    bias = past.bias if calibrate else 0.0
+    smooth = not gross and fitted.warp is not None and not (fitted.form and fitted.form.pieces)
     uncertainty = ModelUncertainty(fitted.rivals, bias, gross, smooth, fitted.unresolved)
-    return MarginSurrogate(fitted, MarginState(found, len(training.y), past), uncertainty)
+    return MarginSurrogate(fitted, MarginState(found, len(training.y), past, left_out), uncertainty)
 
 
 def _extended(
-    past: PredictionErrors, before: FittedSurrogate, training: TrainingData, count: int
+    past: PredictionErrors, new: Comparison, telling: Tensor, count: int, unit: float
 ) -> PredictionErrors:
-    """With the errors of `before` on the values after the first `count`."""
-    new = before.compare(training.u[count:], training.y[count:])
-    if new is None or before.warp is None:
-        return past
-    widened = new.spread * past.factor(new.std * before.warp.c)
-    telling = (new.mean.abs() < _FAR_FROM_ZERO * widened) | (new.value / new.mean < _SHORTFALL)
+    """With the `telling` errors of the values that follow the first `count`."""
     error = (new.value - new.mean)[telling]
     return PredictionErrors(
         (*past.errors, *(error / new.spread[telling]).tolist()),
-        (*past.sizes, *(error.abs() * before.warp.c).tolist()),
+        (*past.sizes, *(error.abs() * unit).tolist()),
         (*past.rows, *(count + telling.nonzero()[:, 0]).tolist()),
     )

@@ -10,7 +10,7 @@ import torch
 from torchrel.models.candidates import Candidate, Fitter, FormState
 from torchrel.models.envelope import Envelope, EnvelopeFinder
 from torchrel.models.forms import Form
-from torchrel.models.jumps import first_guesses
+from torchrel.models.jumps import Jump, first_guesses
 from torchrel.models.kernels import KERNELS
 from torchrel.models.state import State
 from torchrel.models.switches import off, val
@@ -73,7 +73,7 @@ class Search:
             self._update_rivals()
             return sorted(self._fits.values(), key=_evidence, reverse=True)
         self._climbed = self._n
-        for name in ("", "envelope", "jump"):
+        for name in ("", "polynomial", "envelope", "jump"):
             kind = [known for known in self._known.values() if known.form.terms == name]
             if kind and self._is_due(form := min(kind, key=_staleness).form):
                 self._attempt(form, None)
@@ -94,6 +94,12 @@ class Search:
             scanned = self._n if form in self._scanned else forms[form].scanned
             forms[form] = found.state(best.log_evidence - found.log_evidence, scanned)
         return SearchState(forms[best.form], tuple(forms.values()), self._climbed, self._restarted)
+
+    def lead_over_undivided(self) -> float:
+        """In nats, of the best form over the latest fits of those without pieces or branches."""
+        forms = self.state(self._best).forms
+        whole = [known for known in forms if known.form.terms in ("", "polynomial")]
+        return min(whole, key=_staleness).behind
 
     @property
     def _best(self) -> Candidate:
@@ -136,10 +142,12 @@ class Search:
         if form.terms == "envelope":
             counts = (form.pieces - 1, form.pieces + 1)
             yield from (replace(form, pieces=k) for k in counts if 2 <= k <= self._most_pieces)
-        if form.terms in ("envelope", "jump"):
-            return
         if not off("polynomial"):
             yield replace(bare, terms="polynomial")
+        if form.terms == "jump" and not off("envelope"):
+            yield replace(bare, terms="envelope", pieces=2)
+        if form.terms in ("envelope", "jump"):
+            return
         if 1 < dim <= _MOST_ADDITIVE_INPUTS and not self._training.smooth and not off("additive"):
             yield replace(bare, additive=True)
             yield replace(bare, additive=True, kernel="gaussian")
@@ -192,7 +200,7 @@ class Search:
     def _fit(self, form: Form, neighbour: Candidate | None, terms: Terms | None) -> None:
         """With `terms`, from those afresh."""
         known = self._known.get(form) if terms is None else None
-        if form.terms and neighbour is not None and neighbour.form.terms == form.terms:
+        if form.terms and neighbour is not None and neighbour.form.terms in ("envelope", "jump"):
             # The neighbour's pieces or branches are up to date, and the form's own may not be.
             known = known if known and form.terms == "polynomial" else None
         terms = terms or self._start_terms(form, known, neighbour)
@@ -223,6 +231,9 @@ class Search:
         z = self._fitter.points[form.space]
         if form.terms == "polynomial":
             return Polynomial(torch.zeros_like(z[0])).refitted(z, neighbour.point)
+        if form.terms == "envelope" and isinstance(neighbour.terms, Jump):
+            labels = torch.stack([neighbour.terms.shape, 1 - neighbour.terms.shape], 1)
+            return EnvelopeFinder(z, neighbour.point.warped).with_weights(labels)
         shaping = [(each.space, each.warp, each.pieces) for each in (form, neighbour.form)]
         if not isinstance(neighbour.terms, Envelope) or shaping[0] == shaping[1]:
             return neighbour.terms
@@ -232,7 +243,9 @@ class Search:
             return finder.with_one_more(neighbour.terms)
         if form.pieces < neighbour.form.pieces:
             return finder.with_one_less(neighbour.terms)
-        return finder.like(neighbour.terms, self._fitter.points[neighbour.form.space])
+        return finder.with_weights(
+            neighbour.terms.weights(self._fitter.points[neighbour.form.space])
+        )
 
 
 def _staleness(known: FormState) -> tuple[int, float]:

@@ -37,6 +37,10 @@ class Terms(ABC):
     def refitted(self, z: Tensor, fit: LikelihoodValue) -> Self:
         """With the shape that best suits the values and the kernel of `fit`."""
 
+    def sparsest(self, z: Tensor) -> Tensor | None:
+        """If the terms divide the points, the rows of the part that has the fewest."""
+        return None
+
 
 @dataclass(frozen=True)
 class WithTerms:

@@ -88,7 +88,13 @@ def diagnostics(result: Result, *, ax: "Axes | None" = None) -> "Axes":
             entries[f"{prefix}before the run"] = dots
         if isinstance(posterior := margin.fitted.posterior, Process):
             left_out = array(leave_one_out(posterior))
-            rings = ax.scatter(calls, left_out, s=30, facecolors="none", edgecolors=colour)
+            rings = ax.scatter(
+                np.delete(calls, margin.state.left_out),
+                left_out,
+                s=30,
+                facecolors="none",
+                edgecolors=colour,
+            )
             entries[f"{prefix}left out"] = rings
     if not entries:
         return say(ax, "This surrogate has made no predictions of g's value to check.")

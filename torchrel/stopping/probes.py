@@ -41,6 +41,8 @@ _EXPLAINED = 0.75
 _OVERSHOOT, _FARTHEST = 1.45, 8.5
 # Spread over many inputs, this radius leaves each within three deviations.
 _FARTHEST_IN_MANY = val("FAR", 13.0)
+# A probe this much farther out than the usual failure says little about g where Pf lies.
+_REMOTE = val("REMOTE", 3.0)
 # How far from an evaluated point the probes lie that look at its surroundings.
 _BESIDE = 0.3
 # In more inputs than this, any failure lies far from the modes' centres and on a ray that is mostly
@@ -136,6 +138,16 @@ def plan_probes(assessment: Assessment, pf: float | None, done: int, bought: int
         return leads
     probes = modes.plan(reach, distance, _LEAST_PROBES - done, most - done, coverable, gain)
     return torch.cat([leads, probes])
+
+
+def remote_probes(assessment: Assessment, probes: Tensor) -> Tensor:
+    """Those that lie far beyond the failures, and follow no lead."""
+    pool, u = assessment.pool, assessment.u
+    usual = resample(pool.u, pool.weights * pool.probability, 64).norm(dim=1).median()
+    if not (len(probes) and assessment.failing.any()) or off("remote"):
+        return probes[:0]
+    alone = torch.cdist(probes, u).amin(1) > 1
+    return probes[alone & (probes.norm(dim=1) > usual + _REMOTE)]
 
 
 def coverage(assessment: Assessment) -> float:
