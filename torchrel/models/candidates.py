@@ -30,6 +30,8 @@ _TERM_STARTS = (-3.0, 3.0, 8.0, 13.0)
 _SLIGHT = 2e-4
 # How far from a run its slopes are taken.
 _BESIDE = 0.4
+# An error of this share of a typical value is as good as none.
+_EXACT = 3e-4
 _KINDS: dict[str, type[Terms]] = {"polynomial": Polynomial, "envelope": Envelope, "jump": Jump}
 
 
@@ -129,7 +131,8 @@ class Fitter:
             terms = terms.refitted(z, best.point)
             starts = [best.point.theta, *cold[-1:]]
             best = fit(self._likelihood(form, terms), hyperprior, starts, _WARM_STEPS, bar)
-        return Candidate(form, best.point, best.log_evidence - self._handicap(form), terms)
+        evidence = best.log_evidence - self._handicap(form) - _beyond_use(best.point)
+        return Candidate(form, best.point, evidence, terms)
 
     def with_regions(self, found: Candidate, state: ClassifierState | None) -> Candidate:
         """A jump, with the evidence of its labels too: a branch must be a region."""
@@ -197,7 +200,7 @@ class Fitter:
         return Likelihood(form, z, training.y, training.known_noise, True, columns, shape)
 
     def _handicap(self, form: Form) -> float:
-        bold = form.additive + form.ridges + max(form.pieces - 1, bool(form.terms))
+        bold = form.additive + form.ridges + max(form.pieces, bool(form.terms))
         unexpected = form.noisy and self.training.noise is None and self.training.rounding is None
         return _BOLD * bold + _WARPED * (form.warp != "none") + _NOISY * unexpected
 
@@ -216,6 +219,9 @@ class Fitter:
                 lengths.fill_(float(lengths.median()) + 1)
             elif name == "lengthscale" and form.tied > neighbour.form.tied:
                 theta[where] += (neighbour.point.theta[where] - theta[where]).mean()
+            elif name == "terms" and same[name] and form.pieces != neighbour.form.pieces:
+                weights = neighbour.point.theta[theirs[name]]
+                theta[where], theta[where.stop - 1] = weights[:-1].mean(), weights[-1]
             elif name in theirs and same.get(name, True):
                 theta[where] = neighbour.point.theta[theirs[name]]
         return theta
@@ -229,6 +235,15 @@ class Fitter:
             (gradients,) = torch.autograd.grad(posterior.marginals(points)[0].sum(), points)
         _, sizes, directions = torch.linalg.svd(gradients - gradients.mean(0), full_matrices=False)
         return directions[:count] * (sizes[:count, None] / sizes[0]).nan_to_num(nan=1.0)
+
+
+def _beyond_use(point: LikelihoodValue) -> float:
+    """The nats that a fit owes to predicting more exactly than is of any use.
+
+    Between forms that are both exact, their nuggets would otherwise decide.
+    """
+    variances = point.variance * point.factor.diagonal().square()
+    return 0.5 * float(((_EXACT * point.warped.abs().median()) ** 2 / variances).log1p().sum())
 
 
 def _is_unlike(form: Form, other: Form) -> bool:

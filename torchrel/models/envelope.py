@@ -37,7 +37,7 @@ _SHARPENING, _SHARPEST = 0.05, 1e-7
 
 @dataclass(frozen=True)
 class Envelope(Terms):
-    """`shape` holds the planes, K × (1 + d), and then τ. Each input's square is a second group."""
+    """`shape` holds the planes, K × (1 + d), and then τ. Each plane is a group, and H with the inputs' squares another."""
 
     def __call__(self, z: Tensor) -> Tensor:
         return torch.cat([_columns(self.shape.to(z), plane_basis(z)), _squares(z)], -1)
@@ -47,7 +47,10 @@ class Envelope(Terms):
 
     def refitted(self, z: Tensor, fit: LikelihoodValue) -> "Envelope":
         assert fit.covariance.terms is not None
-        ratio, of_squares = fit.covariance.terms.tolist()
+        of_squares = fit.covariance.terms[-1]
+        # τ is fitted freely, as the planes are.
+        ratio = fit.covariance.terms[:-1].repeat_interleave(1 + z.shape[1])
+        ratio = torch.cat([ratio, ratio.max().view(1)])
         rest = fit.kernel_without_terms(z) + of_squares * _squares(z) @ _squares(z).T
         problem = _LeastSquares(plane_basis(z), fit.warped, _whitener(rest), ratio)
         return Envelope(problem.descend(self.shape.unsqueeze(0), [None] * _POLISHING_STEPS)[0])
@@ -145,14 +148,14 @@ class _LeastSquares:
     basis: Tensor
     y: Tensor
     whiten: Tensor
-    ratio: float
+    ratio: Tensor | float
 
     def residual(self, shapes: Tensor) -> Tensor:
         softmin = -shapes[..., -1:] * (-_values(shapes, self.basis)).logsumexp(-1)
         return (self.y - softmin) @ self.whiten.T
 
     def cost(self, shapes: Tensor) -> Tensor:
-        cost = self.residual(shapes).square().sum(-1) + shapes.square().sum(-1) / self.ratio
+        cost = self.residual(shapes).square().sum(-1) + (shapes.square() / self.ratio).sum(-1)
         return cost.nan_to_num(torch.inf)
 
     def descend(self, shapes: Tensor, softness: Iterable[float | None]) -> Tensor:

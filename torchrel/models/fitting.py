@@ -19,12 +19,14 @@ _RANGES = {
     "additive": (-8.0, 18.0, 2.0, 5.0),
     "additive_lengthscale": (-3.0, 7.0, 1.0, 1.5),
     "ridges": (-100.0, 100.0, 0.0, 1.0),
-    "terms": (-14.0, 20.0, 0.0, 6.0),
+    "terms": (-14.0, 20.0, 0.0, 8.0),
     "noise": (-23.0, 7.0, -6.0, 5.0),
     "warp": (-14.0, 5.0, 0.0, 2.5),
 }
 # How far one input's log length scale strays from the others', before the data.
 _SPREAD_BETWEEN_INPUTS, _TIED_SPREAD = 1.2, 0.15
+# The same for the log variances of an envelope's planes.
+_SPREAD_BETWEEN_PIECES = 1.5
 # Tied length scales go with a power of the inputs' slopes: its prior mean and deviation. Slopes
 # under this share of the typical one count as equal.
 _SLOPE_POWER, _SLOPE_POWER_SPREAD, _LEAST_SLOPE = -0.4, 0.5, 0.1
@@ -63,6 +65,10 @@ class Hyperprior:
             if name.endswith("lengthscale"):
                 covariance[at, at] = deviation[at.start] ** 2
                 covariance[at, at].diagonal().add_(spread**2)
+        if form.pieces:
+            at = slice(layout["terms"].start, layout["terms"].start + form.pieces)
+            covariance[at, at] = deviation[at.start] ** 2
+            covariance[at, at].diagonal().add_(_SPREAD_BETWEEN_PIECES**2)
         if form.tied and slopes is not None:
             sizes = (slopes.abs() + _LEAST_SLOPE * slopes.square().mean().sqrt() + 1e-300).log()
             sizes -= sizes.mean()

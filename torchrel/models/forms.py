@@ -56,7 +56,7 @@ class Form:
         """The columns in each group of terms that shares a prior variance."""
         sizes = {
             "polynomial": (dim, 1, 2, 2),
-            "envelope": (self.pieces * (1 + dim) + 1, dim),
+            "envelope": (*[1 + dim] * self.pieces, 1 + dim),
             "jump": (1, dim),
         }
         return sizes.get(self.terms, ())

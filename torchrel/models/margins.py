@@ -118,7 +118,7 @@ def fit_margin(
         if before.warp and (new := before.compare(training.u[count:], training.y[count:])):
             widened = new.spread * past.factor(new.std * before.warp.c)
             fell = (new.value < new.mean - _LOW * widened) & (new.value < _SHORTFALL * new.mean)
-            idle = remote[count:] & ~fell
+            idle = remote[count:] & ~(fell & (new.mean > 0))
             left_out += tuple((count + idle.nonzero()[:, 0]).tolist())
             telling = (new.mean.abs() < _FAR_FROM_ZERO * widened) | (
                 new.value / new.mean < _SHORTFALL

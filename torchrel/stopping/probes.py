@@ -144,7 +144,7 @@ def remote_probes(assessment: Assessment, probes: Tensor) -> Tensor:
     """Those that lie far beyond the failures, and follow no lead."""
     pool, u = assessment.pool, assessment.u
     usual = resample(pool.u, pool.weights * pool.probability, 64).norm(dim=1).median()
-    if not (len(probes) and assessment.failing.any()) or off("remote"):
+    if not len(probes) or off("remote"):
         return probes[:0]
     alone = torch.cdist(probes, u).amin(1) > 1
     return probes[alone & (probes.norm(dim=1) > usual + _REMOTE)]
