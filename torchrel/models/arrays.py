@@ -13,15 +13,15 @@ from torchrel.models.kriging import kriging_of
 from torchrel.models.members import Extreme, Kernel, Members, spread
 from torchrel.models.process import Process
 from torchrel.models.state import State
-from torchrel.models.surrogates import Comparison, FittedSurrogate, Surrogate, TrainingData
-from torchrel.models.switches import val
+from torchrel.models.surrogates import Comparison, FittedSurrogate, PrincipalAxes, Surrogate, TrainingData
+from torchrel.models.terms import slopes
 from torchrel.models.warps import Warp
 from torchrel.models.wrapped import PosteriorModel
 
 # Each kernel costs a sweep of the pool.
-_MOST_KERNELS = int(val("KERNELS", 5))
+_MOST_KERNELS = 5
 # In nats: a margin gets a kernel of its own if that suits it this much better than any other.
-_OWN_KERNEL = val("OWN", 6.0)
+_OWN_KERNEL = 6.0
 # A step searches the forms of at most this many margins.
 _MOST_SEARCHES = 2
 
@@ -103,6 +103,7 @@ class SharedKriging(Surrogate[ArrayState]):
     def fit(
         self, training: TrainingData, state: ArrayState | None
     ) -> tuple[FittedSurrogate, ArrayState]:
+        training = _with_axes(training)
         states = list(state.kernels) if state else []
         sources = [self._source(training, each) for each in states]
         nearness = self.sign * training.y / spread(training.y.T)
@@ -121,6 +122,7 @@ class SharedKriging(Surrogate[ArrayState]):
         return self._joined(training, sources), ArrayState(tuple(states), len(training.y))
 
     def rebuild(self, training: TrainingData, state: ArrayState) -> FittedSurrogate:
+        training = _with_axes(training)
         return self._joined(training, [self._source(training, each) for each in state.kernels])
 
     def _source(self, training: TrainingData, state: KernelState) -> FittedSurrogate:
@@ -138,6 +140,18 @@ class SharedKriging(Surrogate[ArrayState]):
         return ArraySurrogate(
             extreme, description, model, noise=noise, scatter=last.scatter, sources=tuple(sources)
         )
+
+
+def _with_axes(training: TrainingData) -> TrainingData:
+    features = training.physical or torch.nn.Identity()
+    z, y = features(training.u), training.y
+    slope = slopes(z, y)
+    # Over its value at the medians, a margin's slope is the inverse of its distance to failure.
+    centre, steepness = y.mean(0) - z.mean(0) @ slope, slope.norm(dim=0)
+    scaled = (slope / centre.abs().maximum(steepness)).nan_to_num(0)
+    scaled = scaled * scaled.norm(dim=0)
+    squares, axes = torch.linalg.eigh(scaled @ scaled.T)
+    return replace(training, principal=PrincipalAxes(features, axes, squares.clamp(min=0).sqrt()))
 
 
 def _one(training: TrainingData, column: int) -> TrainingData:

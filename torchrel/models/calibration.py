@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchrel.models.devices import block_size
 from torchrel.models.posteriors import Posterior
-from torchrel.models.switches import val
 
 # An error counts as this many deviations at most, and less by this factor with each later one.
 _LARGEST_ERROR, _FORGETTING = 6.0, 0.75
@@ -19,9 +18,9 @@ _REMEMBERED = 16
 _REACH = 3.0
 # In deviations: the error that all points are taken to share, however even the past errors. It is
 # the standard error of the mean of this many, and falls as that does with more.
-LEAST_BIAS, _LEAN_MEMORY = val("BIAS", 0.2), 10
+LEAST_BIAS, _LEAN_MEMORY = 0.2, 10
 # The lean is taken over so many errors, or in a long study this share of them all.
-_LEAN_SHARE = val("LEAN", 0.25)
+_LEAN_SHARE = 0.25
 
 
 @dataclass(frozen=True)

@@ -86,6 +86,8 @@ class Fitter:
         self._features: dict[str, Features] = {"normal": torch.nn.Identity()}
         if training.physical is not None:
             self._features["physical"] = training.physical
+        if training.principal is not None:
+            self._features["principal"] = training.principal
         self.points = {space: features(training.u) for space, features in self._features.items()}
 
     def terms_of(self, known: FormState) -> Terms | None:
@@ -109,6 +111,8 @@ class Fitter:
         """
         z, y = self.points[form.space], self.training.y
         steepness = slopes(z, torch.asinh(y / y.abs().median())) if form.tied else None
+        if form.space == "principal" and self.training.principal is not None:
+            steepness = self.training.principal.sizes
         hyperprior = Hyperprior.of(form, self._dim, z, weak=True, slopes=steepness)
         warm = [] if known is None else [z.new_tensor(known.theta)]
         cold: list[Tensor] = []
@@ -207,6 +211,7 @@ class Fitter:
     def _borrowed(self, neighbour: Candidate, form: Form, default: Tensor) -> Tensor:
         """The neighbour's parameters, where they mean the same in `form`."""
         theta, theirs = default.clone(), neighbour.form.layout(self._dim)
+        turned = (form.space == "principal") != (neighbour.form.space == "principal")
         same = {
             "warp": form.warp == neighbour.form.warp,
             "terms": form.terms == neighbour.form.terms,
@@ -217,7 +222,7 @@ class Fitter:
                 ridges = self._steepest(neighbour, form.ridges)
                 theta[where] = ridges.flatten() * (-lengths.min()).exp() / ridge_unit(self._dim)
                 lengths.fill_(float(lengths.median()) + 1)
-            elif name == "lengthscale" and form.tied > neighbour.form.tied:
+            elif name == "lengthscale" and (turned or form.tied > neighbour.form.tied):
                 theta[where] += (neighbour.point.theta[where] - theta[where]).mean()
             elif name == "terms" and same[name] and form.pieces != neighbour.form.pieces:
                 weights = neighbour.point.theta[theirs[name]]

@@ -11,7 +11,6 @@ from torchrel.models.classifier import ClassifierState, fit_classifier, rebuild_
 from torchrel.models.search import Search, SearchState
 from torchrel.models.state import State
 from torchrel.models.surrogates import FittedSurrogate, Surrogate, TrainingData
-from torchrel.models.switches import off
 
 # A jump takes this many points whose slope across the limit state is this many times the others.
 _JUMP_POINTS, _JUMP_RATIO = 4, 4.0
@@ -65,7 +64,7 @@ class AutoKriging(Surrogate[AutoState]):
         rivals = tuple(
             (odd / (1 + sum(odds)), fitter.surrogate(rival).posterior)
             for odd, rival in zip(odds, others, strict=True)
-            if odd > _LEAST_ODDS and not training.smooth and not off("rivals")
+            if odd > _LEAST_ODDS and not training.smooth
         )
         unresolved = fitter.slope_points(best) if divided else None
         return replace(fitter.surrogate(best), rivals=rivals, unresolved=unresolved), AutoState(

@@ -31,6 +31,8 @@ _SWEEPS = 10
 _PINNED_PRECISION = 1e6
 # Where one input decides, as at a threshold on it, the others count this much.
 _OFF_AXIS = 0.01
+# There, a point's depth is known to this share, beyond twice this or twice the narrowest bracket.
+_DEPTH_ERROR, _DEEP = 0.15, 0.1
 
 
 class ClassifierState(State, frozen=True):
@@ -165,8 +167,25 @@ def fit_classifier(
     return rebuild_classifier(u, state), state
 
 
+def _with_depths(along: Tensor, precision: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+    """At a threshold on one input, a point's distance to the other label is the latent value itself.
+
+    A label's own factor would leave a lasting chance of the wrong sign, however far that is.
+    """
+    signs = shift.sign()
+    if signs[along.argsort()].diff().count_nonzero() != 1:
+        return precision, shift
+    gaps = (along - along.unsqueeze(1)).abs().masked_fill(signs == signs.unsqueeze(1), math.inf)
+    depth = gaps.amin(1).clamp(max=16.0) - gaps.min().clamp(max=16.0) / 2
+    deep = depth > 2 * gaps.min().clamp(min=_DEEP)
+    known = (_DEPTH_ERROR * depth) ** -2
+    return torch.where(deep, known, precision), torch.where(deep, known * signs * depth, shift)
+
+
 def rebuild_classifier(u: Tensor, state: ClassifierState) -> FittedSurrogate:
     precision, shift = u.new_tensor([state.precision, state.shift])
+    if state.axis is not None:
+        precision, shift = _with_depths(u[:, state.axis], precision, shift)
     covariance = _covariance(u, state.log_length, state.log_slope)
     prior = Prior(covariance, "constant", math.exp(-2 * state.log_slope), _Along(state.axis))
     process = Process(prior, u, shift / precision, 1 / precision)

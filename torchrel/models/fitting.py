@@ -53,7 +53,7 @@ class Hyperprior:
     def of(
         form: Form, dim: int, like: Tensor, *, weak: bool, slopes: Tensor | None = None
     ) -> "Hyperprior":
-        """A tied form needs g's `slopes` (d)."""
+        """With `slopes` (d), the steeper inputs are expected to have the shorter length scales."""
         layout = form.layout(dim)
         rows = [_RANGES[name] for name, at in layout.items() for _ in range(at.stop - at.start)]
         lower, upper, mean, deviation = like.new_tensor(rows).T
@@ -69,7 +69,7 @@ class Hyperprior:
             at = slice(layout["terms"].start, layout["terms"].start + form.pieces)
             covariance[at, at] = deviation[at.start] ** 2
             covariance[at, at].diagonal().add_(_SPREAD_BETWEEN_PIECES**2)
-        if form.tied and slopes is not None:
+        if slopes is not None:
             sizes = (slopes.abs() + _LEAST_SLOPE * slopes.square().mean().sqrt() + 1e-300).log()
             sizes -= sizes.mean()
             mean[:dim] += _SLOPE_POWER * sizes

@@ -16,7 +16,6 @@ from torchrel.models.members import spread
 from torchrel.models.posteriors import Posterior
 from torchrel.models.state import State
 from torchrel.models.surrogates import Comparison, FittedSurrogate, Surrogate, TrainingData
-from torchrel.models.switches import off
 from torchrel.models.updates import PoolCache
 
 # A value predicted this many deviations from zero says little about Pf, unless it turns out to be
@@ -67,7 +66,7 @@ class MarginSurrogate:
 
     @cached_property
     def posterior(self) -> Posterior:
-        if self.fitted.warp is None or self.past.widening == 1 or off("widening"):
+        if self.fitted.warp is None or self.past.widening == 1:
             return self.fitted.posterior
         return Widened(self.fitted.posterior, self.past, self.fitted.warp.c)
 

@@ -13,23 +13,25 @@ from torchrel.models.forms import Form
 from torchrel.models.jumps import Jump, first_guesses
 from torchrel.models.kernels import KERNELS
 from torchrel.models.state import State
-from torchrel.models.switches import off, val
 from torchrel.models.terms import Polynomial, Terms
 from torchrel.models.warps import WARPS
 
 # An additive kernel costs one kernel for each input. In few inputs, length scales need no tie.
 _MOST_ADDITIVE_INPUTS, _LEAST_TIED_INPUTS = 12, 8
+# More directions or pieces than these are seldom determined by the points that a study has.
 _MOST_RIDGES, _MOST_PIECES = 3, 8
 # A direction has a parameter for each input, and needs this many points for each beyond the design.
 _POINTS_PER_PARAMETER, _DESIGN = 1.5, 10
 # A form that lay this many nats behind the best is refitted once the data have grown this much.
 _REFITS = ((7.0, 1.0), (20.0, 1.15), (math.inf, 1.4))
 # Until the data have grown this much, only the best form is refitted, and so many rivals updated.
-_CLIMB_GROWTH, _UPDATED = val("CLIMB", 1.08), 2
+_CLIMB_GROWTH, _UPDATED = 1.08, 2
 # At this growth, forms also start afresh.
 _RESTART_GROWTH = 1.2
 # A fit is given up once it cannot come within this many nats of the best.
 _OUT_OF_THE_RACE = 7.0
+# The nats that the labels of a jump usually cost.
+_USUAL_LABELS = 20.0
 # The climb goes on while a round gains this many nats.
 _WORTHWHILE_GAIN = 2.0
 
@@ -126,34 +128,31 @@ class Search:
 
     def _neighbours(self, form: Form) -> Iterator[Form]:
         dim = self._dim
-        if not off("space"):
-            yield from (replace(form, space=space) for space in self._fitter.points)
+        yield from (replace(form, space=space) for space in self._fitter.points)
         # Noise of a known size in g has none in a warp of it.
-        if self._training.known_noise is None and not off("warp"):
+        if self._training.known_noise is None:
             yield from (replace(form, warp=warp) for warp in WARPS)
-        if not off("kernel"):
-            yield from (replace(form, kernel=kernel) for kernel in KERNELS)
-        if self._training.noise is None and not off("noise"):
+        yield from (replace(form, kernel=kernel) for kernel in KERNELS)
+        if self._training.noise is None:
             yield replace(form, noisy=not form.noisy)
-        if dim >= _LEAST_TIED_INPUTS and not off("tied"):
+        if dim >= _LEAST_TIED_INPUTS:
             yield replace(form, tied=not form.tied)
         bare = replace(form, additive=False, ridges=0, terms="", pieces=0)
         yield bare
         if form.terms == "envelope":
             counts = (form.pieces - 1, form.pieces + 1)
             yield from (replace(form, pieces=k) for k in counts if 2 <= k <= self._most_pieces)
-        if not off("polynomial"):
-            yield replace(bare, terms="polynomial")
-        if form.terms == "jump" and not off("envelope"):
+        yield replace(bare, terms="polynomial")
+        if form.terms == "jump":
             yield replace(bare, terms="envelope", pieces=2)
         if form.terms in ("envelope", "jump"):
             return
-        if 1 < dim <= _MOST_ADDITIVE_INPUTS and not self._training.smooth and not off("additive"):
+        if 1 < dim <= _MOST_ADDITIVE_INPUTS and not self._training.smooth:
             yield replace(bare, additive=True)
             yield replace(bare, additive=True, kernel="gaussian")
         most = min(_MOST_RIDGES, dim - 1, int((self._n - _DESIGN) / (_POINTS_PER_PARAMETER * dim)))
         for ridges in (form.ridges - 1, form.ridges + 1):
-            if 0 < ridges <= max(most, form.ridges) and not form.terms and not off("ridges"):
+            if 0 < ridges <= max(most, form.ridges) and not form.terms:
                 yield replace(bare, ridges=ridges)
 
     @property
@@ -163,7 +162,7 @@ class Search:
 
     def _envelopes(self, centre: Candidate) -> Iterator[tuple[Form, Terms]]:
         """The likeliest by least squares, in the last space with no warp, or as the centre."""
-        if off("envelope") or self._most_pieces < 2:
+        if self._most_pieces < 2:
             return
         y, points = self._training.y, self._fitter.points
         stretch = float(centre.point.warp.log_slope(y)[0].sum())
@@ -180,8 +179,6 @@ class Search:
         yield max(found, key=lambda entry: entry[0])[1:]
 
     def _jumps(self, centre: Candidate) -> Iterator[tuple[Form, Terms]]:
-        if off("jump"):
-            return
         form = replace(self._plain, space=centre.form.space, tied=centre.form.tied, terms="jump")
         z = self._fitter.points[form.space]
         yield from ((form, guess) for guess in first_guesses(z, self._training.y))
@@ -207,20 +204,19 @@ class Search:
         rescan = known is None or self._n >= _RESTART_GROWTH * known.scanned
         bar = self._best.log_evidence - _OUT_OF_THE_RACE if self._fits else -math.inf
         found = self._fitter.fit(form, terms, known, neighbour, rescan, bar)
-        if form.terms == "jump" and (
-            not self._fits or found.log_evidence > self._best.log_evidence
-        ):
-            regions = known.regions if known else neighbour.regions if neighbour else None
-            found = self._fitter.with_regions(found, regions)
-        elif form.terms == "jump":
-            found = replace(found, log_evidence=found.log_evidence - 20)
-        earlier = self._fits.get(form)
-        if math.isfinite(found.log_evidence) and not (
-            earlier and _evidence(earlier) > _evidence(found)
-        ):
+        if form.terms == "jump":
+            found = self._with_regions(found, known or neighbour)
+        finite = math.isfinite(found.log_evidence) or (form == self._plain and not self._fits)
+        if finite and not (form in self._fits and _evidence(self._fits[form]) > _evidence(found)):
             self._fits[form] = found
             if rescan:
                 self._scanned.add(form)
+
+    def _with_regions(self, found: Candidate, start: FormState | Candidate | None) -> Candidate:
+        """Labels only lower the evidence, so a jump that is behind anyway needs no classifier."""
+        if self._fits and found.log_evidence <= self._best.log_evidence:
+            return replace(found, log_evidence=found.log_evidence - _USUAL_LABELS)
+        return self._fitter.with_regions(found, start.regions if start else None)
 
     def _start_terms(
         self, form: Form, known: FormState | None, neighbour: Candidate | None

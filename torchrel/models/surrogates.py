@@ -26,6 +26,21 @@ S = TypeVar("S", bound=State | None)
 
 
 @dataclass(frozen=True)
+class PrincipalAxes:
+    """Features turned onto the `axes` (d × d) along which many margins vary, by these `sizes`.
+
+    A structure's nonlinearity comes with its response, so it lies mostly along the first few.
+    """
+
+    features: Features
+    axes: Tensor
+    sizes: Tensor
+
+    def __call__(self, u: Tensor) -> Tensor:
+        return self.features(u) @ self.axes.to(u)
+
+
+@dataclass(frozen=True)
 class TrainingData:
     """Values `y` (n) of one margin, or of many (n × m), at points `u` (n × d) of standard normal space."""
 
@@ -39,6 +54,8 @@ class TrainingData:
     """Whether a new value was far from its prediction, so that any form may now be the best."""
     smooth: bool = False
     """Whether the surrogate must be one Kriging, whose kernel other margins can share."""
+
+    principal: "PrincipalAxes | None" = None
 
     def without(self, rows: Sequence[int]) -> "TrainingData":
         kept = [row for row in range(len(self.y)) if row not in rows]

@@ -9,13 +9,14 @@ from torch import Tensor
 
 from torchrel.inputs.checks import check_count
 from torchrel.models.state import State
-from torchrel.models.switches import val
 from torchrel.moments.pool import PoolPosterior
 from torchrel.pools.design import wide_design
 from torchrel.pools.draws import Draws
 from torchrel.pools.mixture import Mixture, fit_mixture, tempered
 from torchrel.pools.pool import Pool, Predict
 
+# An initial design determines a plane, with some points over to tell how far g departs from it.
+_LEAST_DESIGN, _DESIGN_BEYOND_PLANE = 10, 5
 # A step redraws at most this often; a mixture that still fits badly goes on in the next.
 _MOST_ROUNDS = 4
 # From this round on, the fault is that of a thin failure region, and the pool doubles up to a limit.
@@ -57,7 +58,7 @@ class ImportancePool(Pool[MixtureState]):
             check_count("The pool's size", self.size, 1000)
 
     def design_size(self, dim: int) -> int:
-        return max(int(val("DMIN", 10)), dim + int(val("DPLUS", 5)))
+        return max(_LEAST_DESIGN, dim + _DESIGN_BEYOND_PLANE)
 
     def design(self, draws: Draws, count: int, attempt: int) -> Tensor:
         """Wide at first. Stand-ins for runs that failed lie closer, where solvers cope better."""

@@ -6,14 +6,13 @@ A criterion looks where the surrogate doubts itself, and so never finds what it 
 import torch
 from torch import Tensor
 
-from torchrel.models.switches import val
 from torchrel.moments.pool import PoolPosterior
 from torchrel.pools.mixture import resample
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.visits import untried_bands
 
 # Rays sample the limit state: enough to measure bands, and bisected to a thousandth of their length.
-_AUDITS, _RAYS, _BISECTIONS = int(val("AUDITS", 2)), 192, 11
+_AUDITS, _RAYS, _BISECTIONS = 2, 192, 11
 # An evaluation off the limit state attests it as one that lies this many times farther along it.
 _OFF_STATE = 10.0
 

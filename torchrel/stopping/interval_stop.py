@@ -12,7 +12,6 @@ from torch import Tensor
 
 from torchrel.inputs.checks import check_count
 from torchrel.models.state import State
-from torchrel.models.switches import val
 from torchrel.moments.estimate import VANISHING, Estimate, interval_estimate, is_within
 from torchrel.pools.domain import Domain
 from torchrel.stopping.assessment import Assessment
@@ -22,7 +21,7 @@ from torchrel.stopping.probes import plan_probes, remote_probes, toward_failure
 from torchrel.stopping.rule import StoppingRule, Verdict
 
 # Evaluations, the audits among them, that must leave the goal met once it is.
-_CONFIRMATIONS = val("CONF", 3)
+_CONFIRMATIONS = 3
 # An interval that is too wide by less than this factor does not undo them.
 _SLACK = 1.4
 # Probes need the size of Pf, and start when it is known this well.
@@ -81,7 +80,7 @@ class IntervalStop(StoppingRule[IntervalState]):
 
     probes: int | None = None
     calibrates: ClassVar[bool] = True
-    discount_below: ClassVar[float] = val("DISC", 0.02)
+    discount_below: ClassVar[float] = 0.02
     variance_sample: ClassVar[int] = 256
 
     def __post_init__(self) -> None:

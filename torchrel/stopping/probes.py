@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchrel.models.switches import off, val
 from torchrel.moments.estimate import reliability_index
 from torchrel.pools.draws import Draws
 from torchrel.pools.mixture import clusters, resample
@@ -21,12 +20,12 @@ from torchrel.stopping.visits import unvisited_states
 # Enough modes to measure a share of a few per cent, and the first of them that suggest probes.
 _DIRECTIONS, _CANDIDATES = 1800, 100
 # A probe is made if it meets this share of all modes.
-_PROBE_GAIN = val("GAIN", 0.03)
+_PROBE_GAIN = 0.03
 # It is also made while more than this share of the likeliest ones, which would add as much as the
 # known ones do, would not even show in g. They show from this share of the distance on.
-_UNMET, _SHOWING = val("UNMET", 0.03), 0.72
+_UNMET, _SHOWING = 0.03, 0.72
 # The fewest and the most: so many, or in few enough inputs two more than those up to a limit.
-_LEAST_PROBES, _USUAL_PROBES, _MOST_PROBES = int(val("LEASTP", 2)), 7, 18
+_LEAST_PROBES, _USUAL_PROBES, _MOST_PROBES = 2, 7, 18
 # A long study can afford more.
 _CALLS_PER_PROBE = 5
 # Further probes that may go to failures which no known mode explains.
@@ -40,9 +39,9 @@ _EXPLAINED = 0.75
 # Farther out a probe sees more, but solvers and surrogates cope less well.
 _OVERSHOOT, _FARTHEST = 1.45, 8.5
 # Spread over many inputs, this radius leaves each within three deviations.
-_FARTHEST_IN_MANY = val("FAR", 13.0)
+_FARTHEST_IN_MANY = 13.0
 # A probe this much farther out than the usual failure says little about g where Pf lies.
-_REMOTE = val("REMOTE", 3.0)
+_REMOTE = 3.0
 # How far from an evaluated point the probes lie that look at its surroundings.
 _BESIDE = 0.3
 # In more inputs than this, any failure lies far from the modes' centres and on a ray that is mostly
@@ -119,7 +118,7 @@ def plan_probes(assessment: Assessment, pf: float | None, done: int, bought: int
     """
     u, modes = assessment.u, ModeDirections.of(assessment.domain.draws)
     distance = _FAR if pf is None else reliability_index(_MISSED_SHARE * pf)
-    coverable = u.shape[1] <= _MOST_INPUTS_TO_FOLLOW and not off("thorough")
+    coverable = u.shape[1] <= _MOST_INPUTS_TO_FOLLOW
     # More probes for a g that has switched modes before, or has cost many calls anyway.
     erred = any(uncertainty.gross_error for uncertainty in assessment.uncertainty)
     most = max(_USUAL_PROBES * (1 + erred), len(u) // _CALLS_PER_PROBE)
@@ -134,8 +133,6 @@ def plan_probes(assessment: Assessment, pf: float | None, done: int, bought: int
             leads = torch.cat([leads, _follow_leads(assessment, distance)])
         leads = torch.cat([leads, _confirm_isolated_crashes(assessment, distance)])
     gain = _PROBE_GAIN if bought is None else 0.0
-    if off("probes"):
-        return leads
     probes = modes.plan(reach, distance, _LEAST_PROBES - done, most - done, coverable, gain)
     return torch.cat([leads, probes])
 
@@ -144,7 +141,7 @@ def remote_probes(assessment: Assessment, probes: Tensor) -> Tensor:
     """Those that lie far beyond the failures, and follow no lead."""
     pool, u = assessment.pool, assessment.u
     usual = resample(pool.u, pool.weights * pool.probability, 64).norm(dim=1).median()
-    if not len(probes) or off("remote"):
+    if not len(probes):
         return probes[:0]
     alone = torch.cdist(probes, u).amin(1) > 1
     return probes[alone & (probes.norm(dim=1) > usual + _REMOTE)]
@@ -177,9 +174,9 @@ def _reach_beside_known_modes(
 def _follow_leads(assessment: Assessment, distance: float) -> Tensor:
     """For a piece of g that the surrogate has seen too little of, or else for a stray failure."""
     for uncertainty in assessment.uncertainty:
-        if uncertainty.unresolved is not None and len(uncertainty.unresolved) and not off("pieces"):
+        if uncertainty.unresolved is not None and len(uncertainty.unresolved):
             return uncertainty.unresolved
-    return assessment.u[:0] if off("follow") else _follow_unexplained_failures(assessment, distance)
+    return _follow_unexplained_failures(assessment, distance)
 
 
 def _follow_unexplained_failures(assessment: Assessment, distance: float) -> Tensor:

@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from torchrel.inputs.joint import joint_of
-from torchrel.models.switches import val
 from torchrel.moments.estimate import reliability_index
 from torchrel.stopping.assessment import Assessment
 
 # No band of an input that holds this share of Pf, and is this many deviations wide, stays untried.
-_WIDEST_SHARE, _NARROWEST = val("BAND", 0.16), 0.3
+_WIDEST_SHARE, _NARROWEST = 0.16, 0.3
 _MOST_BAND_POINTS = 8
 # A run lies near the limit state if moving it this share of the way in or out would cross it.
 _NEAR = 0.3
