@@ -23,6 +23,7 @@ from torchrel.explain.view import Prediction
 from torchrel.models.surrogates import Surrogate
 from torchrel.moments.estimate import Estimate
 from torchrel.pools import pool as pools
+from torchrel.results.profile import Profile
 from torchrel.results.result import Iteration, Pool
 from torchrel.stopping.rule import StoppingRule
 
@@ -123,6 +124,7 @@ def test_a_public_class_has_the_members_of_the_reference_and_no_others(name):
         ("`Result.components`", Estimate),
         ("`Result.pool`", Pool),
         ("`Result.predict(X)`", Prediction),
+        ("`Result.profile(*names)`", Profile),
         ("`Result.explain()`", Explanation),
         ("A mode", Mode),
         ("An input's sensitivity", Sensitivity),

@@ -110,7 +110,7 @@ def test_diagnostics_leave_gaps_at_the_runs_that_gave_no_value(ax):
 
 
 def test_diagnostics_put_each_prediction_at_the_call_that_tested_it(ax):
-    study = tr.Study(tr.Inputs.standard_normal(2), seed=0)
+    study = tr.Study(tr.Inputs.standard_normal(2), method=tr.Method(tr.FixedKriging()), seed=0)
     design = study.ask(10)
     study.tell(design, 3 - design[:, 0])
     assert not study.done

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -10,20 +11,30 @@ from scipy.stats import norm
 
 import torchrel as tr
 from torchrel.models.calibration import PredictionErrors, Widened
+from torchrel.models.margins import ModelUncertainty
 from torchrel.models.posteriors import posterior_of
 from torchrel.moments.estimate import interval_estimate, is_within
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.systems import System
+from torchrel.pools.domain import Domain
 from torchrel.pools.draws import Draws
+from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.audits import plan_audits
+from torchrel.stopping.goal import Goal
 from torchrel.stopping.probes import ModeDirections
 
 DRAWS = Draws(0, 2, torch.device("cpu"))
 
 
-def field(g, count=12):
+def fitted(g, count=12):
     x = 3 * DRAWS.normal(DRAWS.generator("data"), count)
     return posterior_of(tr.Kriging(x, g(x).unsqueeze(1), lengthscale=8.0))
+
+
+def assessed(pool, u, values=None, smooth=True):
+    domain, never = Domain(tr.Inputs.standard_normal(2), DRAWS), torch.zeros(len(u), dtype=bool)
+    uncertainty = [ModelUncertainty(smooth=smooth)]
+    return Assessment(pool, uncertainty, 256, u, never, values, never, 1, domain, Goal(0.05))
 
 
 @given(st.floats(1e-12, 1 - 1e-9), st.floats(0, 100))
@@ -44,17 +55,17 @@ def test_a_long_record_of_errors_of_three_deviations_widens_threefold():
     small, large = record.factor(DRAWS.tensor([0.1, 10.0])).tolist()
     assert small == pytest.approx(3, rel=0.01)
     assert large == 1
-    assert record.lean == 0
+    assert record.bias == pytest.approx(0.2)
 
 
 def test_errors_within_expectation_never_narrow_but_may_lean():
     record = PredictionErrors([0.5] * 60, [0.1] * 60)
     assert record.factor(DRAWS.tensor([0.2])).item() == 1
-    assert 0.4 < record.lean <= 0.5
+    assert 0.4 < record.bias <= 0.5
 
 
 def test_widening_keeps_the_mean_and_the_correlations():
-    plain, x = field(lambda x: x[:, 0].sin()), 4 * DRAWS.normal(DRAWS.generator("new"), 20)
+    plain, x = fitted(lambda x: x[:, 0].sin()), 4 * DRAWS.normal(DRAWS.generator("new"), 20)
     widened = Widened(
         plain, PredictionErrors([4.0] * 5, [float(plain.marginals(x)[1].median())] * 5), 1.0
     )
@@ -68,8 +79,8 @@ def test_widening_keeps_the_mean_and_the_correlations():
 
 
 def test_probes_in_a_plane_meet_nearly_every_half_space_at_their_distance():
-    modes = ModeDirections.of(DRAWS)
-    probes = modes.plan(torch.ones(len(modes.directions), dtype=bool), 4.0, 0, 10, 0.01)
+    modes = ModeDirections.of(Domain(tr.Inputs.standard_normal(2), DRAWS))
+    probes = modes.plan(modes.reach(DRAWS.tensor([[0, 0]])), 4.0, 0, 10, True, 0.01)
     angles = torch.linspace(0, 2 * math.pi, 720, dtype=torch.float64)
     reach = (torch.stack([angles.cos(), angles.sin()], 1) @ probes.T).amax(1)
     assert (reach >= 4).double().mean() > 0.95
@@ -78,17 +89,44 @@ def test_probes_in_a_plane_meet_nearly_every_half_space_at_their_distance():
 
 def test_audits_lie_on_the_limit_state_away_from_what_was_evaluated():
     u = DRAWS.normal(DRAWS.generator("pool"), 20_000)
-    pool = PoolPosterior.of(System.of([[0]]), [field(lambda x: 2 - x[:, 0])], u, u[:, 0] * 0 + 5e-5)
+    pool = PoolPosterior.of(
+        System.of([[0]]), [fitted(lambda x: 2 - x[:, 0])], u, u[:, 0] * 0 + 5e-5
+    )
     evaluated = DRAWS.tensor([[2.0, 0.0]])
-    audits = plan_audits(pool, evaluated, None)
-    assert audits[:, 0].tolist() == pytest.approx([2, 2], abs=0.01)
+    audits = plan_audits(assessed(pool, evaluated))
+    assert audits[:, 0].tolist() == pytest.approx([2] * len(audits), abs=0.01)
     assert audits[:, 1].min() < -0.5 < 0.5 < audits[:, 1].max()
 
 
 def test_an_evaluation_off_the_limit_state_does_not_attest_it():
     u = DRAWS.normal(DRAWS.generator("pool"), 20_000)
-    both_sides = field(lambda x: 4 - x[:, 0] ** 2)
+    both_sides = fitted(lambda x: 4 - x[:, 0] ** 2)
     pool = PoolPosterior.of(System.of([[0]]), [both_sides], u, u[:, 0] * 0 + 5e-5)
     evaluated = DRAWS.tensor([[0, 0], [2, 0.7], [2, -0.7], [-2.3, 0.7], [-2.3, -0.7]])
-    audits = plan_audits(pool, evaluated, 4 - evaluated[:, 0] ** 2)
-    assert audits[0, 0] == pytest.approx(-2, abs=0.05)
+    audits = plan_audits(assessed(pool, evaluated, 4 - evaluated[:, 0] ** 2))
+    assert (audits[:, 0] + 2).abs().min() < 0.05
+
+
+@pytest.mark.parametrize("smooth", [True, False])
+def test_audits_leave_no_fifth_of_an_idle_input_untried(smooth):
+    u = DRAWS.normal(DRAWS.generator("pool"), 40_000)
+    plane = fitted(lambda x: 2 - x[:, 0])
+    pool = PoolPosterior.of(System.of([[0]]), [plane], u, torch.full_like(u[:, 0], 1 / len(u)))
+    # All over the idle input, but far from the limit state.
+    far = torch.stack([torch.full((9,), -2.0), torch.linspace(-1.3, 1.3, 9)], 1).double()
+    audits = plan_audits(assessed(pool, far, smooth=smooth))
+    levels = torch.special.ndtr(torch.cat([audits, far] if smooth else [audits])[:, 1])
+    assert np.diff([0, *sorted(levels.tolist()), 1]).max() < 0.2
+    assert len(audits) == 2 if smooth else len(audits) <= 8
+
+
+@pytest.mark.parametrize("dim", [6, 10, 20])
+def test_probes_would_show_nearly_every_steep_mode_in_up_to_20_inputs(dim):
+    draws = Draws(1, dim, torch.device("cpu"))
+    modes = ModeDirections.of(Domain(tr.Inputs.standard_normal(dim), draws))
+    probes = modes.plan(
+        modes.reach(torch.zeros(1, dim).double()), 4.0, 0, min(dim + 3, 18), True, 0.03
+    )
+    fresh = torch.nn.functional.normalize(draws.normal(draws.generator("fresh"), 4000))
+    assert ((fresh @ probes.T).amax(1) > 2.8).double().mean() > 0.9
+    assert probes.abs().max() <= 5.8

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrel.models.margins import MarginSurrogate
 from torchrel.records.data import Evaluations
 
 # A fit costs the cube of its rows. Of more new ones than this, it takes so many, and two an input.
@@ -16,8 +15,6 @@ _SAME_POINT, _BESIDE = 1e-6, 0.6
 # A repeated run disagrees beyond this share of a large value, which allows for rounded tables;
 # or beyond this share if g is noisy.
 _TOLERANCE, _NOISY_TOLERANCE = 0.02, 0.1
-# An error of this many deviations on a new run casts doubt on the given ones.
-_SUSPICIOUS = 6.0
 # If this many repeated rows disagree and none agrees, all given rows are from another model.
 _ALL_WRONG = 2
 
@@ -58,28 +55,21 @@ class Recheck:
         return self.given.nonzero()[:, 0].tolist() if self.all_wrong else self.disagreeing
 
     def next_row(self, data: Evaluations, values: Tensor, doubted: Sequence[int]) -> int | None:
-        """A given row to run again, since the new runs `doubted` were far from their predictions."""
+        """A given row to run again, since the runs `doubted` do not go with the others."""
         unchecked = self.given.clone()
         unchecked[self.agreeing + self.disagreeing] = False
-        doubted = [row for row in doubted if not self.given[row]]
         if self.all_wrong or not unchecked.any() or not (doubted or self.disagreeing):
             return None
         rows = unchecked.nonzero()[:, 0]
         size = values[rows].abs().amin(1)
         if not doubted:
             return None if self.agreeing else int(rows[size.argmax()])
-        gaps = torch.cdist(data.u[rows], data.u[doubted]).amin(1)
+        gaps = torch.cdist(data.u[rows], data.u[list(doubted)]).amin(1)
         if gaps.min() < _BESIDE and len(self.agreeing) < _ALL_WRONG:
             return int(rows[gaps.argmin()])
         # Near zero, a value in other units would still agree.
         telling = gaps.masked_fill(size < size.quantile(0.25), torch.inf)
         return None if self.agreeing else int(rows[telling.argmin()])
-
-
-def mispredicted(margins: Sequence[MarginSurrogate]) -> list[int]:
-    """The fitted rows whose values were far from what was predicted for them."""
-    pairs = (zip(margin.past.rows, margin.past.errors, strict=True) for margin in margins)
-    return [row for pair in pairs for row, error in pair if abs(error) > _SUSPICIOUS]
 
 
 def informative(u: Tensor, nearness: Tensor) -> Tensor:

@@ -14,8 +14,9 @@ from torch import Tensor
 from torchrel.inputs import Inputs
 from torchrel.inputs.bounds import Bounds
 from torchrel.inputs.features import PhysicalFeatures
+from torchrel.inputs.joint import joint_of
 from torchrel.learning.crashes import crash_region
-from torchrel.learning.earlier import Recheck, informative, mispredicted
+from torchrel.learning.earlier import Recheck, informative
 from torchrel.learning.fits import Fits, fit_subsystems
 from torchrel.learning.method import Method, Parts
 from torchrel.learning.report import Reporter
@@ -104,7 +105,7 @@ class Learner:
         assessment, verdict, pool_state = self._judge(data, fits, failing, state, len(told))
 
         with_values = [row for row in rows if told.errors[row] is None]
-        doubted = [with_values[k] for k in mispredicted(fits.margins)]
+        doubted = [with_values[k] for margin in fits.margins for k in margin.odd_rows]
         if (again := recheck.next_row(told, values, doubted)) is not None:
             verdict = replace(verdict, status="running", wanted=told.u[again].unsqueeze(0))
 
@@ -128,7 +129,8 @@ class Learner:
         self, data: Evaluations, subsystems: list[Subsystem], system: System, state: LearnerState
     ) -> Fits:
         u, y = data.u[data.succeeded], data.y[data.succeeded]
-        training = TrainingData(u, y, self._noise, self._physical)
+        discrete = tuple(states.column for states in joint_of(self._domain.inputs).discrete)
+        training = TrainingData(u, y, self._noise, self._physical, discrete)
         remote = self._parts.stopping.remote(state.stopping, self._domain, u)
         margins = fit_subsystems(self._parts, subsystems, training, state, remote)
         crashes, crash_state = crash_region(data, self._on_error, state.crashes)

@@ -13,7 +13,13 @@ from torchrel.models.kriging import kriging_of
 from torchrel.models.members import Extreme, Kernel, Members, spread
 from torchrel.models.process import Process
 from torchrel.models.state import State
-from torchrel.models.surrogates import Comparison, FittedSurrogate, PrincipalAxes, Surrogate, TrainingData
+from torchrel.models.surrogates import (
+    Comparison,
+    FittedSurrogate,
+    PrincipalAxes,
+    Surrogate,
+    TrainingData,
+)
 from torchrel.models.terms import slopes
 from torchrel.models.warps import Warp
 from torchrel.models.wrapped import PosteriorModel

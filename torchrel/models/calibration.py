@@ -46,7 +46,7 @@ class PredictionErrors:
 
     @property
     def bias(self) -> float:
-        """The error that all points share, in widened deviations: the errors' lean, or the least."""
+        """The error that all points share, in widened deviations: the lean, or the least."""
         memory, mean = max(_LEAN_MEMORY, _LEAN_SHARE * len(self.errors)), 0.0
         for error in self._capped:
             mean += (error - mean) / memory

@@ -70,7 +70,8 @@ class JumpSurrogate(FittedSurrogate):
 
     def band(self, u: Tensor, levels: Tensor) -> Tensor:
         assert isinstance(self.posterior, Branches)
-        first, second, side = (m + levels * s for m, s in (p.marginals(u) for p in self.posterior.parts))  # fmt: skip
+        marginals = (part.marginals(u) for part in self.posterior.parts)
+        first, second, side = (mean + levels * std for mean, std in marginals)
         # Where the branch is in doubt, the band takes in both.
         either = torch.where(levels < 0, first.minimum(second), first.maximum(second))
         doubtful = (side > 0).any(0) & (side <= 0).any(0) & (levels != 0)
@@ -142,7 +143,10 @@ class Fitter:
         """A jump, with the evidence of its labels too: a branch must be a region."""
         assert found.terms is not None
         first = found.terms.shape == 0
-        if first.all() or not first.any():
+        # The kernel learns a jump between states, and needs no classifier to tell where it is.
+        states = self.training.u[:, self.training.discrete].T
+        by_state = any(not torch.isin(each[first], each[~first]).any() for each in states)
+        if by_state or first.all() or not first.any():
             return replace(found, log_evidence=-math.inf)
         regions = fit_classifier(self.training.u, first, state)[1]
         evidence = found.log_evidence + regions.log_evidence
@@ -171,18 +175,19 @@ class Fitter:
         fitted = FittedSurrogate.of(form, found.point, u, features)
         return replace(fitted, scatter=self._scatter(fitted) if form.noisy else "")
 
-    def slope_points(self, found: Candidate) -> Tensor | None:
-        """If g has pieces or branches, the points that the one with the fewest runs still needs.
+    def with_sparsest(self, fitted: FittedSurrogate, found: Candidate) -> FittedSurrogate:
+        """If g has pieces or branches: with the one that has the fewest runs, and those it lacks.
 
         Its plane could be anything across them, and so come to govern where it is not thought to.
         """
         rows = None if found.terms is None else found.terms.sparsest(self.points[found.form.space])
         if rows is None:
-            return None
+            return fitted
         own = self.training.u[rows]
         unknown = torch.linalg.svd(own - own[0]).Vh[len(own) - 1 :]
         # Outwards, where the piece is the surer to govern.
-        return own[0] + _BESIDE * unknown * torch.where(unknown @ own[0] < 0, -1, 1).unsqueeze(1)
+        steps = _BESIDE * unknown * torch.where(unknown @ own[0] < 0, -1, 1).unsqueeze(1)
+        return replace(fitted, unresolved=own[0] + steps, apart=tuple(rows.tolist()))
 
     def _scatter(self, fitted: FittedSurrogate) -> str:
         assert fitted.warp is not None
@@ -232,7 +237,7 @@ class Fitter:
         return theta
 
     def _steepest(self, found: Candidate, count: int) -> Tensor:
-        """The directions (count × d) in which the fitted slope changes most. The first is a unit."""
+        """The directions (count × d) in which the slope changes most. The first is a unit."""
         z = self.points[found.form.space]
         posterior = FittedSurrogate.of(found.form, found.point, z, torch.nn.Identity()).posterior
         with torch.enable_grad():

@@ -66,10 +66,9 @@ class AutoKriging(Surrogate[AutoState]):
             for odd, rival in zip(odds, others, strict=True)
             if odd > _LEAST_ODDS and not training.smooth
         )
-        unresolved = fitter.slope_points(best) if divided else None
-        return replace(fitter.surrogate(best), rivals=rivals, unresolved=unresolved), AutoState(
-            state.search, None
-        )
+        fitted = replace(fitter.surrogate(best), rivals=rivals)
+        fitted = fitter.with_sparsest(fitted, best) if divided else fitted
+        return fitted, AutoState(state.search, None)
 
     def rebuild(self, training: TrainingData, state: AutoState) -> FittedSurrogate:
         if state.signs is not None:

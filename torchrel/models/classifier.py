@@ -168,7 +168,7 @@ def fit_classifier(
 
 
 def _with_depths(along: Tensor, precision: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
-    """At a threshold on one input, a point's distance to the other label is the latent value itself.
+    """At a threshold on one input, the latent value is the distance to the other label.
 
     A label's own factor would leave a lasting chance of the wrong sign, however far that is.
     """

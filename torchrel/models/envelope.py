@@ -37,7 +37,10 @@ _SHARPENING, _SHARPEST = 0.05, 1e-7
 
 @dataclass(frozen=True)
 class Envelope(Terms):
-    """`shape` holds the planes, K × (1 + d), and then τ. Each plane is a group, and H with the inputs' squares another."""
+    """`shape` holds the planes, K × (1 + d), and then τ.
+
+    Each plane is a group of terms, and H with the inputs' squares is another.
+    """
 
     def __call__(self, z: Tensor) -> Tensor:
         return torch.cat([_columns(self.shape.to(z), plane_basis(z)), _squares(z)], -1)
@@ -60,7 +63,7 @@ class Envelope(Terms):
         return _log_weights(self.shape, plane_basis(z)).exp()
 
     def sparsest(self, z: Tensor) -> Tensor:
-        """The rows of the piece that has the fewest, the one where it governs most clearly first."""
+        """The rows of the piece with the fewest, starting where it governs most clearly."""
         values, order = _values(self.shape, plane_basis(z)).sort(1)
         pieces, counts = order[:, 0].unique(return_counts=True)
         rows = (order[:, 0] == pieces[counts.argmin()]).nonzero()[:, 0]

@@ -67,7 +67,7 @@ class Jump(Terms):
 
 
 def first_guesses(z: Tensor, y: Tensor) -> Iterator[Jump]:
-    """By the sign of g, and by the widest gap in the residual of a plane."""
+    """By the sign of g, by the widest gap in the residual of a plane, and as two planes."""
     residual = y - z @ slopes(z, y)
     residual -= residual.mean()
     ordered = residual.sort().values
@@ -75,9 +75,20 @@ def first_guesses(z: Tensor, y: Tensor) -> Iterator[Jump]:
     # The first split is that of two means; the second also sets a lone point apart.
     between = ordered.cumsum(0)[:-1].square() / (below * (len(y) - below))
     splits = [residual <= ordered[cut.argmax()] for cut in (between, ordered.diff())]
-    for labels in torch.stack([y <= 0, *splits]).unique(dim=0):
+    splits.append(_parallel_planes(z, y, splits[0]))
+    for labels in torch.stack([y <= 0, *splits[1:]]).unique(dim=0):
         if labels.any() and not labels.all():
             yield Jump((labels if 2 * labels.sum() <= len(y) else ~labels).to(y))
+
+
+def _parallel_planes(z: Tensor, y: Tensor, lower: Tensor) -> Tensor:
+    """From a guess at which points lie on the `lower` of two planes, a better one."""
+    for _ in range(_MOST_FLIPS):
+        if lower.all() or not lower.any():
+            break
+        residual = y - z @ slopes(z, y, lower.to(y).unsqueeze(1))
+        lower = residual < (residual[lower].mean() + residual[~lower].mean()) / 2
+    return lower
 
 
 @dataclass(frozen=True)

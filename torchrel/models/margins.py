@@ -21,6 +21,8 @@ from torchrel.models.updates import PoolCache
 # A value predicted this many deviations from zero says little about Pf, unless it turns out to be
 # under this share of the prediction.
 _FAR_FROM_ZERO, _SHORTFALL = 5.0, 0.7
+# An error of this many deviations casts doubt on the data that the prediction rested on.
+_MISPREDICTED = 6.0
 # A remote probe shows something if it also lies this many deviations below its prediction.
 _LOW = 4.0
 # An error of this many deviations, and this share of a large value of g, is a gross one.
@@ -50,6 +52,8 @@ class MarginState(State, frozen=True):
     past: PredictionErrors
     left_out: tuple[int, ...] = ()
     """Remote probes that showed nothing."""
+    mispredicted: tuple[int, ...] = ()
+    """The values that were far from their predictions, wherever they lay."""
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,12 @@ class MarginSurrogate:
     @property
     def past(self) -> PredictionErrors:
         return self.state.past
+
+    @property
+    def odd_rows(self) -> list[int]:
+        """The values that do not go with the others: as predicted, or as now fitted."""
+        kept = [row for row in range(self.state.count) if row not in self.state.left_out]
+        return [*self.state.mispredicted, *(kept[k] for k in self.fitted.apart)]
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -111,6 +121,7 @@ def fit_margin(
     are fitted only if they show a fall in g.
     """
     past, left_out = (state.past, state.left_out) if state else (PredictionErrors(), ())
+    mispredicted = state.mispredicted if state else ()
     if calibrate and state and state.count < len(training.y):
         count, known = state.count, len(past.errors)
         before = surrogate.rebuild(training.first(count).without(left_out), state.surrogate)
@@ -119,6 +130,8 @@ def fit_margin(
             fell = (new.value < new.mean - _LOW * widened) & (new.value < _SHORTFALL * new.mean)
             idle = remote[count:] & ~(fell & (new.mean > 0))
             left_out += tuple((count + idle.nonzero()[:, 0]).tolist())
+            far = (new.value - new.mean).abs() > _MISPREDICTED * widened
+            mispredicted += tuple((count + far.nonzero()[:, 0]).tolist())
             telling = (new.mean.abs() < _FAR_FROM_ZERO * widened) | (
                 new.value / new.mean < _SHORTFALL
             )
@@ -136,7 +149,9 @@ def fit_margin(
     bias = past.bias if calibrate else 0.0
     smooth = not gross and fitted.warp is not None and not (fitted.form and fitted.form.pieces)
     uncertainty = ModelUncertainty(fitted.rivals, bias, gross, smooth, fitted.unresolved)
-    return MarginSurrogate(fitted, MarginState(found, len(training.y), past, left_out), uncertainty)
+    return MarginSurrogate(
+        fitted, MarginState(found, len(training.y), past, left_out, mispredicted), uncertainty
+    )
 
 
 def _extended(

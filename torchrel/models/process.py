@@ -121,7 +121,7 @@ class Process:
         return mean.squeeze(-1), removed, added
 
     def regressors(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """What the weights from `solve` turn into a mean (N × (n + p)), and the deviation at `x`."""
+        """At `x`, what the weights from `solve` turn into a mean, and the deviation."""
         if x.device != self.x.device:
             return self.on(x.device).regressors(x)
         z = self.prior.features(x)

@@ -42,7 +42,7 @@ class PrincipalAxes:
 
 @dataclass(frozen=True)
 class TrainingData:
-    """Values `y` (n) of one margin, or of many (n × m), at points `u` (n × d) of standard normal space."""
+    """Values `y` of one margin (n) or many (n × m) at standard normal points `u` (n × d)."""
 
     u: Tensor
     y: Tensor
@@ -50,6 +50,8 @@ class TrainingData:
     """The deviation of the noise in `y`, "estimate", or None."""
     physical: Features | None = None
     """The map to scaled physical values, unless those are `u` itself."""
+    discrete: tuple[int, ...] = ()
+    """The columns of discrete inputs."""
     surprising: bool = False
     """Whether a new value was far from its prediction, so that any form may now be the best."""
     smooth: bool = False
@@ -104,6 +106,8 @@ class FittedSurrogate:
     """For a process whose prior may outlast a step."""
     unresolved: Tensor | None = None
     """Points without which the posterior understates its doubt about a part of g."""
+    apart: tuple[int, ...] = ()
+    """The rows of a small piece or branch that nothing but they speak for."""
     form: Form | None = None
     scatter: str = ""
     """What it has found of noise or rounding that was not declared, as the rest of a sentence."""

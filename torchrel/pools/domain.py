@@ -27,7 +27,7 @@ class Domain:
         return joint_of(self.inputs).snap(u if self.bounds is None else self.bounds.project(u))
 
     def extended(self, posterior: Posterior) -> Posterior:
-        """`posterior`, taking at each point its value where g would be run in that point's place."""
+        """`posterior`, with each point's value taken where g would be run in its place."""
         return posterior if self.is_whole else Projected(posterior, self.project)
 
     def as_told(self, u: Tensor) -> Tensor:

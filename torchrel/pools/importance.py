@@ -19,7 +19,7 @@ from torchrel.pools.pool import Pool, Predict
 _LEAST_DESIGN, _DESIGN_BEYOND_PLANE = 10, 5
 # A step redraws at most this often; a mixture that still fits badly goes on in the next.
 _MOST_ROUNDS = 4
-# From this round on, the fault is that of a thin failure region, and the pool doubles up to a limit.
+# From this round on, a thin failure region is at fault, and the pool doubles up to a limit.
 _GROWING_ROUND, _MOST_GROWTH = 2, 8
 # Beyond the reach of the mixture, where more points would refine nothing.
 _NEGLIGIBLE = 1e-18

@@ -48,7 +48,7 @@ def summary_table(
         ("Surrogate", surrogate),
     ]
     if coverage is not None and coverage < _WELL_COVERED:
-        met = f"would have met {100 * coverage:.0f} % of steep modes; IntervalStop(probes=n) buys more"
+        met = f"cover {100 * coverage:.0f} % of directions; IntervalStop(probes=n) buys more"
         rows.append(("Probes", met))
     return Table(rows)
 

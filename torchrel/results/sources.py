@@ -44,15 +44,15 @@ class Sources:
         elif self.doubted is not None:
             notes.append(
                 Note(
-                    "New runs were far from what the given data predict, and may contradict them. "
-                    f"The interval rests on those data. Raise max_calls, so that row {self.doubted} "
-                    "(counted from 0) is run again."
+                    "Some runs do not go with the others, and the given data may be at fault. "
+                    f"The interval rests on those data. Raise max_calls, so that row "
+                    f"{self.doubted} (counted from 0) is run again."
                 )
             )
         usable = int(self.told.succeeded.sum()) - len(self.set_aside)
         if 0 < len(self.fitted) < usable:
-            text = f"The surrogate is fitted to the {len(self.fitted):,} most informative of {usable:,} runs."
-            notes.append(Note(text, warns=False))
+            chosen = f"the {len(self.fitted):,} most informative of {usable:,} runs"
+            notes.append(Note(f"The surrogate is fitted to {chosen}.", warns=False))
         return notes
 
 

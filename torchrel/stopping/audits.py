@@ -11,14 +11,14 @@ from torchrel.pools.mixture import resample
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.visits import untried_bands
 
-# Rays sample the limit state: enough to measure bands, and bisected to a thousandth of their length.
+# Rays sample the limit state: enough to measure bands, each bisected to a thousandth.
 _AUDITS, _RAYS, _BISECTIONS = 2, 192, 11
 # An evaluation off the limit state attests it as one that lies this many times farther along it.
 _OFF_STATE = 10.0
 
 
 def plan_audits(assessment: Assessment) -> Tensor:
-    """Points of the predicted limit state, in untried bands and where most of Pf is least attested."""
+    """Points of the predicted limit state: in untried bands, and where it is least attested."""
     candidates = assessment.domain.project(_limit_state(assessment.pool))
     evaluated, values = assessment.u, assessment.values
     if not len(candidates):

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchrel.moments.estimate import reliability_index
-from torchrel.pools.draws import Draws
+from torchrel.pools.domain import Domain
 from torchrel.pools.mixture import clusters, resample
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.visits import unvisited_states
@@ -60,13 +60,17 @@ class ModeDirections:
     """The directions of possible modes. Real ones often involve one input, or two."""
 
     directions: Tensor
+    domain: Domain
 
     @staticmethod
-    def of(draws: Draws) -> "ModeDirections":
-        normal = draws.normal(draws.generator("compass"), _DIRECTIONS)
+    def of(domain: Domain) -> "ModeDirections":
+        draws = domain.draws
+        normal = draws.normal(draws.generator("modes"), _DIRECTIONS)
+        if draws.strata:  # Few states are each visited.
+            normal[:, draws.strata.columns] = 0
         rank = normal.abs().argsort(1, descending=True).argsort(1)
         involved = draws.tensor([1, 2, draws.dim] * (_DIRECTIONS // 3)).unsqueeze(1)
-        return ModeDirections(normalize(normal * (rank < involved)))
+        return ModeDirections(normalize(normal * (rank < involved)), domain)
 
     def reach(self, u: Tensor) -> Tensor:
         """How far the points `u` go in each direction."""
@@ -94,7 +98,7 @@ class ModeDirections:
             first = torch.cat([modes[unshown][:_CANDIDATES], modes[:_CANDIDATES]])
             pairs = first + first.roll(3, 0)
             mixes = torch.cat([first, pairs, pairs + pairs.roll(6, 0), -torch.cat(probes)])
-            candidates = (radius * normalize(mixes)).clamp(-extreme, extreme)
+            candidates = self.domain.project((radius * normalize(mixes)).clamp(-extreme, extreme))
             along = candidates @ modes.T
             met, shown = (
                 (along >= distance).sum(1),
@@ -116,7 +120,7 @@ def plan_probes(assessment: Assessment, pf: float | None, done: int, bought: int
 
     `done` have been made. With `bought`, they go on up to that many while any mode is unmet.
     """
-    u, modes = assessment.u, ModeDirections.of(assessment.domain.draws)
+    u, modes = assessment.u, ModeDirections.of(assessment.domain)
     distance = _FAR if pf is None else reliability_index(_MISSED_SHARE * pf)
     coverable = u.shape[1] <= _MOST_INPUTS_TO_FOLLOW
     # More probes for a g that has switched modes before, or has cost many calls anyway.
@@ -148,8 +152,8 @@ def remote_probes(assessment: Assessment, probes: Tensor) -> Tensor:
 
 
 def coverage(assessment: Assessment) -> float:
-    """The share of steep modes in all inputs, as likely as the known ones, that would have shown."""
-    modes = ModeDirections.of(assessment.domain.draws)
+    """The share of steep modes, in all inputs and as likely as the known, that would show."""
+    modes = ModeDirections.of(assessment.domain)
     distance = min(reliability_index(_MISSED_SHARE * assessment.pool.pf), _FAR)
     reach = _reach_beside_known_modes(assessment, modes, distance)
     return float((reach[2::3] >= _SHOWING * distance).double().mean())
@@ -157,7 +161,7 @@ def coverage(assessment: Assessment) -> float:
 
 def unreached(assessment: Assessment) -> tuple[float, float]:
     """How far out the runs lie in 95 % of directions, and the probability of a mode just beyond."""
-    modes = ModeDirections.of(assessment.domain.draws)
+    modes = ModeDirections.of(assessment.domain)
     reach = float(modes.reach(assessment.u).quantile(0.05))
     return reach, 0.5 * math.erfc(reach / math.sqrt(2))
 
@@ -168,7 +172,7 @@ def _reach_beside_known_modes(
     """Where failure is both predicted and seen, a further mode would add little."""
     seen = modes.reach(assessment.u[assessment.failing]) > _NEARLY * distance
     known = seen & (assessment.pool.probability_at(distance * modes.directions) >= 0.5)
-    return modes.reach(assessment.u).masked_fill(known, math.inf)
+    return modes.reach(assessment.u).masked_fill(known | ~modes.directions.any(1), math.inf)
 
 
 def _follow_leads(assessment: Assessment, distance: float) -> Tensor:

@@ -1,0 +1,60 @@
+"""Discrete states and bounds, as the surrogate, the pool and the stop treat them."""
+
+import pytest
+from scipy import stats
+from scipy.stats import norm
+
+import torchrel as tr
+
+X = tr.Normal(mean=0, std=1)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_rare_state_between_common_ones_is_visited_and_counted(seed):
+    chances, limits = {"a": 0.5, "b": 0.001, "c": 0.499}, {"a": 4.2, "b": 1.0, "c": 4.0}
+    inputs = tr.Inputs({"kind": tr.Discrete(chances), "x": X})
+    result = tr.analyze(lambda kind, x: limits[kind] - x, inputs, seed=seed)
+    exact = sum(chances[kind] * norm.sf(limits[kind]) for kind in chances)
+    assert result.converged and result.pf == pytest.approx(exact, rel=0.03)
+    assert result.n_calls <= 40
+
+
+def test_a_sum_over_states_alone_is_exact():
+    inputs = tr.Inputs({"a": stats.binom(3, 0.1), "b": tr.Discrete({0: 0.9, 2: 0.1})})
+    result = tr.analyze(lambda a, b: 3.5 - a - b, inputs, seed=0)
+    assert result.converged
+    assert result.pf == pytest.approx(0.1 * stats.binom(3, 0.1).sf(1), rel=1e-6)
+
+
+def test_a_count_with_many_states_is_learnt_as_a_number():
+    count = stats.poisson(80)
+    result = tr.analyze(lambda n, x: 115 - n - 5 * x, tr.Inputs({"n": count, "x": X}), seed=0)
+    exact = sum(count.pmf(n) * norm.sf((115 - n) / 5) for n in range(300))
+    assert result.pf == pytest.approx(exact, rel=0.05) and result.n_calls <= 30
+
+
+def bounded(lower):
+    def g(x, t):
+        assert t >= lower
+        return 3 - x
+
+    return tr.analyze(g, tr.Inputs({"x": X, "t": X}), bounds={"t": (lower, None)}, seed=0)
+
+
+def test_bounds_that_leave_out_little_change_nothing():
+    result = bounded(-5.0)
+    assert result.converged and result.notes == ()
+    assert result.pf == pytest.approx(norm.sf(3), rel=0.02)
+
+
+def test_what_lies_outside_the_bounds_is_in_the_interval_while_rtol_allows():
+    result = bounded(-4.15)
+    assert result.converged and "outside the bounds" in result.notes[0]
+    assert norm.sf(3) + 0.9 * norm.sf(4.15) < result.interval[1] < 1.05 * result.pf
+
+
+def test_much_outside_the_bounds_leaves_the_study_undecided():
+    with pytest.warns(tr.ReliabilityWarning, match="probability of 0.0013"):
+        result = bounded(-3.0)
+    assert result.status == "undecided" and result.pf == pytest.approx(norm.sf(3), rel=0.03)
+    assert result.interval[1] == pytest.approx(2 * norm.sf(3), rel=0.03)

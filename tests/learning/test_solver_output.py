@@ -1,0 +1,81 @@
+"""The default method on what solvers give: envelopes, jumps, noise, rounding and many inputs."""
+
+import pytest
+from scipy.stats import norm
+
+import torchrel as tr
+
+RS = tr.Inputs({"R": tr.Normal(mean=300, std=30), "S": tr.Normal(mean=150, std=30)})
+
+
+def solve(name, seed=0, **options):
+    problem = tr.problems.get(name)
+    result = tr.analyze(
+        problem.g, problem.inputs, system=problem.system, vectorized=True, seed=seed, **options
+    )
+    assert result.converged and result.pf == pytest.approx(
+        problem.pf, rel=options.get("rtol", 0.06)
+    )
+    return result
+
+
+@pytest.mark.parametrize(("name", "most"), [("hidden_10", 80), ("band", 150), ("rare_load", 150)])
+def test_a_mode_that_hides_from_the_first_runs_is_found(name, most):
+    assert solve(name, seed=2).n_calls <= most
+
+
+def test_a_thin_parallel_system_is_kept_in_the_pool():
+    assert solve("thin_parallel", rtol=0.15).n_calls <= 60
+
+
+def test_a_jump_is_learnt_with_the_values_on_both_sides():
+    result = solve("branch_jump")
+    assert "jump" in result.surrogate and result.n_calls <= 80
+    prediction = result.predict([[0, 0, 0], [4, 0, 0]])
+    assert prediction.value.tolist() == pytest.approx([3.4, -0.3], abs=0.01)
+    assert result.model.posterior(
+        result.X[:1].new_tensor([[0, 0, 0], [4, 0, 0]])
+    ).mean.sign().tolist() == [[1], [-1]]
+
+
+def test_undeclared_noise_is_found_and_named():
+    result = solve("noisy_rod")
+    (note,) = result.notes
+    # 1 % of a capacity of 250 kN.
+    assert 1.5 < float(note.split("scatters by about ")[1].split()[0]) < 4
+
+
+def test_rounded_values_are_still_values():
+    result = solve("rounded_rod")
+    assert result.n_calls <= 35 and "rounded, in steps of 0.001" in result.notes[0]
+    assert result.predict([[400, 30, 120]]).value.item() == pytest.approx(0.5756, abs=0.003)
+
+
+def test_a_g_curved_in_50_inputs_is_solved_and_the_result_says_what_probes_left_open():
+    result = solve("paraboloid_50")
+    assert result.n_calls <= 130
+    (line,) = (line for line in repr(result).splitlines() if line.startswith("Probes"))
+    assert "IntervalStop(probes=n)" in line
+
+
+def test_more_probes_can_be_bought():
+    inputs, calls = tr.Inputs.standard_normal(8), []
+    for probes in (0, 20):
+        method = tr.Method(stopping=tr.IntervalStop(probes=probes))
+        result = tr.analyze(lambda u: 3 - u[:, 0], inputs, vectorized=True, method=method, seed=0)
+        assert result.pf == pytest.approx(norm.sf(3), rel=0.02)
+        calls.append((result.n_calls, "Probes" in repr(result)))
+    assert calls[1][0] >= calls[0][0] + 15 and [shown for _, shown in calls] == [True, False]
+    with pytest.raises(ValueError, match="probes must be at least 0"):
+        tr.IntervalStop(probes=-1)
+
+
+@pytest.mark.parametrize(
+    ("g", "cause"),
+    [(lambda R, S: S - R, "fails at the inputs' medians"), (lambda R, S: int(R < S), "flag")],
+)
+def test_a_g_with_its_sign_turned_is_named(g, cause):
+    with pytest.warns(tr.ReliabilityWarning) as caught:
+        result = tr.analyze(g, RS, seed=0, max_calls=20)
+    assert any(cause in note for note in result.notes)
+    assert any(cause in str(warning.message) for warning in caught)
