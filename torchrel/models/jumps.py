@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,9 +11,10 @@ from torchrel.models.governed import Governed, Governing
 from torchrel.models.likelihood import LikelihoodValue
 from torchrel.models.posteriors import Posterior
 from torchrel.models.process import jittered_cholesky
-from torchrel.models.terms import Features, Terms, plane_basis, slopes
+from torchrel.models.terms import Features, Terms, plane_basis
 
-_MOST_FLIPS = 12
+# Labels settle within this many turns, and this many starts seldom all miss them.
+_MOST_FLIPS, _STARTS = 12, 48
 # In nats. A point that fits both branches alike stays where it is.
 _LEAST_GAIN = 0.5
 # Stands for the flat prior on the constant, in units of the largest prior variance.
@@ -68,27 +70,30 @@ class Jump(Terms):
 
 def first_guesses(z: Tensor, y: Tensor) -> Iterator[Jump]:
     """By the sign of g, by the widest gap in the residual of a plane, and as two planes."""
-    residual = y - z @ slopes(z, y)
-    residual -= residual.mean()
+    basis = plane_basis(z)
+    on_plane = basis @ torch.linalg.pinv(basis)
+    residual = y - on_plane @ y
     ordered = residual.sort().values
-    below = torch.arange(1, len(y), dtype=y.dtype, device=y.device)
-    # The first split is that of two means; the second also sets a lone point apart.
-    between = ordered.cumsum(0)[:-1].square() / (below * (len(y) - below))
-    splits = [residual <= ordered[cut.argmax()] for cut in (between, ordered.diff())]
-    splits.append(_parallel_planes(z, y, splits[0]))
-    for labels in torch.stack([y <= 0, *splits[1:]]).unique(dim=0):
+    guesses = [y <= 0, residual <= ordered[ordered.diff().argmax()]]
+    for labels in torch.stack([*guesses, _parallel_planes(z, y, on_plane)]).unique(dim=0):
         if labels.any() and not labels.all():
             yield Jump((labels if 2 * labels.sum() <= len(y) else ~labels).to(y))
 
 
-def _parallel_planes(z: Tensor, y: Tensor, lower: Tensor) -> Tensor:
-    """From a guess at which points lie on the `lower` of two planes, a better one."""
+def _parallel_planes(z: Tensor, y: Tensor, on_plane: Tensor) -> Tensor:
+    """The labels of the best two, reached by turns from many random half-spaces."""
+    generator, residual = np.random.default_rng(len(y)), y - on_plane @ y
+    along = z.new_tensor(generator.standard_normal((_STARTS, z.shape[1]))) @ z.T
+    labels = (along > along.std(1, keepdim=True) * z.new_tensor(generator.random((_STARTS, 1)))).to(
+        y
+    )
+    labels[0] = residual > 0
     for _ in range(_MOST_FLIPS):
-        if lower.all() or not lower.any():
-            break
-        residual = y - z @ slopes(z, y, lower.to(y).unsqueeze(1))
-        lower = residual < (residual[lower].mean() + residual[~lower].mean()) / 2
-    return lower
+        apart = labels - labels @ on_plane
+        height = (apart @ y / apart.square().sum(1).clamp(min=1e-9)).unsqueeze(1)
+        misfit, kept = (residual - height * apart).square().sum(1), labels
+        labels = ((residual + height * (labels - apart)) / height > 0.5).to(y)
+    return kept[misfit.argmin()] > 0
 
 
 @dataclass(frozen=True)

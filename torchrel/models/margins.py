@@ -23,6 +23,8 @@ from torchrel.models.updates import PoolCache
 _FAR_FROM_ZERO, _SHORTFALL = 5.0, 0.7
 # An error of this many deviations casts doubt on the data that the prediction rested on.
 _MISPREDICTED = 6.0
+# While errors are this many times what is expected, one more is no surprise.
+_CALM = 2.0
 # A remote probe shows something if it also lies this many deviations below its prediction.
 _LOW = 4.0
 # An error of this many deviations, and this share of a large value of g, is a gross one.
@@ -123,7 +125,7 @@ def fit_margin(
     past, left_out = (state.past, state.left_out) if state else (PredictionErrors(), ())
     mispredicted = state.mispredicted if state else ()
     if calibrate and state and state.count < len(training.y):
-        count, known = state.count, len(past.errors)
+        count, known, calm = state.count, len(past.errors), past.widening < _CALM
         before = surrogate.rebuild(training.first(count).without(left_out), state.surrogate)
         if before.warp and (new := before.compare(training.u[count:], training.y[count:])):
             widened = new.spread * past.factor(new.std * before.warp.c)
@@ -136,7 +138,7 @@ def fit_margin(
                 new.value / new.mean < _SHORTFALL
             )
             past = _extended(past, new, telling & ~idle, count, before.warp.c)
-        surprising = any(abs(error) > _GROSS_ERROR for error in past.errors[known:])
+        surprising = calm and any(abs(error) > _GROSS_ERROR for error in past.errors[known:])
         training = replace(training, surprising=surprising)
     fitted, found = surrogate.fit(training.without(left_out), state.surrogate if state else None)
     if fitted.warp is None:

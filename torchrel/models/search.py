@@ -80,12 +80,14 @@ class Search:
             if kind and self._is_due(form := min(kind, key=_staleness).form):
                 self._attempt(form, None)
         self._climb(2 if self._known else 4)
-        restart = self._training.surprising or self._n >= _RESTART_GROWTH * self._restarted
-        if restart and not self._training.smooth:
+        grown = self._n >= _RESTART_GROWTH * self._restarted
+        if (grown or self._training.surprising) and not self._training.smooth:
             self._restarted, centre = self._n, self._best
+            for space in self._fitter.points if grown else ():
+                self._climb_plain(space)
             with contextlib.suppress(torch.linalg.LinAlgError):
-                for form, terms in (*self._envelopes(centre), *self._jumps(centre)):
-                    self._attempt(form, centre, terms)
+                for form, terms in (*self._envelopes(self._best), *self._jumps(self._best)):
+                    self._attempt(form, self._best, terms)
             if self._best is not centre:
                 self._climb(1)
         return sorted(self._fits.values(), key=_evidence, reverse=True)
@@ -125,6 +127,27 @@ class Search:
                     self._attempt(form, centre)
             if self._best.log_evidence < centre.log_evidence + _WORTHWHILE_GAIN:
                 break
+
+    def _climb_plain(self, space: str) -> None:
+        """Among the forms of that space without terms, however far behind they are.
+
+        Space, warp and slanted direction may pay only together, and until they are found a g that
+        is merely curved can pass for an envelope.
+        """
+
+        def is_own(form: Form) -> bool:
+            return form.space == space and not form.terms
+
+        known = [each for each in self._known.values() if is_own(each.form)]
+        if known and (first := min(known, key=_staleness).form) not in self._fits:
+            self._attempt(first, None)
+        for _ in range(2):
+            if not (own := [each for each in self._fits.values() if is_own(each.form)]):
+                return
+            centre = max(own, key=_evidence)
+            for form in filter(is_own, self._neighbours(centre.form)):
+                if form not in self._fits and form.noisy <= centre.form.noisy:
+                    self._attempt(form, centre)
 
     def _neighbours(self, form: Form) -> Iterator[Form]:
         dim = self._dim
@@ -202,8 +225,11 @@ class Search:
             known = known if known and form.terms == "polynomial" else None
         terms = terms or self._start_terms(form, known, neighbour)
         rescan = known is None or self._n >= _RESTART_GROWTH * known.scanned
-        bar = self._best.log_evidence - _OUT_OF_THE_RACE if self._fits else -math.inf
-        found = self._fitter.fit(form, terms, known, neighbour, rescan, bar)
+        rival = neighbour or (self._best if self._fits else None)
+        bar = rival.log_evidence - _OUT_OF_THE_RACE if rival else -math.inf
+        # Many free length scales take many steps to show what they are worth.
+        freed = neighbour is not None and neighbour.form.tied > form.tied
+        found = self._fitter.fit(form, terms, known, neighbour, rescan, -math.inf if freed else bar)
         if form.terms == "jump":
             found = self._with_regions(found, known or neighbour)
         finite = math.isfinite(found.log_evidence) or (form == self._plain and not self._fits)
