@@ -24,13 +24,16 @@ class Case:
 
 
 CASES = [
-    Case("four_branch_6", 60),
+    Case("four_branch_6", 30),
     Case("oscillator_rare", 60),
     Case("oscillator_rare", 15, batch_size=4),
-    Case("lognormal_sum_40", 30),
+    Case("lognormal_sum_40", 10),
     Case("four_branch_6_system", 30),
-    Case("four_branch_6", 6, wco_pool=100_000),
-    Case("four_branch_6", 6, wco_pool=1_000_000),
+    Case("thin_parallel", 10),
+    Case("fan", 30),
+    Case("time_history", 10),
+    Case("four_branch_6", 4, wco_pool=100_000),
+    Case("four_branch_6", 4, wco_pool=1_000_000),
 ]
 
 

@@ -63,6 +63,11 @@ BEGINNINGS = {
     "noise": (margin, {"noise": 0.05}),
     "failed runs": (crashing, {"on_error": "failure"}),
     "no failure": (lambda x: 1 + x[:, 0], {}),
+    "array": (
+        lambda x: x[:, :1] * x.new_tensor(range(300, 600)) / 300 - x[:, 1:2],
+        {"system": "series"},
+    ),
+    "bounds": (margin, {"bounds": {"R": (1.2, None)}}),
 }
 
 
@@ -157,6 +162,18 @@ def test_the_rarer_paths_run_on_cuda(g, options, cuda):
     assert 0 <= result.interval[0] <= result.interval[1] <= 1
 
 
+def test_discrete_and_conditional_inputs_run_on_cuda_as_on_the_cpu(cuda):
+    load = tr.Normal(mean=lambda R: 1.5 + 0.1 * R, std=0.35)
+    inputs = tr.Inputs(
+        {"R": INPUTS.variables["R"], "S": load, "k": tr.Discrete({1: 0.9, 0.8: 0.1})}
+    )
+    on_cpu, on_cuda = (
+        tr.analyze(margin, inputs, vectorized=True, max_calls=11, seed=0, device=device)
+        for device in ("cpu", "cuda")
+    )
+    assert on_cuda.pool.x.is_cuda and on_cuda.pf == pytest.approx(on_cpu.pf, rel=0.01)
+
+
 def test_a_result_on_cuda_is_explained_as_on_the_cpu(cuda):
     on_cpu, on_cuda = (
         analyze(margin, {"method": PAPER}, device).explain() for device in ("cpu", "cuda")
@@ -195,7 +212,9 @@ def test_a_users_model_and_criterion_get_tensors_on_the_device(cuda):
 
 
 @pytest.mark.parametrize(
-    "case", [Case("oscillator", 5), Case("corner_system", 2, batch_size=2)], ids=["one", "system"]
+    "case",
+    [Case("oscillator", 5), Case("corner_system", 2, batch_size=2), Case("fan", 2)],
+    ids=["one", "system", "array"],
 )
 def test_a_step_of_the_default_method_makes_few_launches_and_syncs(case):
     launches, syncs = count_steps(case)
