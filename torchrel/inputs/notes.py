@@ -48,7 +48,7 @@ def input_warnings(inputs: Inputs) -> list[str]:
         if isinstance(variable, RandomField) and variable.variance < _LEAST_VARIANCE:
             found.append(
                 f"The field {name!r} keeps only {100 * variable.variance:.0f} % of its variance, "
-                "so Pf may be much too low. Check that length is in the points' units, and raise "
+                "so Pf may be far off. Check that length is in the points' units, and raise "
                 "terms or take a smoother kernel."
             )
     return found

@@ -6,5 +6,14 @@ They need matplotlib (the extra `plot`), which is imported only when one is call
 from torchrel.plots._charts import convergence, diagnostics, importance
 from torchrel.plots._inputs import inputs
 from torchrel.plots._limit_state import limit_state
+from torchrel.plots._profiles import first_passage, profile
 
-__all__ = ["convergence", "diagnostics", "importance", "inputs", "limit_state"]
+__all__ = [
+    "convergence",
+    "diagnostics",
+    "first_passage",
+    "importance",
+    "inputs",
+    "limit_state",
+    "profile",
+]
