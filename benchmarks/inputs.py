@@ -2,7 +2,7 @@
 
     python -m benchmarks.inputs
 
-It prints the tables of docs/inputs.md. The targets are every seed within 5 % in at most 40 calls
+It prints the figures of docs/inputs.md. The targets are every seed within 5 % in at most 40 calls
 (median) for the discrete cases, and agreement within 5 % for the field's default terms.
 """
 
@@ -41,7 +41,7 @@ def rare_load() -> Case:
 
 
 def rare_flaw() -> Case:
-    """A flaw in one part in a thousand takes 45 % of the strength, and holds 99 % of Pf."""
+    """A flaw in one part in a thousand takes 45 % of the strength, and holds nearly all of Pf."""
     factors = {"sound": 1.0, "flawed": 0.55}
     variables = {"R": tr.LogNormal(mean=300, cov=0.1), "S": tr.LogNormal(mean=150, cov=0.1)}
     inputs = tr.Inputs(variables | {"weld": tr.Discrete({"sound": 0.999, "flawed": 0.001})})
