@@ -1,5 +1,7 @@
 """A user's acquisition function in a study's loop."""
 
+import math
+
 import pytest
 import torch
 from botorch.acquisition import AcquisitionFunction, PosteriorStandardDeviation
@@ -34,7 +36,11 @@ def test_it_gets_the_weighted_pool_and_finds_the_probability_of_a_plane():
         sums.append(float(weights @ (pool[:, 0] > 1).double()))
         return tr.acquisition.SUR(model, pool, weights=weights)
 
-    result = tr.analyze(plane, PLANE_INPUTS, method=tr.Method(criterion=criterion), seed=0)
+    def g(**x):
+        # A plain plane is learnt before the criterion has a turn.
+        return plane(**x) * (2 + math.sin(sum(x.values())))
+
+    result = tr.analyze(g, PLANE_INPUTS, method=tr.Method(criterion=criterion), seed=0)
     assert result.converged and result.pf == pytest.approx(norm.sf(2), rel=0.05)
     assert sums[0] == pytest.approx(norm.sf(1), rel=0.1)
 

@@ -9,10 +9,13 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
+from torchrel.acquisition.pending import BatchRule, Pending
 from torchrel.acquisition.rule import SelectionRule, best_of
 from torchrel.models.devices import to_device
 from torchrel.models.posteriors import model_on
 from torchrel.models.surrogates import FittedSurrogate
+from torchrel.models.wrapped import PosteriorModel
+from torchrel.moments.points import ScoredPoints
 from torchrel.moments.pool import PoolPosterior
 
 AcquisitionBuilder = Callable[[Model, Tensor, Tensor], AcquisitionFunction]
@@ -44,9 +47,8 @@ class OwnCriterion(SelectionRule):
             try:
                 function.set_X_pending(waiting.clone())
             except UnsupportedError:
-                # Analytic functions refuse pending points, so the model believes its mean there.
-                believer = model.condition_on_observations(waiting, model.posterior(waiting).mean)
-                function = self._built(believer, u, weights)
+                # Analytic functions refuse pending points.
+                function = self._built(believing(model, waiting), u, weights)
         rows = allowed.nonzero().squeeze(1)
         scores = torch.cat([_scores(function, u[at]) for at in rows.split(_BLOCK)])
         return best_of(rows, scores).cpu()
@@ -59,6 +61,32 @@ class OwnCriterion(SelectionRule):
                 f"{type(function).__name__}."
             )
         return function
+
+
+def believing(model: Model, waiting: Tensor) -> Model:
+    """`model`, as if its own mean had been observed at the `waiting` points."""
+    if isinstance(model, PosteriorModel):
+        return PosteriorModel(_Believer(Pending(model.source, waiting, BatchRule("mape"))))
+    return model.condition_on_observations(waiting, model.posterior(waiting).mean)
+
+
+@dataclass(frozen=True)
+class _Believer:
+    """A posterior with its mean, less the covariance that the pending points explain."""
+
+    pending: Pending
+
+    def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        points = ScoredPoints.of(self.pending.posterior, x)
+        return points.mean, points.std * self.pending.remaining(self.pending.loadings(points))
+
+    def covariance_with(self, columns: Tensor) -> Callable[[Tensor], Tensor]:
+        def explained(x: Tensor) -> Tensor:
+            points = ScoredPoints.of(self.pending.posterior, x)
+            return points.std.unsqueeze(1) * self.pending.loadings(points)
+
+        covariance, across = self.pending.posterior.covariance_with(columns), explained(columns)
+        return lambda rows: covariance(rows) - explained(rows) @ across.T
 
 
 def _scores(function: AcquisitionFunction, u: Tensor) -> Tensor:

@@ -45,7 +45,7 @@ class Standardizer:
         return (x - self.centre.to(x)) / self.scale.to(x)
 
 
-class _Normal(MultivariateNormal):
+class UnclampedNormal(MultivariateNormal):
     @property
     def variance(self) -> Tensor:
         # GPyTorch would clamp it at 1e-10 in the output's own units.
@@ -263,7 +263,9 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         self._clear_cache()
         mean = basis(self._form.trend, z) @ self._process.coefficients.mT
         self._clear_cache()
-        return _Normal(mean.squeeze(-1), DenseLinearOperator(self._log_variance.exp() * matrix))
+        return UnclampedNormal(
+            mean.squeeze(-1), DenseLinearOperator(self._log_variance.exp() * matrix)
+        )
 
     def __call__(self, x: Tensor) -> MultivariateNormal:
         return self.forward(x) if self.training else self.posterior(x).distribution
@@ -286,7 +288,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
                 self._usual_noise() if observation_noise is True else observation_noise.squeeze(-1)
             ).to(mean)
             covariance = covariance + torch.diag_embed(noise.expand_as(mean))
-        posterior = GPyTorchPosterior(_Normal(mean, DenseLinearOperator(covariance)))
+        posterior = GPyTorchPosterior(UnclampedNormal(mean, DenseLinearOperator(covariance)))
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:

@@ -4,10 +4,10 @@ import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from botorch.posteriors import GPyTorchPosterior
-from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
+from torchrel.models.kriging import UnclampedNormal
 from torchrel.models.posteriors import Posterior
 
 
@@ -41,5 +41,5 @@ class PosteriorModel(Model):
             joint = [self.source.covariance_with(x)(x) for x in X.reshape(-1, *X.shape[-2:])]
             apart = 1 - torch.eye(q, dtype=X.dtype, device=X.device)
             covariance = covariance + torch.stack(joint).view(covariance.shape) * apart
-        posterior = GPyTorchPosterior(MultivariateNormal(mean, DenseLinearOperator(covariance)))
+        posterior = GPyTorchPosterior(UnclampedNormal(mean, DenseLinearOperator(covariance)))
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
