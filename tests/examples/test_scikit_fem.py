@@ -1,0 +1,37 @@
+import runpy
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+EXAMPLE = Path(__file__).parents[2] / "examples" / "scikit_fem"
+hook, reference = (
+    SimpleNamespace(**runpy.run_path(str(EXAMPLE / script)))
+    for script in ("hook.py", "reference.py")
+)
+
+
+def test_the_reference_quadrature_has_converged():
+    finer = reference.failure_probability(nodes=18)
+    assert reference.failure_probability() == pytest.approx(finer, rel=1e-5)
+
+
+@pytest.mark.parametrize("point", [(40, 20, 8000, 0), (38, 21, 14_000, 15), (42, 19, 12_000, -9)])
+def test_the_finite_element_model_matches_the_exact_solution(point):
+    stress, opening = hook.solve(2e5, *point)
+    assert stress.max() == pytest.approx(reference.peak_stress(*point), rel=1.2e-3)
+    assert opening == pytest.approx(reference.opening(2e5, *point), rel=2e-4)
+    around, through = np.unravel_index(stress.argmax(), (hook.AROUND, hook.THROUGH))
+    assert through == 0
+    assert (around + 0.5) * 180 / hook.AROUND == pytest.approx(90 + point[-1], abs=2)
+
+
+def test_the_example_agrees_with_its_reference_within_five_percent():
+    result = runpy.run_path(str(EXAMPLE / "hook.py"), run_name="__main__")["result"]
+    assert result.converged
+    assert result.pf == pytest.approx(reference.failure_probability(), rel=0.05)
+    # A force at a positive angle has the longer lever, so the peak is past the crown.
+    around, through = divmod(int(result.profile("stress").pf.argmax()), hook.THROUGH)
+    assert through == 0
+    assert 90 < (around + 0.5) * 180 / hook.AROUND < 100
