@@ -9,6 +9,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
+from statistics import fmean
 
 import numpy as np
 import torch
@@ -54,7 +55,7 @@ def earlier_points(inputs: tr.Inputs, rows: int, seed: int, device: str) -> Tens
 
 
 def step(size: int, seed: int, device: str) -> Record:
-    """The mean time of a step, from telling a run to having the next point."""
+    """From telling runs to having the next point: the first time, and the mean of the others."""
     inputs = tr.Inputs.standard_normal(STEP_INPUTS)
     study = tr.Study(inputs, system="series" if size > 1 else None, seed=seed, device=device)
     x, steps = earlier_points(inputs, STEP_RUNS, seed, device), []
@@ -64,7 +65,8 @@ def step(size: int, seed: int, device: str) -> Record:
             study.tell(x, y)
             x = study.ask()
         steps.append(times)
-    return {clock: sum(it[clock] for it in steps) / STEPS for clock in times} | {"steps": steps}
+    first, *later = steps
+    return {clock: fmean(it[clock] for it in later) for clock in first} | {"first": first}
 
 
 def whole_run(problem: problems.Problem, seed: int, device: str, rows: int = 0) -> Record:

@@ -8,7 +8,7 @@ from benchmarks.report.text import Measure, count, mean_of, over, ratio, select,
 from benchmarks.store import Record
 
 TITLES = {
-    "step": f"A step with {STEP_INPUTS} inputs and {STEP_RUNS} runs; margins",
+    "step": f"A later step with {STEP_INPUTS} inputs and {STEP_RUNS} runs; margins",
     "margins": "A whole run of `fan`; margins",
     "inputs": "A whole run of `curved_50`'s g; inputs",
     "rows": "A whole run of `truss`; earlier rows",
@@ -23,9 +23,11 @@ def measures(records: list[Record]) -> list[Measure]:
     one, many = (select(records, part="step", size=size) for size in (1, 10_000))
     most = select(records, part="margins", size=100_000)
     slower, basis = ratio(_seconds(many), _seconds(one)), count(len(many), "run")
+    first = ratio(*(_seconds([run | run.get("first", {}) for run in it]) for it in (many, one)))
     converged = over(fmean, (run["status"] == "converged" for run in most))
     return [
-        Measure("Step with 10,000 margins / step with one", slower, ".2f", basis, ("≤", 3)),
+        Measure("First step with 10,000 margins / with one", first, ".2f", basis, ("≤", 3)),
+        Measure("Later step with 10,000 margins / with one", slower, ".2f", basis, ("≤", 3)),
         Measure(
             "Step with 10,000 margins: peak GB", mean_of(many, "peak_gb"), ".2f", basis, ("<", 2)
         ),

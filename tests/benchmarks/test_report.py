@@ -64,13 +64,19 @@ def test_the_formulas_calls_are_compared_with_the_baseline_in_the_geometric_mean
 
 def test_a_step_with_many_margins_is_measured_against_a_step_with_one():
     runs = [
-        {"part": "step", "size": 1, "cpu_seconds": 0.5, "peak_gb": 0.4},
-        {"part": "step", "size": 10_000, "cpu_seconds": 2.0, "peak_gb": 0.7},
+        {"part": "step", "size": 1, "cpu_seconds": 0.5, "first": {"cpu_seconds": 3}},
+        {
+            "part": "step",
+            "size": 10_000,
+            "cpu_seconds": 2.0,
+            "peak_gb": 0.7,
+            "first": {"cpu_seconds": 6},
+        },
         {"part": "margins", "size": 100_000, "cpu_seconds": 600, "status": "timed_out"},
     ]
     runs = [each | {"device": "cpu"} for each in runs]
     measured = [(it.value, it.verdict) for it in sizes.measures(runs)]
-    assert measured == [(4, "missed"), (0.7, "met"), (0, "missed")]
+    assert measured == [(2, "met"), (4, "missed"), (0.7, "met"), (0, "missed")]
     assert "100,000 | 600 | – | – | – | timed_out |" in sizes.size_table(runs)
 
 
