@@ -87,8 +87,7 @@ def test_a_lone_failure_far_out_is_followed_to_its_mode():
     def g(x1, x2):
         return 4 - x2 if x1 < 3 else -1.0 - 0.1 * x2**2
 
-    with pytest.warns(tr.ReliabilityWarning, match="jumps"):
-        result = tr.analyze(g, TWO, rtol=0.1, seed=0)
+    result = tr.analyze(g, TWO, rtol=0.1, seed=0)
     assert_right(result, 1 - norm.cdf(4) * norm.cdf(3), 0.1)
 
 
@@ -129,7 +128,8 @@ def test_a_g_that_always_fails_has_probability_one_and_a_warning(g):
 
 
 def test_an_interval_near_one_allows_for_a_safe_region_that_the_pool_missed():
-    assert_right(tr.analyze(lambda x1, x2: -4 - x1, TWO, seed=0), norm.cdf(4))
+    with pytest.warns(tr.ReliabilityWarning, match="medians"):
+        assert_right(tr.analyze(lambda x1, x2: -4 - x1, TWO, seed=0), norm.cdf(4))
 
 
 @pytest.mark.parametrize("noise", [0.03, "estimate"])

@@ -140,7 +140,7 @@ class Reporter:
         if not self.assessment.failing.any():
             notes.append(advice.no_failure(data, unreached(self.assessment)[0]))
         median = pool.probability_at(torch.zeros_like(data.u[:1]))
-        notes += advice.on_sign(data, self.assessment.failing, bool(median > 0.5))
+        notes += advice.on_sign(data, self.assessment.failing, bool(median > 0.5), estimate.pf)
         for subsystem, margin in zip(self.fits.subsystems, self.fits.margins, strict=True):
             notes += advice.on_margin(subsystem.name, margin, status)
         undecided = self._undecided if self._skips_region else None

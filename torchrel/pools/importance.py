@@ -86,12 +86,12 @@ class ImportancePool(Pool[MixtureState]):
             pool = predict(*_sample(mixture, state, draws, generator, growth * size))
             target = pool.weights.log() + pool.log_plausibility
             weights, whole = tempered(target, least)
-            if not whole and pool.predicts_failure:
-                # Tempering alone would flatten the density too, long before a sharp region's edge.
-                blurred = tempered(pool.log_plausibility, 2 * least)[0].clamp(min=1e-300).log()
-                weights = tempered(pool.weights.log() + blurred, least)[0]
+            # Tempering alone would flatten the density too, long before a sharp region's edge.
+            blurred, many = tempered(pool.log_plausibility, 1.5 * least)
+            if not (whole or many) and pool.predicts_failure:
+                weights = tempered(pool.weights.log() + blurred.clamp(min=1e-300).log(), least)[0]
                 growth = min(2 * growth, _MOST_GROWTH) if attempt >= _GROWING_ROUND else growth
-            elif growth > 1 and tempered(target, 3 * least)[1]:
+            elif growth > 1 and tempered(pool.log_plausibility, 4 * least)[1]:
                 growth //= 2
             parts = vars(fit_mixture(pool.u, weights, generator)).values()
             centres, shares, widths = (tuple(part.flatten().tolist()) for part in parts)

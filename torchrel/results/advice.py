@@ -11,6 +11,8 @@ from torchrel.records.data import Evaluations
 
 # Errors that stay this many times what the surrogate expects mean that it does not fit.
 _MISFIT = 2.5
+# Failure at the medians is worth a note from the first Pf on, and a warning from the second.
+_LIKELY, _NEARLY_SURE = 0.55, 0.9
 
 
 @dataclass(frozen=True)
@@ -56,22 +58,24 @@ def no_failure(data: Evaluations, reach: float) -> Note:
     )
 
 
-def on_sign(data: Evaluations, failing: Tensor, median_fails: bool) -> list[Note]:
+def on_sign(data: Evaluations, failing: Tensor, median_fails: bool, pf: float) -> list[Note]:
     """Slips that turn failure and safety around."""
-    y = data.y[data.succeeded]
+    y, all_failed = data.y[data.succeeded], failing[data.succeeded].all()
+    text = "Every evaluation failed. " if all_failed else ""
     if median_fails and ((y == 0) | (y == 1)).all():
-        text = (
-            "g gives only 0 and 1, and 0 at the inputs' medians, so it looks like a failure flag. "
+        text += (
+            "g gives only 0 or 1, and 0 at the inputs' medians, so it looks like a failure flag. "
             "Failure is g ≤ 0, which counts 0 as failed. Return a margin such as capacity minus "
             "demand, or else +1 for pass and −1 for fail."
         )
-    elif failing[data.succeeded].all():
-        text = "Every evaluation failed. Failure is g ≤ 0: check the sign of g."
-    elif median_fails:
+    elif all_failed:
+        text += "Failure is g ≤ 0: check the sign of g."
+    elif median_fails and pf > _LIKELY:
         text = (
             "The structure fails at the inputs' medians. Failure is g ≤ 0, as for capacity minus "
             "demand: check the sign of g, and the units of the inputs."
         )
+        return [Note(text, warns=pf > _NEARLY_SURE)]
     else:
         return []
     return [Note(text)]

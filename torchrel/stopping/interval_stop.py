@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchrel.inputs.checks import check_count
 from torchrel.models.state import State
-from torchrel.moments.estimate import VANISHING, Estimate, interval_estimate, is_within
+from torchrel.moments.estimate import VANISHING, interval_estimate, is_within
 from torchrel.pools.domain import Domain
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.audits import plan_audits, surest_failure
@@ -20,9 +20,9 @@ from torchrel.stopping.goal import Goal
 from torchrel.stopping.probes import plan_probes, remote_probes, toward_failure
 from torchrel.stopping.rule import StoppingRule, Verdict
 
-# Evaluations, the audits among them, that must leave the goal met once it is.
+# Evaluations, the audits among them, that must leave the goal nearly met, and the last one met.
 _CONFIRMATIONS = 3
-# An interval that is too wide by less than this factor does not undo them.
+# An interval that is too wide by less than this factor nearly meets it.
 _SLACK = 1.4
 # Probes need the size of Pf, and start when it is known this well.
 _ROUGHLY = 0.3
@@ -40,15 +40,15 @@ Points = tuple[tuple[float, ...], ...]
 
 
 class Confirmation(State, frozen=True):
-    """The test of an interval that has met `goal`."""
+    """The test of an interval that has nearly met `goal`."""
 
     goal: Goal
     audits: Points
     """Those still to be run."""
     calls: int = 0
     """Evaluations since it began, probes apart."""
-    variance: float = 0.0
-    """The largest surrogate variance tested, over Pf². It vouches for no narrower interval."""
+    variance: float | None = None
+    """The largest surrogate variance that met the goal, over Pf². It vouches for none smaller."""
 
 
 class IntervalState(State, frozen=True):
@@ -70,8 +70,8 @@ class IntervalStop(StoppingRule[IntervalState]):
 
     The surrogate predicts each new value before it learns it, and its deviations are widened by
     its recent errors. Probes look for missed failure modes. Then three more evaluations, two of
-    them audits of the predicted limit state, must leave the interval nearly as narrow, and at
-    last within `rtol`.
+    them audits of the predicted limit state, must leave the interval within 1.4 `rtol`, and the
+    last of them must find it within `rtol` and leave it so.
 
     Args:
         probes: Make up to this many probes, for as long as any pictured mode is unmet. By default
@@ -125,16 +125,20 @@ class IntervalStop(StoppingRule[IntervalState]):
             remote = remote_probes(assessment, planned)
             state = replace(state, probes=_points(planned), remote=_points(remote))
 
-        # Narrow: the criterion picks until the goal is met.
-        ongoing = _continued(assessment, before.confirmation, expected, new_probes)
-        if not goal.is_met(assessment.estimate if refined else expected):
-            hampered = refined and pool.sampling_cov > goal.rtol / _LARGE_SAMPLING
-            status = "pool_too_small" if hampered else "running"
-            return _verdict(status, assessment, replace(state, confirmation=ongoing))
-
-        confirmation = _confirm(assessment, ongoing)
-        status = "converged" if confirmation.calls >= _CONFIRMATIONS else "running"
-        return _verdict(status, assessment, replace(state, confirmation=confirmation))
+        # Narrow until the goal is nearly met, and confirm from then on.
+        hampered = refined and pool.sampling_cov > goal.rtol / _LARGE_SAMPLING
+        unmet = "pool_too_small" if hampered else "running"
+        if not goal.is_met(expected, _SLACK):
+            return _verdict(unmet, assessment, state)
+        earlier = _continued(assessment, before.confirmation, new_probes)
+        met = goal.is_met(assessment.estimate if refined else expected)
+        state = replace(state, confirmation=_confirmed(assessment, earlier, met))
+        if not met:
+            return _verdict(unmet, assessment, state)
+        held = (
+            earlier is not None and earlier.variance is not None and earlier.calls >= _CONFIRMATIONS
+        )
+        return _verdict("converged" if held else "running", assessment, state)
 
 
 def _without_progress(assessment: Assessment, before: int, new_probes: int) -> int:
@@ -172,22 +176,22 @@ def _is_beyond_pool(assessment: Assessment) -> bool:
 
 
 def _continued(
-    assessment: Assessment, before: Confirmation | None, expected: Estimate, new_probes: int
+    assessment: Assessment, before: Confirmation | None, new_probes: int
 ) -> Confirmation | None:
-    """The confirmation after the new points, unless they or another goal have undone it."""
-    if before is None or before.goal != assessment.goal or not before.goal.is_met(expected, _SLACK):
+    """The confirmation after the new points, unless it was for another goal."""
+    if before is None or before.goal != assessment.goal:
         return None
     calls = before.calls + assessment.new - new_probes
     return replace(before, audits=_unanswered(assessment, before.audits), calls=calls)
 
 
-def _confirm(assessment: Assessment, ongoing: Confirmation | None) -> Confirmation:
+def _confirmed(assessment: Assessment, ongoing: Confirmation | None, met: bool) -> Confirmation:
     pool = assessment.pool
     ongoing = ongoing or Confirmation(assessment.goal, _points(plan_audits(assessment)))
     if not (ongoing.audits or assessment.failing.any()):
         ongoing = replace(ongoing, audits=_points(surest_failure(pool)))
-    variance = assessment.surrogate_variance / pool.pf**2
-    return replace(ongoing, variance=max(ongoing.variance, variance))
+    variance = max(ongoing.variance or 0.0, assessment.surrogate_variance / pool.pf**2)
+    return replace(ongoing, variance=variance) if met else ongoing
 
 
 def _verdict(status: str, assessment: Assessment, state: IntervalState) -> Verdict[IntervalState]:
@@ -195,7 +199,7 @@ def _verdict(status: str, assessment: Assessment, state: IntervalState) -> Verdi
     test = state.confirmation
     wanted = _tensor(assessment, state.probes + (test.audits if test else ()))
     return Verdict(
-        "running" if len(wanted) else status, state, wanted, test.variance if test else 0
+        "running" if len(wanted) else status, state, wanted, (test and test.variance) or 0.0
     )
 
 
