@@ -8,10 +8,19 @@ from dataclasses import replace
 from pathlib import Path
 
 import torchrel as tr
-from benchmarks import default_method, margins, paper_batches, paper_table, paper_variants, speed
+from benchmarks import (
+    ablation,
+    default_method,
+    margins,
+    paper_batches,
+    paper_table,
+    paper_variants,
+    speed,
+)
 from benchmarks.harness import base_parser, use_one_thread
 from benchmarks.peers import reliability as peers
 from benchmarks.report import figures, paper, reliability, sizes, solver, timings
+from benchmarks.report.ablation import part_table
 from benchmarks.report.text import Measure, measure_table, rewrite, section
 from benchmarks.store import Record, Store
 
@@ -21,6 +30,7 @@ STORES = (
     Store("parallel", key=("workers", "seed", "device")),
     paper_variants.STORE,
     margins.STORE,
+    ablation.STORE,
 )
 
 Results = dict[str, list[Record]]
@@ -36,7 +46,7 @@ def load(directory: Path, device: str) -> Results:
 
 
 def sections(results: Results, docs: Path) -> dict[str, str]:
-    single, batches, times, ours, pystra, workers, variants, large = results.values()
+    single, batches, times, ours, pystra, workers, variants, large, parts = results.values()
     speed_tables = measure_table(timings.speed_measures(times)), timings.speed_table(times)
     like_solvers = default_method.names_in(*default_method.SOLVER_GROUPS)
     solver_runs = [run for run in ours if run["problem"] in like_solvers]
@@ -50,13 +60,14 @@ def sections(results: Results, docs: Path) -> dict[str, str]:
         "problems": section(ours + pystra, reliability.problem_table(ours, pystra)),
         "baseline": section(ours, measure_table(solver.formula_measures(ours))),
         "solver": section(solver_runs, *solver_tables),
+        "ablation": section(parts, part_table(parts)),
         "margins": section(large, measure_table(sizes.measures(large)), sizes.size_table(large)),
         "parallel": section(workers, timings.parallel_table(workers)),
     }
 
 
 def check(results: Results) -> str:
-    single, batches, times, ours, pystra, workers, _, large = results.values()
+    single, batches, times, ours, pystra, workers, _, large, _ = results.values()
     groups: dict[str, list[Measure]] = {
         "The paper's method": paper.measures(single, batches),
         "Speed": timings.speed_measures(times),
