@@ -6,12 +6,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchrel.pools.domain import Domain
 from torchrel.records.data import Evaluations
 
 # A fit costs the cube of its rows. Of more new ones than this, it takes so many, and two an input.
 _MOST_NEW_ROWS, _CHOSEN_ROWS = 400, 200
 # A point this close to a given row repeats it. One this close is best explained by that row.
-_SAME_POINT, _BESIDE = 1e-6, 0.6
+_SAME_POINT, _BESIDE = 1e-3, 0.6
+# A repeat may also fail, or come back rounded by this much. After so many, no more are tried.
+_ROUNDED, _MOST_REPEATS = 0.05, 4
 # A repeated run disagrees beyond this share of a large value, which allows for rounded tables;
 # or beyond this share if g is noisy.
 _TOLERANCE, _NOISY_TOLERANCE = 0.02, 0.1
@@ -40,9 +43,6 @@ class Recheck:
         old, new = old[nearest[gaps < _SAME_POINT]], new[gaps < _SAME_POINT]
         large = values[given].abs().quantile(0.75, 0)
         tolerance = (_NOISY_TOLERANCE if noisy else _TOLERANCE) * large
-        tolerance = tolerance.minimum(
-            0.5 * values[old].abs().maximum(values[new].abs()) + 0.1 * tolerance
-        )
         differs = ((values[old] - values[new]).abs() > tolerance).any(1)
         return Recheck(given, old[~differs].unique().tolist(), old[differs].unique().tolist())
 
@@ -54,11 +54,17 @@ class Recheck:
     def set_aside(self) -> list[int]:
         return self.given.nonzero()[:, 0].tolist() if self.all_wrong else self.disagreeing
 
-    def next_row(self, data: Evaluations, values: Tensor, doubted: Sequence[int]) -> int | None:
+    def next_row(
+        self, data: Evaluations, values: Tensor, doubted: Sequence[int], domain: Domain
+    ) -> int | None:
         """A given row to run again, since the runs `doubted` do not go with the others."""
-        unchecked = self.given.clone()
-        unchecked[self.agreeing + self.disagreeing] = False
-        if self.all_wrong or not unchecked.any() or not (doubted or self.disagreeing):
+        if self.all_wrong or not self.given.any() or not (doubted or self.disagreeing):
+            return None
+        asked = data.u[[origin != "given" for origin in data.origins]]
+        tried = self.given & (torch.cdist(data.u, asked) < _ROUNDED).any(1)
+        runnable = (domain.project(data.u) - data.u).norm(dim=1) < _SAME_POINT
+        unchecked = self.given & runnable & ~tried
+        if not unchecked.any() or tried.sum() >= _MOST_REPEATS:
             return None
         rows = unchecked.nonzero()[:, 0]
         size = values[rows].abs().amin(1)

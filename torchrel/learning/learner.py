@@ -106,7 +106,7 @@ class Learner:
 
         with_values = [row for row in rows if told.errors[row] is None]
         doubted = [with_values[k] for margin in fits.margins for k in margin.odd_rows]
-        if (again := recheck.next_row(told, values, doubted)) is not None:
+        if (again := recheck.next_row(told, values, doubted, self._domain)) is not None:
             verdict = replace(verdict, status="running", wanted=told.u[again].unsqueeze(0))
 
         sources = Sources(told, with_values, set_aside, recheck.disagreeing, again)

@@ -176,10 +176,12 @@ def _reach_beside_known_modes(
 
 
 def _follow_leads(assessment: Assessment, distance: float) -> Tensor:
-    """For a piece of g that the surrogate has seen too little of, or else for a stray failure."""
-    for uncertainty in assessment.uncertainty:
-        if uncertainty.unresolved is not None and len(uncertainty.unresolved):
-            return uncertainty.unresolved
+    """For a piece of g that the surrogate has seen too little of, or an unexplained failure."""
+    for points in (each.unresolved for each in assessment.uncertainty):
+        if points is not None and len(points):
+            gaps = torch.cdist(assessment.domain.as_told(points), assessment.u).amin(1)
+            if (new := gaps > _BESIDE / 2).any():
+                return points[new]
     return _follow_unexplained_failures(assessment, distance)
 
 
