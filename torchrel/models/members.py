@@ -134,24 +134,25 @@ class Extreme(Governed):
         self.members, self.sign = members, sign
 
     @cached_property
-    def in_reach(self) -> list[Group]:
-        y = self.sign * self.members.y
-        least, largest = y.aminmax(dim=1)
+    def _in_reach(self) -> Tensor:
+        least, largest = (
+            self.sign * extreme for extreme in self.members.y.aminmax(dim=1)[:: self.sign]
+        )
         distance = least / (largest - least + 1e-9 * least.abs())
-        near = distance <= max(_OUT_OF_REACH, float(distance.min()))
-        return self.members.groups(near.nonzero()[:, 0])
+        return (distance <= max(_OUT_OF_REACH, float(distance.min()))).nonzero()[:, 0]
 
     @cached_property
     def _usual(self) -> list[Group]:
-        if sum(len(group.columns) for group in self.in_reach) <= _FEW:
-            return self.in_reach
-        return self._governing_at(self._trial_points)
+        few = len(self._in_reach) <= _FEW
+        return self.members.groups(
+            self._in_reach if few else self._governing_at(self._trial_points)
+        )
 
     @cached_property
     def _trial_points(self) -> Tensor:
         """Around the runs, and around the margins' likeliest failures by a plane through each."""
         u, generator = self.members.u, np.random.default_rng(0)
-        y = self.sign * self.members.y[torch.cat([group.columns for group in self.in_reach])]
+        y = self.sign * self.members.y[self._in_reach]
         slope = slopes(u, y.T).T
         beta = ((y.mean(1) - slope @ u.mean(0)) / slope.norm(dim=1)).nan_to_num(8.0).clamp(-8, 8)
         # Far flatter than the margins' probabilities, since a plane may misjudge them.
@@ -163,16 +164,24 @@ class Extreme(Governed):
             [u, centres + 0.8 * u.new_tensor(generator.standard_normal(centres.shape))]
         )
 
-    def _governing_at(self, x: Tensor) -> list[Group]:
-        found = self._among(self.in_reach, x)
-        columns = torch.cat([group.columns for group in self.in_reach])[found.row.unique()]
-        return [group[torch.isin(group.columns, columns)] for group in self.in_reach]
+    def _governing_at(self, x: Tensor) -> Tensor:
+        """The margins that govern at any of the points, by one kernel and no warp."""
+        process, y = self.members.kernels[-1].process, self.members.y[self._in_reach]
+        weights, whiten = process.solve(torch.eye(y.shape[1], dtype=y.dtype, device=y.device))
+        scale = (y @ whiten).norm(dim=1, keepdim=True) + 1e-12 * y[:, :1].abs()
+        # Kriging's weights on the values are of order one, so float32 will do for the product.
+        on_values = (process.regressors(x)[0] @ weights.T).float()
+        table = (self.sign * y / scale).T.float()
+        blocks = on_values.split(block_rows(len(y), x))
+        # NumPy finds the least many times as fast.
+        least = np.concatenate([(block @ table).numpy().argmin(1) for block in blocks])
+        return self._in_reach[torch.from_numpy(np.unique(least))]
 
     def governing(self, x: Tensor) -> Governing:
         groups = self._usual
-        if len(x) >= _FINAL_SAMPLE and groups is not self.in_reach:
+        if len(x) >= _FINAL_SAMPLE and len(self._in_reach) > _FEW:
             own = x[:: len(x) // _FINAL_TRIALS | 1].detach().cpu()
-            groups = self._governing_at(torch.cat([self._trial_points, own]))
+            groups = self.members.groups(self._governing_at(torch.cat([self._trial_points, own])))
         return self._among(groups, x)
 
     def columns_at(self, x: Tensor) -> Tensor:
