@@ -84,12 +84,12 @@ def test_every_target_of_calls_names_a_problem():
     assert set(CALL_TARGETS) <= set(names_in(*GROUPS))
 
 
-def test_without_results_no_target_is_met_and_every_table_says_so(tmp_path):
+def test_without_results_no_target_is_met_and_every_table_has_its_place(tmp_path):
     results = report.load(tmp_path, "cpu")
     verdicts = {line[2:10].strip() for line in report.check(results).splitlines() if line[0] == " "}
     assert verdicts == {"no data", ""}
     sections = report.sections(results, tmp_path)
-    page = rewrite("".join(f"<!-- begin {it} --><!-- end {it} -->" for it in sections), sections)
+    page = rewrite(report.PAGE.read_text(encoding="utf-8"), sections)
     assert page.count("No results yet.") == len(sections)
 
 

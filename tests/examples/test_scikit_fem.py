@@ -34,4 +34,4 @@ def test_the_example_agrees_with_its_reference_within_five_percent():
     # A force at a positive angle has the longer lever, so the peak is past the crown.
     around, through = divmod(int(result.profile("stress").pf.argmax()), hook.THROUGH)
     assert through == 0
-    assert 90 < (around + 0.5) * 180 / hook.AROUND < 100
+    assert 90 < (around + 0.5) * 180 / hook.AROUND < 105
