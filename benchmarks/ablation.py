@@ -62,7 +62,7 @@ PARTS = {
         ("hidden_6", "hidden_10"), patch.object(interval_stop, "plan_probes", no_points)
     ),
     "Following leads": Part(
-        ("hidden_6", "hidden_10"), patch.object(probes, "_follow_leads", no_points)
+        ("hidden_6", "hidden_10"), patch.object(probes, "follow_leads", no_points)
     ),
     "Leaving out remote probes": Part(("truss",), patch.object(probes, "_REMOTE", 100.0)),
     "Audits of bands": Part(("band",), patch.object(visits, "_WIDEST_SHARE", 1.0)),
@@ -80,7 +80,7 @@ def measure(without: str, problem: str, seed: int, device: str) -> Record:
 
 def main() -> None:
     parser = base_parser(__doc__)
-    parser.add_argument("--runs", type=positive, default=2)
+    parser.add_argument("--runs", type=positive, default=1)
     args = parser.parse_args()
     tried = {name: (*part.problems, *SHARED) for name, part in PARTS.items()}
     tried = {NOTHING: tuple(dict.fromkeys(sum(tried.values(), ())))} | tried

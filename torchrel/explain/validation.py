@@ -11,9 +11,6 @@ def leave_one_out(process: Process) -> Tensor:
 
     The trend is estimated anew each time, and the hyperparameters are held.
     """
-    factor = process._factor
-    eye = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
-    whiten = torch.linalg.solve_triangular(factor, eye, upper=False)
-    trend = torch.linalg.solve_triangular(process._basis_factor, process._basis, upper=False)
-    precision = (whiten - trend.T @ (trend @ whiten)).square().sum(0)
-    return (process._residual @ whiten).squeeze(0) / (process.prior.variance * precision).sqrt()
+    eye = torch.eye(len(process.y), dtype=process.y.dtype, device=process.y.device)
+    whiten = process.solve(eye)[1]
+    return whiten @ (process.y @ whiten) / (process.prior.variance * whiten.square().sum(1)).sqrt()

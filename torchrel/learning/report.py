@@ -22,7 +22,8 @@ from torchrel.pools.domain import Domain
 from torchrel.records.data import Evaluations
 from torchrel.results import advice
 from torchrel.results.advice import Note
-from torchrel.results.result import FinalState, Iteration, Pool, ReliabilityWarning, Result
+from torchrel.results.final import FinalState
+from torchrel.results.result import Iteration, Pool, ReliabilityWarning, Result
 from torchrel.results.sources import Sources
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.goal import Goal

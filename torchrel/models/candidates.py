@@ -11,12 +11,11 @@ from torchrel.models.classifier import ClassifierState, fit_classifier, rebuild_
 from torchrel.models.envelope import Envelope
 from torchrel.models.fitting import Hyperprior, fit, scan
 from torchrel.models.forms import Form, ridge_unit
-from torchrel.models.jumps import Branches, Jump, OnBranch, WithBranch
+from torchrel.models.jumps import Branches, Jump, JumpSurrogate, OnBranch, WithBranch
 from torchrel.models.likelihood import Likelihood, LikelihoodValue
 from torchrel.models.state import State
 from torchrel.models.surrogates import FittedSurrogate, TrainingData
 from torchrel.models.terms import Features, Polynomial, Terms, WithTerms, slopes
-from torchrel.models.warps import NO_WARP, Warp
 from torchrel.models.wrapped import PosteriorModel
 
 # Log prior odds against forms that extrapolate boldly, and so do most harm when they are wrong:
@@ -60,23 +59,6 @@ class Candidate:
         theta, n = tuple(self.point.theta.tolist()), len(self.point.warped)
         shape = () if self.terms is None else tuple(self.terms.shape.tolist())
         return FormState(self.form, theta, shape, self.regions, behind, n, scanned)
-
-
-@dataclass(frozen=True)
-class JumpSurrogate(FittedSurrogate):
-    """Its posterior has the sign of g alone. The values are those of the likelier branch."""
-
-    branch_warp: Warp = NO_WARP
-
-    def band(self, u: Tensor, levels: Tensor) -> Tensor:
-        assert isinstance(self.posterior, Branches)
-        marginals = (part.marginals(u) for part in self.posterior.parts)
-        first, second, side = (mean + levels * std for mean, std in marginals)
-        # Where the branch is in doubt, the band takes in both.
-        either = torch.where(levels < 0, first.minimum(second), first.maximum(second))
-        doubtful = (side > 0).any(0) & (side <= 0).any(0) & (levels != 0)
-        band = torch.where(doubtful, either, torch.where(side > 0, first, second))
-        return self.branch_warp.inverse(band).unsqueeze(-1)
 
 
 class Fitter:

@@ -11,7 +11,9 @@ from torchrel.models.governed import Governed, Governing
 from torchrel.models.likelihood import LikelihoodValue
 from torchrel.models.posteriors import Posterior
 from torchrel.models.process import jittered_cholesky
+from torchrel.models.surrogates import FittedSurrogate
 from torchrel.models.terms import Features, Terms, plane_basis
+from torchrel.models.warps import NO_WARP, Warp
 
 # Labels settle within this many turns, and this many starts seldom all miss them.
 _MOST_FLIPS, _STARTS = 12, 48
@@ -146,3 +148,20 @@ class Branches(Governed):
         loadings = x.new_tensor([[1.0], [-1.0]])
         mean, std = (values.gather(0, part.unsqueeze(0))[0] for values in (means, stds))
         return Governing(part, mean * (1 - 2 * mirrored), std, mirrored, loadings)
+
+
+@dataclass(frozen=True)
+class JumpSurrogate(FittedSurrogate):
+    """Its posterior has the sign of g alone. The values are those of the likelier branch."""
+
+    branch_warp: Warp = NO_WARP
+
+    def band(self, u: Tensor, levels: Tensor) -> Tensor:
+        assert isinstance(self.posterior, Branches)
+        marginals = (part.marginals(u) for part in self.posterior.parts)
+        first, second, side = (mean + levels * std for mean, std in marginals)
+        # Where the branch is in doubt, the band takes in both.
+        either = torch.where(levels < 0, first.minimum(second), first.maximum(second))
+        doubtful = (side > 0).any(0) & (side <= 0).any(0) & (levels != 0)
+        band = torch.where(doubtful, either, torch.where(side > 0, first, second))
+        return self.branch_warp.inverse(band).unsqueeze(-1)

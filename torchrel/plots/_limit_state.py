@@ -22,7 +22,8 @@ from torchrel.plots._canvas import (
     say,
 )
 from torchrel.records.points import Space
-from torchrel.results.result import FinalState, Result
+from torchrel.results.final import FinalState
+from torchrel.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

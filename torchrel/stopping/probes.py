@@ -13,8 +13,9 @@ from torch.nn.functional import normalize
 
 from torchrel.moments.estimate import reliability_index
 from torchrel.pools.domain import Domain
-from torchrel.pools.mixture import clusters, resample
+from torchrel.pools.mixture import resample
 from torchrel.stopping.assessment import Assessment
+from torchrel.stopping.leads import MOST_INPUTS_TO_FOLLOW, confirm_isolated_crashes, follow_leads
 from torchrel.stopping.visits import unvisited_states
 
 # Enough modes to measure a share of a few per cent, and the first of them that suggest probes.
@@ -34,24 +35,17 @@ _MOST_LEADS, _LEADS_PER_INPUT = 30, 4
 _MISSED_SHARE, _FAR = 0.1, 7.0
 # A failure this share of the way to a pictured mode shows that the known ones lie there too.
 _NEARLY = 0.6
-# A known mode explains a failure that reaches this share of its distance, in its direction.
-_EXPLAINED = 0.75
 # Farther out a probe sees more, but solvers and surrogates cope less well.
 _OVERSHOOT, _FARTHEST = 1.45, 8.5
 # Spread over many inputs, this radius leaves each within three deviations.
 _FARTHEST_IN_MANY = 13.0
 # A probe this much farther out than the usual failure says little about g where Pf lies.
 _REMOTE = 3.0
-# How far from an evaluated point the probes lie that look at its surroundings.
-_BESIDE = 0.3
-# In more inputs than this, any failure lies far from the modes' centres and on a ray that is mostly
-# noise, and its slopes would cost as much as the whole study.
-_MOST_INPUTS_TO_FOLLOW = 25
 
 
 def farthest(dim: int) -> float:
     """The largest radius of a probe. In many inputs, ordinary points already lie at √d."""
-    spread = min(2.9 * math.sqrt(dim), _FARTHEST_IN_MANY) if dim <= _MOST_INPUTS_TO_FOLLOW else 0
+    spread = min(2.9 * math.sqrt(dim), _FARTHEST_IN_MANY) if dim <= MOST_INPUTS_TO_FOLLOW else 0
     return max(_FARTHEST, math.sqrt(dim) + 4.5, spread)
 
 
@@ -122,7 +116,7 @@ def plan_probes(assessment: Assessment, pf: float | None, done: int, bought: int
     """
     u, modes = assessment.u, ModeDirections.of(assessment.domain)
     distance = _FAR if pf is None else reliability_index(_MISSED_SHARE * pf)
-    coverable = u.shape[1] <= _MOST_INPUTS_TO_FOLLOW
+    coverable = u.shape[1] <= MOST_INPUTS_TO_FOLLOW
     # More probes for a g that has switched modes before, or has cost many calls anyway.
     erred = any(uncertainty.gross_error for uncertainty in assessment.uncertainty)
     most = max(_USUAL_PROBES * (1 + erred), len(u) // _CALLS_PER_PROBE)
@@ -134,8 +128,8 @@ def plan_probes(assessment: Assessment, pf: float | None, done: int, bought: int
         if done < max(_MOST_LEADS, _LEADS_PER_INPUT * u.shape[1] * coverable) + min(
             most, _MOST_LEADS
         ):
-            leads = torch.cat([leads, _follow_leads(assessment, distance)])
-        leads = torch.cat([leads, _confirm_isolated_crashes(assessment, distance)])
+            leads = torch.cat([leads, follow_leads(assessment, distance)])
+        leads = torch.cat([leads, confirm_isolated_crashes(assessment, distance)])
     gain = _PROBE_GAIN if bought is None else 0.0
     probes = modes.plan(reach, distance, _LEAST_PROBES - done, most - done, coverable, gain)
     return torch.cat([leads, probes])
@@ -173,79 +167,6 @@ def _reach_beside_known_modes(
     seen = modes.reach(assessment.u[assessment.failing]) > _NEARLY * distance
     known = seen & (assessment.pool.probability_at(distance * modes.directions) >= 0.5)
     return modes.reach(assessment.u).masked_fill(known | ~modes.directions.any(1), math.inf)
-
-
-def _follow_leads(assessment: Assessment, distance: float) -> Tensor:
-    """For a piece of g that the surrogate has seen too little of, or an unexplained failure."""
-    for points in (each.unresolved for each in assessment.uncertainty):
-        if points is not None and len(points):
-            gaps = torch.cdist(assessment.domain.as_told(points), assessment.u).amin(1)
-            if (new := gaps > _BESIDE / 2).any():
-                return points[new]
-    return _follow_unexplained_failures(assessment, distance)
-
-
-def _follow_unexplained_failures(assessment: Assessment, distance: float) -> Tensor:
-    """Probes for the nearest failure that no known mode explains: first on its ray, at `distance`.
-
-    The surrogate can take such a failure for a small dent far out, when it is the only sign of a
-    mode that begins much closer.
-    """
-    pool, u = assessment.pool, assessment.u
-    unexplained = u[assessment.failing & (u.norm(dim=1) > distance + 0.1)]
-    if not len(unexplained) or pool.pf > 0.5 or u.shape[1] > _MOST_INPUTS_TO_FOLLOW:
-        return u[:0]
-    generator = assessment.domain.draws.generator("modes", len(u))
-    failures = resample(pool.u, pool.weights * pool.probability, 1024)
-    members = clusters(failures, 8, generator)
-    members = members[:, members.sum(0) >= max(20, 2 * u.shape[1])]
-    centres = members.T @ failures / members.sum(0).unsqueeze(1)
-    explained = (unexplained @ centres.T >= _EXPLAINED * centres.square().sum(1)).any(1)
-    directions = normalize(unexplained)
-    attested = (directions @ u[~assessment.failing].T >= 0.95 * distance).any(1)
-    open_ = ~explained & (pool.probability_at(distance * directions) < 0.5)
-    for index in unexplained.norm(dim=1).argsort().tolist():
-        if open_[index] and not attested[index]:
-            return distance * directions[index : index + 1]
-        if open_[index] and len(probes := _descend(assessment, unexplained[index], distance)):
-            return probes
-    return u[:0]
-
-
-def _descend(assessment: Assessment, failure: Tensor, distance: float) -> Tensor:
-    """The next probes of one linearisation at `failure`: its slopes, then its likeliest failure.
-
-    In several inputs, the ray to a failure can miss its mode's likeliest point by far.
-    """
-    u, values, dim = assessment.u, assessment.values, len(failure)
-    gaps = (u - failure).norm(dim=1)
-    company = assessment.failing & (gaps > 2 * _BESIDE) & (gaps < 2)
-    isolated = not company.any() and failure.norm() > distance + 1
-    if values is None or not isolated or dim < 3:
-        return u[:0]
-    near = gaps <= 2 * _BESIDE
-    if near.sum() == 1:
-        return failure + _BESIDE * torch.diag(torch.where(failure > 0, -1.0, 1.0).to(failure))
-    near &= values.isfinite()
-    design = torch.cat([u[near], torch.ones_like(u[near, :1])], 1)
-    plane = torch.linalg.pinv(design) @ values[near]
-    point = (-1.05 * plane[-1] * plane[:-1] / plane[:-1].square().sum()).unsqueeze(0)
-    unknown = point.norm() < 1.05 * distance and torch.cdist(point, u).min() > 3 * _BESIDE
-    return point if unknown and plane[-1] > 0 else u[:0]
-
-
-def _confirm_isolated_crashes(assessment: Assessment, distance: float) -> Tensor:
-    """A probe just beyond each failed run that has no good run beside it, and could matter.
-
-    One failed run cannot tell an accident from the edge of a region where the solver breaks down.
-    """
-    u, isolated_crashes = assessment.u, assessment.isolated_crashes
-    doubtful = u[isolated_crashes & (u.norm(dim=1) < max(distance, math.sqrt(u.shape[1]) + 2))]
-    if not len(doubtful):
-        return doubtful
-    doubtful = doubtful[torch.cdist(doubtful, u[~isolated_crashes]).amin(1) > 1.5 * _BESIDE]
-    probes = doubtful + _BESIDE * normalize(doubtful + 1e-9)
-    return probes[torch.cdist(probes, u).amin(1) > _BESIDE / 2]
 
 
 def toward_failure(assessment: Assessment) -> Tensor:
