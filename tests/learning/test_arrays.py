@@ -124,3 +124,12 @@ def test_a_restored_study_of_an_array_continues_exactly(method, tmp_path):
         assert torch.equal(tr.Study.load(tmp_path).ask(count), X)
         plain.tell(X, g(X))
         tr.Study.load(tmp_path).tell(X, g(X))
+
+
+def test_a_member_that_is_always_zero_has_failed():
+    def g(u):
+        return torch.cat([3 - u @ NORMALS[:, ::200], torch.zeros_like(u[:, :1])], 1)
+
+    with pytest.warns(tr.ReliabilityWarning, match="Every evaluation failed"):
+        result = tr.analyze(g, PLANE_INPUTS, system="series", vectorized=True, seed=0)
+    assert result.pf == pytest.approx(1)

@@ -58,3 +58,32 @@ def test_much_outside_the_bounds_leaves_the_study_undecided():
         result = bounded(-3.0)
     assert result.status == "undecided" and result.pf == pytest.approx(norm.sf(3), rel=0.03)
     assert result.interval[1] == pytest.approx(2 * norm.sf(3), rel=0.03)
+
+
+STATES = tr.Inputs({name: tr.Discrete({0: 0.7, 1: 0.2, 2: 0.1}) for name in "abc"})
+
+
+def test_a_combination_of_states_that_alone_fails_is_found_with_no_run_repeated():
+    result = tr.analyze(
+        lambda a, b, c: -1 if (a, b, c) == (1, 0, 1) else 5.5 - a - b - c, STATES, seed=0
+    )
+    assert result.converged and result.n_calls == 27
+    assert result.interval == pytest.approx([0.2 * 0.7 * 0.2 + 0.1**3] * 2)
+
+
+def test_states_that_all_hold_or_give_no_value_end_the_study():
+    pair = tr.Inputs(
+        {"a": tr.Discrete({0: 0.9, 1: 0.09, 2: 0.01}), "b": tr.Discrete({0: 0.95, 1: 0.05})}
+    )
+    safe = tr.analyze(lambda a, b: 5.5 - a - b, pair, seed=0)
+    assert (safe.status, safe.n_calls, safe.interval) == ("no_failure_found", 6, (0, 0))
+    result = tr.analyze(lambda a, b: None if (a, b) == (2, 0) else 2.5 - a - b, pair, seed=0)
+    assert result.status == "undecided" and result.n_calls <= 10
+    assert result.interval == pytest.approx((0.01 * 0.05, 0.01))
+
+
+def test_outside_the_bounds_a_prediction_is_that_at_the_bound():
+    prediction = tr.analyze(
+        lambda x: 3 - x, tr.Inputs({"x": X}), bounds={"x": (-6, 6)}, seed=0
+    ).predict([[8]])
+    assert prediction.value.item() == pytest.approx(-3, abs=0.01) and prediction.probability == 1

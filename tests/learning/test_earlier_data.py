@@ -85,3 +85,25 @@ def test_a_frame_of_the_runs_starts_another_study():
     )
     again = tr.analyze(g, inputs, data=frame, seed=1)
     assert again.pf == pytest.approx(0.3 * norm.sf(2.5) + 0.7 * norm.sf(3.5), rel=0.05)
+
+
+def test_a_margin_in_small_units_does_not_hide_wrong_rows_of_the_others():
+    def g(u, shift=0):
+        return {
+            "stress": 100 * (3 + shift + torch.arange(12) - u[:, :1]),
+            "sag": 0.02 + 2e-4 * u[:, 1],
+        }
+
+    X = 2 * torch.randn(15, 2, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    with pytest.warns(tr.ReliabilityWarning, match="all given runs"):
+        result = tr.analyze(g, PLANE_INPUTS, data=(X, g(X, 1)), vectorized=True, seed=0)
+    assert result.pf == pytest.approx(norm.sf(3), rel=0.03)
+
+
+@small_budgets
+def test_repeated_runs_that_differ_within_the_declared_noise_are_kept():
+    study = tr.Study(PLANE_INPUTS, noise=0.3, seed=0)
+    X = study.ask(10)
+    study.tell(X, values(plane, X))
+    study.tell(X, [value + 0.8 for value in values(plane, X)])
+    assert not any("contradict" in note for note in study.result().notes)

@@ -15,9 +15,9 @@ _MOST_NEW_ROWS, _CHOSEN_ROWS = 400, 200
 _SAME_POINT, _BESIDE = 1e-3, 0.6
 # A repeat may also fail, or come back rounded by this much. After so many, no more are tried.
 _ROUNDED, _MOST_REPEATS = 0.05, 4
-# A repeated run disagrees beyond this share of a large value, which allows for rounded tables;
-# or beyond this share if g is noisy.
-_TOLERANCE, _NOISY_TOLERANCE = 0.02, 0.1
+# A repeated run disagrees beyond this share of a margin's usual size, which allows for rounded
+# tables; beyond the second under noise of unknown size, or so many deviations of a known one.
+_TOLERANCE, _NOISY_TOLERANCE, _NOISE_DEVIATIONS = 0.02, 0.3, 6.0
 # If this many repeated rows disagree and none agrees, all given rows are from another model.
 _ALL_WRONG = 2
 
@@ -32,8 +32,7 @@ class Recheck:
     disagreeing: list[int]
 
     @staticmethod
-    def of(data: Evaluations, values: Tensor, noisy: bool) -> "Recheck":
-        """`values` (n × s) are those of the subsystems."""
+    def of(data: Evaluations, noise: float | str | None) -> "Recheck":
         given = data.succeeded & data.succeeded.new_tensor([o == "given" for o in data.origins])
         old, new = given.nonzero()[:, 0], (data.succeeded & ~given).nonzero()[:, 0]
         if not (len(old) and len(new)):
@@ -41,9 +40,11 @@ class Recheck:
         mode = "donot_use_mm_for_euclid_dist"
         gaps, nearest = torch.cdist(data.u[new], data.u[old], compute_mode=mode).min(1)
         old, new = old[nearest[gaps < _SAME_POINT]], new[gaps < _SAME_POINT]
-        large = values[given].abs().quantile(0.75, 0)
-        tolerance = (_NOISY_TOLERANCE if noisy else _TOLERANCE) * large
-        differs = ((values[old] - values[new]).abs() > tolerance).any(1)
+        large = data.y[given].abs().mean(0)
+        tolerance = (_NOISY_TOLERANCE if noise == "estimate" else _TOLERANCE) * large
+        if isinstance(noise, float):
+            tolerance = tolerance.clamp(min=_NOISE_DEVIATIONS * noise)
+        differs = ((data.y[old] - data.y[new]).abs() > tolerance).any(1)
         return Recheck(given, old[~differs].unique().tolist(), old[differs].unique().tolist())
 
     @property

@@ -76,6 +76,8 @@ def fit_subsystems(
         values = y[:, subsystem.columns].squeeze(1)
         if values.dim() > 1:
             surrogate = SharedKriging(surrogate, subsystem.sign)
+            # A margin that is always zero has failed, and needs a scale.
+            values.masked_fill_(values == 0, -1 / _LARGEST_VALUE)
         own = replace(training, y=values)
         margins.append(fit_margin(surrogate, own, last, parts.stopping.calibrates, remote))
     return margins

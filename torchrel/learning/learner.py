@@ -27,9 +27,10 @@ from torchrel.models.devices import HOST, to_device
 from torchrel.models.subsystems import Subsystem
 from torchrel.models.surrogates import TrainingData
 from torchrel.models.updates import PoolCache
+from torchrel.moments.estimate import Estimate
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.summary import VARIANCE_SAMPLE
-from torchrel.moments.systems import System
+from torchrel.moments.systems import System, fails
 from torchrel.pools.domain import Domain
 from torchrel.pools.draws import Draws
 from torchrel.pools.strata import Strata
@@ -76,15 +77,26 @@ class Learner:
     def design_size(self) -> int:
         """How many runs must succeed before the first estimate."""
         dim = self._domain.draws.dim
-        return max(self._parts.pool.design_size(dim), self._parts.surrogate.least_points(dim))
+        size = self._parts.pool.design_size(dim)
+        if (states := self._states) is not None:
+            size = min(size, len(states.probabilities))
+        return max(size, self._parts.surrogate.least_points(dim))
+
+    @property
+    def _states(self) -> Strata | None:
+        """If g has only these few values, so that running each once tells all."""
+        draws = self._domain.draws
+        finite = draws.strata and not draws.strata.free(draws.dim) and self._noise is None
+        return draws.strata if finite and self._domain.bounds is None else None
 
     @torch.no_grad()
     def assess(self, data: Evaluations, state: LearnerState) -> Step:
         told = to_device(data, HOST)
         cut_sets = told.margins.cut_sets(self._system) if told.succeeded.any() else ()
         subsystems, system = divide(told.margins, cut_sets, self._parts.surrogate.shares_kernels)
-        values = torch.stack([subsystem.values(told.y) for subsystem in subsystems], 1)
-        recheck = Recheck.of(told, values, self._noise is not None)
+        relative = told.y / told.y.abs().nanmean(0).clamp(min=1e-300)
+        values = torch.stack([subsystem.values(relative) for subsystem in subsystems], 1)
+        recheck = Recheck.of(told, self._noise)
         if (set_aside := tuple(recheck.set_aside)) != state.set_aside:
             state = LearnerState(set_aside=set_aside, history=state.history)
         believed = sorted(set(range(len(told))) - set(set_aside))
@@ -96,22 +108,29 @@ class Learner:
             )
 
         new = [row for row in believed if row >= (state.count or 0)]
-        nearness = (values[new] / values.abs().nanmedian(0).values).nan_to_num(0).clamp(min=0)
+        nearness = values[new].nan_to_num(0).clamp(min=0)
         rows = (*state.fitted, *(new[k] for k in informative(told.u[new], nearness.amin(1))))
         fits = self._fit(told.take(rows), subsystems, system, state)
-        failing = system.fails(values[believed]) & data.succeeded
+        failing = fails(system, subsystems, data.y) & data.succeeded
         if fits.crashes is not None:
             failing |= ~data.succeeded
         assessment, verdict, pool_state = self._judge(data, fits, failing, state, len(told))
 
+        exact = self._exact(data, fails(system, subsystems, data.y))
+        if exact is not None:
+            status = "converged" if self._goal.is_met(exact) else "undecided"
+            verdict = Verdict(status if exact.interval[1] else "no_failure_found", verdict.state)
+
         with_values = [row for row in rows if told.errors[row] is None]
         doubted = [with_values[k] for margin in fits.margins for k in margin.odd_rows]
-        if (again := recheck.next_row(told, values, doubted, self._domain)) is not None:
+        checks = self._parts.stopping.calibrates
+        again = recheck.next_row(told, values, doubted, self._domain) if checks else None
+        if again is not None:
             verdict = replace(verdict, status="running", wanted=told.u[again].unsqueeze(0))
 
         sources = Sources(told, with_values, set_aside, recheck.disagreeing, again)
         reporter = Reporter(
-            self._parts, self._goal, self._on_error, data, sources, fits, assessment
+            self._parts, self._goal, self._on_error, data, sources, fits, assessment, exact
         )
         state = LearnerState(
             count=len(told),
@@ -173,6 +192,25 @@ class Learner:
             )
             verdict = rule.judge(assessment, state.stopping, refined=True)
         return assessment, verdict, pool_state
+
+    def _exact(self, data: Evaluations, failed: Tensor) -> Estimate | None:
+        """The sum over the states, once each has been run."""
+        if (states := self._states) is None:
+            return None
+        runs, values, failures = (
+            states.shares(data.u, mask.to(data.u)) > 0
+            for mask in (torch.ones_like(failed), data.succeeded, failed & data.succeeded)
+        )
+        if not runs.all():
+            return None
+        low, high = (
+            float(states.probabilities[mask].sum()) for mask in (failures, failures | ~values)
+        )
+        return (
+            Estimate(high, (high, high))
+            if self._on_error == "failure"
+            else Estimate(low, (low, high))
+        )
 
     def _goal_beside(self, pf: float) -> Goal:
         """The goal for the stopping rule, which leaves room for what lies outside the bounds."""

@@ -46,6 +46,8 @@ class Reporter:
     sources: Sources
     fits: Fits
     assessment: Assessment
+    exact: Estimate | None
+    """If all inputs are discrete, and each of their states has been run."""
 
     @property
     def _skips_region(self) -> bool:
@@ -60,6 +62,8 @@ class Reporter:
     @cached_property
     def estimate(self) -> Estimate:
         """Where g has no value it may be all safe or all failed. Pf extends the surrogate there."""
+        if self.exact is not None:
+            return self.exact
         pool, bounds = self.assessment.pool, self.fits.domain.bounds
         pf, (low, high) = pool.pf, self.assessment.estimate.interval
         unknown = self._undecided
@@ -74,6 +78,8 @@ class Reporter:
         return Estimate(pf, (low, high))
 
     def status(self, verdict: str) -> str:
+        if self.exact is not None:
+            return verdict
         whole = self.assessment.estimate
         if verdict == "converged":
             # A rule that ignores rtol is met, unless the regions without values undo it.
@@ -108,7 +114,7 @@ class Reporter:
         ]
         few = len(names) <= MOST_SEPARATE
         final = FinalState(
-            pool, fits.system, fits.subsystems, fits.margins, self.sources, self.on_error,
+            domain, pool, fits.system, fits.subsystems, fits.margins, self.sources, self.on_error,
             components, coverage(self.assessment) if self.parts.stopping.calibrates else None,
         )  # fmt: skip
         return Result(
@@ -125,6 +131,8 @@ class Reporter:
 
     def _final_estimate(self, status: str) -> Estimate:
         estimate, pool, failing = self.estimate, self.assessment.pool, self.assessment.failing
+        if self.exact is not None:
+            return estimate
         if not failing.any():
             # On the surrogate's word alone: allow for a mode just beyond the evaluated points.
             return allowing(estimate, unreached(self.assessment)[1])
@@ -138,7 +146,7 @@ class Reporter:
     def _notes(self, status: str, estimate: Estimate) -> list[Note]:
         data, pool, domain = self.data, self.assessment.pool, self.fits.domain
         notes = advice.on_status(status, len(self.sources.told)) + self.sources.notes()
-        if not self.assessment.failing.any():
+        if not (self.assessment.failing.any() or self.exact):
             notes.append(advice.no_failure(data, unreached(self.assessment)[0]))
         median = pool.probability_at(torch.zeros_like(data.u[:1]))
         notes += advice.on_sign(data, self.assessment.failing, bool(median > 0.5), estimate.pf)

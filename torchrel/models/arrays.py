@@ -113,6 +113,7 @@ class SharedKriging(Surrogate[ArrayState]):
         states = list(state.kernels) if state else []
         sources = [self._source(training, each) for each in states]
         nearness = self.sign * training.y / spread(training.y.T)
+        nearness[:, (training.y == training.y[0]).all(0)] = torch.inf  # They teach nothing.
         new = nearness[state.count :] if state else nearness.median(0, True).values
         for column in list(dict.fromkeys(new.argmin(1).tolist()))[-_MOST_SEARCHES:]:
             before = [_log_likelihood(source, training, column) for source in sources]

@@ -7,6 +7,8 @@ from functools import cache, reduce
 import torch
 from torch import Tensor
 
+from torchrel.models.subsystems import Subsystem
+
 _CutSets = frozenset[frozenset[int]]
 
 
@@ -64,3 +66,8 @@ class System:
     def fails(self, values: Tensor) -> Tensor:
         """Whether each row of margins' values (n × m) is a failure of the system."""
         return self.probability((values <= 0).to(values).unbind(1)) > 0.5
+
+
+def fails(system: System, subsystems: Sequence[Subsystem], y: Tensor) -> Tensor:
+    """Whether each row of all margins' values (n × m) is a failure of a system of `subsystems`."""
+    return system.fails(torch.stack([subsystem.values(y) for subsystem in subsystems], 1))

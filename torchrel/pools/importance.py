@@ -17,6 +17,8 @@ from torchrel.pools.pool import Pool, Predict
 
 # An initial design determines a plane, with some points over to tell how far g departs from it.
 _LEAST_DESIGN, _DESIGN_BEYOND_PLANE = 10, 5
+# Beyond this, a step's pool would cost more than it tells.
+_LARGEST_STEP = 20_000
 # A step redraws at most this often; a mixture that still fits badly goes on in the next.
 _MOST_ROUNDS = 4
 # From this round on, a thin failure region is at fault, and the pool doubles up to a limit.
@@ -46,7 +48,8 @@ class ImportancePool(Pool[MixtureState]):
     """Adaptive importance sampling on the surrogate, with exact mixture weights.
 
     Args:
-        size: The points of each step's pool. By default 4,000 and 100 more for each input.
+        size: The points of each step's pool. By default 4,000 and 100 more for each input,
+            up to 20,000.
             The final estimate takes a fresh sample, as large as `rtol` needs.
     """
 
@@ -77,7 +80,7 @@ class ImportancePool(Pool[MixtureState]):
         failures: Tensor,
     ) -> tuple[PoolPosterior, MixtureState]:
         """Draw from the last step's mixture, and again from a refitted one while it fits badly."""
-        size = self.size or 4000 + 100 * draws.dim
+        size = self.size or min(4000 + 100 * draws.dim, _LARGEST_STEP)
         generator = draws.generator("pool", step)
         state, least = state or MixtureState(), min(150 + 6 * draws.dim, size / 10)
         growth = state.growth

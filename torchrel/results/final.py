@@ -12,7 +12,8 @@ from torchrel.models.margins import MarginSurrogate
 from torchrel.models.subsystems import Subsystem
 from torchrel.moments.estimate import Z_95, Estimate
 from torchrel.moments.pool import PoolPosterior
-from torchrel.moments.systems import System
+from torchrel.moments.systems import System, fails
+from torchrel.pools.domain import Domain
 from torchrel.records.data import Evaluations
 from torchrel.results.profile import Profile
 from torchrel.results.sources import Sources
@@ -34,6 +35,7 @@ class FinalState:
     is a region where runs fail.
     """
 
+    domain: Domain
     pool: PoolPosterior
     system: System
     subsystems: list[Subsystem]
@@ -51,8 +53,7 @@ class FinalState:
     @property
     def failed(self) -> Tensor:
         """At which runs the system was seen to fail."""
-        values = torch.stack([subsystem.values(self.data.y) for subsystem in self.subsystems], 1)
-        return self.system.fails(values) & self.data.succeeded
+        return fails(self.system, self.subsystems, self.data.y) & self.data.succeeded
 
     @property
     def view(self) -> View:
@@ -67,7 +68,7 @@ class FinalState:
         levels = u.new_tensor([[0.0], [-Z_95], [Z_95]])
         bands = u.new_empty(3, len(u), len(self.data.margins))
         for subsystem, margin in zip(self.subsystems, self.margins, strict=True):
-            bands[..., subsystem.columns] = margin.band(u, levels)
+            bands[..., subsystem.columns] = margin.band(self.domain.project(u), levels)
         value, low, high = bands.squeeze(-1)
         return Prediction(value, low, high, self.view.probability(u))
 

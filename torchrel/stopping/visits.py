@@ -4,11 +4,14 @@ Probes picture a missed mode far out. But g may also change within the bulk of a
 idle, as when a number between 0 and 1 picks a load case.
 """
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
 from torchrel.inputs.joint import joint_of
 from torchrel.moments.estimate import reliability_index
+from torchrel.pools.strata import Strata
 from torchrel.stopping.assessment import Assessment
 
 # No band of an input that holds this share of Pf, and is this many deviations wide, stays untried.
@@ -21,7 +24,7 @@ _STATE_SHARE, _LEAST_STATE = 0.02, 1e-12
 # More states than this are counts, along which the surrogate interpolates.
 _MOST_STATES = 30
 # A run tries its state if it goes this share of the way to where a failure there would matter.
-_FAR_ENOUGH = 0.7
+_FAR_ENOUGH, _FARTHEST = 0.7, 8.0
 
 
 def near_limit_state(assessment: Assessment) -> Tensor:
@@ -74,15 +77,34 @@ def unvisited_states(assessment: Assessment, pf: float | None) -> Tensor:
     likeliest = domain.project(pool.u[(density + pool.log_plausibility).argmax()].unsqueeze(0))[0]
     direction = torch.nn.functional.normalize(likeliest * free, dim=0)
     points = [u[:0]]
-    for states in discrete:
-        mattering = (states.probabilities > least).nonzero()[0].tolist()
-        visited = states.index(u[:, states.column])
-        for state in mattering if len(mattering) <= _MOST_STATES else ():
-            distance = min(max(reliability_index(least / states.probabilities[state]), 0.0), 8.0)
-            point = likeliest * (1 - free) + distance * direction
-            point[states.column] = states.representatives[state]
-            point = domain.as_told(point.unsqueeze(0))
-            reached = u @ direction >= _FAR_ENOUGH * (point @ direction) - 1e-6
-            if not ((visited == state) & (reached | assessment.failing)).any():
-                points.append(point)
-    return torch.cat(points)
+    for columns, coordinates, chance in _states(assessment, least):
+        distance = min(max(reliability_index(least / chance), 0.0), _FARTHEST)
+        point = likeliest * (1 - free) + distance * direction
+        point[columns] = coordinates
+        point = domain.as_told(point.unsqueeze(0))
+        same = torch.isclose(u[:, columns], point[:, columns]).all(1)
+        reached = u @ direction >= _FAR_ENOUGH * (point @ direction) - 1e-6
+        if not (same & (reached | assessment.failing)).any():
+            points.append(point)
+    return torch.cat(points).unique(dim=0)
+
+
+def _states(assessment: Assessment, least: float) -> Iterator[tuple[list[int], Tensor, float]]:
+    """Those more likely than `least`: the joint ones if they are few, or else each input's own."""
+    domain = assessment.domain
+    kinds = [
+        Strata(
+            [s.column],
+            domain.draws.tensor(s.representatives).unsqueeze(1),
+            domain.draws.tensor(s.probabilities),
+        )
+        for s in joint_of(domain.inputs).discrete
+    ]
+    if (joint := domain.draws.strata) and (joint.probabilities > least).sum() <= _MOST_STATES:
+        kinds = [joint]
+    for kind in kinds:
+        if (likely := kind.probabilities > least).sum() <= _MOST_STATES:
+            for coordinates, chance in zip(
+                kind.coordinates[likely], kind.probabilities[likely], strict=True
+            ):
+                yield kind.columns, coordinates, float(chance)
