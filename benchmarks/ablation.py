@@ -50,7 +50,7 @@ PARTS = {
     "Matérn kernels": Part(("corner", "corroded_pipe"), never(lambda f: f.kernel != "gaussian")),
     "Additive part": Part(("rastrigin",), never(lambda f: f.additive)),
     "Slanted directions": Part(("rotated_saddle_8",), never(lambda f: f.ridges)),
-    "Tied length scales": Part(("truss", "rotated_saddle_8"), never(lambda f: f.tied)),
+    "Tied length scales": Part(("paraboloid_50_rotated",), never(lambda f: f.tied)),
     "Polynomial trend": Part(("paraboloid_50_rotated",), never(lambda f: f.terms == "polynomial")),
     "Envelope": Part(("mechanisms",), never(lambda f: f.pieces)),
     "Jump": Part(("branch_jump",), never(lambda f: f.terms == "jump")),
@@ -64,7 +64,6 @@ PARTS = {
     "Following leads": Part(
         ("hidden_6", "hidden_10"), patch.object(probes, "follow_leads", no_points)
     ),
-    "Leaving out remote probes": Part(("truss",), patch.object(probes, "_REMOTE", 100.0)),
     "Audits of bands": Part(("band",), patch.object(visits, "_WIDEST_SHARE", 1.0)),
     "Other audits": Part(("corner", "tainted_well"), patch.object(audits, "_AUDITS", 0)),
     "Confirmations": Part(

@@ -4,8 +4,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from torch import Tensor
-
 from torchrel.learning.method import Parts
 from torchrel.learning.state import LearnerState
 from torchrel.models.arrays import SharedKriging
@@ -67,7 +65,6 @@ def fit_subsystems(
     subsystems: list[Subsystem],
     training: TrainingData,
     state: LearnerState,
-    remote: Tensor,
 ) -> list[MarginSurrogate]:
     y = training.y.sign() * training.y.abs().clamp(1 / _LARGEST_VALUE, _LARGEST_VALUE)
     margins = []
@@ -79,5 +76,5 @@ def fit_subsystems(
             # A margin that is always zero has failed, and needs a scale.
             values.masked_fill_(values == 0, -1 / _LARGEST_VALUE)
         own = replace(training, y=values)
-        margins.append(fit_margin(surrogate, own, last, parts.stopping.calibrates, remote))
+        margins.append(fit_margin(surrogate, own, last, parts.stopping.calibrates))
     return margins

@@ -150,8 +150,7 @@ class Learner:
         u, y = data.u[data.succeeded], data.y[data.succeeded]
         discrete = tuple(states.column for states in joint_of(self._domain.inputs).discrete)
         training = TrainingData(u, y, self._noise, self._physical, discrete)
-        remote = self._parts.stopping.remote(state.stopping, self._domain, u)
-        margins = fit_subsystems(self._parts, subsystems, training, state, remote)
+        margins = fit_subsystems(self._parts, subsystems, training, state)
         crashes, crash_state = crash_region(data, self._on_error, state.crashes)
         return Fits(self._domain, system, subsystems, margins, crashes, crash_state)
 

@@ -25,8 +25,6 @@ _FAR_FROM_ZERO, _SHORTFALL = 5.0, 0.7
 _MISPREDICTED = 6.0
 # While errors are this many times what is expected, one more is no surprise.
 _CALM = 2.0
-# A remote probe shows something if it also lies this many deviations below its prediction.
-_LOW = 4.0
 # An error of this many deviations, and this share of a large value of g, is a gross one.
 _GROSS_ERROR, _GROSS_SIZE = 8.0, 0.2
 
@@ -50,10 +48,8 @@ class ModelUncertainty:
 class MarginState(State, frozen=True):
     surrogate: AutoState | FixedState | ArrayState | None
     count: int
-    """The number of values that it has seen."""
+    """The number of values that it was fitted to."""
     past: PredictionErrors
-    left_out: tuple[int, ...] = ()
-    """Remote probes that showed nothing."""
     mispredicted: tuple[int, ...] = ()
     """The values that were far from their predictions, wherever they lay."""
 
@@ -73,8 +69,7 @@ class MarginSurrogate:
     @property
     def odd_rows(self) -> list[int]:
         """The values that do not go with the others: as predicted, or as now fitted."""
-        kept = [row for row in range(self.state.count) if row not in self.state.left_out]
-        return [*self.state.mispredicted, *(kept[k] for k in self.fitted.apart)]
+        return [*self.state.mispredicted, *self.fitted.apart]
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -111,36 +106,21 @@ class MarginSurrogate:
 
 
 def fit_margin(
-    surrogate: Surrogate[Any],
-    training: TrainingData,
-    state: MarginState | None,
-    calibrate: bool,
-    remote: Tensor,
+    surrogate: Surrogate[Any], training: TrainingData, state: MarginState | None, calibrate: bool
 ) -> MarginSurrogate:
-    """`remote` marks the probes far beyond where Pf lies.
-
-    g is often far less regular out there, which would spoil the fit where it matters. So they
-    are fitted only if they show a fall in g.
-    """
-    past, left_out = (state.past, state.left_out) if state else (PredictionErrors(), ())
-    mispredicted = state.mispredicted if state else ()
+    past, mispredicted = (state.past, state.mispredicted) if state else (PredictionErrors(), ())
     if calibrate and state and state.count < len(training.y):
         count, known, calm = state.count, len(past.errors), past.widening < _CALM
-        before = surrogate.rebuild(training.first(count).without(left_out), state.surrogate)
+        before = surrogate.rebuild(training.first(count), state.surrogate)
         if before.warp and (new := before.compare(training.u[count:], training.y[count:])):
             widened = new.spread * past.factor(new.std * before.warp.c)
-            fell = (new.value < new.mean - _LOW * widened) & (new.value < _SHORTFALL * new.mean)
-            idle = remote[count:] & ~(fell & (new.mean > 0))
-            left_out += tuple((count + idle.nonzero()[:, 0]).tolist())
             far = (new.value - new.mean).abs() > _MISPREDICTED * widened
             mispredicted += tuple((count + far.nonzero()[:, 0]).tolist())
-            telling = (new.mean.abs() < _FAR_FROM_ZERO * widened) | (
-                new.value / new.mean < _SHORTFALL
-            )
-            past = _extended(past, new, telling & ~idle, count, before.warp.c)
+            near = (new.mean.abs() < _FAR_FROM_ZERO * widened) | (new.value / new.mean < _SHORTFALL)
+            past = _extended(past, new, near, count, before.warp.c)
         surprising = calm and any(abs(error) > _GROSS_ERROR for error in past.errors[known:])
         training = replace(training, surprising=surprising)
-    fitted, found = surrogate.fit(training.without(left_out), state.surrogate if state else None)
+    fitted, found = surrogate.fit(training, state.surrogate if state else None)
     if fitted.warp is None:
         past = PredictionErrors()
     # An array's errors count in spreads, of which a large value has about three.
@@ -152,7 +132,7 @@ def fit_margin(
     smooth = not gross and fitted.warp is not None and not (fitted.form and fitted.form.pieces)
     uncertainty = ModelUncertainty(fitted.rivals, bias, gross, smooth, fitted.unresolved)
     return MarginSurrogate(
-        fitted, MarginState(found, len(training.y), past, left_out, mispredicted), uncertainty
+        fitted, MarginState(found, len(training.y), past, mispredicted), uncertainty
     )
 
 

@@ -16,8 +16,10 @@ from torchrel.models.state import State
 from torchrel.models.terms import Polynomial, Terms
 from torchrel.models.warps import WARPS
 
-# An additive kernel costs one kernel for each input. In few inputs, length scales need no tie.
-_MOST_ADDITIVE_INPUTS, _LEAST_TIED_INPUTS = 12, 8
+# An additive kernel costs one kernel for each input.
+_MOST_ADDITIVE_INPUTS = 12
+# In fewer inputs, length scales need no tie. A kernel that many margins share needs it sooner.
+_LEAST_TIED_INPUTS, _LEAST_TIED_IF_SHARED = 20, 8
 # More directions or pieces than these are seldom determined by the points that a study has.
 _MOST_RIDGES, _MOST_PIECES = 3, 8
 # A direction has a parameter for each input, and needs this many points for each beyond the design.
@@ -158,7 +160,7 @@ class Search:
         yield from (replace(form, kernel=kernel) for kernel in KERNELS)
         if self._training.noise is None:
             yield replace(form, noisy=not form.noisy)
-        if dim >= _LEAST_TIED_INPUTS:
+        if dim >= (_LEAST_TIED_IF_SHARED if self._training.smooth else _LEAST_TIED_INPUTS):
             yield replace(form, tied=not form.tied)
         bare = replace(form, additive=False, ridges=0, terms="", pieces=0)
         yield bare

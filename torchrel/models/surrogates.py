@@ -1,7 +1,7 @@
 """What a surrogate must do: turn the evaluations of one margin into a posterior."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import ClassVar, Generic, TypeVar, cast
@@ -58,10 +58,6 @@ class TrainingData:
     """Whether the surrogate must be one Kriging, whose kernel other margins can share."""
 
     principal: "PrincipalAxes | None" = None
-
-    def without(self, rows: Sequence[int]) -> "TrainingData":
-        kept = [row for row in range(len(self.y)) if row not in rows]
-        return replace(self, u=self.u[kept], y=self.y[kept]) if rows else self
 
     def first(self, count: int) -> "TrainingData":
         return replace(self, u=self.u[:count], y=self.y[:count])

@@ -89,7 +89,7 @@ def diagnostics(result: Result, *, ax: "Axes | None" = None) -> "Axes":
         if isinstance(posterior := margin.fitted.posterior, Process):
             left_out = array(leave_one_out(posterior))
             rings = ax.scatter(
-                np.delete(calls, margin.state.left_out),
+                calls,
                 left_out,
                 s=30,
                 facecolors="none",

@@ -13,11 +13,10 @@ from torch import Tensor
 from torchrel.inputs.checks import check_count
 from torchrel.models.state import State
 from torchrel.moments.estimate import VANISHING, interval_estimate, is_within
-from torchrel.pools.domain import Domain
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.audits import plan_audits, surest_failure
 from torchrel.stopping.goal import Goal
-from torchrel.stopping.probes import plan_probes, remote_probes, toward_failure
+from torchrel.stopping.probes import plan_probes, toward_failure
 from torchrel.stopping.rule import StoppingRule, Verdict
 
 # Evaluations, the audits among them, that must leave the goal nearly met, and the last one met.
@@ -55,8 +54,6 @@ class IntervalState(State, frozen=True):
     probes: Points = ()
     """Those still to be run."""
     probed: int = 0
-    remote: Points = ()
-    """The last probes that lie far beyond where Pf does."""
     calls_without_progress: int = 0
     """While no failure has been seen."""
     calls_beyond_pool: int | None = None
@@ -90,18 +87,13 @@ class IntervalStop(StoppingRule[IntervalState]):
     def sampling_cov(self, goal: Goal) -> float:
         return goal.rtol / _SMALL_SAMPLING
 
-    def remote(self, state: IntervalState | None, domain: Domain, u: Tensor) -> Tensor:
-        if state is None or not state.remote:
-            return super().remote(state, domain, u)
-        return torch.cdist(u, domain.as_told(u.new_tensor(state.remote))).amin(1) < _ANSWERED
-
     def judge(
         self, assessment: Assessment, state: IntervalState | None, refined: bool
     ) -> Verdict[IntervalState]:
         pool, goal, before = assessment.pool, assessment.goal, state or IntervalState()
         probes = _unanswered(assessment, before.probes)
         new_probes = len(before.probes) - len(probes)
-        state = IntervalState(probes, before.probed + new_probes, before.remote if probes else ())
+        state = IntervalState(probes, before.probed + new_probes)
 
         # Search: no Pf is claimed until a failure has been seen, and the pool holds some.
         if not assessment.failing.any():
@@ -122,8 +114,7 @@ class IntervalStop(StoppingRule[IntervalState]):
         expected = interval_estimate(pool.pf, assessment.surrogate_variance + sampling)
         if not probes and (is_within(expected, _ROUGHLY) or goal.is_met(expected)):
             planned = plan_probes(assessment, pool.pf, state.probed, self.probes)
-            remote = remote_probes(assessment, planned)
-            state = replace(state, probes=_points(planned), remote=_points(remote))
+            state = replace(state, probes=_points(planned))
 
         # Narrow until the goal is nearly met, and confirm from then on.
         hampered = refined and pool.sampling_cov > goal.rtol / _LARGE_SAMPLING

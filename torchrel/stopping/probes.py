@@ -13,7 +13,6 @@ from torch.nn.functional import normalize
 
 from torchrel.moments.estimate import reliability_index
 from torchrel.pools.domain import Domain
-from torchrel.pools.mixture import resample
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.leads import MOST_INPUTS_TO_FOLLOW, confirm_isolated_crashes, follow_leads
 from torchrel.stopping.visits import unvisited_states
@@ -39,8 +38,6 @@ _NEARLY = 0.6
 _OVERSHOOT, _FARTHEST = 1.45, 8.5
 # Spread over many inputs, this radius leaves each within three deviations.
 _FARTHEST_IN_MANY = 13.0
-# A probe this much farther out than the usual failure says little about g where Pf lies.
-_REMOTE = 3.0
 
 
 def farthest(dim: int) -> float:
@@ -133,16 +130,6 @@ def plan_probes(assessment: Assessment, pf: float | None, done: int, bought: int
     gain = _PROBE_GAIN if bought is None else 0.0
     probes = modes.plan(reach, distance, _LEAST_PROBES - done, most - done, coverable, gain)
     return torch.cat([leads, probes])
-
-
-def remote_probes(assessment: Assessment, probes: Tensor) -> Tensor:
-    """Those that lie far beyond the failures, and follow no lead."""
-    pool, u = assessment.pool, assessment.u
-    usual = resample(pool.u, pool.weights * pool.probability, 64).norm(dim=1).median()
-    if not len(probes):
-        return probes[:0]
-    alone = torch.cdist(probes, u).amin(1) > 1
-    return probes[alone & (probes.norm(dim=1) > usual + _REMOTE)]
 
 
 def coverage(assessment: Assessment) -> float:

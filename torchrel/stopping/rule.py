@@ -4,11 +4,9 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar, Generic, TypeVar
 
-import torch
 from torch import Tensor
 
 from torchrel.models.state import State
-from torchrel.pools.domain import Domain
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.goal import Goal
 
@@ -43,7 +41,3 @@ class StoppingRule(ABC, Generic[S]):
     @abstractmethod
     def judge(self, assessment: Assessment, state: S | None, refined: bool) -> Verdict[S]:
         """A verdict other than "running" is asked for again, once the pool is `refined`."""
-
-    def remote(self, state: S | None, domain: Domain, u: Tensor) -> Tensor:
-        """Which of the runs `u` it has just asked for, far beyond where Pf lies."""
-        return torch.zeros_like(u[:, 0], dtype=torch.bool)
