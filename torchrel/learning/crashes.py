@@ -21,7 +21,8 @@ def crash_region(
         return fit_classifier(data.u, data.succeeded, state)
     if crashed < 2:
         return None, None
-    fitted, state = fit_classifier(data.u, data.succeeded, state, _BLURS)
+    # A few runs that failed by chance can too often be cut off by a threshold on some input.
+    fitted, state = fit_classifier(data.u, data.succeeded, state, _BLURS, thresholds=False)
     # The evidence of one unknown rate of failure everywhere, under a uniform prior.
     by_chance = math.lgamma(crashed + 1) + math.lgamma(n - crashed + 1) - math.lgamma(n + 2)
     return fitted if state.log_evidence > by_chance + _LEAST_EVIDENCE else None, state

@@ -4,6 +4,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from torchrel.learning.method import Parts
 from torchrel.learning.state import LearnerState
 from torchrel.models.arrays import SharedKriging
@@ -16,8 +19,11 @@ from torchrel.models.surrogates import FittedSurrogate, Surrogate, TrainingData
 from torchrel.moments.systems import System
 from torchrel.pools.domain import Domain
 
-# A fit squares the values, and some solvers mark an unbounded margin with the largest float.
-_LARGEST_VALUE = 1e100
+# Some solvers mark an unbounded margin with a number like 1e30, which is fitted as this many times
+# the largest ordinary one. A fit squares the values, so none may be extreme.
+_MARKER, _MARKER_SIZE, _LARGEST_VALUE = 1e20, 3.0, 1e100
+# A g that is merely steep has values in between, above this share of the huge one.
+_MARKER_GAP = 1e-10
 
 
 @dataclass(frozen=True)
@@ -66,7 +72,7 @@ def fit_subsystems(
     training: TrainingData,
     state: LearnerState,
 ) -> list[MarginSurrogate]:
-    y = training.y.sign() * training.y.abs().clamp(1 / _LARGEST_VALUE, _LARGEST_VALUE)
+    y = _tamed(training.y)
     margins = []
     for subsystem, last in zip(subsystems, state.margins or [None] * len(subsystems), strict=True):
         surrogate: Surrogate[Any] = parts.surrogate
@@ -78,3 +84,13 @@ def fit_subsystems(
         own = replace(training, y=values)
         margins.append(fit_margin(surrogate, own, last, parts.stopping.calibrates))
     return margins
+
+
+def _tamed(y: Tensor) -> Tensor:
+    size = y.abs()
+    if size.max() >= _MARKER:
+        largest = _MARKER_SIZE * size.masked_fill(size >= _MARKER, 0).amax(0)
+        size = torch.where(
+            (size >= _MARKER) & (largest > 0) & (largest < _MARKER_GAP * size), largest, size
+        )
+    return y.sign() * size.clamp(1 / _LARGEST_VALUE, _LARGEST_VALUE)

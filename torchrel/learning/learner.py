@@ -41,8 +41,8 @@ from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.goal import Goal
 from torchrel.stopping.rule import Verdict
 
-# Bounds that leave out between these shares of rtol × Pf take half of the interval's width.
-_LITTLE_OUTSIDE, _MUCH_OUTSIDE = 0.05, 0.5
+# Regions without values get half of the interval's width once they hold this share of rtol × Pf.
+_LITTLE_UNKNOWN = 0.1
 
 
 class Learner:
@@ -177,7 +177,7 @@ class Learner:
             isolated_crashes=~data.succeeded & (fits.crashes is None),
             new=step - (state.count or step),
             domain=domain,
-            goal=self._goal_beside(pool.pf),
+            goal=self._goal_beside(pool, fits),
         )
         verdict = rule.judge(assessment, state.stopping, refined=False)
         if verdict.status != "running":
@@ -211,12 +211,13 @@ class Learner:
             else Estimate(low, (low, high))
         )
 
-    def _goal_beside(self, pf: float) -> Goal:
-        """The goal for the stopping rule, which leaves room for what lies outside the bounds."""
-        bounds, width = self._domain.bounds, self._goal.rtol * pf
-        if bounds and _LITTLE_OUTSIDE * width < bounds.probability < _MUCH_OUTSIDE * width:
-            return Goal(self._goal.rtol / 2)
-        return self._goal
+    def _goal_beside(self, pool: PoolPosterior, fits: Fits) -> Goal:
+        """The goal for the stopping rule, which leaves room for regions where g has no value."""
+        unknown = self._domain.bounds.probability if self._domain.bounds else 0.0
+        if fits.crashes and self._on_error != "failure":
+            unknown += float(pool.weights @ pool.margins[-1].probability)
+        room = self._goal.rtol * pool.pf
+        return Goal(self._goal.rtol / 2) if _LITTLE_UNKNOWN * room < unknown < room else self._goal
 
 
 def _is_number(value: object) -> bool:

@@ -118,18 +118,23 @@ def _propagate(
 
 
 def fit_classifier(
-    u: Tensor, passed: Tensor, state: ClassifierState | None, blurs: tuple[float, ...] = (_SHARP,)
+    u: Tensor,
+    passed: Tensor,
+    state: ClassifierState | None,
+    blurs: tuple[float, ...] = (_SHARP,),
+    thresholds: bool = True,
 ) -> tuple[FittedSurrogate, ClassifierState]:
     """From points `u` (n × d) and whether each `passed`.
 
-    `blurs` are the deviations of label noise to choose from, as distances in `u`.
+    `blurs` are the deviations of label noise to choose from, as distances in `u`. With
+    `thresholds`, one input may also decide alone.
     """
     length, slope = (state.log_length, state.log_slope) if state else (1.0, 0.0)
     step = 0.35 if state else 1.0
     moves = [(0, 0), (step, 0), (-step, 0), (0, 1.5 * step), (0, -1.5 * step)]
     choices = [
         (min(max(length + a, -2.0), 2.5), min(max(slope + b, -4.0), 4.0), axis, blur)
-        for axis in dict.fromkeys([None, _deciding_axis(u, passed)])
+        for axis in dict.fromkeys([None, _deciding_axis(u, passed) if thresholds else None])
         for a, b in moves
         for blur in blurs
     ]
@@ -148,11 +153,10 @@ def fit_classifier(
     precision[anchor], shift[anchor] = _PINNED_PRECISION, _PINNED_PRECISION * signs[anchor] * depth
     blur = u.new_tensor([[blur] for *_, blur in choices])
     sites = _propagate(priors + _OFFSET_VARIANCE, signs, blur, (precision, shift), pinned)
+    which_axis = math.log(2 * u.shape[1])
     penalties = u.new_tensor(
         [
-            0.5 * (a - 1) ** 2
-            + 0.5 * ((b + 0.5) / 1.5) ** 2
-            + (k is not None) * math.log(2 * u.shape[1])
+            0.5 * (a - 1) ** 2 + 0.5 * ((b + 0.5) / 1.5) ** 2 + (k is not None) * which_axis
             for a, b, k, _ in choices
         ]
     )
@@ -161,7 +165,7 @@ def fit_classifier(
         *choices[best][:2],
         tuple(sites.precision[best].tolist()),
         tuple(sites.shift[best].tolist()),
-        float(sites.log_evidence[best]),
+        float(sites.log_evidence[best]) - (choices[best][2] is not None) * which_axis,
         choices[best][2],
     )
     return rebuild_classifier(u, state), state
