@@ -1,5 +1,8 @@
 """The default method on solver-like problems, and what serving them costs on the formulas."""
 
+from collections.abc import Callable
+from statistics import fmean
+
 from benchmarks.default_method import SOLVER_GROUPS, SOLVER_MAX_CALLS, names_in
 from benchmarks.report.reliability import (
     OUTCOME_HEADER,
@@ -13,7 +16,7 @@ from benchmarks.report.reliability import (
     right,
     share,
 )
-from benchmarks.report.text import Measure, ratio, table
+from benchmarks.report.text import Measure, Target, count, over, ratio, table
 from benchmarks.store import Record
 from torchrel import problems
 
@@ -59,6 +62,15 @@ def _runs(cases: list[Case]) -> list[Record]:
     return [run for case in cases for run in case.runs]
 
 
+def mean_share(
+    name: str, cases: list[Case], holds: Callable[[Record], bool], target: Target
+) -> Measure:
+    """Each problem weighs the same, since the dearest may have fewer seeds."""
+    shares = [fmean(map(holds, case.runs)) for case in cases if case.runs]
+    basis = f"{sum(map(holds, _runs(cases)))} of {count(len(_runs(cases)), 'run')}"
+    return Measure(name, over(fmean, shares), ".1%", basis, target)
+
+
 def solver_measures(cases: list[Case]) -> list[Measure]:
     runs = _runs(cases)
 
@@ -67,10 +79,9 @@ def solver_measures(cases: list[Case]) -> list[Measure]:
         return share(f"Confidently wrong: {title}", flags, ("≤", most))
 
     others = tuple(case.name for case in cases if case.name not in ("band", *HIDDEN_MODES))
-    solved = list(map(right, runs))
     return [
-        share(f"Converged within {SOLVER_MAX_CALLS} calls and 5 %", solved, ("≥", 0.93)),
-        share("Intervals that cover the reference", list(map(covers, runs)), ("≥", 0.93)),
+        mean_share(f"Converged within {SOLVER_MAX_CALLS} calls and 5 %", cases, right, ("≥", 0.93)),
+        mean_share("Intervals that cover the reference", cases, covers, ("≥", 0.93)),
         wrong("`band`", ("band",), 0),
         wrong("hidden modes", HIDDEN_MODES, 0.05),
         wrong("all others", others, 0.005),
@@ -90,8 +101,8 @@ def formula_measures(records: list[Record]) -> list[Measure]:
     runs = _runs(cases)
     calls = [ratio(case.calls, BASELINE_CALLS[case.name]) for case in cases]
     return [
-        share("Right runs", list(map(right, runs)), ("≥", 0.97)),
-        share("Intervals that cover the reference", list(map(covers, runs)), ("≥", 0.93)),
+        mean_share("Right runs", cases, right, ("≥", 0.97)),
+        mean_share("Intervals that cover the reference", cases, covers, ("≥", 0.93)),
         share("Confidently wrong runs", list(map(confidently_wrong, runs)), ("≤", 0.005)),
         geometric("Calls / calls of version 0.1.0, geometric mean", calls, ("≤", 1)),
     ]

@@ -17,6 +17,7 @@ from torchrel.inputs.features import PhysicalFeatures
 from torchrel.inputs.joint import joint_of
 from torchrel.learning.crashes import crash_region
 from torchrel.learning.earlier import Recheck, informative
+from torchrel.learning.exact import finite_states, sum_over_states
 from torchrel.learning.fits import Fits, fit_subsystems
 from torchrel.learning.method import Method, Parts
 from torchrel.learning.report import Reporter
@@ -27,7 +28,6 @@ from torchrel.models.devices import HOST, to_device
 from torchrel.models.subsystems import Subsystem
 from torchrel.models.surrogates import TrainingData
 from torchrel.models.updates import PoolCache
-from torchrel.moments.estimate import Estimate
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.summary import VARIANCE_SAMPLE
 from torchrel.moments.systems import System, fails
@@ -69,6 +69,7 @@ class Learner:
         self._goal = Goal(float(rtol))
         self._parts, self._system, self._on_error = Parts.of(method, device), system, on_error
         self._noise = noise if isinstance(noise, str) else float(noise or 0) or None
+        self._states = finite_states(self._domain) if self._noise is None else None
         physical = PhysicalFeatures(inputs)
         self._physical = None if physical.is_identity else physical
         self._caches: dict[int, PoolCache] = defaultdict(PoolCache)
@@ -78,16 +79,9 @@ class Learner:
         """How many runs must succeed before the first estimate."""
         dim = self._domain.draws.dim
         size = self._parts.pool.design_size(dim)
-        if (states := self._states) is not None:
-            size = min(size, len(states.probabilities))
+        if self._states is not None:
+            size = min(size, len(self._states.probabilities))
         return max(size, self._parts.surrogate.least_points(dim))
-
-    @property
-    def _states(self) -> Strata | None:
-        """If g has only these few values, so that running each once tells all."""
-        draws = self._domain.draws
-        finite = draws.strata and not draws.strata.free(draws.dim) and self._noise is None
-        return draws.strata if finite and self._domain.bounds is None else None
 
     @torch.no_grad()
     def assess(self, data: Evaluations, state: LearnerState) -> Step:
@@ -111,12 +105,12 @@ class Learner:
         nearness = values[new].nan_to_num(0).clamp(min=0)
         rows = (*state.fitted, *(new[k] for k in informative(told.u[new], nearness.amin(1))))
         fits = self._fit(told.take(rows), subsystems, system, state)
-        failing = fails(system, subsystems, data.y) & data.succeeded
-        if fits.crashes is not None:
-            failing |= ~data.succeeded
+        failed = fails(system, subsystems, data.y) & data.succeeded
+        failing = failed | ~data.succeeded if fits.crashes else failed
         assessment, verdict, pool_state = self._judge(data, fits, failing, state, len(told))
 
-        exact = self._exact(data, fails(system, subsystems, data.y))
+        states = self._states
+        exact = sum_over_states(states, data, failed, self._on_error) if states else None
         if exact is not None:
             status = "converged" if self._goal.is_met(exact) else "undecided"
             verdict = Verdict(status if exact.interval[1] else "no_failure_found", verdict.state)
@@ -191,25 +185,6 @@ class Learner:
             )
             verdict = rule.judge(assessment, state.stopping, refined=True)
         return assessment, verdict, pool_state
-
-    def _exact(self, data: Evaluations, failed: Tensor) -> Estimate | None:
-        """The sum over the states, once each has been run."""
-        if (states := self._states) is None:
-            return None
-        runs, values, failures = (
-            states.shares(data.u, mask.to(data.u)) > 0
-            for mask in (torch.ones_like(failed), data.succeeded, failed & data.succeeded)
-        )
-        if not runs.all():
-            return None
-        low, high = (
-            float(states.probabilities[mask].sum()) for mask in (failures, failures | ~values)
-        )
-        return (
-            Estimate(high, (high, high))
-            if self._on_error == "failure"
-            else Estimate(low, (low, high))
-        )
 
     def _goal_beside(self, pool: PoolPosterior, fits: Fits) -> Goal:
         """The goal for the stopping rule, which leaves room for regions where g has no value."""

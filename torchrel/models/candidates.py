@@ -180,7 +180,10 @@ class Fitter:
         if steps is not None and deviation < steps.max():
             found = f"looks rounded, in steps of {float(steps.min()):g}. More digits save calls"
         else:
-            found = f"scatters by about {deviation:.2g} (a standard deviation), as with mesh noise"
+            found = (
+                f"scatters by about {deviation:.2g} (a standard deviation), from mesh noise or "
+                "from detail too fine for the runs so far"
+            )
         return f"{found}. The surrogate smooths that, and Pf is that of the smooth values."
 
     def _likelihood(self, form: Form, terms: Terms | None) -> Likelihood:

@@ -19,7 +19,7 @@ from torchrel.stopping.goal import Goal
 from torchrel.stopping.probes import plan_probes, toward_failure
 from torchrel.stopping.rule import StoppingRule, Verdict
 
-# Evaluations, the audits among them, that must leave the goal nearly met, and the last one met.
+# Evaluations, the audits among them, that must leave the goal nearly met.
 _CONFIRMATIONS = 3
 # An interval that is too wide by less than this factor nearly meets it.
 _SLACK = 1.4
@@ -67,8 +67,8 @@ class IntervalStop(StoppingRule[IntervalState]):
 
     The surrogate predicts each new value before it learns it, and its deviations are widened by
     its recent errors. Probes look for missed failure modes. Then three more evaluations, two of
-    them audits of the predicted limit state, must leave the interval within 1.4 `rtol`, and the
-    last of them must find it within `rtol` and leave it so.
+    them audits of the predicted limit state, must leave the interval within 1.4 `rtol`, and
+    meanwhile it must be within `rtol` twice: once before the last evaluation, and after it.
 
     Args:
         probes: Make up to this many probes, for as long as any pictured mode is unmet. By default
@@ -126,9 +126,7 @@ class IntervalStop(StoppingRule[IntervalState]):
         state = replace(state, confirmation=_confirmed(assessment, earlier, met))
         if not met:
             return _verdict(unmet, assessment, state)
-        held = (
-            earlier is not None and earlier.variance is not None and earlier.calls >= _CONFIRMATIONS
-        )
+        held = earlier and earlier.variance is not None and earlier.calls >= _CONFIRMATIONS
         return _verdict("converged" if held else "running", assessment, state)
 
 

@@ -24,7 +24,7 @@ _PROBE_GAIN = 0.03
 # It is also made while more than this share of the likeliest ones, which would add as much as the
 # known ones do, would not even show in g. They show from this share of the distance on.
 _UNMET, _SHOWING = 0.03, 0.72
-# The fewest and the most: so many, or in few enough inputs two more than those up to a limit.
+# The fewest and the most: so many, or in few enough inputs three more than those up to a limit.
 _LEAST_PROBES, _USUAL_PROBES, _MOST_PROBES = 2, 7, 18
 # A long study can afford more.
 _CALLS_PER_PROBE = 5
