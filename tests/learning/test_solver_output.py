@@ -51,6 +51,17 @@ def test_rounded_values_are_still_values():
     assert result.predict([[400, 30, 120]]).value.item() == pytest.approx(0.5756, abs=0.003)
 
 
+@pytest.mark.parametrize(("limit", "edge"), [(3.0, 2.95), (2.86, 2.85)])
+def test_pf_is_that_of_the_values_as_they_are_rounded(limit, edge):
+    def g(x1, x2):
+        return round(limit - round(0.6 * x1 + 0.8 * x2, 1), 10)
+
+    result = tr.analyze(g, tr.Inputs.standard_normal(2), rtol=0.1, seed=0)
+    # Without the rounding, the first would be 15 % lower.
+    assert result.converged and result.pf == pytest.approx(norm.sf(edge), rel=0.1)
+    assert result.predict([[0, 0]]).value.item() == pytest.approx(limit, abs=0.04)
+
+
 def test_a_g_curved_in_50_inputs_is_solved_and_the_result_says_what_probes_left_open():
     result = solve("paraboloid_50")
     assert result.n_calls <= 130

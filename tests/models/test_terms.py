@@ -12,7 +12,7 @@ from torchrel import AutoKriging, FixedKriging
 from torchrel.models.arrays import SharedKriging
 from torchrel.models.forms import Form
 from torchrel.models.likelihood import Likelihood
-from torchrel.models.rounding import rounding_steps
+from torchrel.models.rounding import failure_edge, rounding_steps
 from torchrel.models.surrogates import TrainingData
 
 
@@ -89,3 +89,13 @@ def test_three_digits_give_wider_steps_beyond_a_power_of_ten():
     ratios = [float(f"{value:.3g}") for value in np.linspace(0.4123, 1.4567, 24)]
     steps = rounding_steps(1 - torch.tensor(ratios, dtype=torch.float64))
     assert_allclose(steps, np.where(np.array(ratios) >= 1, 0.01, 0.001))
+
+
+def test_values_that_crowd_at_a_ceiling_are_not_taken_for_rounded():
+    assert rounding_steps(2 - 1e-4 * points(30, 1)[:, 0].exp()) is None
+
+
+@pytest.mark.parametrize(("limit", "edge"), [(3.0, 0.05), (2.93, -0.02), (2.98, 0.03)])
+def test_the_edge_of_failure_lies_midway_between_the_levels_around_zero(limit, edge):
+    y = limit - torch.tensor([0.3, 1.1, 2.4, 3.7], dtype=torch.float64)
+    assert failure_edge(y, torch.full_like(y, 0.1)) == pytest.approx(edge)

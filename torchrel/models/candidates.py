@@ -13,6 +13,7 @@ from torchrel.models.fitting import Hyperprior, fit, scan
 from torchrel.models.forms import Form, ridge_unit
 from torchrel.models.jumps import Branches, Jump, JumpSurrogate, OnBranch, WithBranch
 from torchrel.models.likelihood import Likelihood, LikelihoodValue
+from torchrel.models.rounding import failure_edge
 from torchrel.models.state import State
 from torchrel.models.surrogates import FittedSurrogate, TrainingData
 from torchrel.models.terms import Features, Polynomial, Terms, WithTerms, slopes
@@ -142,6 +143,7 @@ class Fitter:
     def surrogate(self, found: Candidate) -> FittedSurrogate:
         form, terms, u = found.form, found.terms, self.training.u
         features = self._features[form.space]
+        warp = replace(found.point.warp, edge=self._edge(form))
         if isinstance(terms, Jump):
             assert found.regions is not None
             labelled = torch.cat([u, terms.shape.unsqueeze(1)], 1)
@@ -150,11 +152,11 @@ class Fitter:
             branches = Branches([OnBranch(both.posterior, 0), OnBranch(both.posterior, 1), regions])
             model = partial(PosteriorModel, branches)
             return JumpSurrogate(
-                branches, both.description, model, None, form=form, branch_warp=found.point.warp
+                branches, both.description, model, None, form=form, branch_warp=warp
             )
         if terms is not None:
             features = WithTerms(features, terms)
-        fitted = FittedSurrogate.of(form, found.point, u, features)
+        fitted = replace(FittedSurrogate.of(form, found.point, u, features), warp=warp)
         return replace(fitted, scatter=self._scatter(fitted) if form.noisy else "")
 
     def with_sparsest(self, fitted: FittedSurrogate, found: Candidate) -> FittedSurrogate:
@@ -178,20 +180,29 @@ class Fitter:
         if self.training.noise is not None or slight:
             return ""
         if steps is not None and deviation < steps.max():
-            found = f"looks rounded, in steps of {float(steps.min()):g}. More digits save calls"
-        else:
-            found = (
-                f"scatters by about {deviation:.2g} (a standard deviation), from mesh noise or "
-                "from detail too fine for the runs so far"
+            return (
+                f"looks rounded, in steps of {float(steps.min()):g}, and the surrogate smooths "
+                "that. More digits save calls, and can change Pf: a value rounded to 0 fails."
             )
-        return f"{found}. The surrogate smooths that, and Pf is that of the smooth values."
+        return (
+            f"scatters by about {deviation:.2g} (a standard deviation), from mesh noise or from "
+            "detail too fine for the runs so far. Pf is that of the smoothed values."
+        )
 
     def _likelihood(self, form: Form, terms: Terms | None) -> Likelihood:
         training, z = self.training, self.points[form.space]
         columns = None if terms is None else terms(z)
         steps = training.rounding if form.noisy else None
         shape = None if steps is None else steps.square()
-        return Likelihood(form, z, training.y, training.known_noise, True, columns, shape)
+        y = training.y - self._edge(form)
+        return Likelihood(form, z, y, training.known_noise, True, columns, shape)
+
+    def _edge(self, form: Form) -> float:
+        """Smoothed, rounded values cross zero up to half a step from where g begins to fail."""
+        training = self.training
+        if training.rounding is None or not form.noisy or training.smooth:
+            return 0.0
+        return failure_edge(training.y, training.rounding)
 
     def _handicap(self, form: Form) -> float:
         bold = form.additive + form.ridges + max(form.pieces, bool(form.terms))

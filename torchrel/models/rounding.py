@@ -9,6 +9,8 @@ from torch import Tensor
 _FINEST = 1e-5
 # So many values on a grid are no coincidence, and so many in a row on one that is ten times wider.
 _ON_GRID, _IN_A_ROW = 8, 3
+# In steps: how far the arithmetic after printing may move a value off its grid.
+_ROUNDING_ERROR = 0.01
 
 
 def rounding_steps(y: Tensor) -> Tensor | None:
@@ -24,7 +26,8 @@ def rounding_steps(y: Tensor) -> Tensor | None:
     offsets, size = levels - levels[0], float(levels.abs().median())
     powers = range(math.ceil(math.log10(size)), math.floor(math.log10(_FINEST * size)), -1)
     step = next((10.0**k for k in powers if _on_grid(offsets, 10.0**k).all()), None)
-    if step is None:
+    # Values that crowd together, as at a ceiling, lie on any wide grid.
+    if step is None or len((offsets / step).round().unique()) < _ON_GRID:
         return None
     steps = torch.full_like(levels, step)
     for wider in (10 * step, 100 * step):
@@ -36,4 +39,12 @@ def rounding_steps(y: Tensor) -> Tensor | None:
 
 
 def _on_grid(offsets: Tensor, step: float) -> Tensor:
-    return (offsets / step - (offsets / step).round()).abs() < 0.01
+    return (offsets / step - (offsets / step).round()).abs() < _ROUNDING_ERROR
+
+
+def failure_edge(y: Tensor, steps: Tensor) -> float:
+    """The value before rounding below which `y` is ≤ 0 after it: up to half a step from zero."""
+    # One value can lie on the wider grid by chance.
+    nearest = y.masked_fill(y <= 0, math.inf).topk(_IN_A_ROW, largest=False).indices
+    level, step = float(y[nearest[0]]), float(steps[nearest].min())
+    return level - step * math.ceil(level / step - _ROUNDING_ERROR) + step / 2

@@ -61,8 +61,15 @@ class Search:
     def __init__(self, fitter: Fitter, state: SearchState | None) -> None:
         self._fitter, self._training = fitter, fitter.training
         self._n, self._dim = fitter.training.u.shape
-        self._known = {known.form: known for known in state.forms} if state else {}
-        self._plain = Form(linear=True, noisy=self._training.noise is not None)
+        training = fitter.training
+        # Rounded values can pass for exact ones, as long as most runs give the same.
+        self._noisy = training.noise is not None or not (
+            training.smooth or training.rounding is None
+        )
+        state = None if state and self._noisy > state.best.form.noisy else state
+        forms = state.forms if state else ()
+        self._known = {known.form: known for known in forms if known.form.noisy >= self._noisy}
+        self._plain = Form(linear=True, noisy=self._noisy)
         self._first = state.best.form if state else self._plain
         self._climbed, self._restarted = (state.climbed, state.restarted) if state else (0, 0)
         self._fits: dict[Form, Candidate] = {}
@@ -158,7 +165,7 @@ class Search:
         if self._training.known_noise is None:
             yield from (replace(form, warp=warp) for warp in WARPS)
         yield from (replace(form, kernel=kernel) for kernel in KERNELS)
-        if self._training.noise is None:
+        if not self._noisy:
             yield replace(form, noisy=not form.noisy)
         if dim >= (_LEAST_TIED_IF_SHARED if self._training.smooth else _LEAST_TIED_INPUTS):
             yield replace(form, tied=not form.tied)

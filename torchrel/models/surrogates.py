@@ -22,6 +22,9 @@ from torchrel.models.terms import Features
 from torchrel.models.updates import LastFit, PoolCache
 from torchrel.models.warps import NO_WARP, Warp
 
+# Points are scattered if some input differs between this share of them.
+_SCATTERED = 0.7
+
 S = TypeVar("S", bound=State | None)
 
 
@@ -65,7 +68,9 @@ class TrainingData:
     @cached_property
     def rounding(self) -> Tensor | None:
         """The step that each value was rounded to, if they were."""
-        return rounding_steps(self.y)
+        # At the points of a lattice, exact values can lie on a grid too.
+        distinct = (self.u.sort(0).values.diff(dim=0) > 0).sum(0).max()
+        return rounding_steps(self.y) if distinct > _SCATTERED * len(self.u) else None
 
     @property
     def known_noise(self) -> Tensor | None:

@@ -26,6 +26,8 @@ class Warp:
     name: str = "none"
     c: Any = 1.0
     """A number, or a tensor that broadcasts against the values."""
+    edge: float = 0.0
+    """What is taken off g first, if its values are rounded."""
 
     @staticmethod
     def least_c(name: str, y: Tensor) -> Tensor:
@@ -33,7 +35,7 @@ class Warp:
         return (-_SIDE.get(name, 0.0) * y).amax(-1).clamp(min=0)
 
     def __call__(self, y: Tensor) -> Tensor:
-        t = y / self.c
+        t = (y - self.edge) / self.c
         if self.name in _SIDE:
             side = _SIDE[self.name]
             # A new value may lie beyond the floor or ceiling that was fitted before it came.
@@ -43,11 +45,12 @@ class Warp:
     def inverse(self, value: Tensor) -> Tensor:
         if self.name in _SIDE:
             side = _SIDE[self.name]
-            return self.c * side * torch.expm1(side * value)
-        return self.c * (torch.sinh(value) if self.name == "asinh" else value)
+            return self.edge + self.c * side * torch.expm1(side * value)
+        return self.edge + self.c * (torch.sinh(value) if self.name == "asinh" else value)
 
     def log_slope(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """log dT/dy at each y, and its derivative in c."""
+        y = y - self.edge
         if self.name == "asinh":
             square = y.square() + self.c**2
             return -0.5 * square.log(), -self.c / square
