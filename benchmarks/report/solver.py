@@ -21,6 +21,8 @@ from benchmarks.store import Record
 from torchrel import problems
 
 HIDDEN_MODES = ("hidden_6", "hidden_10", "hidden_20")
+# Held out, but a fault that it showed has been mended, so it counts as tuned on.
+SINCE_SEEN = ("printed_strut",)
 TITLES = {"solver": "Tuned on", "solver_held_out": "Unseen"}
 
 # Median calls of version 0.1.0, which the method must not exceed in the geometric mean.
@@ -58,6 +60,11 @@ BASELINE_CALLS = {
 }
 
 
+def _names(group: str) -> list[str]:
+    others = [name for name in names_in(group) if name not in SINCE_SEEN]
+    return others + list(SINCE_SEEN) * (group == "solver")
+
+
 def _runs(cases: list[Case]) -> list[Record]:
     return [run for case in cases for run in case.runs]
 
@@ -91,7 +98,7 @@ def solver_measures(cases: list[Case]) -> list[Measure]:
 
 def summaries(records: list[Record]) -> dict[str, list[Measure]]:
     return {
-        TITLES[group]: solver_measures(cases_of(records, [], names_in(group)))
+        TITLES[group]: solver_measures(cases_of(records, [], _names(group)))
         for group in SOLVER_GROUPS
     }
 
@@ -116,6 +123,6 @@ def problem_table(records: list[Record]) -> str:
     rows = (
         [f"`{case.name}`" + " †" * (group != "solver"), *size(case.name), *outcome_cells(case)]
         for group in SOLVER_GROUPS
-        for case in cases_of(records, [], names_in(group))
+        for case in cases_of(records, [], _names(group))
     )
     return table(["Problem", "Inputs", "Pf", *OUTCOME_HEADER], rows)
