@@ -51,7 +51,8 @@ def test_wrong_runs_count_apart_for_the_band_the_hidden_modes_and_the_rest():
     runs += [run(name) for name in ("hidden_6", "hidden_10")] + [run("hidden_20", off=-0.6)]
     runs += [run("fan", off=0.1), run("flow_rate", status="timed_out", off=0.5)]
     measures = solver.summaries(runs)["Tuned on"]
-    expected = [3 / 7, 3 / 7, 1 / 2, 1 / 3, 0, 5 / 6, 205 / 150]
+    # Each of the six problems weighs the same, and `band` is right in half of its runs.
+    expected = [2.5 / 6, 2.5 / 6, 1 / 2, 1 / 3, 0, 5 / 6, 205 / 150]
     assert [it.value for it in measures] == pytest.approx(expected)
     assert (measures[4].goal, measures[4].verdict) == ("≤ 0.5%", "met")
 
