@@ -275,7 +275,8 @@ def test_progress_shows_only_where_someone_watches(terminal, progress, shown, mo
     monkeypatch.setattr(sys, "stderr", screen)
     result = run(plane, progress=progress)
     last = screen.getvalue().rpartition("\r")[2]
-    assert last.startswith(f"{result.n_calls} calls, Pf {result.pf:.3e}") if shown else not last
+    assert last.startswith(f"{result.n_calls}/1000 calls, Pf ") if shown else not last
+    assert ("% (goal ± 5 %)" in last) == shown
 
 
 @pytest.mark.skipif(not hasattr(os, "openpty"), reason="needs a pseudo-terminal")

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import reprlib
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +9,7 @@ import torch
 
 from torchrel.evaluation.changes import same_model
 from torchrel.evaluation.dispatch import Dispatcher
+from torchrel.evaluation.endings import attach
 from torchrel.evaluation.executors import choose_place
 from torchrel.evaluation.model import Model
 from torchrel.evaluation.progress import Progress
@@ -67,7 +67,8 @@ def analyze(
             So it does in an outage, when a point that succeeded before fails too.
         directory: Every evaluation is kept here, and the same call resumes from it. If g has
             changed, stored points are run again, and other values are refused.
-        progress: Show calls, Pf and interval. None shows them in a terminal or notebook only.
+        progress: Show the calls, the budget, Pf and how far its interval is from the goal. None
+            shows them in a terminal or notebook only.
         retry_failed: Run the failed runs in `directory` and `data` again, as after mending g.
 
     An exception that ends the analysis, Ctrl-C included, has the evaluations so far in its
@@ -103,7 +104,7 @@ def analyze(
             loop.question(earlier, refuse=True, blanks=not retry_failed)
         loop.check_margins()
         loop.ledger.retry(loop.ledger.halted_by)
-        with contextlib.closing(Progress(progress)) as bar:
+        with contextlib.closing(Progress(progress, max_calls)) as bar:
             runs = Dispatcher(loop, model, place, bar, in_rounds=in_rounds)
             try:
                 with runs, same_model(g, loop, runs.rerun):
@@ -113,11 +114,11 @@ def analyze(
                         study.retry_failed()
                     runs.queue_pending()
                     (_run_in_rounds if in_rounds else _run_asynchronously)(loop, runs, bar)
-                    bar.set_estimate(loop.assess().estimate)
+                    bar.set_summary(loop.summary)
                     runs.conclude()
                 return study.result()
             except BaseException as error:
-                _attach(error, study, loop, runs.unrecorded)
+                attach(error, study, loop, runs.unrecorded)
                 raise
 
 
@@ -125,7 +126,7 @@ def _run_in_rounds(loop: Loop, runs: Dispatcher, bar: Progress) -> None:
     runs.finish_round()
     while not loop.done:
         step = loop.assess()
-        bar.set_estimate(step.estimate)
+        bar.set_summary(loop.summary)
         runs.queue += loop.ask(step.design_remaining or loop.options.batch_size)
         runs.finish_round()
 
@@ -133,7 +134,7 @@ def _run_in_rounds(loop: Loop, runs: Dispatcher, bar: Progress) -> None:
 def _run_asynchronously(loop: Loop, runs: Dispatcher, bar: Progress) -> None:
     while not loop.done or runs.busy:
         step = loop.assess()
-        bar.set_estimate(step.estimate)
+        bar.set_summary(loop.summary)
         if loop.done:
             # The runs in flight are paid for. They join the data, which are then judged again.
             runs.drain()
@@ -142,24 +143,3 @@ def _run_asynchronously(loop: Loop, runs: Dispatcher, bar: Progress) -> None:
         if wanted > 0 and loop.unasked > 0:
             runs.queue += loop.ask(wanted)
         runs.advance()
-
-
-def _attach(
-    error: Any, study: Study, loop: Loop, unrecorded: list[tuple[torch.Tensor, Any]]
-) -> None:
-    """Let the exception carry all that was paid for, and say so."""
-    way_on = "analyze(..., data=error.study.data) goes on from them"
-    if loop.directory is not None:
-        way_on = f"they are in {loop.directory} too, and the same call resumes from there"
-    with contextlib.suppress(AttributeError):  # An exception class may be frozen.
-        error.study, error.unrecorded = study, unrecorded
-        if loop.ledger.margins is not None:
-            error.add_note(
-                f"The {len(loop.ledger.runs)} evaluation(s) so far are kept in this exception's "
-                f"`study` (at a prompt: error = sys.last_value); {way_on}."
-            )
-        if unrecorded:
-            listed = "; ".join(f"{reprlib.repr(y)} at {x.tolist()[0]}" for x, y in unrecorded)
-            error.add_note(
-                f"Outputs that could not be recorded are in its `unrecorded`, as (X, y): {listed}"
-            )

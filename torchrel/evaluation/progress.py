@@ -1,9 +1,8 @@
-"""A line that shows the calls so far, Pf and its interval."""
+"""A line that shows the calls so far, the budget, and where the answer stands."""
 
 import contextlib
 import os
 import sys
-from typing import Any
 
 from tqdm import tqdm
 
@@ -18,24 +17,24 @@ class Progress:
     There is no percentage: the budget is a limit, and most analyses end far below it.
     """
 
-    def __init__(self, show: bool | None) -> None:
+    def __init__(self, show: bool | None, budget: int) -> None:
         self._bar = None
-        self._estimate = "initial design"
+        self._budget, self._summary = budget, ""
         if _watched() if show is None else show:
             layout = "{desc} [{elapsed}]"
             # On a terminal that reports no size, as in some containers, tqdm would draw nothing.
             size = {"ncols": 0, "nrows": 20} if _is_sizeless() else {"dynamic_ncols": True}
             self._bar = _Bar(desc="starting", bar_format=layout, miniters=0, **size)
 
-    def set_estimate(self, estimate: Any) -> None:
-        if estimate is not None:
-            low, high = estimate.interval
-            self._estimate = f"Pf {estimate.pf:.3e} (95 %: {low:.2e} to {high:.2e})"
+    def set_summary(self, text: str) -> None:
+        """The question's part of the line."""
+        self._summary = text
 
     def show(self, calls: int, failed: int, running: int) -> None:
         if self._bar is not None:
-            extras = [f"{n} {what}" for n, what in ((failed, "failed"), (running, "running")) if n]
-            line = ", ".join([f"{calls} calls", *extras, self._estimate])
+            counts = ((failed, "without value"), (running, "running"))
+            parts = [f"{calls}/{self._budget} calls", *(f"{n} {what}" for n, what in counts if n)]
+            line = ", ".join(filter(None, [*parts, self._summary]))
             # A log file or notebook would keep every tick of the clock, for days.
             if line != self._bar.desc or _on_terminal():
                 self._bar.set_description_str(line)

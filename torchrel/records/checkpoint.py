@@ -25,6 +25,9 @@ class Checkpoint:
     before: str = "{}"
     after: str = "{}"
     basis: str = ""  # A digest of those runs and of the settings that shape the state.
+    # For the command `status`, which cannot rebuild a study that holds its user's code.
+    status: str = "running"
+    summary: str = ""
 
     def state_for(self, count: int) -> str:
         """Assessing the same runs again must start where their first assessment did."""

@@ -100,7 +100,7 @@ class Journal:
         directory.mkdir(parents=True, exist_ok=True)
         in_use = RuntimeError(
             f"Another study is running in {directory}. Wait for it or stop it, or use another "
-            "directory. To look at a running study, load a copy of its directory."
+            "directory. The commands `torchrel status` and `torchrel report` work beside it."
         )
         if (earlier := _writers.get(directory)) is not None:
             if earlier.busy and earlier.is_open:

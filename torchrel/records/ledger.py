@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -60,7 +61,7 @@ class Ledger:
         self._next_id = 0
         self._withdrawn: list[str] = []  # The keys of given runs that failed, and were retried.
 
-    def replay(self, contents: Contents, journal: Journal) -> None:
+    def replay(self, contents: Contents, directory: Path) -> None:
         points = {}
         for line, event in contents.events.items():
             try:
@@ -68,11 +69,11 @@ class Ledger:
                 if event["event"] == "tell":
                     points[line] = self._point(event)
             except KeyError as error:
-                raise damaged(journal.directory, line, f"it lacks {error}") from None
+                raise damaged(directory, line, f"it lacks {error}") from None
             except (TypeError, ValueError, AttributeError) as error:
-                raise damaged(journal.directory, line, str(error)) from None
+                raise damaged(directory, line, str(error)) from None
         for row, fault in self.space.faults(self.array(points.values())).items():
-            raise damaged(journal.directory, list(points)[row], fault)
+            raise damaged(directory, list(points)[row], fault)
 
     def record(self, events: Sequence[Record]) -> None:
         with uninterrupted():

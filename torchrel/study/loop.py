@@ -20,9 +20,11 @@ from torchrel.records.ledger import Ledger, ModelRecord
 from torchrel.records.points import Space
 from torchrel.results.advice import caller_level
 from torchrel.results.result import ReliabilityWarning, Result
+from torchrel.stopping.interval_stop import IntervalStop
 from torchrel.study import checks, limits
 from torchrel.study.options import Options
 from torchrel.study.rows import Rows
+from torchrel.study.summary import estimate_line
 
 # The learner keeps its data on the host, and gives the device only the pool.
 _HOST = torch.device("cpu")
@@ -64,6 +66,12 @@ class Loop:
     @property
     def done(self) -> bool:
         return self.spent or self.assess().status != "running"
+
+    @property
+    def summary(self) -> str:
+        """Where the answer stands, in one line."""
+        self.assess()
+        return self._checkpoint.summary
 
     @property
     def assessed(self) -> int:
@@ -129,7 +137,10 @@ class Loop:
             before = last.state_for(count) if last.basis == self._basis(last.count) else "{}"
             step = self._learner.assess(ledger.evaluations(_HOST), LearnerState.from_json(before))
             after = step.state.to_json()
-            self._checkpoint = Checkpoint(count, before, after, self._basis(count))
+            summary = self._summarize(step)
+            self._checkpoint = Checkpoint(
+                count, before, after, self._basis(count), step.status, summary
+            )
             self._latest = ledger.revision, step
             if ledger.journal is not None and ledger.journal.is_open:
                 self._checkpoint.save(ledger.journal.directory)
@@ -142,9 +153,22 @@ class Loop:
         result = step.result("max_calls" if out_of_calls else step.status)
         return replace(result, notes=(*result.notes, *self.notes)) if self.notes else result
 
+    def restore(self, directory: Path, stored: journal.Contents, checkpoint: Checkpoint) -> None:
+        """Take up what was read from `directory`."""
+        self.ledger.replay(stored, directory)
+        self.directory, self._checkpoint = directory, checkpoint
+
     def __getstate__(self) -> dict[str, Any]:
         # An exception that carries a study may be pickled on its way out of another process.
         return self.__dict__ | {"_latest": None}
+
+    def _summarize(self, step: Step) -> str:
+        if step.estimate is None:
+            return f"initial design, {step.design_remaining} to go"
+        method = self.options.method
+        has_goal = method is None or isinstance(method.stopping, IntervalStop)
+        goal = self.options.rtol if has_goal else None
+        return estimate_line(step.estimate, step.status, goal)
 
     def _basis(self, count: int) -> str:
         """A digest of all that the learner's state rests on, once it has seen `count` runs."""
@@ -160,11 +184,10 @@ class Loop:
             if stored is None:
                 writer.start({"inputs": spec.describe(self.inputs), "options": options})
                 return
-            self.ledger.replay(stored, writer)
+            self.restore(directory, stored, Checkpoint.load(directory))
             writer.resume(stored)
             if digest(stored.options) != digest(options):
                 self.ledger.record([{"event": "options", "options": options}])
-            self._checkpoint = Checkpoint.load(directory)
         except BaseException:
             writer.close()
             raise

@@ -1,15 +1,14 @@
 """Ask and tell: a study proposes points, and learns from whatever it is told."""
 
 import os
-from dataclasses import fields
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchrel.inputs import Inputs, spec
+from torchrel.inputs import Inputs
 from torchrel.inputs.checks import check_count
-from torchrel.learning.method import Method, restore_method
+from torchrel.learning.method import Method
 from torchrel.records import journal
 from torchrel.records.margins import SINGLE
 from torchrel.results.result import Result
@@ -17,6 +16,7 @@ from torchrel.study.bounds import GivenBounds, read_bounds
 from torchrel.study.loop import Loop, read_stored
 from torchrel.study.options import Noise, OnError, Options, System, choose_device, choose_seed
 from torchrel.study.rows import OMITTED
+from torchrel.study.stored import read_existing, stored_arguments
 
 
 class Study:
@@ -81,19 +81,7 @@ class Study:
         Keywords replace options from now on, as in `Study.load(path, max_calls=200)`. Pass
         `inputs=` or `method=` again if they hold your own code, which is never stored.
         """
-        stored = journal.read(journal.locate(directory))
-        if stored is None:
-            raise FileNotFoundError(
-                f"There is no study in {directory}: its {journal.FILE_NAME} is missing or empty. "
-                "Start one with Study(inputs, directory=...)."
-            )
-        known = {field.name for field in fields(Options)}
-        options = {name: value for name, value in stored.options.items() if name in known}
-        if "method" not in overrides and "method" in options:
-            options["method"] = restore_method(options["method"])
-        if "inputs" not in overrides:
-            options["inputs"] = spec.restore(stored.header["inputs"])
-        return cls(directory=directory, **options | overrides)
+        return cls(directory=directory, **stored_arguments(read_existing(directory), overrides))
 
     @property
     def inputs(self) -> Inputs:

@@ -1,0 +1,59 @@
+"""Opening a study from its directory alone: to go on with it, or only to look."""
+
+import os
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchrel.inputs import spec
+from torchrel.learning.method import restore_method
+from torchrel.records import journal
+from torchrel.records.checkpoint import Checkpoint
+from torchrel.study.bounds import read_bounds
+from torchrel.study.loop import Loop
+from torchrel.study.options import Options, choose_device
+
+
+def read_existing(directory: str | os.PathLike[str]) -> journal.Contents:
+    stored = journal.read(journal.locate(directory))
+    if stored is None:
+        raise FileNotFoundError(
+            f"There is no study in {directory}: its {journal.FILE_NAME} is missing or empty. "
+            "Start one with Study(inputs, directory=...)."
+        )
+    return stored
+
+
+def stored_arguments(stored: journal.Contents, overrides: dict[str, Any]) -> dict[str, Any]:
+    """The inputs and options of `Study`. ValueError if one of them held the user's code."""
+    known = {field.name for field in fields(Options)}
+    arguments = {name: value for name, value in stored.options.items() if name in known}
+    if "method" not in overrides and "method" in arguments:
+        arguments["method"] = restore_method(arguments["method"])
+    if "inputs" not in overrides:
+        arguments["inputs"] = spec.restore(stored.header["inputs"])
+    return arguments | overrides
+
+
+def reopen(directory: Path, **overrides: Any) -> Loop:
+    """The loop with the right to write. Close its `ledger.journal` afterwards."""
+    return _rebuild(read_existing(directory), directory, overrides)
+
+
+def look_at(directory: Path) -> Loop:
+    """The loop as it is on disk now, held in memory. It takes no lock and writes nothing."""
+    # In this order, a running study's checkpoint is never ahead of its journal.
+    checkpoint, stored = Checkpoint.load(directory), read_existing(directory)
+    loop = _rebuild(stored, None, {})
+    loop.restore(directory, stored, checkpoint)
+    return loop
+
+
+@torch.inference_mode(False)
+def _rebuild(stored: journal.Contents, directory: Path | None, overrides: dict[str, Any]) -> Loop:
+    arguments = stored_arguments(stored, overrides)
+    inputs = arguments.pop("inputs")
+    arguments["bounds"] = read_bounds(arguments.get("bounds"), inputs)
+    return Loop(inputs, Options(**arguments), directory, choose_device(None))
