@@ -61,14 +61,22 @@ class ArraySurrogate(FittedSurrogate):
             members.groups(torch.arange(len(members.y), device=u.device)), u, levels
         )
 
-    def compare(self, u: Tensor, y: Tensor) -> Comparison:
+    def median(self, u: Tensor) -> Tensor:
+        return self.extreme.median(u)
+
+    def at_level(self, level: float) -> Extreme:
+        return self.extreme.at_level(level)
+
+    def compare(
+        self, u: Tensor, y: Tensor, levels: tuple[float, float] | None = None
+    ) -> Comparison:
         """At each point, for the margin that came nearest to deciding."""
         members, found = self.extreme.members, []
-        columns = (self.extreme.sign * y / spread(members.y)).argmin(1).tolist()
+        columns = (_slack(y, self.extreme.sign, levels) / spread(members.y)).argmin(1).tolist()
         for point, values, column in zip(u.split(1), y, columns, strict=True):
             member = self.member(column)
             assert member.warp is not None
-            own = member.compare(point, values[column].view(1))
+            own = member.compare(point, values[column].view(1), levels)
             found.append(
                 torch.stack(list(vars(own).values())) / spread(member.warp(members.y[column]))
             )
@@ -112,7 +120,7 @@ class SharedKriging(Surrogate[ArrayState]):
         training = _with_axes(training)
         states = list(state.kernels) if state else []
         sources = [self._source(training, each) for each in states]
-        nearness = self.sign * training.y / spread(training.y.T)
+        nearness = _slack(training.y, self.sign, training.levels) / spread(training.y.T)
         nearness[:, (training.y == training.y[0]).all(0)] = torch.inf  # They teach nothing.
         new = nearness[state.count :] if state else nearness.median(0, True).values
         for column in list(dict.fromkeys(new.argmin(1).tolist()))[-_MOST_SEARCHES:]:
@@ -139,7 +147,7 @@ class SharedKriging(Surrogate[ArrayState]):
         members = Members(
             [_kernel(each) for each in sources], training.u, training.y.T.contiguous()
         )
-        extreme, last = Extreme(members, self.sign), sources[-1]
+        extreme, last = Extreme(members, self.sign, training.levels), sources[-1]
         kernels = f"{len(sources)} kernels, the latest being" if len(sources) > 1 else "one kernel:"
         description = f"{len(members.y):,} margins on {kernels} {last.description}"
         noise = last.noise / float(spread(cast(Process, last.posterior).y)) ** 2
@@ -149,12 +157,20 @@ class SharedKriging(Surrogate[ArrayState]):
         )
 
 
+def _slack(y: Tensor, sign: int, levels: tuple[float, float] | None) -> Tensor:
+    """How far the margins (n × m) lie beyond 0, or the level that is nearest to their extreme."""
+    if levels is None:
+        return sign * y
+    return sign * (y - (sign * (sign * y).amin(1, True)).clamp(*levels))
+
+
 def _with_axes(training: TrainingData) -> TrainingData:
     features = training.physical or torch.nn.Identity()
     z, y = features(training.u), training.y
     slope = slopes(z, y)
     # Over its value at the medians, a margin's slope is the inverse of its distance to failure.
     centre, steepness = y.mean(0) - z.mean(0) @ slope, slope.norm(dim=0)
+    centre -= centre.clamp(*training.levels or (0, 0))
     scaled = (slope / centre.abs().maximum(steepness)).nan_to_num(0)
     scaled = scaled * scaled.norm(dim=0)
     squares, axes = torch.linalg.eigh(scaled @ scaled.T)

@@ -200,7 +200,7 @@ class Fitter:
     def _edge(self, form: Form) -> float:
         """Smoothed, rounded values cross zero up to half a step from where g begins to fail."""
         training = self.training
-        if training.rounding is None or not form.noisy or training.smooth:
+        if training.rounding is None or not form.noisy or training.smooth or training.levels:
             return 0.0
         return failure_edge(training.y, training.rounding)
 

@@ -45,13 +45,14 @@ class AutoKriging(Surrogate[AutoState]):
         self, training: TrainingData, state: AutoState | None
     ) -> tuple[FittedSurrogate, AutoState]:
         state = state or AutoState(None, None)
-        if not training.smooth and _only_signs(training.y):
+        needs_values = training.smooth or training.levels is not None
+        if not needs_values and _only_signs(training.y):
             return _classified(training, state)
         fitter = Fitter(training)
         search = Search(fitter, state.search)
         best, *others = search.run()
         state = AutoState(search.state(best), state.signs)
-        explained = training.smooth or best.form.noisy or best.form.terms == "jump"
+        explained = needs_values or best.form.noisy or best.form.terms == "jump"
         if not explained and _jumps(training.u, training.y):
             return _classified(training, state)
         divided = search.lead_over_undivided() > _DECISIVE
@@ -62,7 +63,7 @@ class AutoKriging(Surrogate[AutoState]):
             math.exp((other.log_evidence - best.log_evidence) / _TEMPERATURE) for other in others
         ]
         rivals = tuple(
-            (odd / (1 + sum(odds)), fitter.surrogate(rival).posterior)
+            (odd / (1 + sum(odds)), fitter.surrogate(rival))
             for odd, rival in zip(odds, others, strict=True)
             if odd > _LEAST_ODDS and not training.smooth
         )

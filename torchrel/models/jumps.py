@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchrel.models.governed import Governed, Governing
 from torchrel.models.likelihood import LikelihoodValue
-from torchrel.models.posteriors import Posterior
+from torchrel.models.posteriors import Posterior, Shifted
 from torchrel.models.process import jittered_cholesky
 from torchrel.models.surrogates import FittedSurrogate
 from torchrel.models.terms import Features, Terms, plane_basis
@@ -155,6 +155,12 @@ class JumpSurrogate(FittedSurrogate):
     """Its posterior has the sign of g alone. The values are those of the likelier branch."""
 
     branch_warp: Warp = NO_WARP
+
+    def at_level(self, level: float) -> Posterior:
+        assert isinstance(self.posterior, Branches)
+        *branches, regions = self.posterior.parts
+        threshold = self.branch_warp.of_number(level)
+        return Branches([*(Shifted(branch, threshold) for branch in branches), regions])
 
     def band(self, u: Tensor, levels: Tensor) -> Tensor:
         assert isinstance(self.posterior, Branches)

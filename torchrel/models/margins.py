@@ -61,6 +61,8 @@ class MarginSurrogate:
     fitted: FittedSurrogate
     state: MarginState
     uncertainty: ModelUncertainty
+    level: float | None = None
+    """Where `posterior` and the rivals change their sign, if not at 0."""
 
     @property
     def past(self) -> PredictionErrors:
@@ -73,9 +75,19 @@ class MarginSurrogate:
 
     @cached_property
     def posterior(self) -> Posterior:
+        plain = self.fitted.posterior if self.level is None else self.fitted.at_level(self.level)
         if self.fitted.warp is None or self.past.widening == 1:
-            return self.fitted.posterior
-        return Widened(self.fitted.posterior, self.past, self.fitted.warp.c)
+            return plain
+        return Widened(plain, self.past, self.fitted.warp.c)
+
+    def at_level(self, level: float) -> "MarginSurrogate":
+        """With a `posterior` and rivals that have the sign of g − `level`. `fitted` stays g's."""
+        rivals = tuple((odds, rival.at_level(level)) for odds, rival in self.fitted.rivals)
+        return replace(self, uncertainty=replace(self.uncertainty, rivals=rivals), level=level)
+
+    def median(self, u: Tensor) -> Tensor:
+        """The predicted g at each point: of an array, its least or greatest member."""
+        return self.fitted.median(u)
 
     def member(self, column: int) -> "MarginSurrogate":
         """One of the margins that it stands for, with the past errors of them all."""
@@ -89,7 +101,7 @@ class MarginSurrogate:
 
     def band(self, u: Tensor, levels: Tensor) -> Tensor:
         """Its margins at L `levels` (L × 1) of widened deviations, L × N × m."""
-        if self.posterior is self.fitted.posterior:
+        if not isinstance(self.posterior, Widened):
             return self.fitted.band(u, levels)
         widened, plain = (each.marginals(u)[1] for each in (self.posterior, self.fitted.posterior))
         return self.fitted.band(u, levels * widened / plain)
@@ -112,7 +124,8 @@ def fit_margin(
     if calibrate and state and state.count < len(training.y):
         count, known, calm = state.count, len(past.errors), past.widening < _CALM
         before = surrogate.rebuild(training.first(count), state.surrogate)
-        if before.warp and (new := before.compare(training.u[count:], training.y[count:])):
+        new = before.compare(training.u[count:], training.y[count:], training.levels)
+        if before.warp and new:
             widened = new.spread * past.factor(new.std * before.warp.c)
             far = (new.value - new.mean).abs() > _MISPREDICTED * widened
             mispredicted += tuple((count + far.nonzero()[:, 0]).tolist())
@@ -130,7 +143,8 @@ def fit_margin(
     # Errors that lean one way do not average out along the limit state, as random ones do.
     bias = past.bias if calibrate else 0.0
     smooth = not gross and fitted.warp is not None and not (fitted.form and fitted.form.pieces)
-    uncertainty = ModelUncertainty(fitted.rivals, bias, gross, smooth, fitted.unresolved)
+    rivals = tuple((odds, rival.posterior) for odds, rival in fitted.rivals)
+    uncertainty = ModelUncertainty(rivals, bias, gross, smooth, fitted.unresolved)
     return MarginSurrogate(
         fitted, MarginState(found, len(training.y), past, mispredicted), uncertainty
     )

@@ -129,30 +129,55 @@ class Extreme(Governed):
     At each point the margin with the least μ/σ governs. Its values count in its own spread.
     """
 
-    def __init__(self, members: Members, sign: int) -> None:
+    def __init__(
+        self, members: Members, sign: int, levels: tuple[float, float] | None = None
+    ) -> None:
+        """`levels` is the range for which `at_level` is quick."""
         super().__init__([kernel.process for kernel in members.kernels])
-        self.members, self.sign = members, sign
+        self.members, self.sign, self._level = members, sign, 0.0
+        self._range = levels or (0.0, 0.0)
+
+    def at_level(self, level: float) -> "Extreme":
+        """Of the members less `level`."""
+        within = self._range[0] <= level <= self._range[1]
+        moved = Extreme(self.members, self.sign, self._range if within else (level, level))
+        moved._level = level
+        if within:
+            moved._in_reach, moved._usual = self._in_reach, self._usual
+        return moved
+
+    def median(self, x: Tensor) -> Tensor:
+        """The extreme of the members' medians. Of many, those that are so at some of the points."""
+        y = self.members.y
+        columns = torch.arange(len(y), device=y.device)
+        if len(y) > _FEW:
+            trials = x[:: len(x) // _TRIAL_POINTS + 1].to(y.device)
+            columns = _least_at(self._on_values(trials), self.sign * y)
+        groups, points = self.members.groups(columns), x.to(y.device)
+        medians = self.members.band(groups, points, y.new_zeros(1, 1))[0]
+        return (self.sign * (self.sign * medians).amin(1)).to(x.device)
 
     @cached_property
     def _in_reach(self) -> Tensor:
         least, largest = (
             self.sign * extreme for extreme in self.members.y.aminmax(dim=1)[:: self.sign]
         )
-        distance = least / (largest - least + 1e-9 * least.abs())
+        nearest = max(self.sign * level for level in self._range)
+        distance = (least - nearest) / (largest - least + 1e-9 * least.abs())
         return (distance <= max(_OUT_OF_REACH, float(distance.min()))).nonzero()[:, 0]
 
     @cached_property
     def _usual(self) -> list[Group]:
-        few = len(self._in_reach) <= _FEW
-        return self.members.groups(
-            self._in_reach if few else self._governing_at(self._trial_points)
-        )
+        if len(self._in_reach) <= _FEW:
+            return self.members.groups(self._in_reach)
+        levels = {*self._range, sum(self._range) / 2}
+        found = [self._governing_at(self._trial_points(level), level) for level in levels]
+        return self.members.groups(torch.cat(found).unique())
 
-    @cached_property
-    def _trial_points(self) -> Tensor:
+    def _trial_points(self, level: float) -> Tensor:
         """Around the runs, and around the margins' likeliest failures by a plane through each."""
         u, generator = self.members.u, np.random.default_rng(0)
-        y = self.sign * self.members.y[self._in_reach]
+        y = self.sign * (self.members.y[self._in_reach] - level)
         slope = slopes(u, y.T).T
         beta = ((y.mean(1) - slope @ u.mean(0)) / slope.norm(dim=1)).nan_to_num(8.0).clamp(-8, 8)
         # Far flatter than the margins' probabilities, since a plane may misjudge them.
@@ -164,24 +189,29 @@ class Extreme(Governed):
             [u, centres + 0.8 * u.new_tensor(generator.standard_normal(centres.shape))]
         )
 
-    def _governing_at(self, x: Tensor) -> Tensor:
-        """The margins that govern at any of the points, by one kernel and no warp."""
-        process, y = self.members.kernels[-1].process, self.members.y[self._in_reach]
-        weights, whiten = process.solve(torch.eye(y.shape[1], dtype=y.dtype, device=y.device))
-        scale = (y @ whiten).norm(dim=1, keepdim=True) + 1e-12 * y[:, :1].abs()
-        # Kriging's weights on the values are of order one, so float32 will do for the product.
-        on_values = (process.regressors(x)[0] @ weights.T).float()
-        table = (self.sign * y / scale).T.float()
-        blocks = on_values.split(block_rows(len(y), x))
-        # NumPy finds the least many times as fast.
-        least = np.concatenate([(block @ table).numpy().argmin(1) for block in blocks])
-        return self._in_reach[torch.from_numpy(np.unique(least))]
+    @cached_property
+    def _solved(self) -> tuple[Tensor, Tensor]:
+        """The latest kernel's weights and whitened residuals, for any values."""
+        u = self.members.u
+        eye = torch.eye(len(u), dtype=u.dtype, device=u.device)
+        return self.members.kernels[-1].process.solve(eye)
+
+    def _on_values(self, x: Tensor) -> Tensor:
+        """Kriging's weights on the values at each point, by one kernel and no warp."""
+        return self.members.kernels[-1].process.regressors(x)[0] @ self._solved[0].T
+
+    def _governing_at(self, x: Tensor, level: float) -> Tensor:
+        """The margins that govern at any of the points."""
+        y = self.members.y[self._in_reach]
+        scale = (y @ self._solved[1]).norm(dim=1, keepdim=True) + 1e-12 * y[:, :1].abs()
+        return self._in_reach[_least_at(self._on_values(x), self.sign * (y - level) / scale)]
 
     def governing(self, x: Tensor) -> Governing:
         groups = self._usual
         if len(x) >= _FINAL_SAMPLE and len(self._in_reach) > _FEW:
             own = x[:: len(x) // _FINAL_TRIALS | 1].detach().cpu()
-            groups = self.members.groups(self._governing_at(torch.cat([self._trial_points, own])))
+            trials = torch.cat([self._trial_points(self._level), own])
+            groups = self.members.groups(self._governing_at(trials, self._level))
         return self._among(groups, x)
 
     def columns_at(self, x: Tensor) -> Tensor:
@@ -191,7 +221,7 @@ class Extreme(Governed):
     def _among(self, groups: Sequence[Group], x: Tensor) -> Governing:
         units = torch.cat([group.scale / group.spread for group in groups])
         loadings = torch.cat([group.residual for group in groups]) * units.unsqueeze(1)
-        tables = [self.sign * group.weights.T for group in groups]
+        tables = list(map(self._table, self.members.kernels, groups))
         units, loadings, tables = to_device((units, loadings, tables), x.device)
         found, start = [], 0
         for k, (kernel, table) in enumerate(zip(self.members.kernels, tables, strict=True)):
@@ -206,3 +236,19 @@ class Extreme(Governed):
         chosen = (stacked[1] / stacked[2]).argmin(0, keepdim=True)
         part, mean, std, row = (values.gather(0, chosen)[0] for values in stacked)
         return Governing(part, self.sign * mean * units[row], std * units[row], row, loadings)
+
+    def _table(self, kernel: Kernel, group: Group) -> Tensor:
+        """The weights for the margins' means less the level, over their scales."""
+        table = self.sign * group.weights.T
+        level = Warp(kernel.warp.name, group.c[:, 0])(torch.full_like(group.scale, self._level))
+        table[len(self.members.u)] -= self.sign * level / group.scale  # The trend's constant.
+        return table
+
+
+def _least_at(on_values: Tensor, y: Tensor) -> Tensor:
+    """The rows of `y` (m × n) whose weighted sum is the least for some row of `on_values`."""
+    # Kriging's weights on the values are of order one, so float32 will do for the product.
+    table, blocks = y.T.float(), on_values.float().split(block_rows(len(y), y))
+    # NumPy finds the least many times as fast.
+    least = np.concatenate([(block @ table).numpy().argmin(1) for block in blocks])
+    return torch.from_numpy(np.unique(least))

@@ -14,7 +14,7 @@ from torchrel.models.devices import HOST
 from torchrel.models.forms import Form
 from torchrel.models.kriging import kriging_of
 from torchrel.models.likelihood import LikelihoodValue
-from torchrel.models.posteriors import Posterior, posterior_of
+from torchrel.models.posteriors import Posterior, Shifted, posterior_of
 from torchrel.models.process import Prior, Process
 from torchrel.models.rounding import rounding_steps
 from torchrel.models.state import State
@@ -59,8 +59,9 @@ class TrainingData:
     """Whether a new value was far from its prediction, so that any form may now be the best."""
     smooth: bool = False
     """Whether the surrogate must be one Kriging, whose kernel other margins can share."""
-
     principal: "PrincipalAxes | None" = None
+    levels: tuple[float, float] | None = None
+    """If limit states are wanted at all levels of g in a range, and not at 0: that range."""
 
     def first(self, count: int) -> "TrainingData":
         return replace(self, u=self.u[:count], y=self.y[:count])
@@ -101,8 +102,8 @@ class FittedSurrogate:
     """From g to what the posterior models. None if it has learnt from the sign of g alone."""
     noise: float = 0.0
     """The variance of a further evaluation about the posterior."""
-    rivals: tuple[tuple[float, Posterior], ...] = ()
-    """Other posteriors that the data allow, with their probabilities."""
+    rivals: tuple[tuple[float, "FittedSurrogate"], ...] = ()
+    """Other surrogates that the data allow, with their probabilities."""
     last_fit: LastFit | None = None
     """For a process whose prior may outlast a step."""
     unresolved: Tensor | None = None
@@ -134,12 +135,28 @@ class FittedSurrogate:
         band = (mean + levels * std).unsqueeze(-1)
         return torch.full_like(band, torch.nan) if self.warp is None else self.warp.inverse(band)
 
-    def compare(self, u: Tensor, y: Tensor) -> "Comparison | None":
-        """Its predictions at `u` beside the values `y`, unless it predicts only their signs."""
+    def median(self, u: Tensor) -> Tensor:
+        """The predicted g at each point."""
+        return self.band(u, u.new_zeros(1, 1))[0, :, 0]
+
+    def at_level(self, level: float) -> Posterior:
+        """A posterior with the sign of g − `level`."""
+        if self.warp is None:
+            raise ValueError("A surrogate that has learnt only the sign of g has no other levels.")
+        return Shifted(self.posterior, self.warp.of_number(level))
+
+    def compare(
+        self, u: Tensor, y: Tensor, levels: tuple[float, float] | None = None
+    ) -> "Comparison | None":
+        """Its predictions at `u` beside the values `y`, unless it predicts only their signs.
+
+        With `levels`, both count from the level in that range that is nearest to the prediction.
+        """
         if self.warp is None:
             return None
         mean, std = self.posterior.marginals(u)
-        return Comparison(self.warp(y), mean, std, (std.square() + self.noise).sqrt())
+        zero = 0.0 if levels is None else mean.clamp(*map(self.warp.of_number, levels))
+        return Comparison(self.warp(y) - zero, mean - zero, std, (std.square() + self.noise).sqrt())
 
     def through(self, cache: PoolCache) -> "FittedSurrogate":
         """The same posterior, at less cost on a pool that stays the same from step to step."""

@@ -42,6 +42,9 @@ class Warp:
             return side * torch.log1p((side * t).clamp(min=-1 + 1e-12))
         return torch.asinh(t) if self.name == "asinh" else t
 
+    def of_number(self, y: float) -> float:
+        return float(self(torch.tensor(y, dtype=torch.float64, device="cpu")))
+
     def inverse(self, value: Tensor) -> Tensor:
         if self.name in _SIDE:
             side = _SIDE[self.name]
