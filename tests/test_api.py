@@ -7,7 +7,7 @@ import inspect
 import re
 import subprocess
 import sys
-from dataclasses import is_dataclass
+from dataclasses import fields, is_dataclass
 from importlib import metadata
 from operator import attrgetter
 from pathlib import Path
@@ -95,7 +95,7 @@ def test_the_reference_lists_every_public_name_and_no_other():
 def test_every_signature_is_that_of_the_reference():
     for name, (listed, _) in LISTED.items():
         owner, _, member = name.rpartition(".")
-        is_field = owner == "Result" and member in inspect.get_annotations(tr.Result)
+        is_field = owner in RETURNED and member in {each.name for each in fields(find(owner))}
         if is_field or name in {*RETURNED, "ReliabilityWarning"} or not callable(find(name)):
             assert not listed, name
         else:

@@ -33,7 +33,8 @@ from torchrel.models.choice import AutoKriging
 from torchrel.models.fixed import FixedKriging
 from torchrel.pools.importance import ImportancePool
 from torchrel.pools.plain import LatinHypercubePool, MonteCarloPool
-from torchrel.results.result import ReliabilityWarning, Result
+from torchrel.results.answer import ReliabilityWarning
+from torchrel.results.result import Result
 from torchrel.stopping.interval_stop import IntervalStop
 from torchrel.stopping.paper_stops import EFFStop, UStop, VariationStop
 from torchrel.study.study import Study

@@ -22,8 +22,9 @@ from torchrel.pools.domain import Domain
 from torchrel.records.data import Evaluations
 from torchrel.results import advice
 from torchrel.results.advice import Note
+from torchrel.results.answer import Checks, ReliabilityWarning
 from torchrel.results.final import FinalState
-from torchrel.results.result import Iteration, Pool, ReliabilityWarning, Result
+from torchrel.results.result import Iteration, Pool, Result
 from torchrel.results.sources import Sources
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.goal import Goal
@@ -127,6 +128,9 @@ class Reporter:
             pool=Pool(domain.inputs.to_physical(pool.u.to(device)), pool.weights.to(device)),
             components={} if len(names) == 1 else dict(components) if few else components,
             _final=final,
+            _checks=Checks(
+                getattr(state.stopping, "probed", None), final.coverage, bool(self.exact)
+            ),
         )
 
     def _final_estimate(self, status: str) -> Estimate:
@@ -192,6 +196,7 @@ def _common(domain: Domain, data: Evaluations, status: str, notes: list[Note]) -
         "origins": data.origins,
         "notes": tuple(note.text for note in notes),
         "inputs": domain.inputs,
+        "_space": domain.inputs,
         "seed": domain.draws.seed,
         "_told": data,
     }

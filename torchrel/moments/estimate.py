@@ -16,6 +16,11 @@ def reliability_index(pf: float) -> float:
     return -NormalDist().inv_cdf(pf) if 0 < pf < 1 else math.copysign(math.inf, 0.5 - pf)
 
 
+def failure_probability(beta: float) -> float:
+    """Φ(−β)."""
+    return 0.5 * math.erfc(beta / math.sqrt(2))
+
+
 @dataclass(frozen=True)
 class Estimate:
     """A failure probability and its 95 % interval."""
@@ -50,3 +55,13 @@ def interval_estimate(pf: float, variance: float) -> Estimate:
 def is_within(estimate: Estimate, rtol: float) -> bool:
     pf, (low, high) = estimate.pf, estimate.interval
     return pf > 0 and max(high - pf, pf - low) <= rtol * pf
+
+
+def meets(estimate: Estimate, target_beta: float | None, status: str) -> bool | None:
+    """The side of the target that the interval lies on, once a study's checks stand behind it."""
+    if target_beta is None or status in ("running", "max_calls"):
+        return None
+    (low, high), target = estimate.interval, failure_probability(target_beta)
+    if low > target:
+        return False
+    return True if high <= target and status in ("converged", "no_failure_found") else None

@@ -5,52 +5,65 @@ from collections.abc import Mapping, Sequence
 
 from torchrel.explain.tables import Table
 from torchrel.moments.estimate import Estimate, reliability_index
+from torchrel.results.answer import Answer
+
+Row = tuple[str, str]
 
 _WELL_COVERED = 0.9
 _MEANINGS = {
     "converged": "the stopping rule was met",
     "running": "the study has not finished",
     "max_calls": "not converged, the budget ran out",
-    "no_failure_found": "not converged, no evaluation failed",
+    "no_failure_found": "not converged, no run gave g ≤ 0",
+    "infeasible": "no design in the ranges is safe enough",
     "undecided": "not converged, a region where g has no value matters",
     "pool_too_small": "not converged, the pool's sampling error is too large",
 }
 
 
-def summary_table(
-    estimate: Estimate,
-    status: str,
-    origins: Sequence[str],
-    n_failed: int,
-    surrogate: str,
-    coverage: float | None,
-) -> Table:
+def estimate_rows(estimate: Estimate, status: str) -> list[Row]:
     low, high = estimate.interval
     rows = [("Failure probability", "no estimate yet")]
     if not math.isnan(estimate.pf):
         betas = f"{reliability_index(high):.3f} to {reliability_index(low):.3f}"
         rows = [
-            ("Failure probability", _probability(estimate.pf)),
-            ("95 % interval", _interval(estimate)),
+            ("Failure probability", probability_text(estimate.pf)),
+            ("95 % interval", interval_text(estimate)),
             ("Reliability index", f"{estimate.beta:.3f} ({betas})"),
         ]
     if status == "no_failure_found":
         # The surrogate's own figure is an extrapolation that nobody should quote.
         rows = [
-            ("Failure probability", f"below {_probability(high)}"),
+            ("Failure probability", f"below {probability_text(high)}"),
             ("Reliability index", f"above {reliability_index(high):.3f}"),
         ]
-    lost = f", of which {n_failed} gave no value" if n_failed else ""
+    return rows
+
+
+def verdict_row(target_beta: float, met: bool | None, status: str) -> Row:
+    if met is not None:
+        verdict = "met" if met else "NOT met"
+    elif status == "converged":
+        verdict = "too close to call: it lies within the interval. A smaller rtol may decide."
+    else:
+        verdict = "not decided"
+    return f"Target beta {target_beta:g}", verdict
+
+
+def study_rows(answer: Answer) -> list[Row]:
+    """How the study went, whatever its question."""
+    status, origins, coverage = answer.status, answer.origins, answer._checks.coverage
+    lost = f", of which {answer.n_failed} gave no value" if answer.n_failed else ""
     meaning = f" ({_MEANINGS[status]})" if status in _MEANINGS else ""
-    rows += [
+    rows = [
         ("Calls", f"{len(origins)}{_origins(origins)}{lost}"),
         ("Status", status + meaning),
-        ("Surrogate", surrogate),
+        ("Surrogate", answer.surrogate),
     ]
-    if coverage is not None and coverage < _WELL_COVERED:
+    if coverage is not None and coverage < _WELL_COVERED and answer.converged:
         met = f"cover {100 * coverage:.0f} % of directions; IntervalStop(probes=n) buys more"
         rows.append(("Probes", met))
-    return Table(rows)
+    return rows
 
 
 def _origins(origins: Sequence[str]) -> str:
@@ -63,18 +76,18 @@ def _origins(origins: Sequence[str]) -> str:
 
 def component_table(components: Mapping[str, Estimate], count: int) -> Table:
     rows = [
-        (name, _probability(estimate.pf), _interval(estimate), f"{estimate.beta:.3f}")
+        (name, probability_text(estimate.pf), interval_text(estimate), f"{estimate.beta:.3f}")
         for name, estimate in components.items()
     ]
     title = "Component" if len(rows) == count else f"Likeliest of {count:,}"
     return Table(rows, (title, "Pf", "95 % interval", "Beta"))
 
 
-def _interval(estimate: Estimate) -> str:
-    return " to ".join(map(_probability, estimate.interval))
+def interval_text(estimate: Estimate) -> str:
+    return " to ".join(map(probability_text, estimate.interval))
 
 
-def _probability(value: float) -> str:
+def probability_text(value: float) -> str:
     if value in (0, 1):
         return f"{value:g}"
     if value > 0.999:

@@ -1,9 +1,9 @@
 """The outcome of an analysis."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from botorch.models.model import Model
@@ -11,31 +11,20 @@ from torch import Tensor
 
 from torchrel.explain.explanation import Explanation, explain
 from torchrel.explain.sample import Sample
-from torchrel.explain.tables import Table, Tabulated, json_ready, note_table
+from torchrel.explain.tables import Table, note_table
 from torchrel.explain.view import Prediction
 from torchrel.inputs import Inputs
-from torchrel.inputs.joint import joint_of
 from torchrel.models.devices import HOST, to_device
-from torchrel.moments.estimate import Estimate, reliability_index
+from torchrel.moments.estimate import Estimate, meets, reliability_index
 from torchrel.pools.draws import Draws
-from torchrel.records.data import Evaluations
 from torchrel.records.points import Space
-from torchrel.results.display import component_table, summary_table
+from torchrel.results.answer import Answer
+from torchrel.results.display import component_table, estimate_rows, study_rows, verdict_row
 from torchrel.results.final import FinalState
 from torchrel.results.profile import Profile
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 _SHOWN_COMPONENTS = 8
-_PLAIN = (
-    *("pf", "beta", "interval", "converged", "status"),
-    *("n_calls", "n_failed", "n_iterations", "surrogate", "notes", "origins", "seed"),
-)
-
-
-class ReliabilityWarning(UserWarning):
-    """A result needs a second look. The same text is in `Result.notes`."""
+_PLAIN = ("pf", "beta", "interval", "n_iterations", "target_beta", "meets_target")
 
 
 @dataclass(frozen=True)
@@ -55,8 +44,8 @@ class Pool:
     weights: Tensor
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Result(Tabulated):
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result(Answer):
     """The failure probability, how far it can be trusted, and what it rests on.
 
     Attributes:
@@ -79,26 +68,18 @@ class Result(Tabulated):
         notes: What else there is to know, with what can be done about it.
         inputs: The random variables.
         seed: The seed that repeats this run.
+        target_beta: The reliability index that `meets_target` refers to, if one was given.
     """
 
     pf: float
     interval: tuple[float, float]
-    status: str
-    n_calls: int
-    n_failed: int
-    X: Tensor
-    y: Tensor
-    origins: tuple[str, ...]
     history: tuple[Iteration, ...]
     model: Model | Mapping[str, Model] | None
-    surrogate: str
     pool: Pool
     components: Mapping[str, Estimate]
-    notes: tuple[str, ...]
     inputs: Inputs
-    seed: int
-    _told: Evaluations = field(repr=False)
-    _final: FinalState | None = field(repr=False)
+    target_beta: float | None = None
+    _final: FinalState | None
 
     @property
     def beta(self) -> float:
@@ -106,9 +87,9 @@ class Result(Tabulated):
         return reliability_index(self.pf)
 
     @property
-    def converged(self) -> bool:
-        """Whether the stopping rule was met."""
-        return self.status == "converged"
+    def meets_target(self) -> bool | None:
+        """Whether β is at least `target_beta`. None without a target, or while that is open."""
+        return meets(Estimate(self.pf, self.interval), self.target_beta, self.status)
 
     @property
     def n_iterations(self) -> int:
@@ -147,53 +128,25 @@ class Result(Tabulated):
             raise RuntimeError(f"There is no surrogate to take a profile from. {self.notes[0]}")
         return self._final.breakdown.profile(names)
 
-    def to_frame(self) -> "pd.DataFrame":
-        """The runs as a table, with a column for each input and margin, as `data=` takes it."""
-        try:
-            import pandas as pd
-        except ImportError:
-            raise ImportError('to_frame needs pandas: install the extra "tables".') from None
-        told = self._told
-        if clash := [name for name in self.inputs.names if name in told.margins]:
-            raise ValueError(f"{clash[0]!r} names both an input and a margin. Use .X and .y.")
-        frame = pd.DataFrame(told.x.numpy(force=True), columns=list(self.inputs.names), copy=True)
-        for states in joint_of(self.inputs).discrete:
-            frame[states.name] = frame[states.name].map(
-                dict(zip(states.values, states.labels, strict=True))
-            )
-        return pd.concat(
-            [frame, pd.DataFrame(told.y.numpy(force=True), columns=list(told.margins))], axis=1
-        )
-
-    def to_dict(self) -> dict[str, Any]:
-        """The numbers and evaluations as strict JSON, with None for a number that is not finite.
-
-        `X` and a system's `y` are columns by name. The model and the pool are left out.
-        """
-        y: Any = self.y.tolist()
-        if self.components:
-            y = dict(zip(self.components, self.y.T.tolist(), strict=True))
-        return json_ready(
-            {name: getattr(self, name) for name in _PLAIN}
-            | {
-                "components": {n: asdict(e) | {"beta": e.beta} for n, e in self.components.items()},
-                "history": [asdict(iteration) for iteration in self.history],
-                "X": dict(zip(self.inputs.names, self.X.T.tolist(), strict=True)),
-                "y": y,
-            }
-        )
+    def _numbers(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _PLAIN} | {
+            "components": {n: asdict(e) | {"beta": e.beta} for n, e in self.components.items()},
+            "history": [asdict(iteration) for iteration in self.history],
+        }
 
     def _tables(self) -> list[Table]:
-        estimate = Estimate(self.pf, self.interval)
         final, components = self._final, self.components
-        coverage = final.coverage if final and self.converged else None
-        summary = summary_table(
-            estimate, self.status, self.origins, self.n_failed, self.surrogate, coverage
-        )
+        rows = estimate_rows(Estimate(self.pf, self.interval), self.status)
+        if self.target_beta is not None:
+            rows.insert(0, verdict_row(self.target_beta, self.meets_target, self.status))
         if final and len(components) > _SHOWN_COMPONENTS:
             with torch.no_grad():
                 components = final.breakdown.likeliest(_SHOWN_COMPONENTS)
-        return [summary, component_table(components, len(self.components)), note_table(self.notes)]
+        return [
+            Table(rows + study_rows(self)),
+            component_table(components, len(self.components)),
+            note_table(self.notes),
+        ]
 
     @cached_property
     def _explanation(self) -> Explanation:

@@ -19,7 +19,8 @@ from torchrel.records.checkpoint import Checkpoint, digest
 from torchrel.records.ledger import Ledger, ModelRecord
 from torchrel.records.points import Space
 from torchrel.results.advice import caller_level
-from torchrel.results.result import ReliabilityWarning, Result
+from torchrel.results.answer import Provenance, ReliabilityWarning
+from torchrel.results.result import Result
 from torchrel.stopping.interval_stop import IntervalStop
 from torchrel.study import checks, limits
 from torchrel.study.options import Options
@@ -151,7 +152,9 @@ class Loop:
         step = self.assess()
         out_of_calls = step.status == "running" and self.spent
         result = step.result("max_calls" if out_of_calls else step.status)
-        return replace(result, notes=(*result.notes, *self.notes)) if self.notes else result
+        fingerprint = self.ledger.model.fingerprint if self.ledger.model else None
+        provenance = Provenance(self.options.describe(), fingerprint, self.directory)
+        return replace(result, notes=(*result.notes, *self.notes), _provenance=provenance)
 
     def restore(self, directory: Path, stored: journal.Contents, checkpoint: Checkpoint) -> None:
         """Take up what was read from `directory`."""
