@@ -7,7 +7,8 @@ from torchrel.models.jumps import JumpSurrogate
 from torchrel.models.margins import fit_margin
 from torchrel.models.surrogates import TrainingData
 
-U, NEW = 1.5 * torch.randn(
+SEEDED = torch.Generator().manual_seed(0)
+U, NEW = 1.5 * torch.randn(2, 40, 2, dtype=torch.float64, generator=SEEDED)
     2, 40, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0)
 )
 ANGLES = torch.linspace(0, 1.5, 300, dtype=torch.float64)
