@@ -1,23 +1,24 @@
 """Failure modes, importance and sensitivities, gathered and shown."""
 
-import math
-from dataclasses import asdict, dataclass, field
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
 from statistics import NormalDist
 from typing import Any
 
-import numpy as np
 import torch
 
+from torchrel.explain import display
+from torchrel.explain.factors import AT_ORIGIN, read_characteristic
 from torchrel.explain.importance import importance
 from torchrel.explain.influence import Sensitivity, sensitivity
-from torchrel.explain.modes import Mode, find_modes
+from torchrel.explain.modes import Mode, find_modes, with_characteristic
 from torchrel.explain.sample import Sample, failure_sample, limit_surface
 from torchrel.explain.tables import Table, Tabulated, json_ready, note_table
 from torchrel.explain.view import View
 from torchrel.inputs import Inputs
 from torchrel.pools.draws import Draws
 
-_SHOWN_MODES, _SHOWN_INPUTS = 5, 15
+_SHOWN_MODES, _SHOWN_INPUTS, _LEAST_INPUTS = 5, 15, 4
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,63 +31,50 @@ class Explanation(Tabulated):
             flat limit state they are FORM's α², or its γ² if the inputs are correlated.
         sensitivity: The derivatives of Pf and β in each random input's mean and deviation.
         notes: Why a part is empty, or should be read with care.
+        characteristic: The characteristic values that were stated, by input.
     """
 
     modes: tuple[Mode, ...] = ()
     importance: dict[str, float] = field(default_factory=dict)
     sensitivity: dict[str, Sensitivity] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    characteristic: dict[str, float] = field(default_factory=dict)
+
+    def relative_to(self, characteristic: Mapping[str, float]) -> "Explanation":
+        """With the modes' ratios and partial factors for these characteristic values, by input."""
+        # With no mode there is nothing to relate, and no name to check against.
+        stated = read_characteristic(
+            characteristic, self.modes[0].alpha if self.modes else characteristic
+        )
+        modes = tuple(with_characteristic(mode, stated) for mode in self.modes)
+        return replace(self, modes=modes, characteristic=self.characteristic | stated)
 
     def to_dict(self) -> dict[str, Any]:
         """Everything as strict JSON, with None for a number that is not finite."""
         record = asdict(self)
         for mode in record["modes"]:
-            del mode["row"]
+            del mode["row"], mode["values"]
         return json_ready(record)
 
     def _tables(self) -> list[Table]:
-        names = list(self.importance or (self.modes[0].point if self.modes else ()))
-        names.sort(key=lambda name: -self.importance.get(name, 0.0))
-        notes = list(self.notes)
+        modes, notes = self.modes[:_SHOWN_MODES], list(self.notes)
+        names = sorted(self.importance, key=lambda name: -self.importance[name])
+        each = max(_SHOWN_INPUTS // max(len(modes), 1), _LEAST_INPUTS)
         if len(self.modes) > _SHOWN_MODES:
             notes.append(f"These are the {_SHOWN_MODES} largest of {len(self.modes)} modes.")
         if len(names) > _SHOWN_INPUTS:
             notes.append(f"These are the {_SHOWN_INPUTS} most important of {len(names)} inputs.")
-        names = names[:_SHOWN_INPUTS]
-        return [self._mode_table(names), self._input_table(names), note_table(notes)]
-
-    def _mode_table(self, names: list[str]) -> Table:
-        modes = self.modes[:_SHOWN_MODES]
-        if not modes:
-            return Table([])
-        rows = [
-            ["Share of Pf", *(f"{100 * mode.share:.1f} %" for mode in modes)],
-            ["Beta", *(f"{mode.beta:.2f}" for mode in modes)],
-            *([f"At {name} =", *(_value(mode.point[name]) for mode in modes)] for name in names),
+        if len(modes) > 1 and len(names) > each:
+            notes.append(f"Each mode shows the {each} inputs with the largest alpha.")
+        return [
+            display.mode_table(modes),
+            *(
+                display.design_table(mode, f"Mode {k}", self.characteristic, each)
+                for k, mode in enumerate(modes, 1)
+            ),
+            display.input_table(names[:_SHOWN_INPUTS], self.importance, self.sensitivity),
+            note_table(notes),
         ]
-        if any(mode.margins != ("g",) for mode in modes):
-            rows.insert(0, ["Fails by", *(" & ".join(mode.margins) for mode in modes)])
-        return Table(rows, ["Failure mode", *(str(k + 1) for k in range(len(modes)))])
-
-    def _input_table(self, names: list[str]) -> Table:
-        rows = []
-        for name in names if self.sensitivity else ():
-            s = self.sensitivity[name]
-            values = (s.dbeta_dmean, s.dbeta_dstd, s.dpf_dmean, s.dpf_dstd)
-            cells = map(_derivative, values)
-            rows.append([name, f"{100 * self.importance[name]:.1f} %", *cells])
-        header = ["Input", "Importance", "dBeta/dMean", "dBeta/dStd", "dPf/dMean", "dPf/dStd"]
-        return Table(rows, header)
-
-
-def _derivative(value: float) -> str:
-    return "none" if not math.isfinite(value) else f"{value:+.3g}" if value else "0"
-
-
-def _value(value: Any) -> str:
-    if isinstance(value, np.ndarray):
-        return f"{value.min():.3g} to {value.max():.3g}"
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
 @torch.no_grad()
@@ -104,7 +92,7 @@ def explain(
     if not (smaller > 0 and (shares := importance(view, sample, surface, inputs))):
         note = "No limit state is in reach, so the inputs have no importance or sensitivity."
         return Explanation(modes, notes=(*cautions, note))
-    if any(mode.beta < 1e-3 for mode in modes):
+    if any(mode.beta < AT_ORIGIN for mode in modes):
         cautions += ("The inputs' medians fail, so they are the most likely failure point.",)
     derivatives = sensitivity(view, surface, inputs, NormalDist().inv_cdf(smaller), beta)
     if unresolved := [repr(name) for name, each in derivatives.items() if each.unresolved]:

@@ -11,7 +11,7 @@ from torchrel.inputs.discrete import States
 from torchrel.inputs.joint import joint_of
 from torchrel.inputs.law import normal_log_density
 
-# The failed points whose neighbouring states are looked at: enough for a share to about 2 %.
+# The unsafe points whose neighbouring states are looked at: enough for a share to about 2 %.
 _NEIGHBOURED = 4000
 
 

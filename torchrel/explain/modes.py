@@ -1,6 +1,7 @@
 """Failure modes: the local minima of the distance to failure in standard normal space."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from torchrel.explain.factors import design_values, partial_factor, ratios_to_means
 from torchrel.explain.sample import Sample, thinned
 from torchrel.explain.view import View
 from torchrel.inputs import Inputs
@@ -29,6 +31,11 @@ class Mode:
         beta: That point's distance from the origin of standard normal space.
         share: The part of Pf that lies around it.
         margins: The margins that fail there: a cut set of a system.
+        alpha: Each random input's signed α as in EN 1990, positive for a resistance and negative
+            for a load: its design value is its quantile at Φ(−α · `beta`).
+        ratio: Each design value over the input's characteristic value, or else over its mean.
+        partial_factor: For each stated characteristic value, that over the design value for a
+            resistance, and the inverse for a load.
         row: The point as a row of physical space.
     """
 
@@ -36,15 +43,28 @@ class Mode:
     beta: float
     share: float
     margins: tuple[str, ...]
+    alpha: dict[str, float]
+    ratio: dict[str, float]
+    partial_factor: dict[str, float]
     row: tuple[float, ...] = field(repr=False)
+    values: dict[str, float] = field(repr=False)
+    """The one number that stands for each random input at the point."""
+
+
+def with_characteristic(mode: Mode, characteristic: Mapping[str, float]) -> Mode:
+    ratio, factors = dict(mode.ratio), dict(mode.partial_factor)
+    for name, value in characteristic.items():
+        ratio[name] = mode.values[name] / value
+        factors[name] = partial_factor(mode.alpha[name], mode.values[name], value)
+    return replace(mode, ratio=ratio, partial_factor=factors)
 
 
 def find_modes(view: View, sample: Sample, inputs: Inputs) -> tuple[Mode, ...]:
     """The modes of every cut set, largest share first."""
     cut_sets = view.cut_sets
-    failed = torch.stack([(sample.means[:, cut] <= 0).all(1) for cut in cut_sets]).to(sample.u)
+    unsafe = torch.stack([(sample.means[:, cut] <= 0).all(1) for cut in cut_sets]).to(sample.u)
     # A point at which several cut sets fail counts for each in equal parts.
-    parts = sample.weights * failed / failed.sum(0).clamp(min=1)
+    parts = sample.weights * unsafe / unsafe.sum(0).clamp(min=1)
     # A discrete input stays in the state in which a descent starts.
     joint, free = joint_of(inputs), sample.u.new_ones(inputs.dim)
     free[[states.column for states in joint.discrete]] = 0
@@ -55,22 +75,28 @@ def find_modes(view: View, sample: Sample, inputs: Inputs) -> tuple[Mode, ...]:
         points, totals = _modes_of(
             view, cut, joint.snap(sample.u[shares > 0]), shares[shares > 0], free
         )
-        rows = zip(points, _distances(points, inputs).tolist(), totals.tolist(), strict=True)
-        for u, beta, share in rows:
+        for u, share in zip(points, totals.tolist(), strict=True):
             if share >= _LEAST_SHARE:
-                x, names = inputs.to_physical(u).tolist(), (view.name_at(k, u) for k in cut)
-                modes.append(Mode(inputs.arguments(x), beta, share, tuple(names), tuple(x)))
+                modes.append(_mode(inputs, u, share, tuple(view.name_at(k, u) for k in cut)))
     return tuple(sorted(modes, key=lambda mode: -mode.share))
 
 
-def _distances(points: Tensor, inputs: Inputs) -> Tensor:
-    """From the origin, with a discrete input at the nearer edge of its state."""
-    nearest = points.clone()
+def _mode(inputs: Inputs, u: Tensor, share: float, margins: tuple[str, ...]) -> Mode:
+    row = tuple(inputs.to_physical(u).tolist())
+    point, nearest = inputs.arguments(list(row)), _nearest(u, inputs)
+    alpha, values = design_values(inputs, nearest, point)
+    ratio = ratios_to_means(inputs, values)
+    return Mode(point, float(nearest.norm()), share, margins, alpha, ratio, {}, row, values)
+
+
+def _nearest(u: Tensor, inputs: Inputs) -> Tensor:
+    """With each discrete input at the score in its state that is nearest to zero."""
+    nearest = u.clone()
     for states in joint_of(inputs).discrete:
-        edges = points.new_tensor(np.r_[-np.inf, states.edges, np.inf])
-        state = states.index(points[:, states.column])
-        nearest[:, states.column] = edges[state].clamp(min=0) + edges[state + 1].clamp(max=0)
-    return nearest.norm(dim=1)
+        edges = u.new_tensor(np.r_[-np.inf, states.edges, np.inf])
+        state = states.index(u[states.column])
+        nearest[states.column] = edges[state].clamp(min=0) + edges[state + 1].clamp(max=0)
+    return nearest
 
 
 def _modes_of(
@@ -85,7 +111,7 @@ def _modes_of(
 
 
 def _descend(view: View, cut: list[int], starts: Tensor, free: Tensor) -> Tensor:
-    """Projected gradient descent on |u|², from failed points to the minima of their basins."""
+    """Projected gradient descent on |u|², from unsafe points to the minima of their basins."""
     u, last = starts.clone(), torch.zeros_like(starts)
     rate = u.new_full((len(u), 1), 0.3)
     moving = torch.arange(len(u), device=u.device)
@@ -131,7 +157,7 @@ def _distinct(points: Tensor) -> Tensor:
 def _roots(view: View, cut: list[int], minima: Tensor) -> Tensor:
     """For each minimum, the likelier one whose mode it belongs to, or itself.
 
-    It joins one that it can reach through failed points, on an arc just beyond both. A ripple of
+    It joins one that it can reach through unsafe points, on an arc just beyond both. A ripple of
     the surrogate thus makes no mode, and a ring of equally likely points makes one.
     """
     radii, directions = minima.norm(dim=1, keepdim=True), normalize(minima)
@@ -144,8 +170,8 @@ def _roots(view: View, cut: list[int], minima: Tensor) -> Tensor:
         angles = t * cosines.acos()
         arcs = angles.cos() * directions[i] + angles.sin() * sideways
         arcs = arcs * (torch.lerp(radii[i], radii[others], t) + _LOW_RIDGE)
-        failed = (view.means(arcs.flatten(0, 1))[:, cut] <= 0).all(1)
-        joined = others[failed.view(len(t), -1).all(0)]
+        unsafe = (view.means(arcs.flatten(0, 1))[:, cut] <= 0).all(1)
+        joined = others[unsafe.view(len(t), -1).all(0)]
         if len(joined):
             roots[i] = roots[int(joined[0])]
     return torch.tensor(roots, device=minima.device)
