@@ -14,6 +14,7 @@ import torchrel as tr
 from tests import analyses
 from torchrel import plots
 from torchrel.explain.explanation import Explanation
+from torchrel.plots._canvas import label
 
 EVERY_PLOT = [plots.convergence, plots.diagnostics, plots.importance, plots.limit_state]
 
@@ -33,8 +34,6 @@ def limit_state_line(ax):
 
 
 @pytest.mark.parametrize("make", analyses.EVERY_KIND)
-# The font has no picture of the control character in one name.
-@pytest.mark.filterwarnings("ignore:Glyph 27")
 def test_every_kind_of_result_is_drawn_or_told_why_not(make):
     figure = Figure(dpi=40)
     for plot, ax in zip(EVERY_PLOT, figure.subplots(2, 2).flat, strict=True):
@@ -69,6 +68,37 @@ def test_a_slice_goes_through_the_most_important_inputs_in_physical_units(ax):
 def test_a_slice_can_be_chosen_and_held_anywhere(ax):
     plots.limit_state(analyses.linear(), ["idle", "R"], at={"S": 200}, ax=ax)
     assert np.allclose(limit_state_line(ax)[:, 1], 250, atol=1)
+
+
+def test_a_slice_names_the_held_inputs_and_their_values(ax):
+    plots.limit_state(analyses.linear(), "R", at={"idle": 0.25}, ax=ax)
+    # S is at the design point, 150 + 20 · 11 · 100 / 940.
+    assert "Slice at idle = 0.25, S = 173.4." in ax.get_title()
+
+
+def test_a_run_with_a_negative_margin_is_not_called_failed(ax):
+    result = analyses.crashing()
+    legend = plots.limit_state(result, ax=ax).get_legend()
+    names = [text.get_text() for text in legend.get_texts()]
+    assert [name for name in names if "failed" in name.lower()] == ["Failed run, no value"]
+    assert len(ax.collections[-2].get_offsets()) == result.n_failed
+    assert len(ax.collections[-3].get_offsets()) == (result.y <= 0).sum()
+
+
+@pytest.mark.parametrize("span", [1.001, 1.1, 1.9, 3, 8, 20, 90, 900, 1e4, 1e10, 1e40])
+@pytest.mark.parametrize("top", [1.05, 9.9e-3, 1.3e-7])
+def test_a_log_axis_of_any_span_has_enough_labels_and_they_are_true(span, top, ax):
+    ax.set_yscale("log")
+    label(ax, "x", "y")
+    ax.set_ylim(top / span, top)
+    ticks = [tick for tick in ax.yaxis.get_majorticklocs() if top / span <= tick <= top]
+    assert 4 <= len(ticks) <= 11
+    labels = ax.yaxis.get_major_formatter().format_ticks(ticks)
+    assert list(map(float, labels)) == pytest.approx(ticks, rel=1e-9, abs=0)
+
+
+def test_a_margin_whose_name_begins_with_an_underscore_stays_in_the_legend(ax):
+    assert "_a\\x1b[2J" in texts(plots.diagnostics(analyses.series(), ax=ax).get_legend())
 
 
 def test_the_limit_state_of_a_system_is_smooth_whatever_the_units(ax):

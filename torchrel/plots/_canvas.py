@@ -1,11 +1,13 @@
 """What all plots share: axes, colours, and text that is never read as mathematics."""
 
 import textwrap
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from torch import Tensor
 
+from torchrel.explain.display import value_text
 from torchrel.inputs.discrete import DiscreteLaw
 from torchrel.results.result import Result
 
@@ -15,7 +17,13 @@ if TYPE_CHECKING:
 
 # From Okabe and Ito's palette, which stays distinct for colour-blind readers.
 BLUE, RED, AMBER, GREY = "#0072B2", "#D55E00", "#E69F00", "#555555"
-_MOST_TICKS = 10
+# Keywords that keep matplotlib from reading a name as mathematics, whatever its settings.
+AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+_LEAST_TICKS, _MOST_TICKS = 4, 10
+# A longer name would leave the axes no room.
+_LONGEST_NAME = 40
+# Stands for a space at which a caption is not to break.
+_TIE = "\N{OPEN BOX}"
 
 
 def axes_for(result: Result, ax: "Axes | None") -> "Axes":
@@ -44,27 +52,57 @@ def array(values: Tensor) -> np.ndarray:
     return values.detach().cpu().numpy()
 
 
+def plain(text: str, longest: int = _LONGEST_NAME) -> str:
+    """With escapes for what no font can draw, and without its middle if it is too long."""
+    text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    return text if len(text) <= longest else f"{text[: longest // 2]}…{text[1 - longest // 2 :]}"
+
+
 def label(ax: "Axes", x: str, y: str) -> None:
-    ax.set_xlabel(x, parse_math=False)
-    ax.set_ylabel(y, parse_math=False)
+    """Names the axes, and gives each enough ticks for its scale, which must be set by now."""
+    from matplotlib.ticker import AutoLocator
+
+    from torchrel.plots._ticks import mark_log
+
+    for axis, text in ((ax.xaxis, x), (ax.yaxis, y)):
+        axis.set_label_text(plain(text), **AS_TEXT)
+        if axis.get_scale() == "log":
+            mark_log(axis)
+        elif isinstance(locator := axis.get_major_locator(), AutoLocator):
+            locator.set_params(min_n_ticks=_LEAST_TICKS)
+
+
+def caption(ax: "Axes", text: str, lines: int) -> None:
+    """Small text above the axes, in as many `lines` of their width as it needs."""
+    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+    # Small type has about 15 characters to the inch.
+    text = textwrap.fill(plain(text, 1000), max(int(15 * inches), 40), max_lines=lines)
+    ax.set_title(text.replace(_TIE, " "), fontsize="small", **AS_TEXT)
+
+
+def held(values: Mapping[str, Any], most: int = 6) -> str:
+    """The first few of `values`, as "a = 1, b = 2 and 5 more"."""
+    parts = [f"{plain(name, 24)}{_TIE}={_TIE}{value_text(v)}" for name, v in values.items()]
+    return ", ".join(parts[:most]) + f" and {len(parts) - most} more" * (len(parts) > most)
 
 
 def name_states(axis: "Axis", law: object) -> None:
     """A tick for each state, if the axis is that of a discrete input with words or few numbers."""
     if isinstance(law, DiscreteLaw) and (law.has_words or len(law.labels) <= _MOST_TICKS):
-        texts = [f"{each:.4g}" if isinstance(each, float) else str(each) for each in law.labels]
-        axis.set_ticks(law.values.tolist(), texts, parse_math=False)
+        texts = [plain(value_text(each), 20) for each in law.labels]
+        axis.set_ticks(law.values.tolist(), texts, **AS_TEXT)
 
 
-def legend(ax: "Axes", entries: dict[str, Any]) -> None:
-    """Below the axes, where it hides no data."""
+def legend(ax: "Axes", *groups: Mapping[str, Any]) -> None:
+    """Below the axes, where it hides no data. Users' names go in a group of their own."""
     from matplotlib.transforms import ScaledTranslation
 
+    names, handles = zip(*(entry for group in groups for entry in group.items()), strict=True)
     below = ax.transAxes + ScaledTranslation(0, -0.5, ax.figure.dpi_scale_trans)
     box = ax.legend(
-        list(entries.values()),
+        handles,
         # Before 3.10, matplotlib drops labels that begin with an underscore.
-        ["entry"] * len(entries),
+        ["entry"] * len(names),
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
         bbox_transform=below,
@@ -74,13 +112,13 @@ def legend(ax: "Axes", entries: dict[str, Any]) -> None:
         columnspacing=1.2,
         handletextpad=0.5,
     )
-    for text, name in zip(box.get_texts(), entries, strict=True):
-        text.set(text=name, parse_math=False)
+    for text, name in zip(box.get_texts(), names, strict=True):
+        text.set(text=plain(name, 28), **AS_TEXT)
 
 
 def say(ax: "Axes", reason: str) -> "Axes":
     """In place of a plot that has nothing to show, so that a report's other figures still come."""
-    text = textwrap.fill(reason, 48)
-    ax.text(0.5, 0.5, text, ha="center", va="center", transform=ax.transAxes, parse_math=False)
+    text = textwrap.fill(plain(reason, 400), 48)
+    ax.text(0.5, 0.5, text, ha="center", va="center", transform=ax.transAxes, **AS_TEXT)
     ax.set(xticks=[], yticks=[])
     return ax

@@ -7,7 +7,7 @@ import numpy as np
 from torchrel.explain.validation import leave_one_out
 from torchrel.models.process import Process
 from torchrel.moments.estimate import Z_95
-from torchrel.plots._canvas import BLUE, GREY, array, axes_for, label, legend, say
+from torchrel.plots._canvas import AS_TEXT, BLUE, GREY, array, axes_for, label, legend, plain, say
 from torchrel.results.result import Result
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ def importance(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     rows = range(len(ranked))
     bars = ax.barh(rows, [100 * share for _, share in ranked], height=0.7, color=BLUE)
     ax.bar_label(bars, fmt="%.1f", padding=3)
-    ax.set_yticks(rows, [name for name, _ in ranked], parse_math=False)
+    ax.set_yticks(rows, [plain(name, 28) for name, _ in ranked], **AS_TEXT)
     ax.set_ylim(len(ranked) - 0.4, -0.6)
     ax.margins(x=0.12)
     label(ax, "Importance (%)", "")
@@ -77,44 +77,48 @@ def diagnostics(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     ax = axes_for(result, ax)
     if (final := result._final) is None:
         return say(ax, result.notes[0])
-    calls = np.array(final.sources.fitted) + 1
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+
+    calls, several = np.array(final.sources.fitted) + 1, len(final.subsystems) > 1
+    key = GREY if several else BLUE
     entries: dict[str, Any] = {}
+    kinds: dict[str, Any] = {}
     for k, (subsystem, margin) in enumerate(zip(final.subsystems, final.margins, strict=True)):
         if margin.fitted.warp is None:
             continue
-        prefix, colour = (f"{subsystem.name}: ", f"C{k}") if result.components else ("", BLUE)
+        colour = f"C{k}" if several else BLUE
+        if several:
+            entries[subsystem.name] = Patch(color=colour)
         if errors := margin.past.errors:
-            dots = ax.scatter(calls[list(margin.past.rows)], errors, s=18, color=colour)
-            entries[f"{prefix}before the run"] = dots
+            ax.scatter(calls[list(margin.past.rows)], errors, s=18, color=colour)
+            kinds["Before the run"] = Line2D([], [], color=key, marker="o", ms=4, linestyle="")
         if isinstance(posterior := margin.fitted.posterior, Process):
             left_out = array(leave_one_out(posterior))
-            rings = ax.scatter(
-                calls,
-                left_out,
-                s=30,
-                facecolors="none",
-                edgecolors=colour,
-            )
-            entries[f"{prefix}left out"] = rings
-    if not entries:
+            ax.scatter(calls, left_out, s=30, facecolors="none", edgecolors=colour)
+            kinds["Left out"] = Line2D([], [], color=key, marker="o", mfc="none", linestyle="")
+    if not kinds:
         return say(ax, "This surrogate has made no predictions of g's value to check.")
-    entries["95 % expected"] = ax.axhspan(-Z_95, Z_95, color=GREY, alpha=0.12, lw=0, zorder=0)
+    kinds["95 % expected"] = ax.axhspan(-Z_95, Z_95, color=GREY, alpha=0.12, lw=0, zorder=0)
     ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
     reach = max(*np.abs(ax.get_ylim()), 3.0)
     if reach > 10:
         # One surprise of a thousand deviations should not hide the rest.
         ax.set_yscale("symlog", linthresh=2)
+        ax.yaxis.set_major_formatter("{x:g}")
         reach *= 1.5
     ax.set_ylim(-reach, reach)
     _whole_ticks(ax)
     label(ax, "Call", "Error / predicted standard deviation")
-    legend(ax, entries)
+    legend(ax, kinds, entries)
     return ax
 
 
 def _whole_ticks(ax: "Axes") -> None:
     from matplotlib.ticker import MaxNLocator
 
+    low, high = ax.get_xlim()
+    ax.set_xlim(min(low, (low + high) / 2 - 2), max(high, (low + high) / 2 + 2))
     ax.xaxis.set_major_locator(
-        MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
+        MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=4)
     )

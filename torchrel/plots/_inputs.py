@@ -15,7 +15,17 @@ from torchrel.inputs.discrete import DiscreteLaw
 from torchrel.inputs.joint import joint_of
 from torchrel.inputs.law import Law
 from torchrel.inputs.variables import label as describe
-from torchrel.plots._canvas import AMBER, BLUE, GREY, label, name_states, pyplot
+from torchrel.plots._canvas import (
+    AMBER,
+    AS_TEXT,
+    BLUE,
+    GREY,
+    caption,
+    label,
+    name_states,
+    plain,
+    pyplot,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,10 +50,10 @@ def inputs(inputs: Inputs, names: Sequence[str] | str | None = None, *, ax: Any 
     """
     if not isinstance(inputs, Inputs):
         raise TypeError(f"This plot takes Inputs, as result.inputs, not {type(inputs).__name__}.")
-    panels = _panels(inputs, _chosen(inputs, names))
+    panels = panels_of(inputs, _chosen(inputs, names))
     if ax is None:
         axes = _new_axes(min(len(panels), _MOST_PANELS))
-        _caption(axes[0], inputs, len(panels) - len(axes))
+        _footnote(axes[0], inputs, len(panels) - len(axes))
     elif len(axes := np.ravel(ax)[: len(panels)]) < len(panels):
         raise ValueError(f"These inputs need {len(panels)} axes. Pass as many, or fewer names.")
     for panel, each in zip(panels, axes, strict=False):
@@ -59,7 +69,7 @@ def _chosen(inputs: Inputs, names: Sequence[str] | str | None) -> list[str]:
     return chosen
 
 
-def _panels(inputs: Inputs, names: list[str]) -> list[Panel]:
+def panels_of(inputs: Inputs, names: list[str]) -> list[Panel]:
     joint = joint_of(inputs)
     x = inputs.to_physical(on_host(fixed_normals(_SAMPLES, inputs.dim))).numpy()
     sample = dict(zip(inputs.names, x.T, strict=True))
@@ -82,17 +92,13 @@ def _new_axes(count: int) -> np.ndarray:
     return np.array([figure.add_subplot(rows, columns, k + 1) for k in range(count)])
 
 
-def _caption(ax: "Axes", inputs: Inputs, left_out: int) -> None:
-    constants = [f"{name} = {value:g}" for name, value in joint_of(inputs).constants.items()]
+def _footnote(ax: "Axes", inputs: Inputs, left_out: int) -> None:
+    constants = [f"{plain(name)} = {value:g}" for name, value in joint_of(inputs).constants.items()]
     parts = [f"Constants: {', '.join(constants)}."] if constants else []
     parts += [f"{left_out} more panels are left out; choose with names."] if left_out else []
     if parts:
         text = textwrap.fill(" ".join(parts), int(12 * ax.figure.bbox.width / ax.figure.dpi))
-        ax.figure.supxlabel(text, fontsize="small", parse_math=False)
-
-
-def _title(ax: "Axes", text: str) -> None:
-    ax.set_title(textwrap.fill(text, 44, max_lines=2), fontsize="small", parse_math=False)
+        ax.figure.supxlabel(text, fontsize="small", **AS_TEXT)
 
 
 def _one_input(inputs: Inputs, name: str, sample: Columns, ax: "Axes") -> None:
@@ -100,7 +106,7 @@ def _one_input(inputs: Inputs, name: str, sample: Columns, ax: "Axes") -> None:
     if name in joint.fields:
         _field(inputs, name, sample, ax)
         return
-    _title(ax, describe(variable).removeprefix("scipy.stats."))
+    caption(ax, describe(variable).removeprefix("scipy.stats."), 2)
     law = joint.laws.get(name)
     if isinstance(law, DiscreteLaw):
         _states(law, ax)
@@ -152,7 +158,7 @@ def _field(inputs: Inputs, name: str, sample: Columns, ax: "Axes") -> None:
         field.points.reshape(len(field.points), -1),
     )
     kept = f"{field.terms} terms, {100 * field.variance:.1f} % of the variance"
-    _title(ax, f"{describe(field.marginal)}: {kept}")
+    caption(ax, f"{describe(field.marginal)}: {kept}", 2)
     if points.shape[1] == 1:
         order = points[:, 0].argsort()
         for each, colour in zip(values, (BLUE, AMBER, GREY, "black"), strict=True):
@@ -163,12 +169,13 @@ def _field(inputs: Inputs, name: str, sample: Columns, ax: "Axes") -> None:
     order, size = points[:, -1].argsort(), min(max(3e4 / len(points), 1), 60)
     x, y = points[order, :2].T
     dots = ax.scatter(x, y, c=values[0, order], s=size, marker="s", rasterized=True)
-    ax.figure.colorbar(dots, ax=ax).set_label(name, parse_math=False)
+    ax.figure.colorbar(dots, ax=ax).set_label(plain(name), **AS_TEXT)
     label(ax, "First coordinate", "Second coordinate")
 
 
 def _pair(inputs: Inputs, pair: tuple[str, str], title: str, sample: Columns, ax: "Axes") -> None:
-    ax.scatter(sample[pair[0]], sample[pair[1]], s=4, color=BLUE, alpha=0.4, linewidths=0)
+    x, y = (sample[name] for name in pair)
+    ax.scatter(x, y, s=4, color=BLUE, alpha=0.4, linewidths=0, rasterized=True)
     name_states(ax.xaxis, joint_of(inputs).laws.get(pair[0]))
-    _title(ax, title)
+    caption(ax, title, 2)
     label(ax, *pair)

@@ -16,6 +16,8 @@ from torchrel.plots._canvas import (
     RED,
     array,
     axes_for,
+    caption,
+    held,
     label,
     legend,
     name_states,
@@ -55,7 +57,8 @@ def limit_state(
     shown = _chosen(result, names)
     columns = [result.inputs.names.index(name) for name in shown]
     sides = [_side(result, name) for name in shown]
-    grid = _anchor(result, shown, at or {}).repeat(_GRID ** len(shown), 1)
+    anchor = _anchor(result, shown, at or {})
+    grid = anchor.repeat(_GRID ** len(shown), 1)
     values = [_possible(result, name, side) for name, side in zip(shown, sides, strict=True)]
     grid[:, columns] = torch.stack(torch.meshgrid(values, indexing="xy"), -1).view(len(grid), -1)
     u, points = result.inputs.to_normal(grid), result.X[:, columns]
@@ -74,8 +77,7 @@ def limit_state(
     joint = joint_of(result.inputs)
     for axis, name in zip((ax.xaxis, ax.yaxis), shown, strict=False):
         name_states(axis, joint.laws.get(name))
-    held = zip(joint.owners, joint.random_names, strict=True)
-    hidden = len({owner for owner, name in held if name not in shown})
+    hidden = _held(result, shown, anchor[0], list(at or ()))
     entries |= _draw_points(ax, points, final, alpha=0.5 if hidden else 1.0)
     if len(shown) == 2 and (modes := result.explain().modes):
         # The other modes lie in other slices.
@@ -84,8 +86,7 @@ def limit_state(
             x, y, s=200, marker="*", color="none", edgecolors="black", linewidths=0.8, zorder=4
         )
     if hidden:
-        others = "1 other input" if hidden == 1 else f"{hidden} other inputs"
-        ax.set_title(f"Slice with {others} held; points are projected", fontsize="medium")
+        caption(ax, f"Slice at {held(hidden)}. The runs are projected onto it.", 5)
     legend(ax, entries)
     return ax
 
@@ -125,6 +126,20 @@ def _anchor(result: Result, shown: list[str], at: Mapping[str, float]) -> Tensor
     if faults := space.faults(x):
         raise ValueError(f"The slice cannot be held there: {faults[0]}.")
     return result.X.new_tensor(x)
+
+
+def _held(result: Result, shown: list[str], anchor: Tensor, first: list[str]) -> dict[str, Any]:
+    """The values of the inputs that are not on the axes: `first`, and then by importance."""
+    inputs, joint = result.inputs, joint_of(result.inputs)
+    values = dict(zip(inputs.names, anchor.tolist(), strict=True)) | inputs.arguments(anchor)
+    owners = dict(zip(joint.random_names, joint.owners, strict=True))
+    others = [name for name in owners if name not in shown]
+    shares = result.explain().importance if others else {}
+    # A field is held as a whole, unless one of its terms is set apart. The rest then come last.
+    split = {owners[name] for name in (*shown, *first)}
+    others.sort(key=lambda name: (owners[name] in split, -shares.get(owners[name], 0.0)))
+    names = (name if owners[name] in split else owners[name] for name in (*first, *others))
+    return {name: values[name] for name in names}
 
 
 def _side(result: Result, name: str) -> Tensor:
@@ -180,11 +195,11 @@ def _draw_regions(ax: "Axes", sides: list[Tensor], envelope: Tensor) -> dict[str
 
 
 def _draw_points(ax: "Axes", points: Tensor, final: FinalState, alpha: float) -> dict[str, Any]:
-    failed, succeeded = final.failed, final.data.succeeded
+    unsafe, succeeded, single = final.failed, final.data.succeeded, len(final.data.margins) == 1
     kinds = {
-        "Safe, g > 0": (succeeded & ~failed, BLUE, "o"),
-        "Failed, g ≤ 0": (failed, RED, "^"),
-        "No value": (~succeeded, GREY, "x"),
+        "Safe run" + ", g > 0" * single: (succeeded & ~unsafe, BLUE, "o"),
+        "Unsafe run" + ", g ≤ 0" * single: (unsafe, RED, "^"),
+        "Failed run, no value": (~succeeded, GREY, "x"),
     }
     x, y = points.T
     return {

@@ -101,6 +101,7 @@ def _map(ax: "Axes", pf: np.ndarray, names: tuple[str, ...]) -> "Axes":
     bottom = pf.max() / _RANGE
     image = ax.imshow(pf.clip(min=bottom), norm="log", vmin=bottom, origin="lower", aspect="auto")
     ax.locator_params(integer=True)
-    ax.figure.colorbar(image, ax=ax, extend="min", label="Failure probability")
+    bar = ax.figure.colorbar(image, ax=ax, extend="min")
+    label(bar.ax, "", "Failure probability")
     label(ax, f"Second index in {', '.join(names)}", "First index")
     return ax
