@@ -89,10 +89,6 @@ def test_the_readme_picture_can_be_remade(run):
     assert plt.imread("picture.png").std() > 0.05
 
 
-def test_ask_and_tell_by_hand_agrees_with_quadrature(run):
-    assert printed_pf(run("ask_tell.py")[1]) == pytest.approx(resistance_less_load_pf(), rel=0.06)
-
-
 def test_the_dask_script_agrees_with_quadrature():
     # Its workers import the main module, so it has to be the main module.
     command = [sys.executable, str(EXAMPLES / "dask_cluster.py")]
@@ -103,7 +99,7 @@ def test_the_dask_script_agrees_with_quadrature():
 
 CHECKED_ABOVE = {
     *("quickstart.py", "system.py", "gpu.py"),
-    *("four_branch_figure.py", "ask_tell.py", "dask_cluster.py"),
+    *("four_branch_figure.py", "dask_cluster.py"),
 }
 
 

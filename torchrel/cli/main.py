@@ -1,13 +1,95 @@
-"""The command's arguments and exit codes."""
+"""The command's entry: whatever happens, it ends with one plain message and an exit code."""
 
-import argparse
+import contextlib
+import os
+import re
+import sys
+import warnings
 from collections.abc import Sequence
+from typing import Any
 
-from torchrel.records.journal import release
+from torchrel.cli.arguments import parser
+from torchrel.cli.console import Exit, remark
+from torchrel.cli.settings import OPTIONS
+from torchrel.records.journal import InUseError
+from torchrel.results.answer import ReliabilityWarning
+
+# Errors of these kinds are written for users. Any other is a fault of ours.
+_EXPECTED = (OSError, ValueError, TypeError, RuntimeError, ImportError)
+_KEYWORD = re.compile(rf"\b({'|'.join((*OPTIONS, 'sheet', 'encoding', 'inputs', 'method'))})=")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(prog="torchrel")
-    parser.add_argument("--version", action="version", version=f"torchrel {release()}")
-    parser.parse_args(argv)
-    return 0
+    words = sys.argv[1:] if argv is None else argv
+    try:
+        code = _run(words)
+        sys.stdout.flush()
+    except BrokenPipeError as error:
+        _discard_output()
+        with contextlib.suppress(OSError):
+            remark("\n".join(getattr(error, "__notes__", ())))
+        return Exit.CLOSED_PIPE
+    except (Exception, KeyboardInterrupt) as error:
+        if "--traceback" in words:
+            raise
+        try:
+            sys.stdout.flush()
+        except OSError:
+            _discard_output()
+        return _complain(error)
+    return code
+
+
+def _run(words: Sequence[str]) -> int:
+    try:
+        args = parser().parse_args(words)
+    except SystemExit as end:
+        return int(end.code or 0)
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        warnings.simplefilter("default", UserWarning)
+        # A result has them as its notes, and each command would repeat those on the inputs.
+        warnings.simplefilter("ignore", ReliabilityWarning)
+        return args.run(args)
+
+
+def _complain(error: BaseException) -> Exit:
+    if isinstance(error, KeyboardInterrupt):
+        remark(
+            "\ntorchrel: interrupted. The study is intact, and the command can be repeated. "
+            "`torchrel ask DIR --pending` writes any points that were asked."
+        )
+        return Exit.INTERRUPTED
+    text = str(error)
+    if isinstance(error, OSError) and error.strerror:
+        text = f"{error.filename}: {error.strerror}." if error.filename else error.strerror
+    if not isinstance(error, _EXPECTED):
+        text = f"unexpected {type(error).__name__}: {text}. --traceback shows where it arose."
+    if isinstance(error, InUseError):
+        error.add_note("With --wait SECONDS, this command waits for its turn.")
+    remark("\n".join([f"torchrel: {text}{_hints(text)}", *getattr(error, "__notes__", ())]))
+    return Exit.IN_USE if isinstance(error, InUseError) else Exit.ERROR
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    remark(f"Warning: {message}{_hints(str(message))}")
+
+
+def _hints(text: str) -> str:
+    """The library's messages name Python's keywords."""
+    hints = ""
+    for name in dict.fromkeys(_KEYWORD.findall(text)):
+        flag = "--" + name.replace("_", "-")
+        if name in OPTIONS:
+            hints += f" Here, {name}= is `torchrel set DIR {flag}`."
+        elif name in ("sheet", "encoding"):
+            hints += f" Here, {name}= is {flag}."
+        else:
+            hints += " That takes Python: of the commands, only status works on this study."
+    return hints
+
+
+def _discard_output() -> None:
+    """Or Python would try to flush it once more on its way out, and complain."""
+    with contextlib.suppress(OSError, ValueError), open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), sys.stdout.fileno())

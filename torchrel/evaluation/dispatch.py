@@ -56,6 +56,8 @@ class Dispatcher:
         finally:
             with uninterrupted():
                 self._place.close([*self._running, *self._reruns])
+            # Now, or a warning about the result would go on in the same line.
+            self._progress.close()
 
     @property
     def busy(self) -> bool:

@@ -2,10 +2,12 @@
 
 import contextlib
 import reprlib
+import sys
 from typing import Any
 
 import torch
 
+from torchrel.explain.wrapping import for_terminal
 from torchrel.study.loop import Loop
 from torchrel.study.study import Study
 
@@ -14,18 +16,30 @@ def attach(
     error: Any, study: Study, loop: Loop, unrecorded: list[tuple[torch.Tensor, Any]]
 ) -> None:
     """Let the exception carry all that was paid for, and say so."""
-    way_on = "analyze(..., data=error.study.data) goes on from them"
-    if loop.directory is not None:
-        way_on = f"they are in {loop.directory} too, and the same call resumes from there"
     with contextlib.suppress(AttributeError):  # An exception class may be frozen.
         error.study, error.unrecorded = study, unrecorded
-        if loop.ledger.margins is not None:
-            error.add_note(
-                f"The {len(loop.ledger.runs)} evaluation(s) so far are kept in this exception's "
-                f"`study` (at a prompt: error = sys.last_value); {way_on}."
-            )
         if unrecorded:
             listed = "; ".join(f"{reprlib.repr(y)} at {x.tolist()[0]}" for x, y in unrecorded)
             error.add_note(
                 f"Outputs that could not be recorded are in its `unrecorded`, as (X, y): {listed}"
             )
+        interrupted = isinstance(error, KeyboardInterrupt)
+        if loop.ledger.margins is not None or (interrupted and loop.directory is not None):
+            # Last and after an empty line, where the eye lands below a long traceback.
+            error.add_note("\n".join(["", *_way_on(loop)]))
+        if hasattr(error, "__notes__"):
+            error.__notes__ = [for_terminal(note, sys.stderr) for note in error.__notes__]
+
+
+def _way_on(loop: Loop) -> list[str]:
+    count = len(loop.ledger.runs)
+    runs = "The 1 run so far is" if count == 1 else f"The {count} runs so far are"
+    if loop.directory is not None:
+        return [f"{runs} kept in {loop.directory}", "To resume, make the same call again."]
+    at_prompt = hasattr(sys, "ps1") or sys.flags.interactive or "ipykernel" in sys.modules
+    return [
+        f"{runs} only in this exception's `study`. With directory=, they would be on disk.",
+        "To resume, "
+        + ("set `error = sys.last_value`" if at_prompt else "catch it as `error`")
+        + " and repeat the call with data=error.study.data.",
+    ]

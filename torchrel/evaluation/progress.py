@@ -6,6 +6,11 @@ import sys
 
 from tqdm import tqdm
 
+from torchrel.explain.wrapping import columns_of, length, printable, wrap
+
+# For a log or notebook, which has no edge.
+_ROOMY = 1000
+
 
 class _Bar(tqdm):
     monitor_interval = 0  # Its thread would outlive the analysis.
@@ -32,9 +37,7 @@ class Progress:
 
     def show(self, calls: int, failed: int, running: int) -> None:
         if self._bar is not None:
-            counts = ((failed, "without value"), (running, "running"))
-            parts = [f"{calls}/{self._budget} calls", *(f"{n} {what}" for n, what in counts if n)]
-            line = ", ".join(filter(None, [*parts, self._summary]))
+            line = self._line(calls, failed, running)
             # A log file or notebook would keep every tick of the clock, for days.
             if line != self._bar.desc or _on_terminal():
                 self._bar.set_description_str(line)
@@ -42,6 +45,17 @@ class Progress:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
+
+    def _line(self, calls: int, failed: int, running: int) -> str:
+        """In a narrow terminal the counts give way first, and then the last words."""
+        room = (columns_of(sys.stderr) or _ROOMY) - len(" [00:00] ")
+        counts = ((failed, "without value"), (running, "running"))
+        extras = [f"{n} {what}" for n, what in counts if n]
+        for kept in range(len(extras), -1, -1):
+            parts = [f"{calls}/{self._budget} calls", *extras[:kept], self._summary]
+            if length(line := ", ".join(filter(None, parts))) <= room:
+                break
+        return wrap(printable(line, sys.stderr), room + len(" [00:00]"))[0]
 
 
 def _watched() -> bool:

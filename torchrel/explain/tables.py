@@ -3,8 +3,6 @@
 import html
 import math
 import sys
-import textwrap
-import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -12,11 +10,10 @@ from typing import Any
 
 import numpy as np
 
-_WIDTH = 88
-# The symbols of our own messages. The text may go to a file in any Windows code page, whatever the
-# terminal's encoding, so those that some of them lack are always spelt out.
-_SPELT_OUT = str.maketrans({"≤": "<=", "≥": ">=", "−": "-", "×": "x", "≈": "~", "→": "->"})
-_ASCII = str.maketrans({"±": "+/-", "…": "...", "é": "e"})
+from torchrel.explain.wrapping import columns_of, length, printable, width_of, wrap
+
+# With less room than this beside its label, a value goes below it.
+_LEAST_ROOM = 24
 
 
 @dataclass(frozen=True)
@@ -34,7 +31,7 @@ class Tabulated(ABC):
     def _tables(self) -> list[Table]: ...
 
     def __repr__(self) -> str:
-        return "\n\n".join(_text(table) for table in self._tables() if table.rows)
+        return as_text(self._tables())
 
     def _repr_html_(self) -> str:
         return "\n".join(_html(table) for table in self._tables() if table.rows)
@@ -55,36 +52,43 @@ def json_ready(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def as_text(tables: Sequence[Table]) -> str:
+    return "\n\n".join(_text(table) for table in tables if table.rows)
+
+
 def _text(table: Table) -> str:
-    rows = [[_printable(cell) for cell in row] for row in (table.header, *table.rows) if row]
-    widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
-    lines = []
-    for row in rows:
-        gaps = [" " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)]
-        label = row[0] + gaps[0] + "  "
-        if table.header:
-            cells = (gap + cell for gap, cell in zip(gaps[1:], row[1:], strict=True))
-            lines.append((label + "  ".join(cells)).rstrip())
-        else:
-            wrapped = textwrap.wrap(row[1], max(_WIDTH - widths[0] - 2, 40), break_on_hyphens=False)
-            lines.append(label + ("\n" + " " * (widths[0] + 2)).join(wrapped))
+    cells = (row for row in (table.header, *table.rows) if row)
+    rows = [[printable(cell, sys.stdout) for cell in row] for row in cells]
+    widths = [max(map(length, column)) for column in zip(*rows, strict=True)]
+    return _in_columns(rows, widths) if table.header else _labelled(rows, widths[0] + 2)
+
+
+def _labelled(rows: list[list[str]], indent: int) -> str:
+    width, lines = width_of(sys.stdout), []
+    for label, value, *_ in rows:
+        if width - indent < _LEAST_ROOM:
+            lines += [label, *("  " + line for line in wrap(value, width - 2))]
+            continue
+        first, *rest = wrap(value, width - indent)
+        lines += [label + " " * (indent - length(label)) + first]
+        lines += [" " * indent + line for line in rest]
     return "\n".join(lines)
 
 
-def _printable(text: str) -> str:
-    """With escapes for control characters, and for what the terminal cannot encode."""
-    text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text).translate(_SPELT_OUT)
-    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    try:
-        text.encode(encoding)
-    except UnicodeEncodeError:
-        return text.translate(_ASCII).encode(encoding, "backslashreplace").decode(encoding)
-    return text
+def _in_columns(rows: list[list[str]], widths: list[int]) -> str:
+    """Columns for which a terminal has no room go on below, beside the rows' names again."""
+    room = (columns_of(sys.stdout) or math.inf) - widths[0]
+    blocks: list[list[int]] = [[]]
+    for j in range(1, len(widths)):
+        if blocks[-1] and sum(widths[k] + 2 for k in (*blocks[-1], j)) > room:
+            blocks.append([])
+        blocks[-1].append(j)
 
+    def line(row: list[str], block: list[int]) -> str:
+        cells = (" " * (widths[j] + 2 - length(row[j])) + row[j] for j in block)
+        return (row[0] + " " * (widths[0] - length(row[0])) + "".join(cells)).rstrip()
 
-def _width(text: str) -> int:
-    wide = sum(unicodedata.east_asian_width(c) in "WF" for c in text)
-    return len(text) + wide - sum(unicodedata.combining(c) > 0 for c in text)
+    return "\n\n".join("\n".join(line(row, block) for row in rows) for block in blocks)
 
 
 def _html(table: Table) -> str:

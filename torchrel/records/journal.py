@@ -22,6 +22,10 @@ Record = dict[str, Any]
 _writers: "weakref.WeakValueDictionary[Path, Journal]" = weakref.WeakValueDictionary()
 
 
+class InUseError(RuntimeError):
+    """Another writer has the directory."""
+
+
 class Contents(NamedTuple):
     header: Record
     events: dict[int, Record]  # By line number.
@@ -98,7 +102,7 @@ class Journal:
         self.busy = False
         self._size = 0
         directory.mkdir(parents=True, exist_ok=True)
-        in_use = RuntimeError(
+        in_use = InUseError(
             f"Another study is running in {directory}. Wait for it or stop it, or use another "
             "directory. The commands `torchrel status` and `torchrel report` work beside it."
         )

@@ -11,10 +11,18 @@ import numpy as np
 from torchrel.inputs import Inputs
 from torchrel.inputs.joint import joint_of
 from torchrel.inputs.transform import Joint
-from torchrel.tables.cells import fold, is_absent, is_error, readings, split_unit
+from torchrel.tables.cells import (
+    clean,
+    fold,
+    is_absent,
+    is_error,
+    mark_as_text,
+    readings,
+    split_unit,
+)
 from torchrel.tables.table import Table, find_table
 
-_CHOOSE = "Keep one, or pass pandas.read_excel(path, sheet_name=...)."
+_CHOOSE = "Keep one, or pick one: with pandas.read_excel(path, sheet_name=...), or by --sheet."
 # Columns that count or time the runs, and are never taken for margins unless a study names them.
 _BOOKKEEPING = re.compile(
     r"|unnamed:\d+|(run|case|sample|job|point|row)?(id|no|nr|number|index)?"
@@ -50,6 +58,9 @@ def read_runs(
     *,
     values: bool = True,
     system: bool = False,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
 ) -> Runs:
     """The runs in a CSV or xlsx file or a DataFrame; without `values`, their points alone.
 
@@ -57,24 +68,21 @@ def read_runs(
     for a declared `system`, they are all other numeric columns.
     """
     joint = joint_of(inputs)
-    table = find_table(source, {name: (name,) for name in joint.random_names}, choose=_CHOOSE)
-    named = [name for name in margins or ("g",) if name not in joint.names] if values else []
-    found = table.locate(
-        {name: (name,) for name in joint.names}
-        | {name: _SPELLINGS.get(name, (name,)) for name in named}
-    )
-    columns = {name: found.pop(name) for name in joint.names if name in found}
+    required = {name: (name,) for name in joint.random_names}
+    table = find_table(source, required, sheet=sheet, encoding=encoding, choose=_CHOOSE)
+    columns, found = _locate(table, joint, (margins or ("g",)) if values else ())
     used = [*columns.values(), *found.values()]
-    words = {fold(str(label)) for states in joint.discrete for label in states.labels}
+    words = {fold(str(clean(label))) for states in joint.discrete for label in states.labels}
     table.drop_trimmings(
         lambda row: (
             len(used) == 1 or any(readings(row[j]) or fold(str(row[j])) in words for j in used)
         )
     )
     if values and len(found) < len(margins or "g"):
-        found = _margin_columns(table, margins, found, set(columns.values()), system)
+        taken = {*columns.values(), *_field_columns(table, joint)}
+        found = _margin_columns(table, margins, found, taken, system)
     used = [*columns.values(), *found.values()]
-    table.settle_decimal_mark(used)
+    table.settle_decimal_mark(used, decimal)
     _drop_totals(table, used, words)
     for row in table.rows if table.grid.separator else ():
         if len(table.grid.rows[row]) <= max(used):
@@ -89,6 +97,26 @@ def read_runs(
             problem = "the whole column is empty. Fill it in, with NaN for a run without a value."
             raise table.error(min(table.rows), j, problem)
     return Runs(X, y, tuple(table.rows))
+
+
+def _locate(
+    table: Table, joint: Joint, margins: Sequence[str]
+) -> tuple[dict[str, int], dict[str, int]]:
+    """The columns of the inputs and of the margins. Beside an input g, the margin is `margin`."""
+    wanted: dict[str, Sequence[str]] = {name: (name,) for name in joint.names}
+    keys = {}
+    for margin in margins:
+        if free := [each for each in _SPELLINGS.get(margin, (margin,)) if each not in joint.names]:
+            wanted[free[0]], keys[margin] = free, free[0]
+    found = table.locate(wanted)
+    inputs = {name: found[name] for name in joint.names if name in found}
+    return inputs, {margin: found[key] for margin, key in keys.items() if key in found}
+
+
+def _field_columns(table: Table, joint: Joint) -> list[int]:
+    """A field's values at its points, which the command `ask` writes beside its terms."""
+    stems = (re.sub(r"\[\d+\]$", "", heading) for heading in table.headings)
+    return [j for j, stem in enumerate(stems) if stem in joint.fields]
 
 
 def _margin_columns(
@@ -110,7 +138,7 @@ def _margin_columns(
     if margins is None and others and system:
         return table.locate({names[j]: (names[j],) for j in others})
     missing = ", ".join(repr(name) for name in margins or "g" if name not in found)
-    cure = " Name the margin's column g, or pass system= for several." if margins is None else ""
+    cure = " Name the margin's column g or margin, or pass system= for several." * (margins is None)
     raise ValueError(
         f"In {table.grid.place}, there is no column {missing} for the runs' values. Its columns "
         f"are {', '.join(repr(heading) for heading in table.headings if heading)}.{cure}"
@@ -149,6 +177,9 @@ def _input(table: Table, row: int, column: int, joint: Joint, name: str) -> floa
     cell = table.rows[row][column]
     states = next((each for each in joint.discrete if each.name == name), None)
     if states is not None and states.law.has_words and cell is not None:
+        labels = [clean(mark_as_text(str(label))) for label in states.law.labels]
+        if labels.count(cell) == 1:
+            return float(labels.index(cell))
         try:
             return float(joint.encode(name, str(cell)))
         except ValueError as error:

@@ -29,16 +29,25 @@ _UNIT = re.compile(
     r"(.+?)(?:\s*\[(?!\d+\]$)(.*)\]|\s+\[(\d+)\]"
     r"|\s*\((.*)\)|(?:\s+/|,|\s+in\s)\s*(.+)|\s*(%))"
 )
+# A spreadsheet runs the first kind of text as a formula, and takes the second for a date or number.
+_NOT_TEXT = re.compile(r"[\t\r\n]|\s*[=+\-@]|[\s(.,]*\d[\d\s.,:/%()eE+-]*$")
 
 
 class Percentage(float):
     """A fraction that was shown as a percentage: 0.07 for 7 %."""
 
 
+def mark_as_text(text: str) -> str:
+    """With an apostrophe in front, if a spreadsheet needs that. `clean` takes it off again."""
+    return "'" + text if _NOT_TEXT.match(text.lstrip("'")) else text
+
+
 def clean(cell: Any) -> Any:
     """None for an empty cell, and text without the blanks and invisible marks around it."""
     if isinstance(cell, str):
         text = cell if cell.isascii() else unicodedata.normalize("NFC", cell)
+        if text.startswith("'") and mark_as_text(text[1:]) == text:
+            text = text[1:]
         return " ".join(_INVISIBLE.sub("", text).split()) or None
     if type(cell).__name__ in ("NAType", "NaTType"):
         return None
@@ -103,4 +112,4 @@ def split_unit(text: str) -> tuple[str, str | None]:
 
 def fold(text: str) -> str:
     """Without case, and without what may stand between words."""
-    return re.sub(r"[\s_.\-]", "", unicodedata.normalize("NFKC", text).casefold())
+    return re.sub(r"[\s_.\-#]", "", unicodedata.normalize("NFKC", text).casefold())

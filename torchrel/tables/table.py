@@ -17,6 +17,10 @@ _SHOWN_COLUMNS = 20
 Wanted = Mapping[str, Sequence[str]]
 
 
+class DecimalMarkError(ValueError):
+    """A cell such as 1,234, in a table that does not show which mark is the decimal one."""
+
+
 class Table:
     """The rows of `grid` below the header in row `start`.
 
@@ -109,12 +113,11 @@ class Table:
         if len(self._marks) == 1 and ((mark := min(self._marks)) in cell or self._grouped):
             return found[mark]
         small, large = sorted(found.values(), key=abs)
-        raise self.error(
-            row,
-            column,
+        problem = (
             f"{cell!r} could be {small:g} or {large:g}. Write it without a separator of "
-            "thousands, or with a fourth decimal.",
+            "thousands, or with a fourth decimal."
         )
+        raise DecimalMarkError(*self.error(row, column, problem).args)
 
     def error(self, row: int, column: int | None, problem: str) -> ValueError:
         where = f"{self.grid.place}, row {row}"

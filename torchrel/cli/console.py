@@ -1,0 +1,42 @@
+"""What the command says, and how it ends."""
+
+import os
+import shlex
+import subprocess
+import sys
+from enum import IntEnum
+
+from torchrel.explain.wrapping import for_terminal, printable
+
+
+class Exit(IntEnum):
+    """2 is argparse's, for wrong arguments. The last two are a shell's for these signals."""
+
+    OK = 0
+    ERROR = 1
+    NOTHING_TO_ASK = 3
+    IN_USE = 4
+    INTERRUPTED = 130
+    CLOSED_PIPE = 141
+
+
+def say(text: str) -> None:
+    """A paragraph on standard output."""
+    print(for_terminal(printable(text, sys.stdout), sys.stdout))
+
+
+def remark(text: str) -> None:
+    """A message on standard error, where it cannot get into a table or JSON."""
+    sys.stdout.flush()
+    for paragraph in text.splitlines():
+        print(for_terminal(printable(paragraph, sys.stderr), sys.stderr), file=sys.stderr)
+
+
+def command(*words: str) -> str:
+    """A call of the command that can be pasted into a shell."""
+    parts = ["torchrel", *words]
+    return f"`{subprocess.list2cmdline(parts) if os.name == 'nt' else shlex.join(parts)}`"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"

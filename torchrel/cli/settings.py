@@ -1,0 +1,70 @@
+"""`torchrel new` and `torchrel set`: a study's inputs and options, without Python."""
+
+import warnings
+from argparse import Namespace
+from typing import Any
+
+from torchrel.cli.access import has_study, study_in, writing
+from torchrel.cli.console import Exit, command, counted, say
+from torchrel.cli.status import next_step
+from torchrel.inputs import Inputs
+from torchrel.inputs.variables import label
+from torchrel.records import journal
+from torchrel.results.answer import ReliabilityWarning
+from torchrel.study.stored import read_existing
+from torchrel.study.study import Study
+
+OPTIONS = ("rtol", "max_calls", "batch_size", "system", "noise", "on_error", "bounds")
+
+
+def new(args: Namespace) -> Exit:
+    if has_study(journal.locate(args.directory)):
+        raise FileExistsError(
+            f"{args.directory} holds a study already. Name another folder, or change its options "
+            f"with {command('set', args.directory)}."
+        )
+    correlation = {(a, b): _number("--correlation", rho) for a, b, rho in args.correlation}
+    reading = {"sheet": args.sheet, "decimal": args.decimal, "encoding": args.encoding}
+    inputs = Inputs.from_table(args.inputs, correlation, **reading)
+    warnings.simplefilter("default", ReliabilityWarning)
+    with Study(inputs, directory=args.directory, seed=args.seed, **_given(args)) as study:
+        say(f"Started a study in {args.directory}, with {counted(len(inputs.names), 'input')}:")
+        for name, variable in inputs.variables.items():
+            say(f"  {name}: {label(variable)}")
+        for (a, b), rho in inputs.correlation.items():
+            say(f"  correlation of {a} and {b}: {rho:g}")
+        say(next_step(study._loop, args.directory))
+    return Exit.OK
+
+
+def change(args: Namespace) -> Exit:
+    if not (given := _given(args)):
+        raise ValueError(f"Name an option to change: {command('set', '--help')} lists them.")
+    if "bounds" in given:
+        stored = read_existing(study_in(args.directory)).options
+        given["bounds"] = stored.get("bounds", {}) | given["bounds"]
+    with writing(args, **given) as loop:
+        say(next_step(loop, args.directory))
+    return Exit.OK
+
+
+def _given(args: Namespace) -> dict[str, Any]:
+    """The options on the command line, as `Study` takes them."""
+    given = {name: value for name in OPTIONS if (value := getattr(args, name)) is not None}
+    if args.cut_set:
+        given["system"] = args.cut_set
+    if "noise" in given and args.noise != "estimate":
+        given["noise"] = None if args.noise == "none" else _number("--noise", args.noise)
+    if "bounds" in given:
+        given["bounds"] = {
+            name: [None if end == "none" else _number("--bounds", end) for end in ends]
+            for name, *ends in args.bounds
+        }
+    return given
+
+
+def _number(option: str, text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"{option} needs a number such as 0.5, not {text!r}.") from None

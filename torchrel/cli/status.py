@@ -1,0 +1,139 @@
+"""`torchrel status` and `torchrel report`, which take no lock and change nothing in a study."""
+
+import json
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from torchrel.cli.access import study_in
+from torchrel.cli.console import Exit, command, counted, say
+from torchrel.explain.tables import Table, as_text, json_ready, note_table
+from torchrel.inputs import Inputs, Normal
+from torchrel.learning.state import LearnerState
+from torchrel.moments.estimate import reliability_index
+from torchrel.records import checkpoint, journal
+from torchrel.records.checkpoint import Checkpoint
+from torchrel.records.ledger import Ledger
+from torchrel.records.points import Space
+from torchrel.study.loop import Loop
+from torchrel.study.stored import look_at, read_existing
+
+# Of a result's dictionary, these grow with the runs. The journal has them.
+_LONG = ("X", "y", "origins", "history")
+
+
+def status(args: Namespace) -> Exit:
+    path = study_in(args.directory)
+    try:
+        loop = look_at(path)
+        answer = loop.result()
+    except ValueError as error:
+        facts = _recorded(path, str(error))
+        tables = _recorded_tables(facts)
+    else:
+        facts = _facts(loop.ledger, read_existing(path), answer.status, loop.summary)
+        facts |= {key: value for key, value in answer.to_dict().items() if key not in _LONG}
+        tables = _answer_tables(answer)
+    if args.json:
+        print(json.dumps(json_ready(facts), indent=2))
+        return Exit.OK
+    rows = [
+        ("Progress", facts["summary"] if not facts["done"] else ""),
+        ("Budget", f"{facts['n_calls']} of {facts['max_calls']} calls"),
+        ("Pending", counted(facts["n_pending"], "point") if facts["n_pending"] else ""),
+        ("Last change", str(facts["updated"] or "").replace("T", " ").replace("+00:00", " UTC")),
+    ]
+    first = Table([*tables[0].rows, *(row for row in rows if row[1])])
+    print(as_text([first, *tables[1:]]))
+    return Exit.OK
+
+
+def report(args: Namespace) -> Exit:
+    path, output = study_in(args.directory), Path(args.output).expanduser()
+    if output.resolve() in (path / journal.FILE_NAME, path / checkpoint.FILE_NAME):
+        raise ValueError(f"{output} is part of the study. Name another file.")
+    if not output.resolve().parent.is_dir():
+        raise FileNotFoundError(f"There is no folder {output.parent} to write {output.name} in.")
+    answer: Any = look_at(path).result()
+    answer.report(output)
+    caution = "" if answer.converged else f" The status is {answer.status}, not converged."
+    say(f"Wrote {output}.{caution}")
+    return Exit.OK
+
+
+def show(loop: Loop) -> str:
+    return as_text(_answer_tables(loop.result()))
+
+
+def next_step(loop: Loop, directory: str) -> str:
+    """Where the study stands, and the command that comes next."""
+    told, pending, budget = len(loop.ledger.runs), len(loop.ledger.pending), loop.options.max_calls
+    line = f"{told}/{budget} calls, {f'{pending} pending, ' if pending else ''}{loop.summary}."
+    more = command("set", directory, "--max-calls", str(2 * budget))
+    if (verdict := loop.assess().status) != "running":
+        return f"{line} Finished: {verdict}. {command('report', directory)} writes the report."
+    if loop.spent:
+        return f"{line} The budget is spent. {more} raises it."
+    if pending:
+        again = command("ask", directory, "--pending")
+        full = f" They use up the budget, which {more} raises." * (loop.unasked < 1)
+        return f"{line} {again} writes the pending points again.{full}"
+    return f"{line} Next: {command('ask', directory)}"
+
+
+def _answer_tables(answer: Any) -> list[Table]:
+    # Between commands, all runs are stored ones, which is not worth saying.
+    origins = tuple("new" for _ in answer.origins)
+    return replace(answer, origins=origins)._tables()
+
+
+def _facts(ledger: Ledger, stored: journal.Contents, status: str, summary: str) -> dict[str, Any]:
+    """What `--json` has for every study."""
+    options = stored.options
+    times = [each["time"] for each in (stored.header, *stored.events.values()) if "time" in each]
+    return {
+        "status": status,
+        "done": status != "running",
+        "converged": status == "converged",
+        "summary": summary,
+        "n_calls": len(ledger.runs),
+        "n_failed": sum(run.y is None for run in ledger.runs),
+        "n_pending": len(ledger.pending),
+        "max_calls": options.get("max_calls"),
+        "updated": times[-1] if times else None,
+        "rebuilt": True,
+        "options": options,
+    }
+
+
+def _recorded(path: Path, reason: str) -> dict[str, Any]:
+    """The facts of a study that cannot be rebuilt, as its last step left them."""
+    last, stored = Checkpoint.load(path), read_existing(path)
+    ledger = Ledger(_any_points(stored))
+    ledger.replay(stored, path)
+    told = len(ledger.runs)
+    status = last.status if last.count == told else "running"
+    if status == "running" and told >= stored.options.get("max_calls", told + 1):
+        status = "max_calls"
+    source = f"its step after {counted(last.count, 'call')}" if last.summary else "its journal"
+    note = f"This is what {source} recorded, and nothing was computed now. {reason}"
+    facts = _facts(ledger, stored, status, last.summary or "no estimate is stored")
+    if "question" not in stored.options:
+        facts |= dict.fromkeys(("pf", "beta", "interval"))
+        for step in LearnerState.from_json(last.after).history[-1:]:
+            facts |= {"pf": step.pf, "beta": reliability_index(step.pf), "interval": step.interval}
+    return facts | {"rebuilt": False, "notes": [note]}
+
+
+def _recorded_tables(facts: dict[str, Any]) -> list[Table]:
+    lost = f", of which {facts['n_failed']} gave no value" * bool(facts["n_failed"])
+    rows = [("Answer", facts["summary"])] * facts["done"]
+    rows += [("Calls", f"{facts['n_calls']}{lost}"), ("Status", facts["status"])]
+    return [Table(rows), note_table(facts["notes"])]
+
+
+def _any_points(stored: journal.Contents) -> Space:
+    """A space with the journal's columns, in which every finite point is possible."""
+    points = (each["x"] for each in stored.events.values() if isinstance(each.get("x"), dict))
+    return Space(Inputs(dict.fromkeys(next(points, "x"), Normal(mean=0, std=1))))
