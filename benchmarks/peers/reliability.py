@@ -1,28 +1,34 @@
-"""Pystra on every problem with one margin, by default and at its best.
+"""Pystra and OpenTURNS on the formulas with one margin and on the solver-like problems.
 
-"best" is PC-Kriging, subset simulation with 20,000 points a level, and a stop on the bounds and
-the stability of beta. Runs already in benchmarks/results/pystra.jsonl are skipped, except those
-that a shorter time limit cut off.
+Pystra's "best" is PC-Kriging, subset simulation with 20,000 points a level, and a stop on the
+bounds and the stability of beta. OpenTURNS's "subset" is the U function with subset sampling.
+Stored runs are skipped, except those without a trace and those that a shorter time limit cut off.
 """
 
 import argparse
 import itertools
+from dataclasses import replace
+from pathlib import Path
 
-from benchmarks.peers.environment import pystra_python
-from benchmarks.peers.runner import run_pystra
-from benchmarks.store import Record, Store, hardware
+from benchmarks.default_method import GROUPS, SOLVER_GROUPS, expand, names_in
+from benchmarks.harness import positive, use_one_thread
+from benchmarks.peers.environment import PEERS
+from benchmarks.peers.runner import run_peer
+from benchmarks.store import RESULTS, Record, Store, hardware
 from torchrel import problems
 
-SETTINGS = ("default", "best")
-STORE = Store("pystra", key=("problem", "setting", "seed"))
+KEY = ("problem", "setting", "seed")
+STORES = {name: Store(name, key=KEY) for name in PEERS}
+SETTINGS = {setting: peer for peer in PEERS.values() for setting in peer.settings}
 
 
 def next_run(runs: list[Record], records: list[Record], time_limit: float) -> Record | None:
     """The first run still to do; cases that have timed out or crashed before wait until last."""
     settled = [
-        {field: record[field] for field in STORE.key}
+        {field: record[field] for field in KEY}
         for record in records
-        if record["status"] != "timed_out" or record["time_limit"] >= time_limit
+        if "trace" in record
+        and (record["status"] != "timed_out" or record["time_limit"] >= time_limit)
     ]
     unpromising = {
         (record["problem"], record["setting"])
@@ -37,27 +43,34 @@ def next_run(runs: list[Record], records: list[Record], time_limit: float) -> Re
 
 
 def main() -> None:
-    names = problems.names()
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=3, help="seeds for each problem and setting")
-    parser.add_argument("--problems", nargs="+", choices=names, default=names, metavar="NAME")
-    parser.add_argument("--settings", nargs="+", choices=SETTINGS, default=SETTINGS)
-    parser.add_argument("--time-limit", type=float, default=30.0, help="CPU seconds for a run")
-    parser.add_argument("--python", help="Python 3.12, to make Pystra's environment from")
+    parser.add_argument("--runs", type=positive, default=3, help="seeds a problem and setting")
+    parser.add_argument(
+        "--problems", nargs="+", choices=[*GROUPS, *names_in(*GROUPS)], metavar="NAME"
+    )
+    parser.add_argument("--settings", nargs="+", choices=SETTINGS, default=list(SETTINGS))
+    parser.add_argument("--time-limit", type=positive, default=30, help="CPU seconds for a run")
+    parser.add_argument("--python", help="Python 3.12, to make the peers' environments from")
+    parser.add_argument("--results", type=Path, default=RESULTS, help="folder of the result files")
     args = parser.parse_args()
-    if not args.time_limit > 0:
-        parser.error("--time-limit must be a positive number of seconds")
 
-    python = pystra_python(args.python)
-    cases = itertools.product(range(args.runs), args.problems, args.settings)
+    use_one_thread()
+    stores = {name: replace(store, directory=args.results) for name, store in STORES.items()}
+    pythons = {peer: peer.python(args.python) for peer in map(SETTINGS.__getitem__, args.settings)}
+    names = expand(args.problems or [*problems.names(), *SOLVER_GROUPS])
+    cases = itertools.product(range(args.runs), names, args.settings)
     runs = [{"problem": name, "setting": setting, "seed": seed} for seed, name, setting in cases]
-    while run := next_run(runs, STORE.records(), args.time_limit):
-        problem = problems.get(run["problem"])
-        outcome = run_pystra(
-            python, problem, run["setting"], run["seed"], time_limit=args.time_limit
+
+    def records() -> list[Record]:
+        return [record for store in stores.values() for record in store.records()]
+
+    while run := next_run(runs, records(), args.time_limit):
+        peer, problem = SETTINGS[run["setting"]], problems.get(run["problem"])
+        outcome = run | run_peer(
+            peer, pythons[peer], problem, run["setting"], run["seed"], time_limit=args.time_limit
         )
-        STORE.append(run | outcome | {"time_limit": args.time_limit, "hardware": hardware()})
-        print(run | outcome, flush=True)
+        stores[peer.name].append(outcome | {"time_limit": args.time_limit, "hardware": hardware()})
+        print({field: it for field, it in outcome.items() if field != "trace"}, flush=True)
 
 
 if __name__ == "__main__":

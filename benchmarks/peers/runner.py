@@ -1,4 +1,4 @@
-"""Run Pystra in its own process on one of our problems, and evaluate g for it."""
+"""Run a peer in its own process on one of our problems, and evaluate g for it."""
 
 import contextlib
 import json
@@ -9,18 +9,19 @@ import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psutil
-import torch
 
-from benchmarks.peers.environment import pystra_python
+from benchmarks.peers.environment import CHECKOUT, PYSTRA, Peer
+from benchmarks.references import margin
 from benchmarks.store import Record
 from torchrel import problems
 
-WORKER = Path(__file__).with_name("worker.py")
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
-def run_pystra(
+def run_peer(
+    peer: Peer,
     python: Path,
     problem: problems.Problem,
     setting: str,
@@ -31,32 +32,38 @@ def run_pystra(
 ) -> Record:
     """One run on one thread: `pf`, `calls`, `converged`, `status`, `seconds`, `cpu_seconds`.
 
-    `setting` is "default" or "best"; `overrides` go to Pystra's `ActiveLearning`. The clock
-    starts after Pystra is imported. A run cut off by `time_limit`, in seconds of CPU so that other
-    load does not count against it, has the status "timed_out", its last estimate (or None), and
-    its calls so far, which are a lower bound.
+    `trace` pairs the calls so far with each estimate on the way. A system's margins reach the peer
+    as one number. `overrides` go to Pystra's `ActiveLearning`.
+
+    The clock starts after the peer is imported. A run cut off by `time_limit`, in seconds of CPU so
+    that other load does not count against it, has the status "timed_out", its last estimate (or
+    None), and its calls so far, which are a lower bound.
     """
     job = {"dim": problem.inputs.dim, "setting": setting, "seed": seed, "overrides": overrides}
     outcome: Record = {"pf": None, "calls": 0, "converged": False, "cpu_seconds": None}
-    command = [str(python), "-I", str(WORKER), json.dumps(job)]
+    trace: dict[int, float] = {}
+    command = [str(python), "-E", "-m", f"benchmarks.peers.{peer.name}_worker", json.dumps(job)]
     pipe = subprocess.PIPE
-    worker = subprocess.Popen(command, stdin=pipe, stdout=pipe, env=os.environ | ONE_THREAD)
+    worker = subprocess.Popen(
+        command, stdin=pipe, stdout=pipe, cwd=CHECKOUT, env=os.environ | ONE_THREAD
+    )
     assert worker.stdin and worker.stdout
     ended, expired = threading.Event(), threading.Event()
     deadline = threading.Thread(target=_watch, args=(worker.pid, time_limit, ended, expired))
     # The pipe breaks, or a line is torn, when the deadline falls in the middle of an exchange.
     with contextlib.suppress(BrokenPipeError, json.JSONDecodeError), worker:
         if not worker.stdout.readline():
-            raise RuntimeError(f"Pystra did not start under {python}; its error is above.")
+            raise RuntimeError(f"{peer.title} did not start under {python}; its error is above.")
         start = time.perf_counter()
         deadline.start()
         try:
             for message in map(json.loads, worker.stdout):
                 outcome |= message.get("report", {})
+                if message.get("report", {}).get("pf") is not None:
+                    trace[outcome["calls"]] = float(f"{outcome['pf']:.4g}")
                 if "u" in message:
-                    u = torch.tensor(message["u"], dtype=torch.float64, device="cpu")
-                    values = problem.g(problem.inputs.to_physical(u))
-                    outcome["calls"] += len(u)
+                    values = margin(problem, np.array(message["u"], dtype=float))
+                    outcome["calls"] += len(values)
                     worker.stdin.write(json.dumps(values.tolist()).encode() + b"\n")
                     worker.stdin.flush()
                 if "status" in outcome:
@@ -66,7 +73,7 @@ def run_pystra(
             ended.set()
             worker.kill()
     outcome.setdefault("status", "timed_out" if expired.is_set() else "error")
-    return outcome | {"seconds": round(seconds, 2)}
+    return outcome | {"seconds": round(seconds, 2), "trace": [*map(list, trace.items())]}
 
 
 def _watch(pid: int, limit: float | None, ended: threading.Event, expired: threading.Event) -> None:
@@ -87,8 +94,9 @@ def time_rastrigin(
 
     The likelihood search has no restarts, which is Pystra's fastest setting.
     """
-    return run_pystra(
-        pystra_python(python),
+    return run_peer(
+        PYSTRA,
+        PYSTRA.python(python),
         problems.get("rastrigin"),
         "default",
         seed,

@@ -26,7 +26,8 @@ from benchmarks.store import Record, Store
 
 PAGE = Path(__file__).parents[2] / "docs" / "benchmarks.md"
 STORES = (
-    *(program.STORE for program in (paper_table, paper_batches, speed, default_method, peers)),
+    *(program.STORE for program in (paper_table, paper_batches, speed, default_method)),
+    peers.STORES["pystra"],
     Store("parallel", key=("workers", "seed", "device")),
     paper_variants.STORE,
     margins.STORE,

@@ -6,7 +6,7 @@ from statistics import fmean, geometric_mean, median
 
 from benchmarks.default_method import CALL_TARGETS, FORMULA_GROUPS, names_in
 from benchmarks.harness import cost
-from benchmarks.peers.reliability import SETTINGS
+from benchmarks.peers.environment import PYSTRA
 from benchmarks.report.text import (
     MISSING,
     Measure,
@@ -123,7 +123,9 @@ def outcome_cells(case: Case) -> list[object]:
 def problem_table(records: list[Record], pystra: list[Record]) -> str:
     header = ["Problem", *OUTCOME_HEADER]
     header += [f"Calls in batches of {BATCH} (seeds)"]
-    header += [f"Pystra {setting}: {what}" for setting in SETTINGS for what in ("right", "calls")]
+    header += [
+        f"Pystra {setting}: {what}" for setting in PYSTRA.settings for what in ("right", "calls")
+    ]
     rows = []
     for case in cases_of(records, pystra, names_in(*FORMULA_GROUPS)):
         batch = case.batch_ratio
@@ -133,7 +135,7 @@ def problem_table(records: list[Record], pystra: list[Record]) -> str:
                 f"`{case.name}`{mark}",
                 *outcome_cells(case),
                 MISSING if batch is None else f"× {batch:.2f} ({len(case.paired_seeds)})",
-                *(cell for setting in SETTINGS for cell in peer_cells(case.peer(setting))),
+                *(cell for setting in PYSTRA.settings for cell in peer_cells(case.peer(setting))),
             ]
         )
     return table(header, rows)
@@ -233,7 +235,9 @@ def summaries(records: list[Record], pystra: list[Record]) -> dict[str, list[Mea
     for title, group in groups.items():
         cases = cases_of(records, pystra, problems.names(group))
         columns[title] = accuracy([run for case in cases for run in case.runs]) + _costs(cases)
-        columns[title] += [it for setting in SETTINGS for it in against_pystra(cases, setting)]
+        columns[title] += [
+            it for setting in PYSTRA.settings for it in against_pystra(cases, setting)
+        ]
     formulas = names_in(*FORMULA_GROUPS)
     batched = [run for run in select(records, batch_size=BATCH) if run["problem"] in formulas]
     return columns | {f"Batches of {BATCH}": accuracy(batched)}

@@ -1,36 +1,16 @@
-"""One Pystra run, as a script for Pystra's environment, which has neither torch nor torchrel.
+"""One run of Pystra's active learning, in its own environment."""
 
-It talks to its parent in JSON lines. Its one argument is the job. It writes {"u": points} and
-reads back the values of g, and it writes {"report": fields} whenever it knows more of the outcome.
-
-Pystra learns and samples in independent standard normal space whatever the inputs are, so it
-loses nothing by being given standard normals while the parent maps them to physical units.
-"""
-
-import json
-import sys
-import time
-import warnings
 from typing import Any
 
 import numpy as np
 import pystra
 from pystra import active_learning as al
 
-CPU_AT_START = time.process_time()
-
-
-def send(**message: Any) -> None:
-    print(json.dumps(message), flush=True)
-
-
-def report(**fields: Any) -> None:
-    send(report=fields | {"cpu_seconds": round(time.process_time() - CPU_AT_START, 2)})
+from benchmarks.peers.protocol import evaluate, report, serve
 
 
 def remote_g(**columns: np.ndarray) -> np.ndarray:
-    send(u=np.column_stack([columns[f"u{i}"] for i in range(len(columns))]).tolist())
-    return np.array(json.loads(sys.stdin.readline()))
+    return evaluate(np.column_stack([columns[f"u{i}"] for i in range(len(columns))]))
 
 
 class Reporting(al.AllCriteria):
@@ -75,15 +55,9 @@ def run(dim: int, setting: str, seed: int, overrides: dict[str, Any]) -> None:
     analysis = al.ActiveLearning(
         model, pystra.LimitState(remote_g), rng=seed, **options(setting, dim) | overrides
     )
-    try:
-        result = analysis.run()
-    except Exception as error:
-        report(status="error", error=f"{type(error).__name__}: {error}")
-    else:
-        report(pf=result.failure_probability, converged=result.converged, status=result.status)
+    result = analysis.run()
+    report(pf=result.failure_probability, converged=result.converged, status=result.status)
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    send(started=True)
-    run(**json.loads(sys.argv[1]))
+    serve(run)
