@@ -6,6 +6,7 @@ import os
 import subprocess
 import threading
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,7 @@ def run_peer(
     seed: int,
     *,
     time_limit: float | None = None,
+    enough: Callable[[Record], bool] = lambda outcome: False,
     **overrides: Any,
 ) -> Record:
     """One run on one thread: `pf`, `calls`, `converged`, `status`, `seconds`, `cpu_seconds`.
@@ -37,7 +39,7 @@ def run_peer(
 
     The clock starts after the peer is imported. A run cut off by `time_limit`, in seconds of CPU so
     that other load does not count against it, has the status "timed_out", its last estimate (or
-    None), and its calls so far, which are a lower bound.
+    None), and its calls so far, which are a lower bound. So has one that `enough` ends.
     """
     job = {"dim": problem.inputs.dim, "setting": setting, "seed": seed, "overrides": overrides}
     outcome: Record = {"pf": None, "calls": 0, "converged": False, "cpu_seconds": None}
@@ -61,6 +63,9 @@ def run_peer(
                 outcome |= message.get("report", {})
                 if message.get("report", {}).get("pf") is not None:
                     trace[outcome["calls"]] = float(f"{outcome['pf']:.4g}")
+                if "u" in message and enough(outcome):
+                    expired.set()
+                    break
                 if "u" in message:
                     values = margin(problem, np.array(message["u"], dtype=float))
                     outcome["calls"] += len(values)
