@@ -115,10 +115,18 @@ def claim(store: Store, runs: Iterable[Record]) -> Generator[Record, None, None]
                 yield run
 
 
+def _scalars(record: Record) -> str:
+    return str({field: it for field, it in record.items() if not isinstance(it, list)})
+
+
 def complete(
-    store: Store, directory: Path, runs: Iterable[Record], measure: Callable[..., Record]
+    store: Store,
+    directory: Path,
+    runs: Iterable[Record],
+    measure: Callable[..., Record],
+    describe: Callable[[Record], str] = _scalars,
 ) -> None:
-    """Store `measure(**run)` for each run that is still to do."""
+    """Store `measure(**run)` for each run that is still to do, and print a line about it."""
     use_one_thread()
     store = replace(store, directory=directory)
     origin = {"hardware": hardware(), "commit": _commit()}
@@ -127,7 +135,7 @@ def complete(
         for run in claimed:
             record = run | measure(**run)
             store.append(record | origin)
-            print({k: v for k, v in record.items() if not isinstance(v, list)}, flush=True)
+            print(describe(record), flush=True)
 
 
 def _commit() -> str | None:

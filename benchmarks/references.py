@@ -29,11 +29,20 @@ def margin(problem: problems.Problem, u: np.ndarray) -> np.ndarray:
     return values.numpy()
 
 
-def failure_points(problem: problems.Problem, rng: np.random.Generator) -> np.ndarray:
-    """Walk a population into the failure region, a fifth of it surviving each level."""
+def failure_points(
+    problem: problems.Problem, rng: np.random.Generator, least_pf: float = 1e-30
+) -> np.ndarray | None:
+    """Walk a population into the failure region, a fifth of it surviving each level.
+
+    None if Pf is below about `least_pf`.
+    """
     u = rng.standard_normal((BATCH, problem.inputs.dim))
     y = margin(problem, u)
+    reached = 1.0
     while (y > 0).any():
+        if reached < least_pf:
+            return None
+        reached *= 0.2
         level = max(np.quantile(y, 0.2), 0)
         survivors = rng.choice(np.flatnonzero(y <= level), BATCH)
         u, y = u[survivors], y[survivors]
@@ -66,7 +75,9 @@ def importance_sampling(problem: problems.Problem, cov: float, seed: int) -> tup
     rng = np.random.default_rng(seed)
     # A centre is off by √(inputs / its points), so many inputs can afford only few centres.
     components = min(COMPONENTS, max(2, 400 // problem.inputs.dim))
-    centres, shares = fit_mixture(failure_points(problem, rng), components)
+    if (failures := failure_points(problem, rng)) is None:
+        raise SystemExit(f"No failure of {problem.name} is within reach.")
+    centres, shares = fit_mixture(failures, components)
     estimates: list[float] = []
     while len(estimates) < LEAST_BATCHES or stats.sem(estimates) > cov * np.mean(estimates):
         u = rng.choice(centres, BATCH, p=shares) + rng.standard_normal((BATCH, centres.shape[1]))

@@ -21,7 +21,7 @@ from benchmarks.harness import base_parser, use_one_thread
 from benchmarks.peers import reliability as peers
 from benchmarks.report import figures, paper, reliability, sizes, solver, timings
 from benchmarks.report.ablation import part_table
-from benchmarks.report.text import Measure, measure_table, rewrite, section
+from benchmarks.report.text import Measure, listing, measure_table, rewrite, section
 from benchmarks.store import Record, Store
 
 PAGE = Path(__file__).parents[2] / "docs" / "benchmarks.md"
@@ -81,12 +81,8 @@ def check(results: Results) -> str:
     groups["Default method: the formulas against version 0.1.0"] = solver.formula_measures(ours)
     for title, measures in solver.summaries(ours).items():
         groups[f"Solver-like problems: {title.lower()}"] = measures
-    lines = []
-    for title, measures in groups.items():
-        lines.append(title)
-        lines += [f"  {it.verdict:8}{it.name:56}{it.goal:9}{it.measured}" for it in measures]
     commits = sorted({run.get("commit") or "" for runs in results.values() for run in runs} - {""})
-    return "\n".join([*lines, f"Measured at commits: {', '.join(commits) or 'none'}"])
+    return "\n".join([listing(groups), f"Measured at commits: {', '.join(commits) or 'none'}"])
 
 
 def main() -> None:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from statistics import fmean, geometric_mean, median
+from statistics import fmean, median
 
 from benchmarks.default_method import CALL_TARGETS, FORMULA_GROUPS, names_in
 from benchmarks.harness import cost
@@ -10,14 +10,16 @@ from benchmarks.peers.environment import PYSTRA
 from benchmarks.report.text import (
     MISSING,
     Measure,
-    Target,
     count,
+    geometric,
     median_of,
     over,
     ratio,
     select,
+    share,
     show,
     table,
+    worst,
 )
 from benchmarks.store import Record
 from torchrel import problems
@@ -141,24 +143,6 @@ def problem_table(records: list[Record], pystra: list[Record]) -> str:
     return table(header, rows)
 
 
-def share(name: str, flags: list[bool], target: Target, noun: str = "run") -> Measure:
-    return Measure(
-        name, over(fmean, flags), ".1%", f"{sum(flags)} of {count(len(flags), noun)}", target
-    )
-
-
-def _worst(name: str, values: dict[str, float | None], form: str, target: Target) -> Measure:
-    """The problem that is furthest on the wrong side of the target."""
-    known = [(value, problem) for problem, value in values.items() if value is not None]
-    value, problem = (min if target[0] == "≥" else max)(known, default=(None, ""))
-    return Measure(name, value, form, f"`{problem}`", target)
-
-
-def geometric(name: str, ratios: list[float | None], target: Target | None = None) -> Measure:
-    basis = count(len(ratios) - ratios.count(None), "problem")
-    return Measure(name, over(geometric_mean, ratios), ".2f", basis, target)
-
-
 def accuracy(runs: list[Record]) -> list[Measure]:
     coverage: dict[str, float | None] = {
         name: fmean(map(covers, select(runs, problem=name)))
@@ -167,7 +151,7 @@ def accuracy(runs: list[Record]) -> list[Measure]:
     return [
         share("Converged runs within 5 %", [right(r) for r in runs if converged(r)], ("≥", 0.95)),
         share("Intervals that cover the reference", list(map(covers, runs)), ("≥", 0.93)),
-        _worst("Lowest coverage of a problem", coverage, ".0%", ("≥", 0.8)),
+        worst("Lowest coverage of a problem", coverage, ".0%", ("≥", 0.8)),
         share("Confidently wrong runs", list(map(confidently_wrong, runs)), ("≤", 0.01)),
         share(
             "Converged runs, without `jump`",
@@ -182,7 +166,7 @@ def calls_against_targets(cases: list[Case]) -> list[Measure]:
     on_target = [value <= 1 for value in calls.values() if value is not None]
     return [
         share("Problems within their target of calls", on_target, ("≥", 1), "problem"),
-        _worst("Calls / target, largest", calls, ".2f", ("≤", 1)),
+        worst("Calls / target, largest", calls, ".2f", ("≤", 1)),
     ]
 
 
@@ -199,9 +183,9 @@ def _costs(cases: list[Case]) -> list[Measure]:
         geometric(
             f"Calls in batches of {BATCH} / calls, geometric mean", [*batches.values()], ("≤", 1.4)
         ),
-        _worst(f"Calls in batches of {BATCH} / calls, largest", batches, ".2f", ("≤", 1.4)),
-        _worst("Seconds an iteration, to 10 inputs and 100 points", few, ".2f", ("≤", 0.3)),
-        _worst("Seconds an iteration, 11 to 100 inputs", many, ".2f", ("≤", 2)),
+        worst(f"Calls in batches of {BATCH} / calls, largest", batches, ".2f", ("≤", 1.4)),
+        worst("Seconds an iteration, to 10 inputs and 100 points", few, ".2f", ("≤", 0.3)),
+        worst("Seconds an iteration, 11 to 100 inputs", many, ".2f", ("≤", 2)),
         Measure(
             "Peak GB of the process", over(max, peaks), ".2f", count(len(peaks), "run"), ("<", 2)
         ),

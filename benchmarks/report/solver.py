@@ -11,12 +11,10 @@ from benchmarks.report.reliability import (
     cases_of,
     confidently_wrong,
     covers,
-    geometric,
     outcome_cells,
     right,
-    share,
 )
-from benchmarks.report.text import Measure, Target, count, over, ratio, table
+from benchmarks.report.text import Measure, Target, count, geometric, over, ratio, share, table
 from benchmarks.store import Record
 from torchrel import problems
 

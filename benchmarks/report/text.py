@@ -84,6 +84,37 @@ class Measure:
         return "met" if _RELATIONS[relation](self.value, bound) else "missed"
 
 
+def share(name: str, flags: list[bool], target: Target | None, noun: str = "run") -> Measure:
+    return Measure(
+        name,
+        over(statistics.fmean, flags),
+        ".1%",
+        f"{sum(flags)} of {count(len(flags), noun)}",
+        target,
+    )
+
+
+def worst(name: str, values: dict[str, float | None], form: str, target: Target) -> Measure:
+    """The problem that is furthest on the wrong side of the target."""
+    known = [(value, problem) for problem, value in values.items() if value is not None]
+    value, problem = (min if target[0] == "≥" else max)(known, default=(None, ""))
+    return Measure(name, value, form, f"`{problem}`", target)
+
+
+def geometric(name: str, ratios: list[float | None], target: Target | None = None) -> Measure:
+    basis = count(len(ratios) - ratios.count(None), "problem")
+    return Measure(name, over(statistics.geometric_mean, ratios), ".2f", basis, target)
+
+
+def listing(groups: dict[str, list[Measure]]) -> str:
+    """For a terminal: each target as met or missed, beside its measured value."""
+    lines = []
+    for title, measures in groups.items():
+        lines.append(title)
+        lines += [f"  {it.verdict:8}{it.name:56}{it.goal:9}{it.measured}" for it in measures]
+    return "\n".join(lines)
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     body = list(rows)
     if not body:

@@ -1,0 +1,1 @@
+"""Verdicts, curves, designs and the independent check: problems, references and runners."""
