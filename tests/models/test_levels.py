@@ -9,8 +9,6 @@ from torchrel.models.surrogates import TrainingData
 
 SEEDED = torch.Generator().manual_seed(0)
 U, NEW = 1.5 * torch.randn(2, 40, 2, dtype=torch.float64, generator=SEEDED)
-    2, 40, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0)
-)
 ANGLES = torch.linspace(0, 1.5, 300, dtype=torch.float64)
 
 
