@@ -27,6 +27,7 @@ def read(tmp_path, text, encoding="utf-8", inputs=INPUTS, **options):
         (CLEAN.replace("g\n", "g\nmm,mm,kN,-\n") + "Total,1330.5,6.3,3.75\n", "utf-8"),
         (CLEAN + "7.5,1330.5,6.3,3.75\n", "utf-8"),
         (CLEAN.replace("\n2.5", "\nd,D,Сила,g\n,,,\n2.5") + "End of file\n", "utf-8"),
+        ("d,D,Сила;g\n1.5,10,0.30000000000000004;4\n2.5,20,-1;\n3.5,1300.5,7;-0,25\n", "utf-8"),
         ("# " + CLEAN.replace(",\n", ",nan\n").replace(",", "   "), "utf-8"),
     ],
 )

@@ -39,7 +39,7 @@ def status(args: Namespace) -> Exit:
         print(json.dumps(json_ready(facts), indent=2))
         return Exit.OK
     rows = [
-        ("Progress", facts["summary"] if not facts["done"] else ""),
+        *([] if facts["done"] else _outlook(facts)),
         ("Budget", f"{facts['n_calls']} of {facts['max_calls']} calls"),
         ("Pending", counted(facts["n_pending"], "point") if facts["n_pending"] else ""),
         ("Last change", str(facts["updated"] or "").replace("T", " ").replace("+00:00", " UTC")),
@@ -86,6 +86,14 @@ def _answer_tables(answer: Any) -> list[Table]:
     # Between commands, all runs are stored ones, which is not worth saying.
     origins = tuple("new" for _ in answer.origins)
     return replace(answer, origins=origins)._tables()
+
+
+def _outlook(facts: dict[str, Any]) -> list[tuple[str, str]]:
+    """A step's line has a coarser Pf than the result above it, so there only its goal is shown."""
+    _, _, goal = facts["summary"].partition("(goal ")
+    if facts["rebuilt"] and goal:
+        return [("Goal", goal.replace(")", "", 1))]
+    return [("Progress", facts["summary"])]
 
 
 def _facts(ledger: Ledger, stored: journal.Contents, status: str, summary: str) -> dict[str, Any]:

@@ -73,6 +73,7 @@ def grids(source: Any, encoding: str | None = None) -> Iterator[Grid]:
     for text, code_page in _decodings(path.name, content, encoding):
         for separator in _SEPARATORS:
             yield Grid(path.name, _split(text, separator), separator, code_page)
+        yield Grid(path.name, _unpacked(_split(text, ";")), ";", code_page)
 
 
 def _is_frame(source: Any) -> bool:
@@ -162,6 +163,14 @@ def _decodings(name: str, content: bytes, encoding: str | None) -> Iterator[tupl
 
 def _western(stray: str) -> str:
     return stray.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+
+
+def _unpacked(rows: dict[int, list[Any]]) -> dict[int, list[Any]]:
+    """A spreadsheet that expects semicolons puts a whole line with commas into one cell."""
+    return {
+        number: _split(row[0], ",").get(1, []) + row[1:] if row and row[0] else row
+        for number, row in rows.items()
+    }
 
 
 def _split(text: str, separator: str) -> dict[int, list[Any]]:
