@@ -26,7 +26,7 @@ def design_table(mode: Mode, title: str, characteristic: Mapping[str, float], mo
     ranked = sorted(mode.alpha, key=lambda name: -round(abs(mode.alpha[name]), 3))
     header = [title, "Alpha", "Design value", "Ratio to mean"]
     if characteristic:
-        header[3:] = ["Ratio", "to", "Partial factor"]
+        header[3:] = ["Ratio", "Relative to", "Partial factor"]
     rows = []
     for name in ranked[:most] + [name for name in ranked[most:] if name in characteristic]:
         alpha = round(mode.alpha[name], 3)

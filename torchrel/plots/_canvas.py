@@ -17,9 +17,10 @@ if TYPE_CHECKING:
 
 # From Okabe and Ito's palette, which stays distinct for colour-blind readers.
 BLUE, RED, AMBER, GREY = "#0072B2", "#D55E00", "#E69F00", "#555555"
+BAND: dict[str, Any] = {"color": BLUE, "alpha": 0.2, "linewidth": 0}
 # Keywords that keep matplotlib from reading a name as mathematics, whatever its settings.
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
-_LEAST_TICKS, _MOST_TICKS = 4, 10
+_LEAST_TICKS, _MOST_TICKS = 3, 10
 # A longer name would leave the axes no room.
 _LONGEST_NAME = 40
 # Stands for a space at which a caption is not to break.
@@ -74,9 +75,12 @@ def label(ax: "Axes", x: str, y: str) -> None:
 
 def caption(ax: "Axes", text: str, lines: int) -> None:
     """Small text above the axes, in as many `lines` of their width as it needs."""
+    from matplotlib import rcParams
+
     inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
-    # Small type has about 15 characters to the inch.
-    text = textwrap.fill(plain(text, 1000), max(int(15 * inches), 40), max_lines=lines)
+    # A character of small type is about half as wide as the usual type is high.
+    width = int(inches * 72 / (0.5 * rcParams["font.size"]))
+    text = textwrap.fill(plain(text, 1000), max(width, 36), max_lines=lines)
     ax.set_title(text.replace(_TIE, " "), fontsize="small", **AS_TEXT)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from torchrel.explain.validation import leave_one_out
 from torchrel.models.process import Process
 from torchrel.moments.estimate import Z_95
-from torchrel.plots._canvas import AS_TEXT, BLUE, GREY, array, axes_for, label, legend, plain, say
+from torchrel.plots._canvas import AS_TEXT, BAND, BLUE, GREY, array, axes_for, label, legend, plain, say
 from torchrel.results.result import Result
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ def convergence(
     pf, low, high = (values.clip(min=bottom / 10) for values in (pf, low, high))
     entries: dict[str, Any] = {
         "Estimate": ax.plot(calls, pf, ".-", color=BLUE)[0],
-        "95 % interval": ax.fill_between(calls, low, high, color=BLUE, alpha=0.2, linewidth=0),
+        "95 % interval": ax.fill_between(calls, low, high, **BAND),
     }
     ax.vlines(calls[-1], low[-1], high[-1], color=BLUE)
     if reference is not None:
@@ -62,8 +62,10 @@ def importance(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     bars = ax.barh(rows, [100 * share for _, share in ranked], height=0.7, color=BLUE)
     ax.bar_label(bars, fmt="%.1f", padding=3)
     ax.set_yticks(rows, [plain(name, 28) for name, _ in ranked], **AS_TEXT)
-    ax.set_ylim(len(ranked) - 0.4, -0.6)
-    ax.margins(x=0.12)
+    # A few bars stay as slim as five would be.
+    spare = max(5 - len(ranked), 0) / 2
+    ax.set_ylim(len(ranked) - 0.4 + spare, -0.6 - spare)
+    ax.margins(x=0.22)
     label(ax, "Importance (%)", "")
     return ax
 

@@ -128,9 +128,9 @@ def _density(law: Law, ax: "Axes") -> None:
     ax.plot(x, density, color=BLUE)
     # A density can grow without limit towards a bound, and would flatten the rest.
     bulk = density[np.abs(z) < 0.5].max()
-    ax.set_ylim(0, max(1.25 * min(density.max(), 3 * bulk), ax.get_ylim()[1] * bool(ax.patches)))
+    ax.set_ylim(0, max(1.3 * min(density.max(), 3 * bulk), ax.get_ylim()[1] * bool(ax.patches)))
     marks = law.quantiles(special.ndtri(_MARKED))
-    for p, mark, height in zip(_MARKED, marks, (0.93, 0.84), strict=True):
+    for p, mark, height in zip(_MARKED, marks, (0.92, 0.83), strict=True):
         ax.axvline(mark, color=GREY, linewidth=0.7, linestyle=":")
         text = f" {100 * p:g} %: {mark:.4g} "
         side = "right" if mark > (x[0] + x[-1]) / 2 else "left"

@@ -86,7 +86,7 @@ def limit_state(
             x, y, s=200, marker="*", color="none", edgecolors="black", linewidths=0.8, zorder=4
         )
     if hidden:
-        caption(ax, f"Slice at {held(hidden)}. The runs are projected onto it.", 5)
+        caption(ax, f"Slice at {held(hidden)}. Runs are projected.", 5)
     legend(ax, entries)
     return ax
 

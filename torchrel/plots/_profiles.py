@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from torchrel.inputs.checks import float_array
-from torchrel.plots._canvas import BLUE, GREY, array, axes_for, label, legend, say
+from torchrel.plots._canvas import BAND, BLUE, GREY, array, axes_for, label, legend, say
 from torchrel.results.result import Result
 
 if TYPE_CHECKING:
@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 _RANGE = 1e3
 # Up to this many members are marked one by one.
 _MOST_MARKS = 60
+# A band with more corners would make a vector file large.
+_MOST_CORNERS = 1000
 
 
 def profile(result: Result, *names: str, at: Any = None, ax: "Axes | None" = None) -> "Axes":
@@ -89,12 +91,10 @@ def _curve(
     ax.set(yscale="log", ylim=limits)
     y, below, above = (each.clip(min=bottom / 10) for each in (y, below, above))
     marker, style = "." * (len(x) <= _MOST_MARKS), "steps-post" if steps else "default"
-    return {
-        "Estimate": ax.plot(x, y, marker=marker, drawstyle=style, color=BLUE)[0],
-        "95 % band": ax.fill_between(
-            x, below, above, step="post" if steps else None, color=BLUE, alpha=0.2, linewidth=0
-        ),
-    }
+    band = ax.fill_between(x, below, above, step="post" if steps else None, **BAND)
+    band.set_rasterized(len(x) > _MOST_CORNERS)
+    line = ax.plot(x, y, marker=marker, drawstyle=style, color=BLUE)[0]
+    return {"Estimate": line, "95 % band": band}
 
 
 def _map(ax: "Axes", pf: np.ndarray, names: tuple[str, ...]) -> "Axes":

@@ -1,0 +1,241 @@
+import base64
+import re
+import sys
+from dataclasses import replace
+from functools import cache
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+import torch
+
+import torchrel as tr
+from tests import analyses
+from torchrel.report import runs, write_report
+from torchrel.report.figures import Figures
+from torchrel.results.answer import Checks
+
+MESSAGE = "</td><script>alert('x')</script> *ERROR\n  in element 7\x1b[0m"
+
+
+class Page(HTMLParser):
+    """A report as a reader meets it: its elements, its text and its tables' rows."""
+
+    def __init__(self, path):
+        super().__init__()
+        self.elements, self.rows, self.text, self._open = [], [], "", []
+        self.feed(path.read_text(encoding="utf-8"))
+        assert not self._open
+
+    def handle_starttag(self, name, attributes):
+        self.elements.append((name, dict(attributes)))
+        self._open += [name] * (name not in ("meta", "img"))
+        if name == "tr":
+            self.rows.append([])
+        elif name in ("td", "th"):
+            self.rows[-1].append("")
+
+    def handle_endtag(self, name):
+        assert self._open.pop() == name
+
+    def handle_data(self, data):
+        self.text += f"{data} " * ("style" not in self._open)
+        if self._open and self._open[-1] in ("td", "th"):
+            self.rows[-1][-1] += data
+
+    def row(self, label):
+        return next(row[1:] for row in self.rows if row[0] == label)
+
+    def runs(self):
+        """The columns of all tables of runs, by name."""
+        columns, header = {}, None
+        for row in self.rows:
+            if row[0] == "Run":
+                header = row
+            elif header and row[0]:
+                for name, cell in zip(header[1:], row[1:], strict=True):
+                    columns.setdefault(name, []).append(cell)
+        return columns
+
+    def plot_texts(self):
+        sources = (attributes["src"] for name, attributes in self.elements if name == "img")
+        images = (ElementTree.fromstring(base64.b64decode(s.partition(",")[2])) for s in sources)
+        return {text.text for image in images for text in image.findall(".//{*}text")}
+
+
+@pytest.fixture
+def read(tmp_path, monkeypatch):
+    """Writes a report and reads it. Plots take most of the time, so they come on request."""
+
+    def read(answer, plots=False, **options):
+        with monkeypatch.context() as patch:
+            if not plots:
+                patch.setitem(sys.modules, "matplotlib.figure", None)
+            return Page(write_report(answer, tmp_path / "report.html", **options))
+
+    return read
+
+
+@cache
+def unfinished():
+    """Words, a field and a failed run, with too few runs for an estimate."""
+    variables = {
+        "soil": tr.Discrete({"sand": 0.7, "<clay>": 0.3}),
+        "E": tr.RandomField(np.arange(5), tr.Normal(mean=30, std=3), length=3, terms=2),
+        "wind": tr.Gumbel(mean=20, std=4),
+        "wave": tr.Normal(mean=1e6, std=1),
+        "T": tr.Normal(mean=lambda wind: wind / 2, std=1),
+    }
+
+    def g(soil, **_):
+        if soil != "sand":
+            raise RuntimeError(MESSAGE)
+        return 1.0
+
+    inputs = tr.Inputs(variables, copula=tr.Copula("clayton", ["wind", "wave"], tau=0.4))
+    return analyses.quietly(g, inputs, max_calls=8)
+
+
+def test_a_page_has_the_answer_and_what_repeats_it(read):
+    result = analyses.linear()
+    provenance = replace(result._provenance, fingerprint="f00d")
+    page = read(replace(result, _provenance=provenance), characteristic={"R": 250})
+    assert float(*page.row("Failure probability")) == pytest.approx(result.pf, rel=1e-3)
+    assert page.row("Model's fingerprint") == ["f00d"]
+    assert (page.row("Seed"), page.row("torchrel")) == (["0"], [tr.__version__])
+    assert (page.row("rtol"), page.row("dead")) == (["0.05"], ["50"])
+    assert page.row("R, S") == ["Pearson correlation 0.3"]
+    declared, at_mode, _ = (row[1:] for row in page.rows if row[0] == "R")
+    assert list(map(float, declared[1:])) == pytest.approx([300, 30, 250.65, 349.35])
+    design = 300 - 30 * 24 * 100 / 940
+    expected = [24 / 940**0.5, design, design / 250, 250, 250 / design]
+    assert list(map(float, at_mode)) == pytest.approx(expected, abs=0.01, rel=1e-3)
+
+
+def test_every_run_is_listed_with_its_origin_and_outcome(read):
+    result = analyses.crashing()
+    listed = read(result).runs()
+    np.testing.assert_allclose(np.array([listed["x1"], listed["x2"]], float).T, result.X)
+    np.testing.assert_allclose([float(cell or "nan") for cell in listed["g"]], result.y)
+    outcomes = ["safe" if y > 0 else "unsafe" if y <= 0 else "failed" for y in result.y]
+    assert (listed["Outcome"], set(listed["Origin"])) == (outcomes, {"given"})
+
+
+def test_names_stay_text_in_a_page_that_runs_and_fetches_nothing(read):
+    title = '"; } </style><script>alert(1)</script>'
+    page = read(analyses.series(), plots=True, title=title)
+    assert title in page.text
+    assert not {"script", "link", "b", "i"} & {name for name, _ in page.elements}
+    for _, attributes in page.elements:
+        assert attributes.get("src", "data:").startswith("data:")
+        assert attributes.get("href", "#").startswith("#")
+    (policy,) = (a["content"] for _, a in page.elements if "http-equiv" in a)
+    assert policy.startswith("default-src 'none'")
+    shown = {*analyses.AWKWARD[:2], "_a\\x1b[2J", "$<i>$"}
+    assert shown <= page.plot_texts() & page.runs().keys()
+    assert "has no plots" not in page.text
+
+
+def test_a_study_without_an_estimate_shows_its_inputs_and_its_solver_s_messages(read):
+    result = unfinished()
+    page = read(result)
+    assert "There is no estimate yet." in page.text and "Failure modes" not in page.text
+    assert "has no plots, because matplotlib was missing" in page.text
+    assert page.row("wind, wave") == ["Clayton copula, Kendall's tau 0.4"]
+    messages = [row[1] for row in page.rows if not row[0]]
+    assert messages == ["RuntimeError: " + MESSAGE.replace("\x1b", "\\x1b")] * result.n_failed != []
+    assert page.runs()["soil"] == result.to_frame()["soil"].tolist()
+    np.testing.assert_allclose(np.array(page.runs()["wave"], float), result.X[:, 4], 0, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("make", "said", "not_said"),
+    [
+        (analyses.linear, ["Passed.", "search for missed", "converged after"], ["provisional"]),
+        (analyses.crashing, ["Not converged", "Not passed", "counts as failure"], ["Passed."]),
+        (analyses.own_model, ["UStop takes the surrogate at its word"], ["Passed.", "goal was"]),
+        (analyses.no_failure, ["Pf is below", "In no run."], ["Pf =", "Passed.", "would have"]),
+        (analyses.no_estimate, ["None is on record", "no runs yet"], ["Passed.", "Pf ="]),
+    ],
+)
+def test_a_page_claims_only_the_checks_that_were_made(make, said, not_said, read):
+    text = read(make()).text
+    assert [each for each in said + not_said if each in text] == said
+
+
+def test_the_probes_are_those_on_record(read):
+    (text,) = read(replace(analyses.linear(), _checks=Checks(4, 0.996))).row("Probes")
+    assert re.findall(r"\d+", text) == ["4", "99"]
+
+
+@pytest.mark.parametrize(
+    ("shift", "status", "verdict"),
+    [
+        (-0.5, "converged", "is met."),
+        (0.5, "converged", "is NOT met."),
+        (0.0, "converged", "is not decided."),
+        (-0.5, "max_calls", "is not decided."),
+    ],
+)
+def test_the_verdict_opens_the_page(shift, status, verdict, read):
+    result = analyses.linear()
+    changed = replace(result, target_beta=result.beta + shift, status=status)
+    vars(changed)["_explanation"] = result.explain()
+    assert verdict in read(changed).text.partition("Answer")[0]
+
+
+def test_many_inputs_are_split_over_tables_and_many_margins_give_their_least(read, monkeypatch):
+    study = tr.Study(tr.Inputs.standard_normal(100), seed=0)
+    X = study.ask(3)
+    stress = torch.rand(3, 10_000, generator=torch.Generator().manual_seed(0)).double()
+    study.tell(X, {"stress": stress})
+    listed = read(study.result()).runs()
+    np.testing.assert_allclose(
+        np.array([listed[f"x{k + 1}"] for k in range(100)], float).T, X, 1e-4
+    )
+    assert listed["at"] == [f"stress[{k}]" for k in stress.argmin(1).tolist()]
+    monkeypatch.setattr(runs, "_MOST_VALUES", 60)
+    page = read(study.result())
+    assert f"The columns from x{len(page.runs()) - 2} on are too large" in page.text
+
+
+def test_a_user_s_plot_settings_neither_change_a_figure_nor_are_changed():
+    from matplotlib import rc_context, rcParams
+
+    def draw():
+        return Figures().plot("A line", lambda ax: ax.plot([0, 1]))
+
+    plain = draw()
+    with rc_context({"text.usetex": True, "font.size": 30}):
+        assert draw() == plain
+        assert rcParams["font.size"] == 30
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("journal.jsonl", {}, "must end in .html"),
+        ("missing/report.html", {}, "there is no folder"),
+        ("folder.html", {}, "cannot be written to .*folder.html"),
+        ("report.html", {"title": 3}, "title must be text"),
+        ("report.html", {"characteristic": {"x3": 1}}, "'x3', which is not a random input"),
+    ],
+)
+def test_a_bad_argument_is_refused_and_leaves_no_file(name, options, message, tmp_path):
+    (tmp_path / "folder.html").mkdir()
+    with pytest.raises((TypeError, ValueError, OSError), match=message):
+        write_report(analyses.no_estimate(), tmp_path / name, **options)
+    assert [path.name for path in tmp_path.iterdir()] == ["folder.html"]
+
+
+def test_a_full_disk_leaves_the_earlier_report(read, tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    read(analyses.no_estimate(), title="Earlier")
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.raises(OSError, match="No space left on device"):
+        read(analyses.no_estimate(), title="Later")
+    (path,) = tmp_path.iterdir()
+    assert "Earlier" in Page(path).text

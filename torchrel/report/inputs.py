@@ -1,0 +1,83 @@
+"""The inputs as they were declared, with their dependence."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from torchrel.explain.tables import Table
+from torchrel.inputs import Discrete, Inputs
+from torchrel.inputs.discrete import DiscreteLaw
+from torchrel.inputs.joint import joint_of
+from torchrel.inputs.perturb import moments
+from torchrel.inputs.variables import label
+from torchrel.plots._inputs import panels_of
+from torchrel.report.figures import Figures
+from torchrel.report.markup import Html, heading, paragraph, table
+
+# What fills half a page.
+_MOST_PANELS = 9
+_QUANTILES = special.ndtri([0.05, 0.95])
+
+
+def input_parts(inputs: Inputs, importance: dict[str, float], figures: Figures) -> list[Html]:
+    joint = joint_of(inputs)
+    names = list(dict.fromkeys(joint.owners))
+    header = ["Input", "Distribution", "Mean", "Std", "5 %", "95 %"]
+    constants = [(name, f"{value:.12g}") for name, value in joint.constants.items()]
+    parts = [
+        table(Table([_row(inputs, name) for name in names], header), words=2),
+        table(Table(constants, ["Constant", "Value"])),
+        heading("Dependence"),
+        *_dependence(inputs),
+    ]
+    caption = "The inputs' distributions, with a sample of any dependent pair."
+    if len(names) > _MOST_PANELS:
+        names = sorted(names, key=lambda name: -importance.get(name, 0.0))[:_MOST_PANELS]
+        which = "most important" if importance else "first"
+        caption = f"The distributions of the {_MOST_PANELS} {which} inputs."
+    panels = panels_of(inputs, names)
+    return [*parts, figures.panels(caption, panels[:_MOST_PANELS])]
+
+
+def _row(inputs: Inputs, name: str) -> list[str]:
+    joint, variable = joint_of(inputs), inputs.variables[name]
+    law = joint.fields[name].marginal if name in joint.fields else joint.laws.get(name)
+    has_quantiles = law is not None and not (isinstance(law, DiscreteLaw) and law.has_words)
+    quantiles = law.quantiles(_QUANTILES) if law and has_quantiles else np.full(2, math.nan)
+    numbers = (
+        f"{v:.5g}" if math.isfinite(v) else "–" for v in (*moments(inputs, name), *quantiles)
+    )
+    declared = label(variable)
+    if isinstance(variable, Discrete):
+        # Its own text leaves out some of many states.
+        declared = f"Discrete({dict(variable.probabilities)})"
+    return [name, declared, *numbers]
+
+
+def _dependence(inputs: Inputs) -> list[Html]:
+    joint = joint_of(inputs)
+    rows = [
+        (f"{a}, {b}", f"Pearson correlation {rho:.12g}")
+        for (a, b), rho in inputs.correlation.items()
+    ]
+    for copula in inputs.copula:
+        text = f"{copula.family.capitalize()} copula, Kendall's tau {copula.tau:.12g}"
+        text += f", rotated by {copula.rotation}°" if copula.rotation else ""
+        text += f", {copula.df:g} degrees of freedom" if copula.df else ""
+        rows.append((", ".join(copula.names), text))
+    for name, law in joint.conditionals.items():
+        text = f"Its parameters are functions of {', '.join(law.parents)}, given in code"
+        rows.append((name, text))
+    rows += [(name, "A field, correlated between its own points") for name in joint.fields]
+    if not rows:
+        return [paragraph("All random inputs are independent.")]
+    return [
+        table(Table(rows, ["Inputs", "Dependence"]), words=2),
+        paragraph(
+            "Correlations are those of the inputs themselves, in a Nataf model."
+            * bool(inputs.correlation),
+            "No other dependence is modelled.",
+            kind="small",
+        ),
+    ]

@@ -1,0 +1,141 @@
+"""Every run, with its origin and any error, in tables that fit the paper."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from torchrel.explain.display import value_text
+from torchrel.inputs import Inputs
+from torchrel.inputs.discrete import DiscreteLaw
+from torchrel.inputs.joint import joint_of
+from torchrel.records.data import Evaluations
+from torchrel.report.markup import Html, count, grid, heading, paragraph, tag
+
+# In characters of the table's type: a line on A4, the gap between columns, and the widest column
+# that does not wrap.
+_LINE, _GAP, _WIDEST = 100, 2, 16
+_MOST_MARGINS = 8
+# A browser takes seconds to lay out this many values. The first table is always whole.
+_MOST_VALUES = 150_000
+_ORIGINS = {
+    "new": "run in the call that gave this answer",
+    "stored": "run by an earlier call, and kept in the study's journal",
+    "given": "given as data",
+}
+
+
+@dataclass(frozen=True)
+class _Column:
+    name: str
+    cells: Sequence[str]
+
+    @cached_property
+    def width(self) -> int:
+        return min(max(map(len, (self.name, *self.cells))), _WIDEST) + _GAP
+
+
+def run_parts(
+    told: Evaluations, space: Inputs, unsafe: Sequence[bool] | None, set_aside: Sequence[int]
+) -> list[Html]:
+    """`unsafe` says at which runs the structure fails, if that is known and has a meaning."""
+    if not len(told):
+        return [paragraph("There are no runs yet.")]
+    outcomes = [
+        "failed" if not ok else "" if unsafe is None else "unsafe" if unsafe[row] else "safe"
+        for row, ok in enumerate(told.succeeded.tolist())
+    ]
+    for row in set_aside:
+        outcomes[row] = "left out"
+    numbers = _Column("Run", [str(row + 1) for row in range(len(told))])
+    first = [_Column("Origin", told.origins)] + [_Column("Outcome", outcomes)] * any(outcomes)
+    groups = _packed([*first, *_margins(told), *_inputs(told, space)], _LINE - numbers.width)
+    parts, values = [paragraph(*_legend(told, space, outcomes), kind="small lead")], 0
+    for k, group in enumerate(groups):
+        values += len(group) * len(told)
+        if k and values > _MOST_VALUES:
+            rest = f"The columns from {group[0].name} on are too large for a page."
+            return [*parts, paragraph(rest, "The study's journal and to_frame() have them.")]
+        if k:
+            parts.append(heading(f"The same runs, part {k + 1} of {len(groups)}"))
+        parts.append(_table([numbers, *group], outcomes, () if k else told.errors))
+    return parts
+
+
+def _legend(told: Evaluations, space: Inputs, outcomes: list[str]) -> list[str]:
+    meanings: dict[str, str] = {
+        word: text for word, text in _ORIGINS.items() if word in told.origins
+    }
+    if "failed" in outcomes:
+        meanings["failed"] = "the run gave no value, for the reason below it"
+    if "unsafe" in outcomes:
+        meanings["unsafe"] = "g ≤ 0" if len(told.margins) == 1 else "the system fails there"
+    if "left out" in outcomes:
+        meanings["left out"] = "not used, because new runs contradict the given data"
+    return [
+        f"{count(len(told), 'run')}, in the order of the study. Values are rounded.",
+        *(f"{word.capitalize()}: {text}." for word, text in meanings.items()),
+        f"Of the {len(told.margins):,} margins, the least is shown with its name."
+        * (len(told.margins) > _MOST_MARGINS),
+        "A field is given by the coefficients of its terms." * bool(joint_of(space).fields),
+    ]
+
+
+def _margins(told: Evaluations) -> list[_Column]:
+    y, margins = told.y.numpy(force=True), told.margins
+    if len(margins) <= _MOST_MARGINS:
+        return [_Column(name, _numbers(y[:, k], 5)) for k, name in enumerate(margins)]
+    # Arrays differ in their units, so each has its own least member while they are few.
+    spans = [
+        (f"Least {each.name}" if each.is_array else each.name, each.span) for each in told.outputs
+    ]
+    columns = []
+    for name, span in spans if len(spans) <= _MOST_MARGINS else [("Least", slice(0, len(margins)))]:
+        part = y[:, span]
+        columns.append(_Column(name, _numbers(part.min(1), 5)))
+        if part.shape[1] > 1:
+            places = zip(part.argmin(1).tolist(), told.succeeded.tolist(), strict=True)
+            columns.append(_Column("at", [margins[span.start + k] * ok for k, ok in places]))
+    return columns
+
+
+def _inputs(told: Evaluations, space: Inputs) -> Iterator[_Column]:
+    joint = joint_of(space)
+    for name, values in zip(space.names, told.x.numpy(force=True).T, strict=True):
+        if isinstance(law := joint.laws.get(name), DiscreteLaw) and law.has_words:
+            yield _Column(name, [value_text(law.labels[k]) for k in law.nearest(values)])
+        elif name not in joint.constants or np.ptp(values):
+            # Three digits of the spread show, even where it is small beside the values.
+            hidden = math.log10(np.abs(values).max() / np.ptp(values)) if np.ptp(values) else 0
+            yield _Column(name, _numbers(values, max(math.ceil(hidden) + 3, 5)))
+
+
+def _numbers(values: np.ndarray, digits: int) -> list[str]:
+    return ["" if math.isnan(value) else f"{value:.{digits}g}" for value in values.tolist()]
+
+
+def _packed(columns: list[_Column], room: int) -> list[list[_Column]]:
+    groups: list[list[_Column]] = [[]]
+    for column in columns:
+        if sum(each.width for each in (*groups[-1], column)) > room:
+            groups.append([])
+        groups[-1].append(column)
+    return groups
+
+
+def _table(columns: list[_Column], outcomes: list[str], errors: Sequence[str | None]) -> Html:
+    def line(name: str, cells: Sequence[str], kind: str = "") -> Html:
+        return tag(
+            "tr", *(tag(name, c, kind="long" * (len(c) > _WIDEST)) for c in cells), kind=kind
+        )
+
+    rows = []
+    for row, cells in enumerate(zip(*(column.cells for column in columns), strict=True)):
+        if errors and (error := errors[row]):
+            message = tag("td", error.strip(), colspan=str(len(columns) - 1))
+            rows += [line("td", cells, "failed"), tag("tr", tag("td"), message, kind="error")]
+        else:
+            rows.append(line("td", cells, "unsafe" * (outcomes[row] == "unsafe")))
+    return grid(line("th", [column.name for column in columns]), rows, "runs")
