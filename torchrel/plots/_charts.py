@@ -7,7 +7,18 @@ import numpy as np
 from torchrel.explain.validation import leave_one_out
 from torchrel.models.process import Process
 from torchrel.moments.estimate import Z_95
-from torchrel.plots._canvas import AS_TEXT, BAND, BLUE, GREY, array, axes_for, label, legend, plain, say
+from torchrel.plots._canvas import (
+    AS_TEXT,
+    BAND,
+    BLUE,
+    GREY,
+    array,
+    axes_for,
+    label,
+    legend,
+    plain,
+    say,
+)
 from torchrel.results.result import Result
 
 if TYPE_CHECKING:
