@@ -116,7 +116,7 @@ def summary(records: list[Record]) -> Summary:
     for bias, title in TITLES.items():
         flags = [run["agrees"] is False for run in select(records, bias=bias)]
         measures.append(share(title, flags, ("≥", 0.9)))
-    return {"The independent check": measures}
+    return {"Measured": measures}
 
 
 if __name__ == "__main__":

@@ -18,16 +18,28 @@ from benchmarks import (
     speed,
 )
 from benchmarks.harness import base_parser, use_one_thread
-from benchmarks.peers import reliability as peers
-from benchmarks.report import figures, paper, reliability, sizes, solver, timings
+from benchmarks.peers.reliability import STORES as PEER_STORES
+from benchmarks.questions import checks, curves, designs, verdicts
+from benchmarks.report import (
+    figures,
+    overview,
+    paper,
+    peers,
+    questions,
+    reliability,
+    sizes,
+    solver,
+    timings,
+)
 from benchmarks.report.ablation import part_table
-from benchmarks.report.text import Measure, listing, measure_table, rewrite, section
+from benchmarks.report.text import NOTHING, Measure, listing, measure_table, rewrite, section
 from benchmarks.store import Record, Store
 
 PAGE = Path(__file__).parents[2] / "docs" / "benchmarks.md"
 STORES = (
     *(program.STORE for program in (paper_table, paper_batches, speed, default_method)),
-    peers.STORES["pystra"],
+    *(program.STORE for program in (verdicts, curves, designs, checks)),
+    *PEER_STORES.values(),
     Store("parallel", key=("workers", "seed", "device")),
     paper_variants.STORE,
     margins.STORE,
@@ -38,7 +50,7 @@ Results = dict[str, list[Record]]
 
 
 def load(directory: Path, device: str) -> Results:
-    """Each store's runs on `device`. Pystra's have no device, and serve all."""
+    """Each store's runs on `device`. The peers' have no device, and serve all."""
     stored = {store.name: replace(store, directory=directory).records() for store in STORES}
     return {
         name: [run for run in runs if run.get("device", device) == device]
@@ -46,41 +58,84 @@ def load(directory: Path, device: str) -> Results:
     }
 
 
-def sections(results: Results, docs: Path) -> dict[str, str]:
-    single, batches, times, ours, pystra, workers, variants, large, parts = results.values()
+def _question_summaries(results: Results) -> dict[str, dict[str, list[Measure]]]:
+    return {
+        "verdicts": verdicts.summary(results["verdicts"], results["default_method"]),
+        "curves": curves.summary(results["curves"]),
+        "designs": designs.summary(results["designs"]),
+        "checks": checks.summary(results["checks"]),
+    }
+
+
+def _paper_sections(results: Results, docs: Path) -> dict[str, str]:
+    single, batches, times = results["paper_table"], results["paper_batches"], results["speed"]
+    variants = results["paper_variants"]
     speed_tables = measure_table(timings.speed_measures(times)), timings.speed_table(times)
-    like_solvers = default_method.names_in(*default_method.SOLVER_GROUPS)
-    solver_runs = [run for run in ours if run["problem"] in like_solvers]
-    solver_tables = reliability.summary_table(solver.summaries(ours)), solver.problem_table(ours)
     return {
         "criteria": section(single, paper.criteria_table(single)),
         "variants": section(variants, paper.variant_table(variants, single)),
         "batches": section(batches, paper.batch_table(batches), figures.draw(batches, docs)),
         "speed": section(times, *speed_tables),
-        "summary": section(ours, reliability.summary_table(reliability.summaries(ours, pystra))),
-        "problems": section(ours + pystra, reliability.problem_table(ours, pystra)),
-        "baseline": section(ours, measure_table(solver.formula_measures(ours))),
-        "solver": section(solver_runs, *solver_tables),
-        "ablation": section(parts, part_table(parts)),
-        "margins": section(large, measure_table(sizes.measures(large)), sizes.size_table(large)),
-        "parallel": section(workers, timings.parallel_table(workers)),
     }
+
+
+def _analysis_sections(results: Results) -> dict[str, str]:
+    ours, pystra, large = results["default_method"], results["pystra"], results["margins"]
+    like_solvers = default_method.names_in(*default_method.SOLVER_GROUPS)
+    solver_runs = [run for run in ours if run["problem"] in like_solvers]
+    formulas = [run for run in ours if run["problem"] not in like_solvers]
+    solver_tables = reliability.summary_table(solver.summaries(ours)), solver.problem_table(ours)
+    summary = reliability.summary_table(reliability.summaries(ours, pystra))
+    both = pystra + results["openturns"]
+    return {
+        "overview": overview.analysis_table(ours) or NOTHING,
+        "peers": peers.summary_table(ours, both) or NOTHING,
+        "peers by problem": section(both, peers.problem_table(ours, both)),
+        "summary": section(formulas, summary, counted=True),
+        "problems": section(formulas, reliability.problem_table(ours, pystra)),
+        "baseline": section(formulas, measure_table(solver.formula_measures(ours)), counted=True),
+        "solver": section(solver_runs, *solver_tables),
+        "ablation": section(results["ablation"], part_table(results["ablation"]), counted=True),
+        "margins": section(large, measure_table(sizes.measures(large)), sizes.size_table(large)),
+        "parallel": section(results["parallel"], timings.parallel_table(results["parallel"])),
+    }
+
+
+def _question_sections(results: Results) -> dict[str, str]:
+    summaries = _question_summaries(results)
+    details = {
+        "verdicts": questions.verdict_table(results["verdicts"], results["default_method"]),
+        "curves": questions.curve_table(results["curves"]),
+        "designs": questions.design_table(results["designs"]),
+        "checks": "",
+    }
+    return {"questions": overview.question_table(summaries, results) or NOTHING} | {
+        name: section(results[name], reliability.summary_table(it), details[name], counted=True)
+        for name, it in summaries.items()
+    }
+
+
+def sections(results: Results, docs: Path) -> dict[str, str]:
+    return (
+        _analysis_sections(results) | _question_sections(results) | _paper_sections(results, docs)
+    )
 
 
 def check(results: Results) -> str:
-    single, batches, times, ours, pystra, workers, _, large, _ = results.values()
+    ours = results["default_method"]
     groups: dict[str, list[Measure]] = {
-        "The paper's method": paper.measures(single, batches),
-        "Speed": timings.speed_measures(times),
+        "The paper's method": paper.measures(results["paper_table"], results["paper_batches"]),
+        "Speed": timings.speed_measures(results["speed"]),
         "Default method: median calls": reliability.call_measures(ours),
-        "Many margins": sizes.measures(large),
-        "Parallel runs": [timings.parallel_measure(workers)],
+        "Many margins": sizes.measures(results["margins"]),
+        "Parallel runs": [timings.parallel_measure(results["parallel"])],
     }
-    for title, measures in reliability.summaries(ours, pystra).items():
+    for title, measures in reliability.summaries(ours, results["pystra"]).items():
         groups[f"Default method: {title.lower()}"] = measures
     groups["Default method: the formulas against version 0.1.0"] = solver.formula_measures(ours)
-    for title, measures in solver.summaries(ours).items():
-        groups[f"Solver-like problems: {title.lower()}"] = measures
+    summaries = {"solver-like problems": solver.summaries(ours)} | _question_summaries(results)
+    for name, summary in summaries.items():
+        groups |= {f"{name.capitalize()}: {title.lower()}": it for title, it in summary.items()}
     commits = sorted({run.get("commit") or "" for runs in results.values() for run in runs} - {""})
     return "\n".join([listing(groups), f"Measured at commits: {', '.join(commits) or 'none'}"])
 

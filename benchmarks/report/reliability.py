@@ -229,10 +229,7 @@ def summaries(records: list[Record], pystra: list[Record]) -> dict[str, list[Mea
 
 def summary_table(columns: dict[str, list[Measure]]) -> str:
     def cell(column: list[Measure], name: str) -> str:
-        found = next((it for it in column if it.name == name), None)
-        if found is None:
-            return MISSING
-        return found.measured + ", **missed**" * (found.verdict == "missed")
+        return next((it.marked for it in column if it.name == name), MISSING)
 
     rows = (
         [it.name, it.goal, *(cell(column, it.name) for column in columns.values())]

@@ -63,12 +63,20 @@ def _names(group: str) -> list[str]:
     return others + list(SINCE_SEEN) * (group == "solver")
 
 
+def sets() -> dict[str, list[str]]:
+    return {
+        "Formulas, tuned on": names_in("standard", "extra"),
+        "Formulas, unseen": names_in("held_out"),
+        **{f"Solver-like, {TITLES[group].lower()}": _names(group) for group in SOLVER_GROUPS},
+    }
+
+
 def _runs(cases: list[Case]) -> list[Record]:
     return [run for case in cases for run in case.runs]
 
 
 def mean_share(
-    name: str, cases: list[Case], holds: Callable[[Record], bool], target: Target
+    name: str, cases: list[Case], holds: Callable[[Record], bool], target: Target | None
 ) -> Measure:
     """Each problem weighs the same, since the dearest may have fewer seeds."""
     shares = [fmean(map(holds, case.runs)) for case in cases if case.runs]

@@ -4,6 +4,7 @@ import math
 import operator
 import re
 import statistics
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 from benchmarks.store import Record
 
 MISSING = "–"
+NOTHING = "No results yet."
 Target = tuple[str, float]
 _RELATIONS = {"≤": operator.le, "<": operator.lt, "≥": operator.ge, ">": operator.gt}
 
@@ -75,6 +77,10 @@ class Measure:
         return MISSING if self.value is None else f"{show(self.value, self.form)} ({self.basis})"
 
     @property
+    def marked(self) -> str:
+        return self.measured + ", **missed**" * (self.verdict == "missed")
+
+    @property
     def verdict(self) -> str:
         if self.target is None:
             return ""
@@ -128,12 +134,22 @@ def measure_table(measures: list[Measure]) -> str:
     return table(["Figure", "Measured", "Target", ""], rows)
 
 
-def section(records: list[Record], *tables: str) -> str:
-    """The tables, with the hardware that `records` come from."""
+def seeds(records: list[Record]) -> str:
+    """How many seeds a problem has, as "3" or "2 to 6"."""
+    pairs = {(record["problem"], record["seed"]) for record in records}
+    counts = Counter(problem for problem, _ in pairs).values()
+    return " to ".join(map(str, sorted({min(counts), max(counts)})))
+
+
+def section(records: list[Record], *tables: str, counted: bool = False) -> str:
+    """The tables, with where `records` come from, and if `counted` how many seeds they have."""
     if not records or not any(tables):
-        return "No results yet."
+        return NOTHING
     machines = "; ".join(sorted({record["hardware"] for record in records}))
-    return "\n\n".join([*filter(None, tables), f"Hardware: {machines}."])
+    commits = sorted({record.get("commit") or "" for record in records} - {""})
+    notes = [f"Seeds a problem: {seeds(records)}."] if counted else []
+    notes += [f"Hardware: {machines}."] + [f"Measured at {', '.join(commits)}."] * bool(commits)
+    return "\n\n".join([*filter(None, tables), " ".join(notes)])
 
 
 def rewrite(page: str, sections: dict[str, str]) -> str:

@@ -4,8 +4,8 @@ import pytest
 
 from benchmarks.default_method import CALL_TARGETS, GROUPS, names_in
 from benchmarks.report import __main__ as report
-from benchmarks.report import reliability, sizes, solver
-from benchmarks.report.text import rewrite
+from benchmarks.report import peers, reliability, sizes, solver
+from benchmarks.report.text import rewrite, seeds
 from torchrel import problems
 
 
@@ -99,3 +99,26 @@ def test_rewriting_replaces_only_the_text_between_its_markers():
     assert rewrite(page, {"t": r"\1"}) == "a\n<!-- begin t -->\n\n\\1\n\n<!-- end t -->\nb"
     with pytest.raises(SystemExit, match="begin other"):
         rewrite(page, {"other": ""})
+
+
+def test_a_peer_is_judged_by_its_last_estimate_within_our_calls():
+    pf = problems.get("truss").pf
+    trace = [[8, 3 * pf], [10, 1.1 * pf], [11, pf]]
+    theirs = [
+        run(calls=11, trace=trace),
+        run(calls=8, trace=trace[:1], status="timed_out"),
+        run(calls=11, trace=trace[2:]),
+        run(calls=5),
+    ]
+    found = peers.at_equal_calls([run(calls=10)], theirs, ["truss", "jump"])
+    assert [(it["pf"], it["cut"]) for it in found["truss"]] == [
+        (1.1 * pf, False),
+        (3 * pf, True),
+        (None, False),
+    ]
+    assert [peers.within(found, bound) for bound in (0.05, 0.25)] == pytest.approx([0, 1 / 3])
+
+
+def test_the_seeds_are_counted_by_problem():
+    runs = [run(), run(batch_size=4), run("jump"), run("jump", seed=5)]
+    assert (seeds(runs), seeds(runs[:3])) == ("1 to 2", "1")
