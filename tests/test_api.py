@@ -23,6 +23,7 @@ from torchrel.explain.view import Prediction
 from torchrel.models.surrogates import Surrogate
 from torchrel.moments.estimate import Estimate
 from torchrel.pools import pool as pools
+from torchrel.results.curves import Quantile
 from torchrel.results.profile import Profile
 from torchrel.results.result import Iteration, Pool
 from torchrel.stopping.rule import StoppingRule
@@ -42,6 +43,7 @@ PROMISED = {
     "ImportancePool Inputs IntervalStop Kriging LatinHypercubePool LogNormal Method MonteCarloPool "
     "Normal ReliabilityWarning Result Study TruncatedNormal UStop Uniform VariationStop Weibull "
     "Copula Discrete Empirical RandomField "
+    "Curve Design Tail Verification design exceedance sweep verify "
     "__version__ acquisition analyze moments paper_method plots problems",
     "acquisition.": "EFF FNEIF H LIF OptimalNCO OptimalWCO REIF REIF2 SUR U",
     "moments.": "Moments failure_moments indicator_correlation indicator_covariance",
@@ -50,7 +52,8 @@ PROMISED = {
 }
 PUBLIC = [prefix + name for prefix, names in PROMISED.items() for name in names.split()]
 INTERFACES = (Surrogate, pools.Pool, SelectionRule, StoppingRule)
-RETURNED = {"Result", "moments.Moments", "problems.Problem"}
+ANSWERS = {"Curve", "Design", "Tail", "Verification"}
+RETURNED = {"Result", *ANSWERS, "moments.Moments", "problems.Problem"}
 
 
 def find(name):
@@ -112,6 +115,10 @@ def test_a_public_class_has_the_members_of_the_reference_and_no_others(name):
     cls = find(name)
     listed = {each.removeprefix(f"{name}.") for each in LISTED if each.startswith(f"{name}.")}
     listed |= attributes(LISTED[name][1])
+    if name in ANSWERS:
+        listed |= attributes(
+            re.search("each of these four.*", PAGE)[0]
+        )
     if is_dataclass(cls) and name not in RETURNED:
         listed |= set(inspect.signature(cls).parameters)
     assert members(cls) == listed
@@ -125,7 +132,8 @@ def test_a_public_class_has_the_members_of_the_reference_and_no_others(name):
         ("`Result.pool`", Pool),
         ("`Result.predict(X)`", Prediction),
         ("`Result.profile(*names)`", Profile),
-        ("`Result.explain()`", Explanation),
+        ("`Tail.quantile(probability)`", Quantile),
+        ("`Result.explain(characteristic=None)`", Explanation),
         ("A mode", Mode),
         ("An input's sensitivity", Sensitivity),
     ],

@@ -9,7 +9,7 @@ from torchrel import _preload  # noqa: F401
 # isort: split
 from torchrel import acquisition, moments, plots, problems
 from torchrel.acquisition.selection import Criterion
-from torchrel.analysis import analyze
+from torchrel.analysis import analyze, design, exceedance, sweep, verify
 from torchrel.evaluation.external import ExternalSolver
 from torchrel.inputs import (
     Beta,
@@ -34,7 +34,10 @@ from torchrel.models.fixed import FixedKriging
 from torchrel.pools.importance import ImportancePool
 from torchrel.pools.plain import LatinHypercubePool, MonteCarloPool
 from torchrel.results.answer import ReliabilityWarning
+from torchrel.results.curves import Curve, Tail
+from torchrel.results.design import Design
 from torchrel.results.result import Result
+from torchrel.results.verification import Verification
 from torchrel.stopping.interval_stop import IntervalStop
 from torchrel.stopping.paper_stops import EFFStop, UStop, VariationStop
 from torchrel.study.study import Study
@@ -46,6 +49,8 @@ __all__ = [
     "Beta",
     "Copula",
     "Criterion",
+    "Curve",
+    "Design",
     "Discrete",
     "EFFStop",
     "Empirical",
@@ -67,16 +72,22 @@ __all__ = [
     "ReliabilityWarning",
     "Result",
     "Study",
+    "Tail",
     "TruncatedNormal",
     "UStop",
     "Uniform",
     "VariationStop",
+    "Verification",
     "Weibull",
     "__version__",
     "acquisition",
     "analyze",
+    "design",
+    "exceedance",
     "moments",
     "paper_method",
     "plots",
     "problems",
+    "sweep",
+    "verify",
 ]

@@ -1,27 +1,25 @@
-"""`analyze`: the loop that asks a study for points, runs g at them, and tells it the values."""
+"""The questions that users ask of a model. One loop answers them all."""
 
-import contextlib
 import os
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, Unpack
 
 import torch
 
-from torchrel.evaluation.changes import same_model
-from torchrel.evaluation.dispatch import Dispatcher
-from torchrel.evaluation.endings import attach
-from torchrel.evaluation.executors import choose_place
-from torchrel.evaluation.model import Model
-from torchrel.evaluation.progress import Progress
+from torchrel.evaluation.running import RunOptions, run
 from torchrel.inputs import Inputs
 from torchrel.learning.method import Method
+from torchrel.questions.design import Cheapest
+from torchrel.questions.probability import Probability
+from torchrel.questions.sweep import Sweep
+from torchrel.questions.tail import Exceedance
+from torchrel.questions.verification import Verifying
+from torchrel.results.curves import Curve, Tail
+from torchrel.results.design import Design
 from torchrel.results.result import Result
+from torchrel.results.verification import Verification
 from torchrel.study.bounds import GivenBounds
-from torchrel.study.loop import Loop
 from torchrel.study.options import Noise, OnError, System
-from torchrel.study.rows import OMITTED
-from torchrel.study.study import Study, check_inputs
-from torchrel.tables.sources import is_table
 
 
 def analyze(
@@ -45,6 +43,7 @@ def analyze(
     progress: bool | None = None,
     bounds: GivenBounds = None,
     retry_failed: bool = False,
+    target_beta: float | None = None,
 ) -> Result:
     """Estimate the failure probability P[g(X) ≤ 0] from few calls of `g`.
 
@@ -56,8 +55,9 @@ def analyze(
             of those.
         batch_size: Above 1, points run in rounds of this size, and a seed gives the same result
             on any workers. At 1, each free worker gets a new point at once.
-        data: Earlier evaluations `(X, y)` or a table, as `Study.tell` takes them. They count
-            towards `max_calls`. Those that `directory` holds already are not told again.
+        data: Earlier evaluations `(X, y)` or a table, as `Study.tell` takes them, or an earlier
+            result. They count towards `max_calls`. Those that `directory` holds already are not
+            told again, and those that these inputs cannot produce are left out.
         vectorized: Call `g` with one n × d float64 tensor in the order of `inputs.names`.
             `inputs.arguments` turns that into NumPy arrays by name, random fields included.
         workers: The number of local processes; with `executor`, the number of runs in flight.
@@ -74,72 +74,103 @@ def analyze(
     An exception that ends the analysis, Ctrl-C included, has the evaluations so far in its
     attribute `study`.
     """
-    check_inputs(inputs)
-    model = Model(g, inputs, vectorized)
-    place = choose_place(g, workers, executor)
-    is_pair = isinstance(data, tuple | list) and len(data) == 2
-    if not (data is None or is_pair or is_table(data)):
-        raise TypeError("data must be a pair (X, y), a DataFrame, or the path of a table.")
-    study = Study(
-        inputs,
-        method=method,
-        rtol=rtol,
-        batch_size=batch_size,
-        max_calls=max_calls,
-        system=system,
-        noise=noise,
-        on_error=on_error,
-        directory=directory,
-        seed=seed,
-        device=device,
-        bounds=bounds,
-    )
-    in_rounds = batch_size > 1 or workers == 1 or (workers is None and executor is None)
-    loop = study._loop
-    with study:
-        if loop.ledger.journal is not None:
-            loop.ledger.journal.busy = True
-        earlier = None if data is None else loop.read(*(data if is_pair else (data, OMITTED)))
-        if earlier is not None:
-            loop.question(earlier, refuse=True, blanks=not retry_failed)
-        loop.check_margins()
-        loop.ledger.retry(loop.ledger.halted_by)
-        with contextlib.closing(Progress(progress, max_calls)) as bar:
-            runs = Dispatcher(loop, model, place, bar, in_rounds=in_rounds)
-            try:
-                with runs, same_model(g, loop, runs.rerun):
-                    if earlier is not None:
-                        loop.tell(earlier, skip_known=True, given=True)
-                    if retry_failed:
-                        study.retry_failed()
-                    runs.queue_pending()
-                    (_run_in_rounds if in_rounds else _run_asynchronously)(loop, runs, bar)
-                    bar.set_summary(loop.summary)
-                    runs.conclude()
-                return study.result()
-            except BaseException as error:
-                attach(error, study, loop, runs.unrecorded)
-                raise
+    options = RunOptions(
+        method=method, rtol=rtol, batch_size=batch_size, max_calls=max_calls, system=system,
+        noise=noise, data=data, vectorized=vectorized, workers=workers, executor=executor,
+        on_error=on_error, directory=directory, seed=seed, device=device, progress=progress,
+        bounds=bounds, retry_failed=retry_failed,
+    )  # fmt: skip
+    return run(g, Probability(inputs, target_beta), options)
 
 
-def _run_in_rounds(loop: Loop, runs: Dispatcher, bar: Progress) -> None:
-    runs.finish_round()
-    while not loop.done:
-        step = loop.assess()
-        bar.set_summary(loop.summary)
-        runs.queue += loop.ask(step.design_remaining or loop.options.batch_size)
-        runs.finish_round()
+def exceedance(
+    response: Callable[..., Any],
+    inputs: Inputs,
+    probabilities: float | Sequence[float] = (1e-2, 1e-6),
+    *,
+    side: Literal["upper", "lower"] = "upper",
+    **options: Unpack[RunOptions],
+) -> Tail:
+    """Learn the tail of a response: how likely each high level is to be exceeded.
+
+    Args:
+        response: Called as `analyze` calls g. It returns the quantity itself, with no limit taken
+            off. Of an array or a "series" system the most extreme member counts.
+        probabilities: The ends of the range to be learnt, or one probability for one quantile.
+        side: "lower" for the chance of falling below low levels, as for a strength.
+        options: Those of `analyze`. `rtol` holds for the probability at each level.
+    """
+    return run(response, Exceedance(inputs, probabilities, side), options)
 
 
-def _run_asynchronously(loop: Loop, runs: Dispatcher, bar: Progress) -> None:
-    while not loop.done or runs.busy:
-        step = loop.assess()
-        bar.set_summary(loop.summary)
-        if loop.done:
-            # The runs in flight are paid for. They join the data, which are then judged again.
-            runs.drain()
-            continue
-        wanted = max(step.design_remaining - len(loop.ledger.pending), runs.vacancies())
-        if wanted > 0 and loop.unasked > 0:
-            runs.queue += loop.ask(wanted)
-        runs.advance()
+def sweep(
+    g: Callable[..., Any],
+    inputs: Inputs | Callable[..., Inputs],
+    ranges: Mapping[str, tuple[float, float]],
+    *,
+    min_pf: float = 1e-9,
+    **options: Unpack[RunOptions],
+) -> Curve:
+    """Learn the failure probability against one parameter, such as a dimension or a hazard.
+
+    Args:
+        inputs: A function that takes the parameter as a keyword and returns the `Inputs`, where it
+            may set a constant, a mean, a deviation or anything else but a random field. Or else an
+            `Inputs`, which the parameter joins as a constant. g gets the inputs, as in `analyze`.
+        ranges: The parameter's name and range, as {"t": (8, 14)}.
+        min_pf: Where Pf is clearly below this, no calls are spent on its digits.
+        options: Those of `analyze`. `rtol` holds all along the curve.
+    """
+    return run(g, Sweep(inputs, ranges, min_pf), options)
+
+
+def design(
+    g: Callable[..., Any],
+    inputs: Inputs | Callable[..., Inputs],
+    ranges: Mapping[str, tuple[float, float]],
+    *,
+    cost: Callable[..., float],
+    target_beta: float | Mapping[str, float],
+    constraints: Callable[..., Any] | None = None,
+    **options: Unpack[RunOptions],
+) -> Design:
+    """Find the cheapest parameters that are safe enough, or else the safest.
+
+    Args:
+        inputs: As for `sweep`, with a keyword for each parameter.
+        ranges: Each parameter's name and range.
+        cost: A cheap function of the parameters, as keywords.
+        target_beta: The β that each margin must reach, or a dict of them by margin or array. With
+            `system=`, it is that of the system.
+        constraints: A cheap function of the parameters, whose numbers are each to be kept ≥ 0.
+        options: Those of `analyze`. `rtol` holds for the margins that govern.
+    """
+    question = Cheapest(inputs, ranges, cost, target_beta, constraints, options.get("system"))
+    return run(g, question, options)
+
+
+def verify(
+    g: Callable[..., Any],
+    result: Result,
+    calls: int = 200,
+    *,
+    vectorized: bool = False,
+    workers: int | None = None,
+    executor: Any = None,
+    directory: str | os.PathLike[str] | None = None,
+    seed: int | None = None,
+    progress: bool | None = None,
+) -> Verification:
+    """Check a result by further runs of g, with a Pf and an interval that rest on those alone.
+
+    The runs are an importance sample around the result's limit state, and can all go at once. 200
+    of them give about ± 20 %, and four times as many half that. The result's `system`, `bounds`
+    and `on_error` hold, and the other arguments are those of `analyze`.
+    """
+    question, used = Verifying(result, calls), result._provenance.options
+    options = RunOptions(
+        system=used.get("system"), bounds=used.get("bounds"), on_error=used.get("on_error", "skip"),
+        noise=used.get("noise"), max_calls=max(calls, result.inputs.dim + 5), vectorized=vectorized,
+        workers=workers, executor=executor, directory=directory, seed=seed, progress=progress,
+    )  # fmt: skip
+    return run(g, question, options)

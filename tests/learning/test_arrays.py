@@ -130,6 +130,6 @@ def test_a_member_that_is_always_zero_has_failed():
     def g(u):
         return torch.cat([3 - u @ NORMALS[:, ::200], torch.zeros_like(u[:, :1])], 1)
 
-    with pytest.warns(tr.ReliabilityWarning, match="Every evaluation failed"):
+    with pytest.warns(tr.ReliabilityWarning, match="Every run gave g"):
         result = tr.analyze(g, PLANE_INPUTS, system="series", vectorized=True, seed=0)
     assert result.pf == pytest.approx(1)

@@ -113,7 +113,7 @@ def test_a_g_that_never_fails_ends_early_and_says_how_far_it_looked(g):
 
 def test_probes_that_round_onto_a_bound_still_count_as_made():
     inputs = tr.Inputs(dict.fromkeys("ab", tr.Uniform(lower=0, upper=1)))
-    with pytest.warns(tr.ReliabilityWarning, match="No evaluation failed"):
+    with pytest.warns(tr.ReliabilityWarning, match="No run gave g"):
         result = tr.analyze(lambda a, b: 3 - a - b, inputs, seed=0, max_calls=40)
     assert result.status == "no_failure_found"
 
@@ -121,7 +121,7 @@ def test_probes_that_round_onto_a_bound_still_count_as_made():
 @pytest.mark.filterwarnings("ignore:Only the sign")
 @pytest.mark.parametrize("g", [lambda x1, x2: -3.0, lambda x1, x2: 0.0, lambda x1, x2: -1 - x1**2])
 def test_a_g_that_always_fails_has_probability_one_and_a_warning(g):
-    with pytest.warns(tr.ReliabilityWarning, match="Every evaluation failed"):
+    with pytest.warns(tr.ReliabilityWarning, match="Every run gave g"):
         result = tr.analyze(g, TWO, seed=0)
     assert result.pf == pytest.approx(1, abs=1e-4)
     assert_right(result, 1)

@@ -53,7 +53,7 @@ def _tell_table(loop: Loop, path: Path, args: Namespace) -> None:
     new = _subset(rows, found.new)
     if found.new:
         with warnings.catch_warnings(action="always", category=ReliabilityWarning):
-            loop.question(new, refuse=True, blanks=False)
+            loop.doubt(new, refuse=True, blanks=False)
         ledger.retry(found.mended.values())
         loop.tell(new, skip_known=False, given=False)
 

@@ -33,6 +33,7 @@ class Bounds:
 
     def __init__(self, inputs: Inputs, limits: Mapping[str, Limits]) -> None:
         self._joint = joint = joint_of(inputs)
+        self.limits = limits
         self._column = {name: j for j, name in enumerate(joint.random_names)}
         self._plain = {
             n: _in_scores(n, joint.laws[n], each) for n, each in limits.items() if n in joint.laws

@@ -117,14 +117,14 @@ class Components(Mapping[str, Estimate]):
 
     def _alone(self, column: int) -> Estimate:
         margin, failed = self.member(column), self.data.y[:, column] <= 0
-        pool = self._pool([self.fits.domain.extended(margin.posterior)], failed)
+        pool = self._pool([self.fits.extended(margin.posterior)], failed)
         alone = replace(
             self.assessment, pool=pool, uncertainty=[self.fits.uncertainty_of(margin)],
             sample=VARIANCE_SAMPLE, least_variance=0.0,
         )  # fmt: skip
         if failed.any() or pool.predicts_failure:
             return alone.estimate
-        return allowing(alone.estimate, unreached(self.assessment)[1])
+        return allowing(alone.estimate, unreached(self.assessment.own)[1])
 
     def _pool(self, posteriors: Sequence[Posterior], failed: Tensor) -> PoolPosterior:
         """For those in series. `failed` marks the runs at which one of them did."""
@@ -152,7 +152,7 @@ class Components(Mapping[str, Estimate]):
         rows = torch.arange(len(chance), dtype=chance.dtype, device=chance.device)
         taken = resample(rows, pool.weights * chance, _PROFILE_POINTS).long()
         weights = (pool.weights @ chance) / (_PROFILE_POINTS * chance[taken])
-        u = self.fits.domain.project(pool.u[taken])
+        u = self.fits.locate(pool.u[taken])
         scorers = {owner: self.fits.margins[owner].scorer(u) for owner in owners}
 
         def scores(block: Tensor) -> Tensor:
@@ -169,7 +169,7 @@ class Components(Mapping[str, Estimate]):
         """Of that subsystem's margins, also where the subsystem needs them all to fail."""
         fitted = self.fits.margins[owner].fitted
         if isinstance(fitted, ArraySurrogate) and fitted.extreme.sign < 0:
-            return self.fits.domain.extended(Extreme(fitted.extreme.members, 1))
+            return self.fits.extended(Extreme(fitted.extreme.members, 1))
         return self.fits.posteriors[owner]
 
 

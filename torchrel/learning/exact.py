@@ -8,10 +8,11 @@ from torchrel.pools.strata import Strata
 from torchrel.records.data import Evaluations
 
 
-def finite_states(domain: Domain) -> Strata | None:
+def finite_states(domain: Domain, noisy: bool) -> Strata | None:
     """The joint states, if no input is continuous and all of them can be run."""
     strata = domain.draws.strata
-    return strata if strata and not (strata.free(domain.draws.dim) or domain.bounds) else None
+    inexact = noisy or domain.bounds or not strata or strata.free(domain.draws.dim)
+    return None if inexact else strata
 
 
 def sum_over_states(

@@ -1,21 +1,23 @@
 """The surrogates of one step: one for each subsystem, and one for a region of failed runs."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchrel.inputs.hull import Embedding
 from torchrel.learning.method import Parts
 from torchrel.learning.state import LearnerState
 from torchrel.models.arrays import SharedKriging
 from torchrel.models.calibration import LEAST_BIAS
 from torchrel.models.classifier import ClassifierState
 from torchrel.models.margins import MarginSurrogate, ModelUncertainty, fit_margin
-from torchrel.models.posteriors import Posterior
+from torchrel.models.posteriors import Posterior, Projected
 from torchrel.models.subsystems import Subsystem
 from torchrel.models.surrogates import FittedSurrogate, Surrogate, TrainingData
+from torchrel.models.wrapped import PosteriorModel
 from torchrel.moments.systems import System
 from torchrel.pools.domain import Domain
 
@@ -28,7 +30,10 @@ _MARKER_GAP = 1e-10
 
 @dataclass(frozen=True)
 class Fits:
-    """`system` joins the `subsystems`, and each has one of `margins`."""
+    """`system` joins the `subsystems`, and each has one of `margins`.
+
+    They are read in the standard normal space of `domain`, and fail at or below `level`.
+    """
 
     domain: Domain
     system: System
@@ -36,6 +41,12 @@ class Fits:
     margins: list[MarginSurrogate]
     crashes: FittedSurrogate | None
     crash_state: ClassifierState | None
+    embedding: Embedding | None = None
+    """From that space to the one that they were fitted in, unless the two are one."""
+    level: float = 0.0
+
+    def at_level(self, level: float) -> "Fits":
+        return replace(self, margins=[each.at_level(level) for each in self.margins], level=level)
 
     @property
     def whole(self) -> System:
@@ -47,14 +58,24 @@ class Fits:
 
     @property
     def surrogates(self) -> list[FittedSurrogate]:
-        """For each part of `whole`, as are `posteriors` and `uncertainty`."""
-        return [margin.fitted for margin in self.margins] + ([self.crashes] if self.crashes else [])
+        """For each part of `whole`, as are the posteriors and `uncertainty`."""
+        own = [
+            replace(m.fitted, model=partial(PosteriorModel, m.posterior))
+            if self.level
+            else m.fitted
+            for m in self.margins
+        ]
+        return own + ([self.crashes] if self.crashes else [])
+
+    @property
+    def fitted_posteriors(self) -> list[Posterior]:
+        """In the space that they were fitted in."""
+        own = [margin.posterior for margin in self.margins]
+        return own + ([self.crashes.posterior] if self.crashes else [])
 
     @cached_property
     def posteriors(self) -> list[Posterior]:
-        own = [margin.posterior for margin in self.margins]
-        own += [self.crashes.posterior] if self.crashes else []
-        return [self.domain.extended(posterior) for posterior in own]
+        return [self.extended(posterior) for posterior in self.fitted_posteriors]
 
     @property
     def uncertainty(self) -> list[ModelUncertainty]:
@@ -62,8 +83,20 @@ class Fits:
         return own + ([ModelUncertainty(bias=LEAST_BIAS)] if self.crashes else [])
 
     def uncertainty_of(self, margin: MarginSurrogate) -> ModelUncertainty:
-        rivals = tuple((odds, self.domain.extended(r)) for odds, r in margin.uncertainty.rivals)
-        return replace(margin.uncertainty, rivals=rivals)
+        rivals = tuple((odds, self.extended(r)) for odds, r in margin.uncertainty.rivals)
+        # Such points would lie at no value of the parameters.
+        unresolved = None if self.embedding else margin.uncertainty.unresolved
+        return replace(margin.uncertainty, rivals=rivals, unresolved=unresolved)
+
+    def extended(self, posterior: Posterior) -> Posterior:
+        """A fitted posterior, over all of the domain."""
+        embedded = Projected(posterior, self.embedding) if self.embedding else posterior
+        return self.domain.extended(embedded)
+
+    def locate(self, u: Tensor) -> Tensor:
+        """Where g would be run for these points of the domain, in the space of the fits."""
+        u = self.domain.project(u)
+        return self.embedding(u) if self.embedding else u
 
 
 def fit_subsystems(

@@ -1,4 +1,4 @@
-"""One step of the loop: evaluations → fit → pool → posterior → moments → verdict."""
+"""One step of the loop: evaluations → fit → the question's findings."""
 
 import math
 from collections import defaultdict
@@ -8,19 +8,20 @@ from functools import partial
 from numbers import Real
 from typing import Any
 
+import msgspec
 import torch
-from torch import Tensor
 
-from torchrel.inputs import Inputs
 from torchrel.inputs.bounds import Bounds
 from torchrel.inputs.features import PhysicalFeatures
 from torchrel.inputs.joint import joint_of
+from torchrel.learning.cases import Knowledge
 from torchrel.learning.crashes import crash_region
 from torchrel.learning.earlier import Recheck, informative
-from torchrel.learning.exact import finite_states, sum_over_states
+from torchrel.learning.exact import finite_states
 from torchrel.learning.fits import Fits, fit_subsystems
 from torchrel.learning.method import Method, Parts
-from torchrel.learning.report import Reporter
+from torchrel.learning.question import Question
+from torchrel.learning.report import common_fields
 from torchrel.learning.state import LearnerState
 from torchrel.learning.step import DesignStep, LearningStep, Step
 from torchrel.learning.subsystems import divide
@@ -28,21 +29,15 @@ from torchrel.models.devices import HOST, to_device
 from torchrel.models.subsystems import Subsystem
 from torchrel.models.surrogates import TrainingData
 from torchrel.models.updates import PoolCache
-from torchrel.moments.pool import PoolPosterior
-from torchrel.moments.summary import VARIANCE_SAMPLE
-from torchrel.moments.systems import System, fails
+from torchrel.moments.systems import System
 from torchrel.pools.domain import Domain
 from torchrel.pools.draws import Draws
 from torchrel.pools.strata import Strata
 from torchrel.records.data import Evaluations
+from torchrel.results import advice
+from torchrel.results.answer import Answer
 from torchrel.results.result import Iteration
 from torchrel.results.sources import Sources
-from torchrel.stopping.assessment import Assessment
-from torchrel.stopping.goal import Goal
-from torchrel.stopping.rule import Verdict
-
-# Regions without values get half of the interval's width once they hold this share of rtol × Pf.
-_LITTLE_UNKNOWN = 0.1
 
 
 class Learner:
@@ -50,7 +45,7 @@ class Learner:
 
     def __init__(
         self,
-        inputs: Inputs,
+        question: Question[Any],
         *,
         method: Method | None,
         rtol: float,
@@ -61,15 +56,15 @@ class Learner:
         device: torch.device,
         bounds: Mapping[str, tuple[float, float]] | None = None,
     ) -> None:
-        method = Method() if method is None else method
+        method, inputs = Method() if method is None else method, question.inputs
         _check(method, rtol, noise, system)
         draws = Draws(seed, inputs.dim, device, Strata.of(inputs))
         draws.check_fits(method.pool.size or 0)
         self._domain = Domain(inputs, draws, Bounds(inputs, bounds) if bounds else None)
-        self._goal = Goal(float(rtol))
+        self._question, self._rtol = question, float(rtol)
         self._parts, self._system, self._on_error = Parts.of(method, device), system, on_error
         self._noise = noise if isinstance(noise, str) else float(noise or 0) or None
-        self._states = finite_states(self._domain) if self._noise is None else None
+        self._states = finite_states(self._domain, self._noise is not None)
         physical = PhysicalFeatures(inputs)
         self._physical = None if physical.is_identity else physical
         self._caches: dict[int, PoolCache] = defaultdict(PoolCache)
@@ -85,114 +80,87 @@ class Learner:
 
     @torch.no_grad()
     def assess(self, data: Evaluations, state: LearnerState) -> Step:
-        told = to_device(data, HOST)
-        cut_sets = told.margins.cut_sets(self._system) if told.succeeded.any() else ()
-        subsystems, system = divide(told.margins, cut_sets, self._parts.surrogate.shares_kernels)
-        relative = told.y / told.y.abs().nanmean(0).clamp(min=1e-300)
-        values = torch.stack([subsystem.values(relative) for subsystem in subsystems], 1)
+        told, question = to_device(data, HOST), self._question
+        if planned := question.planned(self._domain, told):
+            return planned
         recheck = Recheck.of(told, self._noise)
         if (set_aside := tuple(recheck.set_aside)) != state.set_aside:
             state = LearnerState(set_aside=set_aside, history=state.history)
         believed = sorted(set(range(len(told))) - set(set_aside))
-        data = told.take(believed)
-        if (missing := self.design_size - int(data.succeeded.sum())) > 0:
-            sources = Sources(told, (), set_aside, recheck.disagreeing)
-            return DesignStep(
-                self._domain, self._parts.pool, sources, self.design_size, missing, state
+        usable = [row for row in believed if told.errors[row] is None]
+        if (missing := self.design_size - len(usable)) > 0:
+            design = partial(
+                question.initial_design, self._parts.pool, self._domain, self.design_size
             )
+            answer = partial(self._unanswered, Sources(told, (), set_aside, recheck.disagreeing))
+            return DesignStep(self._domain, told.u, design, answer, missing, state)
 
+        first = usable[: self.design_size]
+        runs = question.margins(told, first)
+        cut_sets = told.margins.cut_sets(self._system)
+        subsystems, system = divide(told.margins, cut_sets, self._parts.surrogate.shares_kernels)
+        relative = runs.y / runs.y.abs().nanmean(0).clamp(min=1e-300)
+        values = torch.stack([subsystem.values(relative) for subsystem in subsystems], 1)
         new = [row for row in believed if row >= (state.count or 0)]
         nearness = values[new].nan_to_num(0).clamp(min=0)
         rows = (*state.fitted, *(new[k] for k in informative(told.u[new], nearness.amin(1))))
-        fits = self._fit(told.take(rows), subsystems, system, state)
-        failed = fails(system, subsystems, data.y) & data.succeeded
-        failing = failed | ~data.succeeded if fits.crashes else failed
-        assessment, verdict, pool_state = self._judge(data, fits, failing, state, len(told))
-
-        states = self._states
-        exact = sum_over_states(states, data, failed, self._on_error) if states else None
-        if exact is not None:
-            status = "converged" if self._goal.is_met(exact) else "undecided"
-            verdict = Verdict(status if exact.interval[1] else "no_failure_found", verdict.state)
+        before = state.question and msgspec.convert(state.question, question.state_type)
+        fits = self._fit(runs.take(rows), subsystems, system, state, question.levels(before))
 
         with_values = [row for row in rows if told.errors[row] is None]
         doubted = [with_values[k] for margin in fits.margins for k in margin.odd_rows]
         checks = self._parts.stopping.calibrates
         again = recheck.next_row(told, values, doubted, self._domain) if checks else None
-        if again is not None:
-            verdict = replace(verdict, status="running", wanted=told.u[again].unsqueeze(0))
-
-        sources = Sources(told, with_values, set_aside, recheck.disagreeing, again)
-        reporter = Reporter(
-            self._parts, self._goal, self._on_error, data, sources, fits, assessment, exact
+        known = Knowledge(
+            parts=self._parts,
+            rtol=self._rtol,
+            on_error=self._on_error,
+            noisy=self._noise is not None,
+            data=runs.take(believed),
+            sources=Sources(told, with_values, set_aside, recheck.disagreeing, again),
+            fits=fits,
+            first=first,
+            new=len(told) - (state.count or len(told)),
+            history=state.history,
+            caches=self._caches,
         )
+        findings = question.findings(known, before)
+        if again is not None:
+            wanted = [self._domain.project(told.u[again].unsqueeze(0))]
+            findings = replace(findings, status="running", wanted=wanted)
+        latest = [Iteration(len(told), *astuple(findings.estimate))] if findings.estimate else []
         state = LearnerState(
             count=len(told),
             fitted=rows,
             set_aside=set_aside,
             margins=tuple(margin.state for margin in fits.margins),
             crashes=fits.crash_state,
-            pool=pool_state,
-            stopping=verdict.state,
-            history=(*state.history, Iteration(len(told), *astuple(reporter.estimate))),
+            question=findings.state,
+            history=(*state.history, *latest),
         )
-        return LearningStep(reporter, reporter.status(verdict.status), verdict, state)
+        return LearningStep(known, findings, state)
 
     def _fit(
-        self, data: Evaluations, subsystems: list[Subsystem], system: System, state: LearnerState
+        self,
+        data: Evaluations,
+        subsystems: list[Subsystem],
+        system: System,
+        state: LearnerState,
+        levels: tuple[float, float] | None,
     ) -> Fits:
         u, y = data.u[data.succeeded], data.y[data.succeeded]
         discrete = tuple(states.column for states in joint_of(self._domain.inputs).discrete)
-        training = TrainingData(u, y, self._noise, self._physical, discrete)
+        training = TrainingData(u, y, self._noise, self._physical, discrete, levels=levels)
         margins = fit_subsystems(self._parts, subsystems, training, state)
         crashes, crash_state = crash_region(data, self._on_error, state.crashes)
         return Fits(self._domain, system, subsystems, margins, crashes, crash_state)
 
-    def _judge(
-        self, data: Evaluations, fits: Fits, failing: Tensor, state: LearnerState, step: int
-    ) -> tuple[Assessment, Verdict[Any], Any]:
-        """Draws a pool and asks the stopping rule. The last result is the pool's state."""
-        kind, rule, domain = self._parts.pool, self._parts.stopping, self._domain
-        cached = enumerate(fits.margins if kind.is_fixed else ())
-        shortcuts = [domain.extended(m.through(self._caches[k]).posterior) for k, m in cached]
-        predict = partial(
-            PoolPosterior.of, fits.whole, fits.posteriors,
-            discount_below=rule.discount_below, shortcuts=shortcuts,
-        )  # fmt: skip
-        pool, pool_state = kind.draw(predict, domain.draws, state.pool, step, data.u[failing])
-        plain = data.y.shape[1] == len(fits.posteriors) == 1 and fits.surrogates[0].warp is not None
-        assessment = Assessment(
-            pool=pool,
-            uncertainty=fits.uncertainty,
-            sample=rule.variance_sample,
-            u=data.u,
-            failing=failing,
-            values=data.y[:, 0] if plain and self._noise is None else None,
-            isolated_crashes=~data.succeeded & (fits.crashes is None),
-            new=step - (state.count or step),
-            domain=domain,
-            goal=self._goal_beside(pool, fits),
-        )
-        verdict = rule.judge(assessment, state.stopping, refined=False)
-        if verdict.status != "running":
-            # With no failure found there is no digit to refine, but a plain pool may yet grow.
-            none = verdict.status == "no_failure_found"
-            cov = 1.0 if none else rule.sampling_cov(assessment.goal)
-            pool, pool_state = kind.refine(predict, domain.draws, pool_state, step, pool, cov)
-            floor = verdict.least_variance
-            assessment = replace(
-                assessment, pool=pool, sample=VARIANCE_SAMPLE, least_variance=floor
-            )
-            verdict = rule.judge(assessment, state.stopping, refined=True)
-        return assessment, verdict, pool_state
-
-    def _goal_beside(self, pool: PoolPosterior, fits: Fits) -> Goal:
-        """The goal for the stopping rule, which leaves room for regions where g has no value."""
-        unknown = self._domain.bounds.probability if self._domain.bounds else 0.0
-        if fits.crashes and self._on_error != "failure":
-            unknown += float(pool.weights @ pool.margins[-1].probability)
-        room = self._goal.rtol * pool.pf
-        return Goal(self._goal.rtol / 2) if _LITTLE_UNKNOWN * room < unknown < room else self._goal
+    def _unanswered(self, sources: Sources, status: str) -> Answer:
+        usable = int(sources.told.succeeded.sum()) - len(sources.set_aside)
+        notes = [advice.too_few(usable, self.design_size)]
+        notes += sources.notes() if sources.set_aside else []
+        common = common_fields(self._domain, sources.told, status, notes)
+        return self._question.unanswered(**common, surrogate="none")
 
 
 def _is_number(value: object) -> bool:

@@ -1,16 +1,13 @@
 """All that one step hands to the next, and its one way to JSON and back."""
 
 import json
+from typing import Any
 
 import msgspec
 
 from torchrel.models.classifier import ClassifierState
 from torchrel.models.margins import MarginState
-from torchrel.pools.importance import MixtureState
-from torchrel.pools.plain import GrowthState
 from torchrel.results.result import Iteration
-from torchrel.stopping.interval_stop import IntervalState
-from torchrel.stopping.paper_stops import PaperStopState
 
 
 class LearnerState(msgspec.Struct, frozen=True):
@@ -22,8 +19,8 @@ class LearnerState(msgspec.Struct, frozen=True):
     """Given runs that new ones have contradicted."""
     margins: tuple[MarginState, ...] = ()
     crashes: ClassifierState | None = None
-    pool: MixtureState | GrowthState | None = None
-    stopping: IntervalState | PaperStopState | None = None
+    question: Any = None
+    """The question's own state. From JSON it is plain data, which the learner gives its type."""
     history: tuple[Iteration, ...] = ()
 
     # Python's own JSON keeps infinities and NaN, which msgspec's would turn into null.

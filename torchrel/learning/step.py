@@ -1,5 +1,6 @@
 """A study's view of its data at one moment: whether to stop, and where to evaluate next."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count
 from typing import Any, Protocol
@@ -7,14 +8,11 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torchrel.learning.report import Reporter, empty_result
+from torchrel.learning.cases import Knowledge
+from torchrel.learning.question import Findings, Focus
 from torchrel.learning.state import LearnerState
-from torchrel.moments.estimate import Estimate
 from torchrel.pools.domain import Domain
-from torchrel.pools.pool import Pool
-from torchrel.results.result import Result
-from torchrel.results.sources import Sources
-from torchrel.stopping.rule import Verdict
+from torchrel.results.answer import Answer
 
 # Distances in standard normal space: within the first, a point is one that was asked before, as
 # it may come back rounded; within the second, it is in the spot where a run failed.
@@ -37,12 +35,13 @@ class Step(Protocol):
         """How many more runs must succeed before a surrogate is fitted."""
 
     @property
-    def estimate(self) -> Estimate | None: ...
+    def summary(self) -> str:
+        """Where the answer stands, in a short line."""
 
     def propose(self, n: int, pending: Tensor) -> Tensor:
         """`n` points of standard normal space, given the `pending` ones (p × k)."""
 
-    def result(self, status: str) -> Result: ...
+    def answer(self, status: str) -> Answer: ...
 
 
 def _far_from(points: Tensor, others: Tensor, distance: float) -> Tensor:
@@ -55,22 +54,26 @@ def _far_from(points: Tensor, others: Tensor, distance: float) -> Tensor:
 
 @dataclass(frozen=True)
 class DesignStep:
-    """Before there are `size` values to fit."""
+    """Before there are enough values to fit."""
 
     domain: Domain
-    pool: Pool[Any]
-    sources: Sources
-    size: int
+    told: Tensor
+    design: Callable[[int], Tensor]
+    """The initial design, and for each later attempt other points."""
+    answer: Callable[[str], Answer]
     design_remaining: int
     state: LearnerState
     status: str = "running"
-    estimate: None = None
+
+    @property
+    def summary(self) -> str:
+        return f"initial design, {self.design_remaining} to go"
 
     def propose(self, n: int, pending: Tensor) -> Tensor:
-        seen = torch.cat([self.sources.told.u, pending.cpu()])
+        seen = torch.cat([self.told, pending.cpu()])
         chosen = seen[:0]
         for attempt in count():
-            design = self.pool.design(self.domain.draws, self.size, attempt)
+            design = self.design(attempt)
             # One input leaves little room, and a small pool runs out.
             distance = _SAME_POINT / (1 + attempt) ** 2 if attempt < 100 else -1.0
             told = self.domain.as_told(design)
@@ -82,52 +85,58 @@ class DesignStep:
                 break
         return self.domain.project(chosen[:n])
 
-    def result(self, status: str) -> Result:
-        return empty_result(self.domain, self.sources, status, self.size)
-
 
 @dataclass(frozen=True)
 class LearningStep:
-    """With a surrogate for each margin, and their posterior on a pool."""
+    """With a surrogate for each margin, and what they say to the question."""
 
-    reporter: Reporter
-    status: str
-    verdict: Verdict[Any]
+    known: Knowledge
+    findings: Findings[Any]
     state: LearnerState
     design_remaining: int = 0
 
     @property
-    def estimate(self) -> Estimate:
-        return self.reporter.estimate
+    def status(self) -> str:
+        return self.findings.status
+
+    @property
+    def summary(self) -> str:
+        return self.findings.summary
 
     @torch.no_grad()
     def propose(self, n: int, pending: Tensor) -> Tensor:
-        pool, data, fits = self.reporter.assessment.pool, self.reporter.data, self.reporter.fits
-        domain, pending = fits.domain, pending.cpu()
-        wanted = pending[:0] if self.verdict.wanted is None else domain.project(self.verdict.wanted)
-        unasked = _far_from(domain.as_told(wanted), pending, _SAME_POINT)
-        waiting, u = torch.cat([pending, wanted[unasked][:n]]), domain.project(pool.u)
-        allowed = _far_from(u, data.u[~data.succeeded], self._crash_radius)
-        while len(waiting) < len(pending) + n:
-            used_up = not allowed.any()
-            best = self.reporter.parts.criterion.rank(
-                pool, fits.surrogates, waiting, allowed | used_up
-            )
-            asked = torch.cat([data.u, waiting])
-            fresh = _far_from(u[best], asked, _REPEATED)
-            # Only a pool that is used up repeats a point.
-            if fresh.any() or used_up:
-                waiting = torch.cat([waiting, u[best[fresh.long().argmax(0, True)]]])
-            else:
-                allowed &= _far_from(u, asked, _REPEATED)
-            allowed[best[~fresh]] = False
-        return waiting[len(pending) :]
+        domain, waiting = self.known.fits.domain, pending.cpu()
+        for wanted in self.findings.wanted:
+            unasked = _far_from(domain.as_told(wanted), waiting, _SAME_POINT)
+            waiting = torch.cat([waiting, wanted[unasked]])
+        missing = len(pending) + n - len(waiting)
+        pickers = [self._picker(focus) for focus in self.findings.focus[: max(missing, 0)]]
+        for k in range(missing):
+            waiting = torch.cat([waiting, pickers[k % len(pickers)](waiting)])
+        return waiting[len(pending) :][:n]
 
-    @property
-    def _crash_radius(self) -> float:
+    def _picker(self, focus: Focus) -> Callable[[Tensor], Tensor]:
+        """A function from the points that are waiting to the best further one, 1 × k."""
+        data, pool, criterion = self.known.data, focus.embedded(), self.known.parts.criterion
+        u = self.known.fits.domain.project(pool.u)
         # The edge of a region of failed runs has to be learnt from close by.
-        return _SAME_POINT if self.reporter.fits.crashes else _SAME_SPOT
+        radius = _SAME_POINT if focus.fits.crashes else _SAME_SPOT
+        allowed = _far_from(u, data.u[~data.succeeded], radius)
+
+        def pick(waiting: Tensor) -> Tensor:
+            asked = torch.cat([data.u, waiting])
+            while True:
+                used_up = not allowed.any()
+                best = criterion.rank(pool, focus.fits.surrogates, waiting, allowed | used_up)
+                fresh = _far_from(u[best], asked, _REPEATED)
+                allowed[best[~fresh]] = False
+                # Only a pool that is used up repeats a point.
+                if fresh.any() or used_up:
+                    return u[best[fresh.long().argmax(0, True)]]
+                allowed.logical_and_(_far_from(u, asked, _REPEATED))
+
+        return pick
 
     @torch.no_grad()
-    def result(self, status: str) -> Result:
-        return self.reporter.result(status, self.state, refined=self.verdict.status != "running")
+    def answer(self, status: str) -> Answer:
+        return self.findings.answer(status)

@@ -51,7 +51,7 @@ def on_status(status: str, calls: int) -> list[Note]:
 
 def no_failure(data: Evaluations, reach: float) -> Note:
     return Note(
-        f"No evaluation failed. They lay up to {float(data.u.norm(dim=1).max()):.1f} "
+        f"No run gave g ≤ 0. They lay up to {float(data.u.norm(dim=1).max()):.1f} "
         f"standard deviations out, and {reach:.1f} or more in 95 % of "
         "directions; the interval allows for a failure mode just beyond. Failure is g ≤ 0: "
         "check the sign and units of g, or tell the study a point that fails."
@@ -61,11 +61,11 @@ def no_failure(data: Evaluations, reach: float) -> Note:
 def on_sign(data: Evaluations, failing: Tensor, median_fails: bool, pf: float) -> list[Note]:
     """Slips that turn failure and safety around."""
     y, all_failed = data.y[data.succeeded], failing[data.succeeded].all()
-    text = "Every evaluation failed. " if all_failed else ""
+    text = "Every run gave g ≤ 0. " if all_failed else ""
     if median_fails and ((y == 0) | (y == 1)).all():
         text += (
             "g gives only 0 or 1, and 0 at the inputs' medians, so it looks like a failure flag. "
-            "Failure is g ≤ 0, which counts 0 as failed. Return a margin such as capacity minus "
+            "Failure is g ≤ 0, which counts 0 as failure. Return a margin such as capacity minus "
             "demand, or else +1 for pass and −1 for fail."
         )
     elif all_failed:
@@ -107,7 +107,7 @@ def outside_bounds(probability: float, status: str) -> Note:
     return Note(
         f"The inputs lie outside the bounds with a probability of {probability:.2g}, which matters "
         "beside Pf. There g is taken to be as at the nearest bound, and the interval allows for "
-        "all of it being safe or failed. Widen the bounds, or use a distribution that keeps within "
+        "all of it being safe or unsafe. Widen the bounds, or use a distribution that keeps within "
         "them, such as LogNormal or TruncatedNormal.",
         warns=status != "converged",
     )
@@ -123,12 +123,12 @@ def on_failed_runs(
     count = f"{len(reasons)} of {len(data)} runs gave no value (the first: {first})."
     retry = "After mending the solver, pass retry_failed=True to run them again."
     if on_error == "failure":
-        return [Note(f"{count} Their region counts as failed. {retry}", warns=False)]
+        return [Note(f"{count} Their region counts as failure. {retry}", warns=False)]
     if undecided is None:
         return [Note(f"{count} They form no region, and were skipped. {retry}", warns=False)]
     text = (
         f"{count} They cluster in a region of probability about {undecided:.2g} that is left "
-        "undecided, and the interval allows for all of it being safe or failed. "
-        f'{retry} If a failed run means a failed structure, pass on_error="failure".'
+        "undecided, and the interval allows for all of it being safe or unsafe. "
+        f'{retry} If a failed run means that the structure fails, pass on_error="failure".'
     )
     return [Note(text, warns=status != "converged")]

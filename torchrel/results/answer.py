@@ -1,5 +1,6 @@
 """What the answers to all questions have in common: how the study ended, and its runs."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from torchrel.explain.tables import Tabulated, json_ready
+from torchrel.explain.wrapping import as_warning
 from torchrel.inputs import Inputs
 from torchrel.inputs.joint import joint_of
 from torchrel.records.data import Evaluations
@@ -21,6 +23,9 @@ _PLAIN = ("converged", "status", "n_calls", "n_failed", "surrogate", "notes", "o
 
 class ReliabilityWarning(UserWarning):
     """A result needs a second look. The same text is in its `notes`."""
+
+    def __str__(self) -> str:
+        return as_warning(super().__str__())
 
 
 @dataclass(frozen=True)
@@ -68,6 +73,24 @@ class Answer(Tabulated):
     def converged(self) -> bool:
         """Whether the stopping rule was met."""
         return self.status == "converged"
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        characteristic: Mapping[str, float] | None = None,
+        check: "Answer | None" = None,
+    ) -> Path:
+        """Write one self-contained HTML page that a reviewer can check, and return its path.
+
+        Args:
+            characteristic: Values by input, to which design values are related in place of means.
+            check: What `verify` returned for this result.
+        """
+        from torchrel.report import write_report  # It draws on all that is built on this class.
+
+        return write_report(self, path, title=title, characteristic=characteristic, check=check)
 
     def to_frame(self) -> "pd.DataFrame":
         """The runs as a table, with a column for each input and margin, as `data=` takes it."""

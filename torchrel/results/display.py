@@ -50,16 +50,16 @@ def verdict_row(target_beta: float, met: bool | None, status: str) -> Row:
     return f"Target beta {target_beta:g}", verdict
 
 
+def calls_row(answer: Answer) -> Row:
+    lost = f", of which {answer.n_failed} gave no value" if answer.n_failed else ""
+    return "Calls", f"{len(answer.origins)}{_origins(answer.origins)}{lost}"
+
+
 def study_rows(answer: Answer) -> list[Row]:
     """How the study went, whatever its question."""
-    status, origins, coverage = answer.status, answer.origins, answer._checks.coverage
-    lost = f", of which {answer.n_failed} gave no value" if answer.n_failed else ""
+    status, coverage = answer.status, answer._checks.coverage
     meaning = f" ({_MEANINGS[status]})" if status in _MEANINGS else ""
-    rows = [
-        ("Calls", f"{len(origins)}{_origins(origins)}{lost}"),
-        ("Status", status + meaning),
-        ("Surrogate", answer.surrogate),
-    ]
+    rows = [calls_row(answer), ("Status", status + meaning), ("Surrogate", answer.surrogate)]
     if coverage is not None and coverage < _WELL_COVERED and answer.converged:
         met = f"cover {100 * coverage:.0f} % of directions; IntervalStop(probes=n) buys more"
         rows.append(("Probes", met))

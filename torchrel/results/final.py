@@ -1,5 +1,6 @@
 """What a result keeps of its last step."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -36,6 +37,8 @@ class FinalState:
     """
 
     domain: Domain
+    locate: Callable[[Tensor], Tensor]
+    """From points of the domain to where the surrogates are read."""
     pool: PoolPosterior
     system: System
     subsystems: list[Subsystem]
@@ -43,8 +46,6 @@ class FinalState:
     sources: Sources
     on_error: str
     breakdown: Breakdown
-    coverage: float | None
-    """The share of the steep modes pictured that the runs would have met, if probes were made."""
 
     @property
     def data(self) -> Evaluations:
@@ -68,7 +69,7 @@ class FinalState:
         levels = u.new_tensor([[0.0], [-Z_95], [Z_95]])
         bands = u.new_empty(3, len(u), len(self.data.margins))
         for subsystem, margin in zip(self.subsystems, self.margins, strict=True):
-            bands[..., subsystem.columns] = margin.band(self.domain.project(u), levels)
+            bands[..., subsystem.columns] = margin.band(self.locate(u), levels)
         value, low, high = bands.squeeze(-1)
         return Prediction(value, low, high, self.view.probability(u))
 
@@ -77,5 +78,5 @@ class FinalState:
         fitted = self.margins[part].fitted if part < len(self.margins) else None
         if not isinstance(fitted, ArraySurrogate):
             return None
-        column = self.subsystems[part].columns[fitted.extreme.columns_at(u.unsqueeze(0))]
+        column = self.subsystems[part].columns[fitted.extreme.columns_at(self.locate(u[None]))]
         return self.data.margins[int(column)]

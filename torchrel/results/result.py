@@ -96,9 +96,13 @@ class Result(Answer):
         """The rounds of evaluation after the initial design."""
         return max(len(self.history) - 1, 0)
 
-    def explain(self) -> Explanation:
-        """The failure modes, and each input's importance and sensitivities, without calling g."""
-        return self._explanation
+    def explain(self, characteristic: Mapping[str, float] | None = None) -> Explanation:
+        """The failure modes, and each input's importance and sensitivities, without calling g.
+
+        A mode's ratios and partial factors refer to the means, or to `characteristic` values.
+        """
+        found = self._explanation
+        return found if characteristic is None else found.relative_to(characteristic)
 
     def predict(self, X: Any) -> Prediction:
         """The surrogate's g, its 95 % band and the chance of failure at points in physical units.

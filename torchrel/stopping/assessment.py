@@ -1,6 +1,6 @@
 """What a stopping rule sees: the runs, and Pf with all the parts of its variance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from torch import Tensor
@@ -34,6 +34,15 @@ class Assessment:
     goal: Goal
     least_variance: float = 0.0
     """A floor on the surrogates' part of Var[Pf], relative to Pf²."""
+    elsewhere: Tensor | None = None
+    """Which runs were made for other values of a parameter, too far off to show a mode here."""
+
+    @cached_property
+    def own(self) -> "Assessment":
+        """With the runs from elsewhere at the origin, from which they reach nothing."""
+        if self.elsewhere is None:
+            return self
+        return replace(self, u=self.u.masked_fill(self.elsewhere.unsqueeze(1), 0), elsewhere=None)
 
     @cached_property
     def cross_variance(self) -> float:
@@ -53,6 +62,11 @@ class Assessment:
     def surrogate_variance(self) -> float:
         variance = max(self.cross_variance, 0.0) + self.hidden_variance
         return max(variance, self.least_variance * self.pool.pf**2)
+
+    def expected(self, sampling_cov: float) -> Estimate:
+        """The estimate as it will be once the pool is refined to that sampling error."""
+        pf = self.pool.pf
+        return interval_estimate(pf, self.surrogate_variance + (sampling_cov * pf) ** 2)
 
     @cached_property
     def estimate(self) -> Estimate:

@@ -1,16 +1,38 @@
-"""The question that a study is to answer."""
+"""How well a failure probability has to be known."""
 
 from dataclasses import dataclass
 
 from torchrel.moments.estimate import Estimate, is_within
 
+# A study looks at its interval after every call, and early ones are the least sure. So to decide
+# a side, the interval has to be clear of the mark even if it were this many times as wide.
+_SAFETY = 2.0
+# Probes are sized for a Pf whose tenth would matter. For a verdict that is this many times the room
+# up to the target, so that a mode which fills the room is well within their reach.
+_ROOM = 3.0
+
 
 @dataclass(frozen=True)
 class Goal:
-    """Pf within ± `rtol`."""
+    """Pf within ± `rtol`, or else clearly `below` one mark or `above` another."""
 
     rtol: float
+    below: float = 0.0
+    above: float = 1.0
+    checked: bool = True
+    """Whether the answer needs checks of its own, or rests on those of a neighbour."""
 
     def is_met(self, estimate: Estimate, slack: float = 1.0) -> bool:
         """Whether `estimate` answers it, or would if its interval were `slack` times narrower."""
-        return is_within(estimate, slack * self.rtol)
+        return is_within(estimate, slack * self.rtol) or self.is_decided(estimate, slack)
+
+    def is_decided(self, estimate: Estimate, slack: float = 1.0) -> bool:
+        pf, (low, high), power = estimate.pf, estimate.interval, _SAFETY / slack
+        if pf <= 0:
+            return high < self.below
+        return pf * (high / pf) ** power < self.below or pf * (low / pf) ** power > self.above
+
+    def stake(self, estimate: Estimate) -> float | None:
+        """The Pf beside which a missed mode would matter. None if one could only confirm it."""
+        pf, (low, high) = estimate.pf, estimate.interval
+        return None if low > self.above else min(max(pf, _ROOM * (self.below - high)), 1.0)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchrel.inputs.checks import check_count
 from torchrel.models.state import State
-from torchrel.moments.estimate import VANISHING, interval_estimate, is_within
+from torchrel.moments.estimate import VANISHING, Estimate, is_within
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.audits import plan_audits, surest_failure
 from torchrel.stopping.goal import Goal
@@ -21,6 +21,8 @@ from torchrel.stopping.rule import StoppingRule, Verdict
 
 # Evaluations, the audits among them, that must leave the goal nearly met.
 _CONFIRMATIONS = 3
+# An interval that is clear of a target with room to spare needs only its audits.
+_CONFIRMATIONS_OF_A_SIDE = 2
 # An interval that is too wide by less than this factor nearly meets it.
 _SLACK = 1.4
 # Probes need the size of Pf, and start when it is known this well.
@@ -39,15 +41,15 @@ Points = tuple[tuple[float, ...], ...]
 
 
 class Confirmation(State, frozen=True):
-    """The test of an interval that has nearly met `goal`."""
+    """The test of an interval that has nearly met a goal of that `rtol`."""
 
-    goal: Goal
+    rtol: float
     audits: Points
     """Those still to be run."""
     calls: int = 0
     """Evaluations since it began, probes apart."""
     variance: float | None = None
-    """The largest surrogate variance that met the goal, over Pf². It vouches for none smaller."""
+    """The largest surrogate variance within `rtol`, over Pf². It vouches for none smaller."""
 
 
 class IntervalState(State, frozen=True):
@@ -69,6 +71,7 @@ class IntervalStop(StoppingRule[IntervalState]):
     its recent errors. Probes look for missed failure modes. Then three more evaluations, two of
     them audits of the predicted limit state, must leave the interval within 1.4 `rtol`, and
     meanwhile it must be within `rtol` twice: once before the last evaluation, and after it.
+    With a `target_beta`, an interval that lies well clear of it will do as well.
 
     Args:
         probes: Make up to this many probes, for as long as any pictured mode is unmet. By default
@@ -94,6 +97,14 @@ class IntervalStop(StoppingRule[IntervalState]):
         probes = _unanswered(assessment, before.probes)
         new_probes = len(before.probes) - len(probes)
         state = IntervalState(probes, before.probed + new_probes)
+        # Until the pool is refined, its sampling error is taken as what it will then be.
+        expected = assessment.expected(self.sampling_cov(goal))
+        estimate = assessment.estimate if refined else expected
+        hampered = refined and pool.sampling_cov > goal.rtol / _LARGE_SAMPLING
+        unmet = "pool_too_small" if hampered else "running"
+        if not goal.checked:
+            status = "converged" if goal.is_met(estimate) else unmet
+            return Verdict(status, replace(state, probes=()))
 
         # Search: no Pf is claimed until a failure has been seen, and the pool holds some.
         if not assessment.failing.any():
@@ -109,24 +120,21 @@ class IntervalStop(StoppingRule[IntervalState]):
         if pool.pf < VANISHING:
             return _verdict("running", assessment, state)
 
-        # Probe. Until the pool is refined, its sampling error is taken as what it will then be.
-        sampling = (self.sampling_cov(goal) * pool.pf) ** 2
-        expected = interval_estimate(pool.pf, assessment.surrogate_variance + sampling)
-        if not probes and (is_within(expected, _ROUGHLY) or goal.is_met(expected)):
-            planned = plan_probes(assessment, pool.pf, state.probed, self.probes)
+        # Probe.
+        stake = goal.stake(expected)
+        if stake and not probes and (is_within(expected, _ROUGHLY) or goal.is_met(expected)):
+            planned = plan_probes(assessment.own, stake, state.probed, self.probes)
             state = replace(state, probes=_points(planned))
 
         # Narrow until the goal is nearly met, and confirm from then on.
-        hampered = refined and pool.sampling_cov > goal.rtol / _LARGE_SAMPLING
-        unmet = "pool_too_small" if hampered else "running"
         if not goal.is_met(expected, _SLACK):
             return _verdict(unmet, assessment, state)
         earlier = _continued(assessment, before.confirmation, new_probes)
-        met = goal.is_met(assessment.estimate if refined else expected)
-        state = replace(state, confirmation=_confirmed(assessment, earlier, met))
-        if not met:
+        state = replace(state, confirmation=_confirmed(assessment, earlier, estimate))
+        if not goal.is_met(estimate):
             return _verdict(unmet, assessment, state)
-        held = earlier and earlier.variance is not None and earlier.calls >= _CONFIRMATIONS
+        needed = _CONFIRMATIONS_OF_A_SIDE if goal.is_decided(estimate) else _CONFIRMATIONS
+        held = earlier and earlier.variance is not None and earlier.calls >= needed
         return _verdict("converged" if held else "running", assessment, state)
 
 
@@ -148,7 +156,7 @@ def _search(
     pool, (n, dim) = assessment.pool, assessment.u.shape
     spent = n > _SEARCH_CALLS + _SEARCH_CALLS_PER_INPUT * dim
     if state.calls_without_progress >= _PATIENCE or spent:
-        probes = state.probes or _points(plan_probes(assessment, None, state.probed, bought))
+        probes = state.probes or _points(plan_probes(assessment.own, None, state.probed, bought))
         return _verdict("no_failure_found", assessment, replace(state, probes=probes))
     if pool.predicts_failure and pool.pf > _NEGLIGIBLE:
         return None
@@ -168,19 +176,23 @@ def _continued(
     assessment: Assessment, before: Confirmation | None, new_probes: int
 ) -> Confirmation | None:
     """The confirmation after the new points, unless it was for another goal."""
-    if before is None or before.goal != assessment.goal:
+    if before is None or before.rtol != assessment.goal.rtol:
         return None
     calls = before.calls + assessment.new - new_probes
     return replace(before, audits=_unanswered(assessment, before.audits), calls=calls)
 
 
-def _confirmed(assessment: Assessment, ongoing: Confirmation | None, met: bool) -> Confirmation:
-    pool = assessment.pool
-    ongoing = ongoing or Confirmation(assessment.goal, _points(plan_audits(assessment)))
+def _confirmed(
+    assessment: Assessment, ongoing: Confirmation | None, estimate: Estimate
+) -> Confirmation:
+    pool, goal = assessment.pool, assessment.goal
+    ongoing = ongoing or Confirmation(goal.rtol, _points(plan_audits(assessment)))
     if not (ongoing.audits or assessment.failing.any()):
         ongoing = replace(ongoing, audits=_points(surest_failure(pool)))
-    variance = max(ongoing.variance or 0.0, assessment.surrogate_variance / pool.pf**2)
-    return replace(ongoing, variance=variance) if met else ongoing
+    if not goal.is_met(estimate):
+        return ongoing
+    variance = is_within(estimate, goal.rtol) * assessment.surrogate_variance / pool.pf**2
+    return replace(ongoing, variance=max(ongoing.variance or 0.0, variance))
 
 
 def _verdict(status: str, assessment: Assessment, state: IntervalState) -> Verdict[IntervalState]:

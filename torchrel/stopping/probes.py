@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchrel.moments.estimate import reliability_index
+from torchrel.moments.estimate import failure_probability, reliability_index
 from torchrel.pools.domain import Domain
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.leads import MOST_INPUTS_TO_FOLLOW, confirm_isolated_crashes, follow_leads
@@ -132,10 +132,10 @@ def plan_probes(assessment: Assessment, pf: float | None, done: int, bought: int
     return torch.cat([leads, probes])
 
 
-def coverage(assessment: Assessment) -> float:
-    """The share of steep modes, in all inputs and as likely as the known, that would show."""
+def coverage(assessment: Assessment, pf: float) -> float:
+    """The share of steep modes, in all inputs and as likely as `pf`, that would show."""
     modes = ModeDirections.of(assessment.domain)
-    distance = min(reliability_index(_MISSED_SHARE * assessment.pool.pf), _FAR)
+    distance = min(reliability_index(_MISSED_SHARE * pf), _FAR)
     reach = _reach_beside_known_modes(assessment, modes, distance)
     return float((reach[2::3] >= _SHOWING * distance).double().mean())
 
@@ -144,7 +144,7 @@ def unreached(assessment: Assessment) -> tuple[float, float]:
     """How far out the runs lie in 95 % of directions, and the probability of a mode just beyond."""
     modes = ModeDirections.of(assessment.domain)
     reach = float(modes.reach(assessment.u).quantile(0.05))
-    return reach, 0.5 * math.erfc(reach / math.sqrt(2))
+    return reach, failure_probability(reach)
 
 
 def _reach_beside_known_modes(

@@ -4,14 +4,14 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic
 
 import torch
 
-from torchrel.inputs import Inputs, spec
+from torchrel.inputs import spec
 from torchrel.inputs.bounds import Bounds
-from torchrel.inputs.notes import input_warnings
 from torchrel.learning.learner import Learner
+from torchrel.learning.question import A, Question
 from torchrel.learning.state import LearnerState
 from torchrel.learning.step import Step
 from torchrel.records import journal
@@ -20,28 +20,32 @@ from torchrel.records.ledger import Ledger, ModelRecord
 from torchrel.records.points import Space
 from torchrel.results.advice import caller_level
 from torchrel.results.answer import Provenance, ReliabilityWarning
-from torchrel.results.result import Result
-from torchrel.stopping.interval_stop import IntervalStop
 from torchrel.study import checks, limits
 from torchrel.study.options import Options
 from torchrel.study.rows import Rows
-from torchrel.study.summary import estimate_line
 
 # The learner keeps its data on the host, and gives the device only the pool.
 _HOST = torch.device("cpu")
 
 
-class Loop:
-    """What `Study` and `analyze` both work through."""
+class Loop(Generic[A]):
+    """What `Study`, `analyze` and the other questions all work through."""
 
     def __init__(
-        self, inputs: Inputs, options: Options, directory: Path | None, device: torch.device
+        self, question: Question[A], options: Options, directory: Path | None, device: torch.device
     ) -> None:
-        self.inputs, self.options, self.directory, self.device = inputs, options, directory, device
+        self.question, self.options, self.directory, self.device = (
+            question,
+            options,
+            directory,
+            device,
+        )
+        self.inputs = inputs = question.inputs
         limits.check_input_count(inputs.dim)
         self.notes: list[str] = []  # What the record has to add to those of a result.
+        bounds = question.bounds(options.bounds)
         self._learner = Learner(
-            inputs,
+            question,
             method=options.method,
             rtol=options.rtol,
             noise=options.noise,
@@ -49,17 +53,17 @@ class Loop:
             on_error=options.on_error,
             seed=options.seed,
             device=device,
-            bounds=options.bounds,
+            bounds=bounds,
         )
-        self.ledger = Ledger(Space(inputs, options.bounds))
-        self._bounds = Bounds(inputs, options.bounds) if options.bounds else None
+        self.ledger = Ledger(Space(inputs, bounds))
+        self._bounds = Bounds(inputs, bounds) if bounds else None
         self._checkpoint = Checkpoint()
         self._latest: tuple[int, Step] | None = None  # With the revision that it saw.
-        # The state carries over to another rtol, budget or device, but not to other numerics.
-        described = options.describe()
-        shaping = ("method", "system", "noise", "on_error", "seed", "bounds")
+        self._described = described = options.describe() | question.describe()
+        # The state carries over to another rtol, target, budget or device, not to other numerics.
+        shaping = ("method", "system", "noise", "on_error", "seed", "bounds", "question")
         self._shaping = [described.get(name) for name in shaping]
-        _warn(input_warnings(inputs))
+        _warn(question.warnings())
         _warn(checks.short_budget(options.max_calls, self._learner.design_size))
         if directory is not None:
             self._open(directory, described)
@@ -99,7 +103,7 @@ class Loop:
     def read(self, X: Any, y: Any) -> Rows:
         return Rows.read(X, y, self.ledger, system=self.options.system is not None)
 
-    def question(self, rows: Rows, *, refuse: bool, blanks: bool) -> None:
+    def doubt(self, rows: Rows, *, refuse: bool, blanks: bool) -> None:
         """Warn of data that may not be right, or `refuse` what cannot be."""
         doubts = checks.remote_columns(self.ledger.space, rows, refuse=refuse)
         if blanks and self.options.on_error == "failure":
@@ -120,13 +124,15 @@ class Loop:
 
     def record_model(self, model: ModelRecord) -> None:
         """Record the g that makes the runs from now on."""
-        event = {"event": "options", "options": self.options.describe(), "model": asdict(model)}
+        event = {"event": "options", "options": self._described, "model": asdict(model)}
         self.ledger.record([event | {"time": journal.now()}])
 
     def check_margins(self) -> None:
         if self.ledger.margins is not None:
             limits.check_margin_count(len(self.ledger.margins))
-            self.options.check_margins(self.ledger.margins)
+            self.question.check_margins(self.ledger.margins, self.options.system)
+            if not isinstance(self.options.system, str):
+                self.ledger.margins.cut_sets(self.options.system)
 
     @torch.inference_mode(False)
     def assess(self) -> Step:
@@ -138,9 +144,8 @@ class Loop:
             before = last.state_for(count) if last.basis == self._basis(last.count) else "{}"
             step = self._learner.assess(ledger.evaluations(_HOST), LearnerState.from_json(before))
             after = step.state.to_json()
-            summary = self._summarize(step)
             self._checkpoint = Checkpoint(
-                count, before, after, self._basis(count), step.status, summary
+                count, before, after, self._basis(count), step.status, step.summary
             )
             self._latest = ledger.revision, step
             if ledger.journal is not None and ledger.journal.is_open:
@@ -148,12 +153,12 @@ class Loop:
         return self._latest[1]
 
     @torch.inference_mode(False)
-    def result(self) -> Result:
+    def result(self) -> A:
         step = self.assess()
         out_of_calls = step.status == "running" and self.spent
-        result = step.result("max_calls" if out_of_calls else step.status)
+        result: Any = step.answer("max_calls" if out_of_calls else step.status)
         fingerprint = self.ledger.model.fingerprint if self.ledger.model else None
-        provenance = Provenance(self.options.describe(), fingerprint, self.directory)
+        provenance = Provenance(self._described, fingerprint, self.directory)
         return replace(result, notes=(*result.notes, *self.notes), _provenance=provenance)
 
     def restore(self, directory: Path, stored: journal.Contents, checkpoint: Checkpoint) -> None:
@@ -165,14 +170,6 @@ class Loop:
         # An exception that carries a study may be pickled on its way out of another process.
         return self.__dict__ | {"_latest": None}
 
-    def _summarize(self, step: Step) -> str:
-        if step.estimate is None:
-            return f"initial design, {step.design_remaining} to go"
-        method = self.options.method
-        has_goal = method is None or isinstance(method.stopping, IntervalStop)
-        goal = self.options.rtol if has_goal else None
-        return estimate_line(step.estimate, step.status, goal)
-
     def _basis(self, count: int) -> str:
         """A digest of all that the learner's state rests on, once it has seen `count` runs."""
         runs = [(run.key, run.origin == "given") for run in self.ledger.runs[:count]]
@@ -182,7 +179,7 @@ class Loop:
         writer = journal.Journal(directory)
         try:
             # Read again: until the lock was ours, another process could write.
-            stored = read_stored(directory, self.inputs)
+            stored = read_stored(directory, self.question)
             self.ledger.journal = writer
             if stored is None:
                 writer.start({"inputs": spec.describe(self.inputs), "options": options})
@@ -201,9 +198,20 @@ def _warn(texts: Iterable[str]) -> None:
         warnings.warn(text, ReliabilityWarning, stacklevel=caller_level())
 
 
-def read_stored(directory: Path, inputs: Inputs) -> journal.Contents | None:
+def read_stored(directory: Path, question: Question[Any]) -> journal.Contents | None:
     stored = journal.read(directory)
-    if stored and (change := spec.difference(stored.header["inputs"], spec.describe(inputs))):
+    if stored is None:
+        return None
+    entries = stored.options.get("question", {}), question.describe().get("question", {})
+    if entries[0] != entries[1] and any(entry.get("kind") == "verify" for entry in entries):
+        raise ValueError(
+            f"{directory} holds another study. A verification needs a directory of its own, "
+            "and resumes there with the same result and calls."
+        )
+    if change := spec.difference(stored.header["inputs"], spec.describe(question.inputs)):
+        # The journal has the span of such inputs, which its user has never seen.
+        if any("ranges" in entry for entry in entries):
+            change = "they or the ranges of their parameters have changed"
         raise ValueError(
             f"{directory} holds a study with different inputs: {change.rstrip('.')}. Use another "
             "directory; to reuse these runs there, pass data=Study.load(directory).data."

@@ -12,7 +12,6 @@ import torch
 from torchrel.inputs.bounds import Limits
 from torchrel.inputs.checks import check_count
 from torchrel.learning.method import Method, describe_method
-from torchrel.records.margins import Margins
 
 OnError = Literal["skip", "failure", "raise"]
 System = str | Sequence[Sequence[str]] | None
@@ -49,18 +48,6 @@ class Options:
         }
         method = {"method": describe_method(self.method)}
         return method | plain | ({"bounds": bounds} if bounds else {})
-
-    def check_margins(self, margins: Margins) -> None:
-        """Refuse a `system` that does not fit the margins that g turned out to have."""
-        if self.system is None and len(margins) > 1 and not margins.has_named_array:
-            raise ValueError(
-                f"g gives {len(margins)} margins ({margins}), so say how they combine: "
-                "system='series' fails when any margin is <= 0, system='parallel' when all are, "
-                f"and a list of cut sets such as [[{margins[0]!r}, {margins[1]!r}]] when all "
-                "margins of any one set are. The values so far are kept."
-            )
-        if not isinstance(self.system, str):
-            margins.cut_sets(self.system)
 
 
 def choose_seed(seed: object) -> int:

@@ -5,7 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from torch import Tensor
+
+from torchrel.records.data import Evaluations
 from torchrel.records.ledger import Ledger
+from torchrel.records.margins import SINGLE
 from torchrel.records.outcomes import Outcome, read_outcomes
 from torchrel.records.points import Array, check_aligned
 from torchrel.records.run_table import read_runs
@@ -49,8 +53,21 @@ class Rows:
         check_data_size(len(x), y)
         return cls(x, read_outcomes(y, len(x)), in_file)
 
+    def take(self, rows: Sequence[int]) -> "Rows":
+        in_file = None if self.in_file is None else [self.in_file[row] for row in rows]
+        return Rows(self.x[list(rows)], [self.outcomes[row] for row in rows], in_file)
+
     def listed(self, rows: Sequence[int]) -> str:
         """Some of the rows, as their user finds them."""
         numbers = [row if self.in_file is None else self.in_file[row] for row in rows]
         shown = ", ".join(map(str, numbers[:_ROWS_LISTED])) + ", …" * (len(rows) > _ROWS_LISTED)
         return f"rows {shown}{', counting from 0' if self.in_file is None else ' of the file'}"
+
+
+def values_of(data: Evaluations) -> Tensor | dict[str, Tensor]:
+    """The runs' values as `Rows.read` takes them."""
+    if data.margins == SINGLE:
+        return data.y[:, 0]
+    if data.margins.is_vector:
+        return dict(zip(data.margins, data.y.unbind(dim=1), strict=True))
+    return {o.name: data.y[:, o.span].reshape(-1, *o.shape) for o in data.outputs}

@@ -5,15 +5,16 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from torchrel.inputs import spec
 from torchrel.learning.method import restore_method
+from torchrel.learning.question import Question
+from torchrel.questions.probability import Probability
+from torchrel.questions.stored import Unrestorable, restore_question
 from torchrel.records import journal
 from torchrel.records.checkpoint import Checkpoint
-from torchrel.study.bounds import read_bounds
 from torchrel.study.loop import Loop
-from torchrel.study.options import Options, choose_device
+from torchrel.study.opening import open_loop
+from torchrel.study.options import Options
 
 
 def read_existing(directory: str | os.PathLike[str]) -> journal.Contents:
@@ -26,15 +27,21 @@ def read_existing(directory: str | os.PathLike[str]) -> journal.Contents:
     return stored
 
 
-def stored_arguments(stored: journal.Contents, overrides: dict[str, Any]) -> dict[str, Any]:
-    """The inputs and options of `Study`. ValueError if one of them held the user's code."""
+def stored_arguments(
+    stored: journal.Contents, overrides: dict[str, Any]
+) -> tuple[Question[Any], dict[str, Any]]:
+    """The question, and the options of `open_loop`. ValueError if one held the user's code."""
     known = {field.name for field in fields(Options)}
     arguments = {name: value for name, value in stored.options.items() if name in known}
     if "method" not in overrides and "method" in arguments:
         arguments["method"] = restore_method(arguments["method"])
-    if "inputs" not in overrides:
-        arguments["inputs"] = spec.restore(stored.header["inputs"])
-    return arguments | overrides
+    arguments |= overrides
+    inputs = (
+        arguments.pop("inputs") if "inputs" in arguments else spec.restore(stored.header["inputs"])
+    )
+    if "target_beta" in arguments:
+        return Probability(inputs, arguments.pop("target_beta")), arguments
+    return restore_question(stored.options, inputs), arguments
 
 
 def reopen(directory: Path, **overrides: Any) -> Loop:
@@ -51,9 +58,10 @@ def look_at(directory: Path) -> Loop:
     return loop
 
 
-@torch.inference_mode(False)
-def _rebuild(stored: journal.Contents, directory: Path | None, overrides: dict[str, Any]) -> Loop:
-    arguments = stored_arguments(stored, overrides)
-    inputs = arguments.pop("inputs")
-    arguments["bounds"] = read_bounds(arguments.get("bounds"), inputs)
-    return Loop(inputs, Options(**arguments), directory, choose_device(None))
+def _rebuild(
+    stored: journal.Contents, directory: Path | None, overrides: dict[str, Any]
+) -> Loop[Any]:
+    question, arguments = stored_arguments(stored, overrides)
+    if isinstance(question, Unrestorable):
+        question.refuse()
+    return open_loop(question, directory=directory, **arguments)

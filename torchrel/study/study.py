@@ -9,13 +9,13 @@ from torch import Tensor
 from torchrel.inputs import Inputs
 from torchrel.inputs.checks import check_count
 from torchrel.learning.method import Method
-from torchrel.records import journal
-from torchrel.records.margins import SINGLE
+from torchrel.questions.probability import Probability
 from torchrel.results.result import Result
-from torchrel.study.bounds import GivenBounds, read_bounds
-from torchrel.study.loop import Loop, read_stored
-from torchrel.study.options import Noise, OnError, Options, System, choose_device, choose_seed
-from torchrel.study.rows import OMITTED
+from torchrel.study.bounds import GivenBounds
+from torchrel.study.loop import Loop
+from torchrel.study.opening import open_loop
+from torchrel.study.options import Noise, OnError, System
+from torchrel.study.rows import OMITTED, values_of
 from torchrel.study.stored import read_existing, stored_arguments
 
 
@@ -44,10 +44,10 @@ class Study:
         device: Where the numerics run; the CPU by default.
         bounds: For some inputs (lower, upper), with None for an open end. No point is asked
             outside them. The distributions stay as they are.
+        target_beta: A reliability index to be met. The study also stops once its interval lies
+            well clear of it, and the result's `meets_target` says on which side.
     """
 
-    # Fits and explanations take gradients, which no tensor made in inference mode can be part of.
-    @torch.inference_mode(False)
     def __init__(
         self,
         inputs: Inputs,
@@ -63,16 +63,22 @@ class Study:
         seed: int | None = None,
         device: torch.device | str | None = None,
         bounds: GivenBounds = None,
+        target_beta: float | None = None,
     ) -> None:
-        check_inputs(inputs)
-        place = None if directory is None else journal.locate(directory)
-        stored = None if place is None else read_stored(place, inputs)
-        seed = choose_seed(stored.options.get("seed") if stored and seed is None else seed)
-        limits = read_bounds(bounds, inputs)
-        options = Options(
-            method, rtol, batch_size, max_calls, system, noise, on_error, seed, limits
+        self._loop = open_loop(
+            Probability(inputs, target_beta),
+            method=method,
+            rtol=rtol,
+            batch_size=batch_size,
+            max_calls=max_calls,
+            system=system,
+            noise=noise,
+            on_error=on_error,
+            directory=directory,
+            seed=seed,
+            device=device,
+            bounds=bounds,
         )
-        self._loop = Loop(inputs, options, place, choose_device(device))
 
     @classmethod
     def load(cls, directory: str | os.PathLike[str], **overrides: Any) -> Self:
@@ -81,7 +87,14 @@ class Study:
         Keywords replace options from now on, as in `Study.load(path, max_calls=200)`. Pass
         `inputs=` or `method=` again if they hold your own code, which is never stored.
         """
-        return cls(directory=directory, **stored_arguments(read_existing(directory), overrides))
+        question, options = stored_arguments(read_existing(directory), overrides)
+        return cls._around(open_loop(question, directory=directory, **options))
+
+    @classmethod
+    def _around(cls, loop: Loop[Any]) -> Self:
+        study = cls.__new__(cls)
+        study._loop = loop
+        return study
 
     @property
     def inputs(self) -> Inputs:
@@ -100,11 +113,7 @@ class Study:
         That is X, n × d, and y: n values, or a dict with n rows under each name; NaN if failed.
         """
         data = self._loop.ledger.evaluations(self._loop.device)
-        if data.margins == SINGLE:
-            return data.x, data.y[:, 0]
-        if data.margins.is_vector:
-            return data.x, dict(zip(data.margins, data.y.unbind(dim=1), strict=True))
-        return data.x, {o.name: data.y[:, o.span].reshape(-1, *o.shape) for o in data.outputs}
+        return data.x, values_of(data)
 
     @property
     def done(self) -> bool:
@@ -142,7 +151,7 @@ class Study:
         """
         rows = self._loop.read(X, y)
         self._loop.tell(rows, skip_known=y is OMITTED, given=False)
-        self._loop.question(rows, refuse=False, blanks=y is OMITTED)
+        self._loop.doubt(rows, refuse=False, blanks=y is OMITTED)
         errors = [outcome.error for outcome in rows.outcomes if outcome.error is not None]
         if errors and self._loop.options.on_error == "raise":
             raise RuntimeError(
@@ -172,11 +181,3 @@ class Study:
         ledger, directory = self._loop.ledger, self._loop.directory
         place = "" if directory is None else f", in {directory}"
         return f"<Study: {len(ledger.runs)} told, {len(ledger.pending)} pending{place}>"
-
-
-def check_inputs(inputs: object) -> None:
-    if not isinstance(inputs, Inputs):
-        raise TypeError(
-            f"inputs must be a torchrel.Inputs, not {type(inputs).__name__}. "
-            "Write Inputs({'R': Normal(mean=5, std=1), ...})."
-        )

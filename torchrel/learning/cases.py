@@ -1,0 +1,255 @@
+"""One failure probability that the surrogates are asked for, and the stopping rule's verdict on it.
+
+An analysis has one such case. A curve has one at each of its nodes, and a design one for each
+margin.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+from torch import Tensor
+
+from torchrel.learning.fits import Fits
+from torchrel.learning.method import Parts
+from torchrel.models.state import State
+from torchrel.models.updates import PoolCache
+from torchrel.moments.estimate import Estimate, is_within
+from torchrel.moments.pool import PoolPosterior
+from torchrel.moments.summary import VARIANCE_SAMPLE
+from torchrel.moments.systems import fails
+from torchrel.pools.importance import MixtureState
+from torchrel.pools.plain import GrowthState
+from torchrel.records.data import Evaluations
+from torchrel.results.result import Iteration
+from torchrel.results.sources import Sources
+from torchrel.stopping.assessment import Assessment
+from torchrel.stopping.goal import Goal
+from torchrel.stopping.interval_stop import IntervalState
+from torchrel.stopping.paper_stops import PaperStopState
+from torchrel.stopping.probes import farthest
+from torchrel.stopping.rule import Verdict
+
+# Regions without values matter once they hold this share of rtol × Pf. They then get half of the
+# interval's width.
+NOTEWORTHY = 0.1
+# A region of skipped runs that is known this well, and adds this many times rtol, stays undecided.
+_ROUGHLY, _HOPELESS = 0.6, 4
+
+
+class CaseState(State, frozen=True):
+    pool: MixtureState | GrowthState | None = None
+    stopping: IntervalState | PaperStopState | None = None
+
+
+@dataclass(frozen=True)
+class Knowledge:
+    """All that one step knows before it turns to its question. `data` are the runs it believes."""
+
+    parts: Parts
+    rtol: float
+    on_error: str
+    noisy: bool
+    data: Evaluations
+    sources: Sources
+    fits: Fits
+    first: Sequence[int]
+    """The told rows that made up the initial design."""
+    new: int
+    """How many runs came since the last step."""
+    history: tuple[Iteration, ...]
+    caches: Mapping[int, PoolCache]
+
+    @property
+    def step(self) -> int:
+        return len(self.sources.told)
+
+    def case(
+        self,
+        fits: Fits,
+        goal: Goal,
+        state: CaseState,
+        level: Callable[[Tensor, Tensor], float] | None = None,
+    ) -> "Case":
+        """On a pool for this step. `level` finds the level anew from its points and weights."""
+
+        def predict(u: Tensor, weights: Tensor) -> PoolPosterior:
+            nonlocal fits
+            fits = fits.at_level(level(u, weights)) if level else fits
+            return self.predict(fits, u, weights)
+
+        seen, failing, _ = self._runs(fits)
+        draws, failures = fits.domain.draws, seen.u[failing]
+        pool, pool_state = self.parts.pool.draw(predict, draws, state.pool, self.step, failures)
+        return self.case_on(pool, fits, goal, CaseState(pool_state, state.stopping))
+
+    def case_on(self, pool: PoolPosterior, fits: Fits, goal: Goal, state: CaseState) -> "Case":
+        data, failing, elsewhere = self._runs(fits)
+        plain = data.y.shape[1] == len(fits.posteriors) == 1 and fits.surrogates[0].warp is not None
+        values = data.y[:, 0] if plain and not self.noisy else None
+        if values is not None and elsewhere is not None:
+            values = values.masked_fill(elsewhere, math.nan)
+        assessment = Assessment(
+            pool=pool,
+            uncertainty=fits.uncertainty,
+            sample=self.parts.stopping.variance_sample,
+            u=data.u,
+            failing=failing,
+            values=values,
+            isolated_crashes=~data.succeeded & (fits.crashes is None),
+            new=self.new,
+            domain=fits.domain,
+            goal=self._beside_the_unknown(goal, pool, fits),
+            elsewhere=elsewhere,
+        )
+        return Case(self, fits, data, goal, assessment, state)
+
+    def predict(self, fits: Fits, u: Tensor, weights: Tensor) -> PoolPosterior:
+        cached = enumerate(fits.margins if self.parts.pool.is_fixed and fits is self.fits else ())
+        shortcuts = [fits.extended(m.through(self.caches[k]).posterior) for k, m in cached]
+        discount = self.parts.stopping.discount_below
+        return PoolPosterior.of(fits.whole, fits.posteriors, u, weights, discount, shortcuts)
+
+    def _runs(self, fits: Fits) -> tuple[Evaluations, Tensor, Tensor | None]:
+        """As a case sees them; at which it fails; and which were made for other parameters."""
+        data, elsewhere = self.data, None
+        if fits.level:
+            data = replace(data, y=data.y - fits.level)
+        if fits.embedding:
+            u, elsewhere = fits.embedding.inverse(data.x, data.u)
+            # A run that is remote here would send probes after failures that cannot matter.
+            remote = ~(u.norm(dim=1) <= farthest(u.shape[1]) + 1)
+            data, elsewhere = replace(data, u=u.masked_fill(remote[:, None], 0)), elsewhere | remote
+        failed = fails(fits.system, fits.subsystems, data.y) & data.succeeded
+        return data, failed | ~data.succeeded if fits.crashes else failed, elsewhere
+
+    def _beside_the_unknown(self, goal: Goal, pool: PoolPosterior, fits: Fits) -> Goal:
+        """The goal for the stopping rule, which leaves room for regions where g has no value."""
+        unknown = outside = fits.domain.bounds.probability if fits.domain.bounds else 0.0
+        if fits.crashes and self.on_error != "failure":
+            unknown += float(pool.weights @ pool.margins[-1].probability)
+        room = goal.rtol * pool.pf
+        return replace(
+            goal,
+            rtol=goal.rtol / 2 if NOTEWORTHY * room < unknown < room else goal.rtol,
+            below=goal.below - outside if outside < goal.below else goal.below,
+            above=goal.above + unknown,
+        )
+
+
+@dataclass(frozen=True)
+class Case:
+    """`data` are the runs in the case's own space. `before` has the last step's stopping state."""
+
+    known: Knowledge
+    fits: Fits
+    data: Evaluations
+    goal: Goal
+    assessment: Assessment
+    before: CaseState
+    is_refined: bool = False
+
+    @property
+    def pool(self) -> PoolPosterior:
+        return self.assessment.pool
+
+    @cached_property
+    def verdict(self) -> Verdict[Any]:
+        rule = self.known.parts.stopping
+        return rule.judge(self.assessment, self.before.stopping, self.is_refined)
+
+    @property
+    def state(self) -> CaseState:
+        return CaseState(self.before.pool, self.verdict.state)
+
+    @property
+    def wanted(self) -> list[Tensor]:
+        """The stopping rule's points, if it has any, in the space of the fits."""
+        wanted = self.verdict.wanted
+        return [] if wanted is None or not len(wanted) else [self.fits.locate(wanted)]
+
+    @property
+    def sampling_cov(self) -> float:
+        return self.known.parts.stopping.sampling_cov(self.assessment.goal)
+
+    @cached_property
+    def expected(self) -> Estimate:
+        """Without the sampling error that only a step's small pool has."""
+        return self.assessment.expected(self.sampling_cov)
+
+    @property
+    def urgency(self) -> float:
+        """How many times too wide the interval is, or 0 if it is clear of the goal's marks."""
+        goal, pf, (_, high) = self.assessment.goal, self.expected.pf, self.expected.interval
+        return 0.0 if goal.is_decided(self.expected) or not pf else (high / pf - 1) / goal.rtol
+
+    def with_checks(self) -> "Case":
+        assessment = replace(self.assessment, goal=replace(self.assessment.goal, checked=True))
+        return replace(self, goal=replace(self.goal, checked=True), assessment=assessment)
+
+    def refined(self, sample: int = VARIANCE_SAMPLE) -> "Case":
+        """On a pool whose error is small beside the goal, or beside the surrogate's if it is unmet.
+
+        `sample` is that of `Assessment`.
+        """
+        if self.is_refined:
+            return self
+        known, pool, status, cov = self.known, self.pool, self.verdict.status, self.sampling_cov
+        if status == "no_failure_found":
+            cov = 1.0  # There is no digit to refine, but a plain pool may yet grow.
+        elif status == "running" or self.assessment.goal.is_decided(self.expected):
+            spread = math.sqrt(self.assessment.surrogate_variance)
+            cov = max(cov, spread / pool.pf / 4 if pool.pf else math.inf)
+        predict, draws = partial(known.predict, self.fits), self.fits.domain.draws
+        pool, state = known.parts.pool.refine(
+            predict, draws, self.before.pool, known.step, pool, cov
+        )
+        floor = self.verdict.least_variance * (status != "running")
+        assessment = replace(self.assessment, pool=pool, sample=sample, least_variance=floor)
+        before = CaseState(state, self.before.stopping)
+        return replace(self, assessment=assessment, before=before, is_refined=True)
+
+    @property
+    def skips_region(self) -> bool:
+        return self.fits.crashes is not None and self.known.on_error != "failure"
+
+    @cached_property
+    def skipped(self) -> float:
+        """The probability of the region whose runs failed and were skipped."""
+        return float(self.pool.weights @ self.pool.margins[-1].probability) * self.skips_region
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        """Where g has no value it may be all safe or all unsafe. Pf extends the surrogate there."""
+        pool, bounds = self.pool, self.fits.domain.bounds
+        pf, (low, high) = pool.pf, self.assessment.estimate.interval
+        unknown = self.skipped
+        if self.skips_region:
+            inside = self.fits.system.probability([points.probability for points in pool.margins])
+            pf = float(pool.weights @ inside)
+        if bounds is not None:
+            failed = float(pool.weights @ (pool.probability * bounds.outside(pool.u)))
+            unknown, high = unknown + failed, min(high + max(bounds.probability - failed, 0.0), 1.0)
+        if unknown:
+            low = min(low * max(1 - unknown / pool.pf, 0.0), pf) if pool.pf else 0.0
+        return Estimate(pf, (low, high))
+
+    @property
+    def status(self) -> str:
+        """The verdict, once the regions without values are allowed for."""
+        verdict, whole, rtol = self.verdict.status, self.assessment.estimate, self.goal.rtol
+        if verdict == "converged":
+            # A rule that ignores rtol is met, unless the regions without values undo it.
+            widened = _width(self.estimate) - _width(whole)
+            slight = not self.skips_region and widened <= NOTEWORTHY * rtol * whole.pf
+            return "converged" if slight or self.goal.is_met(self.estimate) else "undecided"
+        # Finer knowledge of a large region's edge would not narrow the interval.
+        hopeless = max((1 + _HOPELESS * rtol) * self.estimate.pf, self.goal.below)
+        settled = is_within(whole, _ROUGHLY) and whole.interval[0] > hopeless
+        return "undecided" if self.skips_region and settled else verdict
+
+
+def _width(estimate: Estimate) -> float:
+    return estimate.interval[1] - estimate.interval[0]

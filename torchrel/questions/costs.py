@@ -1,0 +1,115 @@
+"""The cheap part of a design problem: the user's cost and constraints, on the unit cube."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+from scipy.stats import qmc
+
+from torchrel.inputs.checks import float_array
+from torchrel.inputs.family import Family, Position
+from torchrel.records.points import Array
+
+# Positions that stand for the ranges in a global search, and the fewest that should be allowed.
+_CANDIDATES, _LEAST_ALLOWED = 256, 16
+# In a constraint's own spread: how far inside it a search stays, so that rounding never takes a
+# design outside; and the violation that counts as none where there is no inside, as in an equality.
+_INSIDE, _ROUNDING = 1e-7, 1e-9
+
+
+class Costs:
+    """Calling both functions all over the ranges shows their faults before any run is paid for.
+
+    Attributes:
+        candidates: Positions that meet the constraints, spread over all that do.
+        spread: How much the cost varies among them.
+    """
+
+    def __init__(self, family: Family, cost: Any, constraints: Any) -> None:
+        self._cost, self._family = family.bound(cost, "cost"), family
+        self._constraints = (
+            None if constraints is None else family.bound(constraints, "constraints")
+        )
+        count = len(family.ranges)
+        cube = np.vstack([family.centre, qmc.Sobol(count, rng=1).random(_CANDIDATES)])
+        self._units: Any = 1.0
+        room = np.array([self.room(position) for position in cube])
+        self._units = np.where(room.std(0) > 0, room.std(0), 1.0)
+        self.inside = _INSIDE if (room > 0).all(1).any() else 0.0
+        allowed = [tuple(each) for each in cube[(room >= 0).all(1)].tolist()]
+        if len(allowed) < _LEAST_ALLOWED:
+            moved = map(self.nearest, map(tuple, cube[: 2 * _LEAST_ALLOWED].tolist()))
+            allowed += [position for position in moved if self.allows(position)]
+        if not allowed:
+            raise ValueError(
+                "No parameters in the ranges meet the constraints, whose numbers must all be "
+                f"≥ 0. At {family.values(family.centre)} they are "
+                f"{room[0].tolist()}. Check their signs, or widen the ranges."
+            )
+        self.candidates: list[Position] = allowed
+        self.of_candidates = np.array([self.cost(position) for position in allowed])
+        self.spread = float(self.of_candidates.std()) or abs(self.of_candidates[0]) or 1.0
+
+    def cost(self, position: Sequence[float]) -> float:
+        value = self._numbers(self._cost, position, "cost")
+        if value.size != 1:
+            raise TypeError(f"cost must return one number, not {value.size}.")
+        return float(value[0])
+
+    def room(self, position: Sequence[float]) -> Array:
+        """The constraints' values, each over its spread."""
+        if self._constraints is None:
+            return np.empty(0)
+        return self._numbers(self._constraints, position, "constraints") / self._units
+
+    def allows(self, position: Sequence[float]) -> bool:
+        return bool((self.room(position) >= (0 if self.inside else -_ROUNDING)).all())
+
+    def nearest(self, position: Position) -> Position:
+        """That the constraints allow, if a local search finds one."""
+        if self.allows(position):
+            return position
+        start = np.array(position)
+        found = self.minimize(lambda s: float(np.square(s - start).sum()), start, [], ftol=1e-12)
+        return tuple(found.tolist())
+
+    def minimize(
+        self,
+        objective: Callable[[Array], float],
+        start: Array,
+        limits: list[dict[str, Any]],
+        further: Sequence[tuple[float, float]] = (),
+        **options: float,
+    ) -> Array:
+        """SLSQP over a position, and `further` variables with those bounds after it."""
+        count = len(self._family.ranges)
+        own = {"type": "ineq", "fun": lambda s: self.room(s[:count]) - self.inside}
+        bounds = [(0.0, 1.0)] * count + list(further)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Values in x were outside bounds")
+            found = optimize.minimize(
+                objective,
+                start,
+                method="SLSQP",
+                bounds=bounds,
+                constraints=limits + [own] * (self._constraints is not None),
+                options=options,
+            )
+        return np.where(np.isfinite(found.x), found.x, start).clip(*np.array(bounds).T)
+
+    def _numbers(self, function: Callable[..., Any], position: Sequence[float], what: str) -> Array:
+        given = function(position)
+        given = list(given.values()) if isinstance(given, Mapping) else given
+        if given is None or np.asarray(given).dtype == bool:
+            cure = " Write h ≤ b as b - h, which is to be kept ≥ 0." * (what == "constraints")
+            raise TypeError(f"{what} must return numbers, not {given!r:.80}.{cure}")
+        values = float_array(given, f"What {what} returns").ravel()
+        if not all(map(math.isfinite, values)):
+            raise ValueError(
+                f"{what} gives {given!r:.80} at {self._family.values(position)}. It must be finite "
+                "all over the ranges."
+            )
+        return values

@@ -1,0 +1,132 @@
+"""One failure probability, and whether it meets a target."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar
+
+import torch
+
+from torchrel.inputs import Inputs
+from torchrel.inputs.checks import is_real
+from torchrel.learning import report
+from torchrel.learning.cases import Case, CaseState, Knowledge
+from torchrel.learning.exact import finite_states, sum_over_states
+from torchrel.learning.question import Findings, Focus, Question
+from torchrel.moments.estimate import Estimate, allowing, failure_probability, reliability_index
+from torchrel.moments.systems import fails
+from torchrel.questions.summary import estimate_line
+from torchrel.results.result import Pool, Result
+from torchrel.stopping.goal import Goal
+from torchrel.stopping.probes import unreached
+
+# Pools reach a Pf of about 1e-18. A target under the first is most likely a probability.
+_LEAST_TARGET, _LARGEST_TARGET = 0.2, 8.0
+
+
+def check_inputs(inputs: object) -> None:
+    if not isinstance(inputs, Inputs):
+        raise TypeError(
+            f"inputs must be a torchrel.Inputs, not {type(inputs).__name__}. "
+            "Write Inputs({'R': Normal(mean=5, std=1), ...})."
+        )
+
+
+def read_target(beta: object, what: str = "target_beta") -> float:
+    if not is_real(beta):
+        raise TypeError(f"{what} must be a reliability index such as 3.8, not {beta!r:.80}.")
+    value = float(beta)  # type: ignore[arg-type]
+    if not _LEAST_TARGET <= value <= _LARGEST_TARGET:
+        cure = f" For a Pf of {value:g}, pass {reliability_index(value):.3f}." * (0 < value < 1)
+        raise ValueError(
+            f"{what} is a reliability index, from {_LEAST_TARGET:g} to {_LARGEST_TARGET:g}. "
+            f"Got {value:g}.{cure}"
+        )
+    return value
+
+
+@dataclass(frozen=True)
+class Probability(Question[Result]):
+    inputs: Inputs
+    target_beta: float | None = None
+    state_type: ClassVar = CaseState
+
+    def __post_init__(self) -> None:
+        check_inputs(self.inputs)
+        if self.target_beta is not None:
+            object.__setattr__(self, "target_beta", read_target(self.target_beta))
+
+    def describe(self) -> dict[str, Any]:
+        return {} if self.target_beta is None else {"target_beta": self.target_beta}
+
+    def findings(self, known: Knowledge, state: CaseState | None) -> Findings[Result]:
+        marks = () if self.target_beta is None else (failure_probability(self.target_beta),) * 2
+        case = known.case(known.fits, Goal(known.rtol, *marks), state or CaseState())
+        if case.verdict.status != "running":
+            case = case.refined()
+        status, estimate, exact = case.status, case.estimate, _exact(case)
+        if exact is not None:
+            status = "converged" if case.goal.is_met(exact) else "undecided"
+            status, estimate = status if exact.interval[1] else "no_failure_found", exact
+        rtol = known.rtol if known.parts.stopping.calibrates else None
+        shown = estimate if case.is_refined or exact or rtol is None else case.expected
+        return Findings(
+            status,
+            case.state,
+            estimate_line(shown, status, rtol, self.target_beta),
+            case.wanted,
+            [Focus(case.fits, case.pool)],
+            partial(self._result, case, exact),
+            estimate,
+        )
+
+    def unanswered(self, **common: Any) -> Result:
+        x = common["X"][:0]
+        return Result(
+            **common,
+            inputs=self.inputs,
+            target_beta=self.target_beta,
+            pf=math.nan,
+            interval=(0.0, 1.0),
+            history=(),
+            model=None,
+            pool=Pool(x, torch.zeros_like(x[:, 0])),
+            components={},
+            _final=None,
+        )
+
+    def _result(self, case: Case, exact: Estimate | None, status: str) -> Result:
+        case = case.refined()
+        estimate = exact or _final_estimate(case, status)
+        notes = report.notes_on_status(case, status)
+        notes += report.notes_on_sign(case, estimate.pf, all_seen=exact is not None)
+        notes += report.notes_on_runs(case, status, estimate.pf)
+        fields = report.answer_fields(case, status, notes)
+        fields["target_beta"] = self.target_beta
+        fields["_checks"] = replace(fields["_checks"], exact=exact is not None)
+        return report.result_of(case, estimate, fields)
+
+
+def _exact(case: Case) -> Estimate | None:
+    """If all inputs are discrete, and each of their states has been run."""
+    data, fits = case.data, case.fits
+    if (states := finite_states(fits.domain, case.known.noisy)) is None:
+        return None
+    failed = fails(fits.system, fits.subsystems, data.y) & data.succeeded
+    return sum_over_states(states, data, failed, case.known.on_error)
+
+
+def _final_estimate(case: Case, status: str) -> Estimate:
+    estimate, pool, failing = case.estimate, case.pool, case.assessment.failing
+    if not failing.any():
+        # On the surrogate's word alone: allow for a mode just beyond the evaluated points.
+        missed = unreached(case.assessment)[1]
+        # The probes went farther than those that a verdict of "met" otherwise rests on.
+        probed = status == "no_failure_found" and case.known.parts.stopping.calibrates
+        return allowing(estimate, min(missed, case.goal.above) if probed else missed)
+    if failing[case.data.succeeded].all():
+        return Estimate(estimate.pf, (estimate.interval[0], 1.0))
+    if status == "pool_too_small" and not pool.predicts_failure:
+        # A pool can miss a region of up to three points' weight.
+        return allowing(estimate, 3 * float(pool.weights.max()))
+    return estimate

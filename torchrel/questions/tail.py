@@ -1,0 +1,115 @@
+"""The probabilities with which a response exceeds its high levels, or falls below its low ones."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrel.inputs import Inputs
+from torchrel.inputs.checks import is_real
+from torchrel.inputs.joint import joint_of
+from torchrel.learning.cases import Case, Knowledge
+from torchrel.moments.estimate import reliability_index
+from torchrel.questions.curves import CurveQuestion, CurveState, Node
+from torchrel.questions.probability import check_inputs
+from torchrel.questions.quantiles import Ranking, governing
+from torchrel.records.data import Evaluations
+from torchrel.results.advice import Note
+from torchrel.results.beta_curve import BetaCurve
+from torchrel.results.curves import Tail
+from torchrel.stopping.goal import Goal
+
+# In β: the largest gap between the first nodes, and how far the table goes on beyond the last, so
+# that the quantiles at the ends have their intervals.
+_SPACING, _BEYOND = 0.7, (0.25, 0.6, 1.2)
+# Pools reach about 1e-18, and the table goes beyond what is asked.
+_RAREST = 1e-13
+# Warps are centred where this share of the initial design's responses are less severe.
+_CENTRE = 0.85
+_SIGNS = {"upper": 1, "lower": -1}
+
+
+class Exceedance(CurveQuestion[Tail]):
+    """A node's position is its β. The margin is a fixed level less the response, or the reverse."""
+
+    def __init__(self, inputs: Inputs, probabilities: Any, side: str) -> None:
+        check_inputs(inputs)
+        if not (isinstance(side, str) and side in _SIGNS):
+            raise ValueError(f"side must be 'upper' or 'lower', not {side!r}.")
+        if len(joint_of(inputs).discrete) == inputs.dim:
+            raise ValueError(
+                "All inputs are discrete, so the response has single values and no tail. Use "
+                "analyze with a limit, and pass its result as data= for the next limit."
+            )
+        self.inputs, self._side, self._probabilities = inputs, side, _read(probabilities)
+        first, last = map(reliability_index, self._probabilities)
+        count = math.ceil((last - first) / _SPACING) + 1
+        self.positions = tuple(np.linspace(first, last, count).tolist())
+        self.beyond = tuple(at for step in _BEYOND for at in (first - step, last + step))
+
+    def describe(self) -> dict[str, Any]:
+        settings = {"probabilities": list(self._probabilities), "side": self._side}
+        return {"question": {"kind": "exceedance", **settings}}
+
+    def margins(self, data: Evaluations, first: Sequence[int]) -> Evaluations:
+        return replace(data, y=self._centre(data, first) - _SIGNS[self._side] * data.y)
+
+    def levels(self, state: CurveState | None) -> tuple[float, float]:
+        levels = [node.level for node in state.nodes] if state else [0.0]
+        return min(levels), max(levels)
+
+    def case_at(self, known: Knowledge, node: Node) -> Case:
+        fits = known.fits
+
+        def level(u: Tensor, weights: Tensor) -> float:
+            medians = [margin.median(fits.locate(u)) for margin in fits.margins]
+            values = governing(fits.system, medians).nan_to_num(posinf=1e200, neginf=-1e200)
+            return Ranking(values, weights).quantile(node.position)
+
+        goal = Goal(known.rtol, checked=False)
+        return known.case(fits.at_level(node.level), goal, node.case, level)
+
+    def abscissa(self, position: float, case: Case) -> float:
+        return -case.fits.level
+
+    def notes(self, rarest: Case) -> list[Note]:
+        text = (
+            "No run reached the rarest level, so the surrogate extrapolates to it. If the response "
+            "has a limit, or does not depend on the inputs there, ask for larger probabilities."
+        )
+        return [] if rarest.assessment.failing.any() else [Note(text, warns=False)]
+
+    def answer(self, curve: BetaCurve, rarest: Case, fields: dict[str, Any]) -> Tail:
+        centre = float(self._centre(rarest.known.sources.told, rarest.known.first))
+        return self.unanswered(**fields, _curve=curve.shifted(centre).rising())
+
+    def unanswered(self, **common: Any) -> Tail:
+        return Tail(
+            **common, inputs=self.inputs, side=self._side, probabilities=self._probabilities
+        )
+
+    def _centre(self, data: Evaluations, first: Sequence[int]) -> Tensor:
+        severity = _SIGNS[self._side] * data.y[list(first)]
+        return torch.quantile(severity.amax(1), _CENTRE)
+
+
+def _read(probabilities: Any) -> tuple[float, float]:
+    """The largest and the least."""
+    given = probabilities.tolist() if hasattr(probabilities, "tolist") else probabilities
+    values = list(given) if isinstance(given, list | tuple) else [given]
+    if not (values and all(map(is_real, values))):
+        raise TypeError(
+            "probabilities must be one probability, or the ends of a range as in (1e-2, 1e-6). "
+            f"Got {probabilities!r:.80}."
+        )
+    if not all(_RAREST <= value <= 0.5 for value in values):
+        raise ValueError(
+            f"probabilities are those of the tail, from 0.5 down to {_RAREST:g}: 1e-4 for a level "
+            "that is exceeded once in 10,000. For one that is nearly always exceeded, use "
+            f"side='lower'. Got {probabilities!r:.80}."
+        )
+    return float(max(values)), float(min(values))

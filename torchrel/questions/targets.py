@@ -1,0 +1,111 @@
+"""The targets of a design, and the margins that they apply to."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrel.learning.cases import Case, Knowledge
+from torchrel.models.subsystems import Subsystem
+from torchrel.moments.systems import System
+from torchrel.pools.mixture import resample
+from torchrel.questions.probability import read_target
+from torchrel.questions.requirements import Requirement
+from torchrel.records.margins import Margins
+
+SYSTEM = -1
+# A search follows at most this many margins. No more than there are parameters govern at once.
+MOST_FOLLOWED = 16
+_FIRST_FOLLOWED = 4
+_BLOCK_COLUMNS = 512
+
+
+@dataclass(frozen=True)
+class Targets:
+    """One β for all margins, or one by the name of each margin or array; or one for the system."""
+
+    beta: float | Mapping[str, float]
+    for_system: bool
+
+    @staticmethod
+    def read(given: Any, system: object) -> "Targets":
+        if not isinstance(given, Mapping):
+            return Targets(read_target(given), system is not None)
+        if system is not None:
+            raise ValueError("With system=, target_beta is that of the system: pass one number.")
+        if not (given and all(isinstance(name, str) for name in given)):
+            raise TypeError(f"The keys of target_beta must be margins' names. Got {given!r:.80}.")
+        betas = {name: read_target(beta, f"target_beta[{name!r}]") for name, beta in given.items()}
+        return Targets(betas, False)
+
+    def by_column(self, margins: Margins) -> Tensor:
+        betas = torch.full((len(margins),), torch.nan, dtype=torch.float64, device="cpu")
+        if not isinstance(self.beta, Mapping):
+            return betas.fill_(self.beta)
+        found = {name: margins.find(name) for name in self.beta}
+        # A member's own target comes after that of its array.
+        for name in sorted(found, key=lambda name: -len(found[name] or ())):
+            if (columns := found[name]) is None:
+                raise ValueError(
+                    f"target_beta names {name!r}, but the margins of g are {margins}. The values "
+                    "so far are kept."
+                )
+            betas[columns.start : columns.stop] = self.beta[name]
+        if len(without := betas.isnan().nonzero()):
+            raise ValueError(
+                f"target_beta has no entry for {margins[int(without[0])]!r}. Give each of "
+                f"{margins} a target. The values so far are kept."
+            )
+        return betas
+
+    def followed(self, known: Knowledge, before: Sequence[int]) -> tuple[int, ...]:
+        """The columns that a search is to follow: all, or of many those that have come nearest."""
+        y = known.data.y[known.data.succeeded]
+        if self.for_system or y.shape[1] <= MOST_FOLLOWED:
+            return (SYSTEM,) if self.for_system else tuple(range(y.shape[1]))
+        nearness = y.mean(0) / y.std(0).clamp(min=1e-300)
+        return tuple(before or nearness.topk(_FIRST_FOLLOWED, largest=False).indices.tolist())
+
+    def requirement(self, known: Knowledge, column: int) -> Requirement:
+        fits, margins = known.fits, known.data.margins
+        if column == SYSTEM:
+            assert not isinstance(self.beta, Mapping)
+            return Requirement(column, "system", self.beta, fits)
+        owner = next(k for k, each in enumerate(fits.subsystems) if column in each.columns)
+        columns = fits.subsystems[owner].columns
+        place = int((columns == column).nonzero()[0])
+        own = replace(
+            fits,
+            system=System.of([[0]]),
+            subsystems=[Subsystem(margins[column], columns[place : place + 1])],
+            margins=[fits.margins[owner].member(place)],
+        )
+        return Requirement(column, margins[column], float(self.by_column(margins)[column]), own)
+
+    def usage(self, whole: Case, count: int) -> Tensor:
+        """Each margin's Pf over its target, from `count` failures of the `whole` series system."""
+        pool, fits, margins = whole.pool, whole.fits, whole.data.margins
+        chance = pool.probability.clamp(min=1e-300)
+        rows = resample(
+            torch.arange(len(chance), device=chance.device), pool.weights * chance, count
+        )
+        x, weights = fits.locate(pool.u[rows]), (pool.weights @ chance) / (count * chance[rows])
+        pf = x.new_empty(len(margins))
+        for subsystem, margin in zip(fits.subsystems, fits.margins, strict=True):
+            scores = margin.scorer(x)
+            for places in torch.arange(len(subsystem.columns), device=x.device).split(
+                _BLOCK_COLUMNS
+            ):
+                pf[subsystem.columns[places]] = weights @ torch.special.ndtr(-scores(places))
+        return pf / torch.special.ndtr(-self.by_column(margins))
+
+
+def with_worst(followed: tuple[int, ...], usage: Tensor, excess: float) -> tuple[int, ...]:
+    """With the margin of the highest `usage`, if that is over 1 and `excess` times theirs."""
+    worst = int(usage.argmax())
+    if usage[worst] <= excess * max(float(usage[list(followed)].max()), 1 / excess**0.5):
+        return followed
+    kept = sorted(followed, key=lambda column: -float(usage[column]))[: MOST_FOLLOWED - 1]
+    return tuple(sorted([*kept, worst]))

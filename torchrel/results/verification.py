@@ -1,0 +1,44 @@
+"""The answer of `verify`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torchrel.explain.tables import Table, note_table
+from torchrel.moments.estimate import Estimate, reliability_index
+from torchrel.results.answer import Answer
+from torchrel.results.display import calls_row, estimate_rows, interval_text, probability_text
+from torchrel.results.result import Result
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Verification(Answer):
+    """A failure probability from runs of g alone, beside the result that it checks.
+
+    Attributes:
+        pf: By importance sampling, which is unbiased whatever the surrogate.
+        interval: Its 95 % interval, from the scatter of these runs.
+        agrees: Whether that overlaps the result's interval.
+        result: The `Result` that was checked.
+
+    The other attributes are those of `Result`, for these runs.
+    """
+
+    pf: float
+    interval: tuple[float, float]
+    agrees: bool
+    result: Result
+
+    @property
+    def beta(self) -> float:
+        """The reliability index, −Φ⁻¹(pf)."""
+        return reliability_index(self.pf)
+
+    def _numbers(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("pf", "beta", "interval", "agrees")}
+
+    def _tables(self) -> list[Table]:
+        theirs = Estimate(self.result.pf, self.result.interval)
+        verdict = "agrees with" if self.agrees else "CONTRADICTS"
+        stated = f"{verdict} the result's {probability_text(theirs.pf)} ({interval_text(theirs)})"
+        rows = [("Independent check", stated), *estimate_rows(Estimate(self.pf, self.interval), "")]
+        return [Table([*rows, calls_row(self)]), note_table(self.notes)]

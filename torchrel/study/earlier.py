@@ -1,0 +1,73 @@
+"""The option `data`: runs that were paid for before, perhaps for other inputs."""
+
+from typing import Any
+
+import numpy as np
+
+from torchrel.inputs import Inputs, spec
+from torchrel.inputs.joint import joint_of
+from torchrel.records.data import Evaluations
+from torchrel.results.answer import Answer
+from torchrel.study.loop import Loop
+from torchrel.study.rows import OMITTED, Rows, values_of
+from torchrel.tables.sources import is_table
+
+# In normal scores. Another study's runs from beyond this teach less than they strain a fit.
+_REMOTE = 12.0
+
+
+def check_data(data: Any) -> None:
+    if not (data is None or _is_pair(data) or is_table(data) or isinstance(data, Answer)):
+        raise TypeError(
+            "data must be a pair (X, y), a DataFrame, the path of a table, or an earlier result."
+        )
+
+
+def read_data(loop: Loop[Any], data: Any, *, blanks: bool) -> Rows:
+    """The rows that this study's inputs can produce. A note says what is left out."""
+    is_answer, space = isinstance(data, Answer), loop.ledger.space
+    if is_answer:
+        data = _columns(data._told, data._space, loop.inputs), values_of(data._told)
+    rows = loop.read(*(data if _is_pair(data) else (data, OMITTED)))
+    if not len(rows.x):
+        return rows
+    scores = space.to_normal(rows.x).abs().amax(1).numpy()
+    # A cell that is no number at all is a slip, and is refused with its row.
+    outside = ~(scores <= (_REMOTE if is_answer else np.inf)) & np.isfinite(rows.x).all(1)
+    if not is_answer:
+        loop.doubt(rows, refuse=True, blanks=blanks)
+    # So are data of which nothing fits, unless they are known to come from a study.
+    if not outside.any() or (outside.all() and not is_answer):
+        return rows
+    loop.notes.append(
+        f"{outside.sum()} of the {len(outside)} runs given as data were left out "
+        f"({rows.listed(np.flatnonzero(outside).tolist())}): they lie outside what these inputs "
+        "can produce, or have other constants."
+    )
+    return rows.take(np.flatnonzero(~outside).tolist())
+
+
+def _is_pair(data: Any) -> bool:
+    return isinstance(data, tuple | list) and len(data) == 2
+
+
+def _columns(told: Evaluations, old: Inputs, new: Inputs) -> dict[str, Any]:
+    """By name, with the words of discrete states, whose numbers may have changed."""
+    x, joint = told.x.numpy(force=True), joint_of(old)
+    columns: dict[str, Any] = dict(zip(old.names, x.T, strict=True))
+    for name in (name for name in old.names if name not in new.names):
+        if len(np.unique(columns[name])) > 1:
+            raise ValueError(
+                f"The earlier runs differ in {name!r}, which these inputs lack. Add it to them, "
+                "as a constant if it is now fixed."
+            )
+    entries = [{e["name"]: e for e in spec.describe(each)["variables"]} for each in (old, new)]
+    for name in joint.fields:
+        if entries[0][name] != entries[1].get(name):
+            raise ValueError(
+                f"The random field {name!r} has changed. The earlier runs hold its coefficients, "
+                "which now stand for other values, so they cannot be used."
+            )
+    for states in (states for states in joint.discrete if states.law.has_words):
+        columns[states.name] = states.law.labels_at(columns[states.name])
+    return columns
