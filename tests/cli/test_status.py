@@ -41,6 +41,16 @@ def test_status_gives_the_result_and_leaves_a_locked_and_torn_study_alone(cli, r
     release()
 
 
+def test_the_report_is_written_outside_the_study_and_beside_its_writer(cli, result):
+    release, before = lock.acquire(Path("beam").resolve()), on_disk()
+    cli("report beam --title Tie<rod> --characteristic x1 1.625")
+    page = Path("report.html").read_text(encoding="utf-8")
+    assert all(text in page for text in (f"{result.beta:.2f}", "Tie&lt;rod&gt;", "1.625"))
+    cli("report beam -o beam/journal.jsonl", expect=1)
+    assert on_disk() == before
+    release()
+
+
 def test_status_works_before_there_is_an_estimate(cli):
     cli("new beam inputs.csv --max-calls 50")
     facts = json.loads(cli("status beam --json").out)

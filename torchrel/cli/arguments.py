@@ -51,6 +51,15 @@ def parser() -> argparse.ArgumentParser:
     sub.add_argument(
         "-o", "--output", metavar="FILE", default="report.html", help="default: report.html, here"
     )
+    sub.add_argument("--title", metavar="TEXT", help="the page's heading")
+    sub.add_argument(
+        "--characteristic",
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("INPUT", "VALUE"),
+        help="what the design values are compared with, in place of the mean; repeat it for more",
+    )
     sub = add("set", settings.change, "change a study's options", "All its runs are kept.")
     _study_options(sub)
     _wait(sub)

@@ -5,7 +5,7 @@ from argparse import Namespace
 from typing import Any
 
 from torchrel.cli.access import has_study, study_in, writing
-from torchrel.cli.console import Exit, command, counted, say
+from torchrel.cli.console import Exit, command, counted, number, say
 from torchrel.cli.status import next_step
 from torchrel.inputs import Inputs
 from torchrel.inputs.variables import label
@@ -23,7 +23,7 @@ def new(args: Namespace) -> Exit:
             f"{args.directory} holds a study already. Name another folder, or change its options "
             f"with {command('set', args.directory)}."
         )
-    correlation = {(a, b): _number("--correlation", rho) for a, b, rho in args.correlation}
+    correlation = {(a, b): number("--correlation", rho) for a, b, rho in args.correlation}
     reading = {"sheet": args.sheet, "decimal": args.decimal, "encoding": args.encoding}
     inputs = Inputs.from_table(args.inputs, correlation, **reading)
     warnings.simplefilter("default", ReliabilityWarning)
@@ -54,17 +54,10 @@ def _given(args: Namespace) -> dict[str, Any]:
     if args.cut_set:
         given["system"] = args.cut_set
     if "noise" in given and args.noise != "estimate":
-        given["noise"] = None if args.noise == "none" else _number("--noise", args.noise)
+        given["noise"] = None if args.noise == "none" else number("--noise", args.noise)
     if "bounds" in given:
         given["bounds"] = {
-            name: [None if end == "none" else _number("--bounds", end) for end in ends]
+            name: [None if end == "none" else number("--bounds", end) for end in ends]
             for name, *ends in args.bounds
         }
     return given
-
-
-def _number(option: str, text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        raise ValueError(f"{option} needs a number such as 0.5, not {text!r}.") from None

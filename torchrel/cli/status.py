@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from torchrel.cli.access import study_in
-from torchrel.cli.console import Exit, command, counted, say
+from torchrel.cli.console import Exit, command, counted, number, say
 from torchrel.explain.tables import Table, as_text, json_ready, note_table
 from torchrel.inputs import Inputs, Normal
 from torchrel.learning.state import LearnerState
 from torchrel.moments.estimate import reliability_index
-from torchrel.records import checkpoint, journal
+from torchrel.records import journal
 from torchrel.records.checkpoint import Checkpoint
 from torchrel.records.ledger import Ledger
 from torchrel.records.points import Space
@@ -50,15 +50,11 @@ def status(args: Namespace) -> Exit:
 
 
 def report(args: Namespace) -> Exit:
-    path, output = study_in(args.directory), Path(args.output).expanduser()
-    if output.resolve() in (path / journal.FILE_NAME, path / checkpoint.FILE_NAME):
-        raise ValueError(f"{output} is part of the study. Name another file.")
-    if not output.resolve().parent.is_dir():
-        raise FileNotFoundError(f"There is no folder {output.parent} to write {output.name} in.")
-    answer: Any = look_at(path).result()
-    answer.report(output)
+    stated = {name: number("--characteristic", value) for name, value in args.characteristic}
+    answer = look_at(study_in(args.directory)).result()
+    answer.report(args.output, title=args.title, characteristic=stated or None)
     caution = "" if answer.converged else f" The status is {answer.status}, not converged."
-    say(f"Wrote {output}.{caution}")
+    say(f"Wrote {args.output}.{caution}")
     return Exit.OK
 
 
