@@ -116,9 +116,7 @@ def test_a_public_class_has_the_members_of_the_reference_and_no_others(name):
     listed = {each.removeprefix(f"{name}.") for each in LISTED if each.startswith(f"{name}.")}
     listed |= attributes(LISTED[name][1])
     if name in ANSWERS:
-        listed |= attributes(
-            re.search("each of these four.*", PAGE)[0]
-        )
+        listed |= attributes(re.search("each of these four.*", PAGE)[0])
     if is_dataclass(cls) and name not in RETURNED:
         listed |= set(inspect.signature(cls).parameters)
     assert members(cls) == listed

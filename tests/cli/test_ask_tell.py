@@ -185,9 +185,22 @@ def test_a_spent_budget_names_the_command_that_raises_it(cli, asked):
     assert len(solved(cli("ask beam -n 5").out)) == 2
 
 
+def test_a_quantile_of_a_response_is_found_by_ask_and_tell(cli):
+    cli("new beam inputs.csv --exceedance 1e-3 --side lower --rtol 0.3 --seed 0")
+    cli("set beam --target-beta 3", expect=1)
+    while not (facts := json.loads(cli("status beam --json").out))["done"]:
+        lines = (",".join(map(repr, row)) for row in solved(cli("ask beam -n 12").out))
+        Path("runs.csv").write_text("\n".join(["R,S,response", *lines]))
+        cli("tell beam runs.csv")
+    assert (facts["question"], facts["status"]) == ("exceedance", "converged")
+    with tr.Study.load("beam") as study:
+        level = study.result().quantile(1e-3).value
+    assert level == pytest.approx(stats.norm.ppf(1e-3, 119.5, 50), abs=3)
+
+
 def test_new_takes_the_options_of_a_study(cli):
     options = "--cut-set a b --cut-set c --noise estimate --on-error failure --bounds S 0 none"
-    cli(f"new beam inputs.csv --correlation R S -0.3 --seed 5 {options}")
+    cli(f"new beam inputs.csv --correlation R S -0.3 --seed 5 --target-beta 3.8 {options}")
     cli("set beam --bounds R none 900 --noise none")
     with tr.Study.load("beam") as study:
         assert study.inputs.correlation == {("R", "S"): -0.3}
@@ -195,5 +208,5 @@ def test_new_takes_the_options_of_a_study(cli):
     stored = records(Path("beam"), "options")[-1]["options"]
     assert stored["bounds"] == {"R": [None, 900], "S": [0, None]}
     assert (stored["system"], stored["on_error"]) == ([["a", "b"], ["c"]], "failure")
-    assert (stored["seed"], stored["noise"]) == (5, None)
+    assert (stored["seed"], stored["noise"], stored["target_beta"]) == (5, None, 3.8)
     assert "holds a study already" in cli("new beam inputs.csv", expect=1).said

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import torchrel as tr
-from tests.bookkeeping import PLANE_INPUTS, plane
+from tests.bookkeeping import PLANE_INPUTS, plane, small_budgets
 from torchrel.records import lock
 
 
@@ -74,6 +74,17 @@ def test_a_study_with_its_user_s_code_shows_what_its_last_step_recorded(cli):
     Path("beam/checkpoint.json").unlink()
     facts = json.loads(cli("status beam --json").out)
     assert (facts["n_calls"], facts["pf"]) == (result.n_calls, None)
+
+
+@small_budgets
+def test_a_sweep_shows_its_progress_and_cannot_be_changed(cli):
+    ranges = {"t": (2, 3)}
+    tr.sweep(lambda x1, x2, t: t - x1, PLANE_INPUTS, ranges, directory="beam", max_calls=3)
+    before, said = on_disk(), cli("status beam").said
+    assert "Question sweep, t from 2 to 3" in said and "Status max_calls" in said
+    for line in ("ask beam", "tell beam inputs.csv", "report beam", "set beam --rtol 0.2"):
+        assert "Repeat that call" in cli(line, expect=1).said
+    assert on_disk() == before
 
 
 def test_a_damaged_journal_is_an_error_that_names_the_line(cli, result):

@@ -8,7 +8,7 @@ import pytest
 from scipy.stats import norm
 
 import torchrel as tr
-from tests.bookkeeping import PLANE_INPUTS, Counted, plane, records, small_budgets
+from tests.bookkeeping import PLANE_INPUTS, Counted, plane, records, small_budgets, wavy
 from torchrel.evaluation.changes import _MOST_REPEATS, _agrees
 
 pytestmark = small_budgets
@@ -121,3 +121,11 @@ def test_a_change_that_mends_nothing_tries_one_failed_run(tmp_path):
     g = Counted(lambda x1, x2: None if x2 > 0 else x1)
     assert run(g, tmp_path).n_failed > 1
     assert [x2 > 0 for _, x2 in g.calls] == [False, False, True]
+
+
+def test_a_result_has_the_same_fingerprint_with_and_without_a_directory(tmp_path):
+    def fingerprint(g, directory):
+        result = tr.analyze(g, PLANE_INPUTS, max_calls=2, directory=directory)
+        return result._provenance.fingerprint
+
+    assert fingerprint(plane, None) == fingerprint(plane, tmp_path) != fingerprint(wavy, None)

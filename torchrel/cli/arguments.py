@@ -81,6 +81,15 @@ def _new(add: Callable[..., Any]) -> None:
         metavar=("A", "B", "RHO"),
         help="Pearson's coefficient of two inputs; repeat it for more pairs",
     )
+    sub.add_argument(
+        "--exceedance",
+        nargs="+",
+        type=float,
+        metavar="P",
+        help="learn the level that a response exceeds with this probability, or its tail between "
+        "two; the runs then have a column response",
+    )
+    sub.add_argument("--side", choices=("upper", "lower"), help="of that tail; default: upper")
     sub.add_argument("--seed", type=int, metavar="N", help="default: a random one, which is kept")
     _study_options(sub)
     _reading(sub)
@@ -129,6 +138,7 @@ def _study_options(sub: Any) -> None:
     group = sub.add_argument_group("options of the study")
     option = group.add_argument
     option("--rtol", type=float, metavar="R", help="the interval's goal; at first 0.05, or 5 %%")
+    option("--target-beta", metavar="BETA", help="stop once it is clearly met or missed; or none")
     option("--max-calls", type=_count, metavar="N", help="the budget; at first 1000")
     option("--batch-size", type=_count, metavar="N", help="the points of an ask; at first 1")
     system = group.add_mutually_exclusive_group()

@@ -1,5 +1,6 @@
 """`torchrel new` and `torchrel set`: a study's inputs and options, without Python."""
 
+import contextlib
 import warnings
 from argparse import Namespace
 from typing import Any
@@ -9,12 +10,24 @@ from torchrel.cli.console import Exit, command, counted, number, say
 from torchrel.cli.status import next_step
 from torchrel.inputs import Inputs
 from torchrel.inputs.variables import label
+from torchrel.learning.question import Question
+from torchrel.questions.probability import Probability
+from torchrel.questions.tail import Exceedance
 from torchrel.records import journal
 from torchrel.results.answer import ReliabilityWarning
+from torchrel.study.opening import open_loop
 from torchrel.study.stored import read_existing
-from torchrel.study.study import Study
 
-OPTIONS = ("rtol", "max_calls", "batch_size", "system", "noise", "on_error", "bounds")
+OPTIONS = (
+    "rtol",
+    "max_calls",
+    "batch_size",
+    "system",
+    "noise",
+    "on_error",
+    "bounds",
+    "target_beta",
+)
 
 
 def new(args: Namespace) -> Exit:
@@ -27,25 +40,44 @@ def new(args: Namespace) -> Exit:
     reading = {"sheet": args.sheet, "decimal": args.decimal, "encoding": args.encoding}
     inputs = Inputs.from_table(args.inputs, correlation, **reading)
     warnings.simplefilter("default", ReliabilityWarning)
-    with Study(inputs, directory=args.directory, seed=args.seed, **_given(args)) as study:
+    options = _given(args)
+    question = _question(args, inputs, options.pop("target_beta", None))
+    loop = open_loop(question, directory=args.directory, seed=args.seed, **options)
+    assert loop.ledger.journal is not None
+    with contextlib.closing(loop.ledger.journal):
         say(f"Started a study in {args.directory}, with {counted(len(inputs.names), 'input')}:")
         for name, variable in inputs.variables.items():
             say(f"  {name}: {label(variable)}")
         for (a, b), rho in inputs.correlation.items():
             say(f"  correlation of {a} and {b}: {rho:g}")
-        say(next_step(study._loop, args.directory))
+        say(next_step(loop, args.directory))
     return Exit.OK
 
 
 def change(args: Namespace) -> Exit:
     if not (given := _given(args)):
         raise ValueError(f"Name an option to change: {command('set', '--help')} lists them.")
+    stored = read_existing(study_in(args.directory)).options
+    if "target_beta" in given and "question" in stored:
+        raise ValueError(
+            f"--target-beta does not apply to this {stored['question']['kind']} study."
+        )
     if "bounds" in given:
-        stored = read_existing(study_in(args.directory)).options
         given["bounds"] = stored.get("bounds", {}) | given["bounds"]
     with writing(args, **given) as loop:
         say(next_step(loop, args.directory))
     return Exit.OK
+
+
+def _question(args: Namespace, inputs: Inputs, target_beta: float | None) -> Question[Any]:
+    if args.exceedance is None:
+        if args.side is not None:
+            raise ValueError("--side goes with --exceedance.")
+        return Probability(inputs, target_beta)
+    if target_beta is not None:
+        raise ValueError("--exceedance and --target-beta are two questions. Keep one.")
+    probabilities = args.exceedance[0] if len(args.exceedance) == 1 else args.exceedance
+    return Exceedance(inputs, probabilities, args.side or "upper")
 
 
 def _given(args: Namespace) -> dict[str, Any]:
@@ -54,10 +86,15 @@ def _given(args: Namespace) -> dict[str, Any]:
     if args.cut_set:
         given["system"] = args.cut_set
     if "noise" in given and args.noise != "estimate":
-        given["noise"] = None if args.noise == "none" else number("--noise", args.noise)
+        given["noise"] = _optional("--noise", args.noise)
+    if "target_beta" in given:
+        given["target_beta"] = _optional("--target-beta", args.target_beta)
     if "bounds" in given:
         given["bounds"] = {
-            name: [None if end == "none" else number("--bounds", end) for end in ends]
-            for name, *ends in args.bounds
+            name: [_optional("--bounds", end) for end in ends] for name, *ends in args.bounds
         }
     return given
+
+
+def _optional(option: str, text: str) -> float | None:
+    return None if text.lower() == "none" else number(option, text)

@@ -97,6 +97,7 @@ def _facts(ledger: Ledger, stored: journal.Contents, status: str, summary: str) 
     options = stored.options
     times = [each["time"] for each in (stored.header, *stored.events.values()) if "time" in each]
     return {
+        "question": options.get("question", {}).get("kind", "analyze"),
         "status": status,
         "done": status != "running",
         "converged": status == "converged",
@@ -123,7 +124,7 @@ def _recorded(path: Path, reason: str) -> dict[str, Any]:
     source = f"its step after {counted(last.count, 'call')}" if last.summary else "its journal"
     note = f"This is what {source} recorded, and nothing was computed now. {reason}"
     facts = _facts(ledger, stored, status, last.summary or "no estimate is stored")
-    if "question" not in stored.options:
+    if facts["question"] == "analyze":
         facts |= dict.fromkeys(("pf", "beta", "interval"))
         for step in LearnerState.from_json(last.after).history[-1:]:
             facts |= {"pf": step.pf, "beta": reliability_index(step.pf), "interval": step.interval}
@@ -132,7 +133,10 @@ def _recorded(path: Path, reason: str) -> dict[str, Any]:
 
 def _recorded_tables(facts: dict[str, Any]) -> list[Table]:
     lost = f", of which {facts['n_failed']} gave no value" * bool(facts["n_failed"])
-    rows = [("Answer", facts["summary"])] * facts["done"]
+    ranges = facts["options"].get("question", {}).get("ranges", {})
+    over = "".join(f", {name} from {low:g} to {high:g}" for name, (low, high) in ranges.items())
+    rows = [("Question", facts["question"] + over)]
+    rows += [("Answer", facts["summary"])] * facts["done"]
     rows += [("Calls", f"{facts['n_calls']}{lost}"), ("Status", facts["status"])]
     return [Table(rows), note_table(facts["notes"])]
 

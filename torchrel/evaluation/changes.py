@@ -29,9 +29,6 @@ _MOST_REPEATS, _PLAUSIBLE_GAP = 6, 4.0
 def same_model(g: object, loop: Loop, rerun: Rerun) -> Iterator[None]:
     """Refuse a g that gives other values than the stored ones, and record the one that goes on."""
     ledger = loop.ledger
-    if ledger.journal is None:
-        yield
-        return
     before, stored = Fingerprint.of(g), ledger.model
     if stored is None or stored.fingerprint != before.digest(stored.state):
         if stored is not None:

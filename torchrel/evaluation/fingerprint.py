@@ -49,7 +49,10 @@ class Fingerprint:
 
     @classmethod
     def of(cls, g: object) -> "Fingerprint":
-        return cls(dict(_Walk(g).parts(g, ())))
+        # An object that cannot be looked at must not stop a study.
+        with contextlib.suppress(Exception):
+            return cls(dict(_Walk(g).parts(g, ())))
+        return cls({})
 
     def digest(self, state: Collection[Name] = ()) -> str:
         """One digest of all, but for what lies at or below the names in `state`."""

@@ -28,7 +28,7 @@ _BOOKKEEPING = re.compile(
     r"|unnamed:\d+|(run|case|sample|job|point|row)?(id|no|nr|number|index)?"
     r"|duration|(run|cpu|wall)?time"
 )
-_SPELLINGS = {"g": ("g", "margin")}
+_SPELLINGS = {"g": ("g", "margin", "response")}
 _TRUTHS = {"true": 1.0, "false": 0.0}
 # Fewer rows could add up to the last one, or count upwards, by chance.
 _LEAST_PATTERN = 3
