@@ -20,21 +20,25 @@ from torchrel import problems
 
 OFFSETS = (0.1, -0.1, 0.5, -0.5)
 FULL_SEEDS = 5
+# `analyze` takes a smaller target for a probability given by mistake, and refuses it.
+LEAST_TARGET = 0.2
 STORE = Store("verdicts", key=("problem", "offset", "seed", "device"))
 UNSEEN = {problem.name: problem for problem in unseen.verdicts()}
 GROUPS = {"formulas": problems.names(), "unseen": list(UNSEEN)}
 
 
+def _case(name: str) -> problems.Problem:
+    return replace(UNSEEN[name], pf=stored()[name]["pf"]) if name in UNSEEN else problems.get(name)
+
+
 def variants(problem: str, seed: int) -> list[Record]:
+    offsets = [it for it in OFFSETS if truth.beta(_case(problem).pf) + it >= LEAST_TARGET]
     full = [None] * (problem in UNSEEN and seed < FULL_SEEDS)
-    return [{"offset": offset} for offset in (*OFFSETS, *full)]
+    return [{"offset": offset} for offset in (*offsets, *full)]
 
 
 def measure(problem: str, offset: float | None, seed: int, device: str) -> Record:
-    if problem in UNSEEN:
-        case = replace(UNSEEN[problem], pf=stored()[problem]["pf"])
-    else:
-        case = problems.get(problem)
+    case = _case(problem)
     target = None if offset is None else truth.beta(case.pf) + offset
 
     def read(result: tr.Result) -> Record:
