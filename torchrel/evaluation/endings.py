@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from torchrel.explain.wrapping import for_terminal
+from torchrel.questions.verification import Verifying
 from torchrel.study.loop import Loop
 from torchrel.study.study import Study
 
@@ -36,9 +37,12 @@ def _way_on(loop: Loop) -> list[str]:
     runs = "The 1 run so far is" if count == 1 else f"The {count} runs so far are"
     if loop.directory is not None:
         return [f"{runs} kept in {loop.directory}", "To resume, make the same call again."]
+    kept = f"{runs} only in this exception's `study`. With directory=, they would be on disk."
+    if isinstance(loop.question, Verifying):  # Its runs are planned, so it takes no data.
+        return [kept]
     at_prompt = hasattr(sys, "ps1") or sys.flags.interactive or "ipykernel" in sys.modules
     return [
-        f"{runs} only in this exception's `study`. With directory=, they would be on disk.",
+        kept,
         "To resume, "
         + ("set `error = sys.last_value`" if at_prompt else "catch it as `error`")
         + " and repeat the call with data=error.study.data.",
