@@ -37,6 +37,10 @@ from torchrel.stopping.rule import Verdict
 NOTEWORTHY = 0.1
 # A region of skipped runs that is known this well, and adds this many times rtol, stays undecided.
 _ROUGHLY, _HOPELESS = 0.6, 4
+# Checks narrow an interval too, so those of a curve or design start at this many times the goal.
+_NEARLY = 1.5
+# A curve or design has many cases, so each gets a smaller sample for its variance than one Pf does.
+SHARED_SAMPLE = 512
 
 
 class CaseState(State, frozen=True):
@@ -185,6 +189,10 @@ class Case:
         goal, pf, (_, high) = self.assessment.goal, self.expected.pf, self.expected.interval
         return 0.0 if goal.is_decided(self.expected) or not pf else (high / pf - 1) / goal.rtol
 
+    @property
+    def is_nearly_met(self) -> bool:
+        return self.urgency <= _NEARLY or self.status != "running"
+
     def with_checks(self) -> "Case":
         assessment = replace(self.assessment, goal=replace(self.assessment.goal, checked=True))
         return replace(self, goal=replace(self.goal, checked=True), assessment=assessment)
@@ -210,6 +218,13 @@ class Case:
         assessment = replace(self.assessment, pool=pool, sample=sample, least_variance=floor)
         before = CaseState(state, self.before.stopping)
         return replace(self, assessment=assessment, before=before, is_refined=True)
+
+    def moved(self, fits: Fits) -> "Case":
+        """On the same pool, for other inputs."""
+        pool = self.known.predict(fits, self.pool.u, self.pool.weights)
+        case = self.known.case_on(pool, fits, self.goal, self.before)
+        assessment = replace(case.assessment, sample=self.assessment.sample)
+        return replace(case, assessment=assessment, is_refined=self.is_refined)
 
     @property
     def skips_region(self) -> bool:

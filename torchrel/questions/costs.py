@@ -14,7 +14,7 @@ from torchrel.inputs.family import Family, Position
 from torchrel.records.points import Array
 
 # Positions that stand for the ranges in a global search, and the fewest that should be allowed.
-_CANDIDATES, _LEAST_ALLOWED = 256, 16
+_CANDIDATES, _LEAST_ALLOWED = 128, 16
 # In a constraint's own spread: how far inside it a search stays, so that rounding never takes a
 # design outside; and the violation that counts as none where there is no inside, as in an equality.
 _INSIDE, _ROUNDING = 1e-7, 1e-9

@@ -15,7 +15,7 @@ from typing import Any, ClassVar
 from msgspec import structs
 
 from torchrel.learning import report
-from torchrel.learning.cases import Case, CaseState, Knowledge
+from torchrel.learning.cases import SHARED_SAMPLE, Case, CaseState, Knowledge
 from torchrel.learning.question import A, Findings, Focus, Question
 from torchrel.models.state import State
 from torchrel.moments.estimate import reliability_index
@@ -23,17 +23,13 @@ from torchrel.questions.summary import goal_text, percent
 from torchrel.results.advice import Note
 from torchrel.results.beta_curve import BetaCurve
 
-# Checks narrow the intervals too, so they start while the widest is still this many times too wide.
-_NEARLY = 1.5
-# They move to another node if that is rarer by this much in β.
+# Checks move to another node if that is rarer by this much in β.
 _RARER = 0.5
 # An interval of the table is halved while interpolating it errs by over this share of rtol, or this
 # share of the estimate's own uncertainty; but only so often, and up to so many nodes.
 _INTERPOLATION, _BESIDE_THE_BAND, _MOST_HALVINGS, _MOST_NODES = 0.25, 0.5, 5, 65
 # A step takes over at most this many nodes from the table.
 _MOST_ADDED = 3
-# A table has many nodes, so each gets a smaller sample for its variance than a single Pf does.
-_VARIANCE_SAMPLE = 512
 # The status of a curve is the first of these that any node has.
 _STATUSES = ("running", "undecided", "pool_too_small", "no_failure_found", "converged")
 
@@ -82,7 +78,7 @@ class CurveQuestion(Question[A]):
         cases |= {position: cases[position].with_checks() for position in checked}
         table = Table(self, known)
         if _status(cases) != "running":
-            cases = {position: case.refined(_VARIANCE_SAMPLE) for position, case in cases.items()}
+            cases = {position: case.refined(SHARED_SAMPLE) for position, case in cases.items()}
         if _status(cases) != "running":
             cases |= dict(_most_urgent(table.fill(cases, until_unmet=True))[:_MOST_ADDED])
         status, widest = _status(cases), max(case.urgency for case in cases.values())
@@ -102,9 +98,7 @@ class CurveQuestion(Question[A]):
         return BetaCurve.through({self.abscissa(*each): each[1].estimate for each in cases.items()})
 
     def _checked(self, cases: Cases, before: tuple[float, ...]) -> tuple[float, ...]:
-        if not before and any(
-            c.urgency > _NEARLY and c.status == "running" for c in cases.values()
-        ):
+        if not (before or all(case.is_nearly_met for case in cases.values())):
             return ()
         pf = {position: case.pool.pf for position, case in cases.items()}
         # Where failure is the rule, a further mode would add little.
@@ -141,7 +135,7 @@ class Table:
     def fill(self, learnt: Cases, *, until_unmet: bool) -> Cases:
         """Halves the intervals between the `learnt` nodes, and returns the nodes that it adds."""
         for position, case in learnt.items():
-            self.cases.setdefault(position, case.refined(_VARIANCE_SAMPLE))
+            self.cases.setdefault(position, case.refined(SHARED_SAMPLE))
         spans, added = list(pairwise(sorted(learnt))), Cases()
         for _ in range(_MOST_HALVINGS):
             coarse = self.question.curve({at: self.cases[at] for at in (*learnt, *added)})
@@ -159,7 +153,7 @@ class Table:
         """A new node, whose pool starts from that of the nearest."""
         nearest = self.cases[min(self.cases, key=lambda at: abs(at - position))]
         node = Node(position, structs.replace(nearest.state, stopping=None), nearest.fits.level)
-        return self.question.case_at(self.known, node).refined(_VARIANCE_SAMPLE)
+        return self.question.case_at(self.known, node).refined(SHARED_SAMPLE)
 
     def _is_interpolated(self, coarse: BetaCurve, middle: float, ends: tuple[float, float]) -> bool:
         case = self.cases[middle]

@@ -6,7 +6,7 @@ refute or confirm it. The rest narrow the margins at the best, which then gets t
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, ClassVar
 
@@ -14,33 +14,33 @@ from torchrel.inputs.family import Position
 from torchrel.learning.cases import Case, CaseState, Knowledge
 from torchrel.learning.question import Findings, Focus
 from torchrel.models.state import State
-from torchrel.moments.estimate import failure_probability
 from torchrel.questions.costs import Costs
-from torchrel.questions.final_design import FinalDesign, margin_goal
+from torchrel.questions.final_design import FinalDesign
 from torchrel.questions.parametric import ParametricQuestion
-from torchrel.questions.search import Search, Solution, Track, distance
+from torchrel.questions.search import OPTIMISM, Search, Solution, Track, distance
 from torchrel.questions.targets import Targets, with_worst
 from torchrel.records.margins import Margins
 from torchrel.results.design import Design
-from torchrel.stopping.goal import Goal
 
-# In deviations of the surrogates: as hopeful as their 95 % band allows.
-_OPTIMISM = 2.0
 # A hopeful design is worth runs if it saves this share of the cost, or is this much safer where no
 # design is safe enough; unless the means put it within this much β of the targets anyway.
 _SAVING, _SAFER, _SETTLED = 0.005, 0.1, 0.06
-# A cost near zero is judged by this share of its spread over the ranges.
-_LEAST_COST = 0.1
-# The starts of a global search: a step tries one of these in turn, and the last step all.
-_STARTS = 4
+# The starts of a global search: every third step tries one of them, and the last step all.
+_STARTS, _START_EVERY = 4, 3
 # A margin with this much slack, even if the surrogate erred against it, needs no estimate yet.
 _AMPLE = 0.7
-# Checks narrow the intervals too, so they start while the widest is still this many times too wide.
-_NEARLY = 1.5
-# They stay where they began until the best design has moved this far, or Pf there by this factor.
-_MOVED, _CHANGED = 0.12, 2.0
+# Checks stay where they began until the best design has moved this far, or Pf there by this factor.
+_MOVED, _CHANGED = 0.15, 2.0
 # Of many margins, a step also follows the one that most exceeds its target, from so many points.
 _EXCESS, _USAGE_POINTS = 1.15, 1024
+
+
+class Check(State, frozen=True):
+    """The stopping rule's checks, and the design and Pf at which they began."""
+
+    position: Position
+    pf: float
+    case: CaseState
 
 
 class DesignState(State, frozen=True):
@@ -48,9 +48,7 @@ class DesignState(State, frozen=True):
     best: Track
     hopeful: Track
     margins: tuple[tuple[int, CaseState], ...] = ()
-    checked: Position | None = None
-    checked_pf: float = 0.0
-    whole: CaseState = CaseState()
+    check: Check | None = None
 
 
 class Cheapest(ParametricQuestion[Design]):
@@ -84,14 +82,25 @@ class Cheapest(ParametricQuestion[Design]):
     def findings(self, known: Knowledge, state: DesignState | None) -> Findings[Design]:
         start = Track(self.allowed(self.family.centre))
         state = state or DesignState((), start, start)
-        # The same directory may be resumed with other constraints.
-        best, hopeful = (
-            t if self.costs.allows(t.position) else start for t in (state.best, state.hopeful)
-        )
         followed = self.targets.followed(known, state.followed)
         requirements = [self.targets.requirement(known, column) for column in followed]
         search = Search(known, self.costs, requirements, self.fits_by_position(known.fits))
-        return _Step(self, search, state, *self._optima(search, best, hopeful)).findings()
+        # The same directory may be resumed with other constraints.
+        tracks = [
+            t if self.costs.allows(t.position) else start for t in (state.best, state.hopeful)
+        ]
+        best, hopeful = search.follow(tracks[0]), search.follow(tracks[1], OPTIMISM)
+        turn, rest = divmod(known.step, _START_EVERY)
+        starts = [] if rest else search.starts(best, _STARTS)
+        starts = starts[turn % len(starts) :][:1] if starts else []
+        review = Review(self, search, state, *search.challenge(best, hopeful, starts))
+        if review.is_complete:
+            optima = search.challenge(
+                review.best, review.hopeful, search.starts(review.best, _STARTS)
+            )
+            if optima != (review.best, review.hopeful):
+                review = Review(self, search, state, *optima)
+        return review.findings()
 
     def unanswered(self, **common: Any) -> Design:
         parameters = dict.fromkeys(self.family.ranges, math.nan)
@@ -100,162 +109,101 @@ class Cheapest(ParametricQuestion[Design]):
         ranges = {name: (low, high) for name, (low, high) in self.family.ranges.items()}
         return Design(**fields, ranges=ranges)
 
-    def _optima(self, search: Search, best: Track, hopeful: Track) -> tuple[Solution, Solution]:
-        found, hoped = search.follow(best), search.follow(hopeful, _OPTIMISM)
-        if search.known.step % 2:
-            starts = search.starts(found, _OPTIMISM, _STARTS)
-            turn = search.known.step // 2 % max(len(starts), 1)
-            return challenged(search, found, hoped, starts[turn : turn + 1])
-        return challenged(search, found, hoped, [])
-
-
-def challenged(
-    search: Search, best: Solution, hopeful: Solution, starts: list[Track]
-) -> tuple[Solution, Solution]:
-    """The two optima after hopeful descents from `starts`, and a sober one from their best."""
-    if best.beats(hopeful, 0.0, 0.0):
-        starts = [*starts, best.track]
-    for start in starts:
-        if (found := search.follow(start, _OPTIMISM)).beats(hopeful, 0.0, 0.0):
-            hopeful = found
-    if distance(hopeful.position, best.position) > _MOVED:
-        found = search.follow(hopeful.track)
-        best = found if found.beats(best, _SETTLED, _saving(search, best) / 5) else best
-    return best, hopeful
-
-
-def _saving(search: Search, best: Solution) -> float:
-    return _SAVING * max(abs(best.cost), _LEAST_COST * search.costs.spread)
-
 
 @dataclass(frozen=True)
-class _Step:
+class Review:
+    """What is still to be learnt about one step's two optima."""
+
     question: Cheapest
     search: Search
     before: DesignState
     best: Solution
     hopeful: Solution
 
-    def findings(self, searched: bool = False) -> Findings[Design]:
-        known, before, whole = self.search.known, self.before, self._whole
-        margins = sorted(self._margins.values(), key=lambda case: -case.urgency)
-        unmet = [case for case in margins if case.status == "running"]
-        unmet += [whole] if whole and whole.status == "running" else []
-        doubts, followed = self._doubts, self._followed
+    @property
+    def is_complete(self) -> bool:
+        settled = self._followed == self.search.columns and not (self._doubts or self._unmet)
+        return settled and self._check is not None
+
+    def findings(self) -> Findings[Design]:
+        known, question, doubts = self.search.known, self.question, self._doubts
+        check, whole = self._check or (None, None)
         final = FinalDesign(
-            self.question.targets,
-            self.question.family,
-            self.search,
-            self.best,
-            self._margins,
-            whole,
+            question.targets, question.family, self.search, self.best, self._margins, whole
         )
-        status = "running"
-        if whole and not (unmet or doubts) and followed == final.followed:
-            if not searched:
-                starts = self.search.starts(self.best, _OPTIMISM, _STARTS)
-                best, hopeful = challenged(self.search, self.best, self.hopeful, starts)
-                return replace(self, best=best, hopeful=hopeful).findings(searched=True)
-            status, unmet, followed = final.status, final.unmet, final.polished.followed
+        status, unmet, followed = "running", self._unmet, self._followed
+        if self.is_complete:
+            status, unmet, followed = final.status, final.unmet, final.followed
         own = [Focus(case.fits, case.pool) for case in unmet]
         # Checks at a design that may yet be beaten could be wasted, so they take turns too.
         exploring = bool(doubts) and (known.step % 2 == 0 or not own)
+        governing = self.best.limits[int(self.best.slacks.argmin())]
         focus = doubts + own if exploring else own + doubts
-        state = DesignState(
-            followed,
-            self.best.track,
-            self.hopeful.track,
-            tuple((column, case.state) for column, case in self._margins.items()),
-            *(
-                (
-                    self._checked,
-                    whole.pool.pf if self._checked != before.checked else before.checked_pf,
-                    whole.state,
-                )
-                if whole
-                else ()
-            ),
-        )
-        shortfall = self.best.track.shortfall
-        standing = f"beta {shortfall:.2f} short" if shortfall else f"cost {self.best.cost:.5g}"
-        hoped = f", perhaps {self.hopeful.cost:.4g}" if doubts and not shortfall else ""
-        phase = "searching" if doubts else "checking" if whole else "narrowing"
+        margins = tuple((column, case.state) for column, case in self._margins.items())
         return Findings(
             status,
-            state,
-            f"{standing}{hoped}" + f" ({phase})" * (status == "running"),
+            DesignState(followed, self.best.track, self.hopeful.track, margins, check),
+            self._summary(final.solution if self.is_complete else self.best, status),
             whole.wanted if whole and not exploring else [],
-            focus or [self.best.limits[int(self.best.slacks.argmin())].focus(known, self._at_best)],
-            lambda status: self.question.unanswered(**final.fields(status)),
+            focus or [governing.focus(known, self.search.at(self.best.position))],
+            lambda status: question.unanswered(**final.fields(status)),
         )
 
+    def _summary(self, best: Solution, status: str) -> str:
+        shortfall, doubts = best.track.shortfall, self._doubts
+        standing = f"beta {shortfall:.2f} short" if shortfall else f"cost {best.cost:.5g}"
+        hoped = f", perhaps {self.hopeful.cost:.4g}" if doubts and not shortfall else ""
+        phase = "searching" if doubts else "checking" if self._check else "narrowing"
+        return standing + f"{hoped} ({phase})" * (status == "running")
+
     @property
-    def _at_best(self) -> Any:
-        return self.search.at(self.best.position)
+    def _unmet(self) -> list[Case]:
+        cases = sorted(self._margins.values(), key=lambda case: -case.urgency)
+        cases += [self._check[1]] if self._check else []
+        return [case for case in cases if case.status == "running"]
 
     @cached_property
     def _margins(self) -> dict[int, Case]:
         """At the best design, by column, for the requirements that may govern there."""
-        known, at, states, cases = self.search.known, self._at_best, dict(self.before.margins), {}
-        for limit, pool in zip(self.best.limits, self.best.track.pools, strict=True):
-            each = limit.requirement
-            if replace(limit, optimism=-_OPTIMISM).measure(at, 1)[0] < _AMPLE:
-                state = states.get(each.column) or CaseState(pool[1])
-                cases[each.column] = known.case(each.at(at), margin_goal(known, each), state)
+        search, best, cases = self.search, self.best, {}
+        states = {column: CaseState(pool) for column, pool in best.track.pools}
+        states |= dict(self.before.margins)
+        for each, limit in zip(search.requirements, best.limits, strict=True):
+            if limit.slack(search.at(best.position), -OPTIMISM) < _AMPLE:
+                cases[each.column] = search.margin(each, best.position, states[each.column])
         return cases
 
     @cached_property
     def _doubts(self) -> list[Focus]:
         """For the margins that stand between the hopeful design and the targets."""
         search, hopeful = self.search, self.hopeful
-        if not hopeful.beats(self.best, _SAFER, _saving(search, self.best)):
+        if not hopeful.beats(self.best, _SAFER, _SAVING * search.size(self.best)):
             return []
         at = search.at(hopeful.position)
-        sober = [replace(limit, optimism=0.0).measure(at, 1)[0] for limit in hopeful.limits]
+        sober = [limit.slack(at, 0.0) for limit in hopeful.limits]
         order = sorted(range(len(sober)), key=sober.__getitem__)
         return [hopeful.limits[k].focus(search.known, at) for k in order if sober[k] < -_SETTLED]
 
     @cached_property
-    def _checked(self) -> Position | None:
-        """The design at which the checks are made, once they have begun."""
-        before, here = self.before.checked, self.best.position
-        if before is not None and distance(before, here) < _MOVED:
-            change = self._whole_at(before).pool.pf / max(self.before.checked_pf, 1e-300)
-            if (
-                1 / _CHANGED < change < _CHANGED
-                or self._whole_at(before).pool.pf < self._goal.below / 10
-            ):
-                return before
-        urgent = any(c.urgency > _NEARLY and c.status == "running" for c in self._margins.values())
-        return None if urgent or self._doubts else here
-
-    @property
-    def _whole(self) -> Case | None:
-        """All margins in series, or the user's system, under the checks."""
-        return None if self._checked is None else self._whole_at(self._checked)
-
-    @cached_property
-    def _wholes(self) -> dict[Position, Case]:
-        return {}
-
-    def _whole_at(self, position: Position) -> Case:
-        if position not in self._wholes:
-            state = self.before.whole if position == self.before.checked else CaseState()
-            self._wholes[position] = self.search.known.case(
-                self.search.at(position), self._goal, state
-            )
-        return self._wholes[position]
-
-    @property
-    def _goal(self) -> Goal:
-        strictest = max(each.beta for each in self.search.requirements)
-        return Goal(self.search.known.rtol, below=failure_probability(strictest))
+    def _check(self) -> tuple[Check, Case] | None:
+        """Once the checks have begun."""
+        before, position = self.before.check, self.best.position
+        if before and distance(before.position, position) < _MOVED:
+            case = self.search.whole(before.position, before.case, checked=True)
+            # Far below the target, Pf may change as it likes.
+            now, then = (max(pf, case.goal.below / _CHANGED**2) for pf in (case.pool.pf, before.pf))
+            if then / _CHANGED < now < then * _CHANGED:
+                return Check(before.position, before.pf, case.state), case
+        if self._doubts or not all(case.is_nearly_met for case in self._margins.values()):
+            return None
+        case = self.search.whole(position, CaseState(), checked=True)
+        return Check(position, case.pool.pf, case.state), case
 
     @cached_property
     def _followed(self) -> tuple[int, ...]:
         """For the next step."""
-        followed = tuple(each.column for each in self.search.requirements)
-        if self.question.targets.for_system or len(followed) == len(self.search.known.data.margins):
-            return followed
-        usage = self.question.targets.usage(self._whole_at(self.best.position), _USAGE_POINTS)
-        return with_worst(followed, usage, _EXCESS)
+        search, targets = self.search, self.question.targets
+        if targets.follows_all(search.known):
+            return search.columns
+        whole = search.whole(self.best.position, CaseState(), checked=False)
+        return with_worst(search.columns, targets.usage(whole, _USAGE_POINTS), _EXCESS)

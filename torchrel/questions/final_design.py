@@ -9,166 +9,138 @@ import numpy as np
 
 from torchrel.inputs.family import Family, Position
 from torchrel.learning import report
-from torchrel.learning.cases import Case, CaseState, Knowledge
+from torchrel.learning.cases import SHARED_SAMPLE, Case, CaseState
 from torchrel.moments.estimate import (
     Estimate,
     allowing,
-    failure_probability,
     meets,
     reliability_index,
 )
-from torchrel.moments.summary import VARIANCE_SAMPLE
 from torchrel.questions.requirements import Limit, Requirement
 from torchrel.questions.search import Search, Solution, Track
 from torchrel.questions.targets import Targets, with_worst
 from torchrel.records.points import Array
 from torchrel.results.advice import Note
 from torchrel.results.result import Result
-from torchrel.stopping.goal import Goal
 
 # In β: the largest allowance for an interval, beyond which it says nothing about where to go; what
 # is added for a descent's inexactness; and the slack within which a margin governs.
-_MOST_ALLOWANCE, _SPARE, _GOVERNING = 0.5, 0.002, 0.05
-_MOST_ROUNDS, _USAGE_POINTS, _EXCESS = 4, 8192, 1.03
+_MOST_ALLOWANCE, _SPARE, _GOVERNING = 0.5, 0.003, 0.05
+_MOST_ROUNDS = 4
+# Of many margins, none that is left out may exceed its target by this factor, from so many points.
+_EXCESS, _USAGE_POINTS = 1.03, 8192
 # Probes look for modes down to this share of the target, so no smaller Pf is vouched for.
 _PROBED = 0.1
-_SURVEY_POINTS = 1024
-
-
-def margin_goal(known: Knowledge, requirement: Requirement) -> Goal:
-    return Goal(known.rtol, below=failure_probability(requirement.beta), checked=False)
-
-
-@dataclass(frozen=True)
-class Polished:
-    search: Search
-    solution: Solution
-    cases: dict[int, Case]
-    """Refined, for each of the search's requirements by its column."""
-    followed: tuple[int, ...]
 
 
 @dataclass(frozen=True)
 class FinalDesign:
-    """`near` has the cases that may govern at `best`, and `whole` the one that got the checks."""
+    """`near` has the cases that may govern at `best`, and `checked` the one that got the checks."""
 
     targets: Targets
     family: Family
     search: Search
     best: Solution
     near: dict[int, Case]
-    whole: Case | None
+    checked: Case | None
 
     @property
-    def followed(self) -> tuple[int, ...]:
-        return tuple(each.column for each in self.search.requirements)
+    def solution(self) -> Solution:
+        return self._polished[0]
 
     @cached_property
-    def polished(self) -> Polished:
-        known, solution = self.search.known, self.best
-        cases = {column: case.refined() for column, case in self.near.items()}
-        for _ in range(_MOST_ROUNDS):
-            if solution.track.shortfall or not cases:
-                break
-            limits = [self._cautious(limit, cases, solution.position) for limit in solution.limits]
-            solution = self.search.descend(limits, solution.track)
-            at = self.search.at(solution.position)
-            for limit in limits:
-                if (case := cases.get((each := limit.requirement).column)) is not None:
-                    pool = known.predict(each.at(at), case.pool.u, case.pool.weights)
-                    moved = known.case_on(pool, each.at(at), case.goal, case.before)
-                    assessment = replace(moved.assessment, sample=VARIANCE_SAMPLE)
-                    cases[each.column] = replace(moved, assessment=assessment, is_refined=True)
-            if all(case.estimate.interval[1] <= case.goal.below for case in cases.values()):
-                break
-        at = self.search.at(solution.position)
-        for each in self.search.requirements:
-            if each.column not in cases:
-                cases[each.column] = known.case(
-                    each.at(at), margin_goal(known, each), CaseState()
-                ).refined()
-        followed = self.followed
-        if not self.targets.for_system and len(followed) < len(known.data.margins):
-            usage = self.targets.usage(self._whole_at(solution.position), _USAGE_POINTS)
-            followed = with_worst(followed, usage, _EXCESS)
-        return Polished(self.search, solution, cases, followed)
+    def whole(self) -> Case:
+        return self.search.whole(self.solution.position, CaseState(), checked=False).refined(
+            SHARED_SAMPLE
+        )
+
+    @cached_property
+    def followed(self) -> tuple[int, ...]:
+        if self.targets.follows_all(self.search.known):
+            return self.search.columns
+        return with_worst(
+            self.search.columns, self.targets.usage(self.whole, _USAGE_POINTS), _EXCESS
+        )
 
     @property
     def unmet(self) -> list[Case]:
-        cases = [*self.polished.cases.values(), *([self._checked] if self.whole else [])]
-        return [case for case in cases if case.status == "running"]
+        return [case for case in self._cases.values() if case.status == "running"]
 
     @property
     def status(self) -> str:
-        if self.unmet or self.polished.followed != self.followed:
+        if self.unmet or self.followed != self.search.columns:
             return "running"
-        statuses = {case.status for case in self.polished.cases.values()}
         if False in self._verdicts("converged"):
             return "infeasible"
+        statuses = {case.status for case in self._cases.values()}
         return next(
             (each for each in ("undecided", "pool_too_small") if each in statuses), "converged"
         )
 
     def fields(self, status: str) -> dict[str, Any]:
         """Those of a `Design`."""
-        solution, requirements = self.polished.solution, self.search.requirements
-        checked, verdicts = (
-            self._checked,
-            self._verdicts("converged" if status == "infeasible" else status),
-        )
+        requirements, checked = self.search.requirements, self.checked or self.whole
         estimates = {each.name: self._estimate(each) for each in requirements}
-        slacks = {
-            each.name: reliability_index(estimates[each.name].interval[1]) - each.beta
-            for each in requirements
-        }
-        least = min(0.0, *slacks.values())
+        slacks = {each.name: _least_beta(estimates[each.name]) - each.beta for each in requirements}
         notes = report.notes_on_status(checked, status) + self._notes(status, slacks)
         notes += report.notes_on_runs(checked, status, checked.goal.below)
         fields = report.answer_fields(checked, status, notes)
         components: Any = estimates
-        if len(requirements) < len(checked.data.margins) and not self.targets.for_system:
-            every: Any = report.components_of(self._whole_at(solution.position))
+        if not self.targets.follows_all(self.search.known):
+            every: Any = report.components_of(self.whole)
             components = ChainMap(estimates, every)
+        verdicts = self._verdicts("converged" if status == "infeasible" else status)
+        least = min(0.0, *slacks.values())
         return fields | {
-            "parameters": self.family.values(solution.position),
-            "cost": solution.cost,
-            "inputs": self.search.at(solution.position).domain.inputs,
+            "parameters": self.family.values(self.solution.position),
+            "cost": self.solution.cost,
+            "inputs": self.search.at(self.solution.position).domain.inputs,
             "components": components,
             "targets": {each.name: each.beta for each in requirements},
-            "governing": tuple(
-                name for name, slack in slacks.items() if slack < least + _GOVERNING
-            ),
+            "governing": tuple(name for name, gap in slacks.items() if gap < least + _GOVERNING),
             "meets_target": False if False in verdicts else all(verdicts) or None,
             "_surrogates": _Surrogates(self, fields),
         }
 
     @cached_property
-    def _checked(self) -> Case:
-        return (
-            self.whole.refined() if self.whole else self._whole_at(self.polished.solution.position)
-        )
+    def _polished(self) -> tuple[Solution, dict[int, Case]]:
+        """Each case keeps its one large sample, so that its interval moves with the design alone."""
+        solution = self.best
+        cases = {column: case.refined(SHARED_SAMPLE) for column, case in self.near.items()}
+        for _ in range(_MOST_ROUNDS if cases and not solution.track.shortfall else 0):
+            limits = [self._cautious(limit, cases, solution.position) for limit in self.best.limits]
+            solution = self.search.descend(limits, Track(solution.position))
+            at = self.search.at(solution.position)
+            for each in (each for each in self.search.requirements if each.column in cases):
+                cases[each.column] = cases[each.column].moved(each.at(at))
+            met = all(case.estimate.interval[1] <= case.goal.below for case in cases.values())
+            # One that is too wide to be moved by has to be learnt, or reported as it is.
+            if met or solution.track.shortfall or not all(c.is_nearly_met for c in cases.values()):
+                break
+        return solution, cases
 
-    def _whole_at(self, position: Position) -> Case:
-        known, strictest = self.search.known, max(each.beta for each in self.search.requirements)
-        goal = Goal(known.rtol, below=failure_probability(strictest), checked=False)
-        return known.case(self.search.at(position), goal, CaseState()).refined()
+    @cached_property
+    def _cases(self) -> dict[int, Case]:
+        search, (solution, near) = self.search, self._polished
+        return {
+            each.column: near.get(each.column)
+            or search.margin(each, solution.position, CaseState()).refined(SHARED_SAMPLE)
+            for each in search.requirements
+        }
 
     def _cautious(self, limit: Limit, cases: dict[int, Case], position: Position) -> Limit:
         """On its case's large sample, with a slack that is zero where the interval just meets."""
-        each, at = limit.requirement, self.search.at(position)
-        if (case := cases.get(each.column)) is None:
+        case = cases.get(limit.requirement.column)
+        if case is None or limit.reserve:
             return limit
-        plain = Limit.on(
-            self.search.known, each, at, each.beta, 0.0, (case.pool.u, case.pool.weights)
-        )
-        least = reliability_index(case.estimate.interval[1]) - each.beta
-        if plain.reserve or least > _MOST_ALLOWANCE:
+        if (least := _least_beta(case.estimate) - limit.beta) > _MOST_ALLOWANCE:
             return limit
-        allowance = plain.measure(at, 1)[0] - least
-        return replace(plain, reserve=min(max(allowance, 0.0), _MOST_ALLOWANCE) + _SPARE)
+        limit = replace(limit, u=case.pool.u, weights=case.pool.weights)
+        allowance = limit.slack(self.search.at(position), 0.0) - least
+        return replace(limit, reserve=min(max(allowance, 0.0), _MOST_ALLOWANCE) + _SPARE)
 
     def _estimate(self, requirement: Requirement) -> Estimate:
-        case = self.polished.cases[requirement.column]
+        case = self._cases[requirement.column]
         probed = _PROBED * case.goal.below
         return (
             allowing(case.estimate, probed) if case.estimate.interval[1] < probed else case.estimate
@@ -178,7 +150,7 @@ class FinalDesign:
         return [meets(self._estimate(each), each.beta, status) for each in self.search.requirements]
 
     def _notes(self, status: str, slacks: dict[str, float]) -> list[Note]:
-        solution, notes = self.polished.solution, []
+        solution, notes = self.solution, []
         values, ranges = self.family.values(solution.position), self.family.ranges
         ends = [
             f"{n} = {values[n]:g}"
@@ -206,6 +178,10 @@ class FinalDesign:
         return notes
 
 
+def _least_beta(estimate: Estimate) -> float:
+    return reliability_index(estimate.interval[1])
+
+
 @dataclass(frozen=True)
 class _Surrogates:
     """What a `Design` asks of the surrogates, on demand."""
@@ -215,8 +191,7 @@ class _Surrogates:
 
     @cached_property
     def result(self) -> Result:
-        whole = self.final._whole_at(self.final.polished.solution.position)
-        return report.result_of(whole, whole.estimate, self.fields)
+        return report.result_of(self.final.whole, self.final.whole.estimate, self.fields)
 
     def survey(self, points: Array) -> tuple[Array, Array, Array]:
         search, family = self.final.search, self.final.family

@@ -4,7 +4,6 @@
 the target does not, and is zero exactly where β is met (the performance measure).
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -41,6 +40,7 @@ class Requirement:
     name: str
     beta: float
     fits: Fits
+    runs: Tensor
 
     @cached_property
     def _posteriors(self) -> list[Posterior]:
@@ -50,15 +50,15 @@ class Requirement:
         """Its fits, for the inputs of `other`."""
         return replace(self.fits, domain=other.domain, embedding=other.embedding)
 
-    def scales(self, known: Knowledge) -> list[float]:
+    @cached_property
+    def scales(self) -> list[float]:
         """The spread of each posterior over the runs: the unit in which they are compared."""
-        return [float(each.marginals(known.data.u)[0].std()) or 1.0 for each in self._posteriors]
+        return [float(each.marginals(self.runs)[0].std()) or 1.0 for each in self._posteriors]
 
-    def values(self, x: Tensor, scales: Sequence[float], optimism: float) -> Tensor:
+    def values(self, x: Tensor, optimism: float) -> Tensor:
         """At points in the space of the fits, if g is `optimism` deviations above its mean."""
-        marginals = (posterior.marginals(x) for posterior in self._posteriors)
-        parts = [(m + optimism * s) / unit for (m, s), unit in zip(marginals, scales, strict=True)]
-        return governing(self.fits.whole, parts)
+        pairs = zip((each.marginals(x) for each in self._posteriors), self.scales, strict=True)
+        return governing(self.fits.whole, [(m + optimism * s) / unit for (m, s), unit in pairs])
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,27 +73,10 @@ class Limit:
     optimism: float
     u: Tensor
     weights: Tensor
-    scales: Sequence[float]
     slope: float
     """Of the quantile against β, so that a slack counts in β."""
     reserve: float = 0.0
     """The slack that it has to keep."""
-
-    @staticmethod
-    def on(
-        known: Knowledge,
-        requirement: Requirement,
-        at: Fits,
-        beta: float,
-        optimism: float,
-        sample: tuple[Tensor, Tensor],
-    ) -> "Limit":
-        """For the inputs of `at`."""
-        (u, weights), scales = sample, requirement.scales(known)
-        slope = _slope(Ranking(requirement.values(at.locate(u), scales, optimism), weights), beta)
-        reserve = beta * max(1 - slope / _LEAST_SLOPE, 0.0)
-        slope = max(slope, _LEAST_SLOPE)
-        return Limit(requirement, beta, optimism, u, weights, scales, slope, reserve)
 
     @staticmethod
     def adapted(
@@ -105,54 +88,47 @@ class Limit:
         state: Any,
     ) -> tuple["Limit", Any]:
         """On a pool that follows the quantile from the pool's last `state`; and its new one."""
-        scales = requirement.scales(known)
+        slope = _LEAST_SLOPE
 
         def predict(u: Tensor, weights: Tensor) -> PoolPosterior:
-            values = requirement.values(at.locate(u), scales, optimism).cpu()
+            nonlocal slope
+            values = requirement.values(at.locate(u), optimism).cpu()
             ranking = Ranking(values, weights := weights.cpu())
-            blur = torch.full_like(values, _BLUR * max(_slope(ranking, beta), _LEAST_SLOPE))
+            slope = (ranking.quantile(beta - _SPAN) - ranking.quantile(beta + _SPAN)) / (2 * _SPAN)
+            blur = torch.full_like(values, _BLUR * max(slope, _LEAST_SLOPE))
             points = ScoredPoints(u.cpu(), values - ranking.quantile(beta), blur, weights)
             return PoolPosterior(_ONE, (), [points])
 
-        draws = at.domain.draws
-        pool, state = known.parts.pool.draw(
-            predict, draws, state, known.step, _no_points(known, at)
-        )
-        return Limit.on(known, requirement, at, beta, optimism, (pool.u, pool.weights)), state
-
-    def slack(self, values: Tensor) -> Tensor:
-        """About β less the target and the reserve, from quantiles of the values."""
-        return values / self.slope - self.reserve
+        none = known.data.u.new_empty(0, at.domain.draws.dim)
+        pool, state = known.parts.pool.draw(predict, at.domain.draws, state, known.step, none)
+        reserve, slope = abs(beta) * max(1 - slope / _LEAST_SLOPE, 0.0), max(slope, _LEAST_SLOPE)
+        return Limit(requirement, beta, optimism, pool.u, pool.weights, slope, reserve), state
 
     def values(self, x: Tensor) -> Tensor:
-        return self.requirement.values(x, self.scales, self.optimism)
+        return self.requirement.values(x, self.optimism)
 
-    def measure(self, at: Fits, count: int) -> tuple[float, Tensor]:
-        """The slack for the inputs of `at`, and `count` points of the sample at the quantile.
+    def measure(self, at: Fits, count: int) -> tuple[float, Tensor, Tensor]:
+        """For the inputs of `at`: the slack, and `count` points at the quantile with their values.
 
-        As the design changes a little, the quantile moves as the mean over those points does.
+        The slack is about β less the target and the reserve.
         """
         ranking = Ranking(self.values(at.locate(self.u)), self.weights)
         shares = ranking.shares(self.beta)
-        slack = float(self.slack(shares @ ranking.values))
-        return slack, self.u[resample(ranking.order, shares, count)]
+        slack = float(shares @ ranking.values) / self.slope - self.reserve
+        places = resample(torch.arange(len(shares), device=shares.device), shares, count)
+        return slack, self.u[ranking.order[places]], ranking.values[places]
+
+    def slack(self, at: Fits, optimism: float) -> float:
+        return replace(self, optimism=optimism).measure(at, 1)[0]
 
     def focus(self, known: Knowledge, at: Fits) -> Focus:
         """For picks that tell the most about the quantile, however far that is from zero."""
-        fits = self.requirement.at(at)
+        fits, scales = self.requirement.at(at), self.requirement.scales
         ranking = Ranking(self.values(at.locate(self.u)), self.weights)
         rows = ranking.order[: max(int((ranking.betas > self.beta - _INSIDE).sum()), 64)]
         pool = known.predict(fits, self.u[rows], self.weights[rows])
-        means = [points.mean / unit for points, unit in zip(pool.margins, self.scales, strict=True)]
+        means = [points.mean / unit for points, unit in zip(pool.margins, scales, strict=True)]
         level = Ranking(governing(pool.system, means), pool.weights).quantile(self.beta)
-        pairs = zip(pool.margins, self.scales, strict=True)
+        pairs = zip(pool.margins, scales, strict=True)
         margins = [replace(points, mean=points.mean - level * unit) for points, unit in pairs]
         return Focus(fits, replace(pool, margins=margins))
-
-
-def _slope(ranking: Ranking, beta: float) -> float:
-    return (ranking.quantile(beta - _SPAN) - ranking.quantile(beta + _SPAN)) / (2 * _SPAN)
-
-
-def _no_points(known: Knowledge, at: Fits) -> Tensor:
-    return known.data.u.new_empty(0, at.domain.draws.dim)

@@ -1,37 +1,39 @@
 """The cheapest design on the surrogates: a screen of the ranges, and descents from there."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cache
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torchrel.inputs.family import Position
-from torchrel.learning.cases import Knowledge
-from torchrel.learning.fits import Fits
+from torchrel.learning.cases import Case, CaseState, Knowledge
 from torchrel.models.state import State
+from torchrel.moments.estimate import failure_probability
 from torchrel.pools.importance import MixtureState
 from torchrel.pools.plain import GrowthState
 from torchrel.questions.costs import Costs
+from torchrel.questions.descent import At, SlackModel, descend
 from torchrel.questions.requirements import Limit, Requirement
 from torchrel.records.points import Array
+from torchrel.stopping.goal import Goal
 
-# The price of a shortfall of 1 in β, in the cost of crossing the ranges. No safe design costs that.
-_PENALTY = 30.0
+# In deviations of the surrogates: as hopeful as their 95 % band allows.
+OPTIMISM = 2.0
 # A design that cannot meet its targets is judged at a β that it does reach, but no lower than this.
 _LOWEST_BETA = -1.5
-# The points that give a quantile's gradient, and those that stand for it in a screen.
-_GRADIENT_POINTS, _SCREEN_POINTS = 32, 6
-_STEP, _ITERATIONS, _TOLERANCE = 1e-3, 20, 3e-4
-# A sample is drawn again for a design that has moved this far, but only so often in a step.
-_MOVED, _MOST_SAMPLES = 0.05, 3
+# A sample is drawn again once the design or its β has moved this far, but only so often in a step.
+_MOVED, _MOVED_BETA, _MOST_SAMPLES = 0.1, 0.3, 3
 # A shortfall in β under this is a descent's own inexactness.
-NO_SHORTFALL = 0.005
-# Starts lie this far apart, and a screen is trusted no better than to this much β.
-_APART, _SCREEN_ERROR = 0.2, 0.3
+_NO_SHORTFALL = 0.005
+# Optima this far apart may be in different basins, and starts lie farther apart still.
+_DISTINCT, _APART = 0.12, 0.2
+# A screen has so many points for each limit, and is trusted no better than to this much β.
+_SCREEN_POINTS, _SCREEN_ERROR = 6, 0.3
+# The best design changes basins for this share of the cost, or if unsafe for this much β. Samples
+# alone would toss it between two that are equal.
+_CHEAPER, _SAFER = 0.001, 0.05
+# A cost near zero is judged by this share of its spread over the ranges.
+_LEAST_COST = 0.1
 
 
 class Track(State, frozen=True):
@@ -44,24 +46,24 @@ class Track(State, frozen=True):
     """By the requirements' columns."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Solution:
     track: Track
     cost: float
     limits: list[Limit]
     slacks: Array
-    """Of each limit, at targets that are lowered by the shortfall."""
+    """Of each limit."""
 
     @property
     def position(self) -> Position:
         return self.track.position
 
-    def beats(self, other: "Solution", by_beta: float, by_cost: float) -> bool:
-        """Whether it is safer by that much, or no less safe and that much cheaper."""
+    def beats(self, other: "Solution", by_beta: float = 0.0, by_cost: float = 0.0) -> bool:
+        """Whether it is safer by that much, or as safe as is asked and that much cheaper."""
         own, theirs = self.track.shortfall, other.track.shortfall
-        if theirs > NO_SHORTFALL:
-            return own <= NO_SHORTFALL or own < theirs - by_beta
-        return own <= NO_SHORTFALL and self.cost < other.cost - by_cost
+        if theirs:
+            return not own or own < theirs - by_beta
+        return not own and self.cost < other.cost - by_cost
 
 
 def distance(a: Sequence[float], b: Sequence[float]) -> float:
@@ -75,18 +77,19 @@ class Search:
     known: Knowledge
     costs: Costs
     requirements: Sequence[Requirement]
-    at: Callable[[Position], Fits] = field(repr=False)
+    at: At
+
+    @property
+    def columns(self) -> tuple[int, ...]:
+        return tuple(each.column for each in self.requirements)
 
     def follow(self, track: Track, optimism: float = 0.0) -> Solution:
         """The local optimum next to `track`."""
         for _ in range(_MOST_SAMPLES):
-            start, (limits, track) = track, self.limits(track, optimism)
-            found = self.descend(limits, track)
+            start, found = track, self.descend(*self.limits(track, optimism))
             track = found.track
-            moved = max(
-                distance(track.position, start.position), abs(track.shortfall - start.shortfall) / 5
-            )
-            if moved < _MOVED:
+            near = distance(track.position, start.position) < _MOVED
+            if near and abs(track.shortfall - start.shortfall) < _MOVED_BETA:
                 break
         return found
 
@@ -94,66 +97,44 @@ class Search:
         """With fresh samples at `track`, which takes up the pools' states."""
         at, before, limits, pools = self.at(track.position), dict(track.pools), [], []
         for each in self.requirements:
-            beta = max(each.beta - track.shortfall, _LOWEST_BETA)
-            limit, state = Limit.adapted(
-                self.known, each, at, beta, optimism, before.get(each.column)
-            )
-            # The lowered β is a means to measure; what is left of the shortfall eases the limit.
+            beta, state = max(each.beta - track.shortfall, _LOWEST_BETA), before.get(each.column)
+            limit, state = Limit.adapted(self.known, each, at, beta, optimism, state)
+            # What a lower β does not take up of the shortfall eases the limit.
             eased = limit.reserve - (track.shortfall - (each.beta - beta))
             limits.append(replace(limit, reserve=eased))
             pools.append((each.column, state))
         return limits, Track(track.position, track.shortfall, tuple(pools))
 
     def descend(self, limits: list[Limit], track: Track) -> Solution:
-        """Least cost plus a steep price on the shortfall, so that there always is a solution."""
-        start, count, costs = np.array(track.position), len(track.position), self.costs
-        unit = max(self._steepness(track.position), 1e-3 * costs.spread)
+        position, slacks = descend(self.costs, self.at, limits, track.position, track.shortfall)
+        shortfall = track.shortfall - float(slacks.min())
+        track = Track(position, shortfall if shortfall > _NO_SHORTFALL else 0.0, track.pools)
+        return Solution(track, self.costs.cost(position), limits, slacks)
 
-        @cache
-        def measured(position: Position) -> tuple[Array, list[Tensor]]:
-            at = self.at(position)
-            slacks, points = zip(*(e.measure(at, _GRADIENT_POINTS) for e in limits), strict=True)
-            return np.array(slacks), list(points)
+    def challenge(
+        self, best: Solution, hopeful: Solution, starts: Sequence[Track]
+    ) -> tuple[Solution, Solution]:
+        """The two optima after hopeful descents from `starts`, and a sober one from their best."""
+        for start in [*starts, *[best.track] * best.beats(hopeful)]:
+            if (found := self.follow(start, OPTIMISM)).beats(hopeful):
+                hopeful = found
+        gain = _SAFER, _CHEAPER * self.size(best)
+        if distance(hopeful.position, best.position) > _DISTINCT and hopeful.beats(best, *gain):
+            best = found if (found := self.follow(hopeful.track)).beats(best, *gain) else best
+        return best, hopeful
 
-        def inside(z: Array) -> Position:
-            return tuple(z[:count].clip(0, 1).tolist())
+    def size(self, solution: Solution) -> float:
+        """What a saving is measured against."""
+        return max(abs(solution.cost), _LEAST_COST * self.costs.spread)
 
-        def jacobian(z: Array) -> Array:
-            position = inside(z)
-            steps = np.where(np.array(position) > 0.5, -_STEP, _STEP)
-            moved = [position, *map(tuple, (position + np.diag(steps)).tolist())]
-            slacks = self._mean_slacks(limits, measured(position)[1], moved)
-            return np.column_stack([((slacks[1:] - slacks[0]).T / steps), np.ones(len(limits))])
-
-        def shortfall(position: Position) -> float:
-            return max(track.shortfall - float(measured(position)[0].min()), 0.0)
-
-        # The last variable is the change in the shortfall.
-        found = costs.minimize(
-            lambda z: costs.cost(inside(z)) / unit + _PENALTY * z[-1],
-            np.append(start, shortfall(track.position) - track.shortfall),
-            [{"type": "ineq", "fun": lambda z: measured(inside(z))[0] + z[-1], "jac": jacobian}],
-            [(-track.shortfall, np.inf)],
-            maxiter=_ITERATIONS,
-            ftol=_TOLERANCE,
-        )
-        ends = [end for end in (costs.nearest(inside(found)), track.position) if costs.allows(end)]
-        position = min(
-            ends or [costs.candidates[0]],
-            key=lambda end: costs.cost(end) / unit + _PENALTY * max(shortfall(end), NO_SHORTFALL),
-        )
-        missed = shortfall(position) * (shortfall(position) > NO_SHORTFALL)
-        slacks = measured(position)[0] + missed - track.shortfall
-        return Solution(Track(position, missed, track.pools), costs.cost(position), limits, slacks)
-
-    def starts(self, best: Solution, optimism: float, count: int) -> list[Track]:
-        """Far from `best` and from one another; first those that look safe and cheap.
+    def starts(self, best: Solution, count: int) -> list[Track]:
+        """Far from `best` and from one another; first those that may be safe, and are cheap.
 
         The screen knows only the modes that govern at `best`, so it errs on the hopeful side.
         """
-        limits = [replace(limit, optimism=optimism) for limit in best.limits]
-        points = [limit.measure(self.at(best.position), _SCREEN_POINTS)[1] for limit in limits]
-        slacks = self._mean_slacks(limits, points, self.costs.candidates)
+        limits = [replace(limit, optimism=OPTIMISM) for limit in best.limits]
+        model = SlackModel.of(limits, self.at(best.position), _SCREEN_POINTS)
+        slacks = model([self.at(position) for position in self.costs.candidates])
         misses = (-slacks.min(1) - _SCREEN_ERROR).clip(min=0)
         chosen = [best.position]
         for k in np.lexsort([self.costs.of_candidates, misses]).tolist():
@@ -162,18 +143,13 @@ class Search:
                 chosen.append(position)
         return [Track(position, best.track.shortfall, best.track.pools) for position in chosen[1:]]
 
-    def _mean_slacks(
-        self, limits: Sequence[Limit], points: Sequence[Tensor], positions: Sequence[Any]
-    ) -> Array:
-        """Positions × limits, from as many `points` for each limit."""
-        u = torch.cat(list(points))
-        x = torch.stack([self.at(position).locate(u) for position in positions])
-        own = (part.flatten(0, 1) for part in x.chunk(len(limits), 1))
-        pairs = zip(limits, own, strict=True)
-        means = [e.slack(e.values(part).view(len(positions), -1).mean(1)) for e, part in pairs]
-        return torch.stack(means, 1).numpy()
+    def margin(self, requirement: Requirement, position: Position, state: CaseState) -> Case:
+        """One requirement's own case, without checks."""
+        goal = Goal(self.known.rtol, below=failure_probability(requirement.beta), checked=False)
+        return self.known.case(requirement.at(self.at(position)), goal, state)
 
-    def _steepness(self, position: Position) -> float:
-        steps = np.diag(np.where(np.array(position) > 0.5, -_STEP, _STEP))
-        changes = [self.costs.cost(position + step) - self.costs.cost(position) for step in steps]
-        return float(np.linalg.norm(changes)) / _STEP
+    def whole(self, position: Position, state: CaseState, *, checked: bool) -> Case:
+        """The case of all margins in series, or of the user's system."""
+        strictest = failure_probability(max(each.beta for each in self.requirements))
+        goal = Goal(self.known.rtol, below=strictest, checked=checked)
+        return self.known.case(self.at(position), goal, state)

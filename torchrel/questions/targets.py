@@ -17,7 +17,7 @@ from torchrel.records.margins import Margins
 
 SYSTEM = -1
 # A search follows at most this many margins. No more than there are parameters govern at once.
-MOST_FOLLOWED = 16
+_MOST_FOLLOWED = 16
 _FIRST_FOLLOWED = 4
 _BLOCK_COLUMNS = 512
 
@@ -60,10 +60,13 @@ class Targets:
             )
         return betas
 
+    def follows_all(self, known: Knowledge) -> bool:
+        return self.for_system or len(known.data.margins) <= _MOST_FOLLOWED
+
     def followed(self, known: Knowledge, before: Sequence[int]) -> tuple[int, ...]:
         """The columns that a search is to follow: all, or of many those that have come nearest."""
         y = known.data.y[known.data.succeeded]
-        if self.for_system or y.shape[1] <= MOST_FOLLOWED:
+        if self.follows_all(known):
             return (SYSTEM,) if self.for_system else tuple(range(y.shape[1]))
         nearness = y.mean(0) / y.std(0).clamp(min=1e-300)
         return tuple(before or nearness.topk(_FIRST_FOLLOWED, largest=False).indices.tolist())
@@ -72,7 +75,7 @@ class Targets:
         fits, margins = known.fits, known.data.margins
         if column == SYSTEM:
             assert not isinstance(self.beta, Mapping)
-            return Requirement(column, "system", self.beta, fits)
+            return Requirement(column, "system", self.beta, fits, known.data.u)
         owner = next(k for k, each in enumerate(fits.subsystems) if column in each.columns)
         columns = fits.subsystems[owner].columns
         place = int((columns == column).nonzero()[0])
@@ -82,7 +85,8 @@ class Targets:
             subsystems=[Subsystem(margins[column], columns[place : place + 1])],
             margins=[fits.margins[owner].member(place)],
         )
-        return Requirement(column, margins[column], float(self.by_column(margins)[column]), own)
+        beta = float(self.by_column(margins)[column])
+        return Requirement(column, margins[column], beta, own, known.data.u)
 
     def usage(self, whole: Case, count: int) -> Tensor:
         """Each margin's Pf over its target, from `count` failures of the `whole` series system."""
@@ -107,5 +111,5 @@ def with_worst(followed: tuple[int, ...], usage: Tensor, excess: float) -> tuple
     worst = int(usage.argmax())
     if usage[worst] <= excess * max(float(usage[list(followed)].max()), 1 / excess**0.5):
         return followed
-    kept = sorted(followed, key=lambda column: -float(usage[column]))[: MOST_FOLLOWED - 1]
+    kept = sorted(followed, key=lambda column: -float(usage[column]))[: _MOST_FOLLOWED - 1]
     return tuple(sorted([*kept, worst]))
