@@ -58,7 +58,7 @@ def answer_fields(case: Case, status: str, notes: list[Note]) -> dict[str, Any]:
             state.probed, None if stake is None else coverage(case.assessment.own, stake)
         )
     fields = common_fields(known.fits.domain, known.sources.told, status, notes)
-    return fields | {"surrogate": surrogate, "_checks": checks}
+    return fields | {"surrogate": surrogate, "_checks": checks, "_sources": known.sources}
 
 
 def notes_on_runs(case: Case, status: str, pf: float) -> list[Note]:
@@ -81,11 +81,12 @@ def notes_on_status(case: Case, status: str) -> list[Note]:
     return advice.on_status(status, case.known.step) + case.known.sources.notes()
 
 
-def notes_on_sign(case: Case, pf: float, *, all_seen: bool = False) -> list[Note]:
+def notes_on_sign(case: Case, status: str, pf: float, *, all_seen: bool = False) -> list[Note]:
     """For a g that may have the wrong sign. With `all_seen`, no failure can have been missed."""
     data, failing, notes = case.data, case.assessment.failing, []
     if not (failing.any() or all_seen):
-        notes.append(advice.no_failure(data, unreached(case.assessment.own)[0]))
+        note = advice.no_failure(data, unreached(case.assessment.own)[0])
+        notes.append(replace(note, warns=status != "converged"))
     median = case.pool.probability_at(torch.zeros_like(data.u[:1]))
     return notes + advice.on_sign(data, failing, bool(median > 0.5), pf)
 

@@ -68,8 +68,8 @@ class CurveQuestion(Question[A]):
     @abstractmethod
     def answer(self, curve: BetaCurve, rarest: Case, fields: dict[str, Any]) -> A: ...
 
-    def notes(self, rarest: Case) -> list[Note]:
-        return []
+    @abstractmethod
+    def notes(self, rarest: Case, status: str) -> list[Note]: ...
 
     def findings(self, known: Knowledge, state: CurveState | None) -> Findings[A]:
         state = state or CurveState(tuple(map(Node, self.positions)))
@@ -117,7 +117,7 @@ class CurveQuestion(Question[A]):
         rarest = table.cases[
             checked[0] if checked else min(cases, key=lambda at: cases[at].pool.pf)
         ]
-        notes = report.notes_on_status(rarest, status) + self.notes(rarest)
+        notes = report.notes_on_status(rarest, status) + self.notes(rarest, status)
         notes += report.notes_on_runs(rarest, status, rarest.estimate.pf)
         outer = {position: table.beside(position) for position in self.beyond}
         curve = self.curve(table.cases | outer)

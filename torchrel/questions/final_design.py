@@ -81,7 +81,7 @@ class FinalDesign:
         """Those of a `Design`."""
         requirements, checked = self.search.requirements, self.checked or self.whole
         estimates = {each.name: self._estimate(each) for each in requirements}
-        slacks = {each.name: _least_beta(estimates[each.name]) - each.beta for each in requirements}
+        slacks = dict(zip(estimates, self.solution.slacks.tolist(), strict=True))
         notes = report.notes_on_status(checked, status) + self._notes(status, slacks)
         notes += report.notes_on_runs(checked, status, checked.goal.below)
         fields = report.answer_fields(checked, status, notes)
@@ -90,7 +90,7 @@ class FinalDesign:
             every: Any = report.components_of(self.whole)
             components = ChainMap(estimates, every)
         verdicts = self._verdicts("converged" if status == "infeasible" else status)
-        least = min(0.0, *slacks.values())
+        least = min(slacks.values()) if self.solution.track.shortfall else 0.0
         return fields | {
             "parameters": self.family.values(self.solution.position),
             "cost": self.solution.cost,
@@ -104,7 +104,7 @@ class FinalDesign:
 
     @cached_property
     def _polished(self) -> tuple[Solution, dict[int, Case]]:
-        """Each case keeps its one large sample, so that its interval moves with the design alone."""
+        """Each case keeps one large sample, so that its interval moves with the design alone."""
         solution = self.best
         cases = {column: case.refined(SHARED_SAMPLE) for column, case in self.near.items()}
         for _ in range(_MOST_ROUNDS if cases and not solution.track.shortfall else 0):
@@ -133,7 +133,7 @@ class FinalDesign:
         case = cases.get(limit.requirement.column)
         if case is None or limit.reserve:
             return limit
-        if (least := _least_beta(case.estimate) - limit.beta) > _MOST_ALLOWANCE:
+        if (least := reliability_index(case.estimate.interval[1]) - limit.beta) > _MOST_ALLOWANCE:
             return limit
         limit = replace(limit, u=case.pool.u, weights=case.pool.weights)
         allowance = limit.slack(self.search.at(position), 0.0) - least
@@ -176,10 +176,6 @@ class FinalDesign:
             text = "No margin governs: the cheapest design that is allowed is safe enough."
             notes.append(Note(f"{text}{at_ends}", warns=False))
         return notes
-
-
-def _least_beta(estimate: Estimate) -> float:
-    return reliability_index(estimate.interval[1])
 
 
 @dataclass(frozen=True)

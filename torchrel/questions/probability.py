@@ -99,7 +99,7 @@ class Probability(Question[Result]):
         case = case.refined()
         estimate = exact or _final_estimate(case, status)
         notes = report.notes_on_status(case, status)
-        notes += report.notes_on_sign(case, estimate.pf, all_seen=exact is not None)
+        notes += report.notes_on_sign(case, status, estimate.pf, all_seen=exact is not None)
         notes += report.notes_on_runs(case, status, estimate.pf)
         fields = report.answer_fields(case, status, notes)
         fields["target_beta"] = self.target_beta
@@ -121,8 +121,10 @@ def _final_estimate(case: Case, status: str) -> Estimate:
     if not failing.any():
         # On the surrogate's word alone: allow for a mode just beyond the evaluated points.
         missed = unreached(case.assessment)[1]
-        # The probes went farther than those that a verdict of "met" otherwise rests on.
-        probed = status == "no_failure_found" and case.known.parts.stopping.calibrates
+        # A verdict of "met" rests on the probes here, as it does where a failure was seen.
+        probed = (
+            status in ("converged", "no_failure_found") and case.known.parts.stopping.calibrates
+        )
         return allowing(estimate, min(missed, case.goal.above) if probed else missed)
     if failing[case.data.succeeded].all():
         return Estimate(estimate.pf, (estimate.interval[0], 1.0))

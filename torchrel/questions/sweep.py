@@ -46,8 +46,8 @@ class Sweep(ParametricQuestion[Curve], CurveQuestion[Curve]):
     def abscissa(self, position: float, case: Case) -> float:
         return position
 
-    def notes(self, rarest: Case) -> list[Note]:
-        return report.notes_on_sign(rarest, rarest.estimate.pf)
+    def notes(self, rarest: Case, status: str) -> list[Note]:
+        return report.notes_on_sign(rarest, status, rarest.estimate.pf)
 
     def answer(self, curve: BetaCurve, rarest: Case, fields: dict[str, Any]) -> Curve:
         return self.unanswered(**fields, _curve=curve)

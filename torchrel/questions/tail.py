@@ -76,7 +76,7 @@ class Exceedance(CurveQuestion[Tail]):
     def abscissa(self, position: float, case: Case) -> float:
         return -case.fits.level
 
-    def notes(self, rarest: Case) -> list[Note]:
+    def notes(self, rarest: Case, status: str) -> list[Note]:
         text = (
             "No run reached the rarest level, so the surrogate extrapolates to it. If the response "
             "has a limit, or does not depend on the inputs there, ask for larger probabilities."

@@ -14,6 +14,7 @@ from torchrel.inputs import Inputs
 from torchrel.inputs.joint import joint_of
 from torchrel.records.data import Evaluations
 from torchrel.records.journal import release
+from torchrel.results.sources import Sources
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -67,6 +68,7 @@ class Answer(Tabulated):
     _space: Inputs
     """Inputs whose names are the columns of `X`."""
     _checks: Checks = Checks()
+    _sources: Sources | None = None
     _provenance: Provenance = field(default_factory=Provenance)
 
     @property

@@ -17,7 +17,7 @@ class Verification(Answer):
     Attributes:
         pf: By importance sampling, which is unbiased whatever the surrogate.
         interval: Its 95 % interval, from the scatter of these runs.
-        agrees: Whether that overlaps the result's interval.
+        agrees: Whether that overlaps the result's interval, and no run showed a mode that it lacks.
         result: The `Result` that was checked.
 
     The other attributes are those of `Result`, for these runs.

@@ -107,17 +107,19 @@ class IntervalStop(StoppingRule[IntervalState]):
             return Verdict(status, replace(state, probes=()))
 
         # Search: no Pf is claimed until a failure has been seen, and the pool holds some.
-        if not assessment.failing.any():
+        # A verdict claims none, so a failure that is out of all reach need not be found.
+        remote = pool.pf < _REMOTE and goal.is_decided(expected)
+        if not (remote or assessment.failing.any()):
             stalled = _without_progress(assessment, before.calls_without_progress, new_probes)
             state = replace(state, calls_without_progress=stalled)
             if verdict := _search(assessment, state, self.probes):
                 return verdict
-        elif _is_beyond_pool(assessment):
+        elif not remote and _is_beyond_pool(assessment):
             calls = (before.calls_beyond_pool or 0) + assessment.new
             state = replace(state, calls_beyond_pool=calls)
             if calls > _PATIENCE and before.calls_beyond_pool is not None:
                 return Verdict("pool_too_small", replace(state, probes=()))
-        if pool.pf < VANISHING:
+        if pool.pf < VANISHING and not remote:
             return _verdict("running", assessment, state)
 
         # Probe.
@@ -130,7 +132,7 @@ class IntervalStop(StoppingRule[IntervalState]):
         if not goal.is_met(expected, _SLACK):
             return _verdict(unmet, assessment, state)
         earlier = _continued(assessment, before.confirmation, new_probes)
-        state = replace(state, confirmation=_confirmed(assessment, earlier, estimate))
+        state = replace(state, confirmation=_confirmed(assessment, earlier, estimate, remote))
         if not goal.is_met(estimate):
             return _verdict(unmet, assessment, state)
         needed = _CONFIRMATIONS_OF_A_SIDE if goal.is_decided(estimate) else _CONFIRMATIONS
@@ -183,15 +185,17 @@ def _continued(
 
 
 def _confirmed(
-    assessment: Assessment, ongoing: Confirmation | None, estimate: Estimate
+    assessment: Assessment, ongoing: Confirmation | None, estimate: Estimate, remote: bool
 ) -> Confirmation:
     pool, goal = assessment.pool, assessment.goal
-    ongoing = ongoing or Confirmation(goal.rtol, _points(plan_audits(assessment)))
-    if not (ongoing.audits or assessment.failing.any()):
+    audits = toward_failure if remote else plan_audits
+    ongoing = ongoing or Confirmation(goal.rtol, _points(audits(assessment)))
+    if not (ongoing.audits or remote or assessment.failing.any()):
         ongoing = replace(ongoing, audits=_points(surest_failure(pool)))
     if not goal.is_met(estimate):
         return ongoing
-    variance = is_within(estimate, goal.rtol) * assessment.surrogate_variance / pool.pf**2
+    precise = not remote and is_within(estimate, goal.rtol)
+    variance = assessment.surrogate_variance / pool.pf**2 if precise else 0.0
     return replace(ongoing, variance=max(ongoing.variance or 0.0, variance))
 
 
