@@ -164,13 +164,14 @@ def verify(
     """Check a result by further runs of g, with a Pf and an interval that rest on those alone.
 
     The runs are an importance sample around the result's limit state, and can all go at once. 200
-    of them give about ± 20 %, and four times as many half that. The result's `system`, `bounds`
-    and `on_error` hold, and the other arguments are those of `analyze`.
+    of them give about ± 20 %, and four times as many half that. The result's `system`, `bounds`,
+    `on_error` and by default its `seed` hold. The other arguments are those of `analyze`.
     """
-    question, used = Verifying(result, calls), result._provenance.options
+    question, used = Verifying(result, calls, seed), result._provenance.options
     options = RunOptions(
         system=used.get("system"), bounds=used.get("bounds"), on_error=used.get("on_error", "skip"),
         noise=used.get("noise"), max_calls=max(calls, result.inputs.dim + 5), vectorized=vectorized,
-        workers=workers, executor=executor, directory=directory, seed=seed, progress=progress,
+        workers=workers, executor=executor, directory=directory, seed=question.seed,
+        progress=progress,
     )  # fmt: skip
     return run(g, question, options)

@@ -91,7 +91,7 @@ class Cheapest(ParametricQuestion[Design]):
         ]
         best, hopeful = search.follow(tracks[0]), search.follow(tracks[1], OPTIMISM)
         turn, rest = divmod(known.step, _START_EVERY)
-        starts = [] if rest else search.starts(best, _STARTS)
+        starts: list[Track] = [] if rest else search.starts(best, _STARTS)
         starts = starts[turn % len(starts) :][:1] if starts else []
         review = Review(self, search, state, *search.challenge(best, hopeful, starts))
         if review.is_complete:
@@ -154,7 +154,10 @@ class Review:
         standing = f"beta {shortfall:.2f} short" if shortfall else f"cost {best.cost:.5g}"
         hoped = f", perhaps {self.hopeful.cost:.4g}" if doubts and not shortfall else ""
         phase = "searching" if doubts else "checking" if self._check else "narrowing"
-        return standing + f"{hoped} ({phase})" * (status == "running")
+        if status == "running":
+            return f"{standing}{hoped} ({phase})"
+        values = self.question.family.values(best.position).items()
+        return f"{standing} at {', '.join(f'{name} = {value:.6g}' for name, value in values)}"
 
     @property
     def _unmet(self) -> list[Case]:

@@ -24,7 +24,7 @@ from torchrel.results.advice import Note
 from torchrel.results.result import Result
 
 # In β: the largest allowance for an interval, beyond which it says nothing about where to go; what
-# is added for a descent's inexactness; and the slack within which a margin governs.
+# is first added for a descent's inexactness; and the slack within which a margin governs.
 _MOST_ALLOWANCE, _SPARE, _GOVERNING = 0.5, 0.003, 0.05
 _MOST_ROUNDS = 4
 # Of many margins, none that is left out may exceed its target by this factor, from so many points.
@@ -107,8 +107,9 @@ class FinalDesign:
         """Each case keeps one large sample, so that its interval moves with the design alone."""
         solution = self.best
         cases = {column: case.refined(SHARED_SAMPLE) for column, case in self.near.items()}
-        for _ in range(_MOST_ROUNDS if cases and not solution.track.shortfall else 0):
-            limits = [self._cautious(limit, cases, solution.position) for limit in self.best.limits]
+        for turn in range(_MOST_ROUNDS if cases and not solution.track.shortfall else 0):
+            spare, position = _SPARE * 2**turn, solution.position
+            limits = [self._cautious(limit, cases, position, spare) for limit in self.best.limits]
             solution = self.search.descend(limits, Track(solution.position))
             at = self.search.at(solution.position)
             for each in (each for each in self.search.requirements if each.column in cases):
@@ -128,7 +129,9 @@ class FinalDesign:
             for each in search.requirements
         }
 
-    def _cautious(self, limit: Limit, cases: dict[int, Case], position: Position) -> Limit:
+    def _cautious(
+        self, limit: Limit, cases: dict[int, Case], position: Position, spare: float
+    ) -> Limit:
         """On its case's large sample, with a slack that is zero where the interval just meets."""
         case = cases.get(limit.requirement.column)
         if case is None or limit.reserve:
@@ -137,7 +140,7 @@ class FinalDesign:
             return limit
         limit = replace(limit, u=case.pool.u, weights=case.pool.weights)
         allowance = limit.slack(self.search.at(position), 0.0) - least
-        return replace(limit, reserve=min(max(allowance, 0.0), _MOST_ALLOWANCE) + _SPARE)
+        return replace(limit, reserve=min(max(allowance, 0.0), _MOST_ALLOWANCE) + spare)
 
     def _estimate(self, requirement: Requirement) -> Estimate:
         case = self._cases[requirement.column]
@@ -160,6 +163,9 @@ class FinalDesign:
         at_ends = f" It has {', '.join(ends)}, at the end of the range." * bool(ends)
         if status == "infeasible":
             worst = min(slacks, key=slacks.__getitem__)
+            at_ends += " The region of failed runs counts against it." * bool(
+                self.whole.fits.crashes
+            )
             notes.append(
                 Note(
                     f"No design in the ranges is safe enough. This is the safest, and its {worst} "

@@ -18,6 +18,7 @@ from torchrel.questions.curves import CurveQuestion, CurveState, Node
 from torchrel.questions.probability import check_inputs
 from torchrel.questions.quantiles import Ranking, governing
 from torchrel.records.data import Evaluations
+from torchrel.records.margins import Margins
 from torchrel.results.advice import Note
 from torchrel.results.beta_curve import BetaCurve
 from torchrel.results.curves import Tail
@@ -55,6 +56,14 @@ class Exceedance(CurveQuestion[Tail]):
         settings = {"probabilities": list(self._probabilities), "side": self._side}
         return {"question": {"kind": "exceedance", **settings}}
 
+    def check_margins(self, margins: Margins, system: object) -> None:
+        if system is None and len(margins) > 1 and not margins.has_named_array:
+            raise ValueError(
+                f"The response has {len(margins)} parts ({margins}). Return one, or pass "
+                "system='series' for the most extreme of them, or system='parallel' for the least. "
+                "The values so far are kept."
+            )
+
     def margins(self, data: Evaluations, first: Sequence[int]) -> Evaluations:
         return replace(data, y=self._centre(data, first) - _SIGNS[self._side] * data.y)
 
@@ -81,7 +90,15 @@ class Exceedance(CurveQuestion[Tail]):
             "No run reached the rarest level, so the surrogate extrapolates to it. If the response "
             "has a limit, or does not depend on the inputs there, ask for larger probabilities."
         )
-        return [] if rarest.assessment.failing.any() else [Note(text, warns=False)]
+        notes = [] if rarest.assessment.failing.any() else [Note(text, warns=False)]
+        if rarest.fits.crashes and not rarest.skips_region:
+            crashed = float(rarest.pool.weights @ rarest.pool.margins[-1].probability)
+            text = (
+                f"Failed runs count as beyond any level, and have a probability of {crashed:.2g}. "
+                "No level is reached more seldom than that."
+            )
+            notes.append(Note(text, warns=crashed > self._probabilities[1]))
+        return notes
 
     def answer(self, curve: BetaCurve, rarest: Case, fields: dict[str, Any]) -> Tail:
         centre = float(self._centre(rarest.known.sources.told, rarest.known.first))

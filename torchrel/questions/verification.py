@@ -6,7 +6,7 @@ estimate is unbiased; a poor surrogate merely widens the interval.
 
 import math
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NoReturn
 
 import torch
@@ -25,6 +25,7 @@ from torchrel.pools.mixture import resample
 from torchrel.records.data import Evaluations
 from torchrel.records.margins import Margins
 from torchrel.results.advice import Note
+from torchrel.results.display import interval_text
 from torchrel.results.result import Result
 from torchrel.results.verification import Verification
 
@@ -39,34 +40,31 @@ _SEARCHING, _DISTANCES, _AS_THE_POOL = 0.4, (-0.5, 0.0, 0.5, 1.0), 0.05
 # An unsafe run is a surprise if this many times Pf is more plausible than it. Surprises contradict
 # the result once they add this share to Pf, however wide they make the interval.
 _SURPRISING, _MATTERING = 3.0, 0.1
-# A result without failures can have any β, and pools reach no farther than this.
-_FARTHEST = 7.0
 # A run this close to a planned point, in normal scores, is that point.
 _SAME_POINT = 1e-6
 # Under this many unsafe runs, a sample's own variance says little.
 _FEW_FAILURES = 8
+# An interval whose ends differ by more than this factor would agree with nearly anything.
+_VACUOUS = 30.0
 
 
 class Verifying(Question[Verification]):
-    def __init__(self, result: Any, calls: int) -> None:
+    def __init__(self, result: Any, calls: int, seed: int | None) -> None:
         if not isinstance(result, Result):
             raise TypeError(
-                f"verify takes the Result of an analysis, not a {type(result).__name__}. "
-                "For a design or a point of a curve, run analyze there with it as data= first."
+                f"verify takes the Result of an analysis. Got: {type(result).__name__}. For a "
+                "design or a point of a curve, run analyze there first."
             )
-        if result._final is None:
-            raise ValueError(f"This result has no estimate to verify. {result.notes[0]}")
+        if result._final is None or not result._final.pool.predicts_failure:
+            raise ValueError("This result predicts no failure, so there is no Pf to verify.")
         check_count("calls", calls, _LEAST_CALLS)
-        self.inputs, self.result, self.final, self.calls = (
-            result.inputs,
-            result,
-            result._final,
-            calls,
-        )
-        self._plan: Sample | None = None
+        self.inputs, self.result, self.final = result.inputs, result, result._final
+        self.calls, self.seed = calls, result.seed if seed is None else seed
+        self._sample: Sample | None = None
 
     def describe(self) -> dict[str, Any]:
-        return {"question": {"kind": "verify", "calls": self.calls, "pf": f"{self.result.pf:.8e}"}}
+        settings = {"calls": self.calls, "seed": int(self.seed), "pf": f"{self.result.pf:.8e}"}
+        return {"question": {"kind": "verify", **settings}}
 
     def check_margins(self, margins: Margins, system: object) -> None:
         if self.final.data.margins.positions_in(margins) is None:
@@ -76,8 +74,8 @@ class Verifying(Question[Verification]):
             )
 
     def planned(self, domain: Domain, told: Evaluations) -> "PlannedStep":
-        self._plan = self._plan or self._draw(domain)
-        return PlannedStep(self, domain, told, self._plan)
+        self._sample = self._sample or self._draw(domain)
+        return PlannedStep(self, domain, told, self._sample)
 
     def findings(self, *_: Any, **__: Any) -> NoReturn:
         raise AssertionError("A verification learns nothing.")
@@ -90,12 +88,10 @@ class Verifying(Question[Verification]):
         u, weights = pool.u[order], pool.weights[order]
         depth = weights.cumsum(0) / max(pool.pf, float(weights[0]))
         near = normalize(weights * depth.clamp(min=1) ** -_DECAY, 1, 0, 1e-300)
-        beta = min(max(self.result.beta, 1.0), _FARTHEST)
-        far = [
-            normalize(weights * _meeting(u, beta + step).sqrt(), 1, 0, 1e-300)
-            for step in _DISTANCES
-        ]
-        chance = (1 - _SEARCHING - _AS_THE_POOL) * near + _SEARCHING * torch.stack(far).mean(0)
+        beta = max(self.result.beta, 1.0)
+        meeting = torch.stack([_meeting(u, beta + step) for step in _DISTANCES])
+        far = normalize(weights * meeting.sqrt(), 1, 1, 1e-300).mean(0)
+        chance = (1 - _SEARCHING - _AS_THE_POOL) * near + _SEARCHING * far
         chance = normalize(chance + _AS_THE_POOL / len(u), 1, 0)
         # Evenly along that order, which is more exact than the interval for independent draws says.
         places = torch.arange(len(order), device=order.device)
@@ -132,48 +128,65 @@ class PlannedStep:
 
     @property
     def summary(self) -> str:
-        return f"verifying, {self.design_remaining} to go" if self.design_remaining else "all run"
+        if self.design_remaining:
+            return f"verifying, {self.design_remaining} to go"
+        verdict = {True: "agrees", False: "CONTRADICTS", None: "cannot tell"}[self._agrees]
+        return f"Pf {self._estimate.pf:.2e} ({interval_text(self._estimate)}), {verdict}"
 
     def propose(self, n: int, pending: Tensor) -> Tensor:
         return self.sample.points[self._rows(torch.cat([self.told.u, pending.cpu()])) < 0][:n]
 
     def answer(self, status: str) -> Verification:
-        final, told, weights = self.question.final, self.told, self.sample.weights
-        rows = self._rows(told.u)[self.sample.which]
-        valued = unsafe = rows >= 0
-        if valued.any():
-            valued = unsafe = valued & told.succeeded[rows]
-        if valued.any():
-            y = told.y[:, final.data.margins.positions_in(told.margins)]
-            unsafe = valued & fails(final.system, final.subsystems, y)[rows]
-        if final.on_error == "failure":
-            unsafe, valued = unsafe | ((rows >= 0) & ~valued), rows >= 0
-        mean = partial(_mean, pool_size=len(final.pool.u), typical=float(weights.median()))
-        least, most = mean(weights * unsafe), mean(weights * (unsafe | ~valued))
-        estimate = Estimate(least.pf, (least.interval[0], most.interval[1]))
-        notes = []
-        if not valued.all():
-            text = "of the runs gave no value. Pf counts them as safe, and its interval as either."
-            notes.append(Note(f"{int((~valued).sum())} {text}"))
-        if (count := int(unsafe.sum())) < _FEW_FAILURES:
-            notes.append(Note(f"Only {count} of the runs gave g ≤ 0, so the interval is rough."))
-        result = self.question.result
-        missed = float((weights * (unsafe & self.sample.implausible)).mean())
-        agrees = _overlap(estimate.interval, result.interval)
-        if not (agrees := agrees and missed <= _MATTERING * result.interval[1]):
-            text = (
+        (valued, unsafe), result, notes = self._outcomes, self.question.result, []
+        if self._agrees is False:
+            notes.append(
                 f"The runs contradict the result's Pf of {result.pf:.3e}: its surrogate is wrong, "
                 "or g has changed. Pass this verification as data= to analyze, to learn from them."
             )
-            notes.insert(0, Note(text))
+        if not valued.all():
+            text = "of the runs gave no value. Pf counts them as safe, and its interval as either."
+            notes.append(f"{int((~valued).sum())} {text}")
+        if (count := int(unsafe.sum())) < _FEW_FAILURES:
+            notes.append(f"{count} of the runs gave g ≤ 0, so the interval is rough.")
         return Verification(
-            **common_fields(self.domain, told, status, notes),
+            **common_fields(self.domain, self.told, status, list(map(Note, notes))),
             surrogate="none",
-            pf=estimate.pf,
-            interval=estimate.interval,
-            agrees=agrees,
+            pf=self._estimate.pf,
+            interval=self._estimate.interval,
+            agrees=self._agrees,
             result=result,
         )
+
+    @cached_property
+    def _outcomes(self) -> tuple[Tensor, Tensor]:
+        """For each draw: whether it has a value, and whether that is unsafe."""
+        final, told = self.question.final, self.told
+        rows = self._rows(told.u)[self.sample.which]
+        valued = unsafe = torch.zeros_like(rows, dtype=torch.bool)
+        if told.succeeded.any():
+            y = told.y[:, final.data.margins.positions_in(told.margins)]
+            valued = (rows >= 0) & told.succeeded[rows]
+            unsafe = valued & fails(final.system, final.subsystems, y)[rows]
+        if final.on_error == "failure":
+            return rows >= 0, unsafe | ((rows >= 0) & ~valued)
+        return valued, unsafe
+
+    @cached_property
+    def _estimate(self) -> Estimate:
+        (valued, unsafe), weights = self._outcomes, self.sample.weights
+        mean = partial(
+            _mean, pool_size=len(self.question.final.pool.u), typical=float(weights.median())
+        )
+        least, most = mean(weights * unsafe), mean(weights * (unsafe | ~valued))
+        return Estimate(least.pf, (least.interval[0], most.interval[1]))
+
+    @property
+    def _agrees(self) -> bool | None:
+        (low, high), (least, most) = self._estimate.interval, self.question.result.interval
+        missed = float((self.sample.weights * (self._outcomes[1] & self.sample.implausible)).mean())
+        if low > most or high < least or missed > _MATTERING * most:
+            return False
+        return True if high <= _VACUOUS * low else None
 
     def _rows(self, u: Tensor) -> Tensor:
         """For each point the row of `u` that it is, or −1."""
@@ -199,7 +212,3 @@ def _meeting(u: Tensor, distance: float) -> Tensor:
     """The chance that each point lies in a half-space at that distance, in a random direction."""
     sine = (1 - (distance / u.norm(dim=1)).square()).clamp(min=0)
     return u.new_tensor(special.betainc(max(u.shape[1] - 1, 1e-3) / 2, 0.5, sine.numpy())) / 2
-
-
-def _overlap(a: tuple[float, float], b: tuple[float, float]) -> bool:
-    return a[0] <= b[1] and b[0] <= a[1]

@@ -113,6 +113,13 @@ class Space:
             x[:, j] = column.ravel()
         # Constants may have been rounded to three digits, like any other column.
         unchanged = self._is_constant & np.isclose(x, self.centre, rtol=5e-3, atol=0)
+        # But a value that has more digits, and differs in them, is that of another design.
+        for column in np.flatnonzero((unchanged & (x != self.centre)).any(0)).tolist():
+            values, rows = np.unique(x[:, column], return_inverse=True)
+            rounded = np.abs(values - self.centre[column]) <= _rounding(values, 6) + 1e-6 * np.abs(
+                values
+            )
+            unchanged[:, column] &= rounded[rows]
         return self._with_exact_states(np.where(unchanged, self.centre, x))
 
     def _with_exact_states(self, x: Array) -> Array:
@@ -150,10 +157,15 @@ def check_aligned(X: Any, y: Any) -> None:
 
 def _tolerance(point: Array, spread: Array) -> Array:
     """How far the original of `point` may be, after float32 or a print with few digits."""
-    finite = np.nan_to_num(point, posinf=0, neginf=0).tolist()
-    last_digit = [10.0 ** int(Decimal(repr(v)).normalize().as_tuple().exponent) for v in finite]
-    printed = np.minimum(0.501 * np.array(last_digit), 0.1 * spread + 5e-3 * np.abs(point))
+    printed = np.minimum(_rounding(point), 0.1 * spread + 5e-3 * np.abs(point))
     return np.maximum(printed, 1e-3 * spread) + 2e-7 * np.abs(point)
+
+
+def _rounding(values: Array, digits: int | None = None) -> Array:
+    """Half of each value's last digit, of at most `digits`, which float32 leaves as they were."""
+    finite = np.nan_to_num(values, posinf=0, neginf=0).tolist()
+    texts = (repr(v) if digits is None else f"{v:.{digits}g}" for v in finite)
+    return 0.501 * 10.0 ** np.array([Decimal(t).normalize().as_tuple().exponent for t in texts])
 
 
 def labels_of(X: Any) -> Sequence[Any] | None:

@@ -125,7 +125,9 @@ class Tail(_Tabled):
             )
         first, last = float(self._x[0]), float(self._x[-1])
         ends = self._sign * min(least, last), self._sign * max(most, first)
-        return Quantile(self._sign * min(max(value, first), last), (min(ends), max(ends)))
+        # A rough surrogate may not get that far. A sound one does not only if no level does.
+        value = value if self.converged else min(max(value, first), last)
+        return Quantile(self._sign * value, (min(ends), max(ends)))
 
     @property
     def _sign(self) -> int:
@@ -249,7 +251,10 @@ class Curve(_Tabled):
 def _number(value: Any, name: str) -> float:
     value = value.item() if getattr(value, "shape", None) == () else value
     if not is_real(value) or math.isnan(value):
-        raise TypeError(f"{name} must be one number, not {value!r:.80}.")
+        raise TypeError(
+            f"{name} must be one number, not {value!r:.80}. The whole curve is in .pf, .low and "
+            ".high."
+        )
     return float(value)
 
 

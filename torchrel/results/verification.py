@@ -18,6 +18,7 @@ class Verification(Answer):
         pf: By importance sampling, which is unbiased whatever the surrogate.
         interval: Its 95 % interval, from the scatter of these runs.
         agrees: Whether that overlaps the result's interval, and no run showed a mode that it lacks.
+            None if this interval is too wide to tell, as when many runs gave no value.
         result: The `Result` that was checked.
 
     The other attributes are those of `Result`, for these runs.
@@ -25,7 +26,7 @@ class Verification(Answer):
 
     pf: float
     interval: tuple[float, float]
-    agrees: bool
+    agrees: bool | None
     result: Result
 
     @property
@@ -38,7 +39,7 @@ class Verification(Answer):
 
     def _tables(self) -> list[Table]:
         theirs = Estimate(self.result.pf, self.result.interval)
-        verdict = "agrees with" if self.agrees else "CONTRADICTS"
+        verdict = {True: "agrees with", False: "CONTRADICTS", None: "cannot judge"}[self.agrees]
         stated = f"{verdict} the result's {probability_text(theirs.pf)} ({interval_text(theirs)})"
         rows = [("Independent check", stated), *estimate_rows(Estimate(self.pf, self.interval), "")]
         return [Table([*rows, calls_row(self)]), note_table(self.notes)]

@@ -61,6 +61,11 @@ def _columns(told: Evaluations, old: Inputs, new: Inputs) -> dict[str, Any]:
                 f"The earlier runs differ in {name!r}, which these inputs lack. Add it to them, "
                 "as a constant if it is now fixed."
             )
+    if missing := [name for name in new.random_names if name not in old.names]:
+        raise ValueError(
+            f"The earlier runs do not say which {missing[0]!r} they had. Add that column: "
+            f"data=earlier.to_frame().assign({missing[0]}=...)."
+        )
     entries = [{e["name"]: e for e in spec.describe(each)["variables"]} for each in (old, new)]
     for name in joint.fields:
         if entries[0][name] != entries[1].get(name):

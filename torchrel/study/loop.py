@@ -206,7 +206,7 @@ def read_stored(directory: Path, question: Question[Any]) -> journal.Contents | 
     if entries[0] != entries[1] and any(entry.get("kind") == "verify" for entry in entries):
         raise ValueError(
             f"{directory} holds another study. A verification needs a directory of its own, "
-            "and resumes there with the same result and calls."
+            "and resumes there with the same result, calls and seed."
         )
     if change := spec.difference(stored.header["inputs"], spec.describe(question.inputs)):
         # The journal has the span of such inputs, which its user has never seen.

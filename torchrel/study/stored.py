@@ -40,6 +40,9 @@ def stored_arguments(
         arguments.pop("inputs") if "inputs" in arguments else spec.restore(stored.header["inputs"])
     )
     if "target_beta" in arguments:
+        if "question" in stored.options:
+            kind = stored.options["question"]["kind"]
+            raise ValueError(f"This directory holds a call of {kind}. Leave out target_beta.")
         return Probability(inputs, arguments.pop("target_beta")), arguments
     return restore_question(stored.options, inputs), arguments
 
