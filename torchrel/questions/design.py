@@ -104,8 +104,8 @@ class Cheapest(ParametricQuestion[Design]):
 
     def unanswered(self, **common: Any) -> Design:
         parameters = dict.fromkeys(self.family.ranges, math.nan)
-        nothing = {"inputs": None, "components": {}, "targets": {}, "governing": ()}
-        fields: dict[str, Any] = {"parameters": parameters, "cost": math.nan} | nothing | common
+        fields: dict[str, Any] = {"parameters": parameters, "cost": math.nan, "inputs": None}
+        fields |= {"components": {}, "targets": {}, "governing": ()} | common
         ranges = {name: (low, high) for name, (low, high) in self.family.ranges.items()}
         return Design(**fields, ranges=ranges)
 

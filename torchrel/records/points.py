@@ -114,12 +114,12 @@ class Space:
         # Constants may have been rounded to three digits, like any other column.
         unchanged = self._is_constant & np.isclose(x, self.centre, rtol=5e-3, atol=0)
         # But a value that has more digits, and differs in them, is that of another design.
-        for column in np.flatnonzero((unchanged & (x != self.centre)).any(0)).tolist():
-            values, rows = np.unique(x[:, column], return_inverse=True)
-            rounded = np.abs(values - self.centre[column]) <= _rounding(values, 6) + 1e-6 * np.abs(
+        for j in np.flatnonzero((unchanged & (x != self.centre)).any(0)).tolist():
+            values, rows = np.unique(x[:, j], return_inverse=True)
+            rounded = np.abs(values - self.centre[j]) <= _rounding(values, 6) + 1e-6 * np.abs(
                 values
             )
-            unchanged[:, column] &= rounded[rows]
+            unchanged[:, j] &= rounded[rows]
         return self._with_exact_states(np.where(unchanged, self.centre, x))
 
     def _with_exact_states(self, x: Array) -> Array:
