@@ -47,7 +47,8 @@ PROMISED = {
     "__version__ acquisition analyze moments paper_method plots problems",
     "acquisition.": "EFF FNEIF H LIF OptimalNCO OptimalWCO REIF REIF2 SUR U",
     "moments.": "Moments failure_moments indicator_correlation indicator_covariance",
-    "plots.": "convergence diagnostics first_passage importance inputs limit_state profile",
+    "plots.": "convergence curve design diagnostics first_passage importance inputs limit_state "
+    "profile tail",
     "problems.": "Problem get names",
 }
 PUBLIC = [prefix + name for prefix, names in PROMISED.items() for name in names.split()]

@@ -151,7 +151,7 @@ def design(
 
 def verify(
     g: Callable[..., Any],
-    result: Result,
+    result: Result | Design,
     calls: int = 200,
     *,
     vectorized: bool = False,
@@ -165,13 +165,14 @@ def verify(
 
     The runs are an importance sample around the result's limit state, and can all go at once. 200
     of them give about ± 20 %, and four times as many half that. The result's `system`, `bounds`,
-    `on_error` and by default its `seed` hold. The other arguments are those of `analyze`.
+    `on_error` and by default its `seed` hold. The other arguments are those of `analyze`. Of a
+    `Design`, it checks the margin that `explain` takes by default.
     """
     question, used = Verifying(result, calls, seed), result._provenance.options
     options = RunOptions(
         system=used.get("system"), bounds=used.get("bounds"), on_error=used.get("on_error", "skip"),
-        noise=used.get("noise"), max_calls=max(calls, result.inputs.dim + 5), vectorized=vectorized,
-        workers=workers, executor=executor, directory=directory, seed=question.seed,
+        noise=used.get("noise"), max_calls=max(calls, question.inputs.dim + 5), seed=question.seed,
+        vectorized=vectorized, workers=workers, executor=executor, directory=directory,
         progress=progress,
     )  # fmt: skip
     return run(g, question, options)

@@ -89,6 +89,12 @@ def test_the_readme_picture_can_be_remade(run):
     assert plt.imread("picture.png").std() > 0.05
 
 
+@pytest.mark.filterwarnings("ignore:The budget ended")
+def test_the_pictures_of_the_questions_can_be_remade(run):
+    run("question_figures.py", "--max-calls", "10")
+    assert all(plt.imread(f"{name}.png").std() > 0.05 for name in ("tail", "curve", "design"))
+
+
 def test_the_dask_script_agrees_with_quadrature():
     # Its workers import the main module, so it has to be the main module.
     command = [sys.executable, str(EXAMPLES / "dask_cluster.py")]
@@ -99,7 +105,7 @@ def test_the_dask_script_agrees_with_quadrature():
 
 CHECKED_ABOVE = {
     *("quickstart.py", "system.py", "gpu.py"),
-    *("four_branch_figure.py", "dask_cluster.py"),
+    *("four_branch_figure.py", "question_figures.py", "dask_cluster.py"),
 }
 
 

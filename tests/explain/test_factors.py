@@ -71,6 +71,7 @@ def test_the_alphas_of_a_correlated_analysis_are_those_of_the_closed_form():
     spread = math.sqrt(30**2 + 20**2 - 2 * 0.3 * 30 * 20)
     expected = {"R": (30 - 0.3 * 20) / spread, "S": (0.3 * 30 - 20) / spread, "idle": 0}
     assert mode.alpha == pytest.approx(expected, abs=0.01)
+    assert math.isnan(analyses.linear().explain({"idle": 0.4}).modes[0].partial_factor["idle"])
 
 
 def test_alpha_gives_the_design_value_as_a_quantile_in_a_copula_too():

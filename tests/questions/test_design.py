@@ -53,8 +53,23 @@ def test_the_cheapest_design_meets_each_margins_target_and_the_constraints():
 def test_a_design_explains_itself_and_can_be_pickled():
     best = by_margin()
     assert best.inputs.variables["y"].mean == best.parameters["b"]
-    assert best.explain().modes[0].point["x"] == pytest.approx(1, abs=0.02)
+    assert best.explain(margin="x").modes[0].point["x"] == pytest.approx(1, abs=0.02)
     assert pickle.loads(pickle.dumps(best)).to_dict() == best.to_dict()
+
+
+def test_the_governing_margin_is_explained_verified_and_reported_though_another_is_likelier(
+    tmp_path,
+):
+    best = by_margin()
+    beta = (best.parameters["b"] - 1) / 2
+    (mode,) = best.explain().modes
+    assert (mode.margins, mode.beta) == (("y",), pytest.approx(beta, abs=0.02))
+    check = tr.verify(checks, best, calls=60)
+    assert check.agrees and check.interval[0] <= stats.norm.sf(beta) <= check.interval[1]
+    page = best.report(tmp_path / "design.html", check=check).read_text(encoding="utf-8")
+    assert "y, with the target β ≥ 3" in page and "margin y alone" in page
+    with pytest.raises(ValueError, match="margin must be one of 'x', 'y', 'far'"):
+        best.explain(margin="z")
 
 
 def test_a_system_shares_its_pf_out_by_what_safety_costs():

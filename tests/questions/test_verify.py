@@ -65,7 +65,7 @@ def test_a_verification_resumes_in_its_own_directory_and_in_no_other(tmp_path):
 def test_bad_arguments_are_refused_before_any_run():
     with pytest.raises(ValueError, match="at least 30"):
         check(pytest.fail, calls=5)
-    with pytest.raises(TypeError, match="Result of an analysis"):
+    with pytest.raises(TypeError, match="a Result or a Design"):
         tr.verify(plane, PLANE)
     with pytest.raises(ValueError, match="no Pf to verify"):
         tr.verify(plane, tr.Study(PLANE).result())

@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import torchrel as tr
-from tests import analyses
+from tests import analyses, answers
 from torchrel.report import runs, write_report
 from torchrel.report.figures import Figures
 from torchrel.results.answer import Checks
@@ -153,7 +153,7 @@ def test_a_study_without_an_estimate_shows_its_inputs_and_its_solver_s_messages(
     ("make", "said", "not_said"),
     [
         (analyses.linear, ["Passed.", "search for missed", "converged after"], ["provisional"]),
-        (analyses.crashing, ["Not converged", "Not passed", "counts as failure"], ["Passed."]),
+        (analyses.crashing, ["Not converged", "Not completed", "counts as failure"], ["Passed."]),
         (analyses.own_model, ["UStop takes the surrogate at its word"], ["Passed.", "goal was"]),
         (analyses.no_failure, ["Pf is below", "In no run."], ["Pf =", "Passed.", "would have"]),
         (analyses.no_estimate, ["None is on record", "no runs yet"], ["Passed.", "Pf ="]),
@@ -183,6 +183,64 @@ def test_the_verdict_opens_the_page(shift, status, verdict, read):
     changed = replace(result, target_beta=result.beta + shift, status=status)
     vars(changed)["_explanation"] = result.explain()
     assert verdict in read(changed).text.partition("Answer")[0]
+
+
+@pytest.mark.parametrize(
+    ("make", "changes", "opening"),
+    [
+        (answers.tail, {}, "exceeds 4.2649 with a probability of 1e-05"),
+        (
+            answers.tail,
+            {"side": "lower", "status": "max_calls"},
+            "Not converged. The response falls",
+        ),
+        (answers.tail, {"_curve": None}, "no estimate yet"),
+        (answers.curve, {}, "2.275e-02 at $t_{$ = 2, and below 1e-09 at $t_{$ = 8"),
+        (answers.curve, {"_curve": None}, "no estimate yet"),
+        (answers.design, {}, "meets its targets. a = 2, b = 2, c = 1, at a cost of 13"),
+        (answers.design, {"meets_target": None}, "is not decided"),
+        (
+            answers.design,
+            {"meets_target": False, "status": "infeasible"},
+            "No design in the ranges",
+        ),
+        (answers.design, {"inputs": None, "targets": {}}, "no estimate yet"),
+    ],
+)
+def test_the_answer_to_each_question_opens_its_page(make, changes, opening, read):
+    assert opening in read(replace(make(), **changes)).text.partition("Answer")[0]
+
+
+def test_a_curve_gives_the_inputs_that_change_at_both_ends_and_has_no_partial_factors(read):
+    page = read(answers.curve())
+    declared = [row[:2] for row in page.rows if row[0] in ("R", "c")]
+    assert declared == [["R", "Normal(mean=2, std=1)"], ["c", "5"], ["R", "Normal(mean=8, std=1)"]]
+    with pytest.raises(ValueError, match="a tail or a curve does not have"):
+        read(answers.curve(), characteristic={"R": 1})
+
+
+def test_an_independent_check_is_shown_with_its_runs_and_overrules_the_answer(read):
+    result = analyses.linear()
+    check = tr.verify(lambda R, dead, S, idle: R - S - dead, result, calls=40, seed=0)
+    page = read(result, check=check)
+    assert "An independent check agrees." in page.text and page.rows == read(check).rows
+    y = torch.cat([result.y, check.y])
+    np.testing.assert_allclose(np.array(page.runs()["g"], float), y, 1e-4)
+    assert [each == "unsafe" for each in page.runs()["Outcome"]] == (y <= 0).tolist()
+    opening = read(result, check=replace(check, agrees=False)).text.partition("Answer")[0]
+    assert "CONTRADICTS this answer" in opening and "agrees" not in opening
+    assert "too rough to tell" in read(result, check=replace(check, agrees=None)).text
+    with pytest.raises(ValueError, match="made of another answer"):
+        read(analyses.series(), check=check)
+
+
+def test_given_rows_that_were_left_out_are_marked(read):
+    result = analyses.crashing()
+    changed = replace(result, _sources=replace(result._sources, set_aside=[1]))
+    vars(changed)["_explanation"] = result.explain()
+    page = read(changed)
+    assert page.runs()["Outcome"][:3] == ["safe", "left out", "safe"]
+    assert "leaves out 1." in page.row("Given data")[0]
 
 
 def test_many_inputs_are_split_over_tables_and_many_margins_give_their_least(read, monkeypatch):
@@ -218,6 +276,7 @@ def test_a_user_s_plot_settings_neither_change_a_figure_nor_are_changed():
         ("journal.jsonl", {}, "must end in .html"),
         ("missing/report.html", {}, "there is no folder"),
         ("folder.html", {}, "cannot be written to .*folder.html"),
+        ("report.html", {"check": 3}, "what verify returned"),
         ("report.html", {"title": 3}, "title must be text"),
         ("report.html", {"characteristic": {"x3": 1}}, "'x3', which is not a random input"),
     ],

@@ -16,6 +16,8 @@ from torchrel.inputs.perturb import moments
 AT_ORIGIN = 1e-3
 # In deviations. A mean this small is a zero that came out of quadrature.
 _ZERO_MEAN = 1e-9
+# An α this small has its sign by chance, so the input is neither a load nor a resistance.
+_IDLE = 0.005
 
 
 def design_values(
@@ -57,7 +59,7 @@ def ratios_to_means(inputs: Inputs, values: Mapping[str, float]) -> dict[str, fl
 def partial_factor(alpha: float, value: float, characteristic: float) -> float:
     """x_k/x_d for a resistance and x_d/x_k for a load. A negative load is unsafe when low."""
     ratio = value / characteristic
-    if math.isnan(alpha) or not ratio > 0:
+    if not (abs(alpha) >= _IDLE and ratio > 0):
         return math.nan
     return 1 / ratio if alpha * characteristic > 0 else ratio
 

@@ -51,11 +51,17 @@ def answer_fields(case: Case, status: str, notes: list[Note]) -> dict[str, Any]:
     pairs = zip(known.fits.subsystems, known.fits.margins, strict=True)
     forms = [f"{subsystem.name}: {margin.fitted.description}" for subsystem, margin in pairs]
     surrogate = "; ".join(forms) if len(forms) > 1 else known.fits.margins[0].fitted.description
-    checks = Checks()
+    checks = Checks(
+        errors=tuple(margin.past for margin in known.fits.margins),
+        noisy=known.noisy or any(margin.fitted.scatter for margin in known.fits.margins),
+    )
     if isinstance(state, IntervalState):
         stake = case.assessment.goal.stake(case.estimate)
-        checks = Checks(
-            state.probed, None if stake is None else coverage(case.assessment.own, stake)
+        checks = replace(
+            checks,
+            probes=state.probed,
+            coverage=None if stake is None else coverage(case.assessment.own, stake),
+            confirmed=case.goal.checked and case.status == "converged" and status != "running",
         )
     fields = common_fields(known.fits.domain, known.sources.told, status, notes)
     return fields | {"surrogate": surrogate, "_checks": checks, "_sources": known.sources}

@@ -4,16 +4,21 @@ They need matplotlib (the extra `plot`), which is imported only when one is call
 """
 
 from torchrel.plots._charts import convergence, diagnostics, importance
+from torchrel.plots._curves import curve, tail
+from torchrel.plots._design import design
 from torchrel.plots._inputs import inputs
 from torchrel.plots._limit_state import limit_state
 from torchrel.plots._profiles import first_passage, profile
 
 __all__ = [
     "convergence",
+    "curve",
+    "design",
     "diagnostics",
     "first_passage",
     "importance",
     "inputs",
     "limit_state",
     "profile",
+    "tail",
 ]

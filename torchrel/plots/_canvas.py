@@ -27,10 +27,15 @@ _LONGEST_NAME = 40
 _TIE = "\N{OPEN BOX}"
 
 
-def axes_for(result: Result, ax: "Axes | None") -> "Axes":
-    if not isinstance(result, Result):
+def axes_for(
+    answer: object,
+    ax: "Axes | None",
+    kind: type = Result,
+    source: str = "analyze() or study.result()",
+) -> "Axes":
+    if not isinstance(answer, kind):
         raise TypeError(
-            f"A plot takes the Result of analyze() or study.result(), not {type(result).__name__}."
+            f"This plot takes the {kind.__name__} of {source}, not {type(answer).__name__}."
         )
     if ax is not None:
         if not hasattr(ax, "plot"):
@@ -61,7 +66,7 @@ def plain(text: str, longest: int = _LONGEST_NAME) -> str:
 
 def label(ax: "Axes", x: str, y: str) -> None:
     """Names the axes, and gives each enough ticks for its scale, which must be set by now."""
-    from matplotlib.ticker import AutoLocator
+    from matplotlib.ticker import AutoLocator, ScalarFormatter
 
     from torchrel.plots._ticks import mark_log
 
@@ -71,6 +76,10 @@ def label(ax: "Axes", x: str, y: str) -> None:
             mark_log(axis)
         elif isinstance(locator := axis.get_major_locator(), AutoLocator):
             locator.set_params(min_n_ticks=_LEAST_TICKS)
+        if isinstance(formatter := axis.get_major_formatter(), ScalarFormatter):
+            # Longer labels run into one another.
+            formatter.set_powerlimits((-3, 4))
+            formatter.set_useMathText(True)
 
 
 def caption(ax: "Axes", text: str, lines: int) -> None:

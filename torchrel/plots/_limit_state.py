@@ -73,7 +73,6 @@ def limit_state(
     else:
         entries = _draw_regions(ax, sides, (final.view.envelope(u) + blank).view(3, _GRID, _GRID))
         label(ax, *shown)
-    ax.ticklabel_format(scilimits=(-2, 4), useMathText=True)
     joint = joint_of(result.inputs)
     for axis, name in zip((ax.xaxis, ax.yaxis), shown, strict=False):
         name_states(axis, joint.laws.get(name))

@@ -42,4 +42,4 @@ class _RoundValues(Locator):
 def _text(value: float, _: int) -> str:
     """As 2.5e-4, the form of the tables."""
     digits, power = f"{value:.9e}".split("e")
-    return f"{value:.10g}" if -2 < int(power) < 4 else f"{float(digits):.10g}e{int(power)}"
+    return f"{value:.10g}" if -3 < int(power) < 4 else f"{float(digits):.10g}e{int(power)}"

@@ -1,7 +1,7 @@
 """The design that is handed over: moved, on large samples, until its intervals meet the targets."""
 
 from collections import ChainMap
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -21,7 +21,7 @@ from torchrel.questions.search import Search, Solution, Track
 from torchrel.questions.targets import Targets, with_worst
 from torchrel.records.points import Array
 from torchrel.results.advice import Note
-from torchrel.results.result import Result
+from torchrel.results.result import Pool, Result
 
 # In β: the largest allowance for an interval, beyond which it says nothing about where to go; what
 # is first added for a descent's inexactness; and the slack within which a margin governs.
@@ -190,10 +190,31 @@ class _Surrogates:
 
     final: FinalDesign
     fields: dict[str, Any]
+    _results: dict[str, Result] = field(default_factory=dict)
 
     @cached_property
     def result(self) -> Result:
         return report.result_of(self.final.whole, self.final.whole.estimate, self.fields)
+
+    def result_for(self, name: str) -> Result:
+        whole = self.result
+        if self.final.targets.for_system or not whole.components:
+            return whole
+        if name not in self._results:
+            (each,) = (each for each in self.final.search.requirements if each.name == name)
+            case, device = self.final._cases[each.column], whole.X.device
+            own, pool, estimate = case.fits, case.pool, self.final._estimate(each)
+            assert whole._final is not None
+            final = replace(whole._final, system=own.system, subsystems=own.subsystems)
+            self._results[name] = replace(
+                whole,
+                pf=estimate.pf,
+                interval=estimate.interval,
+                notes=(f"This is the margin {name} of a design, without the others.", *whole.notes),
+                pool=Pool(whole.inputs.to_physical(pool.u.to(device)), pool.weights.to(device)),
+                _final=replace(final, pool=pool, margins=own.margins),
+            )
+        return self._results[name]
 
     def survey(self, points: Array) -> tuple[Array, Array, Array]:
         search, family = self.final.search, self.final.family

@@ -25,6 +25,7 @@ from torchrel.pools.mixture import resample
 from torchrel.records.data import Evaluations
 from torchrel.records.margins import Margins
 from torchrel.results.advice import Note
+from torchrel.results.design import Design
 from torchrel.results.display import interval_text
 from torchrel.results.result import Result
 from torchrel.results.verification import Verification
@@ -50,10 +51,14 @@ _VACUOUS = 30.0
 
 class Verifying(Question[Verification]):
     def __init__(self, result: Any, calls: int, seed: int | None) -> None:
+        if isinstance(result, Design):
+            if (found := result._result_for(None)) is None:
+                raise ValueError("This design has too few runs to verify, or was pickled.")
+            result = found
         if not isinstance(result, Result):
             raise TypeError(
-                f"verify takes the Result of an analysis. Got: {type(result).__name__}. For a "
-                "design or a point of a curve, run analyze there first."
+                f"verify takes a Result or a Design. Got: {type(result).__name__}. For a "
+                "point of a curve, run analyze there first."
             )
         if result._final is None or not result._final.pool.predicts_failure:
             raise ValueError("This result predicts no failure, so there is no Pf to verify.")

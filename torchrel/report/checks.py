@@ -3,30 +3,33 @@
 Each sentence rests on something that the answer records. docs/method.md has the checks in full.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from torchrel.explain.tables import Table
 from torchrel.inputs.joint import joint_of
+from torchrel.models.calibration import PredictionErrors
 from torchrel.moments.estimate import Z_95
 from torchrel.report.markup import Html, bullets, count, heading, paragraph, table
 from torchrel.results.answer import Answer
-from torchrel.results.final import FinalState
+from torchrel.results.sources import Sources
+from torchrel.results.verification import Verification
 from torchrel.stopping.leads import MOST_INPUTS_TO_FOLLOW
 
 Row = tuple[str, str]
 
+_OUTCOMES = {True: "agree with", False: "CONTRADICT", None: "neither confirm nor contradict"}
 
-def check_parts(
-    answer: Answer, final: FinalState | None, own: list[Row], verified: bool
-) -> list[Html]:
+
+def check_table(answer: Answer, own: list[Row], check: Verification | None) -> Html:
     """`own` are the checks that belong to the answer's question."""
-    rows = list(_stop(answer, final, own))
-    rows += _data(answer, final)
-    rows.append(("Independent check", "Made: see its section." if verified else "None was made."))
-    return [table(Table(rows))]
+    independent = "None is part of this report."
+    if check is not None:
+        outcome = _OUTCOMES[check.agrees]
+        independent = f"{count(check.n_calls, 'further run')} {outcome} the answer."
+    return table(Table([*_stop(answer, own), *_data(answer), ("Independent check", independent)]))
 
 
-def _stop(answer: Answer, final: FinalState | None, own: list[Row]) -> Iterator[Row]:
+def _stop(answer: Answer, own: list[Row]) -> Iterator[Row]:
     checks = answer._checks
     if checks.exact:
         yield "Exact sum", "Every combination of states was run, so Pf rests on no surrogate."
@@ -40,25 +43,23 @@ def _stop(answer: Answer, final: FinalState | None, own: list[Row]) -> Iterator[
             text = "takes the surrogate at its word. It makes no probes or audits, and does not"
             yield "Stopping rule", f"{stop} {text} widen the interval by the surrogate's errors."
         return
-    if final is not None:
-        yield "Predictions", _predictions(final)
+    yield "Predictions", _predictions(checks.errors)
     yield "Probes", _probes(answer)
-    if answer.converged:
+    text = "Not completed." + f" The status is {answer.status}." * (not answer.converged)
+    if checks.confirmed and answer.status in ("converged", "infeasible"):
         text = "Passed. The answer held through further runs, made to test it."
-    else:
-        text = f"Not passed: the status is {answer.status}."
     yield "Confirmation", text
 
 
-def _predictions(final: FinalState) -> str:
-    errors = [error for margin in final.margins for error in margin.past.errors]
+def _predictions(past: Sequence[PredictionErrors]) -> str:
+    errors = [error for each in past for error in each.errors]
     if not errors:
         return (
             "No error is on record, so the surrogate's band is not widened. A run counts only if "
             "it is a few deviations from the limit state at most, or far short of its prediction."
         )
     inside = sum(abs(error) <= Z_95 for error in errors)
-    widening = max(margin.past.widening for margin in final.margins)
+    widening = max(each.widening for each in past)
     text = (
         f"Of {count(len(errors), 'value')} predicted before the run, {inside:,} lay in the "
         "surrogate's 95 % band. Those rightly predicted far from the limit state do not count. "
@@ -75,28 +76,29 @@ def _probes(answer: Answer) -> str:
         return text
     # Rounded down, so that 100 % means all.
     return (
-        f"{text} A steep, flat mode as likely as the known ones would have shown in some run in "
-        f"about {int(100 * coverage)} % of directions."
+        f"{text} It pictures a steep, flat mode in each direction, about as likely as the known "
+        f"ones or the target. Of those, about {int(100 * coverage)} % would have shown in some run."
     )
 
 
-def _data(answer: Answer, final: FinalState | None) -> Iterator[Row]:
+def _data(answer: Answer) -> Iterator[Row]:
     if answer.n_failed:
         as_failure = answer._provenance.options.get("on_error") == "failure"
         fate = "A region of such runs counts as failure." if as_failure else "They were skipped."
         yield "Failed runs", f"{answer.n_failed:,} of {answer.n_calls:,} gave no value. {fate}"
     if given := answer.origins.count("given"):
         text = f"{given:,} of {count(answer.n_calls, 'run')} came as data. "
-        if final and final.sources.set_aside:
-            text += f"New runs contradict them, and {len(final.sources.set_aside):,} are left out."
-        elif final and final.sources.doubted is not None:
+        sources = answer._sources or Sources(answer._told)
+        if set_aside := sources.set_aside:
+            text += f"New runs contradict them, and the answer leaves out {len(set_aside):,}."
+        elif sources.doubted is not None:
             text += "They are in doubt, and were not yet run again."
         else:
             text += "They are taken to come from this model."
         yield "Given data", text
 
 
-def limit_parts(answer: Answer, final: FinalState | None) -> list[Html]:
+def limit_parts(answer: Answer) -> list[Html]:
     return [
         heading("What the checks cannot exclude"),
         paragraph(
@@ -105,11 +107,11 @@ def limit_parts(answer: Answer, final: FinalState | None) -> list[Html]:
             "The following lie outside it.",
             kind="lead",
         ),
-        bullets(_limits(answer, final)),
+        bullets(_limits(answer)),
     ]  # fmt: skip
 
 
-def _limits(answer: Answer, final: FinalState | None) -> Iterator[str]:
+def _limits(answer: Answer) -> Iterator[str]:
     joint, options = joint_of(answer._space), answer._provenance.options
     yield (
         "Errors in the model or in the distributions. Both are taken as true. A mesh error, or a "
@@ -122,7 +124,7 @@ def _limits(answer: Answer, final: FinalState | None) -> Iterator[str]:
         f"{_missed_modes(answer)} A small island of failure with no slope towards it is likely to "
         "be missed, as is a narrow band of one input in which the model behaves differently."
     )
-    if options.get("noise") or (final and any(each.fitted.scatter for each in final.margins)):
+    if answer._checks.noisy:
         yield "The effect of noise. Where the model scatters, the answer is for its smooth part."
     if len(answer._told.margins) > 1:
         yield "Correlation between the errors of separate margins' surrogates."
@@ -130,7 +132,7 @@ def _limits(answer: Answer, final: FinalState | None) -> Iterator[str]:
         lost = 100 * (1 - answer._space.variables[name].variance)
         if lost > 1e-6:
             yield f"The {lost:.2g} % of the variance of the field {name} that its terms leave out."
-    if options.get("bounds"):
+    if set(options.get("bounds", ())) - set(options.get("question", {}).get("ranges", ())):
         yield "What the model does beyond the bounds. It is taken to be as at the nearest bound."
 
 
@@ -138,8 +140,8 @@ def _missed_modes(answer: Answer) -> str:
     dim = answer._space.dim
     if answer._checks.probes is None:
         return "No probe looked for one."
-    if not answer.converged:
-        return "The study did not converge, so the search for one may be incomplete."
+    if not answer._checks.confirmed:
+        return "The answer was not confirmed, so the search for one may be incomplete."
     if dim > MOST_INPUTS_TO_FOLLOW:
         return f"In {dim} dimensions, one is found only if the model slopes towards it at a run."
     return "The search can miss a mode that begins to govern only at its own limit state."

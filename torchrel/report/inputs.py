@@ -40,13 +40,26 @@ def input_parts(inputs: Inputs, importance: dict[str, float], figures: Figures) 
     return [*parts, figures.panels(caption, panels[:_MOST_PANELS])]
 
 
+def changed_parts(first: Inputs, second: Inputs, where: str) -> list[Html]:
+    """The inputs of `second` that are not as in `first`."""
+    changed = [
+        (name, label(variable))
+        for name, variable in second.variables.items()
+        if label(variable) != label(first.variables[name])
+    ]
+    parts = [heading(where), table(Table(changed, ["Input", "Distribution or value"]), words=2)]
+    if (first.correlation, first.copula) != (second.correlation, second.copula):
+        parts += _dependence(second)
+    return [*parts, paragraph("The rest is declared as above.", kind="small")]
+
+
 def _row(inputs: Inputs, name: str) -> list[str]:
     joint, variable = joint_of(inputs), inputs.variables[name]
     law = joint.fields[name].marginal if name in joint.fields else joint.laws.get(name)
     has_quantiles = law is not None and not (isinstance(law, DiscreteLaw) and law.has_words)
     quantiles = law.quantiles(_QUANTILES) if law and has_quantiles else np.full(2, math.nan)
     numbers = (
-        f"{v:.5g}" if math.isfinite(v) else "–" for v in (*moments(inputs, name), *quantiles)
+        f"{v:.6g}" if math.isfinite(v) else "–" for v in (*moments(inputs, name), *quantiles)
     )
     declared = label(variable)
     if isinstance(variable, Discrete):

@@ -1,5 +1,6 @@
 """How the structure fails: the modes with their design values, and what drives Pf."""
 
+from collections.abc import Mapping
 from functools import partial
 
 from torchrel import plots
@@ -13,55 +14,36 @@ from torchrel.results.result import Result
 
 # The largest mode lists every input, and the others this many.
 _INPUTS_OF_LESSER_MODES = 12
-_MOST_SENSITIVITIES, _MOST_ARRAYS = 30, 6
+_MOST_SENSITIVITIES = 30
 
 
-def mode_parts(result: Result, explanation: Explanation, figures: Figures) -> list[Html]:
-    parts = [bullets(explanation.notes)] if explanation.notes else []
-    if explanation.modes:
-        parts += _modes(result.inputs, explanation)
-    pictures = [
-        figures.plot(
-            "The surrogate's limit state, and the runs."
-            + " In a slice, a safe run can appear in the failure region." * (result.inputs.dim > 2),
-            partial(plots.limit_state, result),
-            "wide",
-        )
-    ]
-    if not (shares := explanation.importance):
-        return parts + pictures
-    caption = "Each input's share in the direction of failure, over all modes."
-    names = sorted(shares, key=lambda name: -shares[name])
-    return [
-        *parts,
-        *pictures,
-        figures.plot(caption, partial(plots.importance, result), "narrow"),
-        *_profiles(result, figures),
-        heading("Importance and sensitivity"),
-        paragraph(
-            "The derivatives are per unit of the input, with its other moment and the dependence "
-            "held. “none” stands where one does not exist, or is not resolved.",
-            f"These are the {_MOST_SENSITIVITIES} most important of {len(names):,} inputs."
-            * (len(names) > _MOST_SENSITIVITIES),
-            kind="small lead",
-        ),
-        table(display.input_table(names[:_MOST_SENSITIVITIES], shares, explanation.sensitivity)),
-    ]
+def mode_parts(
+    results: Mapping[str, Result], characteristic: Mapping[str, float], figures: Figures
+) -> list[Html]:
+    """`results` are by their headings, which one alone need not have."""
+    explanations = [result.explain(characteristic) for result in results.values()]
+    parts = []
+    if any(each.modes for each in explanations):
+        inputs = next(iter(results.values())).inputs
+        parts = [
+            paragraph(
+                "A mode is a design point of the surrogate: a locally most likely point of "
+                "failure. Its beta is its distance in standard normal space, which equals the "
+                "reliability index only for a single flat mode. Modes with less than "
+                "0.5\N{NO-BREAK SPACE}% of Pf are not listed."
+            ),
+            paragraph(*_conventions(inputs, bool(characteristic)), kind="small"),
+        ]
+    for (title, result), explanation in zip(results.items(), explanations, strict=True):
+        parts += [heading(title)] if title else []
+        parts += [bullets(explanation.notes)] if explanation.notes else []
+        parts += _design_values(explanation) + _pictures(result, figures)
+        parts += _sensitivities(explanation)
+    return parts
 
 
-def _modes(inputs: Inputs, explanation: Explanation) -> list[Html]:
-    parts = [
-        paragraph(
-            "A mode is a design point of the surrogate: a locally most likely point of failure. "
-            "Its beta is its distance in standard normal space, which equals the reliability "
-            "index only for a single flat mode.",
-            "Modes under 0.5\N{NO-BREAK SPACE}% of Pf are not listed.",
-            kind="lead",
-        ),
-        table(display.mode_table(explanation.modes)),
-        heading("Design values"),
-        paragraph(*_conventions(inputs, bool(explanation.characteristic)), kind="small lead"),
-    ]
+def _design_values(explanation: Explanation) -> list[Html]:
+    parts = [table(display.mode_table(explanation.modes))]
     for k, mode in enumerate(explanation.modes, 1):
         most = len(mode.alpha) if k == 1 else _INPUTS_OF_LESSER_MODES
         values = display.design_table(mode, f"Mode {k}", explanation.characteristic, most)
@@ -69,6 +51,31 @@ def _modes(inputs: Inputs, explanation: Explanation) -> list[Html]:
         if rest := len(mode.alpha) - len(values.rows):
             parts.append(paragraph(f"The other {rest} have a smaller |alpha|.", kind="small"))
     return parts
+
+
+def _pictures(result: Result, figures: Figures) -> list[Html]:
+    caption = "The surrogate's limit state, and the runs."
+    if result._space.dim > 2:
+        caption += " A run at other values of the remaining inputs can appear on the wrong side."
+    parts = [figures.plot(caption, partial(plots.limit_state, result), "wide")]
+    caption = "Each input's share in the direction of failure, over all modes."
+    return [*parts, figures.plot(caption, partial(plots.importance, result), "narrow")]
+
+
+def _sensitivities(explanation: Explanation) -> list[Html]:
+    if not (shares := explanation.importance):
+        return []
+    names = sorted(shares, key=lambda name: -shares[name])
+    return [
+        paragraph(
+            "The derivatives below are per unit of the input, with its other moment and the "
+            "dependence held. “none” stands where one does not exist, or is not resolved.",
+            f"These are the {_MOST_SENSITIVITIES} most important of {len(names):,} inputs."
+            * (len(names) > _MOST_SENSITIVITIES),
+            kind="small lead",
+        ),
+        table(display.input_table(names[:_MOST_SENSITIVITIES], shares, explanation.sensitivity)),
+    ]
 
 
 def _conventions(inputs: Inputs, has_factors: bool) -> list[str]:
@@ -87,17 +94,4 @@ def _conventions(inputs: Inputs, has_factors: bool) -> list[str]:
         "A ratio is the design value over the mean, or over the characteristic value shown. A "
         "partial factor divides a resistance and multiplies a load. It reaches this mode's beta, "
         "not a code's target." * has_factors,
-    ]
-
-
-def _profiles(result: Result, figures: Figures) -> list[Html]:
-    margins = result._told.margins
-    arrays = [each for each in margins.outputs if each.is_array and margins.has_named_array]
-    return [
-        figures.plot(
-            f"The failure probability of each member of {array.name}.",
-            partial(plots.profile, result, array.name),
-            "half",
-        )
-        for array in arrays[:_MOST_ARRAYS]
     ]

@@ -17,7 +17,7 @@ body { max-width: 56rem; margin: 2.5rem auto; padding: 0 1.2rem; overflow-wrap: 
 h1 { font-size: 1.8rem; line-height: 1.2; margin: 0; }
 h2 { font-size: 1.25rem; margin: 1.9rem 0 .6rem; border-bottom: 1px solid #1a1a1a; }
 h3 { font-size: 1rem; margin: 1.2rem 0 .3rem; }
-h2, h3, .lead { break-after: avoid; }
+h2, h3, .lead { break-after: avoid; break-inside: avoid; }
 section { orphans: 1; widows: 1; }
 p, ul { margin: .5rem 0; orphans: 2; widows: 2; }
 ul { padding-left: 1.2rem; }

@@ -17,17 +17,23 @@ def record_parts(answer: Answer) -> list[Html]:
     rows = [
         ("Seed", str(answer.seed)),
         ("torchrel", provenance.version),
-        ("Model's fingerprint", provenance.fingerprint or "none was taken"),
+        fingerprint_row(answer),
         ("Study's folder", provenance.directory.name if provenance.directory else "none"),
         ("This page was made with", ", ".join(f"{n} {metadata.version(n)}" for n in _LIBRARIES)),
     ]
     options = {name: value for name, value in provenance.options.items() if name != "seed"}
     if not options:
         return [table(Table(rows))]
+    question = options.pop("question", {})
+    options = {name: value for name, value in question.items() if name != "kind"} | options
     method = options.pop("method", None) or describe_method(Method()) or {}
     settings = [(name, repr(value)) for name, value in options.items()]
     settings += [(f"method.{name}", _call(part)) for name, part in method.items()]
     return [table(Table(rows)), heading("Options"), table(Table(settings))]
+
+
+def fingerprint_row(answer: Answer) -> tuple[str, str]:
+    return "Model's fingerprint", answer._provenance.fingerprint or "none was taken"
 
 
 def _call(part: Mapping[str, Any]) -> str:

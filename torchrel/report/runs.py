@@ -13,6 +13,7 @@ from torchrel.inputs.discrete import DiscreteLaw
 from torchrel.inputs.joint import joint_of
 from torchrel.records.data import Evaluations
 from torchrel.report.markup import Html, count, grid, heading, paragraph, tag
+from torchrel.results.answer import Answer
 
 # In characters of the table's type: a line on A4, the gap between columns, and the widest column
 # that does not wrap.
@@ -37,17 +38,16 @@ class _Column:
         return min(max(map(len, (self.name, *self.cells))), _WIDEST) + _GAP
 
 
-def run_parts(
-    told: Evaluations, space: Inputs, unsafe: Sequence[bool] | None, set_aside: Sequence[int]
-) -> list[Html]:
+def run_parts(answer: Answer, unsafe: Sequence[bool] | None) -> list[Html]:
     """`unsafe` says at which runs the structure fails, if that is known and has a meaning."""
+    told, space = answer._told, answer._space
     if not len(told):
         return [paragraph("There are no runs yet.")]
     outcomes = [
         "failed" if not ok else "" if unsafe is None else "unsafe" if unsafe[row] else "safe"
         for row, ok in enumerate(told.succeeded.tolist())
     ]
-    for row in set_aside:
+    for row in answer._sources.set_aside if answer._sources else ():
         outcomes[row] = "left out"
     numbers = _Column("Run", [str(row + 1) for row in range(len(told))])
     first = [_Column("Origin", told.origins)] + [_Column("Outcome", outcomes)] * any(outcomes)
@@ -71,7 +71,7 @@ def _legend(told: Evaluations, space: Inputs, outcomes: list[str]) -> list[str]:
     if "failed" in outcomes:
         meanings["failed"] = "the run gave no value, for the reason below it"
     if "unsafe" in outcomes:
-        meanings["unsafe"] = "g ≤ 0" if len(told.margins) == 1 else "the system fails there"
+        meanings["unsafe"] = "g ≤ 0" if len(told.margins) == 1 else "the structure fails there"
     if "left out" in outcomes:
         meanings["left out"] = "not used, because new runs contradict the given data"
     return [
@@ -113,6 +113,8 @@ def _inputs(told: Evaluations, space: Inputs) -> Iterator[_Column]:
 
 
 def _numbers(values: np.ndarray, digits: int) -> list[str]:
+    # Up to a million, a number is shorter in full than with an exponent.
+    digits = max(digits, 6 * bool((np.abs(values) >= 1e5).any()))
     return ["" if math.isnan(value) else f"{value:.{digits}g}" for value in values.tolist()]
 
 

@@ -1,25 +1,28 @@
 """Puts a report's sections together, and writes the page."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from torchrel.explain.explanation import Explanation
 from torchrel.explain.factors import read_characteristic
 from torchrel.inputs.joint import joint_of
 from torchrel.records.journal import replace_file
-from torchrel.report.checks import check_parts, limit_parts
+from torchrel.report.checks import check_table, limit_parts
 from torchrel.report.figures import Figures
-from torchrel.report.inputs import input_parts
-from torchrel.report.markup import Html, Section, paragraph, table, tag
+from torchrel.report.inputs import changed_parts, input_parts
+from torchrel.report.markup import Html, Section, heading, paragraph, table, tag
 from torchrel.report.modes import mode_parts
 from torchrel.report.page import page
 from torchrel.report.questions import Subject, subject_of
 from torchrel.report.record import record_parts
 from torchrel.report.runs import run_parts
+from torchrel.report.verdicts import Verdict
+from torchrel.report.verification import require_match, unsafe_runs, verification_parts
 from torchrel.results.answer import Answer
+from torchrel.results.verification import Verification
 
 _NO_PLOTS = "This page has no plots, because matplotlib was missing. The extra “plot” installs it."
 
@@ -39,14 +42,17 @@ def write_report(
         characteristic: Characteristic values by input, for the modes' partial factors.
         check: What `verify` gave for this answer.
     """
+    if isinstance(answer, Verification) and check is None:
+        answer, check = answer.result, answer
     target, subject = _destination(path), subject_of(answer)
     if not isinstance(title, str | None):
         raise TypeError(f"title must be text, not {title!r}.")
-    names = list(dict.fromkeys(joint_of(subject.inputs).owners))
-    stated = {} if characteristic is None else read_characteristic(characteristic, names)
+    if check is not None:
+        require_match(check, subject.results.values())
     figures = Figures()
-    sections = _sections(answer, subject, stated, figures)
-    content = page(title or subject.title, _opening(answer, subject, figures), sections)
+    sections = list(_sections(answer, subject, _stated(characteristic, subject), check, figures))
+    opening = _opening(answer, subject.verdict, check, figures)
+    content = page(title or subject.title, opening, sections)
     try:
         replace_file(target, content.encode())
     except OSError as error:
@@ -75,9 +81,28 @@ def _destination(path: str | os.PathLike[str]) -> Path:
     return target
 
 
-def _opening(answer: Answer, subject: Subject, figures: Figures) -> list[Html]:
-    verdict, today = subject.verdict, datetime.now(UTC).date()
-    origin = f"Written by torchrel {answer._provenance.version} on {today}."
+def _stated(characteristic: Mapping[str, float] | None, subject: Subject) -> dict[str, float]:
+    if characteristic is None or not subject.inputs:
+        return {}
+    if not subject.has_modes:
+        raise ValueError(
+            "characteristic is for the design values of failure modes, which a tail or a curve "
+            "does not have. Leave it out, or analyze one point with this answer as data=."
+        )
+    owners = joint_of(next(iter(subject.inputs.values()))).owners
+    return read_characteristic(characteristic, list(dict.fromkeys(owners)))
+
+
+def _opening(
+    answer: Answer, verdict: Verdict, check: Verification | None, figures: Figures
+) -> list[Html]:
+    if check is not None and check.agrees is not False:
+        outcome = "agrees" if check.agrees else "was too rough to tell"
+        verdict = replace(verdict, detail=f"{verdict.detail} An independent check {outcome}.")
+    elif check is not None:
+        headline = "An independent check CONTRADICTS this answer. Do not use it."
+        verdict = Verdict("bad", headline, f"The answer was: {verdict.headline} {verdict.detail}")
+    origin = f"Written by torchrel {answer._provenance.version} on {datetime.now(UTC).date()}."
     box = (paragraph(verdict.headline), paragraph(verdict.detail))
     return [
         paragraph(origin, "" if figures.available else _NO_PLOTS, kind="small"),
@@ -86,25 +111,35 @@ def _opening(answer: Answer, subject: Subject, figures: Figures) -> list[Html]:
 
 
 def _sections(
-    answer: Answer, subject: Subject, characteristic: dict[str, float], figures: Figures
-) -> list[Section]:
-    result = subject.result
-    final = result._final if result else None
-    explanation = result.explain().relative_to(characteristic) if result else Explanation()
+    answer: Answer,
+    subject: Subject,
+    characteristic: dict[str, float],
+    check: Verification | None,
+    figures: Figures,
+) -> Iterator[Section]:
     tables = [table(each) for each in answer._tables()]
-    sections = [
-        Section("Answer", tables + [figures.plot(*each) for each in subject.pictures]),
-        Section("Inputs", input_parts(subject.inputs, explanation.importance, figures)),
-    ]
-    if result:
-        sections.append(Section("Failure modes", mode_parts(result, explanation, figures)))
-    checks = check_parts(answer, final, subject.checks, False)
-    checks += [figures.plot(*each, "half") for each in subject.history]
-    unsafe = final.failed.tolist() if final else None
-    set_aside = final.sources.set_aside if final else ()
-    return [
-        *sections,
-        Section("Checks", checks + limit_parts(answer, final)),
-        Section("Record", record_parts(answer)),
-        Section("Runs", run_parts(answer._told, answer._space, unsafe, set_aside)),
-    ]
+    yield Section("Answer", tables + [figures.plot(*each) for each in subject.pictures])
+    if check is not None:
+        yield Section("Independent check", verification_parts(check))
+    yield Section("Inputs", _inputs(subject, figures))
+    if subject.results:
+        yield Section("Failure modes", mode_parts(subject.results, characteristic, figures))
+    history = [figures.plot(*each) for each in subject.history]
+    yield Section(
+        "Checks", [check_table(answer, subject.checks, check), *history, *limit_parts(answer)]
+    )
+    yield Section("Record", record_parts(answer))
+    yield Section("Runs", run_parts(answer, subject.unsafe))
+    if check is not None:
+        yield Section("Runs of the independent check", run_parts(check, unsafe_runs(check)))
+
+
+def _inputs(subject: Subject, figures: Figures) -> list[Html]:
+    if not subject.inputs:
+        return [paragraph("The inputs depend on the design, and there is none yet.")]
+    (where, first), *others = subject.inputs.items()
+    results = list(subject.results.values())
+    importance = results[0].explain().importance if results else {}
+    parts = [heading(where)] if where else []
+    parts += input_parts(first, importance, figures)
+    return parts + [part for at, inputs in others for part in changed_parts(first, inputs, at)]

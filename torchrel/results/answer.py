@@ -12,6 +12,7 @@ from torchrel.explain.tables import Tabulated, json_ready
 from torchrel.explain.wrapping import as_warning
 from torchrel.inputs import Inputs
 from torchrel.inputs.joint import joint_of
+from torchrel.models.calibration import PredictionErrors
 from torchrel.records.data import Evaluations
 from torchrel.records.journal import release
 from torchrel.results.sources import Sources
@@ -49,6 +50,12 @@ class Checks:
     """The share of the steep modes pictured that the runs would have met."""
     exact: bool = False
     """Whether Pf is a sum over discrete states that were all run."""
+    confirmed: bool = False
+    """Whether the answer held through the audits."""
+    errors: tuple[PredictionErrors, ...] = ()
+    """Of each surrogate, before it learnt the values."""
+    noisy: bool = False
+    """Whether a surrogate smooths the values."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

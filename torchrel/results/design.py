@@ -23,6 +23,9 @@ class Surrogates(Protocol):
     def result(self) -> Result:
         """At the design, for all margins in series or for the user's system."""
 
+    def result_for(self, name: str) -> Result:
+        """At the design, for one of its targets alone."""
+
     def survey(self, points: Array) -> tuple[Array, Array, Array]:
         """For n × P parameters: the cost, the least constraint, and β less each target."""
 
@@ -56,10 +59,25 @@ class Design(Answer):
     ranges: Mapping[str, tuple[float, float]]
     _surrogates: Surrogates | None = None
 
-    def explain(self, characteristic: Mapping[str, float] | None = None) -> Explanation:
-        """The failure modes at the design, as `Result.explain` gives them."""
-        result = self._result
+    def explain(
+        self, characteristic: Mapping[str, float] | None = None, *, margin: str | None = None
+    ) -> Explanation:
+        """How one `margin` fails at the design: by default the strictest of those that govern."""
+        result = self._result_for(margin)
         return Explanation(notes=self.notes) if result is None else result.explain(characteristic)
+
+    @torch.no_grad()
+    def _result_for(self, margin: str | None) -> Result | None:
+        """Beside a margin with a mild target, one with a strict target is no part of `_result`."""
+        if self._surrogates is None:
+            return None
+        if margin is None:
+            margin = max(self.governing or self.targets, key=self.targets.__getitem__)
+        if margin not in self.targets:
+            raise ValueError(
+                f"margin must be one of {', '.join(map(repr, self.targets))}, not {margin!r}."
+            )
+        return self._surrogates.result_for(margin)
 
     @property
     @torch.no_grad()

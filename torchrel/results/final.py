@@ -67,7 +67,7 @@ class FinalState:
     @torch.no_grad()
     def predict(self, u: Tensor) -> Prediction:
         levels = u.new_tensor([[0.0], [-Z_95], [Z_95]])
-        bands = u.new_empty(3, len(u), len(self.data.margins))
+        bands = u.new_full((3, len(u), len(self.data.margins)), torch.nan)
         for subsystem, margin in zip(self.subsystems, self.margins, strict=True):
             bands[..., subsystem.columns] = margin.band(self.locate(u), levels)
         value, low, high = bands.squeeze(-1)

@@ -1,0 +1,64 @@
+"""A tail, a curve and a design with closed forms and no runs, for their plots and reports."""
+
+from dataclasses import fields
+
+import numpy as np
+from scipy.stats import norm
+
+import torchrel as tr
+from tests.analyses import PLANE, no_estimate
+from torchrel.inputs.family import Range
+from torchrel.moments.estimate import Estimate
+from torchrel.results.answer import Answer
+from torchrel.results.beta_curve import BetaCurve
+from torchrel.results.curves import Curve, Tail
+from torchrel.results.design import Design
+
+
+def _common():
+    empty = no_estimate()
+    return {each.name: getattr(empty, each.name) for each in fields(Answer)} | {
+        "status": "converged"
+    }
+
+
+def _estimate(beta):
+    return Estimate(norm.sf(beta), (norm.sf(beta) / 1.045, norm.sf(beta) * 1.045))
+
+
+def tail(side="upper"):
+    """Of a standard normal response."""
+    table = BetaCurve.through({beta: _estimate(beta) for beta in np.arange(1.0, 6)})
+    return Tail(**_common(), inputs=PLANE, side=side, probabilities=(1e-2, 1e-5), _curve=table)
+
+
+def curve():
+    """β = t, from 2 to 8."""
+    table = BetaCurve.through({at: _estimate(2 + 6 * at) for at in np.linspace(0, 1, 7)})
+    ends = tuple(tr.Inputs({"R": tr.Normal(mean=t, std=1), "c": 5}) for t in (2, 8))
+    options = {"name": "$t_{$", "min_pf": 1e-9, "_range": Range(2, 8)}
+    return Curve(**_common(), **options, _inputs=ends, _curve=table)
+
+
+class _Surrogates:
+    result = None
+
+    def survey(self, points):
+        a, b, c = points.T
+        return a + b + 9 * c, 3.5 - a, np.stack([a * b - 4, b - 1.5], 1)
+
+
+def design():
+    """The least a + b + 9c with ab ≥ 4, b ≥ 1.5 and a ≤ 3.5."""
+    return Design(
+        **_common(),
+        parameters={"a": 2.0, "b": 2.0, "c": 1.0},
+        cost=13.0,
+        meets_target=True,
+        components={"_area": _estimate(3.02), "$b$": _estimate(3.5)},
+        targets={"_area": 3.0, "$b$": 3.0},
+        governing=("_area",),
+        inputs=PLANE,
+        ranges=dict.fromkeys("abc", (1.0, 4.0)),
+        _surrogates=_Surrogates(),
+    )
