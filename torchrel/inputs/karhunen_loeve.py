@@ -42,7 +42,9 @@ def modes(points: np.ndarray, kernel: str, most: int) -> np.ndarray:
     first = max(len(nodes) - most, 0)
     values, vectors = linalg.eigh(matrix, subset_by_index=(first, len(nodes) - 1))
     kept = np.flatnonzero(values > _LEAST_EIGENVALUE * values[-1])[::-1]
-    signs = np.where((1 + noise[1]) @ vectors[:, kept] < 0, -1.0, 1.0)
+    # Positive at the first point, so that along a line neighbouring terms interact alike.
+    at_first = vectors[0, kept] + _UNEVENNESS * noise[1] @ vectors[:, kept]
+    signs = np.where(at_first < 0, -1.0, 1.0)
     weights = roots[:, None] * vectors[:, kept] * signs / np.sqrt(values[kept])
     found = np.empty((len(points), len(kept)))
     for start in range(0, len(points), _BLOCK_POINTS):

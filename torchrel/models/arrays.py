@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchrel.models.choice import AutoState
 from torchrel.models.fixed import FixedState
+from torchrel.models.groups import Kernel, spread
 from torchrel.models.kriging import kriging_of
-from torchrel.models.members import Extreme, Kernel, Members, spread
+from torchrel.models.members import Extreme, Members
 from torchrel.models.process import Process
 from torchrel.models.state import State
 from torchrel.models.surrogates import (
@@ -24,12 +25,16 @@ from torchrel.models.terms import slopes
 from torchrel.models.warps import Warp
 from torchrel.models.wrapped import PosteriorModel
 
-# Each kernel costs a sweep of the pool.
-_MOST_KERNELS = 5
-# In nats: a margin gets a kernel of its own if that suits it this much better than any other.
-_OWN_KERNEL = 6.0
+# Each kernel costs a sweep of the pool, and one with a bend a fit for each margin too.
+_MOST_KERNELS, _MOST_BENT = 5, 1
+# A kernel is kept if it adds this many nats to the likelihood of so many margins that matter.
+_OWN_KERNEL, _JUDGES = 6.0, 16
 # A step searches the forms of at most this many margins.
 _MOST_SEARCHES = 2
+# A bend comes on top of a plane, and so needs this many points for each input, and a few more.
+_POINTS_PER_BEND, _DESIGN = 2, 10
+# Kernels with and without a bend are both fitted whenever the data have grown this much.
+_GROWTH = 1.2
 
 
 class KernelState(State, frozen=True):
@@ -42,6 +47,8 @@ class ArrayState(State, frozen=True):
     kernels: tuple[KernelState, ...]
     """The one fitted longest ago comes first."""
     count: int
+    compared: int = 0
+    """The number of values when kernels with and without a bend were last both fitted."""
 
 
 @dataclass(frozen=True)
@@ -87,14 +94,9 @@ class ArraySurrogate(FittedSurrogate):
         members = self.extreme.members
         groups = members.groups(torch.tensor([column], device=members.y.device))
         k, group = next((k, group) for k, group in enumerate(groups) if len(group.columns))
-        source, shared, factor = (
-            self.sources[k],
-            members.kernels[k].process,
-            float(group.scale) ** 2,
-        )
+        source, factor = self.sources[k], float(group.scale) ** 2
         warp = Warp(members.kernels[k].warp.name, float(group.c))
-        prior = replace(shared.prior, variance=factor * shared.prior.variance)
-        process = Process(prior, shared.x, warp(members.y[column]), factor * shared.noise)
+        process = members.kernels[k].own_process(group, warp(members.y[column]))
         assert source.form is not None
         model = partial(kriging_of, source.form, process)
         return FittedSurrogate(process, source.description, model, warp, factor * source.noise)
@@ -105,7 +107,7 @@ class SharedKriging(Surrogate[ArrayState]):
     """For the least of many margins, or with a `sign` of −1 the greatest.
 
     New runs lie where Pf is most in doubt. So each step has `single` fit the margin that came
-    nearest to deciding there, and either renews that margin's kernel or gives it one of its own.
+    nearest to deciding there, and keeps those kernels, old or new, that suit such margins best.
     """
 
     single: Surrogate[Any]
@@ -123,18 +125,21 @@ class SharedKriging(Surrogate[ArrayState]):
         nearness = _slack(training.y, self.sign, training.levels) / spread(training.y.T)
         nearness[:, (training.y == training.y[0]).all(0)] = torch.inf  # They teach nothing.
         new = nearness[state.count :] if state else nearness.median(0, True).values
-        for column in list(dict.fromkeys(new.argmin(1).tolist()))[-_MOST_SEARCHES:]:
-            before = [_log_likelihood(source, training, column) for source in sources]
-            k = before.index(max(before)) if before else None
-            start = None if k is None else states[k].surrogate
-            source, found = self.single.fit(_one(training, column), start)
-            if k is not None:
-                gain = _log_likelihood(source, training, column) - before[k]
-                if gain < _OWN_KERNEL or states[k].column == column:
-                    del states[k], sources[k]
-            states, sources = [*states, KernelState(column, found)], [*sources, source]
-        states, sources = states[-_MOST_KERNELS:], sources[-_MOST_KERNELS:]
-        return self._joined(training, sources), ArrayState(tuple(states), len(training.y))
+        (n, dim), compared = training.u.shape, state.compared if state else 0
+        for column in _latest(new, _MOST_SEARCHES):
+            order = _log_likelihoods(sources, training, [column]).flatten().argsort().tolist()
+            starts = {_bends(sources[k]): states[k].surrogate for k in order}
+            kinds = [bool(order) and _bends(sources[order[-1]])]
+            # A slanted direction suits one margin as well as a bend does, so only all can tell.
+            if n >= max(_GROWTH * compared, _POINTS_PER_BEND * dim + _DESIGN):
+                kinds, compared = [not kinds[0], *kinds], n
+            for bends in kinds:
+                source, found = self.single.fit(_one(training, column, bends), starts.get(bends))
+                states, sources = [*states, KernelState(column, found)], [*sources, source]
+        judges = sorted({*_latest(nearness, _JUDGES), *(each.column for each in states)})
+        kept = _worth_keeping(sources, _log_likelihoods(sources, training, judges))
+        states, sources = [states[k] for k in kept], [sources[k] for k in kept]
+        return self._joined(training, sources), ArrayState(tuple(states), n, compared)
 
     def rebuild(self, training: TrainingData, state: ArrayState) -> FittedSurrogate:
         training = _with_axes(training)
@@ -145,7 +150,7 @@ class SharedKriging(Surrogate[ArrayState]):
 
     def _joined(self, training: TrainingData, sources: list[FittedSurrogate]) -> ArraySurrogate:
         members = Members(
-            [_kernel(each) for each in sources], training.u, training.y.T.contiguous()
+            [_kernel(each, training) for each in sources], training.u, training.y.T.contiguous()
         )
         extreme, last = Extreme(members, self.sign, training.levels), sources[-1]
         kernels = f"{len(sources)} kernels, the latest being" if len(sources) > 1 else "one kernel:"
@@ -174,18 +179,51 @@ def _with_axes(training: TrainingData) -> TrainingData:
     scaled = (slope / centre.abs().maximum(steepness)).nan_to_num(0)
     scaled = scaled * scaled.norm(dim=0)
     squares, axes = torch.linalg.eigh(scaled @ scaled.T)
-    return replace(training, principal=PrincipalAxes(features, axes, squares.clamp(min=0).sqrt()))
+    principal = PrincipalAxes(features, axes, squares.clamp(min=0).sqrt())
+    common = (y - y.mean(0)) @ spread(y.T).reciprocal() / y.shape[1]
+    return replace(training, principal=principal, common=common)
 
 
-def _one(training: TrainingData, column: int) -> TrainingData:
-    return replace(training, y=training.y[:, column], smooth=True)
+def _one(training: TrainingData, column: int, bends: bool = False) -> TrainingData:
+    common = training.common if bends else None
+    return replace(training, y=training.y[:, column], smooth=True, common=common)
 
 
-def _kernel(source: FittedSurrogate) -> Kernel:
-    process, warp = cast(Process, source.posterior), cast(Warp, source.warp)
-    return Kernel(process, warp, float(Warp.least_c(warp.name, warp.inverse(process.y))))
+def _bends(source: FittedSurrogate) -> bool:
+    return source.form is not None and source.form.terms == "bend"
 
 
-def _log_likelihood(source: FittedSurrogate, training: TrainingData, column: int) -> float:
-    y = training.y[:, column].unsqueeze(0)
-    return float(_kernel(source).fit(y, y[:, 0]).log_likelihood.nan_to_num(-torch.inf))
+def _kernel(source: FittedSurrogate, training: TrainingData) -> Kernel:
+    assert training.common is not None and source.warp is not None
+    return Kernel(cast(Process, source.posterior), source.warp, training.common)
+
+
+def _latest(nearness: Tensor, count: int) -> list[int]:
+    """The margins that came nearest to deciding at the last runs."""
+    return list(dict.fromkeys(nearness.argmin(1).flip(0).tolist()))[:count][::-1]
+
+
+def _log_likelihoods(
+    sources: list[FittedSurrogate], training: TrainingData, columns: list[int]
+) -> Tensor:
+    """Kernels × margins."""
+    y = training.y[:, columns].T
+    fits = [_kernel(source, training).fit(y, y[:, 0]).log_likelihood for source in sources]
+    return torch.stack(fits).nan_to_num(-1e100, neginf=-1e100) if fits else y[:0]
+
+
+def _worth_keeping(sources: list[FittedSurrogate], log_likelihoods: Tensor) -> list[int]:
+    """Drops the one that the margins would miss least, while that is little or there are many."""
+    kept = list(range(len(sources)))
+    while len(kept) > 1:
+        best, second = log_likelihoods[kept].topk(2, dim=0).values
+        losses = {k: float((best - second)[log_likelihoods[k] == best].sum()) for k in kept}
+        # The newest has the latest search, which would otherwise be done again.
+        losses[kept[-1]] += _OWN_KERNEL
+        bent = [k for k in kept if _bends(sources[k])]
+        crowded = len(bent) > _MOST_BENT
+        least = min(bent if crowded else kept, key=losses.__getitem__)
+        if not (crowded or len(kept) > _MOST_KERNELS or losses[least] < _OWN_KERNEL):
+            break
+        kept.remove(least)
+    return kept

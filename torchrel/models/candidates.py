@@ -7,6 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchrel.models.bends import Bend
 from torchrel.models.classifier import ClassifierState, fit_classifier, rebuild_classifier
 from torchrel.models.envelope import Envelope
 from torchrel.models.fitting import Hyperprior, fit, scan
@@ -32,7 +33,12 @@ _SLIGHT = 2e-4
 _BESIDE = 0.4
 # An error of this share of a typical value is as good as none.
 _EXACT = 3e-4
-_KINDS: dict[str, type[Terms]] = {"polynomial": Polynomial, "envelope": Envelope, "jump": Jump}
+_KINDS: dict[str, type[Terms]] = {
+    "polynomial": Polynomial,
+    "bend": Bend,
+    "envelope": Envelope,
+    "jump": Jump,
+}
 
 
 class FormState(State, frozen=True):

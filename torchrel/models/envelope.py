@@ -13,11 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
 from torchrel.models.likelihood import LikelihoodValue
 from torchrel.models.process import jittered_cholesky
-from torchrel.models.terms import Terms, plane_basis, slopes
+from torchrel.models.terms import Terms, plane_basis, slopes, whitener
 
 # τ over the values' spread. Soft at first, so that the planes feel the points of other pieces.
 _FROM_AFAR, _FROM_NEARBY = np.geomspace(0.5, 0.01, 30), np.geomspace(0.06, 0.01, 8)
@@ -55,7 +54,7 @@ class Envelope(Terms):
         ratio = fit.covariance.terms[:-1].repeat_interleave(1 + z.shape[1])
         ratio = torch.cat([ratio, ratio.max().view(1)])
         rest = fit.kernel_without_terms(z) + of_squares * _squares(z) @ _squares(z).T
-        problem = _LeastSquares(plane_basis(z), fit.warped, _whitener(rest), ratio)
+        problem = _LeastSquares(plane_basis(z), fit.warped, whitener(rest), ratio)
         return Envelope(problem.descend(self.shape.unsqueeze(0), [None] * _POLISHING_STEPS)[0])
 
     def weights(self, z: Tensor) -> Tensor:
@@ -78,7 +77,7 @@ class EnvelopeFinder:
         rest = _PLANE_RATIO * z @ z.T / z.shape[1] + _SQUARE_RATIO * _squares(z) @ _squares(z).T
         rest.diagonal().add_(1)
         self._log_determinant = float(rest.logdet())
-        self._problem = _LeastSquares(plane_basis(z), y, _whitener(rest), _PLANE_RATIO)
+        self._problem = _LeastSquares(plane_basis(z), y, whitener(rest), _PLANE_RATIO)
         self._slope = float(slopes(z, y).norm())
 
     def afresh(self, most: int) -> tuple[float, Envelope]:
@@ -215,11 +214,3 @@ def _columns(shape: Tensor, basis: Tensor) -> Tensor:
     weights = logs.exp()
     by_piece = (weights.unsqueeze(-1) * basis.unsqueeze(-2)).flatten(-2)
     return torch.cat([by_piece, (weights * logs).sum(-1, keepdim=True)], -1)
-
-
-def _whitener(covariance: Tensor) -> Tensor:
-    """W such that |W r|² is the generalised misfit of r, after a constant has been fitted."""
-    eye = torch.eye(len(covariance), dtype=covariance.dtype, device=covariance.device)
-    root = torch.linalg.solve_triangular(jittered_cholesky(covariance), eye, upper=False)
-    constant = normalize(root.sum(1), dim=0)
-    return root - torch.outer(constant, constant @ root)

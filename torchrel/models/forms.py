@@ -10,6 +10,10 @@ from torchrel.models.kernels import KERNELS, Covariance
 from torchrel.models.trends import TRENDS
 from torchrel.models.warps import WARPS
 
+# From so many inputs on, they may be the terms of a series. A polynomial then has the products of
+# those less than so far apart, with weights that halve after the inverse of these shares of all.
+LEAST_SERIES, LAGS, DECAYS = 10, 5, (27.0, 9.0, 3.0, 0.0)
+
 
 def ridge_unit(dim: int) -> float:
     """Entries of this size make a ridge with a length scale of about three."""
@@ -31,7 +35,7 @@ class Form:
     tied: bool = False
     """Whether the length scales follow one rule, in place of each being free."""
     terms: str = ""
-    """Further terms of a linear trend: "polynomial", "envelope" or "jump"."""
+    """Further terms of a linear trend: "polynomial", "bend", "envelope" or "jump"."""
     pieces: int = 0
     """The planes of an envelope."""
 
@@ -41,6 +45,7 @@ class Form:
             "": f"{'linear' if self.linear else self.trend} trend",
             "polynomial": "polynomial trend",
             "envelope": f"the least of {self.pieces} planes as trend",
+            "bend": "linear trend with a bend of its own",
             "jump": "linear trend with a jump",
         }[self.terms]
         kernel += " kernel" + " with tied length scales" * self.tied
@@ -55,7 +60,8 @@ class Form:
     def term_sizes(self, dim: int) -> tuple[int, ...]:
         """The columns in each group of terms that shares a prior variance."""
         sizes = {
-            "polynomial": (dim, 1, 2, 2),
+            "polynomial": (dim, 1, 2, *[LAGS * len(DECAYS)] * (dim >= LEAST_SERIES), 2),
+            "bend": (dim + 3,),
             "envelope": (*[1 + dim] * self.pieces, 1 + dim),
             "jump": (1, dim),
         }

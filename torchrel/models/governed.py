@@ -4,11 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchrel.models.posteriors import Posterior
 
-_KEPT_POINTS = 10_000
+# A step's pool has fewer, and a final sample more.
+_KEPT_POINTS = 25_000
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,12 @@ class Governing:
     std: Tensor
     row: Tensor
     loadings: Tensor
+    own: Tensor
+    """N × T: further independent errors, whose products add to the part's covariance."""
+
+    def __getitem__(self, at: Tensor) -> "Governing":
+        parts = (self.part[at], self.mean[at], self.std[at], self.row[at])
+        return Governing(*parts, self.loadings, self.own[at])
 
 
 class Governed(ABC):
@@ -30,17 +38,26 @@ class Governed(ABC):
 
     def __init__(self, parts: Sequence[Posterior]) -> None:
         self.parts = parts
-        self._last: tuple[Tensor, Governing] | None = None
+        self._kept: list[tuple[Tensor, Tensor, Tensor, Governing]] = []
 
     @abstractmethod
     def governing(self, x: Tensor) -> Governing: ...
 
     def _at(self, x: Tensor) -> Governing:
-        """A covariance and a deviation are often asked for at the same few points, in turn."""
-        if self._last is not None and self._last[0] is x and not x.requires_grad:
-            return self._last[1]
+        """A step asks about its pool, and then again and again about some of the pool's points."""
+        if x.requires_grad or not len(x):
+            return self.governing(x)
+        for known, keys, order, found in self._kept:
+            if known.device == x.device:
+                rows = order[torch.searchsorted(keys, _key(x)).clamp(max=len(keys) - 1)]
+                if torch.equal(known[rows], x):
+                    return found[rows]
         found = self.governing(x)
-        self._last = (x, found) if len(x) <= _KEPT_POINTS else None
+        if len(x) <= _KEPT_POINTS:
+            keys, order = _key(x).sort()
+            # The last points, and the largest set before them.
+            larger = [kept for kept in self._kept if len(kept[0]) > len(x)]
+            self._kept = [*larger[:1], (x.clone(), keys, order, found)]
         return found
 
     def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -58,7 +75,13 @@ class Governed(ABC):
             for k, at in members.items():
                 if len(own := (down.part == k).nonzero()[:, 0]):
                     alike = down.loadings[down.row[own]] @ loadings[at].T
-                    matrix[own.unsqueeze(1), at] = covariances[k](rows[own]) * alike
+                    whole = covariances[k](rows[own]).addmm(down.own[own], across.own[at].T)
+                    matrix[own.unsqueeze(1), at] = whole * alike
             return matrix
 
         return covariance
+
+
+def _key(x: Tensor) -> Tensor:
+    """Seldom the same for two points. If it is, they are computed again."""
+    return x[:, 0] + x[:, -1] + x[:, x.shape[1] // 2]

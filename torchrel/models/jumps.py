@@ -147,7 +147,7 @@ class Branches(Governed):
         mirrored = ((part == 2) & (sign * scores[2] < 0)).long()
         loadings = x.new_tensor([[1.0], [-1.0]])
         mean, std = (values.gather(0, part.unsqueeze(0))[0] for values in (means, stds))
-        return Governing(part, mean * (1 - 2 * mirrored), std, mirrored, loadings)
+        return Governing(part, mean * (1 - 2 * mirrored), std, mirrored, loadings, x[:, :0])
 
 
 @dataclass(frozen=True)

@@ -1,85 +1,30 @@
 """Many margins that share a few kernels, so that one factor serves thousands of them.
 
-Under one kernel, margin j has a mean that is one product away, and the deviation sⱼ σ(x): Gu and
-Berger's parallel partial emulation. Each margin takes the kernel under which it is likeliest.
+Each margin takes the kernel under which it is likeliest.
 """
 
-import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
+from torch.nn.functional import normalize, pad
 
 from torchrel.models.devices import to_device
 from torchrel.models.governed import Governed, Governing
-from torchrel.models.process import Process, block_rows
+from torchrel.models.groups import Group, Kernel
+from torchrel.models.process import block_rows
 from torchrel.models.terms import slopes
 from torchrel.models.warps import Warp
 
 # A margin that would have to fall by this many times the whole range of its values is left out.
 _OUT_OF_REACH = 2.0
 # Of more margins than this, only those are kept that govern at one of so many trial points.
-_FEW, _TRIAL_POINTS = 200, 1000
+_FEW, _TRIAL_POINTS = 200, 600
 # A sample this large is a final one, and so many of its own points are tried as well.
 _FINAL_SAMPLE, _FINAL_TRIALS = 30_000, 3000
-
-
-@dataclass(frozen=True)
-class Kernel:
-    """The fit of one margin, whose length scales and warp others can take."""
-
-    process: Process
-    warp: Warp
-    least_c: float
-
-    def warp_of(self, y: Tensor) -> Warp:
-        """For margins m × n. Often they share a floor or ceiling, so c stays wherever it can."""
-        least = Warp.least_c(self.warp.name, y).unsqueeze(1)
-        c = torch.where(least < self.warp.c, self.warp.c, least + (self.warp.c - self.least_c))
-        return Warp(self.warp.name, c.maximum(least * (1 + 1e-9)))
-
-    def fit(self, y: Tensor, columns: Tensor) -> "Group":
-        warp = self.warp_of(y)
-        warped = warp(y)
-        weights, residual = self.process.solve(warped)
-        freedom = max(2 * y.shape[1] - weights.shape[1], 1)
-        # The floor is for a margin that never changes.
-        deviation = residual.norm(dim=1) / math.sqrt(freedom) + 1e-12 * warped.abs().amax(1)
-        stretch = warp.log_slope(y)[0].mean(1)
-        log_likelihood = freedom * (stretch - deviation.log()) - self.process.log_determinant
-        scale = deviation / math.sqrt(self.process.prior.variance)
-        standard = weights / scale.unsqueeze(1)
-        return Group(
-            columns, standard, scale, spread(warped), warp.c, normalize(residual), log_likelihood
-        )
-
-
-@dataclass(frozen=True)
-class Group:
-    """Margins under one kernel. Each tensor has a row for each, in the units of its warp."""
-
-    columns: Tensor
-    weights: Tensor
-    """For the mean over `scale`."""
-    scale: Tensor
-    """The deviation over that of the kernel's own margin."""
-    spread: Tensor
-    c: Tensor
-    residual: Tensor
-    """Unit vectors, whose products are the correlations of the margins' errors."""
-    log_likelihood: Tensor
-
-    def __getitem__(self, rows: Tensor) -> "Group":
-        return Group(*(part[rows] for part in vars(self).values()))
-
-
-def spread(y: Tensor) -> Tensor:
-    """How much each row varies: the unit in which margins are compared."""
-    return (y - y.mean(-1, True)).abs().mean(-1) + 1e-9 * y.abs().amax(-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,9 +46,10 @@ class Members:
         """Their values at L `levels` (L × 1) of deviations, L × N × m in the order of `columns`."""
         bands = []
         for kernel, group in zip(self.kernels, groups, strict=True):
-            regressors, std = kernel.process.regressors(u)
-            warped = (regressors @ group.weights.T + (levels * std).unsqueeze(-1)) * group.scale
-            bands.append(Warp(kernel.warp.name, group.c[:, 0]).inverse(warped))
+            if len(group.columns):
+                means, std = _marginals(kernel, group, u, *kernel.process.regressors(u))
+                warped = (means + (levels * std).unsqueeze(-1)) * group.scale
+                bands.append(Warp(kernel.warp.name, group.c[:, 0]).inverse(warped))
         return torch.cat(bands, -1)[..., torch.cat([g.columns for g in groups]).argsort()]
 
     def scorer(self, u: Tensor, widen: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
@@ -112,15 +58,25 @@ class Members:
 
         def scores(columns: Tensor) -> Tensor:
             groups, parts = self.groups(columns), []
-            for (regressors, std), group in zip(tables, groups, strict=True):
+            for kernel, table, group in zip(self.kernels, tables, groups, strict=True):
                 if len(group.columns):
+                    means, std = _marginals(kernel, group, u, *table)
                     typical = (group.scale / group.spread).median()
-                    parts.append(
-                        (regressors / (std * widen(std * typical)).unsqueeze(1)) @ group.weights.T
-                    )
+                    parts.append(means.div_((std * widen(std * typical)).unsqueeze(1)))
             return torch.cat(parts, 1)[:, torch.cat([g.columns for g in groups]).argsort()]
 
         return scores
+
+
+def _marginals(
+    kernel: Kernel, group: Group, x: Tensor, regressors: Tensor, std: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Over their scales. With bends, the margin nearest to its limit lends all its deviation."""
+    means = kernel.means(group, x, regressors)
+    if group.directions.shape[1]:
+        own = kernel.own_errors(group, x, regressors, _argmin(means.abs()))
+        std = std.hypot(own.norm(dim=1))
+    return means, std
 
 
 class Extreme(Governed):
@@ -194,11 +150,11 @@ class Extreme(Governed):
         """The latest kernel's weights and whitened residuals, for any values."""
         u = self.members.u
         eye = torch.eye(len(u), dtype=u.dtype, device=u.device)
-        return self.members.kernels[-1].process.solve(eye)
+        return self.members.kernels[-1].rough.solve(eye)
 
     def _on_values(self, x: Tensor) -> Tensor:
         """Kriging's weights on the values at each point, by one kernel and no warp."""
-        return self.members.kernels[-1].process.regressors(x)[0] @ self._solved[0].T
+        return self.members.kernels[-1].rough.regressors(x)[0] @ self._solved[0].T
 
     def _governing_at(self, x: Tensor, level: float) -> Tensor:
         """The margins that govern at any of the points."""
@@ -219,36 +175,50 @@ class Extreme(Governed):
         return torch.cat([group.columns for group in self._usual])[self._among(self._usual, x).row]
 
     def _among(self, groups: Sequence[Group], x: Tensor) -> Governing:
-        units = torch.cat([group.scale / group.spread for group in groups])
-        loadings = torch.cat([group.residual for group in groups]) * units.unsqueeze(1)
-        tables = list(map(self._table, self.members.kernels, groups))
-        units, loadings, tables = to_device((units, loadings, tables), x.device)
+        units = torch.cat([group.scale / group.spread for group in groups]).to(x.device)
+        loadings = torch.cat([group.residual for group in groups]).to(x.device) * units.unsqueeze(1)
+        width = max(group.coefficients.shape[1] for group in groups)
         found, start = [], 0
-        for k, (kernel, table) in enumerate(zip(self.members.kernels, tables, strict=True)):
-            if table.shape[1]:
-                blocks = x.split(4 * block_rows(sum(table.shape), x))
-                at = (kernel.process.regressors(block) for block in blocks)
-                least = [(*(regressors @ table).min(1), std) for regressors, std in at]
-                mean, row, std = (torch.cat(part) for part in zip(*least, strict=True))
-                found.append((torch.full_like(row, k), mean, std, start + row))
-            start += table.shape[1]
+        for k, (kernel, group) in enumerate(zip(self.members.kernels, groups, strict=True)):
+            if len(group.columns):
+                moved = to_device(self._from_level(kernel, group), x.device)
+                blocks = x.split(4 * block_rows(sum(group.weights.shape), x))
+                least = (_least(kernel, moved, block) for block in blocks)
+                mean, std, row, own = (torch.cat(part) for part in zip(*least, strict=True))
+                own = pad(own, (0, width - own.shape[1]))
+                found.append((torch.full_like(row, k), mean, std, start + row, own))
+            start += len(group.columns)
         stacked = [torch.stack(part) for part in zip(*found, strict=True)]
-        chosen = (stacked[1] / stacked[2]).argmin(0, keepdim=True)
-        part, mean, std, row = (values.gather(0, chosen)[0] for values in stacked)
-        return Governing(part, self.sign * mean * units[row], std * units[row], row, loadings)
+        chosen, points = _argmin((stacked[1] / stacked[2]).T), torch.arange(len(x), device=x.device)
+        part, mean, std, row, own = (values[chosen, points] for values in stacked)
+        return Governing(part, self.sign * mean * units[row], std * units[row], row, loadings, own)
 
-    def _table(self, kernel: Kernel, group: Group) -> Tensor:
-        """The weights for the margins' means less the level, over their scales."""
-        table = self.sign * group.weights.T
+    def _from_level(self, kernel: Kernel, group: Group) -> Group:
+        """With the means of the margins less the level, times the sign."""
+        weights = self.sign * group.weights
         level = Warp(kernel.warp.name, group.c[:, 0])(torch.full_like(group.scale, self._level))
-        table[len(self.members.u)] -= self.sign * level / group.scale  # The trend's constant.
-        return table
+        weights[:, len(self.members.u)] -= self.sign * level / group.scale  # The trend's constant.
+        return replace(group, weights=weights, coefficients=self.sign * group.coefficients)
+
+
+def _least(kernel: Kernel, group: Group, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The least mean at each point, and that margin's deviation, row and own errors."""
+    regressors, std = kernel.process.regressors(x)
+    means = kernel.means(group, x, regressors)
+    row = _argmin(means)
+    own = kernel.own_errors(group, x, regressors, row)
+    return means.gather(1, row.unsqueeze(1))[:, 0], std.hypot(own.norm(dim=1)), row, own
+
+
+def _argmin(values: Tensor) -> Tensor:
+    """Of each row. NumPy finds it many times as fast."""
+    return (
+        torch.from_numpy(values.detach().numpy().argmin(1)) if values.is_cpu else values.argmin(1)
+    )
 
 
 def _least_at(on_values: Tensor, y: Tensor) -> Tensor:
     """The rows of `y` (m × n) whose weighted sum is the least for some row of `on_values`."""
     # Kriging's weights on the values are of order one, so float32 will do for the product.
     table, blocks = y.T.float(), on_values.float().split(block_rows(len(y), y))
-    # NumPy finds the least many times as fast.
-    least = np.concatenate([(block @ table).numpy().argmin(1) for block in blocks])
-    return torch.from_numpy(np.unique(least))
+    return torch.cat([_argmin(block @ table) for block in blocks]).unique()

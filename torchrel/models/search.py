@@ -7,9 +7,11 @@ from dataclasses import replace
 
 import torch
 
+from torchrel.models.bends import Bend
 from torchrel.models.candidates import Candidate, Fitter, FormState
 from torchrel.models.envelope import Envelope, EnvelopeFinder
 from torchrel.models.forms import Form
+from torchrel.models.groups import spread
 from torchrel.models.jumps import Jump, first_guesses
 from torchrel.models.kernels import KERNELS
 from torchrel.models.state import State
@@ -69,7 +71,8 @@ class Search:
         state = None if state and self._noisy > state.best.form.noisy else state
         forms = state.forms if state else ()
         self._known = {known.form: known for known in forms if known.form.noisy >= self._noisy}
-        self._plain = Form(linear=True, noisy=self._noisy)
+        terms = "" if training.common is None else "bend"
+        self._plain = Form(linear=True, noisy=self._noisy, terms=terms)
         self._first = state.best.form if state else self._plain
         self._climbed, self._restarted = (state.climbed, state.restarted) if state else (0, 0)
         self._fits: dict[Form, Candidate] = {}
@@ -111,7 +114,7 @@ class Search:
     def lead_over_undivided(self) -> float:
         """In nats, of the best form over the latest fits of those without pieces or branches."""
         forms = self.state(self._best).forms
-        whole = [known for known in forms if known.form.terms in ("", "polynomial")]
+        whole = [known for known in forms if known.form.terms not in ("envelope", "jump")]
         return min(whole, key=_staleness).behind
 
     @property
@@ -169,6 +172,8 @@ class Search:
             yield replace(form, noisy=not form.noisy)
         if dim >= (_LEAST_TIED_IF_SHARED if self._training.smooth else _LEAST_TIED_INPUTS):
             yield replace(form, tied=not form.tied)
+        if form.terms == "bend":
+            return
         bare = replace(form, additive=False, ridges=0, terms="", pieces=0)
         yield bare
         if form.terms == "envelope":
@@ -256,10 +261,12 @@ class Search:
     def _start_terms(
         self, form: Form, known: FormState | None, neighbour: Candidate | None
     ) -> Terms | None:
+        z, y, common = self._fitter.points[form.space], self._training.y, self._training.common
+        if common is not None:  # The last bend was that of another margin.
+            return Bend.guessed(z, y / spread(y) - common)
         if known is not None or not form.terms:
             return self._fitter.terms_of(known) if known else None
         assert neighbour is not None
-        z = self._fitter.points[form.space]
         if form.terms == "polynomial":
             return Polynomial(torch.zeros_like(z[0])).refitted(z, neighbour.point)
         if form.terms == "envelope" and isinstance(neighbour.terms, Jump):
@@ -268,7 +275,7 @@ class Search:
         shaping = [(each.space, each.warp, each.pieces) for each in (form, neighbour.form)]
         if not isinstance(neighbour.terms, Envelope) or shaping[0] == shaping[1]:
             return neighbour.terms
-        y = neighbour.point.warped if form.warp == neighbour.form.warp else self._training.y
+        y = neighbour.point.warped if form.warp == neighbour.form.warp else y
         finder = EnvelopeFinder(z, y)
         if form.pieces > neighbour.form.pieces:
             return finder.with_one_more(neighbour.terms)

@@ -60,6 +60,8 @@ class TrainingData:
     smooth: bool = False
     """Whether the surrogate must be one Kriging, whose kernel other margins can share."""
     principal: "PrincipalAxes | None" = None
+    common: Tensor | None = None
+    """For a member of an array that is to have a bend: the members' mean, in their spreads."""
     levels: tuple[float, float] | None = None
     """If limit states are wanted at all levels of g in a range, and not at 0: that range."""
 

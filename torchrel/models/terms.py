@@ -14,7 +14,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from torchrel.models.forms import DECAYS, LAGS, LEAST_SERIES
 from torchrel.models.likelihood import LikelihoodValue
+from torchrel.models.process import jittered_cholesky
 
 Features = Callable[[Tensor], Tensor]
 
@@ -68,12 +70,21 @@ def slopes(z: Tensor, y: Tensor, others: Tensor | None = None) -> Tensor:
     return torch.linalg.solve(gram, columns.T @ y)[: z.shape[1]]
 
 
+def whitener(covariance: Tensor) -> Tensor:
+    """W such that |W r|² is the generalised misfit of r, after a constant has been fitted."""
+    eye = torch.eye(len(covariance), dtype=covariance.dtype, device=covariance.device)
+    root = torch.linalg.solve_triangular(jittered_cholesky(covariance), eye, upper=False)
+    constant = normalize(root.sum(1), dim=0)
+    return root - torch.outer(constant, constant @ root)
+
+
 @dataclass(frozen=True)
 class Polynomial(Terms):
     """Curvature that few parameters describe, however many the inputs.
 
     The groups are each input's square, the sum of the squares, the sums of cubes and of fourth
-    powers, and the square and cube along the axis `shape`, which is that of the slope.
+    powers, the products of neighbouring inputs, and the square and cube along the axis `shape`,
+    which is that of the slope.
     """
 
     def __call__(self, z: Tensor) -> Tensor:
@@ -82,7 +93,7 @@ class Polynomial(Terms):
         powers = [squares - 1, z * (squares - 3) / 2, (squares * (squares - 6) + 3) / 4]
         sums = torch.stack([power.sum(-1) for power in powers], -1)
         alike = torch.cat([powers[0], sums], -1) / math.sqrt(z.shape[-1])
-        return torch.cat([alike, along.square(), along**3 / 4], -1)
+        return torch.cat([alike, *_neighbours(z), along.square(), along**3 / 4], -1)
 
     def refitted(self, z: Tensor, fit: LikelihoodValue) -> "Polynomial":
         terms = self
@@ -90,3 +101,15 @@ class Polynomial(Terms):
             others = terms(z)[:, [z.shape[1], -2]]
             terms = Polynomial(normalize(slopes(z, fit.warped, others), dim=0))
         return terms
+
+
+def _neighbours(z: Tensor) -> list[Tensor]:
+    """Sums of zᵢ zᵢ₊ₖ for small k, with weights that die away along the inputs.
+
+    A local response to a random field curves so in the terms of the field's series.
+    """
+    if (dim := z.shape[-1]) < LEAST_SERIES:
+        return []
+    place = torch.arange(dim, dtype=z.dtype, device=z.device).unsqueeze(1) / dim
+    weights = normalize(1 / (1 + (place * z.new_tensor(DECAYS)).square()), dim=0)
+    return [(z[..., : dim - k] * z[..., k:]) @ weights[: dim - k] / (1 + k) for k in range(LAGS)]

@@ -6,6 +6,12 @@ import numpy as np
 from scipy import optimize
 from torch import Tensor
 
+from torchrel.inputs import Normal
+
+
+def field_inputs(count: int) -> dict[str, Normal]:
+    return {f"u{i + 1}": Normal(mean=0, std=1) for i in range(count)}
+
 
 def midpoints(cells: int) -> np.ndarray:
     return (np.arange(cells) + 0.5) / cells

@@ -18,7 +18,7 @@ from torchrel.problems._rotation import rotate
 
 def problems() -> list[Problem]:
     normal, truss = Inputs.standard_normal, structures.truss_inputs()
-    switch = Uniform(lower=0, upper=1)
+    tie, switch = structures.tie_inputs(), Uniform(lower=0, upper=1)
     rod = Inputs(
         {
             "fy": LogNormal(mean=400, cov=0.07),
@@ -41,6 +41,7 @@ def problems() -> list[Problem]:
         Problem("time_history", structures.time_history, normal(12), 1.866e-3, "series"),
         Problem("mechanisms", structures.mechanisms, structures.frame_inputs(), 1.789e-3),
         Problem("beam_sections", structures.beam_sections, structures.beam_inputs(), 7.733e-5),
+        Problem("corroded_tie_22", structures.corroded_tie, tie, 4.316e-4, "series"),
         Problem("paraboloid_50", paraboloid, normal(50), 2.474e-3),
         Problem("paraboloid_50_rotated", paraboloid_rotated, normal(50), 2.474e-3),
         Problem("hidden_6", partial(hidden, steep=[4, 5, 0, 1]), normal(6), 8.202e-4),

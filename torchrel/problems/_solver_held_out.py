@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchrel.inputs import Gamma, Gumbel, Inputs, LogNormal, Normal, Uniform, Weibull
-from torchrel.problems._fields import exponential_field, midpoints
+from torchrel.problems._fields import exponential_field, field_inputs, midpoints
 from torchrel.problems._output import mesh_noise, printed
 from torchrel.problems._problem import Problem
 
@@ -36,9 +36,13 @@ def problems() -> list[Problem]:
             "limit": LogNormal(mean=0.38, cov=0.08),
         }
     )
-    tie = Inputs(
-        {"strength": LogNormal(mean=355, cov=0.06), "force": Gumbel(mean=160, std=16)}
-        | _field_terms(20)
+    deck = Inputs(
+        {
+            "critical": LogNormal(mean=0.9, cov=0.15),
+            "surface": Gamma(mean=2.4, cov=0.2),
+            "diffusion": LogNormal(mean=5, cov=0.25),
+        }
+        | field_inputs(14)
     )
     bolts = Inputs(
         {
@@ -90,11 +94,11 @@ def problems() -> list[Problem]:
             "strength": LogNormal(mean=270, cov=0.12),
         }
     )
-    ground = Inputs({"load": Gumbel(mean=1, cov=0.12)} | _field_terms(40))
+    ground = Inputs({"load": Gumbel(mean=1, cov=0.12)} | field_inputs(40))
     return [
         Problem("plate_elements", plate_elements, plate, 8.388e-4, "series"),
         Problem("mast_instants", mast_instants, mast, 1.182e-3, "series"),
-        Problem("corroded_tie_22", corroded_tie, tie, 4.316e-4, "series"),
+        Problem("chloride_deck_17", chloride_deck, deck, 3.61e-4, "series"),
         Problem("bolt_envelope", bolt_envelope, bolts, 2.721e-3),
         Problem("slope_envelope", slope_envelope, slope, 6.434e-4),
         Problem("printed_strut", printed_strut, strut, 4.861e-4),
@@ -103,10 +107,6 @@ def problems() -> list[Problem]:
         Problem("slipping_joint", slipping_joint, joint, 8.4059e-4),
         Problem("settlement_41", settlement, ground, 1.104e-3),
     ]
-
-
-def _field_terms(count: int) -> dict[str, Normal]:
-    return {f"u{i + 1}": Normal(mean=0, std=1) for i in range(count)}
 
 
 def plate_elements(x: Tensor) -> Tensor:
@@ -135,10 +135,14 @@ def mast_instants(x: Tensor) -> Tensor:
     return torch.cat([limit - sway, limit + sway], -1)
 
 
-def corroded_tie(x: Tensor) -> Tensor:
-    """1 − utilisation in 200 elements of a tie whose loss of section is a lognormal field."""
-    loss = 0.15 * (0.35 * exponential_field(x[..., 2:], 0.25, cells=200)).exp()
-    return 1 - x[..., 1:2] * loss.exp() / x[..., :1]
+def chloride_deck(x: Tensor) -> Tensor:
+    """The critical chloride content less that at the bars after 50 years, at 120 spots of a deck.
+
+    The concrete's cover, in mm, is a normal field.
+    """
+    critical, surface, diffusion = x[..., :3, None].unbind(-2)
+    cover = 50 + 6 * exponential_field(x[..., 3:], 0.3, cells=120)
+    return critical - surface * torch.erfc(cover / (2 * (50 * diffusion).sqrt()))
 
 
 def bolt_envelope(x: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrel.inputs import Gumbel, Inputs, LogNormal, Normal
 from torchrel.problems import _standard
-from torchrel.problems._fields import exponential_field, midpoints
+from torchrel.problems._fields import exponential_field, field_inputs, midpoints
 
 CHORDS, DIAGONALS = 11, 12
 # A thin tube's second moment of area over its area squared, at a diameter of 48 walls.
@@ -107,8 +107,19 @@ def beam_inputs() -> Inputs:
     return Inputs(
         {"resistance": LogNormal(mean=780, cov=0.05), "weight": Normal(mean=10, cov=0.1)}
         | {f"P{i + 1}": Gumbel(mean=mean, cov=0.25) for i, mean in enumerate([55, 25, 55])}
-        | {f"u{i + 1}": Normal(mean=0, std=1) for i in range(8)}
+        | field_inputs(8)
     )
+
+
+def corroded_tie(x: Tensor) -> Tensor:
+    """1 − utilisation in 200 elements of a tie whose loss of section is a lognormal field."""
+    loss = 0.15 * (0.35 * exponential_field(x[..., 2:], 0.25, cells=200)).exp()
+    return 1 - x[..., 1:2] * loss.exp() / x[..., :1]
+
+
+def tie_inputs() -> Inputs:
+    member = {"strength": LogNormal(mean=355, cov=0.06), "force": Gumbel(mean=160, std=16)}
+    return Inputs(member | field_inputs(20))
 
 
 def flow_rate(u: Tensor) -> Tensor:
