@@ -26,6 +26,14 @@ _LEAN_SHARE = 0.25
 _SAFE_LEAN = 0.5
 
 
+def least_widening(count: int, dim: int) -> float:
+    """While a fit judges the curvature in all inputs by the few values that a plane leaves over.
+
+    It can then explain them too well, and its next errors are up to three times what it expects.
+    """
+    return math.sqrt(min(max(dim / max(count - dim - 1, 1), 1), 9))
+
+
 @dataclass(frozen=True)
 class PredictionErrors:
     """Past errors, oldest first: `errors` in the predictions' deviations, `sizes` in g's units."""
@@ -34,6 +42,8 @@ class PredictionErrors:
     sizes: tuple[float, ...] = ()
     rows: tuple[int, ...] = ()
     """The runs that they belong to. Not every run has one."""
+    least: float = 1.0
+    """The widening that holds whatever the errors."""
 
     @cached_property
     def _capped(self) -> list[float]:
@@ -45,7 +55,7 @@ class PredictionErrors:
         mean_square = 1.0
         for error in self._capped:
             mean_square += (1 - _FORGETTING) * (error**2 - mean_square)
-        return max(math.sqrt(mean_square), 1.0)
+        return max(math.sqrt(mean_square), self.least)
 
     @property
     def bias(self) -> float:
@@ -65,7 +75,7 @@ class PredictionErrors:
         errors, reaches, weights = self._recent(deviation.device)
         plausible = (reaches / deviation.unsqueeze(-1)).clamp(min=1)
         excess = torch.minimum(errors, plausible).square() - 1
-        return (1 + excess @ weights).clamp(min=1).sqrt()
+        return (1 + excess @ weights).clamp(min=self.least**2).sqrt()
 
     @cached_property
     def _recent_by_device(self) -> dict[torch.device, tuple[Tensor, Tensor, Tensor]]:

@@ -102,8 +102,8 @@ class Kernel:
     def fit(self, y: Tensor, columns: Tensor) -> Group:
         warp = self.warp_of(y)
         left = warped = warp(y)
-        directions = coefficients = roots = y[:, :0]
-        penalty, log_determinant = y[:, :0], self.process.log_determinant
+        directions = coefficients = roots = penalty = y[:, :0]
+        log_determinant = torch.full_like(y[:, 0], self.process.log_determinant)
         if self._bend_ratio:
             rows = block_rows(4 * y.shape[1], y)
             bends = map(self._bends, y.split(rows), warped.split(rows))
@@ -111,7 +111,7 @@ class Kernel:
             left = warped - Bend(directions).values(self._solved[0], coefficients).T
             penalty = coefficients / math.sqrt(self._bend_ratio)
             narrowing = roots.diagonal(dim1=1, dim2=2) / math.sqrt(self._bend_ratio)
-            log_determinant = log_determinant - narrowing.log().sum(1)
+            log_determinant -= narrowing.log().sum(1)
         weights, residual = self.process.solve(left)
         freedom = max(2 * y.shape[1] - weights.shape[1], 1)
         misfit = residual.norm(dim=1).hypot(penalty.norm(dim=1))

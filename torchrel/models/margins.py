@@ -9,7 +9,7 @@ from msgspec import structs
 from torch import Tensor
 
 from torchrel.models.arrays import ArrayState, ArraySurrogate
-from torchrel.models.calibration import PredictionErrors, Widened
+from torchrel.models.calibration import PredictionErrors, Widened, least_widening
 from torchrel.models.choice import AutoState
 from torchrel.models.fixed import FixedState
 from torchrel.models.groups import spread
@@ -126,7 +126,7 @@ def fit_margin(
 ) -> MarginSurrogate:
     past, mispredicted = (state.past, state.mispredicted) if state else (PredictionErrors(), ())
     if calibrate and state and state.count < len(training.y):
-        count, known, calm = state.count, len(past.errors), past.widening < _CALM
+        count, known, calm = state.count, len(past.errors), past.widening < _CALM * past.least
         before = surrogate.rebuild(training.first(count), state.surrogate)
         new = before.compare(training.u[count:], training.y[count:], training.levels)
         if before.warp and new:
@@ -140,6 +140,8 @@ def fit_margin(
     fitted, found = surrogate.fit(training, state.surrogate if state else None)
     if fitted.warp is None:
         past = PredictionErrors()
+    elif calibrate:
+        past = replace(past, least=least_widening(*training.u.shape))
     # An array's errors count in spreads, of which a large value has about three.
     large = _GROSS_SIZE * (float(training.y.abs().quantile(0.75)) if training.y.dim() == 1 else 3)
     pairs = zip(past.errors, past.sizes, strict=True)
