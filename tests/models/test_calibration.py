@@ -17,7 +17,6 @@ def test_a_fit_with_few_values_beyond_its_plane_is_widened_before_it_has_erred(c
     u = torch.randn(count + 3, 8, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     training = TrainingData(u[:count], 3 - u[:count].sum(1), smooth=True)
     margin = fit_margin(AutoKriging(), training, None, calibrate=True)
-    widened, plain = (
-        each.marginals(u[count:])[1] for each in (margin.posterior, margin.fitted.posterior)
-    )
+    widened = margin.posterior.marginals(u[count:])[1]
+    plain = margin.fitted.posterior.marginals(u[count:])[1]
     assert torch.allclose(widened / plain, torch.tensor(factor).double())

@@ -59,7 +59,7 @@ def test_a_long_record_of_errors_of_three_deviations_widens_threefold():
 
 
 def test_errors_within_expectation_never_narrow_but_may_lean():
-    record = PredictionErrors([0.5] * 60, [0.1] * 60)
+    record = PredictionErrors([-0.5] * 60, [0.1] * 60)
     assert record.factor(DRAWS.tensor([0.2])).item() == 1
     assert 0.4 < record.bias <= 0.5
 
