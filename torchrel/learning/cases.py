@@ -191,11 +191,13 @@ class Case:
 
     @property
     def is_nearly_met(self) -> bool:
-        return self.urgency <= _NEARLY or self.status != "running"
+        return self.urgency <= _NEARLY * self.goal.distrust or self.status != "running"
 
     def with_checks(self) -> "Case":
-        assessment = replace(self.assessment, goal=replace(self.assessment.goal, checked=True))
-        return replace(self, goal=replace(self.goal, checked=True), assessment=assessment)
+        own, beside = (
+            replace(goal, checked=True, distrust=1.0) for goal in (self.goal, self.assessment.goal)
+        )
+        return replace(self, goal=own, assessment=replace(self.assessment, goal=beside))
 
     def refined(self, sample: int = VARIANCE_SAMPLE) -> "Case":
         """On a pool whose error is small beside the goal, or beside the surrogate's if it is unmet.

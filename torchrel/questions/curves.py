@@ -22,7 +22,10 @@ from torchrel.moments.estimate import reliability_index
 from torchrel.questions.summary import goal_text, percent
 from torchrel.results.advice import Note
 from torchrel.results.beta_curve import BetaCurve
+from torchrel.stopping.goal import Goal
 
+# Between the nodes that get audits, a surrogate was seen to err by twice what it expected.
+_DISTRUST = 2.0
 # Checks move to another node if that is rarer by this much in β.
 _RARER = 0.5
 # An interval of the table is halved while interpolating it errs by over this share of rtol, or this
@@ -58,8 +61,7 @@ class CurveQuestion(Question[A]):
     """A Pf that is clearly under this need not be known any better."""
 
     @abstractmethod
-    def case_at(self, known: Knowledge, node: Node) -> Case:
-        """Without checks."""
+    def case_at(self, known: Knowledge, node: Node, goal: Goal) -> Case: ...
 
     @abstractmethod
     def abscissa(self, position: float, case: Case) -> float:
@@ -73,7 +75,7 @@ class CurveQuestion(Question[A]):
 
     def findings(self, known: Knowledge, state: CurveState | None) -> Findings[A]:
         state = state or CurveState(tuple(map(Node, self.positions)))
-        cases = {node.position: self.case_at(known, node) for node in state.nodes}
+        cases = {node.position: self.unchecked(known, node) for node in state.nodes}
         checked = self._checked(cases, state.checked)
         cases |= {position: cases[position].with_checks() for position in checked}
         table = Table(self, known)
@@ -93,6 +95,10 @@ class CurveQuestion(Question[A]):
             [Focus(case.fits, case.pool) for _, case in focus],
             partial(self._answer, table, cases, checked),
         )
+
+    def unchecked(self, known: Knowledge, node: Node) -> Case:
+        goal = Goal(known.rtol, below=self.floor, checked=False, distrust=_DISTRUST)
+        return self.case_at(known, node, goal)
 
     def curve(self, cases: Cases) -> BetaCurve:
         return BetaCurve.through({self.abscissa(*each): each[1].estimate for each in cases.items()})
@@ -153,7 +159,7 @@ class Table:
         """A new node, whose pool starts from that of the nearest."""
         nearest = self.cases[min(self.cases, key=lambda at: abs(at - position))]
         node = Node(position, structs.replace(nearest.state, stopping=None), nearest.fits.level)
-        return self.question.case_at(self.known, node).refined(SHARED_SAMPLE)
+        return self.question.unchecked(self.known, node).refined(SHARED_SAMPLE)
 
     def _is_interpolated(self, coarse: BetaCurve, middle: float, ends: tuple[float, float]) -> bool:
         case = self.cases[middle]

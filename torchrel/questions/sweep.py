@@ -39,8 +39,7 @@ class Sweep(ParametricQuestion[Curve], CurveQuestion[Curve]):
     def describe(self) -> dict[str, Any]:
         return self._described("sweep", min_pf=self.floor)
 
-    def case_at(self, known: Knowledge, node: Node) -> Case:
-        goal = Goal(known.rtol, below=self.floor, checked=False)
+    def case_at(self, known: Knowledge, node: Node, goal: Goal) -> Case:
         return known.case(self.fits_at(known.fits, (node.position,)), goal, node.case)
 
     def abscissa(self, position: float, case: Case) -> float:

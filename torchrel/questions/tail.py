@@ -71,7 +71,7 @@ class Exceedance(CurveQuestion[Tail]):
         levels = [node.level for node in state.nodes] if state else [0.0]
         return min(levels), max(levels)
 
-    def case_at(self, known: Knowledge, node: Node) -> Case:
+    def case_at(self, known: Knowledge, node: Node, goal: Goal) -> Case:
         fits = known.fits
 
         def level(u: Tensor, weights: Tensor) -> float:
@@ -79,7 +79,6 @@ class Exceedance(CurveQuestion[Tail]):
             values = governing(fits.system, medians).nan_to_num(posinf=1e200, neginf=-1e200)
             return Ranking(values, weights).quantile(node.position)
 
-        goal = Goal(known.rtol, checked=False)
         return known.case(fits.at_level(node.level), goal, node.case, level)
 
     def abscissa(self, position: float, case: Case) -> float:

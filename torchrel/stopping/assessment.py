@@ -60,7 +60,7 @@ class Assessment:
 
     @property
     def surrogate_variance(self) -> float:
-        variance = max(self.cross_variance, 0.0) + self.hidden_variance
+        variance = self.goal.distrust**2 * (max(self.cross_variance, 0.0) + self.hidden_variance)
         return max(variance, self.least_variance * self.pool.pf**2)
 
     def expected(self, sampling_cov: float) -> Estimate:

@@ -21,6 +21,8 @@ class Goal:
     above: float = 1.0
     checked: bool = True
     """Whether the answer needs checks of its own, or rests on those of a neighbour."""
+    distrust: float = 1.0
+    """A factor on the surrogates' error, where no check has put it to the test."""
 
     def is_met(self, estimate: Estimate, slack: float = 1.0) -> bool:
         """Whether `estimate` answers it, or would if its interval were `slack` times narrower."""
