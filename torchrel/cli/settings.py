@@ -57,12 +57,8 @@ def new(args: Namespace) -> Exit:
 def change(args: Namespace) -> Exit:
     if not (given := _given(args)):
         raise ValueError(f"Name an option to change: {command('set', '--help')} lists them.")
-    stored = read_existing(study_in(args.directory)).options
-    if "target_beta" in given and "question" in stored:
-        raise ValueError(
-            f"--target-beta does not apply to this {stored['question']['kind']} study."
-        )
     if "bounds" in given:
+        stored = read_existing(study_in(args.directory)).options
         given["bounds"] = stored.get("bounds", {}) | given["bounds"]
     with writing(args, **given) as loop:
         say(next_step(loop, args.directory))
