@@ -224,3 +224,23 @@ def test_a_step_of_the_default_method_makes_few_launches_and_syncs(case):
 def test_a_wco_step_waits_no_more_often_on_a_larger_pool():
     small, large = (count_steps(Case("four_branch_6", 1, size))[1] for size in (10**5, 10**6))
     assert large[0] <= small[0]
+
+
+def other_questions(device):
+    options = {"vectorized": True, "batch_size": 3, "max_calls": 13, "seed": 0, "device": device}
+    ranges = {"k": (0.8, 1.6)}
+    tail = tr.exceedance(margin, INPUTS, 1e-2, side="lower", **options)
+    curve = tr.sweep(margin, INPUTS, ranges, **options)
+    best = tr.design(margin, INPUTS, ranges, cost=lambda k: k, target_beta=3, **options)
+    assert {answer.X.device.type for answer in (tail, curve, best)} == {device}
+    assert curve.at(best.cost).beta == pytest.approx(3, abs=0.2)
+    assert tail.at(0).beta == pytest.approx(curve.at(1).beta, abs=0.2)
+
+
+def test_the_other_questions_make_no_tensor_on_the_default_device():
+    with torch.device("meta"):
+        other_questions("cpu")
+
+
+def test_the_other_questions_run_on_a_gpu(cuda):
+    other_questions("cuda")
