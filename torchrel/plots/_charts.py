@@ -1,5 +1,6 @@
 """The estimate's history, the inputs' importance, and the surrogate's errors."""
 
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from torchrel.results.result import Result
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_BARS = 15
+_MOST_BARS, _NAME_WIDTH = 15, 16
 # Early intervals span tens of decades, and would flatten the rest.
 _MOST_FACTOR = 100
 
@@ -72,7 +73,8 @@ def importance(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     rows = range(len(ranked))
     bars = ax.barh(rows, [100 * share for _, share in ranked], height=0.7, color=BLUE)
     ax.bar_label(bars, fmt="%.1f", padding=3)
-    ax.set_yticks(rows, [plain(name, 28) for name, _ in ranked], **AS_TEXT)
+    names = [textwrap.fill(plain(name, 2 * _NAME_WIDTH), _NAME_WIDTH) for name, _ in ranked]
+    ax.set_yticks(rows, names, **AS_TEXT)
     # A few bars stay as slim as five would be.
     spare = max(5 - len(ranked), 0) / 2
     ax.set_ylim(len(ranked) - 0.4 + spare, -0.6 - spare)

@@ -99,16 +99,13 @@ def _data(answer: Answer) -> Iterator[Row]:
 
 
 def limit_parts(answer: Answer) -> list[Html]:
-    return [
-        heading("What the checks cannot exclude"),
-        paragraph(
-            "" if answer._checks.exact else "A 95 % interval here is a model's statement about the "
-            "surrogate's error and the sampling error, and not a bound.",
-            "The following lie outside it.",
-            kind="lead",
-        ),
-        bullets(_limits(answer)),
-    ]  # fmt: skip
+    opening = paragraph(
+        "A 95 % interval here is a model's statement about the surrogate's error and the sampling "
+        "error, and not a bound. The following lie outside it.",
+        kind="lead",
+    )
+    openings = [] if answer._checks.exact else [opening]
+    return [heading("What the checks cannot exclude"), *openings, bullets(_limits(answer))]
 
 
 def _limits(answer: Answer) -> Iterator[str]:
