@@ -191,8 +191,9 @@ def test_a_quantile_of_a_response_is_found_by_ask_and_tell(cli):
     lines = (",".join(map(repr, row)) for row in solved(cli("ask beam").out))
     Path("runs.csv").write_text("\n".join(["R,S,response", *lines]))
     cli("tell beam runs.csv")
-    with tr.Study.load("beam") as study:
-        level = study.result().quantile(1e-3).value
+    said = cli("status beam").said
+    assert "Budget 10 of 1000 calls" in said
+    level = float(said.partition("0.001")[2].split()[0])
     assert level == pytest.approx(stats.norm.ppf(1e-3, 119.5, 50), abs=3)
 
 

@@ -44,8 +44,10 @@ def status(args: Namespace) -> Exit:
         ("Pending", counted(facts["n_pending"], "point") if facts["n_pending"] else ""),
         ("Last change", str(facts["updated"] or "").replace("T", " ").replace("+00:00", " UTC")),
     ]
-    first = Table([*tables[0].rows, *(row for row in rows if row[1])])
-    print(as_text([first, *tables[1:]]))
+    # They join the table that has the calls and the status.
+    k = next(k for k, table in enumerate(tables) if not table.header)
+    tables[k] = Table([*tables[k].rows, *(row for row in rows if row[1])])
+    print(as_text(tables))
     return Exit.OK
 
 
