@@ -7,12 +7,11 @@ joins those that are learnt.
 
 import math
 from abc import abstractmethod
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
 from typing import Any, ClassVar
-
-from msgspec import structs
 
 from torchrel.learning import report
 from torchrel.learning.cases import SHARED_SAMPLE, Case, CaseState, Knowledge
@@ -22,10 +21,8 @@ from torchrel.moments.estimate import reliability_index
 from torchrel.questions.summary import goal_text, percent
 from torchrel.results.advice import Note
 from torchrel.results.beta_curve import BetaCurve
-from torchrel.stopping.goal import Goal
+from torchrel.stopping.goal import DISTRUST, Goal
 
-# Between the nodes that get audits, a surrogate was seen to err by twice what it expected.
-_DISTRUST = 2.0
 # Checks move to another node if that is rarer by this much in β.
 _RARER = 0.5
 # An interval of the table is halved while interpolating it errs by over this share of rtol, or this
@@ -43,6 +40,7 @@ class Node(State, frozen=True):
     position: float
     case: CaseState = CaseState()
     level: float = 0.0
+    met: bool = False
 
 
 class CurveState(State, frozen=True):
@@ -75,29 +73,35 @@ class CurveQuestion(Question[A]):
 
     def findings(self, known: Knowledge, state: CurveState | None) -> Findings[A]:
         state = state or CurveState(tuple(map(Node, self.positions)))
-        cases = {node.position: self.unchecked(known, node) for node in state.nodes}
-        checked = self._checked(cases, state.checked)
-        cases |= {position: cases[position].with_checks() for position in checked}
-        table = Table(self, known)
-        if _status(cases) != "running":
-            cases = {position: case.refined(SHARED_SAMPLE) for position, case in cases.items()}
-        if _status(cases) != "running":
-            cases |= dict(_most_urgent(table.fill(cases, until_unmet=True))[:_MOST_ADDED])
+        nodes, checked = {node.position: node for node in state.nodes}, state.checked
+        table = Table(self, known, nodes)
+        # Once the checks have begun, a node that was known well enough waits until the others are.
+        cases = table.cases([at for at in nodes if not (checked and nodes[at].met)], checked)
+        if not checked or _status(cases) != "running":
+            checked = self._checked(table.cases(nodes, ()), checked)
+            cases = table.cases(nodes, checked)
+        for look in (table.between, table.refined, partial(table.filled, until_unmet=True)):
+            if _status(cases) != "running":
+                found = look(cases)
+                cases = {at: found.get(at, case) for at, case in cases.items()}
+                cases |= dict(_most_urgent(found)[:_MOST_ADDED])
+        nodes = nodes | {
+            at: Node(at, case.state, case.fits.level, met=case.status != "running")
+            for at, case in cases.items()
+        }
         status, widest = _status(cases), max(case.urgency for case in cases.values())
-        nodes = (Node(at, case.state, case.fits.level) for at, case in sorted(cases.items()))
         width = f"within ± {percent(widest * known.rtol)}" if widest * known.rtol < 1 else "vague"
-        focus = _most_urgent(cases) or list(cases.items())
         return Findings(
             status,
-            CurveState(tuple(nodes), checked),
+            CurveState(tuple(nodes[at] for at in sorted(nodes)), checked),
             f"curve {width} {goal_text(known.rtol, status == 'running' and widest <= 1)}",
             [points for case in cases.values() for points in case.wanted],
-            [Focus(case.fits, case.pool) for _, case in focus],
+            [Focus(case.fits, case.pool) for _, case in _most_urgent(cases) or cases.items()],
             partial(self._answer, table, cases, checked),
         )
 
     def unchecked(self, known: Knowledge, node: Node) -> Case:
-        goal = Goal(known.rtol, below=self.floor, checked=False, distrust=_DISTRUST)
+        goal = Goal(known.rtol, below=self.floor, checked=False, distrust=DISTRUST)
         return self.case_at(known, node, goal)
 
     def curve(self, cases: Cases) -> BetaCurve:
@@ -119,52 +123,64 @@ class CurveQuestion(Question[A]):
         return tuple(dict.fromkeys([rarest, max(apt, key=lambda at: abs(at - rarest))]))
 
     def _answer(self, table: "Table", cases: Cases, checked: tuple[float, ...], status: str) -> A:
-        table.fill(cases, until_unmet=False)
-        rarest = table.cases[
-            checked[0] if checked else min(cases, key=lambda at: cases[at].pool.pf)
-        ]
+        cases = table.filled(table.cases(table.nodes, checked) | cases, until_unmet=False)
+        rarest = cases[checked[0] if checked else min(cases, key=lambda at: cases[at].pool.pf)]
         notes = report.notes_on_status(rarest, status) + self.notes(rarest, status)
         notes += report.notes_on_runs(rarest, status, rarest.estimate.pf)
-        outer = {position: table.beside(position) for position in self.beyond}
-        curve = self.curve(table.cases | outer)
+        curve = self.curve(cases | table.refined(table.cases(self.beyond, ())))
         return self.answer(curve, rarest, report.answer_fields(rarest, status, notes))
 
 
 @dataclass
 class Table:
-    """Refined cases, close enough together to be interpolated."""
+    """One step's cases along a curve, each made once. `nodes` are those that are learnt."""
 
     question: CurveQuestion[Any]
     known: Knowledge
-    cases: Cases = field(default_factory=dict)
+    nodes: dict[float, Node]
+    _drafts: Cases = field(default_factory=dict)
+    _refined: Cases = field(default_factory=dict)
 
-    def fill(self, learnt: Cases, *, until_unmet: bool) -> Cases:
-        """Halves the intervals between the `learnt` nodes, and returns the nodes that it adds."""
-        for position, case in learnt.items():
-            self.cases.setdefault(position, case.refined(SHARED_SAMPLE))
-        spans, added = list(pairwise(sorted(learnt))), Cases()
+    def cases(self, positions: Iterable[float], checked: Collection[float]) -> Cases:
+        """On the small pools of a step."""
+        found = {at: self._draft(at) for at in positions}
+        return found | {at: self._draft(at).with_checks() for at in checked}
+
+    def between(self, cases: Cases) -> Cases:
+        return self.cases([(start + end) / 2 for start, end in pairwise(sorted(cases))], ())
+
+    def refined(self, cases: Cases) -> Cases:
+        for at in cases.keys() - self._refined.keys():
+            self._refined[at] = cases[at].refined(SHARED_SAMPLE)
+        return {at: self._refined[at] for at in cases}
+
+    def filled(self, learnt: Cases, *, until_unmet: bool) -> Cases:
+        """Refined, and with the gaps halved until they can be interpolated."""
+        cases, spans = self.refined(learnt), list(pairwise(sorted(learnt)))
         for _ in range(_MOST_HALVINGS):
-            coarse = self.question.curve({at: self.cases[at] for at in (*learnt, *added)})
-            halves = []
-            for start, end in spans[: max(_MOST_NODES - len(learnt) - len(added), 0)]:
+            coarse, halves = self.question.curve(cases), []
+            for start, end in spans[: max(_MOST_NODES - len(cases), 0)]:
                 middle = (start + end) / 2
-                added[middle] = self.cases[middle] = self.cases.get(middle) or self.beside(middle)
+                cases |= self.refined(self.cases([middle], ()))
                 if not self._is_interpolated(coarse, middle, (start, end)):
                     halves += [(start, middle), (middle, end)]
-            if not (spans := halves) or (until_unmet and _most_urgent(added)):
+            if not (spans := halves) or (until_unmet and _most_urgent(cases)):
                 break
-        return added
+        return cases
 
-    def beside(self, position: float) -> Case:
-        """A new node, whose pool starts from that of the nearest."""
-        nearest = self.cases[min(self.cases, key=lambda at: abs(at - position))]
-        node = Node(position, structs.replace(nearest.state, stopping=None), nearest.fits.level)
-        return self.question.unchecked(self.known, node).refined(SHARED_SAMPLE)
+    def _draft(self, position: float) -> Case:
+        if position not in self._drafts:
+            if (node := self.nodes.get(position)) is None:
+                # Its pool starts from that of the nearest.
+                nearest = self._drafts[min(self._drafts, key=lambda at: abs(at - position))]
+                node = Node(position, CaseState(nearest.state.pool), nearest.fits.level)
+            self._drafts[position] = self.question.unchecked(self.known, node)
+        return self._drafts[position]
 
     def _is_interpolated(self, coarse: BetaCurve, middle: float, ends: tuple[float, float]) -> bool:
-        case = self.cases[middle]
+        case = self._refined[middle]
         pf, (_, high) = case.estimate.pf, case.estimate.interval
-        if all(self.cases[at].estimate.pf <= self.question.floor for at in (middle, *ends)):
+        if all(self._refined[at].estimate.pf <= self.question.floor for at in (middle, *ends)):
             return True
         guess = coarse.at(self.question.abscissa(middle, case)).pf
         if not (pf and guess):

@@ -15,6 +15,7 @@ from torchrel.learning.cases import Case, CaseState, Knowledge
 from torchrel.learning.question import Findings, Focus
 from torchrel.models.state import State
 from torchrel.questions.costs import Costs
+from torchrel.questions.design_surrogates import DesignSurrogates
 from torchrel.questions.final_design import FinalDesign
 from torchrel.questions.parametric import ParametricQuestion
 from torchrel.questions.search import OPTIMISM, Search, Solution, Track, distance
@@ -102,6 +103,10 @@ class Cheapest(ParametricQuestion[Design]):
                 review = Review(self, search, state, *optima)
         return review.findings()
 
+    def answer(self, final: FinalDesign, status: str) -> Design:
+        common, own = final.fields(status)
+        return self.unanswered(**common, **own, _surrogates=DesignSurrogates(final, common))
+
     def unanswered(self, **common: Any) -> Design:
         parameters = dict.fromkeys(self.family.ranges, math.nan)
         fields: dict[str, Any] = {"parameters": parameters, "cost": math.nan, "inputs": None}
@@ -146,7 +151,7 @@ class Review:
             self._summary(final.solution if self.is_complete else self.best, status),
             whole.wanted if whole and not exploring else [],
             focus or [governing.focus(known, self.search.at(self.best.position))],
-            lambda status: question.unanswered(**final.fields(status)),
+            partial(question.answer, final),
         )
 
     def _summary(self, best: Solution, status: str) -> str:
@@ -192,14 +197,14 @@ class Review:
         """Once the checks have begun."""
         before, position = self.before.check, self.best.position
         if before and distance(before.position, position) < _MOVED:
-            case = self.search.whole(before.position, before.case, checked=True)
+            case = self.search.checked(before.position, before.case)
             # Far below the target, Pf may change as it likes.
             now, then = (max(pf, case.goal.below / _CHANGED**2) for pf in (case.pool.pf, before.pf))
             if then / _CHANGED < now < then * _CHANGED:
                 return Check(before.position, before.pf, case.state), case
         if self._doubts or not all(case.is_nearly_met for case in self._margins.values()):
             return None
-        case = self.search.whole(position, CaseState(), checked=True)
+        case = self.search.checked(position, CaseState())
         return Check(position, case.pool.pf, case.state), case
 
     @cached_property
@@ -208,5 +213,5 @@ class Review:
         search, targets = self.search, self.question.targets
         if targets.follows_all(search.known):
             return search.columns
-        whole = search.whole(self.best.position, CaseState(), checked=False)
+        whole = search.whole(self.best.position)
         return with_worst(search.columns, targets.usage(whole, _USAGE_POINTS), _EXCESS)

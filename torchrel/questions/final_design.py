@@ -1,27 +1,18 @@
 """The design that is handed over: moved, on large samples, until its intervals meet the targets."""
 
 from collections import ChainMap
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
-
-import numpy as np
 
 from torchrel.inputs.family import Family, Position
 from torchrel.learning import report
 from torchrel.learning.cases import SHARED_SAMPLE, Case, CaseState
-from torchrel.moments.estimate import (
-    Estimate,
-    allowing,
-    meets,
-    reliability_index,
-)
+from torchrel.moments.estimate import Estimate, allowing, meets, reliability_index
 from torchrel.questions.requirements import Limit, Requirement
 from torchrel.questions.search import Search, Solution, Track
 from torchrel.questions.targets import Targets, with_worst
-from torchrel.records.points import Array
 from torchrel.results.advice import Note
-from torchrel.results.result import Pool, Result
 
 # In β: the largest allowance for an interval, beyond which it says nothing about where to go; what
 # is first added for a descent's inexactness; and the slack within which a margin governs.
@@ -31,6 +22,7 @@ _MOST_ROUNDS = 4
 _EXCESS, _USAGE_POINTS = 1.03, 8192
 # Probes look for modes down to this share of the target, so no smaller Pf is vouched for.
 _PROBED = 0.1
+_AT_END = 1e-6
 
 
 @dataclass(frozen=True)
@@ -50,21 +42,19 @@ class FinalDesign:
 
     @cached_property
     def whole(self) -> Case:
-        return self.search.whole(self.solution.position, CaseState(), checked=False).refined(
-            SHARED_SAMPLE
-        )
+        return self.search.whole(self.solution.position).refined(SHARED_SAMPLE)
 
     @cached_property
     def followed(self) -> tuple[int, ...]:
+        """For the next step, should a margin that was left out turn out to govern."""
         if self.targets.follows_all(self.search.known):
             return self.search.columns
-        return with_worst(
-            self.search.columns, self.targets.usage(self.whole, _USAGE_POINTS), _EXCESS
-        )
+        usage = self.targets.usage(self.whole, _USAGE_POINTS)
+        return with_worst(self.search.columns, usage, _EXCESS)
 
     @property
     def unmet(self) -> list[Case]:
-        return [case for case in self._cases.values() if case.status == "running"]
+        return [case for case in self.cases.values() if case.status == "running"]
 
     @property
     def status(self) -> str:
@@ -72,15 +62,14 @@ class FinalDesign:
             return "running"
         if False in self._verdicts("converged"):
             return "infeasible"
-        statuses = {case.status for case in self._cases.values()}
-        return next(
-            (each for each in ("undecided", "pool_too_small") if each in statuses), "converged"
-        )
+        # A region without values does no harm if the target is met even with all of it unsafe.
+        open_ = {case.status for case in self.cases.values() if not _is_safe(case)}
+        return min(open_ & {"undecided", "pool_too_small"}, default="converged")
 
-    def fields(self, status: str) -> dict[str, Any]:
-        """Those of a `Design`."""
+    def fields(self, status: str) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Those of any answer, and those of a `Design` alone."""
         requirements, checked = self.search.requirements, self.checked or self.whole
-        estimates = {each.name: self._estimate(each) for each in requirements}
+        estimates = {each.name: self.estimate(each) for each in requirements}
         slacks = dict(zip(estimates, self.solution.slacks.tolist(), strict=True))
         notes = report.notes_on_status(checked, status) + self._notes(status, slacks)
         notes += report.notes_on_runs(checked, status, checked.goal.below)
@@ -91,7 +80,7 @@ class FinalDesign:
             components = ChainMap(estimates, every)
         verdicts = self._verdicts("converged" if status == "infeasible" else status)
         least = min(slacks.values()) if self.solution.track.shortfall else 0.0
-        return fields | {
+        return fields, {
             "parameters": self.family.values(self.solution.position),
             "cost": self.solution.cost,
             "inputs": self.search.at(self.solution.position).domain.inputs,
@@ -99,7 +88,6 @@ class FinalDesign:
             "targets": {each.name: each.beta for each in requirements},
             "governing": tuple(name for name, gap in slacks.items() if gap < least + _GOVERNING),
             "meets_target": False if False in verdicts else all(verdicts) or None,
-            "_surrogates": _Surrogates(self, fields),
         }
 
     @cached_property
@@ -114,14 +102,14 @@ class FinalDesign:
             at = self.search.at(solution.position)
             for each in (each for each in self.search.requirements if each.column in cases):
                 cases[each.column] = cases[each.column].moved(each.at(at))
-            met = all(case.estimate.interval[1] <= case.goal.below for case in cases.values())
+            met = all(map(_is_safe, cases.values()))
             # One that is too wide to be moved by has to be learnt, or reported as it is.
             if met or solution.track.shortfall or not all(c.is_nearly_met for c in cases.values()):
                 break
         return solution, cases
 
     @cached_property
-    def _cases(self) -> dict[int, Case]:
+    def cases(self) -> dict[int, Case]:
         search, (solution, near) = self.search, self._polished
         return {
             each.column: near.get(each.column)
@@ -142,90 +130,36 @@ class FinalDesign:
         allowance = limit.slack(self.search.at(position), 0.0) - least
         return replace(limit, reserve=min(max(allowance, 0.0), _MOST_ALLOWANCE) + spare)
 
-    def _estimate(self, requirement: Requirement) -> Estimate:
-        case = self._cases[requirement.column]
-        probed = _PROBED * case.goal.below
-        return (
-            allowing(case.estimate, probed) if case.estimate.interval[1] < probed else case.estimate
-        )
+    def estimate(self, requirement: Requirement) -> Estimate:
+        case = self.cases[requirement.column]
+        found, probed = case.estimate, _PROBED * case.goal.below
+        return allowing(found, probed) if found.interval[1] < probed else found
 
     def _verdicts(self, status: str) -> list[bool | None]:
-        return [meets(self._estimate(each), each.beta, status) for each in self.search.requirements]
+        return [meets(self.estimate(each), each.beta, status) for each in self.search.requirements]
 
     def _notes(self, status: str, slacks: dict[str, float]) -> list[Note]:
-        solution, notes = self.solution, []
-        values, ranges = self.family.values(solution.position), self.family.ranges
-        ends = [
-            f"{n} = {values[n]:g}"
-            for n in ranges
-            if np.isclose(values[n], ranges[n], 1e-6, 0).any()
-        ]
+        position = self.solution.position
+        values = zip(self.family.values(position).items(), position, strict=True)
+        ends = [f"{name} = {value:g}" for (name, value), at in values if min(at, 1 - at) < _AT_END]
         at_ends = f" It has {', '.join(ends)}, at the end of the range." * bool(ends)
         if status == "infeasible":
             worst = min(slacks, key=slacks.__getitem__)
-            at_ends += " The region of failed runs counts against it." * bool(
-                self.whole.fits.crashes
-            )
-            notes.append(
-                Note(
-                    f"No design in the ranges is safe enough. This is the safest, and its {worst} "
-                    f"misses the target.{at_ends} Widen the ranges and pass this design as data=, "
-                    "or check the sign of g: failure is g ≤ 0."
-                )
-            )
-        elif status == "converged" and not all(self._verdicts(status)):
+            crashes = " Failed runs count against it." * bool(self.search.known.fits.crashes)
             text = (
-                "The safest design in the ranges only just reaches the target, or just misses it."
+                f"No design in the ranges is safe enough. This is the safest, and its {worst} "
+                f"misses the target.{at_ends}{crashes} Widen the ranges and pass this design as "
+                "data=, or check the sign of g: failure is g ≤ 0."
             )
-            notes.append(Note(f"{text}{at_ends} A smaller rtol may decide, or wider ranges."))
-        elif status == "converged" and min(slacks.values()) > _GOVERNING:
+            return [Note(text)]
+        if status == "converged" and not all(self._verdicts(status)):
+            text = "The safest design in the ranges is too close to the target to call."
+            return [Note(f"{text}{at_ends} A smaller rtol may decide, or wider ranges.")]
+        if status == "converged" and min(slacks.values()) > _GOVERNING:
             text = "No margin governs: the cheapest design that is allowed is safe enough."
-            notes.append(Note(f"{text}{at_ends}", warns=False))
-        return notes
+            return [Note(f"{text}{at_ends}", warns=False)]
+        return []
 
 
-@dataclass(frozen=True)
-class _Surrogates:
-    """What a `Design` asks of the surrogates, on demand."""
-
-    final: FinalDesign
-    fields: dict[str, Any]
-    _results: dict[str, Result] = field(default_factory=dict)
-
-    @cached_property
-    def result(self) -> Result:
-        return report.result_of(self.final.whole, self.final.whole.estimate, self.fields)
-
-    def result_for(self, name: str) -> Result:
-        whole = self.result
-        if self.final.targets.for_system or not whole.components:
-            return whole
-        if name not in self._results:
-            (each,) = (each for each in self.final.search.requirements if each.name == name)
-            case, device = self.final._cases[each.column], whole.X.device
-            own, pool, estimate = case.fits, case.pool, self.final._estimate(each)
-            assert whole._final is not None
-            final = replace(whole._final, system=own.system, subsystems=own.subsystems)
-            self._results[name] = replace(
-                whole,
-                pf=estimate.pf,
-                interval=estimate.interval,
-                notes=(f"This is the margin {name} of a design, without the others.", *whole.notes),
-                pool=Pool(whole.inputs.to_physical(pool.u.to(device)), pool.weights.to(device)),
-                _final=replace(final, pool=pool, margins=own.margins),
-            )
-        return self._results[name]
-
-    def survey(self, points: Array) -> tuple[Array, Array, Array]:
-        search, family = self.final.search, self.final.family
-        limits = search.limits(
-            Track(self.final.best.position, 0.0, self.final.best.track.pools), 0.0
-        )[0]
-        ends = list(family.ranges.values())
-        positions = [
-            tuple(float(e.position(v)) for e, v in zip(ends, row, strict=True)) for row in points
-        ]
-        slacks = [[limit.measure(at, 1)[0] for limit in limits] for at in map(search.at, positions)]
-        costs = [search.costs.cost(position) for position in positions]
-        room = [search.costs.room(position).min(initial=np.inf) for position in positions]
-        return np.array(costs), np.array(room), np.array(slacks)
+def _is_safe(case: Case) -> bool:
+    return case.estimate.interval[1] <= case.goal.below

@@ -9,13 +9,14 @@ from torchrel.inputs.family import Position
 from torchrel.learning.cases import Case, CaseState, Knowledge
 from torchrel.models.state import State
 from torchrel.moments.estimate import failure_probability
+from torchrel.moments.systems import System
 from torchrel.pools.importance import MixtureState
 from torchrel.pools.plain import GrowthState
 from torchrel.questions.costs import Costs
 from torchrel.questions.descent import At, SlackModel, descend
 from torchrel.questions.requirements import Limit, Requirement
 from torchrel.records.points import Array
-from torchrel.stopping.goal import Goal
+from torchrel.stopping.goal import DISTRUST, Goal
 
 # In deviations of the surrogates: as hopeful as their 95 % band allows.
 OPTIMISM = 2.0
@@ -34,6 +35,8 @@ _SCREEN_POINTS, _SCREEN_ERROR = 6, 0.3
 _CHEAPER, _SAFER = 0.001, 0.05
 # A cost near zero is judged by this share of its spread over the ranges.
 _LEAST_COST = 0.1
+# Targets that differ by less than this much β are served by the same probes and audits.
+_ALIKE = 0.35
 
 
 class Track(State, frozen=True):
@@ -145,11 +148,31 @@ class Search:
 
     def margin(self, requirement: Requirement, position: Position, state: CaseState) -> Case:
         """One requirement's own case, without checks."""
-        goal = Goal(self.known.rtol, below=failure_probability(requirement.beta), checked=False)
+        distrust = 1.0 if requirement in self._strictest else DISTRUST
+        goal = Goal(self.known.rtol, failure_probability(requirement.beta), 1.0, False, distrust)
         return self.known.case(requirement.at(self.at(position)), goal, state)
 
-    def whole(self, position: Position, state: CaseState, *, checked: bool) -> Case:
+    def whole(self, position: Position) -> Case:
         """The case of all margins in series, or of the user's system."""
-        strictest = failure_probability(max(each.beta for each in self.requirements))
-        goal = Goal(self.known.rtol, below=strictest, checked=checked)
-        return self.known.case(self.at(position), goal, state)
+        return self.known.case(self.at(position), replace(self._goal, checked=False), CaseState())
+
+    def checked(self, position: Position, state: CaseState) -> Case:
+        """The same under the checks, less any margins whose mild targets would drown the others."""
+        fits, own = self.at(position), [each.fits for each in self._strictest]
+        if len(own) < len(self.requirements):
+            fits = replace(
+                fits,
+                system=System.of([[k] for k in range(len(own))]),
+                subsystems=[each.subsystems[0] for each in own],
+                margins=[each.margins[0] for each in own],
+            )
+        return self.known.case(fits, self._goal, state)
+
+    @property
+    def _strictest(self) -> list[Requirement]:
+        most = max(each.beta for each in self.requirements)
+        return [each for each in self.requirements if each.beta > most - _ALIKE]
+
+    @property
+    def _goal(self) -> Goal:
+        return Goal(self.known.rtol, failure_probability(max(e.beta for e in self.requirements)))

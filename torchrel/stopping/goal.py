@@ -10,6 +10,8 @@ _SAFETY = 2.0
 # Probes are sized for a Pf whose tenth would matter. For a verdict that is this many times the room
 # up to the target, so that a mode which fills the room is well within their reach.
 _ROOM = 3.0
+# Away from where the audits were made, a surrogate was seen to err by twice what it expected.
+DISTRUST = 2.0
 
 
 @dataclass(frozen=True)
