@@ -116,6 +116,8 @@ def _design(best: Design) -> Subject:
         "The cheapest design was sought on the surrogate, from several starts. A cheaper one, in a "
         "small region of its own, cannot be excluded. The checks below are at or near this one."
     )
+    if len(set(best.targets.values())) > 1:
+        search += " Probes and confirmation are for the margins with the strictest targets."
     subject = replace(
         subject,
         verdict=verdicts.of_design(best),
