@@ -3,7 +3,7 @@ PYTHON ?= python3
 RUN = .venv/bin/python
 INSTALL = $(RUN) -m pip install --constraint constraints.txt --editable
 
-.PHONY: demo test lint bench-quick
+.PHONY: demo test lint bench-quick notebooks
 
 demo: .venv/.installed
 	$(RUN) examples/quickstart.py
@@ -21,6 +21,9 @@ lint: .venv/.installed-test .venv/.installed-lint
 bench-quick: .venv/.installed-test
 	$(RUN) -m benchmarks.quick $(ARGS)
 
+notebooks: .venv/.installed-notebooks
+	$(RUN) examples/notebooks/refresh.py $(ARGS)
+
 .venv/.created:
 	@"$(PYTHON)" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null || { \
 	  echo "torchrel needs Python 3.11 or newer, but $(PYTHON) is $$("$(PYTHON)" --version 2>/dev/null || echo older or missing)." >&2; \
@@ -32,7 +35,8 @@ bench-quick: .venv/.installed-test
 	$(INSTALL) .
 	@touch $@
 
-.venv/.installed-test .venv/.installed-lint: .venv/.installed-%: pyproject.toml constraints.txt .venv/.created
+EXTRAS = .venv/.installed-test .venv/.installed-lint .venv/.installed-notebooks
+$(EXTRAS): .venv/.installed-%: pyproject.toml constraints.txt .venv/.created
 	$(INSTALL) ".[$*]"
 	@touch $@
 

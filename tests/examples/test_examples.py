@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -19,8 +20,9 @@ SCRIPTS = sorted(path.name for path in EXAMPLES.glob("*.py"))
 NOTEBOOKS = sorted(path.stem for path in (EXAMPLES / "notebooks").glob("*.ipynb"))
 # These take the place of the values in a notebook's cell that is tagged "parameters".
 SMALL = {
+    "bracket_design": {"RTOL": 0.25, "CHECK_CALLS": 40},
     "criteria_and_batches": {"POOL_SIZE": 2000, "CRITERIA": ["u", "wco"], "BATCH_RULES": ["mmse"]},
-    "rare_event_truss": {"RTOL": 0.25},
+    "rare_event_truss": {"RTOL": 0.25, "CHECK_CALLS": 100},
 }
 
 
@@ -89,7 +91,8 @@ def test_the_readme_picture_can_be_remade(run):
     assert plt.imread("picture.png").std() > 0.05
 
 
-@pytest.mark.filterwarnings("ignore:The budget ended")
+# So small a budget leaves the answers open, and they say so.
+@pytest.mark.filterwarnings("ignore::torchrel.ReliabilityWarning")
 def test_the_pictures_of_the_questions_can_be_remade(run):
     run("question_figures.py", "--max-calls", "10")
     assert all(plt.imread(f"{name}.png").std() > 0.05 for name in ("tail", "curve", "design"))
@@ -123,19 +126,34 @@ def code_cells(name):
 
 
 @pytest.mark.parametrize("name", NOTEBOOKS)
-def test_a_notebook_is_valid_and_stored_without_outputs(name):
+def test_a_notebook_is_stored_as_run_in_order_and_is_small_and_clean(name):
     nbformat.validate(read(name))
-    assert not any(cell.outputs or cell.execution_count for cell in code_cells(name))
+    cells = code_cells(name)
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    outputs = [output for cell in cells for output in cell.outputs]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not any("ename" in output or output.get("name") == "stderr" for output in outputs)
+    texts = (each.get("text") or each.data["text/plain"] for each in outputs)
+    assert not re.search(r"(?<!\w)/\w+/|[A-Z]:\\| at 0x|\r", " ".join(texts))
+    assert (EXAMPLES / "notebooks" / f"{name}.ipynb").stat().st_size < 250_000
 
 
 @pytest.mark.parametrize("name", NOTEBOOKS)
 def test_a_notebook_runs_to_a_converged_result(name):
     names = {"__name__": "__main__"}
+    shutil.copytree(EXAMPLES / "notebooks", ".", dirs_exist_ok=True)
     for cell in code_cells(name):
         exec(compile(cell.source, f"{name}, {cell.id}", "exec"), names)
         if "parameters" in cell.metadata.get("tags", []):
             assert SMALL.get(name, {}).keys() <= names.keys()
             names |= SMALL.get(name, {})
-    assert names["result"].converged
-    if "reference" in names:
-        assert names["result"].pf == pytest.approx(names["reference"], rel=0.35)
+    assert (names.get("best") or names["result"]).converged
+    if "best" in names:
+        # The margin with the strict target is a tiny part of the chance that either fails.
+        assert names["check"].pf == pytest.approx(stats.norm.cdf(-3.8), rel=0.5)
+        (mode, *_) = names["best"].explain().modes
+        assert (mode.margins, mode.beta) == (("yield",), pytest.approx(3.8, abs=0.15))
+        page = Path("bracket.html").read_text(encoding="utf-8")
+        assert "This design meets its targets." in page and "Partial factor" in page
+    if "check" in names:
+        assert names["check"].agrees
