@@ -52,17 +52,15 @@ def run(g: Callable[..., Any], question: Question[A], options: RunOptions) -> A:
             f"{', '.join(RunOptions.__annotations__)}."
         )
     own: dict[str, Any] = dict(options)
-    data, progress, retry_failed = (
-        own.pop(name, None) for name in ("data", "progress", "retry_failed")
-    )
+    data, progress = own.pop("data", None), own.pop("progress", None)
+    retry_failed = own.pop("retry_failed", False)
     workers, executor = own.pop("workers", None), own.pop("executor", None)
     model = Model(g, question.inputs, own.pop("vectorized", False))
     place = choose_place(g, workers, executor)
     check_data(data)
     loop = open_loop(question, **own)
-    in_rounds = (
-        loop.options.batch_size > 1 or workers == 1 or (workers is None and executor is None)
-    )
+    alone = workers == 1 or (workers is None and executor is None)
+    in_rounds = alone or loop.options.batch_size > 1
     with Study._around(loop) as study:
         if loop.ledger.journal is not None:
             loop.ledger.journal.busy = True

@@ -41,11 +41,9 @@ class Range(NamedTuple):
     def position(self, value: Any) -> Any:
         low, high = self
         value = np.clip(value, low, high)
-        return (
-            np.log(value / low) / np.log(high / low)
-            if self.is_wide
-            else (value - low) / (high - low)
-        )
+        if self.is_wide:
+            return np.log(value / low) / np.log(high / low)
+        return (value - low) / (high - low)
 
     @property
     def is_wide(self) -> bool:
@@ -93,10 +91,8 @@ class Family:
                 f"inputs(...) must return a torchrel.Inputs, not {type(inputs).__name__}. "
                 "Write: return Inputs({'t': Normal(mean=t, cov=0.02), ...})."
             )
-        values = self.values(position)
-        return (
-            _with(inputs, {name: values[name] for name in self._added}) if self._added else inputs
-        )
+        added = {name: v for name, v in self.values(position).items() if name in self._added}
+        return _with(inputs, added) if added else inputs
 
     def bounds(self, given: Mapping[str, Limits]) -> dict[str, Limits]:
         """Those `given`, and for each constant that the parameters set, its range."""

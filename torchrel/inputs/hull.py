@@ -48,10 +48,10 @@ class Hull:
                     f"The parameters change the random field {name!r}, which they cannot. Keep "
                     "the field as it is, add the parameter as a constant, and scale it inside g."
                 )
-            states = _states(name, members)
-            variables[name], self.floors[name] = (
-                (states, -math.inf) if states else _span(name, members)
-            )
+            if states := _states(name, members):
+                variables[name], self.floors[name] = states, -math.inf
+            else:
+                variables[name], self.floors[name] = _span(name, members)
         self.inputs = Inputs(variables)
 
 
@@ -59,11 +59,8 @@ class Embedding:
     """The map from one member's standard normal space to that of the hull."""
 
     def __init__(self, inputs: Inputs, hull: Hull) -> None:
-        self._joint, self._outer, self._floors = (
-            joint_of(inputs),
-            joint_of(hull.inputs),
-            hull.floors,
-        )
+        self._joint, self._outer = joint_of(inputs), joint_of(hull.inputs)
+        self._floors = hull.floors
         self._constants = {n: v for n, v in self._joint.constants.items() if n in self._floors}
         self._last: tuple[Tensor, Tensor] | None = None
 

@@ -59,12 +59,10 @@ class Fits:
     @property
     def surrogates(self) -> list[FittedSurrogate]:
         """For each part of `whole`, as are the posteriors and `uncertainty`."""
-        own = [
-            replace(m.fitted, model=partial(PosteriorModel, m.posterior))
-            if self.level
-            else m.fitted
-            for m in self.margins
-        ]
+        own = [margin.fitted for margin in self.margins]
+        if self.level:  # A user's criterion takes the model's sign for that of the margin.
+            models = (partial(PosteriorModel, margin.posterior) for margin in self.margins)
+            own = [replace(each, model=model) for each, model in zip(own, models, strict=True)]
         return own + ([self.crashes] if self.crashes else [])
 
     @property

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 from torch import Tensor
 
@@ -20,6 +20,9 @@ from torchrel.pools.pool import Pool
 from torchrel.records.data import Evaluations
 from torchrel.records.margins import Margins
 from torchrel.results.answer import Answer
+
+if TYPE_CHECKING:
+    from torchrel.learning.step import Step
 
 A = TypeVar("A", bound=Answer)
 
@@ -97,8 +100,8 @@ class Question(ABC, Generic[A]):
                 "margins of any one set are. The values so far are kept."
             )
 
-    def planned(self, domain: Domain, told: Evaluations) -> Any:
-        """The `Step` of a question whose runs are all fixed beforehand, and else None."""
+    def planned(self, domain: Domain, told: Evaluations) -> "Step | None":
+        """The step of a question whose runs are all fixed beforehand, and else None."""
         return None
 
     def initial_design(self, pool: Pool[Any], domain: Domain, count: int, attempt: int) -> Tensor:

@@ -30,9 +30,9 @@ class Costs:
 
     def __init__(self, family: Family, cost: Any, constraints: Any) -> None:
         self._cost, self._family = family.bound(cost, "cost"), family
-        self._constraints = (
-            None if constraints is None else family.bound(constraints, "constraints")
-        )
+        self._constraints = None
+        if constraints is not None:
+            self._constraints = family.bound(constraints, "constraints")
         count = len(family.ranges)
         cube = np.vstack([family.centre, qmc.Sobol(count, rng=1).random(_CANDIDATES)])
         self._units: Any = 1.0

@@ -87,18 +87,17 @@ class Cheapest(ParametricQuestion[Design]):
         requirements = [self.targets.requirement(known, column) for column in followed]
         search = Search(known, self.costs, requirements, self.fits_by_position(known.fits))
         # The same directory may be resumed with other constraints.
-        tracks = [
-            t if self.costs.allows(t.position) else start for t in (state.best, state.hopeful)
-        ]
-        best, hopeful = search.follow(tracks[0]), search.follow(tracks[1], OPTIMISM)
+        allows = self.costs.allows
+        best = search.follow(state.best if allows(state.best.position) else start)
+        hope = state.hopeful if allows(state.hopeful.position) else start
+        hopeful = search.follow(hope, OPTIMISM)
         turn, rest = divmod(known.step, _START_EVERY)
         starts: list[Track] = [] if rest else search.starts(best, _STARTS)
         starts = starts[turn % len(starts) :][:1] if starts else []
         review = Review(self, search, state, *search.challenge(best, hopeful, starts))
         if review.is_complete:
-            optima = search.challenge(
-                review.best, review.hopeful, search.starts(review.best, _STARTS)
-            )
+            starts = search.starts(review.best, _STARTS)
+            optima = search.challenge(review.best, review.hopeful, starts)
             if optima != (review.best, review.hopeful):
                 review = Review(self, search, state, *optima)
         return review.findings()

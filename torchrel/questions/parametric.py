@@ -41,10 +41,8 @@ class ParametricQuestion(Question[A]):
         changing = any(each.name in self.family.hull.floors for each in joint_of(inputs).discrete)
         strata = None if changing else Strata.of(inputs)
         draws = Draws(hull.draws.seed, inputs.dim, hull.draws.device, strata)
-        limits = hull.bounds.limits if hull.bounds else {}
-        limits = {
-            name: ends for name, ends in limits.items() if name not in joint_of(inputs).constants
-        }
+        given, constants = hull.bounds.limits if hull.bounds else {}, joint_of(inputs).constants
+        limits = {name: ends for name, ends in given.items() if name not in constants}
         domain = Domain(inputs, draws, Bounds(inputs, limits) if limits else None)
         return domain, Embedding(inputs, self.family.hull)
 
@@ -59,14 +57,7 @@ class ParametricQuestion(Question[A]):
         """Each point of the pool's own design, at other parameters, which span their ranges."""
         u = pool.design(self.member(domain, self.family.centre)[0].draws, count, attempt)
         generator = domain.draws.generator("parameters", attempt)
-        cube = qmc.LatinHypercube(len(self.family.ranges), scramble=False, rng=generator).random(
-            len(u)
-        )
-        cube = np.clip((cube - 0.5) * len(u) / max(len(u) - 1, 1) + 0.5, 0, 1)
-        # The first point is the medians, and is the likeliest to run at middling parameters.
-        cube = cube[
-            np.argsort(np.abs(cube - 0.5).max(1) > np.abs(cube - 0.5).max(1).min(), kind="stable")
-        ]
+        cube = _spanning(len(u), len(self.family.ranges), generator)
         members = (self.member(domain, self.allowed(tuple(position))) for position in cube.tolist())
         pairs = zip(members, u.split(1), strict=True)
         return torch.cat([embedding(own.project(point)) for (own, embedding), point in pairs])
@@ -78,3 +69,14 @@ class ParametricQuestion(Question[A]):
     def _described(self, kind: str, **settings: Any) -> dict[str, Any]:
         ranges = {name: list(ends) for name, ends in self.family.ranges.items()}
         return {"question": {"kind": kind, "ranges": ranges, **settings}}
+
+
+def _spanning(count: int, dim: int, generator: np.random.Generator) -> np.ndarray:
+    """A Latin hypercube that reaches the cube's faces, with its most central point first.
+
+    A design's first point is the medians, and is the likeliest to run at middling parameters.
+    """
+    cube = qmc.LatinHypercube(dim, scramble=False, rng=generator).random(count)
+    cube = np.clip((cube - 0.5) * count / max(count - 1, 1) + 0.5, 0, 1)
+    offset = np.abs(cube - 0.5).max(1)
+    return cube[np.argsort(offset > offset.min(), kind="stable")]

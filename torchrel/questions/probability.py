@@ -122,9 +122,8 @@ def _final_estimate(case: Case, status: str) -> Estimate:
         # On the surrogate's word alone: allow for a mode just beyond the evaluated points.
         missed = unreached(case.assessment)[1]
         # A verdict of "met" rests on the probes here, as it does where a failure was seen.
-        probed = (
-            status in ("converged", "no_failure_found") and case.known.parts.stopping.calibrates
-        )
+        ended = status in ("converged", "no_failure_found")
+        probed = ended and case.known.parts.stopping.calibrates
         return allowing(estimate, min(missed, case.goal.above) if probed else missed)
     if failing[case.data.succeeded].all():
         return Estimate(estimate.pf, (estimate.interval[0], 1.0))

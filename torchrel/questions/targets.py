@@ -18,6 +18,7 @@ from torchrel.records.margins import Margins
 SYSTEM = -1
 # A search follows at most this many margins. No more than there are parameters govern at once.
 _MOST_FOLLOWED = 16
+# It starts with few, as it gains one a step, and each costs a sample.
 _FIRST_FOLLOWED = 4
 _BLOCK_COLUMNS = 512
 
@@ -92,16 +93,13 @@ class Targets:
         """Each margin's Pf over its target, from `count` failures of the `whole` series system."""
         pool, fits, margins = whole.pool, whole.fits, whole.data.margins
         chance = pool.probability.clamp(min=1e-300)
-        rows = resample(
-            torch.arange(len(chance), device=chance.device), pool.weights * chance, count
-        )
+        every = torch.arange(len(chance), device=chance.device)
+        rows = resample(every, pool.weights * chance, count)
         x, weights = fits.locate(pool.u[rows]), (pool.weights @ chance) / (count * chance[rows])
         pf = x.new_empty(len(margins))
         for subsystem, margin in zip(fits.subsystems, fits.margins, strict=True):
-            scores = margin.scorer(x)
-            for places in torch.arange(len(subsystem.columns), device=x.device).split(
-                _BLOCK_COLUMNS
-            ):
+            scores, every = margin.scorer(x), torch.arange(len(subsystem.columns), device=x.device)
+            for places in every.split(_BLOCK_COLUMNS):
                 pf[subsystem.columns[places]] = weights @ torch.special.ndtr(-scores(places))
         return pf / torch.special.ndtr(-self.by_column(margins))
 

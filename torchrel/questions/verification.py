@@ -179,9 +179,8 @@ class PlannedStep:
     @cached_property
     def _estimate(self) -> Estimate:
         (valued, unsafe), weights = self._outcomes, self.sample.weights
-        mean = partial(
-            _mean, pool_size=len(self.question.final.pool.u), typical=float(weights.median())
-        )
+        pool_size = len(self.question.final.pool.u)
+        mean = partial(_mean, pool_size=pool_size, typical=float(weights.median()))
         least, most = mean(weights * unsafe), mean(weights * (unsafe | ~valued))
         return Estimate(least.pf, (least.interval[0], most.interval[1]))
 

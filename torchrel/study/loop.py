@@ -34,13 +34,9 @@ class Loop(Generic[A]):
     def __init__(
         self, question: Question[A], options: Options, directory: Path | None, device: torch.device
     ) -> None:
-        self.question, self.options, self.directory, self.device = (
-            question,
-            options,
-            directory,
-            device,
-        )
-        self.inputs = inputs = question.inputs
+        self.question, self.options, self.directory = question, options, directory
+        self.inputs, self.device = question.inputs, device
+        inputs = self.inputs
         limits.check_input_count(inputs.dim)
         self.notes: list[str] = []  # What the record has to add to those of a result.
         bounds = question.bounds(options.bounds)
