@@ -22,9 +22,11 @@ from torchrel.inputs.transform import split
 # The members' values at this many deviations lie this many from the middle of the hull.
 _REACH, _SPAN = 3.0, 3.0
 # Values that stay above this share of their median at so many deviations get a logarithmic scale.
-_POSITIVE, _FAR = 1e-3, 8.0
+_POSITIVE, _FAR = 1e-3, 9.0
 # In the hull's deviations, an eighth of a range: a run whose constants are this near counts here.
 _NEARBY = 0.75
+# A whole constant with up to so many values stays exactly whole. With more, rounding does no harm.
+_MOST_COUNTS = 1000
 
 
 class Hull:
@@ -90,7 +92,12 @@ class Embedding:
 
 
 def _states(name: str, members: Sequence[Inputs]) -> Discrete | None:
-    """For an input whose states stay the same, or are counts."""
+    """For an input whose states stay the same or are counts, and for a constant that is a count."""
+    constants = [joint_of(member).constants.get(name) for member in members]
+    if whole := [int(each) for each in constants if each is not None and each.is_integer()]:
+        counts = range(min(whole), max(whole) + 1)
+        if len(whole) == len(members) and len(counts) <= _MOST_COUNTS:
+            return Discrete(dict.fromkeys(counts, 1 / len(counts)))
     laws: list[Any] = [joint_of(member).laws.get(name) for member in members]
     if not all(isinstance(law, DiscreteLaw) for law in laws):
         return None

@@ -16,7 +16,7 @@ from torchrel.learning.fits import Fits
 from torchrel.learning.method import Parts
 from torchrel.models.state import State
 from torchrel.models.updates import PoolCache
-from torchrel.moments.estimate import Estimate, is_within
+from torchrel.moments.estimate import Estimate, allowing, is_within
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.summary import VARIANCE_SAMPLE
 from torchrel.moments.systems import fails
@@ -29,7 +29,7 @@ from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.goal import Goal
 from torchrel.stopping.interval_stop import IntervalState
 from torchrel.stopping.paper_stops import PaperStopState
-from torchrel.stopping.probes import farthest
+from torchrel.stopping.probes import farthest, unreached
 from torchrel.stopping.rule import Verdict
 
 # Regions without values matter once they hold this share of rtol × Pf. They then get half of the
@@ -41,6 +41,8 @@ _ROUGHLY, _HOPELESS = 0.6, 4
 _NEARLY = 1.5
 # A curve or design has many cases, so each gets a smaller sample for its variance than one Pf does.
 SHARED_SAMPLE = 512
+# Nor does one that lies far below its mark need a sampling error under this share of the mark.
+_OF_THE_MARK = 0.005
 
 
 class CaseState(State, frozen=True):
@@ -211,7 +213,8 @@ class Case:
             cov = 1.0  # There is no digit to refine, but a plain pool may yet grow.
         elif status == "running" or self.assessment.goal.is_decided(self.expected):
             spread = math.sqrt(self.assessment.surrogate_variance)
-            cov = max(cov, spread / pool.pf / 4 if pool.pf else math.inf)
+            room = 0.0 if self.goal.checked else _OF_THE_MARK * self.goal.below
+            cov = max(cov, max(spread / 4, room) / pool.pf if pool.pf else math.inf)
         predict, draws = partial(known.predict, self.fits), self.fits.domain.draws
         pool, state = known.parts.pool.refine(
             predict, draws, self.before.pool, known.step, pool, cov
@@ -252,6 +255,12 @@ class Case:
         if unknown:
             low = min(low * max(1 - unknown / pool.pf, 0.0), pf) if pool.pf else 0.0
         return Estimate(pf, (low, high))
+
+    def reported(self, status: str) -> Estimate:
+        """If a study ends early, a case that has seen no failure allows for one just beyond."""
+        if status not in ("running", "max_calls") or self.assessment.failing.any():
+            return self.estimate
+        return allowing(self.estimate, unreached(self.assessment)[1])
 
     @property
     def status(self) -> str:

@@ -1,6 +1,8 @@
 """Where the solver gives no answer: at scattered points, or in a region."""
 
 import math
+from collections.abc import Collection
+from functools import partial
 
 from torchrel.models.classifier import ClassifierState, fit_classifier
 from torchrel.models.surrogates import FittedSurrogate
@@ -13,16 +15,22 @@ _BLURS = (1e-2, 0.3)
 
 
 def crash_region(
-    data: Evaluations, on_error: str, state: ClassifierState | None
+    data: Evaluations, on_error: str, state: ClassifierState | None, set_columns: Collection[int]
 ) -> tuple[FittedSurrogate | None, ClassifierState | None]:
-    """A classifier that is negative where runs fail, or None if they fail nowhere in particular."""
+    """A classifier that is negative where runs fail, or None if they fail nowhere in particular.
+
+    `set_columns` are those that parameters set. A solver often fails beyond a value of one.
+    """
     n, crashed = len(data), int((~data.succeeded).sum())
     if on_error == "failure" and crashed:
         return fit_classifier(data.u, data.succeeded, state)
     if crashed < 2:
         return None, None
-    # A few runs that failed by chance can too often be cut off by a threshold on some input.
-    fitted, state = fit_classifier(data.u, data.succeeded, state, _BLURS, thresholds=False)
+    fit = partial(fit_classifier, data.u, data.succeeded, state, _BLURS)
+    fitted, state = fit(thresholds=bool(set_columns))
+    if state.axis is not None and state.axis not in set_columns:
+        # A few runs that failed by chance can too often be cut off by a threshold on some input.
+        fitted, state = fit(thresholds=False)
     # The evidence of one unknown rate of failure everywhere, under a uniform prior.
     by_chance = math.lgamma(crashed + 1) + math.lgamma(n - crashed + 1) - math.lgamma(n + 2)
     return fitted if state.log_evidence > by_chance + _LEAST_EVIDENCE else None, state

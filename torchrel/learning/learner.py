@@ -24,7 +24,6 @@ from torchrel.learning.question import Question
 from torchrel.learning.report import common_fields
 from torchrel.learning.state import LearnerState
 from torchrel.learning.step import DesignStep, LearningStep, Step
-from torchrel.learning.subsystems import divide
 from torchrel.models.devices import HOST, to_device
 from torchrel.models.subsystems import Subsystem
 from torchrel.models.surrogates import TrainingData
@@ -63,6 +62,12 @@ class Learner:
         self._domain = Domain(inputs, draws, Bounds(inputs, bounds) if bounds else None)
         self._question, self._rtol = question, float(rtol)
         self._parts, self._system, self._on_error = Parts.of(method, device), system, on_error
+        if question.rarest and not self._parts.resolves(question.rarest):
+            raise ValueError(
+                f"A pool of {method.pool.size:,} equal weights cannot resolve a probability of "
+                f"{question.rarest:.2g}, which this question needs. Use the default pool, "
+                "or ask for larger probabilities (in a sweep, raise min_pf)."
+            )
         self._noise = noise if isinstance(noise, str) else float(noise or 0) or None
         self._states = finite_states(self._domain, self._noise is not None)
         physical = PhysicalFeatures(inputs)
@@ -98,7 +103,8 @@ class Learner:
         first = usable[: self.design_size]
         runs = question.margins(told, first)
         cut_sets = told.margins.cut_sets(self._system)
-        subsystems, system = divide(told.margins, cut_sets, self._parts.surrogate.shares_kernels)
+        together = self._parts.surrogate.shares_kernels
+        subsystems, system = question.divide(told.margins, cut_sets, together)
         relative = runs.y / runs.y.abs().nanmean(0).clamp(min=1e-300)
         values = torch.stack([subsystem.values(relative) for subsystem in subsystems], 1)
         new = [row for row in believed if row >= (state.count or 0)]
@@ -152,7 +158,8 @@ class Learner:
         discrete = tuple(states.column for states in joint_of(self._domain.inputs).discrete)
         training = TrainingData(u, y, self._noise, self._physical, discrete, levels=levels)
         margins = fit_subsystems(self._parts, subsystems, training, state)
-        crashes, crash_state = crash_region(data, self._on_error, state.crashes)
+        set_columns = self._question.set_columns
+        crashes, crash_state = crash_region(data, self._on_error, state.crashes, set_columns)
         return Fits(self._domain, system, subsystems, margins, crashes, crash_state)
 
     def _unanswered(self, sources: Sources, status: str) -> Answer:

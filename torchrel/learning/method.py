@@ -16,7 +16,7 @@ from torchrel.models.choice import AutoKriging
 from torchrel.models.fixed import FixedKriging
 from torchrel.models.surrogates import OwnModel, Surrogate
 from torchrel.pools.importance import ImportancePool
-from torchrel.pools.plain import LatinHypercubePool, MonteCarloPool
+from torchrel.pools.plain import LatinHypercubePool, MonteCarloPool, PlainPool
 from torchrel.pools.pool import Pool
 from torchrel.stopping.interval_stop import IntervalStop
 from torchrel.stopping.paper_stops import EFFStop, UStop, VariationStop
@@ -33,6 +33,8 @@ _FUNCTIONS = {
     "criterion": "(model, pool, weights) -> BoTorch acquisition function",
 }
 _OWN_CODE = "own code"
+# A pool that should hold this many, and holds none, shows that a region is ten times less likely.
+_LEAST_POINTS = 30
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,10 @@ class Parts:
     pool: Pool[Any]
     criterion: SelectionRule
     stopping: StoppingRule[Any]
+
+    def resolves(self, probability: float) -> bool:
+        """Whether the pool would hold enough points of a region that is so likely."""
+        return not isinstance(self.pool, PlainPool) or self.pool.size * probability >= _LEAST_POINTS
 
     @staticmethod
     def of(method: Method, device: torch.device) -> "Parts":

@@ -12,13 +12,16 @@ from torchrel.inputs.bounds import Limits
 from torchrel.inputs.notes import input_warnings
 from torchrel.learning.cases import Knowledge
 from torchrel.learning.fits import Fits
+from torchrel.learning.subsystems import divide
 from torchrel.models.state import State
+from torchrel.models.subsystems import Subsystem
 from torchrel.moments.estimate import Estimate
 from torchrel.moments.pool import PoolPosterior
+from torchrel.moments.systems import System
 from torchrel.pools.domain import Domain
 from torchrel.pools.pool import Pool
 from torchrel.records.data import Evaluations
-from torchrel.records.margins import Margins
+from torchrel.records.margins import CutSets, Margins
 from torchrel.results.answer import Answer
 
 if TYPE_CHECKING:
@@ -69,6 +72,10 @@ class Question(ABC, Generic[A]):
 
     inputs: Inputs
     state_type: ClassVar[type[State]]
+    rarest: float | None = None
+    """The least probability that its pools have to resolve, if that is known beforehand."""
+    set_columns: tuple[int, ...] = ()
+    """Those of standard normal space that parameters change."""
 
     @abstractmethod
     def describe(self) -> dict[str, Any]:
@@ -99,6 +106,11 @@ class Question(ABC, Generic[A]):
                 f"and a list of cut sets such as [[{margins[0]!r}, {margins[1]!r}]] when all "
                 "margins of any one set are. The values so far are kept."
             )
+
+    def divide(
+        self, margins: Margins, cut_sets: CutSets, together: bool
+    ) -> tuple[list[Subsystem], System]:
+        return divide(margins, cut_sets, together)
 
     def planned(self, domain: Domain, told: Evaluations) -> "Step | None":
         """The step of a question whose runs are all fixed beforehand, and else None."""

@@ -1,5 +1,6 @@
 """Which margins get a surrogate each, and which are learnt together."""
 
+from collections.abc import Sequence
 from itertools import chain, product
 
 import torch
@@ -37,6 +38,17 @@ def divide(names: Margins, cut_sets: CutSets, together: bool) -> tuple[list[Subs
         unused[member.start : member.stop] = False
     join([range(k, k + 1) for k in unused.nonzero()[:, 0].tolist()], 1)
     return [_subsystem(names, list(members), sign) for sign, members in parts], System.of(joined)
+
+
+def divide_by_group(
+    names: Margins, groups: Sequence[Sequence[int]], together: bool
+) -> tuple[list[Subsystem], System]:
+    """The same for margins in series, where no subsystem may span two `groups` of columns."""
+    parts: list[Sequence[int]] = []
+    for group in groups:
+        parts += [group] if together and len(group) > MOST_SEPARATE else [[k] for k in group]
+    subsystems = [_subsystem(names, [range(k, k + 1) for k in part]) for part in parts]
+    return subsystems, System.of([[k] for k in range(len(parts))])
 
 
 def _subsystem(names: Margins, members: list[range], sign: int = 1) -> Subsystem:

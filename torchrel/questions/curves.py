@@ -27,7 +27,9 @@ from torchrel.stopping.goal import DISTRUST, Goal
 _RARER = 0.5
 # An interval of the table is halved while interpolating it errs by over this share of rtol, or this
 # share of the estimate's own uncertainty; but only so often, and up to so many nodes.
-_INTERPOLATION, _BESIDE_THE_BAND, _MOST_HALVINGS, _MOST_NODES = 0.25, 0.5, 5, 65
+_INTERPOLATION, _BESIDE_THE_BAND, _MOST_HALVINGS, _MOST_NODES = 0.25, 0.5, 14, 81
+# So is one that spans this much β, which can hide a whole transition beside its middle.
+_WIDEST_GAP = 1.5
 # A step takes over at most this many nodes from the table.
 _MOST_ADDED = 3
 # The status of a curve is the first of these that any node has.
@@ -78,8 +80,11 @@ class CurveQuestion(Question[A]):
         # Once the checks have begun, a node that was known well enough waits until the others are.
         cases = table.cases([at for at in nodes if not (checked and nodes[at].met)], checked)
         if not checked or _status(cases) != "running":
-            checked = self._checked(table.cases(nodes, ()), checked)
-            cases = table.cases(nodes, checked)
+            cases = table.cases(nodes, ())
+            if checked or all(case.is_nearly_met for case in cases.values()):
+                cases = table.down_to_floor(cases)
+                checked = self._checked(cases, checked)
+            cases = table.cases(cases, checked)
         for look in (table.between, table.refined, partial(table.filled, until_unmet=True)):
             if _status(cases) != "running":
                 found = look(cases)
@@ -104,12 +109,11 @@ class CurveQuestion(Question[A]):
         goal = Goal(known.rtol, below=self.floor, checked=False, distrust=DISTRUST)
         return self.case_at(known, node, goal)
 
-    def curve(self, cases: Cases) -> BetaCurve:
-        return BetaCurve.through({self.abscissa(*each): each[1].estimate for each in cases.items()})
+    def curve(self, cases: Cases, status: str = "") -> BetaCurve:
+        nodes = {self.abscissa(at, case): case.reported(status) for at, case in cases.items()}
+        return BetaCurve.through(nodes)
 
     def _checked(self, cases: Cases, before: tuple[float, ...]) -> tuple[float, ...]:
-        if not (before or all(case.is_nearly_met for case in cases.values())):
-            return ()
         pf = {position: case.pool.pf for position, case in cases.items()}
         # Where failure is the rule, a further mode would add little.
         apt = [at for at in sorted(pf) if self.floor < pf[at] <= 0.5]
@@ -127,7 +131,7 @@ class CurveQuestion(Question[A]):
         rarest = cases[checked[0] if checked else min(cases, key=lambda at: cases[at].pool.pf)]
         notes = report.notes_on_status(rarest, status) + self.notes(rarest, status)
         notes += report.notes_on_runs(rarest, status, rarest.estimate.pf)
-        curve = self.curve(cases | table.refined(table.cases(self.beyond, ())))
+        curve = self.curve(cases | table.refined(table.cases(self.beyond, ())), status)
         return self.answer(curve, rarest, report.answer_fields(rarest, status, notes))
 
 
@@ -149,6 +153,18 @@ class Table:
     def between(self, cases: Cases) -> Cases:
         return self.cases([(start + end) / 2 for start, end in pairwise(sorted(cases))], ())
 
+    def down_to_floor(self, cases: Cases) -> Cases:
+        """With a node shortly before the curve falls under its floor, for the checks to go to."""
+        floor = self.question.floor
+        for _ in range(_MOST_HALVINGS if floor else 0):
+            pf = {at: cases[at].pool.pf for at in sorted(cases)}
+            rarest = min((each for each in pf.values() if each > floor), default=0.0)
+            crossings = [(a, b) for a, b in pairwise(pf) if (pf[a] > floor) != (pf[b] > floor)]
+            if not crossings or reliability_index(rarest) > reliability_index(floor) - _WIDEST_GAP:
+                break
+            cases = cases | self.cases([sum(crossings[0]) / 2], ())
+        return cases
+
     def refined(self, cases: Cases) -> Cases:
         for at in cases.keys() - self._refined.keys():
             self._refined[at] = cases[at].refined(SHARED_SAMPLE)
@@ -162,8 +178,9 @@ class Table:
             for start, end in spans[: max(_MOST_NODES - len(cases), 0)]:
                 middle = (start + end) / 2
                 cases |= self.refined(self.cases([middle], ()))
-                if not self._is_interpolated(coarse, middle, (start, end)):
-                    halves += [(start, middle), (middle, end)]
+                rough = not self._is_interpolated(coarse, middle, (start, end))
+                parts = (start, middle), (middle, end)
+                halves += [(a, b) for a, b in parts if rough or self._is_steep(cases[a], cases[b])]
             if not (spans := halves) or (until_unmet and _most_urgent(cases)):
                 break
         return cases
@@ -176,6 +193,11 @@ class Table:
                 node = Node(position, CaseState(nearest.state.pool), nearest.fits.level)
             self._drafts[position] = self.question.unchecked(self.known, node)
         return self._drafts[position]
+
+    def _is_steep(self, *ends: Case) -> bool:
+        least, most = sorted(case.estimate.pf for case in ends)
+        matters = most > self.question.floor and least < 1 - _INTERPOLATION * self.known.rtol
+        return matters and reliability_index(least) - reliability_index(most) > _WIDEST_GAP
 
     def _is_interpolated(self, coarse: BetaCurve, middle: float, ends: tuple[float, float]) -> bool:
         case = self._refined[middle]

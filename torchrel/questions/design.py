@@ -6,6 +6,7 @@ refute or confirm it. The rest narrow the margins at the best, which then gets t
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, ClassVar
@@ -13,14 +14,18 @@ from typing import Any, ClassVar
 from torchrel.inputs.family import Position
 from torchrel.learning.cases import Case, CaseState, Knowledge
 from torchrel.learning.question import Findings, Focus
+from torchrel.learning.subsystems import divide_by_group
 from torchrel.models.state import State
+from torchrel.models.subsystems import Subsystem
+from torchrel.moments.estimate import failure_probability
+from torchrel.moments.systems import System
 from torchrel.questions.costs import Costs
 from torchrel.questions.design_surrogates import DesignSurrogates
 from torchrel.questions.final_design import FinalDesign
 from torchrel.questions.parametric import ParametricQuestion
 from torchrel.questions.search import OPTIMISM, Search, Solution, Track, distance
-from torchrel.questions.targets import Targets, with_worst
-from torchrel.records.margins import Margins
+from torchrel.questions.targets import Targets
+from torchrel.records.margins import CutSets, Margins
 from torchrel.results.design import Design
 
 # A hopeful design is worth runs if it saves this share of the cost, or is this much safer where no
@@ -32,8 +37,6 @@ _STARTS, _START_EVERY = 4, 3
 _AMPLE = 0.7
 # Checks stay where they began until the best design has moved this far, or Pf there by this factor.
 _MOVED, _CHANGED = 0.15, 2.0
-# Of many margins, a step also follows the one that most exceeds its target, from so many points.
-_EXCESS, _USAGE_POINTS = 1.15, 1024
 
 
 class Check(State, frozen=True):
@@ -50,6 +53,8 @@ class DesignState(State, frozen=True):
     hopeful: Track
     margins: tuple[tuple[int, CaseState], ...] = ()
     check: Check | None = None
+    turn: int = 0
+    """How many steps came before."""
 
 
 class Cheapest(ParametricQuestion[Design]):
@@ -67,12 +72,22 @@ class Cheapest(ParametricQuestion[Design]):
         self.targets = Targets.read(target_beta, system)
         super().__init__(inputs, ranges)
         self.costs = Costs(self.family, cost, constraints)
+        beta = self.targets.beta
+        self.rarest = failure_probability(max(beta.values()) if isinstance(beta, Mapping) else beta)
 
     def describe(self) -> dict[str, Any]:
         return self._described("design", target_beta=self.targets.beta)
 
     def check_margins(self, margins: Margins, system: object) -> None:
         self.targets.by_column(margins)
+
+    def divide(
+        self, margins: Margins, cut_sets: CutSets, together: bool
+    ) -> tuple[list[Subsystem], System]:
+        """Margins with a mild target would hide those with a strict one in their subsystem."""
+        if len(groups := self.targets.groups(margins)) == 1:
+            return super().divide(margins, cut_sets, together)
+        return divide_by_group(margins, [group.tolist() for group in groups.values()], together)
 
     def allowed(self, position: Position) -> Position:
         nearest = self.costs.nearest(position)
@@ -85,13 +100,14 @@ class Cheapest(ParametricQuestion[Design]):
         state = state or DesignState((), start, start)
         followed = self.targets.followed(known, state.followed)
         requirements = [self.targets.requirement(known, column) for column in followed]
-        search = Search(known, self.costs, requirements, self.fits_by_position(known.fits))
+        at = self.fits_by_position(known.fits)
+        search = Search(known, self.costs, self.targets, requirements, at)
         # The same directory may be resumed with other constraints.
         allows = self.costs.allows
         best = search.follow(state.best if allows(state.best.position) else start)
         hope = state.hopeful if allows(state.hopeful.position) else start
         hopeful = search.follow(hope, OPTIMISM)
-        turn, rest = divmod(known.step, _START_EVERY)
+        turn, rest = divmod(state.turn, _START_EVERY)
         starts: list[Track] = [] if rest else search.starts(best, _STARTS)
         starts = starts[turn % len(starts) :][:1] if starts else []
         review = Review(self, search, state, *search.challenge(best, hopeful, starts))
@@ -132,21 +148,20 @@ class Review:
     def findings(self) -> Findings[Design]:
         known, question, doubts = self.search.known, self.question, self._doubts
         check, whole = self._check or (None, None)
-        final = FinalDesign(
-            question.targets, question.family, self.search, self.best, self._margins, whole
-        )
+        final = FinalDesign(question.family, self.search, self.best, self._margins, whole)
         status, unmet, followed = "running", self._unmet, self._followed
         if self.is_complete:
             status, unmet, followed = final.status, final.unmet, final.followed
         own = [Focus(case.fits, case.pool) for case in unmet]
         # Checks at a design that may yet be beaten could be wasted, so they take turns too.
-        exploring = bool(doubts) and (known.step % 2 == 0 or not own)
+        exploring = bool(doubts) and (self.before.turn % 2 == 0 or not own)
         governing = self.best.limits[int(self.best.slacks.argmin())]
         focus = doubts + own if exploring else own + doubts
+        tracks = self.best.track, self.hopeful.track
         margins = tuple((column, case.state) for column, case in self._margins.items())
         return Findings(
             status,
-            DesignState(followed, self.best.track, self.hopeful.track, margins, check),
+            DesignState(followed, *tracks, margins, check, self.before.turn + 1),
             self._summary(final.solution if self.is_complete else self.best, status),
             whole.wanted if whole and not exploring else [],
             focus or [governing.focus(known, self.search.at(self.best.position))],
@@ -209,8 +224,4 @@ class Review:
     @cached_property
     def _followed(self) -> tuple[int, ...]:
         """For the next step."""
-        search, targets = self.search, self.question.targets
-        if targets.follows_all(search.known):
-            return search.columns
-        whole = search.whole(self.best.position)
-        return with_worst(search.columns, targets.usage(whole, _USAGE_POINTS), _EXCESS)
+        return self.search.followed(self.best.position, final=False)

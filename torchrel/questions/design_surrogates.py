@@ -27,12 +27,12 @@ class DesignSurrogates:
 
     def result_for(self, name: str) -> Result:
         whole = self.result
-        if self.final.targets.for_system or not whole.components:
+        if self.final.search.targets.for_system or not whole.components:
             return whole
         if name not in self._results:
             (each,) = (each for each in self.final.search.requirements if each.name == name)
             case, device = self.final.cases[each.column], whole.X.device
-            own, pool, estimate = case.fits, case.pool, self.final.estimate(each)
+            own, pool, estimate = case.fits, case.pool, self.final.estimate(each, whole.status)
             assert whole._final is not None
             final = replace(whole._final, system=own.system, subsystems=own.subsystems)
             self._results[name] = replace(

@@ -11,15 +11,12 @@ from torchrel.learning.cases import SHARED_SAMPLE, Case, CaseState
 from torchrel.moments.estimate import Estimate, allowing, meets, reliability_index
 from torchrel.questions.requirements import Limit, Requirement
 from torchrel.questions.search import Search, Solution, Track
-from torchrel.questions.targets import Targets, with_worst
 from torchrel.results.advice import Note
 
 # In β: the largest allowance for an interval, beyond which it says nothing about where to go; what
 # is first added for a descent's inexactness; and the slack within which a margin governs.
 _MOST_ALLOWANCE, _SPARE, _GOVERNING = 0.5, 0.003, 0.05
 _MOST_ROUNDS = 4
-# Of many margins, none that is left out may exceed its target by this factor, from so many points.
-_EXCESS, _USAGE_POINTS = 1.03, 8192
 # Probes look for modes down to this share of the target, so no smaller Pf is vouched for.
 _PROBED = 0.1
 _AT_END = 1e-6
@@ -29,7 +26,6 @@ _AT_END = 1e-6
 class FinalDesign:
     """`near` has the cases that may govern at `best`, and `checked` the one that got the checks."""
 
-    targets: Targets
     family: Family
     search: Search
     best: Solution
@@ -47,10 +43,7 @@ class FinalDesign:
     @cached_property
     def followed(self) -> tuple[int, ...]:
         """For the next step, should a margin that was left out turn out to govern."""
-        if self.targets.follows_all(self.search.known):
-            return self.search.columns
-        usage = self.targets.usage(self.whole, _USAGE_POINTS)
-        return with_worst(self.search.columns, usage, _EXCESS)
+        return self.search.followed(self.solution.position, final=True)
 
     @property
     def unmet(self) -> list[Case]:
@@ -69,13 +62,13 @@ class FinalDesign:
     def fields(self, status: str) -> tuple[dict[str, Any], dict[str, Any]]:
         """Those of any answer, and those of a `Design` alone."""
         requirements, checked = self.search.requirements, self.checked or self.whole
-        estimates = {each.name: self.estimate(each) for each in requirements}
+        estimates = {each.name: self.estimate(each, status) for each in requirements}
         slacks = dict(zip(estimates, self.solution.slacks.tolist(), strict=True))
         notes = report.notes_on_status(checked, status) + self._notes(status, slacks)
         notes += report.notes_on_runs(checked, status, checked.goal.below)
         fields = report.answer_fields(checked, status, notes)
         components: Any = estimates
-        if not self.targets.follows_all(self.search.known):
+        if not self.search.targets.follows_all(self.search.known):
             every: Any = report.components_of(self.whole)
             components = ChainMap(estimates, every)
         verdicts = self._verdicts("converged" if status == "infeasible" else status)
@@ -130,13 +123,14 @@ class FinalDesign:
         allowance = limit.slack(self.search.at(position), 0.0) - least
         return replace(limit, reserve=min(max(allowance, 0.0), _MOST_ALLOWANCE) + spare)
 
-    def estimate(self, requirement: Requirement) -> Estimate:
+    def estimate(self, requirement: Requirement, status: str) -> Estimate:
         case = self.cases[requirement.column]
-        found, probed = case.estimate, _PROBED * case.goal.below
+        found, probed = case.reported(status), _PROBED * case.goal.below
         return allowing(found, probed) if found.interval[1] < probed else found
 
     def _verdicts(self, status: str) -> list[bool | None]:
-        return [meets(self.estimate(each), each.beta, status) for each in self.search.requirements]
+        requirements = self.search.requirements
+        return [meets(self.estimate(each, status), each.beta, status) for each in requirements]
 
     def _notes(self, status: str, slacks: dict[str, float]) -> list[Note]:
         position = self.solution.position

@@ -27,6 +27,7 @@ class ParametricQuestion(Question[A]):
     def __init__(self, inputs: Any, ranges: Any) -> None:
         self.family = Family(inputs, ranges)
         self.inputs = self.family.hull.inputs
+        self.set_columns = tuple(map(self.inputs.random_names.index, self.family.hull.floors))
 
     def bounds(self, given: Mapping[str, Limits]) -> Mapping[str, Limits]:
         return self.family.bounds(given)

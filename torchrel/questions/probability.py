@@ -60,8 +60,11 @@ class Probability(Question[Result]):
         return {} if self.target_beta is None else {"target_beta": self.target_beta}
 
     def findings(self, known: Knowledge, state: CaseState | None) -> Findings[Result]:
-        marks = () if self.target_beta is None else (failure_probability(self.target_beta),) * 2
-        case = known.case(known.fits, Goal(known.rtol, *marks), state or CaseState())
+        goal = Goal(known.rtol)
+        if self.target_beta is not None:
+            target = failure_probability(self.target_beta)
+            goal = Goal(known.rtol, below=target * known.parts.resolves(target), above=target)
+        case = known.case(known.fits, goal, state or CaseState())
         if case.verdict.status != "running":
             case = case.refined()
         status, estimate, exact = case.status, case.estimate, _exact(case)
@@ -123,11 +126,11 @@ def _final_estimate(case: Case, status: str) -> Estimate:
         missed = unreached(case.assessment)[1]
         # A verdict of "met" rests on the probes here, as it does where a failure was seen.
         ended = status in ("converged", "no_failure_found")
-        probed = ended and case.known.parts.stopping.calibrates
-        return allowing(estimate, min(missed, case.goal.above) if probed else missed)
+        probed = ended and case.goal.below and case.known.parts.stopping.calibrates
+        return allowing(estimate, min(missed, case.goal.below) if probed else missed)
     if failing[case.data.succeeded].all():
         return Estimate(estimate.pf, (estimate.interval[0], 1.0))
-    if status == "pool_too_small" and not pool.predicts_failure:
+    if not pool.predicts_failure and (status == "pool_too_small" or case.known.parts.pool.is_fixed):
         # A pool can miss a region of up to three points' weight.
         return allowing(estimate, 3 * float(pool.weights.max()))
     return estimate

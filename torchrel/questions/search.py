@@ -4,17 +4,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 
 from torchrel.inputs.family import Position
-from torchrel.learning.cases import Case, CaseState, Knowledge
+from torchrel.learning.cases import SHARED_SAMPLE, Case, CaseState, Knowledge
 from torchrel.models.state import State
 from torchrel.moments.estimate import failure_probability
-from torchrel.moments.systems import System
 from torchrel.pools.importance import MixtureState
 from torchrel.pools.plain import GrowthState
 from torchrel.questions.costs import Costs
 from torchrel.questions.descent import At, SlackModel, descend
 from torchrel.questions.requirements import Limit, Requirement
+from torchrel.questions.targets import Targets, with_worst
 from torchrel.records.points import Array
 from torchrel.stopping.goal import DISTRUST, Goal
 
@@ -37,6 +38,9 @@ _CHEAPER, _SAFER = 0.001, 0.05
 _LEAST_COST = 0.1
 # Targets that differ by less than this much β are served by the same probes and audits.
 _ALIKE = 0.35
+# Of many margins, one that is left out is followed once it exceeds its target by this factor, by a
+# sample of so many failures: in a step, and at the end.
+_USAGE, _FINAL_USAGE = (1.15, 1024), (1.03, 8192)
 
 
 class Track(State, frozen=True):
@@ -79,6 +83,7 @@ class Search:
 
     known: Knowledge
     costs: Costs
+    targets: Targets
     requirements: Sequence[Requirement]
     at: At
 
@@ -148,31 +153,36 @@ class Search:
 
     def margin(self, requirement: Requirement, position: Position, state: CaseState) -> Case:
         """One requirement's own case, without checks."""
-        distrust = 1.0 if requirement in self._strictest else DISTRUST
-        goal = Goal(self.known.rtol, failure_probability(requirement.beta), 1.0, False, distrust)
+        distrust = 1.0 if requirement.beta >= self._strictest - _ALIKE else DISTRUST
+        goal = replace(self._goal(requirement.beta), distrust=distrust)
         return self.known.case(requirement.at(self.at(position)), goal, state)
 
     def whole(self, position: Position) -> Case:
         """The case of all margins in series, or of the user's system."""
-        return self.known.case(self.at(position), replace(self._goal, checked=False), CaseState())
+        return self.known.case(self.at(position), self._goal(self._strictest), CaseState())
 
     def checked(self, position: Position, state: CaseState) -> Case:
         """The same under the checks, less any margins whose mild targets would drown the others."""
-        fits, own = self.at(position), [each.fits for each in self._strictest]
-        if len(own) < len(self.requirements):
-            fits = replace(
-                fits,
-                system=System.of([[k] for k in range(len(own))]),
-                subsystems=[each.subsystems[0] for each in own],
-                margins=[each.margins[0] for each in own],
-            )
-        return self.known.case(fits, self._goal, state)
+        beta = self._strictest
+        fits = self.targets.among(self.known, self.at(position), beta - _ALIKE, beta)
+        return self.known.case(fits, replace(self._goal(beta), checked=True), state)
+
+    def followed(self, position: Position, *, final: bool) -> tuple[int, ...]:
+        """The columns for the next step: of many margins, also one that exceeds its target here."""
+        known, targets = self.known, self.targets
+        if targets.follows_all(known):
+            return self.columns
+        excess, count = _FINAL_USAGE if final else _USAGE
+        usages = []
+        for beta in targets.groups(known.data.margins):
+            fits = targets.among(known, self.at(position), beta, beta)
+            case = known.case(fits, self._goal(beta), CaseState())
+            usages.append(targets.usage(case.refined(SHARED_SAMPLE) if final else case, count))
+        return with_worst(self.columns, torch.stack(usages).sum(0), excess)
 
     @property
-    def _strictest(self) -> list[Requirement]:
-        most = max(each.beta for each in self.requirements)
-        return [each for each in self.requirements if each.beta > most - _ALIKE]
+    def _strictest(self) -> float:
+        return float(self.targets.by_column(self.known.data.margins).max())
 
-    @property
-    def _goal(self) -> Goal:
-        return Goal(self.known.rtol, failure_probability(max(e.beta for e in self.requirements)))
+    def _goal(self, beta: float) -> Goal:
+        return Goal(self.known.rtol, below=failure_probability(beta), checked=False)

@@ -34,7 +34,7 @@ class Sweep(ParametricQuestion[Curve], CurveQuestion[Curve]):
                 f"A sweep takes one parameter, not {', '.join(self.family.ranges)}. Sweep one and "
                 "hold the others, or search them all with design."
             )
-        self.floor = float(min_pf)
+        self.floor = self.rarest = float(min_pf)
 
     def describe(self) -> dict[str, Any]:
         return self._described("sweep", min_pf=self.floor)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,10 @@ _SPACING, _BEYOND = 0.7, (0.25, 0.6, 1.2)
 _RAREST = 1e-13
 # Warps are centred where this share of the initial design's responses are less severe.
 _CENTRE = 0.85
+# So many runs that share an extreme value show a floor or a ceiling, as in max(0, overflow). No
+# surrogate can tell on which side of that a point lies, so levels keep this share of the values'
+# range away from it. Elsewhere they may go so many ranges beyond the values.
+_ATOM, _OFF_ATOM, _REACH = 3, 0.02, 10.0
 _SIGNS = {"upper": 1, "lower": -1}
 
 
@@ -50,6 +54,7 @@ class Exceedance(CurveQuestion[Tail]):
         first, last = map(reliability_index, self._probabilities)
         count = math.ceil((last - first) / _SPACING) + 1
         self.positions = tuple(np.linspace(first, last, count).tolist())
+        self.rarest = self._probabilities[1]
         self.beyond = tuple(at for step in _BEYOND for at in (first - step, last + step))
 
     def describe(self) -> dict[str, Any]:
@@ -72,12 +77,12 @@ class Exceedance(CurveQuestion[Tail]):
         return min(levels), max(levels)
 
     def case_at(self, known: Knowledge, node: Node, goal: Goal) -> Case:
-        fits = known.fits
+        fits, (least, most) = known.fits, _Extremes.of(known).levels
 
         def level(u: Tensor, weights: Tensor) -> float:
             medians = [margin.median(fits.locate(u)) for margin in fits.margins]
             values = governing(fits.system, medians).nan_to_num(posinf=1e200, neginf=-1e200)
-            return Ranking(values, weights).quantile(node.position)
+            return min(max(Ranking(values, weights).quantile(node.position), least), most)
 
         return known.case(fits.at_level(node.level), goal, node.case, level)
 
@@ -90,6 +95,12 @@ class Exceedance(CurveQuestion[Tail]):
             "has a limit, or does not depend on the inputs there, ask for larger probabilities."
         )
         notes = [] if rarest.assessment.failing.any() else [Note(text, warns=False)]
+        if _Extremes.of(rarest.known).atoms != (None, None):
+            text = (
+                "The response stays at a floor or a ceiling in several runs, and levels close to "
+                "that are known only roughly. The value before it is cut off takes fewer calls."
+            )
+            notes.append(Note(text, warns=False))
         if rarest.fits.crashes and not rarest.skips_region:
             crashed = float(rarest.pool.weights @ rarest.pool.margins[-1].probability)
             text = (
@@ -101,7 +112,8 @@ class Exceedance(CurveQuestion[Tail]):
 
     def answer(self, curve: BetaCurve, rarest: Case, fields: dict[str, Any]) -> Tail:
         centre = float(self._centre(rarest.known.sources.told, rarest.known.first))
-        return self.unanswered(**fields, _curve=curve.shifted(centre).rising())
+        atoms = (None if at is None else centre - at for at in _Extremes.of(rarest.known).atoms)
+        return self.unanswered(**fields, _curve=curve.shifted(centre).rising().between(*atoms))
 
     def unanswered(self, **common: Any) -> Tail:
         return Tail(
@@ -110,7 +122,34 @@ class Exceedance(CurveQuestion[Tail]):
 
     def _centre(self, data: Evaluations, first: Sequence[int]) -> Tensor:
         severity = _SIGNS[self._side] * data.y[list(first)]
-        return torch.quantile(severity.amax(1), _CENTRE)
+        severity = severity.amax(1)
+        centre = torch.quantile(severity, _CENTRE)
+        # Values of exactly zero would leave a warp without a scale.
+        return centre if (severity == centre).sum() < 2 else (severity.min() + severity.max()) / 2
+
+
+@dataclass(frozen=True)
+class _Extremes:
+    """The margins of the runs: the mildest and the most severe, and whether those are atoms."""
+
+    mildest: float
+    severest: float
+    atoms: tuple[float | None, float | None]
+
+    @staticmethod
+    def of(known: Knowledge) -> "_Extremes":
+        y = known.data.y[known.data.succeeded]
+        values = governing(known.fits.system, [each.values(y) for each in known.fits.subsystems])
+        ends = float(values.max()), float(values.min())
+        floor, ceiling = (end if (values == end).sum() >= _ATOM else None for end in ends)
+        return _Extremes(*ends, (floor, None if ceiling == floor else ceiling))
+
+    @property
+    def levels(self) -> tuple[float, float]:
+        """The least and the largest at which a limit state can be learnt."""
+        span = self.mildest - self.severest or 1.0
+        beyond = [_REACH * span if atom is None else -_OFF_ATOM * span for atom in self.atoms]
+        return self.severest - beyond[1], self.mildest + beyond[0]
 
 
 def _read(probabilities: Any) -> tuple[float, float]:

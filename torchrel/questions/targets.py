@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrel.learning.cases import Case, Knowledge
+from torchrel.learning.fits import Fits
 from torchrel.models.subsystems import Subsystem
 from torchrel.moments.systems import System
 from torchrel.pools.mixture import resample
@@ -64,13 +65,33 @@ class Targets:
     def follows_all(self, known: Knowledge) -> bool:
         return self.for_system or len(known.data.margins) <= _MOST_FOLLOWED
 
+    def groups(self, margins: Margins) -> dict[float, Tensor]:
+        """The columns that have each target."""
+        betas = self.by_column(margins)
+        return {beta: (betas == beta).nonzero()[:, 0] for beta in betas.unique().tolist()}
+
+    def among(self, known: Knowledge, fits: Fits, least: float, most: float) -> Fits:
+        """`fits`, with only the margins whose targets lie in that range, in series."""
+        betas = self.by_column(known.data.margins)
+        kept = [k for k, s in enumerate(fits.subsystems) if least <= betas[s.columns[0]] <= most]
+        if len(kept) == len(fits.subsystems):
+            return fits
+        return replace(
+            fits,
+            system=System.of([[k] for k in range(len(kept))]),
+            subsystems=[fits.subsystems[k] for k in kept],
+            margins=[fits.margins[k] for k in kept],
+        )
+
     def followed(self, known: Knowledge, before: Sequence[int]) -> tuple[int, ...]:
         """The columns that a search is to follow: all, or of many those that have come nearest."""
         y = known.data.y[known.data.succeeded]
         if self.follows_all(known):
             return (SYSTEM,) if self.for_system else tuple(range(y.shape[1]))
-        nearness = y.mean(0) / y.std(0).clamp(min=1e-300)
-        return tuple(before or nearness.topk(_FIRST_FOLLOWED, largest=False).indices.tolist())
+        nearness, groups = y.mean(0) / y.std(0).clamp(min=1e-300), self.groups(known.data.margins)
+        count = max(_FIRST_FOLLOWED // len(groups), 1)
+        nearest = (group[nearness[group].argsort()[:count]] for group in groups.values())
+        return tuple(before or torch.cat(list(nearest)).tolist()[-_MOST_FOLLOWED:])
 
     def requirement(self, known: Knowledge, column: int) -> Requirement:
         fits, margins = known.fits, known.data.margins
@@ -90,13 +111,16 @@ class Targets:
         return Requirement(column, margins[column], beta, own, known.data.u)
 
     def usage(self, whole: Case, count: int) -> Tensor:
-        """Each margin's Pf over its target, from `count` failures of the `whole` series system."""
+        """Each margin's Pf over its target, from `count` failures of the series case `whole`.
+
+        It is 0 for those that are no part of that.
+        """
         pool, fits, margins = whole.pool, whole.fits, whole.data.margins
         chance = pool.probability.clamp(min=1e-300)
         every = torch.arange(len(chance), device=chance.device)
         rows = resample(every, pool.weights * chance, count)
         x, weights = fits.locate(pool.u[rows]), (pool.weights @ chance) / (count * chance[rows])
-        pf = x.new_empty(len(margins))
+        pf = x.new_zeros(len(margins))
         for subsystem, margin in zip(fits.subsystems, fits.margins, strict=True):
             scores, every = margin.scorer(x), torch.arange(len(subsystem.columns), device=x.device)
             for places in every.split(_BLOCK_COLUMNS):

@@ -24,7 +24,7 @@ from torchrel.pools.domain import Domain
 from torchrel.pools.mixture import resample
 from torchrel.records.data import Evaluations
 from torchrel.records.margins import Margins
-from torchrel.results.advice import Note
+from torchrel.results.advice import Note, outside_bounds
 from torchrel.results.design import Design
 from torchrel.results.display import interval_text
 from torchrel.results.result import Result
@@ -64,7 +64,7 @@ class Verifying(Question[Verification]):
             raise ValueError("This result predicts no failure, so there is no Pf to verify.")
         check_count("calls", calls, _LEAST_CALLS)
         self.inputs, self.result, self.final = result.inputs, result, result._final
-        self.calls, self.seed = calls, result.seed if seed is None else seed
+        self.calls, self.seed = int(calls), result.seed if seed is None else seed
         self._sample: Sample | None = None
 
     def describe(self) -> dict[str, Any]:
@@ -151,6 +151,8 @@ class PlannedStep:
         if not valued.all():
             text = "of the runs gave no value. Pf counts them as safe, and its interval as either."
             notes.append(f"{int((~valued).sum())} {text}")
+        if self._outside > _MATTERING * self._estimate.pf:
+            notes.append(outside_bounds(self._outside, status).text)
         if (count := int(unsafe.sum())) < _FEW_FAILURES:
             notes.append(f"{count} of the runs gave g ≤ 0, so the interval is rough.")
         return Verification(
@@ -182,7 +184,11 @@ class PlannedStep:
         pool_size = len(self.question.final.pool.u)
         mean = partial(_mean, pool_size=pool_size, typical=float(weights.median()))
         least, most = mean(weights * unsafe), mean(weights * (unsafe | ~valued))
-        return Estimate(least.pf, (least.interval[0], most.interval[1]))
+        return Estimate(least.pf, (least.interval[0], min(most.interval[1] + self._outside, 1.0)))
+
+    @property
+    def _outside(self) -> float:
+        return self.domain.bounds.probability if self.domain.bounds else 0.0
 
     @property
     def _agrees(self) -> bool | None:

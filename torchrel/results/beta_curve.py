@@ -15,6 +15,8 @@ from torchrel.records.points import Array
 _DENSITY = 16
 # β of a Pf that is 1 or 0 to all purposes. Beyond, the nodes would only bend the curve.
 _SURE, _NEVER = -8.0, 20.0
+# A table is refined to smaller steps in β than this, wherever it matters and can be.
+_UNRESOLVED = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,10 @@ class BetaCurve:
             return BetaCurve(x, betas)
         dense = np.interp(np.arange((len(x) - 1) * _DENSITY + 1) / _DENSITY, np.arange(len(x)), x)
         middle, most, least = PchipInterpolator(x, betas, axis=1)(dense)
+        # Across a gap that the nodes have not resolved, the band takes in all between its ends.
+        for k in np.flatnonzero(np.abs(np.diff(betas[0])) > _UNRESOLVED).tolist():
+            inside = slice(k * _DENSITY + 1, (k + 1) * _DENSITY)
+            most[inside], least[inside] = betas[1, k : k + 2].max(), betas[2, k : k + 2].min()
         return BetaCurve(dense, np.stack([middle, most.clip(min=middle), least.clip(max=middle)]))
 
     def shifted(self, by: float) -> "BetaCurve":
@@ -46,6 +52,22 @@ class BetaCurve:
         middle, most = np.maximum.accumulate(self.betas[:2], axis=1)
         least = np.minimum.accumulate(self.betas[2, ::-1])[::-1]
         return replace(self, betas=np.stack([middle, most, least]))
+
+    def between(self, floor: float | None, ceiling: float | None) -> "BetaCurve":
+        """For a tail that is sure to reach `floor`, or never passes `ceiling`.
+
+        From there to the nearest node, nothing is known but that the curve rises.
+        """
+        x, columns = self.x.tolist(), self.betas.T.tolist()
+        if floor is not None and floor < x[0]:
+            edge = [*columns[0][:2], _SURE]
+            x = [floor, np.nextafter(floor, x[0]), np.nextafter(x[0], floor), *x]
+            columns = [[_SURE] * 3, edge, edge, *columns]
+        if ceiling is not None and ceiling > x[-1]:
+            edge = [columns[-1][0], _NEVER, columns[-1][2]]
+            x = [*x, np.nextafter(x[-1], ceiling), ceiling, np.nextafter(ceiling, np.inf)]
+            columns = [*columns, edge, edge, [_NEVER] * 3]
+        return BetaCurve(np.array(x), np.array(columns).T)
 
     def probabilities(self, x: Any) -> Array:
         """Pf and its interval's ends (3 × …), which stay as they are beyond the nodes."""

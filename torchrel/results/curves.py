@@ -27,6 +27,8 @@ _SHOWN_VALUES = 7
 _CELLS, _REACH = 8000, 8.0
 # What lies beyond the range gets a warning once it leaves this share of the total open.
 _NOTEWORTHY = 0.02
+# A curve that changes by less than this share over its last eighth may go either way.
+_FLAT = 0.01
 
 
 @dataclass(frozen=True)
@@ -205,9 +207,10 @@ class Curve(_Tabled):
         inside = len(self.pf) // 8
         ends = (values < self._range.low, 0, inside), (values > self._range.high, -1, -1 - inside)
         for beyond, end, inner in ends:
-            if self.pf[end] <= max(self.pf[inner], self.min_pf):
+            pf_end, change = self.pf[end], self.pf[end] - self.pf[inner]
+            if change < _FLAT * pf_end and pf_end < 1 - _FLAT:
                 low[beyond] = 0
-            else:
+            if change > -_FLAT * pf_end and pf_end > self.min_pf:
                 high[beyond] = 1
         total = Estimate(float(weights @ pf), (float(weights @ low), float(weights @ high)))
         if total.interval[1] - total.interval[0] - within > _NOTEWORTHY * total.pf:

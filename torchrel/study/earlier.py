@@ -1,5 +1,7 @@
 """The option `data`: runs that were paid for before, perhaps for other inputs."""
 
+import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,7 +9,8 @@ import numpy as np
 from torchrel.inputs import Inputs, spec
 from torchrel.inputs.joint import joint_of
 from torchrel.records.data import Evaluations
-from torchrel.results.answer import Answer
+from torchrel.results.advice import caller_level
+from torchrel.results.answer import Answer, ReliabilityWarning
 from torchrel.study.loop import Loop
 from torchrel.study.rows import OMITTED, Rows, values_of
 from torchrel.tables.sources import is_table
@@ -27,6 +30,7 @@ def read_data(loop: Loop[Any], data: Any, *, blanks: bool) -> Rows:
     """The rows that this study's inputs can produce. A note says what is left out."""
     is_answer, space = isinstance(data, Answer), loop.ledger.space
     if is_answer:
+        _check_meaning(data._provenance.options, loop.question.describe())
         data = _columns(data._told, data._space, loop.inputs), values_of(data._told)
     rows = loop.read(*(data if _is_pair(data) else (data, OMITTED)))
     if not len(rows.x):
@@ -45,6 +49,18 @@ def read_data(loop: Loop[Any], data: Any, *, blanks: bool) -> Rows:
         "can produce, or have other constants."
     )
     return rows.take(np.flatnonzero(~outside).tolist())
+
+
+def _check_meaning(old: Mapping[str, Any], new: Mapping[str, Any]) -> None:
+    """The lower tail of g is a common question. An upper tail is seldom that of a margin."""
+    sides = [options.get("question", {}).get("side") for options in (old, new)]
+    if "upper" in sides and None in sides:
+        warnings.warn(
+            "A tail's runs hold the response, and those of the other questions a margin. Unless "
+            "they are one function, convert them: data=(earlier.X, limit - earlier.y).",
+            ReliabilityWarning,
+            stacklevel=caller_level(),
+        )
 
 
 def _is_pair(data: Any) -> bool:
