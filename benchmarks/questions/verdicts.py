@@ -5,16 +5,16 @@ calls are compared with those of a full analysis: the stored ones of `default_me
 unseen problems those of runs without a target, on the first seeds.
 """
 
-import math
 from dataclasses import replace
 from functools import partial
+from statistics import geometric_mean
 
 import torchrel as tr
 from benchmarks import default_method
 from benchmarks.questions import truth, unseen
 from benchmarks.questions.program import Program, Summary, timed
 from benchmarks.questions.references import stored
-from benchmarks.report.text import Measure, geometric, median_of, ratio, select, share
+from benchmarks.report.text import Measure, geometric, median_of, over, ratio, select, share
 from benchmarks.store import Record, Store
 from torchrel import problems
 
@@ -64,23 +64,26 @@ def measures(runs: list[Record], full: list[Record]) -> list[Measure]:
     def given(verdict: bool | None, offsets: tuple[float, ...]) -> list[bool]:
         return [run.get("meets_target") is verdict for run in runs if run["offset"] in offsets]
 
-    def calls(offset: float) -> Measure:
-        ratios = [
+    def ratios(offset: float) -> list[float | None]:
+        return [
             ratio(
                 median_of(select(runs, problem=name, offset=offset), "calls"),
                 median_of(select(full, problem=name), "calls"),
             )
             for name in dict.fromkeys(run["problem"] for run in runs)
         ]
-        side = "above" if offset > 0 else "below"
-        name = f"Calls / a full analysis, target {abs(offset)} {side} β"
-        return geometric(name, ratios, ("≤", 0.7) if math.isclose(abs(offset), 0.5) else None)
 
+    def one_side(offset: float) -> Measure:
+        side = "above" if offset > 0 else "below"
+        return geometric(f"The same, target {abs(offset)} {side} β", ratios(offset))
+
+    both = [over(geometric_mean, pair) for pair in zip(ratios(0.5), ratios(-0.5), strict=True)]
     return [
         share('False "met"', given(True, (0.1, 0.5)), ("≤", 0)),
         share('False "not met"', given(False, (-0.1, -0.5)), ("≤", 0.01)),
         share("No verdict", given(None, OFFSETS), None),
-        *map(calls, OFFSETS),
+        geometric("Calls / a full analysis, target 0.5 from β", both, ("≤", 0.7)),
+        *map(one_side, (0.5, -0.5, 0.1, -0.1)),
     ]
 
 

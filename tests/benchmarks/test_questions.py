@@ -37,7 +37,7 @@ def test_a_verdict_is_false_only_on_the_wrong_side_of_the_target():
     given = [(0.1, True), (0.5, False), (0.5, None), (-0.1, False), (-0.5, True)]
     runs = [{"problem": "truss", "offset": at, "meets_target": it, "calls": 20} for at, it in given]
     found = [it.value for it in verdicts.measures(runs, [{"problem": "truss", "calls": 50}])]
-    assert found == pytest.approx([1 / 3, 1 / 2, 1 / 5, *[0.4] * 4])
+    assert found == pytest.approx([1 / 3, 1 / 2, 1 / 5, *[0.4] * 5])
 
 
 def test_a_curve_that_crashed_is_wrong_at_every_point():
