@@ -32,7 +32,7 @@ def test_the_terms_have_the_variances_of_the_closed_form_without_an_n_by_n_matri
     ]
     eigenvalues = 0.6 / (1 + (0.3 * np.array(roots)) ** 2)
     joint = joint_of(Inputs({"E": field}))
-    np.testing.assert_allclose(np.square(joint.term_std), eigenvalues, rtol=5e-3)
+    np.testing.assert_allclose(next(iter(joint.fields.values())).shares, eigenvalues, rtol=5e-3)
     assert field.variance == pytest.approx(eigenvalues.sum(), abs=5e-4)
     assert peak < 100e6
 

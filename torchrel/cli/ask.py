@@ -22,9 +22,11 @@ def ask(args: Namespace) -> Exit:
     if args.pending:
         loop = look_at(study_in(args.directory))
         _check_output(loop, args)
-        if not _write(loop, list(loop.ledger.pending), args):
-            remark("No point is pending.")
-        return Exit.OK if loop.ledger.pending else Exit.NOTHING_TO_ASK
+        _write(loop, list(loop.ledger.pending), args)
+        if loop.ledger.pending:
+            return Exit.OK
+        remark("No point is pending.")
+        return Exit.NOTHING_TO_ASK
     with writing(args) as loop:
         if loop.done:
             if args.output is None:
@@ -65,8 +67,7 @@ def _check_output(loop: Loop, args: Namespace) -> None:
         )
 
 
-def _write(loop: Loop, ids: list[int], args: Namespace) -> bool:
-    """Whether there was any point."""
+def _write(loop: Loop, ids: list[int], args: Namespace) -> None:
     x = loop.ledger.array(loop.ledger.pending[i] for i in ids)
     names, columns = zip(*_columns(loop, x), strict=True)
     text = csv_text([names, *zip(*columns, strict=True)], args.decimal or ".")
@@ -79,7 +80,6 @@ def _write(loop: Loop, ids: list[int], args: Namespace) -> bool:
     else:
         Path(args.output).write_bytes(content)
         remark(f"Wrote {counted(len(x), 'point')} to {args.output}.")
-    return bool(ids)
 
 
 def _columns(loop: Loop, x: Array) -> Iterator[tuple[str, list[str | float]]]:

@@ -47,10 +47,10 @@ def _tell_table(loop: Loop, path: Path, args: Namespace) -> None:
     rows = _read(loop, path, args.decimal, args.sheet, args.encoding)
     total = len(rows.x)
     if args.partial:
-        rows = _subset(rows, [k for k, outcome in enumerate(rows.outcomes) if not outcome.error])
+        rows = rows.take([k for k, outcome in enumerate(rows.outcomes) if not outcome.error])
     found = sort_rows(ledger, rows.x, rows.outcomes)
     _check_points(loop, rows, found, path)
-    new = _subset(rows, found.new)
+    new = rows.take(found.new)
     if found.new:
         with warnings.catch_warnings(action="always", category=ReliabilityWarning):
             loop.doubt(new, refuse=True, blanks=False)
@@ -126,8 +126,3 @@ def _check_points(loop: Loop, rows: Rows, found: Sorted, path: Path) -> None:
         f"({'; '.join(listed[:_FAULTS_LISTED])}). Nothing of it was recorded. Correct or remove "
         "those rows, or save the table with more digits."
     )
-
-
-def _subset(rows: Rows, kept: list[int]) -> Rows:
-    assert rows.in_file is not None
-    return Rows(rows.x[kept], [rows.outcomes[k] for k in kept], [rows.in_file[k] for k in kept])

@@ -37,8 +37,8 @@ class Dependence:
         for name in (name for each in self.copulas for name in each.names):
             _check_member(name, laws, obstacles, self.members)
             self.members.add(name)
-        self.cholesky = normal_cholesky(names, laws, self.pairs) if self.pairs else None
-        self._factor = None if self.cholesky is None else Constant(self.cholesky)
+        self._cholesky = normal_cholesky(names, laws, self.pairs) if self.pairs else None
+        self._factor = None if self._cholesky is None else Constant(self._cholesky)
         self._maps = [
             ([names.index(name) for name in each.names], CopulaMap(each)) for each in self.copulas
         ]
@@ -61,9 +61,9 @@ class Dependence:
     def log_density(self, z: Tensor) -> Tensor:
         """The log of the copula's density: … × k to …."""
         total = z.new_zeros(z.shape[:-1])
-        if self.cholesky is not None:
+        if self._cholesky is not None:
             squares = z.square() - self._decorrelate(z).square()
-            total = 0.5 * squares.sum(dim=-1) - float(np.log(self.cholesky.diagonal()).sum())
+            total = 0.5 * squares.sum(dim=-1) - float(np.log(self._cholesky.diagonal()).sum())
         for columns, copula in self._maps:
             total = total + with_gradient(copula.log_density, z[..., columns]).squeeze(-1)
         return total

@@ -41,7 +41,6 @@ class Joint:
         names: The d columns of physical space. A field has one for each of its terms.
         random_names: The k columns of standard normal space.
         owners: For each of those, the declared name that it belongs to.
-        term_std: For each, 1, or for a field's term the root of its share of the variance.
         laws: The random columns that have a law of their own, which is all but `conditionals`.
         conditionals: The others, each after its parents.
         terms: Each field's columns.
@@ -62,7 +61,6 @@ class Joint:
         self.owners = tuple(owners[name] for name in self.random_names)
         columns = {name: parts.get(name) or NormalLaw(0.0, 1.0) for name in self.random_names}
         self.laws: dict[str, Law] = _of_kind(columns, Law)
-        self.term_std = self._term_std()
         self.discrete = tuple(
             States.of(name, column, law)
             for column, (name, law) in enumerate(columns.items())
@@ -95,11 +93,6 @@ class Joint:
         if not self.constants and all(isinstance(law, NormalLaw) for law in columns.values()):
             moments = np.array([law.moments() for law in self.laws.values()]).T.copy()
             self._normal_moments = Constant(moments)
-
-    @property
-    def cholesky(self) -> np.ndarray | None:
-        """The factor of the correlation of the normal scores, k × k; None without correlation."""
-        return self.dependence.cholesky
 
     def to_physical(self, u: Tensor) -> Tensor:
         z = self.dependence.scores(u)
@@ -198,21 +191,14 @@ class Joint:
             parts.append(np.outer(likely[::stride], axes[moved.index(states.column)]))
         parts += [side * r * axes for r in range(1, _PROBE_RADIUS + 1) for side in (-1, 1)]
         directions = fixed_normals(_PROBE_DIRECTIONS, len(moved))
-        radii = np.linspace(1, _PROBE_RADIUS, _PROBE_DIRECTIONS) / np.linalg.norm(
-            directions, axis=1
-        )
+        lengths = np.linalg.norm(directions, axis=1)
+        radii = np.linspace(1, _PROBE_RADIUS, _PROBE_DIRECTIONS) / lengths
         points = np.concatenate([*parts, radii[:, None] * directions])
         u = np.zeros((len(points), len(names)))
         u[:, moved] = points
         scores = split(self.dependence.scores(on_host(u)), names)
         columns = self.values_at({name: scores[name] for name in self.linked}, settle)
         return {name: to_array(column) for name, column in columns.items()}
-
-    def _term_std(self) -> tuple[float, ...]:
-        shares: dict[str, float] = {}
-        for name, field in self.fields.items():
-            shares |= dict(zip(self.terms[name], field.shares.tolist(), strict=True))
-        return tuple(shares.get(name, 1.0) ** 0.5 for name in self.random_names)
 
     def _values(self, z: Tensor) -> Tensor:
         columns = self.values_at(split(z, self.random_names))
