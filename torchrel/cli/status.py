@@ -146,4 +146,4 @@ def _recorded_tables(facts: dict[str, Any]) -> list[Table]:
 def _any_points(stored: journal.Contents) -> Space:
     """A space with the journal's columns, in which every finite point is possible."""
     points = (each["x"] for each in stored.events.values() if isinstance(each.get("x"), dict))
-    return Space(Inputs(dict.fromkeys(next(points, "x"), Normal(mean=0, std=1))))
+    return Space(Inputs(dict.fromkeys(next(points, ["x"]), Normal(mean=0, std=1))))

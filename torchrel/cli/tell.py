@@ -10,7 +10,7 @@ from pathlib import Path
 from torchrel.cli.access import writing
 from torchrel.cli.console import Exit, counted, remark, say
 from torchrel.cli.status import next_step, show
-from torchrel.records.retold import Sorted, sort_rows
+from torchrel.records.retold import Classified, classify_rows
 from torchrel.records.run_table import read_runs
 from torchrel.results.answer import ReliabilityWarning
 from torchrel.study.loop import Loop
@@ -37,7 +37,7 @@ def tell(args: Namespace) -> Exit:
 def holds_nothing_new(loop: Loop, path: Path, decimal: str | None) -> bool:
     try:
         rows = _read(loop, path, decimal)
-        return not sort_rows(loop.ledger, rows.x, rows.outcomes).new
+        return not classify_rows(loop.ledger, rows.x, rows.outcomes).new
     except (ValueError, ImportError):
         return False
 
@@ -48,22 +48,22 @@ def _tell_table(loop: Loop, path: Path, args: Namespace) -> None:
     total = len(rows.x)
     if args.partial:
         rows = rows.take([k for k, outcome in enumerate(rows.outcomes) if not outcome.error])
-    found = sort_rows(ledger, rows.x, rows.outcomes)
+    found = classify_rows(ledger, rows.x, rows.outcomes)
     _check_points(loop, rows, found, path)
     new = rows.take(found.new)
     if found.new:
         with warnings.catch_warnings(action="always", category=ReliabilityWarning):
             loop.doubt(new, refuse=True, blanks=False)
-        ledger.retry(found.mended.values())
+        ledger.retry(found.replacements.values())
         loop.tell(new, skip_known=False, given=False)
 
     counts = {
-        "in place of one without a value": len(found.mended),
+        "in place of one without a value": len(found.replacements),
         "told before": len(rows.x) - len(found.new),
         "still without a value": total - len(rows.x),
     }
     others = "".join(f", {count} {what}" for what, count in counts.items() if count)
-    say(f"{path.name}: {counted(len(found.new) - len(found.mended), 'new run')}{others}.")
+    say(f"{path.name}: {counted(len(found.new) - len(found.replacements), 'new run')}{others}.")
     if found.unasked and ledger.pending:
         remark(
             f"Recorded, but not among the points that were asked: {rows.listed(found.unasked)}. "
@@ -115,7 +115,7 @@ def _read(
         raise
 
 
-def _check_points(loop: Loop, rows: Rows, found: Sorted, path: Path) -> None:
+def _check_points(loop: Loop, rows: Rows, found: Classified, path: Path) -> None:
     """As the ledger would, but by the file's rows, and before anything is changed."""
     if not found.unasked or not (faults := loop.ledger.space.faults(rows.x[found.unasked])):
         return

@@ -59,7 +59,7 @@ def _compare(loop: Loop, rerun: Rerun) -> None:
     usual = np.quantile(np.abs(y), 0.75, axis=0).clip(min=_LEAST_SIZE)
     attempts: list[Attempt] = []
     agreed = False
-    for row in _telling(loop, runs, y):
+    for row in _rows_to_repeat(loop, runs, y):
         repeats = _repeat(loop, rerun, runs[row], usual)
         attempts += repeats
         agreed |= repeats[-1].outcome.error is None
@@ -89,7 +89,7 @@ def _repeat(loop: Loop, rerun: Rerun, run: Run, usual: Array) -> list[Attempt]:
     return attempts
 
 
-def _telling(loop: Loop, runs: list[Run], y: Array) -> list[int]:
+def _rows_to_repeat(loop: Loop, runs: list[Run], y: Array) -> list[int]:
     """The likeliest run near the limit state, and the one near it that is farthest from that."""
     assert loop.ledger.margins is not None
     least = np.stack([y[:, each.span].min(1) for each in loop.ledger.margins.outputs], axis=1)
@@ -137,7 +137,7 @@ def _changed(loop: Loop, evidence: str) -> ValueError:
 
 
 def _retry_if_mended(loop: Loop, rerun: Rerun) -> None:
-    """A change may be the cure for the failed runs. One of them tells."""
+    """A change may be the cure for the failed runs. Running one of them again shows that."""
     ledger = loop.ledger
     failed = [run for run in ledger.repeatable(failed=True) if run.id is not None]
     if failed and (attempt := rerun(failed[0].x)).outcome.error is None:

@@ -27,12 +27,12 @@ def attach(
         interrupted = isinstance(error, KeyboardInterrupt)
         if loop.ledger.margins is not None or (interrupted and loop.directory is not None):
             # Last and after an empty line, where the eye lands below a long traceback.
-            error.add_note("\n".join(["", *_way_on(loop)]))
+            error.add_note("\n".join(["", *_how_to_resume(loop)]))
         if hasattr(error, "__notes__"):
             error.__notes__ = [for_terminal(note, sys.stderr) for note in error.__notes__]
 
 
-def _way_on(loop: Loop) -> list[str]:
+def _how_to_resume(loop: Loop) -> list[str]:
     count = len(loop.ledger.runs)
     runs = "The 1 run so far is" if count == 1 else f"The {count} runs so far are"
     if loop.directory is not None:

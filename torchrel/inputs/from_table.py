@@ -50,7 +50,7 @@ def read_variables(
     columns = table.locate(_REQUIRED | _PARAMETERS)
     numeric = {key: j for key, j in columns.items() if key in _PARAMETERS}
     kind = columns["distribution"]
-    table.drop_trimmings(
+    table.drop_notes(
         lambda row: (
             fold(str(row[kind])) in _FAMILIES or any(readings(row[j]) for j in numeric.values())
         )

@@ -15,6 +15,13 @@ from torchrel.inputs.joint import joint_of
 
 Array = NDArray[np.float64]
 
+# Twice what float32 loses, relative to the value. A spreadsheet's 15 digits lose less.
+LAST_BITS = 2e-7
+# Half a printed digit, and a little for the rounding of the difference itself.
+HALF_DIGIT = 0.501
+# The most that a print with three digits changes a value by, relative to it.
+_THREE_DIGITS = 5e-3
+
 
 class Space:
     """The points that `inputs` allows, as rows of physical values in the order of its names."""
@@ -112,14 +119,12 @@ class Space:
                 raise ValueError(f"The columns of X differ in length ({sizes}).")
             x[:, j] = column.ravel()
         # Constants may have been rounded to three digits, like any other column.
-        unchanged = self._is_constant & np.isclose(x, self.centre, rtol=5e-3, atol=0)
+        unchanged = self._is_constant & np.isclose(x, self.centre, rtol=_THREE_DIGITS, atol=0)
         # But a value that has more digits, and differs in them, is that of another design.
         for j in np.flatnonzero((unchanged & (x != self.centre)).any(0)).tolist():
             values, rows = np.unique(x[:, j], return_inverse=True)
-            rounded = np.abs(values - self.centre[j]) <= _rounding(values, 6) + 1e-6 * np.abs(
-                values
-            )
-            unchanged[:, j] &= rounded[rows]
+            allowed = _rounding(values, 6) + 1e-6 * np.abs(values)
+            unchanged[:, j] &= (np.abs(values - self.centre[j]) <= allowed)[rows]
         return self._with_exact_states(np.where(unchanged, self.centre, x))
 
     def _with_exact_states(self, x: Array) -> Array:
@@ -157,15 +162,17 @@ def check_aligned(X: Any, y: Any) -> None:
 
 def _tolerance(point: Array, spread: Array) -> Array:
     """How far the original of `point` may be, after float32 or a print with few digits."""
-    printed = np.minimum(_rounding(point), 0.1 * spread + 5e-3 * np.abs(point))
-    return np.maximum(printed, 1e-3 * spread) + 2e-7 * np.abs(point)
+    # A round number such as 300 may be exact, so its zeros alone do not widen the match.
+    printed = np.minimum(_rounding(point), 0.1 * spread + _THREE_DIGITS * np.abs(point))
+    return np.maximum(printed, 1e-3 * spread) + LAST_BITS * np.abs(point)
 
 
 def _rounding(values: Array, digits: int | None = None) -> Array:
     """Half of each value's last digit, of at most `digits`, which float32 leaves as they were."""
     finite = np.nan_to_num(values, posinf=0, neginf=0).tolist()
     texts = (repr(v) if digits is None else f"{v:.{digits}g}" for v in finite)
-    return 0.501 * 10.0 ** np.array([Decimal(t).normalize().as_tuple().exponent for t in texts])
+    exponents = np.array([Decimal(text).normalize().as_tuple().exponent for text in texts])
+    return HALF_DIGIT * 10.0**exponents
 
 
 def labels_of(X: Any) -> Sequence[Any] | None:

@@ -7,32 +7,29 @@ import numpy as np
 
 from torchrel.records.ledger import Ledger, Run
 from torchrel.records.outcomes import Outcome
-from torchrel.records.points import Array
-
-# What float32 loses, or a spreadsheet's 15 digits.
-_LAST_BITS = 2e-7
+from torchrel.records.points import HALF_DIGIT, LAST_BITS, Array
 
 
 @dataclass(frozen=True)
-class Sorted:
+class Classified:
     """The rows of a table, by their positions.
 
     Attributes:
         answers: Those at a pending point, each with the id of its ask.
-        mended: Those with a value for a run that had none, each with the id of its ask.
+        replacements: Those with a value for a run that had none, each with the id of its ask.
         unasked: All others that the ledger lacks.
     """
 
     answers: dict[int, int]
-    mended: dict[int, int]
+    replacements: dict[int, int]
     unasked: list[int]
 
     @property
     def new(self) -> list[int]:
-        return sorted([*self.answers, *self.mended, *self.unasked])
+        return sorted([*self.answers, *self.replacements, *self.unasked])
 
 
-def sort_rows(ledger: Ledger, x: Array, outcomes: list[Outcome]) -> Sorted:
+def classify_rows(ledger: Ledger, x: Array, outcomes: list[Outcome]) -> Classified:
     values = [None if each.error else each.arranged(ledger.margins).values for each in outcomes]
     runs, pending = dict(enumerate(ledger.runs)), dict(ledger.pending)
     known = _take_equal(ledger, runs, x, values)
@@ -42,17 +39,17 @@ def sort_rows(ledger: Ledger, x: Array, outcomes: list[Outcome]) -> Sorted:
     if len(again := _take(ledger, pending, x, sorted(known))) == len(known):
         answers |= again
     rest = [row for row in rest if row not in answers]
-    mended, unasked = {}, []
+    replacements, unasked = {}, []
     earlier = _take(ledger, {k: run.x for k, run in runs.items()}, x, rest)
     for row in rest:
         run = runs[earlier[row]] if row in earlier else None
         if run is not None and values[row] is None:
             continue  # From an older copy of the table, in which this run was still open.
         if run is not None and run.y is None and run.id is not None:
-            mended[row] = run.id
+            replacements[row] = run.id
         else:
             unasked.append(row)
-    return Sorted(answers, mended, unasked)
+    return Classified(answers, replacements, unasked)
 
 
 def _take(
@@ -86,9 +83,9 @@ def _agree(first: Array | None, second: Array | None) -> bool:
     """Whether each margin of one run could be a print of the other's."""
     if first is None or second is None:
         return first is second
-    differing = np.flatnonzero(~np.isclose(first, second, rtol=_LAST_BITS, atol=0))
+    differing = np.flatnonzero(~np.isclose(first, second, rtol=LAST_BITS, atol=0))
     pairs = zip(first[differing].tolist(), second[differing].tolist(), strict=True)
-    return all(abs(a - b) <= 0.501 * max(_last_digit(a), _last_digit(b)) for a, b in pairs)
+    return all(abs(a - b) <= HALF_DIGIT * max(_last_digit(a), _last_digit(b)) for a, b in pairs)
 
 
 def _last_digit(value: float) -> float:

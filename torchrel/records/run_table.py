@@ -11,6 +11,7 @@ import numpy as np
 from torchrel.inputs import Inputs
 from torchrel.inputs.joint import joint_of
 from torchrel.inputs.transform import Joint
+from torchrel.records.margins import UNNAMED
 from torchrel.tables.cells import (
     clean,
     fold,
@@ -70,15 +71,16 @@ def read_runs(
     joint = joint_of(inputs)
     required = {name: (name,) for name in joint.random_names}
     table = find_table(source, required, sheet=sheet, encoding=encoding, choose=_CHOOSE)
-    columns, found = _locate(table, joint, (margins or ("g",)) if values else ())
+    wanted = (margins or (UNNAMED,)) if values else ()
+    columns, found = _locate(table, joint, wanted)
     used = [*columns.values(), *found.values()]
     words = {fold(str(clean(label))) for states in joint.discrete for label in states.labels}
-    table.drop_trimmings(
+    table.drop_notes(
         lambda row: (
             len(used) == 1 or any(readings(row[j]) or fold(str(row[j])) in words for j in used)
         )
     )
-    if values and len(found) < len(margins or "g"):
+    if len(found) < len(wanted):
         taken = {*columns.values(), *_field_columns(table, joint)}
         found = _margin_columns(table, margins, found, taken, system)
     used = [*columns.values(), *found.values()]
@@ -137,7 +139,7 @@ def _margin_columns(
         return table.locate({f"g{k + 1}": (f"g{k + 1}",) for k in range(len(numbered))})
     if margins is None and others and system:
         return table.locate({names[j]: (names[j],) for j in others})
-    missing = ", ".join(repr(name) for name in margins or "g" if name not in found)
+    missing = ", ".join(repr(name) for name in margins or (UNNAMED,) if name not in found)
     cure = " Name the margin's column g or margin, or pass system= for several." * (margins is None)
     raise ValueError(
         f"In {table.grid.place}, there is no column {missing} for the runs' values. Its columns "

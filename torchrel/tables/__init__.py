@@ -1,1 +1,1 @@
-"""Reading tables as people save them: CSV, xlsx and DataFrames."""
+"""Reading tables as people save them (CSV, xlsx and DataFrames), and writing CSV."""

@@ -91,22 +91,17 @@ def readings(cell: Any) -> dict[str, float]:
 
 def _plain_character(character: str) -> str:
     """Full-width digits as plain ones, but not raised ones: 10³ is not 103."""
+    if character in "−–":
+        return "-"
     is_wide = unicodedata.east_asian_width(character) == "F"
-    return (
-        "-"
-        if character in "−–"
-        else unicodedata.normalize("NFKC", character)
-        if is_wide
-        else character
-    )
+    return unicodedata.normalize("NFKC", character) if is_wide else character
 
 
 def split_unit(text: str) -> tuple[str, str | None]:
     """The name and the unit of a heading such as `P [kN]`."""
     if match := _UNIT.fullmatch(text):
-        return match[1].strip(), next(
-            part for part in match.groups()[1:] if part is not None
-        ).strip()
+        unit = next(part for part in match.groups()[1:] if part is not None)
+        return match[1].strip(), unit.strip()
     return text, None
 
 

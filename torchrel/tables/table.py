@@ -53,8 +53,8 @@ class Table:
                 )
         return {name: columns[0] for name, columns in found.items()}
 
-    def drop_trimmings(self, is_data: Callable[[list[Any]], bool]) -> None:
-        """Takes out notes, a row of units at the top and totals at the bottom.
+    def drop_notes(self, is_data: Callable[[list[Any]], bool]) -> None:
+        """Takes out rows with a lone note, and a row of units at the top, whose units are kept.
 
         Any other row stays, to be read or refused.
         """
