@@ -3,7 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchrel.evaluation.templates import Template, TemplateFile, canonical
+from torchrel.evaluation.template_files import TemplateFile
+from torchrel.evaluation.templates import Template, canonical
 
 MARKS = ("<<", ">>")
 finite = st.floats(allow_nan=False, allow_infinity=False)

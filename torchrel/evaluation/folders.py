@@ -7,7 +7,8 @@ import uuid
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from torchrel.evaluation.templates import Template, TemplateFile, Values
+from torchrel.evaluation.template_files import TemplateFile
+from torchrel.evaluation.templates import Template, Values
 
 StrPath = str | os.PathLike[str]
 Sources = StrPath | Iterable[StrPath] | Mapping[str, StrPath]
