@@ -1,4 +1,5 @@
 import math
+import re
 import tracemalloc
 
 import numpy as np
@@ -129,3 +130,10 @@ def test_a_field_s_columns_cannot_be_taken_or_correlated():
         Inputs({"E": field, "E_term2": 1})
     with pytest.raises(ValueError, match="'E' is a random field"):
         Inputs({"E": field, "P": STANDARD}, {("E", "P"): 0.5})
+
+
+@pytest.mark.parametrize(("terms", "advised"), [(20, ["40"]), (250, ["400"]), (400, [])])
+def test_the_note_advises_no_more_terms_than_a_field_can_have(terms, advised):
+    field = RandomField(np.arange(410), Normal(mean=0, std=1), length=50, terms=terms)
+    (note,) = failure_notes(Inputs({"E": field}), torch.zeros(1, terms), torch.zeros(1))
+    assert re.findall(r"terms=(\d+)", note.text) == advised

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchrel.inputs.arrays import on_host, to_array
 from torchrel.inputs.empirical import EmpiricalLaw
 from torchrel.inputs.joint import Inputs, joint_of
+from torchrel.inputs.karhunen_loeve import MOST_TERMS
 from torchrel.inputs.marginals import Marginal, stated_cov
 from torchrel.inputs.random_field import RandomField
 from torchrel.inputs.transform import Joint
@@ -148,5 +149,7 @@ def _kept(name: str, field: RandomField, too_few: bool) -> InputNote:
     if too_few:
         text += "Failure depends on its fine detail, so the terms left out may change Pf by more "
         text += f"than {100 * _LATE_TERMS_EFFECT:.0f} %. "
-    text += f"The interval does not cover the rest: check Pf with terms={2 * field.terms}."
+    more = min(2 * field.terms, MOST_TERMS)
+    check = f": check Pf with terms={more}" if more > field.terms else ""
+    text += f"The interval does not cover the rest{check}."
     return InputNote(text, too_few)
