@@ -203,6 +203,6 @@ class Dispatcher:
         if n > 1 and self._loop.options.on_error == "failure":
             error.add_note(
                 f"g raised for {n} points at once, so on_error='failure' cannot tell which of "
-                "them to count as failed. Return NaN for the rows that fail."
+                "them to count as unsafe. Return NaN for the rows that fail."
             )
             raise error
