@@ -11,8 +11,9 @@ from torchrel.inputs.family import Range
 from torchrel.moments.estimate import Estimate
 from torchrel.results.answer import Answer
 from torchrel.results.beta_curve import BetaCurve
-from torchrel.results.curves import Curve, Tail
+from torchrel.results.curve import Curve
 from torchrel.results.design import Design
+from torchrel.results.tail import Tail
 
 
 def _common():

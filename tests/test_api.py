@@ -23,9 +23,9 @@ from torchrel.explain.view import Prediction
 from torchrel.models.surrogates import Surrogate
 from torchrel.moments.estimate import Estimate
 from torchrel.pools import pool as pools
-from torchrel.results.curves import Quantile
 from torchrel.results.profile import Profile
 from torchrel.results.result import Iteration, Pool
+from torchrel.results.tail import Quantile
 from torchrel.stopping.rule import StoppingRule
 
 PAGE = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")

@@ -34,15 +34,16 @@ from torchrel.models.fixed import FixedKriging
 from torchrel.pools.importance import ImportancePool
 from torchrel.pools.plain import LatinHypercubePool, MonteCarloPool
 from torchrel.results.answer import ReliabilityWarning
-from torchrel.results.curves import Curve, Tail
+from torchrel.results.curve import Curve
 from torchrel.results.design import Design
 from torchrel.results.result import Result
+from torchrel.results.tail import Tail
 from torchrel.results.verification import Verification
 from torchrel.stopping.interval_stop import IntervalStop
 from torchrel.stopping.paper_stops import EFFStop, UStop, VariationStop
 from torchrel.study.study import Study
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AutoKriging",

@@ -14,9 +14,10 @@ from torchrel.questions.probability import Probability
 from torchrel.questions.sweep import Sweep
 from torchrel.questions.tail import Exceedance
 from torchrel.questions.verification import Verifying
-from torchrel.results.curves import Curve, Tail
+from torchrel.results.curve import Curve
 from torchrel.results.design import Design
 from torchrel.results.result import Result
+from torchrel.results.tail import Tail
 from torchrel.results.verification import Verification
 from torchrel.study.bounds import GivenBounds
 from torchrel.study.options import Noise, OnError, System

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import special
 
 from torchrel.plots._canvas import BAND, BLUE, GREY, axes_for, label, legend, plain, say
-from torchrel.results.curves import Curve, Tail
+from torchrel.results.curve import Curve
+from torchrel.results.tail import Tail
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,7 +11,7 @@ from torchrel.questions.curves import CurveQuestion, Node
 from torchrel.questions.parametric import ParametricQuestion
 from torchrel.results.advice import Note
 from torchrel.results.beta_curve import BetaCurve
-from torchrel.results.curves import Curve
+from torchrel.results.curve import Curve
 from torchrel.stopping.goal import Goal
 
 # Each costs a pool at every step, and the table adds more where they are needed.

@@ -21,7 +21,7 @@ from torchrel.records.data import Evaluations
 from torchrel.records.margins import Margins
 from torchrel.results.advice import Note
 from torchrel.results.beta_curve import BetaCurve
-from torchrel.results.curves import Tail
+from torchrel.results.tail import Tail
 from torchrel.stopping.goal import Goal
 
 # In β: the largest gap between the first nodes, and how far the table goes on beyond the last, so

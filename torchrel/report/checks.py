@@ -53,20 +53,22 @@ def _stop(answer: Answer, own: list[Row]) -> Iterator[Row]:
 
 def _predictions(past: Sequence[PredictionErrors]) -> str:
     errors = [error for each in past for error in each.errors]
-    if not errors:
-        return (
-            "No error is on record, so the surrogate's band is not widened. A run counts only if "
-            "it is a few deviations from the limit state at most, or far short of its prediction."
+    if errors:
+        inside = sum(abs(error) <= Z_95 for error in errors)
+        text = (
+            f"Of {count(len(errors), 'value')} predicted before the run, {inside:,} lay in the "
+            "surrogate's 95 % band. Those rightly predicted far from the limit state do not count."
         )
-    inside = sum(abs(error) <= Z_95 for error in errors)
-    widening = max(each.widening for each in past)
-    text = (
-        f"Of {count(len(errors), 'value')} predicted before the run, {inside:,} lay in the "
-        "surrogate's 95 % band. Those rightly predicted far from the limit state do not count. "
-    )
-    if round(widening, 1) == 1:
-        return text + "Its recent errors call for no widening."
-    return text + f"For its recent errors, its deviations are widened up to {widening:.1f} times."
+    else:
+        text = (
+            "No error is on record. A run counts only if it is a few deviations from the limit "
+            "state at most, or far short of its prediction."
+        )
+    widest = max(past, key=lambda each: each.widening, default=PredictionErrors())
+    if round(widest.widening, 1) == 1:
+        return f"{text} The band is not widened."
+    cause = "its recent errors" if widest.widening > widest.least else "its few runs in many inputs"
+    return f"{text} For {cause}, the surrogate's band is widened up to {widest.widening:.1f} times."
 
 
 def _probes(answer: Answer) -> str:

@@ -12,9 +12,10 @@ from torchrel.report import verdicts
 from torchrel.report.checks import Row
 from torchrel.report.verdicts import TOO_FEW, Verdict
 from torchrel.results.answer import Answer
-from torchrel.results.curves import Curve, Tail
+from torchrel.results.curve import Curve
 from torchrel.results.design import Design
 from torchrel.results.result import Result
+from torchrel.results.tail import Tail
 
 Picture = tuple[str, Callable[..., Any], str]
 """A caption, what draws it, and its kind among `Figures`."""

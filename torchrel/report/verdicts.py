@@ -5,10 +5,11 @@ from typing import Literal
 
 from torchrel.moments.estimate import Estimate, reliability_index
 from torchrel.results.answer import Answer
-from torchrel.results.curves import Curve, Tail
+from torchrel.results.curve import Curve
 from torchrel.results.design import Design
 from torchrel.results.display import interval_text, probability_text
 from torchrel.results.result import Result
+from torchrel.results.tail import Tail
 
 
 @dataclass(frozen=True)
