@@ -107,7 +107,7 @@ def test_a_page_has_the_answer_and_what_repeats_it(read):
     assert (page.row("rtol"), page.row("dead")) == (["0.05"], ["50"])
     assert page.row("R, S") == ["Pearson correlation 0.3"]
     declared, at_mode, _ = (row[1:] for row in page.rows if row[0] == "R")
-    assert list(map(float, declared[1:])) == pytest.approx([300, 30, 250.65, 349.35])
+    assert list(map(float, declared[1:])) == pytest.approx([300, 30, 250.654, 349.346])
     design = 300 - 30 * 24 * 100 / 940
     expected = [24 / 940**0.5, design, design / 250, 250, 250 / design]
     assert list(map(float, at_mode)) == pytest.approx(expected, abs=0.01, rel=1e-3)
