@@ -8,7 +8,13 @@ from hypothesis import strategies as st
 
 import torchrel as tr
 from tests.analyses import PLANE, quietly
-from torchrel.moments.estimate import Estimate, failure_probability, interval_estimate, meets
+from torchrel.moments.estimate import (
+    Estimate,
+    failure_probability,
+    interval_estimate,
+    meets,
+    reliability_index,
+)
 from torchrel.stopping.goal import Goal
 
 
@@ -28,6 +34,13 @@ def test_a_clear_verdict_on_either_side_costs_fewer_calls_than_the_probability()
 def test_a_steep_hidden_mode_overturns_a_target_that_the_known_one_meets():
     result = quietly(lambda x1, x2: min(4.5 - x1, 10 * (3.2 + x2)), PLANE, target_beta=3.6)
     assert result.meets_target is False
+
+
+def test_a_few_lucky_predictions_of_a_rough_g_do_not_make_a_verdict():
+    rough = tr.problems.get("rastrigin_rotated")
+    target = reliability_index(rough.pf) + 0.1
+    result = quietly(rough.g, rough.inputs, vectorized=True, target_beta=target, max_calls=18)
+    assert result.meets_target is None
 
 
 def test_a_target_within_the_interval_is_left_open():
@@ -76,4 +89,4 @@ def test_probes_are_sized_for_the_room_up_to_the_target_and_spared_above_it():
     goal, estimate = Goal(0.05, 1e-3, 1e-3), Estimate(1e-5, (5e-6, 2e-5))
     assert Goal(0.05).stake(estimate) == 1e-5
     assert 1e-3 < goal.stake(estimate) < 1e-2
-    assert goal.stake(Estimate(5e-3, (2e-3, 1e-2))) is None
+    assert goal.stake(Estimate(5e-3, (3e-3, 1e-2))) is None

@@ -195,10 +195,9 @@ class Case:
     def is_nearly_met(self) -> bool:
         return self.urgency <= _NEARLY * self.goal.distrust or self.status != "running"
 
-    def with_checks(self) -> "Case":
-        own, beside = (
-            replace(goal, checked=True, distrust=1.0) for goal in (self.goal, self.assessment.goal)
-        )
+    def aiming(self, **changes: Any) -> "Case":
+        """With those changes to its goal."""
+        own, beside = (replace(goal, **changes) for goal in (self.goal, self.assessment.goal))
         return replace(self, goal=own, assessment=replace(self.assessment, goal=beside))
 
     def refined(self, sample: int = VARIANCE_SAMPLE) -> "Case":

@@ -148,7 +148,7 @@ class Table:
     def cases(self, positions: Iterable[float], checked: Collection[float]) -> Cases:
         """On the small pools of a step."""
         found = {at: self._draft(at) for at in positions}
-        return found | {at: self._draft(at).with_checks() for at in checked}
+        return found | {at: self._draft(at).aiming(checked=True, distrust=1.0) for at in checked}
 
     def between(self, cases: Cases) -> Cases:
         return self.cases([(start + end) / 2 for start, end in pairwise(sorted(cases))], ())

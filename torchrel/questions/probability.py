@@ -22,6 +22,12 @@ from torchrel.stopping.probes import unreached
 
 # Pools reach a Pf of about 1e-18. A target under the first is most likely a probability.
 _LEAST_TARGET, _LARGEST_TARGET = 0.2, 8.0
+# A verdict has to survive this many times the largest of so many errors. Where g is rough, a few
+# are often small by chance.
+_ERROR_SAFETY, _LATEST_ERRORS = 2.5, 4
+# An interval that reaches this many times Pf rests on a surrogate that has no shape yet. It has to
+# be clear of the target even if it were this many times as wide.
+_VAGUE, _VAGUE_SAFETY = 2.0, 6.0
 
 
 def check_inputs(inputs: object) -> None:
@@ -65,6 +71,8 @@ class Probability(Question[Result]):
             target = failure_probability(self.target_beta)
             goal = Goal(known.rtol, below=target * known.parts.resolves(target), above=target)
         case = known.case(known.fits, goal, state or CaseState())
+        if self.target_beta is not None:
+            case = case.aiming(shaky=_is_shaky(case))
         if case.verdict.status != "running":
             case = case.refined()
         status, estimate, exact = case.status, case.estimate, _exact(case)
@@ -108,6 +116,24 @@ class Probability(Question[Result]):
         fields["target_beta"] = self.target_beta
         fields["_checks"] = replace(fields["_checks"], exact=exact is not None)
         return report.result_of(case, estimate, fields)
+
+
+def _is_shaky(case: Case) -> bool:
+    """Whether Pf is vague, or would cross the target if g were off by over its latest errors.
+
+    A young surrogate can be far too sure of itself, but its errors are what they are.
+    """
+    pool, target = case.pool, case.goal.above
+    factor = case.expected.interval[1] / pool.pf if pool.pf else 1.0
+    if factor > _VAGUE and _VAGUE_SAFETY * math.log(factor) > abs(math.log(pool.pf / target)):
+        return True
+    side, chances = 1 if pool.pf < target else -1, [points.probability for points in pool.margins]
+    for k, (margin, points) in enumerate(zip(case.fits.margins, pool.margins, strict=False)):
+        if margin.fitted.warp is not None:
+            error = max(margin.past.sizes[-_LATEST_ERRORS:], default=0.0) / margin.fitted.warp.c
+            moved = points.mean - side * _ERROR_SAFETY * error
+            chances[k] = replace(points, mean=moved).probability
+    return side * (float(pool.weights @ pool.system.probability(chances)) - target) > 0
 
 
 def _exact(case: Case) -> Estimate | None:

@@ -21,8 +21,8 @@ from torchrel.stopping.rule import StoppingRule, Verdict
 
 # Evaluations, the audits among them, that must leave the goal nearly met.
 _CONFIRMATIONS = 3
-# An interval that is well clear of a target needs fewer: of "met", and of the harmless "not met".
-_CONFIRMATIONS_BELOW, _CONFIRMATIONS_ABOVE = 2, 1
+# An interval that is well clear of a target needs only the audits.
+_CONFIRMATIONS_OF_A_SIDE = 2
 # An interval that is too wide by less than this factor nearly meets it.
 _SLACK = 1.4
 # Probes need the size of Pf, and start when it is known this well.
@@ -50,8 +50,6 @@ class Confirmation(State, frozen=True):
     """Evaluations since it began, probes apart."""
     variance: float | None = None
     """The largest surrogate variance within `rtol`, over Pf². It vouches for none smaller."""
-    above: bool = False
-    """Whether it began above a target, where it is briefer."""
 
 
 class IntervalState(State, frozen=True):
@@ -133,13 +131,11 @@ class IntervalStop(StoppingRule[IntervalState]):
         # Narrow until the goal is nearly met, and confirm from then on.
         if not goal.is_met(expected, _SLACK):
             return _verdict(unmet, assessment, state)
-        earlier = _continued(assessment, before.confirmation, new_probes, above=not stake)
+        earlier = _continued(assessment, before.confirmation, new_probes)
         state = replace(state, confirmation=_confirmed(assessment, earlier, estimate, remote))
         if not goal.is_met(estimate):
             return _verdict(unmet, assessment, state)
-        needed = _CONFIRMATIONS
-        if goal.is_decided(estimate):
-            needed = _CONFIRMATIONS_BELOW if stake else _CONFIRMATIONS_ABOVE
+        needed = _CONFIRMATIONS_OF_A_SIDE if goal.is_decided(estimate) else _CONFIRMATIONS
         held = earlier and earlier.variance is not None and earlier.calls >= needed
         return _verdict("converged" if held else "running", assessment, state)
 
@@ -179,10 +175,10 @@ def _is_beyond_pool(assessment: Assessment) -> bool:
 
 
 def _continued(
-    assessment: Assessment, before: Confirmation | None, new_probes: int, *, above: bool
+    assessment: Assessment, before: Confirmation | None, new_probes: int
 ) -> Confirmation | None:
     """The confirmation after the new points, unless it was for another goal."""
-    if before is None or before.rtol != assessment.goal.rtol or before.above > above:
+    if before is None or before.rtol != assessment.goal.rtol:
         return None
     calls = before.calls + assessment.new - new_probes
     return replace(before, audits=_unanswered(assessment, before.audits), calls=calls)
@@ -192,11 +188,8 @@ def _confirmed(
     assessment: Assessment, ongoing: Confirmation | None, estimate: Estimate, remote: bool
 ) -> Confirmation:
     pool, goal = assessment.pool, assessment.goal
-    if ongoing is None:
-        audits = (toward_failure if remote else plan_audits)(assessment)
-        above = goal.stake(estimate) is None
-        audits = audits[-_CONFIRMATIONS_ABOVE:] if above else audits
-        ongoing = Confirmation(goal.rtol, _points(audits), above=above)
+    audits = toward_failure if remote else plan_audits
+    ongoing = ongoing or Confirmation(goal.rtol, _points(audits(assessment)))
     if not (ongoing.audits or remote or assessment.failing.any()):
         ongoing = replace(ongoing, audits=_points(surest_failure(pool)))
     if not goal.is_met(estimate):
