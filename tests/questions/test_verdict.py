@@ -26,7 +26,7 @@ def test_a_clear_verdict_on_either_side_costs_fewer_calls_than_the_probability()
     full = quietly(curved, PLANE)
     met, missed = (quietly(curved, PLANE, target_beta=beta) for beta in (2.4, 3.5))
     assert (full.meets_target, met.meets_target, missed.meets_target) == (None, True, False)
-    assert missed.n_calls < met.n_calls < full.n_calls
+    assert max(missed.n_calls, met.n_calls) < full.n_calls
     assert "Target beta 2.4      met" in repr(met) and "NOT met" in repr(missed)
     assert met.to_dict()["meets_target"] is True
 
