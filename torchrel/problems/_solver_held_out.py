@@ -98,7 +98,7 @@ def problems() -> list[Problem]:
     return [
         Problem("plate_elements", plate_elements, plate, 8.388e-4, "series"),
         Problem("mast_instants", mast_instants, mast, 1.182e-3, "series"),
-        Problem("chloride_deck_17", chloride_deck, deck, 3.61e-4, "series"),
+        Problem("chloride_deck_17", chloride_deck, deck, 3.637e-4, "series"),
         Problem("bolt_envelope", bolt_envelope, bolts, 2.721e-3),
         Problem("slope_envelope", slope_envelope, slope, 6.434e-4),
         Problem("printed_strut", printed_strut, strut, 4.861e-4),
