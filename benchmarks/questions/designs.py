@@ -62,7 +62,9 @@ def measures(runs: list[Record]) -> list[Measure]:
         share("Cost within 1 % of the optimum", list(map(cheap, runs)), None),
         share("True β at most 0.02 below the target", list(map(safe, runs)), None),
         share(
-            "Cheap and safe: both of these", [cheap(run) and safe(run) for run in runs], ("≥", 0.95)
+            "Cost within 1 % and β within 0.02",
+            [cheap(run) and safe(run) for run in runs],
+            ("≥", 0.95),
         ),
         *costs(runs, {name: case.calls for name, case in CASES.items()}),
     ]

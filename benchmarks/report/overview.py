@@ -11,7 +11,7 @@ from benchmarks.store import Record
 HEADLINES = {
     "verdicts": ("False", "Calls / a full analysis, target 0.5"),
     "curves": ("Pf within", "Intervals of Pf", "Calls / one"),
-    "designs": ("Cheap and safe",),
+    "designs": ("Cost within 1 % and",),
     "checks": ("Covers", "Disagrees where a shift halved", "Disagrees where a mode"),
 }
 

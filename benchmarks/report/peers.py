@@ -42,13 +42,17 @@ def within(runs: ByProblem, bound: float) -> float | None:
     return over(fmean, _weighed(runs, lambda run: error(run) <= bound))
 
 
+def _comparable(run: Record) -> bool:
+    return not run["cut"] and run["pf"] is not None
+
+
 def _sets() -> dict[str, list[str]]:
     return {"Formulas": problems.names(), "Solver-like": names_in(*SOLVER_GROUPS)}
 
 
 def summary_table(ours: list[Record], peers: list[Record]) -> str:
     header = ["Problems", "Peer", "Seeds", *(f"Within {100 * it:.0f} %: it / we" for it in BOUNDS)]
-    header += ["Problems cut early", "Within 25 % without those"]
+    header += ["Cut early, or no estimate yet", "Within 25 % on the others"]
     rows = []
     for title, names in _sets().items():
         for setting in SETTINGS:
@@ -59,7 +63,7 @@ def summary_table(ours: list[Record], peers: list[Record]) -> str:
                 we = {name: select(ours, problem=name, batch_size=1) for name in runs}
                 return " / ".join(show(within(side, bound), ".0%") for side in (runs, we))
 
-            whole = {name: it for name, it in theirs.items() if not any(run["cut"] for run in it)}
+            whole = {name: it for name, it in theirs.items() if all(map(_comparable, it))}
             row = [f"{title}, {len(theirs)}", TITLES[setting], seeds([*chain(*theirs.values())])]
             row += [both(theirs, bound) for bound in BOUNDS]
             rows.append([*row, str(len(theirs) - len(whole)), both(whole, BOUNDS[-1])])
@@ -79,16 +83,17 @@ def _cell(runs: list[Record]) -> str:
 
 def problem_table(ours: list[Record], peers: list[Record]) -> str:
     names = [name for names in _sets().values() for name in names]
-    theirs = [at_equal_calls(ours, select(peers, setting=it), names) for it in SETTINGS]
+    traced = [it for it in SETTINGS if any("trace" in run for run in select(peers, setting=it))]
+    theirs = [at_equal_calls(ours, select(peers, setting=it), names) for it in traced]
     rows = (
         [
             f"`{name}`",
             show(median_of(runs, "calls")),
-            f"{median(map(error, runs)):.1%}",
+            show(median(map(error, runs)), ".1%"),
             *(_cell(each.get(name, [])) for each in theirs),
         ]
         for name in names
         if any(name in each for each in theirs)
         and (runs := select(ours, problem=name, batch_size=1))
     )
-    return table(["Problem", "Calls", "Our error", *(TITLES[it] for it in SETTINGS)], rows)
+    return table(["Problem", "Calls", "Our error", *(TITLES[it] for it in traced)], rows)

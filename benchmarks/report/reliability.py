@@ -224,7 +224,7 @@ def summaries(records: list[Record], pystra: list[Record]) -> dict[str, list[Mea
         ]
     formulas = names_in(*FORMULA_GROUPS)
     batched = [run for run in select(records, batch_size=BATCH) if run["problem"] in formulas]
-    return columns | {f"Batches of {BATCH}": accuracy(batched)}
+    return columns | ({f"Batches of {BATCH}": accuracy(batched)} if batched else {})
 
 
 def summary_table(columns: dict[str, list[Measure]]) -> str:

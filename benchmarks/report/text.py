@@ -46,7 +46,7 @@ def ratio(top: float | None, bottom: float | None) -> float | None:
 
 
 def show(value: float | None, form: str = "g") -> str:
-    return MISSING if value is None or math.isnan(value) else format(value, form)
+    return MISSING if value is None or not math.isfinite(value) else format(value, form)
 
 
 def count(number: int, noun: str) -> str:
