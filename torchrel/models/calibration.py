@@ -21,9 +21,6 @@ _REACH = 3.0
 LEAST_BIAS, _LEAN_MEMORY = 0.2, 10
 # The lean is taken over so many errors, or in a long study this share of them all.
 _LEAN_SHARE = 0.25
-# A criterion picks the points where a fit has most overshot towards failure, so their errors lean
-# the safe way more than the limit state's do. Such a lean counts this much.
-_SAFE_LEAN = 0.5
 
 
 def least_widening(count: int, dim: int) -> float:
@@ -63,8 +60,7 @@ class PredictionErrors:
         memory, mean = max(_LEAN_MEMORY, _LEAN_SHARE * len(self.errors)), 0.0
         for error in self._capped:
             mean += (error - mean) / memory
-        lean = max(-mean, _SAFE_LEAN * mean) / self.widening
-        return max(lean, LEAST_BIAS * math.sqrt(_LEAN_MEMORY / memory))
+        return max(abs(mean) / self.widening, LEAST_BIAS * math.sqrt(_LEAN_MEMORY / memory))
 
     def factor(self, deviation: Tensor) -> Tensor:
         """The widening for each of `deviation`, in g's units.
