@@ -7,9 +7,9 @@ from torchrel.models.margins import fit_margin
 from torchrel.models.surrogates import TrainingData
 
 
-def test_errors_that_lean_towards_failure_count_twice_as_much_as_those_towards_safety():
+def test_errors_that_lean_either_way_count_as_an_error_that_all_points_share():
     unsafe, safe = (PredictionErrors((error,) * 60, (0.1,) * 60).bias for error in (-0.9, 0.9))
-    assert (unsafe, safe) == pytest.approx((0.9, 0.45), rel=0.03)
+    assert (unsafe, safe) == pytest.approx((0.9, 0.9), rel=0.03)
 
 
 @pytest.mark.parametrize(("count", "factor"), [(11, 2.0), (17, 1.0)])
