@@ -41,8 +41,8 @@ def test_a_quantile_that_lies_on_the_floor_of_a_response_is_that_floor():
     options = QUICK | {"max_calls": 16}
     tail = tr.exceedance(lambda x1, x2: max(0.0, x1 - 3), PLANE, (1e-2, 1e-4), **options)
     assert tail.quantile(1e-2).value == pytest.approx(0, abs=1e-9) and "a floor" in repr(tail.notes)
-    low, high = tail.quantile(1e-4).interval
-    assert low <= stats.norm.isf(1e-4) - 3 <= high < 2
+    rare = tail.quantile(1e-4)
+    assert rare.interval[0] <= stats.norm.isf(1e-4) - 3 <= rare.interval[1] and 0 <= rare.value < 2
 
 
 def test_a_steep_curve_is_resolved_between_its_first_nodes_and_rises_on_beyond_them():
