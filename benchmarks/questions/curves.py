@@ -16,7 +16,7 @@ from scipy import special, stats
 import torchrel as tr
 from benchmarks.questions import truth, tuned, unseen
 from benchmarks.questions.cases import CurveCase, TailCase
-from benchmarks.questions.program import Program, Summary, costs, timed
+from benchmarks.questions.program import Program, Summary, by_group, costs, timed
 from benchmarks.questions.references import stored
 from benchmarks.report.text import Measure, median_of, over, ratio, select, share, worst
 from benchmarks.store import Record, Store
@@ -126,10 +126,7 @@ def measures(runs: list[Record]) -> list[Measure]:
 
 
 def summary(records: list[Record]) -> Summary:
-    return {
-        title: measures([run for run in records if run["problem"] in GROUPS[group]])
-        for group, title in (("tuned", "Tuned on"), ("unseen", "Unseen"))
-    }
+    return by_group(GROUPS, measures, records)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.questions import truth, tuned, unseen
-from benchmarks.questions.program import Program, Summary, costs, timed
+from benchmarks.questions.program import Program, Summary, by_group, costs, timed
 from benchmarks.questions.references import stored
 from benchmarks.report.text import Measure, share
 from benchmarks.store import Record, Store
@@ -71,10 +71,7 @@ def measures(runs: list[Record]) -> list[Measure]:
 
 
 def summary(records: list[Record]) -> Summary:
-    return {
-        title: measures([run for run in records if run["problem"] in GROUPS[group]])
-        for group, title in (("tuned", "Tuned on"), ("unseen", "Unseen"))
-    }
+    return by_group(GROUPS, measures, records)
 
 
 if __name__ == "__main__":

@@ -112,3 +112,15 @@ class Program:
         return f"{run}: {record['status']}, {costs}" + (
             "" if ended else f", {self.describe(record)}"
         )
+
+
+def by_group(
+    groups: dict[str, list[str]],
+    measures: Callable[[list[Record]], list[Measure]],
+    records: list[Record],
+) -> Summary:
+    """The `measures` of the tuned and of the unseen problems."""
+    return {
+        title: measures([run for run in records if run["problem"] in groups[group]])
+        for group, title in (("tuned", "Tuned on"), ("unseen", "Unseen"))
+    }

@@ -1,7 +1,7 @@
 """What all plots share: axes, colours, and text that is never read as mathematics."""
 
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -135,3 +135,13 @@ def say(ax: "Axes", reason: str) -> "Axes":
     ax.text(0.5, 0.5, text, ha="center", va="center", transform=ax.transAxes, **AS_TEXT)
     ax.set(xticks=[], yticks=[])
     return ax
+
+
+def one_or_two(names: Sequence[str] | str, known: Sequence[str], what: str) -> list[str]:
+    """The names that a user chose for the axes, among the `known` ones."""
+    chosen = [names] if isinstance(names, str) else list(names)
+    if len(chosen) not in (1, 2) or len(set(chosen) & set(known)) != len(chosen):
+        raise ValueError(
+            f"names must be one or two different {what} of {', '.join(known)}; got {names!r}."
+        )
+    return chosen

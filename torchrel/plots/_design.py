@@ -17,6 +17,7 @@ from torchrel.plots._canvas import (
     held,
     label,
     legend,
+    one_or_two,
     say,
 )
 from torchrel.results.design import Design
@@ -90,13 +91,7 @@ def _points(best: Design, moved: dict[str, np.ndarray]) -> np.ndarray:
 def _chosen(best: Design, names: Sequence[str] | str | None) -> list[str]:
     known = list(best.ranges)
     if names is not None:
-        chosen = [names] if isinstance(names, str) else list(names)
-        if len(chosen) not in (1, 2) or len(set(chosen) & set(known)) != len(chosen):
-            raise ValueError(
-                f"names must be one or two different parameters of {', '.join(known)}; "
-                f"got {names!r}."
-            )
-        return chosen
+        return one_or_two(names, known, "parameters")
 
     def rank(name: str) -> tuple[bool, float]:
         ends = best.ranges[name]

@@ -21,6 +21,7 @@ from torchrel.plots._canvas import (
     label,
     legend,
     name_states,
+    one_or_two,
     say,
 )
 from torchrel.records.points import Space
@@ -99,13 +100,7 @@ def _chosen(result: Result, names: Sequence[str] | str | None) -> list[str]:
         # A field is shown by its first term, and by its second only if there is no other input.
         later = {term for terms in joint.terms.values() for term in terms[1:]}
         return sorted(known, key=lambda name: (name in later, -shares.get(owners[name], 0.0)))[:2]
-    chosen = [names] if isinstance(names, str) else list(names)
-    if len(chosen) not in (1, 2) or len(set(chosen) & set(known)) != len(chosen):
-        raise ValueError(
-            f"names must be one or two different random inputs of {', '.join(known)}; "
-            f"got {names!r}."
-        )
-    return chosen
+    return one_or_two(names, known, "random inputs")
 
 
 def _anchor(result: Result, shown: list[str], at: Mapping[str, float]) -> Tensor:
