@@ -57,10 +57,14 @@ class PredictionErrors:
     @property
     def bias(self) -> float:
         """The error that all points share, in widened deviations: the lean, or the least."""
-        memory, mean = max(_LEAN_MEMORY, _LEAN_SHARE * len(self.errors)), 0.0
+        memory, mean, mean_square = max(_LEAN_MEMORY, _LEAN_SHARE * len(self.errors)), 0.0, 0.0
         for error in self._capped:
             mean += (error - mean) / memory
-        return max(abs(mean) / self.widening, LEAST_BIAS * math.sqrt(_LEAN_MEMORY / memory))
+            mean_square += (error**2 - mean_square) / memory
+        # A few small errors end the widening, but do not make the mean of many large ones surer.
+        scatter = max(mean_square / self.widening**2, 1)
+        least = LEAST_BIAS * math.sqrt(min(scatter * _LEAN_MEMORY / memory, 1))
+        return max(abs(mean) / self.widening, least)
 
     def factor(self, deviation: Tensor) -> Tensor:
         """The widening for each of `deviation`, in g's units.
