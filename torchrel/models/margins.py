@@ -23,6 +23,8 @@ from torchrel.models.updates import PoolCache
 _FAR_FROM_ZERO, _SHORTFALL = 5.0, 0.7
 # An error of this many deviations casts doubt on the data that the prediction rested on.
 _MISPREDICTED = 6.0
+# Up to this many deviations, an error is one that the posterior allowed for.
+_USUAL = 3.0
 # While errors are this many times what is expected, one more is no surprise.
 _CALM = 2.0
 # An error of this many deviations, and this share of a large value of g, is a gross one.
@@ -43,6 +45,8 @@ class ModelUncertainty:
     """Whether nothing has suggested a kink or a jump."""
     unresolved: Tensor | None = None
     """See `FittedSurrogate`."""
+    foreseen: Tensor | None = None
+    """The runs near the limit state whose values came as the surrogate had expected."""
 
 
 class MarginState(State, frozen=True):
@@ -146,7 +150,8 @@ def fit_margin(
     bias = past.bias if calibrate else 0.0
     smooth = not gross and fitted.warp is not None and not (fitted.form and fitted.form.pieces)
     rivals = tuple((odds, rival.posterior) for odds, rival in fitted.rivals)
-    uncertainty = ModelUncertainty(rivals, bias, gross, smooth, fitted.unresolved)
+    rows = [row for row, error in zip(past.rows, past.errors, strict=True) if abs(error) < _USUAL]
+    uncertainty = ModelUncertainty(rivals, bias, gross, smooth, fitted.unresolved, training.u[rows])
     return MarginSurrogate(
         fitted, MarginState(found, len(training.y), past, mispredicted), uncertainty
     )

@@ -66,6 +66,10 @@ def _descend(assessment: Assessment, failure: Tensor, distance: float) -> Tensor
     isolated = not company.any() and failure.norm() > distance + 1
     if values is None or not isolated or dim < 3:
         return u[:0]
+    # A failure that the surrogate allowed for is in its interval, and the criterion's to follow.
+    foreseen = assessment.uncertainty[0].foreseen
+    if foreseen is not None and (foreseen == failure).all(1).any():
+        return u[:0]
     near = gaps <= 2 * _BESIDE
     if near.sum() == 1:
         return failure + _BESIDE * torch.diag(torch.where(failure > 0, -1.0, 1.0).to(failure))
