@@ -27,6 +27,12 @@ _GROWING_ROUND, _MOST_GROWTH = 2, 8
 _NEGLIGIBLE = 1e-18
 # A final sample takes seconds at this size.
 _MOST_POINTS, _MOST_VALUES = 4_000_000, 40_000_000
+# It is drawn this much larger than seems needed, to cut the error by at most this factor at once,
+# and is kept if its error is within this factor of the aim.
+_SPARE, _MOST_AT_ONCE, _NEAR_ENOUGH = 1.2, 12, 1.15
+# One that would be this many times a step's pool gets a pilot of this many times. If that counts
+# as so many failures, it places more clusters than a step can, and so halves the sample.
+_DEAR, _PILOT, _PILOT_FAILURES = 40, 8, 600
 # Evaluated failures this far from every centre get components of their own, few and small.
 _ANCHOR_DISTANCE, _ANCHORS, _ANCHOR_SHARE = 2.0, 8, 0.07
 
@@ -96,10 +102,7 @@ class ImportancePool(Pool[MixtureState]):
                 growth = min(2 * growth, _MOST_GROWTH) if attempt >= _GROWING_ROUND else growth
             elif growth > 1 and tempered(pool.log_plausibility, 4 * least)[1]:
                 growth //= 2
-            parts = vars(fit_mixture(pool.u, weights, generator)).values()
-            centres, shares, widths = (tuple(part.flatten().tolist()) for part in parts)
-            by_state = draws.strata.shares(pool.u, weights).tolist() if draws.strata else ()
-            state = MixtureState(centres, shares, widths, tuple(by_state), growth)
+            state = _fitted(pool.u, weights, draws, generator, growth)
             if whole:
                 break
         return pool, state
@@ -113,13 +116,24 @@ class ImportancePool(Pool[MixtureState]):
         pool: PoolPosterior,
         cov: float,
     ) -> tuple[PoolPosterior, MixtureState]:
-        """A fresh sample, large enough for a sampling coefficient of variation of `cov`."""
-        mixture, generator = _rebuilt(draws, state), draws.generator("final", step)
+        """A fresh sample, large enough for a sampling coefficient of variation of about `cov`."""
+        generator, size, proposal = draws.generator("final", step), len(pool.u), state
         most = min(_MOST_POINTS, _MOST_VALUES // draws.dim, draws.largest_pool())
-        size = len(pool.u)
-        while size < most and pool.pf > _NEGLIGIBLE and pool.sampling_cov > cov:
-            size = int(min(size * 1.2 * min(pool.sampling_cov / cov, 12) ** 2, most))
-            pool = predict(*_sample(mixture, state, draws, generator, size))
+
+        def drawn(size: int) -> PoolPosterior:
+            return predict(*_sample(_rebuilt(draws, proposal), proposal, draws, generator, size))
+
+        def shortfall() -> float:
+            return _SPARE * min(pool.sampling_cov / cov, _MOST_AT_ONCE) ** 2
+
+        if pool.pf > _NEGLIGIBLE and shortfall() > _DEAR and _DEAR * size < most:
+            pool = drawn(size := _PILOT * size)
+            weights, whole = tempered(pool.weights.log() + pool.log_plausibility, _PILOT_FAILURES)
+            if whole:
+                proposal = _fitted(pool.u, weights, draws, generator)
+                pool = drawn(size)
+        while size < most and pool.pf > _NEGLIGIBLE and pool.sampling_cov > _NEAR_ENOUGH * cov:
+            pool = drawn(size := int(min(size * shortfall(), most)))
         return pool, state
 
 
@@ -135,6 +149,15 @@ def _sample(
         u = torch.empty(size, 0, dtype=torch.float64, device=draws.device)
         weights = u.new_full((size,), 1 / size)
     return strata.joined(u, weights, draws.tensor(state.by_state or strata.probabilities))
+
+
+def _fitted(
+    u: Tensor, weights: Tensor, draws: Draws, generator: np.random.Generator, growth: int = 1
+) -> MixtureState:
+    parts = vars(fit_mixture(u, weights, generator)).values()
+    centres, shares, widths = (tuple(part.flatten().tolist()) for part in parts)
+    by_state = draws.strata.shares(u, weights).tolist() if draws.strata else ()
+    return MixtureState(centres, shares, widths, tuple(by_state), growth)
 
 
 def _rebuilt(draws: Draws, state: MixtureState) -> Mixture:
