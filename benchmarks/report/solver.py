@@ -19,8 +19,6 @@ from benchmarks.store import Record
 from torchrel import problems
 
 HIDDEN_MODES = ("hidden_6", "hidden_10", "hidden_20")
-# Held out, but a fault that it showed has been mended, so it counts as tuned on.
-SINCE_SEEN = ("printed_strut",)
 TITLES = {"solver": "Tuned on", "solver_held_out": "Unseen"}
 
 # Median calls of version 0.1.0, which the method must not exceed in the geometric mean.
@@ -58,16 +56,11 @@ BASELINE_CALLS = {
 }
 
 
-def _names(group: str) -> list[str]:
-    others = [name for name in names_in(group) if name not in SINCE_SEEN]
-    return others + list(SINCE_SEEN) * (group == "solver")
-
-
 def sets() -> dict[str, list[str]]:
     return {
         "Formulas, tuned on": names_in("standard", "extra"),
         "Formulas, unseen": names_in("held_out"),
-        **{f"Solver-like, {TITLES[group].lower()}": _names(group) for group in SOLVER_GROUPS},
+        **{f"Solver-like, {TITLES[group].lower()}": names_in(group) for group in SOLVER_GROUPS},
     }
 
 
@@ -104,7 +97,7 @@ def solver_measures(cases: list[Case]) -> list[Measure]:
 
 def summaries(records: list[Record]) -> dict[str, list[Measure]]:
     return {
-        TITLES[group]: solver_measures(cases_of(records, [], _names(group)))
+        TITLES[group]: solver_measures(cases_of(records, [], names_in(group)))
         for group in SOLVER_GROUPS
     }
 
@@ -129,6 +122,6 @@ def problem_table(records: list[Record]) -> str:
     rows = (
         [f"`{case.name}`" + " †" * (group != "solver"), *size(case.name), *outcome_cells(case)]
         for group in SOLVER_GROUPS
-        for case in cases_of(records, [], _names(group))
+        for case in cases_of(records, [], names_in(group))
     )
     return table(["Problem", "Inputs", "Pf", *OUTCOME_HEADER], rows)

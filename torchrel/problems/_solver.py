@@ -18,7 +18,8 @@ from torchrel.problems._rotation import rotate
 
 def problems() -> list[Problem]:
     normal, truss = Inputs.standard_normal, structures.truss_inputs()
-    tie, switch = structures.tie_inputs(), Uniform(lower=0, upper=1)
+    tie, deck = structures.tie_inputs(), structures.deck_inputs()
+    switch = Uniform(lower=0, upper=1)
     rod = Inputs(
         {
             "fy": LogNormal(mean=400, cov=0.07),
@@ -42,6 +43,7 @@ def problems() -> list[Problem]:
         Problem("mechanisms", structures.mechanisms, structures.frame_inputs(), 1.789e-3),
         Problem("beam_sections", structures.beam_sections, structures.beam_inputs(), 7.733e-5),
         Problem("corroded_tie_22", structures.corroded_tie, tie, 4.316e-4, "series"),
+        Problem("chloride_deck_17", structures.chloride_deck, deck, 3.637e-4, "series"),
         Problem("paraboloid_50", paraboloid, normal(50), 2.474e-3),
         Problem("paraboloid_50_rotated", paraboloid_rotated, normal(50), 2.474e-3),
         Problem("hidden_6", partial(hidden, steep=[4, 5, 0, 1]), normal(6), 8.202e-4),
@@ -54,6 +56,7 @@ def problems() -> list[Problem]:
         Problem("thin_parallel", thin_parallel, normal(5), 2.240e-7, "parallel"),
         Problem("noisy_rod", noisy_rod, rod, 4.0167e-5),
         Problem("rounded_rod", rounded_rod, rod, 4.0499e-5),
+        Problem("printed_strut", structures.printed_strut, structures.strut_inputs(), 4.861e-4),
         Problem("rare_load", rare_load, member, 7.257e-5),
     ]
 

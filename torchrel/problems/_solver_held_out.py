@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchrel.inputs import Gamma, Gumbel, Inputs, LogNormal, Normal, Uniform, Weibull
 from torchrel.problems._fields import exponential_field, field_inputs, midpoints
-from torchrel.problems._output import mesh_noise, printed
+from torchrel.problems._output import mesh_noise
 from torchrel.problems._problem import Problem
 
 
@@ -36,13 +36,14 @@ def problems() -> list[Problem]:
             "limit": LogNormal(mean=0.38, cov=0.08),
         }
     )
-    deck = Inputs(
+    pipe = Inputs(
         {
-            "critical": LogNormal(mean=0.9, cov=0.15),
-            "surface": Gamma(mean=2.4, cov=0.2),
-            "diffusion": LogNormal(mean=5, cov=0.25),
+            "strength": LogNormal(mean=560, cov=0.05),
+            "thickness": Normal(mean=12, cov=0.02),
+            "pressure": Gumbel(mean=8.5, cov=0.07),
+            "wear": LogNormal(mean=0.35, cov=0.15),
         }
-        | field_inputs(14)
+        | field_inputs(10)
     )
     bolts = Inputs(
         {
@@ -61,17 +62,6 @@ def problems() -> list[Problem]:
             "base": LogNormal(mean=70, cov=0.3),
             "unit_weight": Normal(mean=19, std=1),
             "surcharge": Gamma(mean=12, cov=0.5),
-        }
-    )
-    strut = Inputs(
-        {
-            "yield_stress": LogNormal(mean=390, cov=0.07),
-            "modulus": Normal(mean=210e3, cov=0.04),
-            "area": Normal(mean=5400, cov=0.03),
-            "slenderness": Normal(mean=75, std=4),
-            "bow": Weibull(mean=0.15, cov=0.5),
-            "permanent": Normal(mean=450e3, cov=0.1),
-            "imposed": Gumbel(mean=300e3, cov=0.3),
         }
     )
     notch = Inputs(
@@ -98,10 +88,9 @@ def problems() -> list[Problem]:
     return [
         Problem("plate_elements", plate_elements, plate, 8.388e-4, "series"),
         Problem("mast_instants", mast_instants, mast, 1.182e-3, "series"),
-        Problem("chloride_deck_17", chloride_deck, deck, 3.637e-4, "series"),
+        Problem("pipe_wall_14", pipe_wall, pipe, 1.437e-3, "series"),
         Problem("bolt_envelope", bolt_envelope, bolts, 2.721e-3),
         Problem("slope_envelope", slope_envelope, slope, 6.434e-4),
-        Problem("printed_strut", printed_strut, strut, 4.861e-4),
         Problem("noisy_notch", noisy_notch, notch, 1.0908e-4),
         Problem("shaft_48", shaft_twist, shaft, 5.417e-4),
         Problem("slipping_joint", slipping_joint, joint, 8.4059e-4),
@@ -135,14 +124,15 @@ def mast_instants(x: Tensor) -> Tensor:
     return torch.cat([limit - sway, limit + sway], -1)
 
 
-def chloride_deck(x: Tensor) -> Tensor:
-    """The critical chloride content less that at the bars after 50 years, at 120 spots of a deck.
+def pipe_wall(x: Tensor) -> Tensor:
+    """The pressure that bursts each of 80 worn spots of a 700 mm pipe, less that within, in MPa.
 
-    The concrete's cover, in mm, is a normal field.
+    The odds of lost to remaining wall are a lognormal field.
     """
-    critical, surface, diffusion = x[..., :3, None].unbind(-2)
-    cover = 50 + 6 * exponential_field(x[..., 3:], 0.3, cells=120)
-    return critical - surface * torch.erfc(cover / (2 * (50 * diffusion).sqrt()))
+    strength, thickness, pressure, wear = x[..., :4, None].unbind(-2)
+    odds = wear * (0.5 * exponential_field(x[..., 4:], 0.5, cells=80)).exp()
+    loss, bulging = odds / (1 + odds), (1 + 0.31 * 300**2 / (700 * thickness)).sqrt()
+    return 2 * strength * thickness / 700 * (1 - loss) / (1 - loss / bulging) - pressure
 
 
 def bolt_envelope(x: Tensor) -> Tensor:
@@ -162,15 +152,6 @@ def slope_envelope(x: Tensor) -> Tensor:
     strength = x[..., :3] @ x.new_tensor(-np.diff(below, axis=0, append=0))
     height = x.new_tensor(6 * np.tanh(depth / 4))
     return (5.5 * strength / (x[..., 3:4] * height + x[..., 4:5])).amin(-1) - 1
-
-
-def printed_strut(x: Tensor) -> Tensor:
-    """The Perry–Robertson load factor of a bowed strut, printed to three digits, less one."""
-    yield_stress, modulus, area, slenderness, bow, permanent, imposed = x.unbind(-1)
-    euler = math.pi**2 * modulus / slenderness**2
-    mean = (yield_stress + (1 + bow) * euler) / 2
-    stress = mean - (mean**2 - yield_stress * euler).sqrt()
-    return printed(stress * area / (permanent + imposed), digits=3) - 1
 
 
 def noisy_notch(x: Tensor) -> Tensor:

@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel.inputs import Gumbel, Inputs, LogNormal, Normal
+from torchrel.inputs import Gamma, Gumbel, Inputs, LogNormal, Normal, Weibull
 from torchrel.problems import _standard
 from torchrel.problems._fields import exponential_field, field_inputs, midpoints
+from torchrel.problems._output import printed
 
 CHORDS, DIAGONALS = 11, 12
 # A thin tube's second moment of area over its area squared, at a diameter of 48 walls.
@@ -120,6 +121,50 @@ def corroded_tie(x: Tensor) -> Tensor:
 def tie_inputs() -> Inputs:
     member = {"strength": LogNormal(mean=355, cov=0.06), "force": Gumbel(mean=160, std=16)}
     return Inputs(member | field_inputs(20))
+
+
+def chloride_deck(x: Tensor) -> Tensor:
+    """The critical chloride content less that at the bars after 50 years, at 120 spots of a deck.
+
+    The concrete's cover, in mm, is a normal field.
+    """
+    critical, surface, diffusion = x[..., :3, None].unbind(-2)
+    cover = 50 + 6 * exponential_field(x[..., 3:], 0.3, cells=120)
+    return critical - surface * torch.erfc(cover / (2 * (50 * diffusion).sqrt()))
+
+
+def deck_inputs() -> Inputs:
+    return Inputs(
+        {
+            "critical": LogNormal(mean=0.9, cov=0.15),
+            "surface": Gamma(mean=2.4, cov=0.2),
+            "diffusion": LogNormal(mean=5, cov=0.25),
+        }
+        | field_inputs(14)
+    )
+
+
+def printed_strut(x: Tensor) -> Tensor:
+    """The Perry–Robertson load factor of a bowed strut, printed to three digits, less one."""
+    yield_stress, modulus, area, slenderness, bow, permanent, imposed = x.unbind(-1)
+    euler = math.pi**2 * modulus / slenderness**2
+    mean = (yield_stress + (1 + bow) * euler) / 2
+    stress = mean - (mean**2 - yield_stress * euler).sqrt()
+    return printed(stress * area / (permanent + imposed), digits=3) - 1
+
+
+def strut_inputs() -> Inputs:
+    return Inputs(
+        {
+            "yield_stress": LogNormal(mean=390, cov=0.07),
+            "modulus": Normal(mean=210e3, cov=0.04),
+            "area": Normal(mean=5400, cov=0.03),
+            "slenderness": Normal(mean=75, std=4),
+            "bow": Weibull(mean=0.15, cov=0.5),
+            "permanent": Normal(mean=450e3, cov=0.1),
+            "imposed": Gumbel(mean=300e3, cov=0.3),
+        }
+    )
 
 
 def flow_rate(u: Tensor) -> Tensor:
