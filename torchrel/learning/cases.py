@@ -198,7 +198,7 @@ class Case:
     def aiming(self, **changes: Any) -> "Case":
         """With those changes to its goal."""
         own, beside = (replace(goal, **changes) for goal in (self.goal, self.assessment.goal))
-        return replace(self, goal=own, assessment=replace(self.assessment, goal=beside))
+        return replace(self, goal=own, assessment=self.assessment.aiming(beside))
 
     def refined(self, sample: int = VARIANCE_SAMPLE) -> "Case":
         """On a pool whose error is small beside the goal, or beside the surrogate's if it is unmet.

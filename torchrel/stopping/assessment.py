@@ -44,6 +44,13 @@ class Assessment:
             return self
         return replace(self, u=self.u.masked_fill(self.elsewhere.unsqueeze(1), 0), elsewhere=None)
 
+    def aiming(self, goal: Goal) -> "Assessment":
+        """At another goal, keeping the variances that are known: they are a fifth of a step."""
+        other = replace(self, goal=goal)
+        for name in vars(self).keys() & {"cross_variance", "hidden_variance"}:
+            vars(other)[name] = vars(self)[name]
+        return other
+
     @cached_property
     def cross_variance(self) -> float:
         return self.pool.cross_variance(self.sample)
