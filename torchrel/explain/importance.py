@@ -4,12 +4,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchrel.explain.sample import Sample, Surface, thinned
+from torchrel.explain.sample import Sample, Surface
 from torchrel.explain.view import View
 from torchrel.inputs import Inputs
 from torchrel.inputs.discrete import States
 from torchrel.inputs.joint import joint_of
 from torchrel.inputs.law import normal_log_density
+from torchrel.pools.mixture import thinned
 
 # The unsafe points whose neighbouring states are looked at: enough for a share to about 2 %.
 _NEIGHBOURED = 4000

@@ -13,12 +13,13 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchrel.explain.importance import in_scores
-from torchrel.explain.sample import Surface, thinned
+from torchrel.explain.sample import Surface
 from torchrel.explain.view import View
 from torchrel.inputs import Inputs
 from torchrel.inputs.joint import joint_of
 from torchrel.inputs.perturb import Motion, moments, motions
 from torchrel.moments.estimate import Z_95
+from torchrel.pools.mixture import thinned
 
 # Towards a bound du/dθ grows without limit, and magnifies any error in the surrogate's slope.
 # This share of the limit state, at either extreme, counts as no more than the rest.

@@ -10,11 +10,12 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchrel.explain.factors import design_values, partial_factor, ratios_to_means
-from torchrel.explain.sample import Sample, thinned
+from torchrel.explain.sample import Sample
 from torchrel.explain.view import View
 from torchrel.inputs import Inputs
 from torchrel.inputs.joint import joint_of
 from torchrel.models.kernels import squared_distance
+from torchrel.pools.mixture import thinned
 
 _STARTS, _MOST_STEPS, _LONGEST_STEP, _SETTLED = 256, 80, 0.4, 1e-4
 # Minima are one mode if they are this close, or if the ridge between them is this low.

@@ -54,13 +54,6 @@ def failure_sample(view: View, pool: Sample, draws: Draws) -> Sample | None:
     return pool if view.system.fails(pool.means).any() else None
 
 
-def thinned(weights: Tensor, size: int) -> Tensor:
-    """`size` rows that stand for all with equal weights, by systematic resampling."""
-    ladder = weights.cumsum(0)
-    rungs = torch.linspace(0.5, size - 0.5, size, dtype=weights.dtype, device=weights.device)
-    return torch.searchsorted(ladder, rungs * ladder[-1] / size)
-
-
 def limit_surface(view: View, sample: Sample) -> Surface:
     """The parts of each margin's limit state at which it decides the system."""
     parts = [_margin_surface(view, sample, margin) for margin in range(len(view.posteriors))]

@@ -19,7 +19,7 @@ from torchrel.moments.estimate import Z_95, Estimate, allowing
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.summary import VARIANCE_SAMPLE
 from torchrel.moments.systems import System
-from torchrel.pools.mixture import resample
+from torchrel.pools.mixture import thinned
 from torchrel.pools.pool import Pool
 from torchrel.records.data import Evaluations
 from torchrel.results.profile import Profile, profile_of
@@ -149,8 +149,7 @@ class Components(Mapping[str, Estimate]):
         # Thinned to the points at which any of them may fail.
         hopeful = torch.stack([Z_95 - points.mean / points.std for points in pool.margins]).amax(0)
         chance = torch.special.ndtr(hopeful).clamp(min=1e-300)
-        rows = torch.arange(len(chance), dtype=chance.dtype, device=chance.device)
-        taken = resample(rows, pool.weights * chance, _PROFILE_POINTS).long()
+        taken = thinned(pool.weights * chance, _PROFILE_POINTS)
         weights = (pool.weights @ chance) / (_PROFILE_POINTS * chance[taken])
         u = self.fits.locate(pool.u[taken])
         scorers = {owner: self.fits.margins[owner].scorer(u) for owner in owners}

@@ -96,7 +96,7 @@ def fit_mixture(u: Tensor, weights: Tensor, generator: np.random.Generator) -> M
     """
     dim = u.shape[1]
     count = int(np.clip(1 / float(weights.square().sum()) / (8 * dim), 3, _MOST_CLUSTERS))
-    points = resample(u, weights, max(1024, 32 * dim), generator.random())
+    points = u[thinned(weights, max(1024, 32 * dim), generator.random())]
     members = clusters(points, count, generator)
     sizes = members.sum(0)
     # A centre of few points is mostly noise, and does better near the mean of them all.
@@ -113,11 +113,11 @@ def fit_mixture(u: Tensor, weights: Tensor, generator: np.random.Generator) -> M
     return Mixture(centres.repeat(2, 1), shares, torch.cat([torch.ones_like(widths), widths]))
 
 
-def resample(u: Tensor, weights: Tensor, count: int, offset: float = 0.5) -> Tensor:
-    """`count` rows of `u`, taken systematically in proportion to `weights`."""
-    ladder = (torch.arange(count, dtype=u.dtype, device=u.device) + offset) / count
+def thinned(weights: Tensor, count: int, offset: float = 0.5) -> Tensor:
+    """`count` rows that stand for all with equal weights, by systematic resampling."""
+    ladder = (torch.arange(count, dtype=weights.dtype, device=weights.device) + offset) / count
     mass = weights.cumsum(0)
-    return u[torch.searchsorted(mass, ladder * mass[-1]).clamp(max=len(u) - 1)]
+    return torch.searchsorted(mass, ladder * mass[-1]).clamp(max=len(weights) - 1)
 
 
 def clusters(points: Tensor, count: int, generator: np.random.Generator) -> Tensor:

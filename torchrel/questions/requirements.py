@@ -18,7 +18,7 @@ from torchrel.models.posteriors import Posterior
 from torchrel.moments.points import ScoredPoints
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.systems import System
-from torchrel.pools.mixture import resample
+from torchrel.pools.mixture import thinned
 from torchrel.questions.quantiles import Ranking, governing
 
 # Half the span in β over which a quantile's slope is taken.
@@ -115,7 +115,7 @@ class Limit:
         ranking = Ranking(self.values(at.locate(self.u)), self.weights)
         shares = ranking.shares(self.beta)
         slack = float(shares @ ranking.values) / self.slope - self.reserve
-        places = resample(torch.arange(len(shares), device=shares.device), shares, count)
+        places = thinned(shares, count)
         return slack, self.u[ranking.order[places]], ranking.values[places]
 
     def slack(self, at: Fits, optimism: float) -> float:

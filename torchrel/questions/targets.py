@@ -11,7 +11,7 @@ from torchrel.learning.cases import Case, Knowledge
 from torchrel.learning.fits import Fits
 from torchrel.models.subsystems import Subsystem
 from torchrel.moments.systems import System
-from torchrel.pools.mixture import resample
+from torchrel.pools.mixture import thinned
 from torchrel.questions.probability import read_target
 from torchrel.questions.requirements import Requirement
 from torchrel.records.margins import Margins
@@ -117,8 +117,7 @@ class Targets:
         """
         pool, fits, margins = whole.pool, whole.fits, whole.data.margins
         chance = pool.probability.clamp(min=1e-300)
-        every = torch.arange(len(chance), device=chance.device)
-        rows = resample(every, pool.weights * chance, count)
+        rows = thinned(pool.weights * chance, count)
         x, weights = fits.locate(pool.u[rows]), (pool.weights @ chance) / (count * chance[rows])
         pf = x.new_zeros(len(margins))
         for subsystem, margin in zip(fits.subsystems, fits.margins, strict=True):

@@ -21,7 +21,7 @@ from torchrel.learning.state import LearnerState
 from torchrel.moments.estimate import Estimate, interval_estimate
 from torchrel.moments.systems import fails
 from torchrel.pools.domain import Domain
-from torchrel.pools.mixture import resample
+from torchrel.pools.mixture import thinned
 from torchrel.records.data import Evaluations
 from torchrel.records.margins import Margins
 from torchrel.results.advice import Note, outside_bounds
@@ -99,8 +99,7 @@ class Verifying(Question[Verification]):
         chance = (1 - _SEARCHING - _AS_THE_POOL) * near + _SEARCHING * far
         chance = normalize(chance + _AS_THE_POOL / len(u), 1, 0)
         # Evenly along that order, which is more exact than the interval for independent draws says.
-        places = torch.arange(len(order), device=order.device)
-        taken = resample(places, chance, self.calls, generator.random())
+        taken = thinned(chance, self.calls, generator.random())
         points, which = domain.project(u[taken]).unique(dim=0, return_inverse=True)
         return Sample(points, which, weights[taken] / chance[taken], depth[taken] > _SURPRISING)
 

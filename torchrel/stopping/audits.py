@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrel.moments.pool import PoolPosterior
-from torchrel.pools.mixture import resample
+from torchrel.pools.mixture import thinned
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.visits import untried_bands
 
@@ -51,7 +51,7 @@ def _limit_state(pool: PoolPosterior) -> Tensor:
     u, failed = pool.u, pool.probability > 0.5
     if failed.all() or not failed.any():
         return u[:0]
-    inside = resample(u, pool.weights * failed, _RAYS)
+    inside = u[thinned(pool.weights * failed, _RAYS)]
     outside = torch.zeros_like(u[:1])
     if pool.probability_at(outside) > 0.5:
         outside = u[u.norm(dim=1).masked_fill(failed, torch.inf).argmin()]

@@ -6,11 +6,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchrel.pools.mixture import clusters, resample
+from torchrel.pools.mixture import clusters, thinned
 from torchrel.stopping.assessment import Assessment
 
 # A known mode explains a failure that reaches this share of its distance, in its direction.
 _EXPLAINED = 0.75
+# The known modes are up to so many clusters of so many of the pool's failures. A centre takes this
+# many of those, and two for each input.
+_MODES, _FAILURES, _LEAST_IN_MODE = 8, 1024, 20
 # How far from an evaluated point the probes lie that look at its surroundings.
 _BESIDE = 0.3
 # In more inputs than this, any failure lies far from the modes' centres and on a ray that is mostly
@@ -39,9 +42,9 @@ def _follow_unexplained_failures(assessment: Assessment, distance: float) -> Ten
     if not len(unexplained) or pool.pf > 0.5 or u.shape[1] > MOST_INPUTS_TO_FOLLOW:
         return u[:0]
     generator = assessment.domain.draws.generator("modes", len(u))
-    failures = resample(pool.u, pool.weights * pool.probability, 1024)
-    members = clusters(failures, 8, generator)
-    members = members[:, members.sum(0) >= max(20, 2 * u.shape[1])]
+    failures = pool.u[thinned(pool.weights * pool.probability, _FAILURES)]
+    members = clusters(failures, _MODES, generator)
+    members = members[:, members.sum(0) >= max(_LEAST_IN_MODE, 2 * u.shape[1])]
     centres = members.T @ failures / members.sum(0).unsqueeze(1)
     explained = (unexplained @ centres.T >= _EXPLAINED * centres.square().sum(1)).any(1)
     directions = normalize(unexplained)
