@@ -21,6 +21,12 @@ _REACH = 3.0
 LEAST_BIAS, _LEAN_MEMORY = 0.2, 10
 # The lean is taken over so many errors, or in a long study this share of them all.
 _LEAN_SHARE = 0.25
+# Errors with more than this mean square count as fewer.
+_MISFIT = 2.5
+# A criterion picks the points where a fit has most overshot towards failure, so their errors lean
+# the safe way more than the limit state's do. As a study grows long, such a lean comes to count
+# this much. In a short one it is a sign that the surrogate has yet to find the shape of g.
+_SAFE_LEAN = 0.5
 
 
 def least_widening(count: int, dim: int) -> float:
@@ -61,10 +67,10 @@ class PredictionErrors:
         for error in self._capped:
             mean += (error - mean) / memory
             mean_square += (error**2 - mean_square) / memory
-        # A few small errors end the widening, but do not make the mean of many large ones surer.
-        scatter = max(mean_square / self.widening**2, 1)
-        least = LEAST_BIAS * math.sqrt(min(scatter * _LEAN_MEMORY / memory, 1))
-        return max(abs(mean) / self.widening, least)
+        # Errors that stay far too large come from a wrong form, and do not average out.
+        share = min(_LEAN_MEMORY / memory * max(mean_square / _MISFIT, 1), 1)
+        lean = max(-mean, max(share, _SAFE_LEAN) * mean) / self.widening
+        return max(lean, LEAST_BIAS * math.sqrt(share))
 
     def factor(self, deviation: Tensor) -> Tensor:
         """The widening for each of `deviation`, in g's units.
