@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
+from msgspec import structs
 from torch import Tensor
 
 from torchrel.learning.fits import Fits
@@ -20,7 +21,7 @@ from torchrel.moments.estimate import Estimate, allowing, is_within
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.summary import VARIANCE_SAMPLE
 from torchrel.moments.systems import fails
-from torchrel.pools.importance import MixtureState
+from torchrel.pools.importance import NEAR_ENOUGH, MixtureState
 from torchrel.pools.plain import GrowthState
 from torchrel.records.data import Evaluations
 from torchrel.results.result import Iteration
@@ -43,11 +44,15 @@ _NEARLY = 1.5
 SHARED_SAMPLE = 512
 # Nor does one that lies far below its mark need a sampling error under this share of the mark.
 _OF_THE_MARK = 0.005
+# Up to this many times the sampling error aimed at, a better surrogate can still meet the goal.
+_HINDERING = 3.0
 
 
 class CaseState(State, frozen=True):
     pool: MixtureState | GrowthState | None = None
     stopping: IntervalState | PaperStopState | None = None
+    least_sampling_cov: float = 0.0
+    """Of the last final sample, if it missed its aim. Without it, each step would draw another."""
 
 
 @dataclass(frozen=True)
@@ -89,7 +94,7 @@ class Knowledge:
         seen, failing, _ = self._runs(fits)
         draws, failures = fits.domain.draws, seen.u[failing]
         pool, pool_state = self.parts.pool.draw(predict, draws, state.pool, self.step, failures)
-        return self.case_on(pool, fits, goal, CaseState(pool_state, state.stopping))
+        return self.case_on(pool, fits, goal, structs.replace(state, pool=pool_state))
 
     def case_on(self, pool: PoolPosterior, fits: Fits, goal: Goal, state: CaseState) -> "Case":
         data, failing, elsewhere = self._runs(fits)
@@ -108,6 +113,7 @@ class Knowledge:
             new=self.new,
             domain=fits.domain,
             goal=self._beside_the_unknown(goal, pool, fits),
+            least_sampling_cov=state.least_sampling_cov,
             elsewhere=elsewhere,
         )
         return Case(self, fits, data, goal, assessment, state)
@@ -168,7 +174,7 @@ class Case:
 
     @property
     def state(self) -> CaseState:
-        return CaseState(self.before.pool, self.verdict.state)
+        return structs.replace(self.before, stopping=self.verdict.state)
 
     @property
     def wanted(self) -> list[Tensor]:
@@ -220,7 +226,8 @@ class Case:
         )
         floor = self.verdict.least_variance * (status != "running")
         assessment = replace(self.assessment, pool=pool, sample=sample, least_variance=floor)
-        before = CaseState(state, self.before.stopping)
+        missed = NEAR_ENOUGH * cov < pool.sampling_cov < _HINDERING * self.sampling_cov
+        before = CaseState(state, self.before.stopping, pool.sampling_cov if missed else 0.0)
         return replace(self, assessment=assessment, before=before, is_refined=True)
 
     def moved(self, fits: Fits) -> "Case":

@@ -29,7 +29,7 @@ _NEGLIGIBLE = 1e-18
 _MOST_POINTS, _MOST_VALUES = 4_000_000, 40_000_000
 # It is drawn this much larger than seems needed, to cut the error by at most this factor at once,
 # and is kept if its error is within this factor of the aim.
-_SPARE, _MOST_AT_ONCE, _NEAR_ENOUGH = 1.2, 12, 1.15
+_SPARE, _MOST_AT_ONCE, NEAR_ENOUGH = 1.2, 12, 1.15
 # One that would be this many times a step's pool gets a pilot of this many times. If that counts
 # as so many failures, it places more clusters than a step can, and so halves the sample.
 _DEAR, _PILOT, _PILOT_FAILURES = 40, 8, 600
@@ -132,7 +132,7 @@ class ImportancePool(Pool[MixtureState]):
             if whole:
                 proposal = _fitted(pool.u, weights, draws, generator)
                 pool = drawn(size)
-        while size < most and pool.pf > _NEGLIGIBLE and pool.sampling_cov > _NEAR_ENOUGH * cov:
+        while size < most and pool.pf > _NEGLIGIBLE and pool.sampling_cov > NEAR_ENOUGH * cov:
             pool = drawn(size := int(min(size * shortfall(), most)))
         return pool, state
 

@@ -34,6 +34,8 @@ class Assessment:
     goal: Goal
     least_variance: float = 0.0
     """A floor on the surrogates' part of Var[Pf], relative to Pf²."""
+    least_sampling_cov: float = 0.0
+    """What refining leaves of the sampling error, if the largest sample has proved too small."""
     elsewhere: Tensor | None = None
     """Which runs were made for other values of a parameter, too far off to show a mode here."""
 
@@ -72,8 +74,8 @@ class Assessment:
 
     def expected(self, sampling_cov: float) -> Estimate:
         """The estimate as it will be once the pool is refined to that sampling error."""
-        pf = self.pool.pf
-        return interval_estimate(pf, self.surrogate_variance + (sampling_cov * pf) ** 2)
+        pf, cov = self.pool.pf, max(sampling_cov, self.least_sampling_cov)
+        return interval_estimate(pf, self.surrogate_variance + (cov * pf) ** 2)
 
     @cached_property
     def estimate(self) -> Estimate:
