@@ -33,7 +33,7 @@ class Assessment:
     domain: Domain
     goal: Goal
     least_variance: float = 0.0
-    """A floor on the surrogates' part of Var[Pf], relative to Pf²."""
+    """A floor on Var[Pf], relative to Pf²."""
     least_sampling_cov: float = 0.0
     """What refining leaves of the sampling error, if the largest sample has proved too small."""
     elsewhere: Tensor | None = None
@@ -69,19 +69,21 @@ class Assessment:
 
     @property
     def surrogate_variance(self) -> float:
-        variance = self.goal.distrust**2 * (max(self.cross_variance, 0.0) + self.hidden_variance)
-        return max(variance, self.least_variance * self.pool.pf**2)
+        return self.goal.distrust**2 * (max(self.cross_variance, 0.0) + self.hidden_variance)
+
+    def variance(self, of_pool: float) -> float:
+        return max(self.surrogate_variance + of_pool, self.least_variance * self.pool.pf**2)
 
     def expected(self, sampling_cov: float) -> Estimate:
         """The estimate as it will be once the pool is refined to that sampling error."""
         pf, cov = self.pool.pf, max(sampling_cov, self.least_sampling_cov)
-        return interval_estimate(pf, self.surrogate_variance + (cov * pf) ** 2)
+        return interval_estimate(pf, self.variance((cov * pf) ** 2))
 
     @cached_property
     def estimate(self) -> Estimate:
         pool = self.pool
         pool_variance = pool.independent_variance + pool.sampling_variance
-        estimate = interval_estimate(pool.pf, self.surrogate_variance + pool_variance)
+        estimate = interval_estimate(pool.pf, self.variance(pool_variance))
         if pool.pf <= 0.5:
             return estimate
         # Pools follow the failures, and can miss a safe region of up to three points' weight.

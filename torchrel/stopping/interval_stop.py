@@ -49,7 +49,7 @@ class Confirmation(State, frozen=True):
     calls: int = 0
     """Evaluations since it began, probes apart."""
     variance: float | None = None
-    """The largest surrogate variance within `rtol`, over Pf². It vouches for none smaller."""
+    """The largest Var[Pf] within `rtol`, over Pf². It vouches for none smaller."""
 
 
 class IntervalState(State, frozen=True):
@@ -195,7 +195,8 @@ def _confirmed(
     if not goal.is_met(estimate):
         return ongoing
     precise = not remote and is_within(estimate, goal.rtol)
-    variance = assessment.surrogate_variance / pool.pf**2 if precise else 0.0
+    of_pool = (goal.rtol / _SMALL_SAMPLING * pool.pf) ** 2
+    variance = assessment.variance(of_pool) / pool.pf**2 if precise else 0.0
     return replace(ongoing, variance=max(ongoing.variance or 0.0, variance))
 
 

@@ -21,7 +21,7 @@ class Verdict(Generic[S]):
     state: S
     wanted: Tensor | None = None
     least_variance: float = 0.0
-    """The rule vouches for no smaller surrogate variance than this, relative to Pf²."""
+    """The rule vouches for no smaller Var[Pf] than this, relative to Pf²."""
 
 
 class StoppingRule(ABC, Generic[S]):
