@@ -7,9 +7,19 @@ from torchrel.models.margins import fit_margin
 from torchrel.models.surrogates import TrainingData
 
 
-def test_errors_that_lean_either_way_count_as_an_error_that_all_points_share():
-    unsafe, safe = (PredictionErrors((error,) * 60, (0.1,) * 60).bias for error in (-0.9, 0.9))
-    assert (unsafe, safe) == pytest.approx((0.9, 0.9), rel=0.03)
+def bias(*errors):
+    return PredictionErrors(errors, (0.1,) * len(errors)).bias
+
+
+@pytest.mark.parametrize(("count", "safe"), [(40, 0.9), (100, 0.45)])
+def test_a_lean_counts_as_a_shared_error_but_a_safe_one_only_half_in_a_long_study(count, safe):
+    assert bias(*[-0.9] * count) == pytest.approx(0.9, rel=0.03)
+    assert bias(*[0.9] * count) == pytest.approx(safe, rel=0.03)
+
+
+def test_many_even_errors_lower_the_least_shared_error_unless_they_stay_too_large():
+    assert bias(*[1.0, -1.0] * 80) == pytest.approx(0.1)
+    assert bias(*[4.0, -4.0] * 80) == pytest.approx(0.2)
 
 
 @pytest.mark.parametrize(("count", "factor"), [(11, 2.0), (17, 1.0)])

@@ -1,6 +1,7 @@
 """The pieces by which the default stopping rule earns its claim."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -16,11 +17,13 @@ from torchrel.models.posteriors import posterior_of
 from torchrel.moments.estimate import interval_estimate, is_within
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.systems import System
+from torchrel.pools import importance
 from torchrel.pools.domain import Domain
 from torchrel.pools.draws import Draws
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.audits import plan_audits
 from torchrel.stopping.goal import Goal
+from torchrel.stopping.leads import follow_leads
 from torchrel.stopping.probes import ModeDirections
 
 DRAWS = Draws(0, 2, torch.device("cpu"))
@@ -130,3 +133,29 @@ def test_probes_would_show_nearly_every_steep_mode_in_up_to_20_inputs(dim):
     fresh = torch.nn.functional.normalize(draws.normal(draws.generator("fresh"), 4000))
     assert ((fresh @ probes.T).amax(1) > 2.8).double().mean() > 0.9
     assert probes.abs().max() <= 5.8
+
+
+@pytest.mark.parametrize(("foreseen", "slopes"), [(0, 6), (1, 0)])
+def test_a_lone_failure_gets_its_slopes_unless_the_surrogate_foresaw_it(foreseen, slopes):
+    draws = Draws(0, 6, torch.device("cpu"))
+    x, sample = (draws.normal(draws.generator(str(size)), size) for size in (20, 20_000))
+    plane = posterior_of(tr.Kriging(3 * x, 2 - 3 * x[:, :1], lengthscale=30.0))
+    pool = PoolPosterior.of(System.of([[0]]), [plane], sample, sample[:, 0] * 0 + 5e-5)
+    # Far from the plane's failures, and with a safe run on the way to it.
+    u, values = draws.tensor([[-2, 6, 0, 0, 0, 0], [-1, 3, 0, 0, 0, 0]]), draws.tensor([-1, 2])
+    assessment = replace(
+        assessed(pool, u, values),
+        failing=values <= 0,
+        uncertainty=[ModelUncertainty(foreseen=u[:foreseen])],
+        domain=Domain(tr.Inputs.standard_normal(6), draws),
+    )
+    assert len(follow_leads(assessment, 3.0)) == slopes
+
+
+def test_a_study_does_not_draw_again_and_again_a_sample_that_is_too_small(monkeypatch):
+    drawn, refine = [], tr.ImportancePool.refine
+    monkeypatch.setattr(importance, "_MOST_POINTS", 8000)
+    monkeypatch.setattr(tr.ImportancePool, "refine", lambda *it: drawn.append(1) or refine(*it))
+    rod = tr.problems.get("noisy_rod")
+    result = tr.analyze(rod.g, rod.inputs, vectorized=True, rtol=0.06, seed=0, max_calls=120)
+    assert result.converged and len(drawn) <= 3
