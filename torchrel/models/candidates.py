@@ -130,12 +130,13 @@ class Fitter:
 
     def with_regions(self, found: Candidate, state: ClassifierState | None) -> Candidate:
         """A jump, with the evidence of its labels too: a branch must be a region."""
-        assert found.terms is not None
+        assert isinstance(found.terms, Jump)
         first = found.terms.shape == 0
         # The kernel learns a jump between states, and needs no classifier to tell where it is.
         states = self.training.u[:, self.training.discrete].T
         by_state = any(not torch.isin(each[first], each[~first]).any() for each in states)
-        if by_state or first.all() or not first.any():
+        attested = found.terms.is_attested(self.training.u, self.training.y)
+        if by_state or first.all() or not first.any() or not attested:
             return replace(found, log_evidence=-math.inf)
         regions = fit_classifier(self.training.u, first, state)[1]
         evidence = found.log_evidence + regions.log_evidence

@@ -21,6 +21,9 @@ _MOST_FLIPS, _STARTS = 12, 48
 _LEAST_GAIN = 0.5
 # Stands for the flat prior on the constant, in units of the largest prior variance.
 _OFFSET = 10.0
+# After so many runs, and so many more for each input, two of them should lie so close on either
+# side of a jump that their slope is this many times any other of theirs.
+_GRACE, _GRACE_PER_INPUT, _STEEPER = 30, 10, 2.0
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,18 @@ class Jump(Terms):
 
     def sparsest(self, z: Tensor) -> Tensor:
         return (self.shape != self.shape.median()).nonzero()[:, 0]
+
+    def is_attested(self, u: Tensor, y: Tensor) -> bool:
+        """Whether g changes faster across it than beside it, or it is too soon to tell.
+
+        A kink fits two branches too, but their classifier can then stay in doubt for ever.
+        """
+        if len(u) < _GRACE + _GRACE_PER_INPUT * u.shape[1]:
+            return True
+        slopes = (y - y.unsqueeze(1)).abs() / torch.cdist(u, u).clamp(min=1e-6)
+        crossing = self.shape != self.shape.unsqueeze(1)
+        beside = (slopes * ~crossing).amax(1)
+        return bool((slopes * crossing > _STEEPER * beside.maximum(beside.unsqueeze(1))).any())
 
     def extended(self, u: Tensor) -> "Jump":
         """To the points `u` that came later, each on the branch of its nearest neighbour."""
