@@ -93,7 +93,4 @@ def test_a_g_with_its_sign_turned_is_named(g, cause):
 
 
 def test_a_kink_that_first_passes_for_a_jump_does_not_use_up_the_budget():
-    corner = tr.problems.get("corner")
-    options = {"vectorized": True, "max_calls": 120, "seed": 5, "progress": False}
-    result = tr.analyze(corner.g, corner.inputs, **options)
-    assert result.converged and result.pf == pytest.approx(corner.pf, rel=0.05)
+    solve("corner", seed=5, max_calls=120)
