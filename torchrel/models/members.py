@@ -6,13 +6,14 @@ Each margin takes the kernel under which it is likeliest.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from torchrel.models.devices import to_device
+from torchrel.models.devices import block_size, to_device
 from torchrel.models.governed import Governed, Governing
 from torchrel.models.groups import Group, Kernel
 from torchrel.models.process import block_rows
@@ -25,6 +26,7 @@ _OUT_OF_REACH = 2.0
 _FEW, _TRIAL_POINTS = 200, 600
 # A sample this large is a final one, and so many of its own points are tried as well.
 _FINAL_SAMPLE, _FINAL_TRIALS = 30_000, 3000
+_SLICE = 2**16
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,19 +180,28 @@ class Extreme(Governed):
         units = torch.cat([group.scale / group.spread for group in groups]).to(x.device)
         loadings = torch.cat([group.residual for group in groups]).to(x.device) * units.unsqueeze(1)
         width = max(group.coefficients.shape[1] for group in groups)
-        found, start = [], 0
-        for k, (kernel, group) in enumerate(zip(self.members.kernels, groups, strict=True)):
-            if len(group.columns):
-                moved = to_device(self._from_level(kernel, group), x.device)
-                blocks = x.split(4 * block_rows(sum(group.weights.shape), x))
-                least = (_least(kernel, moved, block) for block in blocks)
+        ends = [*accumulate(len(group.columns) for group in groups)]
+        parts = [
+            (k, kernel, to_device(self._from_level(kernel, group), x.device))
+            for k, (kernel, group) in enumerate(zip(self.members.kernels, groups, strict=True))
+            if len(group.columns)
+        ]
+
+        def least_of_all(points: Tensor) -> list[Tensor]:
+            found = []
+            for k, kernel, group in parts:
+                blocks = points.split(4 * block_rows(sum(group.weights.shape), x))
+                least = (_least(kernel, group, block) for block in blocks)
                 mean, std, row, own = (torch.cat(part) for part in zip(*least, strict=True))
-                own = pad(own, (0, width - own.shape[1]))
-                found.append((torch.full_like(row, k), mean, std, start + row, own))
-            start += len(group.columns)
-        stacked = [torch.stack(part) for part in zip(*found, strict=True)]
-        chosen, points = _argmin((stacked[1] / stacked[2]).T), torch.arange(len(x), device=x.device)
-        part, mean, std, row, own = (values[chosen, points] for values in stacked)
+                row, own = row + ends[k] - len(group.columns), pad(own, (0, width - own.shape[1]))
+                found.append((torch.full_like(row, k), mean, std, row, own))
+            stacked = [torch.stack(part) for part in zip(*found, strict=True)]
+            chosen = _argmin((stacked[1] / stacked[2]).T)
+            return [each[chosen, torch.arange(len(points), device=x.device)] for each in stacked]
+
+        # In slices, since all kernels' errors on a final sample would take gigabytes.
+        slices = map(least_of_all, x.split(block_size(_SLICE, x)))
+        part, mean, std, row, own = map(torch.cat, zip(*slices, strict=True))
         return Governing(part, self.sign * mean * units[row], std * units[row], row, loadings, own)
 
     def _from_level(self, kernel: Kernel, group: Group) -> Group:
