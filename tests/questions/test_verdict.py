@@ -90,3 +90,9 @@ def test_probes_are_sized_for_the_room_up_to_the_target_and_spared_above_it():
     assert Goal(0.05).stake(estimate) == 1e-5
     assert 1e-3 < goal.stake(estimate) < 1e-2
     assert goal.stake(Estimate(5e-3, (3e-3, 1e-2))) is None
+
+
+def test_a_surplus_can_be_lost_twice_before_the_interval_reaches_the_target():
+    goal, estimate = Goal(0.05, 1e-3, 1e-3), Estimate(5e-3, (4e-3, 6e-3))
+    assert goal.surplus(estimate) == pytest.approx(0.5)
+    assert goal.surplus(Estimate(1.2e-3, (9e-4, 2e-3))) == Goal(0.05).surplus(estimate) == 0

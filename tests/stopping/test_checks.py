@@ -123,6 +123,33 @@ def test_audits_leave_no_fifth_of_an_idle_input_untried(smooth):
     assert len(audits) == 2 if smooth else len(audits) <= 8
 
 
+def test_audits_spare_the_bands_that_hold_less_than_a_surplus():
+    u = DRAWS.normal(DRAWS.generator("pool"), 40_000)
+    plane = fitted(lambda x: 2 - x[:, 0])
+    pool = PoolPosterior.of(System.of([[0]]), [plane], u, torch.full_like(u[:, 0], 1 / len(u)))
+    assessment = assessed(pool, DRAWS.tensor([[-2.0, 0.0]]), smooth=False)
+    audits = plan_audits(assessment, surplus=0.4)
+    levels = torch.special.ndtr(audits[:, 1])
+    assert np.diff([0, *sorted(levels.tolist()), 1]).max() < 0.45
+    assert len(audits) == 2 < len(plan_audits(assessment))
+
+
+def test_audits_for_a_pf_above_its_mark_do_not_vouch_for_one_below_it():
+    u = DRAWS.normal(DRAWS.generator("pool"), 40_000)
+    plane = fitted(lambda x: 2 - x[:, 0])
+    pool = PoolPosterior.of(System.of([[0]]), [plane], u, torch.full_like(u[:, 0], 1 / len(u)))
+    assessment = assessed(pool, DRAWS.tensor([[2.1, 0.0]]), smooth=False)
+    assessment = replace(assessment, failing=~assessment.failing)
+
+    def judged(mark, state):
+        aimed = replace(assessment, goal=Goal(0.05, mark, mark))
+        return tr.IntervalStop().judge(aimed, state, False).state
+
+    above = judged(1e-3, None)
+    assert len(above.confirmation.audits) < len(judged(0.2, None).confirmation.audits)
+    assert judged(0.2, above).confirmation == judged(0.2, None).confirmation
+
+
 @pytest.mark.parametrize("dim", [6, 10, 20])
 def test_probes_would_show_nearly_every_steep_mode_in_up_to_20_inputs(dim):
     draws = Draws(1, dim, torch.device("cpu"))

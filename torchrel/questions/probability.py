@@ -22,8 +22,8 @@ from torchrel.stopping.probes import unreached
 
 # Pools reach a Pf of about 1e-18. A target under the first is most likely a probability.
 _LEAST_TARGET, _LARGEST_TARGET = 0.2, 8.0
-# A verdict has to survive this many times the largest of so many errors. Where g is rough, a few
-# are often small by chance.
+# "Met" has to survive this many times the largest of so many errors. Where g is rough, a few are
+# often small by chance. A false "not met" endangers nobody, so it gets half that safety.
 _ERROR_SAFETY, _LATEST_ERRORS = 2.5, 4
 # An interval that reaches this many times Pf rests on a surrogate that has no shape yet. It has to
 # be clear of the target even if it were this many times as wide.
@@ -127,13 +127,13 @@ def _is_shaky(case: Case) -> bool:
     factor = case.expected.interval[1] / pool.pf if pool.pf else 1.0
     if factor > _VAGUE and _VAGUE_SAFETY * math.log(factor) > abs(math.log(pool.pf / target)):
         return True
-    side, chances = 1 if pool.pf < target else -1, [points.probability for points in pool.margins]
+    shift = _ERROR_SAFETY if pool.pf < target else -_ERROR_SAFETY / 2
+    chances = [points.probability for points in pool.margins]
     for k, (margin, points) in enumerate(zip(case.fits.margins, pool.margins, strict=False)):
         if margin.fitted.warp is not None:
             error = max(margin.past.sizes[-_LATEST_ERRORS:], default=0.0) / margin.fitted.warp.c
-            moved = points.mean - side * _ERROR_SAFETY * error
-            chances[k] = replace(points, mean=moved).probability
-    return side * (float(pool.weights @ pool.system.probability(chances)) - target) > 0
+            chances[k] = replace(points, mean=points.mean - shift * error).probability
+    return shift * (float(pool.weights @ pool.system.probability(chances)) - target) > 0
 
 
 def _exact(case: Case) -> Estimate | None:

@@ -17,7 +17,7 @@ _AUDITS, _RAYS, _BISECTIONS = 2, 192, 11
 _OFF_STATE = 10.0
 
 
-def plan_audits(assessment: Assessment) -> Tensor:
+def plan_audits(assessment: Assessment, surplus: float = 0.0) -> Tensor:
     """Points of the predicted limit state: in untried bands, and where it is least attested."""
     candidates = assessment.domain.project(_limit_state(assessment.pool))
     evaluated, values = assessment.u, assessment.values
@@ -28,7 +28,7 @@ def plan_audits(assessment: Assessment) -> Tensor:
     if values is not None:
         slope = values.abs().nanquantile(0.75) / candidates.norm(dim=1).mean().clamp(min=1)
         gaps = gaps.hypot((_OFF_STATE * values / slope).nan_to_num(nan=1e3).clamp(-1e3, 1e3))
-    in_bands = untried_bands(assessment, candidates)
+    in_bands = untried_bands(assessment, candidates, surplus)
     gaps = torch.cat([gaps, torch.cdist(candidates, in_bands)], 1).amin(1)
     chosen = []
     for _ in range(_AUDITS - len(in_bands)):

@@ -43,6 +43,11 @@ class Goal:
         power = _SAFETY / slack
         return pf * (high / pf) ** power < self.below or pf * (low / pf) ** power > self.above
 
+    def surplus(self, estimate: Estimate) -> float:
+        """The share of Pf that could prove safe, twice over, and leave it above the mark."""
+        low = estimate.interval[0]
+        return 1 - (self.above / low) ** (1 / _SAFETY) if low > self.above else 0.0
+
     def stake(self, estimate: Estimate) -> float | None:
         """The Pf beside which a missed mode would matter. None if one could only confirm it."""
         pf, (low, high) = estimate.pf, estimate.interval

@@ -46,6 +46,8 @@ class Confirmation(State, frozen=True):
     rtol: float
     audits: Points
     """Those still to be run."""
+    surplus: float
+    """The goal's, when they were planned. They spare the bands that hold less of Pf."""
     calls: int = 0
     """Evaluations since it began, probes apart."""
     variance: float | None = None
@@ -131,8 +133,10 @@ class IntervalStop(StoppingRule[IntervalState]):
         # Narrow until the goal is nearly met, and confirm from then on.
         if not goal.is_met(expected, _SLACK):
             return _verdict(unmet, assessment, state)
-        earlier = _continued(assessment, before.confirmation, new_probes)
-        state = replace(state, confirmation=_confirmed(assessment, earlier, estimate, remote))
+        surplus = goal.surplus(expected)
+        earlier = _continued(assessment, before.confirmation, new_probes, surplus)
+        ongoing = earlier or _begun(assessment, surplus, remote)
+        state = replace(state, confirmation=_confirmed(assessment, ongoing, estimate, remote))
         if not goal.is_met(estimate):
             return _verdict(unmet, assessment, state)
         needed = _CONFIRMATIONS_OF_A_SIDE if goal.is_decided(estimate) else _CONFIRMATIONS
@@ -174,22 +178,25 @@ def _is_beyond_pool(assessment: Assessment) -> bool:
     return (pool.pf < _NEGLIGIBLE and not pool.predicts_failure) or pool.pf < VANISHING
 
 
+def _begun(assessment: Assessment, surplus: float, remote: bool) -> Confirmation:
+    audits = toward_failure(assessment) if remote else plan_audits(assessment, surplus)
+    return Confirmation(assessment.goal.rtol, _points(audits), surplus)
+
+
 def _continued(
-    assessment: Assessment, before: Confirmation | None, new_probes: int
+    assessment: Assessment, before: Confirmation | None, new_probes: int, surplus: float
 ) -> Confirmation | None:
-    """The confirmation after the new points, unless it was for another goal."""
-    if before is None or before.rtol != assessment.goal.rtol:
+    """The confirmation after the new points, unless it was for another goal or side of a target."""
+    if before is None or before.rtol != assessment.goal.rtol or (before.surplus and not surplus):
         return None
     calls = before.calls + assessment.new - new_probes
     return replace(before, audits=_unanswered(assessment, before.audits), calls=calls)
 
 
 def _confirmed(
-    assessment: Assessment, ongoing: Confirmation | None, estimate: Estimate, remote: bool
+    assessment: Assessment, ongoing: Confirmation, estimate: Estimate, remote: bool
 ) -> Confirmation:
     pool, goal = assessment.pool, assessment.goal
-    audits = toward_failure if remote else plan_audits
-    ongoing = ongoing or Confirmation(goal.rtol, _points(audits(assessment)))
     if not (ongoing.audits or remote or assessment.failing.any()):
         ongoing = replace(ongoing, audits=_points(surest_failure(pool)))
     if not goal.is_met(estimate):

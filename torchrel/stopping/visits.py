@@ -34,14 +34,18 @@ def near_limit_state(assessment: Assessment) -> Tensor:
     return inner != outer
 
 
-def untried_bands(assessment: Assessment, candidates: Tensor) -> Tensor:
-    """Those of the `candidates`, a sample of the limit state, that leave no wide band untried."""
+def untried_bands(assessment: Assessment, candidates: Tensor, surplus: float) -> Tensor:
+    """Those of the `candidates`, a sample of the limit state, that leave no wide band untried.
+
+    A band that holds less of Pf than the goal's `surplus` could not change the answer.
+    """
     u, chosen = assessment.u, []
     # While g is smooth, any run shows that its band is like the others.
     if not all(each.smooth for each in assessment.uncertainty):
         u = u[near_limit_state(assessment)]
     ordered, order = candidates.T.sort(1)
     count = len(candidates)
+    widest = max(_WIDEST_SHARE, surplus) * count
     places = torch.arange(count, device=u.device).expand_as(order)
     # Between the candidates at these places, in each input's order, lies a run.
     cuts = torch.searchsorted(ordered.contiguous(), u.T.contiguous())
@@ -50,11 +54,11 @@ def untried_bands(assessment: Assessment, candidates: Tensor) -> Tensor:
         above = torch.searchsorted(edges, places.contiguous(), right=True)
         start, end = edges.gather(1, above - 1), edges.gather(1, above)
         width = ordered.gather(1, end - 1) - ordered.gather(1, start)
-        wide = (end - start > _WIDEST_SHARE * count) & (width > _NARROWEST)
+        wide = (end - start > widest) & (width > _NARROWEST)
         if not wide.any():
             break
         # A point is worth the points that it saves: best, it leaves parts that are just narrow.
-        parts = torch.stack([end - start, places - start, end - places]) / (_WIDEST_SHARE * count)
+        parts = torch.stack([end - start, places - start, end - places]) / widest
         needed = (parts.ceil() - 1).clamp(min=0)
         worth = wide * (needed[0] - needed[1] - needed[2] + 0.1 * parts[1:].amin(0) / parts[0])
         chosen.append(int(worth.gather(1, order.argsort(1)).sum(0).argmax()))
