@@ -3,11 +3,11 @@
 import math
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
 from torchrel.models.candidates import Fitter
 from torchrel.models.classifier import ClassifierState, fit_classifier, rebuild_classifier
+from torchrel.models.jumps import pairwise_slopes
 from torchrel.models.search import Search, SearchState
 from torchrel.models.state import State
 from torchrel.models.surrogates import FittedSurrogate, Surrogate, TrainingData
@@ -97,7 +97,7 @@ def _jumps(u: Tensor, y: Tensor) -> bool:
 
     If g is only steep there, the next point on the limit state shows that and ends the suspicion.
     """
-    slopes = (y - y.unsqueeze(1)).abs() / torch.cdist(u, u).clamp(min=1e-6)
+    slopes = pairwise_slopes(u, y)
     crossing = (y > 0) != (y > 0).unsqueeze(1)
     across = (slopes * crossing).amax(1).topk(_JUMP_POINTS).values[-1]
     beside = (slopes * ~crossing).amax(1).topk(3).values[-1]

@@ -73,7 +73,7 @@ class Jump(Terms):
         """
         if len(u) < _GRACE + _GRACE_PER_INPUT * u.shape[1]:
             return True
-        slopes = (y - y.unsqueeze(1)).abs() / torch.cdist(u, u).clamp(min=1e-6)
+        slopes = pairwise_slopes(u, y)
         crossing = self.shape != self.shape.unsqueeze(1)
         beside = (slopes * ~crossing).amax(1)
         return bool((slopes * crossing > _STEEPER * beside.maximum(beside.unsqueeze(1))).any())
@@ -83,6 +83,11 @@ class Jump(Terms):
         known = len(self.shape)
         nearest = torch.cdist(u[known:], u[:known]).argmin(1)
         return Jump(torch.cat([self.shape, self.shape[nearest]]))
+
+
+def pairwise_slopes(u: Tensor, y: Tensor) -> Tensor:
+    """|Δg| / |Δu| between any two of the points, n × n."""
+    return (y - y.unsqueeze(1)).abs() / torch.cdist(u, u).clamp(min=1e-6)
 
 
 def first_guesses(z: Tensor, y: Tensor) -> Iterator[Jump]:
