@@ -2,15 +2,18 @@
 
 import math
 import pickle
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
 import torch
+from msgspec.structs import replace as changed
 from scipy import optimize, stats
 
 import torchrel as tr
 from tests.analyses import PLANE
+from torchrel.questions.search import Search
 
 TIE = tr.Inputs({"R": tr.Normal(mean=10, std=1), "S": tr.Normal(mean=20, std=4)})
 QUICK = {"rtol": 0.15, "seed": 0, "batch_size": 3}
@@ -107,6 +110,21 @@ def test_where_no_design_is_safe_enough_it_says_so_and_gives_the_safest():
     assert (best.status, best.converged, best.meets_target) == ("infeasible", False, False)
     assert best.parameters == {"a": pytest.approx(3)}
     assert best.components["g"].beta == pytest.approx(2, abs=0.05)
+
+
+@pytest.mark.parametrize("left", [0.0, 0.04])
+def test_a_shortfall_that_only_a_small_sample_saw_does_not_make_a_design_infeasible(
+    left, monkeypatch
+):
+    def from_a_shortfall(search, track, optimism=0.0):
+        found = search.descend(*search.limits(changed(track, shortfall=0.08), optimism))
+        return replace(found, track=changed(found.track, shortfall=left))
+
+    monkeypatch.setattr(Search, "follow", from_a_shortfall)
+    best = tr.design(
+        lambda x1, x2, a: a - x1, PLANE, {"a": (0, 6)}, cost=lambda a: a, target_beta=3, **QUICK
+    )
+    assert best.converged and best.meets_target and 3 <= best.cost < 3.05
 
 
 def test_of_many_margins_the_ones_that_govern_are_found():

@@ -82,12 +82,13 @@ class Costs:
         start: Array,
         limits: list[dict[str, Any]],
         further: Sequence[tuple[float, float]] = (),
+        radius: float = 1.0,
         **options: float,
     ) -> Array:
-        """SLSQP over a position, and `further` variables with those bounds after it."""
+        """SLSQP over a position within `radius` of `start`, and `further` variables so bounded."""
         count = len(self._family.ranges)
         own = {"type": "ineq", "fun": lambda s: self.room(s[:count]) - self.inside}
-        bounds = [(0.0, 1.0)] * count + list(further)
+        bounds = [(max(s - radius, 0.0), min(s + radius, 1.0)) for s in start[:count]] + [*further]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Values in x were outside bounds")
             found = optimize.minimize(

@@ -2,7 +2,8 @@
 
 A sample's quantile is too rough and too dear for an optimiser. So a few points at it stand for
 it: as the design moves, each one's part of Pf grows with what its value loses. That model is
-smooth, and is measured again where its optimum lies.
+smooth, and is measured again where its optimum lies. Along a flat valley an optimiser exploits a
+model's errors, so the trust region shrinks after a step that fails to halve the shortfall.
 """
 
 import math
@@ -59,25 +60,37 @@ class SlackModel:
         return self.slacks + torch.stack(gains, 1).numpy()
 
 
+def distance(a: Sequence[float], b: Sequence[float]) -> float:
+    return float(np.abs(np.subtract(a, b)).max())
+
+
 def descend(
     costs: Costs, at: At, limits: Sequence[Limit], start: Position, shortfall: float
 ) -> tuple[Position, Array]:
     """The optimum and its slacks. The `limits` are those of targets lowered by `shortfall`."""
-    models = [SlackModel.of(limits, at(start))]
+    models, radius = [SlackModel.of(limits, at(start))], 1.0
     for _ in range(_MOST_MODELS):
-        end = _optimum(costs, at, models[-2:], start, shortfall)
+        end = _optimum(costs, at, models[-2:], start, shortfall, radius)
         if not costs.allows(end) or end == start:
             break
-        expected, start = models[-1]([at(end)])[0], end
+        expected, move, start = models[-1]([at(end)])[0], distance(start, end), end
         models.append(SlackModel.of(limits, at(end)))
         found = models[-1].slacks
         if (np.abs(found - expected) <= _AGREEMENT + (found - found.min()) / 2).all():
             break
+        before, after = (shortfall - model.slacks.min() for model in models[-2:])
+        if found.min() < expected.min() and after > max(before / 2, 0):
+            radius = move / 2
     return start, models[-1].slacks
 
 
 def _optimum(
-    costs: Costs, at: At, models: Sequence[SlackModel], start: Position, shortfall: float
+    costs: Costs,
+    at: At,
+    models: Sequence[SlackModel],
+    start: Position,
+    shortfall: float,
+    radius: float,
 ) -> Position:
     """Least cost plus a steep price on the shortfall, so that there always is a solution."""
     count = len(start)
@@ -110,6 +123,7 @@ def _optimum(
             }
         ],
         [(-shortfall, np.inf)],
+        radius,
         maxiter=_ITERATIONS,
         ftol=_TOLERANCE,
     )

@@ -20,10 +20,11 @@ from torchrel.models.subsystems import Subsystem
 from torchrel.moments.estimate import failure_probability
 from torchrel.moments.systems import System
 from torchrel.questions.costs import Costs
+from torchrel.questions.descent import distance
 from torchrel.questions.design_surrogates import DesignSurrogates
 from torchrel.questions.final_design import FinalDesign
 from torchrel.questions.parametric import ParametricQuestion
-from torchrel.questions.search import OPTIMISM, Search, Solution, Track, distance
+from torchrel.questions.search import OPTIMISM, Search, Solution, Track
 from torchrel.questions.targets import Targets
 from torchrel.records.margins import CutSets, Margins
 from torchrel.results.design import Design

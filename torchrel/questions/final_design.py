@@ -17,6 +17,8 @@ from torchrel.results.advice import Note
 # is first added for a descent's inexactness; and the slack within which a margin governs.
 _MOST_ALLOWANCE, _SPARE, _GOVERNING = 0.5, 0.003, 0.05
 _MOST_ROUNDS = 4
+# A shortfall under this much β may come from a step's small samples, so large ones try again.
+_DOUBTED = 0.1
 # Probes look for modes down to this share of the target, so no smaller Pf is vouched for.
 _PROBED = 0.1
 _AT_END = 1e-6
@@ -88,16 +90,18 @@ class FinalDesign:
         """Each case keeps one large sample, so that its interval moves with the design alone."""
         solution = self.best
         cases = {column: case.refined(SHARED_SAMPLE) for column, case in self.near.items()}
-        for turn in range(_MOST_ROUNDS if cases and not solution.track.shortfall else 0):
+        # The step's limits are lowered by the shortfall that it began with.
+        aims = [replace(limit, beta=limit.requirement.beta) for limit in self.best.limits]
+        for turn in range(_MOST_ROUNDS if cases and solution.track.shortfall < _DOUBTED else 0):
             spare, position = _SPARE * 2**turn, solution.position
-            limits = [self._cautious(limit, cases, position, spare) for limit in self.best.limits]
+            limits = [self._cautious(limit, cases, position, spare) for limit in aims]
             solution = self.search.descend(limits, Track(solution.position))
             at = self.search.at(solution.position)
             for each in (each for each in self.search.requirements if each.column in cases):
                 cases[each.column] = cases[each.column].moved(each.at(at))
             met = all(map(_is_safe, cases.values()))
             # One that is too wide to be moved by has to be learnt, or reported as it is.
-            if met or solution.track.shortfall or not all(c.is_nearly_met for c in cases.values()):
+            if met or not all(case.is_nearly_met for case in cases.values()):
                 break
         return solution, cases
 

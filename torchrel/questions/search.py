@@ -13,7 +13,7 @@ from torchrel.moments.estimate import failure_probability
 from torchrel.pools.importance import MixtureState
 from torchrel.pools.plain import GrowthState
 from torchrel.questions.costs import Costs
-from torchrel.questions.descent import At, SlackModel, descend
+from torchrel.questions.descent import At, SlackModel, descend, distance
 from torchrel.questions.requirements import Limit, Requirement
 from torchrel.questions.targets import Targets, with_worst
 from torchrel.records.points import Array
@@ -73,10 +73,6 @@ class Solution:
         return not own and self.cost < other.cost - by_cost
 
 
-def distance(a: Sequence[float], b: Sequence[float]) -> float:
-    return float(np.abs(np.subtract(a, b)).max())
-
-
 @dataclass(frozen=True)
 class Search:
     """On one step's surrogates. `at` gives the fits for the inputs at a position."""
@@ -108,8 +104,8 @@ class Search:
             beta, state = max(each.beta - track.shortfall, _LOWEST_BETA), before.get(each.column)
             limit, state = Limit.adapted(self.known, each, at, beta, optimism, state)
             # What a lower β does not take up of the shortfall eases the limit.
-            eased = limit.reserve - (track.shortfall - (each.beta - beta))
-            limits.append(replace(limit, reserve=eased))
+            rest = beta - (each.beta - track.shortfall)
+            limits.append(replace(limit, reserve=limit.reserve - rest))
             pools.append((each.column, state))
         return limits, Track(track.position, track.shortfall, tuple(pools))
 
