@@ -7,7 +7,7 @@ from scipy import stats
 from torch import Tensor
 
 from benchmarks.questions.cases import CurveCase, DesignCase, SweepCase, TailCase
-from torchrel import Gumbel, Inputs, LogNormal, Normal, problems
+from torchrel import Gumbel, Inputs, LogNormal, Normal, Weibull, problems
 
 
 def run_up(x: Tensor) -> Tensor:
@@ -100,6 +100,17 @@ def portal_inputs(left: float, right: float, beam: float) -> Inputs:
     return Inputs(moments | {"H": Gumbel(mean=50, cov=0.25), "V": Normal(mean=70, cov=0.15)})
 
 
+def gravity_wall(x: Tensor) -> Tensor:
+    """Sliding and overturning of a wall 5 m high, with a vertical back, under a surcharge."""
+    degrees, soil, friction, surcharge, base, top = x.unbind(-1)
+    active = (math.pi / 4 - degrees.deg2rad() / 2).tan() ** 2
+    earth, traffic = active * soil * 12.5, active * surcharge * 5
+    block, wedge = 24 * 5 * top, 24 * 2.5 * (base - top)
+    righting = block * (base - top / 2) + wedge * 2 / 3 * (base - top)
+    sliding = friction * (block + wedge) - earth - traffic
+    return torch.stack([sliding, righting - earth * 5 / 3 - traffic * 2.5], -1)
+
+
 def designs() -> list[DesignCase]:
     timber = {
         "k": LogNormal(mean=0.6, cov=0.1),
@@ -116,6 +127,12 @@ def designs() -> list[DesignCase]:
         "Y": Normal(mean=1000, std=100),
         "R": Normal(mean=4e4, std=2e3),
         "E": Normal(mean=2.9e7, std=1.45e6),
+    }
+    backfill = {
+        "phi": LogNormal(mean=33, cov=0.08),
+        "gamma": Normal(mean=19, std=1),
+        "mu": Weibull(mean=0.7, cov=0.08),
+        "q": Gumbel(mean=10, cov=0.35),
     }
     return [
         DesignCase(
@@ -161,6 +178,17 @@ def designs() -> list[DesignCase]:
             dict.fromkeys(("left", "right", "beam"), (80, 400)),
             cost=lambda left, right, beam: 5 * (left**1.5 + right**1.5) + 10 * beam**1.5,
             beta=3.3,
+            system="series",
+        ),
+        DesignCase(
+            "gravity_wall",
+            gravity_wall,
+            Inputs(backfill),
+            {"base": (1.5, 4.5), "top": (0.4, 2.5)},
+            # Concrete, and the excavation for the base.
+            cost=lambda base, top: 2.5 * (base + top) + 0.4 * base**2,
+            beta=3.3,
+            constraints=lambda base, top: 0.8 * base - top,
             system="series",
         ),
     ]

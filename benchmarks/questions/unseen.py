@@ -140,15 +140,15 @@ def plate_girder(x: Tensor) -> Tensor:
     return 1 - torch.stack([stress / strength, shear / shear_strength, deflection / 60], -1)
 
 
-def gravity_wall(x: Tensor) -> Tensor:
-    """Sliding and overturning of a wall 5 m high, with a vertical back, under a surcharge."""
-    degrees, soil, friction, surcharge, base, top = x.unbind(-1)
-    active = (math.pi / 4 - degrees.deg2rad() / 2).tan() ** 2
-    earth, traffic = active * soil * 12.5, active * surcharge * 5
-    block, wedge = 24 * 5 * top, 24 * 2.5 * (base - top)
-    righting = block * (base - top / 2) + wedge * 2 / 3 * (base - top)
-    sliding = friction * (block + wedge) - earth - traffic
-    return torch.stack([sliding, righting - earth * 5 / 3 - traffic * 2.5], -1)
+def coil_spring(x: Tensor) -> Tensor:
+    """Shear with Wahl's factor, the travel under the working load, and surge, in N and mm."""
+    strength, modulus, peak, working, wire, coil, turns = x.unbind(-1)
+    index = coil / wire
+    wahl = (4 * index - 1) / (4 * index - 4) + 0.615 / index
+    stress = wahl * 8 * peak * coil / (math.pi * wire**3)
+    travel = 8 * working * coil**3 * turns / (modulus * wire**4)
+    surge = wire / (2 * math.pi * turns * coil**2) * (modulus / (2 * 7.85e-9)).sqrt()
+    return torch.stack([strength * (wire / 10) ** -0.15 - stress, travel - 40, surge - 45], -1)
 
 
 def designs() -> list[DesignCase]:
@@ -158,11 +158,11 @@ def designs() -> list[DesignCase]:
         "g": Normal(mean=25, cov=0.08),
         "q": Gumbel(mean=20, cov=0.25),
     }
-    backfill = {
-        "phi": LogNormal(mean=33, cov=0.08),
-        "gamma": Normal(mean=19, std=1),
-        "mu": Weibull(mean=0.7, cov=0.08),
-        "q": Gumbel(mean=10, cov=0.35),
+    spring = {
+        "strength": Weibull(mean=900, cov=0.06),
+        "G": Normal(mean=8e4, cov=0.03),
+        "peak": Gumbel(mean=2200, cov=0.1),
+        "working": LogNormal(mean=1500, cov=0.06),
     }
     return [
         DesignCase(
@@ -175,14 +175,13 @@ def designs() -> list[DesignCase]:
             constraints=lambda hw, tw, bf, tf: [20 - bf / tf, bf / hw - 0.25],
         ),
         DesignCase(
-            "gravity_wall",
-            gravity_wall,
-            Inputs(backfill),
-            {"base": (1.5, 4.5), "top": (0.4, 2.5)},
-            # Concrete, and the excavation for the base.
-            cost=lambda base, top: 2.5 * (base + top) + 0.4 * base**2,
-            beta=3.3,
-            constraints=lambda base, top: 0.8 * base - top,
-            system="series",
+            "coil_spring",
+            coil_spring,
+            Inputs(spring),
+            {"wire": (9, 16), "coil": (55, 120), "turns": (5, 16)},
+            # Two more turns close the ends.
+            cost=lambda wire, coil, turns: wire**2 * coil * (turns + 2),
+            beta=3.1,
+            constraints=lambda wire, coil, turns: coil / wire - 5,
         ),
     ]
