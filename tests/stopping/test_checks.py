@@ -34,6 +34,12 @@ def fitted(g, count=12):
     return posterior_of(tr.Kriging(x, g(x).unsqueeze(1), lengthscale=8.0))
 
 
+def pool_of_a_plane():
+    u = DRAWS.normal(DRAWS.generator("pool"), 40_000)
+    plane = fitted(lambda x: 2 - x[:, 0])
+    return PoolPosterior.of(System.of([[0]]), [plane], u, torch.full_like(u[:, 0], 1 / len(u)))
+
+
 def assessed(pool, u, values=None, smooth=True):
     domain, never = Domain(tr.Inputs.standard_normal(2), DRAWS), torch.zeros(len(u), dtype=bool)
     uncertainty = [ModelUncertainty(smooth=smooth)]
@@ -112,9 +118,7 @@ def test_an_evaluation_off_the_limit_state_does_not_attest_it():
 
 @pytest.mark.parametrize("smooth", [True, False])
 def test_audits_leave_no_fifth_of_an_idle_input_untried(smooth):
-    u = DRAWS.normal(DRAWS.generator("pool"), 40_000)
-    plane = fitted(lambda x: 2 - x[:, 0])
-    pool = PoolPosterior.of(System.of([[0]]), [plane], u, torch.full_like(u[:, 0], 1 / len(u)))
+    pool = pool_of_a_plane()
     # All over the idle input, but far from the limit state.
     far = torch.stack([torch.full((9,), -2.0), torch.linspace(-1.3, 1.3, 9)], 1).double()
     audits = plan_audits(assessed(pool, far, smooth=smooth))
@@ -124,9 +128,7 @@ def test_audits_leave_no_fifth_of_an_idle_input_untried(smooth):
 
 
 def test_audits_spare_the_bands_that_hold_less_than_a_surplus():
-    u = DRAWS.normal(DRAWS.generator("pool"), 40_000)
-    plane = fitted(lambda x: 2 - x[:, 0])
-    pool = PoolPosterior.of(System.of([[0]]), [plane], u, torch.full_like(u[:, 0], 1 / len(u)))
+    pool = pool_of_a_plane()
     assessment = assessed(pool, DRAWS.tensor([[-2.0, 0.0]]), smooth=False)
     audits = plan_audits(assessment, surplus=0.4)
     levels = torch.special.ndtr(audits[:, 1])
@@ -135,9 +137,7 @@ def test_audits_spare_the_bands_that_hold_less_than_a_surplus():
 
 
 def test_audits_for_a_pf_above_its_mark_do_not_vouch_for_one_below_it():
-    u = DRAWS.normal(DRAWS.generator("pool"), 40_000)
-    plane = fitted(lambda x: 2 - x[:, 0])
-    pool = PoolPosterior.of(System.of([[0]]), [plane], u, torch.full_like(u[:, 0], 1 / len(u)))
+    pool = pool_of_a_plane()
     assessment = assessed(pool, DRAWS.tensor([[2.1, 0.0]]), smooth=False)
     assessment = replace(assessment, failing=~assessment.failing)
 
