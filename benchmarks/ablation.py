@@ -12,10 +12,10 @@ from unittest.mock import patch
 from benchmarks import default_method
 from benchmarks.harness import base_parser, complete, positive
 from benchmarks.store import Record, Store
-from torchrel.models import choice
-from torchrel.models.calibration import PredictionErrors
-from torchrel.models.forms import Form
-from torchrel.models.search import Search
+from torchrel.models.calibrated.calibration import PredictionErrors
+from torchrel.models.gp.forms import Form
+from torchrel.models.selection import choice
+from torchrel.models.selection.search import Search
 from torchrel.stopping import audits, interval_stop, probes, visits
 
 STORE = Store("ablation", key=("without", "problem", "seed", "device"))

@@ -24,7 +24,7 @@ from benchmarks.harness import cost, stopwatch
 from benchmarks.peers.runner import time_rastrigin
 from benchmarks.rastrigin import PROBLEM
 from benchmarks.store import Record, Store
-from torchrel.models.posteriors import posterior_of
+from torchrel.models.adapters.posteriors import posterior_of
 from torchrel.moments import indicator_covariance
 
 STORE = Store("speed", key=("part", "case", "seed", "device"))

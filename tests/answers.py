@@ -7,7 +7,7 @@ from scipy.stats import norm
 
 import torchrel as tr
 from tests.analyses import PLANE, no_estimate
-from torchrel.inputs.family import Range
+from torchrel.inputs.parametric.family import Range
 from torchrel.moments.estimate import Estimate
 from torchrel.results.answer import Answer
 from torchrel.results.beta_curve import BetaCurve

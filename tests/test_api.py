@@ -20,7 +20,7 @@ from torchrel.explain.explanation import Explanation
 from torchrel.explain.influence import Sensitivity
 from torchrel.explain.modes import Mode
 from torchrel.explain.view import Prediction
-from torchrel.models.surrogates import Surrogate
+from torchrel.models.interface.surrogates import Surrogate
 from torchrel.moments.estimate import Estimate
 from torchrel.pools import pool as pools
 from torchrel.results.profile import Profile

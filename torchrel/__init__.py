@@ -10,7 +10,7 @@ from torchrel import _preload  # noqa: F401
 from torchrel import acquisition, moments, plots, problems
 from torchrel.acquisition.selection import Criterion
 from torchrel.analysis import analyze, design, exceedance, sweep, verify
-from torchrel.evaluation.external import ExternalSolver
+from torchrel.evaluation.solver.external import ExternalSolver
 from torchrel.inputs import (
     Beta,
     Copula,
@@ -29,8 +29,8 @@ from torchrel.inputs import (
 )
 from torchrel.learning.method import Method, paper_method
 from torchrel.models import Kriging
-from torchrel.models.choice import AutoKriging
-from torchrel.models.fixed import FixedKriging
+from torchrel.models.selection.choice import AutoKriging
+from torchrel.models.selection.fixed import FixedKriging
 from torchrel.pools.importance import ImportancePool
 from torchrel.pools.plain import LatinHypercubePool, MonteCarloPool
 from torchrel.results.answer import ReliabilityWarning

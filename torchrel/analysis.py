@@ -6,7 +6,7 @@ from typing import Any, Literal, Unpack
 
 import torch
 
-from torchrel.evaluation.running import RunOptions, run
+from torchrel.evaluation.driver.running import RunOptions, run
 from torchrel.inputs import Inputs
 from torchrel.learning.method import Method
 from torchrel.questions.design import Cheapest

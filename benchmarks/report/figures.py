@@ -12,7 +12,7 @@ from benchmarks.rastrigin import INITIAL_DESIGN, PROBLEM
 from benchmarks.report.paper import PAPER_BATCHES
 from benchmarks.report.text import count, mean_of, select
 from benchmarks.store import Record
-from torchrel.models.posteriors import posterior_of
+from torchrel.models.adapters.posteriors import posterior_of
 
 _EXTENT = 4.5
 _STAGES = (0.1, 0.3, 0.6, 1.0)

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 import torchrel as tr
 from tests.models.reference import joint, kriging, points
 from torchrel.acquisition import own
-from torchrel.models.posteriors import posterior_of
-from torchrel.models.wrapped import PosteriorModel
+from torchrel.models.adapters.posteriors import posterior_of
+from torchrel.models.adapters.wrapped import PosteriorModel
 
 
 def test_a_batch_on_an_array_of_margins_is_spread():

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from tests.models.reference import kriging, points, stock_gp, tensor, wavy_data
 from tests.simulated_cuda import SimulatedCuda
 from torchrel import Inputs, Kriging, acquisition
+from torchrel._base.devices import product_dtype
 from torchrel.acquisition import LIF, REIF2, SUR, H, OptimalWCO, U
-from torchrel.models.devices import product_dtype
-from torchrel.models.posteriors import model_on
+from torchrel.models.adapters.posteriors import model_on
 
 POOL = points(120, seed=1)
 BOUNDS = tensor([[-2.0, -2.0], [2.0, 2.0]])

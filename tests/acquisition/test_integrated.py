@@ -15,8 +15,8 @@ from tests.models.reference import (
 )
 from torchrel import Criterion, Kriging
 from torchrel.acquisition import SUR, OptimalWCO
-from torchrel.models.kriging import process_of
-from torchrel.models.surrogates import FittedSurrogate
+from torchrel.models.adapters.kriging import process_of
+from torchrel.models.interface.surrogates import FittedSurrogate
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.probability import row_sums
 from torchrel.moments.systems import System

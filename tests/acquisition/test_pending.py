@@ -18,7 +18,7 @@ from tests.models.reference import (
 from torchrel.acquisition import EFF, OptimalNCO, OptimalWCO
 from torchrel.acquisition.pending import BatchRule, Pending
 from torchrel.acquisition.pointwise import eff
-from torchrel.models.kriging import process_of
+from torchrel.models.adapters.kriging import process_of
 
 POOL = points(25, seed=1)
 WAITING = tensor([[0.4, 1.6], [-0.9, 0.3]])

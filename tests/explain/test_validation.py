@@ -2,8 +2,8 @@ import pytest
 import torch
 
 from torchrel.explain.validation import leave_one_out
-from torchrel.models.kernels import Covariance
-from torchrel.models.process import Prior, Process
+from torchrel.models.gp.kernels import Covariance
+from torchrel.models.gp.process import Prior, Process
 
 
 @pytest.mark.parametrize(("trend", "noise"), [("constant", 0.0), ("linear", 0.0), ("linear", 0.1)])

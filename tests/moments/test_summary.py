@@ -8,7 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.models.reference import indicator_matrix, joint, kriging, points, stock_gp, tensor
 from torchrel.acquisition import OptimalWCO
-from torchrel.models.kriging import process_of
+from torchrel.models.adapters.kriging import process_of
 from torchrel.moments import failure_moments
 from torchrel.moments.points import ScoredPoints
 from torchrel.moments.probability import row_sums

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from tests.models.reference import joint, kriging, points, tensor, wavy, wavy_data
 from torchrel import Kriging
-from torchrel.models.kriging import process_of
+from torchrel.models.adapters.kriging import process_of
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.systems import System
 

@@ -10,8 +10,8 @@ import torch
 from scipy import stats
 
 import torchrel as tr
-from torchrel.inputs.family import Family
-from torchrel.inputs.hull import Embedding
+from torchrel.inputs.parametric.family import Family
+from torchrel.inputs.parametric.hull import Embedding
 
 CAPACITY = tr.Inputs({"C": tr.LogNormal(mean=1, cov=0.25)})
 SPREAD = math.sqrt(math.log1p(0.25**2))

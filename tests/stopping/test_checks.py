@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 import torchrel as tr
-from torchrel.models.calibration import PredictionErrors, Widened
-from torchrel.models.margins import ModelUncertainty
-from torchrel.models.posteriors import posterior_of
+from torchrel.models.adapters.posteriors import posterior_of
+from torchrel.models.calibrated.calibration import PredictionErrors, Widened
+from torchrel.models.calibrated.margins import ModelUncertainty
 from torchrel.moments.estimate import interval_estimate, is_within
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.systems import System

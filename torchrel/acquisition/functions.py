@@ -14,11 +14,11 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
+from torchrel._base.devices import to_device
 from torchrel.acquisition.integrated import Integrated, screen
 from torchrel.acquisition.pending import BatchRule, Fantasies, Pending
 from torchrel.acquisition.pointwise import IN_LOGARITHMS, Pointwise
-from torchrel.models.devices import to_device
-from torchrel.models.posteriors import Shifted, checked_points, model_on, posterior_of
+from torchrel.models.adapters.posteriors import Shifted, checked_points, model_on, posterior_of
 from torchrel.moments.indicator import check_quadrature
 from torchrel.moments.points import ScoredPoints
 from torchrel.moments.summary import score_pool

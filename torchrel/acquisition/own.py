@@ -9,12 +9,12 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
+from torchrel._base.devices import to_device
 from torchrel.acquisition.pending import BatchRule, Pending
 from torchrel.acquisition.rule import SelectionRule, best_of
-from torchrel.models.devices import to_device
-from torchrel.models.posteriors import model_on
-from torchrel.models.surrogates import FittedSurrogate
-from torchrel.models.wrapped import PosteriorModel
+from torchrel.models.adapters.posteriors import model_on
+from torchrel.models.adapters.wrapped import PosteriorModel
+from torchrel.models.interface.surrogates import FittedSurrogate
 from torchrel.moments.points import ScoredPoints
 from torchrel.moments.pool import PoolPosterior
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchrel.models.surrogates import FittedSurrogate
+from torchrel.models.interface.surrogates import FittedSurrogate
 from torchrel.moments.pool import PoolPosterior
 
 # Enough to get past points that were asked before.

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchrel._base.devices import block_size, to_device
 from torchrel.acquisition.integrated import INTEGRATED, ROUNDS, Integrated, screen
 from torchrel.acquisition.pending import BatchRule, Fantasies, Pending
 from torchrel.acquisition.pointwise import POINTWISE, Pointwise
 from torchrel.acquisition.rule import SelectionRule, best_of
-from torchrel.models.devices import block_size, to_device
-from torchrel.models.surrogates import FittedSurrogate
+from torchrel.models.interface.surrogates import FittedSurrogate
 from torchrel.moments.indicator import check_quadrature
 from torchrel.moments.points import ScoredPoints
 from torchrel.moments.pool import PoolPosterior, Term

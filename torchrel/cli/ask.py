@@ -11,7 +11,7 @@ from torchrel.cli.access import study_in, writing
 from torchrel.cli.console import Exit, command, counted, remark
 from torchrel.cli.status import next_step
 from torchrel.cli.tell import holds_nothing_new
-from torchrel.inputs.joint import joint_of
+from torchrel.inputs.joint.inputs import joint_of
 from torchrel.records.points import Array
 from torchrel.study.loop import Loop
 from torchrel.study.stored import look_at

@@ -9,7 +9,7 @@ from torchrel.cli.access import has_study, study_in, writing
 from torchrel.cli.console import Exit, command, counted, number, say
 from torchrel.cli.status import next_step
 from torchrel.inputs import Inputs
-from torchrel.inputs.variables import label
+from torchrel.inputs.variables.recognition import label
 from torchrel.learning.question import Question
 from torchrel.questions.probability import Probability
 from torchrel.questions.tail import Exceedance

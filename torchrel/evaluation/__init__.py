@@ -1,5 +1,5 @@
 """Calling the user's model: in this process, on workers, or as an external program."""
 
-from torchrel.evaluation.external import ExternalSolver
+from torchrel.evaluation.solver.external import ExternalSolver
 
 __all__ = ["ExternalSolver"]

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torchrel._base.checks import finite
 from torchrel.inputs import Inputs
-from torchrel.inputs.checks import finite
-from torchrel.inputs.joint import joint_of
-from torchrel.inputs.perturb import moments
+from torchrel.inputs.derived.perturb import moments
+from torchrel.inputs.joint.inputs import joint_of
 
 # A design point this near the origin is the inputs' medians, and has no direction.
 AT_ORIGIN = 1e-3

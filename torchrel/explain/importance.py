@@ -7,9 +7,9 @@ from torch.nn.functional import normalize
 from torchrel.explain.sample import Sample, Surface
 from torchrel.explain.view import View
 from torchrel.inputs import Inputs
-from torchrel.inputs.discrete import States
-from torchrel.inputs.joint import joint_of
-from torchrel.inputs.law import normal_log_density
+from torchrel.inputs.joint.inputs import joint_of
+from torchrel.inputs.laws.law import normal_log_density
+from torchrel.inputs.variables.discrete import States
 from torchrel.pools.mixture import thinned
 
 # The unsafe points whose neighbouring states are looked at: enough for a share to about 2 %.

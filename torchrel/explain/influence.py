@@ -16,8 +16,8 @@ from torchrel.explain.importance import in_scores
 from torchrel.explain.sample import Surface
 from torchrel.explain.view import View
 from torchrel.inputs import Inputs
-from torchrel.inputs.joint import joint_of
-from torchrel.inputs.perturb import Motion, moments, motions
+from torchrel.inputs.derived.perturb import Motion, moments, motions
+from torchrel.inputs.joint.inputs import joint_of
 from torchrel.moments.estimate import Z_95
 from torchrel.pools.mixture import thinned
 

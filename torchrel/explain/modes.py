@@ -13,8 +13,8 @@ from torchrel.explain.factors import design_values, partial_factor, ratios_to_me
 from torchrel.explain.sample import Sample
 from torchrel.explain.view import View
 from torchrel.inputs import Inputs
-from torchrel.inputs.joint import joint_of
-from torchrel.models.kernels import squared_distance
+from torchrel.inputs.joint.inputs import joint_of
+from torchrel.models.gp.kernels import squared_distance
 from torchrel.pools.mixture import thinned
 
 _STARTS, _MOST_STEPS, _LONGEST_STEP, _SETTLED = 256, 80, 0.4, 1e-4

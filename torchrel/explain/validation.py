@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchrel.models.process import Process
+from torchrel.models.gp.process import Process
 
 
 def leave_one_out(process: Process) -> Tensor:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrel.models.posteriors import Posterior
+from torchrel.models.adapters.posteriors import Posterior
 from torchrel.moments.estimate import Z_95
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.systems import System

@@ -1,10 +1,10 @@
 """Random variables, and the map between physical and standard normal space."""
 
-from torchrel.inputs.copula import Copula
-from torchrel.inputs.discrete import Discrete
-from torchrel.inputs.empirical import Empirical
-from torchrel.inputs.joint import Inputs
-from torchrel.inputs.marginals import (
+from torchrel.inputs.dependence.copula import Copula
+from torchrel.inputs.joint.inputs import Inputs
+from torchrel.inputs.variables.discrete import Discrete
+from torchrel.inputs.variables.empirical import Empirical
+from torchrel.inputs.variables.marginals import (
     Beta,
     Exponential,
     Gamma,
@@ -15,7 +15,7 @@ from torchrel.inputs.marginals import (
     Uniform,
     Weibull,
 )
-from torchrel.inputs.random_field import RandomField
+from torchrel.inputs.variables.random_field import RandomField
 
 __all__ = [
     "Beta",

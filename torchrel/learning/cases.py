@@ -13,10 +13,10 @@ from typing import Any
 from msgspec import structs
 from torch import Tensor
 
+from torchrel._base.state import State
 from torchrel.learning.fits import Fits
 from torchrel.learning.method import Parts
-from torchrel.models.state import State
-from torchrel.models.updates import PoolCache
+from torchrel.models.adapters.updates import PoolCache
 from torchrel.moments.estimate import Estimate, allowing, is_within
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.summary import VARIANCE_SAMPLE

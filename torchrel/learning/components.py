@@ -9,12 +9,12 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from torchrel._base.devices import to_device
 from torchrel.learning.fits import Fits
-from torchrel.models.arrays import ArraySurrogate
-from torchrel.models.devices import to_device
-from torchrel.models.margins import MarginSurrogate
-from torchrel.models.members import Extreme
-from torchrel.models.posteriors import Posterior, model_on
+from torchrel.models.adapters.posteriors import Posterior, model_on
+from torchrel.models.arrays.members import Extreme
+from torchrel.models.arrays.shared import ArraySurrogate
+from torchrel.models.calibrated.margins import MarginSurrogate
 from torchrel.moments.estimate import Z_95, Estimate, allowing
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.summary import VARIANCE_SAMPLE

@@ -4,8 +4,8 @@ import math
 from collections.abc import Collection
 from functools import partial
 
-from torchrel.models.classifier import ClassifierState, fit_classifier
-from torchrel.models.surrogates import FittedSurrogate
+from torchrel.models.interface.surrogates import FittedSurrogate
+from torchrel.models.shapes.classifier import ClassifierState, fit_classifier
 from torchrel.records.data import Evaluations
 
 # A region has to explain the failed runs this many nats better than chance does.

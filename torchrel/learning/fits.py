@@ -7,17 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrel.inputs.hull import Embedding
+from torchrel._base.subsystems import Subsystem
+from torchrel.inputs.parametric.hull import Embedding
 from torchrel.learning.method import Parts
 from torchrel.learning.state import LearnerState
-from torchrel.models.arrays import SharedKriging
-from torchrel.models.calibration import LEAST_BIAS
-from torchrel.models.classifier import ClassifierState
-from torchrel.models.margins import MarginSurrogate, ModelUncertainty, fit_margin
-from torchrel.models.posteriors import Posterior, Projected
-from torchrel.models.subsystems import Subsystem
-from torchrel.models.surrogates import FittedSurrogate, Surrogate, TrainingData
-from torchrel.models.wrapped import PosteriorModel
+from torchrel.models.adapters.posteriors import Posterior, Projected
+from torchrel.models.adapters.wrapped import PosteriorModel
+from torchrel.models.arrays.shared import SharedKriging
+from torchrel.models.calibrated.calibration import LEAST_BIAS
+from torchrel.models.calibrated.margins import MarginSurrogate, ModelUncertainty, fit_margin
+from torchrel.models.interface.surrogates import FittedSurrogate, Surrogate, TrainingData
+from torchrel.models.shapes.classifier import ClassifierState
 from torchrel.moments.systems import System
 from torchrel.pools.domain import Domain
 

@@ -11,9 +11,11 @@ from typing import Any
 import msgspec
 import torch
 
-from torchrel.inputs.bounds import Bounds
-from torchrel.inputs.features import PhysicalFeatures
-from torchrel.inputs.joint import joint_of
+from torchrel._base.devices import HOST, to_device
+from torchrel._base.subsystems import Subsystem
+from torchrel.inputs.derived.bounds import Bounds
+from torchrel.inputs.derived.features import PhysicalFeatures
+from torchrel.inputs.joint.inputs import joint_of
 from torchrel.learning.cases import Knowledge
 from torchrel.learning.crashes import crash_region
 from torchrel.learning.earlier import Recheck, informative
@@ -24,10 +26,8 @@ from torchrel.learning.question import Question
 from torchrel.learning.report import common_fields
 from torchrel.learning.state import LearnerState
 from torchrel.learning.step import DesignStep, LearningStep, Step
-from torchrel.models.devices import HOST, to_device
-from torchrel.models.subsystems import Subsystem
-from torchrel.models.surrogates import TrainingData
-from torchrel.models.updates import PoolCache
+from torchrel.models.adapters.updates import PoolCache
+from torchrel.models.interface.surrogates import TrainingData
 from torchrel.moments.systems import System
 from torchrel.pools.domain import Domain
 from torchrel.pools.draws import Draws

@@ -12,9 +12,9 @@ from torch import Tensor
 from torchrel.acquisition.own import AcquisitionBuilder, OwnCriterion
 from torchrel.acquisition.rule import SelectionRule
 from torchrel.acquisition.selection import Criterion
-from torchrel.models.choice import AutoKriging
-from torchrel.models.fixed import FixedKriging
-from torchrel.models.surrogates import OwnModel, Surrogate
+from torchrel.models.interface.surrogates import OwnModel, Surrogate
+from torchrel.models.selection.choice import AutoKriging
+from torchrel.models.selection.fixed import FixedKriging
 from torchrel.pools.importance import ImportancePool
 from torchrel.pools.plain import LatinHypercubePool, MonteCarloPool, PlainPool
 from torchrel.pools.pool import Pool

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 from torch import Tensor
 
+from torchrel._base.state import State
+from torchrel._base.subsystems import Subsystem
 from torchrel.inputs import Inputs
-from torchrel.inputs.bounds import Limits
-from torchrel.inputs.notes import input_warnings
+from torchrel.inputs.derived.bounds import Limits
+from torchrel.inputs.derived.notes import input_warnings
 from torchrel.learning.cases import Knowledge
 from torchrel.learning.fits import Fits
 from torchrel.learning.subsystems import divide
-from torchrel.models.state import State
-from torchrel.models.subsystems import Subsystem
 from torchrel.moments.estimate import Estimate
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.systems import System

@@ -6,11 +6,11 @@ from typing import Any
 
 import torch
 
-from torchrel.inputs.notes import failure_notes, input_warnings
+from torchrel._base.devices import to_device
+from torchrel.inputs.derived.notes import failure_notes, input_warnings
 from torchrel.learning.cases import NOTEWORTHY, Case
 from torchrel.learning.components import Components, Models
 from torchrel.learning.subsystems import MOST_SEPARATE
-from torchrel.models.devices import to_device
 from torchrel.moments.estimate import Estimate
 from torchrel.pools.domain import Domain
 from torchrel.records.data import Evaluations

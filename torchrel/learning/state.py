@@ -5,8 +5,8 @@ from typing import Any
 
 import msgspec
 
-from torchrel.models.classifier import ClassifierState
-from torchrel.models.margins import MarginState
+from torchrel.models.calibrated.margins import MarginState
+from torchrel.models.shapes.classifier import ClassifierState
 from torchrel.results.result import Iteration
 
 

@@ -5,8 +5,8 @@ from itertools import chain, product
 
 import torch
 
-from torchrel.models.devices import HOST
-from torchrel.models.subsystems import Subsystem
+from torchrel._base.devices import HOST
+from torchrel._base.subsystems import Subsystem
 from torchrel.moments.systems import System
 from torchrel.records.margins import CutSets, Margins
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import hardshrink
 
-from torchrel.inputs.law import normal_cdf
+from torchrel.inputs.laws.law import normal_cdf
 
 # Gauss–Legendre nodes of each rule. The paper's lie in ρ (A.12, A.13), the others in v.
 QUADRATURES = {"arcsine": 5, "precise": 48, "paper2": 2, "paper3": 3}

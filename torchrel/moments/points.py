@@ -7,8 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchrel.models.posteriors import Posterior
-from torchrel.models.process import block_rows
+from torchrel.models.adapters.posteriors import Posterior
+from torchrel.models.gp.process import block_rows
 from torchrel.moments.indicator import LARGEST_SCORE, normal_cdf
 
 # Pruning drops at most this share of Σwτ, and a row sum changes by no more than what is dropped.

@@ -8,8 +8,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchrel.models.devices import HOST, to_device
-from torchrel.models.posteriors import Posterior
+from torchrel._base.devices import HOST, to_device
+from torchrel.models.adapters.posteriors import Posterior
 from torchrel.moments.indicator import normal_pdf
 from torchrel.moments.points import ScoredPoints
 from torchrel.moments.probability import cross_variance, independent_variance

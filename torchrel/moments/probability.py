@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchrel.models.posteriors import Posterior
+from torchrel.models.adapters.posteriors import Posterior
 from torchrel.moments.indicator import indicator_covariance, indicator_variance
 from torchrel.moments.points import ScoredPoints, correlation_tiles
 

@@ -6,7 +6,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from torchrel.models.posteriors import Posterior, Shifted, checked_points, posterior_of
+from torchrel.models.adapters.posteriors import Posterior, Shifted, checked_points, posterior_of
 from torchrel.moments.points import ScoredPoints
 from torchrel.moments.probability import (
     classified_mean,

@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from torchrel.explain.display import value_text
-from torchrel.inputs.discrete import DiscreteLaw
+from torchrel.inputs.variables.discrete import DiscreteLaw
 from torchrel.results.result import Result
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchrel.explain.validation import leave_one_out
-from torchrel.models.process import Process
+from torchrel.models.gp.process import Process
 from torchrel.moments.estimate import Z_95
 from torchrel.plots._canvas import (
     AS_TEXT,

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import ndimage
 
-from torchrel.inputs.family import Range
+from torchrel.inputs.parametric.family import Range
 from torchrel.plots._canvas import (
     AMBER,
     BLUE,

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
+from torchrel._base.arrays import fixed_normals, on_host
 from torchrel.inputs import Empirical, Inputs
-from torchrel.inputs.arrays import fixed_normals, on_host
-from torchrel.inputs.discrete import DiscreteLaw
-from torchrel.inputs.joint import joint_of
-from torchrel.inputs.law import Law
-from torchrel.inputs.variables import label as describe
+from torchrel.inputs.joint.inputs import joint_of
+from torchrel.inputs.laws.law import Law
+from torchrel.inputs.variables.discrete import DiscreteLaw
+from torchrel.inputs.variables.recognition import label as describe
 from torchrel.plots._canvas import (
     AMBER,
     AS_TEXT,

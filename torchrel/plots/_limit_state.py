@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel.inputs.discrete import DiscreteLaw
-from torchrel.inputs.joint import joint_of
+from torchrel.inputs.joint.inputs import joint_of
+from torchrel.inputs.variables.discrete import DiscreteLaw
 from torchrel.plots._canvas import (
     AMBER,
     BLUE,

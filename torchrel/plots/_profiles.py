@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
-from torchrel.inputs.checks import float_array
+from torchrel._base.checks import float_array
 from torchrel.plots._canvas import BAND, BLUE, GREY, array, axes_for, label, legend, say
 from torchrel.results.result import Result
 

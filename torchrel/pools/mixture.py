@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, one_hot
 
-from torchrel.models.devices import to_device
-from torchrel.models.kernels import squared_distance
-from torchrel.models.process import block_rows
+from torchrel._base.devices import to_device
+from torchrel.models.gp.kernels import squared_distance
+from torchrel.models.gp.process import block_rows
 from torchrel.pools.draws import Draws
 
 # At the origin: the inputs' own distribution, which bounds every weight, and two wider ones, which

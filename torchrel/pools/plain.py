@@ -7,8 +7,8 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from torchrel.inputs.checks import check_count
-from torchrel.models.state import State
+from torchrel._base.checks import check_count
+from torchrel._base.state import State
 from torchrel.moments.pool import PoolPosterior
 from torchrel.pools.draws import Draws
 from torchrel.pools.pool import Pool, Predict

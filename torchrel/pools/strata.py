@@ -7,9 +7,9 @@ from itertools import product
 import torch
 from torch import Tensor
 
+from torchrel._base.devices import HOST, to_device
 from torchrel.inputs import Inputs
-from torchrel.inputs.joint import joint_of
-from torchrel.models.devices import HOST, to_device
+from torchrel.inputs.joint.inputs import joint_of
 
 # Each gets some of every pool's points. More states are sampled as a continuous input is.
 _MOST_STATES = 64

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import optimize
 from scipy.stats import qmc
 
-from torchrel.inputs.checks import float_array
-from torchrel.inputs.family import Family, Position
+from torchrel._base.checks import float_array
+from torchrel.inputs.parametric.family import Family, Position
 from torchrel.records.points import Array
 
 # Positions that stand for the ranges in a global search, and the fewest that should be allowed.

@@ -13,10 +13,10 @@ from functools import partial
 from itertools import pairwise
 from typing import Any, ClassVar
 
+from torchrel._base.state import State
 from torchrel.learning import report
 from torchrel.learning.cases import SHARED_SAMPLE, Case, CaseState, Knowledge
 from torchrel.learning.question import A, Findings, Focus, Question
-from torchrel.models.state import State
 from torchrel.moments.estimate import reliability_index
 from torchrel.questions.summary import goal_text, percent
 from torchrel.results.advice import Note

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, ClassVar
 
-from torchrel.inputs.family import Position
+from torchrel._base.state import State
+from torchrel._base.subsystems import Subsystem
+from torchrel.inputs.parametric.family import Position
 from torchrel.learning.cases import Case, CaseState, Knowledge
 from torchrel.learning.question import Findings, Focus
 from torchrel.learning.subsystems import divide_by_group
-from torchrel.models.state import State
-from torchrel.models.subsystems import Subsystem
 from torchrel.moments.estimate import failure_probability
 from torchrel.moments.systems import System
 from torchrel.questions.costs import Costs

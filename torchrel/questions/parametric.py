@@ -10,11 +10,11 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from torchrel.inputs.bounds import Bounds, Limits
-from torchrel.inputs.family import Family, Position
-from torchrel.inputs.hull import Embedding
-from torchrel.inputs.joint import joint_of
-from torchrel.inputs.notes import input_warnings
+from torchrel.inputs.derived.bounds import Bounds, Limits
+from torchrel.inputs.derived.notes import input_warnings
+from torchrel.inputs.joint.inputs import joint_of
+from torchrel.inputs.parametric.family import Family, Position
+from torchrel.inputs.parametric.hull import Embedding
 from torchrel.learning.fits import Fits
 from torchrel.learning.question import A, Question
 from torchrel.pools.domain import Domain

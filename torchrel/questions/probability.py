@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 
 import torch
 
+from torchrel._base.checks import is_real
 from torchrel.inputs import Inputs
-from torchrel.inputs.checks import is_real
 from torchrel.learning import report
 from torchrel.learning.cases import Case, CaseState, Knowledge
 from torchrel.learning.exact import finite_states, sum_over_states

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchrel.learning.cases import Knowledge
 from torchrel.learning.fits import Fits
 from torchrel.learning.question import Focus
-from torchrel.models.posteriors import Posterior
+from torchrel.models.adapters.posteriors import Posterior
 from torchrel.moments.points import ScoredPoints
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.systems import System

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from torchrel.inputs.family import Position
+from torchrel._base.state import State
+from torchrel.inputs.parametric.family import Position
 from torchrel.learning.cases import SHARED_SAMPLE, Case, CaseState, Knowledge
-from torchrel.models.state import State
 from torchrel.moments.estimate import failure_probability
 from torchrel.pools.importance import MixtureState
 from torchrel.pools.plain import GrowthState

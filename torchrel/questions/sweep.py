@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from torchrel.inputs.checks import is_real
+from torchrel._base.checks import is_real
 from torchrel.learning import report
 from torchrel.learning.cases import Case, Knowledge
 from torchrel.questions.curves import CurveQuestion, Node

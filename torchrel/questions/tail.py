@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrel._base.checks import is_real
 from torchrel.inputs import Inputs
-from torchrel.inputs.checks import is_real
-from torchrel.inputs.joint import joint_of
+from torchrel.inputs.joint.inputs import joint_of
 from torchrel.learning.cases import Case, Knowledge
 from torchrel.moments.estimate import reliability_index
 from torchrel.questions.curves import CurveQuestion, CurveState, Node

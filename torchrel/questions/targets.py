@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchrel._base.subsystems import Subsystem
 from torchrel.learning.cases import Case, Knowledge
 from torchrel.learning.fits import Fits
-from torchrel.models.subsystems import Subsystem
 from torchrel.moments.systems import System
 from torchrel.pools.mixture import thinned
 from torchrel.questions.probability import read_target

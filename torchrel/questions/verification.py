@@ -14,7 +14,7 @@ from scipy import special
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchrel.inputs.checks import check_count
+from torchrel._base.checks import check_count
 from torchrel.learning.question import Question
 from torchrel.learning.report import common_fields
 from torchrel.learning.state import LearnerState

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrel.inputs import Inputs
-from torchrel.inputs.bounds import Limits
-from torchrel.inputs.joint import joint_of
+from torchrel.inputs.derived.bounds import Limits
+from torchrel.inputs.joint.inputs import joint_of
 
 Array = NDArray[np.float64]
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from torchrel.inputs import Inputs
-from torchrel.inputs.joint import joint_of
-from torchrel.inputs.transform import Joint
+from torchrel.inputs.joint.inputs import joint_of
+from torchrel.inputs.joint.transform import Joint
 from torchrel.records.margins import UNNAMED
 from torchrel.tables.cells import (
     clean,

@@ -6,8 +6,8 @@ Each sentence rests on something that the answer records. docs/method.md has the
 from collections.abc import Iterator, Sequence
 
 from torchrel.explain.tables import Table
-from torchrel.inputs.joint import joint_of
-from torchrel.models.calibration import PredictionErrors
+from torchrel.inputs.joint.inputs import joint_of
+from torchrel.models.calibrated.calibration import PredictionErrors
 from torchrel.moments.estimate import Z_95
 from torchrel.report.markup import Html, bullets, count, heading, paragraph, table
 from torchrel.results.answer import Answer

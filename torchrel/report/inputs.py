@@ -7,10 +7,10 @@ from scipy import special
 
 from torchrel.explain.tables import Table
 from torchrel.inputs import Discrete, Inputs
-from torchrel.inputs.discrete import DiscreteLaw
-from torchrel.inputs.joint import joint_of
-from torchrel.inputs.perturb import moments
-from torchrel.inputs.variables import label
+from torchrel.inputs.derived.perturb import moments
+from torchrel.inputs.joint.inputs import joint_of
+from torchrel.inputs.variables.discrete import DiscreteLaw
+from torchrel.inputs.variables.recognition import label
 from torchrel.plots._inputs import panels_of
 from torchrel.report.figures import Figures
 from torchrel.report.markup import Html, heading, paragraph, table

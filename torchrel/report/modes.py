@@ -7,7 +7,7 @@ from torchrel import plots
 from torchrel.explain import display
 from torchrel.explain.explanation import Explanation
 from torchrel.inputs import Inputs
-from torchrel.inputs.joint import joint_of
+from torchrel.inputs.joint.inputs import joint_of
 from torchrel.report.figures import Figures
 from torchrel.report.markup import Html, bullets, heading, paragraph, table
 from torchrel.results.result import Result

@@ -9,8 +9,8 @@ import numpy as np
 
 from torchrel.explain.display import value_text
 from torchrel.inputs import Inputs
-from torchrel.inputs.discrete import DiscreteLaw
-from torchrel.inputs.joint import joint_of
+from torchrel.inputs.joint.inputs import joint_of
+from torchrel.inputs.variables.discrete import DiscreteLaw
 from torchrel.records.data import Evaluations
 from torchrel.report.markup import Html, count, grid, heading, paragraph, tag
 from torchrel.results.answer import Answer

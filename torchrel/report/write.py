@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from torchrel.explain.factors import read_characteristic
-from torchrel.inputs.joint import joint_of
+from torchrel.inputs.joint.inputs import joint_of
 from torchrel.records.journal import replace_file
 from torchrel.report.checks import check_table, limit_parts
 from torchrel.report.figures import Figures

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from torch import Tensor
 
-from torchrel.models.margins import MarginSurrogate
+from torchrel.models.calibrated.margins import MarginSurrogate
 from torchrel.records.data import Evaluations
 
 # Errors that stay this many times what the surrogate expects mean that it does not fit.

@@ -11,8 +11,8 @@ from torch import Tensor
 from torchrel.explain.tables import Tabulated, json_ready
 from torchrel.explain.wrapping import as_warning
 from torchrel.inputs import Inputs
-from torchrel.inputs.joint import joint_of
-from torchrel.models.calibration import PredictionErrors
+from torchrel.inputs.joint.inputs import joint_of
+from torchrel.models.calibrated.calibration import PredictionErrors
 from torchrel.records.data import Evaluations
 from torchrel.records.journal import release
 from torchrel.results.sources import Sources

@@ -10,7 +10,7 @@ from scipy import special
 
 from torchrel.explain.tables import Table, note_table
 from torchrel.inputs import Inputs
-from torchrel.inputs.family import Range
+from torchrel.inputs.parametric.family import Range
 from torchrel.moments.estimate import Estimate, reliability_index
 from torchrel.records.points import Array
 from torchrel.results.advice import caller_level

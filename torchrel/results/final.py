@@ -7,10 +7,10 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torchrel._base.subsystems import Subsystem
 from torchrel.explain.view import Prediction, View
-from torchrel.models.arrays import ArraySurrogate
-from torchrel.models.margins import MarginSurrogate
-from torchrel.models.subsystems import Subsystem
+from torchrel.models.arrays.shared import ArraySurrogate
+from torchrel.models.calibrated.margins import MarginSurrogate
 from torchrel.moments.estimate import Z_95, Estimate
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.systems import System, fails

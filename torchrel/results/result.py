@@ -9,12 +9,12 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from torchrel._base.devices import HOST, to_device
 from torchrel.explain.explanation import Explanation, explain
 from torchrel.explain.sample import Sample
 from torchrel.explain.tables import Table, note_table
 from torchrel.explain.view import Prediction
 from torchrel.inputs import Inputs
-from torchrel.models.devices import HOST, to_device
 from torchrel.moments.estimate import Estimate, meets, reliability_index
 from torchrel.pools.draws import Draws
 from torchrel.records.points import Space

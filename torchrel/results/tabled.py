@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchrel.inputs.checks import is_real
+from torchrel._base.checks import is_real
 from torchrel.moments.estimate import Estimate
 from torchrel.records.points import Array
 from torchrel.results.answer import Answer

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from torchrel.models.margins import ModelUncertainty
+from torchrel.models.calibrated.margins import ModelUncertainty
 from torchrel.moments.estimate import Estimate, interval_estimate
 from torchrel.moments.pool import PoolPosterior
 from torchrel.pools.domain import Domain

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
+from torchrel._base.state import State
 from torchrel.acquisition.pointwise import eff
-from torchrel.models.state import State
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.audits import surest_failure
 from torchrel.stopping.goal import Goal

@@ -6,7 +6,7 @@ from typing import ClassVar, Generic, TypeVar
 
 from torch import Tensor
 
-from torchrel.models.state import State
+from torchrel._base.state import State
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.goal import Goal
 

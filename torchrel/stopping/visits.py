@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchrel.inputs.joint import joint_of
+from torchrel.inputs.joint.inputs import joint_of
 from torchrel.moments.estimate import reliability_index
 from torchrel.pools.strata import Strata
 from torchrel.stopping.assessment import Assessment

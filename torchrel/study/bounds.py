@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from torchrel._base.checks import is_real
 from torchrel.inputs import Inputs
-from torchrel.inputs.bounds import Limits
-from torchrel.inputs.checks import is_real
+from torchrel.inputs.derived.bounds import Limits
 from torchrel.records.points import median_point
 
 GivenBounds = Mapping[str, tuple[float | None, float | None]] | None

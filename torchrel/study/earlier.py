@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from torchrel.inputs import Inputs, spec
-from torchrel.inputs.joint import joint_of
+from torchrel.inputs import Inputs
+from torchrel.inputs.joint import spec
+from torchrel.inputs.joint.inputs import joint_of
 from torchrel.records.data import Evaluations
 from torchrel.results.advice import caller_level
 from torchrel.results.answer import Answer, ReliabilityWarning

@@ -8,8 +8,8 @@ from typing import Any, Generic
 
 import torch
 
-from torchrel.inputs import spec
-from torchrel.inputs.bounds import Bounds
+from torchrel.inputs.derived.bounds import Bounds
+from torchrel.inputs.joint import spec
 from torchrel.learning.learner import Learner
 from torchrel.learning.question import A, Question
 from torchrel.learning.state import LearnerState

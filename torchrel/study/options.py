@@ -9,8 +9,8 @@ from typing import Any, Literal, get_args
 
 import torch
 
-from torchrel.inputs.bounds import Limits
-from torchrel.inputs.checks import check_count
+from torchrel._base.checks import check_count
+from torchrel.inputs.derived.bounds import Limits
 from torchrel.learning.method import Method, describe_method
 
 OnError = Literal["skip", "failure", "raise"]

@@ -5,7 +5,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from torchrel.inputs import spec
+from torchrel.inputs.joint import spec
 from torchrel.learning.method import restore_method
 from torchrel.learning.question import Question
 from torchrel.questions.probability import Probability

@@ -6,8 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchrel._base.checks import check_count
 from torchrel.inputs import Inputs
-from torchrel.inputs.checks import check_count
 from torchrel.learning.method import Method
 from torchrel.questions.probability import Probability
 from torchrel.results.result import Result

@@ -1,0 +1,74 @@
+import pytest
+import torch
+
+from torchrel.models.arrays.shared import SharedKriging
+from torchrel.models.calibrated.margins import fit_margin
+from torchrel.models.interface.surrogates import TrainingData
+from torchrel.models.selection.choice import AutoKriging
+from torchrel.models.shapes.jumps import JumpSurrogate
+
+SEEDED = torch.Generator().manual_seed(0)
+U, NEW = 1.5 * torch.randn(2, 40, 2, dtype=torch.float64, generator=SEEDED)
+ANGLES = torch.linspace(0, 1.5, 300, dtype=torch.float64)
+
+
+def fitted(y, levels, surrogate=None):
+    return fit_margin(surrogate or AutoKriging(), TrainingData(U, y, levels=levels), None, True)
+
+
+def wrong_signs(posterior, values):
+    return int(((posterior.marginals(NEW)[0] > 0) != (values > 0)).sum())
+
+
+def test_a_warped_margin_changes_sign_at_any_level_even_beyond_its_ceiling():
+    def g(u):
+        return 5 - (0.6 * u[:, 0] + 0.3 * u[:, 1]).exp()
+
+    margin = fitted(g(U), (2.0, 4.5))
+    assert margin.fitted.warp.name == "log_below"
+    assert torch.allclose(margin.median(NEW), g(NEW), atol=0.01)
+    for level in (2.0, 4.0, 50.0):
+        moved = margin.at_level(level)
+        for posterior in (moved.posterior, *(rival for _, rival in moved.uncertainty.rivals)):
+            assert wrong_signs(posterior, g(NEW) - level) == 0
+
+
+def test_a_jump_changes_sign_at_any_level():
+    def g(u):
+        return 3 - u[:, 0] - 2.0 * (u[:, 1] > 0.5)
+
+    margin = fitted(g(U), (1.0, 3.0))
+    assert isinstance(margin.fitted, JumpSurrogate)
+    assert wrong_signs(margin.at_level(2.5).posterior, g(NEW) - 2.5) <= 1
+    assert (margin.median(NEW) - g(NEW)).abs().median() < 0.01
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_member_that_governs_an_array_depends_on_the_level(sign):
+    def g(u):
+        return sign * (1 + ANGLES) * (3 - u @ torch.stack([ANGLES.cos(), ANGLES.sin()]))
+
+    extreme = sign * (sign * g(NEW)).amin(1)
+    margin = fitted(
+        g(U), tuple(sorted((sign * 1.0, sign * 3.0))), SharedKriging(AutoKriging(), sign)
+    )
+    assert torch.allclose(margin.median(NEW), extreme, atol=0.01)
+    for level in (sign * 1.5, sign * 3.0, sign * 4.0):
+        assert wrong_signs(margin.at_level(level).posterior, extreme - level) == 0
+
+
+def test_with_levels_a_floor_at_zero_is_no_reason_to_keep_only_signs():
+    y = (1 - U[:, 0]).clamp(min=0)
+    assert fitted(y, None).fitted.warp is None
+    assert (fitted(y, (1.0, 2.0)).median(U) - y).abs().max() < 0.05
+
+
+def test_an_error_counts_if_it_is_near_any_level():
+    y = 100 - U[:, 0] + 0.1 * U[:, 1].sin()
+
+    def errors(levels):
+        training = TrainingData(U[:13], y[:13], levels=levels)
+        state = fit_margin(AutoKriging(), training.first(12), None, True).state
+        return len(fit_margin(AutoKriging(), training, state, True).past.errors)
+
+    assert (errors(None), errors((90.0, 110.0))) == (0, 1)

@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from tests.models.reference import points, tensor
+from torchrel.models.shapes.classifier import _propagate, fit_classifier
+
+
+@pytest.mark.parametrize("blur", [1e-4, 0.5])
+def test_propagation_matches_rejection_sampling_of_the_labels(blur):
+    x = np.array([-2.0, -1.0, -0.2, 0.6, 1.5])
+    signs = np.array([1.0, 1.0, 1.0, -1.0, -1.0])
+    prior = np.exp(-0.5 * (x[:, None] - x) ** 2) + 0.5
+    rng = np.random.default_rng(0)
+    latent = rng.multivariate_normal(np.zeros(5), prior, 400_000)
+    agree = (np.sign(latent + blur * rng.standard_normal(latent.shape)) == signs).all(1)
+
+    start = tensor(np.ones(5)), tensor(signs)
+    pinned = torch.zeros(5, dtype=torch.bool)
+    sites = _propagate(tensor(prior)[None], tensor(signs), tensor([[blur]]), start, pinned)
+    covariance = np.linalg.inv(np.linalg.inv(prior) + np.diag(sites.precision[0]))
+    assert_allclose(covariance @ sites.shift[0].numpy(), latent[agree].mean(0), atol=0.03)
+    assert_allclose(covariance.diagonal() ** 0.5, latent[agree].std(0), rtol=0.08)
+    assert sites.log_evidence.item() == pytest.approx(np.log(agree.mean()), abs=0.05)
+
+
+def test_the_classifier_is_sure_far_from_the_boundary_and_unsure_on_it():
+    u = 2 * points(60)
+    fitted, _ = fit_classifier(u, u.sum(1) < 1, None)
+    new = points(2000, seed=1)
+    mean, std = fitted.posterior.marginals(new)
+    failing, distance = stats.norm.cdf(-mean / std), (new.sum(1) - 1).numpy() / 2**0.5
+    assert failing[distance < -1].mean() < 0.05 and failing[distance > 1].mean() > 0.95
+    assert 0.1 < failing[abs(distance) < 0.05].mean() < 0.9
+    assert torch.equal(fitted.posterior.marginals(u)[0] > 0, u.sum(1) < 1)

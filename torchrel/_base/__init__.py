@@ -1,0 +1,1 @@
+"""What all packages share: checks of arguments, devices, frozen states and statuses."""

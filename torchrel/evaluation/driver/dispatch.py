@@ -1,0 +1,208 @@
+"""Running a study's pending points, and recording each the moment that it finishes."""
+
+import contextlib
+import logging
+import math
+from collections import deque
+from collections.abc import Iterable
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from typing import Any
+
+import torch
+
+from torchrel.evaluation.driver.failures import Attempt, FailurePolicy
+from torchrel.evaluation.driver.model import Model
+from torchrel.evaluation.driver.progress import Progress
+from torchrel.evaluation.workers.executors import Inline
+from torchrel.records.interrupts import uninterrupted
+from torchrel.records.ledger import Point
+from torchrel.study.loop import Loop
+
+_log = logging.getLogger("torchrel")
+
+# Waking now and then lets a growing cluster get more work, and Ctrl-C through on Windows.
+_WAKE_SECONDS = 1.0
+
+
+class Dispatcher:
+    """Moves points from the queue, through a worker, into the study.
+
+    Args:
+        in_rounds: Keep the data in the order of asking, and give a vectorized g many points a call.
+    """
+
+    def __init__(
+        self, loop: Loop, model: Model, place: Inline, progress: Progress, *, in_rounds: bool
+    ) -> None:
+        self._loop, self._ledger = loop, loop.ledger
+        self._model, self._place, self._progress = model, place, progress
+        self._in_rounds = in_rounds
+        self._policy = FailurePolicy(self._ledger, loop.options.on_error)
+        self._running: dict[Future[Any], list[int]] = {}
+        self._reruns: list[Future[Any]] = []
+        # Where runs share a worker, its death is blamed only on one that ran alone.
+        self._accompanied: set[Future[Any]] = set()
+        self._to_run_alone: set[int] = set()
+        self.queue: deque[int] = deque()
+        self.unrecorded: list[tuple[torch.Tensor, Any]] = []
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _type: object, error: BaseException | None, _trace: object) -> None:
+        try:
+            if error is not None:
+                self._rescue(error)
+        finally:
+            with uninterrupted():
+                self._place.close([*self._running, *self._reruns])
+            # Now, or a warning about the result would go on in the same line.
+            self._progress.close()
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._running)
+
+    def queue_pending(self) -> None:
+        """Points that an earlier process left pending go first, as far as the budget allows."""
+        budget = max(0, self._loop.options.max_calls - len(self._ledger.runs))
+        self.queue += sorted(self._ledger.pending)[:budget]
+
+    def vacancies(self) -> int:
+        """The workers for which no point is waiting."""
+        if self._to_run_alone:
+            return 0
+        return self._place.capacity() - len(self._running) - len(self.queue)
+
+    def advance(self) -> None:
+        """Give queued points to the free workers, and record the next runs that finish."""
+        self._launch()
+        self._collect()
+        if self._policy.alarmed:
+            self.drain()
+
+    def finish_round(self) -> None:
+        while self.queue or self._running:
+            self.advance()
+
+    def drain(self) -> None:
+        """Record the runs in flight, and start no more."""
+        while self._running:
+            self._collect()
+
+    def rerun(self, point: Point) -> Attempt:
+        """Call g as a check, outside the data. Runs that finish meanwhile are recorded."""
+        future = self._submit([point])
+        self._reruns = [future]
+        while not future.done():
+            self._record_finished()
+        self._reruns = []
+        return self._attempts([point], *self._output(future))[0]
+
+    def conclude(self) -> None:
+        self._policy.check(self.rerun, idle=True, finished=True)
+        self.show()
+
+    def show(self) -> None:
+        runs = self._ledger.runs
+        failed = sum(run.error is not None for run in runs)
+        self._progress.show(len(runs), failed, sum(map(len, self._running.values())))
+
+    def _rescue(self, error: BaseException) -> None:
+        """Keep what is paid for: after an error all runs in flight, after Ctrl-C the finished."""
+        try:
+            if isinstance(error, Exception) and self._running:
+                _log.warning(
+                    "Stopping after %r. Waiting for %d run(s) in flight; Ctrl-C abandons them.",
+                    error,
+                    len(self._running),
+                )
+                while self._running:
+                    with contextlib.suppress(Exception):
+                        self._record_finished()
+        finally:
+            for future in [each for each in self._running if each.done()]:
+                # A run that failed just now was probably ended by the interrupt itself.
+                with contextlib.suppress(Exception, KeyboardInterrupt):
+                    self._record(future, successes_only=True)
+
+    def _launch(self) -> None:
+        for free in range(self._place.capacity() - len(self._running), 0, -1):
+            if not self.queue or (self._to_run_alone and self._running):
+                break
+            shared_out = self._model.vectorized and self._in_rounds and not self._to_run_alone
+            count = math.ceil(len(self.queue) / free) if shared_out else 1
+            ids = [self.queue.popleft() for _ in range(count)]
+            self._running[self._submit(self._ledger.pending[i] for i in ids)] = ids
+            if len(self._running) > 1:
+                self._accompanied.update(self._running)
+        self.show()
+
+    def _submit(self, points: Iterable[Point]) -> Future[Any]:
+        # A tensor on a GPU may not survive the trip to a worker.
+        device = self._loop.device if type(self._place) is Inline else torch.device("cpu")
+        return self._place.submit(self._model.bind(self._ledger.array(points), device))
+
+    def _collect(self) -> None:
+        self._record_finished()
+        self._loop.check_margins()
+        self._policy.check(self.rerun, idle=not self._running)
+
+    def _record_finished(self) -> None:
+        finished, _ = wait([*self._running, *self._reruns], _WAKE_SECONDS, FIRST_COMPLETED)
+        for future in [each for each in self._running if each in finished]:
+            self._record(future)
+        self.show()
+
+    def _record(self, future: Future[Any], *, successes_only: bool = False) -> None:
+        with uninterrupted():
+            ids, accompanied = self._running.pop(future), future in self._accompanied
+            self._accompanied.discard(future)
+            self._to_run_alone.difference_update(ids)
+            output, seconds = self._output(future)
+            if accompanied and self._place.shares_workers and future.exception() is not None:
+                self._to_run_alone.update(ids)
+                self.queue.extendleft(reversed(ids))
+                return
+            if isinstance(output, BaseException):
+                self._check_blame(output, len(ids))
+            points = [self._ledger.pending[i] for i in ids]
+            try:
+                attempts = self._attempts(points, output, seconds)
+                outcomes = [attempt.outcome for attempt in attempts]
+                if successes_only and all(outcome.error for outcome in outcomes):
+                    return
+                settled = self._loop.assessed if self._in_rounds else None
+                self._ledger.answer(ids, outcomes, seconds, settled)
+            except Exception:
+                x = torch.tensor(self._ledger.array(points), device=self._loop.device)
+                self.unrecorded.append((x, output))
+                raise
+            for ask_id, attempt in zip(ids, attempts, strict=True):
+                self._policy.note(ask_id, attempt)
+
+    def _attempts(self, points: list[Point], output: Any, seconds: float) -> list[Attempt]:
+        raised = output if isinstance(output, BaseException) else None
+        named = [dict(zip(self._ledger.space.names, point, strict=True)) for point in points]
+        pairs = zip(named, self._model.read(output, len(points)), strict=True)
+        return [Attempt(point, outcome, seconds, raised) for point, outcome in pairs]
+
+    def _output(self, future: Future[Any]) -> tuple[Any, float]:
+        try:
+            return future.result()
+        except Exception as error:
+            if self._place.killed_its_worker(error):
+                return error, math.nan
+            error.add_note(
+                "The executor failed, not g, so the point stays pending. workers=4 without an "
+                "executor can send lambdas, and survives the death of a worker."
+            )
+            raise
+
+    def _check_blame(self, error: BaseException, n: int) -> None:
+        if n > 1 and self._loop.options.on_error == "failure":
+            error.add_note(
+                f"g raised for {n} points at once, so on_error='failure' cannot tell which of "
+                "them to count as unsafe. Return NaN for the rows that fail."
+            )
+            raise error

@@ -1,0 +1,91 @@
+"""The user's g: checked against the inputs, bound to points, and read back."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+
+from torchrel.evaluation.solver.external import ExternalSolver, check_solver
+from torchrel.evaluation.solver.templates import canonical, sizes_of
+from torchrel.inputs import Inputs
+from torchrel.records.outcomes import Outcome, read_outcome, read_outcomes
+from torchrel.records.points import Array, median_point
+
+
+class Model:
+    """Refuses a g that cannot take these inputs, before any call is paid for."""
+
+    def __init__(self, g: Any, inputs: Inputs, vectorized: bool) -> None:
+        if not callable(g):
+            raise TypeError(f"g must be a function, not {type(g).__name__}: analyze(g, inputs).")
+        if inspect.iscoroutinefunction(g):
+            raise TypeError("g must not be async. Wrap it: lambda **x: asyncio.run(g(**x)).")
+        self.g, self.vectorized, self._inputs = g, vectorized, inputs
+        self._keywords = {name: name for name in inputs.variables}
+        if not isinstance(g, ExternalSolver):
+            self._match_signature()
+        elif vectorized:
+            raise ValueError("An ExternalSolver runs one point a call: leave out vectorized=True.")
+        else:
+            check_solver(g, sizes_of(inputs.arguments(median_point(inputs))))
+
+    def bind(self, x: Array, device: torch.device) -> Callable[[], Any]:
+        """The call of g at the rows of `x`, of which there is one unless g is vectorized."""
+        if self.vectorized:
+            return partial(self.g, torch.tensor(x, device=device))
+        values = self._inputs.arguments(x[0])
+        return partial(
+            self.g, **{keyword: values[name] for name, keyword in self._keywords.items()}
+        )
+
+    def read(self, output: Any, n: int) -> list[Outcome]:
+        if not self.vectorized:
+            return [read_outcome(output)]
+        # With as many margins as points, these would silently be taken for rows.
+        columns = isinstance(output, tuple) and any(getattr(part, "ndim", 0) for part in output)
+        if columns and not hasattr(output, "_asdict"):
+            raise TypeError(
+                "A vectorized g returned a tuple of arrays. Return several margins as a dict of "
+                "columns, or stacked with one row a point: torch.stack(margins, dim=1)."
+            )
+        return read_outcomes(output, n)
+
+    def _match_signature(self) -> None:
+        try:
+            # Python respells the names in source code: a typed micro sign becomes the letter mu.
+            unmatched = inspect.signature(self.g).parameters.keys() - self._keywords.keys()
+            for name in self._keywords:
+                if canonical(name) in unmatched:
+                    unmatched.remove(canonical(name))
+                    self._keywords[name] = canonical(name)
+            # A decorator may supply arguments, so what it wraps says nothing certain.
+            signature = inspect.signature(self.g, follow_wrapped=False)
+        except (TypeError, ValueError):
+            return
+        names = list(self._keywords.values())
+        try:
+            signature.bind(None) if self.vectorized else signature.bind(**dict.fromkeys(names))
+        except TypeError as error:
+            if self.vectorized:
+                names = list(self._inputs.names)
+            raise TypeError(_mismatch(signature, names, self.vectorized, str(error))) from None
+
+
+def _mismatch(
+    signature: inspect.Signature, names: Sequence[str], vectorized: bool, reason: str
+) -> str:
+    if vectorized:
+        return (
+            f"With vectorized=True, g gets one n × {len(names)} tensor, but g{signature} cannot "
+            f"take that ({reason}). Write g(X), where inputs.arguments(X) gives the inputs by "
+            "name, or leave out vectorized=True."
+        )
+    cure = "Name its parameters as the inputs, constants included, or give it **others."
+    if len(signature.parameters) == 1:
+        cure += " For a g that takes one n × d tensor, pass vectorized=True."
+    return (
+        f"g is called with the keywords {', '.join(names)}, but g{signature} cannot take them "
+        f"({reason}). {cure}"
+    )

@@ -1,0 +1,1 @@
+"""Telling whether g is the model that made a study's runs, without calling it."""

@@ -1,0 +1,1 @@
+"""An external program as a limit state: its input files, its processes and its outputs."""

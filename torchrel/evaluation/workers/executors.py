@@ -1,0 +1,188 @@
+"""The places where g can run, behind one small interface."""
+
+import contextlib
+import os
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor, Future
+from typing import Any
+
+import cloudpickle
+import loky
+import psutil
+from loky.process_executor import TerminatedWorkerError
+
+from torchrel._base.checks import check_count
+from torchrel.evaluation.solver import processes
+from torchrel.evaluation.solver.external import ExternalSolver
+from torchrel.evaluation.workers import worker
+
+Call = Callable[[], Any]
+
+# A solver's supervisor gives it the full grace, and needs a moment to notice and to end it.
+_GRACE_SECONDS = processes.GRACE_SECONDS + 1
+
+
+class Inline:
+    """Runs g in the caller's thread, and is the base of the other places.
+
+    A future's result is what g returned or raised, and the seconds that it took. Its exception is
+    a fault of the machinery.
+    """
+
+    shares_workers = False
+    """Whether a worker's death takes other runs with it than the one that caused it."""
+
+    def capacity(self) -> int:
+        """How many calls to keep in flight."""
+        return 1
+
+    def submit(self, call: Call) -> Future[Any]:
+        future: Future[Any] = Future()
+        started = time.perf_counter()
+        try:
+            output = call()
+        except Exception as error:
+            output = error
+        future.set_result((output, time.perf_counter() - started))
+        return future
+
+    def killed_its_worker(self, error: BaseException) -> bool:
+        """Whether a future's exception is the death of its worker, which the place outlives."""
+        return False
+
+    def close(self, abandoned: list[Future[Any]]) -> None:
+        """Stop the runs in `abandoned`, and free what was made for this analysis."""
+
+
+class LocalWorkers(Inline):
+    """Processes on this machine, each its own pool, since a death breaks the whole of a pool."""
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+        self._latest: dict[loky.ProcessPoolExecutor, Future[Any]] = {}
+        self._pids: dict[loky.ProcessPoolExecutor, Future[int]] = {}
+
+    def capacity(self) -> int:
+        return self._count
+
+    def submit(self, call: Call) -> Future[Any]:
+        idle = next((pool for pool, future in self._latest.items() if future.done()), None)
+        pool = idle or self._start()
+        try:
+            self._latest[pool] = pool.submit(worker.attempt, call, os.getpid())
+        except loky.BrokenProcessPool:
+            if idle is None:
+                raise
+            del self._latest[pool], self._pids[pool]
+            pool.shutdown(kill_workers=True)
+            return self.submit(call)
+        return self._latest[pool]
+
+    def killed_its_worker(self, error: BaseException) -> bool:
+        return isinstance(error, TerminatedWorkerError)
+
+    def close(self, abandoned: list[Future[Any]]) -> None:
+        busy = [pool for pool, future in self._latest.items() if not future.done()]
+        workers = []
+        for pool in busy:
+            # A worker that has not yet told its id has started nothing.
+            with contextlib.suppress(TimeoutError, loky.BrokenProcessPool, psutil.Error):
+                workers.append(psutil.Process(self._pids[pool].result(timeout=0)))
+                workers[-1].suspend()  # Or g might go on to its next program.
+        # loky would end the programs by SIGKILL, which leaves their licences taken.
+        worker.end_programs(workers, _GRACE_SECONDS)
+        for pool in self._latest:
+            pool.shutdown(kill_workers=pool in busy)
+
+    def _start(self) -> loky.ProcessPoolExecutor:
+        pool = loky.ProcessPoolExecutor(
+            1,
+            initializer=worker.serve,
+            initargs=(os.getpid(), _GRACE_SECONDS),
+            env=self._thread_limits(),
+        )
+        self._pids[pool] = pool.submit(os.getpid)
+        return pool
+
+    def _thread_limits(self) -> dict[str, str]:
+        """Share out the cores, or every worker's libraries would each claim them all."""
+        share = str(max(1, loky.cpu_count() // self._count))
+        return {"OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS", share)}
+
+
+class Borrowed(Inline):
+    """The user's executor, which stays open afterwards."""
+
+    def __init__(self, executor: Executor, count: int | None, g: Callable[..., Any]) -> None:
+        self._executor, self._count, self._g = executor, count, g
+
+    def capacity(self) -> int:
+        # Executors have no public size, but the standard ones and loky's agree on this name.
+        return self._count or getattr(self._executor, "_max_workers", None) or loky.cpu_count()
+
+    def submit(self, call: Call) -> Future[Any]:
+        return self._executor.submit(worker.attempt, call, os.getpid())
+
+    def close(self, abandoned: list[Future[Any]]) -> None:
+        for future in abandoned:
+            future.cancel()
+        if abandoned and isinstance(self._g, ExternalSolver):
+            self._cancel_solver(self._g)
+
+    def _cancel_solver(self, solver: ExternalSolver) -> None:
+        solver.cancel()
+
+
+class DaskCluster(Borrowed):
+    """A `distributed.Client`, whose workers may come and go."""
+
+    # Dask counts a death against every task that runs or waits on the worker.
+    shares_workers = True
+
+    def __init__(self, client: Any, count: int | None, g: Callable[..., Any]) -> None:
+        super().__init__(client.get_executor(pure=False), count, g)
+        self._client = client
+
+    def capacity(self) -> int:
+        # One task waits even while there is no worker, so that an adaptive cluster starts one.
+        return self._count or max(1, sum(self._client.nthreads().values()))
+
+    def killed_its_worker(self, error: BaseException) -> bool:
+        from distributed import KilledWorker
+
+        return isinstance(error, KilledWorker)
+
+    def _cancel_solver(self, solver: ExternalSolver) -> None:
+        # Cancelling a Dask future does not stop a task that has begun.
+        with contextlib.suppress(Exception):
+            self._client.run(solver.cancel, on_error="ignore")
+
+
+def choose_place(g: Callable[..., Any], workers: int | None, executor: Any) -> Inline:
+    if workers is not None:
+        check_count("workers", workers)
+    if executor is None:
+        if workers is None:
+            return Inline()
+        _check_portable(g)
+        return LocalWorkers(workers)
+    if hasattr(executor, "get_executor") and hasattr(executor, "nthreads"):
+        _check_portable(g)
+        return DaskCluster(executor, workers, g)
+    if isinstance(executor, type) or not hasattr(executor, "submit"):
+        raise TypeError(
+            f"executor must be a concurrent.futures executor or a Dask Client, not {executor!r}. "
+            "For local processes, pass workers=4; for a Dask cluster, Client(cluster)."
+        )
+    return Borrowed(executor, workers, g)
+
+
+def _check_portable(g: Callable[..., Any]) -> None:
+    try:
+        cloudpickle.dumps(g)
+    except Exception as error:
+        raise TypeError(
+            f"g cannot be sent to another process ({error}). Open files, locks and connections "
+            "inside g, or use threads: executor=ThreadPoolExecutor(4)."
+        ) from error

@@ -1,0 +1,1 @@
+"""What a study derives from its inputs: bounds, features, perturbations and notes."""

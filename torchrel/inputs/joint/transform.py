@@ -1,0 +1,248 @@
+"""The numerics behind `Inputs`: u → the inputs' normal scores z → physical values x."""
+
+import unicodedata
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrel._base.arrays import Constant, fixed_normals, on_host, to_array
+from torchrel._base.blocks import map_blocks
+from torchrel.inputs.dependence.scores import Dependence
+from torchrel.inputs.laws.closed_form import NormalLaw
+from torchrel.inputs.laws.law import Law
+from torchrel.inputs.variables.conditional import Conditional, ConditionalLaw, in_order
+from torchrel.inputs.variables.discrete import DiscreteLaw, States
+from torchrel.inputs.variables.random_field import FieldLaw
+from torchrel.inputs.variables.recognition import interpret
+
+# A constant still matches after a trip through float32 or a text file.
+_CONSTANT_RTOL = 1e-6
+_BLOCK_POINTS = 2**15
+# A parameter must be possible this far from the origin, where a half-space holds 3e-7.
+_PROBE_RADIUS = 5
+_PROBE_DIRECTIONS, _PROBE_STATES = 512, 50
+# Why an input cannot be correlated or in a copula, and what to do.
+_OBSTACLES = {
+    float: ("is a constant", "Leave it out."),
+    DiscreteLaw: ("is discrete", "Make the other input's parameters functions of it."),
+    Conditional: ("has functions as parameters", "Put all its dependence in those."),
+    FieldLaw: ("is a random field", "Combine it with other inputs inside g."),
+}
+
+
+class Joint:
+    """The joint distribution of declared variables, by columns.
+
+    Attributes:
+        keywords: The declared names, which g takes.
+        names: The d columns of physical space. A field has one for each of its terms.
+        random_names: The k columns of standard normal space.
+        owners: For each of those, the declared name that it belongs to.
+        laws: The random columns that have a law of their own, which is all but `conditionals`.
+        conditionals: The others, each after its parents.
+        terms: Each field's columns.
+    """
+
+    def __init__(self, variables: Mapping[str, Any], correlation: Any, copula: Any) -> None:
+        parts = {name: interpret(name, variable) for name, variable in variables.items()}
+        self.keywords = tuple(parts)
+        self.constants, self.fields = _of_kind(parts, float), _of_kind(parts, FieldLaw)
+        self.terms = {name: _terms(name, field, parts) for name, field in self.fields.items()}
+        owners = {column: name for name in parts for column in self.terms.get(name, (name,))}
+        self.names = tuple(owners)
+        self.random_names = tuple(name for name in owners if name not in self.constants)
+        if not self.random_names:
+            raise ValueError(
+                "Inputs needs at least one random variable, such as Normal(mean=10, std=2)."
+            )
+        self.owners = tuple(owners[name] for name in self.random_names)
+        columns = {name: parts.get(name) or NormalLaw(0.0, 1.0) for name in self.random_names}
+        self.laws: dict[str, Law] = _of_kind(columns, Law)
+        self.discrete = tuple(
+            States.of(name, column, law)
+            for column, (name, law) in enumerate(columns.items())
+            if isinstance(law, DiscreteLaw)
+        )
+        obstacles = {
+            name: "{!r} {}, so it cannot be correlated or in a copula. {}".format(
+                owner, *_OBSTACLES[type(parts[owner])]
+            )
+            for name, owner in (owners | {name: name for name in parts}).items()
+            if type(parts[owner]) in _OBSTACLES
+        }
+        free = {name: law for name, law in self.laws.items() if name not in obstacles}
+        self.dependence = Dependence(correlation, copula, self.random_names, free, obstacles)
+        scalars = [name for name in parts if name not in self.fields]
+        self._states = _of_kind(parts, DiscreteLaw)
+        self.conditionals = in_order(
+            {
+                name: ConditionalLaw(name, declared, scalars, self._states)
+                for name, declared in _of_kind(parts, Conditional).items()
+            }
+        )
+        parents = {parent for law in self.conditionals.values() for parent in law.parents}
+        # The random columns that the conditional inputs are functions of, their own included.
+        self.linked = tuple(n for n in self.random_names if n in parents or n in self.conditionals)
+        if self.conditionals:
+            self.probes(settle=True)
+        # Without constants or other families, the maps are one operation on the whole matrix.
+        self._normal_moments = None
+        if not self.constants and all(isinstance(law, NormalLaw) for law in columns.values()):
+            moments = np.array([law.moments() for law in self.laws.values()]).T.copy()
+            self._normal_moments = Constant(moments)
+
+    def to_physical(self, u: Tensor) -> Tensor:
+        z = self.dependence.scores(u)
+        if self._normal_moments is not None:
+            mean, std = self._normal_moments.like(z)
+            return torch.addcmul(mean, std, z)
+        return map_blocks(self._values, z, _BLOCK_POINTS)
+
+    def to_normal(self, x: Tensor) -> Tensor:
+        if self._normal_moments is not None:
+            mean, std = self._normal_moments.like(x)
+            z = ((x - mean) / std).nan_to_num(torch.nan, torch.nan, torch.nan)
+            return self.dependence.independent(z)
+        u = self.dependence.independent(map_blocks(self._scores, x, _BLOCK_POINTS))
+        for name, value in self.constants.items():
+            matches = (x[..., self.names.index(name)] - value).abs() <= _CONSTANT_RTOL * abs(value)
+            u = torch.where(matches.unsqueeze(-1), u, torch.nan)
+        return u
+
+    def log_density(self, x: Tensor) -> Tensor:
+        columns = split(x, self.names)
+        terms = [law.log_density(columns[name]) for name, law in self.laws.items()]
+        terms += [law.log_density(columns[n], columns) for n, law in self.conditionals.items()]
+        independent = torch.stack(terms).sum(dim=0)
+        if not self.dependence.members:
+            return independent
+        copula = self.dependence.log_density(self._scores(x))
+        return torch.where(independent.isneginf(), independent, independent + copula)
+
+    def values_at(self, scores: Mapping[str, Tensor], settle: bool = False) -> dict[str, Tensor]:
+        """The constants, and the columns whose normal scores are given: at least the `linked`."""
+        like = next(iter(scores.values()))
+        columns = {name: like.new_full(like.shape, value) for name, value in self.constants.items()}
+        columns |= {n: self.laws[n].from_normal(z) for n, z in scores.items() if n in self.laws}
+        for name, law in self.conditionals.items():
+            if settle:
+                known = {key: to_array(column) for key, column in columns.items()}
+                law.settle(known | {name: to_array(scores[name])})
+            columns[name] = law.from_normal(scores[name], columns)
+        return columns
+
+    def snap(self, u: Tensor) -> Tensor:
+        """Moves each discrete coordinate to the representative of its state."""
+        if not self.discrete:
+            return u
+        snapped = u.clone()
+        for states in self.discrete:
+            snapped[..., states.column] = states.law.snap(u[..., states.column])
+        return snapped
+
+    def arguments(self, x: np.ndarray) -> dict[str, Any]:
+        """What g gets for a row (d), or arrays of that for rows (… × d)."""
+        columns = dict(zip(self.names, np.moveaxis(x, -1, 0), strict=True))
+        found: dict[str, Any] = {}
+        for name in self.keywords:
+            if name in self.fields:
+                coefficients = np.stack([columns[term] for term in self.terms[name]], -1)
+                found[name] = self.fields[name].values(coefficients)
+            elif (law := self._states.get(name)) is None:
+                found[name] = columns[name].copy() if x.ndim > 1 else float(columns[name])
+            elif x.ndim > 1:
+                found[name] = law.labels_at(columns[name])
+            else:
+                found[name] = law.labels[law.nearest(columns[name])]
+        return found
+
+    def encode(self, name: str, cells: Any) -> Any:
+        """A told column as `X` holds it. Only words change, to the numbers of their states."""
+        law = self._states.get(name)
+        if law is None or not law.has_words or isinstance(cells, Tensor):
+            return cells
+        given = np.asarray(cells, dtype=object)
+        return np.array([_state_number(name, law, cell) for cell in given.flat]).reshape(
+            given.shape
+        )
+
+    def spreads(self) -> np.ndarray:
+        """The size of a typical change in each column of physical space; 0 for a constant."""
+        sides = on_host(np.array([-1.0, 1.0]))
+        ends = self.values_at(dict.fromkeys(self.random_names, 0 * sides))
+        ends |= {name: law.from_normal(sides, ends) for name, law in self.conditionals.items()}
+        ends |= {name: law.from_normal(sides) for name, law in self.laws.items()}
+        spreads = {name: float(column.diff()) / 2 for name, column in ends.items()}
+        spreads |= {states.name: np.diff(states.values).min() for states in self.discrete}
+        return np.array([spreads[name] for name in self.names])
+
+    def probes(self, settle: bool = False) -> dict[str, np.ndarray]:
+        """The `linked` columns at fixed points over their likely range, the median first."""
+        names = self.random_names
+        moved = [j for j, n in enumerate(names) if n in self.linked or n in self.dependence.members]
+        axes = np.eye(len(moved))
+        parts = [0 * axes[:1]]
+        for states in (each for each in self.discrete if each.column in moved):
+            likely = states.representatives[np.abs(states.representatives) < _PROBE_RADIUS]
+            stride = 1 + len(likely) // _PROBE_STATES
+            parts.append(np.outer(likely[::stride], axes[moved.index(states.column)]))
+        parts += [side * r * axes for r in range(1, _PROBE_RADIUS + 1) for side in (-1, 1)]
+        directions = fixed_normals(_PROBE_DIRECTIONS, len(moved))
+        lengths = np.linalg.norm(directions, axis=1)
+        radii = np.linspace(1, _PROBE_RADIUS, _PROBE_DIRECTIONS) / lengths
+        points = np.concatenate([*parts, radii[:, None] * directions])
+        u = np.zeros((len(points), len(names)))
+        u[:, moved] = points
+        scores = split(self.dependence.scores(on_host(u)), names)
+        columns = self.values_at({name: scores[name] for name in self.linked}, settle)
+        return {name: to_array(column) for name, column in columns.items()}
+
+    def _values(self, z: Tensor) -> Tensor:
+        columns = self.values_at(split(z, self.random_names))
+        return _join([columns[name] for name in self.names])
+
+    def _scores(self, x: Tensor) -> Tensor:
+        columns = split(x, self.names)
+        scores = {name: law.to_normal(columns[name]) for name, law in self.laws.items()}
+        scores |= {n: law.to_normal(columns[n], columns) for n, law in self.conditionals.items()}
+        return _join([scores[name] for name in self.random_names])
+
+
+def split(points: Tensor, names: Sequence[str]) -> dict[str, Tensor]:
+    """Contiguous columns, on which torch's vectorised kernels run."""
+    columns = points.reshape(-1, len(names)).T.contiguous().reshape(len(names), *points.shape[:-1])
+    return dict(zip(names, columns, strict=True))
+
+
+def _join(columns: list[Tensor]) -> Tensor:
+    return torch.stack(columns).movedim(0, -1).contiguous()
+
+
+def _of_kind(parts: Mapping[str, Any], kind: type) -> dict[str, Any]:
+    return {name: part for name, part in parts.items() if isinstance(part, kind)}
+
+
+def _terms(name: str, field: FieldLaw, taken: Mapping[str, Any]) -> tuple[str, ...]:
+    terms = tuple(f"{name}_term{j + 1}" for j in range(field.modes.shape[1]))
+    for term in terms:
+        if term in taken:
+            raise ValueError(f"{term!r} is a column of the field {name!r}. Rename that input.")
+    return terms
+
+
+def _state_number(name: str, law: DiscreteLaw, cell: Any) -> float:
+    """A word is matched exactly, or else in any case. A number is already a state's number."""
+    if not isinstance(cell, str):
+        return cell
+    for fold in (str, lambda text: unicodedata.normalize("NFKC", str(text)).strip().casefold()):
+        matches = [s for s, label in enumerate(law.labels) if fold(label) == fold(cell)]
+        if len(matches) == 1:
+            return float(matches[0])
+    try:
+        return float(cell)
+    except ValueError:
+        states = ", ".join(map(repr, law.labels))
+        raise ValueError(f"{cell!r} is not a state of {name!r}, which has {states}.") from None

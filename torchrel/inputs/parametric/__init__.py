@@ -1,0 +1,1 @@
+"""Inputs that depend on parameters, for sweeps and designs."""

@@ -1,0 +1,1 @@
+"""Our Gaussian processes as BoTorch models, and BoTorch models as our posteriors."""

@@ -1,0 +1,1 @@
+"""Surrogates of many margins that share a few kernels."""

@@ -1,0 +1,235 @@
+"""Many margins that share a few kernels, so that one factor serves thousands of them.
+
+Each margin takes the kernel under which it is likeliest.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize, pad
+
+from torchrel._base.devices import block_size, to_device
+from torchrel.models.adapters.governed import Governed, Governing
+from torchrel.models.arrays.groups import Group, Kernel
+from torchrel.models.gp.process import block_rows
+from torchrel.models.gp.warps import Warp
+from torchrel.models.shapes.terms import slopes
+
+# A margin that would have to fall by this many times the whole range of its values is left out.
+_OUT_OF_REACH = 2.0
+# Of more margins than this, only those are kept that govern at one of so many trial points.
+_FEW, _TRIAL_POINTS = 200, 600
+# A sample this large is a final one, and so many of its own points are tried as well.
+_FINAL_SAMPLE, _FINAL_TRIALS = 30_000, 3000
+_SLICE = 2**16
+
+
+@dataclass(frozen=True, eq=False)
+class Members:
+    """The margins `y` (m × n) at the points `u`, and the kernels that they choose from."""
+
+    kernels: Sequence[Kernel]
+    u: Tensor
+    y: Tensor
+
+    def groups(self, columns: Tensor) -> list[Group]:
+        """Those margins, as one group for each kernel."""
+        y = self.y[columns]
+        fits = [kernel.fit(y, columns) for kernel in self.kernels]
+        choice = torch.stack([fit.log_likelihood for fit in fits]).nan_to_num(-torch.inf).argmax(0)
+        return [fit[choice == k] for k, fit in enumerate(fits)]
+
+    def band(self, groups: Sequence[Group], u: Tensor, levels: Tensor) -> Tensor:
+        """Their values at L `levels` (L × 1) of deviations, L × N × m in the order of `columns`."""
+        bands = []
+        for kernel, group in zip(self.kernels, groups, strict=True):
+            if len(group.columns):
+                means, std = _marginals(kernel, group, u, *kernel.process.regressors(u))
+                warped = (means + (levels * std).unsqueeze(-1)) * group.scale
+                bands.append(Warp(kernel.warp.name, group.c[:, 0]).inverse(warped))
+        return torch.cat(bands, -1)[..., torch.cat([g.columns for g in groups]).argsort()]
+
+    def scorer(self, u: Tensor, widen: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+        """A function from some margins to their μ/σ at `u`, N × m, after their σ are widened."""
+        tables = [kernel.process.regressors(u) for kernel in self.kernels]
+
+        def scores(columns: Tensor) -> Tensor:
+            groups, parts = self.groups(columns), []
+            for kernel, table, group in zip(self.kernels, tables, groups, strict=True):
+                if len(group.columns):
+                    means, std = _marginals(kernel, group, u, *table)
+                    typical = (group.scale / group.spread).median()
+                    parts.append(means.div_((std * widen(std * typical)).unsqueeze(1)))
+            return torch.cat(parts, 1)[:, torch.cat([g.columns for g in groups]).argsort()]
+
+        return scores
+
+
+def _marginals(
+    kernel: Kernel, group: Group, x: Tensor, regressors: Tensor, std: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Over their scales. With bends, the margin nearest to its limit lends all its deviation."""
+    means = kernel.means(group, x, regressors)
+    if group.directions.shape[1]:
+        own = kernel.own_errors(group, x, regressors, _argmin(means.abs()))
+        std = std.hypot(own.norm(dim=1))
+    return means, std
+
+
+class Extreme(Governed):
+    """The least of the members, or with a `sign` of −1 the greatest.
+
+    At each point the margin with the least μ/σ governs. Its values count in its own spread.
+    """
+
+    def __init__(
+        self, members: Members, sign: int, levels: tuple[float, float] | None = None
+    ) -> None:
+        """`levels` is the range for which `at_level` is quick."""
+        super().__init__([kernel.process for kernel in members.kernels])
+        self.members, self.sign, self._level = members, sign, 0.0
+        self._range = levels or (0.0, 0.0)
+
+    def at_level(self, level: float) -> "Extreme":
+        """Of the members less `level`."""
+        within = self._range[0] <= level <= self._range[1]
+        moved = Extreme(self.members, self.sign, self._range if within else (level, level))
+        moved._level = level
+        if within:
+            moved._in_reach, moved._usual = self._in_reach, self._usual
+        return moved
+
+    def median(self, x: Tensor) -> Tensor:
+        """The extreme of the members' medians. Of many, those that are so at some of the points."""
+        y = self.members.y
+        columns = torch.arange(len(y), device=y.device)
+        if len(y) > _FEW:
+            trials = x[:: len(x) // _TRIAL_POINTS + 1].to(y.device)
+            columns = _least_at(self._on_values(trials), self.sign * y)
+        groups, points = self.members.groups(columns), x.to(y.device)
+        medians = self.members.band(groups, points, y.new_zeros(1, 1))[0]
+        return (self.sign * (self.sign * medians).amin(1)).to(x.device)
+
+    @cached_property
+    def _in_reach(self) -> Tensor:
+        least, largest = (
+            self.sign * extreme for extreme in self.members.y.aminmax(dim=1)[:: self.sign]
+        )
+        nearest = max(self.sign * level for level in self._range)
+        distance = (least - nearest) / (largest - least + 1e-9 * least.abs())
+        return (distance <= max(_OUT_OF_REACH, float(distance.min()))).nonzero()[:, 0]
+
+    @cached_property
+    def _usual(self) -> list[Group]:
+        if len(self._in_reach) <= _FEW:
+            return self.members.groups(self._in_reach)
+        levels = {*self._range, sum(self._range) / 2}
+        found = [self._governing_at(self._trial_points(level), level) for level in levels]
+        return self.members.groups(torch.cat(found).unique())
+
+    def _trial_points(self, level: float) -> Tensor:
+        """Around the runs, and around the margins' likeliest failures by a plane through each."""
+        u, generator = self.members.u, np.random.default_rng(0)
+        y = self.sign * (self.members.y[self._in_reach] - level)
+        slope = slopes(u, y.T).T
+        beta = ((y.mean(1) - slope @ u.mean(0)) / slope.norm(dim=1)).nan_to_num(8.0).clamp(-8, 8)
+        # Far flatter than the margins' probabilities, since a plane may misjudge them.
+        chances = torch.softmax(-1.5 * beta.clamp(min=0), 0).numpy()
+        picks = torch.from_numpy(generator.choice(len(y), _TRIAL_POINTS * 2 // 3, p=chances))
+        runs = torch.from_numpy(generator.integers(len(u), size=_TRIAL_POINTS // 3))
+        centres = torch.cat([-beta[picks, None] * normalize(slope[picks]), u[runs]])
+        return torch.cat(
+            [u, centres + 0.8 * u.new_tensor(generator.standard_normal(centres.shape))]
+        )
+
+    @cached_property
+    def _solved(self) -> tuple[Tensor, Tensor]:
+        """The latest kernel's weights and whitened residuals, for any values."""
+        u = self.members.u
+        eye = torch.eye(len(u), dtype=u.dtype, device=u.device)
+        return self.members.kernels[-1].rough.solve(eye)
+
+    def _on_values(self, x: Tensor) -> Tensor:
+        """Kriging's weights on the values at each point, by one kernel and no warp."""
+        return self.members.kernels[-1].rough.regressors(x)[0] @ self._solved[0].T
+
+    def _governing_at(self, x: Tensor, level: float) -> Tensor:
+        """The margins that govern at any of the points."""
+        y = self.members.y[self._in_reach]
+        scale = (y @ self._solved[1]).norm(dim=1, keepdim=True) + 1e-12 * y[:, :1].abs()
+        return self._in_reach[_least_at(self._on_values(x), self.sign * (y - level) / scale)]
+
+    def governing(self, x: Tensor) -> Governing:
+        groups = self._usual
+        if len(x) >= _FINAL_SAMPLE and len(self._in_reach) > _FEW:
+            own = x[:: len(x) // _FINAL_TRIALS | 1].detach().cpu()
+            trials = torch.cat([self._trial_points(self._level), own])
+            groups = self.members.groups(self._governing_at(trials, self._level))
+        return self._among(groups, x)
+
+    def columns_at(self, x: Tensor) -> Tensor:
+        """Which margin governs at each point."""
+        return torch.cat([group.columns for group in self._usual])[self._among(self._usual, x).row]
+
+    def _among(self, groups: Sequence[Group], x: Tensor) -> Governing:
+        units = torch.cat([group.scale / group.spread for group in groups]).to(x.device)
+        loadings = torch.cat([group.residual for group in groups]).to(x.device) * units.unsqueeze(1)
+        width = max(group.coefficients.shape[1] for group in groups)
+        ends = [*accumulate(len(group.columns) for group in groups)]
+        parts = [
+            (k, kernel, to_device(self._from_level(kernel, group), x.device))
+            for k, (kernel, group) in enumerate(zip(self.members.kernels, groups, strict=True))
+            if len(group.columns)
+        ]
+
+        def least_of_all(points: Tensor) -> list[Tensor]:
+            found = []
+            for k, kernel, group in parts:
+                blocks = points.split(4 * block_rows(sum(group.weights.shape), x))
+                least = (_least(kernel, group, block) for block in blocks)
+                mean, std, row, own = (torch.cat(part) for part in zip(*least, strict=True))
+                row, own = row + ends[k] - len(group.columns), pad(own, (0, width - own.shape[1]))
+                found.append((torch.full_like(row, k), mean, std, row, own))
+            stacked = [torch.stack(part) for part in zip(*found, strict=True)]
+            chosen = _argmin((stacked[1] / stacked[2]).T)
+            return [each[chosen, torch.arange(len(points), device=x.device)] for each in stacked]
+
+        # In slices, since all kernels' errors on a final sample would take gigabytes.
+        slices = map(least_of_all, x.split(block_size(_SLICE, x)))
+        part, mean, std, row, own = map(torch.cat, zip(*slices, strict=True))
+        return Governing(part, self.sign * mean * units[row], std * units[row], row, loadings, own)
+
+    def _from_level(self, kernel: Kernel, group: Group) -> Group:
+        """With the means of the margins less the level, times the sign."""
+        weights = self.sign * group.weights
+        level = Warp(kernel.warp.name, group.c[:, 0])(torch.full_like(group.scale, self._level))
+        weights[:, len(self.members.u)] -= self.sign * level / group.scale  # The trend's constant.
+        return replace(group, weights=weights, coefficients=self.sign * group.coefficients)
+
+
+def _least(kernel: Kernel, group: Group, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The least mean at each point, and that margin's deviation, row and own errors."""
+    regressors, std = kernel.process.regressors(x)
+    means = kernel.means(group, x, regressors)
+    row = _argmin(means)
+    own = kernel.own_errors(group, x, regressors, row)
+    return means.gather(1, row.unsqueeze(1))[:, 0], std.hypot(own.norm(dim=1)), row, own
+
+
+def _argmin(values: Tensor) -> Tensor:
+    """Of each row. NumPy finds it many times as fast."""
+    return (
+        torch.from_numpy(values.detach().numpy().argmin(1)) if values.is_cpu else values.argmin(1)
+    )
+
+
+def _least_at(on_values: Tensor, y: Tensor) -> Tensor:
+    """The rows of `y` (m × n) whose weighted sum is the least for some row of `on_values`."""
+    # Kriging's weights on the values are of order one, so float32 will do for the product.
+    table, blocks = y.T.float(), on_values.float().split(block_rows(len(y), y))
+    return torch.cat([_argmin(block @ table) for block in blocks]).unique()

@@ -1,0 +1,229 @@
+"""The surrogate of many margins that are learnt together."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from torchrel._base.state import State
+from torchrel.models.adapters.kriging import kriging_of
+from torchrel.models.adapters.wrapped import PosteriorModel
+from torchrel.models.arrays.groups import Kernel, spread
+from torchrel.models.arrays.members import Extreme, Members
+from torchrel.models.gp.process import Process
+from torchrel.models.gp.warps import Warp
+from torchrel.models.interface.surrogates import (
+    Comparison,
+    FittedSurrogate,
+    PrincipalAxes,
+    Surrogate,
+    TrainingData,
+)
+from torchrel.models.selection.choice import AutoState
+from torchrel.models.selection.fixed import FixedState
+from torchrel.models.shapes.terms import slopes
+
+# Each kernel costs a sweep of the pool, and one with a bend a fit for each margin too.
+_MOST_KERNELS, _MOST_BENT = 5, 1
+# A kernel is kept if it adds this many nats to the likelihood of so many margins that matter.
+_OWN_KERNEL, _JUDGES = 6.0, 16
+# A step searches the forms of at most this many margins.
+_MOST_SEARCHES = 2
+# A bend comes on top of a plane, and so needs this many points for each input, and a few more.
+_POINTS_PER_BEND, _DESIGN = 2, 10
+# Kernels with and without a bend are both fitted whenever the data have grown this much.
+_GROWTH = 1.2
+
+
+class KernelState(State, frozen=True):
+    column: int
+    """The margin that it was last fitted to."""
+    surrogate: AutoState | FixedState
+
+
+class ArrayState(State, frozen=True):
+    kernels: tuple[KernelState, ...]
+    """The one fitted longest ago comes first."""
+    count: int
+    compared: int = 0
+    """The number of values when kernels with and without a bend were last both fitted."""
+
+
+@dataclass(frozen=True)
+class ArraySurrogate(FittedSurrogate):
+    """Its posterior is that of the governing margin."""
+
+    sources: tuple[FittedSurrogate, ...] = ()
+    """The fit behind each kernel."""
+
+    @property
+    def extreme(self) -> Extreme:
+        return cast(Extreme, self.posterior)
+
+    def band(self, u: Tensor, levels: Tensor) -> Tensor:
+        members = self.extreme.members
+        return members.band(
+            members.groups(torch.arange(len(members.y), device=u.device)), u, levels
+        )
+
+    def median(self, u: Tensor) -> Tensor:
+        return self.extreme.median(u)
+
+    def at_level(self, level: float) -> Extreme:
+        return self.extreme.at_level(level)
+
+    def compare(
+        self, u: Tensor, y: Tensor, levels: tuple[float, float] | None = None
+    ) -> Comparison:
+        """At each point, for the margin that came nearest to deciding."""
+        members, found = self.extreme.members, []
+        columns = (_slack(y, self.extreme.sign, levels) / spread(members.y)).argmin(1).tolist()
+        for point, values, column in zip(u.split(1), y, columns, strict=True):
+            member = self.member(column)
+            assert member.warp is not None
+            own = member.compare(point, values[column].view(1), levels)
+            found.append(
+                torch.stack(list(vars(own).values())) / spread(member.warp(members.y[column]))
+            )
+        return Comparison(*torch.cat(found, 1))
+
+    def member(self, column: int) -> FittedSurrogate:
+        """One margin's own surrogate, in which it has the kernel that suits it best."""
+        members = self.extreme.members
+        groups = members.groups(torch.tensor([column], device=members.y.device))
+        k, group = next((k, group) for k, group in enumerate(groups) if len(group.columns))
+        source, factor = self.sources[k], float(group.scale) ** 2
+        warp = Warp(members.kernels[k].warp.name, float(group.c))
+        process = members.kernels[k].own_process(group, warp(members.y[column]))
+        assert source.form is not None
+        model = partial(kriging_of, source.form, process)
+        return FittedSurrogate(process, source.description, model, warp, factor * source.noise)
+
+
+@dataclass(frozen=True)
+class SharedKriging(Surrogate[ArrayState]):
+    """For the least of many margins, or with a `sign` of −1 the greatest.
+
+    New runs lie where Pf is most in doubt. So each step has `single` fit the margin that came
+    nearest to deciding there, and keeps those kernels, old or new, that suit such margins best.
+    """
+
+    single: Surrogate[Any]
+    sign: int
+
+    def least_points(self, dim: int) -> int:
+        return self.single.least_points(dim)
+
+    def fit(
+        self, training: TrainingData, state: ArrayState | None
+    ) -> tuple[FittedSurrogate, ArrayState]:
+        training = _with_axes(training)
+        states = list(state.kernels) if state else []
+        sources = [self._source(training, each) for each in states]
+        nearness = _slack(training.y, self.sign, training.levels) / spread(training.y.T)
+        nearness[:, (training.y == training.y[0]).all(0)] = torch.inf  # They teach nothing.
+        new = nearness[state.count :] if state else nearness.median(0, True).values
+        (n, dim), compared = training.u.shape, state.compared if state else 0
+        for column in _latest(new, _MOST_SEARCHES):
+            order = _log_likelihoods(sources, training, [column]).flatten().argsort().tolist()
+            starts = {_bends(sources[k]): states[k].surrogate for k in order}
+            kinds = [bool(order) and _bends(sources[order[-1]])]
+            # A slanted direction suits one margin as well as a bend does, so only all can tell.
+            if n >= max(_GROWTH * compared, _POINTS_PER_BEND * dim + _DESIGN):
+                kinds, compared = [not kinds[0], *kinds], n
+            for bends in kinds:
+                source, found = self.single.fit(_one(training, column, bends), starts.get(bends))
+                states, sources = [*states, KernelState(column, found)], [*sources, source]
+        judges = sorted({*_latest(nearness, _JUDGES), *(each.column for each in states)})
+        kept = _worth_keeping(sources, _log_likelihoods(sources, training, judges))
+        states, sources = [states[k] for k in kept], [sources[k] for k in kept]
+        return self._joined(training, sources), ArrayState(tuple(states), n, compared)
+
+    def rebuild(self, training: TrainingData, state: ArrayState) -> FittedSurrogate:
+        training = _with_axes(training)
+        return self._joined(training, [self._source(training, each) for each in state.kernels])
+
+    def _source(self, training: TrainingData, state: KernelState) -> FittedSurrogate:
+        return self.single.rebuild(_one(training, state.column), state.surrogate)
+
+    def _joined(self, training: TrainingData, sources: list[FittedSurrogate]) -> ArraySurrogate:
+        members = Members(
+            [_kernel(each, training) for each in sources], training.u, training.y.T.contiguous()
+        )
+        extreme, last = Extreme(members, self.sign, training.levels), sources[-1]
+        kernels = f"{len(sources)} kernels, the latest being" if len(sources) > 1 else "one kernel:"
+        description = f"{len(members.y):,} margins on {kernels} {last.description}"
+        noise = last.noise / float(spread(cast(Process, last.posterior).y)) ** 2
+        model = partial(PosteriorModel, extreme)
+        return ArraySurrogate(
+            extreme, description, model, noise=noise, scatter=last.scatter, sources=tuple(sources)
+        )
+
+
+def _slack(y: Tensor, sign: int, levels: tuple[float, float] | None) -> Tensor:
+    """How far the margins (n × m) lie beyond 0, or the level that is nearest to their extreme."""
+    if levels is None:
+        return sign * y
+    return sign * (y - (sign * (sign * y).amin(1, True)).clamp(*levels))
+
+
+def _with_axes(training: TrainingData) -> TrainingData:
+    features = training.physical or torch.nn.Identity()
+    z, y = features(training.u), training.y
+    slope = slopes(z, y)
+    # Over its value at the medians, a margin's slope is the inverse of its distance to failure.
+    centre, steepness = y.mean(0) - z.mean(0) @ slope, slope.norm(dim=0)
+    centre -= centre.clamp(*training.levels or (0, 0))
+    scaled = (slope / centre.abs().maximum(steepness)).nan_to_num(0)
+    scaled = scaled * scaled.norm(dim=0)
+    squares, axes = torch.linalg.eigh(scaled @ scaled.T)
+    principal = PrincipalAxes(features, axes, squares.clamp(min=0).sqrt())
+    common = (y - y.mean(0)) @ spread(y.T).reciprocal() / y.shape[1]
+    return replace(training, principal=principal, common=common)
+
+
+def _one(training: TrainingData, column: int, bends: bool = False) -> TrainingData:
+    common = training.common if bends else None
+    return replace(training, y=training.y[:, column], smooth=True, common=common)
+
+
+def _bends(source: FittedSurrogate) -> bool:
+    return source.form is not None and source.form.terms == "bend"
+
+
+def _kernel(source: FittedSurrogate, training: TrainingData) -> Kernel:
+    assert training.common is not None and source.warp is not None
+    return Kernel(cast(Process, source.posterior), source.warp, training.common)
+
+
+def _latest(nearness: Tensor, count: int) -> list[int]:
+    """The margins that came nearest to deciding at the last runs."""
+    return list(dict.fromkeys(nearness.argmin(1).flip(0).tolist()))[:count][::-1]
+
+
+def _log_likelihoods(
+    sources: list[FittedSurrogate], training: TrainingData, columns: list[int]
+) -> Tensor:
+    """Kernels × margins."""
+    y = training.y[:, columns].T
+    fits = [_kernel(source, training).fit(y, y[:, 0]).log_likelihood for source in sources]
+    return torch.stack(fits).nan_to_num(-1e100, neginf=-1e100) if fits else y[:0]
+
+
+def _worth_keeping(sources: list[FittedSurrogate], log_likelihoods: Tensor) -> list[int]:
+    """Drops the one that the margins would miss least, while that is little or there are many."""
+    kept = list(range(len(sources)))
+    while len(kept) > 1:
+        best, second = log_likelihoods[kept].topk(2, dim=0).values
+        losses = {k: float((best - second)[log_likelihoods[k] == best].sum()) for k in kept}
+        # The newest has the latest search, which would otherwise be done again.
+        losses[kept[-1]] += _OWN_KERNEL
+        bent = [k for k in kept if _bends(sources[k])]
+        crowded = len(bent) > _MOST_BENT
+        least = min(bent if crowded else kept, key=losses.__getitem__)
+        if not (crowded or len(kept) > _MOST_KERNELS or losses[least] < _OWN_KERNEL):
+            break
+        kept.remove(least)
+    return kept

@@ -1,0 +1,174 @@
+"""Fits one margin, after checking the last step's surrogate on the values that are new."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from msgspec import structs
+from torch import Tensor
+
+from torchrel._base.state import State
+from torchrel.models.adapters.posteriors import Posterior
+from torchrel.models.adapters.updates import PoolCache
+from torchrel.models.arrays.groups import spread
+from torchrel.models.arrays.shared import ArrayState, ArraySurrogate
+from torchrel.models.calibrated.calibration import PredictionErrors, Widened, least_widening
+from torchrel.models.interface.surrogates import (
+    Comparison,
+    FittedSurrogate,
+    Surrogate,
+    TrainingData,
+)
+from torchrel.models.selection.choice import AutoState
+from torchrel.models.selection.fixed import FixedState
+
+# A value predicted this many deviations from zero says little about Pf, unless it turns out to be
+# under this share of the prediction.
+_FAR_FROM_ZERO, _SHORTFALL = 5.0, 0.7
+# An error of this many deviations casts doubt on the data that the prediction rested on.
+_MISPREDICTED = 6.0
+# Up to this many deviations, an error is one that the posterior allowed for.
+_USUAL = 3.0
+# While errors are this many times what is expected, one more is no surprise.
+_CALM = 2.0
+# An error of this many deviations, and this share of a large value of g, is a gross one.
+_GROSS_ERROR, _GROSS_SIZE = 8.0, 0.2
+
+
+@dataclass(frozen=True)
+class ModelUncertainty:
+    """The errors of one margin's surrogate that its own posterior leaves out."""
+
+    rivals: tuple[tuple[float, Posterior], ...] = ()
+    """Other posteriors that the data allow, with their probabilities."""
+    bias: float = 0.0
+    """The size of an error that all points share, in deviations."""
+    gross_error: bool = False
+    """Whether g has ever been far from all that the surrogate expected, as at a new mode."""
+    smooth: bool = False
+    """Whether nothing has suggested a kink or a jump."""
+    unresolved: Tensor | None = None
+    """See `FittedSurrogate`."""
+    foreseen: Tensor | None = None
+    """The runs near the limit state whose values came as the surrogate had expected."""
+
+
+class MarginState(State, frozen=True):
+    surrogate: AutoState | FixedState | ArrayState | None
+    count: int
+    """The number of values that it was fitted to."""
+    past: PredictionErrors
+    mispredicted: tuple[int, ...] = ()
+    """The values that were far from their predictions, wherever they lay."""
+
+
+@dataclass(frozen=True)
+class MarginSurrogate:
+    """A fitted surrogate, with its past errors if the stopping rule has it calibrated."""
+
+    fitted: FittedSurrogate
+    state: MarginState
+    uncertainty: ModelUncertainty
+    level: float | None = None
+    """Where `posterior` and the rivals change their sign, if not at 0."""
+
+    @property
+    def past(self) -> PredictionErrors:
+        return self.state.past
+
+    @property
+    def odd_rows(self) -> list[int]:
+        """The values that do not go with the others: as predicted, or as now fitted."""
+        return [*self.state.mispredicted, *self.fitted.apart]
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        plain = self.fitted.posterior if self.level is None else self.fitted.at_level(self.level)
+        if self.fitted.warp is None or self.past.widening == 1:
+            return plain
+        return Widened(plain, self.past, self.fitted.warp.c)
+
+    def at_level(self, level: float) -> "MarginSurrogate":
+        """With a `posterior` and rivals that have the sign of g − `level`. `fitted` stays g's."""
+        rivals = tuple((odds, rival.at_level(level)) for odds, rival in self.fitted.rivals)
+        return replace(self, uncertainty=replace(self.uncertainty, rivals=rivals), level=level)
+
+    def median(self, u: Tensor) -> Tensor:
+        """The predicted g at each point: of an array, its least or greatest member."""
+        return self.fitted.median(u)
+
+    def member(self, column: int) -> "MarginSurrogate":
+        """One of the margins that it stands for, with the past errors of them all."""
+        if not isinstance(self.fitted, ArraySurrogate):
+            return self
+        fitted = self.fitted.member(column)
+        assert fitted.warp is not None
+        unit = fitted.warp.c * float(spread(fitted.warp(self.fitted.extreme.members.y[column])))
+        past = replace(self.past, sizes=tuple(unit * size for size in self.past.sizes))
+        return MarginSurrogate(fitted, structs.replace(self.state, past=past), self.uncertainty)
+
+    def band(self, u: Tensor, levels: Tensor) -> Tensor:
+        """Its margins at L `levels` (L × 1) of widened deviations, L × N × m."""
+        if not isinstance(self.posterior, Widened):
+            return self.fitted.band(u, levels)
+        widened, plain = (each.marginals(u)[1] for each in (self.posterior, self.fitted.posterior))
+        return self.fitted.band(u, levels * widened / plain)
+
+    def scorer(self, u: Tensor) -> Callable[[Tensor], Tensor]:
+        """A function from some of its margins to their μ/σ at `u`, N × m."""
+        if isinstance(self.fitted, ArraySurrogate):
+            return self.fitted.extreme.members.scorer(u, self.past.factor)
+        mean, std = self.posterior.marginals(u)
+        return lambda _: (mean / std).unsqueeze(1)
+
+    def through(self, cache: PoolCache) -> "MarginSurrogate":
+        return replace(self, fitted=self.fitted.through(cache))
+
+
+def fit_margin(
+    surrogate: Surrogate[Any], training: TrainingData, state: MarginState | None, calibrate: bool
+) -> MarginSurrogate:
+    past, mispredicted = (state.past, state.mispredicted) if state else (PredictionErrors(), ())
+    if calibrate and state and state.count < len(training.y):
+        count, known, calm = state.count, len(past.errors), past.widening < _CALM * past.least
+        before = surrogate.rebuild(training.first(count), state.surrogate)
+        new = before.compare(training.u[count:], training.y[count:], training.levels)
+        if before.warp and new:
+            widened = new.spread * past.factor(new.std * before.warp.c)
+            far = (new.value - new.mean).abs() > _MISPREDICTED * widened
+            mispredicted += tuple((count + far.nonzero()[:, 0]).tolist())
+            near = (new.mean.abs() < _FAR_FROM_ZERO * widened) | (new.value / new.mean < _SHORTFALL)
+            past = _extended(past, new, near, count, before.warp.c)
+        surprising = calm and any(abs(error) > _GROSS_ERROR for error in past.errors[known:])
+        training = replace(training, surprising=surprising)
+    fitted, found = surrogate.fit(training, state.surrogate if state else None)
+    if fitted.warp is None:
+        past = PredictionErrors()
+    elif calibrate:
+        past = replace(past, least=least_widening(*training.u.shape))
+    # An array's errors count in spreads, of which a large value has about three.
+    large = _GROSS_SIZE * (float(training.y.abs().quantile(0.75)) if training.y.dim() == 1 else 3)
+    pairs = zip(past.errors, past.sizes, strict=True)
+    gross = any(abs(error) > _GROSS_ERROR and size > large for error, size in pairs)
+    # Errors that lean one way do not average out along the limit state, as random ones do.
+    bias = past.bias if calibrate else 0.0
+    smooth = not gross and fitted.warp is not None and not (fitted.form and fitted.form.pieces)
+    rivals = tuple((odds, rival.posterior) for odds, rival in fitted.rivals)
+    rows = [row for row, error in zip(past.rows, past.errors, strict=True) if abs(error) < _USUAL]
+    uncertainty = ModelUncertainty(rivals, bias, gross, smooth, fitted.unresolved, training.u[rows])
+    return MarginSurrogate(
+        fitted, MarginState(found, len(training.y), past, mispredicted), uncertainty
+    )
+
+
+def _extended(
+    past: PredictionErrors, new: Comparison, telling: Tensor, count: int, unit: float
+) -> PredictionErrors:
+    """With the `telling` errors of the values that follow the first `count`."""
+    error = (new.value - new.mean)[telling]
+    return PredictionErrors(
+        (*past.errors, *(error / new.spread[telling]).tolist()),
+        (*past.sizes, *(error.abs() * unit).tolist()),
+        (*past.rows, *(count + telling.nonzero()[:, 0]).tolist()),
+    )

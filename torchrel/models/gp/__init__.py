@@ -1,0 +1,1 @@
+"""The Gaussian process: its prior, likelihood, fit and posterior."""

@@ -1,0 +1,1 @@
+"""Shapes of g that a stationary kernel learns slowly: envelopes, bends, jumps and regions."""

@@ -1,0 +1,197 @@
+"""A Gaussian process that learns a region from pass or fail alone.
+
+A latent function is positive where a point passes. Expectation propagation (Minka 2001) replaces
+each label by a noisy value of that function, so that the result is an ordinary Kriging posterior
+and every criterion works on it unchanged.
+
+Labels say nothing of the latent function's scale, and a Gaussian posterior would turn that into a
+chance of the wrong sign everywhere. So one value is pinned: at the point nearest the origin, the
+function is the distance to the nearest point with the other label.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchrel._base.state import State
+from torchrel.models.adapters.kriging import kriging_of
+from torchrel.models.gp.forms import Form
+from torchrel.models.gp.kernels import Covariance
+from torchrel.models.gp.process import Prior, Process
+from torchrel.models.interface.surrogates import FittedSurrogate
+
+_FORM = Form("matern52", linear=True)
+# Stands for the flat prior on the constant trend while the labels are absorbed.
+_OFFSET_VARIANCE = 30.0
+_SHARP = 1e-4
+_SWEEPS = 10
+_PINNED_PRECISION = 1e6
+# Where one input decides, as at a threshold on it, the others count this much.
+_OFF_AXIS = 0.01
+# There, a point's depth is known to this share, beyond twice this or twice the narrowest bracket.
+_DEPTH_ERROR, _DEEP = 0.15, 0.1
+
+
+class ClassifierState(State, frozen=True):
+    """The prior's parameters, each label's Gaussian factor, and the evidence of the labels."""
+
+    log_length: float
+    log_slope: float
+    precision: tuple[float, ...]
+    shift: tuple[float, ...]
+    log_evidence: float
+    axis: int | None = None
+    """The input that alone nearly decides the label, if one does."""
+
+
+@dataclass(frozen=True)
+class _Sites:
+    """Each label as a Gaussian factor, for a batch of priors: B × n each, and B evidences."""
+
+    precision: Tensor
+    shift: Tensor
+    log_evidence: Tensor
+
+
+@dataclass(frozen=True)
+class _Along:
+    axis: int | None
+
+    def __call__(self, u: Tensor) -> Tensor:
+        if self.axis is None:
+            return u
+        own = torch.arange(u.shape[-1], device=u.device) == self.axis
+        return u * torch.where(own, math.sqrt(u.shape[-1]), _OFF_AXIS)
+
+
+def _deciding_axis(u: Tensor, passed: Tensor) -> int | None:
+    """The input along which the label changes least often, if that is at most twice."""
+    changes = passed[u.argsort(0)].diff(dim=0).sum(0)
+    return int(changes.argmin()) if changes.min() <= 2 and u.shape[1] > 1 else None
+
+
+def _covariance(u: Tensor, log_length: float, log_slope: float) -> Covariance:
+    """The linear part has a slope of about one when the variance is exp(−2 log_slope)."""
+    length = u.new_full((u.shape[1],), math.exp(log_length) * math.sqrt(u.shape[1]))
+    return Covariance(_FORM.kernel, length, linear=u.new_tensor([math.exp(2 * log_slope)]))
+
+
+def _propagate(
+    prior: Tensor, signs: Tensor, blur: Tensor, start: tuple[Tensor, Tensor], pinned: Tensor
+) -> _Sites:
+    """Parallel, damped sweeps for priors B × n × n and label noise deviations `blur` (B × 1).
+
+    The sites of the mask `pinned` keep their start, and the evidence is conditional on them.
+    """
+    precision, shift = (part.expand(prior.shape[:2]) for part in start)
+    rate = 0.6 * (~pinned).to(prior)
+    eye = torch.eye(len(signs), dtype=prior.dtype, device=prior.device)
+    for sweep in range(_SWEEPS + 1):
+        noise, value = 1 / precision, shift / precision
+        factor = torch.linalg.cholesky(prior + torch.diag_embed(noise))
+        root = torch.linalg.solve_triangular(factor, eye, upper=False)
+        whitened = root @ value.unsqueeze(-1)
+        # Each label's cavity is the leave-one-out prediction of its value.
+        spread = root.square().sum(-2).reciprocal()
+        mean = value - (root.mT @ whitened).squeeze(-1) * spread
+        variance = (spread - noise).clamp(min=1e-10)
+        total = variance + blur.square()
+        z = signs * mean / total.sqrt()
+        log_mass = torch.special.log_ndtr(z)
+        if sweep == _SWEEPS:
+            break
+        ratio = torch.exp(-0.5 * z.square() - 0.5 * math.log(2 * math.pi) - log_mass)
+        shrink = (ratio * (z + ratio) / total).clamp(min=0)
+        matched = (shrink / (1 - variance * shrink).clamp(min=1e-6)).clamp(1e-4, 1e8)
+        matched_mean = mean + variance * signs * ratio / total.sqrt()
+        matched_shift = matched_mean * matched + (matched_mean - mean) / variance
+        precision, shift = precision.lerp(matched, rate), shift.lerp(matched_shift, rate)
+    gap = variance + noise
+    of_labels = log_mass + 0.5 * gap.log() + 0.5 * (mean - value).square() / gap
+    own = prior.diagonal(dim1=-2, dim2=-1)
+    log_evidence = torch.where(pinned, 0.5 * (own.log() + value.square() / own), of_labels).sum(-1)
+    log_evidence -= factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    return _Sites(precision, shift, log_evidence - 0.5 * whitened.square().sum((-2, -1)))
+
+
+def fit_classifier(
+    u: Tensor,
+    passed: Tensor,
+    state: ClassifierState | None,
+    blurs: tuple[float, ...] = (_SHARP,),
+    thresholds: bool = True,
+) -> tuple[FittedSurrogate, ClassifierState]:
+    """From points `u` (n × d) and whether each `passed`.
+
+    `blurs` are the deviations of label noise to choose from, as distances in `u`. With
+    `thresholds`, one input may also decide alone.
+    """
+    length, slope = (state.log_length, state.log_slope) if state else (1.0, 0.0)
+    step = 0.35 if state else 1.0
+    moves = [(0, 0), (step, 0), (-step, 0), (0, 1.5 * step), (0, -1.5 * step)]
+    choices = [
+        (min(max(length + a, -2.0), 2.5), min(max(slope + b, -4.0), 4.0), axis, blur)
+        for axis in dict.fromkeys([None, _deciding_axis(u, passed) if thresholds else None])
+        for a, b in moves
+        for blur in blurs
+    ]
+    along = {axis: _Along(axis)(u) for *_, axis, _ in choices}
+    priors = torch.stack(
+        [_covariance(u, a, b)(along[k], along[k]) * math.exp(-2 * b) for a, b, k, _ in choices]
+    )
+    signs = 2 * passed.to(u) - 1
+    precision, shift = torch.ones_like(signs), signs.clone()
+    if state:
+        known = len(state.precision)
+        precision[:known], shift[:known] = u.new_tensor([state.precision, state.shift])
+    anchor = u.norm(dim=1).argmin()
+    pinned = torch.arange(len(u), device=u.device) == anchor
+    depth = (u - u[anchor]).norm(dim=1).masked_fill(passed == passed[anchor], 8.0).min()
+    precision[anchor], shift[anchor] = _PINNED_PRECISION, _PINNED_PRECISION * signs[anchor] * depth
+    blur = u.new_tensor([[blur] for *_, blur in choices])
+    sites = _propagate(priors + _OFFSET_VARIANCE, signs, blur, (precision, shift), pinned)
+    which_axis = math.log(2 * u.shape[1])
+    penalties = u.new_tensor(
+        [
+            0.5 * (a - 1) ** 2 + 0.5 * ((b + 0.5) / 1.5) ** 2 + (k is not None) * which_axis
+            for a, b, k, _ in choices
+        ]
+    )
+    best = int((sites.log_evidence - penalties).nan_to_num(nan=-math.inf).argmax())
+    state = ClassifierState(
+        *choices[best][:2],
+        tuple(sites.precision[best].tolist()),
+        tuple(sites.shift[best].tolist()),
+        float(sites.log_evidence[best]) - (choices[best][2] is not None) * which_axis,
+        choices[best][2],
+    )
+    return rebuild_classifier(u, state), state
+
+
+def _with_depths(along: Tensor, precision: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+    """At a threshold on one input, the latent value is the distance to the other label.
+
+    A label's own factor would leave a lasting chance of the wrong sign, however far that is.
+    """
+    signs = shift.sign()
+    if signs[along.argsort()].diff().count_nonzero() != 1:
+        return precision, shift
+    gaps = (along - along.unsqueeze(1)).abs().masked_fill(signs == signs.unsqueeze(1), math.inf)
+    depth = gaps.amin(1).clamp(max=16.0) - gaps.min().clamp(max=16.0) / 2
+    deep = depth > 2 * gaps.min().clamp(min=_DEEP)
+    known = (_DEPTH_ERROR * depth) ** -2
+    return torch.where(deep, known, precision), torch.where(deep, known * signs * depth, shift)
+
+
+def rebuild_classifier(u: Tensor, state: ClassifierState) -> FittedSurrogate:
+    precision, shift = u.new_tensor([state.precision, state.shift])
+    if state.axis is not None:
+        precision, shift = _with_depths(u[:, state.axis], precision, shift)
+    covariance = _covariance(u, state.log_length, state.log_slope)
+    prior = Prior(covariance, "constant", math.exp(-2 * state.log_slope), _Along(state.axis))
+    process = Process(prior, u, shift / precision, 1 / precision)
+    description = "Gaussian process classifier of the sign of g, in normal space"
+    return FittedSurrogate(process, description, partial(kriging_of, _FORM, process), warp=None)
