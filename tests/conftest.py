@@ -1,8 +1,16 @@
+import pytest
 import torch
 from hypothesis import settings
+
+pytest.register_assert_rewrite("tests.truth")
 
 # Test matrices are small, and the test processes already fill the cores.
 torch.set_num_threads(1)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    # This warning comes only beside that of a spent budget, and whether it does is down to chance.
+    config.addinivalue_line("filterwarnings", "ignore:The surrogate does not fit")

@@ -1,9 +1,12 @@
 """The default method on what solvers give: envelopes, jumps, noise, rounding and many inputs."""
 
+import numpy as np
 import pytest
 from scipy.stats import norm
 
 import torchrel as tr
+from tests.analyses import from_data
+from tests.truth import assert_right
 
 RS = tr.Inputs({"R": tr.Normal(mean=300, std=30), "S": tr.Normal(mean=150, std=30)})
 
@@ -13,9 +16,7 @@ def solve(name, seed=0, **options):
     result = tr.analyze(
         problem.g, problem.inputs, system=problem.system, vectorized=True, seed=seed, **options
     )
-    assert result.converged and result.pf == pytest.approx(
-        problem.pf, rel=options.get("rtol", 0.06)
-    )
+    assert_right(result, problem.pf, options.get("rtol", 0.05))
     return result
 
 
@@ -39,10 +40,19 @@ def test_a_jump_is_learnt_with_the_values_on_both_sides():
 
 
 def test_undeclared_noise_is_found_and_named():
-    result = solve("noisy_rod")
-    (note,) = result.notes
-    # 1 % of a capacity of 250 kN.
-    assert 1.5 < float(note.split("scatters by about ")[1].split()[0]) < 4
+    rng = np.random.default_rng(0)
+    # Only close neighbours, such as a study makes, tell noise from a very short length scale.
+    X = rng.uniform(-4, 4, (40, 2)).repeat(2, 0) + rng.normal(0, 0.01, (80, 2))
+    noise = rng.normal(0, 0.05, 80)
+    notes = from_data(X, 2.5 - X[:, 0] + noise).notes
+    (note,) = (note for note in notes if "scatters by about " in note)
+    named = float(note.split("scatters by about ")[1].split()[0])
+    assert named == pytest.approx(noise.std(), rel=0.2)
+    assert not any("scatters" in note for note in from_data(X, 2.5 - X[:, 0]).notes)
+
+
+def test_a_study_averages_out_noise_that_was_not_declared():
+    solve("noisy_rod", rtol=0.1)
 
 
 def test_rounded_values_are_still_values():

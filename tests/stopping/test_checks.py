@@ -180,9 +180,19 @@ def test_a_lone_failure_gets_its_slopes_unless_the_surrogate_foresaw_it(foreseen
 
 
 def test_a_study_does_not_draw_again_and_again_a_sample_that_is_too_small(monkeypatch):
+    # An rtol of 5 % allows Pf a coefficient of variation of 2.5 %. The surrogate is held at 2.3 %,
+    # which fits beside the sampling error aimed at (0.7 %), but not beside what a sample gives.
     drawn, refine = [], tr.ImportancePool.refine
-    monkeypatch.setattr(importance, "_MOST_POINTS", 8000)
+    of_surrogate = property(lambda assessment: (0.023 * assessment.pool.pf) ** 2)
+    of_sample = property(lambda pool: (0.015 * pool.pf) ** 2)
+    monkeypatch.setattr(Assessment, "surrogate_variance", of_surrogate)
+    monkeypatch.setattr(PoolPosterior, "sampling_variance", of_sample)
     monkeypatch.setattr(tr.ImportancePool, "refine", lambda *it: drawn.append(1) or refine(*it))
-    rod = tr.problems.get("noisy_rod")
-    result = tr.analyze(rod.g, rod.inputs, vectorized=True, rtol=0.06, seed=0, max_calls=120)
-    assert result.converged and len(drawn) <= 3
+    monkeypatch.setattr(importance, "_MOST_POINTS", 8000)
+    study = tr.Study(tr.Inputs.standard_normal(2), seed=0)
+    for count in [10] + [2] * 12:
+        X = study.ask(count)
+        study.tell(X, 2 - X[:, 0])
+        assert not study.done
+    # One sample shows that the goal is out of reach. Each later step would have drawn another.
+    assert len(drawn) == 1
