@@ -1,5 +1,6 @@
 """Tables as `data=` and as the one argument of `tell`."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -50,3 +51,36 @@ def test_a_blank_cell_that_counts_as_a_collapse_is_named_by_its_row_in_the_file(
 def test_points_without_values_are_explained():
     with pytest.raises(TypeError, match=r"pair \(X, y\), or a table"):
         tr.Study(PLANE_INPUTS).tell([[0, 0]])
+
+
+def test_a_column_that_is_not_used_is_named_in_one_warning_at_the_users_line():
+    frame = pd.DataFrame({"x1": [0, 2], "x2": [0.5, 1], "mesh": [5, 8], "T": 20, "g": [1.5, 2]})
+    with pytest.warns(tr.ReliabilityWarning, match=r"column\s+'mesh';\s+column\s+'T'") as caught:
+        tr.Study(PLANE_INPUTS).tell(frame)
+    assert [each.filename for each in caught] == [__file__]
+
+
+def test_points_may_stand_in_the_index_of_a_frame_beside_their_values():
+    frame = pd.DataFrame({"x1": [0, 2], "x2": [0.5, 1], "g": [1.5, 2]}).set_index("x1")
+    study = tr.Study(PLANE_INPUTS)
+    study.tell(frame, frame["g"])
+    assert study.data[0].tolist() == [[0, 0.5], [2, 1]]
+
+
+@pytest.mark.parametrize("shape", [(3,), (2, 2), (70,)])
+def test_the_frame_of_a_result_with_a_named_array_is_earlier_data(tmp_path, shape):
+    def g(x1, x2):
+        return {"stress": 3 - x1 + np.arange(np.prod(shape)).reshape(shape), "sag": 4 - x2}
+
+    first = tr.analyze(g, PLANE_INPUTS, max_calls=2, seed=0)
+    first.to_frame().to_csv(tmp_path / "runs.csv")
+    for data in (first.to_frame(), tmp_path / "runs.csv"):
+        second = tr.analyze(g, PLANE_INPUTS, data=data, max_calls=3, seed=1)
+        assert second.y[:2].equal(first.y) and second.n_calls == 3
+
+
+def test_a_single_column_beside_the_inputs_is_the_margin_of_that_name():
+    frame = pd.DataFrame({"x1": [0, 2], "x2": [0.5, 1], "sag": [3, 1]})
+    with pytest.warns(tr.ReliabilityWarning, match="'sag'"):
+        result = tr.analyze(lambda x1, x2: {"sag": 3 - x1}, PLANE_INPUTS, data=frame, max_calls=3)
+    assert result.to_frame()["sag"].tolist()[:2] == [3, 1]

@@ -2,7 +2,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchrel.tables.cells import clean, readings, split_unit
+from torchrel.tables.cells import clean, readings
+from torchrel.tables.units import holds_number, is_unit, split_suffix
 
 
 @settings(max_examples=200, derandomize=True)
@@ -34,5 +35,18 @@ def test_a_cell_has_the_readings_that_people_mean(text, expected):
 
 @pytest.mark.parametrize("heading", ["P [kN]", "P[kN]", "P (kN)", "P / kN", "P in kN", "P, kN"])
 def test_a_unit_is_split_off_and_an_index_is_not(heading):
-    assert split_unit(heading) == ("P", "kN")
-    assert split_unit("P[3]") == ("P[3]", None)
+    assert split_suffix(heading) == ("P", "kN")
+    assert split_suffix("P[3]") == ("P[3]", None)
+    assert split_suffix("P[3, 4]") == ("P[3, 4]", None)
+
+
+def test_units_are_told_from_other_words():
+    units = "kN|kN/m²|N/mm^2|kNm|kN·m|MPa|m/s2|°C|%|-|1|1/s|10^3 kN|ksi|lbf/ft|years|min|кН|µm"
+    assert [text for text in units.split("|") if not is_unit(text)] == []
+    words = "ln|log|log10|lg|ln MPa|old|new|max|mean|coarse|design|x1000|5 %|normalized"
+    assert [text for text in words.split("|") if is_unit(text)] == []
+
+
+def test_a_quantity_holds_a_number_and_a_reference_does_not():
+    assert all(map(holds_number, [3, "3,5", "2.5 m", "7%", "shift = 10", "±0.2 mm"]))
+    assert not any(map(holds_number, [None, True, "EN 1990", "S355", "3 samples", "2024-01-02"]))

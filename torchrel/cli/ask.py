@@ -1,4 +1,4 @@
-"""`torchrel ask`: the next points, as CSV."""
+"""The command `torchrel ask`, which writes the next points to run as CSV."""
 
 import sys
 from argparse import Namespace
@@ -19,6 +19,7 @@ from torchrel.tables.writing import csv_text
 
 
 def ask(args: Namespace) -> Exit:
+    """Writes new points, or with `--pending` those that were asked before and not yet told."""
     if args.pending:
         loop = look_at(study_in(args.directory))
         _check_output(loop, args)
@@ -52,7 +53,10 @@ def ask(args: Namespace) -> Exit:
 
 
 def _check_output(loop: Loop, args: Namespace) -> None:
-    """Before any point is asked, and before a file with paid runs is overwritten."""
+    """Refuses an output file that cannot be written, or that holds runs which were not told.
+
+    This comes before any point is asked, so that a refusal changes nothing.
+    """
     if args.output is None:
         return
     path = Path(args.output)
@@ -71,7 +75,7 @@ def _write(loop: Loop, ids: list[int], args: Namespace) -> None:
     x = loop.ledger.array(loop.ledger.pending[i] for i in ids)
     names, columns = zip(*_columns(loop, x), strict=True)
     text = csv_text([names, *zip(*columns, strict=True)], args.decimal or ".")
-    # Excel reads UTF-8 only after a byte-order mark, at which many programs stumble.
+    # Excel needs a byte-order mark to read UTF-8, but many other programs misread that mark.
     for_excel = (args.output is not None or args.decimal == ",") and not text.isascii()
     content = text.encode("utf-8-sig" if for_excel else "utf-8")
     if args.output is None:
@@ -83,7 +87,7 @@ def _write(loop: Loop, ids: list[int], args: Namespace) -> None:
 
 
 def _columns(loop: Loop, x: Array) -> Iterator[tuple[str, list[str | float]]]:
-    """The inputs, with states by their words; then the values of each field at its points."""
+    """The heading and cells of each column: the inputs, then each field's values at its points."""
     joint = joint_of(loop.inputs)
     words = {states.name: states.law for states in joint.discrete if states.law.has_words}
     for name, column in zip(joint.names, x.T, strict=True):

@@ -1,4 +1,4 @@
-"""`torchrel tell`: runs from tables into a study."""
+"""The command `torchrel tell`, which records the runs in tables."""
 
 import sys
 import tempfile
@@ -11,20 +11,23 @@ from torchrel.cli.access import writing
 from torchrel.cli.console import Exit, counted, remark, say
 from torchrel.cli.status import next_step, show
 from torchrel.records.retold import Classified, classify_rows
-from torchrel.records.run_table import read_runs
+from torchrel.records.run_table import Runs, read_runs
 from torchrel.results.answer import ReliabilityWarning
 from torchrel.study.loop import Loop
 from torchrel.study.rows import Rows
+from torchrel.tables.limits import LIMITS
 from torchrel.tables.table import DecimalMarkError
 
 _FAULTS_LISTED = 10
 
 
 def tell(args: Namespace) -> Exit:
+    """Records each table in turn, and says where the study stands."""
     with tempfile.TemporaryDirectory() as scratch:
-        # Before the lock is taken, which an `ask` at the pipe's other end needs.
+        # The pipe is read before the lock is taken, since an `ask` at its other end needs the lock.
         if "-" in args.tables:
-            (piped := Path(scratch, "standard input")).write_bytes(sys.stdin.buffer.read())
+            piped = Path(scratch, "standard input")
+            piped.write_bytes(sys.stdin.buffer.read(LIMITS["bytes"] + 1))
         with writing(args) as loop:
             for name in args.tables:
                 _tell_table(loop, piped if name == "-" else Path(name), args)
@@ -35,16 +38,19 @@ def tell(args: Namespace) -> Exit:
 
 
 def holds_nothing_new(loop: Loop, path: Path, decimal: str | None) -> bool:
+    """Whether a file is a table of runs that were all told, so that it may be overwritten."""
     try:
-        rows = _read(loop, path, decimal)
-        return not classify_rows(loop.ledger, rows.x, rows.outcomes).new
+        rows, runs = _read(loop, path, decimal)
+        return not runs.has_other_rows and not classify_rows(loop.ledger, rows.x, rows.outcomes).new
     except (ValueError, ImportError):
         return False
 
 
 def _tell_table(loop: Loop, path: Path, args: Namespace) -> None:
     ledger = loop.ledger
-    rows = _read(loop, path, args.decimal, args.sheet, args.encoding)
+    rows, runs = _read(loop, path, args.decimal, args.sheet, args.encoding)
+    if runs.left_out:
+        remark(f"Warning: {runs.left_out}")
     total = len(rows.x)
     if args.partial:
         rows = rows.take([k for k, outcome in enumerate(rows.outcomes) if not outcome.error])
@@ -89,34 +95,32 @@ def _read(
     decimal: str | None,
     sheet: str | None = None,
     encoding: str | None = None,
-) -> Rows:
-    """Where 1,234 could be either number, the points that were asked decide."""
+) -> tuple[Rows, Runs]:
+    """Reads a table. If 1,234 could be either number, the reading that fits known points wins."""
     ledger = loop.ledger
     margins = None if ledger.margins is None else list(ledger.margins)
     system = loop.options.system is not None
 
-    def under(mark: str | None) -> Rows:
+    def read_with(mark: str | None) -> tuple[Rows, Runs]:
         runs = read_runs(
             path, loop.inputs, margins, system=system, decimal=mark, sheet=sheet, encoding=encoding
         )
-        return replace(loop.read(runs.X, runs.y), in_file=runs.rows)
+        return replace(loop.read(runs.X, runs.y), in_file=runs.rows), runs
 
     try:
-        return under(decimal)
+        return read_with(decimal)
     except DecimalMarkError as error:
         points = ledger.array([*ledger.pending.values(), *(run.x for run in ledger.runs)])
-        fewer, more = sorted(
-            ((len(ledger.space.match(rows.x, points)), rows) for rows in map(under, ".,")),
-            key=lambda pair: pair[0],
-        )
-        if fewer[0] < more[0]:
-            return more[1]
+        both = [read_with(mark) for mark in ".,"]
+        fits = [len(ledger.space.match(rows.x, points)) for rows, _ in both]
+        if fits[0] != fits[1]:
+            return both[fits.index(max(fits))]
         error.add_note("Or say which it is, with --decimal comma or --decimal point.")
         raise
 
 
 def _check_points(loop: Loop, rows: Rows, found: Classified, path: Path) -> None:
-    """As the ledger would, but by the file's rows, and before anything is changed."""
+    """Refuses impossible points by their rows in the file, before anything is recorded."""
     if not found.unasked or not (faults := loop.ledger.space.faults(rows.x[found.unasked])):
         return
     assert rows.in_file is not None

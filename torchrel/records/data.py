@@ -1,4 +1,4 @@
-"""The evaluations of a study, as its numerics see them."""
+"""The runs of a study as tensors, which is the form that the learner works with."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,12 +10,16 @@ from torch import Tensor
 from torchrel.records.margins import Margins, Output
 
 Origin = Literal["new", "stored", "given"]
-"""Asked for and told in this call; the same in an earlier one; or told without being asked for."""
+"""Where a run comes from.
+
+It is "new" if the study asked for it in this call, "stored" if it did so in an earlier call, and
+"given" if the user supplied it without being asked.
+"""
 
 
 @dataclass(frozen=True)
 class Evaluations:
-    """Rows are in the order told. A run that failed has NaN for all its margins."""
+    """The n runs of a study, in the order told. A run that failed has NaN for all its margins."""
 
     x: Tensor
     """n × d, in physical units, constants included."""
@@ -26,13 +30,14 @@ class Evaluations:
     margins: Margins
     errors: tuple[str | None, ...]
     origins: tuple[Origin, ...]
-    """A resume turns "new" into "stored", so only a report may tell those two apart."""
+    """Resuming turns "new" into "stored". The learner must treat those two alike, or a resumed
+    study would take another path."""
 
     def __len__(self) -> int:
         return len(self.x)
 
     def take(self, rows: Sequence[int]) -> "Evaluations":
-        """Those runs, whose places must rise."""
+        """The runs at these positions, which must be in increasing order."""
         if len(rows) == len(self):
             return self
         errors = tuple(self.errors[row] for row in rows)
@@ -47,4 +52,5 @@ class Evaluations:
 
     @cached_property
     def succeeded(self) -> Tensor:
+        """Whether each run gave values."""
         return self.y[:, 0].isfinite()

@@ -1,4 +1,4 @@
-"""The names of a study's margins, and which of them g returns together as arrays."""
+"""The names of a study's margins, and how they are grouped into the arrays that g returns."""
 
 import bisect
 import itertools
@@ -12,17 +12,25 @@ from typing import Any
 import numpy as np
 
 Shape = tuple[int, ...]
+# A system as its cut sets. Each member of a cut set is a range of columns of the margins.
 CutSets = tuple[tuple[range, ...], ...]
 
+# The name of the output of a g that returns no dict.
 UNNAMED = "g"
 # Up to this many margins are written out one by one, in the journal and in users' tables.
 MOST_LISTED = 64
-_MEMBER = re.compile(r"(?P<array>.+)\[(?P<index>\d+(?:, ?\d+)*)\]")
+MEMBER = re.compile(r"(?P<array>.+)\[(?P<index>\d+(?:, ?\d+)*)\]")
 
 
 @dataclass(frozen=True)
 class Output:
-    """A number or an array that g returns, and its `columns` among all margins, in C order."""
+    """A number or an array that g returns.
+
+    Attributes:
+        name: Its key in the dict that g returns.
+        shape: The array's shape, or () for a number.
+        columns: The positions of its members among all margins, in C order.
+    """
 
     name: str
     shape: Shape
@@ -39,7 +47,7 @@ class Output:
 
 @dataclass(frozen=True)
 class Margins(Sequence[str]):
-    """The name of each margin, made only when it is asked for.
+    """The names of all margins, as a sequence. They are made on demand, as there can be a million.
 
     A number has its own name, and an array's members are `stress[0]` or `stress[0, 1]`. A vector
     without a name is the one output `g`, with the members `g1`, `g2`, …
@@ -48,10 +56,14 @@ class Margins(Sequence[str]):
     outputs: tuple[Output, ...]
 
     @classmethod
-    def of(cls, shapes: Iterable[tuple[str, Shape]]) -> "Margins":
-        """From names and shapes. Numbers named as the members of an array become that array."""
+    def of(cls, shapes: Iterable[tuple[str, Shape]], most_listed: int = MOST_LISTED) -> "Margins":
+        """The margins of outputs with these names and shapes.
+
+        Numbers named g1, g2, … become one vector. Among more than `most_listed` outputs, numbers
+        that are named as all the members of an array become that array.
+        """
         outputs, start = [], 0
-        for name, shape in _gathered(list(shapes)):
+        for name, shape in _gathered(list(shapes), most_listed):
             outputs.append(Output(name, shape, range(start, start := start + math.prod(shape))))
         return cls(tuple(outputs))
 
@@ -66,14 +78,14 @@ class Margins(Sequence[str]):
         return not self.is_vector and any(output.is_array for output in self.outputs)
 
     def find(self, name: str) -> range | None:
-        """The columns of a margin, or of a whole array."""
+        """The columns of the margin or the whole array of this name, or None if there is none."""
         if name in self._by_name:
             return self._by_name[name].columns
         if self.is_vector:
             number = re.fullmatch(rf"{UNNAMED}([1-9]\d*)", name)
             stop = int(number[1]) if number else 0
             return range(stop - 1, stop) if 0 < stop <= len(self) else None
-        member = _MEMBER.fullmatch(name)
+        member = MEMBER.fullmatch(name)
         if member is None or (array := self._by_name.get(member["array"])) is None:
             return None
         index = tuple(map(int, member["index"].split(",")))
@@ -83,7 +95,11 @@ class Margins(Sequence[str]):
         return range(column, column + 1)
 
     def cut_sets(self, system: str | Sequence[Sequence[str]] | None) -> CutSets:
-        """The system fails when all members of a cut set do, and a member when any column does."""
+        """The option `system` as cut sets of columns.
+
+        The system fails when all members of any one cut set fail. A member is a number or an
+        array, and fails when any of its columns does.
+        """
         if system is None or system == "series":
             return tuple((output.columns,) for output in self.outputs)
         if system == "parallel" and len(self.outputs) == 1:
@@ -102,7 +118,7 @@ class Margins(Sequence[str]):
         return tuple(tuple(known[name] for name in members) for members in ordered)
 
     def positions_in(self, other: "Margins") -> np.ndarray | None:
-        """For each of these margins its column in `other`, or None if they are not the same."""
+        """The column in `other` of each of these margins, or None if `other` has other names."""
         if len(self) != len(other):
             return None
         if {(o.name, o.shape) for o in self.outputs} == {(o.name, o.shape) for o in other.outputs}:
@@ -164,16 +180,17 @@ def _member(array: str, index: Sequence[Any]) -> str:
     return f"{array}[{', '.join(map(str, index))}]"
 
 
-def _gathered(shapes: list[tuple[str, Shape]]) -> list[tuple[str, Shape]]:
+def _gathered(shapes: list[tuple[str, Shape]], most_listed: int) -> list[tuple[str, Shape]]:
+    """Joins numbers into arrays, as `Margins.of` describes."""
     count = len(shapes)
     if count > 1 and all(each == (f"{UNNAMED}{k + 1}", ()) for k, each in enumerate(shapes)):
         return [(UNNAMED, (count,))]
-    if count <= MOST_LISTED:
+    if count <= most_listed:
         return shapes
     gathered = []
     for stem, group in itertools.groupby(shapes, lambda each: each[0].rpartition("[")[0]):
         members = list(group)
-        last = _MEMBER.fullmatch(members[-1][0])
+        last = MEMBER.fullmatch(members[-1][0])
         shape = tuple(int(k) + 1 for k in last["index"].split(",")) if last else ()
         if 1 < len(members) == math.prod(shape):
             indices = itertools.product(*map(range, shape))

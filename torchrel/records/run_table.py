@@ -1,4 +1,4 @@
-"""Runs from a table with one row a run: the inputs' columns, and g's or the margins'."""
+"""Reads runs from a table that has a row for each, and a column for each input and margin."""
 
 import math
 import re
@@ -11,29 +11,21 @@ import numpy as np
 from torchrel.inputs import Inputs
 from torchrel.inputs.joint.inputs import joint_of
 from torchrel.inputs.joint.transform import Joint
-from torchrel.records.margins import UNNAMED
-from torchrel.tables.cells import (
-    clean,
-    fold,
-    is_absent,
-    is_error,
-    mark_as_text,
-    readings,
-    split_unit,
-)
-from torchrel.tables.table import Table, find_table
+from torchrel.records.margins import MEMBER, UNNAMED, Margins
+from torchrel.tables.cells import clean, fold, is_absent, is_error, mark_as_text, readings
+from torchrel.tables.headings import bare_name, match_headings
+from torchrel.tables.search import find_table
+from torchrel.tables.table import Table, labels_summary, listed
+from torchrel.tables.units import holds_number, names_transform
 
 _CHOOSE = "Keep one, or pick one: with pandas.read_excel(path, sheet_name=...), or by --sheet."
-# Columns that count or time the runs, and are never taken for margins unless a study names them.
-_BOOKKEEPING = re.compile(
-    r"|unnamed:\d+|(run|case|sample|job|point|row)?(id|no|nr|number|index)?"
-    r"|duration|(run|cpu|wall)?time"
-)
-_SPELLINGS = {"g": ("g", "margin", "response")}
+# A column with such a heading times the runs, so it is a margin only if the study says so.
+_TIMING = re.compile(r"duration|elapsed|(run|cpu|wall)?time")
+_SINGLE_MARGIN = ("g", "margin", "response")
 _TRUTHS = {"true": 1.0, "false": 0.0}
-# Fewer rows could add up to the last one, or count upwards, by chance.
-_LEAST_PATTERN = 3
-# A total is rounded as its column is shown.
+# Fewer rows could add up to the last one by chance.
+_LEAST_SUMMED = 3
+# A total is rounded as its column is shown, which is usually to four digits or more.
 _TOTAL_RTOL = 1e-3
 
 
@@ -42,14 +34,20 @@ class Runs:
     """The runs of a table.
 
     Attributes:
-        X: n × d, in the order of the inputs' names.
-        y: n values under each margin's name, NaN where a cell has none.
-        rows: Each run's row in the file.
+        X: The points, n × d, with columns in the order of the inputs' names.
+        y: The n values or arrays under each margin's name, with NaN where a cell has none.
+        rows: The row of each run in the file.
+        left_out: The warning to give if the table holds numbers that were not used.
+        has_other_rows: Whether those include rows, which could be runs.
+        assumed: The column that was taken for the margin only because there is no other.
     """
 
     X: np.ndarray
     y: dict[str, np.ndarray]
     rows: tuple[int, ...]
+    left_out: str | None
+    has_other_rows: bool
+    assumed: str | None
 
 
 def read_runs(
@@ -59,147 +57,177 @@ def read_runs(
     *,
     values: bool = True,
     system: bool = False,
+    assume: bool = False,
     decimal: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
 ) -> Runs:
-    """The runs in a CSV or xlsx file or a DataFrame; without `values`, their points alone.
+    """Reads the runs in a table.
 
-    If the `margins` are not known yet, they are the column g, or g1, g2, …. Failing that, and only
-    for a declared `system`, they are all other numeric columns.
+    Args:
+        source: The path of a CSV or xlsx file, or a DataFrame.
+        inputs: The study's inputs, whose random ones the table must have.
+        margins: The study's margins. If they are not known yet, they are the column g, or g1,
+            g2, …, or the members of arrays such as stress[0].
+        values: Whether to read the margins, or only the points.
+        system: Whether the study has several margins. If they are not known yet, all numeric
+            columns beside the inputs are then margins.
+        assume: Whether a single numeric column beside the inputs is the margin, whatever its name.
+        decimal, sheet, encoding: As for `Inputs.from_table`.
     """
     joint = joint_of(inputs)
     required = {name: (name,) for name in joint.random_names}
     table = find_table(source, required, sheet=sheet, encoding=encoding, choose=_CHOOSE)
-    wanted = (margins or (UNNAMED,)) if values else ()
-    columns, found = _locate(table, joint, wanted)
-    used = [*columns.values(), *found.values()]
-    words = {fold(str(clean(label))) for states in joint.discrete for label in states.labels}
-    table.drop_notes(
-        lambda row: (
-            len(used) == 1 or any(readings(row[j]) or fold(str(row[j])) in words for j in used)
+    columns, found = _select(table, joint, margins or (UNNAMED,))
+    assumed = None
+    if values and margins is None:
+        found, assumed = _discover_margins(table, found, system, assume)
+    missing = [name for name in margins or found or [UNNAMED] if name not in found]
+    if values and missing:
+        cure = " Name the margin's column g or margin, or pass system= for several."
+        raise ValueError(
+            f"In {table.grid.place}, there is no column {listed(missing)} for the runs' values. "
+            f"Its columns are {listed(table.headings.values())}.{cure * (margins is None)}"
         )
-    )
-    if len(found) < len(wanted):
-        taken = {*columns.values(), *_field_columns(table, joint)}
-        found = _margin_columns(table, margins, found, taken, system)
+    found = found if values else {}
     used = [*columns.values(), *found.values()]
     table.settle_decimal_mark(used, decimal)
-    _drop_totals(table, used, words)
-    for row in table.rows if table.grid.separator else ():
-        if len(table.grid.rows[row]) <= max(used):
+    if _ends_with_total(table, used):
+        table.explained.add(table.rows.popitem()[0])
+    for row, cells in table.rows.items() if table.grid.separator else ():
+        if cells.width <= max(used):
             raise table.error(row, max(used), "the row ends before this column. Complete it.")
     X = np.tile([joint.constants.get(name, math.nan) for name in joint.names], (len(table.rows), 1))
     for name, j in columns.items():
-        X[:, joint.names.index(name)] = [_input(table, row, j, joint, name) for row in table.rows]
+        X[:, joint.names.index(name)] = _input_column(table, j, joint, name)
+        stated, declared = table.units.get(j), inputs.units.get(name)
+        if stated and declared and _unit_key(stated) != _unit_key(declared):
+            table.remarks.append(f"the unit of {table.headings[j]!r}, which is read as {declared}")
     y = {name: np.array([_value(table, row, j) for row in table.rows]) for name, j in found.items()}
     is_file = table.grid.separator or table.grid.sheet
     for j in found.values():
         if is_file and all(cells[j] is None for cells in table.rows.values()):
             problem = "the whole column is empty. Fill it in, with NaN for a run without a value."
             raise table.error(min(table.rows), j, problem)
-    return Runs(X, y, tuple(table.rows))
+    if y and margins is None and not system and any(map(MEMBER.fullmatch, y)):
+        # An array needs no `system`, but its members as separate numbers would.
+        outputs = Margins.of(((name, ()) for name in y), most_listed=0).outputs
+        flat = np.column_stack(list(y.values()))
+        y = {each.name: flat[:, each.span].reshape(-1, *each.shape) for each in outputs}
+    if left_out := table.left_out():
+        left_out += " Check that none of it is a run, a margin, or an input that the study lacks."
+    return Runs(X, y, tuple(table.rows), left_out, bool(table.unused_rows()), assumed)
 
 
-def _locate(
+def _select(
     table: Table, joint: Joint, margins: Sequence[str]
 ) -> tuple[dict[str, int], dict[str, int]]:
-    """The columns of the inputs and of the margins. Beside an input g, the margin is `margin`."""
+    """Selects the table's rows, and returns the columns of the inputs and of the margins."""
     wanted: dict[str, Sequence[str]] = {name: (name,) for name in joint.names}
     keys = {}
     for margin in margins:
-        if free := [each for each in _SPELLINGS.get(margin, (margin,)) if each not in joint.names]:
+        spellings = _SINGLE_MARGIN if margin == UNNAMED else (margin,)
+        # If an input is called g, the margin's column must have one of its other names.
+        if free := [each for each in spellings if each not in wanted]:
             wanted[free[0]], keys[margin] = free, free[0]
-    found = table.locate(wanted)
-    inputs = {name: found[name] for name in joint.names if name in found}
-    return inputs, {margin: found[key] for margin, key in keys.items() if key in found}
+    states = {fold(str(clean(label))) for each in joint.discrete for label in each.labels}
 
+    def is_value(cell: Any) -> bool:
+        return holds_number(cell) or (cell is not None and fold(str(cell)) in states)
 
-def _field_columns(table: Table, joint: Joint) -> list[int]:
-    """A field's values at its points, which the command `ask` writes beside its terms."""
-    stems = (re.sub(r"\[\d+\]$", "", heading) for heading in table.headings)
-    return [j for j, stem in enumerate(stems) if stem in joint.fields]
-
-
-def _margin_columns(
-    table: Table,
-    margins: Sequence[str] | None,
-    found: dict[str, int],
-    taken: set[int],
-    system: bool,
-) -> dict[str, int]:
-    names = [split_unit(heading)[0] for heading in table.headings]
-    others = [
-        j
-        for j, name in enumerate(names)
-        if j not in taken and not _BOOKKEEPING.fullmatch(fold(name)) and _holds_values(table, j)
-    ]
-    numbered = [j for j in others if re.fullmatch(r"g\d+", fold(names[j]))]
-    if margins is None and numbered:
-        return table.locate({f"g{k + 1}": (f"g{k + 1}",) for k in range(len(numbered))})
-    if margins is None and others and system:
-        return table.locate({names[j]: (names[j],) for j in others})
-    missing = ", ".join(repr(name) for name in margins or (UNNAMED,) if name not in found)
-    cure = " Name the margin's column g or margin, or pass system= for several." * (margins is None)
-    raise ValueError(
-        f"In {table.grid.place}, there is no column {missing} for the runs' values. Its columns "
-        f"are {', '.join(repr(heading) for heading in table.headings if heading)}.{cure}"
+    random = {name: wanted[name] for name in joint.random_names}
+    points = [columns[0] for columns in match_headings(table.headings, random).values()]
+    table.join_second_header(wanted, lambda row: not any(is_value(row[j]) for j in points))
+    located = table.locate(wanted)
+    if missing := [name for name in random if name not in located]:
+        raise ValueError(f"In {table.grid.place}, {listed(missing)} is transformed. Give it as is.")
+    # The command `ask` writes a field's values beside its terms, for the solver.
+    members = {j: MEMBER.fullmatch(heading) for j, heading in table.headings.items()}
+    table.used.update(j for j, member in members.items() if member and member[1] in joint.fields)
+    table.select_rows(
+        is_data=lambda row: all(is_value(row[j]) for j in points),
+        is_summary=lambda row: any(labels_summary(c) and not is_value(c) for c in row.values()),
     )
+    inputs = {name: located[name] for name in joint.names if name in located}
+    return inputs, {margin: located[key] for margin, key in keys.items() if key in located}
+
+
+def _discover_margins(
+    table: Table, found: dict[str, int], system: bool, assume: bool
+) -> tuple[dict[str, int], str | None]:
+    """The margins of a study's first table, and the name of one that is only assumed."""
+    others = [
+        bare_name(heading)
+        for j, heading in table.headings.items()
+        if j not in table.used and _holds_values(table, j) and not table.numbers_rows(j)
+        if not _TIMING.fullmatch(fold(bare_name(heading))) and not names_transform(heading)
+    ]
+    count = sum(bool(re.fullmatch(r"g\d+", fold(name))) for name in others)
+    numbered = [f"g{k + 1}" for k in range(count)]
+    named = [name for name in others if fold(name) not in numbered]
+    if found and (not system or not others):
+        return found, None
+    assumed = None
+    if system or (any(map(MEMBER.fullmatch, named)) and not numbered):
+        names = numbered + named
+    elif assume and len(named) == 1 and not numbered:
+        names, assumed = named, named[0]
+    else:
+        names = numbered
+    return found | table.locate({name: (name,) for name in names}), assumed
 
 
 def _holds_values(table: Table, column: int) -> bool:
-    """Numbers, and not ones that count the rows."""
-    numbers = [found.get(".") for row in table.rows.values() if (found := readings(row[column]))]
-    counts = any(numbers == list(range(first, first + len(numbers))) for first in (0, 1))
-    return bool(numbers) and not (counts and len(numbers) >= _LEAST_PATTERN)
+    """Whether a column has numbers, or the errors that stand in their place."""
+    return any(holds_number(row[column]) or is_error(row[column]) for row in table.rows.values())
 
 
-def _drop_totals(table: Table, used: list[int], words: set[str]) -> None:
-    while len(table.rows) > 1 and table.is_total(last := max(table.rows), but=words):
-        del table.rows[last]
-    if _adds_up(table, used):
-        del table.rows[max(table.rows)]
-
-
-def _adds_up(table: Table, used: list[int]) -> bool:
+def _ends_with_total(table: Table, used: list[int]) -> bool:
     """Whether the last row is the sum of the others, as a total without a label is."""
     *rows, last = table.rows
-    if len(rows) < _LEAST_PATTERN or len(used) < 2:
-        return False
-    for j in used:
-        if not readings(table.rows[last][j]):
-            return False
+
+    def adds_up(j: int) -> bool:
         total = sum(table.number(row, j) or 0 for row in rows if readings(table.rows[row][j]))
-        if not total or not math.isclose(total, table.number(last, j) or 0, rel_tol=_TOTAL_RTOL):
-            return False
-    return True
+        shown = table.number(last, j) if readings(table.rows[last][j]) else None
+        return bool(shown and math.isclose(total, shown, rel_tol=_TOTAL_RTOL))
+
+    return len(rows) >= _LEAST_SUMMED and len(used) > 1 and all(map(adds_up, used))
 
 
-def _input(table: Table, row: int, column: int, joint: Joint, name: str) -> float:
-    cell = table.rows[row][column]
-    states = next((each for each in joint.discrete if each.name == name), None)
-    if states is not None and states.law.has_words and cell is not None:
-        labels = [clean(mark_as_text(str(label))) for label in states.law.labels]
-        if labels.count(cell) == 1:
-            return float(labels.index(cell))
-        try:
-            return float(joint.encode(name, str(cell)))
-        except ValueError as error:
-            raise table.error(row, column, str(error)) from None
-    if states is not None and str(cell).lower() in _TRUTHS:
-        return _TRUTHS[str(cell).lower()]
-    value = table.number(row, column)
-    if value is None and name in joint.constants:
-        return joint.constants[name]
-    if value is None or not math.isfinite(value):
-        problem = "it is empty" if cell is None else f"it holds {cell!r}"
-        raise table.error(
-            row, column, f"a run needs every input, but {problem}. Fill it in, or remove the row."
-        )
-    return value
+def _unit_key(unit: str) -> str:
+    """A key that is the same for the usual spellings of a unit, such as MPa and N/mm^2."""
+    return re.sub(r"[\^*·]", "", fold(unit)).replace("n/mm2", "mpa").replace("kn/m2", "kpa")
+
+
+def _input_column(table: Table, column: int, joint: Joint, name: str) -> list[float]:
+    """The values of an input as `X` holds them, with the number of the state for a word."""
+    law = next((each.law for each in joint.discrete if each.name == name), None)
+    labels = [clean(mark_as_text(str(label))) for label in law.labels] if law else []
+
+    def value(row: int, cell: Any) -> float:
+        if law is not None and law.has_words and cell is not None:
+            if labels.count(str(cell)) == 1:
+                return float(labels.index(str(cell)))
+            try:
+                return float(joint.encode(name, str(cell)))
+            except ValueError as error:
+                raise table.error(row, column, str(error)) from None
+        if law is not None and str(cell).lower() in _TRUTHS:
+            return _TRUTHS[str(cell).lower()]
+        number = table.number(row, column)
+        if number is None and name in joint.constants:
+            return joint.constants[name]
+        if number is None or not math.isfinite(number):
+            problem = "it is empty" if cell is None else f"it holds {cell!r}"
+            cure = "Fill it in, or remove the row."
+            raise table.error(row, column, f"a run needs every input, but {problem}. {cure}")
+        return number
+
+    return [value(row, cells[column]) for row, cells in table.rows.items()]
 
 
 def _value(table: Table, row: int, column: int) -> float:
+    """The value of a margin, or NaN for a run that failed."""
     cell = table.rows[row][column]
     if is_absent(cell) or is_error(cell):
         return math.nan

@@ -1,4 +1,4 @@
-"""The margins of one run as the fields `y` and `arrays` of the journal, and back."""
+"""Converts the margins of one run to the journal's fields `y` and `arrays`, and back."""
 
 import base64
 import math
@@ -12,13 +12,18 @@ from torchrel.records.margins import MOST_LISTED, Margins
 from torchrel.records.outcomes import Outcome
 from torchrel.records.points import Array
 
+# Little-endian float64, so that a journal reads alike on every machine.
 _DTYPE = "<f8"
-# Higher levels take several times as long, and save only a few per cent more.
+# Higher levels of compression take several times as long, and save only a few per cent more.
 _COMPRESSION = 1
 
 
 def to_fields(outcome: Outcome) -> dict[str, Any]:
-    """`y` has each number and the least member of each array; `arrays` has all their members."""
+    """The fields that record a run's margins.
+
+    `y` has each number, and the least member of each array, for a person to read. `arrays` has all
+    their members. A short vector without a name is written member by member in `y` alone.
+    """
     margins, values = outcome.margins, outcome.values
     if margins is None:
         return {"y": {}}
@@ -31,7 +36,7 @@ def to_fields(outcome: Outcome) -> dict[str, Any]:
 
 
 def from_fields(event: Mapping[str, Any]) -> Outcome:
-    """The outcome of a run that succeeded. Its arrays may be packed or not."""
+    """The outcome of a run that succeeded, from an event whose arrays may be packed or not."""
     parts = {name: np.array(finite(name, value)) for name, value in event["y"].items()}
     for name, array in event.get("arrays", {}).items():
         members = array if isinstance(array, np.ndarray) else _unpack(name, array)
@@ -45,12 +50,13 @@ def from_fields(event: Mapping[str, Any]) -> Outcome:
 
 
 def pack(array: Array) -> dict[str, Any]:
-    """An array as JSON, with every bit kept."""
+    """An array as compressed text for JSON, from which every bit can be restored."""
     packed = zlib.compress(array.astype(_DTYPE).tobytes(), _COMPRESSION)
     return {"shape": array.shape, "data": base64.b64encode(packed).decode()}
 
 
 def finite(name: str, value: Any) -> float:
+    """A number from the journal as a float. Anything else raises a ValueError that names it."""
     if type(value) not in (int, float) or not math.isfinite(value):
         raise ValueError(f"{name} is {value!r}, not a finite number")
     return float(value)

@@ -1,4 +1,4 @@
-"""The inputs as they were declared, with their dependence."""
+"""The report's section on the inputs: their distributions, units and dependence."""
 
 import math
 
@@ -15,19 +15,23 @@ from torchrel.plots._inputs import panels_of
 from torchrel.report.figures import Figures
 from torchrel.report.markup import Html, heading, paragraph, table
 
-# What fills half a page.
+# This many panels fill half a page.
 _MOST_PANELS = 9
 _QUANTILES = special.ndtri([0.05, 0.95])
 
 
 def input_parts(inputs: Inputs, importance: dict[str, float], figures: Figures) -> list[Html]:
+    """The tables of the random inputs, the constants and the dependence, and a figure.
+
+    If there are too many inputs for the figure, it shows those of the largest `importance`.
+    """
     joint = joint_of(inputs)
     names = list(dict.fromkeys(joint.owners))
     header = ["Input", "Distribution", "Mean", "Std", "5 %", "95 %"]
-    constants = [(name, f"{value:.12g}") for name, value in joint.constants.items()]
+    constants = [[name, f"{value:.12g}"] for name, value in joint.constants.items()]
     parts = [
-        table(Table([_row(inputs, name) for name in names], header), words=2),
-        table(Table(constants, ["Constant", "Value"])),
+        _table_with_units(inputs, [_row(inputs, name) for name in names], header, words=2),
+        _table_with_units(inputs, constants, ["Constant", "Value"], words=1),
         heading("Dependence"),
         *_dependence(inputs),
     ]
@@ -41,7 +45,7 @@ def input_parts(inputs: Inputs, importance: dict[str, float], figures: Figures) 
 
 
 def changed_parts(first: Inputs, second: Inputs, where: str) -> list[Html]:
-    """The inputs of `second` that are not as in `first`."""
+    """A table, under the heading `where`, of the inputs of `second` that differ from `first`."""
     changed = [
         (name, label(variable))
         for name, variable in second.variables.items()
@@ -51,6 +55,14 @@ def changed_parts(first: Inputs, second: Inputs, where: str) -> list[Html]:
     if (first.correlation, first.copula) != (second.correlation, second.copula):
         parts += _dependence(second)
     return [*parts, paragraph("The rest is declared as above.", kind="small")]
+
+
+def _table_with_units(inputs: Inputs, rows: list[list[str]], header: list[str], words: int) -> Html:
+    """Adds a column of units after the first `words` columns, which hold text, if any is known."""
+    if any(row[0] in inputs.units for row in rows):
+        rows = [[*row[:words], inputs.units.get(row[0], "–"), *row[words:]] for row in rows]
+        header, words = [*header[:words], "Unit", *header[words:]], words + 1
+    return table(Table(rows, header), words=words)
 
 
 def _row(inputs: Inputs, name: str) -> list[str]:
@@ -63,7 +75,7 @@ def _row(inputs: Inputs, name: str) -> list[str]:
     )
     declared = label(variable)
     if isinstance(variable, Discrete):
-        # Its own text leaves out some of many states.
+        # Its repr is cut short if there are many states, but a report must list them all.
         declared = f"Discrete({dict(variable.probabilities)})"
     return [name, declared, *numbers]
 

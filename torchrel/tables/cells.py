@@ -1,4 +1,4 @@
-"""What one cell says. Text is read as a number under both conventions for the decimal mark."""
+"""What a single cell says: a number, a missing value, a spreadsheet's error, or text."""
 
 import math
 import numbers
@@ -7,14 +7,23 @@ import unicodedata
 from decimal import Decimal
 from typing import Any
 
-_ABSENT = {"nan", "-nan", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "none", "null", "<na>"}
-_DASHES = {"-", "--", "–", "—", "−"}
-_SPREADSHEET_ERROR = re.compile(r"#[^\W\d][\w/]*[!?]")
+_ABSENT = re.compile(
+    r"na|n/a|n\.a\.|none|null|<na>|--?|[–—−]"
+    # "Not available" in any language of a spreadsheet: #N/A, #NV, #N/D, #Н/Д.
+    r"|#n[av]|#\w/\w"
+    # NaN as C libraries print it: nan, -nan(ind), NaNQ, and -1.#IND or 1.#QNAN on Windows.
+    r"|[+-]?([qs]?nan[qs]?(\(\w*\))?|1[.,]#(ind|[qs]nan)[\de+]*)",
+    re.IGNORECASE,
+)
+# Excel's errors in any language, such as #DIV/0! or #¡VALOR!, and LibreOffice's Err:502.
+_SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[^\W\d][\w/.]*[!?]?|[^\W\d]+ ?: ?[57]\d\d")
 # NUL padding, byte-order marks, zero-width spaces and a terminal's colour codes.
 _INVISIBLE = re.compile(r"[\0\ufeff\u200b]|\x1b\[[\d;]*m")
-# As accounting formats write them: (3.25) and 3.25-.
+# The form of nearly all numbers. One with exactly three decimals could hold thousands.
+_PLAIN = re.compile(r"-?\d+\.(?!\d{3}$)\d+(e[+-]\d\d)?", re.ASCII)
+# Accounting formats write a negative number as (3.25) or 3.25-.
 _NEGATIVE = re.compile(r"\(([\d.][^()]*)\)|([\d.].*)-")
-_INFINITY = re.compile(r"([+-]?)(inf|infinity|∞)", re.IGNORECASE)
+_INFINITY = re.compile(r"([+-]?)(inf|infinity|∞|1[.,]#inf[\de+]*)", re.IGNORECASE)
 _NUMBER = {
     mark: re.compile(
         rf"(?P<sign>[+-]?)"
@@ -24,26 +33,25 @@ _NUMBER = {
     )
     for mark, group in (".,", ",.")
 }
-# In brackets, or after a slash, a comma or "in". A bare index, as in stress[3], is part of a name.
-_UNIT = re.compile(
-    r"(.+?)(?:\s*\[(?!\d+\]$)(.*)\]|\s+\[(\d+)\]"
-    r"|\s*\((.*)\)|(?:\s+/|,|\s+in\s)\s*(.+)|\s*(%))"
-)
 # A spreadsheet runs the first kind of text as a formula, and takes the second for a date or number.
-_NOT_TEXT = re.compile(r"[\t\r\n]|\s*[=+\-@]|[\s(.,]*\d[\d\s.,:/%()eE+-]*$")
+_NOT_TEXT = re.compile(r"[\t\r\n]|\s*[=+\-@]|[\s(.,$€£]*+\d[\d\s.,:/%()eE+$€£-]*$")
 
 
 class Percentage(float):
     """A fraction that was shown as a percentage: 0.07 for 7 %."""
 
 
+class Formula(str):
+    """The text of a formula whose value was never calculated."""
+
+
 def mark_as_text(text: str) -> str:
-    """With an apostrophe in front, if a spreadsheet needs that. `clean` takes it off again."""
+    """The text with an apostrophe in front, if a spreadsheet would otherwise change it."""
     return "'" + text if _NOT_TEXT.match(text.lstrip("'")) else text
 
 
 def clean(cell: Any) -> Any:
-    """None for an empty cell, and text without the blanks and invisible marks around it."""
+    """The cell without padding, invisible characters and `mark_as_text`; None if it is empty."""
     if isinstance(cell, str):
         text = cell if cell.isascii() else unicodedata.normalize("NFC", cell)
         if text.startswith("'") and mark_as_text(text[1:]) == text:
@@ -56,20 +64,26 @@ def clean(cell: Any) -> Any:
 
 
 def is_absent(cell: Any) -> bool:
-    return cell is None or (isinstance(cell, str) and (cell.lower() in _ABSENT or cell in _DASHES))
+    """Whether the cell is empty, or says that there is no value, as a dash, NaN or #N/A does."""
+    return cell is None or (isinstance(cell, str) and _ABSENT.fullmatch(cell) is not None)
 
 
 def is_error(cell: Any) -> bool:
-    """Such as #DIV/0!, in any language."""
+    """Whether the cell holds a spreadsheet's error, such as #DIV/0!."""
     return isinstance(cell, str) and _SPREADSHEET_ERROR.fullmatch(cell) is not None
 
 
 def readings(cell: Any) -> dict[str, float]:
-    """The number under each decimal mark, "." and ",", that the cell can have."""
-    if isinstance(cell, numbers.Real | Decimal) and not isinstance(cell, bool):
-        return dict.fromkeys(_NUMBER, cell if isinstance(cell, float) else float(cell))
+    """The cell's number under each decimal mark, "." and ",", with which it is a number.
+
+    The dict is empty for text, and has two different values for a cell such as 1,234.
+    """
     if not isinstance(cell, str):
+        if isinstance(cell, numbers.Real | Decimal) and not isinstance(cell, bool):
+            return dict.fromkeys(_NUMBER, cell if isinstance(cell, float) else float(cell))
         return {}
+    if _PLAIN.fullmatch(cell):
+        return {".": float(cell)}
     text = cell if cell.isascii() else "".join(map(_plain_character, cell))
     if negative := _NEGATIVE.fullmatch(text):
         text = "-" + (negative[1] or negative[2])
@@ -90,21 +104,13 @@ def readings(cell: Any) -> dict[str, float]:
 
 
 def _plain_character(character: str) -> str:
-    """Full-width digits as plain ones, but not raised ones: 10³ is not 103."""
+    """Turns full-width digits into ASCII. Superscripts stay as they are, since 10³ is not 103."""
     if character in "−–":
         return "-"
     is_wide = unicodedata.east_asian_width(character) == "F"
     return unicodedata.normalize("NFKC", character) if is_wide else character
 
 
-def split_unit(text: str) -> tuple[str, str | None]:
-    """The name and the unit of a heading such as `P [kN]`."""
-    if match := _UNIT.fullmatch(text):
-        unit = next(part for part in match.groups()[1:] if part is not None)
-        return match[1].strip(), unit.strip()
-    return text, None
-
-
 def fold(text: str) -> str:
-    """Without case, and without what may stand between words."""
+    """A key for loose comparison: the text without case, and without spaces and punctuation."""
     return re.sub(r"[\s_.\-#]", "", unicodedata.normalize("NFKC", text).casefold())

@@ -1,20 +1,30 @@
-"""The table within a grid: its header, its rows of data, and their numbers."""
+"""A table within a grid, which accounts for every cell that holds a number.
+
+A reader locates its columns, selects its rows and reads their numbers. `Table.left_out` then goes
+through the whole grid, and names each number that the reader did not use. A cell is thus reported
+unless something explains it, and not the other way round.
+"""
 
 import itertools
-import unicodedata
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
-from torchrel.tables.cells import fold, is_absent, is_error, readings, split_unit
-from torchrel.tables.sources import Grid, grids
+from torchrel.tables.cells import fold, is_absent, is_error, readings
+from torchrel.tables.grid import Grid, Row
+from torchrel.tables.headings import Wanted, bare_name, loose_key, match_headings
+from torchrel.tables.units import holds_number, is_unit, names_transform, split_suffix
 
-# A title, a solver's banner and the details of an export fit above this many rows.
-_HEADER_WITHIN = 200
-_TOTALS = {"total", "totals", "grandtotal", "sum", "summe", "average"}
-_SHOWN_COLUMNS = 20
+_IDENTIFIER = re.compile(r"(run|case|sample|job|point|row|item)?(id|no|nr|number|index|idx)?|pos")
+_SUMMARY = re.compile(
+    r"((sub|grand)?totals?|sum|summe|gesamt|mean|average|avg|mittelwert|median|min|minimum|max"
+    r"|maximum|std|stdd?ev|standarddeviation):?"
+)
+_COMMENT = re.compile(r"(#+|%+|//) ")
+# A message lists this many items, each with this many characters.
+_MOST_LISTED, _MOST_CHARACTERS = 20, 60
 
-# For each column that is wanted, the headings that it can have, best first.
-Wanted = Mapping[str, Sequence[str]]
+RowTest = Callable[[Row], bool]
 
 
 class DecimalMarkError(ValueError):
@@ -22,95 +32,149 @@ class DecimalMarkError(ValueError):
 
 
 class Table:
-    """The rows of `grid` below the header in row `start`.
+    """The rows of `grid` below its header, which is in row `start`.
 
     Attributes:
-        headings, units: Of every column; "" and None where there is none.
-        rows: The rows that are not empty, by their numbers, and as wide as the header.
+        headings: The text of each column that has a heading.
+        units: The unit of each located column that states one.
+        rows: The rows of data by their numbers, once `select_rows` has removed all others.
+        used: The columns that the reader takes.
+        explained: The rows that are no data and whose meaning is known, such as a total.
+        remarks: What `left_out` reports besides the cells that it finds itself.
     """
 
-    def __init__(self, grid: Grid, start: int) -> None:
-        self.grid, header = grid, grid.rows[start]
-        self.headings = [_heading(cell) for cell in header]
-        self.units = [split_unit(heading)[1] for heading in self.headings]
-        self.rows = {
-            number: row + [None] * (len(header) - len(row))
-            for number, row in grid.rows.items()
-            if number > start and any(cell is not None for cell in row) and row != header
-        }
-        self._marks: set[str] = set()
-        self._grouped = False
+    def __init__(self, grid: Grid, start: int, other_sheets: Sequence[str]) -> None:
+        self.grid, self._start, self._cells = grid, start, grid.read(None)
+        self._below = {number: row for number, row in self._cells.items() if number > start}
+        self._header_rows = [self._cells[start]]
+        self.headings = {j: str(cell) for j, cell in sorted(self._cells[start].items())}
+        self.units: dict[int, str] = {}
+        self.rows = dict(self._below)
+        self.used: set[int] = set()
+        self.explained = {start}
+        self.remarks = [f"the sheet {name!r}" for name in other_sheets]
+        self._marks: set[str] = set()  # The decimal marks for which there is evidence.
+        self._has_thousands = False  # Whether there is evidence of separators of thousands.
+
+    def join_second_header(self, wanted: Wanted, could_be: RowTest) -> None:
+        """Adds the first row to the header, if it holds units or further headings.
+
+        `could_be` says whether a row could be that, as far as the reader's own columns show.
+        """
+        row = next(iter(self.rows.values()), Row())
+        texts = {j: str(cell) for j, cell in row.items() if cell != self._header_rows[0][j]}
+        # A dimensionless quantity may have the unit 1.
+        values = [text for text in texts.values() if is_error(text) or holds_number(text)]
+        is_title = row.keys() == {min(self.headings)} and not is_unit(str(row[min(row)]))
+        if not could_be(row) or set(values) - {"1"} or is_title:
+            return
+        above, below = (match_headings(each, wanted).values() for each in (self.headings, texts))
+        for j, text in texts.items():
+            heading = self.headings.get(j, "")
+            # The upper heading may name a group of columns, as "Bounds" over "lower" does.
+            if not heading or ([j] in below and [j] not in above and not names_transform(heading)):
+                self.headings[j] = text
+            elif split_suffix(heading)[1] is None and not is_absent(text):
+                self.headings[j] = f"{heading} [{text.strip('[]()')}]"
+        self._header_rows.append(row)
 
     def locate(self, wanted: Wanted) -> dict[str, int]:
-        """The columns that are there. Two that fit one name equally well are refused."""
-        found = _candidates(self.headings, wanted)
-        for name, columns in found.items():
-            if len(columns) > 1:
-                both = " and ".join(f"{j + 1} ({self.headings[j]!r})" for j in columns)
+        """The column of each wanted name that is there. Two that fit one name are refused.
+
+        The columns count as used. Their units are kept, and any other suffix is remarked on.
+        """
+        found = match_headings(self.headings, wanted)
+        for name, (column, *others) in found.items():
+            if others:
+                both = " and ".join(f"{j + 1} ({self.headings[j]!r})" for j in found[name])
                 raise ValueError(
                     f"In {self.grid.place}, the columns {both} could each be {name!r}. Rename or "
                     "remove all but one."
                 )
+            self.used.add(column)
+            heading, known = self.headings[column], set(map(loose_key, wanted[name]))
+            suffix = split_suffix(heading)[1]
+            # The suffix is part of the name in `mean (ln)`, and repeats it in `Mean (μ)`.
+            if not suffix or loose_key(heading) in known or fold(suffix) in {*known, *"μσδ"}:
+                continue
+            if is_unit(suffix):
+                self.units[column] = suffix
+            else:
+                self.remarks.append(f"{suffix!r} in the heading {heading!r}, as no known unit")
         return {name: columns[0] for name, columns in found.items()}
 
-    def drop_notes(self, is_data: Callable[[list[Any]], bool]) -> None:
-        """Takes out rows with a lone note, and a row of units at the top, whose units are kept.
+    def select_rows(self, is_data: RowTest, is_summary: RowTest) -> None:
+        """Keeps the rows of the table itself, which the reader must then read or refuse.
 
-        Any other row stays, to be read or refused.
+        Notes, comments, repeated headers and summaries are removed. So is a later block of rows,
+        after a blank row or a note, if it has a header of its own or no row of data.
+
+        Args:
+            is_data: Whether a row looks like a complete row of data.
+            is_summary: Whether a row is labelled as a total, a maximum or the like.
         """
-        for number, row in list(self.rows.items()):
-            if sum(cell is not None for cell in row) == 1 and not is_data(row):
-                del self.rows[number]
-        for number, row in list(self.rows.items())[:1]:
-            if not is_data(row) and not any(map(is_error, row)):
-                del self.rows[number]
-                given = [str(cell).strip("[]()") if cell else None for cell in row]
-                self.units = [own or unit for own, unit in zip(self.units, given, strict=False)]
+        self.rows, is_foreign = {}, False
+        for after_header, block in self._blocks(is_data, is_summary):
+            first = self._cells[min(block)]
+            texts = [cell for j, cell in first.items() if j in self.used and not is_absent(cell)]
+            is_header = len(texts) > 1 and not is_data(first) and not any(map(holds_number, texts))
+            is_foreign = not after_header and (is_foreign or is_header)
+            if after_header or (not is_foreign and any(map(is_data, block.values()))):
+                self.rows |= block
         if not self.rows:
             raise ValueError(f"There is a header in {self.grid.place}, but no row below it.")
-        for number, row in self.rows.items() if self.grid.separator else ():
-            if any(cell is not None for cell in row[len(self.headings) :]):
-                raise self.error(
-                    number,
-                    None,
-                    f"there are {len(row)} cells under {len(self.headings)} headings. If numbers "
-                    "have decimal commas, separate the cells with semicolons.",
-                )
+        # These rows could also be data, so `left_out` names them. If earlier rows have such labels
+        # too, the labels are those of cases, such as a load "max".
+        labelled = [number for number, row in self.rows.items() if is_summary(row)]
+        if 0 < len(labelled) < len(self.rows) and labelled == list(self.rows)[-len(labelled) :]:
+            self.rows = dict(list(self.rows.items())[: -len(labelled)])
+        width = self._header_rows[0].width if self.grid.separator else 0
+        for number, row in self.rows.items():
+            if 0 < width <= max(row):
+                cure = "If numbers have decimal commas, separate the cells with semicolons."
+                problem = f"there are {row.width} cells under {width} headings. {cure}"
+                raise self.error(number, None, problem)
 
-    def is_total(self, number: int, but: Container[str] = ()) -> bool:
-        """Whether the row calls itself one, by a word that has no other meaning here."""
-        words = (cell.rstrip(":") for cell in self.rows[number] if isinstance(cell, str))
-        return any(word in _TOTALS and word not in but for word in map(fold, words))
+    def numbers_rows(self, column: int) -> bool:
+        """Whether a column only identifies the rows: by its heading, or as a first that counts."""
+        cells = (readings(row[column]) for row in self.rows.values())
+        values = [max(found.values()) for found in cells if found]
+        heading, is_first = self.headings.get(column), column < min(self.used)
+        # pandas saves its index, in whatever order, in a first column without a heading.
+        if _IDENTIFIER.fullmatch(fold(bare_name(heading))) if heading else is_first:
+            return bool(values) and all(value % 1 == 0 for value in values)
+        counts = [list(range(first, first + len(values))) for first in (0, 1)]
+        return is_first and len(values) > 1 and values in counts
 
-    def settle_decimal_mark(self, columns: Iterable[int], decimal: str | None = None) -> None:
-        """From the cells of these columns that can be read in one way only, unless it is given."""
+    def settle_decimal_mark(self, columns: Iterable[int], decimal: str | None) -> None:
+        """Takes the mark as given, or from those cells of the columns that have one reading."""
         if decimal is not None:
-            self._marks, self._grouped = {decimal}, True
+            self._marks, self._has_thousands = {decimal}, True
             return
-        for j, row in itertools.product(columns, self.rows.values()):
-            if isinstance(row[j], str) and len(marks := readings(row[j])) == 1:
+        for j, row in itertools.product(columns, self._below.values()):
+            if isinstance(cell := row[j], str) and len(marks := readings(cell)) == 1:
                 self._marks |= marks.keys()
-                self._grouped |= "." in row[j] and "," in row[j]
+                self._has_thousands |= "." in cell and "," in cell
         if not self._marks and self.grid.separator != ";":
             self._marks = {"."}
         elif self._marks == {"."} and self.grid.separator == ",":
-            self._grouped = True
+            self._has_thousands = True
 
-    def number(self, row: int, column: int) -> float | None:
-        """None for a cell that is empty or says so, as #N/A does."""
-        cell = self.rows[row][column]
-        if is_absent(cell):
-            return None
-        found = readings(cell)
-        if not found:
+    def number(self, row: int, column: int, part: str | None = None) -> float | None:
+        """The number in a cell, or in the given part of it. None if the cell has no value."""
+        cell = part or self.rows[row][column]
+        if not (found := readings(cell)):
+            if is_absent(cell):
+                return None
             cure = "Write the number alone."
-            if isinstance(cell, str) and cell.startswith("="):
-                cure = "Open the workbook and save it, so that its formulas are calculated."
+            if str(cell).startswith("="):
+                cure = "It was never calculated: open the file in a spreadsheet, and save it once "
+                cure += "its formulas are calculated."
             raise self.error(row, column, f"{cell!r} is not a number. {cure}")
         if len(set(found.values())) == 1:
             return next(iter(found.values()))
         # To take a mark for a separator of thousands, the table must show that it uses them.
-        if len(self._marks) == 1 and ((mark := min(self._marks)) in cell or self._grouped):
+        if len(self._marks) == 1 and ((mark := min(self._marks)) in cell or self._has_thousands):
             return found[mark]
         small, large = sorted(found.values(), key=abs)
         problem = (
@@ -120,92 +184,73 @@ class Table:
         raise DecimalMarkError(*self.error(row, column, problem).args)
 
     def error(self, row: int, column: int | None, problem: str) -> ValueError:
+        """The error to raise for a problem in a row, or in one of its cells."""
         where = f"{self.grid.place}, row {row}"
         if column is not None:
-            where += f", column {self.headings[column] or column + 1!r}"
+            where += f", column {self.headings.get(column, column + 1)!r}"
         return ValueError(f"In {where}: {problem}")
 
+    def unused_rows(self) -> list[int]:
+        """The rows that hold numbers, and are neither data nor explained."""
+        others = sorted(self._cells.keys() - self.rows.keys() - self.explained)
+        return [number for number in others if any(map(_has_numbers, self._cells[number].values()))]
 
-def find_table(
-    source: Any,
-    required: Wanted,
-    *,
-    sheet: str | None = None,
-    encoding: str | None = None,
-    choose: str = "",
-) -> Table:
-    """The first whose header has these columns. `choose` says how to pick one of several sheets."""
-    matches: list[Table] = []
-    nearest: tuple[int, str] = (-1, "")
-    sheets = []
-    for grid in grids(source, encoding):
-        sheets.append(grid.sheet)
-        if sheet is not None and grid.sheet != sheet:
-            continue
-        for number, headings in _first_rows(grid):
-            found = _candidates(headings, required)
-            if len(found) == len(required):
-                matches.append(Table(grid, number))
-                break
-            if len(found) > nearest[0]:
-                nearest = len(found), _missing(grid, number, headings, required.keys() - found)
-        if matches and grid.sheet is None:
-            break
-    if len(matches) > 1:
-        names = " and ".join(repr(table.grid.sheet) for table in matches)
-        raise ValueError(f"The sheets {names} of {source} each hold such a table. {choose}")
-    if matches:
-        return matches[0]
-    if sheet is not None and sheet not in sheets:
-        there = ", ".join(repr(name) for name in sheets if name) or "none"
-        raise ValueError(f"The table has no sheet {sheet!r}; its sheets are {there}.")
-    raise ValueError(nearest[1] or f"The table {source} is empty.")
+    def left_out(self) -> str | None:
+        """The text of a warning that names all numbers that were not used, or None if all were."""
+        rows = self.rows.values()
+        stray = {j for row in rows for j in row.keys() - self.used if holds_number(row[j])}
+        columns = [j for j in sorted(stray) if not self.numbers_rows(j)]
+        parts = self.remarks + [f"column {self.headings.get(j, j + 1)!r}" for j in columns]
+        parts += self._quote_rows(self.unused_rows())
+        more = f"; and {len(parts) - _MOST_LISTED} more" * (len(parts) > _MOST_LISTED)
+        shown = "; ".join(parts[:_MOST_LISTED]) + more
+        return f"In {self.grid.place}, this was left out: {shown}." if parts else None
 
+    def _blocks(self, is_data: RowTest, is_summary: RowTest) -> list[tuple[bool, dict[int, Row]]]:
+        """The groups of adjacent rows that could be data, and whether each follows the header."""
+        blocks: list[tuple[bool, dict[int, Row]]] = []
+        previous = None  # The last row that could be data, since the header.
+        for number, row in self._below.items():
+            first = row[min(row)]
+            is_note = len(row) == 1 and not readings(first) and not is_data(row)
+            if row in self._header_rows:
+                previous = None
+                self.explained.add(number)
+            elif _COMMENT.match(str(first)):
+                if min(row) in self.used:  # In another column, this could be a label such as "# 7".
+                    self.explained.add(number)
+            elif is_summary(row) and not is_data(row):
+                self.explained.add(number)
+            elif not is_note and not self.used.isdisjoint(row):
+                if previous != number - 1:
+                    blocks.append((previous is None, {}))
+                blocks[-1][1][number], previous = row, number
+        return blocks
 
-def _heading(cell: Any) -> str:
-    return "" if cell is None else str(cell).removeprefix("#").strip()
-
-
-def _first_rows(grid: Grid) -> Iterator[tuple[int, list[str]]]:
-    for number, row in itertools.islice(grid.rows.items(), _HEADER_WITHIN):
-        if any(cell is not None for cell in row):
-            yield number, [_heading(cell) for cell in row]
-
-
-def _missing(grid: Grid, number: int, headings: list[str], names: set[str]) -> str:
-    def listed(items: Sequence[str]) -> str:
-        return ", ".join(map(repr, items[:_SHOWN_COLUMNS])) + ", …" * (len(items) > _SHOWN_COLUMNS)
-
-    header = "Its columns are" if number < 0 else f"The likeliest header, row {number}, has"
-    return (
-        f"In {grid.place}, there is no column {listed(sorted(names))}. {header} "
-        f"{listed([each[:40] for each in headings if each])}."
-    )
+    def _quote_rows(self, numbers: list[int]) -> Iterator[str]:
+        """Quotes each group of adjacent rows, with the title and header that stand above it."""
+        text_rows = self._cells.keys() - self.rows.keys() - self.explained - set(numbers)
+        for _, group in itertools.groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]):
+            span = [number for _, number in group]
+            while span[0] - 1 in text_rows:
+                span.insert(0, span[0] - 1)
+            quoted = listed(", ".join(map(str, self._cells[number].values())) for number in span)
+            where = f"row {span[0]}" if len(span) == 1 else f"rows {span[0]} to {span[-1]}"
+            yield f"{where} ({quoted})"
 
 
-def _candidates(headings: Sequence[str], wanted: Wanted) -> dict[str, list[int]]:
-    """Exact headings go first, so that d and D can both be inputs; then ever looser ones."""
+def labels_summary(cell: Any) -> bool:
+    """Whether a cell is a label such as Total or Max."""
+    return isinstance(cell, str) and cell[0].isalpha() and bool(_SUMMARY.fullmatch(fold(cell)))
 
-    def plain(text: str) -> str:
-        return unicodedata.normalize("NFKC", text)
 
-    bare = [split_unit(heading)[0] for heading in headings]
-    passes: list[tuple[Sequence[str], Callable[[str], str]]]
-    passes = [(headings, str), (bare, plain), (headings, fold), (bare, fold)]
-    found: dict[str, list[int]] = {}
-    for rank in range(max(map(len, wanted.values()), default=0)):
-        for texts, key in passes:
-            taken = {j for columns in found.values() for j in columns}
-            free: dict[str, list[int]] = {}
-            for j, text in enumerate(texts):
-                if text and j not in taken:
-                    free.setdefault(key(text), []).append(j)
-            claims: dict[str, list[str]] = {}
-            for name, spellings in wanted.items():
-                if name not in found and rank < len(spellings):
-                    claims.setdefault(key(spellings[rank]), []).append(name)
-            # Two names that differ only in case cannot be told apart by a loose heading.
-            found |= {
-                names[0]: free[k] for k, names in claims.items() if k in free and len(names) == 1
-            }
-    return found
+def _has_numbers(cell: Any) -> bool:
+    """Also true of a whole row that stands in one cell, because it has another separator."""
+    parts = re.split(r"[,;| ]+", str(cell))
+    return holds_number(cell) or sum(map(holds_number, parts)) > max(1, len(parts) / 2)
+
+
+def listed(items: Iterable[Any]) -> str:
+    """The first few items in quotes, each cut short, for a message."""
+    first = [str(item)[:_MOST_CHARACTERS] for item in itertools.islice(items, _MOST_LISTED + 1)]
+    return ", ".join(map(repr, first[:_MOST_LISTED])) + ", …" * (len(first) > _MOST_LISTED)

@@ -4,7 +4,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from torchrel.inputs import Gumbel, Inputs, LogNormal, Uniform
+from torchrel.inputs import Gumbel, Inputs, LogNormal, Normal, Uniform
 
 HEADER = "name,distribution,mean,std,cov,lower,upper\n"
 CLEAN = (
@@ -88,7 +88,7 @@ def test_what_a_file_leaves_open_is_refused_until_it_is_given(tmp_path):
         ("", "is empty"),
         (HEADER, "no row below it"),
         ("name,mean\na,1\n", "no column 'distribution'.*row 1, has 'name', 'mean'"),
-        (HEADER + "a,Frechet,1,1\n", "row 2, column 'distribution'.*'Frechet'.*Gumbel"),
+        (HEADER + "a,Cauchy,1,1\n", "row 2, column 'distribution'.*'Cauchy'.*Gumbel"),
         (HEADER + "a,Normal,#N/A,1\n", "row 2, column 'mean'"),
         (HEADER + "a,Normal,30 mm,1\n", "row 2, column 'mean': '30 mm' is not a number"),
         (HEADER + "a,TruncatedNormal,3,1,,0,#REF!\n", "column 'upper'"),
@@ -107,3 +107,62 @@ def test_what_a_file_leaves_open_is_refused_until_it_is_given(tmp_path):
 def test_a_doubtful_table_is_refused_with_the_place_and_the_cause(tmp_path, text, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [("L,,2.5 m,", "row 2, column 'mean': '2.5 m'"), ("L,Frechet,,", "row 2.*'L' needs a number")],
+)
+def test_a_faulty_first_row_is_not_taken_for_units(tmp_path, row, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, f"name,distribution,mean,std\n{row}\nR,normal,300,30\n")
+
+
+def test_an_exported_report_is_read_and_its_other_blocks_are_named(tmp_path):
+    text = (
+        "Stochastic variables\n,Name,Distribution,Mean,Standard Deviation,CV\n"
+        "0,R,logn,300,30,0.1\n1,S,norm,180,36,0.2\n\n"
+        "Constants\n,Name,Value\n0,L,2.5\n\n"
+        "Correlations\n,,R,S\n,R,1,0.3\n,S,,1\n"
+    )
+    with pytest.warns(UserWarning) as caught:
+        variables = read(tmp_path, text)
+    assert variables == {"R": LogNormal(mean=300, std=30), "S": Normal(mean=180, std=36)}
+    (message,) = (str(each.message) for each in caught)
+    assert "rows 6 to 8 ('Constants', 'Name, Value', '0, L, 2.5')" in message
+    assert "rows 10 to 13 ('Correlations'" in message and caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    ("text", "named"),
+    [
+        ("name,type,mean,std,Bias\nR,N,3,1,1.1\n", "column 'Bias'"),
+        ("name,type,mean,std,\nR,N,3,1,1.1\n", "column 5"),
+        ("name,type,mean,std,note\nR,N,3,1,shift = 2\n", "column 'note'"),
+        ("name,type,mean (design),std\nR,N,3,1\n", "'design' in the heading"),
+        ("span,2.5\nname,type,mean,std\nR,N,3,1\n", r"row 1 \('span, 2.5'\)"),
+        ("name,type,mean,std\nR,N,3,1\nS,N,3,1\n\nR,S,0.3\n", r"row 5 \('R, S, 0.3'\)"),
+        ("name,type,mean,std\nR,N,3,1\n\nname,type,min,max\nS,N,1,2\n", "rows 4 to 5"),
+        ("name,type,mean,std,max\nR,N,3,1,\nL,const,2,,5\n", "'5' under 'max' for 'L'"),
+        ("name,type,mean,std\nR,N,3,1\nL,#N/A,2,#N/A\n", "'#N/A' as the distribution"),
+    ],
+)
+def test_numbers_that_are_not_used_are_named(tmp_path, text, named):
+    with pytest.warns(UserWarning, match=named):
+        assert read(tmp_path, text)["R"] == Normal(mean=3, std=1)
+
+
+def test_columns_that_count_or_describe_the_inputs_give_no_warning(tmp_path):
+    text = (
+        "No.,Name,Description,Type,Mean (μ),Std (σ),Location,Value,Source\n"
+        "1,R,Yield strength,N,3,1,midspan,,EN 1993\n2,L,Span,det,,,,2.5,drawing 12\n"
+    )
+    assert read(tmp_path, text) == {"R": Normal(mean=3, std=1), "L": 2.5}
+
+
+def test_units_come_from_a_column_a_name_or_a_heading(tmp_path):
+    (tmp_path / "inputs.csv").write_text(
+        "name,type,mean [kN],std,unit\nP,N,3,1,\nd [mm],N,3,1,\nf,N,3,1,MPa\nq (live load),N,3,1,\n"
+    )
+    inputs = Inputs.from_table(tmp_path / "inputs.csv")
+    assert inputs.units == {"P": "kN", "d": "mm", "f": "MPa", "q": "kN"}

@@ -165,3 +165,9 @@ def test_every_kind_maps_alike_in_any_shape_on_any_device_and_after_pickling(eve
             assert found.is_cuda and torch.equal(found.cpu(), expected)
     assert torch.autograd.gradcheck(features, u[:1].requires_grad_(), atol=1e-4)
     assert features(u.float()).dtype == torch.float32
+
+
+@pytest.mark.parametrize("units", [{"Q": "kN"}, {"R": 1}])
+def test_units_must_be_text_under_the_name_of_an_input(units):
+    with pytest.raises(ValueError, match="names of inputs, each with its unit"):
+        Inputs({"R": Normal(mean=1, std=1)}, units=units)

@@ -1,4 +1,4 @@
-"""The joint distribution of all inputs."""
+"""The public class `Inputs`: the joint distribution of a model's inputs."""
 
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel._base.arrays import to_array
+from torchrel._base.arrays import on_host, to_array
 from torchrel._base.checks import check_count
 from torchrel.inputs.dependence.copula import Copula
 from torchrel.inputs.joint.from_table import read_variables
@@ -33,6 +33,8 @@ class Inputs:
         correlation: Pearson coefficients of the physical variables, as `{("R", "S"): 0.3}` or as
             a k × k matrix over the random inputs. The dependence is a normal copula (Nataf).
         copula: A `Copula` or a list of them, for groups of inputs that have no `correlation`.
+        units: The unit of any of the inputs, as `{"R": "MPa"}`. The report shows them, and a
+            table of runs is checked against them. Nothing is ever converted.
     """
 
     def __init__(
@@ -41,14 +43,29 @@ class Inputs:
         correlation: Any = None,
         *,
         copula: Copula | Sequence[Copula] | None = None,
+        units: Mapping[str, str] | None = None,
     ) -> None:
         _check_names(variables)
+        self._units = dict(units or {})
+        for name, unit in self._units.items():
+            if name not in variables or not isinstance(unit, str):
+                raise ValueError(
+                    f"units has {name!r}: {unit!r}. It takes the names of inputs, each with its "
+                    "unit as text, as in {'R': 'MPa'}."
+                )
         self._joint = Joint(variables, correlation, copula)
         self._variables = {**variables, **self._joint.constants}
 
     @classmethod
     def standard_normal(cls, d: int) -> "Inputs":
-        """`d` independent standard normal inputs, named x1 … xd."""
+        """Makes independent standard normal inputs.
+
+        Args:
+            d: How many.
+
+        Returns:
+            Inputs with the names x1 … xd.
+        """
         check_count("The number of inputs", d)
         return cls({f"x{i + 1}": Normal(mean=0, std=1) for i in range(d)})
 
@@ -63,12 +80,25 @@ class Inputs:
         decimal: str | None = None,
         encoding: str | None = None,
     ) -> "Inputs":
-        """Inputs from a CSV or xlsx file or a DataFrame, with one row for each.
+        """Reads inputs and their units from a table that has one row for each input.
 
-        The columns are name and distribution, and those needed of mean, std, cov, lower and upper.
-        `sheet`, `decimal` ("." or ",") and `encoding` settle what a file leaves open.
+        The columns are name and distribution, and whichever are needed of mean, std, cov, lower,
+        upper, shift, median, dispersion, characteristic, fractile, mode, values and unit. One
+        warning names all numbers that were not used. What is ambiguous raises a ValueError.
+
+        Args:
+            source: The path of a CSV or xlsx file, or a DataFrame.
+            correlation: As for `Inputs`.
+            copula: As for `Inputs`.
+            sheet: The sheet of a workbook to read. By default, the one that has such a table.
+            decimal: The decimal mark, "." or ",". By default, the table's numbers show it.
+            encoding: The encoding of a text file. By default, it is detected.
+
+        Returns:
+            The inputs, in the order of the rows.
         """
-        return cls(read_variables(source, sheet, decimal, encoding), correlation, copula=copula)
+        variables, units = read_variables(source, sheet, decimal, encoding)
+        return cls(variables, correlation, copula=copula, units=units)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -97,33 +127,76 @@ class Inputs:
 
     @property
     def copula(self) -> tuple[Copula, ...]:
-        """The copulas."""
+        """The copulas, each of which joins a group of inputs."""
         return self._joint.dependence.copulas
 
+    @property
+    def units(self) -> Mapping[str, str]:
+        """The unit of each input that has one, read-only."""
+        return MappingProxyType(self._units)
+
+    def sample(self, n: int, seed: int | None = 0) -> Tensor:
+        """Draws independent random points from the joint distribution.
+
+        No global random state is read or changed.
+
+        Args:
+            n: The number of points.
+            seed: The same seed gives the same points. None gives other points at each call.
+
+        Returns:
+            The points in physical units, n × d, on the CPU, with columns in the order of `names`.
+        """
+        check_count("n", n)
+        if seed is not None:
+            check_count("seed", seed, least=0)
+        return self.to_physical(on_host(np.random.default_rng(seed).standard_normal((n, self.dim))))
+
     def to_physical(self, u: Tensor) -> Tensor:
-        """Maps independent standard normal points, … × k, to physical units, … × d."""
+        """Maps points from standard normal space to physical units.
+
+        Args:
+            u: Points with independent standard normal coordinates, … × k.
+
+        Returns:
+            The points in physical units, … × d.
+        """
         return self._joint.to_physical(_points(u, self.random_names, "standard normal"))
 
     def to_normal(self, x: Tensor) -> Tensor:
-        """Maps physical points, … × d, to independent standard normal space, … × k.
+        """Maps points from physical units to standard normal space.
 
-        A value that is not finite or is outside its support gives NaN. A point on a bound of the
-        support gives a finite value, and a discrete value the middle of its state. A point whose
-        constants have other values is NaN throughout.
+        Args:
+            x: Points in physical units, … × d.
+
+        Returns:
+            Independent standard normal coordinates, … × k. A value that is not finite or lies
+            outside its support gives NaN. A value on a bound of the support gives a finite
+            coordinate, and a discrete value the median of its state's band. A point whose
+            constants have other values than the declared ones is NaN throughout.
         """
         return self._joint.to_normal(self._physical(x))
 
     def log_density(self, x: Tensor) -> Tensor:
-        """The joint log density of the random columns at physical points: … × d to ….
+        """Computes the logarithm of the joint density of the random inputs.
 
-        A discrete input enters with the probability of its state.
+        Args:
+            x: Points in physical units, … × d.
+
+        Returns:
+            One value for each point. A discrete input enters with the probability of its state.
         """
         return self._joint.log_density(self._physical(x))
 
     def arguments(self, x: Any) -> dict[str, Any]:
-        """The keywords of g at a physical point (d), or NumPy arrays of them for n × d points.
+        """Turns points into the keyword arguments of g.
 
-        A discrete input has its declared value, and a field its values at all of its points.
+        Args:
+            x: One point in physical units (d), or several (n × d).
+
+        Returns:
+            The value of each input by name, or a NumPy array of n values. A discrete input has
+            its declared value, and a random field its values at all of its points.
         """
         return self._joint.arguments(to_array(self._physical(x)))
 
@@ -132,7 +205,8 @@ class Inputs:
         pairs = [f"{pair!r}: {rho!r}" for pair, rho in self.correlation.items()]
         correlation = f", correlation={_block(pairs)}" if pairs else ""
         copula = f", copula={list(self.copula)}" if self.copula else ""
-        return f"Inputs({_block(variables)}{correlation}{copula})"
+        units = f", units={self._units}" if self._units else ""
+        return f"Inputs({_block(variables)}{correlation}{copula}{units})"
 
     def _physical(self, x: Any) -> Tensor:
         if hasattr(x, "columns") and set(self.names) <= set(x.columns):
@@ -141,7 +215,7 @@ class Inputs:
 
 
 def joint_of(inputs: Inputs) -> Joint:
-    """The numerics and the structure of the inputs, for the rest of the package."""
+    """The object that does the numerics of `inputs`. It is for the package's own use."""
     return inputs._joint
 
 

@@ -1,4 +1,4 @@
-"""Inputs as plain JSON data: to store them, compare them, and rebuild them without pickle."""
+"""Describes inputs as plain JSON data, to store, compare and rebuild them without pickle."""
 
 import math
 from dataclasses import asdict
@@ -22,9 +22,11 @@ from torchrel.inputs.variables.recognition import call_text, recipe
 
 Spec = dict[str, Any]
 
+# A distribution that cannot be rebuilt is recognised by its quantiles at these normal scores.
 _FINGERPRINT_SCORES = (-6, -5, -4, -3, -2, -1.5, -1, -0.5, 0, 0.5, 1, 1.5, 2, 3, 4, 5, 6)
+# Quantiles that are found by iteration differ by less than this between versions of a library.
 _FINGERPRINT_RTOL = 1e-7
-# How many values of a parameter's function, or of a field, stand for it.
+# A parameter's function, or a field's expansion, is recognised by this many of its values.
 _FUNCTION_SAMPLES, _FIELD_SAMPLES = 100, 16
 # Another machine's eigenvectors differ in their last digits, which is far less than this.
 _SAMPLE_RTOL = 1e-6
@@ -32,12 +34,13 @@ _CURE = "Pass the original inputs yourself, with inputs=."
 
 
 def describe(inputs: Inputs) -> Spec:
-    """`{"variables": [{"name": …, "kind": …, …}, …], "correlation": [[a, b, rho], …]}`.
+    """The inputs as `{"variables": [{"name": …, "kind": …}, …], "correlation": [[a, b, rho], …]}`.
 
     The kind is "constant" (with `value`); "torchrel", "scipy.stats" or "torch.distributions"
     (with `family` and `parameters`); "discrete", "empirical" or "field" (with their arguments);
     "conditional" (with `samples` of its functions); or "fingerprint" (with `quantiles`) for
-    anything else. The last two can be compared and not rebuilt. Any copulas are under "copulas".
+    anything else. The last two can be compared and not rebuilt. The keys "copulas" and "units"
+    are there only if the inputs have any.
     """
     spec: Spec = {
         "variables": [
@@ -48,17 +51,20 @@ def describe(inputs: Inputs) -> Spec:
     }
     if inputs.copula:
         spec["copulas"] = [asdict(each) | {"names": list(each.names)} for each in inputs.copula]
+    if inputs.units:
+        spec["units"] = dict(inputs.units)
     return spec
 
 
 def restore(spec: Spec) -> Inputs:
-    """The inputs that `describe` was given, or a ValueError if they cannot be rebuilt."""
+    """Rebuilds the inputs that `describe` was given, or raises a ValueError that says why not."""
     try:
         variables = {entry["name"]: _restore_variable(entry) for entry in spec["variables"]}
         if len(variables) != len(spec["variables"]):
             raise ValueError("a name occurs twice")
         pairs = {(a, b): rho for a, b, rho in spec["correlation"]}
-        return Inputs(variables, pairs, copula=[Copula(**c) for c in spec.get("copulas", ())])
+        copulas = [Copula(**each) for each in spec.get("copulas", ())]
+        return Inputs(variables, pairs, copula=copulas, units=spec.get("units"))
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         reason = f"the entry {error} is missing" if isinstance(error, KeyError) else str(error)
         raise ValueError(
@@ -67,7 +73,10 @@ def restore(spec: Spec) -> Inputs:
 
 
 def difference(spec_a: Spec, spec_b: Spec) -> str | None:
-    """The first thing that differs, as "… is <in a> against <in b>"; None if nothing does."""
+    """The first difference between two descriptions, as "… is <in a> against <in b>", or None.
+
+    Units are only labels, so they are not compared.
+    """
     names_a, names_b = ([entry["name"] for entry in s["variables"]] for s in (spec_a, spec_b))
     if names_a != names_b:
         what = "order" if sorted(names_a) == sorted(names_b) else "list"
@@ -119,7 +128,7 @@ def _describe_scalar(variable: Any, law: Law) -> Spec:
 
 
 def _describe_field(field: RandomField, law: FieldLaw) -> Spec:
-    """With a sample of the scores, since stored coefficients need the same modes."""
+    """Includes a sample of the expansion, since stored coefficients need the same modes."""
     rows = np.linspace(0, len(law.modes) - 1, _FIELD_SAMPLES).astype(int)
     return {
         "kind": "field",
@@ -133,7 +142,7 @@ def _describe_field(field: RandomField, law: FieldLaw) -> Spec:
 
 
 def _storable(numbers: dict[str, float]) -> Spec:
-    """JSON has no infinity, which is a valid bound."""
+    """Writes an infinite bound as text, since JSON has no infinity."""
     return {key: value if math.isfinite(value) else str(value) for key, value in numbers.items()}
 
 
@@ -180,7 +189,7 @@ def _variable_difference(what: str, a: Spec, b: Spec) -> str | None:
         detail = _quantile_difference(a["quantiles"], b["quantiles"])
         return detail and f"the quantile of {what} {detail}"
     if "parameters" in a and "parameters" in b:
-        # Compared as numbers, since a journal may order or write them otherwise.
+        # The parameters are compared as numbers, since a journal may order or write them otherwise.
         differ = any(a[key] != b[key] for key in ("kind", "family", "parameters"))
     else:
         differ = a.get("value") != b.get("value") if "value" in a else _text(a) != _text(b)

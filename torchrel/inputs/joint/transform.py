@@ -1,4 +1,8 @@
-"""The numerics behind `Inputs`: u → the inputs' normal scores z → physical values x."""
+"""The numerics behind `Inputs`.
+
+A point u of independent standard normal coordinates is first mapped to the inputs' normal scores
+z = Φ⁻¹(F(x)), which carry the dependence, and each score then to its physical value x.
+"""
 
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -18,11 +22,14 @@ from torchrel.inputs.variables.discrete import DiscreteLaw, States
 from torchrel.inputs.variables.random_field import FieldLaw
 from torchrel.inputs.variables.recognition import interpret
 
-# A constant still matches after a trip through float32 or a text file.
+# A constant must still be recognised after it was rounded to float32 or printed to a text file.
 _CONSTANT_RTOL = 1e-6
+# Points are mapped in blocks of this size, which bounds the memory of intermediate results.
 _BLOCK_POINTS = 2**15
-# A parameter must be possible this far from the origin, where a half-space holds 3e-7.
+# A conditional input's parameters must be valid this far from the origin of standard normal space.
+# The probability of lying further out in any one direction is 3e-7.
 _PROBE_RADIUS = 5
+# They are tried in this many directions, and at about this many states of each discrete input.
 _PROBE_DIRECTIONS, _PROBE_STATES = 512, 50
 # Why an input cannot be correlated or in a copula, and what to do.
 _OBSTACLES = {
@@ -34,16 +41,18 @@ _OBSTACLES = {
 
 
 class Joint:
-    """The joint distribution of declared variables, by columns.
+    """The joint distribution of the declared variables, organised by the columns of a point.
 
     Attributes:
-        keywords: The declared names, which g takes.
+        keywords: The declared names, which are the keyword arguments of g.
         names: The d columns of physical space. A field has one for each of its terms.
         random_names: The k columns of standard normal space.
-        owners: For each of those, the declared name that it belongs to.
-        laws: The random columns that have a law of their own, which is all but `conditionals`.
-        conditionals: The others, each after its parents.
-        terms: Each field's columns.
+        owners: The declared name that each of those k columns belongs to.
+        laws: The distribution of each random column whose parameters are fixed.
+        conditionals: The inputs whose parameters are functions of other inputs. Each comes after
+            the inputs that it depends on.
+        linked: The conditional inputs, and the random columns that they depend on.
+        terms: The columns of each random field.
     """
 
     def __init__(self, variables: Mapping[str, Any], correlation: Any, copula: Any) -> None:
@@ -84,17 +93,17 @@ class Joint:
             }
         )
         parents = {parent for law in self.conditionals.values() for parent in law.parents}
-        # The random columns that the conditional inputs are functions of, their own included.
         self.linked = tuple(n for n in self.random_names if n in parents or n in self.conditionals)
         if self.conditionals:
             self.probes(settle=True)
-        # Without constants or other families, the maps are one operation on the whole matrix.
+        # If all inputs are normal, each map is one affine operation on the whole matrix.
         self._normal_moments = None
         if not self.constants and all(isinstance(law, NormalLaw) for law in columns.values()):
             moments = np.array([law.moments() for law in self.laws.values()]).T.copy()
             self._normal_moments = Constant(moments)
 
     def to_physical(self, u: Tensor) -> Tensor:
+        """See `Inputs.to_physical`."""
         z = self.dependence.scores(u)
         if self._normal_moments is not None:
             mean, std = self._normal_moments.like(z)
@@ -102,6 +111,7 @@ class Joint:
         return map_blocks(self._values, z, _BLOCK_POINTS)
 
     def to_normal(self, x: Tensor) -> Tensor:
+        """See `Inputs.to_normal`."""
         if self._normal_moments is not None:
             mean, std = self._normal_moments.like(x)
             z = ((x - mean) / std).nan_to_num(torch.nan, torch.nan, torch.nan)
@@ -113,6 +123,7 @@ class Joint:
         return u
 
     def log_density(self, x: Tensor) -> Tensor:
+        """See `Inputs.log_density`."""
         columns = split(x, self.names)
         terms = [law.log_density(columns[name]) for name, law in self.laws.items()]
         terms += [law.log_density(columns[n], columns) for n, law in self.conditionals.items()]
@@ -123,7 +134,13 @@ class Joint:
         return torch.where(independent.isneginf(), independent, independent + copula)
 
     def values_at(self, scores: Mapping[str, Tensor], settle: bool = False) -> dict[str, Tensor]:
-        """The constants, and the columns whose normal scores are given: at least the `linked`."""
+        """The physical values of the constants, and of the columns whose normal scores are given.
+
+        Args:
+            scores: Normal scores by column, for at least those in `linked`.
+            settle: Whether to refuse a conditional input whose parameters are invalid at any of
+                these points. The first point must be the median, which each such input keeps.
+        """
         like = next(iter(scores.values()))
         columns = {name: like.new_full(like.shape, value) for name, value in self.constants.items()}
         columns |= {n: self.laws[n].from_normal(z) for n, z in scores.items() if n in self.laws}
@@ -135,7 +152,7 @@ class Joint:
         return columns
 
     def snap(self, u: Tensor) -> Tensor:
-        """Moves each discrete coordinate to the representative of its state."""
+        """Moves each discrete coordinate to the median of its state's band of normal scores."""
         if not self.discrete:
             return u
         snapped = u.clone()
@@ -144,7 +161,7 @@ class Joint:
         return snapped
 
     def arguments(self, x: np.ndarray) -> dict[str, Any]:
-        """What g gets for a row (d), or arrays of that for rows (… × d)."""
+        """The keyword arguments of g at one point (d), or arrays of them at several (… × d)."""
         columns = dict(zip(self.names, np.moveaxis(x, -1, 0), strict=True))
         found: dict[str, Any] = {}
         for name in self.keywords:
@@ -160,7 +177,7 @@ class Joint:
         return found
 
     def encode(self, name: str, cells: Any) -> Any:
-        """A told column as `X` holds it. Only words change, to the numbers of their states."""
+        """Replaces the words of a discrete input by the numbers of their states, as in `X`."""
         law = self._states.get(name)
         if law is None or not law.has_words or isinstance(cells, Tensor):
             return cells
@@ -170,7 +187,11 @@ class Joint:
         )
 
     def spreads(self) -> np.ndarray:
-        """The size of a typical change in each column of physical space; 0 for a constant."""
+        """The scale of each column of physical space.
+
+        That is half the distance between its values at the normal scores −1 and 1, the least gap
+        between the states of a discrete input, or 0 for a constant.
+        """
         sides = on_host(np.array([-1.0, 1.0]))
         ends = self.values_at(dict.fromkeys(self.random_names, 0 * sides))
         ends |= {name: law.from_normal(sides, ends) for name, law in self.conditionals.items()}
@@ -180,7 +201,10 @@ class Joint:
         return np.array([spreads[name] for name in self.names])
 
     def probes(self, settle: bool = False) -> dict[str, np.ndarray]:
-        """The `linked` columns at fixed points over their likely range, the median first."""
+        """The values of the `linked` columns at fixed trial points that span their likely range.
+
+        The first point is the median. `settle` is as for `values_at`.
+        """
         names = self.random_names
         moved = [j for j, n in enumerate(names) if n in self.linked or n in self.dependence.members]
         axes = np.eye(len(moved))
@@ -212,7 +236,7 @@ class Joint:
 
 
 def split(points: Tensor, names: Sequence[str]) -> dict[str, Tensor]:
-    """Contiguous columns, on which torch's vectorised kernels run."""
+    """The columns of the points by name. Each is contiguous, which torch computes on fastest."""
     columns = points.reshape(-1, len(names)).T.contiguous().reshape(len(names), *points.shape[:-1])
     return dict(zip(names, columns, strict=True))
 
@@ -234,7 +258,7 @@ def _terms(name: str, field: FieldLaw, taken: Mapping[str, Any]) -> tuple[str, .
 
 
 def _state_number(name: str, law: DiscreteLaw, cell: Any) -> float:
-    """A word is matched exactly, or else in any case. A number is already a state's number."""
+    """The number of the state that a word names, exactly or else in any case. A number stays."""
     if not isinstance(cell, str):
         return cell
     for fold in (str, lambda text: unicodedata.normalize("NFKC", str(text)).strip().casefold()):
