@@ -139,7 +139,9 @@ def test_cases_that_are_called_max_or_min_are_runs(tmp_path):
     assert read(tmp_path, text, inputs=RS).rows == (2, 3, 4, 5)
 
 
-@pytest.mark.parametrize("header", ["R (ln),S,g", "R,S,g [log10]", "R,S,g\nnormalized,-,-"])
+@pytest.mark.parametrize(
+    "header", ["R (ln),S,g", "-R,S,g", "R,S,g [log10]", "R,S,g\nnormalized,-,-"]
+)
 def test_a_transformed_column_is_not_taken_for_the_quantity_itself(tmp_path, header):
     with pytest.raises(ValueError, match=r"no column|is transformed"):
         read(tmp_path, f"{header}\n1,2,3\n", inputs=RS, assume=True)

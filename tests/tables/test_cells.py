@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchrel.tables.cells import clean, readings
+from torchrel.tables.cells import clean, mark_as_text, readings
 from torchrel.tables.units import holds_number, is_unit, split_suffix
 
 
@@ -38,6 +38,12 @@ def test_a_unit_is_split_off_and_an_index_is_not(heading):
     assert split_suffix(heading) == ("P", "kN")
     assert split_suffix("P[3]") == ("P[3]", None)
     assert split_suffix("P[3, 4]") == ("P[3, 4]", None)
+
+
+def test_a_word_that_a_spreadsheet_would_change_is_marked_as_text_and_read_back():
+    for word in ("=1+1", "1-2", "1E5", "007", "$5", "Jan 5", "MAR1", "2 Jan", "3 PM", "12:30"):
+        assert mark_as_text(word) == "'" + word and clean(mark_as_text(word)) == word
+    assert all(mark_as_text(word) == word for word in ("May", "S355", "C30/37", "5 kN", "margin"))
 
 
 def test_units_are_told_from_other_words():

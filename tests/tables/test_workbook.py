@@ -96,6 +96,15 @@ def test_a_formula_that_was_calculated_is_read_even_if_it_gave_zero(path):
     assert read_runs(path, RS).y["g"] == [0]
 
 
+@pytest.mark.parametrize("means", [["=100+50"], ["=2*D2", "=2*D3"]])
+def test_placeholders_are_refused_after_libreoffice_has_dropped_their_flag(path, means):
+    rows = [[f"x{k}", "normal", mean, 30] for k, mean in enumerate(means)]
+    with_stored_value(save_workbook(path, [["name", "type", "mean", "std"], *rows]), 0)
+    edit_part(path, "xl/workbook.xml", lambda xml: xml.replace('fullCalcOnLoad="1"', ""))
+    with pytest.raises(ValueError, match=r"row 2, column 'mean'.*never calculated"):
+        tr.Inputs.from_table(path)
+
+
 def test_another_sheet_with_numbers_is_named_unless_a_sheet_was_chosen(path):
     rows = [HEADER, ["R", "normal", 300, 0.1]]
     save_workbook(path, rows, Notes=[["Checked"]], Correlations=[["R", "S", 0.3]])

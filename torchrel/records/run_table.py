@@ -178,8 +178,10 @@ def _discover_margins(
 
 
 def _holds_values(table: Table, column: int) -> bool:
-    """Whether a column has numbers, or the errors that stand in their place."""
-    return any(holds_number(row[column]) or is_error(row[column]) for row in table.rows.values())
+    """Whether a column has numbers, or nothing but the marks of runs that failed."""
+    cells = [row[column] for row in table.rows.values()]
+    failed = (is_error(cell) or "nan" in str(cell).lower() for cell in cells)
+    return any(map(holds_number, cells)) or all(failed)
 
 
 def _ends_with_total(table: Table, used: list[int]) -> bool:

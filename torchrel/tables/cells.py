@@ -8,7 +8,7 @@ from decimal import Decimal
 from typing import Any
 
 _ABSENT = re.compile(
-    r"na|n/a|n\.a\.|none|null|<na>|--?|[–—−]"
+    r"na|n/a|n\.a\.|none|null|<na>|-+|[–—−]"
     # "Not available" in any language of a spreadsheet: #N/A, #NV, #N/D, #Н/Д.
     r"|#n[av]|#\w/\w"
     # NaN as C libraries print it: nan, -nan(ind), NaNQ, and -1.#IND or 1.#QNAN on Windows.
@@ -16,7 +16,7 @@ _ABSENT = re.compile(
     re.IGNORECASE,
 )
 # Excel's errors in any language, such as #DIV/0! or #¡VALOR!, and LibreOffice's Err:502.
-_SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[^\W\d][\w/.]*[!?]?|[^\W\d]+ ?: ?[57]\d\d")
+_SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[^\W\d]([\w/.]*[!?]|[^\s\d]+)|[^\W\d]+ ?: ?[57]\d\d")
 # NUL padding, byte-order marks, zero-width spaces and a terminal's colour codes.
 _INVISIBLE = re.compile(r"[\0\ufeff\u200b]|\x1b\[[\d;]*m")
 # The form of nearly all numbers. One with exactly three decimals could hold thousands.
@@ -33,16 +33,17 @@ _NUMBER = {
     )
     for mark, group in (".,", ",.")
 }
-# A spreadsheet runs the first kind of text as a formula, and takes the second for a date or number.
-_NOT_TEXT = re.compile(r"[\t\r\n]|\s*[=+\-@]|[\s(.,$€£]*+\d[\d\s.,:/%()eE+$€£-]*$")
+# A spreadsheet would turn this text into a formula, a number or time, or a date such as "Jan 5".
+_NOT_TEXT = re.compile(
+    r"[\t\r\n]|\s*[=+\-@]|[\s(.,$€£]*+\d[\d\s.,:/%()e+$€£-]*([ap]m)?$"
+    r"|(?=.*\d)[\d ./-]*(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?"
+    r"|sept?|(oct|nov|dec|sept)(ober|ember)?)[\d ,./-]*$",
+    re.IGNORECASE,
+)
 
 
 class Percentage(float):
     """A fraction that was shown as a percentage: 0.07 for 7 %."""
-
-
-class Formula(str):
-    """The text of a formula whose value was never calculated."""
 
 
 def mark_as_text(text: str) -> str:
@@ -112,5 +113,8 @@ def _plain_character(character: str) -> str:
 
 
 def fold(text: str) -> str:
-    """A key for loose comparison: the text without case, and without spaces and punctuation."""
-    return re.sub(r"[\s_.\-#]", "", unicodedata.normalize("NFKC", text).casefold())
+    """A key for loose comparison: the text without case, spaces and punctuation.
+
+    A leading minus sign is kept, since a column -g is not g.
+    """
+    return re.sub(r"[\s_.#]|(?<=.)-|-$", "", unicodedata.normalize("NFKC", text).casefold())

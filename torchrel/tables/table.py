@@ -15,11 +15,12 @@ from torchrel.tables.grid import Grid, Row
 from torchrel.tables.headings import Wanted, bare_name, loose_key, match_headings
 from torchrel.tables.units import holds_number, is_unit, names_transform, split_suffix
 
-_IDENTIFIER = re.compile(r"(run|case|sample|job|point|row|item)?(id|no|nr|number|index|idx)?|pos")
+_IDENTIFIER = re.compile(r"(run|case|sample|job|point|row|item)?(id|no|nr|number|index|idx)?")
 _SUMMARY = re.compile(
     r"((sub|grand)?totals?|sum|summe|gesamt|mean|average|avg|mittelwert|median|min|minimum|max"
     r"|maximum|std|stdd?ev|standarddeviation):?"
 )
+_UNITS = re.compile(r"\W?units?\W?$", re.IGNORECASE)  # The label of a row of units.
 _COMMENT = re.compile(r"(#+|%+|//) ")
 # A message lists this many items, each with this many characters.
 _MOST_LISTED, _MOST_CHARACTERS = 20, 60
@@ -74,7 +75,7 @@ class Table:
             # The upper heading may name a group of columns, as "Bounds" over "lower" does.
             if not heading or ([j] in below and [j] not in above and not names_transform(heading)):
                 self.headings[j] = text
-            elif split_suffix(heading)[1] is None and not is_absent(text):
+            elif split_suffix(heading)[1] is None and not (is_absent(text) or _UNITS.match(text)):
                 self.headings[j] = f"{heading} [{text.strip('[]()')}]"
         self._header_rows.append(row)
 
@@ -168,8 +169,8 @@ class Table:
                 return None
             cure = "Write the number alone."
             if str(cell).startswith("="):
-                cure = "It was never calculated: open the file in a spreadsheet, and save it once "
-                cure += "its formulas are calculated."
+                cure = "It was never calculated. Recalculate the file in a spreadsheet (in "
+                cure += "LibreOffice with Ctrl+Shift+F9), and save it."
             raise self.error(row, column, f"{cell!r} is not a number. {cure}")
         if len(set(found.values())) == 1:
             return next(iter(found.values()))

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from torchrel.tables.cells import Formula, readings
+from torchrel.tables.cells import readings
 
 _PREFIX = "(?:[pnuµμmcdhkg]|kilo|milli|centi|micro|mega|giga)?"
 _SYMBOL = "m|g|s|a|k|mol|n|pa|j|w|v|hz|l|t|h|f|c|bar|rad|wh|ohm|ω|gal|mpa"
@@ -22,7 +22,7 @@ _TRANSFORM = re.compile(r"ln|lg|log|logs|logarithm\w*|sqrt|normali[sz]ed|standar
 # A suffix stands in brackets, or after a slash, a comma or "in".
 _SUFFIX = re.compile(r"(.+?)(?:\s*\[(.*)\]|\s*\((.*)\)|(?:\s+/|,|\s+in\s)\s*(.+)|\s*(%))")
 _INDEXED = re.compile(r".*\S\[\d+(, ?\d+)*\]")
-_QUANTITY = re.compile(r"(?:\w+ ?= ?|[≈~±<>≤≥] ?|ca\. ?)?[+−-]?\d+(?:[.,]\d+)*(?:e[+-]?\d+)?(.*)")
+_QUANTITY = re.compile(r"(?:\w+ ?= ?|[≈~±<>≤≥] ?|ca\. ?)?[+−-]?\d+(?:[.,]\d+)?(?:e[+-]?\d+)?(.*)")
 # Longer text is prose. The patterns above would take quadratic time on it.
 _LONGEST_HEADING = 200
 
@@ -53,7 +53,7 @@ def is_unit(text: str) -> bool:
 
 def holds_number(cell: Any) -> bool:
     """Whether a cell is a number, a formula, or a quantity such as `2.5 m` or `shift = 10`."""
-    if readings(cell) or isinstance(cell, Formula):
+    if readings(cell) or re.match(r"=[\w(]", str(cell)):
         return True
     is_short = isinstance(cell, str) and len(cell) <= _LONGEST_HEADING
     match = _QUANTITY.fullmatch(cell) if is_short else None

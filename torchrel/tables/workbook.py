@@ -17,7 +17,7 @@ from functools import partial
 from typing import Any
 from xml.parsers import expat
 
-from torchrel.tables.cells import Formula, Percentage, clean
+from torchrel.tables.cells import Percentage, clean
 from torchrel.tables.grid import Grid, Row
 from torchrel.tables.limits import check_limit
 
@@ -70,6 +70,7 @@ class Workbook:
         rows: dict[int, Row] = {}
         parts: dict[str, str] = {}
         row, number, column, merges = Row(), 0, -1, []
+        formulas: list[tuple[Row, int, str]] = []
         with self._explaining_damage():
             for tag, attributes, text in self._elements(path, place):
                 if tag in ("v", "f", "t"):
@@ -78,6 +79,8 @@ class Workbook:
                     column = _position(attributes["r"])[1] if "r" in attributes else column + 1
                     if parts and (value := self._value(attributes, parts)) is not None:
                         row[column] = value
+                        if "f" in parts:
+                            formulas.append((row, column, _formula(parts)))
                     parts = {}
                 elif tag == "row":
                     number = int(attributes.get("r", number + 1))
@@ -89,15 +92,15 @@ class Workbook:
                     row, column = Row(), -1
                 elif tag == "mergeCell":
                     merges.append(attributes["ref"])
+            self._mark_placeholders(formulas)
             _fill_merged_cells(rows, merges)
         return rows
 
     def _value(self, attributes: dict[str, str], parts: dict[str, str]) -> Any:
         """What a cell shows, from its stored value `v`, its formula `f` or its own text `t`."""
         kind, stored = attributes.get("t", "n"), parts.get("v", "")
-        is_placeholder = self._never_calculated and stored in ("", "0")
-        if "f" in parts and (is_placeholder or (not stored and kind != "str")):
-            return Formula("=" + parts["f"])
+        if "f" in parts and not stored and (kind != "str" or self._never_calculated):
+            return _formula(parts)
         if not stored or kind not in ("n", "s", "b"):
             return clean(_unescaped(stored or parts.get("t", "")))
         if kind == "b":
@@ -114,6 +117,18 @@ class Workbook:
         except ValueError:
             return stored
         return Percentage(number) if "%" in code else number
+
+    def _mark_placeholders(self, formulas: list[tuple[Row, int, str]]) -> None:
+        """Puts a formula back in place of a 0 that a library stored without calculating it.
+
+        LibreOffice keeps such zeros and drops the workbook's flag. They then show in that several
+        formulas, or one of bare numbers, give nothing but 0.
+        """
+        zeros = [(row, column, text) for row, column, text in formulas if row[column] == 0]
+        is_telling = len(zeros) > 1 or not any(re.search("[A-Z]", text) for *_, text in zeros)
+        if self._never_calculated or (is_telling and len(zeros) == len(formulas)):
+            for row, column, text in zeros:
+                row[column] = text
 
     def _relations(self, path: str) -> dict[str, tuple[str, str]]:
         """The kind and the path of each part that the part at `path` refers to, by its id."""
@@ -185,6 +200,11 @@ class Workbook:
             raise ValueError(
                 f"{self._name} cannot be read as xlsx ({error}). Save it as xlsx or CSV."
             ) from error
+
+
+def _formula(parts: dict[str, str]) -> str:
+    """The text of a cell's formula. One that was filled down has it in the first cell only."""
+    return "=" + (parts["f"] or "FORMULA")
 
 
 def _refuse_entity(*_: Any) -> None:

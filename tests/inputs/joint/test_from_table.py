@@ -37,6 +37,8 @@ def read(tmp_path, text, saved_as="utf-8", **options):
         (CLEAN.replace("\n", "\r").replace(",", ", "), "cp1252"),
         (CLEAN.replace("cov", "CoV [%]").replace("0.07", "7"), "utf-8"),
         (CLEAN.replace(HEADER, HEADER + ",,-,-,%,-,-\n").replace("0.07", "7"), "utf-8"),
+        (CLEAN.replace(HEADER, HEADER + "Units,,,,%,,\n").replace("0.07", "7"), "utf-8"),
+        (CLEAN.replace(HEADER, HEADER + ",,,,%,,\n").replace("0.07", "7"), "utf-8"),
         (CLEAN.replace("1200.5", '"1,200.5"') + "# Q,Normal,1,1,,,\n", "utf-8"),
         (GERMAN, "cp1252"),
     ],
@@ -67,7 +69,7 @@ def test_a_workbook_s_table_is_found_and_its_percent_format_respected(tmp_path):
     for name, message in [
         (None, "'A' and 'A Copy'.*sheet="),
         ("B", "no sheet 'B'"),
-        ("A Copy", "row 4, column 'Mean'.*formulas are calculated"),
+        ("A Copy", "row 4, column 'Mean'.*never calculated"),
     ]:
         with pytest.raises(ValueError, match=message):
             Inputs.from_table(str(path), sheet=name)
@@ -139,6 +141,8 @@ def test_an_exported_report_is_read_and_its_other_blocks_are_named(tmp_path):
         ("name,type,mean,std,Bias\nR,N,3,1,1.1\n", "column 'Bias'"),
         ("name,type,mean,std,\nR,N,3,1,1.1\n", "column 5"),
         ("name,type,mean,std,note\nR,N,3,1,shift = 2\n", "column 'note'"),
+        ("name,type,mean,std,note\nR,N,3,1,truncated at 0\n", "'truncated at 0' in row 2"),
+        ("name,type,mean,std,space\nR,N,3,1,log\n", "'log' in row 2"),
         ("name,type,mean (design),std\nR,N,3,1\n", "'design' in the heading"),
         ("span,2.5\nname,type,mean,std\nR,N,3,1\n", r"row 1 \('span, 2.5'\)"),
         ("name,type,mean,std\nR,N,3,1\nS,N,3,1\n\nR,S,0.3\n", r"row 5 \('R, S, 0.3'\)"),

@@ -40,6 +40,10 @@ _PARAMETERS = _COLUMNS.keys() - {*_REQUIRED, "values", "unit"}
 _IN_INPUT_UNITS = ("mean", "std", "lower", "upper", "shift", "mode", "median", "characteristic")
 # An unknown column with such a word in its heading could change a distribution.
 _DECISIVE = re.compile(r"(?<![a-z])(shift|offset|trunc|cut.?off|bound(?!ary)|lower|upper)", re.I)
+# A remark that does the same: "log", "truncated", or a limit with a number such as "min. 0".
+_DECISIVE_REMARK = re.compile(
+    r"^(ln|log|logarithmic)([ -]space)?$|truncated|shifted|\b(shift|bound|min|max)\w*\W+-?\d", re.I
+)
 # In a western code page, accented letters come singly or in pairs, beside plain ones.
 _WESTERN = re.compile(r"(?=.*[A-Za-z])(?!.*[^\0-\x7f]{3})[\0-\x7fµ°²³À-ÿ]+|µ.?")
 _STATE = re.compile(r" ?([^:=]+?) ?[:=] ?(\d*[.,]?\d+(?:[eE][+-]?\d+)?(?: ?%)?)(?:[ ,;|]+|$)")
@@ -112,14 +116,24 @@ def _select(table: Table) -> dict[str, int]:
         return labels_summary(row[name] or row[min(row)]) and not (has_family and row[name])
 
     table.select_rows(is_data, is_summary)
-    for j, heading in table.headings.items():
-        if j not in table.used and (names_transform(heading) or _DECISIVE.search(heading)):
-            for row, cells in table.rows.items():
-                if not is_absent(cells[j]) and fold(str(cells[j])) not in ("no", "false"):
-                    problem = "this column could change the distribution, and is not understood. "
-                    cure = "Use lower, upper, shift, mean (ln) or std (ln), or remove it."
-                    raise table.error(row, j, problem + cure)
+    _check_other_columns(table, columns.get("unit"))
     return columns
+
+
+def _check_other_columns(table: Table, units: int | None) -> None:
+    """Refuses a column whose heading could change a distribution, and remarks on such a cell."""
+    for row, cells in table.rows.items():
+        for j in cells.keys() - (table.used - {units}):
+            heading, text = table.headings.get(j, ""), str(cells[j])
+            is_decisive = names_transform(text if j == units else heading)
+            if is_absent(text) or fold(text) in ("no", "false"):
+                continue
+            if is_decisive or _DECISIVE.search(heading):
+                problem = "this could change the distribution, and is not understood. "
+                cure = "Use the columns lower, upper, shift, mean (ln) or std (ln), or remove it."
+                raise table.error(row, j, problem + cure)
+            if _DECISIVE_REMARK.search(text):
+                table.remarks.append(f"{text!r} in row {row}")
 
 
 def _name(table: Table, row: int, column: int) -> tuple[str, str | None]:
