@@ -22,10 +22,10 @@ PLANE = tr.Inputs.standard_normal(2)
 AWKWARD = ("$R_{$", "<b>σ</b>", "_a\x1b[2J")
 
 
-def quietly(g, inputs, **options):
+def quietly(g, inputs, seed=0, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tr.ReliabilityWarning)
-        return tr.analyze(g, inputs, seed=0, **options)
+        return tr.analyze(g, inputs, seed=seed, **options)
 
 
 def from_data(X, y, **options):

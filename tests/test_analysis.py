@@ -19,6 +19,7 @@ from tests.bookkeeping import (
     values,
     wavy,
 )
+from tests.truth import assert_right, roughly
 from torchrel.analysis import analyze
 from torchrel.inputs import Inputs, Normal
 from torchrel.learning.learner import Learner
@@ -43,7 +44,7 @@ def test_g_gets_plain_floats_by_name_constants_included():
         return R - factor * S
 
     inputs = Inputs({"R": Normal(mean=20, std=3), "factor": 2, "S": Normal(mean=5, std=2)})
-    assert analyze(g, inputs, seed=0).pf == pytest.approx(PLANE_PF, rel=0.05)
+    assert_right(analyze(g, inputs, seed=0), PLANE_PF)
     assert kinds == {float}
 
 
@@ -84,7 +85,7 @@ def test_skipped_runs_are_recorded_with_their_reasons(tmp_path):
     g = Counted(plane, {1: ArithmeticError("diverged"), 3: math.nan, 4: math.inf})
     result = run(g, directory=tmp_path)
     assert (result.n_failed, result.n_calls) == (3, len(g.calls))
-    assert result.pf == pytest.approx(PLANE_PF, rel=0.05)
+    assert result.pf == roughly(PLANE_PF)
     reasons = [record["error"] for record in records(tmp_path, "tell") if record["error"]]
     assert reasons == ["ArithmeticError: diverged", "g is nan", "g is inf"]
 
@@ -112,7 +113,7 @@ def test_a_broken_g_stops_early_and_leaves_no_mark_on_the_study(on_error, tmp_pa
     assert "first 5 runs all failed" in notes(caught)
     result = run(plane, directory=tmp_path, on_error=on_error)
     assert result.n_failed == 0
-    assert result.pf == pytest.approx(PLANE_PF, rel=0.05)
+    assert_right(result, PLANE_PF)
 
 
 def test_a_g_that_returns_nothing_is_an_error_even_on_a_tiny_budget():

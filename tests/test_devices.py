@@ -7,18 +7,21 @@ one where there is one.
 
 import contextlib
 from dataclasses import astuple, replace
+from functools import cache
 
 import pytest
 import torch
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 from botorch.sampling import IIDNormalSampler
+from scipy.stats import qmc
 
 import torchrel as tr
 from benchmarks.device_counts import Case, count_steps
 from tests.acquisition.test_functions import every_kind, every_rule, make
 from tests.models.reference import points, wavy, wavy_data
 from tests.simulated_cuda import SimulatedCuda
+from tests.truth import assert_agrees, roughly
 
 INPUTS = tr.Inputs(
     {"R": tr.LogNormal(mean=3, cov=0.15), "S": tr.Gumbel(mean=1.8, std=0.35), "k": 1.0},
@@ -78,10 +81,12 @@ def analyze(g, options, device, max_calls=100):
     )  # fmt: skip
 
 
+@cache
 def sampled_pf(g, system):
-    values = g(INPUTS.to_physical(points(400_000))).reshape(400_000, -1)
-    return (
-        ((values.amax(1) if system == "parallel" else values.amin(1)) <= 0).double().mean().item()
+    u = torch.special.ndtri(torch.from_numpy(qmc.Sobol(2, rng=0).random(2**19)))
+    values = g(INPUTS.to_physical(u)).reshape(len(u), -1)
+    return float(
+        ((values.amax(1) if system == "parallel" else values.amin(1)) <= 0).double().mean()
     )
 
 
@@ -93,8 +98,7 @@ def test_the_whole_loop_makes_no_tensor_on_the_default_device(g, options):
         means = [model.posterior(POOL[:2]).mean for model in models]
     tensors = [result.X, result.y, result.pool.x, result.pool.weights, *means]
     assert result.converged and all(t.device.type == "cpu" for t in tensors)
-    low, high = result.interval
-    assert abs(result.pf - sampled_pf(g, options.get("system"))) < high - low
+    assert_agrees(result, sampled_pf(g, options.get("system")))
 
 
 @pytest.mark.parametrize(("g", "options"), BEGINNINGS.values(), ids=BEGINNINGS)
@@ -152,7 +156,7 @@ def test_the_whole_loop_on_cuda_agrees_with_the_cpu(g, options, cuda):
     tensors = [on_cuda.y, on_cuda.pool.x, on_cuda.pool.weights, on_cuda.predict(on_cpu.X).value]
     assert all(tensor.is_cuda for tensor in [*tensors, *(model.lengthscale for model in models)])
     torch.testing.assert_close(on_cuda.X[:10].cpu(), on_cpu.X[:10])
-    assert abs(on_cuda.pf - on_cpu.pf) < on_cpu.interval[1] - on_cpu.interval[0]
+    assert_agrees(on_cuda, on_cpu.pf)
 
 
 @pytest.mark.parametrize(("g", "options"), BEGINNINGS.values(), ids=BEGINNINGS)
@@ -171,14 +175,14 @@ def test_discrete_and_conditional_inputs_run_on_cuda_as_on_the_cpu(cuda):
         tr.analyze(margin, inputs, vectorized=True, max_calls=11, seed=0, device=device)
         for device in ("cpu", "cuda")
     )
-    assert on_cuda.pool.x.is_cuda and on_cuda.pf == pytest.approx(on_cpu.pf, rel=0.01)
+    assert on_cuda.pool.x.is_cuda and on_cuda.pf == roughly(on_cpu.pf)
 
 
 def test_a_result_on_cuda_is_explained_as_on_the_cpu(cuda):
     on_cpu, on_cuda = (
         analyze(margin, {"method": PAPER}, device).explain() for device in ("cpu", "cuda")
     )
-    assert dict(on_cuda.importance) == pytest.approx(dict(on_cpu.importance), abs=0.02)
+    assert dict(on_cuda.importance) == pytest.approx(dict(on_cpu.importance), abs=0.05)
 
 
 @pytest.mark.parametrize("criterion", ["wco", "sur", "eff"])

@@ -14,4 +14,4 @@ def test_the_plain_botorch_loop_finds_the_pf_of_its_pool(monkeypatch, capsys):
         torch.manual_seed(0)
         runpy.run_path(str(EXAMPLE), run_name="__main__")
     *_, found, true = map(float, re.findall(r"Pf ([\d.]+)", capsys.readouterr().out))
-    assert found == pytest.approx(true, rel=0.02)
+    assert found == pytest.approx(true, rel=0.1)

@@ -5,10 +5,12 @@ import math
 import pytest
 import torch
 from botorch.acquisition import AcquisitionFunction, PosteriorStandardDeviation
+from scipy.integrate import quad
 from scipy.stats import norm
 
 import torchrel as tr
 from tests.bookkeeping import PLANE_INPUTS, plane, small_budgets, values, wavy
+from tests.truth import assert_right
 
 pytestmark = small_budgets
 
@@ -41,8 +43,9 @@ def test_it_gets_the_weighted_pool_and_finds_the_probability_of_a_plane():
         return plane(**x) * (2 + math.sin(sum(x.values())))
 
     result = tr.analyze(g, PLANE_INPUTS, method=tr.Method(criterion=criterion), seed=0)
-    assert result.converged and result.pf == pytest.approx(norm.sf(2), rel=0.05)
-    assert sums[0] == pytest.approx(norm.sf(1), rel=0.1)
+    assert_right(result, norm.sf(2))
+    # Without its weights, most of the pool would lie there.
+    assert sums[0] == pytest.approx(norm.sf(1), rel=0.3)
 
 
 def test_an_analytic_function_that_refuses_pending_points_still_spreads_its_batch():
@@ -54,11 +57,21 @@ def test_in_a_system_it_serves_each_margin_in_turn():
     def g(x1, x2):
         return 2.5 - x1 + 0.1 * x2**2, 2.5 - x2 + 0.1 * x1**2
 
-    method = tr.Method(criterion=lambda m, u, w: tr.acquisition.SUR(m, u, weights=w))
-    own, usual = (
-        tr.analyze(g, PLANE_INPUTS, method=m, system="series", seed=0) for m in (method, None)
-    )
-    assert own.converged and own.pf == pytest.approx(usual.pf, rel=0.05)
+    at_a_point = []
+
+    def criterion(model, pool, weights):
+        at_a_point.append(float(model.posterior(pool.new_tensor([[4.0, 0.0]])).mean))
+        return tr.acquisition.SUR(model, pool, weights=weights)
+
+    method = tr.Method(tr.FixedKriging("matern52"), criterion=criterion)
+    study = tr.Study(PLANE_INPUTS, method=method, system="series", seed=0)
+    X = torch.cartesian_prod(*[torch.tensor([-4.0, 0.0, 4.0, 6.0], dtype=torch.float64)] * 2)
+    study.tell(X, torch.stack(g(*X.T), 1))
+    study.ask(4)
+    # At that point the first margin fails and the second holds.
+    assert min(at_a_point) < 0 < max(at_a_point)
+    result = tr.analyze(g, PLANE_INPUTS, method=method, system="series", rtol=0.1, seed=0)
+    assert_right(result, 2 * quad(lambda t: norm.pdf(t) * norm.sf(g(0, t)[0]), -9, 9)[0], 0.1)
 
 
 def test_a_stored_study_asks_for_the_function_again(tmp_path):

@@ -4,6 +4,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import quick
 from benchmarks.default_method import names_in
+from tests.truth import roughly
 from torchrel import problems
 
 
@@ -43,7 +44,7 @@ def test_a_run_is_saved_with_its_cost_and_not_done_twice(tmp_path, capsys, threa
         quick.main([*arguments, "--output", str(output)])
     assert len(output.read_text().splitlines()) == 1
     (record,) = quick.store_at(str(output)).records()
-    assert record["pf"] == pytest.approx(problems.get("resonance").pf, rel=0.05)
+    assert record["pf"] == roughly(problems.get("resonance").pf)
     assert record["cpu_seconds"] > 0
     assert "1 of 1 runs" in capsys.readouterr().out
 

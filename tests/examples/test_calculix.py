@@ -5,6 +5,8 @@ from types import SimpleNamespace
 
 import pytest
 
+from tests.truth import roughly
+
 EXAMPLE = Path(__file__).parents[2] / "examples" / "calculix"
 needs_ccx = pytest.mark.skipif(
     shutil.which("ccx") is None, reason="CalculiX is not installed (Debian package calculix-ccx)"
@@ -38,8 +40,8 @@ def test_the_finite_element_model_matches_beam_theory(reference, E, depth, densi
 
 
 @needs_ccx
-def test_the_example_agrees_with_its_reference_within_five_percent(reference):
+def test_the_example_agrees_with_its_reference(reference):
     result = load("footbridge.py", run_name="__main__").result
     assert result.converged
     assert result.n_failed == 0
-    assert result.pf == pytest.approx(reference.failure_probability(), rel=0.05)
+    assert result.pf == roughly(reference.failure_probability())

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import nbformat
@@ -14,6 +15,7 @@ import pytest
 from scipy import stats
 
 import torchrel as tr
+from tests.truth import assert_agrees
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 SCRIPTS = sorted(path.name for path in EXAMPLES.glob("*.py"))
@@ -45,9 +47,12 @@ def run(monkeypatch, capsys):
     return run
 
 
-def printed_pf(output):
-    assert re.search(r"^Status +converged", output, re.MULTILINE)
-    return float(re.search(r"^Failure probability +(\S+)", output, re.MULTILINE)[1])
+def printed(output):
+    """The estimate of a converged study, as its table shows it."""
+    rows = dict(re.findall(r"^(\S.*?)  +(.*)", output, re.MULTILINE))
+    assert rows["Status"].startswith("converged")
+    interval = tuple(map(float, rows["95 % interval"].split(" to ")))
+    return SimpleNamespace(pf=float(rows["Failure probability"]), interval=interval)
 
 
 def gumbel(mean, std):
@@ -69,7 +74,7 @@ def test_the_quickstart_agrees_with_quadrature(run):
 
     nodes, weights = np.polynomial.hermite_e.hermegauss(5)
     reference = np.average([given(30 + 0.5 * z) for z in nodes], weights=weights)
-    assert printed_pf(run("quickstart.py")[1]) == pytest.approx(reference, rel=0.06)
+    assert_agrees(printed(run("quickstart.py")[1]), reference)
 
 
 def test_the_system_agrees_with_monte_carlo(run):
@@ -77,13 +82,14 @@ def test_the_system_agrees_with_monte_carlo(run):
     inputs = names["inputs"]
     x = inputs.to_physical(np.random.default_rng(0).standard_normal((500_000, inputs.dim)))
     failed = [min(names["margins"](*point).values()) <= 0 for point in x.tolist()]
-    assert printed_pf(output) == pytest.approx(np.mean(failed), rel=0.1)
+    # The sample's own error is a few per cent.
+    assert printed(output).pf == pytest.approx(np.mean(failed), rel=0.2)
 
 
 def test_the_gpu_script_runs_on_the_cpu(run):
     output = run("gpu.py", "--device", "cpu", "--pool-size", "20000")[1]
     assert "20,000 points" in output
-    assert printed_pf(output) == pytest.approx(tr.problems.get("four_branch_6").pf, rel=0.35)
+    assert_agrees(printed(output), tr.problems.get("four_branch_6").pf)
 
 
 def test_the_readme_picture_can_be_remade(run):
@@ -103,7 +109,7 @@ def test_the_dask_script_agrees_with_quadrature():
     command = [sys.executable, str(EXAMPLES / "dask_cluster.py")]
     done = subprocess.run(command, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr
-    assert printed_pf(done.stdout) == pytest.approx(resistance_less_load_pf(), rel=0.06)
+    assert_agrees(printed(done.stdout), resistance_less_load_pf())
 
 
 CHECKED_ABOVE = {
@@ -138,6 +144,8 @@ def test_a_notebook_is_stored_as_run_in_order_and_is_small_and_clean(name):
     assert (EXAMPLES / "notebooks" / f"{name}.ipynb").stat().st_size < 250_000
 
 
+# A short verification of a sound result contradicts it, or sees few failures, now and then.
+@pytest.mark.filterwarnings("ignore:The runs contradict", "ignore:.*so the interval is rough")
 @pytest.mark.parametrize("name", NOTEBOOKS)
 def test_a_notebook_runs_to_a_converged_result(name):
     names = {"__name__": "__main__"}
@@ -150,10 +158,12 @@ def test_a_notebook_runs_to_a_converged_result(name):
     assert (names.get("best") or names["result"]).converged
     if "best" in names:
         # The margin with the strict target is a tiny part of the chance that either fails.
-        assert names["check"].pf == pytest.approx(stats.norm.cdf(-3.8), rel=0.5)
+        assert_agrees(names["check"], stats.norm.cdf(-3.8))
         (mode, *_) = names["best"].explain().modes
         assert (mode.margins, mode.beta) == (("yield",), pytest.approx(3.8, abs=0.15))
         page = Path("bracket.html").read_text(encoding="utf-8")
         assert "This design meets its targets." in page and "Partial factor" in page
     if "check" in names:
-        assert names["check"].agrees
+        check = names["check"]
+        assert_agrees(check, check.result.pf)
+        assert check.interval[1] < 10 * check.interval[0]

@@ -5,6 +5,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from tests.truth import roughly
+
 EXAMPLE = Path(__file__).parents[2] / "examples" / "scikit_fem"
 hook, reference = (
     SimpleNamespace(**runpy.run_path(str(EXAMPLE / script)))
@@ -27,10 +29,10 @@ def test_the_finite_element_model_matches_the_exact_solution(point):
     assert (around + 0.5) * 180 / hook.AROUND == pytest.approx(90 + point[-1], abs=2)
 
 
-def test_the_example_agrees_with_its_reference_within_five_percent():
+def test_the_example_agrees_with_its_reference():
     result = runpy.run_path(str(EXAMPLE / "hook.py"), run_name="__main__")["result"]
     assert result.converged
-    assert result.pf == pytest.approx(reference.failure_probability(), rel=0.05)
+    assert result.pf == roughly(reference.failure_probability())
     # A force at a positive angle has the longer lever, so the peak is past the crown.
     around, through = divmod(int(result.profile("stress").pf.argmax()), hook.THROUGH)
     assert through == 0

@@ -10,13 +10,15 @@ from scipy.stats import norm
 
 import torchrel as tr
 from tests.simulated_cuda import SimulatedCuda
+from tests.truth import assert_right, roughly
 
 STANDARD = tr.Normal(mean=0, std=1)
 POINTS = (np.arange(40) + 0.5) / 40
 
 
-def assert_finds(pf, result, rtol=0.05):
-    assert result.converged and result.pf == pytest.approx(pf, rel=rtol)
+def assert_near(result, reference, rtol=0.05):
+    """For a reference that is itself off by a per cent or two, so that no interval need hold it."""
+    assert result.converged and result.pf == roughly(reference, rtol)
 
 
 def test_discrete_states_reach_g_exactly_and_give_the_sum_over_them():
@@ -27,7 +29,7 @@ def test_discrete_states_reach_g_exactly_and_give_the_sum_over_them():
     soil = tr.Discrete({"sand": 0.8, "clay": 0.2})
     inputs = tr.Inputs({"soil": soil, "bolts": stats.binom(2, 0.9, loc=2), "x": STANDARD})
     margins = np.add.outer([2.0, 0.5], [1, 1.5, 2])
-    assert_finds([0.8, 0.2] @ norm.sf(margins) @ [0.01, 0.18, 0.81], tr.analyze(g, inputs, seed=0))
+    assert_right(tr.analyze(g, inputs, seed=0), [0.8, 0.2] @ norm.sf(margins) @ [0.01, 0.18, 0.81])
 
 
 def test_a_period_given_the_height_matches_quadrature():
@@ -37,7 +39,7 @@ def test_a_period_given_the_height_matches_quadrature():
         lambda h: height.pdf(h) * norm.sf(12 - h / 4, 5 + math.sqrt(h), 0.3 + 0.02 * h), 0, 40
     )
     inputs = tr.Inputs({"T": period, "H": height})
-    assert_finds(pf, tr.analyze(lambda H, T: 12 - T - H / 4, inputs, seed=0))
+    assert_right(tr.analyze(lambda H, T: 12 - T - H / 4, inputs, seed=0), pf)
 
 
 def test_two_loads_that_are_extreme_together_match_the_gumbel_copula():
@@ -46,14 +48,14 @@ def test_two_loads_that_are_extreme_together_match_the_gumbel_copula():
     v = 1 - 1e-4
     limit = load.quantile(v)
     result = tr.analyze(lambda a, b: [limit - a, limit - b], inputs, system="parallel", seed=0)
-    assert_finds(1 - 2 * v + v ** math.sqrt(2), result)
+    assert_right(result, 1 - 2 * v + v ** math.sqrt(2))
 
 
 def test_measured_values_give_their_own_average_and_say_when_failure_lies_beyond_them():
     values = stats.lognorm(0.3).rvs(2000, random_state=0)
     inputs = tr.Inputs({"S": tr.Empirical(values), "R": tr.Normal(mean=0, std=0.4)})
     result = tr.analyze(lambda R, S: 2.3 + R - S, inputs, seed=0)
-    assert_finds(norm.cdf(values - 2.3, scale=0.4).mean(), result)
+    assert_near(result, norm.cdf(values - 2.3, scale=0.4).mean())
     assert not any("beyond the data" in note for note in result.notes)
     with pytest.warns(tr.ReliabilityWarning, match="'S' lies beyond the data"):
         result = tr.analyze(lambda R, S: 4.5 + R - S, inputs, seed=0)
@@ -64,7 +66,7 @@ def test_the_geometric_mean_of_a_lognormal_field_matches_the_untruncated_closed_
     field = tr.RandomField(POINTS, stats.lognorm(0.2), length=0.5, kernel="gaussian")
     std = 0.2 * math.sqrt(np.exp(-(((POINTS - POINTS[:, None]) / 0.5) ** 2)).mean())
     result = tr.analyze(lambda E: stats.gmean(E) - 0.6, tr.Inputs({"E": field}), seed=0)
-    assert_finds(norm.cdf(math.log(0.6) / std), result)
+    assert_near(result, norm.cdf(math.log(0.6) / std))
     assert any("'E' keeps" in note for note in result.notes)
 
 
@@ -100,7 +102,7 @@ def sampled():
 def test_all_kinds_run_as_a_system_in_batches_on_workers_and_resume(tmp_path, sampled):
     options = {"system": "series", "batch_size": 4, "directory": tmp_path, "rtol": 0.1, "seed": 0}
     result = tr.analyze(two_margins(), all_kinds(), workers=2, **options)
-    assert_finds(sampled, result, 0.1)
+    assert_right(result, sampled, 0.1)
     again = tr.analyze(two_margins(), all_kinds(), **options)
     assert torch.equal(again.X, result.X) and again.pf == result.pf
     with pytest.raises(ValueError, match=r"'T' has a function as a parameter.*inputs="):
@@ -122,4 +124,4 @@ def test_all_kinds_run_on_a_device(sampled):
             seed=0,
         )
         assert result.X.is_cuda and result.predict(result.X[:2].cpu()).probability.is_cuda
-    assert_finds(sampled, result, 0.1)
+    assert_right(result, sampled, 0.1)

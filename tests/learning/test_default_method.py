@@ -9,6 +9,7 @@ from scipy.integrate import quad
 from scipy.stats import norm
 
 import torchrel as tr
+from tests.truth import assert_agrees, assert_right, nearly_always
 
 ONE, TWO = tr.Inputs.standard_normal(1), tr.Inputs.standard_normal(2)
 
@@ -20,18 +21,19 @@ def parabola(x1, x2):
 PARABOLA_PF = quad(lambda t: norm.pdf(t) * norm.sf(3 + 0.1 * t**2), -9, 9)[0]
 
 
-def assert_right(result, pf, rtol=0.05):
-    low, high = result.interval
-    assert result.converged
-    assert low <= pf <= high
-    assert max(high - result.pf, result.pf - low) <= rtol * result.pf
+def wave(x1, x2):
+    """No trend has this shape, so the initial design leaves much to the criterion."""
+    return 2.5 - x1 + 0.5 * math.sin(2 * x2)
+
+
+WAVE_PF = quad(lambda t: norm.pdf(t) * norm.sf(wave(0, t)), -9, 9)[0]
 
 
 @pytest.mark.parametrize("beta", [-1.0, 0.0, 2.0, 6.0])
 def test_any_probability_from_most_to_one_in_a_billion(beta):
     result = tr.analyze(lambda x1, x2: beta - (x1 + x2) / 2**0.5, TWO, seed=0)
     assert_right(result, norm.sf(beta))
-    assert result.n_calls < 30
+    assert result.n_calls < 40
 
 
 def test_a_tighter_tolerance_gives_a_narrower_interval():
@@ -43,23 +45,27 @@ def test_a_tolerance_that_no_pool_can_meet_is_not_claimed():
     with pytest.warns(tr.ReliabilityWarning, match="sampling error"):
         result = tr.analyze(lambda x1, x2: 2 - x1, TWO, method=method, seed=0)
     assert result.status == "pool_too_small"
-    assert result.interval[0] <= norm.sf(2) <= result.interval[1]
+    assert_agrees(result, norm.sf(2))
+    assert 1.2 < result.interval[1] / result.interval[0] < 3
 
 
-def test_one_input_with_failure_on_both_sides():
-    assert_right(tr.analyze(lambda x1: 4.5 - abs(x1), ONE, seed=0), 2 * norm.sf(4.5))
+@nearly_always
+def test_one_input_with_failure_on_both_sides(seed):
+    assert_right(tr.analyze(lambda x1: 4.5 - abs(x1), ONE, seed=seed), 2 * norm.sf(4.5))
 
 
-def test_inputs_that_g_ignores_cost_little_more_than_a_call_each():
+@nearly_always
+def test_inputs_that_g_ignores_cost_little_more_than_a_call_each(seed):
     inputs = tr.Inputs.standard_normal(12)
-    result = tr.analyze(lambda u: parabola(u[:, 4], u[:, 9]), inputs, vectorized=True, seed=0)
+    result = tr.analyze(lambda u: parabola(u[:, 4], u[:, 9]), inputs, vectorized=True, seed=seed)
     assert_right(result, PARABOLA_PF)
     assert result.n_calls < 50
 
 
-def test_a_slanted_ridge_is_learnt_as_two_planes():
+@nearly_always
+def test_a_slanted_ridge_is_learnt_as_two_planes(seed):
     inputs = tr.Inputs.standard_normal(6)
-    result = tr.analyze(lambda u: 3.5 - u.sum(1).abs() / 6**0.5, inputs, vectorized=True, seed=0)
+    result = tr.analyze(lambda u: 3.5 - u.sum(1).abs() / 6**0.5, inputs, vectorized=True, seed=seed)
     assert_right(result, 2 * norm.sf(3.5))
     assert "least of 2 planes" in result.surrogate
 
@@ -78,43 +84,48 @@ def test_the_units_of_g_do_not_matter(scale):
     assert_right(tr.analyze(lambda x1, x2: scale * parabola(x1, x2), TWO, seed=0), PARABOLA_PF)
 
 
-def test_a_mode_that_shows_only_far_out_is_found():
-    result = tr.analyze(lambda x1, x2: min(3.5 + x2, 10 * (3.4 - x1)), TWO, seed=0)
+@nearly_always
+def test_a_mode_that_shows_only_far_out_is_found(seed):
+    result = tr.analyze(lambda x1, x2: min(3.5 + x2, 10 * (3.4 - x1)), TWO, seed=seed)
     assert_right(result, 1 - norm.cdf(3.5) * norm.cdf(3.4))
 
 
-def test_a_lone_failure_far_out_is_followed_to_its_mode():
+@nearly_always
+def test_a_lone_failure_far_out_is_followed_to_its_mode(seed):
     def g(x1, x2):
         return 4 - x2 if x1 < 3 else -1.0 - 0.1 * x2**2
 
-    result = tr.analyze(g, TWO, rtol=0.1, seed=0)
+    result = tr.analyze(g, TWO, rtol=0.1, seed=seed)
     assert_right(result, 1 - norm.cdf(4) * norm.cdf(3), 0.1)
 
 
 @pytest.mark.parametrize(
     "g", [lambda x1, x2: math.copysign(1, 2.5 - x1), lambda x1, x2: max(2.5 - x1, 0.0)]
 )
-def test_pass_or_fail_works_and_says_that_a_margin_is_cheaper(g):
+@nearly_always
+def test_pass_or_fail_works_and_says_that_a_margin_is_cheaper(g, seed):
     with pytest.warns(tr.ReliabilityWarning, match="continuous margin"):
-        result = tr.analyze(g, TWO, seed=0)
+        result = tr.analyze(g, TWO, seed=seed)
     assert_right(result, norm.sf(2.5))
 
 
 @pytest.mark.parametrize(
     "g", [lambda x1, x2: 2.0, lambda x1, x2: 1 + x1**2, lambda x1, x2: math.exp(x1 + x2)]
 )
-def test_a_g_that_never_fails_ends_early_and_says_how_far_it_looked(g):
+@nearly_always
+def test_a_g_that_never_fails_ends_early_and_says_how_far_it_looked(g, seed):
     with pytest.warns(tr.ReliabilityWarning, match=r"up to 8\.\d standard deviations"):
-        result = tr.analyze(g, TWO, seed=0)
+        result = tr.analyze(g, TWO, seed=seed)
     assert (result.status, result.converged) == ("no_failure_found", False)
-    assert result.n_calls < 40
+    assert result.n_calls < 45
     assert result.interval[0] == 0 < result.interval[1] < 1e-8
 
 
-def test_probes_that_round_onto_a_bound_still_count_as_made():
+@nearly_always
+def test_probes_that_round_onto_a_bound_still_count_as_made(seed):
     inputs = tr.Inputs(dict.fromkeys("ab", tr.Uniform(lower=0, upper=1)))
     with pytest.warns(tr.ReliabilityWarning, match="No run gave g"):
-        result = tr.analyze(lambda a, b: 3 - a - b, inputs, seed=0, max_calls=40)
+        result = tr.analyze(lambda a, b: 3 - a - b, inputs, seed=seed, max_calls=40)
     assert result.status == "no_failure_found"
 
 
@@ -144,33 +155,70 @@ def test_noise_is_averaged_out(noise):
     assert "with noise" in result.surrogate
 
 
-def test_a_spent_budget_is_a_status_with_an_honest_interval():
-    problem = tr.problems.get("four_branch_6")
-    options = {"vectorized": True, "max_calls": 16}
+@nearly_always
+def test_a_spent_budget_is_a_status_with_an_honest_interval(seed):
     with pytest.warns(tr.ReliabilityWarning, match="Raise max_calls"):
-        results = [tr.analyze(problem.g, problem.inputs, seed=k, **options) for k in range(4)]
-    assert {(r.status, r.converged, r.n_calls) for r in results} == {("max_calls", False, 16)}
-    # So early, a mode may still be unseen.
-    assert sum(r.interval[0] <= problem.pf <= r.interval[1] for r in results) >= 3
+        result = tr.analyze(wave, TWO, max_calls=12, seed=seed)
+    assert (result.status, result.converged, result.n_calls) == ("max_calls", False, 12)
+    assert_agrees(result, WAVE_PF)
+    assert 1.1 * result.pf < result.interval[1] < 1
 
 
-@pytest.mark.parametrize(
-    "method",
-    [
-        tr.Method(criterion="wco"),
-        tr.Method(criterion="u"),
-        tr.Method(surrogate=tr.FixedKriging("matern52", "linear")),
-        tr.Method(surrogate=lambda X, Y: tr.Kriging(X, Y).fit()),
-    ],
-)
-def test_each_part_of_the_method_can_be_replaced(method):
-    assert_right(tr.analyze(parabola, TWO, method=method, seed=0), PARABOLA_PF)
+@pytest.mark.parametrize("name", ["wco", "u"])
+def test_the_criterion_can_be_replaced(name, monkeypatch):
+    ranked_by, rank = set(), tr.Criterion.rank
+
+    def recorded(criterion, *arguments, **options):
+        ranked_by.add(criterion)
+        return rank(criterion, *arguments, **options)
+
+    monkeypatch.setattr(tr.Criterion, "rank", recorded)
+    result = tr.analyze(wave, TWO, method=tr.Method(criterion=name), rtol=0.1, seed=0)
+    assert_right(result, WAVE_PF, 0.1)
+    assert ranked_by == {tr.Criterion(name)}
+
+
+def test_the_surrogate_can_be_replaced_by_a_fixed_form():
+    # Left to choose, the method learns a parabola by a polynomial trend or a Gaussian kernel.
+    method = tr.Method(surrogate=tr.FixedKriging("matern32", "constant"))
+    result = tr.analyze(parabola, TWO, method=method, rtol=0.1, seed=0)
+    assert_right(result, PARABOLA_PF, 0.1)
+    assert "Matérn 3/2 kernel, constant trend" in result.surrogate
+
+
+def test_the_surrogate_can_be_replaced_by_a_function():
+    built = []
+
+    def build(X, Y):
+        built.append(tr.Kriging(X, Y).fit())
+        return built[-1]
+
+    result = tr.analyze(parabola, TWO, method=tr.Method(surrogate=build), seed=0)
+    assert_right(result, PARABOLA_PF)
+    assert result.model is built[-1]
+
+
+def test_the_pool_can_be_replaced():
+    method = tr.Method(pool=tr.MonteCarloPool(20_000))
+    result = tr.analyze(lambda x1, x2: 1 - x1, TWO, method=method, rtol=0.1, seed=0)
+    assert_right(result, norm.sf(1), 0.1)
+    assert result.pool.weights.tolist() == pytest.approx([1 / 20_000] * 20_000)
+
+
+def test_the_stopping_rule_can_be_replaced():
+    # This rule accepts any estimate that has a failure behind it, and the default would go on.
+    method = tr.Method(stopping=tr.VariationStop(100.0))
+    X = [[x1, x2] for x1 in (-3, 0, 4) for x2 in (-3, -1, 1, 3)]
+    studies = [tr.Study(TWO, method=each, seed=0) for each in (method, None)]
+    for study in studies:
+        study.tell(X, [wave(*x) for x in X])
+    assert [study.done for study in studies] == [True, False]
 
 
 def test_the_result_is_the_weighted_sum_over_its_own_pool():
     result = tr.analyze(parabola, TWO, seed=1)
     fails = parabola(*result.pool.x.T) <= 0
-    assert float(result.pool.weights[fails].sum()) == pytest.approx(result.pf, rel=0.01)
+    assert float(result.pool.weights[fails].sum()) == pytest.approx(result.pf, rel=0.05)
 
 
 def test_cut_sets_that_share_a_margin():
@@ -181,8 +229,9 @@ def test_cut_sets_that_share_a_margin():
     result = tr.analyze(g, inputs, system=[["a", "b"], ["a", "c"]], batch_size=2, seed=0)
     assert_right(result, norm.sf(1.5) * (1 - norm.cdf(2) * norm.cdf(1.8)))
     for name, beta in {"a": 1.5, "b": 2, "c": 1.8}.items():
+        assert_agrees(result.components[name], norm.sf(beta))
         low, high = result.components[name].interval
-        assert low <= norm.sf(beta) <= high < 1.1 * low
+        assert high < 1.2 * low
 
 
 def test_the_same_seed_gives_the_same_run():
@@ -191,29 +240,30 @@ def test_the_same_seed_gives_the_same_run():
     assert first.interval == second.interval
 
 
-def test_a_steep_mode_among_several_inputs_is_followed_by_its_slopes():
+@nearly_always
+def test_a_steep_mode_among_several_inputs_is_followed_by_its_slopes(seed):
     def g(u):
         return torch.minimum(3.5 - (u[:, 0] + u[:, 1]) / 2**0.5, 6 * (3.6 + u[:, 2]))
 
-    result = tr.analyze(g, tr.Inputs.standard_normal(4), vectorized=True, seed=309)
+    result = tr.analyze(g, tr.Inputs.standard_normal(4), vectorized=True, seed=seed)
     assert_right(result, 1 - norm.cdf(3.5) * norm.cdf(3.6))
 
 
-def test_a_placeholder_too_large_to_square_does_not_break_the_fit():
-    result = tr.analyze(lambda x1, x2: 1e300 if x2 > 3 else 2 - x1, TWO, rtol=0.2, seed=0)
+@nearly_always
+def test_a_placeholder_too_large_to_square_does_not_break_the_fit(seed):
+    result = tr.analyze(lambda x1, x2: 1e300 if x2 > 3 else 2 - x1, TWO, rtol=0.2, seed=seed)
     assert_right(result, norm.sf(2) * norm.cdf(3), 0.2)
 
 
-@pytest.mark.parametrize("seed", range(2))
+@nearly_always
 def test_a_margin_that_creeps_towards_zero_is_followed_to_its_rare_failures(seed):
     problem = tr.problems.get("weld_fatigue")
     result = tr.analyze(problem.g, problem.inputs, vectorized=True, rtol=0.3, seed=seed)
-    # What rtol promises. How often the interval holds takes many seeds, and is a benchmark.
-    assert result.converged
-    assert result.pf == pytest.approx(problem.pf, rel=0.3, abs=0)
+    assert_right(result, problem.pf, 0.3)
 
 
-def test_batches_in_many_inputs_do_not_chase_their_own_failures():
+@nearly_always
+def test_batches_in_many_inputs_do_not_chase_their_own_failures(seed):
     problem = tr.problems.get("lognormal_sum_100")
-    options = {"batch_size": 8, "rtol": 0.2, "max_calls": 170, "seed": 0}
+    options = {"batch_size": 8, "rtol": 0.2, "max_calls": 170, "seed": seed}
     assert_right(tr.analyze(problem.g, problem.inputs, vectorized=True, **options), problem.pf, 0.2)

@@ -5,17 +5,18 @@ from scipy import stats
 from scipy.stats import norm
 
 import torchrel as tr
+from tests.truth import assert_right, nearly_always, roughly
 
 X = tr.Normal(mean=0, std=1)
 
 
-@pytest.mark.parametrize("seed", range(2))
+@nearly_always
 def test_a_rare_state_between_common_ones_is_visited_and_counted(seed):
     chances, limits = {"a": 0.5, "b": 0.001, "c": 0.499}, {"a": 4.2, "b": 1.0, "c": 4.0}
     inputs = tr.Inputs({"kind": tr.Discrete(chances), "x": X})
     result = tr.analyze(lambda kind, x: limits[kind] - x, inputs, seed=seed)
     exact = sum(chances[kind] * norm.sf(limits[kind]) for kind in chances)
-    assert result.converged and result.pf == pytest.approx(exact, rel=0.03)
+    assert_right(result, exact)
     assert result.n_calls <= 40
 
 
@@ -30,7 +31,8 @@ def test_a_count_with_many_states_is_learnt_as_a_number():
     count = stats.poisson(80)
     result = tr.analyze(lambda n, x: 115 - n - 5 * x, tr.Inputs({"n": count, "x": X}), seed=0)
     exact = sum(count.pmf(n) * norm.sf((115 - n) / 5) for n in range(300))
-    assert result.pf == pytest.approx(exact, rel=0.05) and result.n_calls <= 30
+    assert_right(result, exact)
+    assert result.n_calls <= 40
 
 
 def bounded(lower):
@@ -41,31 +43,39 @@ def bounded(lower):
     return tr.analyze(g, tr.Inputs({"x": X, "t": X}), bounds={"t": (lower, None)}, seed=0)
 
 
+def added_above(result):
+    """How far the interval reaches beyond one that is symmetric in log Pf."""
+    low, high = result.interval
+    return high - result.pf**2 / low
+
+
 def test_bounds_that_leave_out_little_change_nothing():
     result = bounded(-5.0)
-    assert result.converged and result.notes == ()
-    assert result.pf == pytest.approx(norm.sf(3), rel=0.02)
+    assert_right(result, norm.sf(3))
+    assert result.notes == ()
 
 
 def test_what_lies_outside_the_bounds_is_in_the_interval_while_rtol_allows():
     result = bounded(-4.15)
-    assert result.converged and "outside the bounds" in result.notes[0]
-    assert norm.sf(3) + 0.9 * norm.sf(4.15) < result.interval[1] < 1.05 * result.pf
+    assert_right(result, norm.sf(3))
+    assert "outside the bounds" in result.notes[0]
+    assert added_above(result) == pytest.approx(norm.sf(4.15), rel=0.2)
 
 
 def test_much_outside_the_bounds_leaves_the_study_undecided():
     with pytest.warns(tr.ReliabilityWarning, match="probability of 0.0013"):
         result = bounded(-3.0)
-    assert result.status == "undecided" and result.pf == pytest.approx(norm.sf(3), rel=0.03)
-    assert result.interval[1] == pytest.approx(2 * norm.sf(3), rel=0.03)
+    assert result.status == "undecided" and result.pf == roughly(norm.sf(3))
+    assert added_above(result) == pytest.approx(norm.sf(3), rel=0.05)
 
 
 STATES = tr.Inputs({name: tr.Discrete({0: 0.7, 1: 0.2, 2: 0.1}) for name in "abc"})
 
 
-def test_a_combination_of_states_that_alone_fails_is_found_with_no_run_repeated():
+@nearly_always
+def test_a_combination_of_states_that_alone_fails_is_found_with_no_run_repeated(seed):
     result = tr.analyze(
-        lambda a, b, c: -1 if (a, b, c) == (1, 0, 1) else 5.5 - a - b - c, STATES, seed=0
+        lambda a, b, c: -1 if (a, b, c) == (1, 0, 1) else 5.5 - a - b - c, STATES, seed=seed
     )
     assert result.converged and result.n_calls == 27
     assert result.interval == pytest.approx([0.2 * 0.7 * 0.2 + 0.1**3] * 2)

@@ -6,12 +6,12 @@ from scipy.stats import norm
 
 import torchrel as tr
 from tests.analyses import from_data
-from tests.truth import assert_right
+from tests.truth import assert_right, nearly_always
 
 RS = tr.Inputs({"R": tr.Normal(mean=300, std=30), "S": tr.Normal(mean=150, std=30)})
 
 
-def solve(name, seed=0, **options):
+def solve(name, seed, **options):
     problem = tr.problems.get(name)
     result = tr.analyze(
         problem.g, problem.inputs, system=problem.system, vectorized=True, seed=seed, **options
@@ -21,16 +21,19 @@ def solve(name, seed=0, **options):
 
 
 @pytest.mark.parametrize(("name", "most"), [("hidden_10", 80), ("band", 150), ("rare_load", 150)])
-def test_a_mode_that_hides_from_the_first_runs_is_found(name, most):
-    assert solve(name, seed=2).n_calls <= most
+@nearly_always
+def test_a_mode_that_hides_from_the_first_runs_is_found(name, most, seed):
+    assert solve(name, seed=seed).n_calls <= most
 
 
-def test_a_thin_parallel_system_is_kept_in_the_pool():
-    assert solve("thin_parallel", rtol=0.15).n_calls <= 60
+@nearly_always
+def test_a_thin_parallel_system_is_kept_in_the_pool(seed):
+    assert solve("thin_parallel", seed=seed, rtol=0.15).n_calls <= 60
 
 
-def test_a_jump_is_learnt_with_the_values_on_both_sides():
-    result = solve("branch_jump")
+@nearly_always
+def test_a_jump_is_learnt_with_the_values_on_both_sides(seed):
+    result = solve("branch_jump", seed=seed)
     assert "jump" in result.surrogate and result.n_calls <= 80
     prediction = result.predict([[0, 0, 0], [4, 0, 0]])
     assert prediction.value.tolist() == pytest.approx([3.4, -0.3], abs=0.01)
@@ -51,40 +54,47 @@ def test_undeclared_noise_is_found_and_named():
     assert not any("scatters" in note for note in from_data(X, 2.5 - X[:, 0]).notes)
 
 
-def test_a_study_averages_out_noise_that_was_not_declared():
-    solve("noisy_rod", rtol=0.1)
+@nearly_always
+def test_a_study_averages_out_noise_that_was_not_declared(seed):
+    solve("noisy_rod", seed=seed, rtol=0.1)
 
 
-def test_rounded_values_are_still_values():
-    result = solve("rounded_rod")
-    assert result.n_calls <= 35 and "rounded, in steps of 0.001" in result.notes[0]
+@nearly_always
+def test_rounded_values_are_still_values(seed):
+    result = solve("rounded_rod", seed=seed)
+    assert result.n_calls <= 45 and "rounded, in steps of 0.001" in result.notes[0]
     assert result.predict([[400, 30, 120]]).value.item() == pytest.approx(0.5756, abs=0.003)
 
 
 @pytest.mark.parametrize(("limit", "edge"), [(3.0, 2.95), (2.86, 2.85)])
-def test_pf_is_that_of_the_values_as_they_are_rounded(limit, edge):
+@nearly_always
+def test_pf_is_that_of_the_values_as_they_are_rounded(limit, edge, seed):
     def g(x1, x2):
         return round(limit - round(0.6 * x1 + 0.8 * x2, 1), 10)
 
-    result = tr.analyze(g, tr.Inputs.standard_normal(2), rtol=0.1, seed=0)
-    # Without the rounding, the first would be 15 % lower.
+    result = tr.analyze(g, tr.Inputs.standard_normal(2), rtol=0.1, seed=seed)
+    # Without the rounding, the first would be 15 % lower, which `assert_right` could let pass.
     assert result.converged and result.pf == pytest.approx(norm.sf(edge), rel=0.1)
     assert result.predict([[0, 0]]).value.item() == pytest.approx(limit, abs=0.04)
 
 
-def test_a_g_curved_in_50_inputs_is_solved_and_the_result_says_what_probes_left_open():
-    result = solve("paraboloid_50")
+@nearly_always
+def test_a_g_curved_in_50_inputs_is_solved_and_the_result_says_what_probes_left_open(seed):
+    result = solve("paraboloid_50", seed=seed)
     assert result.n_calls <= 130
     (line,) = (line for line in repr(result).splitlines() if line.startswith("Probes"))
     assert "IntervalStop(probes=n)" in line
 
 
-def test_more_probes_can_be_bought():
+@nearly_always
+def test_more_probes_can_be_bought(seed):
     inputs, calls = tr.Inputs.standard_normal(8), []
     for probes in (0, 20):
         method = tr.Method(stopping=tr.IntervalStop(probes=probes))
-        result = tr.analyze(lambda u: 3 - u[:, 0], inputs, vectorized=True, method=method, seed=0)
-        assert result.pf == pytest.approx(norm.sf(3), rel=0.02)
+        result = tr.analyze(
+            lambda u: 3 - u[:, 0], inputs, vectorized=True, method=method, seed=seed
+        )
+        assert_right(result, norm.sf(3))
         calls.append((result.n_calls, "Probes" in repr(result)))
     assert calls[1][0] >= calls[0][0] + 15 and [shown for _, shown in calls] == [True, False]
     with pytest.raises(ValueError, match="probes must be at least 0"):
@@ -102,5 +112,6 @@ def test_a_g_with_its_sign_turned_is_named(g, cause):
     assert any(cause in str(warning.message) for warning in caught)
 
 
-def test_a_kink_that_first_passes_for_a_jump_does_not_use_up_the_budget():
-    solve("corner", seed=5, max_calls=120)
+@nearly_always
+def test_a_kink_that_first_passes_for_a_jump_does_not_use_up_the_budget(seed):
+    solve("corner", seed=seed, max_calls=120)

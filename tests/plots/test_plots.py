@@ -1,4 +1,5 @@
 import io
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -73,7 +74,8 @@ def test_a_slice_can_be_chosen_and_held_anywhere(ax):
 def test_a_slice_names_the_held_inputs_and_their_values(ax):
     plots.limit_state(analyses.linear(), "R", at={"idle": 0.25}, ax=ax)
     # S is at the design point, 150 + 20 · 11 · 100 / 940.
-    assert "Slice at idle = 0.25, S = 173.4." in ax.get_title()
+    (held,) = re.findall(r"Slice at idle = 0\.25, S = (\d+\.?\d*)\.", ax.get_title())
+    assert float(held) == pytest.approx(173.4, abs=1)
 
 
 def test_a_run_with_a_negative_margin_is_not_called_failed(ax):

@@ -14,6 +14,7 @@ from scipy import stats
 
 import torchrel as tr
 from tests.analyses import PLANE
+from tests.truth import assert_agrees, assert_quantile_agrees, nearly_always
 from torchrel.questions.quantiles import Ranking
 
 FACTORS = tr.Inputs({"a": tr.LogNormal(mean=1, cov=0.2), "b": tr.LogNormal(mean=2, cov=0.3)})
@@ -30,9 +31,10 @@ def product():
 def test_the_tail_of_a_product_of_lognormals_is_right_in_both_directions(probability):
     level = PRODUCT.isf(probability)
     found, quantile = product().at(level), product().quantile(probability)
-    assert product().converged and found.pf == pytest.approx(probability, rel=0.1)
-    assert found.interval[0] <= probability <= found.interval[1] <= 1.25 * probability
-    assert quantile.interval[0] <= level <= quantile.interval[1] <= 1.02 * level
+    assert_agrees(found, probability)
+    assert_quantile_agrees(quantile, level)
+    assert product().converged and found.interval[1] <= 1.15 * found.pf
+    assert quantile.interval[1] <= 1.02 * quantile.value
     assert product().at(quantile.value).pf == pytest.approx(probability, rel=1e-9)
 
 
@@ -60,16 +62,18 @@ def test_one_low_quantile_of_the_least_member_of_an_array():
         return {"strength": 10 + offsets + x1 + x2}
 
     tail = tr.exceedance(strengths, PLANE, 1e-3, side="lower", rtol=0.2, seed=0)
-    low, high = tail.quantile(1e-3).interval
-    assert low <= 10 + math.sqrt(2) * stats.norm.ppf(1e-3) <= high < low + 0.2
+    found = tail.quantile(1e-3)
+    assert_quantile_agrees(found, 10 + math.sqrt(2) * stats.norm.ppf(1e-3))
+    assert found.interval[1] < found.interval[0] + 0.2
     assert (np.diff(tail.levels) < 0).all()
 
 
 @pytest.mark.parametrize("budget", [4, 10])
-def test_a_spent_budget_is_a_status_with_an_honest_interval(budget):
+@nearly_always
+def test_a_spent_budget_is_a_status_with_an_honest_interval(budget, seed):
     with pytest.warns(tr.ReliabilityWarning):
         tail = tr.exceedance(
-            lambda a, b: a * b + math.sin(3 * a), FACTORS, 1e-3, max_calls=budget, seed=0
+            lambda a, b: a * b + math.sin(3 * a), FACTORS, 1e-3, max_calls=budget, seed=seed
         )
     low, high = tail.quantile(1e-3).interval
     assert (tail.status, tail.n_calls) == ("max_calls", budget) and "max_calls" in repr(tail)

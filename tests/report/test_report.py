@@ -12,6 +12,7 @@ import torch
 
 import torchrel as tr
 from tests import analyses, answers
+from tests.truth import nearly_always
 from torchrel.report import runs, write_report
 from torchrel.report.figures import Figures
 from torchrel.results.answer import Checks
@@ -219,9 +220,10 @@ def test_a_curve_gives_the_inputs_that_change_at_both_ends_and_has_no_partial_fa
         read(answers.curve(), characteristic={"R": 1})
 
 
-def test_an_independent_check_is_shown_with_its_runs_and_overrules_the_answer(read):
+@nearly_always
+def test_an_independent_check_is_shown_with_its_runs_and_overrules_the_answer(read, seed):
     result = analyses.linear()
-    check = tr.verify(lambda R, dead, S, idle: R - S - dead, result, calls=40, seed=0)
+    check = tr.verify(lambda R, dead, S, idle: R - S - dead, result, calls=40, seed=seed)
     page = read(result, check=check)
     assert "An independent check agrees." in page.text and page.rows == read(check).rows
     y = torch.cat([result.y, check.y])

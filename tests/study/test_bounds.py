@@ -5,6 +5,7 @@ import pytest
 
 import torchrel as tr
 from tests.bookkeeping import PLANE_INPUTS, PLANE_PF, Counted, plane, small_budgets
+from tests.truth import assert_right
 
 pytestmark = small_budgets
 
@@ -14,7 +15,7 @@ def test_g_is_never_called_outside_and_pf_is_unchanged():
     result = tr.analyze(g, PLANE_INPUTS, bounds={"x1": (-3.8, None), "x2": (-4, 4.5)}, seed=0)
     x = np.array(g.calls)
     assert (x >= [-3.8, -4]).all() and x[:, 1].max() <= 4.5
-    assert result.pf == pytest.approx(PLANE_PF, rel=0.05)
+    assert_right(result, PLANE_PF)
 
 
 def test_bounds_hold_at_every_point_of_a_field():

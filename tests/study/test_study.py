@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from tests.bookkeeping import PLANE_INPUTS, PLANE_PF, plane, small_budgets, values, wavy
+from tests.truth import assert_right
 from torchrel.learning.learner import Learner
 from torchrel.study.study import Study
 
@@ -18,9 +19,7 @@ def test_an_ask_tell_loop_finds_the_probability_of_a_plane():
         X = study.ask()
         assert X.shape == (1, 2) and X.dtype == torch.float64
         study.tell(X, values(plane, X))
-    result = study.result()
-    assert result.converged
-    assert result.pf == pytest.approx(PLANE_PF, rel=0.05)
+    assert_right(study.result(), PLANE_PF)
 
 
 def test_points_stay_pending_until_they_are_told_in_any_order():

@@ -1,6 +1,5 @@
 """Calls and limit states that are rare but legitimate."""
 
-import math
 import sys
 
 import numpy as np
@@ -9,6 +8,7 @@ import torch
 from scipy.stats import norm
 
 import torchrel as tr
+from tests.truth import assert_agrees, roughly
 
 ONE, TWO = tr.Inputs.standard_normal(1), tr.Inputs.standard_normal(2)
 
@@ -86,8 +86,8 @@ def test_a_margin_that_the_pool_never_sees_fail_is_not_called_certain():
 def test_values_at_the_ends_of_float64_can_be_fitted(method, value):
     study = after_design(lambda a, b: value * (a / 8).tanh(), method)
     result = study.result()
-    assert all(map(math.isfinite, result.interval))
-    assert result.interval[0] <= 0.5 <= result.interval[1]
+    assert_agrees(result, 0.5)
+    assert result.pf == roughly(0.5)
     assert study.ask().isfinite().all()
 
 
