@@ -53,25 +53,32 @@ def test_an_analytic_function_that_refuses_pending_points_still_spreads_its_batc
     assert torch.pdist(study.ask(4)).min() > 0.5
 
 
-def test_in_a_system_it_serves_each_margin_in_turn():
+@pytest.mark.parametrize("order", [[0, 1], [1, 0]])
+def test_in_a_system_it_gets_the_margin_that_leaves_pf_most_in_doubt(order):
+    at_the_origin = []
+
+    def criterion(model, pool, weights):
+        at_the_origin.append(float(model.posterior(pool.new_zeros(1, 2)).mean))
+        return tr.acquisition.U(model)
+
+    # Unlike the default, this stopping rule asks for no points of its own.
+    method = tr.Method(tr.FixedKriging(), criterion=criterion, stopping=tr.UStop())
+    study = tr.Study(PLANE_INPUTS, method=method, system="series", seed=0)
+    X = torch.cartesian_prod(*[torch.tensor([-4.0, 0.0, 2.0, 4.0], dtype=torch.float64)] * 2)
+    margins = torch.stack([X.new_tensor(values(wavy, X)), 10 + X[:, 0]], 1)
+    study.tell(X, margins[:, order])
+    study.ask()
+    assert at_the_origin == pytest.approx([wavy(0, 0)], abs=0.1)
+
+
+def test_it_finds_the_probability_of_a_system():
     def g(x1, x2):
         return 2.5 - x1 + 0.1 * x2**2, 2.5 - x2 + 0.1 * x1**2
 
-    at_a_point = []
-
-    def criterion(model, pool, weights):
-        at_a_point.append(float(model.posterior(pool.new_tensor([[4.0, 0.0]])).mean))
-        return tr.acquisition.SUR(model, pool, weights=weights)
-
-    method = tr.Method(tr.FixedKriging("matern52"), criterion=criterion)
-    study = tr.Study(PLANE_INPUTS, method=method, system="series", seed=0)
-    X = torch.cartesian_prod(*[torch.tensor([-4.0, 0.0, 4.0, 6.0], dtype=torch.float64)] * 2)
-    study.tell(X, torch.stack(g(*X.T), 1))
-    study.ask(4)
-    # At that point the first margin fails and the second holds.
-    assert min(at_a_point) < 0 < max(at_a_point)
-    result = tr.analyze(g, PLANE_INPUTS, method=method, system="series", rtol=0.1, seed=0)
-    assert_right(result, 2 * quad(lambda t: norm.pdf(t) * norm.sf(g(0, t)[0]), -9, 9)[0], 0.1)
+    method = tr.Method(criterion=lambda m, u, w: tr.acquisition.SUR(m, u, weights=w))
+    result = tr.analyze(g, PLANE_INPUTS, method=method, system="series", seed=0)
+    # Both margins fail together with a probability under 1e-6.
+    assert_right(result, 2 * quad(lambda t: norm.pdf(t) * norm.sf(g(0, t)[0]), -9, 9)[0])
 
 
 def test_a_stored_study_asks_for_the_function_again(tmp_path):

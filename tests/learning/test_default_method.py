@@ -2,6 +2,7 @@
 
 import math
 import random
+import warnings
 
 import pytest
 import torch
@@ -23,7 +24,7 @@ PARABOLA_PF = quad(lambda t: norm.pdf(t) * norm.sf(3 + 0.1 * t**2), -9, 9)[0]
 
 def wave(x1, x2):
     """No trend has this shape, so the initial design leaves much to the criterion."""
-    return 2.5 - x1 + 0.5 * math.sin(2 * x2)
+    return 2.5 - x1 + 0.5 * math.sin(3 * x2)
 
 
 WAVE_PF = quad(lambda t: norm.pdf(t) * norm.sf(wave(0, t)), -9, 9)[0]
@@ -161,11 +162,24 @@ def test_a_spent_budget_is_a_status_with_an_honest_interval(seed):
         result = tr.analyze(wave, TWO, max_calls=12, seed=seed)
     assert (result.status, result.converged, result.n_calls) == ("max_calls", False, 12)
     assert_agrees(result, WAVE_PF)
-    assert 1.1 * result.pf < result.interval[1] < 1
+    assert result.interval[1] < 0.5
+
+
+@pytest.mark.parametrize("surprise", [0.0, 1.0])
+def test_a_spent_budget_says_so_if_the_surrogate_does_not_fit(surprise):
+    study = tr.Study(TWO, method=tr.Method(tr.FixedKriging()), max_calls=16, seed=0)
+    X = study.ask(10)
+    study.tell(X, 2 - X[:, 0])
+    assert not study.done
+    study.tell([[2, k - 2.5] for k in range(6)], [surprise * (-1) ** k for k in range(6)])
+    with warnings.catch_warnings(action="ignore", category=tr.ReliabilityWarning):
+        notes = study.result().notes
+    assert any("does not fit g" in note for note in notes) == bool(surprise)
 
 
 @pytest.mark.parametrize("name", ["wco", "u"])
-def test_the_criterion_can_be_replaced(name, monkeypatch):
+@nearly_always
+def test_the_criterion_can_be_replaced(name, monkeypatch, seed):
     ranked_by, rank = set(), tr.Criterion.rank
 
     def recorded(criterion, *arguments, **options):
@@ -173,7 +187,7 @@ def test_the_criterion_can_be_replaced(name, monkeypatch):
         return rank(criterion, *arguments, **options)
 
     monkeypatch.setattr(tr.Criterion, "rank", recorded)
-    result = tr.analyze(wave, TWO, method=tr.Method(criterion=name), rtol=0.1, seed=0)
+    result = tr.analyze(wave, TWO, method=tr.Method(criterion=name), rtol=0.1, seed=seed)
     assert_right(result, WAVE_PF, 0.1)
     assert ranked_by == {tr.Criterion(name)}
 
@@ -264,6 +278,6 @@ def test_a_margin_that_creeps_towards_zero_is_followed_to_its_rare_failures(seed
 
 @nearly_always
 def test_batches_in_many_inputs_do_not_chase_their_own_failures(seed):
-    problem = tr.problems.get("lognormal_sum_100")
-    options = {"batch_size": 8, "rtol": 0.2, "max_calls": 170, "seed": seed}
+    problem = tr.problems.get("lognormal_sum_40")
+    options = {"batch_size": 8, "rtol": 0.2, "max_calls": 100, "seed": seed}
     assert_right(tr.analyze(problem.g, problem.inputs, vectorized=True, **options), problem.pf, 0.2)

@@ -27,12 +27,16 @@ def method(criterion="wco", batch="mmse", **parts):
 
 
 def run(method, g=wavy, **options):
-    options = {"seed": 0, "max_calls": 150} | options
+    options = {"seed": 0, "max_calls": 80} | options
     return tr.analyze(g, INPUTS, method=method, vectorized=True, **options)
 
 
 @cache
 def solved(criterion, seed=0):
+    """The seed alone sets the pool, which is thus the same on every processor.
+
+    That of seed 0 has no point so near the limit state that the nugget leaves its sign in doubt.
+    """
     return run(method(criterion), seed=seed)
 
 
@@ -43,7 +47,7 @@ def pf_of_the_pool(result, g=wavy):
 @pytest.mark.parametrize("criterion", CRITERIA)
 def test_each_criterion_finds_the_pf_that_the_true_g_has_on_the_pool(criterion):
     result = solved(criterion)
-    assert result.converged and 12 < result.n_calls < 120
+    assert result.converged and 12 < result.n_calls < 60
     # Of about 100 failures in the pool, three may be misjudged.
     assert result.pf == pytest.approx(pf_of_the_pool(result), rel=0.035)
     assert torch.cdist(result.X, result.pool.x).amin(1).max() < 1e-6

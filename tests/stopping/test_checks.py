@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 import torchrel as tr
+from tests.analyses import Exact
 from torchrel.models.adapters.posteriors import posterior_of
 from torchrel.models.calibrated.calibration import PredictionErrors, Widened
 from torchrel.models.calibrated.margins import ModelUncertainty
@@ -177,6 +178,18 @@ def test_a_lone_failure_gets_its_slopes_unless_the_surrogate_foresaw_it(foreseen
         domain=Domain(tr.Inputs.standard_normal(6), draws),
     )
     assert len(follow_leads(assessment, 3.0)) == slopes
+
+
+@pytest.mark.parametrize(("dim", "followed"), [(20, True), (30, False)])
+def test_a_lone_failure_is_not_followed_in_many_inputs(dim, followed):
+    draws = Draws(0, dim, torch.device("cpu"))
+    sample = draws.normal(draws.generator("pool"), 20_000)
+    plane = Exact(lambda x: 2 - x[:, 0])
+    pool = PoolPosterior.of(System.of([[0]]), [plane], sample, sample[:, 0] * 0 + 5e-5)
+    u, values = -6 * torch.eye(1, dim, dtype=torch.float64), draws.tensor([-1])
+    domain = Domain(tr.Inputs.standard_normal(dim), draws)
+    assessment = replace(assessed(pool, u, values), failing=values <= 0, domain=domain)
+    assert len(follow_leads(assessment, 3.0)) == followed
 
 
 def test_a_study_does_not_draw_again_and_again_a_sample_that_is_too_small(monkeypatch):

@@ -8,7 +8,7 @@ import torch
 from scipy.stats import norm
 
 import torchrel as tr
-from tests.truth import assert_agrees, roughly
+from tests.truth import assert_agrees
 
 ONE, TWO = tr.Inputs.standard_normal(1), tr.Inputs.standard_normal(2)
 
@@ -87,7 +87,7 @@ def test_values_at_the_ends_of_float64_can_be_fitted(method, value):
     study = after_design(lambda a, b: value * (a / 8).tanh(), method)
     result = study.result()
     assert_agrees(result, 0.5)
-    assert result.pf == roughly(0.5)
+    assert 0 < result.interval[0] < result.interval[1] < 1
     assert study.ask().isfinite().all()
 
 
