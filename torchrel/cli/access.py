@@ -16,6 +16,7 @@ _RETRY_SECONDS = 0.5
 
 
 def study_in(directory: str) -> Path:
+    """The absolute path of a study's folder. Raises an OSError if it holds no study."""
     path = Path(directory).expanduser().resolve()
     if path.is_file():
         raise NotADirectoryError(f"{directory} is a file. Name the folder of a study.")
@@ -34,7 +35,7 @@ def has_study(path: Path) -> bool:
 
 @contextlib.contextmanager
 def writing(args: Namespace, **overrides: Any) -> Iterator[Loop]:
-    """The study with its lock, for which it waits up to `args.wait` seconds."""
+    """Open the study for writing, and wait up to `args.wait` seconds for its lock."""
     path, deadline = study_in(args.directory), time.monotonic() + args.wait
     while True:
         try:

@@ -1,4 +1,4 @@
-"""What the command says, and how it ends."""
+"""The command's messages and exit codes."""
 
 import os
 import shlex
@@ -10,7 +10,7 @@ from torchrel.explain.wrapping import for_terminal, printable
 
 
 class Exit(IntEnum):
-    """2 is argparse's, for wrong arguments. The last two are a shell's for these signals."""
+    """The exit codes. argparse uses 2, and a shell gives 130 and 141 for SIGINT and SIGPIPE."""
 
     OK = 0
     ERROR = 1
@@ -21,12 +21,12 @@ class Exit(IntEnum):
 
 
 def say(text: str) -> None:
-    """A paragraph on standard output."""
+    """Print a paragraph on standard output."""
     print(for_terminal(printable(text, sys.stdout), sys.stdout))
 
 
 def remark(text: str) -> None:
-    """A message on standard error, where it cannot get into a table or JSON."""
+    """Print a message on standard error, where it cannot get into a table or JSON."""
     sys.stdout.flush()
     for paragraph in text.splitlines():
         print(for_terminal(printable(paragraph, sys.stderr), sys.stderr), file=sys.stderr)

@@ -1,4 +1,4 @@
-"""The command's entry: whatever happens, it ends with one plain message and an exit code."""
+"""The command's entry point, which turns any exception into a message and an exit code."""
 
 import contextlib
 import os
@@ -14,12 +14,13 @@ from torchrel.cli.settings import OPTIONS
 from torchrel.records.journal import InUseError
 from torchrel.results.answer import ReliabilityWarning
 
-# Errors of these kinds are written for users. Any other is a fault of ours.
+# Errors of these types have messages that are meant for users. Any other is a bug in torchrel.
 _EXPECTED = (OSError, ValueError, TypeError, RuntimeError, ImportError)
 _KEYWORD = re.compile(rf"\b({'|'.join((*OPTIONS, 'sheet', 'encoding', 'inputs', 'method'))})=")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with these arguments, or those of the process, and return its exit code."""
     words = sys.argv[1:] if argv is None else argv
     try:
         code = _run(words)
@@ -36,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             sys.stdout.flush()
         except OSError:
             _discard_output()
-        return _complain(error)
+        return _report_error(error)
     return code
 
 
@@ -48,12 +49,13 @@ def _run(words: Sequence[str]) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         warnings.simplefilter("default", UserWarning)
-        # A result has them as its notes, and each command would repeat those on the inputs.
+        # These warnings are printed as a result's notes. Those about the inputs would otherwise be
+        # repeated by every command.
         warnings.simplefilter("ignore", ReliabilityWarning)
         return args.run(args)
 
 
-def _complain(error: BaseException) -> Exit:
+def _report_error(error: BaseException) -> Exit:
     if isinstance(error, KeyboardInterrupt):
         remark(
             "\ntorchrel: interrupted. The study is intact, and the command can be repeated. "
@@ -76,7 +78,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def _hints(text: str) -> str:
-    """The library's messages name Python's keywords."""
+    """Sentences that translate the Python keywords in a message into the command's options."""
     hints = ""
     for name in dict.fromkeys(_KEYWORD.findall(text)):
         flag = "--" + name.replace("_", "-")
@@ -90,6 +92,6 @@ def _hints(text: str) -> str:
 
 
 def _discard_output() -> None:
-    """Or Python would try to flush it once more on its way out, and complain."""
+    """Point a broken standard output to the null device, so that the flush at exit is quiet."""
     with contextlib.suppress(OSError, ValueError), open(os.devnull, "wb") as nowhere:
         os.dup2(nowhere.fileno(), sys.stdout.fileno())

@@ -14,7 +14,7 @@ _EXAMPLE = "bounds={'t': (0.001, None)}"
 
 
 def read_bounds(bounds: Any, inputs: Inputs) -> dict[str, Limits]:
-    """The limits of the random inputs, with infinity for an open end."""
+    """Check the option, and return each bounded random input's limits, infinite at an open end."""
     if bounds is None:
         return {}
     if not isinstance(bounds, Mapping):

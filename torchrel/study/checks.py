@@ -1,15 +1,17 @@
-"""What is refused or questioned before any run is paid for."""
+"""Checks of given data and of the budget, which are made before any run."""
 
 import numpy as np
 
 from torchrel.records.points import Space
 from torchrel.study.rows import Rows
 
-# In normal scores. No probe or pool goes beyond the first; no design at all beyond the second.
+# In standard normal deviations. No probe or pool goes beyond the first, so it is suspicious if most
+# rows do. No design of experiments goes beyond the second, so there one row is enough.
 _FAR, _ABSURD = 9.0, 35.0
-# Correlation passes a large score on to other inputs, whose values stay within so many deviations.
+# Correlation passes a large normal score on to other inputs. So a column is blamed only if its own
+# value also lies more than this many standard deviations from its median.
 _ORDINARY = 2.0
-# Fewer rows than this may be failures that the user knows of, however remote.
+# Fewer remote rows than this may be known failures, and are no evidence of wrong units.
 _LEAST_PATTERN = 3
 
 
@@ -19,8 +21,9 @@ def remote_columns(space: Space, rows: Rows, *, refuse: bool) -> list[str]:
     With `refuse`, one that has no plausible value at all raises ValueError.
     """
     found = []
-    x = np.where(np.isfinite(rows.x), rows.x, space.centre)  # Refused later, by row.
-    # The end of a bounded input has a large score too. A step outwards turns that into NaN.
+    x = np.where(np.isfinite(rows.x), rows.x, space.centre)  # NaN is refused elsewhere.
+    # A valid value at the end of a bounded input has a large score too. Moving each value slightly
+    # outwards gives such a one the score NaN, so that it is not counted.
     outwards = np.nextafter(x + 1e-9 * np.abs(x) * np.sign(x - space.centre), 2 * x - space.centre)
     scores = np.abs(space.to_normal(outwards).numpy())
     for name, score in zip(space.inputs.random_names, scores.T, strict=True):
@@ -54,6 +57,7 @@ def blank_rows(rows: Rows) -> list[str]:
 
 
 def short_budget(max_calls: int, design_size: int) -> list[str]:
+    """The warning for a budget that cannot pay for the initial design."""
     text = (
         f"max_calls={max_calls} is below the initial design: the first estimate needs "
         f"{design_size} runs that succeed. Raise max_calls, well beyond that."

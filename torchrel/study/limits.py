@@ -3,13 +3,13 @@
 import math
 from collections.abc import Mapping
 
-# A fit costs the cube of the runs, and the first one needs more runs than there are inputs.
+# The time of a fit grows with the cube of the number of runs, which must exceed that of the inputs.
 MOST_INPUTS = 1_000
 # Each row is a line of the journal, and a resume reads them all.
 MOST_ROWS = 100_000
-# Each run then takes 8 MB, in memory and on disk.
+# With this many margins, each run takes 8 MB, in memory and on disk.
 MOST_MARGINS = 1_000_000
-# Rows times margins: 1.6 GB, of which a step holds a few copies.
+# The limit on rows times margins. That is 1.6 GB, of which a step holds a few copies.
 MOST_VALUES = 200_000_000
 
 
@@ -44,7 +44,7 @@ def check_data_size(rows: int, y: object) -> None:
 
 
 def _count(y: object) -> int:
-    """The numbers in `y`, without copying them. A list that starts with one is taken as flat."""
+    """Count the numbers in `y` without copying. A list that starts with a float counts as flat."""
     if isinstance(y, Mapping):
         return sum(map(_count, y.values()))
     if isinstance(y, list | tuple):

@@ -1,4 +1,4 @@
-"""Running a study's pending points, and recording each the moment that it finishes."""
+"""Running a study's pending points, and recording each run as soon as it finishes."""
 
 import contextlib
 import logging
@@ -20,15 +20,22 @@ from torchrel.study.loop import Loop
 
 _log = logging.getLogger("torchrel")
 
-# Waking now and then lets a growing cluster get more work, and Ctrl-C through on Windows.
+# The wait for runs is interrupted this often, so that the new workers of a growing cluster get
+# points, and so that Ctrl-C is noticed on Windows.
 _WAKE_SECONDS = 1.0
 
 
 class Dispatcher:
-    """Moves points from the queue, through a worker, into the study.
+    """Gives queued points to workers, and records their values in the study.
+
+    As a context manager, it saves what runs it can after an exception, and then frees the workers.
 
     Args:
         in_rounds: Keep the data in the order of asking, and give a vectorized g many points a call.
+
+    Attributes:
+        queue: The ids of the pending points that wait for a worker.
+        unrecorded: The points and outputs of runs that could not be recorded.
     """
 
     def __init__(
@@ -40,8 +47,9 @@ class Dispatcher:
         self._policy = FailurePolicy(self._ledger, loop.options.on_error)
         self._running: dict[Future[Any], list[int]] = {}
         self._reruns: list[Future[Any]] = []
-        # Where runs share a worker, its death is blamed only on one that ran alone.
-        self._accompanied: set[Future[Any]] = set()
+        # If a worker that held several runs dies, any of them may be the cause. Each is then run
+        # again alone, and counts as failed only if its worker dies then too.
+        self._overlapping: set[Future[Any]] = set()
         self._to_run_alone: set[int] = set()
         self.queue: deque[int] = deque()
         self.unrecorded: list[tuple[torch.Tensor, Any]] = []
@@ -52,11 +60,11 @@ class Dispatcher:
     def __exit__(self, _type: object, error: BaseException | None, _trace: object) -> None:
         try:
             if error is not None:
-                self._rescue(error)
+                self._save_runs_in_flight(error)
         finally:
             with uninterrupted():
                 self._place.close([*self._running, *self._reruns])
-            # Now, or a warning about the result would go on in the same line.
+            # The progress line ends here, so that a warning about the result starts a new line.
             self._progress.close()
 
     @property
@@ -64,12 +72,12 @@ class Dispatcher:
         return bool(self._running)
 
     def queue_pending(self) -> None:
-        """Points that an earlier process left pending go first, as far as the budget allows."""
+        """Queue the points that an earlier call left pending, as far as the budget allows."""
         budget = max(0, self._loop.options.max_calls - len(self._ledger.runs))
         self.queue += sorted(self._ledger.pending)[:budget]
 
     def vacancies(self) -> int:
-        """The workers for which no point is waiting."""
+        """The number of workers that have neither a run nor a queued point."""
         if self._to_run_alone:
             return 0
         return self._place.capacity() - len(self._running) - len(self.queue)
@@ -82,6 +90,7 @@ class Dispatcher:
             self.drain()
 
     def finish_round(self) -> None:
+        """Run and record all queued points."""
         while self.queue or self._running:
             self.advance()
 
@@ -100,16 +109,18 @@ class Dispatcher:
         return self._attempts([point], *self._output(future))[0]
 
     def conclude(self) -> None:
+        """At the end of the analysis, raise if its last failed runs are due to an outage."""
         self._policy.check(self.rerun, idle=True, finished=True)
         self.show()
 
     def show(self) -> None:
+        """Update the progress line."""
         runs = self._ledger.runs
         failed = sum(run.error is not None for run in runs)
         self._progress.show(len(runs), failed, sum(map(len, self._running.values())))
 
-    def _rescue(self, error: BaseException) -> None:
-        """Keep what is paid for: after an error all runs in flight, after Ctrl-C the finished."""
+    def _save_runs_in_flight(self, error: BaseException) -> None:
+        """After an error, await and record the runs in flight; after Ctrl-C, the finished ones."""
         try:
             if isinstance(error, Exception) and self._running:
                 _log.warning(
@@ -130,16 +141,16 @@ class Dispatcher:
         for free in range(self._place.capacity() - len(self._running), 0, -1):
             if not self.queue or (self._to_run_alone and self._running):
                 break
-            shared_out = self._model.vectorized and self._in_rounds and not self._to_run_alone
-            count = math.ceil(len(self.queue) / free) if shared_out else 1
+            as_batch = self._model.vectorized and self._in_rounds and not self._to_run_alone
+            count = math.ceil(len(self.queue) / free) if as_batch else 1
             ids = [self.queue.popleft() for _ in range(count)]
             self._running[self._submit(self._ledger.pending[i] for i in ids)] = ids
             if len(self._running) > 1:
-                self._accompanied.update(self._running)
+                self._overlapping.update(self._running)
         self.show()
 
     def _submit(self, points: Iterable[Point]) -> Future[Any]:
-        # A tensor on a GPU may not survive the trip to a worker.
+        # A worker may have no GPU on which to unpickle a tensor.
         device = self._loop.device if type(self._place) is Inline else torch.device("cpu")
         return self._place.submit(self._model.bind(self._ledger.array(points), device))
 
@@ -156,16 +167,16 @@ class Dispatcher:
 
     def _record(self, future: Future[Any], *, successes_only: bool = False) -> None:
         with uninterrupted():
-            ids, accompanied = self._running.pop(future), future in self._accompanied
-            self._accompanied.discard(future)
+            ids, overlapped = self._running.pop(future), future in self._overlapping
+            self._overlapping.discard(future)
             self._to_run_alone.difference_update(ids)
             output, seconds = self._output(future)
-            if accompanied and self._place.shares_workers and future.exception() is not None:
+            if overlapped and self._place.shares_workers and future.exception() is not None:
                 self._to_run_alone.update(ids)
                 self.queue.extendleft(reversed(ids))
                 return
             if isinstance(output, BaseException):
-                self._check_blame(output, len(ids))
+                self._check_batch_error(output, len(ids))
             points = [self._ledger.pending[i] for i in ids]
             try:
                 attempts = self._attempts(points, output, seconds)
@@ -199,7 +210,7 @@ class Dispatcher:
             )
             raise
 
-    def _check_blame(self, error: BaseException, n: int) -> None:
+    def _check_batch_error(self, error: BaseException, n: int) -> None:
         if n > 1 and self._loop.options.on_error == "failure":
             error.add_note(
                 f"g raised for {n} points at once, so on_error='failure' cannot tell which of "

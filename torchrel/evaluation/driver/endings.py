@@ -1,4 +1,4 @@
-"""What an exception that ends an analysis carries, and says about the way to go on."""
+"""Attaching the runs so far, and advice on resuming, to an exception that ends an analysis."""
 
 import contextlib
 import reprlib
@@ -16,7 +16,7 @@ from torchrel.study.study import Study
 def attach(
     error: Any, study: Study, loop: Loop, unrecorded: list[tuple[torch.Tensor, Any]]
 ) -> None:
-    """Let the exception carry all that was paid for, and say so."""
+    """Give the exception the attributes `study` and `unrecorded`, and notes that point to them."""
     with contextlib.suppress(AttributeError):  # An exception class may be frozen.
         error.study, error.unrecorded = study, unrecorded
         if unrecorded:
@@ -26,7 +26,7 @@ def attach(
             )
         interrupted = isinstance(error, KeyboardInterrupt)
         if loop.ledger.margins is not None or (interrupted and loop.directory is not None):
-            # Last and after an empty line, where the eye lands below a long traceback.
+            # This note comes last and after an empty line, to stand out below a long traceback.
             error.add_note("\n".join(["", *_how_to_resume(loop)]))
         if hasattr(error, "__notes__"):
             error.__notes__ = [for_terminal(note, sys.stderr) for note in error.__notes__]
@@ -38,7 +38,7 @@ def _how_to_resume(loop: Loop) -> list[str]:
     if loop.directory is not None:
         return [f"{runs} kept in {loop.directory}", "To resume, make the same call again."]
     kept = f"{runs} only in this exception's `study`. With directory=, they would be on disk."
-    if isinstance(loop.question, Verifying):  # Its runs are planned, so it takes no data.
+    if isinstance(loop.question, Verifying):  # `verify` has no option `data`.
         return [kept]
     at_prompt = hasattr(sys, "ps1") or sys.flags.interactive or "ipykernel" in sys.modules
     return [

@@ -1,4 +1,4 @@
-"""A line that shows the calls so far, the budget, and where the answer stands."""
+"""The progress line: the calls so far, the budget, and the present estimate."""
 
 import contextlib
 import os
@@ -8,16 +8,16 @@ from tqdm import tqdm
 
 from torchrel.explain.wrapping import columns_of, length, printable, wrap
 
-# For a log or notebook, which has no edge.
-_ROOMY = 1000
+# The width that is assumed for a log or notebook, where lines need not be cut.
+_UNLIMITED_WIDTH = 1000
 
 
 class _Bar(tqdm):
-    monitor_interval = 0  # Its thread would outlive the analysis.
+    monitor_interval = 0  # Turns off tqdm's monitor thread, which would outlive the analysis.
 
 
 class Progress:
-    """Silent off a terminal or notebook, unless `show` says otherwise.
+    """The progress line. If `show` is None, it appears only in a terminal or notebook.
 
     There is no percentage: the budget is a limit, and most analyses end far below it.
     """
@@ -25,20 +25,20 @@ class Progress:
     def __init__(self, show: bool | None, budget: int) -> None:
         self._bar = None
         self._budget, self._summary = budget, ""
-        if _watched() if show is None else show:
+        if _is_interactive() if show is None else show:
             layout = "{desc} [{elapsed}]"
             # On a terminal that reports no size, as in some containers, tqdm would draw nothing.
             size = {"ncols": 0, "nrows": 20} if _is_sizeless() else {"dynamic_ncols": True}
             self._bar = _Bar(desc="starting", bar_format=layout, miniters=0, **size)
 
     def set_summary(self, text: str) -> None:
-        """The question's part of the line."""
+        """Set the part of the line that gives the present estimate."""
         self._summary = text
 
     def show(self, calls: int, failed: int, running: int) -> None:
         if self._bar is not None:
             line = self._line(calls, failed, running)
-            # A log file or notebook would keep every tick of the clock, for days.
+            # A log file or notebook keeps every update, so there the clock alone causes none.
             if line != self._bar.desc or _on_terminal():
                 self._bar.set_description_str(line)
 
@@ -47,8 +47,8 @@ class Progress:
             self._bar.close()
 
     def _line(self, calls: int, failed: int, running: int) -> str:
-        """In a narrow terminal the counts give way first, and then the last words."""
-        room = (columns_of(sys.stderr) or _ROOMY) - len(" [00:00] ")
+        """The line's text. If it does not fit, the extra counts go first, then the last words."""
+        room = (columns_of(sys.stderr) or _UNLIMITED_WIDTH) - len(" [00:00] ")
         counts = ((failed, "without value"), (running, "running"))
         extras = [f"{n} {what}" for n, what in counts if n]
         for kept in range(len(extras), -1, -1):
@@ -58,7 +58,7 @@ class Progress:
         return wrap(printable(line, sys.stderr), room + len(" [00:00]"))[0]
 
 
-def _watched() -> bool:
+def _is_interactive() -> bool:
     ipython = sys.modules.get("IPython")
     in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
     return in_notebook or _on_terminal()

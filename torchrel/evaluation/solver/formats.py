@@ -9,9 +9,10 @@ _SPEC = re.compile(
     r"(?P<align>[<>^])?(?P<flags>\+?#?0?)(?P<width>[1-9]\d*)?"
     r"(?P<style>(?:\.\d+)?[eEfFgG]|d)?"
 )
-# Free-format readers cut longer numbers without a word: CalculiX takes 1.234567890123456e-09 for
+# Free-format readers silently truncate longer numbers: CalculiX reads 1.234567890123456e-09 as
 # 1.23. This many characters still hold 13 digits.
 _FREE_WIDTH = 20
+# A field that would round a number by more than this fraction is too narrow, and fails the run.
 _LARGEST_FITTING_ERROR = 0.01
 
 
@@ -60,9 +61,10 @@ class NumberFormat:
 
 
 def _best_fit(value: float, width: int) -> str:
-    """The closest text of at most `width` characters; the exact one if none is close or needed.
+    """The text of at most `width` characters that is closest to `value`.
 
-    It always has a decimal point: without one, Fortran's fixed formats imply their own.
+    If none is close enough, the exact text is returned, which the caller refuses as too long.
+    The text always has a decimal point, since Fortran's fixed formats would imply one otherwise.
     """
     exact = re.sub(r"^(-?\d+)e", r"\1.0e", repr(value))
     if len(exact) <= width:

@@ -20,7 +20,7 @@ from typing import Any, TypedDict
 
 import psutil
 
-# Time to act on SIGTERM before SIGKILL: to hand back a licence, or cancel a queued job.
+# The time between SIGTERM and SIGKILL, in which a solver can return a licence or cancel a job.
 GRACE_SECONDS = 3.0
 _POLL_SECONDS = 0.05
 _PR_SET_PDEATHSIG = 1
@@ -82,7 +82,7 @@ def _dismiss(supervisor: subprocess.Popen[bytes]) -> dict[str, Any]:
     output, _ = supervisor.communicate(b"\n")
     report: dict[str, Any] = {}
     for line in output.splitlines():
-        # Python's start-up hooks may print, too.
+        # Other lines than the reports can come from Python's start-up hooks.
         with suppress(ValueError, TypeError):
             report.update(json.loads(line))
     if "pid" in report and "outcome" not in report:
@@ -118,7 +118,7 @@ def _supervise(caller: int) -> None:
 
 
 def _report(**fields: object) -> None:
-    # The caller may be dead.
+    # The pipe is broken if the caller has died.
     with suppress(OSError):
         os.write(sys.stdout.fileno(), f"\n{json.dumps(fields)}\n".encode())
 
@@ -143,7 +143,11 @@ def _start(job: Job) -> subprocess.Popen[bytes]:
 
 
 def _bind_descendants() -> Callable[[], object] | None:
-    """Keep hold of processes that detach themselves. Returns what the child must do for it."""
+    """Make sure that descendants can be ended even if they detach themselves.
+
+    Returns:
+        A function that the child must call before it starts the command, if one is needed.
+    """
     if sys.platform == "linux":
         prctl = ctypes.CDLL(None).prctl
         prctl(_PR_SET_CHILD_SUBREAPER, ctypes.c_ulong(1))
@@ -178,10 +182,10 @@ def _watch(
 
 
 def _end_tree(group: int) -> None:
-    """End every descendant of this process: politely, then by force."""
+    """End every descendant of this process: first by SIGTERM, then by SIGKILL."""
     supervisor = psutil.Process()
-    # A process may fork while it is being ended, so look again; but not for ever, since one that
-    # is stuck in the kernel or belongs to another user cannot be ended.
+    # A process may fork while it is being ended, so the search is repeated. That has a limit,
+    # since a process that is stuck in the kernel or belongs to another user cannot be ended.
     for force in (False, True, True, True):
         tree = supervisor.children(recursive=True)
         if not tree:
@@ -190,7 +194,7 @@ def _end_tree(group: int) -> None:
             with suppress(psutil.Error):
                 process.kill() if force else process.terminate()
         _await_end(tree)
-    # Only Linux hands orphans to the supervisor; elsewhere their group is the way to reach them.
+    # Only Linux hands orphans to the supervisor. Elsewhere they are reached by their process group.
     _kill_group(group)
 
 

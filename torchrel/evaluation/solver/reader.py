@@ -12,7 +12,7 @@ from torchrel.evaluation.solver.templates import canonical
 
 
 class Reader:
-    """The user's `read`, given the inputs that it names and held to finite results."""
+    """Calls the user's `read` with the inputs that it names, and checks that g is finite."""
 
     def __init__(self, read: Callable[..., Any]) -> None:
         try:
@@ -31,6 +31,7 @@ class Reader:
         self.function = read
 
     def takes(self, name: str) -> bool:
+        """Whether `read` gets the input of this name."""
         return canonical(name) in self._named or (self._takes_all and name != self._folder)
 
     def __call__(self, folder: Path, inputs: Mapping[str, Any]) -> Any:

@@ -49,7 +49,10 @@ class TemplateFile:
 
 
 def _encoding(data: bytes, delimiter: str) -> str:
-    """A codec that keeps the byte-order mark. UTF-8 stands for every superset of ASCII."""
+    """The file's codec, in a form that keeps the byte-order mark.
+
+    UTF-8 is also used for code pages that extend ASCII, whose other bytes pass through unchanged.
+    """
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding
@@ -59,4 +62,5 @@ def _encoding(data: bytes, delimiter: str) -> str:
 
 
 def _lossless(encoding: str) -> str:
+    """The error handler with which decoding and encoding gives back the same bytes."""
     return "surrogateescape" if encoding == "utf-8" else "surrogatepass"

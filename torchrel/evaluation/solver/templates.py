@@ -53,12 +53,12 @@ class Placeholder:
     where: str
 
     def source(self, inputs: Mapping[str, object]) -> str:
-        """The input that it stands for, or for a part of."""
+        """The name of the input whose value, or member, this placeholder stands for."""
         member = None if self.name in inputs else _MEMBER.fullmatch(self.name)
         return member["array"] if member else self.name
 
     def check(self, sizes: Sizes, repeats: int | None) -> None:
-        """Refuse what cannot be filled, in a block of so many `repeats` or outside any."""
+        """Raise ValueError if it cannot be filled. `repeats` is that of its block, or None."""
         name = self.source(sizes)
         size, member = sizes[name], None if name == self.name else _MEMBER.fullmatch(self.name)
         if member and size is None:
@@ -146,7 +146,7 @@ class Template:
                         inner.check(sizes, repeats)
 
     def fill(self, values: Values, repeat: int | None = None) -> str:
-        """The text with its numbers."""
+        """The text with these values filled in. Inside a block, `repeat` counts from 0."""
         texts = []
         for piece in self.pieces:
             if isinstance(piece, Block):
@@ -160,7 +160,7 @@ class Template:
 
 
 def _tokens(text: str, source: str, delimiters: tuple[str, str]) -> Iterator[str | Placeholder]:
-    """Literal text and placeholders in turn. A block's mark takes along a line that it fills."""
+    """Literal text and placeholders in turn. A line with only a block's mark is left out."""
     left, right = map(re.escape, delimiters)
     pattern = rf"{left}[^\S\r\n]*([\w{_UNDECODED}](?:(?!{left}|{right})[^\r\n])*){right}"
     rest_of_line = re.compile(r"[ \t]*(?:\r\n?|\n|\Z)")
@@ -199,7 +199,10 @@ def _block_body(
 
 
 def _legible(text: str) -> str:
-    """Read a placeholder that is not UTF-8 as Western European; a wrong guess matches no input."""
+    """Decode a placeholder that is not UTF-8 as Windows-1252.
+
+    If that guess is wrong, the name matches no input and is refused.
+    """
     if re.search(f"[{_UNDECODED}]", text):
         return text.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
     return text

@@ -1,4 +1,4 @@
-"""The places where g can run, behind one small interface."""
+"""Where g runs: in this thread, in local processes, on a user's executor, or on Dask."""
 
 import contextlib
 import os
@@ -19,19 +19,20 @@ from torchrel.evaluation.workers import worker
 
 Call = Callable[[], Any]
 
-# A solver's supervisor gives it the full grace, and needs a moment to notice and to end it.
+# The time between SIGTERM and SIGKILL. A solver's supervisor waits its own grace period before it
+# kills the solver, so it gets a second more.
 _GRACE_SECONDS = processes.GRACE_SECONDS + 1
 
 
 class Inline:
-    """Runs g in the caller's thread, and is the base of the other places.
+    """Runs g in the caller's thread, and is the base class of the other places where g can run.
 
-    A future's result is what g returned or raised, and the seconds that it took. Its exception is
-    a fault of the machinery.
+    A future's result is what g returned or raised, and the seconds that it took. If the future
+    itself holds an exception, then the executor has failed, and not g.
     """
 
     shares_workers = False
-    """Whether a worker's death takes other runs with it than the one that caused it."""
+    """Whether a worker's death can end other runs than the one that caused it."""
 
     def capacity(self) -> int:
         """How many calls to keep in flight."""
@@ -48,7 +49,7 @@ class Inline:
         return future
 
     def killed_its_worker(self, error: BaseException) -> bool:
-        """Whether a future's exception is the death of its worker, which the place outlives."""
+        """Whether a future's exception means that its worker died, and that others can go on."""
         return False
 
     def close(self, abandoned: list[Future[Any]]) -> None:
@@ -56,7 +57,7 @@ class Inline:
 
 
 class LocalWorkers(Inline):
-    """Processes on this machine, each its own pool, since a death breaks the whole of a pool."""
+    """Processes on this machine. Each is a pool of its own, as one death breaks a whole pool."""
 
     def __init__(self, count: int) -> None:
         self._count = count
@@ -86,10 +87,10 @@ class LocalWorkers(Inline):
         busy = [pool for pool, future in self._latest.items() if not future.done()]
         workers = []
         for pool in busy:
-            # A worker that has not yet told its id has started nothing.
+            # A worker that has not yet reported its process id has started no program.
             with contextlib.suppress(TimeoutError, loky.BrokenProcessPool, psutil.Error):
                 workers.append(psutil.Process(self._pids[pool].result(timeout=0)))
-                workers[-1].suspend()  # Or g might go on to its next program.
+                workers[-1].suspend()  # Otherwise g might start its next program.
         # loky would end the programs by SIGKILL, which leaves their licences taken.
         worker.end_programs(workers, _GRACE_SECONDS)
         for pool in self._latest:
@@ -106,12 +107,12 @@ class LocalWorkers(Inline):
         return pool
 
     def _thread_limits(self) -> dict[str, str]:
-        """Share out the cores, or every worker's libraries would each claim them all."""
+        """Divide the cores among the workers, whose libraries would otherwise each use them all."""
         share = str(max(1, loky.cpu_count() // self._count))
         return {"OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS", share)}
 
 
-class Borrowed(Inline):
+class UserExecutor(Inline):
     """The user's executor, which stays open afterwards."""
 
     def __init__(self, executor: Executor, count: int | None, g: Callable[..., Any]) -> None:
@@ -134,7 +135,7 @@ class Borrowed(Inline):
         solver.cancel()
 
 
-class DaskCluster(Borrowed):
+class DaskCluster(UserExecutor):
     """A `distributed.Client`, whose workers may come and go."""
 
     # Dask counts a death against every task that runs or waits on the worker.
@@ -160,25 +161,26 @@ class DaskCluster(Borrowed):
 
 
 def choose_place(g: Callable[..., Any], workers: int | None, executor: Any) -> Inline:
+    """Where g runs, from the options of `analyze`. Refuses a g that cannot be sent there."""
     if workers is not None:
         check_count("workers", workers)
     if executor is None:
         if workers is None:
             return Inline()
-        _check_portable(g)
+        _check_picklable(g)
         return LocalWorkers(workers)
     if hasattr(executor, "get_executor") and hasattr(executor, "nthreads"):
-        _check_portable(g)
+        _check_picklable(g)
         return DaskCluster(executor, workers, g)
     if isinstance(executor, type) or not hasattr(executor, "submit"):
         raise TypeError(
             f"executor must be a concurrent.futures executor or a Dask Client, not {executor!r}. "
             "For local processes, pass workers=4; for a Dask cluster, Client(cluster)."
         )
-    return Borrowed(executor, workers, g)
+    return UserExecutor(executor, workers, g)
 
 
-def _check_portable(g: Callable[..., Any]) -> None:
+def _check_picklable(g: Callable[..., Any]) -> None:
     try:
         cloudpickle.dumps(g)
     except Exception as error:

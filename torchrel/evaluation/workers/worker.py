@@ -1,7 +1,7 @@
 """The code that runs beside g in a worker.
 
-It travels by value and imports nothing from torchrel, which spares each local worker the seconds
-and the memory that importing torch takes.
+This module is pickled by value and imports nothing from torchrel. That spares each local worker the
+time and the memory that importing torch takes.
 """
 
 import contextlib
@@ -23,7 +23,11 @@ _POLL_SECONDS = 0.02
 
 
 def attempt(call: Callable[[], Any], caller: int) -> tuple[Any, float]:
-    """What `call` returns or raises, so that a future's own exception is never g's; and seconds."""
+    """What `call` returns or raises, and the seconds that it took.
+
+    g's exception is returned, so that an exception of the future always means a failed executor.
+    `caller` is the id of the process that runs the analysis.
+    """
     started = time.perf_counter()
     return _output(call, caller), time.perf_counter() - started
 
@@ -45,8 +49,8 @@ def _output(call: Callable[[], Any], caller: int) -> Any:
 
 
 def serve(caller: int, grace: float) -> None:
-    """Make this process end with `caller`, and not before."""
-    # A solver that heard Ctrl-C might stop early and still report a value.
+    """Set up a worker process, so that it ignores Ctrl-C and ends when `caller` does."""
+    # A solver that received Ctrl-C might stop early, and report a wrong value.
     if sys.platform == "win32":
         signal.signal(signal.SIGINT, signal.SIG_IGN)
     else:
@@ -55,13 +59,13 @@ def serve(caller: int, grace: float) -> None:
 
 
 def end_programs(workers: list[psutil.Process], grace: float) -> None:
-    """End all that these workers started: by SIGTERM, and after `grace` seconds by force."""
+    """End the programs that these workers started: SIGTERM, then SIGKILL after `grace` seconds."""
     trees = {worker: _descendants(worker) for worker in workers}
     for worker, tree in trees.items():
         for process in tree:
             with contextlib.suppress(psutil.Error, OSError):
                 # A child with a session of its own, as a solver's supervisor has, passes the
-                # signal on. A second one would cut short the handler of the first.
+                # signal on. A second signal would interrupt the solver's handler of the first.
                 if sys.platform == "win32" or worker.pid in (
                     process.ppid(),
                     os.getsid(process.pid),
