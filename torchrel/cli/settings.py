@@ -16,21 +16,15 @@ from torchrel.questions.tail import Exceedance
 from torchrel.records import journal
 from torchrel.results.answer import ReliabilityWarning
 from torchrel.study.opening import open_loop
+from torchrel.study.options import STORED
 from torchrel.study.stored import read_existing
 
-OPTIONS = (
-    "rtol",
-    "max_calls",
-    "batch_size",
-    "system",
-    "noise",
-    "on_error",
-    "bounds",
-    "target_beta",
-)
+# The options that `new` and `set` share. The seed is fixed at the start, and a method takes Python.
+OPTIONS = (*(name for name in STORED if name not in ("method", "seed")), "target_beta")
 
 
 def new(args: Namespace) -> Exit:
+    """`torchrel new`: start a study, and show the inputs as they were understood."""
     if has_study(journal.locate(args.directory)):
         raise FileExistsError(
             f"{args.directory} holds a study already. Name another folder, or change its options "
@@ -55,6 +49,7 @@ def new(args: Namespace) -> Exit:
 
 
 def change(args: Namespace) -> Exit:
+    """`torchrel set`: store other options. New bounds are added to the stored ones."""
     if not (given := _given(args)):
         raise ValueError(f"Name an option to change: {command('set', '--help')} lists them.")
     if "bounds" in given:

@@ -81,5 +81,6 @@ def _ending(answer: Answer) -> str:
     runs = f"{answer.n_calls:,} runs of the model"
     if answer.converged:
         return f"The study converged after {runs}."
-    unfinished = ", and the answer is provisional" * (answer.status in ("running", "max_calls"))
+    is_unfinished = answer.status in ("running", "max_calls", "stopped")
+    unfinished = ", and the answer is provisional" * is_unfinished
     return f"After {runs} the status is {answer.status}{unfinished}."

@@ -13,6 +13,7 @@ _WELL_COVERED = 0.9
 _MEANINGS = {
     "converged": "the stopping rule was met",
     "running": "the study has not finished",
+    "stopped": "not converged, the callback stopped the study",
     "max_calls": "not converged, the budget ran out",
     "no_failure_found": "not converged, no run gave g ≤ 0",
     "infeasible": "no design in the ranges is safe enough",

@@ -1,7 +1,6 @@
-"""Opening a study from its directory alone: to go on with it, or only to look."""
+"""Opening a study from its directory alone, either to continue it or only to read it."""
 
 import os
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +13,11 @@ from torchrel.records import journal
 from torchrel.records.checkpoint import Checkpoint
 from torchrel.study.loop import Loop
 from torchrel.study.opening import open_loop
-from torchrel.study.options import Options
+from torchrel.study.options import STORED
 
 
 def read_existing(directory: str | os.PathLike[str]) -> journal.Contents:
+    """The journal in `directory`. Raises FileNotFoundError if there is no study."""
     stored = journal.read(journal.locate(directory))
     if stored is None:
         raise FileNotFoundError(
@@ -30,9 +30,12 @@ def read_existing(directory: str | os.PathLike[str]) -> journal.Contents:
 def stored_arguments(
     stored: journal.Contents, overrides: dict[str, Any]
 ) -> tuple[Question[Any], dict[str, Any]]:
-    """The question, and the options of `open_loop`. ValueError if one held the user's code."""
-    known = {field.name for field in fields(Options)}
-    arguments = {name: value for name, value in stored.options.items() if name in known}
+    """The stored question and options, with `overrides` in their place, for `open_loop`.
+
+    Raises:
+        ValueError: The inputs or the method held the user's code, and are not among `overrides`.
+    """
+    arguments = {name: value for name, value in stored.options.items() if name in STORED}
     if "method" not in overrides and "method" in arguments:
         arguments["method"] = restore_method(arguments["method"])
     arguments |= overrides
@@ -48,13 +51,13 @@ def stored_arguments(
 
 
 def reopen(directory: Path, **overrides: Any) -> Loop:
-    """The loop with the right to write. Close its `ledger.journal` afterwards."""
+    """Open the study for writing, which locks it. Close its `ledger.journal` afterwards."""
     return _rebuild(read_existing(directory), directory, overrides)
 
 
 def look_at(directory: Path) -> Loop:
-    """The loop as it is on disk now, held in memory. It takes no lock and writes nothing."""
-    # In this order, a running study's checkpoint is never ahead of its journal.
+    """A copy in memory of the study as it is on disk. It takes no lock and writes nothing."""
+    # The checkpoint is read first, so that it cannot be ahead of a running study's journal.
     checkpoint, stored = Checkpoint.load(directory), read_existing(directory)
     loop = _rebuild(stored, None, {})
     loop.restore(directory, stored, checkpoint)

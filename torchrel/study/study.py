@@ -1,22 +1,22 @@
 """Ask and tell: a study proposes points, and learns from whatever it is told."""
 
 import os
-from typing import Any, Self
+from typing import Any, Self, TypeVar, Unpack
 
 import torch
 from torch import Tensor
 
 from torchrel._base.checks import check_count
 from torchrel.inputs import Inputs
-from torchrel.learning.method import Method
 from torchrel.questions.probability import Probability
 from torchrel.results.result import Result
-from torchrel.study.bounds import GivenBounds
 from torchrel.study.loop import Loop
 from torchrel.study.opening import open_loop
-from torchrel.study.options import Noise, OnError, System
+from torchrel.study.options import OF_STUDY, Keywords, takes
 from torchrel.study.rows import OMITTED, values_of
 from torchrel.study.stored import read_existing, stored_arguments
+
+_S = TypeVar("_S", bound="Study")
 
 
 class Study:
@@ -29,10 +29,10 @@ class Study:
         print(study.result())
 
     Args:
-        inputs: The random variables.
+        inputs: The random variables and constants.
         method: The surrogate, pool, criterion and stopping rule. None is the default method.
         rtol: The default method stops when the 95 % interval lies within ± `rtol` of Pf.
-        batch_size: The points in a round of `analyze`. By hand, `ask(n)` sets the size.
+        batch_size: The points in a round of `analyze`. In a `Study`, `ask(n)` sets the size.
         max_calls: The budget. Failed runs, pending points and earlier data all count.
         system: How several margins combine: "series", "parallel", or a list of cut sets by name.
         noise: The standard deviation of noise in g, "estimate", or None for a g without noise.
@@ -48,56 +48,32 @@ class Study:
             well clear of it, and the result's `meets_target` says on which side.
     """
 
+    _loop: Loop[Any]
+
+    @takes(OF_STUDY)
     def __init__(
-        self,
-        inputs: Inputs,
-        *,
-        method: Method | None = None,
-        rtol: float = 0.05,
-        batch_size: int = 1,
-        max_calls: int = 1000,
-        system: System = None,
-        noise: Noise = None,
-        on_error: OnError = "skip",
-        directory: str | os.PathLike[str] | None = None,
-        seed: int | None = None,
-        device: torch.device | str | None = None,
-        bounds: GivenBounds = None,
-        target_beta: float | None = None,
+        self, inputs: Inputs, *, target_beta: float | None = None, **options: Unpack[Keywords]
     ) -> None:
-        self._loop = open_loop(
-            Probability(inputs, target_beta),
-            method=method,
-            rtol=rtol,
-            batch_size=batch_size,
-            max_calls=max_calls,
-            system=system,
-            noise=noise,
-            on_error=on_error,
-            directory=directory,
-            seed=seed,
-            device=device,
-            bounds=bounds,
-        )
+        self._loop = open_loop(Probability(inputs, target_beta), **options)
 
     @classmethod
     def load(cls, directory: str | os.PathLike[str], **overrides: Any) -> Self:
         """Resume the study in `directory` with its stored inputs and options.
 
-        Keywords replace options from now on, as in `Study.load(path, max_calls=200)`. Pass
-        `inputs=` or `method=` again if they hold your own code, which is never stored.
+        Args:
+            directory: The folder of a study.
+            overrides: Options that replace the stored ones, as in `max_calls=200`. Pass `inputs=`
+                or `method=` again if they hold your own code, which is never stored.
+
+        Returns:
+            The study, which holds the directory's lock until it is closed.
         """
         question, options = stored_arguments(read_existing(directory), overrides)
-        return cls._around(open_loop(question, directory=directory, **options))
-
-    @classmethod
-    def _around(cls, loop: Loop[Any]) -> Self:
-        study = cls.__new__(cls)
-        study._loop = loop
-        return study
+        return wrap_loop(cls, open_loop(question, directory=directory, **options))
 
     @property
     def inputs(self) -> Inputs:
+        """The study's random variables and constants."""
         return self._loop.inputs
 
     @property
@@ -108,7 +84,7 @@ class Study:
 
     @property
     def data(self) -> tuple[Tensor, Tensor | dict[str, Tensor]]:
-        """All that was told, as `tell` and `analyze(data=...)` take it. Nothing is fitted.
+        """All evaluations so far, as `tell` and `analyze(data=...)` take them. Nothing is fitted.
 
         That is X, n × d, and y: n values, or a dict with n rows under each name; NaN if failed.
         """
@@ -117,14 +93,18 @@ class Study:
 
     @property
     def done(self) -> bool:
-        """Whether the stopping rule is met or the budget is spent. More data can undo the first."""
+        """Whether the budget is spent, or the stopping rule is met by the present data."""
         return self._loop.done
 
     def ask(self, n: int = 1) -> Tensor:
-        """The next points to run, given the pending ones: n × d, in physical units.
+        """The next points to run, given the pending ones.
 
-        Columns follow `inputs.names`, and `inputs.arguments(row)` gives the keywords of g, with
-        each random field as an array. There are fewer than `n` rows if the budget ends first.
+        Args:
+            n: The number of points. There are fewer if the budget ends first.
+
+        Returns:
+            An n × d tensor in physical units, with columns as in `inputs.names`.
+            `inputs.arguments(row)` gives the keywords of g, with each random field as an array.
         """
         check_count("n", n)
         ledger = self._loop.ledger
@@ -163,7 +143,11 @@ class Study:
         self._loop.ledger.retry_all()
 
     def result(self) -> Result:
-        """The estimate from all that was told so far. The study can go on afterwards."""
+        """Estimate Pf from the evaluations so far. The study can go on afterwards.
+
+        Returns:
+            The result, whose status is "running" until the study is done.
+        """
         return self._loop.result()
 
     def close(self) -> None:
@@ -181,3 +165,10 @@ class Study:
         ledger, directory = self._loop.ledger, self._loop.directory
         place = "" if directory is None else f", in {directory}"
         return f"<Study: {len(ledger.runs)} told, {len(ledger.pending)} pending{place}>"
+
+
+def wrap_loop(cls: type[_S], loop: Loop[Any]) -> _S:
+    """A `Study` for a loop that is open already, whatever its question."""
+    study = cls.__new__(cls)
+    study._loop = loop
+    return study

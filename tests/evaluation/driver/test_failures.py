@@ -24,7 +24,9 @@ pytestmark = small_budgets
 
 
 def run(g, **options):
-    return tr.analyze(g, PLANE_INPUTS, **{"seed": 0, "max_calls": 7} | options)
+    """A g that counts its calls changes itself, so a resume would spend runs on checking it."""
+    defaults = {"seed": 0, "max_calls": 7, "assume_unchanged": True}
+    return tr.analyze(g, PLANE_INPUTS, **defaults | options)
 
 
 def down_from(first):
@@ -46,7 +48,7 @@ def test_an_outage_halts_the_analysis_and_leaves_no_mark(options, tmp_path, monk
     assert len(calls) == 12 + 3 + 2
     assert caught.value.study.data[1].isfinite().tolist() == [True] * 12
     monkeypatch.setenv("SERVER_IS_BACK", "1")
-    result = tr.analyze(g, ROD_INPUTS, directory=tmp_path, **options)
+    result = tr.analyze(g, ROD_INPUTS, directory=tmp_path, assume_unchanged=True, **options)
     assert calls[17:20] == calls[12:15]
     assert (result.converged, result.n_failed) == (True, 0)
     assert result.pf == pytest.approx(ROD_PF, rel=0.05)

@@ -11,7 +11,7 @@ import loky
 import numpy as np
 import pytest
 
-from torchrel.evaluation.solver.external import ExternalSolver, check_solver
+from torchrel.evaluation.solver.external import ExternalSolver, setup_of
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs a shell script")
 DOUBLE = "print(2 * float(open('deck.txt').read()))"
@@ -229,7 +229,7 @@ def test_cancel_ends_the_runs_of_this_solver_and_its_copies_only():
 def test_names_that_do_not_match_are_refused_before_any_run(arguments, read, names, message):
     solver = python(DOUBLE, *arguments, read=read)
     with pytest.raises(ValueError, match=message):
-        check_solver(solver, dict.fromkeys(names))
+        setup_of(solver).check(dict.fromkeys(names))
     with pytest.raises(ValueError, match=message):
         solver(**dict.fromkeys(names, 1.0))
     assert kept() == []

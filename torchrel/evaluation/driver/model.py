@@ -1,4 +1,4 @@
-"""The user's g: checked against the inputs, bound to points, and read back."""
+"""Calling the user's g: checking its signature, passing it points, and reading its output."""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from torchrel.evaluation.solver.external import ExternalSolver, check_solver
+from torchrel.evaluation.solver.external import ExternalSolver, setup_of
 from torchrel.evaluation.solver.templates import canonical, sizes_of
 from torchrel.inputs import Inputs
 from torchrel.records.outcomes import Outcome, read_outcome, read_outcomes
@@ -15,7 +15,7 @@ from torchrel.records.points import Array, median_point
 
 
 class Model:
-    """Refuses a g that cannot take these inputs, before any call is paid for."""
+    """The user's g. The constructor refuses a g that cannot take the inputs, before any run."""
 
     def __init__(self, g: Any, inputs: Inputs, vectorized: bool) -> None:
         if not callable(g):
@@ -29,10 +29,10 @@ class Model:
         elif vectorized:
             raise ValueError("An ExternalSolver runs one point a call: leave out vectorized=True.")
         else:
-            check_solver(g, sizes_of(inputs.arguments(median_point(inputs))))
+            setup_of(g).check(sizes_of(inputs.arguments(median_point(inputs))))
 
     def bind(self, x: Array, device: torch.device) -> Callable[[], Any]:
-        """The call of g at the rows of `x`, of which there is one unless g is vectorized."""
+        """A function without arguments that calls g at `x`: n × d, with n = 1 unless vectorized."""
         if self.vectorized:
             return partial(self.g, torch.tensor(x, device=device))
         values = self._inputs.arguments(x[0])
@@ -41,9 +41,10 @@ class Model:
         )
 
     def read(self, output: Any, n: int) -> list[Outcome]:
+        """The outcome at each of the `n` points of one call, from what g returned or raised."""
         if not self.vectorized:
             return [read_outcome(output)]
-        # With as many margins as points, these would silently be taken for rows.
+        # A tuple of columns would be mistaken for rows if there were as many margins as points.
         columns = isinstance(output, tuple) and any(getattr(part, "ndim", 0) for part in output)
         if columns and not hasattr(output, "_asdict"):
             raise TypeError(
@@ -54,13 +55,13 @@ class Model:
 
     def _match_signature(self) -> None:
         try:
-            # Python respells the names in source code: a typed micro sign becomes the letter mu.
+            # Python normalises the names in source code: the micro sign becomes the letter mu.
             unmatched = inspect.signature(self.g).parameters.keys() - self._keywords.keys()
             for name in self._keywords:
                 if canonical(name) in unmatched:
                     unmatched.remove(canonical(name))
                     self._keywords[name] = canonical(name)
-            # A decorator may supply arguments, so what it wraps says nothing certain.
+            # A decorator may supply arguments, so only the outermost signature is checked.
             signature = inspect.signature(self.g, follow_wrapped=False)
         except (TypeError, ValueError):
             return

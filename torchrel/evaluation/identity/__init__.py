@@ -1,1 +1,1 @@
-"""Telling whether g is the model that made a study's runs, without calling it."""
+"""Recognising, without calling g, that it is the model that made a study's stored runs."""

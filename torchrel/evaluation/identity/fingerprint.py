@@ -1,236 +1,231 @@
-"""What a study remembers of g, to notice that it has changed without calling it.
+"""A digest of everything that g can reach, which is the same in every process.
 
-A fingerprint covers g's code, that of the user's functions and classes that it uses, and the values
-that they close over or read. It leaves out comments, docstrings and line numbers. A difference is
-only a suspicion, which costs a run or two to settle, so in doubt a value is included.
+The walk follows g's code to the values, functions, classes and modules that it names, and those to
+theirs. Comments, docstrings and line numbers are left out. Where it meets something that it cannot
+read in full, the fingerprint says so, and an equal digest then proves nothing. Including too much
+is harmless, because a different digest only leads to a few runs of stored points.
 """
 
-import argparse
-import contextlib
+import copyreg
 import dis
-import functools
 import hashlib
-import inspect
+import importlib
+import logging
 import os
 import sys
+import threading
 import types
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+import warnings
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
+from scipy import stats
 
-from torchrel.evaluation.identity import digests
+from torchrel.evaluation.identity.libraries import is_compiled, is_trusted, library_name, release
 from torchrel.evaluation.solver.external import ExternalSolver, setup_of
+from torchrel.evaluation.solver.setup import SolverSetup
+from torchrel.inputs import Inputs
+from torchrel.inputs.joint import spec
 
-Name = tuple[str, ...]
-"""The way from g to a value, such as ("helper", "LIMITS", "stress")."""
-_Parts = Iterator[tuple[Name, str]]
+# The `repr` of these types is exact, and the same in every process.
+_PLAIN = {type(None), bool, float, complex, str, range, torch.dtype, torch.device}
+_LOCKS = (type(threading.Lock()), type(threading.RLock()))
+# No value of g depends on what objects of these types hold.
+_INERT = (*_LOCKS, logging.Logger, TypeVar, types.GenericAlias)
+# Some of Python's own types cannot be pickled. These attributes hold all that they consist of.
+_ATTRIBUTES = {
+    types.MethodType: ("__func__", "__self__"),
+    types.CellType: ("cell_contents",),
+    property: ("fget", "fset", "fdel"),
+    staticmethod: ("__func__",),
+    classmethod: ("__func__",),
+}
+# What Python writes into modules and classes for its own use.
+_BOOKKEEPING = {
+    *("__doc__", "__annotations__", "__module__", "__firstlineno__", "__slotnames__", "_abc_impl"),
+    *("__builtins__", "__spec__", "__loader__", "__cached__", "__file__", "__path__"),
+    *("__dict__", "__weakref__", "__warningregistry__"),
+}
+# Through these, code reads what the walk does not follow. `query` is that of a DataFrame.
+_INDIRECT = {"eval", "exec", "globals", "input", "query", "parse_args", "parse_known_args"}
+_INDIRECT |= {"__import__", "__globals__", "f_globals", "__subclasses__", "__doc__"}
+_INDIRECT |= {"__annotations__", "get_type_hints"}
+_LOOKUPS = ("LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM")
+# Reading a larger file at each resume would be slow, so its size and time stand for its content.
+_LARGEST_FILE = 100 * 2**20
+# The walk takes about a second for so many objects, or for reading so many bytes.
+_MOST_OBJECTS, _MOST_BYTES = 100_000, 2**30
+# Once a part is opaque the digest is a mere label, which is not worth a walk through a library.
+_MOST_OBJECTS_IF_OPAQUE = 1_000
 
-_NAMESPACES = (types.SimpleNamespace, argparse.Namespace)
-# Bounds on time and on Python's stack, for a g that can reach a whole mesh of objects. Beyond the
-# first, only the start of a long collection is looked at.
-_MOST_OBJECTS, _DEEPEST = 100_000, 60
-# A dict up to this size is a set of settings, each with a name; a larger one is one table.
-_MOST_SETTINGS = 100
-_FILES = "<files>"
-# What Python writes into a class by itself, some of it only once the class is pickled.
-_CLASS_LABELS = {"__doc__", "__module__", "__firstlineno__", "__slotnames__", "__annotations__"}
-_WRAPPED = ("__wrapped__", "pyfunc")  # By functools, and by numpy.vectorize.
-_ATTRIBUTE_LOADS = {"LOAD_ATTR", "LOAD_METHOD"}
 
-
-@dataclass(frozen=True)
 class Fingerprint:
-    """A digest for each named part of g."""
+    """The fingerprint of g as it is now.
 
-    parts: Mapping[Name, str]
+    Args:
+        g: The user's model.
+        outputs: Files that an `ExternalSolver` names in its command, but is known to write.
 
-    @classmethod
-    def of(cls, g: object) -> "Fingerprint":
-        # An object that cannot be looked at must not stop a study.
-        with contextlib.suppress(Exception):
-            return cls(dict(_Walk(g).parts(g, ())))
-        return cls({})
+    Attributes:
+        digest: A SHA-256 digest, in hexadecimal.
+        opaque: The variables that lead to the first part that could not be read in full, or None.
+        unread_files: The files of an `ExternalSolver` that are empty, missing or among `outputs`.
+    """
 
-    def digest(self, state: Collection[Name] = ()) -> str:
-        """One digest of all, but for what lies at or below the names in `state`."""
-        state = set(state)
-        kept = (
-            (name, part)
-            for name, part in self.parts.items()
-            if not any(name[:length] in state for length in range(1, len(name) + 1))
-        )
-        return digests.of_repr(sorted(kept))
+    def __init__(self, g: object, outputs: Collection[str] = ()) -> None:
+        self.opaque: str | None = None
+        self.unread_files: set[str] = set()
+        self._outputs = outputs
+        self._path: list[str] = []  # The variables that lead from g to the present value.
+        # The objects are kept alive, because Python gives the id of a freed one to another.
+        self._seen: dict[int, tuple[int, object]] = {}
+        with warnings.catch_warnings(action="ignore"):  # A look at a deprecated name warns.
+            self.digest = self._text(g)
 
-    def state(self, later: "Fingerprint") -> set[Name]:
-        """What g changed by running, such as a counter, a log or a cache: no part of the model."""
-        names = {name for name, _ in self.parts.items() ^ later.parts.items()}
-        # A file may have been edited meanwhile. Only one that had no content is surely an output.
-        return {name for name in names if name and not (_FILES in name and self.parts.get(name))}
+    def _variable(self, name: str, value: Any) -> str:
+        """As `_text`, for a value that code reads by this name."""
+        self._path.append(name)
+        text = self._text(value)
+        self._path.pop()
+        return text
 
+    def _mark_opaque(self, *last: str) -> None:
+        # The first few names are the user's own. Later ones are usually inside a package.
+        self.opaque = self.opaque or " → ".join([*self._path, *last][:3]) or "g itself"
 
-class _Walk:
-    """Visits each object that g can reach, once."""
+    def _text(self, value: Any) -> str:
+        """A text that stands for `value`, and differs if anything in it does."""
+        if type(value) in _PLAIN:
+            return ascii(value)
+        if type(value) in (int, bytes):
+            return hex(value) if type(value) is int else hashlib.sha256(value).hexdigest()
+        # SciPy's distributions all hold NumPy's global generator, whose state is no part of g.
+        is_global = value is stats.norm.random_state or value is sys.stdout or value is sys.stderr
+        if is_global or issubclass(type(value), _INERT):
+            return "irrelevant"
+        if id(value) in self._seen:
+            return f"object {self._seen[id(value)][0]}"
+        if type(value) not in (tuple, frozenset):  # Whether equal constants are shared is chance.
+            self._seen[id(value)] = len(self._seen), value
+        try:
+            if len(self._seen) > (_MOST_OBJECTS_IF_OPAQUE if self.opaque else _MOST_OBJECTS):
+                raise OverflowError("There are too many objects.")
+            texts = [self._text(part) for part in self._parts(value)]
+        except Exception:  # Another package's object may raise anything when it is looked at.
+            self._mark_opaque()
+            return "opaque"
+        texts = sorted(texts) if type(value) in (set, frozenset) else texts
+        return hashlib.sha256(ascii([type(value).__name__, texts]).encode()).hexdigest()
 
-    def __init__(self, g: Any) -> None:
-        # Objects are held, since a freed one's id could come again.
-        self._seen: dict[int, tuple[object, Name]] = {}
-        function: Any = getattr(g, "__func__", g.func if isinstance(g, functools.partial) else g)
-        with contextlib.suppress(Exception):
-            function = inspect.unwrap(function)
-        # The user's own package may be installed like any library.
-        own = not isinstance(g, ExternalSolver | torch.nn.Module)
-        self._home = _package(function) if own else ""
+    def _parts(self, value: Any) -> Any:
+        """All that `value` consists of. Raises an exception if that cannot be told."""
+        kind = type(value)
+        if kind in (tuple, list, set, frozenset):
+            return value
+        if kind in (dict, types.MappingProxyType):
+            return [*value, *value.values()]
+        if value is os.getenv:
+            return [os.environ]
+        if name := library_name(value):
+            if value.__name__ in _INDIRECT:
+                raise TypeError("This function reads variables that no code names.")
+            return [name]
+        if kind in _ATTRIBUTES:
+            return [getattr(value, name) for name in _ATTRIBUTES[kind]]
+        if kind is types.FunctionType:
+            return self._function(value)
+        if issubclass(kind, types.ModuleType) and is_trusted(value.__name__):
+            return [value.__name__, release(value.__name__)]
+        if issubclass(kind, types.ModuleType | type):
+            if issubclass(kind, type) and is_compiled(value):
+                raise TypeError("The objects of a compiled class can hide their state.")
+            members = [(k, v) for k, v in vars(value).items() if k not in _BOOKKEEPING]
+            # `from numpy import *` defines its names in another order in each process.
+            members.sort(key=lambda member: member[0] if member[0] in np.__all__ else "")
+            return [kind, getattr(value, "__bases__", None), members]
+        return self._instance(value)
 
-    def parts(self, value: Any, name: Name) -> _Parts:
-        if (text := digests.as_text(value)) is not None:
-            yield name, digests.of_repr(text)
-        elif id(value) in self._seen and not isinstance(value, tuple | types.ModuleType):
-            yield name, digests.of_repr(self._seen[id(value)][1])
-        elif len(name) < _DEEPEST:
-            self._seen[id(value)] = value, name
-            # Another's object may raise anything when it is looked at, and must not stop a study.
-            with contextlib.suppress(Exception):
-                yield from self._inside(value, name)
+    def _instance(self, value: Any) -> list[Any]:
+        """The parts of an object. In general they are those that `pickle` would store."""
+        kind = type(value)
+        if kind is ExternalSolver:
+            return [setup_of(value)]
+        if kind is SolverSetup:
+            return [value.settings, {k: self._file(path) for k, path in value.files.items()}]
+        if kind is Inputs:  # It fills caches when it is used.
+            return [spec.describe(value)]
+        if issubclass(kind, np.ndarray | torch.Tensor) and value.nbytes > _MOST_BYTES:
+            raise OverflowError("The array is too large.")
+        if issubclass(kind, torch.Tensor):  # Its pickle holds the address of its memory.
+            return [kind, value.numpy(force=True), vars(value)]
+        public = {k: v for k, v in getattr(value, "__dict__", {}).items() if k[0] != "_"}
+        reduce: Any = copyreg.dispatch_table.get(kind)
+        pickled = reduce(value) if reduce else value.__reduce_ex__(4)
+        if isinstance(pickled, str):  # That will do only for a library's own constant.
+            home = kind.__module__
+            if not is_trusted(home) or getattr(sys.modules[home], pickled) is not value:
+                raise TypeError("The object is pickled by its name alone.")
+            return [home, pickled]
+        parts = [list(each) if isinstance(each, Iterator) else each for each in pickled]
+        if not library_name(kind):  # The user's class may leave attributes out of its pickle.
+            return [kind, parts, object.__getstate__(value)]
+        # So does a DataFrame with those that the user has added. Private ones are its caches.
+        return [parts, public]
 
-    def _inside(self, value: Any, name: Name) -> _Parts:
-        if isinstance(value, ExternalSolver):
-            yield from self._solver(value, name)
-        elif isinstance(value, types.FunctionType) and self._is_own(value):
-            yield from self._function(value, name)
-        elif isinstance(value, type) and self._is_own(value):
-            members = {k: v for k, v in vars(value).items() if k not in _CLASS_LABELS}
-            yield from self._named(members | {"<bases>": value.__bases__}, name)
-        elif isinstance(value, types.MethodType):
-            yield from self._named({"<method>": value.__func__, "<self>": value.__self__}, name)
-        elif isinstance(value, functools.partial):
-            given = {"<function>": value.func, "<arguments>": value.args}
-            yield from self._named(given | value.keywords, name)
-        elif isinstance(value, property | functools.cached_property):
-            yield from self.parts(value.fget if isinstance(value, property) else value.func, name)
-        elif _are_settings(value):
-            yield from self._named(value, name)
-        elif (data := digests.as_bytes(value)) is not None:
-            yield name, hashlib.sha256(data).hexdigest()
-        elif isinstance(value, Mapping) and value is not os.environ:
-            yield from self._whole(((repr(digests.as_text(k)), v) for k, v in value.items()), name)
-        elif isinstance(value, list | tuple | np.ndarray):
-            items = value.flat if isinstance(value, np.ndarray) else value
-            yield from self._whole(((str(k), item) for k, item in enumerate(items)), name)
-        else:
-            yield from self._object(value, name)
+    def _function(self, function: Any) -> list[Any]:
+        """The parts of a function: its code, its defaults, and the variables that it reads."""
+        steps = list(_instructions(function.__code__))
+        held = [steps, function.__defaults__, function.__kwdefaults__, vars(function)]
+        module = function.__globals__.get("__name__")
+        if is_trusted(module) and function.__globals__ is vars(sys.modules[module]):
+            # A library's wrapper, as from a decorator, has the user's function in its closure.
+            return [*held, function.__closure__, release(module)]
+        scope = function.__builtins__ | function.__globals__
+        cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
+        read = [(name, cell.cell_contents) for name, cell in cells]
+        for position, (operation, name) in enumerate(steps):
+            if operation in ("LOAD_GLOBAL", "LOAD_NAME"):
+                read.append((name, scope.get(name)))
+            elif operation == "IMPORT_NAME" and is_trusted(name) and steps[position - 2][1] == 0:
+                importlib.import_module(name)  # The 0 above is the level of an absolute import.
+                read += [(each, sys.modules[each]) for each in (name, name.partition(".")[0])]
+            elif operation == "IMPORT_NAME" or (operation in _LOOKUPS and name in _INDIRECT):
+                # Importing the user's module here would run its code, perhaps on the wrong machine.
+                self._mark_opaque(name)
+        # A library's variables, such as os.environ and sys.argv, count where the code names them.
+        attributes = sorted({name for operation, name in steps if operation in _LOOKUPS})
+        opened = set()
+        for _, value in read:  # The list grows as submodules are found.
+            is_module = type(value) is types.ModuleType
+            if is_module and is_trusted(value.__name__) and value not in opened:
+                opened.add(value)
+                read += [(f"{value.__name__}.{a}", getattr(value, a, None)) for a in attributes]
+        return [*held, function.__name__, [self._variable(*each) for each in read]]
 
-    def _object(self, value: Any, name: Name) -> _Parts:
-        package = _package(value)
-        if self._is_own(type(value)) or isinstance(value, _NAMESPACES):
-            yield from self._named(_attributes(value) | {"<class>": type(value)}, name)
-        elif isinstance(value, types.ModuleType | type) or hasattr(value, "__name__"):
-            # A library's function stands by its name and release. It may wrap one of the user's.
-            release = getattr(sys.modules.get(package), "__version__", None)
-            yield name, digests.of_repr((package, value.__name__, str(release)))
-            for wrapped in () if isinstance(value, types.ModuleType | type) else _WRAPPED:
-                yield from self.parts(getattr(value, wrapped, None), (*name, wrapped))
-        elif hasattr(value, "to_numpy"):  # A table, whose own attributes hold no plain values.
-            labels = [str(label) for label in value.keys()]  # noqa: SIM118
-            yield from self._whole([("labels", labels), ("values", value.to_numpy())], name)
-        elif package not in sys.stdlib_module_names:  # Those are files, locks, loggers and so on.
-            yield from self._whole(_attributes(value).items(), name)
-
-    def _function(self, function: types.FunctionType, name: Name) -> _Parts:
-        code = function.__code__
-        steps = list(_instructions(code))
-        yield (
-            (*name, "<code>"),
-            digests.of_repr([(op, digests.as_text(argument)) for op, argument in steps]),
-        )
-        read = {"<defaults>": function.__defaults__, **(function.__kwdefaults__ or {})}
-        read |= {"<parameters>": code.co_varnames[: code.co_argcount], **vars(function)}
-        for op, argument in steps:
-            if op in ("LOAD_GLOBAL", "LOAD_NAME") and argument in function.__globals__:
-                read[argument] = function.__globals__[argument]
-            elif op == "IMPORT_NAME":
-                yield (*name, _FILES, argument), digests.of_module(argument)
-        for variable, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-            with contextlib.suppress(ValueError):  # It has no value yet.
-                read[variable] = cell.cell_contents
-        attributes = sorted({argument for op, argument in steps if op in _ATTRIBUTE_LOADS})
-        yield from self._named(self._opened(read, attributes, ()), name)
-
-    def _opened(
-        self, values: Mapping[str, Any], attributes: list[str], within: tuple[object, ...]
-    ) -> dict[str, Any]:
-        """With each of the user's modules replaced by those of its members that the code names."""
-        opened = dict(values)
-        for key, module in values.items():
-            if isinstance(module, types.ModuleType) and self._is_own(module):
-                members = {a: vars(module)[a] for a in attributes if a in vars(module)}
-                inner = {} if module in within else members
-                opened[key] = self._opened(inner, attributes, (*within, module))
-        return opened
-
-    def _solver(self, solver: ExternalSolver, name: Name) -> _Parts:
-        setup = setup_of(solver)
-        self._home = self._home or _package(setup.read)
-        yield from self._named({"<settings>": setup.settings, "read": setup.read}, name)
-        for label, path in setup.files.items():
-            yield (*name, _FILES, label), digests.of_path(path)
-
-    def _named(self, values: Mapping[str, Any], name: Name) -> _Parts:
-        for key, value in list(values.items()):
-            yield from self.parts(value, (*name, key))
-
-    def _whole(self, items: Iterable[tuple[str, Any]], name: Name) -> _Parts:
-        """As one part, unless it holds code, whose own state must keep a name."""
-        found = []
-        for count, (key, value) in enumerate(items):
-            if count >= _MOST_SETTINGS and len(self._seen) > _MOST_OBJECTS:
-                break
-            if callable(value):
-                yield from self.parts(value, (*name, key))
-            else:
-                found += [(n[len(name) :], part) for n, part in self.parts(value, (*name, key))]
-        if found:
-            yield (*name, "<items>"), digests.of_repr(found)
-
-    def _is_own(self, thing: object) -> bool:
-        """Whether this is the user's code: from the package of g, or from no installed one."""
-        package = _package(thing)
-        if package in sys.stdlib_module_names and package != "__main__":
-            return False
-        if isinstance(thing, types.FunctionType):
-            file = thing.__code__.co_filename
-        else:
-            file = getattr(sys.modules.get(package), "__file__", None) or ""
-        return package == self._home or (package != "torchrel" and not digests.is_installed(file))
-
-
-def _are_settings(value: Any) -> bool:
-    is_small = isinstance(value, Mapping) and len(value) <= _MOST_SETTINGS
-    return is_small and value is not os.environ and all(isinstance(key, str) for key in value)
+    def _file(self, path: Path) -> Any:
+        """What stands for the content of a solver's file or folder."""
+        if path.is_dir():
+            inside = sorted(each for each in path.iterdir() if each.name != "__pycache__")
+            return {each.name: self._file(each) for each in inside}
+        if str(path) in self._outputs or not path.is_file() or not (status := path.stat()).st_size:
+            self.unread_files.add(str(path))
+            return None
+        if status.st_size > _LARGEST_FILE:
+            return status.st_size, status.st_mtime_ns
+        return hashlib.sha256(path.read_bytes()).hexdigest()
 
 
 def _instructions(code: types.CodeType) -> Iterator[tuple[str, Any]]:
-    """What the code does, with the functions and comprehensions inside it."""
+    """The parameters and operations of a function, and of the functions defined inside it."""
+    counts = code.co_posonlyargcount, code.co_argcount, code.co_kwonlyargcount
+    yield "parameters", (code.co_varnames, counts, code.co_flags, code.co_exceptiontable)
     for step in dis.get_instructions(code):
         if isinstance(step.argval, types.CodeType):
             yield from _instructions(step.argval)
-        elif step.opname != "NOP":
-            yield step.opname, step.argval
-
-
-def _attributes(value: Any) -> dict[str, Any]:
-    members = (member for kind in type(value).__mro__ for member in vars(kind).values())
-    slots = (each.__name__ for each in members if isinstance(each, types.MemberDescriptorType))
-    return {slot: getattr(value, slot, None) for slot in slots} | getattr(value, "__dict__", {})
-
-
-def _package(thing: object) -> str:
-    if isinstance(thing, types.FunctionType):
-        module = thing.__globals__.get("__name__")  # A decorator copies the wrapped `__module__`.
-    elif isinstance(thing, types.ModuleType):
-        module = thing.__name__
-    else:
-        module = (thing if isinstance(thing, type) else type(thing)).__module__
-    return str(module).partition(".")[0]
+        elif step.opname not in ("NOP", "EXTENDED_ARG"):
+            # In Python 3.11, `argval` lacks the keywords of a call, which are a constant.
+            is_constant = step.opcode in dis.hasconst
+            yield step.opname, code.co_consts[step.arg or 0] if is_constant else step.argval

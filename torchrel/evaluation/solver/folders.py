@@ -40,17 +40,12 @@ class Contents:
                     "Choose a `directory` outside it."
                 )
         self._sources = dict(copied + filled)
-        self._files = dict(copied)
+        self.copied, self.delimiters = dict(copied), delimiters
         self._templates = {name: TemplateFile.read(source, delimiters) for name, source in filled}
 
     @property
     def templates(self) -> list[Template]:
         return [file.template for file in self._templates.values()]
-
-    @property
-    def copied(self) -> dict[Path, Path]:
-        """The paths of the files and folders that are copied as they are."""
-        return dict(self._files)
 
     @property
     def wording(self) -> dict[Path, str]:
@@ -64,7 +59,7 @@ class Contents:
             return self._sources[path] if self._sources[path].is_file() else None
         inside = (
             source / path.relative_to(top)
-            for top, source in self._files.items()
+            for top, source in self.copied.items()
             if path.is_relative_to(top)
         )
         return next((source for source in inside if source.is_file()), None)
@@ -78,9 +73,9 @@ class Contents:
         decks = {name: file.fill(values) for name, file in self._templates.items()}
         folder = directory / f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:10]}"
         folder.mkdir(parents=True)
-        # Copies and not links, because solvers overwrite their inputs. Folders go first, so that
-        # a file or template can replace one of their files.
-        for name, source in sorted(self._files.items(), key=lambda item: len(item[0].parts)):
+        # Files are copied, not linked, because solvers overwrite their inputs. Folders go first, so
+        # that a file or template can replace one of their files.
+        for name, source in sorted(self.copied.items(), key=lambda item: len(item[0].parts)):
             if source.is_dir():
                 shutil.copytree(source, folder / name, dirs_exist_ok=True)
             else:
@@ -111,6 +106,7 @@ def log_tail(folder: Path) -> str:
 
 
 def _cleared(path: Path) -> Path:
+    """Make the folder of `path` and remove any file there, which might be read-only."""
     path.parent.mkdir(parents=True, exist_ok=True)
     path.unlink(missing_ok=True)
     return path

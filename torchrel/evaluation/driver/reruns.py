@@ -1,0 +1,135 @@
+"""Running g again at a few stored points, to see whether its values have changed."""
+
+import numpy as np
+from scipy import spatial, stats
+
+from torchrel.evaluation.driver.failures import Rerun
+from torchrel.records.ledger import Run
+from torchrel.records.points import Array
+from torchrel.study.loop import Loop
+
+# Two points are always run. If a plane explains less of g's variance than this, then g may be the
+# minimum of several failure modes, and an edit of one shows only in its own direction. Smooth
+# models of one mode, such as a truss or an oscillator, reach 0.93; three orthogonal modes, 0.7.
+_LINEAR_FIT = 0.9
+# More points are then added, until all runs near the limit state lie within 45° of one of them in
+# standard normal space. The limit bounds the cost in many dimensions, where few directions do.
+_SAME_DIRECTION, _MOST_POINTS = 0.7, 6
+# With noise, the points are run in rounds until a difference as large as the one seen has more
+# than the first probability, and g is accepted; or less than the second, and g is refused.
+_MOST_ROUNDS, _PLAUSIBLE, _FALSE_ALARM = 6, 0.1, 2e-5
+
+
+def compare_with_stored(loop: Loop, rerun: Rerun, tolerance: float) -> str:
+    """Run g at the most revealing stored points, and say in a sentence what that showed.
+
+    Args:
+        tolerance: The difference that counts as none, as a fraction of a margin's typical size.
+
+    Raises:
+        ValueError: The values have changed. If g fails at all the points, its own exception.
+    """
+    runs = [run for run in loop.ledger.repeatable() if run.origin != "given"]
+    if not runs:
+        return "There was no successful run to compare with."
+    y = np.stack([run.y for run in runs if run.y is not None])
+    typical = np.quantile(np.abs(y), 0.75, axis=0).clip(min=1e-100)
+    declared = 0.0 if isinstance(loop.options.noise, str) else loop.options.noise or 0.0
+    gaps: dict[int, list[Array]] = {row: [] for row in _revealing_rows(loop, runs, y)}
+    calls, first_gap = 0, ""
+    for repeats in range(1, _MOST_ROUNDS + 1):
+        for row in list(gaps):
+            attempt, calls = rerun(runs[row].x), calls + 1
+            if attempt.outcome.error is not None:
+                del gaps[row]  # Some solvers fail at random, so one failure proves no change.
+                continue
+            try:
+                values = attempt.outcome.arranged(loop.ledger.margins).values
+            except ValueError:
+                was, now = loop.ledger.margins, attempt.outcome.margins
+                raise _refusal(loop, f"Its margins were {was}, and are now {now}.") from None
+            gaps[row].append((values - y[row]) / typical)
+            gap = np.abs(gaps[row][-1])
+            if gap.max() > tolerance and not first_gap:
+                name = (loop.ledger.margins or ())[column := int(gap.argmax())]
+                first_gap = f"At {attempt.point}, {name} was {y[row, column]:.6g} and is now "
+                first_gap += f"{values[column]:.6g}."
+            is_repeated = repeats > 1 and np.ptp(gaps[row], axis=0).max() < _FALSE_ALARM * gap.max()
+            if is_repeated and gap.max() > tolerance and loop.options.noise is None:
+                raise _refusal(loop, first_gap)  # Noise would not give the same difference twice.
+        if not gaps:
+            raise attempt.error("g fails at stored points where it succeeded before")
+        chance = _chance(np.array(list(gaps.values())), declared / typical) if first_gap else 1.0
+        if chance < _FALSE_ALARM:
+            raise _refusal(loop, first_gap)
+        if chance > _PLAUSIBLE:
+            break
+    caveat = " g is noisy, so a change below about 5 standard deviations of its noise can hide."
+    return (
+        f"{calls} run(s) at stored points, which are not counted as calls, showed no change in its "
+        f"values.{caveat if first_gap else ''}"
+    )
+
+
+def _revealing_rows(loop: Loop, runs: list[Run], y: Array) -> list[int]:
+    """The runs at which an edit that matters to Pf would show. `runs` has the likeliest first."""
+    assert loop.ledger.margins is not None
+    u = loop.ledger.space.to_normal(loop.ledger.array(run.x for run in runs)).numpy()
+    least = np.stack([y[:, each.span].min(1) for each in loop.ledger.margins.outputs], axis=1)
+    distance = np.abs(least / np.abs(least).max(0).clip(min=1e-100)).min(1)  # From g = 0.
+    # An input at its median, or two at the same quantile, can hide a new factor or a swap.
+    is_special = np.diff(np.sort(np.abs(u)), prepend=0).min(1) < 1e-9
+    # Where g is flat, as a clipped or pass/fail margin is, only a change of side shows.
+    is_flat = stats.rankdata(distance, "min") < stats.rankdata(distance, "max")
+    fails = np.flatnonzero((least <= 0).any(1))
+    safe = np.setdiff1d(np.arange(len(u)), fails)
+    if (~is_flat).sum() < 2 and len(fails) and len(safe):
+        lengths, neighbours = spatial.KDTree(u[safe]).query(u[fails])
+        closest = np.argsort(lengths)[:2]
+        return [*fails[closest], *safe[neighbours[closest]]]
+    count = max(2, (~(is_flat | is_special)).sum() // 2)
+    near = np.sort(np.lexsort((distance, is_special, is_flat))[:count])
+    directions = u[near] / np.linalg.norm(u[near], axis=1, keepdims=True).clip(min=1e-100)
+    basis = np.c_[u, np.ones(len(u))]
+    residuals = least - basis @ np.linalg.lstsq(basis, least, rcond=None)[0]
+    is_linear = (residuals.var(0) <= (1 - _LINEAR_FIT) * least.var(0))[np.ptp(least, 0) > 0].all()
+    chosen = [0]
+    while len(chosen) < min(len(near), 2 if is_linear else _MOST_POINTS):
+        cosines = (directions @ directions[chosen].T).max(1)
+        cosines[chosen] = np.inf
+        if len(chosen) > 1 and cosines.min() > _SAME_DIRECTION:
+            break
+        chosen.append(int(cosines.argmin()))
+    return near[chosen].tolist()
+
+
+def _chance(gaps: Array, declared: Array) -> float:
+    """The probability that noise alone gives differences this large, by an F test.
+
+    Args:
+        gaps: New minus stored values, points × repeats × margins. The margins are pooled, and
+            count as one, since their noise may be fully correlated.
+        declared: The standard deviation of each margin's noise, or zeros if it was not given.
+    """
+    points, repeats, _ = gaps.shape
+    signal = np.square(gaps.mean(1)).sum(1).mean() / (1 + 1 / repeats)
+    variance = np.square(declared).sum()
+    by_declared = stats.chi2.sf(points * signal / variance, points) if variance else 0.0
+    # That alone refuses nothing: the noise may exceed the declared level, as only repeats can show.
+    undecided = max(by_declared, _FALSE_ALARM)
+    if repeats == 1:
+        return undecided
+    scatter = max(gaps.var(1, ddof=1).sum(1).mean(), variance, 1e-100)
+    by_repeats = stats.f.sf(signal / scatter, points, points * (repeats - 1))
+    # So few repeats give a weak estimate, so a declared level counts once they have confirmed it.
+    if repeats == _MOST_ROUNDS and scatter <= 1.5 * variance:
+        return stats.chi2.sf(points * signal / scatter, points)
+    return min(by_repeats, undecided) if variance else by_repeats
+
+
+def _refusal(loop: Loop, evidence: str) -> ValueError:
+    return ValueError(
+        f"g has changed since it made the runs in {loop.directory}. {evidence} The stored runs are "
+        "untouched. Give the changed model a new directory, or restore the old one. If you know "
+        "that the difference does not matter, pass assume_unchanged=True."
+    )
