@@ -15,7 +15,7 @@ from benchmarks.store import Record, Store
 from torchrel.models.calibrated.calibration import PredictionErrors
 from torchrel.models.gp.forms import Form
 from torchrel.models.selection import choice
-from torchrel.models.selection.search import Search
+from torchrel.models.selection.search import FormSearch
 from torchrel.stopping import audits, interval_stop, probes, visits
 
 STORE = Store("ablation", key=("without", "problem", "seed", "device"))
@@ -31,13 +31,17 @@ class Part(NamedTuple):
 
 
 def never(chosen: Callable[[Form], object]) -> AbstractContextManager[object]:
-    attempt = Search._attempt
+    attempt = FormSearch._attempt
 
-    def unless_chosen(search: Search, form: Form, *arguments: object) -> None:
+    def unless_chosen(search: FormSearch, form: Form, *arguments: object, **options: bool) -> None:
         if not chosen(form):
-            attempt(search, form, *arguments)
+            attempt(search, form, *arguments, **options)
 
-    return patch.object(Search, "_attempt", unless_chosen)
+    return patch.object(FormSearch, "_attempt", unless_chosen)
+
+
+def never_with(part: str) -> AbstractContextManager[object]:
+    return never(lambda form: any(type(each).__name__ == part for each in form.parts))
 
 
 def no_points(assessment, *_):
@@ -46,14 +50,16 @@ def no_points(assessment, *_):
 
 PARTS = {
     "Physical space": Part(("correlated_girder", "levee"), never(lambda f: f.space != "normal")),
-    "Warps": Part(("steep", "resonance"), never(lambda f: f.warp != "none")),
-    "Matérn kernels": Part(("corner", "corroded_pipe"), never(lambda f: f.kernel != "gaussian")),
-    "Additive part": Part(("rastrigin",), never(lambda f: f.additive)),
-    "Slanted directions": Part(("rotated_saddle_8",), never(lambda f: f.ridges)),
-    "Tied length scales": Part(("paraboloid_50_rotated",), never(lambda f: f.tied)),
-    "Polynomial trend": Part(("paraboloid_50_rotated",), never(lambda f: f.terms == "polynomial")),
-    "Envelope": Part(("mechanisms",), never(lambda f: f.pieces)),
-    "Jump": Part(("branch_jump",), never(lambda f: f.terms == "jump")),
+    "Warps": Part(("steep", "resonance"), never_with("Warping")),
+    "Matérn kernels": Part(
+        ("corner", "corroded_pipe"), never(lambda f: f.kernel.family != "gaussian")
+    ),
+    "Additive part": Part(("rastrigin",), never_with("Additive")),
+    "Slanted directions": Part(("rotated_saddle_8",), never_with("Ridged")),
+    "Tied length scales": Part(("paraboloid_50_rotated",), never(lambda f: f.kernel.tied)),
+    "Polynomial trend": Part(("paraboloid_50_rotated",), never_with("Polynomial")),
+    "Envelope": Part(("mechanisms",), never_with("Envelope")),
+    "Jump": Part(("branch_jump",), never_with("Jump")),
     "Undeclared noise": Part(("noisy_rod",), never(lambda f: f.noisy)),
     "Widening": Part(("corner", "tainted_well"), patch.object(PredictionErrors, "widening", 1.0)),
     "Shared error": Part(("corner", "tainted_well"), patch.object(PredictionErrors, "bias", 0.0)),

@@ -19,7 +19,8 @@ from benchmarks.harness import base_parser, complete, positive
 from benchmarks.store import Record, Store
 from torchrel.acquisition import pointwise
 from torchrel.acquisition.pointwise import Pointwise, _inside, entropy
-from torchrel.models.interface.surrogates import FittedSurrogate, TrainingData
+from torchrel.models.gp.training import TrainingData
+from torchrel.models.interface.surrogates import FittedSurrogate
 from torchrel.models.selection.fixed import FixedState
 from torchrel.moments.indicator import normal_pdf
 from torchrel.moments.points import ScoredPoints

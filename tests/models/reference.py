@@ -7,9 +7,12 @@ import torch
 from botorch import settings
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize, Standardize
+from botorch.sampling.pathwise import draw_matheron_paths
 from scipy import special, stats
 
 from torchrel import Kriging
+from torchrel._base.observations import Observations
+from torchrel.models.gp.training import TrainingData
 
 
 def tensor(values):
@@ -18,6 +21,12 @@ def tensor(values):
 
 def points(n, dim=2, seed=0):
     return tensor(np.random.default_rng(seed).standard_normal((n, dim)))
+
+
+def data_of(u, y, noise=None, **options):
+    """`noise` is as in a study: a standard deviation, "estimate" or None."""
+    variances = torch.full_like(y, noise**2) if isinstance(noise, float) else None
+    return TrainingData(Observations(u, y, variances), noise is not None, **options)
 
 
 def wavy(x):
@@ -90,6 +99,17 @@ def joint(model, x):
     with torch.no_grad():
         normal = model.posterior(x).distribution
         return normal.mean.numpy(), normal.covariance_matrix.numpy()
+
+
+def assert_paths_match(model, x):
+    """Pathwise samples have the posterior's moments, up to sampling error and random features."""
+    with torch.random.fork_rng(), torch.no_grad():
+        torch.manual_seed(0)
+        values = torch.cat([draw_matheron_paths(model, torch.Size([100]))(x) for _ in range(8)])
+    mean, covariance = joint(model, x)
+    std = covariance.diagonal() ** 0.5
+    assert (np.abs(values.mean(0).numpy() - mean) < 0.2 * std).all()
+    assert np.allclose(values.std(0).numpy(), std, rtol=0.25)
 
 
 def exact_indicator_covariance(h, k, rho):

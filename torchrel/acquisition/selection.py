@@ -78,7 +78,7 @@ class Criterion(SelectionRule):
     ) -> Tensor:
         rule = BatchRule(self.batch, self.fantasies)
         pendings = [
-            Pending(term.posterior, waiting, rule, None if fitted.warp is None else fitted.noise)
+            Pending(term.posterior, waiting, rule, None if fitted.sign_only else fitted.noise)
             for term, fitted in zip(terms, surrogates, strict=True)
         ]
         if self.name in INTEGRATED:

@@ -98,7 +98,7 @@ class Knowledge:
 
     def case_on(self, pool: PoolPosterior, fits: Fits, goal: Goal, state: CaseState) -> "Case":
         data, failing, elsewhere = self._runs(fits)
-        plain = data.y.shape[1] == len(fits.posteriors) == 1 and fits.surrogates[0].warp is not None
+        plain = data.y.shape[1] == len(fits.posteriors) == 1 and not fits.surrogates[0].sign_only
         values = data.y[:, 0] if plain and not self.noisy else None
         if values is not None and elsewhere is not None:
             values = values.masked_fill(elsewhere, math.nan)

@@ -16,15 +16,17 @@ from torchrel.models.adapters.wrapped import PosteriorModel
 from torchrel.models.arrays.shared import SharedKriging
 from torchrel.models.calibrated.calibration import LEAST_BIAS
 from torchrel.models.calibrated.margins import MarginSurrogate, ModelUncertainty, fit_margin
-from torchrel.models.interface.surrogates import FittedSurrogate, Surrogate, TrainingData
-from torchrel.models.shapes.classifier import ClassifierState
+from torchrel.models.gp.training import TrainingData
+from torchrel.models.interface.surrogates import FittedSurrogate, Surrogate
+from torchrel.models.regions.classifier import ClassifierState
 from torchrel.moments.systems import System
 from torchrel.pools.domain import Domain
 
-# Some solvers mark an unbounded margin with a number like 1e30, which is fitted as this many times
-# the largest ordinary one. A fit squares the values, so none may be extreme.
+# Some solvers mark an unbounded margin with a number like 1e30. Values from `_MARKER` on are
+# replaced by `_MARKER_SIZE` times the largest ordinary one. A fit squares the values, so they are
+# also kept between 1 / `_LARGEST_VALUE` and `_LARGEST_VALUE` in size.
 _MARKER, _MARKER_SIZE, _LARGEST_VALUE = 1e20, 3.0, 1e100
-# A g that is merely steep has values in between, above this share of the huge one.
+# A huge value is no marker if other values come within this factor of it: g is then just steep.
 _MARKER_GAP = 1e-10
 
 
@@ -42,7 +44,7 @@ class Fits:
     crashes: FittedSurrogate | None
     crash_state: ClassifierState | None
     embedding: Embedding | None = None
-    """From that space to the one that they were fitted in, unless the two are one."""
+    """The map from that space to the one that they were fitted in, if the two differ."""
     level: float = 0.0
 
     def at_level(self, level: float) -> "Fits":
@@ -50,15 +52,16 @@ class Fits:
 
     @property
     def whole(self) -> System:
-        """Counted as failure, a region of failed runs is learnt as far as it matters.
+        """The system, with any region of failed runs as one more way to fail.
 
-        Where such runs are skipped, that gives the interval's upper end.
+        That region is then learnt as far as it matters. If failed runs are skipped, this system
+        gives the interval's upper end.
         """
         return self.system.or_else(len(self.margins)) if self.crashes else self.system
 
     @property
     def surrogates(self) -> list[FittedSurrogate]:
-        """For each part of `whole`, as are the posteriors and `uncertainty`."""
+        """One for each component of `whole`. So are the posteriors and the `uncertainty`."""
         own = [margin.fitted for margin in self.margins]
         if self.level:  # A user's criterion takes the model's sign for that of the margin.
             models = (partial(PosteriorModel, margin.posterior) for margin in self.margins)
@@ -67,7 +70,7 @@ class Fits:
 
     @property
     def fitted_posteriors(self) -> list[Posterior]:
-        """In the space that they were fitted in."""
+        """The posteriors, in the space that they were fitted in."""
         own = [margin.posterior for margin in self.margins]
         return own + ([self.crashes.posterior] if self.crashes else [])
 
@@ -82,7 +85,7 @@ class Fits:
 
     def uncertainty_of(self, margin: MarginSurrogate) -> ModelUncertainty:
         rivals = tuple((odds, self.extended(r)) for odds, r in margin.uncertainty.rivals)
-        # Such points would lie at no value of the parameters.
+        # With parameters, the wanted points would not belong to any of their values.
         unresolved = None if self.embedding else margin.uncertainty.unresolved
         return replace(margin.uncertainty, rivals=rivals, unresolved=unresolved)
 
@@ -112,12 +115,13 @@ def fit_subsystems(
             surrogate = SharedKriging(surrogate, subsystem.sign)
             # A margin that is always zero has failed, and needs a scale.
             values.masked_fill_(values == 0, -1 / _LARGEST_VALUE)
-        own = replace(training, y=values)
+        own = training.with_values(values)
         margins.append(fit_margin(surrogate, own, last, parts.stopping.calibrates))
     return margins
 
 
 def _tamed(y: Tensor) -> Tensor:
+    """`y` with markers replaced, and with no value too large or too small to be squared."""
     size = y.abs()
     if size.max() >= _MARKER:
         largest = _MARKER_SIZE * size.masked_fill(size >= _MARKER, 0).amax(0)

@@ -27,7 +27,8 @@ from torchrel.learning.report import common_fields
 from torchrel.learning.state import LearnerState
 from torchrel.learning.step import DesignStep, LearningStep, Step
 from torchrel.models.adapters.updates import PoolCache
-from torchrel.models.interface.surrogates import TrainingData
+from torchrel.models.gp.training import TrainingData
+from torchrel.models.interface.surrogates import Surrogate
 from torchrel.moments.systems import System
 from torchrel.pools.domain import Domain
 from torchrel.pools.draws import Draws
@@ -58,6 +59,8 @@ class Learner:
         method, inputs = Method() if method is None else method, question.inputs
         _check(method, rtol, noise, system)
         draws = Draws(seed, inputs.dim, device, Strata.of(inputs))
+        if isinstance(method.surrogate, Surrogate):
+            method.surrogate.check(inputs.dim)
         draws.check_fits(method.pool.size or 0)
         self._domain = Domain(inputs, draws, Bounds(inputs, bounds) if bounds else None)
         self._question, self._rtol = question, float(rtol)
@@ -154,12 +157,13 @@ class Learner:
         state: LearnerState,
         levels: tuple[float, float] | None,
     ) -> Fits:
-        u, y = data.u[data.succeeded], data.y[data.succeeded]
+        observed = data.observations(self._noise if isinstance(self._noise, float) else None)
         discrete = tuple(states.column for states in joint_of(self._domain.inputs).discrete)
-        training = TrainingData(u, y, self._noise, self._physical, discrete, levels=levels)
+        noisy = self._noise is not None
+        training = TrainingData(observed.values(), noisy, self._physical, discrete, levels=levels)
         margins = fit_subsystems(self._parts, subsystems, training, state)
         set_columns = self._question.set_columns
-        crashes, crash_state = crash_region(data, self._on_error, state.crashes, set_columns)
+        crashes, crash_state = crash_region(observed, self._on_error, state.crashes, set_columns)
         return Fits(self._domain, system, subsystems, margins, crashes, crash_state)
 
     def _unanswered(self, sources: Sources, status: str) -> Answer:

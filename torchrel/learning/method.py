@@ -1,12 +1,14 @@
 """The four replaceable parts of an analysis."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
 from torch import Tensor
 
 from torchrel.acquisition.own import AcquisitionBuilder, OwnCriterion
@@ -33,7 +35,9 @@ _FUNCTIONS = {
     "criterion": "(model, pool, weights) -> BoTorch acquisition function",
 }
 _OWN_CODE = "own code"
-# A pool that should hold this many, and holds none, shows that a region is ten times less likely.
+_MODULE_SETTINGS = ("covar_module", "mean_module", "kernels")
+# If a pool should hold this many points of a region and holds none, the region is at least ten
+# times less likely than that.
 _LEAST_POINTS = 30
 
 
@@ -81,7 +85,7 @@ def _is_builder(part: object) -> bool:
 
 @dataclass(frozen=True)
 class Parts:
-    """A method as the learner sees it: by the interfaces alone."""
+    """A method as the learner sees it, with a user's functions wrapped in the interfaces."""
 
     surrogate: Surrogate[Any]
     pool: Pool[Any]
@@ -115,6 +119,9 @@ def paper_method(criterion: str = "wco", *, batch: str = "mmse", pool_size: int 
         criterion: "wco", "sur", "nco", "u", "eff", "h", "lif", "reif", "reif2" or "fneif".
         batch: "mmse", "mape" or "mmae".
         pool_size: The number of candidate points.
+
+    Returns:
+        The `Method`, for the argument `method=`.
     """
     return Method(
         # The paper searches θ = 1 / (2ℓ²) below 10.
@@ -126,20 +133,32 @@ def paper_method(criterion: str = "wco", *, batch: str = "mmse", pool_size: int 
 
 
 def describe_method(method: Method | None) -> dict[str, Any] | None:
-    """JSON-ready. A user's own code is named as such, never stored."""
+    """The method as JSON data. A user's own code or modules are named as such, never stored."""
     if method is None:
         return None
-    parts = {part.name: getattr(method, part.name) for part in fields(method)}
-    return {
-        name: {"kind": type(part).__name__, **_plain(asdict(part))}
-        if isinstance(part, _KINDS[name])
-        else {"kind": _OWN_CODE}
-        for name, part in parts.items()
-    }
+    return {each.name: _describe(each.name, getattr(method, each.name)) for each in fields(method)}
 
 
-def _plain(settings: dict[str, Any]) -> dict[str, Any]:
-    return {k: v.item() if hasattr(v, "item") else v for k, v in settings.items()}
+def _describe(name: str, part: Any) -> dict[str, Any]:
+    if not isinstance(part, _KINDS[name]):
+        return {"kind": _OWN_CODE}
+    described = {"kind": type(part).__name__}
+    for setting in fields(part):
+        value = getattr(part, setting.name)
+        if setting.name not in _MODULE_SETTINGS:
+            described[setting.name] = value.item() if hasattr(value, "item") else value
+        elif value:
+            described["kind"] = f"{type(part).__name__} with GPyTorch modules"
+            modules = value if isinstance(value, tuple) else (value,)
+            described[setting.name] = "; ".join(map(_outline, modules))
+    return described
+
+
+def _outline(module: torch.nn.Module) -> str:
+    """Its classes and its trainable parameters, which a stored fit must match to be used again."""
+    classes = (type(each).__name__ for each in module.modules() if isinstance(each, Kernel | Mean))
+    sizes = (str(each.numel()) for each in module.parameters() if each.requires_grad)
+    return f"{' '.join(classes)} ({' + '.join(sizes) or 'no'} parameters)"
 
 
 def restore_method(spec: dict[str, Any] | None) -> Method | None:

@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 
 from torchrel.models.calibrated.margins import MarginState
-from torchrel.models.shapes.classifier import ClassifierState
+from torchrel.models.regions.classifier import ClassifierState
 from torchrel.results.result import Iteration
 
 

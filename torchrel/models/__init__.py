@@ -1,5 +1,6 @@
-"""Kriging as GPyTorch exact GPs and BoTorch models: kernels, trends, warps, fitting, choice."""
+"""Surrogates: the Gaussian process, its parts, the choice of its form, and its BoTorch models."""
 
+from torchrel.models.adapters import pathwise  # noqa: F401 (it registers with BoTorch)
 from torchrel.models.adapters.kriging import Kriging
 
 __all__ = ["Kriging"]

@@ -100,7 +100,7 @@ def diagnostics(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     entries: dict[str, Any] = {}
     kinds: dict[str, Any] = {}
     for k, (subsystem, margin) in enumerate(zip(final.subsystems, final.margins, strict=True)):
-        if margin.fitted.warp is None:
+        if margin.fitted.sign_only:
             continue
         colour = f"C{k}" if several else BLUE
         if several:

@@ -130,7 +130,7 @@ def _is_shaky(case: Case) -> bool:
     shift = _ERROR_SAFETY if pool.pf < target else -_ERROR_SAFETY / 2
     chances = [points.probability for points in pool.margins]
     for k, (margin, points) in enumerate(zip(case.fits.margins, pool.margins, strict=False)):
-        if margin.fitted.warp is not None:
+        if not margin.fitted.sign_only:
             error = max(margin.past.sizes[-_LATEST_ERRORS:], default=0.0) / margin.fitted.warp.c
             chances[k] = replace(points, mean=points.mean - shift * error).probability
     return shift * (float(pool.weights @ pool.system.probability(chances)) - target) > 0

@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
+import torch
 from torch import Tensor
 
+from torchrel._base.observations import Kind, Observations
 from torchrel.records.margins import Margins, Output
 
 Origin = Literal["new", "stored", "given"]
@@ -44,6 +46,12 @@ class Evaluations:
         origins = tuple(self.origins[row] for row in rows)
         x, u, y = (part[list(rows)] for part in (self.x, self.u, self.y))
         return replace(self, x=x, u=u, y=y, errors=errors, origins=origins)
+
+    def observations(self, noise: float | None) -> Observations:
+        """What the runs say, in standard normal space. `noise` is its known standard deviation."""
+        kinds = torch.where(self.succeeded, Kind.VALUE.value, Kind.MISSING.value)
+        variances = None if noise is None else torch.full_like(self.y[:, 0], noise**2)
+        return Observations(self.u, self.y, variances, kinds)
 
     @property
     def outputs(self) -> tuple[Output, ...]:

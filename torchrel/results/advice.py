@@ -83,7 +83,7 @@ def on_sign(data: Evaluations, failing: Tensor, median_fails: bool, pf: float) -
 
 def on_margin(name: str, margin: MarginSurrogate, status: str) -> list[Note]:
     fitted, widening = margin.fitted, margin.past.widening
-    if fitted.warp is None and fitted.form is None:
+    if fitted.sign_only and fitted.form is None:
         return [
             Note(
                 f"Only the sign of {name} was used, because it jumps or is flat at the limit "

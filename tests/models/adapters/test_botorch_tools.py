@@ -16,12 +16,21 @@ from botorch.cross_validation import batch_cross_validation, gen_loo_cv_folds, l
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelList, ModelListGP
 from botorch.sampling import SobolQMCNormalSampler
-from botorch.sampling.pathwise import draw_matheron_paths
 from gpytorch.mlls import ExactMarginalLogLikelihood
+from gpytorch.settings import prior_mode
 from numpy.testing import assert_allclose
 
 import torchrel as tr
-from tests.models.reference import dense_posterior, joint, kriging, points, tensor, wavy_data
+from tests.models.reference import (
+    assert_paths_match,
+    correlation,
+    dense_posterior,
+    joint,
+    kriging,
+    points,
+    tensor,
+    wavy_data,
+)
 from tests.simulated_cuda import SimulatedCuda
 from torchrel import Kriging
 
@@ -205,20 +214,55 @@ def test_the_only_output_can_be_selected_and_no_other():
             select([1])
 
 
-def test_loo_cv_is_near_a_model_without_the_point_and_batch_cv_points_to_it():
+def test_loo_cv_is_near_a_model_without_the_point():
     x, y = wavy_data()
     mean, covariance = dense_posterior(x[1:], y[1:, 0], x[:1], *PARAMETERS)
     found = loo_cv(kriging()).posterior
     # BoTorch takes the trend as known.
     assert found.mean[0].item() == pytest.approx(mean.item(), abs=0.3 * covariance.item() ** 0.5)
     assert found.variance[0].item() == pytest.approx(covariance.item(), rel=0.1)
-    with pytest.raises(ValueError, match="loo_cv"):
-        batch_cross_validation(Kriging, ExactMarginalLogLikelihood, gen_loo_cv_folds(x, y))
 
 
-def test_pathwise_sampling_fails_as_the_manual_says():
-    with pytest.raises(AttributeError, match="_module"):
-        draw_matheron_paths(kriging(), torch.Size([2]))
+def test_batch_cross_validation_fits_each_fold_on_its_own():
+    x, y = wavy_data(16)
+    folds, options = gen_loo_cv_folds(x, y), {"kernel": "matern32"}
+    found = batch_cross_validation(Kriging, ExactMarginalLogLikelihood, folds, None, False, options)
+    scales = found.model.covar_module.outputscale.detach().numpy()
+    assert len(set(scales)) == 16
+    for k in (0, 9):
+        data = folds.train_X[k], folds.train_Y[k, :, 0], folds.test_X[k]
+        lengths = found.model.lengthscale[k].numpy()
+        mean, covariance = dense_posterior(*data, "matern32", "constant", lengths, scales[k])
+        assert found.posterior.mean[k].item() == pytest.approx(mean.item(), abs=1e-5)
+        assert found.posterior.variance[k].item() == pytest.approx(covariance.item(), rel=1e-4)
+        alone = Kriging(folds.train_X[k], folds.train_Y[k], **options).fit()
+        assert_allclose(lengths, alone.lengthscale, rtol=0.3)
+
+
+def test_prior_mode_gives_the_prior():
+    model = kriging()
+    expected = 2.0 * correlation("gaussian", NEW.numpy(), NEW.numpy(), PARAMETERS[2])
+    with prior_mode(True), torch.no_grad():
+        assert_allclose(model(NEW).covariance_matrix, expected, atol=1e-8)
+        assert_allclose(joint(model, NEW)[1], expected, atol=1e-8)
+    assert (joint(model, NEW)[1].diagonal() < 1.9).all()
+
+
+def test_a_parameter_that_is_set_on_a_module_changes_the_posterior():
+    model, (x, y) = kriging(), wavy_data()
+    joint(model, NEW)
+    model.covar_module.base_kernel.lengthscale = tensor([0.5, 0.7])
+    model.covar_module.outputscale = tensor(3.0)
+    expected = dense_posterior(x, y[:, 0], NEW, "gaussian", "constant", np.array([0.5, 0.7]), 3.0)
+    assert_same_posterior(joint(model, NEW), expected)
+
+
+@pytest.mark.parametrize("kernel", ["gaussian", "matern32"])
+def test_sample_paths_have_the_posterior_with_the_trends_uncertainty(kernel):
+    x, y = wavy_data(8)
+    model = Kriging(x, y, torch.full_like(y, 0.05), kernel=kernel, trend="linear", lengthscale=1.0)
+    # Far from the data, most of the variance is the trend's.
+    assert_paths_match(model, torch.cat([NEW, 6 * NEW]))
 
 
 def test_a_small_model_on_a_gpu_is_fitted_on_the_host():

@@ -186,7 +186,8 @@ X, Y = wavy_data()
     [
         (lambda: Kriging(X, Y[:, 0]), "unsqueeze"),
         (lambda: Kriging(X, Y[:5]), "n × 1"),
-        (lambda: Kriging(X[None], Y[None]), "n × d"),
+        (lambda: Kriging(X[None], Y), "batch dimensions"),
+        (lambda: Kriging(X[None], Y[None]).fit(), "fit_gpytorch_mll"),
         (lambda: Kriging(X, Y.expand(3, -1, -1)), "batch dimensions"),
         (lambda: Kriging(X[:0], Y[:0]), "n ≥ 2"),
         (lambda: Kriging(X, Y / 0), "NaN or infinity"),

@@ -1,9 +1,13 @@
+import numpy as np
 import pytest
 import torch
 from botorch.models import SingleTaskGP
+from botorch.models.deterministic import GenericDeterministicModel
+from botorch.models.ensemble import EnsembleModel
 from botorch.models.transforms import Log
 from numpy.testing import assert_allclose
 
+import torchrel as tr
 from tests.models.reference import joint, kriging, points, stock_gp, wavy_data
 from torchrel.models.adapters.posteriors import Shifted, posterior_of
 
@@ -26,6 +30,45 @@ def test_a_shifted_field_keeps_its_covariance():
     assert_allclose(field.covariance_with(x)(x), covariance, atol=1e-10)
 
 
+class Planes(EnsembleModel):
+    """Least-squares planes through the data, each with its own small error."""
+
+    _num_outputs = 1
+
+    def __init__(self, x, y):
+        super().__init__()
+        fitted = torch.linalg.lstsq(torch.cat([x, torch.ones_like(y)], 1), y).solution
+        errors = points(20, 3, seed=len(x))
+        self.planes = fitted + (errors - errors.mean(0)).unsqueeze(-1) / len(x) ** 2
+
+    def forward(self, X):
+        return torch.cat([X, torch.ones_like(X[..., :1])], -1).unsqueeze(-3) @ self.planes
+
+
+def test_an_ensemble_has_the_moments_of_its_members():
+    model, x = Planes(*wavy_data()), points(300, seed=1)
+    members = model(x)[..., 0].numpy()
+    field = posterior_of(model)
+    assert_allclose(field.marginals(x), [members.mean(0), members.std(0, ddof=1)])
+    assert_allclose(field.covariance_with(x[:4])(x), np.cov(members.T)[:, :4], atol=1e-12)
+    with pytest.raises(ValueError, match="no uncertainty"):
+        posterior_of(GenericDeterministicModel(lambda X: X[..., :1])).marginals(x)
+
+
+@pytest.mark.filterwarnings("ignore::torchrel.ReliabilityWarning")
+def test_an_ensemble_serves_a_study_and_is_fitted_once_a_step():
+    sizes = []
+
+    def build(x, y):
+        sizes.append(len(x))
+        return Planes(x, y)
+
+    method, inputs = tr.Method(surrogate=build), tr.Inputs.standard_normal(2)
+    result = tr.analyze(lambda x1, x2: 2 - x1, inputs, method=method, max_calls=13, seed=0)
+    assert result.beta == pytest.approx(2, abs=0.1)
+    assert len(sizes) > 1 and sizes == [step.n_calls for step in result.history]
+
+
 def test_models_that_are_not_one_gaussian_process_are_refused():
     x, y = wavy_data()
     x = (x - x.min()) / (x.max() - x.min())
@@ -36,5 +79,5 @@ def test_models_that_are_not_one_gaussian_process_are_refused():
     with pytest.raises(ValueError, match="batch"):
         posterior_of(SingleTaskGP(x.expand(3, -1, -1), y.expand(3, -1, -1)))
     positive = ((y - y.mean()) / y.std()).exp()
-    with pytest.raises(TypeError, match="not Gaussian"):
+    with pytest.raises(TypeError, match=r"not Gaussian.*outcome transform"):
         posterior_of(SingleTaskGP(x, positive, outcome_transform=Log())).marginals(x)

@@ -6,11 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from tests.models.reference import dense_posterior, points, wavy
+from tests.models.reference import data_of, dense_posterior, points, wavy
 from torchrel import FixedKriging
 from torchrel.models.adapters.updates import PoolCache
 from torchrel.models.gp.process import Process
-from torchrel.models.interface.surrogates import TrainingData
 from torchrel.models.selection.fixed import FixedState
 
 POOL = points(300, seed=1)
@@ -21,10 +20,10 @@ def bumpy(u):
     return wavy(u) + torch.cos(4 * u[:, 1]) * torch.sin(3 * u[:, 0])
 
 
-def fitted(surrogate, count, n, noise=None, theta=(-1.6, -1.4)):
+def fitted(surrogate, count, n, noise=None, theta=(-1.2, -1.0)):
     """On `n` points, with parameters that date from `count`."""
     state = FixedState((*theta, *[-5.0] * (noise is not None)), count, count, count)
-    return surrogate.rebuild(TrainingData(U[:n], bumpy(U[:n]), noise), state)
+    return surrogate.rebuild(data_of(U[:n], bumpy(U[:n]), noise), state)
 
 
 @settings(max_examples=20)
@@ -39,7 +38,7 @@ def test_an_updated_pool_has_the_posterior_of_the_dense_formula(kernel, trend, c
     now = fitted(FixedKriging(kernel, trend), count, n)
     mean, std = now.through(PoolCache()).posterior.marginals(POOL)
     prior = now.posterior.prior
-    lengthscale = (prior.covariance.lengthscale * prior.features.scale).numpy()
+    lengthscale = prior.covariance.terms[0][1].exp().numpy()
     expected, covariance = dense_posterior(
         U[:n], bumpy(U[:n]), POOL, kernel, trend, lengthscale, prior.variance
     )
@@ -67,7 +66,7 @@ def test_a_hit_skips_the_old_rows_and_gives_the_bits_of_a_miss(noise, monkeypatc
 
 @pytest.mark.parametrize(
     ("count", "theta", "pool"),
-    [(20, (-1.6, -1.4), POOL + 1), (20, (-1.0, -1.4), POOL), (21, (-1.6, -1.4), POOL)],
+    [(20, (-1.2, -1.0), POOL + 1), (20, (-0.6, -1.0), POOL), (21, (-1.2, -1.0), POOL)],
 )
 def test_another_pool_or_another_fit_is_never_served_from_the_cache(count, theta, pool):
     cache = PoolCache()
@@ -79,11 +78,11 @@ def test_another_pool_or_another_fit_is_never_served_from_the_cache(count, theta
 
 def test_parameters_are_kept_until_new_data_speak_against_them():
     surrogate, y = FixedKriging("matern52"), bumpy(U)
-    first, state = surrogate.fit(TrainingData(U[:100], y[:100]), None)
+    first, state = surrogate.fit(data_of(U[:100], y[:100]), None)
     expected = first.posterior.marginals(U[100:101])[0]
 
     def after(value):
-        return surrogate.fit(TrainingData(U[:101], torch.cat([y[:100], value])), state)
+        return surrogate.fit(data_of(U[:101], torch.cat([y[:100], value])), state)
 
     quiet, kept = after(expected)
     assert kept.theta == state.theta

@@ -1,11 +1,11 @@
 import pytest
 import torch
 
+from tests.models.reference import data_of
 from torchrel.models.arrays.shared import SharedKriging
 from torchrel.models.calibrated.margins import fit_margin
-from torchrel.models.interface.surrogates import TrainingData
+from torchrel.models.regions.branches import JumpSurrogate
 from torchrel.models.selection.choice import AutoKriging
-from torchrel.models.shapes.jumps import JumpSurrogate
 
 SEEDED = torch.Generator().manual_seed(0)
 U, NEW = 1.5 * torch.randn(2, 40, 2, dtype=torch.float64, generator=SEEDED)
@@ -13,7 +13,7 @@ ANGLES = torch.linspace(0, 1.5, 300, dtype=torch.float64)
 
 
 def fitted(y, levels, surrogate=None):
-    return fit_margin(surrogate or AutoKriging(), TrainingData(U, y, levels=levels), None, True)
+    return fit_margin(surrogate or AutoKriging(), data_of(U, y, levels=levels), None, True)
 
 
 def wrong_signs(posterior, values):
@@ -59,7 +59,7 @@ def test_the_member_that_governs_an_array_depends_on_the_level(sign):
 
 def test_with_levels_a_floor_at_zero_is_no_reason_to_keep_only_signs():
     y = (1 - U[:, 0]).clamp(min=0)
-    assert fitted(y, None).fitted.warp is None
+    assert fitted(y, None).fitted.sign_only
     assert (fitted(y, (1.0, 2.0)).median(U) - y).abs().max() < 0.05
 
 
@@ -67,7 +67,7 @@ def test_an_error_counts_if_it_is_near_any_level():
     y = 100 - U[:, 0] + 0.1 * U[:, 1].sin()
 
     def errors(levels):
-        training = TrainingData(U[:13], y[:13], levels=levels)
+        training = data_of(U[:13], y[:13], levels=levels)
         state = fit_margin(AutoKriging(), training.first(12), None, True).state
         return len(fit_margin(AutoKriging(), training, state, True).past.errors)
 

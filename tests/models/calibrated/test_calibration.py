@@ -1,9 +1,9 @@
 import pytest
 import torch
 
+from tests.models.reference import data_of
 from torchrel.models.calibrated.calibration import PredictionErrors
 from torchrel.models.calibrated.margins import fit_margin
-from torchrel.models.interface.surrogates import TrainingData
 from torchrel.models.selection.choice import AutoKriging
 
 
@@ -25,7 +25,7 @@ def test_many_even_errors_lower_the_least_shared_error_unless_they_stay_too_larg
 @pytest.mark.parametrize(("count", "factor"), [(11, 2.0), (17, 1.0)])
 def test_a_fit_with_few_values_beyond_its_plane_is_widened_before_it_has_erred(count, factor):
     u = torch.randn(count + 3, 8, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    training = TrainingData(u[:count], 3 - u[:count].sum(1), smooth=True)
+    training = data_of(u[:count], 3 - u[:count].sum(1), shared=True)
     margin = fit_margin(AutoKriging(), training, None, calibrate=True)
     widened = margin.posterior.marginals(u[count:])[1]
     plain = margin.fitted.posterior.marginals(u[count:])[1]

@@ -3,9 +3,8 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 
-from tests.models.reference import points
+from tests.models.reference import data_of, points
 from torchrel import AutoKriging, FixedKriging
-from torchrel.models.interface.surrogates import TrainingData
 
 U, NEW = 2 * points(40), 1.3 * points(500, seed=1)
 MARGINS = {
@@ -19,7 +18,7 @@ MARGINS = {
 @pytest.mark.parametrize("name", MARGINS)
 def test_the_chosen_form_learns_the_sign_of_g(name):
     g = MARGINS[name]
-    fitted, _ = AutoKriging().fit(TrainingData(U, g(U)), None)
+    fitted, _ = AutoKriging().fit(data_of(U, g(U)), None)
     wrong = fitted.posterior.marginals(NEW)[0].sign() != g(NEW).sign()
     assert wrong.double().mean() < (0.08 if name == "pass or fail" else 0.02)
 
@@ -27,7 +26,7 @@ def test_the_chosen_form_learns_the_sign_of_g(name):
 @pytest.mark.parametrize("surrogate", [AutoKriging(), FixedKriging("matern52", "linear")])
 @pytest.mark.parametrize("name", ["additive", "pass or fail"])
 def test_a_fit_is_rebuilt_from_its_state_as_json(surrogate, name):
-    samples = TrainingData(U, MARGINS[name](U))
+    samples = data_of(U, MARGINS[name](U))
     fitted, state = surrogate.fit(samples, None)
     rebuilt = surrogate.rebuild(
         samples, msgspec.json.decode(msgspec.json.encode(state), type=type(state))
@@ -40,6 +39,6 @@ def test_a_fit_is_rebuilt_from_its_state_as_json(surrogate, name):
 def test_noise_is_smoothed_and_its_size_found(surrogate, noise):
     u = 2 * points(80)
     y = MARGINS["plane"](u) + 0.2 * points(80, 1, seed=2)[:, 0]
-    fitted, _ = surrogate.fit(TrainingData(u, y, noise), None)
+    fitted, _ = surrogate.fit(data_of(u, y, noise), None)
     assert fitted.noise**0.5 == pytest.approx(0.2, rel=0.3)
     assert (fitted.posterior.marginals(NEW)[0] - MARGINS["plane"](NEW)).abs().mean() < 0.1

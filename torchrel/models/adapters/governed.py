@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchrel.models.adapters.posteriors import Posterior
 
-# A step's pool has fewer, and a final sample more.
+# Results are cached for sets of up to so many points: a step's pool, but not a final sample.
 _KEPT_POINTS = 25_000
 
 
@@ -34,17 +34,18 @@ class Governing:
 
 
 class Governed(ABC):
-    """The errors of different `parts` are independent."""
+    """A posterior that is one of its `parts` at each point. The parts' errors are independent."""
 
     def __init__(self, parts: Sequence[Posterior]) -> None:
         self.parts = parts
         self._kept: list[tuple[Tensor, Tensor, Tensor, Governing]] = []
 
     @abstractmethod
-    def governing(self, x: Tensor) -> Governing: ...
+    def governing(self, x: Tensor) -> Governing:
+        """Which part governs at each row of `x`, and what it predicts there."""
 
     def _at(self, x: Tensor) -> Governing:
-        """A step asks about its pool, and then again and again about some of the pool's points."""
+        """`governing`, cached: a step asks about its pool, and then often about subsets of it."""
         if x.requires_grad or not len(x):
             return self.governing(x)
         for known, keys, order, found in self._kept:
@@ -55,7 +56,7 @@ class Governed(ABC):
         found = self.governing(x)
         if len(x) <= _KEPT_POINTS:
             keys, order = _key(x).sort()
-            # The last points, and the largest set before them.
+            # The cache holds these points, and one larger set, which is most likely the pool.
             larger = [kept for kept in self._kept if len(kept[0]) > len(x)]
             self._kept = [*larger[:1], (x.clone(), keys, order, found)]
         return found
@@ -83,5 +84,5 @@ class Governed(ABC):
 
 
 def _key(x: Tensor) -> Tensor:
-    """Seldom the same for two points. If it is, they are computed again."""
+    """A cheap hash of each point. A collision only makes the cache miss."""
     return x[:, 0] + x[:, -1] + x[:, x.shape[1] // 2]

@@ -3,46 +3,31 @@
 import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import FantasizeMixin
 from botorch.posteriors import GPyTorchPosterior
+from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.means import Mean
 from gpytorch.models import ExactGP
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
-from torchrel._base.devices import HOST, to_device
-from torchrel.models.gp.fitting import maximum_likelihood
-from torchrel.models.gp.forms import Form, check_kernel_and_trend
+from torchrel._base.observations import Observations
+from torchrel.models.adapters import modules
+from torchrel.models.adapters.modules import EstimatedTrend, KernelTerms
+from torchrel.models.adapters.training import fit_modules
+from torchrel.models.gp.covariance import Covariance
+from torchrel.models.gp.module_function import ModuleFunction
 from torchrel.models.gp.process import NUGGET, Prior, Process
-from torchrel.models.gp.trends import basis, check_determined
-
-# A fit makes thousands of operations and waits on hundreds. Up to this many points each is too
-# small for a GPU, so the host does them.
-_MOST_HOST_POINTS = 1000
-
-
-@dataclass(frozen=True)
-class Standardizer:
-    """Centres and scales points, so that one range of length scales suits any units."""
-
-    centre: Tensor
-    scale: Tensor
-
-    @staticmethod
-    def of(x: Tensor) -> "Standardizer":
-        rows = x.detach().reshape(-1, x.shape[-1])
-        scale = rows.std(0, correction=0)
-        return Standardizer(rows.mean(0), torch.where(scale > 0, scale, 1.0))
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return (x - self.centre.to(x)) / self.scale.to(x)
+from torchrel.models.gp.trends import NO_TREND, check_determined, deviations
+from torchrel.models.parts.modules import MeanFunction, check_choices, check_module
 
 
 class UnclampedNormal(MultivariateNormal):
@@ -52,22 +37,37 @@ class UnclampedNormal(MultivariateNormal):
         return self.lazy_covariance_matrix.diagonal().expand_as(self.mean)
 
 
+class _CachedProcess(NamedTuple):
+    """A posterior, and the modules and parameter values that it was computed from."""
+
+    process: Process
+    modules: list[torch.nn.Module]
+    values: Tensor
+
+
 class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
     """Universal Kriging (Eq. 2 to 14): g(x) = f(x)ᵀβ + Z(x), with β's uncertainty included.
 
     It interpolates its data, up to a nugget of 1e-10 of the process variance, and computes in
-    float64. Call `fit` for the maximum likelihood parameters.
+    float64. Call `fit` for the maximum likelihood parameters. They are held by the GPyTorch modules
+    `covar_module` and `mean_module`.
 
     Args:
-        train_X: `n × d` points, in any units.
+        train_X: `n × d` points, in any units. A batch of data sets has leading dimensions.
         train_Y: `n × 1` values, in any units.
         train_Yvar: `n × 1` known noise variances. Without them the values are exact.
         kernel: "gaussian", "matern52" or "matern32", with one length scale per input.
         trend: "constant" (ordinary Kriging), "linear" or "quadratic".
         lengthscale: One value or `d`, in the units of `train_X`. The default is the points' spread.
         variance: The process variance σ². The default is that of `train_Y`.
+        covar_module: A GPyTorch kernel of `train_X`, in place of `kernel`, `lengthscale` and
+            `variance`. Unless it is a `ScaleKernel`, it is put into one with a scale of 1.
+        mean_module: A GPyTorch mean of `train_X`, in place of `trend`. As in GPyTorch, the
+            posterior takes its parameters as known.
     """
 
+    covar_module: Kernel
+    mean_module: Mean
     _num_outputs = 1
 
     def __init__(
@@ -80,86 +80,94 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         trend: str = "constant",
         lengthscale: float | Sequence[float] | Tensor | None = None,
         variance: float | None = None,
+        covar_module: Kernel | None = None,
+        mean_module: Mean | None = None,
     ) -> None:
-        check_kernel_and_trend(kernel, trend)
+        check_choices(kernel, trend, covar_module, mean_module)
         x, y, noise = _checked_data(train_X, train_Y, train_Yvar)
-        if x.dim() > 2:
-            raise ValueError(
-                f"train_X must be n × d, got a batch of shape {tuple(x.shape)}. Build a model for "
-                "each data set. For cross-validation, use botorch.cross_validation.loo_cv."
-            )
-        if len(x) < 2:
+        if x.shape[-2] < 2:
             raise ValueError(f"train_X must be n × d with n ≥ 2, got shape {tuple(x.shape)}.")
-        if y.dim() != 1 or noise.dim() != 1:
-            raise ValueError("train_Y and train_Yvar must be n × 1, without batch dimensions.")
-        features = Standardizer.of(x)
-        check_determined(trend, features(x.detach()))
-        given = features.scale if lengthscale is None else lengthscale
-        lengths = torch.as_tensor(given, device=x.device, dtype=x.dtype).flatten()
-        if len(lengths) not in (1, x.shape[1]):
-            raise ValueError(f"lengthscale needs 1 or {x.shape[1]} values, got {len(lengths)}.")
-        theta = lengths.log().expand(x.shape[1])
-        if variance is None:
-            variance = float(y.detach().var()) or 1.0
-        if not (theta.isfinite().all() and 0 < variance < math.inf):
-            raise ValueError("lengthscale and variance must be positive and finite.")
-        self._assemble(Form(kernel, trend), theta, variance, features, x, y, noise)
+        if y.shape != x.shape[:-1] or noise.shape not in (y.shape, y.shape[-1:]):
+            raise ValueError("train_Y and train_Yvar must have the batch dimensions of train_X.")
+        if mean_module is None:
+            check_determined(trend, x.detach())
+        else:
+            check_module("mean_module", mean_module.to(x.device, x.dtype), x.detach())
+        if covar_module is None:
+            covar_module = _built_in_kernel(kernel, lengthscale, variance, x, y)
+        elif lengthscale is not None or variance is not None:
+            raise ValueError("Set the length scales and the variance on covar_module itself.")
+        else:
+            check_module("covar_module", covar_module.to(x.device, x.dtype), x.detach())
+            if not isinstance(covar_module, ScaleKernel):
+                covar_module = modules.scaled_kernel(covar_module, x.new_ones(x.shape[:-2]))
+        self._assemble(covar_module, mean_module or trend, x, y, noise)
 
     def _assemble(
-        self,
-        form: Form,
-        theta: Tensor,
-        variance: float,
-        features: Callable[[Tensor], Tensor],
-        x: Tensor,
-        y: Tensor,
-        noise: Tensor,
+        self, kernel: Kernel, mean: Mean | str, x: Tensor, y: Tensor, noise: Tensor
     ) -> None:
         # The noise is set afterwards, because the constructor would raise it to 1e-6.
         likelihood = FixedNoiseGaussianLikelihood(torch.ones_like(noise))
         likelihood.noise_covar.noise = noise
         ExactGP.__init__(self, x, y, likelihood)
-        self._form, self._features = form, features
-        # Length scales are in the points' own units, so that a state dict suits other data too.
-        self._theta = torch.nn.Parameter(theta.detach().clone())
-        self._log_variance = torch.nn.Parameter(theta.new_tensor(math.log(variance)))
-        self._cached: Process | None = None
+        self.covar_module = kernel
+        self.mean_module = EstimatedTrend(mean, self._trend_at) if isinstance(mean, str) else mean
+        self._cached: _CachedProcess | None = None
         self.eval()
 
     @classmethod
-    def _from_parts(cls, *parts: Any) -> Self:
-        model = cls.__new__(cls)
-        model._assemble(*parts)
+    def _assembled(cls, kernel: Kernel, mean: Mean | str, observed: Observations) -> Self:
+        """Without the constructor's checks. `mean` is a module, or the name of a trend."""
+        model, noise = cls.__new__(cls), observed.noise
+        noise = torch.zeros_like(observed.y) if noise is None else noise
+        model._assemble(kernel, mean, observed.x, observed.y, noise)
         return model
 
     @property
-    def _scaled_theta(self) -> Tensor:
-        return self._theta - _log_units(self._features, self._theta)
+    def _observed(self) -> Observations:
+        return Observations(self.train_inputs[0], self.train_targets, self.likelihood.noise)
+
+    @property
+    def _mean(self) -> Mean | str:
+        mean = self.mean_module
+        return mean.trend if isinstance(mean, EstimatedTrend) else mean
 
     @property
     def _process(self) -> Process:
-        if self._cached is None:
-            x = self.train_inputs[0]
-            covariance = self._form.covariance(self._scaled_theta.detach(), x.shape[-1])
-            prior = Prior(covariance, self._form.trend, self.variance, self._features)
-            self._cached = Process(prior, x, self.train_targets, self.likelihood.noise)
-        return self._cached
+        """The posterior, which is computed anew if anyone has changed a module or a parameter."""
+        present = [*self.covar_module.modules(), *self.mean_module.modules()]
+        tensors = (*self.parameters(), self.likelihood.noise)
+        values, cached = torch.cat([each.detach().flatten() for each in tensors]), self._cached
+        if cached is None or cached.modules != present or not torch.equal(cached.values, values):
+            self._cached = cached = _CachedProcess(self._conditioned(), present, values)
+        return cached.process
+
+    def _conditioned(self) -> Process:
+        kernel = KernelTerms.of(self.covar_module, self.train_inputs[0], trainable=False)
+        trend, mean = self._mean, None
+        if not isinstance(trend, str):
+            function = ModuleFunction(trend, frozen=True)
+            trend, mean = NO_TREND, MeanFunction(function, function.start)
+        covariance, variance = Covariance(kernel.terms), kernel.variance or 1.0
+        return Process(Prior(covariance, trend, variance, kernel.features, mean), self._observed)
+
+    def _trend_at(self, x: Tensor) -> Tensor:
+        return self._process.trend(x)
 
     @property
     def lengthscale(self) -> Tensor:
-        """The `d` length scales, in the units of `train_X`."""
-        return self._theta.detach()[: self.train_inputs[0].shape[-1]].exp()
+        """The `d` length scales of the main kernel, in the units of `train_X`."""
+        return modules.lengthscale_of(self.covar_module, self.train_inputs[0].shape[-1])
 
     @property
     def variance(self) -> float:
-        """The process variance σ²."""
-        return math.exp(self._log_variance.item())
+        """The process variance σ², which is `covar_module.outputscale`."""
+        return float(self.covar_module.outputscale.detach())
 
     @property
     def batch_shape(self) -> torch.Size:
-        return torch.broadcast_shapes(
-            self.train_inputs[0].shape[:-2], self.train_targets.shape[:-1]
-        )
+        data = self.train_inputs[0].shape[:-2], self.train_targets.shape[:-1]
+        return torch.broadcast_shapes(*data, self.covar_module.batch_shape)
 
     def _clear_cache(self) -> None:
         self._cached = None
@@ -171,9 +179,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
             return result if result.dtype == tensor.dtype else tensor.to(result.device)
 
         self._clear_cache()
-        super()._apply(in_float64)
-        self._features = to_device(self._features, self._theta.device)
-        return self
+        return super()._apply(in_float64)
 
     def load_state_dict(
         self,
@@ -182,33 +188,28 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         keep_transforms: bool = True,
         assign: bool = False,
     ) -> Any:
-        """Take over another model's length scales and variance. The data stay."""
+        """Take over another model's parameters. The data stay."""
         # BoTorch's version rebuilds the data for transforms that this model does not have.
         report = ExactGP.load_state_dict(self, state_dict, strict, assign)
-        if assign:
-            self.to(self._theta.device)
-            for parameter in self.parameters():
-                parameter.data = parameter.data.double()
+        self.covar_module.double()
+        self.mean_module.double()
         return report
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         # The constructor cannot name a form that a study chose, so it goes with the parameters.
         # BoTorch takes each entry for a tensor, which leaves torch's place for a module's notes.
-        if not isinstance(self._features, Standardizer) and hasattr(destination, "_metadata"):
-            features = None if isinstance(self._features, torch.nn.Identity) else self._features
-            destination._metadata[prefix[:-1]].update(form=asdict(self._form), features=features)
+        inner = getattr(self.covar_module, "base_kernel", None)
+        if isinstance(inner, modules.SumKernel) and hasattr(destination, "_metadata"):
+            destination._metadata[prefix[:-1]]["form"] = inner.blueprint()
 
     def _load_from_state_dict(
         self, state: Mapping[str, Any], prefix: str, notes: Mapping[str, Any], *rest: Any
     ) -> None:
-        theta = state.get(prefix + "_theta")
-        if "form" in notes and theta is not None:
-            form = Form(**notes["form"])
-            # With another number of inputs, torch goes on to report the mismatch.
-            if len(theta) == max(at.stop for at in form.layout(len(self.lengthscale)).values()):
-                self._form, self._features = form, notes["features"] or torch.nn.Identity()
-                self._theta = torch.nn.Parameter(self._theta.new_empty(len(theta)))
+        if "form" in notes:
+            x = self.train_inputs[0]
+            inner = modules.SumKernel.from_blueprint(notes["form"], x)
+            self.covar_module = modules.scaled_kernel(inner, x.new_ones(())).train(self.training)
         super()._load_from_state_dict(state, prefix, notes, *rest)
 
     def subset_output(self, idcs: list[int]) -> Self:
@@ -228,44 +229,32 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
             self.likelihood.noise_covar.noise = noise
 
     def fit(self, start: "Kriging | None" = None) -> Self:
-        """Set the length scales and the variance by maximum likelihood (Eq. 5), and return self.
+        """Set the parameters by maximum likelihood (Eq. 5).
 
-        With `start`, a model fitted to fewer of the data, the search begins at its length scales
-        and takes a few steps. Without it, the search scans short to long length scales first.
+        The priors, constraints and frozen parameters of your own modules are respected.
+
+        Args:
+            start: A model fitted to fewer of the data. The search then begins at its parameters
+                and takes a few steps. Without it, short to long length scales are scanned first.
+
+        Returns:
+            This model.
         """
         if self.batch_shape:
-            raise ValueError("A batch of models cannot be fitted. Fit before fantasizing.")
-        x, noise = self.train_inputs[0], self.likelihood.noise
-        noisy = bool(noise.any())
-        form = replace(self._form, noisy=noisy)
-        theta = self._scaled_theta.detach()
+            raise ValueError(
+                "A batch of models cannot be fitted here. Fit before fantasizing, or use "
+                "botorch.fit.fit_gpytorch_mll."
+            )
         if start is not None:
-            check_width(start, x)
-            theta[: x.shape[1]] += (start.lengthscale.to(x) / self.lengthscale).log()
-        if noisy:
-            variance = (start or self).variance
-            theta = torch.cat([theta, (noise.mean() / variance).log().view(1)])
-        device = HOST if len(x) <= _MOST_HOST_POINTS else x.device
-        z, y = self._features(x).to(device), self.train_targets.to(device)
-        known = noise.to(device) if noisy else None
-        found = maximum_likelihood(form, z, y, known, theta.to(device), restart=start is None)
-        theta = found.point.theta[: len(self._theta)].to(x.device)
-        self._theta.data = theta + _log_units(self._features, theta)
-        self._log_variance.data.fill_(math.log(found.point.variance))
-        self._clear_cache()
+            check_width(start, self.train_inputs[0])
+        fit_modules(self.covar_module, self._mean, self._observed, start and start.covar_module)
         return self
 
     def forward(self, x: Tensor) -> MultivariateNormal:
-        """The prior at `x`, with the trend at its estimate, for GPyTorch's marginal likelihoods."""
-        z = self._features(x)
-        covariance = self._form.covariance(self._scaled_theta, x.shape[-1])
-        matrix = covariance(z, z) + torch.diag_embed(NUGGET * covariance.diagonal(z))
-        self._clear_cache()
-        mean = basis(self._form.trend, z) @ self._process.coefficients.mT
-        self._clear_cache()
-        return UnclampedNormal(
-            mean.squeeze(-1), DenseLinearOperator(self._log_variance.exp() * matrix)
-        )
+        """The prior at `x` (… × q × d), with the trend at its estimate and with the nugget."""
+        matrix = self.covar_module(x).to_dense()
+        matrix = matrix + torch.diag_embed(NUGGET * matrix.diagonal(dim1=-2, dim2=-1))
+        return UnclampedNormal(self.mean_module(x), DenseLinearOperator(matrix))
 
     def __call__(self, x: Tensor) -> MultivariateNormal:
         return self.forward(x) if self.training else self.posterior(x).distribution
@@ -277,12 +266,26 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         observation_noise: bool | Tensor = False,
         posterior_transform: PosteriorTransform | None = None,
     ) -> GPyTorchPosterior:
-        """The joint posterior at `X` (… × q × d): Eq. 12 and 13."""
+        """The joint posterior (Eq. 12 and 13), or the prior under GPyTorch's `prior_mode`.
+
+        Args:
+            X: `… × q × d` points.
+            output_indices: None or `[0]`, since there is one output.
+            observation_noise: True to add the data's mean noise, or `… × q × 1` variances to add.
+            posterior_transform: A BoTorch transform to apply to the result.
+
+        Returns:
+            A normal distribution over the q values, for each batch.
+        """
         if self.training:
             self.eval()
         check_width(self, X)
         _check_outputs(output_indices)
-        mean, covariance = self._process.joint(X.to(torch.float64))
+        if settings.prior_mode.on():
+            prior = self.forward(X.to(torch.float64))
+            mean, covariance = prior.mean, prior.covariance_matrix
+        else:
+            mean, covariance = self._process.joint(X.to(torch.float64))
         if observation_noise is not False:
             noise = (
                 self._usual_noise() if observation_noise is True else observation_noise.squeeze(-1)
@@ -292,7 +295,14 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The `N` means and deviations at `X` (N × d), in blocks, so that N can be millions."""
+        """The posterior at single points, computed in blocks so that there can be millions.
+
+        Args:
+            X: `N × d` points.
+
+        Returns:
+            The N means and the N standard deviations.
+        """
         check_width(self, X)
         if X.dim() != 2 or self.batch_shape:
             raise ValueError("marginals takes no batch of points or of models. Use posterior.")
@@ -302,19 +312,25 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         return self.likelihood.noise.mean(-1, keepdim=True)
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:
-        """A new model that also knows `Y` (… × q × 1) at `X` (… × q × d). Parameters stay fixed."""
+        """A new model with further data, and with copies of the same parameters.
+
+        Args:
+            X: `… × q × d` points.
+            Y: Their `… × q × 1` values.
+            noise: Their `… × q × 1` noise variances. The default is the mean of the present ones.
+        """
         x, y, new_noise = _checked_data(X, Y, noise)
         check_width(self, x)
         if noise is None:
             new_noise = self._usual_noise().expand(*self.likelihood.noise.shape[:-1], y.shape[-1])
-        return self._from_parts(
-            self._form,
-            self._theta,
-            self.variance,
-            self._features,
-            _join(self.train_inputs[0], x, -2),
-            _join(self.train_targets, y, -1),
+        old = self._observed
+        joined = (
+            _join(old.x, x, -2),
+            _join(old.y, y, -1),
             _join(self.likelihood.noise, new_noise, -1),
+        )
+        return self._assembled(
+            *copy.deepcopy((self.covar_module, self._mean)), Observations(*joined)
         )
 
     def get_fantasy_model(
@@ -329,14 +345,34 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         )
 
 
-def kriging_of(form: Form, process: Process) -> Kriging:
+def _built_in_kernel(
+    family: str,
+    lengthscale: float | Sequence[float] | Tensor | None,
+    variance: float | None,
+    x: Tensor,
+    y: Tensor,
+) -> Kernel:
+    batch, dim = x.shape[:-2], x.shape[-1]
+    given = deviations(x) if lengthscale is None else lengthscale
+    lengths = torch.as_tensor(given, device=x.device, dtype=x.dtype).flatten()
+    if len(lengths) not in (1, dim):
+        raise ValueError(f"lengthscale needs 1 or {dim} values, got {len(lengths)}.")
+    if variance is None:
+        variance = float(y.detach().var()) or 1.0
+    if not (lengths.log().isfinite().all() and 0 < variance < math.inf):
+        raise ValueError("lengthscale and variance must be positive and finite.")
+    kernel = modules.stationary_kernel(family, lengths.log().expand(*batch, dim))
+    return modules.scaled_kernel(kernel, x.new_full(batch, float(variance)))
+
+
+def kriging_of(process: Process) -> Kriging:
     """The model of a process that was fitted elsewhere."""
-    prior, y = process.prior, process.y
-    theta = form.theta(prior.covariance)
-    noise = torch.zeros_like(y) + process.noise
-    form = replace(form, warp="none", noisy=False)
-    theta = theta + _log_units(prior.features, theta)
-    return Kriging._from_parts(form, theta, prior.variance, prior.features, process.x, y, noise)
+    prior = process.prior
+    kernel = modules.kernel_of(prior.covariance.terms, prior.features)
+    scaled = modules.scaled_kernel(kernel, process.x.new_tensor(prior.variance))
+    mean = prior.mean
+    module = mean.function.module_at(mean.values) if isinstance(mean, MeanFunction) else prior.trend
+    return Kriging._assembled(scaled, module, process.observed).to(process.x.device)
 
 
 def process_of(model: Kriging) -> Process:
@@ -354,14 +390,6 @@ def check_width(model: Kriging, X: Tensor) -> None:
 def _check_outputs(indices: list[int] | None) -> None:
     if indices is not None and list(indices) not in ([0], [-1]):
         raise ValueError(f"A Kriging has only output 0, got {indices}. Use a ModelListGP.")
-
-
-def _log_units(features: Callable[[Tensor], Tensor], theta: Tensor) -> Tensor:
-    """What θ gains when its length scales count in the points' units, not in those of z."""
-    units = torch.zeros_like(theta)
-    if isinstance(features, Standardizer):
-        units[: len(features.scale)] = features.scale.to(theta).log()
-    return units
 
 
 def _join(old: Tensor, new: Tensor, dim: int) -> Tensor:

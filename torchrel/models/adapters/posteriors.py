@@ -7,6 +7,7 @@ from typing import Protocol
 
 import torch
 from botorch.models.model import Model
+from botorch.posteriors.ensemble import EnsemblePosterior
 from torch import Tensor
 
 from torchrel.models.adapters.kriging import Kriging, check_width, process_of
@@ -28,24 +29,29 @@ class Posterior(Protocol):
 
 @dataclass(frozen=True)
 class ModelPosterior:
-    """Any single-output Gaussian BoTorch model, read through `posterior`."""
+    """Any single-output BoTorch model that is Gaussian or an ensemble, read through `posterior`."""
 
     model: Model
 
     def _chunks(self, x: Tensor) -> tuple[Tensor, ...]:
-        """In the model's dtype and on its device."""
+        """The points in chunks, in the model's dtype and on its device."""
         x = x.to(next(self.model.parameters(), x))
         return x.split(_CHUNK if x.is_cpu else _GPU_CHUNK)
 
     def _joint(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        posterior = self.model.posterior(x)
+        if isinstance(posterior, EnsemblePosterior):
+            return _ensemble_moments(posterior)
         # `variance` would be clamped at a floor in the output's own units.
-        distribution = getattr(self.model.posterior(x), "distribution", None)
-        if not hasattr(distribution, "covariance_matrix"):
+        distribution = getattr(posterior, "distribution", None)
+        if distribution is None or not hasattr(distribution, "covariance_matrix"):
+            cure = "Use a model with a Gaussian posterior, or an ensemble."
+            if hasattr(self.model, "outcome_transform"):
+                cure = "Leave out its nonlinear outcome transform, and transform the data yourself."
             raise TypeError(
-                f"The posterior of this {type(self.model).__name__} is not Gaussian. Use a model "
-                "without a nonlinear outcome transform, and transform the data yourself."
+                f"The posterior of this {type(self.model).__name__} is not Gaussian, but a "
+                f"{type(posterior).__name__}. {cure}"
             )
-        assert distribution is not None
         return distribution.mean, distribution.covariance_matrix
 
     def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -66,6 +72,19 @@ class ModelPosterior:
         return lambda rows: torch.cat(
             [torch.cat([tile(block, chunk) for chunk in chunks], 1) for block in self._chunks(rows)]
         ).to(rows)
+
+
+def _ensemble_moments(posterior: EnsemblePosterior) -> tuple[Tensor, Tensor]:
+    """The mean and covariance of the members' predictions, which stand for a normal posterior."""
+    if posterior.ensemble_size < 2:
+        raise ValueError(
+            "A model with one prediction at each point has no uncertainty to learn from. Use a "
+            "Gaussian process, or an ensemble of several members."
+        )
+    members = posterior.values[..., 0].T
+    return posterior.mean[:, 0], torch.cov(members, aweights=posterior.weights).view(
+        len(members), -1
+    )
 
 
 @dataclass(frozen=True)
@@ -116,7 +135,7 @@ def posterior_of(model: Model) -> Posterior:
             f"The model has {model.num_outputs} outputs. Pass a model of one limit state."
         )
     try:
-        batch_shape = tuple(model.batch_shape)
+        batch_shape = tuple(model.batch_shape or ())
     except NotImplementedError:
         batch_shape = ()
     if batch_shape:
@@ -139,6 +158,6 @@ def checked_points(name: str, x: Tensor, model: Model) -> Tensor:
     if isinstance(model, Kriging):
         check_width(model, x)
     if not x.isfinite().all():
-        # The NaN that came of it would win an argmax.
+        # Such a point would score NaN, which an argmax takes for the best value.
         raise ValueError(f"{name} holds NaN or infinity. Leave those rows out.")
     return x.double()

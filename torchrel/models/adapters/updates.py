@@ -18,7 +18,7 @@ class LastFit:
     count: int
     theta: tuple[float, ...]
     process: Callable[[], Process]
-    """Builds it as it was then."""
+    """Builds the process as it was with those points."""
 
 
 class PoolCache:
@@ -43,18 +43,17 @@ class PoolCache:
         if process.interpolates(pool):
             return process.marginals(pool)
         fitted_x, process = process.x[: fit.count], process.on(pool.device)
-        z = process.prior.features(pool)
         if fit.count == len(process.x):
-            mean, whole, explained = process.sweep(z)
+            mean, whole, explained = process.sweep(pool)
             self._entry = fit.theta, fitted_x, pool, explained.clone()
         else:
             if not self._holds(fit.theta, fitted_x, pool):
                 then = fit.process().on(pool.device)
-                self._entry = fit.theta, fitted_x, pool, then.sweep(z)[2].clone()
+                self._entry = fit.theta, fitted_x, pool, then.sweep(pool)[2].clone()
             assert self._entry is not None
-            mean, whole, explained = process.sweep(z, skip=fit.count)
+            mean, whole, explained = process.sweep(pool, skip=fit.count)
             explained = explained + self._entry[3]
-        return mean, process.deviation(z, whole - explained)
+        return mean, process.deviation(whole, explained)
 
     def _holds(self, theta: tuple[float, ...], x: Tensor, pool: Tensor) -> bool:
         if self._entry is None:

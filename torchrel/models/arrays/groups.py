@@ -1,7 +1,9 @@
 """One kernel, and the margins that take it.
 
-Margin j has a mean that is one product away, and the deviation sⱼ σ(x): Gu and Berger's parallel
-partial emulation. A kernel with a bend adds each margin's own terms, by Woodbury's identity.
+Each margin j has weights of its own for the mean, and the deviation sⱼ σ(x), with one σ for all.
+That is Gu and Berger's parallel partial emulation.
+
+A kernel with a bend adds each margin's own terms, by Woodbury's identity.
 """
 
 import math
@@ -12,10 +14,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from torchrel.models.gp.covariance import Covariance
+from torchrel.models.gp.parts import Slot
 from torchrel.models.gp.process import NUGGET, Process, block_rows
+from torchrel.models.gp.regression import spread
 from torchrel.models.gp.warps import Warp
-from torchrel.models.shapes.bends import Bend
-from torchrel.models.shapes.terms import WithTerms
+from torchrel.models.parts.bend import Bend
 
 
 @dataclass(frozen=True)
@@ -23,67 +27,68 @@ class Group:
     """Margins under one kernel. Each tensor has a row for each, in the units of its warp."""
 
     columns: Tensor
+    """Which margins they are."""
     weights: Tensor
-    """For the mean over `scale`."""
+    """The weights on the `regressors` that give the mean, divided by `scale`."""
     scale: Tensor
-    """The deviation over that of the kernel's own margin."""
+    """The process deviation, relative to that of the kernel's source."""
     spread: Tensor
     c: Tensor
+    """The constant of the warp."""
     residual: Tensor
     """Unit vectors, whose products are the correlations of the margins' errors."""
     log_likelihood: Tensor
     directions: Tensor
-    """Of their bends. Without those, this and the next two are empty."""
+    """The directions of their bends. Without bends, this and the next two are empty."""
     coefficients: Tensor
     roots: Tensor
-    """Of the coefficients' covariances."""
+    """Square roots of the posterior covariances of the bends' coefficients."""
 
     def __getitem__(self, rows: Tensor) -> "Group":
         return Group(*(part[rows] for part in vars(self).values()))
 
 
-def spread(y: Tensor) -> Tensor:
-    """How much each row varies: the unit in which margins are compared."""
-    return (y - y.mean(-1, True)).abs().mean(-1) + 1e-9 * y.abs().amax(-1)
-
-
 @dataclass(frozen=True)
-class Kernel:
-    """The fit of one margin, whose length scales and warp others can take."""
+class SharedKernel:
+    """The fit of one margin, the `source`, whose length scales and warp other margins can take."""
 
     source: Process
     warp: Warp
-    common: Tensor
+    array_mean: Tensor
     """See `TrainingData`."""
 
     @cached_property
+    def _bend(self) -> tuple[Bend, Tensor] | None:
+        """The source's bend and its parameter, if it has one."""
+        term = self.source.prior.covariance[Slot.EXTRA]
+        return (term[0], term[1]) if term and isinstance(term[0], Bend) else None
+
+    @cached_property
     def _bend_ratio(self) -> float:
-        """The prior variance of a bend's coefficients, or 0 for none."""
-        features, ratio = self.source.prior.features, self.source.prior.covariance.terms
-        bends = isinstance(features, WithTerms) and isinstance(features.terms, Bend)
-        return float(ratio) if bends and ratio is not None else 0.0
+        """The relative prior variance of a bend's coefficients, or 0 without a bend."""
+        return math.exp(self._bend[1]) if self._bend else 0.0
 
     @cached_property
     def process(self) -> Process:
-        """What the margins share."""
+        """What the margins share: the source without its bend."""
         return self._unbent(NUGGET)
 
     @cached_property
     def rough(self) -> Process:
-        """For a quick look at any margin, whose bend it takes for noise."""
+        """A process for a quick look at any margin, which takes the margin's bend for noise."""
         return self._unbent(1.0)
 
     def _unbent(self, share: float) -> Process:
-        """Without the bend, but with a `share` of its variance as noise."""
-        source, prior = self.source, self.source.prior
-        if not (self._bend_ratio and isinstance(prior.features, WithTerms)):
-            return source
-        bend = prior.covariance.split(prior.features(source.x))[1]
-        assert bend is not None
-        noise = source.noise + share * prior.variance * bend.square().sum(1)
-        covariance = replace(prior.covariance, terms=None, term_sizes=())
-        prior = replace(prior, covariance=covariance, features=prior.features.features)
-        return Process(prior, source.x, source.y, noise)
+        """The source without its bend, but with a `share` of the bend's variance as noise."""
+        if self._bend is None:
+            return self.source
+        (bend, theta), prior, observed = self._bend, self.source.prior, self.source.observed
+        noise = (
+            share * prior.variance * bend.variances(theta, bend.inputs(prior.features(observed.x)))
+        )
+        noise = noise if observed.noise is None else observed.noise + noise
+        prior = replace(prior, covariance=prior.covariance.without(bend.slot))
+        return Process(prior, replace(observed, noise=noise))
 
     @cached_property
     def _solved(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -93,13 +98,17 @@ class Kernel:
         return self.process.prior.features(x), *self.process.solve(eye)
 
     def warp_of(self, y: Tensor) -> Warp:
-        """For margins m × n. Often they share a floor or ceiling, so c stays wherever it can."""
+        """The warp for the margins `y` (m × n).
+
+        They often share a floor or ceiling, so each keeps the source's c if its values allow it.
+        """
         name, c = self.warp.name, self.warp.c
         least, own = Warp.least_c(name, y), Warp.least_c(name, self.warp.inverse(self.source.y))
         c = torch.where(least < c, c, least + (c - own))
         return Warp(name, c.maximum(least * (1 + 1e-9)).unsqueeze(1))
 
     def fit(self, y: Tensor, columns: Tensor) -> Group:
+        """The margins `y` (m × n) under this kernel, each with its own process variance."""
         warp = self.warp_of(y)
         left = warped = warp(y)
         directions = coefficients = roots = penalty = y[:, :0]
@@ -108,7 +117,7 @@ class Kernel:
             rows = block_rows(4 * y.shape[1], y)
             bends = map(self._bends, y.split(rows), warped.split(rows))
             directions, coefficients, roots = map(torch.cat, zip(*bends, strict=True))
-            left = warped - Bend(directions).values(self._solved[0], coefficients).T
+            left = warped - Bend(shape=directions).values(self._solved[0], coefficients).T
             penalty = coefficients / math.sqrt(self._bend_ratio)
             narrowing = roots.diagonal(dim1=1, dim2=2) / math.sqrt(self._bend_ratio)
             log_determinant -= narrowing.log().sum(1)
@@ -117,7 +126,7 @@ class Kernel:
         misfit = residual.norm(dim=1).hypot(penalty.norm(dim=1))
         # The floor is for a margin that never changes.
         deviation = misfit / math.sqrt(freedom) + 1e-12 * warped.abs().amax(1)
-        stretch = warp.log_slope(y)[0].mean(1)
+        stretch = warp.log_slope(y).mean(1)
         log_likelihood = freedom * (stretch - deviation.log()) - log_determinant
         scale = (deviation / math.sqrt(self.source.prior.variance)).unsqueeze(1)
         return Group(
@@ -128,33 +137,36 @@ class Kernel:
     def _bends(self, y: Tensor, warped: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         z, _, whiten = self._solved
         problem = (z, warped @ whiten, whiten, self._bend_ratio)
-        bend = Bend.guessed(z, y / spread(y).unsqueeze(1) - self.common).settled(*problem)
+        bend = Bend.guessed(z, y, self.array_mean).settled(*problem)
         coefficients, factor = bend.solve(*problem)
         eye = torch.eye(factor.shape[-1], dtype=z.dtype, device=z.device)
         return bend.shape, coefficients, torch.linalg.solve_triangular(factor, eye, upper=False)
 
     def own_process(self, group: Group, warped: Tensor) -> Process:
-        """Of the one margin in `group`."""
-        source, factor = self.source, float(group.scale) ** 2
-        prior = replace(source.prior, variance=factor * source.prior.variance)
-        if self._bend_ratio:
-            features = WithTerms(self.process.prior.features, Bend(group.directions[0]))
-            prior = replace(prior, features=features)
-        return Process(prior, source.x, warped, factor * source.noise)
+        """The full posterior of the one margin in `group`, whose values are `warped`."""
+        prior, observed, factor = self.source.prior, self.source.observed, float(group.scale) ** 2
+        prior = replace(prior, variance=factor * prior.variance)
+        if self._bend is not None:
+            own = Bend(shape=group.directions[0]), self._bend[1]
+            prior = replace(
+                prior, covariance=Covariance((*self.process.prior.covariance.terms, own))
+            )
+        noise = None if observed.noise is None else factor * observed.noise
+        return Process(prior, replace(observed, y=warped, noise=noise))
 
     def means(self, group: Group, x: Tensor, regressors: Tensor) -> Tensor:
-        """Over their scales, N × m, given the `regressors` of `process` at `x`."""
+        """The means divided by the scales, N × m, given the `regressors` of `process` at `x`."""
         means = regressors @ group.weights.T
         if not self._bend_ratio:
             return means
         z = self.process.prior.features(x)
-        return means + Bend(group.directions).values(z, group.coefficients)
+        return means + Bend(shape=group.directions).values(z, group.coefficients)
 
     def own_errors(self, group: Group, x: Tensor, regressors: Tensor, rows: Tensor) -> Tensor:
-        """N × T: at each point, the independent errors that the bend adds to one of the margins."""
+        """N × T: at each point i, the independent errors that its bend adds to margin `rows[i]`."""
         if not self._bend_ratio:
             return x[:, :0]
         known, weights, _ = (part.to(x) for part in self._solved)
         z, deviation = self.process.prior.features(x), math.sqrt(self.source.prior.variance)
-        missed = Bend(group.directions).missed(z, rows, known, regressors @ weights.T)
+        missed = Bend(shape=group.directions).missed(z, rows, known, regressors @ weights.T)
         return deviation * (group.roots[rows] * missed.unsqueeze(1)).sum(2)

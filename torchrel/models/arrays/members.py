@@ -15,16 +15,16 @@ from torch.nn.functional import normalize, pad
 
 from torchrel._base.devices import block_size, to_device
 from torchrel.models.adapters.governed import Governed, Governing
-from torchrel.models.arrays.groups import Group, Kernel
+from torchrel.models.arrays.groups import Group, SharedKernel
 from torchrel.models.gp.process import block_rows
+from torchrel.models.gp.regression import slopes
 from torchrel.models.gp.warps import Warp
-from torchrel.models.shapes.terms import slopes
 
 # A margin that would have to fall by this many times the whole range of its values is left out.
 _OUT_OF_REACH = 2.0
-# Of more margins than this, only those are kept that govern at one of so many trial points.
+# Of more margins than `_FEW`, only those are kept that govern at one of `_TRIAL_POINTS` points.
 _FEW, _TRIAL_POINTS = 200, 600
-# A sample this large is a final one, and so many of its own points are tried as well.
+# A sample of this size gives the final estimate, so this many of its points are trial points too.
 _FINAL_SAMPLE, _FINAL_TRIALS = 30_000, 3000
 _SLICE = 2**16
 
@@ -33,30 +33,32 @@ _SLICE = 2**16
 class Members:
     """The margins `y` (m × n) at the points `u`, and the kernels that they choose from."""
 
-    kernels: Sequence[Kernel]
+    kernels: Sequence[SharedKernel]
     u: Tensor
     y: Tensor
 
     def groups(self, columns: Tensor) -> list[Group]:
-        """Those margins, as one group for each kernel."""
+        """The margins `columns`, each under its likeliest kernel, as one group for each kernel."""
         y = self.y[columns]
         fits = [kernel.fit(y, columns) for kernel in self.kernels]
         choice = torch.stack([fit.log_likelihood for fit in fits]).nan_to_num(-torch.inf).argmax(0)
         return [fit[choice == k] for k, fit in enumerate(fits)]
 
     def band(self, groups: Sequence[Group], u: Tensor, levels: Tensor) -> Tensor:
-        """Their values at L `levels` (L × 1) of deviations, L × N × m in the order of `columns`."""
+        """Quantiles at L normal scores `levels` (L × 1), as L × N × m with the margins in order."""
         bands = []
         for kernel, group in zip(self.kernels, groups, strict=True):
             if len(group.columns):
-                means, std = _marginals(kernel, group, u, *kernel.process.regressors(u))
+                means, std = _marginals(
+                    kernel, group, u, *kernel.process.regressors_and_deviation(u)
+                )
                 warped = (means + (levels * std).unsqueeze(-1)) * group.scale
                 bands.append(Warp(kernel.warp.name, group.c[:, 0]).inverse(warped))
         return torch.cat(bands, -1)[..., torch.cat([g.columns for g in groups]).argsort()]
 
     def scorer(self, u: Tensor, widen: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
         """A function from some margins to their μ/σ at `u`, N × m, after their σ are widened."""
-        tables = [kernel.process.regressors(u) for kernel in self.kernels]
+        tables = [kernel.process.regressors_and_deviation(u) for kernel in self.kernels]
 
         def scores(columns: Tensor) -> Tensor:
             groups, parts = self.groups(columns), []
@@ -71,9 +73,12 @@ class Members:
 
 
 def _marginals(
-    kernel: Kernel, group: Group, x: Tensor, regressors: Tensor, std: Tensor
+    kernel: SharedKernel, group: Group, x: Tensor, regressors: Tensor, std: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Over their scales. With bends, the margin nearest to its limit lends all its deviation."""
+    """The group's means and its one deviation, both divided by the margins' scales.
+
+    With bends the deviations differ, and that of the margin nearest to its limit stands for all.
+    """
     means = kernel.means(group, x, regressors)
     if group.directions.shape[1]:
         own = kernel.own_errors(group, x, regressors, _argmin(means.abs()))
@@ -84,7 +89,7 @@ def _marginals(
 class Extreme(Governed):
     """The least of the members, or with a `sign` of −1 the greatest.
 
-    At each point the margin with the least μ/σ governs. Its values count in its own spread.
+    At each point the margin with the least μ/σ governs. Its values are in units of its spread.
     """
 
     def __init__(
@@ -96,7 +101,7 @@ class Extreme(Governed):
         self._range = levels or (0.0, 0.0)
 
     def at_level(self, level: float) -> "Extreme":
-        """Of the members less `level`."""
+        """The extreme of the members, less `level`."""
         within = self._range[0] <= level <= self._range[1]
         moved = Extreme(self.members, self.sign, self._range if within else (level, level))
         moved._level = level
@@ -105,7 +110,7 @@ class Extreme(Governed):
         return moved
 
     def median(self, x: Tensor) -> Tensor:
-        """The extreme of the members' medians. Of many, those that are so at some of the points."""
+        """The extreme of the members' medians. Among many, a rough pass picks the contenders."""
         y = self.members.y
         columns = torch.arange(len(y), device=y.device)
         if len(y) > _FEW:
@@ -117,6 +122,7 @@ class Extreme(Governed):
 
     @cached_property
     def _in_reach(self) -> Tensor:
+        """The margins that are near enough to the range of levels to matter."""
         least, largest = (
             self.sign * extreme for extreme in self.members.y.aminmax(dim=1)[:: self.sign]
         )
@@ -126,6 +132,7 @@ class Extreme(Governed):
 
     @cached_property
     def _usual(self) -> list[Group]:
+        """The margins that are considered on an ordinary pool."""
         if len(self._in_reach) <= _FEW:
             return self.members.groups(self._in_reach)
         levels = {*self._range, sum(self._range) / 2}
@@ -133,12 +140,12 @@ class Extreme(Governed):
         return self.members.groups(torch.cat(found).unique())
 
     def _trial_points(self, level: float) -> Tensor:
-        """Around the runs, and around the margins' likeliest failures by a plane through each."""
+        """Points around the runs, and around the design points of planes fitted to the margins."""
         u, generator = self.members.u, np.random.default_rng(0)
         y = self.sign * (self.members.y[self._in_reach] - level)
         slope = slopes(u, y.T).T
         beta = ((y.mean(1) - slope @ u.mean(0)) / slope.norm(dim=1)).nan_to_num(8.0).clamp(-8, 8)
-        # Far flatter than the margins' probabilities, since a plane may misjudge them.
+        # These chances are far more even than the margins' Pf, since a plane may misjudge those.
         chances = torch.softmax(-1.5 * beta.clamp(min=0), 0).numpy()
         picks = torch.from_numpy(generator.choice(len(y), _TRIAL_POINTS * 2 // 3, p=chances))
         runs = torch.from_numpy(generator.integers(len(u), size=_TRIAL_POINTS // 3))
@@ -155,8 +162,8 @@ class Extreme(Governed):
         return self.members.kernels[-1].rough.solve(eye)
 
     def _on_values(self, x: Tensor) -> Tensor:
-        """Kriging's weights on the values at each point, by one kernel and no warp."""
-        return self.members.kernels[-1].rough.regressors(x)[0] @ self._solved[0].T
+        """The Kriging weights on the n values at each point, from one kernel and with no warp."""
+        return self.members.kernels[-1].rough.regressors(x) @ self._solved[0].T
 
     def _governing_at(self, x: Tensor, level: float) -> Tensor:
         """The margins that govern at any of the points."""
@@ -204,17 +211,17 @@ class Extreme(Governed):
         part, mean, std, row, own = map(torch.cat, zip(*slices, strict=True))
         return Governing(part, self.sign * mean * units[row], std * units[row], row, loadings, own)
 
-    def _from_level(self, kernel: Kernel, group: Group) -> Group:
-        """With the means of the margins less the level, times the sign."""
+    def _from_level(self, kernel: SharedKernel, group: Group) -> Group:
+        """`group`, changed to predict the sign times the margins' distance from the level."""
         weights = self.sign * group.weights
         level = Warp(kernel.warp.name, group.c[:, 0])(torch.full_like(group.scale, self._level))
         weights[:, len(self.members.u)] -= self.sign * level / group.scale  # The trend's constant.
         return replace(group, weights=weights, coefficients=self.sign * group.coefficients)
 
 
-def _least(kernel: Kernel, group: Group, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _least(kernel: SharedKernel, group: Group, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The least mean at each point, and that margin's deviation, row and own errors."""
-    regressors, std = kernel.process.regressors(x)
+    regressors, std = kernel.process.regressors_and_deviation(x)
     means = kernel.means(group, x, regressors)
     row = _argmin(means)
     own = kernel.own_errors(group, x, regressors, row)
@@ -222,7 +229,7 @@ def _least(kernel: Kernel, group: Group, x: Tensor) -> tuple[Tensor, Tensor, Ten
 
 
 def _argmin(values: Tensor) -> Tensor:
-    """Of each row. NumPy finds it many times as fast."""
+    """The column of each row's least value. On a CPU, NumPy finds it many times as fast."""
     return (
         torch.from_numpy(values.detach().numpy().argmin(1)) if values.is_cpu else values.argmin(1)
     )

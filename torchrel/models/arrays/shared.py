@@ -10,24 +10,22 @@ from torch import Tensor
 from torchrel._base.state import State
 from torchrel.models.adapters.kriging import kriging_of
 from torchrel.models.adapters.wrapped import PosteriorModel
-from torchrel.models.arrays.groups import Kernel, spread
+from torchrel.models.arrays.groups import SharedKernel
 from torchrel.models.arrays.members import Extreme, Members
+from torchrel.models.gp.parts import Slot
 from torchrel.models.gp.process import Process
+from torchrel.models.gp.regression import slopes, spread
+from torchrel.models.gp.training import PrincipalAxes, TrainingData
 from torchrel.models.gp.warps import Warp
-from torchrel.models.interface.surrogates import (
-    Comparison,
-    FittedSurrogate,
-    PrincipalAxes,
-    Surrogate,
-    TrainingData,
-)
+from torchrel.models.interface.surrogates import Comparison, FittedSurrogate, Surrogate
+from torchrel.models.parts.bend import Bend
 from torchrel.models.selection.choice import AutoState
 from torchrel.models.selection.fixed import FixedState
-from torchrel.models.shapes.terms import slopes
 
 # Each kernel costs a sweep of the pool, and one with a bend a fit for each margin too.
 _MOST_KERNELS, _MOST_BENT = 5, 1
-# A kernel is kept if it adds this many nats to the likelihood of so many margins that matter.
+# A kernel is kept if it adds `_OWN_KERNEL` nats to the likelihood of the `_JUDGES` margins that
+# most recently came nearest to failure.
 _OWN_KERNEL, _JUDGES = 6.0, 16
 # A step searches the forms of at most this many margins.
 _MOST_SEARCHES = 2
@@ -47,13 +45,14 @@ class ArrayState(State, frozen=True):
     kernels: tuple[KernelState, ...]
     """The one fitted longest ago comes first."""
     count: int
+    """The number of values that they were fitted to."""
     compared: int = 0
     """The number of values when kernels with and without a bend were last both fitted."""
 
 
 @dataclass(frozen=True)
 class ArraySurrogate(FittedSurrogate):
-    """Its posterior is that of the governing margin."""
+    """The surrogate of an array. At each point, its posterior is that of the governing margin."""
 
     sources: tuple[FittedSurrogate, ...] = ()
     """The fit behind each kernel."""
@@ -77,12 +76,11 @@ class ArraySurrogate(FittedSurrogate):
     def compare(
         self, u: Tensor, y: Tensor, levels: tuple[float, float] | None = None
     ) -> Comparison:
-        """At each point, for the margin that came nearest to deciding."""
+        """At each point, for the margin that came nearest to failure, in units of its spread."""
         members, found = self.extreme.members, []
         columns = (_slack(y, self.extreme.sign, levels) / spread(members.y)).argmin(1).tolist()
         for point, values, column in zip(u.split(1), y, columns, strict=True):
             member = self.member(column)
-            assert member.warp is not None
             own = member.compare(point, values[column].view(1), levels)
             found.append(
                 torch.stack(list(vars(own).values())) / spread(member.warp(members.y[column]))
@@ -97,14 +95,13 @@ class ArraySurrogate(FittedSurrogate):
         source, factor = self.sources[k], float(group.scale) ** 2
         warp = Warp(members.kernels[k].warp.name, float(group.c))
         process = members.kernels[k].own_process(group, warp(members.y[column]))
-        assert source.form is not None
-        model = partial(kriging_of, source.form, process)
+        model = partial(kriging_of, process)
         return FittedSurrogate(process, source.description, model, warp, factor * source.noise)
 
 
 @dataclass(frozen=True)
 class SharedKriging(Surrogate[ArrayState]):
-    """For the least of many margins, or with a `sign` of −1 the greatest.
+    """The surrogate of the least of many margins, or with a `sign` of −1 the greatest.
 
     New runs lie where Pf is most in doubt. So each step has `single` fit the margin that came
     nearest to deciding there, and keeps those kernels, old or new, that suit such margins best.
@@ -123,14 +120,15 @@ class SharedKriging(Surrogate[ArrayState]):
         states = list(state.kernels) if state else []
         sources = [self._source(training, each) for each in states]
         nearness = _slack(training.y, self.sign, training.levels) / spread(training.y.T)
-        nearness[:, (training.y == training.y[0]).all(0)] = torch.inf  # They teach nothing.
+        nearness[:, (training.y == training.y[0]).all(0)] = torch.inf  # Constant margins.
         new = nearness[state.count :] if state else nearness.median(0, True).values
         (n, dim), compared = training.u.shape, state.compared if state else 0
         for column in _latest(new, _MOST_SEARCHES):
             order = _log_likelihoods(sources, training, [column]).flatten().argsort().tolist()
             starts = {_bends(sources[k]): states[k].surrogate for k in order}
             kinds = [bool(order) and _bends(sources[order[-1]])]
-            # A slanted direction suits one margin as well as a bend does, so only all can tell.
+            # On one margin a slanted direction fits as well as a bend does. So both are fitted
+            # now and then, and the likelihood of the other margins decides.
             if n >= max(_GROWTH * compared, _POINTS_PER_BEND * dim + _DESIGN):
                 kinds, compared = [not kinds[0], *kinds], n
             for bends in kinds:
@@ -170,32 +168,34 @@ def _slack(y: Tensor, sign: int, levels: tuple[float, float] | None) -> Tensor:
 
 
 def _with_axes(training: TrainingData) -> TrainingData:
+    """With the principal axes of the margins' slopes, and the margins' mean."""
     features = training.physical or torch.nn.Identity()
     z, y = features(training.u), training.y
     slope = slopes(z, y)
-    # Over its value at the medians, a margin's slope is the inverse of its distance to failure.
+    # A margin's slope divided by its value at the medians is 1 / β, so critical ones weigh most.
     centre, steepness = y.mean(0) - z.mean(0) @ slope, slope.norm(dim=0)
     centre -= centre.clamp(*training.levels or (0, 0))
     scaled = (slope / centre.abs().maximum(steepness)).nan_to_num(0)
     scaled = scaled * scaled.norm(dim=0)
     squares, axes = torch.linalg.eigh(scaled @ scaled.T)
     principal = PrincipalAxes(features, axes, squares.clamp(min=0).sqrt())
-    common = (y - y.mean(0)) @ spread(y.T).reciprocal() / y.shape[1]
-    return replace(training, principal=principal, common=common)
+    mean = (y - y.mean(0)) @ spread(y.T).reciprocal() / y.shape[1]
+    return replace(training, principal=principal, array_mean=mean)
 
 
 def _one(training: TrainingData, column: int, bends: bool = False) -> TrainingData:
-    common = training.common if bends else None
-    return replace(training, y=training.y[:, column], smooth=True, common=common)
+    """The data of one margin, for a fit whose kernel the others can share."""
+    mean = training.array_mean if bends else None
+    return replace(training.with_values(training.y[:, column]), shared=True, array_mean=mean)
 
 
 def _bends(source: FittedSurrogate) -> bool:
-    return source.form is not None and source.form.terms == "bend"
+    return source.form is not None and isinstance(source.form[Slot.EXTRA], Bend)
 
 
-def _kernel(source: FittedSurrogate, training: TrainingData) -> Kernel:
-    assert training.common is not None and source.warp is not None
-    return Kernel(cast(Process, source.posterior), source.warp, training.common)
+def _kernel(source: FittedSurrogate, training: TrainingData) -> SharedKernel:
+    assert training.array_mean is not None
+    return SharedKernel(cast(Process, source.posterior), source.warp, training.array_mean)
 
 
 def _latest(nearness: Tensor, count: int) -> list[int]:
@@ -206,19 +206,19 @@ def _latest(nearness: Tensor, count: int) -> list[int]:
 def _log_likelihoods(
     sources: list[FittedSurrogate], training: TrainingData, columns: list[int]
 ) -> Tensor:
-    """Kernels × margins."""
+    """The log likelihood of each of those margins under each kernel, as kernels × margins."""
     y = training.y[:, columns].T
     fits = [_kernel(source, training).fit(y, y[:, 0]).log_likelihood for source in sources]
     return torch.stack(fits).nan_to_num(-1e100, neginf=-1e100) if fits else y[:0]
 
 
 def _worth_keeping(sources: list[FittedSurrogate], log_likelihoods: Tensor) -> list[int]:
-    """Drops the one that the margins would miss least, while that is little or there are many."""
+    """Drops the least useful kernel, as long as it adds little or there are too many."""
     kept = list(range(len(sources)))
     while len(kept) > 1:
         best, second = log_likelihoods[kept].topk(2, dim=0).values
         losses = {k: float((best - second)[log_likelihoods[k] == best].sum()) for k in kept}
-        # The newest has the latest search, which would otherwise be done again.
+        # The newest kernel gets a bonus, since dropping it would waste the latest search.
         losses[kept[-1]] += _OWN_KERNEL
         bent = [k for k in kept if _bends(sources[k])]
         crowded = len(bent) > _MOST_BENT

@@ -11,28 +11,30 @@ from torch import Tensor
 from torchrel._base.devices import block_size
 from torchrel.models.adapters.posteriors import Posterior
 
-# An error counts as this many deviations at most, and less by this factor with each later one.
+# A standardized error is capped at `_LARGEST_ERROR`, so that one outlier does not dominate. Its
+# weight falls by the factor `_FORGETTING` with each later error, and is negligible after 16.
 _LARGEST_ERROR, _FORGETTING = 6.0, 0.75
 _REMEMBERED = 16
 # An error of some size is no reason to expect errors of more than this many times that size.
 _REACH = 3.0
-# In deviations: the error that all points are taken to share, however even the past errors. It is
-# the standard error of the mean of this many, and falls as that does with more.
-LEAST_BIAS, _LEAN_MEMORY = 0.2, 10
-# The lean is taken over so many errors, or in a long study this share of them all.
-_LEAN_SHARE = 0.25
-# Errors with more than this mean square count as fewer.
+# The bias, in deviations, that is allowed for even if the past errors show none. It is about the
+# standard error of the mean of `_BIAS_MEMORY` errors, and falls as that does with more of them.
+LEAST_BIAS, _BIAS_MEMORY = 0.2, 10
+# In a long study, the bias is averaged over this share of all errors.
+_BIAS_SHARE = 0.25
+# Standardized errors with a mean square above this count as fewer in that average.
 _MISFIT = 2.5
-# A criterion picks the points where a fit has most overshot towards failure, so their errors lean
-# the safe way more than the limit state's do. As a study grows long, such a lean comes to count
-# this much. In a short one it is a sign that the surrogate has yet to find the shape of g.
-_SAFE_LEAN = 0.5
+# In long studies, the bias is multiplied by this when the surrogate underpredicts g. A criterion
+# picks the points where the fit has most overshot towards failure, so their errors overstate that
+# bias. In a short study, it is a sign that the surrogate has yet to find the shape of g.
+_SAFE_BIAS = 0.5
 
 
 def least_widening(count: int, dim: int) -> float:
-    """While a fit judges the curvature in all inputs by the few values that a plane leaves over.
+    """The least factor on the deviations of a fit to `count` values in `dim` inputs.
 
-    It can then explain them too well, and its next errors are up to three times what it expects.
+    While few values are left over after a plane has been fitted, the curvature in all inputs is
+    judged by those few. The fit can then overfit, with errors up to three times what it expects.
     """
     return math.sqrt(min(max(dim / max(count - dim - 1, 1), 1), 9))
 
@@ -62,15 +64,15 @@ class PredictionErrors:
 
     @property
     def bias(self) -> float:
-        """The error that all points share, in widened deviations: the lean, or the least."""
-        memory, mean, mean_square = max(_LEAN_MEMORY, _LEAN_SHARE * len(self.errors)), 0.0, 0.0
+        """The size of an error that all points share, in widened deviations."""
+        memory, mean, mean_square = max(_BIAS_MEMORY, _BIAS_SHARE * len(self.errors)), 0.0, 0.0
         for error in self._capped:
             mean += (error - mean) / memory
             mean_square += (error**2 - mean_square) / memory
         # Errors that stay far too large come from a wrong form, and do not average out.
-        share = min(_LEAN_MEMORY / memory * max(mean_square / _MISFIT, 1), 1)
-        lean = max(-mean, max(share, _SAFE_LEAN) * mean) / self.widening
-        return max(lean, LEAST_BIAS * math.sqrt(share))
+        share = min(_BIAS_MEMORY / memory * max(mean_square / _MISFIT, 1), 1)
+        observed = max(-mean, max(share, _SAFE_BIAS) * mean) / self.widening
+        return max(observed, LEAST_BIAS * math.sqrt(share))
 
     def factor(self, deviation: Tensor) -> Tensor:
         """The widening for each of `deviation`, in g's units.

@@ -11,26 +11,22 @@ from torch import Tensor
 from torchrel._base.state import State
 from torchrel.models.adapters.posteriors import Posterior
 from torchrel.models.adapters.updates import PoolCache
-from torchrel.models.arrays.groups import spread
 from torchrel.models.arrays.shared import ArrayState, ArraySurrogate
 from torchrel.models.calibrated.calibration import PredictionErrors, Widened, least_widening
-from torchrel.models.interface.surrogates import (
-    Comparison,
-    FittedSurrogate,
-    Surrogate,
-    TrainingData,
-)
+from torchrel.models.gp.regression import spread
+from torchrel.models.gp.training import TrainingData
+from torchrel.models.interface.surrogates import Comparison, FittedSurrogate, Surrogate
 from torchrel.models.selection.choice import AutoState
 from torchrel.models.selection.fixed import FixedState
 
-# A value predicted this many deviations from zero says little about Pf, unless it turns out to be
-# under this share of the prediction.
+# The error at a point that was predicted `_FAR_FROM_ZERO` deviations from the limit state says
+# little about Pf. It counts only if the value is under the share `_SHORTFALL` of the prediction.
 _FAR_FROM_ZERO, _SHORTFALL = 5.0, 0.7
 # An error of this many deviations casts doubt on the data that the prediction rested on.
 _MISPREDICTED = 6.0
 # Up to this many deviations, an error is one that the posterior allowed for.
 _USUAL = 3.0
-# While errors are this many times what is expected, one more is no surprise.
+# While recent errors are over this many times their expected size, another large one is no news.
 _CALM = 2.0
 # An error of this many deviations, and this share of a large value of g, is a gross one.
 _GROSS_ERROR, _GROSS_SIZE = 8.0, 0.2
@@ -79,13 +75,13 @@ class MarginSurrogate:
 
     @property
     def odd_rows(self) -> list[int]:
-        """The values that do not go with the others: as predicted, or as now fitted."""
+        """The outliers: values that were badly predicted, or that form a small piece of g."""
         return [*self.state.mispredicted, *self.fitted.apart]
 
     @cached_property
     def posterior(self) -> Posterior:
         plain = self.fitted.posterior if self.level is None else self.fitted.at_level(self.level)
-        if self.fitted.warp is None or self.past.widening == 1:
+        if self.fitted.sign_only or self.past.widening == 1:
             return plain
         return Widened(plain, self.past, self.fitted.warp.c)
 
@@ -103,13 +99,12 @@ class MarginSurrogate:
         if not isinstance(self.fitted, ArraySurrogate):
             return self
         fitted = self.fitted.member(column)
-        assert fitted.warp is not None
         unit = fitted.warp.c * float(spread(fitted.warp(self.fitted.extreme.members.y[column])))
         past = replace(self.past, sizes=tuple(unit * size for size in self.past.sizes))
         return MarginSurrogate(fitted, structs.replace(self.state, past=past), self.uncertainty)
 
     def band(self, u: Tensor, levels: Tensor) -> Tensor:
-        """Its margins at L `levels` (L × 1) of widened deviations, L × N × m."""
+        """Calibrated quantiles of its margins at L normal scores `levels` (L × 1), as L × N × m."""
         if not isinstance(self.posterior, Widened):
             return self.fitted.band(u, levels)
         widened, plain = (each.marginals(u)[1] for each in (self.posterior, self.fitted.posterior))
@@ -129,12 +124,16 @@ class MarginSurrogate:
 def fit_margin(
     surrogate: Surrogate[Any], training: TrainingData, state: MarginState | None, calibrate: bool
 ) -> MarginSurrogate:
+    """Fit `surrogate` from the last step's `state`.
+
+    With `calibrate`, the last step's fit first predicts the new values, and its errors are kept.
+    """
     past, mispredicted = (state.past, state.mispredicted) if state else (PredictionErrors(), ())
     if calibrate and state and state.count < len(training.y):
         count, known, calm = state.count, len(past.errors), past.widening < _CALM * past.least
         before = surrogate.rebuild(training.first(count), state.surrogate)
         new = before.compare(training.u[count:], training.y[count:], training.levels)
-        if before.warp and new:
+        if new is not None:
             widened = new.spread * past.factor(new.std * before.warp.c)
             far = (new.value - new.mean).abs() > _MISPREDICTED * widened
             mispredicted += tuple((count + far.nonzero()[:, 0]).tolist())
@@ -143,17 +142,17 @@ def fit_margin(
         surprising = calm and any(abs(error) > _GROSS_ERROR for error in past.errors[known:])
         training = replace(training, surprising=surprising)
     fitted, found = surrogate.fit(training, state.surrogate if state else None)
-    if fitted.warp is None:
+    if fitted.sign_only:
         past = PredictionErrors()
     elif calibrate:
         past = replace(past, least=least_widening(*training.u.shape))
-    # An array's errors count in spreads, of which a large value has about three.
+    # An array's errors are in units of each margin's spread, and a large value is about three.
     large = _GROSS_SIZE * (float(training.y.abs().quantile(0.75)) if training.y.dim() == 1 else 3)
     pairs = zip(past.errors, past.sizes, strict=True)
     gross = any(abs(error) > _GROSS_ERROR and size > large for error, size in pairs)
-    # Errors that lean one way do not average out along the limit state, as random ones do.
+    # A bias does not average out along the limit state, as random errors do.
     bias = past.bias if calibrate else 0.0
-    smooth = not gross and fitted.warp is not None and not (fitted.form and fitted.form.pieces)
+    smooth = not gross and not fitted.sign_only and not (fitted.form and fitted.form.divides)
     rivals = tuple((odds, rival.posterior) for odds, rival in fitted.rivals)
     rows = [row for row, error in zip(past.rows, past.errors, strict=True) if abs(error) < _USUAL]
     uncertainty = ModelUncertainty(rivals, bias, gross, smooth, fitted.unresolved, training.u[rows])
@@ -165,7 +164,10 @@ def fit_margin(
 def _extended(
     past: PredictionErrors, new: Comparison, telling: Tensor, count: int, unit: float
 ) -> PredictionErrors:
-    """With the `telling` errors of the values that follow the first `count`."""
+    """`past`, with the errors of the `new` values that the mask `telling` picks.
+
+    Those values follow the first `count`, and one of the posterior's units is `unit` of g's.
+    """
     error = (new.value - new.mean)[telling]
     return PredictionErrors(
         (*past.errors, *(error / new.spread[telling]).tolist()),

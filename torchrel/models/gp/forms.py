@@ -1,110 +1,99 @@
-"""The discrete choices that define a Kriging model, and the layout of its parameters."""
+"""A form: everything about a Kriging model that is chosen rather than fitted."""
 
-import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, cast
 
-import torch
 from torch import Tensor
 
-from torchrel.models.gp.kernels import KERNELS, Covariance
-from torchrel.models.gp.trends import TRENDS
-from torchrel.models.gp.warps import WARPS
+from torchrel.models.gp.covariance import Covariance
+from torchrel.models.gp.hyperprior import ParameterPrior
+from torchrel.models.gp.parts import PART_TYPES, KernelPart, Part, Slot
+from torchrel.models.gp.training import TrainingData
 
-# From so many inputs on, they may be the terms of a series. A polynomial then has the products of
-# those less than so far apart, with weights that halve after the inverse of these shares of all.
-LEAST_SERIES, LAGS, DECAYS = 10, 5, (27.0, 9.0, 3.0, 0.0)
-
-
-def ridge_unit(dim: int) -> float:
-    """Entries of this size make a ridge with a length scale of about three."""
-    return 0.3 / math.sqrt(dim)
+FormSpec = tuple[str, tuple[tuple[Any, ...], ...]]
+"""A form of the search as plain data: its space, and the spec of each part."""
 
 
 @dataclass(frozen=True)
 class Form:
-    """Everything about a model that is chosen rather than fitted."""
+    """The `parts` of a model in the order of their slots, and the `space` that they work in."""
 
-    kernel: str = "gaussian"
-    trend: str = "constant"
-    linear: bool = False
-    additive: bool = False
-    warp: str = "none"
+    parts: tuple[Part, ...]
     space: str = "normal"
-    noisy: bool = False
-    ridges: int = 0
-    tied: bool = False
-    """Whether the length scales follow one rule, in place of each being free."""
-    terms: str = ""
-    """Further terms of a linear trend: "polynomial", "bend", "envelope" or "jump"."""
-    pieces: int = 0
-    """The planes of an envelope."""
+    trend: str = "constant"
+
+    def __getitem__(self, slot: Slot) -> Part | None:
+        return next((part for part in self.parts if part.slot == slot), None)
+
+    @property
+    def kernel(self) -> KernelPart:
+        return cast(KernelPart, self.parts[0])
+
+    @property
+    def noisy(self) -> bool:
+        return self[Slot.NOISE] is not None
+
+    @property
+    def divides(self) -> bool:
+        """Whether it has a kink or a jump between regions."""
+        return any(part.divides for part in self.parts)
+
+    def with_parts(self, *parts: Part) -> "Form":
+        """With `parts`, in place of any that have their slots."""
+        by_slot = {part.slot: part for part in (*self.parts, *parts)}
+        return replace(self, parts=tuple(by_slot[slot] for slot in sorted(by_slot)))
+
+    def without(self, slot: Slot) -> "Form":
+        return replace(self, parts=tuple(part for part in self.parts if part.slot != slot))
+
+    @cached_property
+    def simplified(self) -> "Form":
+        """Without any special structure, so that another one can be tried in its place."""
+        parts = (part.simplified() for part in self.parts)
+        return replace(self, parts=tuple(part for part in parts if part is not None))
 
     def describe(self) -> str:
-        kernel = ("additive plus full " if self.additive else "") + KERNELS[self.kernel]
-        trend = {
-            "": f"{'linear' if self.linear else self.trend} trend",
-            "polynomial": "polynomial trend",
-            "envelope": f"the least of {self.pieces} planes as trend",
-            "bend": "linear trend with a bend of its own",
-            "jump": "linear trend with a jump",
-        }[self.terms]
-        kernel += " kernel" + " with tied length scales" * self.tied
-        ridges = f" with {self.ridges} slanted direction{'s' * (self.ridges > 1)}" * (
-            self.ridges > 0
-        )
-        noise = ", with noise" if self.noisy else ""
-        return (
-            f"Kriging of {WARPS[self.warp]} in {self.space} space, {kernel}{ridges}, {trend}{noise}"
-        )
+        phrases = {"values": "g", "kernel": "", "extra": "", "trend": f"{self.trend} trend"}
+        for part in self.parts:
+            phrases |= part.phrases()
+        model = f"Kriging of {phrases.pop('values')} in {self.space} space"
+        return ", ".join(filter(None, [model, *phrases.values()]))
 
-    def term_sizes(self, dim: int) -> tuple[int, ...]:
-        """The columns in each group of terms that shares a prior variance."""
-        sizes = {
-            "polynomial": (dim, 1, 2, *[LAGS * len(DECAYS)] * (dim >= LEAST_SERIES), 2),
-            "bend": (dim + 3,),
-            "envelope": (*[1 + dim] * self.pieces, 1 + dim),
-            "jump": (1, dim),
-        }
-        return sizes.get(self.terms, ())
-
-    def layout(self, dim: int) -> dict[str, slice]:
-        """Where each group lies in the vector θ, which holds logarithms, except for ridges."""
-        sizes = {
-            "lengthscale": dim,
-            "linear": int(self.linear),
-            "additive": int(self.additive),
-            "additive_lengthscale": dim * self.additive,
-            "ridges": dim * self.ridges,
-            "terms": len(self.term_sizes(dim)),
-            "noise": int(self.noisy),
-            "warp": int(self.warp != "none"),
-        }
+    def layout(self, dim: int) -> dict[Slot, slice]:
+        """Where the parameters of each part lie in the vector θ."""
         layout, start = {}, 0
-        for name, size in sizes.items():
-            if size:
-                layout[name] = slice(start, start + size)
-                start += size
+        for part in self.parts:
+            layout[part.slot] = slice(start, start := start + part.size(dim))
         return layout
 
-    def covariance(self, theta: Tensor, dim: int) -> Covariance:
-        values = theta.exp()
-        groups = {name: values[where] for name, where in self.layout(dim).items()}
-        if self.ridges:
-            groups["ridges"] = theta[self.layout(dim)["ridges"]].view(-1, dim) * ridge_unit(dim)
-        groups.pop("noise", None)
-        groups.pop("warp", None)
-        return Covariance(self.kernel, **groups, term_sizes=self.term_sizes(dim))
+    def prior(self, training: TrainingData) -> ParameterPrior:
+        return ParameterPrior.joined([part.prior(self, training) for part in self.parts])
 
-    def theta(self, covariance: Covariance) -> Tensor:
-        """The inverse of `covariance`."""
-        parts = {name: p for name, p in vars(covariance).items() if isinstance(p, Tensor)}
-        unit = ridge_unit(len(covariance.lengthscale))
-        return torch.cat(
-            [p.flatten() / unit if n == "ridges" else p.log() for n, p in parts.items()]
-        )
+    def guesses(self, mean: Tensor, dim: int) -> list[Tensor]:
+        """Values of θ from which a fit can start afresh, given the prior `mean`."""
+        layout = self.layout(dim)
+        return next(filter(None, (part.guesses(mean, layout) for part in self.parts[::-1])), [mean])
 
+    def covariance(self, thetas: Sequence[Tensor]) -> Covariance:
+        """The prior covariance, given the parameters of each part."""
+        pairs = zip(self.parts, thetas, strict=True)
+        return Covariance(tuple((p, theta) for p, theta in pairs if isinstance(p, KernelPart)))
 
-def check_kernel_and_trend(kernel: str, trend: str) -> None:
-    for what, name, known in (("kernel", kernel, KERNELS), ("trend", trend, TRENDS)):
-        if name not in known:
-            raise ValueError(f"Unknown {what} {name!r}. Choose one of: {', '.join(known)}.")
+    def values(self, training: TrainingData) -> Tensor:
+        """The values that it is fitted to, before any warp. They are negative where g fails."""
+        return training.y - self.edge(training)
+
+    def edge(self, training: TrainingData) -> float:
+        """The level of g at which this form's posterior is to change its sign."""
+        return training.failure_edge if self.noisy else 0.0
+
+    def spec(self) -> FormSpec:
+        return self.space, tuple(part.spec() for part in self.parts)
+
+    @staticmethod
+    def restored(spec: FormSpec, rivals: tuple[KernelPart, ...] = ()) -> "Form":
+        """The inverse of `spec`, given the user's own kernels."""
+        space, parts = spec
+        return Form(tuple(PART_TYPES[part[0]].restored(part[1:], rivals) for part in parts), space)

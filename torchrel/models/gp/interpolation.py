@@ -6,11 +6,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-# Nodes along each side of a cell. With cells one length scale wide, they reach rounding error.
+# The nodes along each side of a cell. On a cell one length scale wide, the interpolation error is
+# then as small as the rounding error.
 _ORDER = 16
-# A cell is interpolated if it holds this many points for each node.
+# Interpolating in a cell pays if it holds at least this many points for each node.
 _CROWDED = 2
-# A value stands if its estimated error is under this share of the variance, or of the deviation.
+# An interpolated variance is accepted if its estimated error is under this share of itself, and
+# a mean if its error is under this share of the standard deviation.
 _TOLERANCE = 1e-3
 _BLOCK = 4096
 
@@ -38,7 +40,7 @@ def interpolated(
 ) -> Tensor:
     """`exact(z)`, a mean and a variance (2 × N) that are smooth on cells of size `side` (d).
 
-    Points in thin cells go to `exact`, and so do those where the series' last terms are not
+    Points in sparse cells go to `exact`, and so do those where the series' last terms are not
     negligible beside the variance plus `floor`, as next to an evaluated point.
     """
     dim = z.shape[1]

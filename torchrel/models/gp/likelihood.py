@@ -1,208 +1,199 @@
-"""The likelihood of a Kriging model's parameters, with analytic derivatives.
+"""The likelihood of a Kriging model's parameters, and its derivatives.
 
-With P = K⁻¹ − K⁻¹F(FᵀK⁻¹F)⁻¹FᵀK⁻¹ and α = Py, the process variance is s² = yᵀα / ν and
+With P = K⁻¹ − K⁻¹F(FᵀK⁻¹F)⁻¹FᵀK⁻¹, the process variance is estimated as s² = yᵀPy / ν, and
 
     −log L = (ν/2) log s² + ½ log|K| + ½ log|FᵀK⁻¹F| − ν mean log T′(y) + constant,
 
-where T is the warp that y has been through.
-
-The restricted likelihood has ν = n − p. The plain one (Eq. 5) has ν = n and no third term.
+where K is the values' relative covariance, F the trend's basis, and T the warp that y has been
+through. The restricted likelihood has ν = n − p. The plain one (Eq. 5) has ν = n and no third term.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchrel.models.gp.forms import Form, ridge_unit
-from torchrel.models.gp.kernels import Covariance, correlation, slope, squared_distance
-from torchrel.models.gp.process import NUGGET, jittered_cholesky
+from torchrel._base.observations import Observations
+from torchrel.models.gp.covariance import Covariance
+from torchrel.models.gp.forms import Form
+from torchrel.models.gp.parts import Slot
+from torchrel.models.gp.process import NUGGET, Prior, Process, jittered_cholesky
+from torchrel.models.gp.training import TrainingData
 from torchrel.models.gp.trends import basis
-from torchrel.models.gp.warps import Warp
+from torchrel.models.gp.warps import NO_WARP, Warp, typical_size
+
+
+@dataclass
+class Equations:
+    """The Kriging equations at one θ, which the parts fill in, in the order of their slots."""
+
+    values: Tensor
+    """What the process is fitted to: the n values, after any warp."""
+    matrix: Tensor | None = None
+    """The prior covariance of the values, relative to the process variance."""
+    noise_ratios: Tensor | None = None
+    """The noise variances, relative to the process variance."""
+    variance: float | None = None
+    """The process variance, unless it is estimated from the values."""
+    warp: Warp = NO_WARP
+    log_slope: float = 0.0
+    """The mean of log T′(y) over the values."""
+    mean: Callable[[Tensor], Tensor] | None = None
+    """A given mean function of the points, beside the trend."""
+
+    def add(self, covariance: Tensor) -> None:
+        self.matrix = covariance if self.matrix is None else self.matrix.add_(covariance)
 
 
 @dataclass(frozen=True)
-class LikelihoodValue:
-    """The likelihood at one θ, and the pieces that its derivatives use again."""
+class Solution:
+    """The Kriging equations solved at one θ."""
 
+    form: Form
     theta: Tensor
+    thetas: tuple[Tensor, ...]
+    """θ, split by part."""
+    equations: Equations
     value: float
+    """−log L, up to a constant."""
     variance: float
-    noise: Tensor | float
-    covariance: Covariance
-    warp: Warp
-    warped: Tensor
     factor: Tensor
+    """The Cholesky factor L of K."""
     trend_directions: Tensor
+    """An orthonormal basis of the columns of L⁻¹F."""
     residual: Tensor
-    r2: Tensor
-    additive_r2: Tensor | None
+    """L⁻¹ times the values' residual from the trend."""
     diagonal: Tensor
-    """What the nugget and the noise add to the prior's variances, relative to the process's."""
+    """What the nugget and the noise add to the diagonal of K."""
 
-    def kernel_without_terms(self, z: Tensor) -> Tensor:
-        """The values' relative covariance at the coordinates `z`, were the terms known."""
-        return replace(self.covariance, terms=None)(z, z) + torch.diag(self.diagonal)
+    @property
+    def warped(self) -> Tensor:
+        return self.equations.values
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        return self.form.covariance(self.thetas)
+
+    def theta_of(self, slot: Slot) -> Tensor:
+        """The parameters of the part in that slot."""
+        return self.thetas[[part.slot for part in self.form.parts].index(slot)]
+
+    def matrix_without(self, slot: Slot, z: Tensor) -> Tensor:
+        """K at the data's coordinates `z`, without the part in that slot."""
+        rest = self.covariance.without(slot)
+        inputs = rest.inputs(z)
+        return rest.between(inputs, inputs) + torch.diag(self.diagonal)
+
+    def warp(self, training: TrainingData) -> Warp:
+        """The map from g to the values that the process is fitted to."""
+        return replace(self.equations.warp, edge=self.form.edge(training))
+
+    def prior(self, training: TrainingData) -> Prior:
+        features = training.features[self.form.space]
+        return Prior(self.covariance, self.form.trend, self.variance, features, self.equations.mean)
+
+    def observed(self, training: TrainingData) -> Observations:
+        """The observations as the process sees them: warped, and with the fitted noise."""
+        ratios = self.equations.noise_ratios
+        noise = None if ratios is None else ratios * self.variance
+        return replace(training.observed, y=self.warped, noise=noise)
+
+    def process(self, training: TrainingData) -> Process:
+        return Process(self.prior(training), self.observed(training))
+
+
+@dataclass(frozen=True)
+class Sensitivities:
+    """What a part needs to differentiate the likelihood in its own parameters.
+
+    For a parameter of the covariance, the gradient of −log L is ½ Σ weights ∘ ∂K/∂θ, and the
+    information vector is v = (∂K/∂θ) α. For a parameter of the values, they are α·∂y/∂θ / s and
+    −√2 (∂y/∂θ) / s. The matrix ½ vᵢᵀPvⱼ is the average information (Gilmour, Thompson and Cullis
+    1995). It stands for the Hessian, is never negative, and costs no more than the gradient.
+    """
+
+    solution: Solution
+    alpha: Tensor
+    """Py / s."""
+    weights: Tensor
+    """P − ααᵀ, or K⁻¹ − ααᵀ for the plain likelihood."""
+    freedom: int
+    """ν."""
 
 
 class Likelihood:
-    """Of `y` (n) at centred points `z` (n × d), where the form's `terms` have these columns.
+    """The likelihood of the parameters of `form`, given the values of one margin.
 
-    `noise` holds known noise variances (n). If their level is to be estimated, `noise_shape` may
-    give their proportions.
+    With `variance`, the process variance is held at that value in place of being estimated, and
+    known noise needs no part of its own.
     """
 
     def __init__(
-        self,
-        form: Form,
-        z: Tensor,
-        y: Tensor,
-        noise: Tensor | None,
-        restricted: bool,
-        terms: Tensor | None = None,
-        noise_shape: Tensor | None = None,
+        self, form: Form, training: TrainingData, restricted: bool, variance: float | None = None
     ) -> None:
-        self.form, self.z, self.y, self.known_noise = form, z, y, noise
-        self.restricted = restricted
-        n, self.dim = z.shape
-        self.layout = form.layout(self.dim)
-        self._basis = basis(form.trend, z)
-        self._freedom = max(n - self._basis.shape[1], 1) if restricted else n
-        self._noise_level = 0.0 if noise is None else float(noise.mean())
-        shape = noise_shape if noise is None else noise
-        self._noise_shape = torch.ones_like(y) if shape is None else shape / float(shape.mean())
-        groups = () if terms is None else terms.split(form.term_sizes(self.dim), 1)
-        self._term_grams = torch.stack([group @ group.T for group in groups]) if groups else None
-        self._gram = z @ z.T / self.dim if form.linear else None
-        self._gaps = (z.T.unsqueeze(2) - z.T.unsqueeze(1)).square() if form.additive else None
-        # The median, since a steep g has a few values that dwarf the rest.
-        self._scale = float(y.abs().median()) or float(y.abs().max()) or 1.0
-        self._least_c = float(Warp.least_c(form.warp, y))
+        assert training.observed.kinds is None, "A Gaussian likelihood takes values alone."
+        self.form, self.training = form, training
+        self._restricted, self._variance, known = restricted, variance, training.observed.noise
+        self._noise_ratios = None if variance is None or known is None else known / variance
+        self._y, z = form.values(training), training.points[form.space]
+        self._sizes = [part.size(training.dim) for part in form.parts]
+        self._prepared = [part.prepare(form, training) for part in form.parts]
+        self._basis = basis(form.trend, z, z)
+        self._freedom = max(len(z) - self._basis.shape[1], 1) if restricted else len(z)
+        self._typical = typical_size(self._y)
 
-    def at(self, theta: Tensor) -> LikelihoodValue:
-        form, covariance = self.form, self.form.covariance(theta, self.dim)
-        scaled = covariance.scaled(self.z)
-        r2 = squared_distance(scaled, scaled)
-        matrix = correlation(form.kernel, r2)
-        additive_r2 = None
-        if self._gram is not None and covariance.linear is not None:
-            matrix.addcmul_(self._gram, covariance.linear)
-        if self._gaps is not None and covariance.additive is not None:
-            additive_r2 = self._gaps / theta[self.layout["additive_lengthscale"]].mul(2).exp().view(
-                -1, 1, 1
-            )
-            matrix.addcmul_(correlation(form.kernel, additive_r2).mean(0), covariance.additive)
-        if self._term_grams is not None and covariance.terms is not None:
-            matrix += (self._term_grams * covariance.terms.view(-1, 1, 1)).sum(0)
-        diagonal = NUGGET * matrix.diagonal()
-        matrix.diagonal().mul_(1 + NUGGET)
-        ratio = self._parameter(theta, "noise")
-        if form.noisy:
-            matrix.diagonal().add_(self._noise_shape, alpha=ratio)
-            diagonal.add_(self._noise_shape, alpha=ratio)
+    def at(self, theta: Tensor) -> Solution:
+        thetas = theta.split(self._sizes)
+        equations = Equations(self._y, None, self._noise_ratios, self._variance)
+        for part, own, prepared in zip(self.form.parts, thetas, self._prepared, strict=True):
+            part.contribute(own, prepared, equations)
+        matrix, values = equations.matrix, equations.values
+        assert matrix is not None
+        diagonal = matrix.diagonal()
+        added = NUGGET * diagonal
+        if equations.noise_ratios is not None:
+            added += equations.noise_ratios
+        diagonal += added
         factor = jittered_cholesky(matrix)
 
-        warp = Warp()
-        if "warp" in self.layout:
-            warp = Warp(form.warp, self._least_c + self._scale * self._parameter(theta, "warp"))
-        warped = warp(self.y)
+        if equations.mean is not None:
+            values = values - equations.mean(self.training.u)
         whitened = torch.linalg.solve_triangular(
-            factor, torch.cat([self._basis, warped.unsqueeze(1)], 1), upper=False
+            factor, torch.cat([self._basis, values.unsqueeze(1)], 1), upper=False
         )
         directions, triangle = torch.linalg.qr(whitened[:, :-1])
         residual = whitened[:, -1] - directions @ (whitened[:, -1] @ directions)
         # The floor gives data that the trend explains exactly a small variance in place of none.
-        misfit = float(residual @ residual) + 1e-24 * (self._scale / warp.c) ** 2
-        variance = misfit / self._freedom
-        if self.known_noise is not None:
-            variance = self._noise_level / ratio
-        log_terms = factor.diagonal().log().sum() - self._freedom * warp.log_slope(self.y)[0].mean()
-        if self.restricted:
+        misfit = float(residual @ residual) + 1e-24 * (self._typical / equations.warp.c) ** 2
+        variance = equations.variance or misfit / self._freedom
+        log_terms = factor.diagonal().log().sum()
+        if self._restricted:
             log_terms += triangle.diagonal().abs().log().sum()
         value = 0.5 * (self._freedom * math.log(variance) + misfit / variance) + float(log_terms)
-        noise = self._noise_shape * (ratio * variance) if form.noisy else 0.0
-        pieces = (warped, factor, directions, residual, r2, additive_r2, diagonal)
-        return LikelihoodValue(theta, value, variance, noise, covariance, warp, *pieces)
+        value -= self._freedom * equations.log_slope
+        solved = (factor, directions, residual, added)
+        return Solution(self.form, theta, thetas, equations, value, variance, *solved)
 
-    def _parameter(self, theta: Tensor, name: str) -> float:
-        return math.exp(theta[self.layout[name].start]) if name in self.layout else 1.0
-
-    def derivatives(self, point: LikelihoodValue) -> tuple[Tensor, Tensor]:
-        """The gradient of −log L in θ, and the average information, which stands for the Hessian.
-
-        The information is ½ vᵢᵀPvⱼ / s² with vᵢ = (∂K/∂θᵢ) α (Gilmour, Thompson and Cullis 1995).
-        It is never negative, and costs no more than the gradient.
-        """
-        eye = torch.eye(len(self.y), dtype=self.y.dtype, device=self.y.device)
-        root = torch.linalg.solve_triangular(point.factor, eye, upper=False)
-        projected = root - point.trend_directions @ (point.trend_directions.T @ root)
-        deviation = math.sqrt(point.variance)
-        alpha = point.residual @ root / deviation
-        inverse = projected.T @ projected if self.restricted else root.T @ root
-        # The gradient is ½ Σ weights ∘ ∂K/∂θ.
+    def derivatives(self, solution: Solution) -> tuple[Tensor, Tensor]:
+        """The gradient of −log L in θ, and the average information (see `Sensitivities`)."""
+        factor, directions = solution.factor, solution.trend_directions
+        eye = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
+        root = torch.linalg.solve_triangular(factor, eye, upper=False)
+        projected = root - directions @ (directions.T @ root)
+        deviation = math.sqrt(solution.variance)
+        alpha = solution.residual @ root / deviation
+        inverse = projected.T @ projected if self._restricted else root.T @ root
         weights = torch.addr(inverse, alpha, alpha, alpha=-1)
 
-        covariance, z = point.covariance, self.z
-        slopes = slope(self.form.kernel, point.r2).fill_diagonal_(0)
-        weighted, driven = weights * slopes, slopes * alpha
-        scaled = z / covariance.lengthscale
-        parts = [_metric_part(scaled, scaled, weighted, driven)]
-        if self._gram is not None and covariance.linear is not None:
-            parts.append(_part((self._gram * covariance.linear).unsqueeze(0), weights, alpha))
-        if point.additive_r2 is not None and covariance.additive is not None:
-            r2, kernel = point.additive_r2, self.form.kernel
-            changes = torch.cat([correlation(kernel, r2).sum(0, True), slope(kernel, r2) * r2])
-            parts.append(_part(changes * (covariance.additive / self.dim), weights, alpha))
-        for ridge in () if covariance.ridges is None else covariance.ridges:
-            along = (z @ ridge).unsqueeze(1) * -ridge_unit(self.dim)
-            parts.append(_metric_part(z, along, weighted, driven))
-        if self._term_grams is not None and covariance.terms is not None:
-            parts.append(_part(self._term_grams * covariance.terms.view(-1, 1, 1), weights, alpha))
-        if self.form.noisy:
-            parts.append(self._noise_part(point, weights, alpha))
-        if "warp" in self.layout:
-            parts.append(self._warp_part(point, alpha))
-
-        gradients, vectors = zip(*parts, strict=True)
+        at = Sensitivities(solution, alpha, weights, self._freedom)
+        triples = zip(self.form.parts, solution.thetas, self._prepared, strict=True)
+        gradients, vectors = zip(*(p.derivatives(t, own, at) for p, t, own in triples), strict=True)
         whitened = torch.cat(vectors) @ projected.T
-        if self.known_noise is None:
-            # The variance is profiled out, and takes up any change along the residual.
-            along = point.residual / (deviation * math.sqrt(self._freedom))
+        if solution.equations.variance is None:
+            # The estimated variance takes up any change along the residual.
+            along = solution.residual / (deviation * math.sqrt(self._freedom))
             whitened = whitened - torch.outer(whitened @ along, along)
         return torch.cat(gradients), 0.5 * whitened @ whitened.T
-
-    def _noise_part(
-        self, point: LikelihoodValue, weights: Tensor, alpha: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        ratios = self._noise_shape * self._parameter(point.theta, "noise")
-        gradient, vector = 0.5 * weights.diagonal() @ ratios, ratios * alpha
-        if self.known_noise is not None:
-            # The noise is fixed, so a larger ratio means a smaller process variance.
-            gradient += 0.5 * (point.residual.square().sum() / point.variance - self._freedom)
-            vector -= point.warped / math.sqrt(point.variance)
-        return gradient.view(1), vector.unsqueeze(0)
-
-    def _warp_part(self, point: LikelihoodValue, alpha: Tensor) -> tuple[Tensor, Tensor]:
-        warp = point.warp
-        log_slope, log_slope_change = warp.log_slope(self.y)
-        c_change = warp.c - self._least_c
-        change = self.y * log_slope.exp() * (-c_change / warp.c / math.sqrt(point.variance))
-        gradient = alpha @ change - c_change * self._freedom * log_slope_change.mean()
-        return gradient.view(1), -math.sqrt(2) * change.unsqueeze(0)
-
-
-def _part(changes: Tensor, weights: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor]:
-    """Gradient entries and vectors v for a stack of matrices ∂K/∂θ."""
-    return 0.5 * changes.flatten(1) @ weights.flatten(), changes @ alpha
-
-
-def _metric_part(a: Tensor, b: Tensor, weighted: Tensor, driven: Tensor) -> tuple[Tensor, Tensor]:
-    """The same for ∂K/∂θⱼ = slopes ∘ (aᵢⱼ − aₖⱼ)(bᵢⱼ − bₖⱼ), expanded so that none is formed.
-
-    `weighted` is slopes ∘ weights, and `driven` is slopes with its columns times α.
-    """
-    both, of_b = a * b, driven @ b
-    gradient = weighted.sum(0) @ both - (a * (weighted @ b)).sum(0)
-    of_a = of_b if a is b else driven @ a
-    return gradient, (both * driven.sum(1, True) - a * of_b - b * of_a + driven @ both).T

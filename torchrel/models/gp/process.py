@@ -1,4 +1,8 @@
-"""The Kriging posterior (Eq. 6 to 14) from one cached Cholesky factor."""
+"""The Kriging posterior (Eq. 6 to 14) from one cached Cholesky factor.
+
+L is the Cholesky factor of the data's relative covariance K, and F the trend's basis at the data.
+To whiten a vector is to multiply it by L⁻¹. Vectors are kept as rows.
+"""
 
 import copy
 import math
@@ -12,18 +16,24 @@ import torch
 from torch import Tensor
 
 from torchrel._base.devices import to_device
+from torchrel._base.observations import Observations
+from torchrel.models.gp.covariance import Covariance, PartInputs
 from torchrel.models.gp.interpolation import interpolated
-from torchrel.models.gp.kernels import Covariance
-from torchrel.models.gp.trends import basis
+from torchrel.models.gp.training import Features
+from torchrel.models.gp.trends import basis, deviations
 
-# Relative to the prior variance. It lets points coincide, and leaves a deviation of 1e-5 of the
-# prior's at the data.
+# The nugget is relative to the prior variance. It lets points coincide, and leaves a standard
+# deviation of 1e-5 of the prior's at the data.
 NUGGET = 1e-10
+# Posterior variances have rounding errors of about this share of the prior's. Adding it keeps
+# them positive.
+_VARIANCE_FLOOR = 1e-3 * NUGGET
+# The triangular L⁻¹ is cut into strips of about this many rows, which skips most of its zeros.
 _STRIP = 56
-# Callers size their blocks by the columns alone. More rows than this are sized by the data too.
+# `covariance_with` splits more rows than this into blocks, so that its work stays in the cache.
 _LEAST_SPLIT = 4096
-# From this many points to predict, and this many to predict from, interpolation can pay.
-_CROWD, _COSTLY = 50_000, 40
+# Interpolating the posterior can pay from this many points to predict, and this many data.
+_MANY_POINTS, _MANY_DATA = 50_000, 40
 
 # glibc hands freed memory back to the system, and faults it in again for the next block, until it
 # has once freed a large array. That doubles the cost of blocked work, so here is that array.
@@ -35,24 +45,21 @@ def block_rows(width: int, like: Tensor) -> int:
     return max(64, (2**16 if like.device.type == "cpu" else 2**24) // max(width, 1))
 
 
-def _part_rows(x: Tensor) -> int:
-    return 2 * block_rows(x.shape[1] + 2, x)
-
-
 def jittered_cholesky(matrix: Tensor) -> Tensor:
-    """The lower factor of a covariance whose diagonal already holds the nugget."""
+    """The lower factor of a covariance matrix whose diagonal already holds the nugget."""
     factor, info = torch.linalg.cholesky_ex(matrix)
-    for jitter in (1e-9, 1e-8, 1e-7):
+    for jitter in (1e-9, 1e-8, 1e-7, None):
         if not info.any():
-            break
-        diagonal = torch.diag_embed(matrix.diagonal(dim1=-2, dim2=-1))
-        factor, info = torch.linalg.cholesky_ex(matrix + jitter * diagonal)
-    if info.any():
-        raise torch.linalg.LinAlgError(
-            "The covariance matrix is not positive definite. Check that the training data are "
-            "finite and in float64."
-        )
-    return factor
+            return factor
+        if jitter is not None:
+            own = matrix.diagonal(dim1=-2, dim2=-1)
+            # A linear kernel has no variance at the origin, and so no nugget there either.
+            diagonal = torch.diag_embed(torch.where(own > 0, own, own.mean(-1, True)))
+            factor, info = torch.linalg.cholesky_ex(matrix + jitter * diagonal)
+    raise torch.linalg.LinAlgError(
+        "The covariance matrix is not positive definite. Check that the training data are finite, "
+        "and that the kernel is positive definite."
+    )
 
 
 def _over(rows: Tensor, factor: Tensor) -> Tensor:
@@ -61,40 +68,51 @@ def _over(rows: Tensor, factor: Tensor) -> Tensor:
 
 
 def _over_transposed(rows: Tensor, factor: Tensor) -> Tensor:
+    """rows · factor⁻¹ for a lower triangular factor."""
     return torch.linalg.solve_triangular(factor, rows, upper=False, left=False)
 
 
 @dataclass(frozen=True)
 class Prior:
-    """A Gaussian process before its data: f(z)ᵀβ with a flat prior on β, plus a residual."""
+    """A Gaussian process before its data: mean(x) + f(z)ᵀβ + Z(z), with a flat prior on β."""
 
     covariance: Covariance
     trend: str
     variance: float
-    features: Callable[[Tensor], Tensor]
-    """Maps points to the centred coordinates z that the covariance and the trend read."""
+    """The process variance σ², by which `covariance` is multiplied."""
+    features: Features
+    """Maps points x to the coordinates z that the covariance and the trend read."""
+    mean: Callable[[Tensor], Tensor] | None = None
 
 
 class Process:
-    """A prior conditioned on `y` (… × n) at `x` (… × n × d), with noise variances `noise`.
+    """A `prior` conditioned on values (… × n) at points (… × n × d).
 
     Batch dimensions broadcast, so that fantasies at the same points share one factor. `joint`,
     `marginals` and `covariance_with` answer on the device of their argument.
     """
 
-    def __init__(self, prior: Prior, x: Tensor, y: Tensor, noise: Tensor | float = 0.0) -> None:
-        self.prior, self.x, self.y, self.noise = prior, x, y, noise
-        self._z = z = prior.features(x)
-        extra = NUGGET * prior.covariance.diagonal(z) + noise / prior.variance
-        self._factor = jittered_cholesky(prior.covariance(z, z) + torch.diag_embed(extra))
-        # Rows are whitened: F is p × n and the residual 1 × n.
-        self._basis = _over(basis(prior.trend, z).mT, self._factor)
+    def __init__(self, prior: Prior, observed: Observations) -> None:
+        assert observed.kinds is None, "A Gaussian posterior takes values alone."
+        self.prior, self.observed = prior, observed
+        self._z = prior.features(observed.x)
+        self._inputs = prior.covariance.inputs(self._z)
+        matrix = prior.covariance.between(self._inputs, self._inputs)
+        added = NUGGET * matrix.diagonal(dim1=-2, dim2=-1)
+        if observed.noise is not None:
+            added = added + observed.noise / prior.variance
+        self._factor = jittered_cholesky(matrix + torch.diag_embed(added))
+        # The whitened basis is p × n, and the whitened residual 1 × n.
+        self._basis = _over(self._trend_basis(self._z).mT, self._factor)
         self._basis_factor = jittered_cholesky(self._basis @ self._basis.mT)
-        whitened = _over(y.unsqueeze(-2), self._factor)
-        projection = _over(whitened @ self._basis.mT, self._basis_factor)
-        self.coefficients = _over_transposed(projection, self._basis_factor)
-        self._residual = whitened - self.coefficients @ self._basis
+        self.y = observed.y if prior.mean is None else observed.y - prior.mean(observed.x)
+        """The values, less any given mean function."""
+        self._coefficients, self._residual = self._regress(self.y.unsqueeze(-2))
         self._copies: dict[torch.device, Process] = {}
+
+    @property
+    def x(self) -> Tensor:
+        return self.observed.x
 
     def on(self, device: torch.device) -> "Process":
         """This process, with its factors copied to `device` the first time that it is asked for."""
@@ -112,33 +130,74 @@ class Process:
         # A pickle must load where there is no GPU.
         return vars(self) | {"_copies": {}}
 
-    def _whiten(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The mean, and the parts of the covariance that the data remove and the trend adds."""
-        f = basis(self.prior.trend, z)
-        removed = _over(self.prior.covariance(z, self._z), self._factor)
-        added = _over(f - removed @ self._basis.mT, self._basis_factor)
-        mean = f @ self.coefficients.mT + removed @ self._residual.mT
-        return mean.squeeze(-1), removed, added
+    def _trend_basis(self, z: Tensor) -> Tensor:
+        return basis(self.prior.trend, z, self._z)
 
-    def regressors(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """At `x`, what the weights from `solve` turn into a mean, and the deviation."""
-        if x.device != self.x.device:
-            return self.on(x.device).regressors(x)
-        z = self.prior.features(x)
-        k, f = self.prior.covariance(z, self._z), basis(self.prior.trend, z)
-        product = torch.cat([k[:, : strip.shape[1]] @ strip.T for strip in self._whole_operator], 1)
-        removed, on_trend, _ = product.split([len(self.x), f.shape[1], 1], 1)
-        added = _over(f - on_trend, self._basis_factor).square().sum(1)
-        variance = self.prior.covariance.diagonal(z) + added - removed.square().sum(1)
-        return torch.cat([k, f], 1), self.deviation(z, variance)
+    def _read(self, z: Tensor) -> tuple[PartInputs, Tensor]:
+        """The covariance's inputs and the trend's basis at the coordinates `z`."""
+        return self.prior.covariance.inputs(z), self._trend_basis(z)
 
-    def solve(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """For m other sets of values (m × n): their weights, and their whitened residuals."""
+    def _with_mean(self, x: Tensor, values: Tensor) -> Tensor:
+        return values if self.prior.mean is None else values + self.prior.mean(x)
+
+    def _regress(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The trend's coefficients (Eq. 7) and the whitened residual, for each row of `y`."""
         whitened = _over(y, self._factor)
         projection = _over(whitened @ self._basis.mT, self._basis_factor)
         coefficients = _over_transposed(projection, self._basis_factor)
-        residual = whitened - coefficients @ self._basis
-        return torch.cat([_over_transposed(residual, self._factor), coefficients], 1), residual
+        return coefficients, whitened - coefficients @ self._basis
+
+    def trend(self, x: Tensor) -> Tensor:
+        """The estimated trend at `x` (… × q × d), as … × q."""
+        f = self._trend_basis(self.prior.features(x))
+        return (f @ self._coefficients.mT.to(f)).squeeze(-1)
+
+    def _whiten(self, inputs: PartInputs, f: Tensor) -> tuple[Tensor, Tensor]:
+        """Factors of the covariance that the data remove, and of that which the trend adds."""
+        removed = _over(self.prior.covariance.between(inputs, self._inputs), self._factor)
+        return removed, _over(f - removed @ self._basis.mT, self._basis_factor)
+
+    def joint(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean (… × q) and covariance (… × q × q) at `x` (… × q × d): Eq. 12 and 13."""
+        if x.device != self.x.device:
+            return self.on(x.device).joint(x)
+        inputs, f = self._read(self.prior.features(x))
+        removed, added = self._whiten(inputs, f)
+        mean = (f @ self._coefficients.mT + removed @ self._residual.mT).squeeze(-1)
+        before = self.prior.covariance.between(inputs, inputs)
+        floor = torch.diag_embed(_VARIANCE_FLOOR * before.diagonal(dim1=-2, dim2=-1))
+        covariance = self.prior.variance * (
+            before - removed @ removed.mT + added @ added.mT + floor
+        )
+        return self._with_mean(x, mean), covariance.expand(*mean.shape, -1)
+
+    def solve(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """For m other sets of values (… × m × n): their weights, and their whitened residuals.
+
+        The posterior mean of such a set is the product of its weights and the `regressors`.
+        """
+        coefficients, residual = self._regress(y)
+        return torch.cat([_over_transposed(residual, self._factor), coefficients], -1), residual
+
+    def regressors(self, x: Tensor) -> Tensor:
+        """The covariances with the data and the trend's basis at `x`, as … × q × (n + p)."""
+        if x.device != self.x.device:
+            return self.on(x.device).regressors(x)
+        inputs, f = self._read(self.prior.features(x))
+        k = self.prior.covariance.between(inputs, self._inputs)
+        return torch.cat([k, f.expand(*k.shape[:-1], -1)], -1)
+
+    def regressors_and_deviation(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The `regressors` at `x` (N × d), and the posterior deviation, which shares their work."""
+        if x.device != self.x.device:
+            return self.on(x.device).regressors_and_deviation(x)
+        inputs, f = self._read(self.prior.features(x))
+        k = self.prior.covariance.between(inputs, self._inputs)
+        product = torch.cat([k[:, : strip.shape[1]] @ strip.T for strip in self._whole_operator], 1)
+        removed, on_trend, _ = product.split([len(self.x), f.shape[1], 1], 1)
+        added = _over(f - on_trend, self._basis_factor).square().sum(1)
+        whole = self.prior.covariance.variances(inputs) + added
+        return torch.cat([k, f], 1), self.deviation(whole, removed.square().sum(1))
 
     @cached_property
     def log_determinant(self) -> float:
@@ -147,19 +206,8 @@ class Process:
             self._factor.diagonal().log().sum() + self._basis_factor.diagonal().log().sum()
         )
 
-    def joint(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean (… × q) and covariance (… × q × q) at `x` (… × q × d): Eq. 12 and 13."""
-        if x.device != self.x.device:
-            return self.on(x.device).joint(x)
-        z = self.prior.features(x)
-        mean, removed, added = self._whiten(z)
-        covariance = self.prior.covariance(z, z) - removed @ removed.mT + added @ added.mT
-        # Rounding is of the order of the nugget's thousandth; this keeps the matrix definite.
-        floor = torch.diag_embed(1e-3 * NUGGET * self.prior.covariance.diagonal(z))
-        return mean, (self.prior.variance * (covariance + floor)).expand(*mean.shape, -1)
-
     def _operator(self, skip: int) -> list[Tensor]:
-        """[L⁻ᵀ | K⁻¹F | γ]ᵀ from row `skip` on, in strips without the zeros above the triangle.
+        """The rows of L⁻¹ from `skip` on, then FᵀK⁻¹ and the mean's weights, in strips.
 
         Products with these run at full speed, which triangular solves do not.
         """
@@ -175,61 +223,67 @@ class Process:
         return self._operator(0)
 
     def interpolates(self, x: Tensor) -> bool:
-        """Whether `x` may crowd the length scales so that a grid of values is cheaper."""
-        covariance = self.prior.covariance
-        smooth = covariance.kernel == "gaussian"
-        plain = covariance.additive is None and covariance.ridges is None
-        costly = len(x) >= _CROWD and len(self.x) >= _COSTLY and x.device.type == "cpu"
-        few_inputs = self._z.shape[-1] <= 2
-        return smooth and plain and costly and few_inputs and not x.requires_grad
+        """Whether so many points lie on a line or plane that interpolating on a grid is cheaper."""
+        costly = len(x) >= _MANY_POINTS and len(self.x) >= _MANY_DATA and x.is_cpu
+        eligible = costly and self._z.shape[-1] <= 2 and not x.requires_grad
+        return eligible and self.prior.covariance.smooth_within() is not None
 
     def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and deviation at each row of `x` (N × d), in blocks: Eq. 6 and 8."""
         if x.device != self.x.device:
             return self.on(x.device).marginals(x)
         if self.interpolates(x):
-            z, unit = self.prior.features(x), math.sqrt(self.prior.variance)
-            side = self.prior.covariance.lengthscale.clamp(max=1)
-            mean, variance = interpolated(self._standardized, z, side, NUGGET)
-            return mean * unit, self.deviation(z, variance)
-        means, deviations = [], []
-        for part in x.split(_part_rows(x)):
-            z = self.prior.features(part)
-            mean, whole, explained = self.sweep(z)
+            return self._interpolated(x)
+        means, stds = [], []
+        for part in _slices(x):
+            mean, whole, explained = self.sweep(part)
             means.append(mean.clone())
-            deviations.append(self.deviation(z, whole - explained))
-        return torch.cat(means), torch.cat(deviations)
+            stds.append(self.deviation(whole, explained))
+        return torch.cat(means), torch.cat(stds)
 
-    def _standardized(self, z: Tensor) -> Tensor:
-        mean, whole, explained = self.sweep(z)
-        return torch.stack([mean / math.sqrt(self.prior.variance), whole - explained])
+    def _interpolated(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        unit, smooth = math.sqrt(self.prior.variance), self.prior.covariance.smooth_within()
+        assert smooth is not None
 
-    def deviation(self, z: Tensor, variance: Tensor) -> Tensor:
-        """From the relative `variance` at `z`, which rounding can make negative."""
-        floor = 1e-3 * NUGGET * self.prior.covariance.diagonal(z)
-        return (self.prior.variance * (variance.clamp(min=0) + floor)).sqrt()
+        def exact(z: Tensor) -> Tensor:
+            swept = [self._sweep(part, self._whole_operator) for part in _slices(z)]
+            mean, whole, explained = map(torch.cat, zip(*swept, strict=True))
+            return torch.stack([mean / unit, (self.deviation(whole, explained) / unit).square()])
 
-    def sweep(self, z: Tensor, skip: int = 0) -> Tensor:
-        """The mean at centred points `z`, and two relative variances, as 3 × N.
+        side = smooth.minimum(deviations(self._z))
+        mean, variance = interpolated(exact, self.prior.features(x), side, NUGGET)
+        return self._with_mean(x, mean * unit), unit * variance.clamp(min=_VARIANCE_FLOOR).sqrt()
 
-        They are the prior's with the trend's, and what the data after the first `skip` explain.
+    def deviation(self, whole: Tensor, explained: Tensor) -> Tensor:
+        """The posterior standard deviation, from the two relative variances of `sweep`."""
+        variance = (whole - explained).clamp(min=0).add_(whole, alpha=_VARIANCE_FLOOR)
+        return (self.prior.variance * variance).sqrt()
+
+    def sweep(self, x: Tensor, skip: int = 0) -> Tensor:
+        """The mean at the points `x`, and two relative variances, as 3 × N.
+
+        The first variance is the prior's plus the trend's. The second is the part of it that the
+        data explain, leaving out the first `skip` of them.
         """
-        operator = self._operator(skip) if skip else self._whole_operator
-        return torch.cat([self._sweep(part, operator) for part in z.split(_part_rows(z))], 1)
+        operator, parts = self._operator(skip) if skip else self._whole_operator, []
+        for part in _slices(x):
+            mean, whole, explained = self._sweep(self.prior.features(part), operator)
+            parts.append(torch.stack([self._with_mean(part, mean), whole, explained]))
+        return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
-    def _sweep(self, z: Tensor, operator: list[Tensor]) -> Tensor:
+    def _sweep(self, z: Tensor, operator: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
         covariance, extra = self.prior.covariance, len(self._basis) + 1
-        *strips, last = operator
+        (inputs, f), (*strips, last) = self._read(z), operator
         sums, tails = [], []
-        for k in covariance.blocks(z, self._z, max(block_rows(2 * len(self.x), z), 256)):
+        for k in covariance.blocks(inputs, self._inputs, max(block_rows(2 * len(self.x), z), 256)):
             product = last @ k.T
             pieces = [strip @ k.T[: strip.shape[1]] for strip in strips]
             sums.append(sum((p.square_().sum(0) for p in pieces), product[:-extra].square().sum(0)))
             tails.append(product[-extra:].clone())
-        tail, f = torch.cat(tails, 1).T, basis(self.prior.trend, z)
+        tail = torch.cat(tails, 1).T
         added = _over(f - tail[:, :-1], self._basis_factor).square().sum(1)
-        mean = f @ self.coefficients[0] + tail[:, -1]
-        return torch.stack([mean, covariance.diagonal(z) + added, torch.cat(sums)])
+        mean = f @ self._coefficients[0] + tail[:, -1]
+        return mean, covariance.variances(inputs) + added, torch.cat(sums)
 
     def covariance_with(self, columns: Tensor) -> Callable[[Tensor], Tensor]:
         """A function from points (n × d) to their covariance with `columns` (m × d), n × m.
@@ -238,21 +292,26 @@ class Process:
         """
         if columns.device != self.x.device:
             return self.on(columns.device).covariance_with(columns)
-        prior = self.prior
-        z_columns = prior.features(columns)
-        _, removed, added = self._whiten(z_columns)
+        prior, n = self.prior, len(self.x)
+        of_columns, f_columns = self._read(prior.features(columns))
+        removed, added = self._whiten(of_columns, f_columns)
         on_trend = _over_transposed(added, self._basis_factor)
         on_data = _over_transposed(removed + on_trend @ self._basis, self._factor)
         on_trend, on_data = prior.variance * on_trend.mT, prior.variance * on_data.mT
-        z_both, n = torch.cat([self._z, z_columns]), len(self._z)
-        most = max(block_rows(len(z_both), columns), _LEAST_SPLIT)
+        both = [torch.cat(pair) for pair in zip(self._inputs, of_columns, strict=True)]
+        most = max(block_rows(n + len(columns), columns), _LEAST_SPLIT)
 
         def covariance(rows: Tensor) -> Tensor:
             if len(rows) > most:
                 return torch.cat([covariance(block) for block in rows.split(most)])
-            z = prior.features(rows)
-            k = prior.covariance(z, z_both)
+            inputs, f = self._read(prior.features(rows))
+            k = prior.covariance.between(inputs, both)
             out = torch.addmm(k[:, n:], k[:, :n], on_data, beta=prior.variance, alpha=-1)
-            return out.addmm_(basis(prior.trend, z), on_trend)
+            return out.addmm_(f, on_trend)
 
         return covariance
+
+
+def _slices(x: Tensor) -> tuple[Tensor, ...]:
+    """The points in slices whose features fit the cache."""
+    return x.split(2 * block_rows(x.shape[1] + 2, x))

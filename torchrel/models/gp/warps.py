@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 WARPS = {
-    "none": "g",
     "asinh": "asinh(g/c)",
     "log_above": "log(1 + g/c)",
     "log_below": "−log(1 − g/c)",
@@ -27,11 +26,11 @@ class Warp:
     c: Any = 1.0
     """A number, or a tensor that broadcasts against the values."""
     edge: float = 0.0
-    """What is taken off g first, if its values are rounded."""
+    """What is subtracted from g first. It is not zero only if the values of g are rounded."""
 
     @staticmethod
     def least_c(name: str, y: Tensor) -> Tensor:
-        """The warp is defined at all of `y` (… × n) for any c above this (…)."""
+        """The bound (…) that c must exceed for the warp to be defined at all of `y` (… × n)."""
         return (-_SIDE.get(name, 0.0) * y).amax(-1).clamp(min=0)
 
     def __call__(self, y: Tensor) -> Tensor:
@@ -51,14 +50,22 @@ class Warp:
             return self.edge + self.c * side * torch.expm1(side * value)
         return self.edge + self.c * (torch.sinh(value) if self.name == "asinh" else value)
 
-    def log_slope(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """log dT/dy at each y, and its derivative in c."""
+    def log_slope(self, y: Tensor) -> Tensor:
+        """log dT/dy at each y."""
         y = y - self.edge
         if self.name == "asinh":
-            square = y.square() + self.c**2
-            return -0.5 * square.log(), -self.c / square
-        distance = self.c + _SIDE.get(self.name, 0.0) * y
-        return -distance.log(), -1 / distance
+            return -0.5 * (y.square() + self.c**2).log()
+        return -(self.c + _SIDE.get(self.name, 0.0) * y).log()
+
+    def log_slope_in_c(self, y: Tensor) -> Tensor:
+        """The derivative of `log_slope` in c."""
+        slope = self.log_slope(y).exp()
+        return -self.c * slope.square() if self.name == "asinh" else -slope
 
 
 NO_WARP = Warp()
+
+
+def typical_size(y: Tensor) -> float:
+    """The median of |y|, since a steep g has a few values that dwarf the rest. It is never 0."""
+    return float(y.abs().median()) or float(y.abs().max()) or 1.0

@@ -1,1 +1,1 @@
-"""What a surrogate must do, and what it is given."""
+"""What a surrogate must do."""

@@ -2,9 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import ClassVar, Generic, TypeVar, cast
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Generic, TypeVar, cast
 
 import torch
 from botorch.models.model import Model
@@ -16,70 +16,12 @@ from torchrel.models.adapters.kriging import kriging_of
 from torchrel.models.adapters.posteriors import Posterior, Shifted, posterior_of
 from torchrel.models.adapters.updates import LastFit, PoolCache
 from torchrel.models.gp.forms import Form
-from torchrel.models.gp.likelihood import LikelihoodValue
-from torchrel.models.gp.process import Prior, Process
+from torchrel.models.gp.likelihood import Solution
+from torchrel.models.gp.process import Process
+from torchrel.models.gp.training import TrainingData
 from torchrel.models.gp.warps import NO_WARP, Warp
-from torchrel.models.interface.rounding import rounding_steps
-from torchrel.models.shapes.terms import Features
-
-# Points are scattered if some input differs between this share of them.
-_SCATTERED = 0.7
 
 S = TypeVar("S", bound=State | None)
-
-
-@dataclass(frozen=True)
-class PrincipalAxes:
-    """Features turned onto the `axes` (d × d) along which many margins vary, by these `sizes`.
-
-    A structure's nonlinearity comes with its response, so it lies mostly along the first few.
-    """
-
-    features: Features
-    axes: Tensor
-    sizes: Tensor
-
-    def __call__(self, u: Tensor) -> Tensor:
-        return self.features(u) @ self.axes.to(u)
-
-
-@dataclass(frozen=True)
-class TrainingData:
-    """Values `y` of one margin (n) or many (n × m) at standard normal points `u` (n × d)."""
-
-    u: Tensor
-    y: Tensor
-    noise: float | str | None = None
-    """The deviation of the noise in `y`, "estimate", or None."""
-    physical: Features | None = None
-    """The map to scaled physical values, unless those are `u` itself."""
-    discrete: tuple[int, ...] = ()
-    """The columns of discrete inputs."""
-    surprising: bool = False
-    """Whether a new value was far from its prediction, so that any form may now be the best."""
-    smooth: bool = False
-    """Whether the surrogate must be one Kriging, whose kernel other margins can share."""
-    principal: "PrincipalAxes | None" = None
-    common: Tensor | None = None
-    """For a member of an array that is to have a bend: the members' mean, in their spreads."""
-    levels: tuple[float, float] | None = None
-    """If limit states are wanted at all levels of g in a range, and not at 0: that range."""
-
-    def first(self, count: int) -> "TrainingData":
-        return replace(self, u=self.u[:count], y=self.y[:count])
-
-    @cached_property
-    def rounding(self) -> Tensor | None:
-        """The step that each value was rounded to, if they were."""
-        # At the points of a lattice, exact values can lie on a grid too.
-        distinct = (self.u.sort(0).values.diff(dim=0) > 0).sum(0).max()
-        return rounding_steps(self.y) if distinct > _SCATTERED * len(self.u) else None
-
-    @property
-    def known_noise(self) -> Tensor | None:
-        if self.noise is None or isinstance(self.noise, str):
-            return None
-        return torch.full_like(self.y, self.noise**2)
 
 
 @dataclass(frozen=True)
@@ -100,42 +42,38 @@ class FittedSurrogate:
     description: str
     model: Callable[[], Model]
     """Builds the BoTorch model, which only a result needs."""
-    warp: Warp | None = NO_WARP
-    """From g to what the posterior models. None if it has learnt from the sign of g alone."""
+    warp: Warp = NO_WARP
+    """The map from g to what the posterior models."""
     noise: float = 0.0
     """The variance of a further evaluation about the posterior."""
+    sign_only: bool = False
+    """Whether only the posterior's sign means anything, as for a classifier."""
     rivals: tuple[tuple[float, "FittedSurrogate"], ...] = ()
     """Other surrogates that the data allow, with their probabilities."""
     last_fit: LastFit | None = None
-    """For a process whose prior may outlast a step."""
+    """Set if the parameters may stay the same in the next step, so that a `PoolCache` can help."""
     unresolved: Tensor | None = None
-    """Points without which the posterior understates its doubt about a part of g."""
+    """Points that must be run before the posterior's uncertainty about a piece of g is honest."""
     apart: tuple[int, ...] = ()
-    """The rows of a small piece or branch that nothing but they speak for."""
+    """The rows of the data in the smallest piece or branch, which no other data confirm."""
     form: Form | None = None
     scatter: str = ""
     """What it has found of noise or rounding that was not declared, as the rest of a sentence."""
 
     @staticmethod
-    def of(form: Form, point: LikelihoodValue, u: Tensor, features: Features) -> "FittedSurrogate":
-        prior = Prior(point.covariance, form.trend, point.variance, features)
-        process = Process(prior, u, point.warped, point.noise)
+    def of(fit: Solution, training: TrainingData) -> "FittedSurrogate":
+        process = fit.process(training)
+        noise = process.observed.noise
         # Where the noise is uneven, that at the limit state is what counts.
-        noise = float((point.noise + torch.zeros_like(point.warped))[point.warped.abs().argmin()])
-        return FittedSurrogate(
-            process,
-            form.describe(),
-            partial(kriging_of, form, process),
-            point.warp,
-            noise,
-            form=form,
-        )
+        variance = 0.0 if noise is None else float(noise[fit.warped.abs().argmin()])
+        model, warp = partial(kriging_of, process), fit.warp(training)
+        return FittedSurrogate(process, fit.form.describe(), model, warp, variance, form=fit.form)
 
     def band(self, u: Tensor, levels: Tensor) -> Tensor:
-        """g at L `levels` (L × 1) of deviations from its median, as L × N × margins."""
+        """Quantiles of g at `u`, L × N × margins, for L `levels` (L × 1) of the normal score."""
         mean, std = self.posterior.marginals(u)
         band = (mean + levels * std).unsqueeze(-1)
-        return torch.full_like(band, torch.nan) if self.warp is None else self.warp.inverse(band)
+        return torch.full_like(band, torch.nan) if self.sign_only else self.warp.inverse(band)
 
     def median(self, u: Tensor) -> Tensor:
         """The predicted g at each point."""
@@ -143,7 +81,7 @@ class FittedSurrogate:
 
     def at_level(self, level: float) -> Posterior:
         """A posterior with the sign of g − `level`."""
-        if self.warp is None:
+        if self.sign_only:
             raise ValueError("A surrogate that has learnt only the sign of g has no other levels.")
         return Shifted(self.posterior, self.warp.of_number(level))
 
@@ -152,9 +90,9 @@ class FittedSurrogate:
     ) -> "Comparison | None":
         """Its predictions at `u` beside the values `y`, unless it predicts only their signs.
 
-        With `levels`, both count from the level in that range that is nearest to the prediction.
+        With `levels`, both are relative to the level in that range nearest to the prediction.
         """
-        if self.warp is None:
+        if self.sign_only:
             return None
         mean, std = self.posterior.marginals(u)
         zero = 0.0 if levels is None else mean.clamp(*map(self.warp.of_number, levels))
@@ -170,8 +108,13 @@ class FittedSurrogate:
 class Surrogate(ABC, Generic[S]):
     """A kind of surrogate, which hands a state of type S from fit to fit."""
 
-    shares_kernels: ClassVar[bool] = True
-    """Whether a fit to `smooth` data is a Kriging of ours, whose kernel other margins can take."""
+    @property
+    def shares_kernels(self) -> bool:
+        """Whether a fit to `shared` data is our Kriging, whose kernel other margins can take."""
+        return True
+
+    def check(self, dim: int) -> None:
+        """Refuse settings that do not suit `dim` inputs, before any run is paid for."""
 
     @abstractmethod
     def least_points(self, dim: int) -> int:
@@ -186,6 +129,11 @@ class Surrogate(ABC, Generic[S]):
         """The surrogate that `fit` returned with `state`, without a search."""
 
 
+def _starts_with(training: TrainingData, earlier: TrainingData) -> bool:
+    start = training.observed[: len(earlier.y)]
+    return torch.equal(start.x, earlier.u) and torch.equal(start.y, earlier.y)
+
+
 def _itself(model: Model) -> Model:
     return model
 
@@ -196,19 +144,33 @@ class OwnModel(Surrogate[None]):
 
     build: Callable[[Tensor, Tensor], Model]
     device: torch.device = HOST
-    shares_kernels: ClassVar[bool] = False
+    _latest: list[tuple[TrainingData, FittedSurrogate]] = field(default_factory=list, compare=False)
+    """Each margin's last fit. The next step tests it on the new values, and need not repeat it."""
+
+    @property
+    def shares_kernels(self) -> bool:
+        return False
 
     def least_points(self, dim: int) -> int:
         return 2
 
     def fit(self, training: TrainingData, state: None) -> tuple[FittedSurrogate, None]:
-        return self.rebuild(training, state), None
+        fitted = self._built(training)
+        others = [entry for entry in self._latest if not _starts_with(training, entry[0])]
+        self._latest[:] = [*others, (training, fitted)]
+        return fitted, None
 
     def rebuild(self, training: TrainingData, state: None) -> FittedSurrogate:
+        for earlier, fitted in self._latest:
+            if len(earlier.y) == len(training.y) and _starts_with(training, earlier):
+                return fitted
+        return self._built(training)
+
+    def _built(self, training: TrainingData) -> FittedSurrogate:
         with torch.enable_grad():
             u, y = (part.to(self.device, copy=True) for part in (training.u, training.y))
             model = self.build(u, y.unsqueeze(1))
-        noise = training.known_noise
+        noise = training.observed.noise
         variance = 0.0 if noise is None else float(noise[0])
         name = type(model).__name__
         return FittedSurrogate(posterior_of(model), name, partial(_itself, model), noise=variance)

@@ -2,276 +2,186 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import reduce
+from operator import or_
 
 import torch
 from torch import Tensor
 
+from torchrel._base.observations import Observations
 from torchrel._base.state import State
-from torchrel.models.adapters.wrapped import PosteriorModel
-from torchrel.models.gp.fitting import Hyperprior, fit, scan
-from torchrel.models.gp.forms import Form, ridge_unit
-from torchrel.models.gp.likelihood import Likelihood, LikelihoodValue
-from torchrel.models.interface.rounding import failure_edge
-from torchrel.models.interface.surrogates import FittedSurrogate, TrainingData
-from torchrel.models.shapes.bends import Bend
-from torchrel.models.shapes.classifier import ClassifierState, fit_classifier, rebuild_classifier
-from torchrel.models.shapes.envelope import Envelope
-from torchrel.models.shapes.jumps import Branches, Jump, JumpSurrogate, OnBranch, WithBranch
-from torchrel.models.shapes.terms import Features, Polynomial, Terms, WithTerms, slopes
+from torchrel.models.gp.fitting import Objective
+from torchrel.models.gp.forms import Form, FormSpec
+from torchrel.models.gp.likelihood import Likelihood, Solution
+from torchrel.models.gp.parts import Effort, Slot
+from torchrel.models.gp.training import TrainingData
+from torchrel.models.interface.surrogates import FittedSurrogate
+from torchrel.models.parts.jump import Jump
+from torchrel.models.parts.terms import terms_of
+from torchrel.models.regions.branches import JumpSurrogate
+from torchrel.models.regions.classifier import ClassifierState, fit_classifier, rebuild_classifier
 
-# Log prior odds against forms that extrapolate boldly, and so do most harm when they are wrong:
-# for an additive part, a direction, a piece or further terms; for a warp; for undeclared noise.
-_BOLD, _WARPED, _NOISY = 4.0, 1.0, 4.0
-# Newton steps from a form's own or a neighbour's parameters, and from a guess.
+# The Newton steps allowed from a form's own or a neighbour's parameters, and from a guess.
 _WARM_STEPS, _COLD_STEPS = 8, 15
-# Logarithms of the variance of new terms: they may explain some, most or all of g.
-_TERM_STARTS = (-3.0, 3.0, 8.0, 13.0)
-# Noise under this share of a large value of g is not worth a word.
+# Noise under this share of a large value of g is not worth a note to the user.
 _SLIGHT = 2e-4
-# How far from a run its slopes are taken.
+# The distance, in standard normal space, at which further runs measure the slopes at a point.
 _BESIDE = 0.4
-# An error of this share of a typical value is as good as none.
+# A prediction error of this share of a typical value is as good as none.
 _EXACT = 3e-4
-_KINDS: dict[str, type[Terms]] = {
-    "polynomial": Polynomial,
-    "bend": Bend,
-    "envelope": Envelope,
-    "jump": Jump,
-}
 
 
 class FormState(State, frozen=True):
-    """A form's last fit: the nats that it lay behind the best, and the number of values then."""
+    """A form's last fit."""
 
-    form: Form
+    form: FormSpec
     theta: tuple[float, ...]
     shape: tuple[float, ...]
     regions: ClassifierState | None
     behind: float
+    """The nats by which its evidence lay behind the best form's."""
     fitted: int
+    """The number of values at that fit."""
     scanned: int
+    """The number of values when it was last fitted from guesses."""
+
+    def restored(self, training: TrainingData) -> Form:
+        """The form, with the shape of its terms brought up to date with the data."""
+        form = Form.restored(self.form, training.rival_kernels)
+        if (terms := terms_of(form)) is None:
+            return form
+        stored = terms.with_shape(training.y.new_tensor(self.shape))
+        return form.with_parts(stored.updated(form, training))
 
 
 @dataclass(frozen=True)
 class Candidate:
-    form: Form
-    point: LikelihoodValue
+    solution: Solution
     log_evidence: float
-    terms: Terms | None = None
     regions: ClassifierState | None = None
-    """Where each branch of a jump lies."""
+    """If the form has a jump: the classifier of its two branches."""
+
+    @property
+    def form(self) -> Form:
+        return self.solution.form
+
+    @staticmethod
+    def rebuilt(known: FormState, training: TrainingData) -> "Candidate":
+        """The candidate that had this state, with the same data."""
+        likelihood = Likelihood(known.restored(training), training, restricted=True)
+        solution = likelihood.at(training.y.new_tensor(known.theta))
+        return Candidate(solution, -known.behind, known.regions)
 
     def state(self, behind: float, scanned: int) -> FormState:
-        theta, n = tuple(self.point.theta.tolist()), len(self.point.warped)
-        shape = () if self.terms is None else tuple(self.terms.shape.tolist())
-        return FormState(self.form, theta, shape, self.regions, behind, n, scanned)
+        theta, count = tuple(self.solution.theta.tolist()), len(self.solution.warped)
+        terms = terms_of(self.form)
+        shape = () if terms is None else tuple(terms.shape.tolist())
+        return FormState(self.form.spec(), theta, shape, self.regions, behind, count, scanned)
 
+    def with_regions(self, training: TrainingData, start: ClassifierState | None) -> "Candidate":
+        """A jump, with the evidence of its labels added: each branch must fill a region."""
+        jump = self.form[Slot.EXTRA]
+        assert isinstance(jump, Jump)
+        if not jump.is_credible(training):
+            return replace(self, log_evidence=-math.inf)
+        regions = fit_classifier(Observations.of_signs(training.u, jump.shape == 0), start)[1]
+        return Candidate(self.solution, self.log_evidence + regions.log_evidence, regions)
 
-class Fitter:
-    """Fits any form to one margin's values."""
+    def surrogate(self, training: TrainingData) -> FittedSurrogate:
+        if isinstance(jump := self.form[Slot.EXTRA], Jump):
+            assert self.regions is not None
+            regions = rebuild_classifier(training.u, self.regions).posterior
+            return JumpSurrogate.of_jump(self.solution, jump, regions, training)
+        fitted = FittedSurrogate.of(self.solution, training)
+        return replace(fitted, scatter=_scatter(fitted, training) if self.form.noisy else "")
 
-    def __init__(self, training: TrainingData) -> None:
-        self.training, self._dim = training, training.u.shape[1]
-        self._features: dict[str, Features] = {"normal": torch.nn.Identity()}
-        if training.physical is not None:
-            self._features["physical"] = training.physical
-        if training.principal is not None:
-            self._features["principal"] = training.principal
-        self.points = {space: features(training.u) for space, features in self._features.items()}
+    def with_sparsest(self, fitted: FittedSurrogate, training: TrainingData) -> FittedSurrogate:
+        """`fitted`, with the runs of the piece or branch that has the fewest, and those it lacks.
 
-    def terms_of(self, known: FormState) -> Terms | None:
-        if not known.form.terms:
-            return None
-        terms = _KINDS[known.form.terms](self.training.y.new_tensor(known.shape))
-        return terms.extended(self.training.u) if isinstance(terms, Jump) else terms
-
-    def fit(
-        self,
-        form: Form,
-        terms: Terms | None,
-        known: FormState | None,
-        neighbour: Candidate | None,
-        rescan: bool,
-        bar: float = -math.inf,
-    ) -> Candidate:
-        """From the form's own last fit, a `neighbour`'s, and with `rescan` or neither, guesses.
-
-        The fit is cut short once its evidence is unlikely to reach `bar`.
+        If that piece has too few points to determine its gradient, it could govern where it is not
+        thought to. So runs are wanted along each direction that its points do not span.
         """
-        z, y = self.points[form.space], self.training.y
-        steepness = slopes(z, torch.asinh(y / y.abs().median())) if form.tied else None
-        if form.space == "principal" and self.training.principal is not None:
-            steepness = self.training.principal.sizes
-        hyperprior = Hyperprior.of(form, self._dim, z, weak=True, slopes=steepness)
-        warm = [] if known is None else [z.new_tensor(known.theta)]
-        cold: list[Tensor] = []
-        if neighbour is not None:
-            borrowed = self._borrowed(neighbour, form, hyperprior.mean)
-            (cold if form.ridges > neighbour.form.ridges else warm).append(borrowed)
-        # A fresh scan now and then frees the search from a mode that earlier data favoured.
-        if rescan and (neighbour is None or _is_unlike(form, neighbour.form)):
-            cold += _guesses(form, hyperprior.mean, self._dim)
-
-        bar += self._handicap(form)
-        likelihood, fits = self._likelihood(form, terms), []
-        if terms is not None and known is not None and not cold:
-            terms = terms.refitted(z, likelihood.at(warm[0]))
-            likelihood = self._likelihood(form, terms)
-        for starts, steps in ((warm, _WARM_STEPS), (cold, _COLD_STEPS)):
-            fits += [fit(likelihood, hyperprior, starts, steps, bar)] if starts else []
-        best = max(fits, key=lambda found: found.log_evidence)
-        if terms is not None and (known is None or cold):
-            terms = terms.refitted(z, best.point)
-            starts = [best.point.theta, *cold[-1:]]
-            best = fit(self._likelihood(form, terms), hyperprior, starts, _WARM_STEPS, bar)
-        evidence = best.log_evidence - self._handicap(form) - _beyond_use(best.point)
-        return Candidate(form, best.point, evidence, terms)
-
-    def with_regions(self, found: Candidate, state: ClassifierState | None) -> Candidate:
-        """A jump, with the evidence of its labels too: a branch must be a region."""
-        assert isinstance(found.terms, Jump)
-        first = found.terms.shape == 0
-        # The kernel learns a jump between states, and needs no classifier to tell where it is.
-        states = self.training.u[:, self.training.discrete].T
-        by_state = any(not torch.isin(each[first], each[~first]).any() for each in states)
-        attested = found.terms.is_attested(self.training.u, self.training.y)
-        if by_state or first.all() or not first.any() or not attested:
-            return replace(found, log_evidence=-math.inf)
-        regions = fit_classifier(self.training.u, first, state)[1]
-        evidence = found.log_evidence + regions.log_evidence
-        return replace(found, log_evidence=evidence, regions=regions)
-
-    def rebuilt(self, known: FormState) -> Candidate:
-        terms = self.terms_of(known)
-        point = self._likelihood(known.form, terms).at(self.training.y.new_tensor(known.theta))
-        return Candidate(known.form, point, -known.behind, terms, known.regions)
-
-    def surrogate(self, found: Candidate) -> FittedSurrogate:
-        form, terms, u = found.form, found.terms, self.training.u
-        features = self._features[form.space]
-        warp = replace(found.point.warp, edge=self._edge(form))
-        if isinstance(terms, Jump):
-            assert found.regions is not None
-            labelled = torch.cat([u, terms.shape.unsqueeze(1)], 1)
-            both = FittedSurrogate.of(form, found.point, labelled, WithBranch(features))
-            regions = rebuild_classifier(u, found.regions).posterior
-            branches = Branches([OnBranch(both.posterior, 0), OnBranch(both.posterior, 1), regions])
-            model = partial(PosteriorModel, branches)
-            return JumpSurrogate(
-                branches, both.description, model, None, form=form, branch_warp=warp
-            )
-        if terms is not None:
-            features = WithTerms(features, terms)
-        fitted = replace(FittedSurrogate.of(form, found.point, u, features), warp=warp)
-        return replace(fitted, scatter=self._scatter(fitted) if form.noisy else "")
-
-    def with_sparsest(self, fitted: FittedSurrogate, found: Candidate) -> FittedSurrogate:
-        """If g has pieces or branches: with the one that has the fewest runs, and those it lacks.
-
-        Its plane could be anything across them, and so come to govern where it is not thought to.
-        """
-        rows = None if found.terms is None else found.terms.sparsest(self.points[found.form.space])
-        if rows is None:
+        terms = terms_of(self.form)
+        if terms is None or not terms.divides:
             return fitted
-        own = self.training.u[rows]
+        rows = terms.sparsest(training.points[self.form.space])
+        own = training.u[rows]
         unknown = torch.linalg.svd(own - own[0]).Vh[len(own) - 1 :]
-        # Outwards, where the piece is the surer to govern.
+        # The steps lead away from the origin, where the piece is more likely still to govern.
         steps = _BESIDE * unknown * torch.where(unknown @ own[0] < 0, -1, 1).unsqueeze(1)
         return replace(fitted, unresolved=own[0] + steps, apart=tuple(rows.tolist()))
 
-    def _scatter(self, fitted: FittedSurrogate) -> str:
-        assert fitted.warp is not None
-        deviation, steps = fitted.warp.c * math.sqrt(fitted.noise), self.training.rounding
-        slight = deviation < _SLIGHT * float(self.training.y.abs().quantile(0.75))
-        if self.training.noise is not None or slight:
-            return ""
-        if steps is not None and deviation < steps.max():
-            return (
-                f"looks rounded, in steps of {float(steps.min()):g}, and the surrogate smooths "
-                "that. More digits save calls, and can change Pf: a value rounded to 0 fails."
-            )
-        return (
-            f"scatters by about {deviation:.2g} (a standard deviation), from mesh noise or from "
-            "detail too fine for the runs so far. Pf is that of the smoothed values."
-        )
 
-    def _likelihood(self, form: Form, terms: Terms | None) -> Likelihood:
-        training, z = self.training, self.points[form.space]
-        columns = None if terms is None else terms(z)
-        steps = training.rounding if form.noisy else None
-        shape = None if steps is None else steps.square()
-        y = training.y - self._edge(form)
-        return Likelihood(form, z, y, training.known_noise, True, columns, shape)
+def fit_form(
+    form: Form,
+    training: TrainingData,
+    last_theta: tuple[float, ...] | None,
+    neighbour: Solution | None,
+    rescan: bool,
+    bar: float,
+) -> Candidate:
+    """Fit `form` from its own last parameters and from a neighbour's, if there are any.
 
-    def _edge(self, form: Form) -> float:
-        """Smoothed, rounded values cross zero up to half a step from where g begins to fail."""
-        training = self.training
-        if training.rounding is None or not form.noisy or training.smooth or training.levels:
-            return 0.0
-        return failure_edge(training.y, training.rounding)
+    With `rescan` it may also start from guesses, which frees it from a mode that earlier data
+    favoured. The fit is cut short once its evidence is unlikely to reach `bar`.
+    """
+    z, penalty = training.points[form.space], sum(part.penalty(training) for part in form.parts)
+    objective = Objective(form.prior(training), z, regularized=True)
+    warm = [] if last_theta is None else [z.new_tensor(last_theta)]
+    cold: list[Tensor] = []
+    effort = Effort.GUESSES
+    if neighbour is not None:
+        effort = reduce(or_, (part.effort(neighbour.form) for part in form.parts))
+        borrowed = _borrowed(form, neighbour, objective.mean, training)
+        (cold if Effort.MORE_STEPS in effort else warm).append(borrowed)
+    if rescan and Effort.GUESSES in effort:
+        cold += form.guesses(objective.mean, training.dim)
+    bar = -math.inf if Effort.PATIENCE in effort else bar + penalty
 
-    def _handicap(self, form: Form) -> float:
-        bold = form.additive + form.ridges + max(form.pieces, bool(form.terms))
-        unexpected = form.noisy and self.training.noise is None and self.training.rounding is None
-        return _BOLD * bold + _WARPED * (form.warp != "none") + _NOISY * unexpected
-
-    def _borrowed(self, neighbour: Candidate, form: Form, default: Tensor) -> Tensor:
-        """The neighbour's parameters, where they mean the same in `form`."""
-        theta, theirs = default.clone(), neighbour.form.layout(self._dim)
-        turned = (form.space == "principal") != (neighbour.form.space == "principal")
-        same = {
-            "warp": form.warp == neighbour.form.warp,
-            "terms": form.terms == neighbour.form.terms,
-        }
-        for name, where in form.layout(self._dim).items():
-            if name == "ridges" and form.ridges != neighbour.form.ridges:
-                lengths = theta[: self._dim]
-                ridges = self._steepest(neighbour, form.ridges)
-                theta[where] = ridges.flatten() * (-lengths.min()).exp() / ridge_unit(self._dim)
-                lengths.fill_(float(lengths.median()) + 1)
-            elif name == "lengthscale" and (turned or form.tied > neighbour.form.tied):
-                theta[where] += (neighbour.point.theta[where] - theta[where]).mean()
-            elif name == "terms" and same[name] and form.pieces != neighbour.form.pieces:
-                weights = neighbour.point.theta[theirs[name]]
-                theta[where], theta[where.stop - 1] = weights[:-1].mean(), weights[-1]
-            elif name in theirs and same.get(name, True):
-                theta[where] = neighbour.point.theta[theirs[name]]
-        return theta
-
-    def _steepest(self, found: Candidate, count: int) -> Tensor:
-        """The directions (count × d) in which the slope changes most. The first is a unit."""
-        z = self.points[found.form.space]
-        posterior = FittedSurrogate.of(found.form, found.point, z, torch.nn.Identity()).posterior
-        with torch.enable_grad():
-            points = z.clone().requires_grad_()
-            (gradients,) = torch.autograd.grad(posterior.marginals(points)[0].sum(), points)
-        _, sizes, directions = torch.linalg.svd(gradients - gradients.mean(0), full_matrices=False)
-        return directions[:count] * (sizes[:count, None] / sizes[0]).nan_to_num(nan=1.0)
+    # A shape is refitted before θ if θ is already good, and otherwise after it.
+    terms, likelihood = terms_of(form), Likelihood(form, training, restricted=True)
+    settled = last_theta is not None and not cold
+    if terms is not None and settled:
+        form = form.with_parts(terms.refitted(z, likelihood.at(warm[0])))
+        likelihood = Likelihood(form, training, restricted=True)
+    plans = ((warm, _WARM_STEPS), (cold, _COLD_STEPS))
+    fits = [objective.fit(likelihood, starts, steps, bar) for starts, steps in plans if starts]
+    best = max(fits, key=lambda found: found.log_evidence)
+    if terms is not None and not settled:
+        form = form.with_parts(terms.refitted(z, best.solution))
+        likelihood = Likelihood(form, training, restricted=True)
+        best = objective.fit(likelihood, [best.solution.theta, *cold[-1:]], _WARM_STEPS, bar)
+    return Candidate(best.solution, best.log_evidence - penalty - _needless_accuracy(best.solution))
 
 
-def _beyond_use(point: LikelihoodValue) -> float:
+def _borrowed(form: Form, neighbour: Solution, default: Tensor, training: TrainingData) -> Tensor:
+    """The neighbour's parameters where they mean the same in `form`, and elsewhere `default`."""
+    layout = form.layout(training.dim)
+    return torch.cat(
+        [p.borrowed(default[layout[p.slot]], form, neighbour, training) for p in form.parts]
+    )
+
+
+def _needless_accuracy(fit: Solution) -> float:
     """The nats that a fit owes to predicting more exactly than is of any use.
 
-    Between forms that are both exact, their nuggets would otherwise decide.
+    Between two forms that are both exact, the sizes of their nuggets would otherwise decide.
     """
-    variances = point.variance * point.factor.diagonal().square()
-    return 0.5 * float(((_EXACT * point.warped.abs().median()) ** 2 / variances).log1p().sum())
+    variances = fit.variance * fit.factor.diagonal().square()
+    return 0.5 * float(((_EXACT * fit.warped.abs().median()) ** 2 / variances).log1p().sum())
 
 
-def _is_unlike(form: Form, other: Form) -> bool:
-    """Whether `form` has a part that can take over what the kernel of `other` had to explain."""
-    more_terms = bool(form.terms) and (form.terms != other.terms or form.pieces > other.pieces)
-    return more_terms or form.additive > other.additive or form.noisy > other.noisy
-
-
-def _guesses(form: Form, mean: Tensor, dim: int) -> list[Tensor]:
-    layout = form.layout(dim)
-    if not form.terms:
-        return scan(mean, layout)
-    guesses = [mean.clone() for _ in _TERM_STARTS]
-    for guess, weight in zip(guesses, _TERM_STARTS, strict=True):
-        guess[layout["terms"]], guess[layout["linear"]] = weight, max(weight, 2.0)
-        if form.terms == "envelope":
-            guess[layout["terms"].stop - 1] = -3.0
-    return guesses
+def _scatter(fitted: FittedSurrogate, training: TrainingData) -> str:
+    """What the user should know of undeclared noise or rounding, as the rest of a sentence."""
+    deviation, steps = fitted.warp.c * math.sqrt(fitted.noise), training.rounding
+    if training.noise_declared or deviation < _SLIGHT * float(training.y.abs().quantile(0.75)):
+        return ""
+    if steps is not None and deviation < steps.max():
+        return (
+            f"looks rounded, in steps of {float(steps.min()):g}, and the surrogate smooths "
+            "that. More digits save calls, and can change Pf: a value rounded to 0 fails."
+        )
+    return (
+        f"scatters by about {deviation:.2g} (a standard deviation), from mesh noise or from "
+        "detail too fine for the runs so far. Pf is that of the smoothed values."
+    )

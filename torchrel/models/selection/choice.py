@@ -1,31 +1,40 @@
 """A surrogate that picks its own form by the evidence of the data."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from torchrel._base.observations import Observations
 from torchrel._base.state import State
-from torchrel.models.interface.surrogates import FittedSurrogate, Surrogate, TrainingData
-from torchrel.models.selection.candidates import Fitter
-from torchrel.models.selection.search import Search, SearchState
-from torchrel.models.shapes.classifier import ClassifierState, fit_classifier, rebuild_classifier
-from torchrel.models.shapes.jumps import pairwise_slopes
+from torchrel.models.gp.parts import Slot
+from torchrel.models.gp.regression import pairwise_slopes
+from torchrel.models.gp.training import TrainingData
+from torchrel.models.interface.surrogates import FittedSurrogate, Surrogate
+from torchrel.models.parts.jump import Jump
+from torchrel.models.parts.modules import ModuleKernel, check_copy
+from torchrel.models.regions.classifier import ClassifierState, fit_classifier, rebuild_classifier
+from torchrel.models.selection.candidates import Candidate
+from torchrel.models.selection.search import FormSearch, SearchState
 
-# A jump takes this many points whose slope across the limit state is this many times the others.
+# g is taken to jump at the limit state if this many points have a slope across it that is this
+# many times the steepest slopes on either side.
 _JUMP_POINTS, _JUMP_RATIO = 4, 4.0
 # Further rivals, or those with lower odds, would cost a sweep of the pool and add little.
 _RIVALS, _LEAST_ODDS = 2, 0.03
 # Evidence is overconfident when no form is the true one, so rivals' odds take its square root.
 _TEMPERATURE = 2.0
-# Pieces or branches are worth calls of their own if they explain g this many nats better.
+# Pieces or branches are worth runs of their own if they explain g this many nats better.
 _DECISIVE = 10.0
 
 
 class AutoState(State, frozen=True):
     search: SearchState | None
     signs: ClassifierState | None
-    """Set while only the signs are used."""
+    """Set while a classifier of the sign of g is the surrogate."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +45,29 @@ class AutoKriging(Surrogate[AutoState]):
     or physical space, a warp of g that keeps its sign, noise, and a trend that is a plane, a
     polynomial, the least of several planes, or has a jump. Forms that come close widen the
     interval as far as they disagree. A g that gives only pass or fail gets a classifier.
+
+    Args:
+        kernels: GPyTorch kernels that compete with the built-in ones. They read standard normal
+            points, or physical values scaled to order one. Copies of them are fitted.
     """
+
+    kernels: Sequence[Kernel] = ()
+
+    def __post_init__(self) -> None:
+        listed = isinstance(self.kernels, list | tuple)
+        if not listed or not all(isinstance(kernel, Kernel) for kernel in self.kernels):
+            raise TypeError(
+                f"kernels must be a list of GPyTorch kernels, like [RQKernel()]: {self.kernels!r}."
+            )
+        object.__setattr__(self, "kernels", tuple(self.kernels))
+
+    @cached_property
+    def _rivals(self) -> tuple[ModuleKernel, ...]:
+        return tuple(ModuleKernel.of(kernel, index) for index, kernel in enumerate(self.kernels))
+
+    def check(self, dim: int) -> None:
+        for index, kernel in enumerate(self.kernels):
+            check_copy(f"kernels[{index}]", kernel, dim)
 
     def least_points(self, dim: int) -> int:
         return 4
@@ -44,43 +75,47 @@ class AutoKriging(Surrogate[AutoState]):
     def fit(
         self, training: TrainingData, state: AutoState | None
     ) -> tuple[FittedSurrogate, AutoState]:
-        state = state or AutoState(None, None)
-        needs_values = training.smooth or training.levels is not None
+        state, training = (
+            state or AutoState(None, None),
+            replace(training, rival_kernels=self._rivals),
+        )
+        needs_values = training.shared or training.levels is not None
         if not needs_values and _only_signs(training.y):
             return _classified(training, state)
-        fitter = Fitter(training)
-        search = Search(fitter, state.search)
+        search = FormSearch(training, state.search)
         best, *others = search.run()
         state = AutoState(search.state(best), state.signs)
-        explained = needs_values or best.form.noisy or best.form.terms == "jump"
+        explained = needs_values or best.form.noisy or _has_jump(best)
         if not explained and _jumps(training.u, training.y):
             return _classified(training, state)
-        divided = search.lead_over_undivided() > _DECISIVE
-        others = [other for other in others if other.form.terms != "jump" or other.regions][
-            :_RIVALS
-        ]
+        others = [other for other in others if other.regions or not _has_jump(other)][:_RIVALS]
         odds = [
             math.exp((other.log_evidence - best.log_evidence) / _TEMPERATURE) for other in others
         ]
         rivals = tuple(
-            (odd / (1 + sum(odds)), fitter.surrogate(rival))
+            (odd / (1 + sum(odds)), rival.surrogate(training))
             for odd, rival in zip(odds, others, strict=True)
-            if odd > _LEAST_ODDS and not training.smooth
+            if odd > _LEAST_ODDS and not training.shared
         )
-        fitted = replace(fitter.surrogate(best), rivals=rivals)
-        fitted = fitter.with_sparsest(fitted, best) if divided else fitted
+        fitted = replace(best.surrogate(training), rivals=rivals)
+        if best.form.divides and search.lead_over_undivided() > _DECISIVE:
+            fitted = best.with_sparsest(fitted, training)
         return fitted, AutoState(state.search, None)
 
     def rebuild(self, training: TrainingData, state: AutoState) -> FittedSurrogate:
         if state.signs is not None:
             return rebuild_classifier(training.u, state.signs)
         assert state.search is not None
-        fitter = Fitter(training)
-        return fitter.surrogate(fitter.rebuilt(state.search.best))
+        training = replace(training, rival_kernels=self._rivals)
+        return Candidate.rebuilt(state.search.best, training).surrogate(training)
+
+
+def _has_jump(found: Candidate) -> bool:
+    return isinstance(found.form[Slot.EXTRA], Jump)
 
 
 def _classified(training: TrainingData, state: AutoState) -> tuple[FittedSurrogate, AutoState]:
-    fitted, signs = fit_classifier(training.u, training.y > 0, state.signs)
+    fitted, signs = fit_classifier(Observations.of_signs(training.u, training.y > 0), state.signs)
     return fitted, AutoState(state.search, signs)
 
 

@@ -16,22 +16,25 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchrel._base.observations import Kind, Observations
 from torchrel._base.state import State
 from torchrel.models.adapters.kriging import kriging_of
-from torchrel.models.gp.forms import Form
-from torchrel.models.gp.kernels import Covariance
+from torchrel.models.gp.covariance import Covariance
 from torchrel.models.gp.process import Prior, Process
 from torchrel.models.interface.surrogates import FittedSurrogate
+from torchrel.models.parts.stationary import Stationary
+from torchrel.models.parts.terms import Linear
 
-_FORM = Form("matern52", linear=True)
-# Stands for the flat prior on the constant trend while the labels are absorbed.
+# During expectation propagation, a constant of this variance stands in for the trend's flat prior.
 _OFFSET_VARIANCE = 30.0
+# The label noise of a sharp boundary, as a distance in standard normal space.
 _SHARP = 1e-4
 _SWEEPS = 10
 _PINNED_PRECISION = 1e6
-# Where one input decides, as at a threshold on it, the others count this much.
+# Where one input decides the label, as at a threshold on it, the others are shrunk by this factor.
 _OFF_AXIS = 0.01
-# There, a point's depth is known to this share, beyond twice this or twice the narrowest bracket.
+# At such a threshold, a point's distance from it is taken as known to the share `_DEPTH_ERROR`, if
+# it exceeds twice `_DEEP` and twice the narrowest gap between the two labels.
 _DEPTH_ERROR, _DEEP = 0.15, 0.1
 
 
@@ -58,6 +61,8 @@ class _Sites:
 
 @dataclass(frozen=True)
 class _Along:
+    """Features that stretch one `axis` and shrink the others, or with None change nothing."""
+
     axis: int | None
 
     def __call__(self, u: Tensor) -> Tensor:
@@ -75,14 +80,22 @@ def _deciding_axis(u: Tensor, passed: Tensor) -> int | None:
 
 def _covariance(u: Tensor, log_length: float, log_slope: float) -> Covariance:
     """The linear part has a slope of about one when the variance is exp(−2 log_slope)."""
-    length = u.new_full((u.shape[1],), math.exp(log_length) * math.sqrt(u.shape[1]))
-    return Covariance(_FORM.kernel, length, linear=u.new_tensor([math.exp(2 * log_slope)]))
+    lengths = u.new_full((u.shape[1],), log_length + 0.5 * math.log(u.shape[1]))
+    return Covariance(
+        ((Stationary("matern52"), lengths), (Linear(), u.new_tensor([2 * log_slope])))
+    )
+
+
+def _matrix(z: Tensor, log_length: float, log_slope: float) -> Tensor:
+    covariance = _covariance(z, log_length, log_slope)
+    inputs = covariance.inputs(z)
+    return covariance.between(inputs, inputs) * math.exp(-2 * log_slope)
 
 
 def _propagate(
     prior: Tensor, signs: Tensor, blur: Tensor, start: tuple[Tensor, Tensor], pinned: Tensor
 ) -> _Sites:
-    """Parallel, damped sweeps for priors B × n × n and label noise deviations `blur` (B × 1).
+    """Parallel, damped expectation propagation, for B priors (B × n × n) and label noises `blur`.
 
     The sites of the mask `pinned` keep their start, and the evidence is conditional on them.
     """
@@ -118,17 +131,18 @@ def _propagate(
 
 
 def fit_classifier(
-    u: Tensor,
-    passed: Tensor,
+    labels: Observations,
     state: ClassifierState | None,
     blurs: tuple[float, ...] = (_SHARP,),
     thresholds: bool = True,
 ) -> tuple[FittedSurrogate, ClassifierState]:
-    """From points `u` (n × d) and whether each `passed`.
+    """Fit the latent function to `labels`, which are bounds at zero: `Observations.of_signs`.
 
-    `blurs` are the deviations of label noise to choose from, as distances in `u`. With
-    `thresholds`, one input may also decide alone.
+    `blurs` are the deviations of label noise to choose from, as distances between points. With
+    `thresholds`, one input may also decide alone. The prior's parameters take one step of a
+    pattern search from their values in `state`.
     """
+    u, passed = labels.x, labels.are(Kind.ABOVE)
     length, slope = (state.log_length, state.log_slope) if state else (1.0, 0.0)
     step = 0.35 if state else 1.0
     moves = [(0, 0), (step, 0), (-step, 0), (0, 1.5 * step), (0, -1.5 * step)]
@@ -139,9 +153,7 @@ def fit_classifier(
         for blur in blurs
     ]
     along = {axis: _Along(axis)(u) for *_, axis, _ in choices}
-    priors = torch.stack(
-        [_covariance(u, a, b)(along[k], along[k]) * math.exp(-2 * b) for a, b, k, _ in choices]
-    )
+    priors = torch.stack([_matrix(along[k], a, b) for a, b, k, _ in choices])
     signs = 2 * passed.to(u) - 1
     precision, shift = torch.ones_like(signs), signs.clone()
     if state:
@@ -172,9 +184,9 @@ def fit_classifier(
 
 
 def _with_depths(along: Tensor, precision: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
-    """At a threshold on one input, the latent value is the distance to the other label.
+    """The sites, with distances in place of labels where one input has a clean threshold.
 
-    A label's own factor would leave a lasting chance of the wrong sign, however far that is.
+    A label's own site would leave some chance of the wrong sign, however far from the threshold.
     """
     signs = shift.sign()
     if signs[along.argsort()].diff().count_nonzero() != 1:
@@ -192,6 +204,6 @@ def rebuild_classifier(u: Tensor, state: ClassifierState) -> FittedSurrogate:
         precision, shift = _with_depths(u[:, state.axis], precision, shift)
     covariance = _covariance(u, state.log_length, state.log_slope)
     prior = Prior(covariance, "constant", math.exp(-2 * state.log_slope), _Along(state.axis))
-    process = Process(prior, u, shift / precision, 1 / precision)
+    process = Process(prior, Observations(u, shift / precision, 1 / precision))
     description = "Gaussian process classifier of the sign of g, in normal space"
-    return FittedSurrogate(process, description, partial(kriging_of, _FORM, process), warp=None)
+    return FittedSurrogate(process, description, partial(kriging_of, process), sign_only=True)

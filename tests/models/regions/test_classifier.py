@@ -5,7 +5,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from tests.models.reference import points, tensor
-from torchrel.models.shapes.classifier import _propagate, fit_classifier
+from torchrel._base.observations import Observations
+from torchrel.models.regions.classifier import _propagate, fit_classifier
 
 
 @pytest.mark.parametrize("blur", [1e-4, 0.5])
@@ -28,7 +29,7 @@ def test_propagation_matches_rejection_sampling_of_the_labels(blur):
 
 def test_the_classifier_is_sure_far_from_the_boundary_and_unsure_on_it():
     u = 2 * points(60)
-    fitted, _ = fit_classifier(u, u.sum(1) < 1, None)
+    fitted, _ = fit_classifier(Observations.of_signs(u, u.sum(1) < 1), None)
     new = points(2000, seed=1)
     mean, std = fitted.posterior.marginals(new)
     failing, distance = stats.norm.cdf(-mean / std), (new.sum(1) - 1).numpy() / 2**0.5

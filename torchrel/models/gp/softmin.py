@@ -1,10 +1,9 @@
-"""A trend that is the least of several planes, for a g that is the least of several margins.
+"""The soft minimum of several planes, and its fit by least squares.
 
     m(z) = −τ log Σₖ exp(−pₖ·b(z) / τ) = Σₖ wₖ(z) pₖ·b(z) − τ H(z),
 
-where w is the softmin's weights and H their entropy. With w held, m is linear in the planes pₖ and
-the softness τ, which gives the columns of Laplace's approximation. A plane that all pieces share
-is left to the linear trend.
+where b is the basis of a plane, w the softmin's weights and H their entropy. A `shape` is the
+vector of the planes' coefficients pₖ, followed by the softness τ.
 """
 
 from collections.abc import Iterable
@@ -14,74 +13,45 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel.models.gp.likelihood import LikelihoodValue
 from torchrel.models.gp.process import jittered_cholesky
-from torchrel.models.shapes.terms import Terms, plane_basis, slopes, whitener
+from torchrel.models.gp.regression import plane_basis, slopes, whitener
 
-# τ over the values' spread. Soft at first, so that the planes feel the points of other pieces.
+# Annealing schedules for τ, relative to the values' spread, from a poor and from a good start. A
+# large τ lets each plane be drawn towards points at which another one governs.
 _FROM_AFAR, _FROM_NEARBY = np.geomspace(0.5, 0.01, 30), np.geomspace(0.06, 0.01, 8)
-# Random starts, and their planes' slopes over that of g.
+# The number of random starts, and the size of their planes' slopes relative to that of g.
 _STARTS, _START_TILT = 8, 0.5
-# Without a kernel: the variance of planes and of the shared squares, over that of the residual.
+# The prior variances of the planes and of the shared squares, relative to the residual's variance.
 _PLANE_RATIO, _SQUARE_RATIO = 3e3, 10.0
+# The evidence takes the best of these ratios for the planes, since the residual may be tiny.
 _EVIDENCE_RATIOS = (1e2, 3e3, 1e6)
-# Pieces are dropped until the evidence has fallen this many nats below its best.
+# Planes are dropped one by one until the evidence has fallen this many nats below its best.
 _HOPELESS = 10.0
-# The steps that are tried, and what taking each does to the damping.
+# The multiples of a Gauss–Newton step that are tried, and the factor on the damping after each.
 _STEP_LENGTHS, _DAMPING_FACTORS = (0.0, 0.15, 0.5, 1.0, 1.6), (10.0, 4.0, 1.5, 0.2, 0.1)
-_POLISHING_STEPS = 6
-# τ may shrink this much in a step, and no further than this share of the values' spread.
+# A step may shrink τ to this share of itself, and to no less than this share of the values' spread.
 _SHARPENING, _SHARPEST = 0.05, 1e-7
 
 
-@dataclass(frozen=True)
-class Envelope(Terms):
-    """`shape` holds the planes, K × (1 + d), and then τ.
-
-    Each plane is a group of terms, and H with the inputs' squares is another.
-    """
-
-    def __call__(self, z: Tensor) -> Tensor:
-        return torch.cat([_columns(self.shape.to(z), plane_basis(z)), _squares(z)], -1)
-
-    def planes(self, dim: int) -> Tensor:
-        return self.shape[:-1].view(-1, 1 + dim)
-
-    def refitted(self, z: Tensor, fit: LikelihoodValue) -> "Envelope":
-        assert fit.covariance.terms is not None
-        of_squares = fit.covariance.terms[-1]
-        # τ is fitted freely, as the planes are.
-        ratio = fit.covariance.terms[:-1].repeat_interleave(1 + z.shape[1])
-        ratio = torch.cat([ratio, ratio.max().view(1)])
-        rest = fit.kernel_without_terms(z) + of_squares * _squares(z) @ _squares(z).T
-        problem = _LeastSquares(plane_basis(z), fit.warped, whitener(rest), ratio)
-        return Envelope(problem.descend(self.shape.unsqueeze(0), [None] * _POLISHING_STEPS)[0])
-
-    def weights(self, z: Tensor) -> Tensor:
-        """n × K: how far each piece governs at each point."""
-        return _log_weights(self.shape, plane_basis(z)).exp()
-
-    def sparsest(self, z: Tensor) -> Tensor:
-        """The rows of the piece with the fewest, starting where it governs most clearly."""
-        values, order = _values(self.shape, plane_basis(z)).sort(1)
-        pieces, counts = order[:, 0].unique(return_counts=True)
-        rows = (order[:, 0] == pieces[counts.argmin()]).nonzero()[:, 0]
-        return rows[(values[rows, 0] - values[rows, 1]).argsort()]
-
-
 class EnvelopeFinder:
-    """Least-squares envelopes of `y` at `z`, with no kernel: cheap starts for the full fit."""
+    """Shapes that fit `y` at `z` by least squares, with no kernel: cheap starts for a full fit."""
 
     def __init__(self, z: Tensor, y: Tensor) -> None:
         self._z, self._spread = z, _spread(y)
-        rest = _PLANE_RATIO * z @ z.T / z.shape[1] + _SQUARE_RATIO * _squares(z) @ _squares(z).T
+        rest = (
+            _PLANE_RATIO * z @ z.T / z.shape[1]
+            + _SQUARE_RATIO * shared_squares(z) @ shared_squares(z).T
+        )
         rest.diagonal().add_(1)
         self._log_determinant = float(rest.logdet())
-        self._problem = _LeastSquares(plane_basis(z), y, whitener(rest), _PLANE_RATIO)
+        self._problem = LeastSquares(plane_basis(z), y, whitener(rest), _PLANE_RATIO)
         self._slope = float(slopes(z, y).norm())
 
-    def afresh(self, most: int) -> tuple[float, Envelope]:
-        """The best with 2 to `most` pieces, and its log evidence. Spare pieces ease the search."""
+    def afresh(self, most: int) -> tuple[float, Tensor]:
+        """The log evidence and the shape of the best envelope with 2 to `most` planes.
+
+        The search starts with the most, because spare planes help it out of local minima.
+        """
         dim = self._z.shape[1]
         noise = np.random.default_rng(len(self._z)).standard_normal((_STARTS, most, 1 + dim))
         starts = self._z.new_tensor(noise) * _START_TILT * self._slope
@@ -96,18 +66,19 @@ class EnvelopeFinder:
             best = (evidence, found) if evidence > best[0] else best
         return best
 
-    def with_one_less(self, envelope: Envelope) -> Envelope:
-        planes = envelope.planes(self._z.shape[1])
-        counts = _log_weights(envelope.shape, self._problem.basis).exp().sum(0)
+    def with_one_less(self, shape: Tensor) -> Tensor:
+        """The best refit without one of the three planes that govern at the fewest points."""
+        planes = planes_of(shape, self._z.shape[1])
+        counts = log_weights(shape, self._problem.basis).exp().sum(0)
         rows = torch.arange(len(planes), device=planes.device)
         starts = torch.stack([planes[rows != k] for k in counts.argsort()[:3]])
         return self._best(starts, _FROM_NEARBY)
 
-    def with_one_more(self, envelope: Envelope) -> Envelope:
-        """The new piece starts by tilting the one that governs at a point which lies too low."""
-        basis, planes = self._problem.basis, envelope.planes(self._z.shape[1])
+    def with_one_more(self, shape: Tensor) -> Tensor:
+        """The new plane starts as a tilted copy of one that overpredicts a value the most."""
+        basis, planes = self._problem.basis, planes_of(shape, self._z.shape[1])
         whiten = self._problem.whiten
-        residual = self._problem.residual(envelope.shape) @ whiten
+        residual = self._problem.residual(shape) @ whiten
         starts = []
         for row in residual.topk(2, largest=False).indices:
             point, plane = basis[row], planes[(planes @ basis[row]).argmin()]
@@ -119,8 +90,8 @@ class EnvelopeFinder:
                 starts.append(torch.cat([planes, new.unsqueeze(0)]))
         return self._best(torch.stack(starts), _FROM_NEARBY)
 
-    def with_weights(self, weights: Tensor) -> Envelope:
-        """From pieces that govern at the points as far as `weights` (n × K) says."""
+    def with_weights(self, weights: Tensor) -> Tensor:
+        """The refit of planes that each govern at the points as far as `weights` (n × K) says."""
         problem = self._problem
         columns = problem.whiten @ (weights.unsqueeze(-1) * problem.basis.unsqueeze(1)).flatten(1)
         gram = columns.T @ columns
@@ -128,24 +99,24 @@ class EnvelopeFinder:
         planes = torch.linalg.solve(gram, problem.whiten @ problem.y @ columns)
         return self._best(planes.view(1, weights.shape[1], -1), _FROM_NEARBY)
 
-    def _best(self, planes: Tensor, softness: np.ndarray) -> Envelope:
+    def _best(self, planes: Tensor, softness: np.ndarray) -> Tensor:
         shapes = torch.cat([planes.flatten(1), torch.ones_like(planes[:, 0, :1])], 1)
         shapes = self._problem.descend(shapes, (self._spread * softness).tolist())
-        return Envelope(shapes[self._problem.cost(shapes).argmin()])
+        return shapes[self._problem.cost(shapes).argmin()]
 
-    def _log_evidence(self, envelope: Envelope) -> float:
+    def _log_evidence(self, shape: Tensor) -> float:
         """Laplace's approximation, with the residual's variance at its best value."""
-        problem, shape = self._problem, envelope.shape
+        problem = self._problem
         ratios = shape.new_tensor(_EVIDENCE_RATIOS)
-        sizes = torch.linalg.svdvals(problem.whiten @ _columns(shape, problem.basis)).square()
+        sizes = torch.linalg.svdvals(problem.whiten @ piece_columns(shape, problem.basis)).square()
         misfits = problem.residual(shape).square().sum() + shape.square().sum() / ratios + 1e-300
         costs = len(problem.y) * misfits.log() + (ratios.unsqueeze(1) * sizes).log1p().sum(1)
         return -0.5 * (self._log_determinant + float(costs.min()))
 
 
 @dataclass(frozen=True)
-class _LeastSquares:
-    """|W (y − m)|² + |shape|² / ratio, for shapes with any batch dimensions."""
+class LeastSquares:
+    """The cost |W (y − m)|² + |shape|² / ratio of an envelope m, for any batch of shapes."""
 
     basis: Tensor
     y: Tensor
@@ -153,7 +124,7 @@ class _LeastSquares:
     ratio: Tensor | float
 
     def residual(self, shapes: Tensor) -> Tensor:
-        softmin = -shapes[..., -1:] * (-_values(shapes, self.basis)).logsumexp(-1)
+        softmin = -shapes[..., -1:] * (-plane_values(shapes, self.basis)).logsumexp(-1)
         return (self.y - softmin) @ self.whiten.T
 
     def cost(self, shapes: Tensor) -> Tensor:
@@ -168,7 +139,7 @@ class _LeastSquares:
         for tau in softness:
             if tau is not None:
                 shapes[:, -1] = tau
-            columns = self.whiten @ _columns(shapes, self.basis)
+            columns = self.whiten @ piece_columns(shapes, self.basis)
             columns[..., -1] *= tau is None
             gradient = (self.residual(shapes).unsqueeze(1) @ columns)[:, 0] - shapes / self.ratio
             gram = columns.mT @ columns
@@ -194,23 +165,31 @@ def _spread(y: Tensor) -> float:
     return float((y - y.median()).abs().mean()) or 1.0
 
 
-def _squares(z: Tensor) -> Tensor:
+def planes_of(shape: Tensor, dim: int) -> Tensor:
+    """The coefficients of the K planes, K × (1 + d)."""
+    return shape[:-1].view(-1, 1 + dim)
+
+
+def shared_squares(z: Tensor) -> Tensor:
+    """Columns for a curvature that all pieces share."""
     return (z.square() - 1) / z.shape[-1] ** 0.5
 
 
-def _values(shape: Tensor, basis: Tensor) -> Tensor:
-    """Of each plane at each point, in units of τ: … × n × K."""
+def plane_values(shape: Tensor, basis: Tensor) -> Tensor:
+    """The value of each plane at each point, in units of τ: … × n × K."""
     planes = shape[..., :-1].unflatten(-1, (-1, basis.shape[-1]))
     return basis @ (planes / shape[..., -1:, None]).mT
 
 
-def _log_weights(shape: Tensor, basis: Tensor) -> Tensor:
+def log_weights(shape: Tensor, basis: Tensor) -> Tensor:
+    """log w, which says how far each plane governs at each point: … × n × K."""
     # The floor keeps products of weights clear of the denormals.
-    return torch.log_softmax(-_values(shape, basis), -1).clamp(min=-100)
+    return torch.log_softmax(-plane_values(shape, basis), -1).clamp(min=-100)
 
 
-def _columns(shape: Tensor, basis: Tensor) -> Tensor:
-    logs = _log_weights(shape, basis)
+def piece_columns(shape: Tensor, basis: Tensor) -> Tensor:
+    """The derivatives of the soft minimum in the planes and in τ."""
+    logs = log_weights(shape, basis)
     weights = logs.exp()
     by_piece = (weights.unsqueeze(-1) * basis.unsqueeze(-2)).flatten(-2)
     return torch.cat([by_piece, (weights * logs).sum(-1, keepdim=True)], -1)

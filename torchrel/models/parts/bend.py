@@ -1,6 +1,6 @@
-"""Curvature along a direction that is a margin's own, as where it reads one spot of a field.
+"""Curvature along one direction that is a margin's own, as where it reads one spot of a field.
 
-No kernel that many margins share can follow that, so each gets terms of its own.
+A kernel that many margins share cannot follow such curvature, so each margin gets these terms.
 """
 
 import math
@@ -10,38 +10,51 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchrel.models.gp.likelihood import LikelihoodValue
+from torchrel.models.gp.forms import Form
+from torchrel.models.gp.likelihood import Solution
 from torchrel.models.gp.process import jittered_cholesky
-from torchrel.models.shapes.terms import Terms, slopes, whitener
+from torchrel.models.gp.regression import slopes, spread, whitener
+from torchrel.models.gp.training import TrainingData
+from torchrel.models.parts.terms import ShapedTerms
 
-# The weights of the second to fourth powers, which fall as those of an exponential do.
+# The weights of the second to fourth powers. They fall as in the series of an exponential.
 _POWERS = {2: 1.0, 3: 0.2, 4: 0.03}
-# From a rough start, a direction settles within so many turns.
-_TURNS = 4
+# From a rough start, the direction converges within so many iterations.
+_ITERATIONS = 4
 
 
 @dataclass(frozen=True)
-class Bend(Terms):
-    """Powers of t = z·v, and t times each input, by which the direction v may be in error.
+class Bend(ShapedTerms):
+    """Powers of t = z·v, and t times each input, which allows for an error in the direction v.
 
     `shape` is v, or one for each of m margins (m × d), which then all have columns of their own.
     """
 
-    @staticmethod
-    def guessed(z: Tensor, apart: Tensor) -> "Bend":
-        """Along the slope of the values (… × n) by which margins differ from the others."""
-        rows = apart.reshape(-1, len(z))
-        return Bend(normalize(slopes(z, rows.T).T).view(*apart.shape[:-1], -1))
+    def phrases(self) -> dict[str, str]:
+        return {"trend": "linear trend with a bend of its own"}
 
-    def __call__(self, z: Tensor) -> Tensor:
+    @staticmethod
+    def guessed(z: Tensor, y: Tensor, array_mean: Tensor) -> "Bend":
+        """Along the slope of what sets the margins `y` (… × n) apart from the array's mean."""
+        apart = (y / spread(y).unsqueeze(-1) - array_mean).reshape(-1, len(z))
+        return Bend(shape=normalize(slopes(z, apart.T).T).view(*y.shape[:-1], -1))
+
+    def started(self, form: Form, neighbour: Solution | None, training: TrainingData) -> "Bend":
+        assert training.array_mean is not None
+        return Bend.guessed(training.points[form.space], training.y, training.array_mean)
+
+    def updated(self, form: Form, training: TrainingData) -> "Bend":
+        # In a search, the stored direction may be that of another margin of the array.
+        return self if training.array_mean is None else self.started(form, None, training)
+
+    def inputs(self, z: Tensor) -> Tensor:
         t = z @ self.shape.to(z).unsqueeze(-1)
         powers = [weight * t**power for power, weight in _POWERS.items()]
         return torch.cat([t / math.sqrt(z.shape[-1]) * z, *powers], -1)
 
-    def refitted(self, z: Tensor, fit: LikelihoodValue) -> "Bend":
-        assert fit.covariance.terms is not None
-        whiten = whitener(fit.kernel_without_terms(z)).T
-        return self.settled(z, fit.warped @ whiten, whiten, float(fit.covariance.terms))
+    def refitted(self, z: Tensor, fit: Solution) -> "Bend":
+        whiten = whitener(fit.matrix_without(self.slot, z)).T
+        return self.settled(z, fit.warped @ whiten, whiten, math.exp(fit.theta_of(self.slot)))
 
     def solve(
         self, z: Tensor, residual: Tensor, whiten: Tensor, ratio: float
@@ -50,16 +63,16 @@ class Bend(Terms):
 
         `ratio` is their prior variance over that of the kernel.
         """
-        columns = self(z).mT.contiguous() @ whiten
+        columns = self.inputs(z).mT.contiguous() @ whiten
         precision = columns @ columns.mT
         precision.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-12).add_(1 / ratio)
         factor = jittered_cholesky(precision)
         return torch.cholesky_solve(columns @ residual.unsqueeze(-1), factor)[..., 0], factor
 
     def settled(self, z: Tensor, residual: Tensor, whiten: Tensor, ratio: float) -> "Bend":
-        """Each turn takes the direction in which the slope of the fitted terms changes most."""
+        """Iterates to the direction in which the slope of the fitted terms changes most."""
         bend, dim = self, z.shape[1]
-        for _ in range(_TURNS):
+        for _ in range(_ITERATIONS):
             coefficients, v = bend.solve(z, residual, whiten, ratio)[0], bend.shape
             t, across = v @ z.T, coefficients[..., :dim] / math.sqrt(dim)
             along = across @ z.T
@@ -69,13 +82,14 @@ class Bend(Terms):
             sizes, axes = torch.stack([along, t], -2), torch.stack([v, across], -2)
             sizes -= sizes.mean(-1, True)
             scatter = axes.mT @ (sizes @ sizes.mT) @ axes
+            # Power iteration finds the leading eigenvector of the slopes' scatter matrix.
             for _ in range(3):
                 v = normalize((scatter @ v.unsqueeze(-1))[..., 0], dim=-1, eps=1e-300)
-            bend = Bend(v)
+            bend = self.with_shape(v)
         return bend
 
     def values(self, z: Tensor, coefficients: Tensor) -> Tensor:
-        """Of m margins' terms, N × m."""
+        """The sum of each of m margins' terms at `z`, N × m."""
         dim, t = z.shape[1], z @ self.shape.T
         *lower, total = (coefficients[:, dim:] * z.new_tensor(list(_POWERS.values()))).T
         for term in (*lower[::-1], z @ coefficients[:, :dim].T / math.sqrt(dim)):
@@ -83,9 +97,10 @@ class Bend(Terms):
         return total * t
 
     def missed(self, z: Tensor, rows: Tensor, known: Tensor, on_values: Tensor) -> Tensor:
-        """At each of `z`, the columns of that row's margin, less what Kriging makes of them.
+        """The error with which Kriging would predict the columns at `z`, N × T.
 
-        `on_values` (N × n) are its weights on the `known` points.
+        Point i belongs to the margin `rows[i]`. `on_values` (N × n) are the Kriging weights on the
+        values at the `known` points.
         """
         t = (self.shape @ known.T)[rows]
         weighted = on_values * t
@@ -93,4 +108,5 @@ class Bend(Terms):
         for weight in _POWERS.values():
             weighted = weighted * t
             explained.append(weight * weighted.sum(1, True))
-        return Bend(self.shape[rows])(z.unsqueeze(1))[:, 0] - torch.cat(explained, 1)
+        columns = self.with_shape(self.shape[rows]).inputs(z.unsqueeze(1))[:, 0]
+        return columns - torch.cat(explained, 1)

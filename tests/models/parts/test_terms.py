@@ -7,13 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from tests.models.reference import dense_posterior, points
+from tests.models.reference import data_of, dense_posterior, points
 from torchrel import AutoKriging, FixedKriging
 from torchrel.models.arrays.shared import SharedKriging
-from torchrel.models.gp.forms import Form
-from torchrel.models.gp.likelihood import Likelihood
-from torchrel.models.interface.rounding import failure_edge, rounding_steps
-from torchrel.models.interface.surrogates import TrainingData
+from torchrel.models.gp.rounding import failure_edge, rounding_steps
 
 
 def planes(u):
@@ -34,25 +31,11 @@ def stepped(u):
 )
 def test_the_evidence_finds_the_shape_of_g_and_predicts_it_exactly(g, dim, count, words):
     u, new = 2 * points(count, dim), 1.5 * points(200, dim, seed=1)
-    fitted, state = AutoKriging().fit(TrainingData(u, g(u)), None)
+    fitted, state = AutoKriging().fit(data_of(u, g(u)), None)
     assert words in fitted.description
-    for surrogate in (fitted, AutoKriging().rebuild(TrainingData(u, g(u)), state)):
+    for surrogate in (fitted, AutoKriging().rebuild(data_of(u, g(u)), state)):
         errors = surrogate.band(new, u.new_zeros(1, 1)).flatten() - g(new)
         assert errors.abs().quantile(0.85) < 0.01
-
-
-@pytest.mark.parametrize(
-    "form", [Form(linear=True, terms="jump"), Form(linear=True, terms="jump", noisy=True)]
-)
-def test_the_gradient_in_the_variances_of_terms_is_that_of_differences(form):
-    z, columns = points(20, 3), points(20, 4, seed=1)
-    likelihood = Likelihood(form, z, stepped(z) + columns[:, 0], None, True, columns, z[:, 0].exp())
-    theta = 0.3 * points(1, 6 + form.noisy, seed=2)[0]
-    steps = 1e-5 * torch.eye(len(theta), dtype=theta.dtype)
-    differences = [
-        (likelihood.at(theta + h).value - likelihood.at(theta - h).value) / 2e-5 for h in steps
-    ]
-    assert_allclose(likelihood.derivatives(likelihood.at(theta))[0], differences, atol=1e-5)
 
 
 @settings(max_examples=10)
@@ -60,11 +43,11 @@ def test_the_gradient_in_the_variances_of_terms_is_that_of_differences(form):
 def test_a_shared_kernel_gives_each_margin_the_posterior_of_the_dense_formula(seed, sign):
     u, new, phases = 1.5 * points(15, seed=seed), points(30, seed=seed + 1), torch.arange(12)
     y = (1 + phases) * (0.5 + torch.sin(2 * u[:, :1] + phases) + torch.cos(2 * u[:, 1:]))
-    fitted, _ = SharedKriging(FixedKriging("matern32"), sign).fit(TrainingData(u, y), None)
+    fitted, _ = SharedKriging(FixedKriging("matern32"), sign).fit(data_of(u, y), None)
     scores = []
     for column in range(12):
         prior = fitted.member(column).posterior.prior
-        lengthscale = (prior.covariance.lengthscale * prior.features.scale).numpy()
+        lengthscale = prior.covariance.terms[0][1].exp().numpy()
         mean, covariance = dense_posterior(
             u, y[:, column], new, "matern32", "constant", lengthscale, prior.variance
         )

@@ -3,8 +3,8 @@
 import pytest
 import torch
 
+from tests.models.reference import data_of
 from torchrel.models.arrays.shared import SharedKriging
-from torchrel.models.interface.surrogates import TrainingData
 from torchrel.models.selection.choice import AutoKriging
 from torchrel.problems._fields import exponential_field
 
@@ -24,7 +24,7 @@ def spots(u):
 
 @pytest.fixture(scope="module")
 def array():
-    return SharedKriging(AutoKriging(), 1).fit(TrainingData(U, spots(U)), None)[0]
+    return SharedKriging(AutoKriging(), 1).fit(data_of(U, spots(U)), None)[0]
 
 
 def test_a_bend_fitted_to_one_margin_lets_all_the_others_find_their_own(array):
@@ -63,7 +63,7 @@ def test_products_of_neighbouring_terms_follow_a_weighted_sum_over_a_lognormal_f
         return 1.5 - (0.3 * exponential_field(u, 0.05, cells=100)).exp() @ weights
 
     def error(order):
-        fitted = AutoKriging().fit(TrainingData(u[:, order], g(u)), None)[0]
+        fitted = AutoKriging().fit(data_of(u[:, order], g(u)), None)[0]
         return (fitted.median(new[:, order]) - g(new)).square().mean().sqrt()
 
     u, new = normal(60, 30), normal(200, 30)

@@ -5,11 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-# Steps below this share of a typical value do no harm, and cannot be told from float32's.
+# Steps below this share of a typical value do no harm, and look like the rounding of float32.
 _FINEST = 1e-5
-# So many values on a grid are no coincidence, and so many in a row on one that is ten times wider.
+# It is no coincidence if `_ON_GRID` distinct values lie on a decimal grid, or if more than
+# `_IN_A_ROW` of the largest or smallest lie on a grid that is ten times wider.
 _ON_GRID, _IN_A_ROW = 8, 3
-# In steps: how far the arithmetic after printing may move a value off its grid.
+# The share of a step by which arithmetic on a printed value may move it off its grid.
 _ROUNDING_ERROR = 0.01
 
 
@@ -43,8 +44,8 @@ def _on_grid(offsets: Tensor, step: float) -> Tensor:
 
 
 def failure_edge(y: Tensor, steps: Tensor) -> float:
-    """The value before rounding below which `y` is ≤ 0 after it: up to half a step from zero."""
-    # One value can lie on the wider grid by chance.
+    """The level below which an unrounded value is ≤ 0 after rounding: within half a step of 0."""
+    # The step is read from several values, since one can lie on the wider grid by chance.
     nearest = y.masked_fill(y <= 0, math.inf).topk(_IN_A_ROW, largest=False).indices
     level, step = float(y[nearest[0]]), float(steps[nearest].min())
     return level - step * math.ceil(level / step - _ROUNDING_ERROR) + step / 2

@@ -1,0 +1,73 @@
+"""A warp of the values, whose constant c is fitted with the kernel."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchrel.models.gp.forms import Form
+from torchrel.models.gp.hyperprior import ParameterPrior
+from torchrel.models.gp.likelihood import Equations, Sensitivities
+from torchrel.models.gp.parts import Effort, Part, Slot
+from torchrel.models.gp.training import TrainingData
+from torchrel.models.gp.warps import WARPS, Warp, typical_size
+
+
+class _Values(NamedTuple):
+    y: Tensor
+    least_c: float
+    typical: float
+
+
+@dataclass(frozen=True)
+class Warping(Part):
+    """The `Warp` of that name. Its parameter is log((c − the least c) / the typical |g|)."""
+
+    name: str
+    slot = Slot.WARP
+
+    def phrases(self) -> dict[str, str]:
+        return {"values": WARPS[self.name]}
+
+    def size(self, dim: int) -> int:
+        return 1
+
+    def prior(self, form: Form, training: TrainingData) -> ParameterPrior:
+        return ParameterPrior.independent(1, (-14, 5), 0.0, 2.5)
+
+    def prepare(self, form: Form, training: TrainingData) -> _Values:
+        y = form.values(training)
+        return _Values(y, float(Warp.least_c(self.name, y)), typical_size(y))
+
+    def contribute(self, theta: Tensor, prepared: _Values, equations: Equations) -> None:
+        equations.warp = warp = Warp(
+            self.name, prepared.least_c + prepared.typical * math.exp(theta)
+        )
+        equations.values = warp(prepared.y)
+        equations.log_slope = float(warp.log_slope(prepared.y).mean())
+
+    def derivatives(
+        self, theta: Tensor, prepared: _Values, at: Sensitivities
+    ) -> tuple[Tensor, Tensor]:
+        warp, y = at.solution.equations.warp, prepared.y
+        c_change = warp.c - prepared.least_c
+        # Each warp is a function of y / c, so ∂T/∂c = −T′(y) y / c.
+        factor = -c_change / warp.c / math.sqrt(at.solution.variance)
+        change = y * warp.log_slope(y).exp() * factor
+        gradient = at.alpha @ change - c_change * at.freedom * warp.log_slope_in_c(y).mean()
+        return gradient.view(1), -math.sqrt(2) * change.unsqueeze(0)
+
+    @classmethod
+    def neighbours(cls, form: Form, training: TrainingData) -> Iterator[Form]:
+        # Noise that has a known size in g has no known size in a warp of g.
+        if training.observed.noise is None:
+            yield form.without(cls.slot)
+            yield from (form.with_parts(Warping(name)) for name in WARPS)
+
+    def penalty(self, training: TrainingData) -> float:
+        return 1.0
+
+    def effort(self, neighbour: Form) -> Effort:
+        return Effort.NONE

@@ -1,0 +1,112 @@
+"""The surrogate of a g that jumps between two branches, at a surface that a classifier learns."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchrel.models.adapters.governed import Governed, Governing
+from torchrel.models.adapters.posteriors import Posterior, Shifted
+from torchrel.models.adapters.wrapped import PosteriorModel
+from torchrel.models.gp.covariance import Covariance, PartInputs
+from torchrel.models.gp.likelihood import Solution
+from torchrel.models.gp.process import Process
+from torchrel.models.gp.training import Features, TrainingData
+from torchrel.models.interface.surrogates import FittedSurrogate
+from torchrel.models.parts.jump import Jump
+
+
+@dataclass(frozen=True)
+class _LabelledFeatures:
+    """`features` for points whose last coordinate is the label of their branch, which is kept."""
+
+    features: Features
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return torch.cat([self.features(x[..., :-1]), x[..., -1:]], -1)
+
+
+class _LabelledCovariance(Covariance):
+    """A covariance whose jump takes its labels from the last coordinate of the points."""
+
+    def inputs(self, z: Tensor) -> PartInputs:
+        parts = (p.with_shape(z[..., -1]) if isinstance(p, Jump) else p for p, _ in self.terms)
+        return [part.inputs(z[..., :-1]) for part in parts]
+
+
+@dataclass(frozen=True)
+class OnBranch:
+    """One branch of a `posterior` of labelled points, continued over the whole space."""
+
+    posterior: Posterior
+    branch: int
+
+    def _labelled(self, u: Tensor) -> Tensor:
+        return torch.cat([u, torch.full_like(u[:, :1], self.branch)], 1)
+
+    def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self.posterior.marginals(self._labelled(x))
+
+    def covariance_with(self, columns: Tensor) -> Features:
+        covariance = self.posterior.covariance_with(self._labelled(columns))
+        return lambda rows: covariance(self._labelled(rows))
+
+
+class Branches(Governed):
+    """`parts` are the two branches, and a classifier that is positive on the first.
+
+    At each point, the part governs whose error is the likeliest to change the sign of g.
+    """
+
+    def governing(self, x: Tensor) -> Governing:
+        means, stds = (
+            torch.stack(v) for v in zip(*(p.marginals(x) for p in self.parts), strict=True)
+        )
+        scores = means / stds
+        branch = (scores[2] <= 0).long()
+        own, other = scores.gather(0, torch.stack([branch, 1 - branch]))
+        sign = torch.where(own > 0, 1.0, -1.0).to(x)
+        # On the other branch the sign changes only if that branch has the other sign.
+        switch, by_other = torch.stack([scores[2].abs(), sign * other]).max(0)
+        part = torch.where(own.abs() <= switch, branch, torch.where(by_other == 1, 1 - branch, 2))
+        mirrored = ((part == 2) & (sign * scores[2] < 0)).long()
+        loadings = x.new_tensor([[1.0], [-1.0]])
+        mean, std = (values.gather(0, part.unsqueeze(0))[0] for values in (means, stds))
+        return Governing(part, mean * (1 - 2 * mirrored), std, mirrored, loadings, x[:, :0])
+
+
+@dataclass(frozen=True)
+class JumpSurrogate(FittedSurrogate):
+    """Its posterior has only the sign of g. The values in `band` are the likelier branch's."""
+
+    @staticmethod
+    def of_jump(
+        fit: Solution, jump: Jump, regions: Posterior, training: TrainingData
+    ) -> "JumpSurrogate":
+        """From the `fit` of a form with a `jump`, and the classifier of its labels."""
+        prior, labelled = fit.prior(training), torch.cat([training.u, jump.shape.unsqueeze(1)], 1)
+        covariance = _LabelledCovariance(prior.covariance.terms)
+        prior = replace(prior, covariance=covariance, features=_LabelledFeatures(prior.features))
+        both = Process(prior, replace(fit.observed(training), x=labelled))
+        branches = Branches([OnBranch(both, 0), OnBranch(both, 1), regions])
+        model, warp = partial(PosteriorModel, branches), fit.warp(training)
+        return JumpSurrogate(
+            branches, fit.form.describe(), model, warp, sign_only=True, form=fit.form
+        )
+
+    def at_level(self, level: float) -> Posterior:
+        assert isinstance(self.posterior, Branches)
+        *branches, regions = self.posterior.parts
+        threshold = self.warp.of_number(level)
+        return Branches([*(Shifted(branch, threshold) for branch in branches), regions])
+
+    def band(self, u: Tensor, levels: Tensor) -> Tensor:
+        assert isinstance(self.posterior, Branches)
+        marginals = (part.marginals(u) for part in self.posterior.parts)
+        first, second, side = (mean + levels * std for mean, std in marginals)
+        # Where the branch is in doubt, the band takes in both.
+        either = torch.where(levels < 0, first.minimum(second), first.maximum(second))
+        doubtful = (side > 0).any(0) & (side <= 0).any(0) & (levels != 0)
+        band = torch.where(doubtful, either, torch.where(side > 0, first, second))
+        return self.warp.inverse(band).unsqueeze(-1)

@@ -1,1 +1,0 @@
-"""Shapes of g that a stationary kernel learns slowly: envelopes, bends, jumps and regions."""
