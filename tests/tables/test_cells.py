@@ -55,4 +55,5 @@ def test_units_are_told_from_other_words():
 
 def test_a_quantity_holds_a_number_and_a_reference_does_not():
     assert all(map(holds_number, [3, "3,5", "2.5 m", "7%", "shift = 10", "±0.2 mm"]))
+    assert all(map(holds_number, ["[0.2, 0.8]", "2 to 8 kN", "2-8", "N(3, 1)", "(0, inf)"]))
     assert not any(map(holds_number, [None, True, "EN 1990", "S355", "3 samples", "2024-01-02"]))

@@ -163,17 +163,17 @@ def _discover_margins(
         if not _TIMING.fullmatch(fold(bare_name(heading))) and not names_transform(heading)
     ]
     count = sum(bool(re.fullmatch(r"g\d+", fold(name))) for name in others)
-    numbered = [f"g{k + 1}" for k in range(count)]
+    numbered = dict.fromkeys(f"g{k + 1}" for k in range(count))
     named = [name for name in others if fold(name) not in numbered]
     if found and (not system or not others):
         return found, None
     assumed = None
     if system or (any(map(MEMBER.fullmatch, named)) and not numbered):
-        names = numbered + named
+        names = [*numbered, *named]
     elif assume and len(named) == 1 and not numbered:
         names, assumed = named, named[0]
     else:
-        names = numbered
+        names = list(numbered)
     return found | table.locate({name: (name,) for name in names}), assumed
 
 

@@ -1,4 +1,4 @@
-"""The largest tables that are read. Each limit is checked before the cells are parsed."""
+"""The largest tables that are read. The limits keep a wrong file from using up the memory."""
 
 LIMITS = {
     # The size of a file, and of each part of an xlsx file once it is unpacked.

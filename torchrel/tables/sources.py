@@ -74,7 +74,7 @@ def _frame_rows(frame: Any, most: int | None) -> dict[int, Row]:
         if not is_count and not any(name in row for row in header):
             names.append("index" if name is None else name)
             levels.append(level)
-    data = zip(*levels, frame.itertuples(index=False, name=None), strict=True)
+    data = zip(*levels, frame.iloc[:most].to_numpy(dtype=object), strict=False)
     lines = itertools.chain((names + row for row in header), ((*at, *row) for *at, row in data))
-    rows = enumerate(map(Row.of, itertools.islice(lines, most)), -len(header))
+    rows = enumerate(map(Row.of, lines), -len(header))
     return {number: row for number, row in rows if row}

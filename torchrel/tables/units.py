@@ -22,7 +22,12 @@ _TRANSFORM = re.compile(r"ln|lg|log|logs|logarithm\w*|sqrt|normali[sz]ed|standar
 # A suffix stands in brackets, or after a slash, a comma or "in".
 _SUFFIX = re.compile(r"(.+?)(?:\s*\[(.*)\]|\s*\((.*)\)|(?:\s+/|,|\s+in\s)\s*(.+)|\s*(%))")
 _INDEXED = re.compile(r".*\S\[\d+(, ?\d+)*\]")
-_QUANTITY = re.compile(r"(?:\w+ ?= ?|[≈~±<>≤≥] ?|ca\. ?)?[+−-]?\d+(?:[.,]\d+)?(?:e[+-]?\d+)?(.*)")
+_NUMBER = r"[+−-]?(?:\d+(?:[.,]\d+)?(?:e[+-]?\d+)?|inf|∞)"
+# A number or a pair of them, perhaps after a sign or a name. The group is what could be its unit.
+_QUANTITY = re.compile(
+    rf"(?:\w+ ?= ?|[≈~±<>≤≥] ?|ca\. ?|\w*[\[(])?{_NUMBER}"
+    rf"(?: ?(?:[,;/±…–-]|\.\.+|to) ?{_NUMBER})?[\])]?((?:(?!, ).)*)"
+)
 # Longer text is prose. The patterns above would take quadratic time on it.
 _LONGEST_HEADING = 200
 
@@ -52,7 +57,7 @@ def is_unit(text: str) -> bool:
 
 
 def holds_number(cell: Any) -> bool:
-    """Whether a cell is a number, a formula, or a quantity such as `2.5 m` or `shift = 10`."""
+    """Whether a cell is a number, a formula, or a quantity such as `2.5 m` or `[2, 8]`."""
     if readings(cell) or re.match(r"=[\w(]", str(cell)):
         return True
     is_short = isinstance(cell, str) and len(cell) <= _LONGEST_HEADING

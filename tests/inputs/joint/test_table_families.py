@@ -113,6 +113,7 @@ def test_a_discrete_input_has_its_states_with_their_types(read, cell, states):
         ("mean,std,truncated at", "normal,3,1,0", "could change the distribution"),
         ("mean,std,Truncated", "normal,3,1,yes", "could change the distribution"),
         ("mean,std,unit", "lognormal,3,1,ln(MPa)", "could change the distribution"),
+        ("mean,std,range", "beta,0.5,0.1,0.2-0.8", "column 'range'.*bound of the Beta"),
         ("mean,std,a,b", "beta,0.5,0.1,0.2,0.8", "column 'a'.*bound of the Beta"),
         ("mean,std,shift", "normal,17,1,10", "Normal has no shift"),
         ("mean,std,shift", "lognormal,7,1,10", "must include and exceed its shift"),
