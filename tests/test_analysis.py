@@ -29,7 +29,8 @@ pytestmark = small_budgets
 
 
 def run(g, **options):
-    return analyze(g, PLANE_INPUTS, **{"seed": 0} | options)
+    """A g that counts its calls changes itself, so a resume would spend runs on checking it."""
+    return analyze(g, PLANE_INPUTS, **{"seed": 0, "assume_unchanged": True} | options)
 
 
 def notes(caught):
@@ -125,7 +126,7 @@ def test_a_g_that_broke_since_the_last_call_does_not_burn_the_budget(tmp_path):
     run(wavy, directory=tmp_path, max_calls=1)
     g = Counted(lambda x1, x2: OSError("no licence"))
     with pytest.raises(OSError, match="no licence"):
-        run(g, directory=tmp_path)
+        run(g, assume_unchanged=False, directory=tmp_path)
     assert len(g.calls) == 1
     assert run(wavy, directory=tmp_path, max_calls=11).n_failed == 0
 

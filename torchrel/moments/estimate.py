@@ -59,7 +59,7 @@ def is_within(estimate: Estimate, rtol: float) -> bool:
 
 def meets(estimate: Estimate, target_beta: float | None, status: str) -> bool | None:
     """The side of the target that the interval lies on, once a study's checks stand behind it."""
-    if target_beta is None or status in ("running", "max_calls"):
+    if target_beta is None or status in ("running", "max_calls", "stopped"):
         return None
     (low, high), target = estimate.interval, failure_probability(target_beta)
     if low > target:

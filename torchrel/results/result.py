@@ -52,7 +52,8 @@ class Result(Answer):
         pf: The failure probability; NaN before the initial design is complete.
         interval: Its 95 % interval, for the surrogate's error and the sampling error together.
         status: "converged", "max_calls", "no_failure_found", "undecided" (a region of failed runs,
-            or beyond the bounds, matters), "pool_too_small", or "running".
+            or beyond the bounds, matters), "pool_too_small", "stopped" (by the callback), or
+            "running".
         n_calls: All evaluations, with earlier data and failed runs.
         n_failed: The runs that gave no value.
         X: The evaluated points, n × d, in physical units.

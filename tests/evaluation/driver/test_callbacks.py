@@ -33,9 +33,9 @@ def test_each_round_is_shown_and_a_stopped_study_resumes_on_the_same_path(tmp_pa
 
 
 def test_a_stopped_result_and_its_report_say_that_it_is_provisional(tmp_path):
-    result = run(callback=lambda result: True, target_beta=2.0)
+    result = run(callback=lambda result: True, target_beta=6.0)
     assert "stopped (not converged, the callback stopped" in " ".join(str(result).split())
-    assert result.meets_target is not True and "callback" in result.notes[0]
+    assert result.meets_target is None and "callback" in result.notes[0]
     page = html.unescape(result.report(tmp_path / "page.html").read_text(encoding="utf-8"))
     assert "the status is stopped, and the answer is provisional" in page
 
