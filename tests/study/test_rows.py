@@ -75,7 +75,8 @@ def test_the_frame_of_a_result_with_a_named_array_is_earlier_data(tmp_path, shap
     first = tr.analyze(g, PLANE_INPUTS, max_calls=2, seed=0)
     first.to_frame().to_csv(tmp_path / "runs.csv")
     for data in (first.to_frame(), tmp_path / "runs.csv"):
-        second = tr.analyze(g, PLANE_INPUTS, data=data, max_calls=3, seed=1)
+        with pytest.warns(tr.ReliabilityWarning, match="'stress',.+'sag'"):
+            second = tr.analyze(g, PLANE_INPUTS, data=data, max_calls=3, seed=1)
         assert second.y[:2].equal(first.y) and second.n_calls == 3
 
 

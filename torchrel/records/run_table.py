@@ -39,7 +39,7 @@ class Runs:
         rows: The row of each run in the file.
         left_out: The warning to give if the table holds numbers that were not used.
         has_other_rows: Whether those include rows, which could be runs.
-        assumed: The column that was taken for the margin only because there is no other.
+        assumed: Whether the margins' columns were taken only because there is no column g.
     """
 
     X: np.ndarray
@@ -47,7 +47,7 @@ class Runs:
     rows: tuple[int, ...]
     left_out: str | None
     has_other_rows: bool
-    assumed: str | None
+    assumed: bool
 
 
 def read_runs(
@@ -68,18 +68,19 @@ def read_runs(
         source: The path of a CSV or xlsx file, or a DataFrame.
         inputs: The study's inputs, whose random ones the table must have.
         margins: The study's margins. If they are not known yet, they are the column g, or g1,
-            g2, …, or the members of arrays such as stress[0].
+            g2, ….
         values: Whether to read the margins, or only the points.
         system: Whether the study has several margins. If they are not known yet, all numeric
             columns beside the inputs are then margins.
-        assume: Whether a single numeric column beside the inputs is the margin, whatever its name.
+        assume: Whether, if there is no such column, the other numeric columns are the margins in
+            the cases that need no `system`: there is one alone, or some are members of an array.
         decimal, sheet, encoding: As for `Inputs.from_table`.
     """
     joint = joint_of(inputs)
     required = {name: (name,) for name in joint.random_names}
     table = find_table(source, required, sheet=sheet, encoding=encoding, choose=_CHOOSE)
     columns, found = _select(table, joint, margins or (UNNAMED,))
-    assumed = None
+    assumed = False
     if values and margins is None:
         found, assumed = _discover_margins(table, found, system, assume)
     missing = [name for name in margins or found or [UNNAMED] if name not in found]
@@ -109,7 +110,7 @@ def read_runs(
         if is_file and all(cells[j] is None for cells in table.rows.values()):
             problem = "the whole column is empty. Fill it in, with NaN for a run without a value."
             raise table.error(min(table.rows), j, problem)
-    if y and margins is None and not system and any(map(MEMBER.fullmatch, y)):
+    if assumed:
         # An array needs no `system`, but its members as separate numbers would.
         outputs = Margins.of(((name, ()) for name in y), most_listed=0).outputs
         flat = np.column_stack(list(y.values()))
@@ -154,8 +155,8 @@ def _select(
 
 def _discover_margins(
     table: Table, found: dict[str, int], system: bool, assume: bool
-) -> tuple[dict[str, int], str | None]:
-    """The margins of a study's first table, and the name of one that is only assumed."""
+) -> tuple[dict[str, int], bool]:
+    """The margins of a study's first table, and whether they are only assumed."""
     others = [
         bare_name(heading)
         for j, heading in table.headings.items()
@@ -166,14 +167,10 @@ def _discover_margins(
     numbered = dict.fromkeys(f"g{k + 1}" for k in range(count))
     named = [name for name in others if fold(name) not in numbered]
     if found and (not system or not others):
-        return found, None
-    assumed = None
-    if system or (any(map(MEMBER.fullmatch, named)) and not numbered):
-        names = [*numbered, *named]
-    elif assume and len(named) == 1 and not numbered:
-        names, assumed = named, named[0]
-    else:
-        names = list(numbered)
+        return found, False
+    needs_no_system = len(named) == 1 or any(map(MEMBER.fullmatch, named))
+    assumed = assume and needs_no_system and not (system or numbered)
+    names = [*numbered, *named] if system or assumed else list(numbered)
     return found | table.locate({name: (name,) for name in names}), assumed
 
 

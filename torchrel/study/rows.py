@@ -18,6 +18,7 @@ from torchrel.results.advice import caller_level
 from torchrel.results.answer import ReliabilityWarning
 from torchrel.study.limits import check_data_size
 from torchrel.tables.sources import is_frame, is_table
+from torchrel.tables.table import listed
 
 _ROWS_LISTED = 10
 
@@ -72,8 +73,8 @@ class Rows:
             doubts = [runs.left_out] if runs.left_out else []
             if runs.assumed:
                 doubts.append(
-                    f"The table has no column g, so its column {runs.assumed!r} is taken as the "
-                    "margin. If that is meant, name it g, or give the pair (X, y)."
+                    f"The table has no column g, so the margins are taken from {listed(runs.y)}. "
+                    "To confirm that, give the pair (X, y), or name a single margin g."
                 )
             if doubts:
                 warnings.warn(" ".join(doubts), ReliabilityWarning, stacklevel=caller_level())

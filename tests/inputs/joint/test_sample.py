@@ -18,9 +18,8 @@ def test_a_sample_has_the_declared_distributions_and_correlation():
     x = INPUTS.sample(20_000)
     assert (x.shape, x.dtype) == ((20_000, 4), torch.float64)
     R, L, S, soil = x.numpy().T
-    assert (
-        min(stats.kstest(R, VARIABLES["R"].cdf)[1], stats.kstest(S, VARIABLES["S"].cdf)[1]) > 1e-4
-    )
+    for name, column in (("R", R), ("S", S)):
+        assert stats.kstest(column, VARIABLES[name].cdf).pvalue > 1e-4
     assert (L == 2.5).all() and soil.mean() == pytest.approx(0.3, abs=0.015)
     assert np.corrcoef(R, S)[0, 1] == pytest.approx(0.5, abs=0.03)
 
