@@ -40,10 +40,10 @@ def test_one_mistyped_row_is_named_and_the_others_are_kept():
     assert result.converged and result.pf == pytest.approx(ROD.pf, rel=0.05)
 
 
-def test_sound_rows_are_not_run_again_and_save_calls():
+def test_sound_rows_are_spot_checked_and_save_calls():
     result = tr.analyze(rod, ROD.inputs, data=rows(20), seed=0)
-    assert result.notes == () and result.n_calls < 35
-    assert len(result.X.unique(dim=0)) == result.n_calls
+    assert result.notes == () and result.n_calls < 40
+    assert 2 <= result.n_calls - len(result.X.unique(dim=0)) <= 8
     assert f"({result.n_calls - 20} new, 20 given as data)" in repr(result)
 
 

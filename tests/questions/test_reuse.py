@@ -1,6 +1,7 @@
 """The runs of one question start another."""
 
 import pytest
+import torch
 from scipy import stats
 
 import torchrel as tr
@@ -43,6 +44,50 @@ def test_an_analysis_starts_a_tail_whatever_the_order_of_the_inputs(first):
     )
     low, high = tail.quantile(tail.probabilities[0]).interval
     assert low <= 0 <= high and tail.origins.count("new") < first.n_calls / 2
+
+
+def tie(t):
+    return tr.Inputs({"f": tr.Normal(mean=30, std=2), "S": tr.Normal(mean=180, std=15), "t": t})
+
+
+@pytest.mark.parametrize("t", [10.04, 10.0001])
+def test_runs_with_a_slightly_other_constant_are_left_out(t):
+    before = quietly(lambda f, S, t: f * t - S, tie(10), max_calls=10)
+    result = quietly(lambda f, S, t: f * t - S, tie(t), data=before, max_calls=11)
+    assert "given" not in result.origins
+    assert "10 of the 10 runs" in result.notes[-1] and "other constants" in result.notes[-1]
+    assert result.pf == pytest.approx(stats.norm.sf((30 * t - 180) / (4 * t**2 + 225) ** 0.5), 0.2)
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        (["sand", "silt", "clay"], ["clay", "sand"]),
+        ([3, 4, 5], [3, 5]),
+        (["sand", "silt", "clay"], ["sand", "peat"]),
+    ],
+)
+def test_runs_in_a_state_that_was_removed_are_left_out(before, after):
+    def inputs(states):
+        soil = tr.Discrete(dict.fromkeys(states, 1 / len(states)))
+        return tr.Inputs({"soil": soil, "x": tr.Normal(mean=0, std=1)})
+
+    study = tr.Study(inputs(before))
+    study.tell({"soil": before * 2, "x": torch.arange(6.0)}, torch.arange(6.0))
+    kept = [k for k in range(6) if before[k % 3] in after]
+    result = quietly(lambda soil, x: x, inputs(after), data=study.result(), max_calls=len(kept))
+    frame = result.to_frame()
+    assert list(frame["g"]) == kept and list(frame["soil"]) == [before[k % 3] for k in kept]
+    assert f"{6 - len(kept)} of the 6 runs" in result.notes[-1]
+
+
+def test_runs_that_the_earlier_study_had_left_out_stay_out():
+    study = tr.Study(WIDE)
+    study.tell([[10, 1], [11, 2]], [99.0, 9.0])
+    with pytest.warns(UserWarning, match="later value counts"):
+        study.tell([10, 1], 9.0)
+    result = quietly(g, WIDE, data=study.result(), max_calls=2)
+    assert result.y.tolist() == [9.0, 9.0] and "corrected or contradicted" in result.notes[-1]
 
 
 def test_runs_that_differ_in_an_input_that_is_gone_are_refused(first):

@@ -177,6 +177,37 @@ def test_without_file_locks_a_writer_on_this_node_is_respected_until_it_dies(jou
     assert told(journal.parent) == [1.5, 2.5]
 
 
+@pytest.fixture(params=[errno.EACCES, errno.EROFS])
+def read_only(request, monkeypatch):
+    """Permissions do not bind an administrator, so the lock's refusal is simulated."""
+
+    def refuse(directory):
+        raise OSError(request.param, os.strerror(request.param))
+
+    monkeypatch.setattr("torchrel.records.lock.acquire", refuse)
+
+
+def test_a_study_in_a_read_only_folder_can_be_read_and_refuses_to_change(journal, read_only):
+    journal.write_bytes(journal.read_bytes() + b'{"event": "te')
+    files = {path: path.read_bytes() for path in journal.parent.iterdir()}
+    with Study.load(journal.parent) as study:
+        assert study.data[1].tolist() == [1.5, 2.5] and study.result().n_calls == 2
+        changes = [
+            study.ask,
+            lambda: study.tell(study.pending, 3.5),
+            lambda: Study.load(journal.parent, max_calls=7),
+            lambda: Study(PLANE_INPUTS, directory=journal.parent.with_name("new")),
+            # It has a pending point, whose run could not be kept.
+            lambda: tr.analyze(
+                lambda x1, x2: pytest.fail(), PLANE_INPUTS, directory=journal.parent
+            ),
+        ]
+        for change in changes:
+            with pytest.raises(OSError, match="Could not write"):
+                change()
+    assert {path: path.read_bytes() for path in journal.parent.iterdir()} == files
+
+
 def test_a_study_holds_the_lock_until_it_is_dropped(journal):
     study, lock = Study.load(journal.parent), FileLock(journal.parent / "lock", timeout=0)
     with pytest.raises(TimeoutError):

@@ -55,7 +55,7 @@ def test_with_one_input_a_flat_list_is_many_points():
         ([[2e11, 2e-6], [-1.0, 2e-6]], "row 1: E = -1 is outside the support"),
         ([[2e11, np.nan], [2e11, 2e-6]], "row 0: t = nan is not a finite number"),
         ([ROWS[0], [2e11, 0.5, 2e-6]], "row 1: length = 0.5 is not its constant value"),
-        (TABLE.rename(columns={"t": "T"}), "no column t; its columns are E, length, T"),
+        ({"E": [2e11, 2e11], "thick": [2e-6, 2e-6]}, "no column t; its columns are E, thick"),
         ({"E": [2e11, 2e11], "t": [2e-6]}, "differ in length"),
         (np.ones((2, 4)), r"columns E, length, t, but its shape is \(2, 4\)"),
         ({"E": ["2,1e11", "2e11"], "t": [2e-6, 2e-6]}, "E must hold numbers"),

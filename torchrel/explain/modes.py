@@ -19,7 +19,7 @@ from torchrel.pools.mixture import thinned
 
 _STARTS, _MOST_STEPS, _LONGEST_STEP, _SETTLED = 256, 80, 0.4, 1e-4
 # Minima are one mode if they are this close, or if the ridge between them is this low.
-_SAME_POINT, _LOW_RIDGE = 0.4, 0.1
+_SAME_MODE, _LOW_RIDGE = 0.4, 0.1
 _LEAST_SHARE = 0.005
 
 
@@ -151,7 +151,7 @@ def _distinct(points: Tensor) -> Tensor:
     points, kept = points[points.norm(dim=1).argsort()], []
     while len(points):
         kept.append(points[0])
-        points = points[(points - points[0]).norm(dim=1) > _SAME_POINT]
+        points = points[(points - points[0]).norm(dim=1) > _SAME_MODE]
     return torch.stack(kept)
 
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import msgspec
 import torch
+from msgspec import structs
 
 from torchrel._base.devices import HOST, to_device
 from torchrel._base.subsystems import Subsystem
@@ -18,7 +19,7 @@ from torchrel.inputs.derived.features import PhysicalFeatures
 from torchrel.inputs.joint.inputs import joint_of
 from torchrel.learning.cases import Knowledge
 from torchrel.learning.crashes import crash_region
-from torchrel.learning.earlier import Recheck, informative
+from torchrel.learning.earlier import Recheck, distrusted, informative
 from torchrel.learning.exact import finite_states
 from torchrel.learning.fits import Fits, fit_subsystems
 from torchrel.learning.method import Method, Parts
@@ -34,6 +35,7 @@ from torchrel.pools.domain import Domain
 from torchrel.pools.draws import Draws
 from torchrel.pools.strata import Strata
 from torchrel.records.data import Evaluations
+from torchrel.records.retold import Repeats
 from torchrel.results import advice
 from torchrel.results.answer import Answer
 from torchrel.results.result import Iteration
@@ -87,20 +89,38 @@ class Learner:
         return max(size, self._parts.surrogate.least_points(dim))
 
     @torch.no_grad()
-    def assess(self, data: Evaluations, state: LearnerState) -> Step:
+    def assess(self, data: Evaluations, repeats: Repeats, state: LearnerState) -> Step:
+        """Fit the surrogates to the runs, and ask the question what they imply.
+
+        Args:
+            data: All runs so far. Those that `state` has seen must come first.
+            repeats: Which of them correct or check another.
+            state: What the last step handed on.
+
+        Returns:
+            The step, which has the status, proposes points and builds the answer.
+        """
         told, question = to_device(data, HOST), self._question
         if planned := question.planned(self._domain, told):
             return planned
-        recheck = Recheck.of(told, self._noise)
-        if (set_aside := tuple(recheck.set_aside)) != state.set_aside:
-            state = LearnerState(set_aside=set_aside, history=state.history)
+        checked = [old for old, new in repeats.checks.items() if told.errors[new] is None]
+        contradicted = tuple(sorted({*checked} & {*state.contradicted}))
+        set_aside = tuple(sorted({*repeats.corrected, *distrusted(told, repeats, contradicted)}))
+        if set_aside != state.set_aside:
+            # The fits, their past errors and the stop's checks all rested on other runs.
+            state = LearnerState(history=state.history)
+        state = structs.replace(state, set_aside=set_aside, contradicted=contradicted)
+        sources = Sources(told, set_aside, repeats.corrected, contradicted, checked)
         believed = sorted(set(range(len(told))) - set(set_aside))
-        usable = [row for row in believed if told.errors[row] is None]
+        # Without noise, a point that was run twice is fitted once.
+        twins = {max(row, repeats.checks[row]) for row in {*checked} - {*set_aside}}
+        distinct = [row for row in believed if self._noise or row not in twins]
+        usable = [row for row in distinct if told.errors[row] is None]
         if (missing := self.design_size - len(usable)) > 0:
             design = partial(
                 question.initial_design, self._parts.pool, self._domain, self.design_size
             )
-            answer = partial(self._unanswered, Sources(told, (), set_aside, recheck.disagreeing))
+            answer = partial(self._unanswered, sources)
             return DesignStep(self._domain, told.u, design, answer, missing, state)
 
         first = usable[: self.design_size]
@@ -110,23 +130,20 @@ class Learner:
         subsystems, system = question.divide(told.margins, cut_sets, together)
         relative = runs.y / runs.y.abs().nanmean(0).clamp(min=1e-300)
         values = torch.stack([subsystem.values(relative) for subsystem in subsystems], 1)
-        new = [row for row in believed if row >= (state.count or 0)]
+        new = [row for row in distinct if row >= (state.count or 0)]
         nearness = values[new].nan_to_num(0).clamp(min=0)
         rows = (*state.fitted, *(new[k] for k in informative(told.u[new], nearness.amin(1))))
         before = state.question and msgspec.convert(state.question, question.state_type)
         fits = self._fit(runs.take(rows), subsystems, system, state, question.levels(before))
 
         with_values = [row for row in rows if told.errors[row] is None]
-        doubted = [with_values[k] for margin in fits.margins for k in margin.odd_rows]
-        checks = self._parts.stopping.calibrates
-        again = recheck.next_row(told, values, doubted, self._domain) if checks else None
         known = Knowledge(
             parts=self._parts,
             rtol=self._rtol,
             on_error=self._on_error,
             noisy=self._noise is not None,
             data=runs.take(believed),
-            sources=Sources(told, with_values, set_aside, recheck.disagreeing, again),
+            sources=replace(sources, fitted=with_values),
             fits=fits,
             first=first,
             new=len(told) - (state.count or len(told)),
@@ -134,14 +151,17 @@ class Learner:
             caches=self._caches,
         )
         findings = question.findings(known, before)
-        if again is not None:
-            wanted = [self._domain.project(told.u[again].unsqueeze(0))]
-            findings = replace(findings, status="running", wanted=wanted)
+        if self._parts.stopping.calibrates and "given" in told.origins:
+            recheck = Recheck(known, findings, repeats, runs.y, self._noise)
+            if found := recheck.contradicted:
+                restart = structs.replace(state, contradicted=(*contradicted, *found))
+                return self.assess(data, repeats, restart)
+            findings = recheck.amended()
         latest = [Iteration(len(told), *astuple(findings.estimate))] if findings.estimate else []
-        state = LearnerState(
+        state = structs.replace(
+            state,
             count=len(told),
             fitted=rows,
-            set_aside=set_aside,
             margins=tuple(margin.state for margin in fits.margins),
             crashes=fits.crash_state,
             question=findings.state,
@@ -167,11 +187,10 @@ class Learner:
         return Fits(self._domain, system, subsystems, margins, crashes, crash_state)
 
     def _unanswered(self, sources: Sources, status: str) -> Answer:
-        usable = int(sources.told.succeeded.sum()) - len(sources.set_aside)
-        notes = [advice.too_few(usable, self.design_size)]
+        notes = [advice.too_few(sources.usable, self.design_size)]
         notes += sources.notes() if sources.set_aside else []
         common = common_fields(self._domain, sources.told, status, notes)
-        return self._question.unanswered(**common, surrogate="none")
+        return self._question.unanswered(**common, surrogate="none", _sources=sources)
 
 
 def _is_number(value: object) -> bool:

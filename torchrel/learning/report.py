@@ -1,6 +1,7 @@
 """Turns a case into the fields, the notes and the result that users see."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +17,7 @@ from torchrel.pools.domain import Domain
 from torchrel.records.data import Evaluations
 from torchrel.results import advice
 from torchrel.results.advice import Note
-from torchrel.results.answer import Checks, ReliabilityWarning
+from torchrel.results.answer import Answer, Checks, ReliabilityWarning
 from torchrel.results.final import FinalState
 from torchrel.results.result import Iteration, Pool, Result
 from torchrel.stopping.interval_stop import IntervalState
@@ -27,9 +28,7 @@ def common_fields(
     domain: Domain, told: Evaluations, status: str, notes: list[Note]
 ) -> dict[str, Any]:
     """What every answer has of its runs. It also warns of the notes that need action."""
-    for note in notes:
-        if note.warns and status != "running":
-            warnings.warn(note.text, ReliabilityWarning, stacklevel=advice.caller_level())
+    _warn(notes, status)
     told = to_device(told, domain.draws.device)
     return {
         "status": status,
@@ -43,6 +42,28 @@ def common_fields(
         "_told": told,
         "_space": domain.inputs,
     }
+
+
+def with_notes(build: Callable[[str], Answer], notes: list[Note], status: str) -> Answer:
+    """Build an answer, and add notes that its question does not know of.
+
+    Args:
+        build: A function from the status to the answer.
+        notes: The further notes. Those that need action are also issued as warnings.
+        status: How the study ends.
+
+    Returns:
+        The answer with those notes after its own.
+    """
+    answer = build(status)
+    _warn(notes, status)
+    return replace(answer, notes=(*answer.notes, *(note.text for note in notes)))
+
+
+def _warn(notes: list[Note], status: str) -> None:
+    for note in notes:
+        if note.warns and status != "running":
+            warnings.warn(note.text, ReliabilityWarning, stacklevel=advice.caller_level())
 
 
 def answer_fields(case: Case, status: str, notes: list[Note]) -> dict[str, Any]:

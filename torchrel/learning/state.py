@@ -16,7 +16,9 @@ class LearnerState(msgspec.Struct, frozen=True):
     fitted: tuple[int, ...] = ()
     """The runs that the surrogates are fitted to."""
     set_aside: tuple[int, ...] = ()
-    """Given runs that new ones have contradicted."""
+    """The runs that do not count: corrected ones, and given ones that are not believed."""
+    contradicted: tuple[int, ...] = ()
+    """The given runs that gave another value when they were run again."""
     margins: tuple[MarginState, ...] = ()
     crashes: ClassifierState | None = None
     question: Any = None

@@ -12,13 +12,12 @@ from torchrel.learning.cases import Knowledge
 from torchrel.learning.question import Findings, Focus
 from torchrel.learning.state import LearnerState
 from torchrel.pools.domain import Domain
+from torchrel.records.sameness import SAME_POINT, nearest
 from torchrel.results.answer import Answer
 
-# Distances in standard normal space: within the first, a point is one that was asked before, as
-# it may come back rounded; within the second, it is in the spot where a run failed.
-_SAME_POINT, _SAME_SPOT = 1e-2, 0.15
-# A point of the pool this close to an evaluated one is that point.
-_REPEATED = 1e-6
+# Distances in standard normal space. Within the first of an asked point, another run would teach
+# next to nothing. Within the second of a failed run, another would most likely fail too.
+_TOO_CLOSE, _NEAR_CRASH = 1e-2, 0.15
 
 
 class Step(Protocol):
@@ -47,9 +46,7 @@ class Step(Protocol):
 def _far_from(points: Tensor, others: Tensor, distance: float) -> Tensor:
     if not len(others) or not len(points):
         return torch.ones(len(points), dtype=torch.bool, device=points.device)
-    mode = "donot_use_mm_for_euclid_dist"
-    gaps = [torch.cdist(block, others, compute_mode=mode).amin(1) for block in points.split(4096)]
-    return torch.cat(gaps) > distance
+    return nearest(points, others)[0] > distance
 
 
 @dataclass(frozen=True)
@@ -75,7 +72,7 @@ class DesignStep:
         for attempt in count():
             design = self.design(attempt)
             # One input leaves little room, and a small pool runs out.
-            distance = _SAME_POINT / (1 + attempt) ** 2 if attempt < 100 else -1.0
+            distance = _TOO_CLOSE / (1 + attempt) ** 2 if attempt < 100 else -1.0
             told = self.domain.as_told(design)
             fresh = _far_from(told, seen, distance)
             if not self.domain.is_whole:  # Points can then come to lie on one another.
@@ -107,7 +104,7 @@ class LearningStep:
     def propose(self, n: int, pending: Tensor) -> Tensor:
         domain, waiting = self.known.fits.domain, pending.cpu()
         for wanted in self.findings.wanted:
-            unasked = _far_from(domain.as_told(wanted), waiting, _SAME_POINT)
+            unasked = _far_from(domain.as_told(wanted), waiting, _TOO_CLOSE)
             waiting = torch.cat([waiting, wanted[unasked]])
         missing = len(pending) + n - len(waiting)
         pickers = [self._picker(focus) for focus in self.findings.focus[: max(missing, 0)]]
@@ -120,7 +117,7 @@ class LearningStep:
         data, pool, criterion = self.known.data, focus.embedded(), self.known.parts.criterion
         u = self.known.fits.domain.project(pool.u)
         # The edge of a region of failed runs has to be learnt from close by.
-        radius = _SAME_POINT if focus.fits.crashes else _SAME_SPOT
+        radius = _TOO_CLOSE if focus.fits.crashes else _NEAR_CRASH
         allowed = _far_from(u, data.u[~data.succeeded], radius)
 
         def pick(waiting: Tensor) -> Tensor:
@@ -128,12 +125,12 @@ class LearningStep:
             while True:
                 used_up = not allowed.any()
                 best = criterion.rank(pool, focus.fits.surrogates, waiting, allowed | used_up)
-                fresh = _far_from(u[best], asked, _REPEATED)
+                fresh = _far_from(u[best], asked, SAME_POINT)
                 allowed[best[~fresh]] = False
                 # Only a pool that is used up repeats a point.
                 if fresh.any() or used_up:
                     return u[best[fresh.long().argmax(0, True)]]
-                allowed.logical_and_(_far_from(u, asked, _REPEATED))
+                allowed.logical_and_(_far_from(u, asked, SAME_POINT))
 
         return pick
 

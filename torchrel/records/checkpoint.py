@@ -14,7 +14,7 @@ from torchrel.records.journal import release, replace_file
 
 FILE_NAME = "checkpoint.json"
 # Goes up when the state's fields change, since installs from git can share a release number.
-_LAYOUT = 5
+_LAYOUT = 6
 
 
 @dataclass(frozen=True)

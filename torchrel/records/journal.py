@@ -1,6 +1,7 @@
 """The journal of a study: an append-only file of JSON lines with one writer at a time."""
 
 import contextlib
+import errno
 import json
 import os
 import sys
@@ -16,6 +17,9 @@ from torchrel.records.values import pack
 FORMAT = "torchrel-journal"
 VERSION = 1
 FILE_NAME = "journal.jsonl"
+
+# Errors that mean that this user may not write to the directory.
+_READ_ONLY = {errno.EACCES, errno.EPERM, errno.EROFS}
 
 Record = dict[str, Any]
 
@@ -95,12 +99,16 @@ class Journal:
 
     A later journal on the same directory in this process takes over, because a notebook keeps
     old studies alive out of sight. One that is `busy` is not taken over.
+
+    An existing study in a folder that may not be written to opens without the lock. It can then be
+    read, and any write raises the error that the lock met.
     """
 
     def __init__(self, directory: Path) -> None:
         self.directory, self.path = directory, directory / FILE_NAME
-        self.busy = False
-        self._size = 0
+        self._busy, self._size = False, 0
+        self._refusal: OSError | None = None
+        self._release: weakref.finalize | None = None
         directory.mkdir(parents=True, exist_ok=True)
         in_use = InUseError(
             f"Another study is running in {directory}. Wait for it or stop it, or use another "
@@ -113,32 +121,41 @@ class Journal:
         try:
             unlock = lock.acquire(directory)
         except OSError as error:
-            raise self._unwritable(error) from None
+            if error.errno not in _READ_ONLY or not self.path.exists():
+                raise self._unwritable(error) from None
+            self._refusal = error.with_traceback(None)
+            return
         if unlock is None:
             raise in_use
-        self._release: weakref.finalize | None = weakref.finalize(self, unlock)
+        self._release = weakref.finalize(self, unlock)
         _writers[directory] = self
 
     @property
     def is_open(self) -> bool:
         return self._release is not None
 
+    @property
+    def busy(self) -> bool:
+        """Whether g is being run for this journal. Setting it raises if no run could be kept."""
+        return self._busy
+
+    @busy.setter
+    def busy(self, busy: bool) -> None:
+        self._check_writable()
+        self._busy = busy
+
     def start(self, header: Record) -> None:
         stamp = {"time": now(), "torchrel": release()}
         self._write_whole(_encode([{"format": FORMAT, "version": VERSION} | header | stamp]))
 
     def resume(self, contents: Contents) -> None:
-        if self.path.read_bytes() != contents.text:
+        if self.is_open and self.path.read_bytes() != contents.text:
             self._write_whole(contents.text)
         self._size = len(contents.text)
 
     def append(self, events: Sequence[Record]) -> None:
         """Put all of `events` on disk, synced, or none of them."""
-        if not self.is_open:
-            raise RuntimeError(
-                f"This study was closed, or a newer one took over {self.directory}. "
-                "Go on with the newer one, or with Study.load(directory)."
-            )
+        self._check_writable()
         text = _encode(events)
         try:
             with self.path.open("r+b", buffering=0) as file:
@@ -169,7 +186,17 @@ class Journal:
         """A copy is closed: the right to write stays with the original."""
         return self.__dict__ | {"_release": None}
 
+    def _check_writable(self) -> None:
+        if self._refusal is not None:
+            raise self._unwritable(self._refusal)
+        if not self.is_open:
+            raise RuntimeError(
+                f"This study was closed, or a newer one took over {self.directory}. "
+                "Go on with the newer one, or with Study.load(directory)."
+            )
+
     def _write_whole(self, text: bytes) -> None:
+        self._check_writable()
         try:
             replace_file(self.path, text)
         except OSError as error:

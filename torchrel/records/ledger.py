@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,21 +20,38 @@ from torchrel.records.points import Array, Space
 
 Point = tuple[float, ...]
 
-# Two values of one point agree if they could be prints of one number, to six digits.
-_SAME_VALUE = 1e-5
-
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    id: int | None  # Of the ask that it answers.
+    """One evaluation of g.
+
+    Attributes:
+        id: The id of the ask that it answers, or None.
+        x: Its point, as it was told.
+        y: Its margins, or None if it failed.
+        error: Why it failed, or None.
+        origin: Whether it was asked for in this call or an earlier one, or given unasked.
+        asked: The point as it was asked, which `x` may be a rounding of. Without an ask it is `x`.
+        from_data: Whether it came by the option `data`.
+    """
+
+    id: int | None
     x: Point
     y: Array | None
     error: str | None
     origin: Origin
+    asked: Point
+    from_data: bool
 
     @cached_property
     def key(self) -> str:
-        return _key(self.x, self.y)
+        return run_key(self.x, self.y)
+
+
+def run_key(x: Point | Array, y: Array | None) -> str:
+    """Return a digest of a run's point `x` and margins `y`, which is equal for equal numbers."""
+    numbers = np.concatenate([x, [] if y is None else y]) + 0.0  # That drops the sign of -0.0.
+    return hashlib.sha256(numbers.tobytes()).hexdigest()
 
 
 @dataclass(frozen=True)
@@ -59,7 +75,7 @@ class Ledger:
         self.model: ModelRecord | None = None
         self.revision = 0  # Counts the changes of `runs`.
         self._next_id = 0
-        self._withdrawn: list[str] = []  # The keys of given runs that failed, and were retried.
+        self.withdrawn: list[Run] = []  # Given runs that failed, and were retried.
 
     def replay(self, contents: Contents, directory: Path) -> None:
         points = {}
@@ -113,17 +129,23 @@ class Ledger:
         radii = self.space.to_normal(self.array(run.x for run in runs)).norm(dim=1)
         return [runs[k] for k in radii.argsort(stable=True).tolist()]
 
-    def tell(self, x: Array, outcomes: Sequence[Outcome], *, skip_known: bool, given: bool) -> None:
-        """Record any points, all or none; those that were asked stop being pending.
+    def tell(
+        self, x: Array, outcomes: Sequence[Outcome], rows: Sequence[int], *, given: bool
+    ) -> None:
+        """Record runs at any points, all or none. Points that were asked stop being pending.
 
-        `given` marks them as earlier data, even where they answer an ask.
+        Args:
+            x: The points, n × d. A ValueError names those that the inputs cannot produce.
+            outcomes: Their n outcomes.
+            rows: Which of them to record.
+            given: Whether they come by the option `data`, even where they answer an ask.
         """
         ids, asked = list(self.pending), self.array(self.pending.values())
-        matches = self.space.match(x, asked)
+        matches = {rows[k]: j for k, j in self.space.match(x[list(rows)], asked).items()}
         x = x.copy()
         for row, candidate in matches.items():
             x[row] = self.space.mend(x[row], asked[candidate])
-        if faults := self.space.faults(x):
+        if faults := {rows[k]: text for k, text in self.space.faults(x[list(rows)]).items()}:
             listed = "; ".join(f"row {row}: {fault}" for row, fault in list(faults.items())[:10])
             raise ValueError(
                 f"The inputs cannot produce {len(faults)} of the {len(x)} points ({listed}). "
@@ -131,7 +153,6 @@ class Ledger:
             )
         answers = [ids[matches[row]] if row in matches else None for row in range(len(x))]
         outcomes = self._arranged(outcomes)
-        rows = self._unknown(x, outcomes) if skip_known else range(len(x))
         mark = {"given": True} if given else {}
         self.record([self._tell_event(answers[k], x[k], outcomes[k]) | mark for k in rows])
 
@@ -158,18 +179,6 @@ class Ledger:
                     event["row"] = row
                 order.insert(row, event["id"])
         self.record(events)
-
-    def contradictions(self, start: int) -> list[dict[str, float]]:
-        """The points of runs from `start` on that an earlier run gave clearly other values."""
-        first: dict[Point, Array] = {}
-        found = []
-        for row, run in enumerate(self.runs):
-            if run.y is not None:
-                other = first.setdefault(run.x, run.y)
-                repeated = row >= start and other is not run.y
-                if repeated and not np.allclose(other, run.y, rtol=_SAME_VALUE, atol=0):
-                    found.append(self._named(np.array(run.x)))
-        return found
 
     def evaluations(self, device: torch.device) -> Evaluations:
         margins = self.margins or SINGLE
@@ -205,16 +214,6 @@ class Ledger:
         event = {"event": "tell", "id": ask_id, "x": self._named(x)} | values.to_fields(outcome)
         return event | {"error": outcome.error, "time": now(), "torchrel": release()}
 
-    def _unknown(self, x: Array, outcomes: Sequence[Outcome]) -> list[int]:
-        """The rows that the ledger lacks; a run that is given twice needs two entries."""
-        known, unknown = Counter([*self._withdrawn, *(run.key for run in self.runs)]), []
-        for row, (point, outcome) in enumerate(zip(x, outcomes, strict=True)):
-            key = _key(point, None if outcome.error else outcome.values)
-            known[key] -= 1
-            if known[key] < 0:
-                unknown.append(row)
-        return unknown
-
     def _apply(self, event: Record, origin: Origin) -> None:
         match event["event"]:
             case "ask":
@@ -243,12 +242,13 @@ class Ledger:
             except ValueError:
                 reason = f"its margins ({outcome.margins}) are not the study's ({self.margins})"
                 raise ValueError(reason) from None
-        if ask_id is None or event.get("given"):
+        asked = x = self._point(event)
+        if (from_data := bool(event.get("given"))) or ask_id is None:
             origin = "given"
         if ask_id is not None:
             self._next_id = max(self._next_id, ask_id + 1)
-            self.pending.pop(ask_id, None)
-        run = Run(ask_id, self._point(event), y, None if error is None else str(error), origin)
+            asked = self.pending.pop(ask_id, x)
+        run = Run(ask_id, x, y, None if error is None else str(error), origin, asked, from_data)
         self.runs.insert(event.get("row", len(self.runs)), run)
         self.revision += 1
 
@@ -260,7 +260,7 @@ class Ledger:
                 if run.id is not None:
                     self._make_pending(run.id, run.x)
                 if run.origin == "given":
-                    self._withdrawn.append(run.key)
+                    self.withdrawn.append(run)
         self.halted_by = []
 
     def _make_pending(self, ask_id: int, point: Point) -> None:
@@ -272,9 +272,3 @@ class Ledger:
 
     def _named(self, point: Array) -> dict[str, float]:
         return dict(zip(self.space.names, point.tolist(), strict=True))
-
-
-def _key(x: Point | Array, y: Array | None) -> str:
-    """Equal for runs with equal numbers. Adding zero drops the sign of -0.0."""
-    numbers = np.concatenate([x, [] if y is None else y]) + 0.0
-    return hashlib.sha256(numbers.tobytes()).hexdigest()

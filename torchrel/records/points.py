@@ -1,7 +1,6 @@
 """Told points: read from users' tables, checked, and recognised when they come back rounded."""
 
 from collections.abc import Mapping, Sequence
-from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -12,15 +11,14 @@ from torch import Tensor
 from torchrel.inputs import Inputs
 from torchrel.inputs.derived.bounds import Limits
 from torchrel.inputs.joint.inputs import joint_of
+from torchrel.records.sameness import LAST_BITS, THREE_DIGITS, close_pairs, print_error
 
 Array = NDArray[np.float64]
 
-# Twice what float32 loses, relative to the value. A spreadsheet's 15 digits lose less.
-LAST_BITS = 2e-7
-# Half a printed digit, and a little for the rounding of the difference itself.
-HALF_DIGIT = 0.501
-# The most that a print with three digits changes a value by, relative to it.
-_THREE_DIGITS = 5e-3
+# In standard deviations of an input. A round number such as 300 may be exact, so its zeros count
+# as rounding only up to the first. An answer to an ask may be off by the second whatever its
+# digits, as after a conversion of units.
+_COARSEST_ROUNDING, _ANSWER_SLACK = 0.1, 1e-3
 
 
 class Space:
@@ -85,21 +83,33 @@ class Space:
         mended = np.where(self._is_constant, told, asked)
         return mended if self._impossible(told[None])[0] else told
 
+    def scaled(self, x: Array) -> Array:
+        """Return the random columns of `x`, each in units of its input's standard deviation."""
+        return x[..., ~self._is_constant] / self.spread[~self._is_constant]
+
+    def rounding(self, x: Array) -> Array:
+        """Return how far float32 or printing may have moved each entry of `scaled(x)`."""
+        coarsest = _COARSEST_ROUNDING * self.spread + THREE_DIGITS * np.abs(x)
+        return self.scaled(np.minimum(print_error(x), coarsest) + LAST_BITS * np.abs(x))
+
     def match(self, told: Array, asked: Array) -> dict[int, int]:
-        """Pair rows of `told` with the rows of `asked` that they are, closest pairs first."""
-        if not len(asked):
-            return {}
-        random = ~self._is_constant
-        told, asked, spread = told[:, random], asked[:, random], self.spread[random]
-        pairs = []
-        for i, point in enumerate(told):
-            gap = np.abs(asked - point)
-            for j in np.flatnonzero((gap <= _tolerance(point, spread)).all(axis=1)):
-                pairs.append((float((gap[j] / spread).max()), i, int(j)))
+        """Match told points one to one with the asked points that they answer.
+
+        Args:
+            told: n × d points, perhaps rounded.
+            asked: m × d points.
+
+        Returns:
+            For each row of `told` that has a match, its row in `asked`. Closer pairs take
+            precedence.
+        """
         matches: dict[int, int] = {}
-        for _, row, candidate in sorted(pairs):
-            if row not in matches and candidate not in matches.values():
+        taken = set()
+        reach = self.rounding(told).clip(min=_ANSWER_SLACK)
+        for row, candidate in close_pairs(self.scaled(told), reach, self.scaled(asked)).tolist():
+            if row not in matches and candidate not in taken:
                 matches[row] = candidate
+                taken.add(candidate)
         return matches
 
     def _from_columns(self, table: Mapping[str, Any]) -> Array:
@@ -119,11 +129,13 @@ class Space:
                 raise ValueError(f"The columns of X differ in length ({sizes}).")
             x[:, j] = column.ravel()
         # Constants may have been rounded to three digits, like any other column.
-        unchanged = self._is_constant & np.isclose(x, self.centre, rtol=_THREE_DIGITS, atol=0)
+        unchanged = self._is_constant & np.isclose(x, self.centre, rtol=THREE_DIGITS, atol=0)
         # But a value that has more digits, and differs in them, is that of another design.
         for j in np.flatnonzero((unchanged & (x != self.centre)).any(0)).tolist():
             values, rows = np.unique(x[:, j], return_inverse=True)
-            allowed = _rounding(values, 6) + 1e-6 * np.abs(values)
+            # Six digits come through float32 as they were.
+            printed = np.array([float(f"{value:.6g}") for value in values])
+            allowed = print_error(printed) + 1e-6 * np.abs(values)
             unchanged[:, j] &= (np.abs(values - self.centre[j]) <= allowed)[rows]
         return self._with_exact_states(np.where(unchanged, self.centre, x))
 
@@ -158,21 +170,6 @@ def check_aligned(X: Any, y: Any) -> None:
         first, second = list(X.index), list(y.index)
         if first != second and set(first) == set(second):
             raise ValueError("X and y list their rows in different orders. Pass y.loc[X.index].")
-
-
-def _tolerance(point: Array, spread: Array) -> Array:
-    """How far the original of `point` may be, after float32 or a print with few digits."""
-    # A round number such as 300 may be exact, so its zeros alone do not widen the match.
-    printed = np.minimum(_rounding(point), 0.1 * spread + _THREE_DIGITS * np.abs(point))
-    return np.maximum(printed, 1e-3 * spread) + LAST_BITS * np.abs(point)
-
-
-def _rounding(values: Array, digits: int | None = None) -> Array:
-    """Half of each value's last digit, of at most `digits`, which float32 leaves as they were."""
-    finite = np.nan_to_num(values, posinf=0, neginf=0).tolist()
-    texts = (repr(v) if digits is None else f"{v:.{digits}g}" for v in finite)
-    exponents = np.array([Decimal(text).normalize().as_tuple().exponent for text in texts])
-    return HALF_DIGIT * 10.0**exponents
 
 
 def labels_of(X: Any) -> Sequence[Any] | None:

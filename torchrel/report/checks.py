@@ -91,10 +91,12 @@ def _data(answer: Answer) -> Iterator[Row]:
     if given := answer.origins.count("given"):
         text = f"{given:,} of {count(answer.n_calls, 'run')} came as data. "
         sources = answer._sources or Sources(answer._told)
-        if set_aside := sources.set_aside:
-            text += f"New runs contradict them, and the answer leaves out {len(set_aside):,}."
-        elif sources.doubted is not None:
-            text += "They are in doubt, and were not yet run again."
+        if sources.corrected:
+            text += f"They correct the values of {count(len(sources.corrected), 'earlier run')}. "
+        if left_out := sources.distrusted:
+            text += f"New runs contradict them, and the answer leaves out {len(left_out):,}."
+        elif sources.checked:
+            text += f"Of those, {len(sources.checked)} gave the same values when run again."
         else:
             text += "They are taken to come from this model."
         yield "Given data", text

@@ -73,7 +73,7 @@ def _legend(told: Evaluations, space: Inputs, outcomes: list[str]) -> list[str]:
     if "unsafe" in outcomes:
         meanings["unsafe"] = "g ≤ 0" if len(told.margins) == 1 else "the structure fails there"
     if "left out" in outcomes:
-        meanings["left out"] = "not used, because new runs contradict the given data"
+        meanings["left out"] = "not used, because later runs correct or contradict it"
     return [
         f"{count(len(told), 'run')}, in the order of the study. Values are rounded.",
         *(f"{word.capitalize()}: {text}." for word, text in meanings.items()),

@@ -1,7 +1,8 @@
-"""Which runs a result rests on, and the notes on them."""
+"""Which runs a result rests on, and the notes that say so."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 from torchrel.records.data import Evaluations
 from torchrel.results.advice import Note
@@ -11,49 +12,100 @@ _LISTED = 10
 
 @dataclass(frozen=True)
 class Sources:
-    """All that was `told`, and some of its rows by their places."""
+    """All runs of a study, and what became of them. Rows are positions in `told`.
+
+    Attributes:
+        told: All runs.
+        set_aside: The rows that do not count: corrected ones, and given ones that are not believed.
+        corrected: For each row whose value is outdated, the later row that corrects it.
+        contradicted: The given rows that had another value when they were run again.
+        checked: The given rows that were run again, and had a value.
+        fitted: The rows with values that the surrogates are fitted to.
+    """
 
     told: Evaluations
-    fitted: Sequence[int] = ()
     set_aside: Sequence[int] = ()
+    corrected: Mapping[int, int] = field(default_factory=dict)
     contradicted: Sequence[int] = ()
-    """Given rows that were run again, with another value."""
-    doubted: int | None = None
-    """A given row that is still to be run again."""
+    checked: Sequence[int] = ()
+    fitted: Sequence[int] = ()
+
+    @property
+    def usable(self) -> int:
+        """How many runs have values that count."""
+        return int(self.told.succeeded.sum() - self.told.succeeded[list(self.set_aside)].sum())
+
+    @property
+    def distrusted(self) -> list[int]:
+        """The given rows that are left out because new runs contradict them."""
+        return [row for row in self.set_aside if row not in self.corrected]
 
     def notes(self) -> list[Note]:
+        """Return the notes on runs that were unchecked, corrected, contradicted or not fitted."""
         origins, notes = self.told.origins, []
         if set(origins) == {"given"}:
-            notes.append(
-                Note(
-                    f"No run was new: all {len(origins):,} were given as data, and nothing has "
-                    "checked that g still gives those values. Raise max_calls to let it run.",
-                    warns=False,
-                )
+            text = (
+                f"No run was new: all {len(origins):,} were given as data, and nothing has "
+                "checked that g still gives those values."
             )
+            notes.append(Note(text, warns=False))
+        if self.corrected:  # A warning was issued when they were told.
+            text = (
+                f"Points were told again with other values, and the later values count: the result "
+                f"takes {_rows(sorted({*self.corrected.values()}))} as a correction of "
+                f"{_rows(sorted(self.corrected))} (counted from 0), which it leaves out."
+            )
+            notes.append(Note(text, warns=False))
         if self.contradicted:
-            whole = len(self.set_aside) > len(self.contradicted)
-            notes.append(
-                Note(
-                    f"New runs contradict the given data: run again, {_rows(self.contradicted)} "
-                    "gave other values. The result leaves out "
-                    f"{'all given runs, ' * whole}{_rows(self.set_aside)} (counted from 0). Check "
-                    "their units, and that they came from this model."
-                )
+            whole = len(self.distrusted) > len(self.contradicted)
+            text = (
+                f"New runs contradict the given data: run again, {_rows(self.contradicted)} gave "
+                "values that differ by enough to change Pf. The result leaves out "
+                f"{'all given runs, ' * whole}{_rows(self.distrusted)} "
+                "(counted from 0). Check their units, and that they came from this model. If g is "
+                "noisy, pass noise='estimate'."
             )
-        elif self.doubted is not None:
-            notes.append(
-                Note(
-                    "Some runs do not go with the others, and the given data may be at fault. "
-                    f"The interval rests on those data. Raise max_calls, so that row "
-                    f"{self.doubted} (counted from 0) is run again."
-                )
-            )
-        usable = int(self.told.succeeded.sum()) - len(self.set_aside)
-        if 0 < len(self.fitted) < usable:
-            chosen = f"the {len(self.fitted):,} most informative of {usable:,} runs"
+            notes.append(Note(text))
+        # A repeat that agrees adds nothing to a fit, so its absence is not worth a note.
+        if 0 < len(self.fitted) < self.usable - len(self.checked):
+            chosen = f"the {len(self.fitted):,} most informative of {self.usable:,} runs"
             notes.append(Note(f"The surrogate is fitted to {chosen}.", warns=False))
         return notes
+
+
+def unconfirmed_notes(due: Sequence[int], bias: float, *, unchecked: bool) -> list[Note]:
+    """Say what the repeats of given runs have left open.
+
+    Args:
+        due: The given rows that are still to be run again.
+        bias: The change of ln Pf that noise or rounding could hide, or 0 if that is small.
+        unchecked: Whether the answer rests on given rows of which no repeat has a value.
+
+    Returns:
+        At most one note.
+    """
+    if due:
+        text = (
+            f"The interval rests on given data that are not fully checked: {_rows(sorted(due))} "
+            "(counted from 0) should be run again. Go on with the study, or raise max_calls."
+        )
+        return [Note(text, warns=False)]
+    if unchecked:
+        text = (
+            "The interval rests on given data that could not be checked: their points lie outside "
+            "the bounds, or g failed there. Make sure that they came from this model."
+        )
+        return [Note(text)]
+    text = (
+        "Given runs that were run again agree with g only within their noise or rounding. If they "
+        f"came from another model, Pf may be off by a factor of up to {_factor(bias)}, which the "
+        "interval does not include."
+    )
+    return [Note(text, warns=False)] if bias else []
+
+
+def _factor(log: float) -> str:
+    return f"{math.exp(log):.3g}" if log < math.log(100) else "100 or more"
 
 
 def _rows(rows: Sequence[int]) -> str:

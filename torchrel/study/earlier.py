@@ -10,6 +10,7 @@ from torchrel.inputs import Inputs
 from torchrel.inputs.joint import spec
 from torchrel.inputs.joint.inputs import joint_of
 from torchrel.records.data import Evaluations
+from torchrel.records.sameness import LAST_BITS
 from torchrel.results.advice import caller_level
 from torchrel.results.answer import Answer, ReliabilityWarning
 from torchrel.study.loop import Loop
@@ -18,6 +19,8 @@ from torchrel.tables.sources import is_table
 
 # In normal scores. Another study's runs from beyond this teach less than they strain a fit.
 _REMOTE = 12.0
+# A finite number that no state and no other input has.
+_NO_STATE = -1e99
 
 
 def check_data(data: Any) -> None:
@@ -30,26 +33,41 @@ def check_data(data: Any) -> None:
 def read_data(loop: Loop[Any], data: Any, *, blanks: bool) -> Rows:
     """The rows that this study's inputs can produce. A note says what is left out."""
     is_answer, space = isinstance(data, Answer), loop.ledger.space
-    if is_answer:
-        _check_meaning(data._provenance.options, loop.question.describe())
-        data = _columns(data._told, data._space, loop.inputs), values_of(data._told)
-    rows = loop.read(*(data if _is_pair(data) else (data, OMITTED)))
+    pair = data if _is_pair(data) else (data, OMITTED)
+    rows = _read_answer(loop, data) if is_answer else loop.read(*pair)
     if not len(rows.x):
         return rows
     scores = space.to_normal(rows.x).abs().amax(1).numpy()
-    # A cell that is no number at all is a slip, and is refused with its row.
+    # A cell that is no number at all is a typing error, which is refused with its row when told.
     outside = ~(scores <= (_REMOTE if is_answer else np.inf)) & np.isfinite(rows.x).all(1)
     if not is_answer:
         loop.doubt(rows, refuse=True, blanks=blanks)
-    # So are data of which nothing fits, unless they are known to come from a study.
-    if not outside.any() or (outside.all() and not is_answer):
-        return rows
-    loop.notes.append(
-        f"{outside.sum()} of the {len(outside)} runs given as data were left out "
-        f"({rows.listed(np.flatnonzero(outside).tolist())}): they lie outside what these inputs "
-        "can produce, or have other constants."
-    )
-    return rows.take(np.flatnonzero(~outside).tolist())
+        if outside.all():  # Most likely the table has other columns or units, and is refused too.
+            return rows
+    set_aside = data._sources.set_aside if is_answer and data._sources else ()
+    unbelieved = np.isin(np.arange(len(outside)), set_aside)
+    reasons = {
+        "they lie outside what these inputs can produce, or have other constants": outside,
+        "the earlier study had found them corrected or contradicted": unbelieved & ~outside,
+    }
+    for reason, mask in reasons.items():
+        if mask.any():
+            loop.notes.append(
+                f"{mask.sum()} of the {len(mask)} runs given as data were left out "
+                f"({rows.listed(np.flatnonzero(mask).tolist())}): {reason}."
+            )
+    return rows.take(np.flatnonzero(~(outside | unbelieved)).tolist())
+
+
+def _read_answer(loop: Loop[Any], answer: Answer) -> Rows:
+    _check_meaning(answer._provenance.options, loop.question.describe())
+    columns = _columns(answer._told, answer._space, loop.inputs)
+    rows = loop.read(columns, values_of(answer._told))
+    # Reading takes 10 for a rounding of the constant 10.04, but an answer's numbers are exact.
+    for name in joint_of(loop.inputs).constants.keys() & columns.keys():
+        column, exact = rows.x[:, loop.inputs.names.index(name)], columns[name]
+        column[:] = np.where(np.isclose(column, exact, rtol=LAST_BITS, atol=0), column, exact)
+    return rows
 
 
 def _check_meaning(old: Mapping[str, Any], new: Mapping[str, Any]) -> None:
@@ -90,6 +108,11 @@ def _columns(told: Evaluations, old: Inputs, new: Inputs) -> dict[str, Any]:
                 f"The random field {name!r} has changed. The earlier runs hold its coefficients, "
                 "which now stand for other values, so they cannot be used."
             )
+    # Words are numbered in the order of their declaration, which may have changed.
+    now = {states.name: states.law for states in joint_of(new).discrete}
     for states in (states for states in joint.discrete if states.law.has_words):
-        columns[states.name] = states.law.labels_at(columns[states.name])
+        law = now.get(states.name)
+        numbers = dict(zip(law.labels, law.values, strict=True)) if law else {}
+        labels = states.law.labels_at(columns[states.name]).tolist()
+        columns[states.name] = np.array([numbers.get(label, _NO_STATE) for label in labels])
     return columns

@@ -16,8 +16,10 @@ from torchrel.learning.state import LearnerState
 from torchrel.learning.step import Step
 from torchrel.records import journal
 from torchrel.records.checkpoint import Checkpoint, digest
-from torchrel.records.ledger import Ledger, ModelRecord
+from torchrel.records.ledger import Ledger, ModelRecord, Run
 from torchrel.records.points import Space
+from torchrel.records.retold import classify_rows, find_corrections, find_repeats
+from torchrel.records.sameness import SAME_POINT, nearest
 from torchrel.results.advice import caller_level
 from torchrel.results.answer import Provenance, ReliabilityWarning
 from torchrel.study import checks, limits
@@ -54,6 +56,7 @@ class Loop(Generic[A]):
         self.ledger = Ledger(Space(inputs, bounds))
         self._bounds = Bounds(inputs, bounds) if bounds else None
         self._checkpoint = Checkpoint()
+        self._corrected: tuple[int, dict[Run, Run]] = 0, {}  # With the given values that it saw.
         self._latest: tuple[int, Step] | None = None  # With the revision that it saw.
         self._described = described = options.describe() | question.describe()
         # The state carries over to another rtol, target, budget or device, not to other numerics.
@@ -94,7 +97,13 @@ class Loop(Generic[A]):
         u = self.assess().propose(min(int(n), self.unasked), pending)
         if self._bounds is not None:
             u = self._bounds.project(u)
-        return ledger.ask(self.inputs.to_physical(u).detach().cpu().numpy())
+        x = self.inputs.to_physical(u).detach().cpu().numpy()
+        # A given point is run again to the last bit, so that an unchanged g repeats its value.
+        if len(given := ledger.array(run.x for run in ledger.runs if run.origin == "given")):
+            distances, rows = nearest(u.cpu(), ledger.space.to_normal(given))
+            for k in (distances < SAME_POINT).nonzero()[:, 0].tolist():
+                x[k] = given[rows[k]] if ledger.space.may_run(given[rows[k]]) else x[k]
+        return ledger.ask(x)
 
     def read(self, X: Any, y: Any) -> Rows:
         return Rows.read(X, y, self.ledger, system=self.options.system is not None)
@@ -108,13 +117,24 @@ class Loop(Generic[A]):
         _warn(doubts)
 
     def tell(self, rows: Rows, *, skip_known: bool, given: bool) -> None:
-        start = len(self.ledger.runs)
-        self.ledger.tell(rows.x, rows.outcomes, skip_known=skip_known, given=given)
+        """Record runs, and warn if they correct earlier ones.
+
+        Args:
+            rows: The points and their outcomes.
+            skip_known: Whether to leave out the rows that the study holds already.
+            given: Whether they come by the option `data`.
+        """
+        ledger, before = self.ledger, len(self._corrections())
+        new = list(range(len(rows.x)))
+        if skip_known:
+            new = classify_rows(ledger, rows.x, rows.outcomes, given=given).new
+        ledger.tell(rows.x, rows.outcomes, new, given=given)
         self.check_margins()
-        if self.options.noise is None and (clashes := self.ledger.contradictions(start)):
+        if corrected := list(self._corrections())[before:]:
+            first = dict(zip(self.inputs.names, corrected[0].x, strict=True))
             warnings.warn(
-                f"{len(clashes)} point(s) were told before with another value, the first being "
-                f"{clashes[0]}. All values are kept. If g is noisy, pass noise='estimate'.",
+                f"{len(corrected)} point(s) were told before with another value, the first being "
+                f"{first}. The later value counts. If g is noisy, pass noise='estimate'.",
                 stacklevel=caller_level(),
             )
 
@@ -138,7 +158,8 @@ class Loop(Generic[A]):
             self.check_margins()
             count, last = len(ledger.runs), self._checkpoint
             before = last.state_for(count) if last.basis == self._basis(last.count) else "{}"
-            step = self._learner.assess(ledger.evaluations(_HOST), LearnerState.from_json(before))
+            data, repeats = ledger.evaluations(_HOST), find_repeats(ledger, self._corrections())
+            step = self._learner.assess(data, repeats, LearnerState.from_json(before))
             after = step.state.to_json()
             self._checkpoint = Checkpoint(
                 count, before, after, self._basis(count), step.status, step.summary
@@ -165,6 +186,14 @@ class Loop(Generic[A]):
     def __getstate__(self) -> dict[str, Any]:
         # An exception that carries a study may be pickled on its way out of another process.
         return self.__dict__ | {"_latest": None}
+
+    def _corrections(self) -> dict[Run, Run]:
+        """Map each outdated run to its correction. With declared noise, both values count."""
+        # Only a given value can correct another, so the search need not run at every step.
+        count = sum(run.origin == "given" and run.y is not None for run in self.ledger.runs)
+        if count != self._corrected[0] and not self.options.noise:
+            self._corrected = count, find_corrections(self.ledger)
+        return self._corrected[1]
 
     def _basis(self, count: int) -> str:
         """A digest of all that the learner's state rests on, once it has seen `count` runs."""

@@ -1,0 +1,123 @@
+"""When two points, or two values, count as the same.
+
+Points that the study computed itself are the same within `SAME_POINT`. Numbers that come from a
+user have often been printed with fewer digits, so two of those are the same if one could be a
+print of the other.
+"""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+from torch import Tensor
+
+Array = NDArray[np.float64]
+
+# A distance in standard normal space. It allows for a round trip through physical units.
+SAME_POINT = 1e-6
+# Twice what float32 loses, relative to the value. A spreadsheet's 15 digits lose less.
+LAST_BITS = 2e-7
+# The most that a print with three digits changes a value by, relative to it.
+THREE_DIGITS = 5e-3
+# Half a printed digit, and a little for the rounding of the difference itself.
+_HALF_DIGIT = 0.501
+# A print with more digits than this loses less than `LAST_BITS`.
+_MOST_DIGITS = 7
+# A number beyond this is a marker of some kind, and would overflow in a search.
+_LARGEST = 1e100
+
+
+def nearest(points: Tensor, others: Tensor) -> tuple[Tensor, Tensor]:
+    """Find the nearest of `others` to each point.
+
+    Args:
+        points: n × k.
+        others: m × k, with at least one row.
+
+    Returns:
+        The n distances, and the n row numbers in `others`.
+    """
+    # The faster formula, by a matrix product, loses the digits that `SAME_POINT` needs.
+    mode = "donot_use_mm_for_euclid_dist"
+    found = [torch.cdist(block, others, compute_mode=mode).min(1) for block in points.split(4096)]
+    distances, rows = (torch.cat(part) for part in zip(*found, strict=True))
+    return distances, rows
+
+
+def close_pairs(points: Array, reach: Array, others: Array) -> NDArray[np.intp]:
+    """Find all pairs (i, j) with |points[i] − others[j]| ≤ reach[i] in every column.
+
+    Args:
+        points: n × k. A row that is not finite is in no pair.
+        reach: n × k.
+        others: m × k. A row that is not finite is in no pair.
+
+    Returns:
+        One row for each pair, the closest pairs first.
+    """
+    left, right = (np.flatnonzero((abs(x) < _LARGEST).all(axis=1)) for x in (points, others))
+    if not (len(left) and len(right)):
+        return np.empty((0, 2), dtype=np.intp)
+    # The tree searches cubes, so each column is measured in its typical reach.
+    unit = np.median(reach[left], axis=0).clip(min=1 / _LARGEST)
+    radii = (reach[left] / unit).max(axis=1) * (1 + 1e-6)
+    found = KDTree(others[right] / unit).query_ball_point(points[left] / unit, radii, p=np.inf)
+    i, j = left.repeat(list(map(len, found))), right[np.concatenate(list(found)).astype(np.intp)]
+    gaps = np.abs(points[i] - others[j])
+    order = gaps.max(axis=1).argsort(kind="stable")
+    return np.column_stack([i, j])[order[np.all(gaps[order] <= reach[i[order]], axis=1)]]
+
+
+def print_error(values: Array) -> Array:
+    """Bound the error that printing may have left in each value.
+
+    Args:
+        values: Numbers of any shape.
+
+    Returns:
+        Half of each value's last digit that is not zero: 0.05 for 12.3, and 50 for 1200. It is 0
+        for a value that shows more than seven digits.
+    """
+    size = np.abs(np.nan_to_num(values, posinf=0, neginf=0))
+    step = 10.0 ** np.floor(np.log10(np.where(size > 1e-290, size, 1.0)))
+    last_digit = np.zeros_like(size)
+    for _ in range(_MOST_DIGITS):
+        steps = size / step
+        ends_here = (last_digit == 0) & (np.abs(steps - steps.round()) <= 1e-14 * steps)
+        last_digit, step = np.where(ends_here, step, last_digit), step / 10
+    return _HALF_DIGIT * last_digit
+
+
+def value_error(values: Array) -> Array:
+    """Bound the error that printing or float32 may have left in values of g.
+
+    Args:
+        values: Numbers of any shape.
+
+    Returns:
+        As `print_error`, but the zeros of 1200 count as digits. Those of 1.23e+07, as a narrow
+        column shows it, do not.
+    """
+    error = print_error(values)
+    has_three_digits = error < 1.01 * THREE_DIGITS * np.abs(values)
+    return np.where(has_three_digits, error, error.clip(max=_HALF_DIGIT)) + LAST_BITS * abs(values)
+
+
+def same_values(older: Array, newer: Array, slack: Array | float = 0.0) -> NDArray[np.bool_]:
+    """Say whether runs that are told again have the values that they had before.
+
+    Args:
+        older: The margins of n runs as first told, n × m, with NaN for a failed run.
+        newer: The margins as told again.
+        slack: A further difference to allow, for all margins or for each.
+
+    Returns:
+        For each run, whether each margin could be a print of the other. An older value is taken to
+        have at least three digits, so that 12.3 corrects 12.
+    """
+    excess = np.abs(older - newer) - slack
+    same = (excess <= 0) | (np.isnan(older) & np.isnan(newer))
+    older, newer = older[~same], newer[~same]
+    of_older = np.minimum(value_error(older), 1.01 * THREE_DIGITS * np.abs(older))
+    same[~same] = excess[~same] <= np.maximum(of_older, value_error(newer))
+    return np.asarray(same.all(axis=1))
