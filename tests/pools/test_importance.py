@@ -1,5 +1,5 @@
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -12,7 +12,6 @@ from tests.models.reference import tensor
 from torchrel import ImportancePool
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.systems import System
-from torchrel.pools import importance
 from torchrel.pools.design import wide_design
 from torchrel.pools.draws import Draws
 from torchrel.pools.mixture import Mixture, tempered
@@ -53,8 +52,17 @@ def estimate(g, dim, seed, cov):
         (lambda u: 5 - u.abs().amax(1), 3, 1 - (1 - 2 * stats.norm.sf(5)) ** 3),
         (lambda u: 5.5 - u.norm(dim=1), 2, stats.chi(2).sf(5.5)),
         (lambda u: 3 - u.amin(1), 2, stats.norm.sf(3) ** 2),
+        (plane(4.0), 300, stats.norm.sf(4)),
+        (lambda u: u.square().sum(1) - stats.chi2(10).ppf(1e-4), 10, 1e-4),
+        (lambda u: u.square().sum(1) - stats.chi2(100).ppf(1e-5), 100, 1e-5),
+        (lambda u: u[:, :30].square().sum(1) - stats.chi2(30).ppf(1e-4), 60, 1e-4),
+        (lambda u: stats.chi2(100).isf(1e-5) - u.square().sum(1), 100, 1e-5),
+        (lambda u: 3.5 - u[:, :4].amax(1), 60, 1 - stats.norm.cdf(3.5) ** 4),
     ],
-    ids=["half", "one input", "1e-9", "30 inputs", "six modes", "ring", "corner"],
+    ids=[
+        *("half", "one input", "1e-9", "30 inputs", "six modes", "ring", "corner", "300 inputs"),
+        *("bowl", "bowl in 100", "bowl in half the inputs", "dome in 100", "four modes in 60"),
+    ],
 )
 def test_the_weights_give_the_closed_form_pf_within_the_stated_error(g, dim, pf):
     drawn = estimate(g, dim, seed=0, cov=0.015)
@@ -63,20 +71,20 @@ def test_the_weights_give_the_closed_form_pf_within_the_stated_error(g, dim, pf)
     assert found == pytest.approx(pf, rel=3.5 * drawn.sampling_cov)
 
 
-def test_a_pilot_shrinks_the_final_sample_of_many_modes_and_leaves_it_unbiased(monkeypatch):
-    def g(u):
-        return 3 - u[:, :5].amax(1)
-
-    drawn = estimate(g, 20, seed=0, cov=0.006)
-    found = float(drawn.weights @ (g(drawn.u) <= 0).double())
-    assert found == pytest.approx(1 - stats.norm.cdf(3) ** 5, rel=3.5 * drawn.sampling_cov)
-    monkeypatch.setattr(importance, "_DEAR", math.inf)
-    assert len(drawn.u) < 0.7 * len(estimate(g, 20, seed=0, cov=0.006).u)
+def test_replicates_state_a_safe_error_from_far_fewer_points_than_independent_ones_need():
+    pf, cov = stats.norm.sf(3.5), 0.002
+    drawns = [estimate(plane(3.5), 2, seed, cov) for seed in range(12)]
+    errors = [drawn.weights @ (plane(3.5)(drawn.u) <= 0).double() / pf - 1 for drawn in drawns]
+    # The surrogate's own doubt is left out of these errors, and out of the stated variance.
+    stated = np.mean([drawn.sampling_variance / pf**2 for drawn in drawns])
+    assert np.mean(np.square(errors)) < 2.5 * stated < 2.5 * (1.15 * cov) ** 2
+    if_independent = np.mean([replace(each, replicates=1).sampling_variance for each in drawns])
+    assert stated < if_independent / pf**2 / 3
 
 
 def test_a_mixtures_weights_are_unbiased_and_its_stated_variance_is_safe():
     centres, widths = tensor([[2.5, 2.0], [-1.0, 3.0]]), tensor([[0.5, 0.9], [1.0, 0.3]])
-    mixture = Mixture(centres, tensor([3.0, 1.0]), widths)
+    mixture = Mixture(centres, tensor([3.0, 1.0]), widths, tensor([0.6, 1.3]))
     draws = Draws(0, 2, CPU)
     drawns = [
         PoolPosterior.of(

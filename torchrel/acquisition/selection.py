@@ -22,6 +22,9 @@ _ROUNDS = {"sur": ROUNDS, "wco": ((96, 112), (384, 8))}
 # A point whose sign is this much surer than the least sure one's has too little to tell.
 _LEAST_DOUBT = 0.02
 _FEW_ROWS = 1500
+# Points times the square of the inputs that a pick can afford in a tenth of a second. That is all
+# of a step's pool up to 30 inputs. With very many, points differ little, and a few hundred will do.
+_SCREENING_WORK, _FEWEST_SCREENED = 8_000_000, 768
 # On fewer points a pick is a thousand operations on small tensors, so it stays on the host.
 _MOST_HOST_POINTS = 2**16
 # A margin with under this share of the largest one's doubt cannot change the pick.
@@ -82,7 +85,8 @@ class Criterion(SelectionRule):
             for term, fitted in zip(terms, surrogates, strict=True)
         ]
         if self.name in INTEGRATED:
-            rows = _candidates(terms, allowed, 0.0 if self.exact else _LEAST_DOUBT)
+            least, most = (0.0, None) if self.exact else (_LEAST_DOUBT, _affordable(terms))
+            rows = _candidates(terms, allowed, least, most)
             if self.name == "wco" and not self.exact and len(terms) == 1:
                 rows = _most_doubtful(terms[0].points, rows)
             return best_of(rows, _integrated(self, terms, pendings, rows))
@@ -96,11 +100,25 @@ class Criterion(SelectionRule):
         return best_of(rows, torch.cat(scores))
 
 
-def _candidates(terms: Sequence[Term], allowed: Tensor, least: float) -> Tensor:
-    """The allowed points that some margin is unsure of, or failing those the least sure ones."""
+def _affordable(terms: Sequence[Term]) -> int:
+    """How many of the pool's points can serve as candidates, or stand for the pool.
+
+    The posterior at a point costs the inputs times the runs, and there are more runs than inputs.
+    """
+    x = terms[0].points.x
+    return max(_FEWEST_SCREENED, block_size(_SCREENING_WORK, x) // x.shape[1] ** 2)
+
+
+def _candidates(
+    terms: Sequence[Term], allowed: Tensor, least: float, most: int | None = None
+) -> Tensor:
+    """The allowed points that some margin is unsure of, or failing those the least sure ones.
+
+    With `most`, each margin offers a sample of about that many.
+    """
     found = []
     for term in terms:
-        index = term.points.uncertain
+        index = term.points.thinned(most)[0]
         index = index[allowed[index]]
         doubt = term.points.doubt[index]
         if len(index):
@@ -144,8 +162,14 @@ def _integrated(
 
     if criterion.exact:
         return score(rows, None)
-    columns = max(len(part.points.uncertain) for part in parts)
-    return screen(score, rows, columns, block_size(_EXACT_PAIRS, rows), _ROUNDS[criterion.name])
+    columns = min(max(len(part.points.uncertain) for part in parts), _affordable(terms))
+    return screen(
+        lambda index, sample: score(index, sample or columns),
+        rows,
+        columns,
+        block_size(_EXACT_PAIRS, rows),
+        _ROUNDS[criterion.name],
+    )
 
 
 def _pointwise(

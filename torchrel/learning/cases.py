@@ -17,7 +17,7 @@ from torchrel._base.state import State
 from torchrel.learning.fits import Fits
 from torchrel.learning.method import Parts
 from torchrel.models.adapters.updates import PoolCache
-from torchrel.moments.estimate import Estimate, allowing, is_within
+from torchrel.moments.estimate import VANISHING, Z_95, Estimate, allowing, is_within
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.summary import VARIANCE_SAMPLE
 from torchrel.moments.systems import fails
@@ -46,6 +46,9 @@ SHARED_SAMPLE = 512
 _OF_THE_MARK = 0.005
 # Up to this many times the sampling error aimed at, a better surrogate can still meet the goal.
 _HINDERING = 3.0
+# A final sample takes seconds once its points times the runs come to this many pairs. Beyond that,
+# its error may take up this share of the variance that the surrogate's error leaves of the goal.
+_AFFORDABLE_PAIRS, _SHARE_OF_ROOM = 1e8, 1 / 3
 
 
 class CaseState(State, frozen=True):
@@ -220,6 +223,7 @@ class Case:
             spread = math.sqrt(self.assessment.surrogate_variance)
             room = 0.0 if self.goal.checked else _OF_THE_MARK * self.goal.below
             cov = max(cov, max(spread / 4, room) / pool.pf if pool.pf else math.inf)
+        cov = max(cov, self._affordable_cov())
         predict, draws = partial(known.predict, self.fits), self.fits.domain.draws
         pool, state = known.parts.pool.refine(
             predict, draws, self.before.pool, known.step, pool, cov
@@ -230,9 +234,19 @@ class Case:
         before = CaseState(state, self.before.stopping, pool.sampling_cov if missed else 0.0)
         return replace(self, assessment=assessment, before=before, is_refined=True)
 
+    def _affordable_cov(self) -> float:
+        """The sampling error of a sample that takes seconds, as far as the goal has room for it."""
+        pool, rtol = self.pool, self.assessment.goal.rtol
+        if not (pool.pf > VANISHING and self.known.parts.stopping.calibrates):
+            return 0.0
+        reached = pool.sampling_cov * math.sqrt(len(pool.u) * len(self.data) / _AFFORDABLE_PAIRS)
+        room = (math.log1p(rtol) / Z_95) ** 2 - self.assessment.surrogate_variance / pool.pf**2
+        return min(reached, math.sqrt(_SHARE_OF_ROOM * max(room, 0.0)))
+
     def moved(self, fits: Fits) -> "Case":
         """On the same pool, for other inputs."""
         pool = self.known.predict(fits, self.pool.u, self.pool.weights)
+        pool = replace(pool, replicates=self.pool.replicates)
         case = self.known.case_on(pool, fits, self.goal, self.before)
         assessment = replace(case.assessment, sample=self.assessment.sample)
         return replace(case, assessment=assessment, is_refined=self.is_refined)

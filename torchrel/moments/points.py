@@ -41,7 +41,10 @@ class ScoredPoints:
         return ScoredPoints(self.x[index], self.mean[index], self.std[index], self.weights[index])
 
     def weighted(self, weights: Tensor) -> "ScoredPoints":
-        return ScoredPoints(self.x, self.mean, self.std, weights)
+        """With other weights. What has been computed and does not depend on them is kept."""
+        other = ScoredPoints(self.x, self.mean, self.std, weights)
+        vars(other).update({k: v for k, v in vars(self).items() if k in ("score", "doubt")})
+        return other
 
     @cached_property
     def score(self) -> Tensor:
@@ -50,7 +53,7 @@ class ScoredPoints:
 
     @cached_property
     def probability(self) -> Tensor:
-        return normal_cdf(self.score)
+        return torch.where(self.score > 0, 1 - self.doubt, self.doubt)
 
     @cached_property
     def doubt(self) -> Tensor:
@@ -73,7 +76,7 @@ class ScoredPoints:
 
         They are in strips across the first two inputs, so that the sample is even.
         """
-        x = self.x[self.uncertain][:, :2]
+        x = self.x[self.uncertain, :2]
         x = (x - x.mean(0)) / x.std(0).clamp(min=1e-300)
         index = self.uncertain[((5 * x[:, 0]).floor() * 1000 + x[:, -1]).argsort(stable=True)]
         weights = self.weights[index]

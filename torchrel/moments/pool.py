@@ -39,6 +39,8 @@ class PoolPosterior:
     """
     device: torch.device = HOST
     """Where the pool was drawn and its marginals computed. All tensors here are on the host."""
+    replicates: int = 1
+    """How many independent samples of equal size the points consist of, one after another."""
 
     @staticmethod
     def of(
@@ -80,7 +82,7 @@ class PoolPosterior:
             [ScoredPoints.of(posterior, u).probability for posterior in self.posteriors]
         )
 
-    @property
+    @cached_property
     def log_plausibility(self) -> Tensor:
         """Ranks the points as `probability` does, also where that underflows."""
         logs = [torch.special.log_ndtr(-points.mean / points.std) for points in self.margins]
@@ -128,14 +130,23 @@ class PoolPosterior:
         """For each margin, how far Pf would move if all its values were one deviation lower."""
         return [float(t.points.weights @ normal_pdf(t.points.score)) for t in self.terms]
 
-    def change(self, margin: int, rival: Posterior) -> float:
-        """How far Pf would move if `rival` stood for that margin."""
-        # A final sample is large, and a part of it shows a difference well enough.
-        stride = len(self.u) // 20_000 | 1
-        probabilities = [points.probability[::stride] for points in self.margins]
-        probabilities[margin] = ScoredPoints.of(rival, self.u[::stride]).probability
-        difference = self.system.probability(probabilities) - self.probability[::stride]
-        return stride * float(self.weights[::stride] @ difference)
+    def change(self, margin: int, rival: Posterior, sample: int) -> float:
+        """How far Pf would move if `rival` stood for that margin.
+
+        It is read at the `sample` points of the least sure sign, where the two differ most often,
+        and at about as many that stand for all the others.
+        """
+        weights, size = self.weights, len(self.u)
+        # An even stride would keep to one half of the first Sobol coordinate.
+        factors, stride = torch.zeros_like(weights), size // sample | 1
+        factors[::stride] = stride
+        certainty = (self.margins[margin].mean / self.margins[margin].std).abs()
+        factors[certainty.topk(min(sample, size), largest=False, sorted=False).indices] = 1
+        rows = factors.nonzero()[:, 0]
+        probabilities = [points.probability[rows] for points in self.margins]
+        probabilities[margin] = ScoredPoints.of(rival, self.u[rows]).probability
+        difference = self.system.probability(probabilities) - self.probability[rows]
+        return float((factors * weights)[rows] @ difference)
 
     @cached_property
     def independent_variance(self) -> float:
@@ -143,9 +154,18 @@ class PoolPosterior:
 
     @cached_property
     def sampling_variance(self) -> float:
-        """Of Σ wᵢ pᵢ over repeated pools. It errs on the safe side for stratified ones."""
+        """The variance of Σ wᵢ pᵢ over repeated pools.
+
+        The formula for independent points overstates it for Sobol points, in few inputs by a
+        factor of 100. The scatter of independent replicates measures it, but only roughly: that
+        of 16 is under half the truth one time in 20, so it is doubled.
+        """
         shares = self.weights * (self.probability if self.pf <= 0.5 else 1 - self.probability)
-        return float(shares.var(correction=0)) * len(shares)
+        if_independent = float(shares.var(correction=0)) * len(shares)
+        if self.replicates == 1:
+            return if_independent
+        measured = float(shares.view(self.replicates, -1).sum(1).var()) * self.replicates
+        return min(2 * measured, if_independent)
 
     @property
     def sampling_cov(self) -> float:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchrel.models.adapters.posteriors import Posterior
-from torchrel.moments.indicator import indicator_covariance, indicator_variance
+from torchrel.moments.indicator import indicator_covariance
 from torchrel.moments.points import ScoredPoints, correlation_tiles
 
 
@@ -25,7 +25,7 @@ def probabilistic_mean(points: ScoredPoints) -> Tensor:
 
 def independent_variance(points: ScoredPoints) -> Tensor:
     """Var[Pf] without correlation, Σ wᵢ² pᵢ(1 − pᵢ) (Eq. 24)."""
-    return points.weights.square() @ indicator_variance(points.score)
+    return points.weights.square() @ (points.doubt * (1 - points.doubt))
 
 
 def row_sums(

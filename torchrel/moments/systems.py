@@ -36,7 +36,8 @@ class System:
             first = min(min(members) for members in cut_sets)
             failed = frozenset(members - {first} for members in cut_sets)
             safe = frozenset(members for members in cut_sets if first not in members)
-            return margins[first] * solve(failed) + (1 - margins[first]) * solve(safe)
+            if_failed, if_safe = solve(failed), solve(safe)
+            return margins[first] * (if_failed - if_safe) + if_safe
 
         probability = solve(self.cut_sets)
         assert isinstance(probability, Tensor)

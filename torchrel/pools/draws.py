@@ -1,5 +1,6 @@
 """A study's randomness."""
 
+import math
 import zlib
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
@@ -54,7 +55,8 @@ class Draws:
         # SciPy warns unless the first draw is a power of two.
         cube = self.tensor(np.concatenate([sobol.random(1), sobol.random(size - 1)]))
         cube = cube.to(self.device)
-        return torch.special.ndtri(cube.add_(2.0 ** -(sobol.bits + 1)), out=cube)
+        # Φ⁻¹ of the middle of each cell. By erfinv it is twice as fast, and 2p − 1 is exact.
+        return cube.mul_(2).add_(2.0**-sobol.bits - 1).erfinv_().mul_(math.sqrt(2))
 
     def largest_pool(self) -> int:
         """The most points that there is memory to work on."""

@@ -17,8 +17,9 @@ from torchrel.pools.pool import Pool, Predict
 
 # An initial design determines a plane, with some points over to tell how far g departs from it.
 _LEAST_DESIGN, _DESIGN_BEYOND_PLANE = 10, 5
-# Beyond this, a step's pool would cost more than it tells.
-_LARGEST_STEP = 20_000
+# Beyond this, a step's pool would cost more than it tells. But it keeps so many points for each
+# input, of which the mixture needs a few to place its centres.
+_LARGEST_STEP, _LEAST_PER_INPUT = 9000, 30
 # A step redraws at most this often; a mixture that still fits badly goes on in the next.
 _MOST_ROUNDS = 4
 # From this round on, a thin failure region is at fault, and the pool doubles up to a limit.
@@ -27,22 +28,23 @@ _GROWING_ROUND, _MOST_GROWTH = 2, 8
 _NEGLIGIBLE = 1e-18
 # A final sample takes seconds at this size.
 _MOST_POINTS, _MOST_VALUES = 4_000_000, 40_000_000
-# It is drawn this much larger than seems needed, to cut the error by at most this factor at once,
-# and is kept if its error is within this factor of the aim.
-_SPARE, _MOST_AT_ONCE, NEAR_ENOUGH = 1.2, 12, 1.15
-# One that would be this many times a step's pool gets a pilot of this many times. If that counts
-# as so many failures, it places more clusters than a step can, and so halves the sample.
-_DEAR, _PILOT, _PILOT_FAILURES = 40, 8, 600
+# It is drawn this much larger than seems needed, and is kept if its error is within this factor of
+# the aim.
+_SPARE, NEAR_ENOUGH = 1.2, 1.15
+# From this size on, a sample consists of independent replicates, whose scatter measures its error.
+_REPLICATED, _REPLICATES = 2**15, 16
+# A sample grows by at most this factor at once, since the error of Sobol points can fall faster
+# than 1 / √N. If that will not do, the mixture is first refitted to the sample's many failures.
+_MOST_AT_ONCE, _REFIT_FAILURES = 6, 600
 # Evaluated failures this far from every centre get components of their own, few and small.
 _ANCHOR_DISTANCE, _ANCHORS, _ANCHOR_SHARE = 2.0, 8, 0.07
 
 
 class MixtureState(State, frozen=True):
-    """The tensors of a `Mixture`, flattened, and how to sample it."""
+    """A `Mixture`, and how to sample it."""
 
-    centres: tuple[float, ...] = ()
-    shares: tuple[float, ...] = ()
-    widths: tuple[float, ...] = ()
+    components: tuple[tuple[float, ...], ...] = ()
+    """For each its centre, share, widths and radial width, in one row."""
     by_state: tuple[float, ...] = ()
     """The share of failure in each joint state of the discrete inputs."""
     growth: int = 1
@@ -55,8 +57,8 @@ class ImportancePool(Pool[MixtureState]):
 
     Args:
         size: The points of each step's pool. By default 4,000 and 100 more for each input,
-            up to 20,000.
-            The final estimate takes a fresh sample, as large as `rtol` needs.
+            up to 9,000; and from 300 inputs on, 30 for each. The final estimate takes a fresh
+            sample, as large as `rtol` needs.
     """
 
     size: int | None = None
@@ -86,9 +88,10 @@ class ImportancePool(Pool[MixtureState]):
         failures: Tensor,
     ) -> tuple[PoolPosterior, MixtureState]:
         """Draw from the last step's mixture, and again from a refitted one while it fits badly."""
-        size = self.size or min(4000 + 100 * draws.dim, _LARGEST_STEP)
+        dim = draws.dim
+        size = self.size or max(min(4000 + 100 * dim, _LARGEST_STEP), _LEAST_PER_INPUT * dim)
         generator = draws.generator("pool", step)
-        state, least = state or MixtureState(), min(150 + 6 * draws.dim, size / 10)
+        state, least = state or MixtureState(), min(150 + 6 * dim, size / 16)
         growth = state.growth
         for attempt in range(1, _MOST_ROUNDS + 1):
             mixture = _anchored(_rebuilt(draws, state), failures)
@@ -119,22 +122,30 @@ class ImportancePool(Pool[MixtureState]):
         """A fresh sample, large enough for a sampling coefficient of variation of about `cov`."""
         generator, size, proposal = draws.generator("final", step), len(pool.u), state
         most = min(_MOST_POINTS, _MOST_VALUES // draws.dim, draws.largest_pool())
-
-        def drawn(size: int) -> PoolPosterior:
-            return predict(*_sample(_rebuilt(draws, proposal), proposal, draws, generator, size))
-
-        def shortfall() -> float:
-            return _SPARE * min(pool.sampling_cov / cov, _MOST_AT_ONCE) ** 2
-
-        if pool.pf > _NEGLIGIBLE and shortfall() > _DEAR and _DEAR * size < most:
-            pool = drawn(size := _PILOT * size)
-            weights, whole = tempered(pool.weights.log() + pool.log_plausibility, _PILOT_FAILURES)
-            if whole:
-                proposal = _fitted(pool.u, weights, draws, generator)
-                pool = drawn(size)
         while size < most and pool.pf > _NEGLIGIBLE and pool.sampling_cov > NEAR_ENOUGH * cov:
-            pool = drawn(size := int(min(size * shortfall(), most)))
+            growth = _SPARE * (pool.sampling_cov / cov) ** 2
+            if size >= _REPLICATED and growth > _MOST_AT_ONCE:
+                target = pool.weights.log() + pool.log_plausibility
+                proposal = _fitted(pool.u, tempered(target, _REFIT_FAILURES)[0], draws, generator)
+            limit = _REPLICATED if size < _REPLICATED else size * _MOST_AT_ONCE
+            size = int(min(size * growth, limit, most))
+            count = _REPLICATES if size >= _REPLICATED else 1
+            del pool  # Two large samples need not be in memory together.
+            pool = predict(*_replicated(proposal, draws, generator, size // count, count))
+            pool = replace(pool, replicates=count)
         return pool, state
+
+
+def _replicated(
+    state: MixtureState, draws: Draws, generator: np.random.Generator, size: int, count: int
+) -> tuple[Tensor, Tensor]:
+    """`count` independent samples of `size` points as one, whose weights give their mean."""
+    mixture = _rebuilt(draws, state)
+    u = torch.empty(count, size, draws.dim, dtype=torch.float64, device=draws.device)
+    weights = u.new_empty(count, size)
+    for k in range(count):
+        u[k], weights[k] = _sample(mixture, state, draws, generator, size)
+    return u.flatten(0, 1), weights.flatten() / count
 
 
 def _sample(
@@ -143,7 +154,7 @@ def _sample(
     if (strata := draws.strata) is None:
         return mixture.sample(draws, generator, size)
     if free := strata.free(draws.dim):
-        mixture = replace(mixture, centres=mixture.centres[:, free])
+        mixture = replace(mixture, centres=mixture.centres[:, free], widths=mixture.widths[:, free])
         u, weights = mixture.sample(Draws(draws.seed, len(free), draws.device), generator, size)
     else:
         u = torch.empty(size, 0, dtype=torch.float64, device=draws.device)
@@ -154,15 +165,14 @@ def _sample(
 def _fitted(
     u: Tensor, weights: Tensor, draws: Draws, generator: np.random.Generator, growth: int = 1
 ) -> MixtureState:
-    parts = vars(fit_mixture(u, weights, generator)).values()
-    centres, shares, widths = (tuple(part.flatten().tolist()) for part in parts)
+    rows = torch.column_stack(list(vars(fit_mixture(u, weights, generator)).values())).tolist()
     by_state = draws.strata.shares(u, weights).tolist() if draws.strata else ()
-    return MixtureState(centres, shares, widths, tuple(by_state), growth)
+    return MixtureState(tuple(map(tuple, rows)), tuple(by_state), growth)
 
 
 def _rebuilt(draws: Draws, state: MixtureState) -> Mixture:
-    centres, shares, widths = map(draws.tensor, (state.centres, state.shares, state.widths))
-    return Mixture(centres.reshape(-1, draws.dim), shares, widths.reshape(-1, 2))
+    rows, dim = draws.tensor(state.components).reshape(-1, 2 * draws.dim + 2), draws.dim
+    return Mixture(rows[:, :dim], rows[:, dim], rows[:, dim + 1 : -1], rows[:, -1])
 
 
 def _anchored(mixture: Mixture, failures: Tensor) -> Mixture:
@@ -174,5 +184,6 @@ def _anchored(mixture: Mixture, failures: Tensor) -> Mixture:
     return Mixture(
         torch.cat([mixture.centres, anchors]),
         torch.cat([mixture.shares, anchors.new_full((len(anchors),), share)]),
-        torch.cat([mixture.widths, anchors.new_ones(len(anchors), 2)]),
+        torch.cat([mixture.widths, torch.ones_like(anchors)]),
+        torch.cat([mixture.radial, anchors.new_ones(len(anchors))]),
     )

@@ -11,6 +11,9 @@ from torchrel.moments.pool import PoolPosterior
 from torchrel.pools.domain import Domain
 from torchrel.stopping.goal import Goal
 
+# A rival form is read at single points, not at pairs, so its sample is this many times as large.
+_RIVAL_SAMPLES = 4
+
 
 @dataclass(frozen=True)
 class Assessment:
@@ -64,7 +67,7 @@ class Assessment:
         for k, (shift, uncertainty) in enumerate(zip(pool.shift, self.uncertainty, strict=True)):
             variance += (uncertainty.bias * shift) ** 2
             for weight, rival in uncertainty.rivals:
-                variance += weight * pool.change(k, rival) ** 2
+                variance += weight * pool.change(k, rival, _RIVAL_SAMPLES * self.sample) ** 2
         return variance
 
     @property

@@ -59,9 +59,10 @@ class ModeDirections:
         normal = draws.normal(draws.generator("modes"), _DIRECTIONS)
         if draws.strata:  # Few states are each visited.
             normal[:, draws.strata.columns] = 0
-        rank = normal.abs().argsort(1, descending=True).argsort(1)
-        involved = draws.tensor([1, 2, draws.dim] * (_DIRECTIONS // 3)).unsqueeze(1)
-        return ModeDirections(normalize(normal * (rank < involved)), domain)
+        for count, rows in ((1, normal[::3]), (2, normal[1::3])):
+            least_kept = rows.abs().topk(min(count, draws.dim)).values[:, -1:]
+            rows *= rows.abs() >= least_kept
+        return ModeDirections(normalize(normal), domain)
 
     def reach(self, u: Tensor) -> Tensor:
         """How far the points `u` go in each direction."""
@@ -111,22 +112,25 @@ def plan_probes(assessment: Assessment, pf: float | None, done: int, bought: int
 
     `done` have been made. With `bought`, they go on up to that many while any mode is unmet.
     """
-    u, modes = assessment.u, ModeDirections.of(assessment.domain)
+    u = assessment.u
     distance = _FAR if pf is None else reliability_index(_MISSED_SHARE * pf)
     coverable = u.shape[1] <= MOST_INPUTS_TO_FOLLOW
     # More probes for a g that has switched modes before, or has cost many calls anyway.
     erred = any(uncertainty.gross_error for uncertainty in assessment.uncertainty)
     most = max(_USUAL_PROBES * (1 + erred), len(u) // _CALLS_PER_PROBE)
     most = max(most, min(u.shape[1] + 3, _MOST_PROBES) * coverable) if bought is None else bought
-    leads, reach = unvisited_states(assessment, pf), modes.reach(u)
+    leads = unvisited_states(assessment, pf)
     if pf is not None:
-        reach = _reach_beside_known_modes(assessment, modes, distance)
         # A bound that grew with the calls would never be reached in large batches.
         if done < max(_MOST_LEADS, _LEADS_PER_INPUT * u.shape[1] * coverable) + min(
             most, _MOST_LEADS
         ):
             leads = torch.cat([leads, follow_leads(assessment, distance)])
         leads = torch.cat([leads, confirm_isolated_crashes(assessment, distance)])
+    if done >= most:
+        return leads
+    modes = ModeDirections.of(assessment.domain)
+    reach = modes.reach(u) if pf is None else _reach_beside_known_modes(assessment, modes, distance)
     gain = _PROBE_GAIN if bought is None else 0.0
     probes = modes.plan(reach, distance, _LEAST_PROBES - done, most - done, coverable, gain)
     return torch.cat([leads, probes])
@@ -152,7 +156,9 @@ def _reach_beside_known_modes(
 ) -> Tensor:
     """Where failure is both predicted and seen, a further mode would add little."""
     seen = modes.reach(assessment.u[assessment.failing]) > _NEARLY * distance
-    known = seen & (assessment.pool.probability_at(distance * modes.directions) >= 0.5)
+    known = seen.clone()
+    if seen.any():
+        known[seen] = assessment.pool.probability_at(distance * modes.directions[seen]) >= 0.5
     return modes.reach(assessment.u).masked_fill(known | ~modes.directions.any(1), math.inf)
 
 
