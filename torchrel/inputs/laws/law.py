@@ -3,6 +3,7 @@
 import math
 import sys
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -62,9 +63,8 @@ class Law(ABC):
     def to_normal(self, x: Tensor) -> Tensor:
         """Φ⁻¹(F(x)): finite on the closed support, NaN elsewhere."""
         z = self._to_normal(x.clamp(self.lower, self.upper)).clamp(-self._z_max, self._z_max)
-        for bound, side in ((self.lower, -1.0), (self.upper, 1.0)):
-            if math.isfinite(bound):
-                z = torch.where(x == bound, self._score_of_bound(bound, side), z)
+        for bound, score in self._scores_of_bounds:
+            z = torch.where(x == bound, score, z)
         return torch.where(self._contains(x), z, math.nan)
 
     def log_density(self, x: Tensor) -> Tensor:
@@ -78,6 +78,11 @@ class Law(ABC):
 
     def _contains(self, x: Tensor) -> Tensor:
         return (x >= max(self.lower, -LARGEST)) & (x <= min(self.upper, LARGEST))
+
+    @cached_property
+    def _scores_of_bounds(self) -> list[tuple[float, float]]:
+        ends = ((self.lower, -1.0), (self.upper, 1.0))
+        return [(end, self._score_of_bound(end, side)) for end, side in ends if math.isfinite(end)]
 
     def _score_of_bound(self, bound: float, side: float) -> float:
         # The true score is infinite. That of a point one rounding error inside maps back to the
