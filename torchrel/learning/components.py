@@ -28,9 +28,13 @@ from torchrel.stopping.probes import unreached
 
 # Components are by-products, and not worth a finer sample than this.
 _LEAST_COV = 0.01
-# Up to this many margins each get a pool. More share one, of which a profile takes so many points.
-_MOST_POOLS, _PROFILE_POINTS = 64, 2**14
-_BLOCK_COLUMNS = 512
+# Up to this many margins each get a pool. More share one.
+_MOST_POOLS = 64
+# A profile reads every member at a sample of that pool. The sample shrinks, within these limits, to
+# keep the pairs of a member and a point to a few seconds' work. The bands allow for its size.
+_PROFILE_PAIRS, _FEWEST_POINTS, _MOST_POINTS = 2**29, 2**12, 2**14
+# The pairs of one block: 8 MB, which the allocator reuses where it would map larger blocks anew.
+_BLOCK_PAIRS = 2**20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -149,18 +153,20 @@ class Components(Mapping[str, Estimate]):
         # Thinned to the points at which any of them may fail.
         hopeful = torch.stack([Z_95 - points.mean / points.std for points in pool.margins]).amax(0)
         chance = torch.special.ndtr(hopeful).clamp(min=1e-300)
-        taken = thinned(pool.weights * chance, _PROFILE_POINTS)
-        weights = (pool.weights @ chance) / (_PROFILE_POINTS * chance[taken])
+        count = min(max(_PROFILE_PAIRS // columns.numel(), _FEWEST_POINTS), _MOST_POINTS)
+        taken = thinned(pool.weights * chance, count)
+        weights = (pool.weights @ chance) / (count * chance[taken])
         u = self.fits.locate(pool.u[taken])
         scorers = {owner: self.fits.margins[owner].scorer(u) for owner in owners}
 
         def scores(block: Tensor) -> Tensor:
-            found, (owner, place) = u.new_empty(len(u), len(block)), self._places[:, block]
-            for k in owner.unique().tolist():
-                found[:, owner == k] = scorers[k](place[owner == k])
-            return found
+            owner, place = self._places[:, block]
+            parts = [scorers[k](place[owner == k]) for k in owner.unique().tolist()]
+            if len(parts) == 1:
+                return parts[0]
+            return torch.cat(parts, 1)[:, owner.argsort(stable=True).argsort()]
 
-        blocks = columns.split(_BLOCK_COLUMNS, 1)
+        blocks = columns.split(_BLOCK_PAIRS // count, 1)
         joined = (reduce(torch.minimum, map(scores, block)) for block in blocks)
         return profile_of(names, shape, weights, joined)
 

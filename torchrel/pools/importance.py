@@ -165,7 +165,9 @@ def _sample(
 def _fitted(
     u: Tensor, weights: Tensor, draws: Draws, generator: np.random.Generator, growth: int = 1
 ) -> MixtureState:
-    rows = torch.column_stack(list(vars(fit_mixture(u, weights, generator)).values())).tolist()
+    parts = list(vars(fit_mixture(u, weights, generator)).values())
+    # The state is written as text at every step, and any mixture gives exact weights.
+    rows = torch.column_stack(parts).round(decimals=3).tolist()
     by_state = draws.strata.shares(u, weights).tolist() if draws.strata else ()
     return MixtureState(tuple(map(tuple, rows)), tuple(by_state), growth)
 

@@ -44,13 +44,18 @@ def profile_of(
     unit = weights.median()
     moments = torch.stack([weights / unit, (weights / unit).square()]).float()
     for block in scores:
+        # Neighbouring members are alike, so at most points all of a block fail or none does.
+        least, largest = block.amin(1), block.amax(1)
+        everywhere = largest <= -Z_95
+        mixed = ((least <= Z_95) & ~everywhere).nonzero()[:, 0]
+        common, of_mixed = moments @ everywhere.float().unsqueeze(1), moments[:, mixed]
+        in_doubt = block[mixed].float()
         for k, level in enumerate(levels):
-            fails = block <= level
-            own[k].append(moments @ fails.float())
-            now, first = fails.max(1)
-            first_here = moments.new_zeros(2, block.shape[1])
-            cumulative[k].append(first_here.index_add(1, first, moments * (now & ~failed[k])))
-            failed[k] |= now
+            own[k].append(common.addmm(of_mixed, in_doubt.clone().le_(level)))
+            new = ((least <= level) & ~failed[k]).nonzero()[:, 0]
+            first = (block[new] <= level).max(1).indices
+            cumulative[k].append(torch.zeros_like(own[k][-1]).index_add(1, first, moments[:, new]))
+            failed[k][new] = True
     members = _banded([torch.cat(blocks, 1) for blocks in own])
     so_far = _banded([torch.cat(blocks, 1).double().cumsum(1) for blocks in cumulative])
     so_far[1] = so_far[1].cummax(0).values
