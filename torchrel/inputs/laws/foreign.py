@@ -5,6 +5,7 @@ import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from torchrel.inputs.laws import tails
 from torchrel.inputs.laws.law import Law
+from torchrel.inputs.laws.tabulated import BodyTable, is_slow
 
 
 @contextmanager
@@ -30,6 +32,8 @@ class ForeignLaw(Law):
     has_density = True
     # False where the CDF and its inverse are known to share an error in the tails.
     trust_round_trip = True
+    # True where the library is known to search for each quantile as a root of the CDF.
+    searches_roots = False
 
     def __init__(self, lower: float, upper: float) -> None:
         self.lower, self.upper = lower, upper
@@ -67,7 +71,8 @@ class ForeignLaw(Law):
         for side, half in ((-1, z <= 0), (1, z > 0)):
             far = side * z > tails.START
             if (near := half & ~far).any():
-                x[near] = self.quantile(side * z[near], side)
+                body = self._body
+                x[near] = body.value(z[near]) if body else self.quantile(side * z[near], side)
             if far.any():
                 x[far] = self._tail(side).quantile(side * z[far])
         return x
@@ -77,14 +82,22 @@ class ForeignLaw(Law):
         for side, half in ((-1, x <= self._median), (1, x > self._median)):
             far = side * x > side * self._tail_starts[side]
             if (near := half & ~far).any():
-                z[near] = side * self.depth(x[near], side)
+                body = self._body
+                z[near] = body.score(x[near]) if body else side * self.depth(x[near], side)
             if far.any():
                 z[far] = side * self._tail(side).depth(x[far])
         return z
 
+    @cached_property
+    def _body(self) -> BodyTable | None:
+        """A table of the law between its tails, if the library's quantiles are slow."""
+        low, high = self._tail_starts.values()
+        slow = low < high and (self.searches_roots or is_slow(self))
+        return BodyTable(self, low, self._median, high) if slow else None
+
     def _tail(self, side: int) -> tails.OwnTail | tails.TableTail:
         if side not in self._tails:
-            self._tails[side] = tails.best_tail(self, side)
+            self._tails[side] = tails.best_tail(self, side, slow=self._body is not None)
         return self._tails[side]
 
 

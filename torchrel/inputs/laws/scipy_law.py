@@ -1,6 +1,8 @@
 """SciPy's continuous distributions as laws."""
 
+from functools import cached_property
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 from scipy import special, stats
@@ -8,6 +10,10 @@ from scipy import special, stats
 from torchrel.inputs.laws.closed_form import NormalLaw
 from torchrel.inputs.laws.foreign import ForeignLaw, quietly
 from torchrel.inputs.laws.law import Law
+
+# A sweep or a design declares its inputs anew for each parameter value. Equal ones share a law, so
+# that its tables are built once.
+_LAWS_IN_USE: WeakValueDictionary[Any, "ScipyLaw"] = WeakValueDictionary()
 
 
 def is_frozen(value: Any) -> bool:
@@ -36,8 +42,16 @@ def named_parameters(frozen: Any) -> dict[str, float] | None:
 
 def scipy_law(distribution: Any) -> Law:
     """The law of a SciPy distribution; a normal one takes the paths that `Normal` takes."""
-    law = ScipyLaw(distribution)
-    if type(getattr(distribution, "dist", None)) is type(stats.norm):
+    family = type(getattr(distribution, "dist", None))
+    parameters = named_parameters(distribution) if is_frozen(distribution) else None
+    # A stable law's parameters have two meanings, which an attribute chooses between.
+    meaning = getattr(distribution, "parameterization", None)
+    key: Any = (family, meaning, *parameters.values()) if parameters else id(distribution)
+    if family is type(stats.vonmises) and parameters:
+        # SciPy gives the circular law the whole line as its support, and a periodic density.
+        distribution = stats.vonmises_line(**parameters)
+    law = _LAWS_IN_USE[key] = _LAWS_IN_USE.get(key) or ScipyLaw(distribution)
+    if family is type(stats.norm):
         return NormalLaw(*law.moments())
     return law
 
@@ -54,12 +68,21 @@ class ScipyLaw(ForeignLaw):
         if not lower < upper:
             raise ValueError("SciPy rejects its parameters. Check the shapes, and that scale > 0.")
         super().__init__(float(lower), float(upper))
+        if self._frozen:
+            # `_ppf` is the documented method by which a family replaces SciPy's general search.
+            own = set(type(distribution.dist).__mro__) - set(stats.rv_continuous.__mro__)
+            self.searches_roots = not any("_ppf" in vars(each) for each in own)
         if self._frozen and distribution.dist.name == "gamma":
             # SciPy cuts short the series of the incomplete gamma function for large shapes.
             parameters = named_parameters(distribution)
             self.trust_round_trip = parameters is None or parameters["a"] < 1e5
 
     def moments(self) -> tuple[float, float]:
+        return self._moments
+
+    @cached_property
+    def _moments(self) -> tuple[float, float]:
+        """SciPy may integrate for them, which can take seconds."""
         d = self._distribution
         with quietly():
             return float(d.mean()), float(d.std() if self._frozen else d.standard_deviation())

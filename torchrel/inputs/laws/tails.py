@@ -37,11 +37,12 @@ class Source(Protocol):
     def log_pdf(self, x: np.ndarray) -> np.ndarray: ...
 
 
-def best_tail(source: Source, side: int) -> "OwnTail | TableTail":
-    """The tail from `START` outward: the source's own if it is sound, else the best table."""
-    depths = _NEAR_DEPTHS
+def best_tail(source: Source, side: int, slow: bool) -> "OwnTail | TableTail":
+    """The tail from `START` outward: the source's own if it is sound and fast, else a table."""
+    depths = _NEAR_DEPTHS[:2] if slow else _NEAR_DEPTHS
     x = _attempt(source.quantile, depths, side)
-    if source.trust_round_trip and _round_trips(source, side, depths, x, tolerance=1e-8).all():
+    trusted = source.trust_round_trip and not slow
+    if trusted and _round_trips(source, side, depths, x, tolerance=1e-8).all():
         far = _attempt(source.quantile, _FAR_DEPTHS, side)
         sound = _round_trips(source, side, _FAR_DEPTHS, far, tolerance=1e-2)
         depths, x = np.append(depths, _FAR_DEPTHS), np.append(x, np.where(sound, far, math.nan))
@@ -101,8 +102,8 @@ class TableTail:
     def __init__(self, axis: _Axis, t: np.ndarray, depths: np.ndarray, slopes: np.ndarray) -> None:
         self._axis = axis
         self._depth, self._t = (
-            _rising_cubic(t, depths, slopes),
-            _rising_cubic(depths, t, 1 / slopes),
+            rising_cubic(t, depths, slopes),
+            rising_cubic(depths, t, 1 / slopes),
         )
 
     def quantile(self, depth: np.ndarray) -> np.ndarray:
@@ -173,7 +174,8 @@ def _rising(values: np.ndarray) -> np.ndarray:
     return np.logical_and.accumulate(np.isfinite(values) & (steps > 0))
 
 
-def _rising_cubic(x: np.ndarray, y: np.ndarray, slopes: np.ndarray) -> CubicHermiteSpline:
+def rising_cubic(x: np.ndarray, y: np.ndarray, slopes: np.ndarray) -> CubicHermiteSpline:
+    """The cubic through the points with those slopes, reduced where it would fail to rise."""
     # Slopes within three times the secants on both sides cannot overshoot.
     secants = np.pad(np.diff(y) / np.diff(x), 1, mode="edge")
     limit = 3 * np.minimum(secants[:-1], secants[1:])
