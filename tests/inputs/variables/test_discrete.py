@@ -37,6 +37,35 @@ def test_a_scipy_distribution_maps_as_its_own_quantile_function(reference):
     np.testing.assert_allclose(inputs.log_density(x), reference.logpmf(x[:, 0].numpy()), atol=1e-8)
 
 
+@pytest.mark.parametrize("loc", [1.1, 0.1, -0.7, 1e6 + 0.3, 3])
+@pytest.mark.parametrize(
+    ("family", "shapes"), [(stats.binom, (4, 0.01)), (stats.poisson, (2,)), (stats.dlaplace, (1,))]
+)
+def test_a_shift_keeps_every_state(family, shapes, loc):
+    counts = np.arange(-100, 100)
+    counts = counts[family.pmf(counts, *shapes) > 1e-19]
+    for shifted in (family(*shapes, loc=loc), family(*shapes, loc)):
+        (states,) = joint_of(Inputs({"n": shifted})).discrete
+        assert states.labels == tuple(counts + loc)
+        assert states.probabilities == pytest.approx(family.pmf(counts, *shapes), rel=1e-9, abs=0)
+
+
+def test_a_rare_state_far_from_the_likely_ones_is_kept():
+    class Outlier(stats.rv_discrete):
+        def _pmf(self, k):
+            return (k < 2) * (1 - 1e-6) / 2 + (k == 500) * 1e-6
+
+    (states,) = joint_of(Inputs({"n": Outlier(a=0, b=500)()})).discrete
+    assert states.labels == (0, 1, 500) and states.probabilities[-1] == pytest.approx(1e-6)
+
+
+def test_huge_states_stay_floats():
+    (states,) = joint_of(
+        Inputs({"n": stats.rv_discrete(values=([1e22, 3e23], [0.5, 0.5]))})
+    ).discrete
+    assert [type(label) for label in states.labels] == [float, float]
+
+
 def test_scipy_s_random_variables_are_taken_too():
     if not hasattr(stats, "Binomial"):
         pytest.skip("needs SciPy 1.16")

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchrel.inputs.joint import spec
 from torchrel.inputs.joint.inputs import Inputs, joint_of
 from torchrel.inputs.joint.transform import split
-from torchrel.inputs.variables.discrete import Discrete, DiscreteLaw
+from torchrel.inputs.variables.discrete import MOST_STATES, Discrete, DiscreteLaw, is_whole
 from torchrel.inputs.variables.marginals import LogNormal, Normal
 
 # The members' values at this many deviations lie this many from the middle of the hull.
@@ -94,10 +94,9 @@ class Embedding:
 def _states(name: str, members: Sequence[Inputs]) -> Discrete | None:
     """For an input whose states stay the same or are counts, and for a constant that is a count."""
     constants = [joint_of(member).constants.get(name) for member in members]
-    if whole := [int(each) for each in constants if each is not None and each.is_integer()]:
-        counts = range(min(whole), max(whole) + 1)
-        if len(whole) == len(members) and len(counts) <= _MOST_COUNTS:
-            return Discrete(dict.fromkeys(counts, 1 / len(counts)))
+    whole = [int(each) for each in constants if each is not None and is_whole(each)]
+    if len(whole) == len(members):
+        return _counts(whole, _MOST_COUNTS)
     laws: list[Any] = [joint_of(member).laws.get(name) for member in members]
     if not all(isinstance(law, DiscreteLaw) for law in laws):
         return None
@@ -106,10 +105,15 @@ def _states(name: str, members: Sequence[Inputs]) -> Discrete | None:
         labels = [label for law in laws for label in law.labels]
         if any(isinstance(label, str) for label in labels):
             raise ValueError(f"Give {name!r} the same states, in one order, for all parameters.")
-        if not all(isinstance(label, int) for label in labels):
-            return None
-        labels = list(range(min(labels), max(labels) + 1))
+        are_counts = all(isinstance(label, int) and is_whole(label) for label in labels)
+        return _counts(labels, MOST_STATES) if are_counts else None
     return Discrete(dict.fromkeys(labels, 1 / len(labels)))
+
+
+def _counts(values: Sequence[int], most: int) -> Discrete | None:
+    """All whole numbers that `values` span, unless those are more than `most`."""
+    counts = range(min(values), max(values) + 1)
+    return Discrete(dict.fromkeys(counts, 1 / len(counts))) if len(counts) <= most else None
 
 
 def _span(name: str, members: Sequence[Inputs]) -> tuple[Normal | LogNormal, float]:

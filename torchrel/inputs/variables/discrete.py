@@ -229,23 +229,44 @@ def scipy_discrete_law(distribution: Any) -> DiscreteLaw:
             raise ValueError("its parameters are arrays. Give each variable its own name.")
         if not lower <= upper:
             raise ValueError("SciPy rejects its parameters.")
+        unshifted, loc = _without_shift(distribution)
         family = getattr(distribution, "dist", distribution)
-        if hasattr(family, "xk"):
-            values, p = family.xk + (lower - family.xk[0]), family.pk
-        else:
-            values, p = _lattice(distribution, lower, upper)
-    values, p = values[p > _NEGLIGIBLE], p[p > _NEGLIGIBLE]
-    are_whole = (values == values.round()).all()
-    return DiscreteLaw([int(v) if are_whole else float(v) for v in values], p)
+        values, p = (family.xk, family.pk) if hasattr(family, "xk") else _lattice(unshifted)
+    values, p = values[p > _NEGLIGIBLE] + loc, p[p > _NEGLIGIBLE]
+    whole = all(map(is_whole, values.tolist()))
+    return DiscreteLaw([int(v) if whole else float(v) for v in values], p)
 
 
-def _lattice(distribution: Any, lower: float, upper: float) -> tuple[np.ndarray, np.ndarray]:
-    """Steps of one from the median, as far as there is probability."""
+def is_whole(value: float) -> bool:
+    """Whether it can be meant as an integer. From 2⁵³ on, float64 holds no other numbers."""
+    return float(value).is_integer() and abs(value) < 2**53
+
+
+def _without_shift(distribution: Any) -> tuple[Any, float]:
+    """A frozen distribution at `loc` = 0, and its `loc`.
+
+    SciPy gives x no probability unless x − loc is exactly whole, which rounding can spoil.
+    """
+    if not hasattr(distribution, "kwds"):
+        return distribution, 0
+    family, keywords = distribution.dist, dict(distribution.kwds)
+    shapes, rest = distribution.args[: family.numargs], distribution.args[family.numargs :]
+    loc = keywords.pop("loc", rest[0] if rest else 0)
+    return family(*shapes, **keywords), loc
+
+
+def _lattice(distribution: Any) -> tuple[np.ndarray, np.ndarray]:
+    """All whole numbers of the support; of a long one, those around the median that are likely."""
+    lower, upper = map(float, distribution.support())
+    if upper - lower < MOST_STATES:
+        values = np.arange(lower, upper + 1)
+        return values, distribution.pmf(values)
     median, reach = float(distribution.median()), 16
     while reach <= MOST_STATES and math.isfinite(median):
         values = median + np.arange(-reach, reach + 1)
         p = np.where((values >= lower) & (values <= upper), distribution.pmf(values), 0.0)
-        if max(p[0], p[-1]) <= _NEGLIGIBLE and abs(p.sum() - 1) < _SUM_TOLERANCE:
+        # Several at each end, since a law may skip numbers, as one of even counts does.
+        if max(*p[:5], *p[-5:]) <= _NEGLIGIBLE and abs(p.sum() - 1) < _SUM_TOLERANCE:
             return values, p
         reach *= 2
     raise ValueError(
