@@ -14,7 +14,7 @@ from scipy import optimize, stats
 import torchrel as tr
 from tests.analyses import PLANE
 from tests.truth import assert_agrees, nearly_always
-from torchrel.questions.search import Search
+from torchrel.questions.search import DesignSearch
 
 TIE = tr.Inputs({"R": tr.Normal(mean=10, std=1), "S": tr.Normal(mean=20, std=4)})
 QUICK = {"rtol": 0.15, "seed": 0, "batch_size": 3}
@@ -129,7 +129,7 @@ def test_a_shortfall_that_only_a_small_sample_saw_does_not_make_a_design_infeasi
         found = search.descend(*search.limits(changed(track, shortfall=0.08), optimism))
         return replace(found, track=changed(found.track, shortfall=left))
 
-    monkeypatch.setattr(Search, "follow", from_a_shortfall)
+    monkeypatch.setattr(DesignSearch, "follow", from_a_shortfall)
     best = tr.design(
         lambda x1, x2, a: a - x1, PLANE, {"a": (0, 6)}, cost=lambda a: a, target_beta=3, **QUICK
     )

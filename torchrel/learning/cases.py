@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
+import torch
 from msgspec import structs
 from torch import Tensor
 
@@ -24,6 +25,7 @@ from torchrel.moments.systems import fails
 from torchrel.pools.importance import NEAR_ENOUGH, MixtureState
 from torchrel.pools.plain import GrowthState
 from torchrel.records.data import Evaluations
+from torchrel.results.advice import is_cut_off_at_zero
 from torchrel.results.result import Iteration
 from torchrel.results.sources import Sources
 from torchrel.stopping.assessment import Assessment
@@ -94,6 +96,8 @@ class Knowledge:
             fits = fits.at_level(level(u, weights)) if level else fits
             return self.predict(fits, u, weights)
 
+        if level is None:
+            fits = self._with_zeros_failing(fits)
         seen, failing, _ = self._runs(fits)
         draws, failures = fits.domain.draws, seen.u[failing]
         pool, pool_state = self.parts.pool.draw(predict, draws, state.pool, self.step, failures)
@@ -126,6 +130,21 @@ class Knowledge:
         shortcuts = [fits.extended(m.through(self.caches[k]).posterior) for k, m in cached]
         discount = self.parts.stopping.discount_below
         return PoolPosterior.of(fits.whole, fits.posteriors, u, weights, discount, shortcuts)
+
+    def _with_zeros_failing(self, fits: Fits) -> Fits:
+        """Where a margin stays at 0, its surrogate would give failure even odds for ever.
+
+        It fails just as well at any level above 0, and of that the surrogate can be sure.
+        """
+        y = self.data.y[self.data.succeeded]
+        values = torch.stack([subsystem.values(y) for subsystem in fits.subsystems], 1)
+        for k in is_cut_off_at_zero(values).nonzero()[:, 0].tolist():
+            fitted = fits.margins[k].fitted
+            # A classifier has no other levels, and is sure already.
+            if fitted.form is not None or not fitted.sign_only:
+                raised = fits.margins[k].at_level(-float(values[:, k].min()) or 1.0)
+                fits = replace(fits, margins=[*fits.margins[:k], raised, *fits.margins[k + 1 :]])
+        return fits
 
     def _runs(self, fits: Fits) -> tuple[Evaluations, Tensor, Tensor | None]:
         """As a case sees them; at which it fails; and which were made for other parameters."""

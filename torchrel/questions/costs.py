@@ -76,6 +76,12 @@ class Costs:
         found = self.minimize(lambda s: float(np.square(s - start).sum()), start, [], ftol=1e-12)
         return tuple(found.tolist())
 
+    def least(self, position: Position) -> float:
+        """The least cost that the ranges and the constraints allow, by a search from `position`."""
+        found = self.minimize(lambda s: self.cost(s.tolist()) / self.spread, np.array(position), [])
+        local = self.cost(found.tolist() if self.allows(found.tolist()) else position)
+        return min(local, float(self.of_candidates.min()))
+
     def minimize(
         self,
         objective: Callable[[Array], float],

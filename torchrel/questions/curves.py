@@ -76,7 +76,7 @@ class CurveQuestion(Question[A]):
     def findings(self, known: Knowledge, state: CurveState | None) -> Findings[A]:
         state = state or CurveState(tuple(map(Node, self.positions)))
         nodes, checked = {node.position: node for node in state.nodes}, state.checked
-        table = Table(self, known, nodes)
+        table = CurveCases(self, known, nodes)
         # Once the checks have begun, a node that was known well enough waits until the others are.
         cases = table.cases([at for at in nodes if not (checked and nodes[at].met)], checked)
         if not checked or _status(cases) != "running":
@@ -126,7 +126,9 @@ class CurveQuestion(Question[A]):
                 return before
         return tuple(dict.fromkeys([rarest, max(apt, key=lambda at: abs(at - rarest))]))
 
-    def _answer(self, table: "Table", cases: Cases, checked: tuple[float, ...], status: str) -> A:
+    def _answer(
+        self, table: "CurveCases", cases: Cases, checked: tuple[float, ...], status: str
+    ) -> A:
         cases = table.filled(table.cases(table.nodes, checked) | cases, until_unmet=False)
         rarest = cases[checked[0] if checked else min(cases, key=lambda at: cases[at].pool.pf)]
         notes = report.notes_on_status(rarest, status) + self.notes(rarest, status)
@@ -136,7 +138,7 @@ class CurveQuestion(Question[A]):
 
 
 @dataclass
-class Table:
+class CurveCases:
     """One step's cases along a curve, each made once. `nodes` are those that are learnt."""
 
     question: CurveQuestion[Any]

@@ -24,7 +24,7 @@ from torchrel.questions.descent import distance
 from torchrel.questions.design_surrogates import DesignSurrogates
 from torchrel.questions.final_design import FinalDesign
 from torchrel.questions.parametric import ParametricQuestion
-from torchrel.questions.search import OPTIMISM, Search, Solution, Track
+from torchrel.questions.search import OPTIMISM, DesignSearch, Solution, Track
 from torchrel.questions.targets import Targets
 from torchrel.records.margins import CutSets, Margins
 from torchrel.results.design import Design
@@ -102,7 +102,7 @@ class Cheapest(ParametricQuestion[Design]):
         followed = self.targets.followed(known, state.followed)
         requirements = [self.targets.requirement(known, column) for column in followed]
         at = self.fits_by_position(known.fits)
-        search = Search(known, self.costs, self.targets, requirements, at)
+        search = DesignSearch(known, self.costs, self.targets, requirements, at)
         # The same directory may be resumed with other constraints.
         allows = self.costs.allows
         best = search.follow(state.best if allows(state.best.position) else start)
@@ -136,7 +136,7 @@ class Review:
     """What is still to be learnt about one step's two optima."""
 
     question: Cheapest
-    search: Search
+    search: DesignSearch
     before: DesignState
     best: Solution
     hopeful: Solution

@@ -10,7 +10,7 @@ from torchrel.learning import report
 from torchrel.learning.cases import SHARED_SAMPLE, Case, CaseState
 from torchrel.moments.estimate import Estimate, allowing, meets, reliability_index
 from torchrel.questions.requirements import Limit, Requirement
-from torchrel.questions.search import Search, Solution, Track
+from torchrel.questions.search import DesignSearch, Solution, Track
 from torchrel.results.advice import Note
 
 # In β: the largest allowance for an interval, beyond which it says nothing about where to go; what
@@ -22,6 +22,8 @@ _DOUBTED = 0.1
 # Probes look for modes down to this share of the target, so no smaller Pf is vouched for.
 _PROBED = 0.1
 _AT_END = 1e-6
+# A descent finds the least cost to about this share.
+_AS_CHEAP = 0.002
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class FinalDesign:
     """`near` has the cases that may govern at `best`, and `checked` the one that got the checks."""
 
     family: Family
-    search: Search
+    search: DesignSearch
     best: Solution
     near: dict[int, Case]
     checked: Case | None
@@ -153,10 +155,19 @@ class FinalDesign:
         if status == "converged" and not all(self._verdicts(status)):
             text = "The safest design in the ranges is too close to the target to call."
             return [Note(f"{text}{at_ends} A smaller rtol may decide, or wider ranges.")]
-        if status == "converged" and min(slacks.values()) > _GOVERNING:
+        if status != "converged" or min(slacks.values()) <= _GOVERNING:
+            return []
+        saving = self.solution.cost - self.search.costs.least(position)
+        if saving <= _AS_CHEAP * self.search.size(self.solution):
             text = "No margin governs: the cheapest design that is allowed is safe enough."
             return [Note(f"{text}{at_ends}", warns=False)]
-        return []
+        text = (
+            "Every margin exceeds its target here, but the cheaper designs that were tried fall "
+            "short. So g may change in steps, as when it rounds a parameter, and a design closer "
+            "to the step would cost less. Let g take such a parameter unrounded, round the answer "
+            "up, and check it with analyze(..., target_beta=)."
+        )
+        return [Note(text, warns=False)]
 
 
 def _is_safe(case: Case) -> bool:

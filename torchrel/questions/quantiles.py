@@ -18,12 +18,23 @@ class Ranking:
 
     def __init__(self, values: Tensor, weights: Tensor) -> None:
         self.values, self.order = values.sort()
-        self.betas = -torch.special.ndtri(weights[self.order].cumsum(0).clamp(1e-300, 1))
-        self.betas[-1] = -torch.inf  # Importance weights sum only nearly to one.
+        self._cumulative = weights[self.order].cumsum(0)
+
+    def betas(self, near: float) -> Tensor:
+        """The β of falling to each value or below, for use around the β `near`.
+
+        Importance weights sum only nearly to one, so they are summed from the rarer end.
+        """
+        below = self._cumulative
+        if near < 0:
+            return torch.special.ndtri((below[-1] - below).clamp(0, 1))
+        betas = -torch.special.ndtri(below.clamp(1e-300, 1))
+        betas[-1] = -torch.inf
+        return betas
 
     def shares(self, beta: float) -> Tensor:
         """Of each ranked point in the quantile at Φ(−`beta`)."""
-        passed = ((beta + _WINDOW - self.betas) / (2 * _WINDOW)).clamp(0, 1)
+        passed = ((beta + _WINDOW - self.betas(beta)) / (2 * _WINDOW)).clamp(0, 1)
         return passed.diff(prepend=passed.new_zeros(1))
 
     def quantile(self, beta: float) -> float:

@@ -125,7 +125,7 @@ class Limit:
         """For picks that tell the most about the quantile, however far that is from zero."""
         fits, scales = self.requirement.at(at), self.requirement.scales
         ranking = Ranking(self.values(at.locate(self.u)), self.weights)
-        rows = ranking.order[: max(int((ranking.betas > self.beta - _INSIDE).sum()), 64)]
+        rows = ranking.order[: max(int((ranking.betas(self.beta) > self.beta - _INSIDE).sum()), 64)]
         pool = known.predict(fits, self.u[rows], self.weights[rows])
         means = [points.mean / unit for points, unit in zip(pool.margins, scales, strict=True)]
         level = Ranking(governing(pool.system, means), pool.weights).quantile(self.beta)

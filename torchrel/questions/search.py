@@ -74,7 +74,7 @@ class Solution:
 
 
 @dataclass(frozen=True)
-class Search:
+class DesignSearch:
     """On one step's surrogates. `at` gives the fits for the inputs at a position."""
 
     known: Knowledge

@@ -13,7 +13,7 @@ from torchrel._base.checks import is_real
 from torchrel.inputs import Inputs
 from torchrel.inputs.joint.inputs import joint_of
 from torchrel.learning.cases import Case, Knowledge
-from torchrel.moments.estimate import reliability_index
+from torchrel.moments.estimate import failure_probability, reliability_index
 from torchrel.questions.curves import CurveQuestion, CurveState, Node
 from torchrel.questions.probability import check_inputs
 from torchrel.questions.quantiles import Ranking, governing
@@ -29,6 +29,8 @@ from torchrel.stopping.goal import Goal
 _SPACING, _BEYOND = 0.7, (0.25, 0.6, 1.2)
 # Pools reach about 1e-18, and the table goes beyond what is asked.
 _RAREST = 1e-13
+# A pool follows the exceedances, so only its own scatter reaches the other tail, about this far.
+_LIKELIEST = 0.999
 # Warps are centred where this share of the initial design's responses are less severe.
 _CENTRE = 0.85
 # So many runs that share an extreme value show a floor or a ceiling, as in max(0, overflow). No
@@ -54,7 +56,7 @@ class Exceedance(CurveQuestion[Tail]):
         first, last = map(reliability_index, self._probabilities)
         count = math.ceil((last - first) / _SPACING) + 1
         self.positions = tuple(np.linspace(first, last, count).tolist())
-        self.rarest = self._probabilities[1]
+        self.rarest = min(self._probabilities[1], 1 - self._probabilities[0])
         self.beyond = tuple(at for step in _BEYOND for at in (first - step, last + step))
 
     def describe(self) -> dict[str, Any]:
@@ -84,6 +86,7 @@ class Exceedance(CurveQuestion[Tail]):
             values = governing(fits.system, medians).nan_to_num(posinf=1e200, neginf=-1e200)
             return min(max(Ranking(values, weights).quantile(node.position), least), most)
 
+        goal = replace(goal, rtol=goal.rtol * _tightening(max(node.position, self.positions[0])))
         return known.case(fits.at_level(node.level), goal, node.case, level)
 
     def abscissa(self, position: float, case: Case) -> float:
@@ -152,6 +155,14 @@ class _Extremes:
         return self.severest - beyond[1], self.mildest + beyond[0]
 
 
+def _tightening(beta: float) -> float:
+    """The factor on rtol that holds a probability over 0.5 to the same error in β as the median.
+
+    Any answer would be within 5 % of 0.99. An error dβ changes the probability by φ(β) dβ.
+    """
+    return math.exp(-(beta**2) / 2) / (2 * failure_probability(beta)) if beta < 0 else 1.0
+
+
 def _read(probabilities: Any) -> tuple[float, float]:
     """The largest and the least."""
     given = probabilities.tolist() if hasattr(probabilities, "tolist") else probabilities
@@ -161,10 +172,12 @@ def _read(probabilities: Any) -> tuple[float, float]:
             "probabilities must be one probability, or the ends of a range as in (1e-2, 1e-6). "
             f"Got {probabilities!r:.80}."
         )
-    if not all(_RAREST <= value <= 0.5 for value in values):
+    # A probability of 0.999 alone is most likely meant as the 99.9 % quantile, the other tail.
+    if not (all(_RAREST <= value <= _LIKELIEST for value in values) and min(values) <= 0.5):
         raise ValueError(
             f"probabilities are those of the tail, from 0.5 down to {_RAREST:g}: 1e-4 for a level "
-            "that is exceeded once in 10,000. For one that is nearly always exceeded, use "
-            f"side='lower'. Got {probabilities!r:.80}."
+            f"that is exceeded once in 10,000. A range may begin at up to {_LIKELIEST:g}. For a "
+            "level that is nearly always exceeded, use side='lower'. "
+            f"Got {probabilities!r:.80}."
         )
     return float(max(values)), float(min(values))

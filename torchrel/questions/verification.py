@@ -65,7 +65,7 @@ class Verifying(Question[Verification]):
         check_count("calls", calls, _LEAST_CALLS)
         self.inputs, self.result, self.final = result.inputs, result, result._final
         self.calls, self.seed = int(calls), result.seed if seed is None else seed
-        self._sample: Sample | None = None
+        self._sample: CheckSample | None = None
 
     def describe(self) -> dict[str, Any]:
         settings = {"calls": self.calls, "seed": int(self.seed), "pf": f"{self.result.pf:.8e}"}
@@ -87,7 +87,7 @@ class Verifying(Question[Verification]):
 
     unanswered = findings
 
-    def _draw(self, domain: Domain) -> "Sample":
+    def _draw(self, domain: Domain) -> "CheckSample":
         pool, generator = self.final.pool, domain.draws.generator("verification")
         order = pool.log_plausibility.argsort(descending=True, stable=True)
         u, weights = pool.u[order], pool.weights[order]
@@ -101,11 +101,13 @@ class Verifying(Question[Verification]):
         # Evenly along that order, which is more exact than the interval for independent draws says.
         taken = thinned(chance, self.calls, generator.random())
         points, which = domain.project(u[taken]).unique(dim=0, return_inverse=True)
-        return Sample(points, which, weights[taken] / chance[taken], depth[taken] > _SURPRISING)
+        return CheckSample(
+            points, which, weights[taken] / chance[taken], depth[taken] > _SURPRISING
+        )
 
 
 @dataclass(frozen=True)
-class Sample:
+class CheckSample:
     """Draw i lies at `points[which[i]]`. Pf is the mean of the `weights`, with 0 where g > 0."""
 
     points: Tensor
@@ -119,7 +121,7 @@ class PlannedStep:
     question: Verifying
     domain: Domain
     told: Evaluations
-    sample: Sample
+    sample: CheckSample
     state: LearnerState = field(default_factory=LearnerState)
 
     @property

@@ -13,6 +13,8 @@ from torchrel.records.data import Evaluations
 _MISFIT = 2.5
 # Failure at the medians is worth a note from the first Pf on, and a warning from the second.
 _LIKELY, _NEARLY_SURE = 0.55, 0.9
+# So many runs at exactly 0 are no coincidence.
+_PLATEAU = 3
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,11 @@ def no_failure(data: Evaluations, reach: float) -> Note:
     )
 
 
+def is_cut_off_at_zero(y: Tensor) -> Tensor:
+    """For each margin (n × m), whether it rises to exactly 0 and stays, as -max(0, excess) does."""
+    return (y.amax(0) == 0) & ((y == 0).sum(0) >= _PLATEAU)
+
+
 def on_sign(data: Evaluations, failing: Tensor, median_fails: bool, pf: float) -> list[Note]:
     """Slips that turn failure and safety around."""
     y, all_failed = data.y[data.succeeded], failing[data.succeeded].all()
@@ -67,6 +74,12 @@ def on_sign(data: Evaluations, failing: Tensor, median_fails: bool, pf: float) -
             "g gives only 0 or 1, and 0 at the inputs' medians, so it looks like a failure flag. "
             "Failure is g ≤ 0, which counts 0 as failure. Return a margin such as capacity minus "
             "demand, or else +1 for pass and −1 for fail."
+        )
+    elif cut_off := is_cut_off_at_zero(y).nonzero()[:1, 0].tolist():
+        text += (
+            f"{data.margins[cut_off[0]]} is exactly 0 in many runs and never above, as "
+            "-max(0, excess) is. An exact 0 counts as failure, so it fails everywhere. Return "
+            "the margin before it is cut off, such as capacity minus demand."
         )
     elif all_failed:
         text += "Failure is g ≤ 0: check the sign of g."

@@ -97,8 +97,12 @@ class Tail(Tabled):
 
     def _tables(self) -> list[Table]:
         largest, rarest = self.probabilities
-        decades = (10.0**-k for k in range(1, 16))
-        shown = [largest, *(p for p in decades if 1.2 * rarest < p < largest / 1.2), rarest]
+        decades = (0.9, 0.5, *(10.0**-k for k in range(1, 16)))
+        shown = [
+            largest,
+            *(p for p in decades if 1.2 * rarest < p < largest / (1.2 if p < 0.5 else 1)),
+            rarest,
+        ]
         rows = []
         for probability in dict.fromkeys(shown) if self._curve else ():
             level = self.quantile(probability)
