@@ -36,7 +36,8 @@ class Criterion(SelectionRule):
     """How the next points are chosen.
 
     Args:
-        name: "wco", "sur", "nco", "u", "eff", "h", "lif", "reif", "reif2" or "fneif".
+        name: "wco", "sur", "nco", "u", "eff", "h", "lif", "reif", "reif2" or "fneif". It is
+            "wco" unless given, so pass "sur" to keep the default method's with another batch rule.
         batch: How points that are still pending count: "mmse", "mape" or "mmae".
         fantasies: A number of draws of the pending values, or "paper" for the three nodes of
             A.17. By default "mmse" is in closed form for wco and nco, and takes 15 draws otherwise.
