@@ -8,6 +8,7 @@ from torchrel import _preload  # noqa: F401
 
 # isort: split
 from torchrel import acquisition, moments, plots, problems
+from torchrel._base.warning import ReliabilityWarning
 from torchrel.acquisition.selection import Criterion
 from torchrel.analysis import analyze, design, exceedance, sweep, verify
 from torchrel.evaluation.solver.external import ExternalSolver
@@ -33,7 +34,6 @@ from torchrel.models.selection.choice import AutoKriging
 from torchrel.models.selection.fixed import FixedKriging
 from torchrel.pools.importance import ImportancePool
 from torchrel.pools.plain import LatinHypercubePool, MonteCarloPool
-from torchrel.results.answer import ReliabilityWarning
 from torchrel.results.curve import Curve
 from torchrel.results.design import Design
 from torchrel.results.result import Result

@@ -108,7 +108,7 @@ def test_placeholders_are_refused_after_libreoffice_has_dropped_their_flag(path,
 def test_another_sheet_with_numbers_is_named_unless_a_sheet_was_chosen(path):
     rows = [HEADER, ["R", "normal", 300, 0.1]]
     save_workbook(path, rows, Notes=[["Checked"]], Correlations=[["R", "S", 0.3]])
-    with pytest.warns(UserWarning, match="left out: the sheet 'Correlations'\\."):
+    with pytest.warns(tr.ReliabilityWarning, match="left out: the sheet 'Correlations'\\."):
         tr.Inputs.from_table(path)
     tr.Inputs.from_table(path, sheet="Sheet")
 

@@ -8,11 +8,11 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from torchrel._base.warning import ReliabilityWarning
 from torchrel.cli.arguments import parser
 from torchrel.cli.console import Exit, remark
 from torchrel.cli.settings import OPTIONS
 from torchrel.records.journal import InUseError
-from torchrel.results.answer import ReliabilityWarning
 
 # Errors of these types have messages that are meant for users. Any other is a bug in torchrel.
 _EXPECTED = (OSError, ValueError, TypeError, RuntimeError, ImportError)

@@ -5,6 +5,7 @@ import warnings
 from argparse import Namespace
 from typing import Any
 
+from torchrel._base.warning import ReliabilityWarning
 from torchrel.cli.access import has_study, study_in, writing
 from torchrel.cli.console import Exit, command, counted, number, say
 from torchrel.cli.status import next_step
@@ -14,7 +15,6 @@ from torchrel.learning.question import Question
 from torchrel.questions.probability import Probability
 from torchrel.questions.tail import Exceedance
 from torchrel.records import journal
-from torchrel.results.answer import ReliabilityWarning
 from torchrel.study.opening import open_loop
 from torchrel.study.options import STORED
 from torchrel.study.stored import read_existing
@@ -32,8 +32,8 @@ def new(args: Namespace) -> Exit:
         )
     correlation = {(a, b): number("--correlation", rho) for a, b, rho in args.correlation}
     reading = {"sheet": args.sheet, "decimal": args.decimal, "encoding": args.encoding}
-    inputs = Inputs.from_table(args.inputs, correlation, **reading)
     warnings.simplefilter("default", ReliabilityWarning)
+    inputs = Inputs.from_table(args.inputs, correlation, **reading)
     options = _given(args)
     question = _question(args, inputs, options.pop("target_beta", None))
     loop = open_loop(question, directory=args.directory, seed=args.seed, **options)

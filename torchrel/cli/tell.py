@@ -7,12 +7,12 @@ from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 
+from torchrel._base.warning import ReliabilityWarning
 from torchrel.cli.access import writing
 from torchrel.cli.console import Exit, counted, remark, say
 from torchrel.cli.status import next_step, show
 from torchrel.records.retold import Classified, classify_rows
 from torchrel.records.run_table import Runs, read_runs
-from torchrel.results.answer import ReliabilityWarning
 from torchrel.study.loop import Loop
 from torchrel.study.rows import Rows
 from torchrel.tables.limits import LIMITS

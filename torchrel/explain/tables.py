@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from torchrel.explain.wrapping import columns_of, length, printable, width_of, wrap
+from torchrel._base.wrapping import columns_of, length, printable, width_of, wrap
 
 # With less room than this beside its label, a value goes below it.
 _LEAST_ROOM = 24

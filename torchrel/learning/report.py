@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from torchrel._base.devices import to_device
+from torchrel._base.warning import ReliabilityWarning
 from torchrel.inputs.derived.notes import failure_notes, input_warnings
 from torchrel.learning.cases import NOTEWORTHY, Case
 from torchrel.learning.components import Components, Models
@@ -17,7 +18,7 @@ from torchrel.pools.domain import Domain
 from torchrel.records.data import Evaluations
 from torchrel.results import advice
 from torchrel.results.advice import Note
-from torchrel.results.answer import Answer, Checks, ReliabilityWarning
+from torchrel.results.answer import Answer, Checks
 from torchrel.results.final import FinalState
 from torchrel.results.result import Iteration, Pool, Result
 from torchrel.stopping.interval_stop import IntervalState

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from torchrel.explain.tables import Tabulated, json_ready
-from torchrel.explain.wrapping import as_warning
 from torchrel.inputs import Inputs
 from torchrel.inputs.joint.inputs import joint_of
 from torchrel.models.calibrated.calibration import PredictionErrors
@@ -21,13 +20,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _PLAIN = ("converged", "status", "n_calls", "n_failed", "surrogate", "notes", "origins", "seed")
-
-
-class ReliabilityWarning(UserWarning):
-    """A result needs a second look. The same text is in its `notes`."""
-
-    def __str__(self) -> str:
-        return as_warning(super().__str__())
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from scipy import special
 
+from torchrel._base.warning import ReliabilityWarning
 from torchrel.explain.tables import Table, note_table
 from torchrel.inputs import Inputs
 from torchrel.inputs.parametric.family import Range
 from torchrel.moments.estimate import Estimate, reliability_index
 from torchrel.records.points import Array
 from torchrel.results.advice import caller_level
-from torchrel.results.answer import ReliabilityWarning
 from torchrel.results.display import interval_text, probability_text, study_rows
 from torchrel.results.tabled import UNKNOWN, Tabled, one_number
 

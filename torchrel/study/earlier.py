@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from torchrel._base.warning import ReliabilityWarning
 from torchrel.inputs import Inputs
 from torchrel.inputs.joint import spec
 from torchrel.inputs.joint.inputs import joint_of
 from torchrel.records.data import Evaluations
 from torchrel.records.sameness import LAST_BITS
 from torchrel.results.advice import caller_level
-from torchrel.results.answer import Answer, ReliabilityWarning
+from torchrel.results.answer import Answer
 from torchrel.study.loop import Loop
 from torchrel.study.rows import OMITTED, Rows, values_of
 from torchrel.tables.sources import is_table

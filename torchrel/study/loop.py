@@ -8,6 +8,7 @@ from typing import Any, Generic
 
 import torch
 
+from torchrel._base.warning import ReliabilityWarning
 from torchrel.inputs.derived.bounds import Bounds
 from torchrel.inputs.joint import spec
 from torchrel.learning.learner import Learner
@@ -21,7 +22,7 @@ from torchrel.records.points import Space
 from torchrel.records.retold import classify_rows, find_corrections, find_repeats
 from torchrel.records.sameness import SAME_POINT, nearest
 from torchrel.results.advice import caller_level
-from torchrel.results.answer import Provenance, ReliabilityWarning
+from torchrel.results.answer import Provenance
 from torchrel.study import checks, limits
 from torchrel.study.options import Options
 from torchrel.study.rows import Rows

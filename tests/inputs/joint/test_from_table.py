@@ -4,6 +4,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
+from torchrel import ReliabilityWarning
 from torchrel.inputs import Gumbel, Inputs, LogNormal, Normal, Uniform
 
 HEADER = "name,distribution,mean,std,cov,lower,upper\n"
@@ -127,7 +128,7 @@ def test_an_exported_report_is_read_and_its_other_blocks_are_named(tmp_path):
         "Constants\n,Name,Value\n0,L,2.5\n\n"
         "Correlations\n,,R,S\n,R,1,0.3\n,S,,1\n"
     )
-    with pytest.warns(UserWarning) as caught:
+    with pytest.warns(ReliabilityWarning) as caught:
         variables = read(tmp_path, text)
     assert variables == {"R": LogNormal(mean=300, std=30), "S": Normal(mean=180, std=36)}
     (message,) = (str(each.message) for each in caught)
@@ -152,7 +153,7 @@ def test_an_exported_report_is_read_and_its_other_blocks_are_named(tmp_path):
     ],
 )
 def test_numbers_that_are_not_used_are_named(tmp_path, text, named):
-    with pytest.warns(UserWarning, match=named):
+    with pytest.warns(ReliabilityWarning, match=named):
         assert read(tmp_path, text)["R"] == Normal(mean=3, std=1)
 
 

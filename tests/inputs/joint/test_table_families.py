@@ -141,6 +141,6 @@ def test_what_could_change_the_meaning_is_refused_if_it_is_not_read(read, headin
 
 def test_a_characteristic_value_beside_the_mean_is_named_unless_it_agrees(read):
     read("mean,std,characteristic,fractile", "normal,100,10,83.5,0.05")
-    with pytest.warns(UserWarning, match="'70' under 'characteristic' for 'x'"):
+    with pytest.warns(tr.ReliabilityWarning, match="'70' under 'characteristic' for 'x'"):
         inputs = read("mean,std,characteristic,fractile", "normal,100,10,70,0.05")
     assert inputs.variables["x"] == tr.Normal(mean=100, std=10)

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from torchrel.explain.wrapping import for_terminal
+from torchrel._base.wrapping import for_terminal
 from torchrel.questions.verification import Verifying
 from torchrel.study.loop import Loop
 from torchrel.study.study import Study

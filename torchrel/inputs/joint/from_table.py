@@ -5,6 +5,7 @@ import re
 import warnings
 from typing import Any
 
+from torchrel._base.warning import ReliabilityWarning
 from torchrel.inputs.joint.table_families import AGREEMENT, FAMILIES, Numbers, build, family_named
 from torchrel.inputs.variables.discrete import Discrete
 from torchrel.tables.cells import Percentage, fold, is_absent, is_error, readings
@@ -78,6 +79,7 @@ def read_variables(
         warnings.warn(
             f"{left_out} If any of it is meant to count, give it a row and a column that "
             "Inputs.from_table reads, or pass correlations as an argument.",
+            ReliabilityWarning,
             stacklevel=3,
         )
     return variables, units
