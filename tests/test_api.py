@@ -24,7 +24,7 @@ from torchrel.models.interface.surrogates import Surrogate
 from torchrel.moments.estimate import Estimate
 from torchrel.pools import pool as pools
 from torchrel.results.profile import Profile
-from torchrel.results.result import Iteration, Pool
+from torchrel.results.result import Iteration, WeightedPoints
 from torchrel.results.tail import Quantile
 from torchrel.stopping.rule import StoppingRule
 
@@ -128,7 +128,7 @@ def test_a_public_class_has_the_members_of_the_reference_and_no_others(name):
     [
         ("`Result.history`", Iteration),
         ("`Result.components`", Estimate),
-        ("`Result.pool`", Pool),
+        ("`Result.pool`", WeightedPoints),
         ("`Result.predict(X)`", Prediction),
         ("`Result.profile(*names)`", Profile),
         ("`Tail.quantile(probability)`", Quantile),

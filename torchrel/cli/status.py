@@ -6,9 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from torchrel._base.status import Status
 from torchrel.cli.access import study_in
 from torchrel.cli.console import Exit, command, counted, number, say
-from torchrel.explain.tables import Table, as_text, json_ready, note_table
+from torchrel.explain.tables import TextTable, as_text, json_ready, note_table
 from torchrel.inputs import Inputs, Normal
 from torchrel.learning.state import LearnerState
 from torchrel.moments.estimate import reliability_index
@@ -46,7 +47,7 @@ def status(args: Namespace) -> Exit:
     ]
     # They join the table that has the calls and the status.
     k = next(k for k, table in enumerate(tables) if not table.header)
-    tables[k] = Table([*tables[k].rows, *(row for row in rows if row[1])])
+    tables[k] = TextTable([*tables[k].rows, *(row for row in rows if row[1])])
     print(as_text(tables))
     return Exit.OK
 
@@ -69,7 +70,7 @@ def next_step(loop: Loop, directory: str) -> str:
     told, pending, budget = len(loop.ledger.runs), len(loop.ledger.pending), loop.options.max_calls
     line = f"{told}/{budget} calls, {f'{pending} pending, ' if pending else ''}{loop.summary}."
     more = command("set", directory, "--max-calls", str(2 * budget))
-    if (verdict := loop.assess().status) != "running":
+    if (verdict := loop.assess().status) != Status.RUNNING:
         return f"{line} Finished: {verdict}. {command('report', directory)} writes the report."
     if loop.spent:
         return f"{line} The budget is spent. {more} raises it."
@@ -80,7 +81,7 @@ def next_step(loop: Loop, directory: str) -> str:
     return f"{line} Next: {command('ask', directory)}"
 
 
-def _answer_tables(answer: Any) -> list[Table]:
+def _answer_tables(answer: Any) -> list[TextTable]:
     # Between commands, all runs are stored ones, which is not worth saying.
     origins = tuple("new" for _ in answer.origins)
     return replace(answer, origins=origins)._tables()
@@ -101,8 +102,8 @@ def _facts(ledger: Ledger, stored: journal.Contents, status: str, summary: str) 
     return {
         "question": options.get("question", {}).get("kind", "analyze"),
         "status": status,
-        "done": status != "running",
-        "converged": status == "converged",
+        "done": status != Status.RUNNING,
+        "converged": status == Status.CONVERGED,
         "summary": summary,
         "n_calls": len(ledger.runs),
         "n_failed": sum(run.y is None for run in ledger.runs),
@@ -120,9 +121,9 @@ def _recorded(path: Path, reason: str) -> dict[str, Any]:
     ledger = Ledger(_any_points(stored))
     ledger.replay(stored, path)
     told = len(ledger.runs)
-    status = last.status if last.count == told else "running"
-    if status == "running" and told >= stored.options.get("max_calls", told + 1):
-        status = "max_calls"
+    status = last.status if last.count == told else Status.RUNNING
+    if status == Status.RUNNING and told >= stored.options.get("max_calls", told + 1):
+        status = Status.MAX_CALLS
     source = f"its step after {counted(last.count, 'call')}" if last.summary else "its journal"
     note = f"This is what {source} recorded, and nothing was computed now. {reason}"
     facts = _facts(ledger, stored, status, last.summary or "no estimate is stored")
@@ -133,14 +134,14 @@ def _recorded(path: Path, reason: str) -> dict[str, Any]:
     return facts | {"rebuilt": False, "notes": [note]}
 
 
-def _recorded_tables(facts: dict[str, Any]) -> list[Table]:
+def _recorded_tables(facts: dict[str, Any]) -> list[TextTable]:
     lost = f", of which {facts['n_failed']} gave no value" * bool(facts["n_failed"])
     ranges = facts["options"].get("question", {}).get("ranges", {})
     over = "".join(f", {name} from {low:g} to {high:g}" for name, (low, high) in ranges.items())
     rows = [("Question", facts["question"] + over)]
     rows += [("Answer", facts["summary"])] * facts["done"]
     rows += [("Calls", f"{facts['n_calls']}{lost}"), ("Status", facts["status"])]
-    return [Table(rows), note_table(facts["notes"])]
+    return [TextTable(rows), note_table(facts["notes"])]
 
 
 def _any_points(stored: journal.Contents) -> Space:

@@ -8,20 +8,22 @@ import numpy as np
 
 from torchrel.explain.influence import Sensitivity
 from torchrel.explain.modes import Mode
-from torchrel.explain.tables import Table
+from torchrel.explain.tables import TextTable
 
 
-def mode_table(modes: Sequence[Mode]) -> Table:
+def mode_table(modes: Sequence[Mode]) -> TextTable:
     named = any(mode.margins != ("g",) for mode in modes)
     rows = [
         [str(k), f"{100 * mode.share:.1f} %", f"{mode.beta:.2f}"]
         + [" & ".join(mode.margins)] * named
         for k, mode in enumerate(modes, 1)
     ]
-    return Table(rows, ["Failure mode", "Share of Pf", "Beta"] + ["Fails by"] * named)
+    return TextTable(rows, ["Failure mode", "Share of Pf", "Beta"] + ["Fails by"] * named)
 
 
-def design_table(mode: Mode, title: str, characteristic: Mapping[str, float], most: int) -> Table:
+def design_table(
+    mode: Mode, title: str, characteristic: Mapping[str, float], most: int
+) -> TextTable:
     """The `most` inputs with the largest |α|, and any other that has a characteristic value."""
     ranked = sorted(mode.alpha, key=lambda name: -round(abs(mode.alpha[name]), 3))
     header = [title, "Alpha", "Design value", "Ratio to mean"]
@@ -37,12 +39,12 @@ def design_table(mode: Mode, title: str, characteristic: Mapping[str, float], mo
         elif characteristic:
             row += ["mean", ""]
         rows.append(row)
-    return Table(rows, header)
+    return TextTable(rows, header)
 
 
 def input_table(
     names: Sequence[str], importance: Mapping[str, float], sensitivity: Mapping[str, Sensitivity]
-) -> Table:
+) -> TextTable:
     rows = []
     for name in names if sensitivity else ():
         s = sensitivity[name]
@@ -50,7 +52,7 @@ def input_table(
         cells = (_number(value, "+.3g") for value in values)
         rows.append([name, f"{100 * importance[name]:.1f} %", *cells])
     header = ["Input", "Importance", "dBeta/dMean", "dBeta/dStd", "dPf/dMean", "dPf/dStd"]
-    return Table(rows, header)
+    return TextTable(rows, header)
 
 
 def value_text(value: Any) -> str:

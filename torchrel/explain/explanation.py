@@ -13,7 +13,7 @@ from torchrel.explain.importance import importance
 from torchrel.explain.influence import Sensitivity, sensitivity
 from torchrel.explain.modes import Mode, find_modes, with_characteristic
 from torchrel.explain.sample import Sample, failure_sample, limit_surface
-from torchrel.explain.tables import Table, Tabulated, json_ready, note_table
+from torchrel.explain.tables import Tabulated, TextTable, json_ready, note_table
 from torchrel.explain.view import View
 from torchrel.inputs import Inputs
 from torchrel.pools.draws import Draws
@@ -56,7 +56,7 @@ class Explanation(Tabulated):
             del mode["row"], mode["values"]
         return json_ready(record)
 
-    def _tables(self) -> list[Table]:
+    def _tables(self) -> list[TextTable]:
         modes, notes = self.modes[:_SHOWN_MODES], list(self.notes)
         names = sorted(self.importance, key=lambda name: -self.importance[name])
         each = max(_SHOWN_INPUTS // max(len(modes), 1), _LEAST_INPUTS)

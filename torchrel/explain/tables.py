@@ -17,7 +17,7 @@ _LEAST_ROOM = 24
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """Rows of cells, each row named by its first. Without a header, it is labels and values."""
 
     rows: Sequence[Sequence[str]]
@@ -28,7 +28,7 @@ class Tabulated(ABC):
     """Shows as its tables in a terminal and in a notebook."""
 
     @abstractmethod
-    def _tables(self) -> list[Table]: ...
+    def _tables(self) -> list[TextTable]: ...
 
     def __repr__(self) -> str:
         return as_text(self._tables())
@@ -37,8 +37,8 @@ class Tabulated(ABC):
         return "\n".join(_html(table) for table in self._tables() if table.rows)
 
 
-def note_table(notes: Sequence[str]) -> Table:
-    return Table([("Note", note) for note in notes])
+def note_table(notes: Sequence[str]) -> TextTable:
+    return TextTable([("Note", note) for note in notes])
 
 
 def json_ready(value: Any) -> Any:
@@ -52,11 +52,11 @@ def json_ready(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def as_text(tables: Sequence[Table]) -> str:
+def as_text(tables: Sequence[TextTable]) -> str:
     return "\n\n".join(_text(table) for table in tables if table.rows)
 
 
-def _text(table: Table) -> str:
+def _text(table: TextTable) -> str:
     cells = (row for row in (table.header, *table.rows) if row)
     rows = [[printable(cell, sys.stdout) for cell in row] for row in cells]
     widths = [max(map(length, column)) for column in zip(*rows, strict=True)]
@@ -91,7 +91,7 @@ def _in_columns(rows: list[list[str]], widths: list[int]) -> str:
     return "\n\n".join("\n".join(line(row, block) for row in rows) for block in blocks)
 
 
-def _html(table: Table) -> str:
+def _html(table: TextTable) -> str:
     align = "right" if table.header else "left"
 
     def line(cells: Sequence[str], tag: str) -> str:

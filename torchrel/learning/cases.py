@@ -15,6 +15,7 @@ from msgspec import structs
 from torch import Tensor
 
 from torchrel._base.state import State
+from torchrel._base.status import Status
 from torchrel.learning.fits import Fits
 from torchrel.learning.method import Parts
 from torchrel.models.adapters.updates import PoolCache
@@ -221,7 +222,7 @@ class Case:
 
     @property
     def is_nearly_met(self) -> bool:
-        return self.urgency <= _NEARLY * self.goal.distrust or self.status != "running"
+        return self.urgency <= _NEARLY * self.goal.distrust or self.status != Status.RUNNING
 
     def aiming(self, **changes: Any) -> "Case":
         """With those changes to its goal."""
@@ -236,9 +237,9 @@ class Case:
         if self.is_refined:
             return self
         known, pool, status, cov = self.known, self.pool, self.verdict.status, self.sampling_cov
-        if status == "no_failure_found":
+        if status == Status.NO_FAILURE_FOUND:
             cov = 1.0  # There is no digit to refine, but a plain pool may yet grow.
-        elif status == "running" or self.assessment.goal.is_decided(self.expected):
+        elif status == Status.RUNNING or self.assessment.goal.is_decided(self.expected):
             spread = math.sqrt(self.assessment.surrogate_variance)
             room = 0.0 if self.goal.checked else _OF_THE_MARK * self.goal.below
             cov = max(cov, max(spread / 4, room) / pool.pf if pool.pf else math.inf)
@@ -247,7 +248,7 @@ class Case:
         pool, state = known.parts.pool.refine(
             predict, draws, self.before.pool, known.step, pool, cov
         )
-        floor = self.verdict.least_variance * (status != "running")
+        floor = self.verdict.least_variance * (status != Status.RUNNING)
         assessment = replace(self.assessment, pool=pool, sample=sample, least_variance=floor)
         missed = NEAR_ENOUGH * cov < pool.sampling_cov < _HINDERING * self.sampling_cov
         before = CaseState(state, self.before.stopping, pool.sampling_cov if missed else 0.0)
@@ -297,23 +298,25 @@ class Case:
 
     def reported(self, status: str) -> Estimate:
         """If a study ends early, a case that has seen no failure allows for one just beyond."""
-        if status not in ("running", "max_calls") or self.assessment.failing.any():
+        if status not in (Status.RUNNING, Status.MAX_CALLS) or self.assessment.failing.any():
             return self.estimate
         return allowing(self.estimate, unreached(self.assessment)[1])
 
     @property
-    def status(self) -> str:
+    def status(self) -> Status:
         """The verdict, once the regions without values are allowed for."""
         verdict, whole, rtol = self.verdict.status, self.assessment.estimate, self.goal.rtol
-        if verdict == "converged":
+        if verdict == Status.CONVERGED:
             # A rule that ignores rtol is met, unless the regions without values undo it.
             widened = _width(self.estimate) - _width(whole)
             slight = not self.skips_region and widened <= NOTEWORTHY * rtol * whole.pf
-            return "converged" if slight or self.goal.is_met(self.estimate) else "undecided"
+            return (
+                Status.CONVERGED if slight or self.goal.is_met(self.estimate) else Status.UNDECIDED
+            )
         # Finer knowledge of a large region's edge would not narrow the interval.
         hopeless = max((1 + _HOPELESS * rtol) * self.estimate.pf, self.goal.below)
         settled = is_within(whole, _ROUGHLY) and whole.interval[0] > hopeless
-        return "undecided" if self.skips_region and settled else verdict
+        return Status.UNDECIDED if self.skips_region and settled else verdict
 
 
 def _width(estimate: Estimate) -> float:

@@ -16,6 +16,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
+from torchrel._base.status import Status
 from torchrel.learning.cases import Knowledge
 from torchrel.learning.question import Findings
 from torchrel.learning.report import with_notes
@@ -112,7 +113,7 @@ class Recheck:
             return findings
         wanted = [self.known.sources.told.u[rows], *findings.wanted]
         summary = f"{findings.summary}; checking the given runs"
-        return replace(findings, status="running", wanted=wanted, summary=summary)
+        return replace(findings, status=Status.RUNNING, wanted=wanted, summary=summary)
 
     @cached_property
     def _tried(self) -> list[int]:
@@ -196,7 +197,7 @@ class Recheck:
         odd = [sources.fitted[k] for margin in self.known.fits.margins for k in margin.odd_rows]
         if odd and count < _MOST_ON_SUSPICION:
             due += neighbours(odd, _BESIDE)[:1]
-        if self.findings.status != "running":
+        if self.findings.status != Status.RUNNING:
             due += self._near_failures(rows)
         elif not (count or due):
             due = self._near_failures(rows)[:1]

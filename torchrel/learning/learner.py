@@ -13,6 +13,7 @@ import torch
 from msgspec import structs
 
 from torchrel._base.devices import HOST, to_device
+from torchrel._base.status import Status
 from torchrel._base.subsystems import Subsystem
 from torchrel.inputs.derived.bounds import Bounds
 from torchrel.inputs.derived.features import PhysicalFeatures
@@ -186,7 +187,7 @@ class Learner:
         crashes, crash_state = crash_region(observed, self._on_error, state.crashes, set_columns)
         return Fits(self._domain, system, subsystems, margins, crashes, crash_state)
 
-    def _unanswered(self, sources: Sources, status: str) -> Answer:
+    def _unanswered(self, sources: Sources, status: Status) -> Answer:
         notes = [advice.too_few(sources.usable, self.design_size)]
         notes += sources.notes() if sources.set_aside else []
         common = common_fields(self._domain, sources.told, status, notes)

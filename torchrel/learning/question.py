@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 from torch import Tensor
 
 from torchrel._base.state import State
+from torchrel._base.status import Status
 from torchrel._base.subsystems import Subsystem
 from torchrel.inputs import Inputs
 from torchrel.inputs.derived.bounds import Limits
@@ -50,7 +51,7 @@ class Focus:
 class Findings(Generic[A]):
     """What one step makes of a question."""
 
-    status: str
+    status: Status
     state: State
     summary: str
     """Where the answer stands, in a short line."""
@@ -58,7 +59,7 @@ class Findings(Generic[A]):
     """Points to be run before any others, in the space of the fits."""
     focus: Sequence[Focus]
     """The most urgent first. The picks of a batch take them in turn."""
-    answer: Callable[[str], A]
+    answer: Callable[[Status], A]
     """Builds it, for the status with which the study ends."""
     estimate: Estimate | None = None
     """For the history, if the answer is one Pf."""

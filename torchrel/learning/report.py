@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from torchrel._base.devices import to_device
+from torchrel._base.status import Status
 from torchrel._base.warning import ReliabilityWarning
 from torchrel.inputs.derived.notes import failure_notes, input_warnings
 from torchrel.learning.cases import NOTEWORTHY, Case
@@ -20,13 +21,13 @@ from torchrel.results import advice
 from torchrel.results.advice import Note
 from torchrel.results.answer import Answer, Checks
 from torchrel.results.final import FinalState
-from torchrel.results.result import Iteration, Pool, Result
+from torchrel.results.result import Iteration, Result, WeightedPoints
 from torchrel.stopping.interval_stop import IntervalState
 from torchrel.stopping.probes import coverage, unreached
 
 
 def common_fields(
-    domain: Domain, told: Evaluations, status: str, notes: list[Note]
+    domain: Domain, told: Evaluations, status: Status, notes: list[Note]
 ) -> dict[str, Any]:
     """What every answer has of its runs. It also warns of the notes that need action."""
     _warn(notes, status)
@@ -45,7 +46,7 @@ def common_fields(
     }
 
 
-def with_notes(build: Callable[[str], Answer], notes: list[Note], status: str) -> Answer:
+def with_notes(build: Callable[[Status], Answer], notes: list[Note], status: Status) -> Answer:
     """Build an answer, and add notes that its question does not know of.
 
     Args:
@@ -61,13 +62,13 @@ def with_notes(build: Callable[[str], Answer], notes: list[Note], status: str) -
     return replace(answer, notes=(*answer.notes, *(note.text for note in notes)))
 
 
-def _warn(notes: list[Note], status: str) -> None:
+def _warn(notes: list[Note], status: Status) -> None:
     for note in notes:
-        if note.warns and status != "running":
+        if note.warns and status != Status.RUNNING:
             warnings.warn(note.text, ReliabilityWarning, stacklevel=advice.caller_level())
 
 
-def answer_fields(case: Case, status: str, notes: list[Note]) -> dict[str, Any]:
+def answer_fields(case: Case, status: Status, notes: list[Note]) -> dict[str, Any]:
     """All that an `Answer` has. `case` is the one that the checks were made on."""
     known, state = case.known, case.verdict.state
     pairs = zip(known.fits.subsystems, known.fits.margins, strict=True)
@@ -83,13 +84,15 @@ def answer_fields(case: Case, status: str, notes: list[Note]) -> dict[str, Any]:
             checks,
             probes=state.probed,
             coverage=None if stake is None else coverage(case.assessment.own, stake),
-            confirmed=case.goal.checked and case.status == "converged" and status != "running",
+            confirmed=case.goal.checked
+            and case.status == Status.CONVERGED
+            and status != Status.RUNNING,
         )
     fields = common_fields(known.fits.domain, known.sources.told, status, notes)
     return fields | {"surrogate": surrogate, "_checks": checks, "_sources": known.sources}
 
 
-def notes_on_runs(case: Case, status: str, pf: float) -> list[Note]:
+def notes_on_runs(case: Case, status: Status, pf: float) -> list[Note]:
     """Those that do not depend on the question. Regions without values are weighed against `pf`."""
     known, pool, domain = case.known, case.pool, case.fits.domain
     notes = []
@@ -105,16 +108,16 @@ def notes_on_runs(case: Case, status: str, pf: float) -> list[Note]:
     return notes + [Note(note.text, note.needs_action) for note in on_inputs]
 
 
-def notes_on_status(case: Case, status: str) -> list[Note]:
+def notes_on_status(case: Case, status: Status) -> list[Note]:
     return advice.on_status(status, case.known.step) + case.known.sources.notes()
 
 
-def notes_on_sign(case: Case, status: str, pf: float, *, all_seen: bool = False) -> list[Note]:
+def notes_on_sign(case: Case, status: Status, pf: float, *, all_seen: bool = False) -> list[Note]:
     """For a g that may have the wrong sign. With `all_seen`, no failure can have been missed."""
     data, failing, notes = case.data, case.assessment.failing, []
     if not (failing.any() or all_seen):
         note = advice.no_failure(data, unreached(case.assessment.own)[0])
-        notes.append(replace(note, warns=status != "converged"))
+        notes.append(replace(note, warns=status != Status.CONVERGED))
     median = case.pool.probability_at(torch.zeros_like(data.u[:1]))
     return notes + advice.on_sign(data, failing, bool(median > 0.5), pf)
 
@@ -142,7 +145,7 @@ def result_of(case: Case, estimate: Estimate, fields: dict[str, Any]) -> Result:
         interval=estimate.interval,
         history=(*known.history, Iteration(known.step, estimate.pf, estimate.interval)),
         model=models[names[0]] if len(names) == 1 else dict(models) if few else models,
-        pool=Pool(inputs.to_physical(pool.u.to(device)), pool.weights.to(device)),
+        pool=WeightedPoints(inputs.to_physical(pool.u.to(device)), pool.weights.to(device)),
         components={} if len(names) == 1 else dict(components) if few else components,
         _final=FinalState(
             fits.domain, fits.locate, pool, fits.system, fits.subsystems, fits.margins, sources,

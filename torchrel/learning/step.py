@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from torchrel._base.status import Status
 from torchrel.learning.cases import Knowledge
 from torchrel.learning.question import Findings, Focus
 from torchrel.learning.state import LearnerState
@@ -22,7 +23,7 @@ _TOO_CLOSE, _NEAR_CRASH = 1e-2, 0.15
 
 class Step(Protocol):
     @property
-    def status(self) -> str:
+    def status(self) -> Status:
         """ "running", or why there is no need to go on."""
 
     @property
@@ -40,7 +41,7 @@ class Step(Protocol):
     def propose(self, n: int, pending: Tensor) -> Tensor:
         """`n` points of standard normal space, given the `pending` ones (p × k)."""
 
-    def answer(self, status: str) -> Answer: ...
+    def answer(self, status: Status) -> Answer: ...
 
 
 def _far_from(points: Tensor, others: Tensor, distance: float) -> Tensor:
@@ -57,10 +58,10 @@ class DesignStep:
     told: Tensor
     design: Callable[[int], Tensor]
     """The initial design, and for each later attempt other points."""
-    answer: Callable[[str], Answer]
+    answer: Callable[[Status], Answer]
     design_remaining: int
     state: LearnerState
-    status: str = "running"
+    status: Status = Status.RUNNING
 
     @property
     def summary(self) -> str:
@@ -93,7 +94,7 @@ class LearningStep:
     design_remaining: int = 0
 
     @property
-    def status(self) -> str:
+    def status(self) -> Status:
         return self.findings.status
 
     @property
@@ -135,5 +136,5 @@ class LearningStep:
         return pick
 
     @torch.no_grad()
-    def answer(self, status: str) -> Answer:
+    def answer(self, status: Status) -> Answer:
         return self.findings.answer(status)

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from statistics import NormalDist
 
+from torchrel._base.status import UNFINISHED, Status
+
 Z_95 = NormalDist().inv_cdf(0.975)
 # Below this, the square of a probability nears the end of float64, and it has no variance.
 VANISHING = 1e-140
@@ -59,9 +61,11 @@ def is_within(estimate: Estimate, rtol: float) -> bool:
 
 def meets(estimate: Estimate, target_beta: float | None, status: str) -> bool | None:
     """The side of the target that the interval lies on, once a study's checks stand behind it."""
-    if target_beta is None or status in ("running", "max_calls", "stopped"):
+    if target_beta is None or status in UNFINISHED:
         return None
     (low, high), target = estimate.interval, failure_probability(target_beta)
     if low > target:
         return False
-    return True if high <= target and status in ("converged", "no_failure_found") else None
+    return (
+        True if high <= target and status in (Status.CONVERGED, Status.NO_FAILURE_FOUND) else None
+    )

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import ndimage
 
+from torchrel._base.status import Status
 from torchrel.inputs.parametric.family import Range
 from torchrel.plots._canvas import (
     AMBER,
@@ -79,7 +80,7 @@ def design(
 def _name_of(best: Design) -> str:
     if best.converged:
         return "Optimum"
-    return "Nearest to feasible" if best.status == "infeasible" else "Best so far"
+    return "Nearest to feasible" if best.status == Status.INFEASIBLE else "Best so far"
 
 
 def _points(best: Design, moved: dict[str, np.ndarray]) -> np.ndarray:

@@ -14,6 +14,7 @@ from itertools import pairwise
 from typing import Any, ClassVar
 
 from torchrel._base.state import State
+from torchrel._base.status import Status
 from torchrel.learning import report
 from torchrel.learning.cases import SHARED_SAMPLE, Case, CaseState, Knowledge
 from torchrel.learning.question import A, Findings, Focus, Question
@@ -33,7 +34,13 @@ _WIDEST_GAP = 1.5
 # A step takes over at most this many nodes from the table.
 _MOST_ADDED = 3
 # The status of a curve is the first of these that any node has.
-_STATUSES = ("running", "undecided", "pool_too_small", "no_failure_found", "converged")
+_STATUSES = (
+    Status.RUNNING,
+    Status.UNDECIDED,
+    Status.POOL_TOO_SMALL,
+    Status.NO_FAILURE_FOUND,
+    Status.CONVERGED,
+)
 
 Cases = dict[float, Case]
 
@@ -71,7 +78,7 @@ class CurveQuestion(Question[A]):
     def answer(self, curve: BetaCurve, rarest: Case, fields: dict[str, Any]) -> A: ...
 
     @abstractmethod
-    def notes(self, rarest: Case, status: str) -> list[Note]: ...
+    def notes(self, rarest: Case, status: Status) -> list[Note]: ...
 
     def findings(self, known: Knowledge, state: CurveState | None) -> Findings[A]:
         state = state or CurveState(tuple(map(Node, self.positions)))
@@ -79,19 +86,19 @@ class CurveQuestion(Question[A]):
         table = CurveCases(self, known, nodes)
         # Once the checks have begun, a node that was known well enough waits until the others are.
         cases = table.cases([at for at in nodes if not (checked and nodes[at].met)], checked)
-        if not checked or _status(cases) != "running":
+        if not checked or _status(cases) != Status.RUNNING:
             cases = table.cases(nodes, ())
             if checked or all(case.is_nearly_met for case in cases.values()):
                 cases = table.down_to_floor(cases)
                 checked = self._checked(cases, checked)
             cases = table.cases(cases, checked)
         for look in (table.between, table.refined, partial(table.filled, until_unmet=True)):
-            if _status(cases) != "running":
+            if _status(cases) != Status.RUNNING:
                 found = look(cases)
                 cases = {at: found.get(at, case) for at, case in cases.items()}
                 cases |= dict(_most_urgent(found)[:_MOST_ADDED])
         nodes = nodes | {
-            at: Node(at, case.state, case.fits.level, met=case.status != "running")
+            at: Node(at, case.state, case.fits.level, met=case.status != Status.RUNNING)
             for at, case in cases.items()
         }
         status, widest = _status(cases), max(case.urgency for case in cases.values())
@@ -99,7 +106,7 @@ class CurveQuestion(Question[A]):
         return Findings(
             status,
             CurveState(tuple(nodes[at] for at in sorted(nodes)), checked),
-            f"curve {width} {goal_text(known.rtol, status == 'running' and widest <= 1)}",
+            f"curve {width} {goal_text(known.rtol, status == Status.RUNNING and widest <= 1)}",
             [points for case in cases.values() for points in case.wanted],
             [Focus(case.fits, case.pool) for _, case in _most_urgent(cases) or cases.items()],
             partial(self._answer, table, cases, checked),
@@ -109,7 +116,7 @@ class CurveQuestion(Question[A]):
         goal = Goal(known.rtol, below=self.floor, checked=False, distrust=DISTRUST)
         return self.case_at(known, node, goal)
 
-    def curve(self, cases: Cases, status: str = "") -> BetaCurve:
+    def curve(self, cases: Cases, status: Status = Status.CONVERGED) -> BetaCurve:
         nodes = {self.abscissa(at, case): case.reported(status) for at, case in cases.items()}
         return BetaCurve.through(nodes)
 
@@ -127,7 +134,7 @@ class CurveQuestion(Question[A]):
         return tuple(dict.fromkeys([rarest, max(apt, key=lambda at: abs(at - rarest))]))
 
     def _answer(
-        self, table: "CurveCases", cases: Cases, checked: tuple[float, ...], status: str
+        self, table: "CurveCases", cases: Cases, checked: tuple[float, ...], status: Status
     ) -> A:
         cases = table.filled(table.cases(table.nodes, checked) | cases, until_unmet=False)
         rarest = cases[checked[0] if checked else min(cases, key=lambda at: cases[at].pool.pf)]
@@ -213,11 +220,11 @@ class CurveCases:
         return abs(math.log(guess / pf)) <= allowed
 
 
-def _status(cases: Cases) -> str:
+def _status(cases: Cases) -> Status:
     return min((case.status for case in cases.values()), key=_STATUSES.index)
 
 
 def _most_urgent(cases: Cases) -> list[tuple[float, Case]]:
     """Those whose goal is unmet."""
-    unmet = [each for each in cases.items() if each[1].status == "running"]
+    unmet = [each for each in cases.items() if each[1].status == Status.RUNNING]
     return sorted(unmet, key=lambda each: -each[1].urgency)

@@ -12,6 +12,7 @@ from functools import cached_property, partial
 from typing import Any, ClassVar
 
 from torchrel._base.state import State
+from torchrel._base.status import Status
 from torchrel._base.subsystems import Subsystem
 from torchrel.inputs.parametric.family import Position
 from torchrel.learning.cases import Case, CaseState, Knowledge
@@ -24,7 +25,7 @@ from torchrel.questions.descent import distance
 from torchrel.questions.design_surrogates import DesignSurrogates
 from torchrel.questions.final_design import FinalDesign
 from torchrel.questions.parametric import ParametricQuestion
-from torchrel.questions.search import OPTIMISM, DesignSearch, Solution, Track
+from torchrel.questions.search import OPTIMISM, DesignSearch, Optimum, Track
 from torchrel.questions.targets import Targets
 from torchrel.records.margins import CutSets, Margins
 from torchrel.results.design import Design
@@ -119,7 +120,7 @@ class Cheapest(ParametricQuestion[Design]):
                 review = Review(self, search, state, *optima)
         return review.findings()
 
-    def answer(self, final: FinalDesign, status: str) -> Design:
+    def answer(self, final: FinalDesign, status: Status) -> Design:
         common, own = final.fields(status)
         return self.unanswered(**common, **own, _surrogates=DesignSurrogates(final, common))
 
@@ -138,8 +139,8 @@ class Review:
     question: Cheapest
     search: DesignSearch
     before: DesignState
-    best: Solution
-    hopeful: Solution
+    best: Optimum
+    hopeful: Optimum
 
     @property
     def is_complete(self) -> bool:
@@ -150,7 +151,7 @@ class Review:
         known, question, doubts = self.search.known, self.question, self._doubts
         check, whole = self._check or (None, None)
         final = FinalDesign(question.family, self.search, self.best, self._margins, whole)
-        status, unmet, followed = "running", self._unmet, self._followed
+        status, unmet, followed = Status.RUNNING, self._unmet, self._followed
         if self.is_complete:
             status, unmet, followed = final.status, final.unmet, final.followed
         own = [Focus(case.fits, case.pool) for case in unmet]
@@ -169,12 +170,12 @@ class Review:
             partial(question.answer, final),
         )
 
-    def _summary(self, best: Solution, status: str) -> str:
+    def _summary(self, best: Optimum, status: Status) -> str:
         shortfall, doubts = best.track.shortfall, self._doubts
         standing = f"beta {shortfall:.2f} short" if shortfall else f"cost {best.cost:.5g}"
         hoped = f", perhaps {self.hopeful.cost:.4g}" if doubts and not shortfall else ""
         phase = "searching" if doubts else "checking" if self._check else "narrowing"
-        if status == "running":
+        if status == Status.RUNNING:
             return f"{standing}{hoped} ({phase})"
         values = self.question.family.values(best.position).items()
         return f"{standing} at {', '.join(f'{name} = {value:.6g}' for name, value in values)}"
@@ -183,7 +184,7 @@ class Review:
     def _unmet(self) -> list[Case]:
         cases = sorted(self._margins.values(), key=lambda case: -case.urgency)
         cases += [self._check[1]] if self._check else []
-        return [case for case in cases if case.status == "running"]
+        return [case for case in cases if case.status == Status.RUNNING]
 
     @cached_property
     def _margins(self) -> dict[int, Case]:

@@ -10,7 +10,7 @@ from msgspec import structs
 from torchrel.learning import report
 from torchrel.questions.final_design import FinalDesign
 from torchrel.records.points import Array
-from torchrel.results.result import Pool, Result
+from torchrel.results.result import Result, WeightedPoints
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,9 @@ class DesignSurrogates:
                 pf=estimate.pf,
                 interval=estimate.interval,
                 notes=(f"This is the margin {name} of a design, without the others.", *whole.notes),
-                pool=Pool(whole.inputs.to_physical(pool.u.to(device)), pool.weights.to(device)),
+                pool=WeightedPoints(
+                    whole.inputs.to_physical(pool.u.to(device)), pool.weights.to(device)
+                ),
                 _final=replace(final, pool=pool, margins=own.margins),
             )
         return self._results[name]

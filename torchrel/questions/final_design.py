@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from torchrel._base.status import Status
 from torchrel.inputs.parametric.family import Family, Position
 from torchrel.learning import report
 from torchrel.learning.cases import SHARED_SAMPLE, Case, CaseState
 from torchrel.moments.estimate import Estimate, allowing, meets, reliability_index
 from torchrel.questions.requirements import Limit, Requirement
-from torchrel.questions.search import DesignSearch, Solution, Track
+from torchrel.questions.search import DesignSearch, Optimum, Track
 from torchrel.results.advice import Note
 
 # In β: the largest allowance for an interval, beyond which it says nothing about where to go; what
@@ -32,12 +33,12 @@ class FinalDesign:
 
     family: Family
     search: DesignSearch
-    best: Solution
+    best: Optimum
     near: dict[int, Case]
     checked: Case | None
 
     @property
-    def solution(self) -> Solution:
+    def solution(self) -> Optimum:
         return self._polished[0]
 
     @cached_property
@@ -51,19 +52,19 @@ class FinalDesign:
 
     @property
     def unmet(self) -> list[Case]:
-        return [case for case in self.cases.values() if case.status == "running"]
+        return [case for case in self.cases.values() if case.status == Status.RUNNING]
 
     @property
-    def status(self) -> str:
+    def status(self) -> Status:
         if self.unmet or self.followed != self.search.columns:
-            return "running"
-        if False in self._verdicts("converged"):
-            return "infeasible"
+            return Status.RUNNING
+        if False in self._verdicts(Status.CONVERGED):
+            return Status.INFEASIBLE
         # A region without values does no harm if the target is met even with all of it unsafe.
         open_ = {case.status for case in self.cases.values() if not _is_safe(case)}
-        return min(open_ & {"undecided", "pool_too_small"}, default="converged")
+        return min(open_ & {Status.UNDECIDED, Status.POOL_TOO_SMALL}, default=Status.CONVERGED)
 
-    def fields(self, status: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    def fields(self, status: Status) -> tuple[dict[str, Any], dict[str, Any]]:
         """Those of any answer, and those of a `Design` alone."""
         requirements, checked = self.search.requirements, self.checked or self.whole
         estimates = {each.name: self.estimate(each, status) for each in requirements}
@@ -75,7 +76,7 @@ class FinalDesign:
         if not self.search.targets.follows_all(self.search.known):
             every: Any = report.components_of(self.whole)
             components = ChainMap(estimates, every)
-        verdicts = self._verdicts("converged" if status == "infeasible" else status)
+        verdicts = self._verdicts(Status.CONVERGED if status == Status.INFEASIBLE else status)
         least = min(slacks.values()) if self.solution.track.shortfall else 0.0
         return fields, {
             "parameters": self.family.values(self.solution.position),
@@ -88,7 +89,7 @@ class FinalDesign:
         }
 
     @cached_property
-    def _polished(self) -> tuple[Solution, dict[int, Case]]:
+    def _polished(self) -> tuple[Optimum, dict[int, Case]]:
         """Each case keeps one large sample, so that its interval moves with the design alone."""
         solution = self.best
         cases = {column: case.refined(SHARED_SAMPLE) for column, case in self.near.items()}
@@ -134,16 +135,16 @@ class FinalDesign:
         found, probed = case.reported(status), _PROBED * case.goal.below
         return allowing(found, probed) if found.interval[1] < probed else found
 
-    def _verdicts(self, status: str) -> list[bool | None]:
+    def _verdicts(self, status: Status) -> list[bool | None]:
         requirements = self.search.requirements
         return [meets(self.estimate(each, status), each.beta, status) for each in requirements]
 
-    def _notes(self, status: str, slacks: dict[str, float]) -> list[Note]:
+    def _notes(self, status: Status, slacks: dict[str, float]) -> list[Note]:
         position = self.solution.position
         values = zip(self.family.values(position).items(), position, strict=True)
         ends = [f"{name} = {value:g}" for (name, value), at in values if min(at, 1 - at) < _AT_END]
         at_ends = f" It has {', '.join(ends)}, at the end of the range." * bool(ends)
-        if status == "infeasible":
+        if status == Status.INFEASIBLE:
             worst = min(slacks, key=slacks.__getitem__)
             crashes = " Failed runs count against it." * bool(self.search.known.fits.crashes)
             text = (
@@ -152,10 +153,10 @@ class FinalDesign:
                 "data=, or check the sign of g: failure is g ≤ 0."
             )
             return [Note(text)]
-        if status == "converged" and not all(self._verdicts(status)):
+        if status == Status.CONVERGED and not all(self._verdicts(status)):
             text = "The safest design in the ranges is too close to the target to call."
             return [Note(f"{text}{at_ends} A smaller rtol may decide, or wider ranges.")]
-        if status != "converged" or min(slacks.values()) <= _GOVERNING:
+        if status != Status.CONVERGED or min(slacks.values()) <= _GOVERNING:
             return []
         saving = self.solution.cost - self.search.costs.least(position)
         if saving <= _AS_CHEAP * self.search.size(self.solution):

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import torch
 
 from torchrel._base.checks import is_real
+from torchrel._base.status import Status
 from torchrel.inputs import Inputs
 from torchrel.learning import report
 from torchrel.learning.cases import Case, CaseState, Knowledge
@@ -16,7 +17,7 @@ from torchrel.learning.question import Findings, Focus, Question
 from torchrel.moments.estimate import Estimate, allowing, failure_probability, reliability_index
 from torchrel.moments.systems import fails
 from torchrel.questions.summary import estimate_line
-from torchrel.results.result import Pool, Result
+from torchrel.results.result import Result, WeightedPoints
 from torchrel.stopping.goal import Goal
 from torchrel.stopping.probes import unreached
 
@@ -73,12 +74,12 @@ class Probability(Question[Result]):
         case = known.case(known.fits, goal, state or CaseState())
         if self.target_beta is not None:
             case = case.aiming(shaky=_is_shaky(case))
-        if case.verdict.status != "running":
+        if case.verdict.status != Status.RUNNING:
             case = case.refined()
         status, estimate, exact = case.status, case.estimate, _exact(case)
         if exact is not None:
-            status = "converged" if case.goal.is_met(exact) else "undecided"
-            status, estimate = status if exact.interval[1] else "no_failure_found", exact
+            status = Status.CONVERGED if case.goal.is_met(exact) else Status.UNDECIDED
+            status, estimate = status if exact.interval[1] else Status.NO_FAILURE_FOUND, exact
         rtol = known.rtol if known.parts.stopping.calibrates else None
         shown = estimate if case.is_refined or exact or rtol is None else case.expected
         return Findings(
@@ -101,12 +102,12 @@ class Probability(Question[Result]):
             interval=(0.0, 1.0),
             history=(),
             model=None,
-            pool=Pool(x, torch.zeros_like(x[:, 0])),
+            pool=WeightedPoints(x, torch.zeros_like(x[:, 0])),
             components={},
             _final=None,
         )
 
-    def _result(self, case: Case, exact: Estimate | None, status: str) -> Result:
+    def _result(self, case: Case, exact: Estimate | None, status: Status) -> Result:
         case = case.refined()
         estimate = exact or _final_estimate(case, status)
         notes = report.notes_on_status(case, status)
@@ -145,18 +146,20 @@ def _exact(case: Case) -> Estimate | None:
     return sum_over_states(states, data, failed, case.known.on_error)
 
 
-def _final_estimate(case: Case, status: str) -> Estimate:
+def _final_estimate(case: Case, status: Status) -> Estimate:
     estimate, pool, failing = case.estimate, case.pool, case.assessment.failing
     if not failing.any():
         # On the surrogate's word alone: allow for a mode just beyond the evaluated points.
         missed = unreached(case.assessment)[1]
         # A verdict of "met" rests on the probes here, as it does where a failure was seen.
-        ended = status in ("converged", "no_failure_found")
+        ended = status in (Status.CONVERGED, Status.NO_FAILURE_FOUND)
         probed = ended and case.goal.below and case.known.parts.stopping.calibrates
         return allowing(estimate, min(missed, case.goal.below) if probed else missed)
     if failing[case.data.succeeded].all():
         return Estimate(estimate.pf, (estimate.interval[0], 1.0))
-    if not pool.predicts_failure and (status == "pool_too_small" or case.known.parts.pool.is_fixed):
+    if not pool.predicts_failure and (
+        status == Status.POOL_TOO_SMALL or case.known.parts.pool.is_fixed
+    ):
         # A pool can miss a region of up to three points' weight.
         return allowing(estimate, 3 * float(pool.weights.max()))
     return estimate

@@ -54,7 +54,7 @@ class Track(State, frozen=True):
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Optimum:
     track: Track
     cost: float
     limits: list[Limit]
@@ -65,7 +65,7 @@ class Solution:
     def position(self) -> Position:
         return self.track.position
 
-    def beats(self, other: "Solution", by_beta: float = 0.0, by_cost: float = 0.0) -> bool:
+    def beats(self, other: "Optimum", by_beta: float = 0.0, by_cost: float = 0.0) -> bool:
         """Whether it is safer by that much, or as safe as is asked and that much cheaper."""
         own, theirs = self.track.shortfall, other.track.shortfall
         if theirs:
@@ -87,7 +87,7 @@ class DesignSearch:
     def columns(self) -> tuple[int, ...]:
         return tuple(each.column for each in self.requirements)
 
-    def follow(self, track: Track, optimism: float = 0.0) -> Solution:
+    def follow(self, track: Track, optimism: float = 0.0) -> Optimum:
         """The local optimum next to `track`."""
         for _ in range(_MOST_SAMPLES):
             start, found = track, self.descend(*self.limits(track, optimism))
@@ -109,15 +109,15 @@ class DesignSearch:
             pools.append((each.column, state))
         return limits, Track(track.position, track.shortfall, tuple(pools))
 
-    def descend(self, limits: list[Limit], track: Track) -> Solution:
+    def descend(self, limits: list[Limit], track: Track) -> Optimum:
         position, slacks = descend(self.costs, self.at, limits, track.position, track.shortfall)
         shortfall = track.shortfall - float(slacks.min())
         track = Track(position, shortfall if shortfall > _NO_SHORTFALL else 0.0, track.pools)
-        return Solution(track, self.costs.cost(position), limits, slacks)
+        return Optimum(track, self.costs.cost(position), limits, slacks)
 
     def challenge(
-        self, best: Solution, hopeful: Solution, starts: Sequence[Track]
-    ) -> tuple[Solution, Solution]:
+        self, best: Optimum, hopeful: Optimum, starts: Sequence[Track]
+    ) -> tuple[Optimum, Optimum]:
         """The two optima after hopeful descents from `starts`, and a sober one from their best."""
         for start in [*starts, *[best.track] * best.beats(hopeful)]:
             if (found := self.follow(start, OPTIMISM)).beats(hopeful):
@@ -127,11 +127,11 @@ class DesignSearch:
             best = found if (found := self.follow(hopeful.track)).beats(best, *gain) else best
         return best, hopeful
 
-    def size(self, solution: Solution) -> float:
+    def size(self, solution: Optimum) -> float:
         """What a saving is measured against."""
         return max(abs(solution.cost), _LEAST_COST * self.costs.spread)
 
-    def starts(self, best: Solution, count: int) -> list[Track]:
+    def starts(self, best: Optimum, count: int) -> list[Track]:
         """Far from `best` and from one another; first those that may be safe, and are cheap.
 
         The screen knows only the modes that govern at `best`, so it errs on the hopeful side.

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from torchrel._base.checks import is_real
+from torchrel._base.status import Status
 from torchrel.learning import report
 from torchrel.learning.cases import Case, Knowledge
 from torchrel.questions.curves import CurveQuestion, Node
@@ -45,7 +46,7 @@ class Sweep(ParametricQuestion[Curve], CurveQuestion[Curve]):
     def abscissa(self, position: float, case: Case) -> float:
         return position
 
-    def notes(self, rarest: Case, status: str) -> list[Note]:
+    def notes(self, rarest: Case, status: Status) -> list[Note]:
         return report.notes_on_sign(rarest, status, rarest.estimate.pf)
 
     def answer(self, curve: BetaCurve, rarest: Case, fields: dict[str, Any]) -> Curve:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchrel._base.checks import is_real
+from torchrel._base.status import Status
 from torchrel.inputs import Inputs
 from torchrel.inputs.joint.inputs import joint_of
 from torchrel.learning.cases import Case, Knowledge
@@ -92,7 +93,7 @@ class Exceedance(CurveQuestion[Tail]):
     def abscissa(self, position: float, case: Case) -> float:
         return -case.fits.level
 
-    def notes(self, rarest: Case, status: str) -> list[Note]:
+    def notes(self, rarest: Case, status: Status) -> list[Note]:
         text = (
             "No run reached the rarest level, so the surrogate extrapolates to it. If the response "
             "has a limit, or does not depend on the inputs there, ask for larger probabilities."

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchrel._base.checks import check_count
+from torchrel._base.status import Status
 from torchrel.learning.question import Question
 from torchrel.learning.report import common_fields
 from torchrel.learning.state import LearnerState
@@ -129,8 +130,8 @@ class PlannedStep:
         return int((self._rows(self.told.u) < 0).sum())
 
     @property
-    def status(self) -> str:
-        return "running" if self.design_remaining else "converged"
+    def status(self) -> Status:
+        return Status.RUNNING if self.design_remaining else Status.CONVERGED
 
     @property
     def summary(self) -> str:
@@ -142,7 +143,7 @@ class PlannedStep:
     def propose(self, n: int, pending: Tensor) -> Tensor:
         return self.sample.points[self._rows(torch.cat([self.told.u, pending.cpu()])) < 0][:n]
 
-    def answer(self, status: str) -> Verification:
+    def answer(self, status: Status) -> Verification:
         (valued, unsafe), result, notes = self._outcomes, self.question.result, []
         if self._agrees is False:
             notes.append(

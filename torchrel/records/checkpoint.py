@@ -10,6 +10,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from torchrel._base.status import Status
 from torchrel.records.journal import release, replace_file
 
 FILE_NAME = "checkpoint.json"
@@ -26,7 +27,7 @@ class Checkpoint:
     after: str = "{}"
     basis: str = ""  # A digest of those runs and of the settings that shape the state.
     # For the command `status`, which cannot rebuild a study that holds its user's code.
-    status: str = "running"
+    status: str = Status.RUNNING
     summary: str = ""
 
     def state_for(self, count: int) -> str:

@@ -5,7 +5,8 @@ Each sentence rests on something that the answer records. docs/method.md has the
 
 from collections.abc import Iterator, Sequence
 
-from torchrel.explain.tables import Table
+from torchrel._base.status import Status
+from torchrel.explain.tables import TextTable
 from torchrel.inputs.joint.inputs import joint_of
 from torchrel.models.calibrated.calibration import PredictionErrors
 from torchrel.moments.estimate import Z_95
@@ -26,7 +27,9 @@ def check_table(answer: Answer, own: list[Row], check: Verification | None) -> H
     if check is not None:
         outcome = _OUTCOMES[check.agrees]
         independent = f"{count(check.n_calls, 'further run')} {outcome} the answer."
-    return table(Table([*_stop(answer, own), *_data(answer), ("Independent check", independent)]))
+    return table(
+        TextTable([*_stop(answer, own), *_data(answer), ("Independent check", independent)])
+    )
 
 
 def _stop(answer: Answer, own: list[Row]) -> Iterator[Row]:
@@ -46,7 +49,7 @@ def _stop(answer: Answer, own: list[Row]) -> Iterator[Row]:
     yield "Predictions", _predictions(checks.errors)
     yield "Probes", _probes(answer)
     text = "Not completed." + f" The status is {answer.status}." * (not answer.converged)
-    if checks.confirmed and answer.status in ("converged", "infeasible"):
+    if checks.confirmed and answer.status in (Status.CONVERGED, Status.INFEASIBLE):
         text = "Passed. The answer held through further runs, made to test it."
     yield "Confirmation", text
 
@@ -74,7 +77,7 @@ def _predictions(past: Sequence[PredictionErrors]) -> str:
 def _probes(answer: Answer) -> str:
     probes, coverage = answer._checks.probes, answer._checks.coverage
     text = f"{count(probes, 'run') if probes else 'No run'} went to a search for missed modes."
-    if coverage is None or answer.status == "no_failure_found":
+    if coverage is None or answer.status == Status.NO_FAILURE_FOUND:
         return text
     # Rounded down, so that 100 % means all.
     return (

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
-from torchrel.explain.tables import Table
+from torchrel.explain.tables import TextTable
 from torchrel.inputs import Discrete, Inputs
 from torchrel.inputs.derived.perturb import moments
 from torchrel.inputs.joint.inputs import joint_of
@@ -51,7 +51,7 @@ def changed_parts(first: Inputs, second: Inputs, where: str) -> list[Html]:
         for name, variable in second.variables.items()
         if label(variable) != label(first.variables[name])
     ]
-    parts = [heading(where), table(Table(changed, ["Input", "Distribution or value"]), words=2)]
+    parts = [heading(where), table(TextTable(changed, ["Input", "Distribution or value"]), words=2)]
     if (first.correlation, first.copula) != (second.correlation, second.copula):
         parts += _dependence(second)
     return [*parts, paragraph("The rest is declared as above.", kind="small")]
@@ -62,7 +62,7 @@ def _table_with_units(inputs: Inputs, rows: list[list[str]], header: list[str], 
     if any(row[0] in inputs.units for row in rows):
         rows = [[*row[:words], inputs.units.get(row[0], "–"), *row[words:]] for row in rows]
         header, words = [*header[:words], "Unit", *header[words:]], words + 1
-    return table(Table(rows, header), words=words)
+    return table(TextTable(rows, header), words=words)
 
 
 def _row(inputs: Inputs, name: str) -> list[str]:
@@ -98,7 +98,7 @@ def _dependence(inputs: Inputs) -> list[Html]:
     if not rows:
         return [paragraph("All random inputs are independent.")]
     return [
-        table(Table(rows, ["Inputs", "Dependence"]), words=2),
+        table(TextTable(rows, ["Inputs", "Dependence"]), words=2),
         paragraph(
             "Correlations are those of the inputs themselves, in a Nataf model."
             * bool(inputs.correlation),

@@ -4,7 +4,7 @@ import html
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from torchrel.explain.tables import Table
+from torchrel.explain.tables import TextTable
 
 # A table up to this long is not split between pages.
 _SHORT = 14
@@ -56,7 +56,7 @@ def bullets(items: Iterable[str]) -> Html:
     return tag("ul", *(tag("li", item) for item in items))
 
 
-def table(content: Table, words: int = 1) -> Html:
+def table(content: TextTable, words: int = 1) -> Html:
     """The first `words` columns are set left, as are all if there is no header."""
     if not content.rows:
         return Html("")

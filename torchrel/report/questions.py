@@ -10,7 +10,7 @@ from torchrel import plots
 from torchrel.inputs import Inputs
 from torchrel.report import verdicts
 from torchrel.report.checks import Row
-from torchrel.report.verdicts import TOO_FEW, Verdict
+from torchrel.report.verdicts import TOO_FEW, Conclusion
 from torchrel.results.answer import Answer
 from torchrel.results.curve import Curve
 from torchrel.results.design import Design
@@ -37,7 +37,7 @@ class Subject:
     """
 
     title: str
-    verdict: Verdict
+    verdict: Conclusion
     inputs: dict[str, Inputs]
     has_modes: bool
     checks: list[Row] = field(default_factory=list)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from importlib import metadata
 from typing import Any
 
-from torchrel.explain.tables import Table
+from torchrel.explain.tables import TextTable
 from torchrel.learning.method import Method, describe_method
 from torchrel.report.markup import Html, heading, table
 from torchrel.results.answer import Answer
@@ -23,13 +23,13 @@ def record_parts(answer: Answer) -> list[Html]:
     ]
     options = {name: value for name, value in provenance.options.items() if name != "seed"}
     if not options:
-        return [table(Table(rows))]
+        return [table(TextTable(rows))]
     question = options.pop("question", {})
     options = {name: value for name, value in question.items() if name != "kind"} | options
     method = options.pop("method", None) or describe_method(Method()) or {}
     settings = [(name, repr(value)) for name, value in options.items()]
     settings += [(f"method.{name}", _call(part)) for name, part in method.items()]
-    return [table(Table(rows)), heading("Options"), table(Table(settings))]
+    return [table(TextTable(rows)), heading("Options"), table(TextTable(settings))]
 
 
 def fingerprint_row(answer: Answer) -> tuple[str, str]:

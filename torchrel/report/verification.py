@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from torchrel.explain.tables import Table
+from torchrel.explain.tables import TextTable
 from torchrel.moments.systems import fails
 from torchrel.report.markup import Html, paragraph, table
 from torchrel.report.record import fingerprint_row
@@ -40,7 +40,7 @@ def verification_parts(check: Verification) -> list[Html]:
             f"It is of the margin {names[0]} alone, and so is the outcome of its runs." * is_part,
             kind="lead",
         ),
-        table(Table([*summary.rows, *record])),
+        table(TextTable([*summary.rows, *record])),
         *map(table, rest),
     ]
 

@@ -19,7 +19,7 @@ from torchrel.report.page import page
 from torchrel.report.questions import Subject, subject_of
 from torchrel.report.record import record_parts
 from torchrel.report.runs import run_parts
-from torchrel.report.verdicts import Verdict
+from torchrel.report.verdicts import Conclusion
 from torchrel.report.verification import require_match, unsafe_runs, verification_parts
 from torchrel.results.answer import Answer
 from torchrel.results.verification import Verification
@@ -94,14 +94,16 @@ def _stated(characteristic: Mapping[str, float] | None, subject: Subject) -> dic
 
 
 def _opening(
-    answer: Answer, verdict: Verdict, check: Verification | None, figures: Figures
+    answer: Answer, verdict: Conclusion, check: Verification | None, figures: Figures
 ) -> list[Html]:
     if check is not None and check.agrees is not False:
         outcome = "agrees" if check.agrees else "was too rough to tell"
         verdict = replace(verdict, detail=f"{verdict.detail} An independent check {outcome}.")
     elif check is not None:
         headline = "An independent check CONTRADICTS this answer. Do not use it."
-        verdict = Verdict("bad", headline, f"The answer was: {verdict.headline} {verdict.detail}")
+        verdict = Conclusion(
+            "bad", headline, f"The answer was: {verdict.headline} {verdict.detail}"
+        )
     origin = f"Written by torchrel {answer._provenance.version} on {datetime.now(UTC).date()}."
     box = (paragraph(verdict.headline), paragraph(verdict.detail))
     return [

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from torch import Tensor
 
+from torchrel._base.status import Status
 from torchrel.models.calibrated.margins import MarginSurrogate
 from torchrel.records.data import Evaluations
 
@@ -40,13 +41,13 @@ def too_few(count: int, needed: int) -> Note:
     )
 
 
-def on_status(status: str, calls: int) -> list[Note]:
+def on_status(status: Status, calls: int) -> list[Note]:
     texts = {
-        "max_calls": f"The budget ended after {calls} calls, before the stopping rule was met. "
-        "Raise max_calls or rtol; with directory= or data=, the calls so far count.",
-        "pool_too_small": "The pool holds too few failures: its sampling error alone is too large. "
-        "Use a larger or growing pool, or raise rtol. The default ImportancePool reaches a Pf of "
-        "about 1e-18.",
+        Status.MAX_CALLS: f"The budget ended after {calls} calls, before the stopping rule was "
+        "met. Raise max_calls or rtol; with directory= or data=, the calls so far count.",
+        Status.POOL_TOO_SMALL: "The pool holds too few failures: its sampling error alone is too "
+        "large. Use a larger or growing pool, or raise rtol. The default ImportancePool reaches a "
+        "Pf of about 1e-18.",
     }
     return [Note(texts[status])] if status in texts else []
 
@@ -94,7 +95,7 @@ def on_sign(data: Evaluations, failing: Tensor, median_fails: bool, pf: float) -
     return [Note(text)]
 
 
-def on_margin(name: str, margin: MarginSurrogate, status: str) -> list[Note]:
+def on_margin(name: str, margin: MarginSurrogate, status: Status) -> list[Note]:
     fitted, widening = margin.fitted, margin.past.widening
     if fitted.sign_only and fitted.form is None:
         return [
@@ -105,7 +106,7 @@ def on_margin(name: str, margin: MarginSurrogate, status: str) -> list[Note]:
             )
         ]
     notes = [Note(f"{name} {fitted.scatter}", warns=False)] if fitted.scatter else []
-    if status == "max_calls" and widening > _MISFIT:
+    if status == Status.MAX_CALLS and widening > _MISFIT:
         notes.append(
             Note(
                 f"The surrogate does not fit {name}: its recent errors were "
@@ -116,18 +117,18 @@ def on_margin(name: str, margin: MarginSurrogate, status: str) -> list[Note]:
     return notes
 
 
-def outside_bounds(probability: float, status: str) -> Note:
+def outside_bounds(probability: float, status: Status) -> Note:
     return Note(
         f"The inputs lie outside the bounds with a probability of {probability:.2g}, which matters "
         "beside Pf. There g is taken to be as at the nearest bound, and the interval allows for "
         "all of it being safe or unsafe. Widen the bounds, or use a distribution that keeps within "
         "them, such as LogNormal or TruncatedNormal.",
-        warns=status != "converged",
+        warns=status != Status.CONVERGED,
     )
 
 
 def on_failed_runs(
-    data: Evaluations, undecided: float | None, on_error: str, status: str
+    data: Evaluations, undecided: float | None, on_error: str, status: Status
 ) -> list[Note]:
     reasons = [error for error in data.errors if error is not None]
     if not reasons:
@@ -144,4 +145,4 @@ def on_failed_runs(
         "undecided, and the interval allows for all of it being safe or unsafe. "
         f'{retry} If a failed run means that the structure fails, pass on_error="failure".'
     )
-    return [Note(text, warns=status != "converged")]
+    return [Note(text, warns=status != Status.CONVERGED)]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
+from torchrel._base.status import Status
 from torchrel.explain.tables import Tabulated, json_ready
 from torchrel.inputs import Inputs
 from torchrel.inputs.joint.inputs import joint_of
@@ -70,10 +71,14 @@ class Answer(Tabulated):
     _sources: Sources | None = None
     _provenance: Provenance = field(default_factory=Provenance)
 
+    def __post_init__(self) -> None:
+        # Users get a plain string, which prints and serializes as any other does.
+        object.__setattr__(self, "status", str(self.status))
+
     @property
     def converged(self) -> bool:
         """Whether the stopping rule was met."""
-        return self.status == "converged"
+        return self.status == Status.CONVERGED
 
     def report(
         self,

@@ -9,7 +9,7 @@ import torch
 from scipy import special
 
 from torchrel._base.warning import ReliabilityWarning
-from torchrel.explain.tables import Table, note_table
+from torchrel.explain.tables import TextTable, note_table
 from torchrel.inputs import Inputs
 from torchrel.inputs.parametric.family import Range
 from torchrel.moments.estimate import Estimate, reliability_index
@@ -108,7 +108,7 @@ class Curve(Tabled):
             "values": self.values,
         } | super()._numbers()
 
-    def _tables(self) -> list[Table]:
+    def _tables(self) -> list[TextTable]:
         rows = []
         for value in self._range.value(np.linspace(0, 1, _SHOWN_VALUES)) if self._curve else ():
             shown = min(max(float(f"{value:.4g}"), self._range.low), self._range.high)
@@ -117,8 +117,8 @@ class Curve(Tabled):
             if found.interval == (0, self.min_pf):
                 cells = f"below {self.min_pf:g}", "", f"above {reliability_index(self.min_pf):.1f}"
             rows.append((f"{shown:g}", *cells))
-        points = Table(rows, (self.name, "Pf", "95 % interval", "Beta"))
-        return [points, Table(study_rows(self)), note_table(self.notes)]
+        points = TextTable(rows, (self.name, "Pf", "95 % interval", "Beta"))
+        return [points, TextTable(study_rows(self)), note_table(self.notes)]
 
 
 def _cells(name: str, distribution: Any) -> tuple[Array, Array]:

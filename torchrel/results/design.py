@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import torch
 
 from torchrel.explain.explanation import Explanation
-from torchrel.explain.tables import Table, note_table
+from torchrel.explain.tables import TextTable, note_table
 from torchrel.inputs import Inputs
 from torchrel.moments.estimate import Estimate, reliability_index
 from torchrel.records.points import Array
@@ -103,17 +103,17 @@ class Design(Answer):
         components = {name: asdict(e) | {"beta": e.beta} for name, e in estimates.items()}
         return {name: getattr(self, name) for name in plain} | {"components": components}
 
-    def _tables(self) -> list[Table]:
+    def _tables(self) -> list[TextTable]:
         rows = [("Design", "none yet")]
         if self.targets:
             values = ", ".join(f"{name} = {value:.6g}" for name, value in self.parameters.items())
             rows = [("Design", values), ("Cost", f"{self.cost:.6g}")]
             rows.append(("Targets", _VERDICTS[self.meets_target]))
-        margins = Table(
+        margins = TextTable(
             [self._row(name) for name in self.targets],
             ("Margin", "Target", "Beta", "95 % interval", "Pf", "Governs"),
         )
-        return [Table(rows + study_rows(self)), margins, note_table(self.notes)]
+        return [TextTable(rows + study_rows(self)), margins, note_table(self.notes)]
 
     def _row(self, name: str) -> tuple[str, ...]:
         found = self.components[name]

@@ -3,23 +3,14 @@
 import math
 from collections.abc import Mapping, Sequence
 
-from torchrel.explain.tables import Table
+from torchrel._base.status import MEANINGS, Status
+from torchrel.explain.tables import TextTable
 from torchrel.moments.estimate import Estimate, reliability_index
 from torchrel.results.answer import Answer
 
 Row = tuple[str, str]
 
 _WELL_COVERED = 0.9
-_MEANINGS = {
-    "converged": "the stopping rule was met",
-    "running": "the study has not finished",
-    "stopped": "not converged, the callback stopped the study",
-    "max_calls": "not converged, the budget ran out",
-    "no_failure_found": "not converged, no run gave g ≤ 0",
-    "infeasible": "no design in the ranges is safe enough",
-    "undecided": "not converged, a region where g has no value matters",
-    "pool_too_small": "not converged, the pool's sampling error is too large",
-}
 
 
 def estimate_rows(estimate: Estimate, status: str) -> list[Row]:
@@ -32,7 +23,7 @@ def estimate_rows(estimate: Estimate, status: str) -> list[Row]:
             ("95 % interval", interval_text(estimate)),
             ("Reliability index", f"{estimate.beta:.3f} ({betas})"),
         ]
-    if status == "no_failure_found":
+    if status == Status.NO_FAILURE_FOUND:
         # The surrogate's own figure is an extrapolation that nobody should quote.
         rows = [
             ("Failure probability", f"below {probability_text(high)}"),
@@ -44,7 +35,7 @@ def estimate_rows(estimate: Estimate, status: str) -> list[Row]:
 def verdict_row(target_beta: float, met: bool | None, status: str) -> Row:
     if met is not None:
         verdict = "met" if met else "NOT met"
-    elif status == "converged":
+    elif status == Status.CONVERGED:
         verdict = "too close to call: it lies within the interval. A smaller rtol may decide."
     else:
         verdict = "not decided"
@@ -59,7 +50,7 @@ def calls_row(answer: Answer) -> Row:
 def study_rows(answer: Answer) -> list[Row]:
     """How the study went, whatever its question."""
     status, coverage = answer.status, answer._checks.coverage
-    meaning = f" ({_MEANINGS[status]})" if status in _MEANINGS else ""
+    meaning = f" ({MEANINGS[status]})"
     rows = [calls_row(answer), ("Status", status + meaning), ("Surrogate", answer.surrogate)]
     if coverage is not None and coverage < _WELL_COVERED and answer.converged:
         met = f"cover {100 * coverage:.0f} % of directions; IntervalStop(probes=n) buys more"
@@ -75,13 +66,13 @@ def _origins(origins: Sequence[str]) -> str:
     return f" ({', '.join(f'{n} {words[origin]}' for n, origin in counts if n or origin == 'new')})"
 
 
-def component_table(components: Mapping[str, Estimate], count: int) -> Table:
+def component_table(components: Mapping[str, Estimate], count: int) -> TextTable:
     rows = [
         (name, probability_text(estimate.pf), interval_text(estimate), f"{estimate.beta:.3f}")
         for name, estimate in components.items()
     ]
     title = "Component" if len(rows) == count else f"Likeliest of {count:,}"
-    return Table(rows, (title, "Pf", "95 % interval", "Beta"))
+    return TextTable(rows, (title, "Pf", "95 % interval", "Beta"))
 
 
 def interval_text(estimate: Estimate) -> str:

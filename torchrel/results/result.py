@@ -12,7 +12,7 @@ from torch import Tensor
 from torchrel._base.devices import HOST, to_device
 from torchrel.explain.explanation import Explanation, explain
 from torchrel.explain.sample import Sample
-from torchrel.explain.tables import Table, note_table
+from torchrel.explain.tables import TextTable, note_table
 from torchrel.explain.view import Prediction
 from torchrel.inputs import Inputs
 from torchrel.moments.estimate import Estimate, meets, reliability_index
@@ -37,7 +37,7 @@ class Iteration:
 
 
 @dataclass(frozen=True, eq=False)
-class Pool:
+class WeightedPoints:
     """Weighted points: Pf is the sum of `weights` (N) over the rows of `x` (N × d) that fail."""
 
     x: Tensor
@@ -76,7 +76,7 @@ class Result(Answer):
     interval: tuple[float, float]
     history: tuple[Iteration, ...]
     model: Model | Mapping[str, Model] | None
-    pool: Pool
+    pool: WeightedPoints
     components: Mapping[str, Estimate]
     inputs: Inputs
     target_beta: float | None = None
@@ -139,7 +139,7 @@ class Result(Answer):
             "history": [asdict(iteration) for iteration in self.history],
         }
 
-    def _tables(self) -> list[Table]:
+    def _tables(self) -> list[TextTable]:
         final, components = self._final, self.components
         rows = estimate_rows(Estimate(self.pf, self.interval), self.status)
         if self.target_beta is not None:
@@ -148,7 +148,7 @@ class Result(Answer):
             with torch.no_grad():
                 components = final.breakdown.likeliest(_SHOWN_COMPONENTS)
         return [
-            Table(rows + study_rows(self)),
+            TextTable(rows + study_rows(self)),
             component_table(components, len(self.components)),
             note_table(self.notes),
         ]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchrel._base.warning import ReliabilityWarning
-from torchrel.explain.tables import Table, note_table
+from torchrel.explain.tables import TextTable, note_table
 from torchrel.inputs import Inputs
 from torchrel.moments.estimate import Estimate, reliability_index
 from torchrel.records.points import Array
@@ -95,7 +95,7 @@ class Tail(Tabled):
         own = {"side": self.side, "probabilities": self.probabilities, "levels": self.levels}
         return own | super()._numbers()
 
-    def _tables(self) -> list[Table]:
+    def _tables(self) -> list[TextTable]:
         largest, rarest = self.probabilities
         decades = (0.9, 0.5, *(10.0**-k for k in range(1, 16)))
         shown = [
@@ -110,8 +110,8 @@ class Tail(Tabled):
             ends = " to ".join(f"{end:.{digits}g}" for end in level.interval)
             rows.append((f"{probability:.3g}", f"{level.value:.{digits}g}", ends))
         title = "Chance to exceed" if self.side == "upper" else "Chance to fall below"
-        levels = Table(rows, (title, "Level", "95 % interval"))
-        return [levels, Table(study_rows(self)), note_table(self.notes)]
+        levels = TextTable(rows, (title, "Level", "95 % interval"))
+        return [levels, TextTable(study_rows(self)), note_table(self.notes)]
 
 
 def _digits(level: Quantile) -> int:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from torchrel.explain.tables import Table, note_table
+from torchrel.explain.tables import TextTable, note_table
 from torchrel.moments.estimate import Estimate, reliability_index
 from torchrel.results.answer import Answer
 from torchrel.results.display import calls_row, estimate_rows, interval_text, probability_text
@@ -37,9 +37,9 @@ class Verification(Answer):
     def _numbers(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("pf", "beta", "interval", "agrees")}
 
-    def _tables(self) -> list[Table]:
+    def _tables(self) -> list[TextTable]:
         theirs = Estimate(self.result.pf, self.result.interval)
         verdict = {True: "agrees with", False: "CONTRADICTS", None: "cannot judge"}[self.agrees]
         stated = f"{verdict} the result's {probability_text(theirs.pf)} ({interval_text(theirs)})"
         rows = [("Independent check", stated), *estimate_rows(Estimate(self.pf, self.interval), "")]
-        return [Table([*rows, calls_row(self)]), note_table(self.notes)]
+        return [TextTable([*rows, calls_row(self)]), note_table(self.notes)]

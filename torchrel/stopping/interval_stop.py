@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchrel._base.checks import check_count
 from torchrel._base.state import State
+from torchrel._base.status import Status
 from torchrel.moments.estimate import VANISHING, Estimate, is_within
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.audits import plan_audits, surest_failure
@@ -103,9 +104,9 @@ class IntervalStop(StoppingRule[IntervalState]):
         expected = assessment.expected(self.sampling_cov(goal))
         estimate = assessment.estimate if refined else expected
         hampered = refined and pool.sampling_cov > goal.rtol / _LARGE_SAMPLING
-        unmet = "pool_too_small" if hampered else "running"
+        unmet = Status.POOL_TOO_SMALL if hampered else Status.RUNNING
         if not goal.checked:
-            status = "converged" if goal.is_met(estimate) else unmet
+            status = Status.CONVERGED if goal.is_met(estimate) else unmet
             return Verdict(status, replace(state, probes=()))
 
         # Search: no Pf is claimed until a failure has been seen, and the pool holds some.
@@ -120,9 +121,9 @@ class IntervalStop(StoppingRule[IntervalState]):
             calls = (before.calls_beyond_pool or 0) + assessment.new
             state = replace(state, calls_beyond_pool=calls)
             if calls > _PATIENCE and before.calls_beyond_pool is not None:
-                return Verdict("pool_too_small", replace(state, probes=()))
+                return Verdict(Status.POOL_TOO_SMALL, replace(state, probes=()))
         if pool.pf < VANISHING and not remote:
-            return _verdict("running", assessment, state)
+            return _verdict(Status.RUNNING, assessment, state)
 
         # Probe.
         stake = goal.stake(expected)
@@ -141,7 +142,7 @@ class IntervalStop(StoppingRule[IntervalState]):
             return _verdict(unmet, assessment, state)
         needed = _CONFIRMATIONS_OF_A_SIDE if goal.is_decided(estimate) else _CONFIRMATIONS
         held = earlier and earlier.variance is not None and earlier.calls >= needed
-        return _verdict("converged" if held else "running", assessment, state)
+        return _verdict(Status.CONVERGED if held else Status.RUNNING, assessment, state)
 
 
 def _without_progress(assessment: Assessment, before: int, new_probes: int) -> int:
@@ -163,14 +164,14 @@ def _search(
     spent = n > _SEARCH_CALLS + _SEARCH_CALLS_PER_INPUT * dim
     if state.calls_without_progress >= _PATIENCE or spent:
         probes = state.probes or _points(plan_probes(assessment.own, None, state.probed, bought))
-        return _verdict("no_failure_found", assessment, replace(state, probes=probes))
+        return _verdict(Status.NO_FAILURE_FOUND, assessment, replace(state, probes=probes))
     if pool.predicts_failure and pool.pf > _NEGLIGIBLE:
         return None
     # The criterion stays where the mass is, and could take long to meet a failure.
     likeliest, lowest = toward_failure(assessment).split(1)
     turns = [likeliest, lowest, likeliest[:0] if pool.pf > _REMOTE else lowest]
     wanted = torch.cat(turns[:2]) if assessment.new > 1 else turns[n % 3]
-    return Verdict("running", replace(state, probes=()), wanted)
+    return Verdict(Status.RUNNING, replace(state, probes=()), wanted)
 
 
 def _is_beyond_pool(assessment: Assessment) -> bool:
@@ -207,12 +208,14 @@ def _confirmed(
     return replace(ongoing, variance=max(ongoing.variance or 0.0, variance))
 
 
-def _verdict(status: str, assessment: Assessment, state: IntervalState) -> Verdict[IntervalState]:
+def _verdict(
+    status: Status, assessment: Assessment, state: IntervalState
+) -> Verdict[IntervalState]:
     """The status holds only once no probe or audit is left to make."""
     test = state.confirmation
     wanted = _tensor(assessment, state.probes + (test.audits if test else ()))
     return Verdict(
-        "running" if len(wanted) else status, state, wanted, (test and test.variance) or 0.0
+        Status.RUNNING if len(wanted) else status, state, wanted, (test and test.variance) or 0.0
     )
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from torchrel._base.state import State
+from torchrel._base.status import Status
 from torchrel.acquisition.pointwise import eff
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.audits import surest_failure
@@ -45,15 +46,15 @@ class _PoolStop(StoppingRule[PaperStopState]):
         pool = assessment.pool
         if pool.predicts_failure:
             if not self._holds(assessment):
-                return Verdict("running", PaperStopState())
+                return Verdict(Status.RUNNING, PaperStopState())
             if assessment.failing.any():
-                return Verdict("converged", PaperStopState())
-            return Verdict("running", PaperStopState(), surest_failure(pool))
+                return Verdict(Status.CONVERGED, PaperStopState())
+            return Verdict(Status.RUNNING, PaperStopState(), surest_failure(pool))
         # A surrogate that has seen no failure is sure of itself far too early.
         steps = state.steps_without_failure if state else 0
         steps += bool(pool.probability.sum() < _NONE_EXPECTED)
-        status = "pool_too_small" if assessment.failing.any() else "no_failure_found"
-        return Verdict(status if steps > _PATIENCE else "running", PaperStopState(steps))
+        status = Status.POOL_TOO_SMALL if assessment.failing.any() else Status.NO_FAILURE_FOUND
+        return Verdict(status if steps > _PATIENCE else Status.RUNNING, PaperStopState(steps))
 
 
 @dataclass(frozen=True)

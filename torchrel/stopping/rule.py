@@ -7,6 +7,7 @@ from typing import ClassVar, Generic, TypeVar
 from torch import Tensor
 
 from torchrel._base.state import State
+from torchrel._base.status import Status
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.goal import Goal
 
@@ -17,7 +18,7 @@ S = TypeVar("S", bound=State)
 class Verdict(Generic[S]):
     """A status, and the points that the rule wants evaluated before any others."""
 
-    status: str
+    status: Status
     state: S
     wanted: Tensor | None = None
     least_variance: float = 0.0

@@ -8,6 +8,7 @@ from typing import Any, Generic
 
 import torch
 
+from torchrel._base.status import Status
 from torchrel._base.warning import ReliabilityWarning
 from torchrel.inputs.derived.bounds import Bounds
 from torchrel.inputs.joint import spec
@@ -70,7 +71,7 @@ class Loop(Generic[A]):
 
     @property
     def done(self) -> bool:
-        return self.spent or self.assess().status != "running"
+        return self.spent or self.assess().status != Status.RUNNING
 
     @property
     def summary(self) -> str:
@@ -173,8 +174,8 @@ class Loop(Generic[A]):
     @torch.inference_mode(False)
     def result(self) -> A:
         step = self.assess()
-        out_of_calls = step.status == "running" and self.spent
-        result: Any = step.answer("max_calls" if out_of_calls else step.status)
+        out_of_calls = step.status == Status.RUNNING and self.spent
+        result: Any = step.answer(Status.MAX_CALLS if out_of_calls else step.status)
         fingerprint = self.ledger.model.fingerprint if self.ledger.model else None
         provenance = Provenance(self._described, fingerprint, self.directory)
         return replace(result, notes=(*result.notes, *self.notes), _provenance=provenance)

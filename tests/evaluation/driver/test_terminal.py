@@ -7,7 +7,7 @@ import pytest
 import torchrel as tr
 from tests.bookkeeping import PLANE_INPUTS, Counted, plane
 from torchrel.evaluation.driver.progress import Progress
-from torchrel.explain.tables import Table, as_text
+from torchrel.explain.tables import TextTable, as_text
 
 termios = pytest.importorskip("termios")
 SENTENCE = "The stopping rule was met, 破壊確率 is known well, and nothing is left to do about it."
@@ -29,9 +29,9 @@ def terminal(columns):
 
 @pytest.mark.parametrize("columns", [30, 50])
 def test_tables_fit_the_terminal_and_lose_no_word(columns):
-    numbers = Table([("weld", *["1.000e-05"] * 6)], ("Component", *"abcdef"))
+    numbers = TextTable([("weld", *["1.000e-05"] * 6)], ("Component", *"abcdef"))
     with terminal(columns):
-        labelled, in_columns = as_text([Table([("Remarkable", SENTENCE)])]), as_text([numbers])
+        labelled, in_columns = as_text([TextTable([("Remarkable", SENTENCE)])]), as_text([numbers])
     assert labelled.split() == ["Remarkable", *SENTENCE.split()]
     assert in_columns.count("1.000e-05") == 6
     lines = f"{labelled}\n{in_columns}".splitlines()

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from torchrel._base.status import Status
 from torchrel.study.loop import Loop
 
 
@@ -47,7 +48,7 @@ class Observer:
         """The final result. One that the callback has seen is reused, or it would warn twice."""
         is_current = self._result is not None and self._revision == self._loop.ledger.revision
         result = self._result if is_current else self._loop.result()
-        if result.status != "running":
+        if result.status != Status.RUNNING:
             return result
         note = "The callback stopped the study. With directory= or data=, it can be continued."
-        return replace(result, status="stopped", notes=(note, *result.notes))
+        return replace(result, status=Status.STOPPED, notes=(note, *result.notes))

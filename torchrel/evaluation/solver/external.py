@@ -18,7 +18,7 @@ from torchrel.evaluation.solver.folders import (
     RECORD,
     STDERR,
     STDOUT,
-    Contents,
+    FolderContents,
     Sources,
     StrPath,
     log_tail,
@@ -94,7 +94,7 @@ class ExternalSolver:
         if isinstance(delimiters, str) or len(delimiters) != 2 or not all(delimiters):
             raise ValueError(f"`delimiters` must be a pair such as ('@', '@'), not {delimiters!r}.")
         self._directory = Path(directory).expanduser().absolute()
-        contents = Contents(templates, files, delimiters, self._directory)
+        contents = FolderContents(templates, files, delimiters, self._directory)
         self._setup = SolverSetup(command, Reader(read), contents, stdin, env, success_codes)
         self._timeout = None if timeout is None else float(timeout)
         self._keep = keep

@@ -17,7 +17,7 @@ STDOUT, STDERR, RECORD = "stdout.log", "stderr.log", "solver-run.json"
 _TAIL_BYTES, _TAIL_LINES = 2000, 15
 
 
-class Contents:
+class FolderContents:
     """The templates and copied files that each run starts with, by their names in its folder."""
 
     def __init__(

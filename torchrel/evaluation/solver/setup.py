@@ -5,7 +5,7 @@ import shutil
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
-from torchrel.evaluation.solver.folders import Contents, StrPath
+from torchrel.evaluation.solver.folders import FolderContents, StrPath
 from torchrel.evaluation.solver.reader import Reader
 from torchrel.evaluation.solver.templates import Sizes, Template, canonical
 
@@ -17,7 +17,7 @@ class SolverSetup:
         self,
         command: Sequence[StrPath],
         read: Reader,
-        contents: Contents,
+        contents: FolderContents,
         stdin: str | None,
         env: Mapping[str, object] | None,
         success_codes: Collection[int],

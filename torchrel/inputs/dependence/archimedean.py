@@ -89,7 +89,7 @@ class Clayton(Archimedean):
         return _softplus(log_s) + _log_expm1(e / (1 / self._theta + m))
 
 
-class Gumbel(Archimedean):
+class GumbelHougaard(Archimedean):
     """ψ(t) = exp(−t^α) with α = 1 − τ: dependent in the upper tail.
 
     |ψ⁽ᵐ⁾(s)| = ψ(s) Σⱼ cⱼ s^(αj − m) over j = 1 … m, with positive cⱼ.

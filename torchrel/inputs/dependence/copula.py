@@ -6,12 +6,12 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from torchrel._base.checks import finite
-from torchrel.inputs.dependence.archimedean import Archimedean, Clayton, Frank, Gumbel
+from torchrel.inputs.dependence.archimedean import Archimedean, Clayton, Frank, GumbelHougaard
 from torchrel.inputs.dependence.student import Student
 from torchrel.inputs.laws.foreign import quietly
 
-_ARCHIMEDEAN: dict[str, type[Clayton | Frank | Gumbel]] = {
-    "gumbel": Gumbel,
+_ARCHIMEDEAN: dict[str, type[Clayton | Frank | GumbelHougaard]] = {
+    "gumbel": GumbelHougaard,
     "clayton": Clayton,
     "frank": Frank,
 }
