@@ -1,13 +1,12 @@
 """A tail, a curve and a design with closed forms and no runs, for their plots and reports."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import numpy as np
 from scipy.stats import norm
 
 import torchrel as tr
 from tests.analyses import PLANE, no_estimate
-from torchrel.inputs.parametric.family import Range
 from torchrel.moments.estimate import Estimate
 from torchrel.results.answer import Answer
 from torchrel.results.beta_curve import BetaCurve
@@ -36,13 +35,16 @@ def tail(side="upper"):
 def curve():
     """β = t, from 2 to 8."""
     table = BetaCurve.through({at: _estimate(2 + 6 * at) for at in np.linspace(0, 1, 7)})
-    ends = tuple(tr.Inputs({"R": tr.Normal(mean=t, std=1), "c": 5}) for t in (2, 8))
-    options = {"name": "$t_{$", "min_pf": 1e-9, "_range": Range(2, 8)}
-    return Curve(**_common(), **options, _inputs=ends, _curve=table)
+    ends = {t: tr.Inputs({"R": tr.Normal(mean=t, std=1), "c": 5}) for t in (2, 8)}
+    table = replace(table, floor=1e-9)
+    return Curve(**_common(), name="$t_{$", min_pf=1e-9, _ends=ends, _curve=table)
 
 
 class _Surrogates:
-    result = None
+    result = no_estimate()
+
+    def result_for(self, name):
+        return self.result
 
     def survey(self, points):
         a, b, c = points.T

@@ -20,11 +20,12 @@ from torchrel.explain.explanation import Explanation
 from torchrel.explain.influence import Sensitivity
 from torchrel.explain.modes import Mode
 from torchrel.explain.view import Prediction
+from torchrel.learning.state import Iteration
 from torchrel.models.interface.surrogates import Surrogate
 from torchrel.moments.estimate import Estimate
 from torchrel.pools import pool as pools
 from torchrel.results.profile import Profile
-from torchrel.results.result import Iteration, WeightedPoints
+from torchrel.results.result import WeightedPoints
 from torchrel.results.tail import Quantile
 from torchrel.stopping.rule import StoppingRule
 

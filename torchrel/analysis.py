@@ -10,7 +10,9 @@ from torchrel.questions.design import Cheapest
 from torchrel.questions.probability import Probability
 from torchrel.questions.sweep import Sweep
 from torchrel.questions.tail import Exceedance
+from torchrel.questions.targets import Targets
 from torchrel.questions.verification import Verifying
+from torchrel.results.answer import record_of
 from torchrel.results.curve import Curve
 from torchrel.results.design import Design
 from torchrel.results.result import Result
@@ -141,8 +143,8 @@ def design(
     Returns:
         The parameters, their cost, and each margin's Pf at that design.
     """
-    question = Cheapest(inputs, ranges, cost, target_beta, constraints, options.get("system"))
-    return run(g, question, options)
+    targets = Targets.read(target_beta, options.get("system"))
+    return run(g, Cheapest(inputs, ranges, cost, targets, constraints), options)
 
 
 def verify(
@@ -174,10 +176,10 @@ def verify(
     Returns:
         The independent Pf and interval, and whether they agree with the result.
     """
-    question, used = Verifying(result, calls, seed), result._provenance.options
+    question, used = Verifying(result, calls, seed), record_of(result).options
     options = Keywords(
         system=used.get("system"), bounds=used.get("bounds"), on_error=used.get("on_error", "skip"),
-        noise=used.get("noise"), max_calls=max(calls, question.inputs.dim + 5), seed=question.seed,
+        noise=used.get("noise"), max_calls=calls, seed=question.seed,
         vectorized=vectorized, workers=workers, executor=executor, directory=directory,
         progress=progress, assume_unchanged=assume_unchanged,
     )  # fmt: skip

@@ -13,6 +13,7 @@ from tests.analyses import PLANE
 from tests.truth import assert_agrees, assert_quantile_agrees, nearly_always
 from torchrel.inputs.parametric.family import Family
 from torchrel.questions.costs import Costs
+from torchrel.questions.design_answer import design_notes
 from torchrel.questions.final_design import FinalDesign
 from torchrel.questions.quantiles import Ranking
 
@@ -95,7 +96,7 @@ def test_only_the_cheapest_allowed_design_is_called_that(monkeypatch, constraint
     search = SimpleNamespace(costs=Costs(family, lambda n: n, constraints), size=lambda _: n)
     solution = SimpleNamespace(position=((n - 4) / 8,), cost=n)
     monkeypatch.setattr(FinalDesign, "solution", solution)
-    monkeypatch.setattr(FinalDesign, "_verdicts", lambda *_: [True])
-    (note,) = FinalDesign(family, search, solution, {}, None)._notes("converged", {"g": 1.2})
+    monkeypatch.setattr(FinalDesign, "verdicts", lambda *_: [True])
+    (note,) = design_notes(FinalDesign(family, search, solution, {}, None), "converged", {"g": 1.2})
     assert ("cheapest design that is allowed" in note.text) == is_cheapest
     assert ("rounds a parameter" in note.text) != is_cheapest

@@ -13,9 +13,9 @@ import torch
 import torchrel as tr
 from tests import analyses, answers
 from tests.truth import nearly_always
-from torchrel.report import runs, write_report
+from torchrel.report import runs
 from torchrel.report.figures import Figures
-from torchrel.results.answer import Checks
+from torchrel.results.answer import Checks, record_of
 
 MESSAGE = "</td><script>alert('x')</script> *ERROR\n  in element 7\x1b[0m"
 
@@ -65,6 +65,10 @@ class Page(HTMLParser):
         return {text.text for image in images for text in image.findall(".//{*}text")}
 
 
+def with_record(answer, **changes):
+    return replace(answer, _record=replace(record_of(answer), **changes))
+
+
 @pytest.fixture
 def read(tmp_path, monkeypatch):
     """Writes a report and reads it. Plots take most of the time, so they come on request."""
@@ -73,7 +77,7 @@ def read(tmp_path, monkeypatch):
         with monkeypatch.context() as patch:
             if not plots:
                 patch.setitem(sys.modules, "matplotlib.figure", None)
-            return Page(write_report(answer, tmp_path / "report.html", **options))
+            return Page(answer.report(tmp_path / "report.html", **options))
 
     return read
 
@@ -100,8 +104,7 @@ def unfinished():
 
 def test_a_page_has_the_answer_and_what_repeats_it(read):
     result = analyses.linear()
-    provenance = replace(result._provenance, fingerprint="f00d")
-    page = read(replace(result, _provenance=provenance), characteristic={"R": 250})
+    page = read(with_record(result, fingerprint="f00d"), characteristic={"R": 250})
     assert float(*page.row("Failure probability")) == pytest.approx(result.pf, rel=1e-3)
     assert page.row("Model's fingerprint") == ["f00d"]
     assert (page.row("Seed"), page.row("torchrel")) == (["0"], [tr.__version__])
@@ -166,7 +169,7 @@ def test_a_page_claims_only_the_checks_that_were_made(make, said, not_said, read
 
 
 def test_the_probes_are_those_on_record(read):
-    (text,) = read(replace(analyses.linear(), _checks=Checks(4, 0.996))).row("Probes")
+    (text,) = read(with_record(analyses.linear(), checks=Checks(4, 0.996))).row("Probes")
     assert re.findall(r"\d+", text) == ["4", "99"]
 
 
@@ -238,7 +241,7 @@ def test_an_independent_check_is_shown_with_its_runs_and_overrules_the_answer(re
 
 def test_given_rows_that_were_left_out_are_marked(read):
     result = analyses.crashing()
-    changed = replace(result, _sources=replace(result._sources, set_aside=[1]))
+    changed = with_record(result, sources=replace(record_of(result).sources, set_aside=[1]))
     vars(changed)["_explanation"] = result.explain()
     page = read(changed)
     assert page.runs()["Outcome"][:3] == ["safe", "left out", "safe"]
@@ -286,7 +289,7 @@ def test_a_user_s_plot_settings_neither_change_a_figure_nor_are_changed():
 def test_a_bad_argument_is_refused_and_leaves_no_file(name, options, message, tmp_path):
     (tmp_path / "folder.html").mkdir()
     with pytest.raises((TypeError, ValueError, OSError), match=message):
-        write_report(analyses.no_estimate(), tmp_path / name, **options)
+        analyses.no_estimate().report(tmp_path / name, **options)
     assert [path.name for path in tmp_path.iterdir()] == ["folder.html"]
 
 

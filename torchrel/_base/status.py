@@ -10,14 +10,15 @@ class Status(StrEnum):
     compare with `==` and not with `is`.
     """
 
+    # A curve has a status at each of its nodes, and takes the one that comes first in this list.
     RUNNING = "running"
-    CONVERGED = "converged"
-    MAX_CALLS = "max_calls"
-    STOPPED = "stopped"
-    NO_FAILURE_FOUND = "no_failure_found"
     UNDECIDED = "undecided"
     POOL_TOO_SMALL = "pool_too_small"
+    NO_FAILURE_FOUND = "no_failure_found"
+    CONVERGED = "converged"
     INFEASIBLE = "infeasible"
+    MAX_CALLS = "max_calls"
+    STOPPED = "stopped"
 
 
 # With these, the stopping rule still wanted more runs.

@@ -9,7 +9,7 @@ from typing import Any
 from torchrel._base.status import Status
 from torchrel.cli.access import study_in
 from torchrel.cli.console import Exit, command, counted, number, say
-from torchrel.explain.tables import TextTable, as_text, json_ready, note_table
+from torchrel.explain.tables import TextTable, as_text, json_ready, note_table, tables_of
 from torchrel.inputs import Inputs, Normal
 from torchrel.learning.state import LearnerState
 from torchrel.moments.estimate import reliability_index
@@ -84,7 +84,7 @@ def next_step(loop: Loop, directory: str) -> str:
 def _answer_tables(answer: Any) -> list[TextTable]:
     # Between commands, all runs are stored ones, which is not worth saying.
     origins = tuple("new" for _ in answer.origins)
-    return replace(answer, origins=origins)._tables()
+    return tables_of(replace(answer, origins=origins))
 
 
 def _outlook(facts: dict[str, Any]) -> list[tuple[str, str]]:

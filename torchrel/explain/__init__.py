@@ -1,1 +1,1 @@
-"""What the surrogates say about how a structure fails, at no further calls of g."""
+"""Failure modes, design values, importance and sensitivities, from the surrogates alone."""

@@ -1,4 +1,4 @@
-"""An explanation's tables, as it prints them and as a report has them."""
+"""The tables of an explanation, which it prints and which a report includes."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -12,6 +12,7 @@ from torchrel.explain.tables import TextTable
 
 
 def mode_table(modes: Sequence[Mode]) -> TextTable:
+    """Tabulate each mode's share of Pf and its β, and in a system the margins that fail there."""
     named = any(mode.margins != ("g",) for mode in modes)
     rows = [
         [str(k), f"{100 * mode.share:.1f} %", f"{mode.beta:.2f}"]
@@ -24,7 +25,17 @@ def mode_table(modes: Sequence[Mode]) -> TextTable:
 def design_table(
     mode: Mode, title: str, characteristic: Mapping[str, float], most: int
 ) -> TextTable:
-    """The `most` inputs with the largest |α|, and any other that has a characteristic value."""
+    """Tabulate the α and the design values of one mode.
+
+    Args:
+        mode: The mode.
+        title: The heading of the first column.
+        characteristic: The characteristic values that were stated, by input.
+        most: How many inputs to list, by their |α|. Any with a characteristic value is listed too.
+
+    Returns:
+        A table with a row for each of those inputs.
+    """
     ranked = sorted(mode.alpha, key=lambda name: -round(abs(mode.alpha[name]), 3))
     header = [title, "Alpha", "Design value", "Ratio to mean"]
     if characteristic:
@@ -45,6 +56,7 @@ def design_table(
 def input_table(
     names: Sequence[str], importance: Mapping[str, float], sensitivity: Mapping[str, Sensitivity]
 ) -> TextTable:
+    """Tabulate the importance and the sensitivities of the inputs with these `names`."""
     rows = []
     for name in names if sensitivity else ():
         s = sensitivity[name]
@@ -56,7 +68,7 @@ def input_table(
 
 
 def value_text(value: Any) -> str:
-    """What g gets for an input, to four digits: a field by its range."""
+    """Format the value of an input to four digits. A random field is shown by its range."""
     if isinstance(value, np.ndarray):
         return f"{value.min():.4g} to {value.max():.4g}"
     return f"{value:.4g}" if isinstance(value, float) else str(value)

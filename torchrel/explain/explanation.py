@@ -1,4 +1,4 @@
-"""Failure modes, importance and sensitivities, gathered and shown."""
+"""Gathers the failure modes, the importance and the sensitivities of a result."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
@@ -18,6 +18,8 @@ from torchrel.explain.view import View
 from torchrel.inputs import Inputs
 from torchrel.pools.draws import Draws
 
+# A printed explanation lists this many modes and inputs. The modes' tables share `_SHOWN_INPUTS`
+# rows, but each has at least `_LEAST_INPUTS`.
 _SHOWN_MODES, _SHOWN_INPUTS, _LEAST_INPUTS = 5, 15, 4
 
 
@@ -41,7 +43,14 @@ class Explanation(Tabulated):
     characteristic: dict[str, float] = field(default_factory=dict)
 
     def relative_to(self, characteristic: Mapping[str, float]) -> "Explanation":
-        """With the modes' ratios and partial factors for these characteristic values, by input."""
+        """Relate the design values to characteristic values.
+
+        Args:
+            characteristic: Characteristic values by input.
+
+        Returns:
+            A copy whose modes have their ratios and partial factors for those values.
+        """
         # With no mode there is nothing to relate, and no name to check against.
         stated = read_characteristic(
             characteristic, self.modes[0].alpha if self.modes else characteristic
@@ -50,7 +59,11 @@ class Explanation(Tabulated):
         return replace(self, modes=modes, characteristic=self.characteristic | stated)
 
     def to_dict(self) -> dict[str, Any]:
-        """Everything as strict JSON, with None for a number that is not finite."""
+        """Convert the explanation to plain data.
+
+        Returns:
+            All attributes as strict JSON, with None for a number that is not finite.
+        """
         record = asdict(self)
         for mode in record["modes"]:
             del mode["row"], mode["values"]
@@ -81,13 +94,26 @@ class Explanation(Tabulated):
 def explain(
     view: View, pool: Sample, inputs: Inputs, draws: Draws, beta: float, cautions: tuple[str, ...]
 ) -> Explanation:
-    """From a result's `pool` and `beta`. `cautions` apply if there is anything to explain."""
+    """Explain a result.
+
+    Args:
+        view: Its surrogates.
+        pool: Its weighted points, from which the sampling starts.
+        inputs: Its random variables.
+        draws: The source of random numbers.
+        beta: Its reliability index.
+        cautions: Notes to include if there is anything to explain.
+
+    Returns:
+        The explanation. Parts that cannot be computed are empty, and a note says why.
+    """
     sample = failure_sample(view, pool, draws)
     if sample is None:
         return Explanation(notes=("The surrogate predicts no failure, so none can be explained.",))
     modes, surface = find_modes(view, sample, inputs), limit_surface(view, sample)
     fails = view.system.fails(sample.means)
-    # β² is the same from either side, and the smaller side is the better known.
+    # The failure region and the safe region have the same |β|, and the smaller of their
+    # probabilities is the more accurate.
     smaller = min(float(sample.weights[fails].sum()), float(sample.weights[~fails].sum()))
     if not (smaller > 0 and (shares := importance(view, sample, surface, inputs))):
         note = "No limit state is in reach, so the inputs have no importance or sensitivity."

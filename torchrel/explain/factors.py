@@ -12,22 +12,30 @@ from torchrel.inputs import Inputs
 from torchrel.inputs.derived.perturb import moments
 from torchrel.inputs.joint.inputs import joint_of
 
-# A design point this near the origin is the inputs' medians, and has no direction.
+# A design point this close to the origin is the inputs' medians, and has no direction.
 AT_ORIGIN = 1e-3
-# In deviations. A mean this small is a zero that came out of quadrature.
+# A mean of less than this many standard deviations is zero, apart from the error of quadrature.
 _ZERO_MEAN = 1e-9
-# An α this small has its sign by chance, so the input is neither a load nor a resistance.
+# The sign of a smaller α is accidental, so its input is neither a load nor a resistance.
 _IDLE = 0.005
 
 
 def design_values(
     inputs: Inputs, u: Tensor, point: Mapping[str, Any]
 ) -> tuple[dict[str, float], dict[str, float]]:
-    """Each random input's α = −z/β and design value, at `u` (k), which g gets as `point`.
+    """Compute each random input's α = −z/β and its design value.
 
     z is the input's own normal score, so the design value is F⁻¹(Φ(−αβ)) whatever the dependence.
-    A field has the length of its terms' z, with the sign and the value of the point at which it
-    lies farthest from its median. A word has the value NaN.
+    For a random field, |z| is the norm of its terms' scores. Its sign and the design value are
+    those of the point at which the field lies farthest from its median.
+
+    Args:
+        inputs: The random variables.
+        u: The design point in standard normal space (k).
+        point: The same point, as the keywords of g.
+
+    Returns:
+        The α and the design values, by input. The design value of a word is NaN.
     """
     joint, beta = joint_of(inputs), float(u.norm())
     scores = dict(zip(joint.random_names, joint.dependence.scores(u).tolist(), strict=True))
@@ -47,7 +55,7 @@ def design_values(
 
 
 def ratios_to_means(inputs: Inputs, values: Mapping[str, float]) -> dict[str, float]:
-    """NaN where the mean is zero or there is none."""
+    """Divide each of the `values` by its input's mean. A zero or missing mean gives NaN."""
     ratios = {}
     for name, value in values.items():
         mean, std = moments(inputs, name)
@@ -57,7 +65,11 @@ def ratios_to_means(inputs: Inputs, values: Mapping[str, float]) -> dict[str, fl
 
 
 def partial_factor(alpha: float, value: float, characteristic: float) -> float:
-    """x_k/x_d for a resistance and x_d/x_k for a load. A negative load is unsafe when low."""
+    """Return x_k/x_d for a resistance and x_d/x_k for a load, or NaN if there is no such factor.
+
+    x_d is the design `value` and x_k the `characteristic` one. An input counts as a load if it is
+    unsafe when large in size, so a negative load is one that is unsafe when low.
+    """
     ratio = value / characteristic
     if not (abs(alpha) >= _IDLE and ratio > 0):
         return math.nan
@@ -65,7 +77,7 @@ def partial_factor(alpha: float, value: float, characteristic: float) -> float:
 
 
 def read_characteristic(given: Any, names: Collection[str]) -> dict[str, float]:
-    """Checked values, for some of the random inputs `names`."""
+    """Check and return the `given` characteristic values, for some of the random inputs `names`."""
     if not isinstance(given, Mapping):
         raise TypeError(
             "characteristic must be a dict of values by input, as in {'R': 250, 'S': 200}, "

@@ -1,4 +1,4 @@
-"""Each input's share in the direction of failure."""
+"""Importance factors: each input's share in the direction of failure."""
 
 import torch
 from torch import Tensor
@@ -12,22 +12,31 @@ from torchrel.inputs.laws.law import normal_log_density
 from torchrel.inputs.variables.discrete import States
 from torchrel.pools.mixture import thinned
 
-# The unsafe points whose neighbouring states are looked at: enough for a share to about 2 %.
-_NEIGHBOURED = 4000
+# For a discrete input, this many unsafe points are moved to their neighbouring states. That gives
+# its share to about 2 %.
+_STEP_POINTS = 4000
 
 
 def importance(view: View, sample: Sample, surface: Surface, inputs: Inputs) -> dict[str, float]:
-    """The mean square of the limit state's unit normal in the inputs' normal scores.
+    """Average the squared components of the limit state's unit normal, in normal scores.
 
-    Along a discrete input the limit state is a staircase. Its risers are to its treads as that
-    input's part of the normal is to the others', so their areas give the same shares.
-    Empty if there is no limit state.
+    Along a discrete input, the limit state is a staircase and has no useful normal. The area of the
+    steps across that input, relative to the rest of the surface, stands in for its component.
+
+    Args:
+        view: The surrogates.
+        sample: Weighted points in and around the failure region.
+        surface: Weighted points on the limit state.
+        inputs: The random variables.
+
+    Returns:
+        Each input's share, which sum to one. Empty if there is no limit state.
     """
     joint = joint_of(inputs)
     squares = normalize(in_scores(surface, inputs)[1]).square()
     parts = surface.weights @ squares * surface.weights.sum()
     for states in joint.discrete:
-        parts[states.column] = _risers(view, sample, states) ** 2
+        parts[states.column] = _step_area(view, sample, states) ** 2
     if not parts.sum() > 0:
         return {}
     shares = dict.fromkeys(joint.owners, 0.0)
@@ -37,7 +46,11 @@ def importance(view: View, sample: Sample, surface: Surface, inputs: Inputs) -> 
 
 
 def in_scores(surface: Surface, inputs: Inputs) -> tuple[Tensor, Tensor]:
-    """Points and gradients in the normal scores z, where no column depends on the inputs' order."""
+    """Return the points and normals of `surface` in the inputs' own normal scores z.
+
+    With dependent inputs, the coordinates of standard normal space depend on the order in which the
+    inputs were declared, and z does not.
+    """
     dependence = joint_of(inputs).dependence
     if not (dependence.members and len(surface.u)):
         return surface.u, surface.normals
@@ -47,10 +60,10 @@ def in_scores(surface: Surface, inputs: Inputs) -> tuple[Tensor, Tensor]:
     return z.detach(), normals
 
 
-def _risers(view: View, sample: Sample, states: States) -> Tensor:
-    """∫ φ dS over the parts of the states' edges that have failure on one side only."""
+def _step_area(view: View, sample: Sample, states: States) -> Tensor:
+    """∫ φ dS over the boundaries between `states`, where only one side of them fails."""
     weights = sample.weights * view.system.fails(sample.means)
-    u = sample.u[thinned(weights, _NEIGHBOURED)]
+    u = sample.u[thinned(weights, _STEP_POINTS)]
     state, last = states.index(u[:, states.column]), len(states.edges)
     densities = normal_log_density(u.new_tensor(states.edges)).exp()
     area = u.new_zeros(len(u))

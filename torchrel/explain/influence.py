@@ -1,8 +1,9 @@
-"""The derivatives of Pf in the inputs' moments, as averages over the limit state.
+"""The derivatives of Pf with respect to the inputs' moments, as integrals over the limit state.
 
-A change dθ in a distribution moves each physical point by dx/dθ, and Pf changes by the flux
-through the limit state: dPf/dθ = −∫ (n · du/dθ) φ dS. Unlike reweighting the pool, this holds
-when θ moves a bound of the support, and it is exactly zero for an input that g ignores.
+Changing a parameter θ of a distribution moves each point u of the limit state in standard normal
+space, and Pf changes by the probability that crosses it: dPf/dθ = −∫ (n · du/dθ) φ dS, with the
+unit normal n. Unlike the score function method, which reweights the pool, this holds when θ moves a
+bound of the support, and it gives exactly zero for an input that g ignores.
 """
 
 import math
@@ -21,17 +22,18 @@ from torchrel.inputs.joint.inputs import joint_of
 from torchrel.moments.estimate import Z_95
 from torchrel.pools.mixture import thinned
 
-# Towards a bound du/dθ grows without limit, and magnifies any error in the surrogate's slope.
-# This share of the limit state, at either extreme, counts as no more than the rest.
+# Towards a bound of the support, du/dθ grows without limit and magnifies any error in the
+# surrogate's slope. So n · du/dθ is clipped at its quantiles for this probability in each tail.
 _CLIPPED = 0.002
-# The surrogate's error is found from its slopes at this many points of the limit state, each over
-# this distance either way: long enough for its covariance to keep its digits.
+# The surrogate's error is estimated from its slopes at `_ERROR_POINTS` points of the limit state.
+# Each slope is a central difference with the step `_REACH`, which is long enough that differences
+# of the covariance keep their digits.
 _ERROR_POINTS, _REACH = 48, 0.25
-# The step in the normal scores that turns a motion into one in u.
+# The step of the finite difference that converts a motion from the normal scores to u.
 _SMALL_STEP = 1e-4
-# A derivative is resolved if its 95 % band is within this share of it.
+# A derivative is reported if the half-width of its 95 % band is at most this fraction of it.
 _RESOLVED = 0.5
-# A derivative is negligible if doubling the moment surely moves β by less than this.
+# Otherwise it is reported as 0 if doubling the moment surely changes β by less than this.
 _NEGLIGIBLE = 0.1
 
 
@@ -58,6 +60,7 @@ class Sensitivity:
 
     @property
     def unresolved(self) -> bool:
+        """Whether a derivative exists, but is NaN because its error is too large."""
         pairs = (self.dbeta_dmean, self.dbeta_dmean_error), (self.dbeta_dstd, self.dbeta_dstd_error)
         return any(math.isnan(value) and not math.isnan(error) for value, error in pairs)
 
@@ -65,7 +68,19 @@ class Sensitivity:
 def sensitivity(
     view: View, surface: Surface, inputs: Inputs, surface_beta: float, beta: float
 ) -> dict[str, Sensitivity]:
-    """`surface_beta` is the index of the region inside `surface`, and `beta` that of the result."""
+    """Compute the derivatives for every random input.
+
+    Args:
+        view: The surrogates.
+        surface: Weighted points on the limit state.
+        inputs: The random variables.
+        surface_beta: The β of the region that `surface` encloses, which converts the integral to
+            dβ/dθ.
+        beta: The result's β, which converts dβ/dθ to dPf/dθ.
+
+    Returns:
+        The sensitivities by input.
+    """
     flux, to_pf = _Flux(view, surface, inputs, _density(surface_beta)), -_density(beta)
     found = {}
     for name in dict.fromkeys(joint_of(inputs).owners):
@@ -82,7 +97,7 @@ def _density(beta: float) -> float:
 
 
 class _Flux:
-    """dβ/dθ for any motion of the points of `surface`."""
+    """Integrates any motion of the points of `surface` to dβ/dθ. `density` is φ(β)."""
 
     def __init__(self, view: View, surface: Surface, inputs: Inputs, density: float) -> None:
         self._view, self._surface, self._weights = view, surface, surface.weights / density
@@ -98,7 +113,7 @@ class _Flux:
         self._rises = rises[:, 0].abs().clamp(min=torch.finfo(u.dtype).tiny ** 0.25)
 
     def derivative(self, motion: Motion | None) -> tuple[float, float]:
-        """With the half-width of its 95 % band."""
+        """Return dβ/dθ for that `motion`, and the half-width of its 95 % band."""
         if motion is None:
             return math.nan, math.nan
         terms = self._weights * self._clipped((self._normals[:, motion.columns] * motion.dz).sum(1))
@@ -116,7 +131,11 @@ class _Flux:
         return flux.clamp(*ranked[torch.searchsorted(self._weights[order].cumsum(0), levels)])
 
     def _surrogate_variance(self, motion: Motion) -> float:
-        """An error e in g tilts the normal, which adds ∇e · (v along the surface) / |∇g|."""
+        """The variance of dβ/dθ that the surrogate's error causes.
+
+        An error e in g tilts the normal. That adds ∇e · v / |∇g| to the integrand, where v is the
+        part of du/dθ that lies along the surface.
+        """
         surface, rows = self._surface, self._rows
         u, normals, z = surface.u[rows], surface.normals[rows], self.scores[rows]
         dz = torch.zeros_like(z)

@@ -1,4 +1,8 @@
-"""Failure modes: the local minima of the distance to failure in standard normal space."""
+"""Failure modes: the design points, at which the distance to failure has a local minimum.
+
+Distances are in standard normal space. A constrained descent from many unsafe points finds the
+minima, and each unsafe point of the sample counts towards the share of the nearest one.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -17,9 +21,13 @@ from torchrel.inputs.joint.inputs import joint_of
 from torchrel.models.gp.kernels import squared_distance
 from torchrel.pools.mixture import thinned
 
+# The number of descents, their most steps, the longest step, and the step at which one has
+# converged.
 _STARTS, _MOST_STEPS, _LONGEST_STEP, _SETTLED = 256, 80, 0.4, 1e-4
-# Minima are one mode if they are this close, or if the ridge between them is this low.
+# Two minima are one mode if they are within `_SAME_MODE` of each other, or if an unsafe path joins
+# them that lies only `_LOW_RIDGE` farther from the origin than they do.
 _SAME_MODE, _LOW_RIDGE = 0.4, 0.1
+# A mode with a smaller share of Pf is not reported.
 _LEAST_SHARE = 0.005
 
 
@@ -38,6 +46,7 @@ class Mode:
         partial_factor: For each stated characteristic value, that over the design value for a
             resistance, and the inverse for a load.
         row: The point as a row of physical space.
+        values: Each random input's design value as one number, also for a random field.
     """
 
     point: dict[str, Any]
@@ -49,10 +58,10 @@ class Mode:
     partial_factor: dict[str, float]
     row: tuple[float, ...] = field(repr=False)
     values: dict[str, float] = field(repr=False)
-    """The one number that stands for each random input at the point."""
 
 
 def with_characteristic(mode: Mode, characteristic: Mapping[str, float]) -> Mode:
+    """Return `mode` with its ratios and partial factors for the `characteristic` values."""
     ratio, factors = dict(mode.ratio), dict(mode.partial_factor)
     for name, value in characteristic.items():
         ratio[name] = mode.values[name] / value
@@ -61,7 +70,16 @@ def with_characteristic(mode: Mode, characteristic: Mapping[str, float]) -> Mode
 
 
 def find_modes(view: View, sample: Sample, inputs: Inputs) -> tuple[Mode, ...]:
-    """The modes of every cut set, largest share first."""
+    """Find the failure modes of every cut set.
+
+    Args:
+        view: The surrogates.
+        sample: Weighted points in and around the failure region.
+        inputs: The random variables.
+
+    Returns:
+        The modes, with the largest share of Pf first.
+    """
     cut_sets = view.cut_sets
     unsafe = torch.stack([(sample.means[:, cut] <= 0).all(1) for cut in cut_sets]).to(sample.u)
     # A point at which several cut sets fail counts for each in equal parts.
@@ -73,9 +91,8 @@ def find_modes(view: View, sample: Sample, inputs: Inputs) -> tuple[Mode, ...]:
     for cut, shares in zip(cut_sets, parts / parts.sum(), strict=True):
         if shares.sum() < _LEAST_SHARE:
             continue
-        points, totals = _modes_of(
-            view, cut, joint.snap(sample.u[shares > 0]), shares[shares > 0], free
-        )
+        own = shares > 0
+        points, totals = _modes_of(view, cut, joint.snap(sample.u[own]), shares[own], free)
         for u, share in zip(points, totals.tolist(), strict=True):
             if share >= _LEAST_SHARE:
                 modes.append(_mode(inputs, u, share, tuple(view.name_at(k, u) for k in cut)))
@@ -84,14 +101,14 @@ def find_modes(view: View, sample: Sample, inputs: Inputs) -> tuple[Mode, ...]:
 
 def _mode(inputs: Inputs, u: Tensor, share: float, margins: tuple[str, ...]) -> Mode:
     row = tuple(inputs.to_physical(u).tolist())
-    point, nearest = inputs.arguments(list(row)), _nearest(u, inputs)
+    point, nearest = inputs.arguments(list(row)), _nearest_in_states(u, inputs)
     alpha, values = design_values(inputs, nearest, point)
     ratio = ratios_to_means(inputs, values)
     return Mode(point, float(nearest.norm()), share, margins, alpha, ratio, {}, row, values)
 
 
-def _nearest(u: Tensor, inputs: Inputs) -> Tensor:
-    """With each discrete input at the score in its state that is nearest to zero."""
+def _nearest_in_states(u: Tensor, inputs: Inputs) -> Tensor:
+    """Move each discrete coordinate of `u` as close to zero as its state allows."""
     nearest = u.clone()
     for states in joint_of(inputs).discrete:
         edges = u.new_tensor(np.r_[-np.inf, states.edges, np.inf])
@@ -103,7 +120,11 @@ def _nearest(u: Tensor, inputs: Inputs) -> Tensor:
 def _modes_of(
     view: View, cut: list[int], u: Tensor, shares: Tensor, free: Tensor
 ) -> tuple[Tensor, Tensor]:
-    # The square root gives small modes more than their share of the starts.
+    """The design points of one cut set, and the sum of the `shares` of the points `u` near each.
+
+    `free` is 0 for the coordinates that a descent must not change, and 1 for the others.
+    """
+    # Sampling by the square root gives small modes more than their share of the starts.
     starts = u[thinned(shares.sqrt(), _STARTS).unique()]
     minima = _distinct(_descend(view, cut, starts, free))
     nearest = torch.cat([squared_distance(block, minima).argmin(1) for block in u.split(4096)])
@@ -134,7 +155,7 @@ def _descend(view: View, cut: list[int], starts: Tensor, free: Tensor) -> Tensor
 
 
 def _step(view: View, cut: list[int], u: Tensor, rate: Tensor) -> Tensor:
-    """Towards the origin, and back into the linearised failure region (Hildreth's method)."""
+    """A step towards the origin, projected onto the linearised failure region (Hildreth)."""
     planes = [view.plane(margin, u) for margin in cut]
     step = -u * torch.minimum(rate, _LONGEST_STEP / u.norm(dim=1, keepdim=True))
     pushes = u.new_zeros(len(cut), len(u))
@@ -147,7 +168,7 @@ def _step(view: View, cut: list[int], u: Tensor, rate: Tensor) -> Tensor:
 
 
 def _distinct(points: Tensor) -> Tensor:
-    """Nearest to the origin first, without those that repeat an earlier one."""
+    """Sort `points` by their distance from the origin, and drop the repeated ones."""
     points, kept = points[points.norm(dim=1).argsort()], []
     while len(points):
         kept.append(points[0])
@@ -156,10 +177,11 @@ def _distinct(points: Tensor) -> Tensor:
 
 
 def _roots(view: View, cut: list[int], minima: Tensor) -> Tensor:
-    """For each minimum, the likelier one whose mode it belongs to, or itself.
+    """For each minimum, the index of the likelier minimum whose mode it belongs to, or its own.
 
-    It joins one that it can reach through unsafe points, on an arc just beyond both. A ripple of
-    the surrogate thus makes no mode, and a ring of equally likely points makes one.
+    A minimum joins another if the arc between them, slightly farther out than both, is unsafe all
+    the way. A ripple of the surrogate thus makes no mode, and a ring of equally likely points makes
+    one.
     """
     radii, directions = minima.norm(dim=1, keepdim=True), normalize(minima)
     t = torch.linspace(0, 1, 17, dtype=minima.dtype, device=minima.device)[1:-1, None, None]

@@ -1,4 +1,4 @@
-"""Weighted points in the surrogate's failure region, and on its edge."""
+"""Weighted points in the surrogate's failure region, and on its limit state."""
 
 from dataclasses import dataclass
 
@@ -9,9 +9,11 @@ from torchrel.explain.view import View
 from torchrel.pools.draws import Draws
 from torchrel.pools.mixture import fit_mixture, tempered
 
+# A pilot sample is followed by one of `_MOST_VALUES` coordinates in all, but of at least `_LEAST`
+# and at most `_MOST` points.
 _PILOT, _LEAST, _MOST, _MOST_VALUES = 10_000, 40_000, 120_000, 2_400_000
-# Points within this distance of the limit state stand for it. A wider slab has less sampling
-# error, and more bias where the limit state bends.
+# The points within this distance of the limit state are projected onto it. A wider slab gives less
+# sampling error, and more bias where the limit state is curved.
 _SLAB = 0.1
 _NEWTON_STEPS = 3
 
@@ -27,9 +29,13 @@ class Sample:
 
 @dataclass(frozen=True)
 class Surface:
-    """Points `u` on the limit state, where Σ weights · f(u) estimates ∫ f φ dS.
+    """A weighted sample of the limit state, so that Σ weights · f(u) estimates ∫ f φ dS.
 
-    The unit `normals` point to the safe side, and `margins` says whose limit state each is on.
+    Attributes:
+        u: The points, N × d.
+        weights: Their N weights.
+        normals: The unit normals (N × d), which point to the safe side.
+        margins: The index of the margin on whose limit state each point lies.
     """
 
     u: Tensor
@@ -39,9 +45,17 @@ class Surface:
 
 
 def failure_sample(view: View, pool: Sample, draws: Draws) -> Sample | None:
-    """A fresh sample around the points of `pool` that fail, or None if none does.
+    """Draw a new importance sample of the failure region.
 
-    A result's own pool will not do: a plain one may hold only a handful of failures.
+    A result's own pool is not enough, since a plain Monte Carlo pool may hold only a few failures.
+
+    Args:
+        view: The surrogates.
+        pool: The weighted points whose failures the first proposal is fitted to.
+        draws: The source of random numbers.
+
+    Returns:
+        The sample, or None if the surrogates' means predict no failure.
     """
     generator = draws.generator("explanation")
     for size in (_PILOT, min(max(_MOST_VALUES // draws.dim, _LEAST), _MOST)):
@@ -55,7 +69,7 @@ def failure_sample(view: View, pool: Sample, draws: Draws) -> Sample | None:
 
 
 def limit_surface(view: View, sample: Sample) -> Surface:
-    """The parts of each margin's limit state at which it decides the system."""
+    """Project `sample` onto the parts of each margin's limit state that decide the system."""
     parts = [_margin_surface(view, sample, margin) for margin in range(len(view.posteriors))]
     u, weights, normals = (torch.cat(part) for part in zip(*parts, strict=True))
     counts = torch.tensor([len(part[0]) for part in parts], device=u.device)
@@ -63,6 +77,7 @@ def limit_surface(view: View, sample: Sample) -> Surface:
 
 
 def _margin_surface(view: View, sample: Sample, margin: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The points, weights and normals on one margin's limit state, found by Newton's method."""
     distance, normals = view.plane(margin, sample.u)
     near = distance.abs() < 1.5 * _SLAB
     start, weights, distance, normals = (
@@ -77,6 +92,6 @@ def _margin_surface(view: View, sample: Sample, margin: int) -> tuple[Tensor, Te
     states = (view.means(u) <= 0).to(u).unbind(1)
     decides = view.system.influence(states, margin) > 0.5
     kept = decides & (distance.abs() < 0.01 * _SLAB) & ((u - start).norm(dim=1) < _SLAB)
-    # With the density of where it lands, each point is unbiased for a flat limit state.
+    # Weighting each point by the density at its projection is unbiased for a flat limit state.
     density_ratio = torch.exp(0.5 * (start.square() - u.square()).sum(1))
     return u[kept], (weights * density_ratio / (2 * _SLAB))[kept], normals[kept]

@@ -1,31 +1,35 @@
-"""Tables as plain text, as HTML and as JSON. Whatever they hold is text, never markup."""
+"""Tables as plain text, as HTML for notebooks, and as JSON.
+
+Their cells are never read as markup.
+"""
 
 import html
 import math
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchrel._base.wrapping import columns_of, length, printable, width_of, wrap
 
-# With less room than this beside its label, a value goes below it.
+# If fewer columns than this are left beside a label, its value goes on the line below.
 _LEAST_ROOM = 24
 
 
-@dataclass(frozen=True)
-class TextTable:
-    """Rows of cells, each row named by its first. Without a header, it is labels and values."""
+class TextTable(NamedTuple):
+    """Rows of text, each named by its first cell.
+
+    Without a header, a row is a label and a value.
+    """
 
     rows: Sequence[Sequence[str]]
     header: Sequence[str] = ()
 
 
 class Tabulated(ABC):
-    """Shows as its tables in a terminal and in a notebook."""
+    """An object that is shown as tables, in a terminal and in a notebook."""
 
     @abstractmethod
     def _tables(self) -> list[TextTable]: ...
@@ -37,12 +41,18 @@ class Tabulated(ABC):
         return "\n".join(_html(table) for table in self._tables() if table.rows)
 
 
+def tables_of(shown: Tabulated) -> list[TextTable]:
+    """Return the tables that an answer or an explanation prints as."""
+    return shown._tables()
+
+
 def note_table(notes: Sequence[str]) -> TextTable:
+    """Return a table with one row for each of the `notes`."""
     return TextTable([("Note", note) for note in notes])
 
 
 def json_ready(value: Any) -> Any:
-    """Plain dicts and lists, with None for numbers that JSON lacks."""
+    """Return `value` as plain dicts and lists, with None for the numbers that JSON cannot hold."""
     if isinstance(value, Mapping):
         return {key: json_ready(item) for key, item in value.items()}
     if isinstance(value, np.ndarray):
@@ -53,6 +63,7 @@ def json_ready(value: Any) -> Any:
 
 
 def as_text(tables: Sequence[TextTable]) -> str:
+    """Return the `tables` as text that fits standard output. Empty ones are left out."""
     return "\n\n".join(_text(table) for table in tables if table.rows)
 
 
@@ -64,6 +75,7 @@ def _text(table: TextTable) -> str:
 
 
 def _labelled(rows: list[list[str]], indent: int) -> str:
+    """Lay out labels and values, with the values wrapped and starting in column `indent`."""
     width, lines = width_of(sys.stdout), []
     for label, value, *_ in rows:
         if width - indent < _LEAST_ROOM:
@@ -76,7 +88,7 @@ def _labelled(rows: list[list[str]], indent: int) -> str:
 
 
 def _in_columns(rows: list[list[str]], widths: list[int]) -> str:
-    """Columns for which a terminal has no room go on below, beside the rows' names again."""
+    """Lay out a table. Columns that do not fit continue below, beside the rows' names again."""
     room = (columns_of(sys.stdout) or math.inf) - widths[0]
     blocks: list[list[int]] = [[]]
     for j in range(1, len(widths)):

@@ -1,4 +1,4 @@
-"""Leave-one-out errors of a Kriging posterior, from its one factor (Dubrule 1983)."""
+"""Leave-one-out errors of a Kriging posterior, from its one Cholesky factor (Dubrule 1983)."""
 
 import torch
 from torch import Tensor
@@ -7,9 +7,9 @@ from torchrel.models.gp.process import Process
 
 
 def leave_one_out(process: Process) -> Tensor:
-    """Each value less its prediction from the others, in that prediction's deviations.
+    """Predict each value from all others, and return its error in that prediction's deviations.
 
-    The trend is estimated anew each time, and the hyperparameters are held.
+    The trend is estimated anew each time, and the hyperparameters are held fixed.
     """
     eye = torch.eye(len(process.y), dtype=process.y.dtype, device=process.y.device)
     whiten = process.solve(eye)[1]

@@ -1,4 +1,4 @@
-"""The surrogates of a result as one function of standard normal space."""
+"""The surrogates of a result, combined into one function of standard normal space."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,13 +11,13 @@ from torchrel.moments.estimate import Z_95
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.systems import System
 
-# Bounds what autograd holds at once.
+# Gradients are taken in blocks of this many points, to bound autograd's memory.
 _GRADIENT_ROWS = 2048
 
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """The surrogate's view of n points, in the units of g.
+    """The surrogate's prediction at n points, in the units of g.
 
     Attributes:
         value: The predicted g (its median), shaped like `Result.y`: n, or n × m for a system.
@@ -37,48 +37,63 @@ class Prediction:
 class View:
     """A posterior for each subsystem, and how they combine.
 
-    Where failed runs count as failure, their region is one more at the end.
+    If runs without a value count as failure, their region is one more subsystem at the end.
+
+    Attributes:
+        system: How the subsystems combine.
+        names: The name of each.
+        posteriors: The posterior of each. Its mean has the sign of the margin.
+        member_at: A function from a subsystem's index and a point to the name of the margin that
+            governs there, or to None if the subsystem has only one.
     """
 
     system: System
     names: list[str]
     posteriors: list[Posterior]
     member_at: Callable[[int, Tensor], str | None] | None = None
-    """For a subsystem of many margins, the name of the one that governs at a point."""
 
     def name_at(self, margin: int, u: Tensor) -> str:
+        """Return the name of the margin that governs subsystem number `margin` at the point `u`."""
         member = self.member_at(margin, u) if self.member_at else None
         return member or self.names[margin]
 
     @property
     def cut_sets(self) -> list[list[int]]:
-        """The minimal ones, in a fixed order."""
+        """The minimal cut sets, in a fixed order."""
         every = self.system.cut_sets
         return sorted(sorted(cut) for cut in every if not any(other < cut for other in every))
 
-    @torch.no_grad()
     def probability(self, u: Tensor) -> Tensor:
+        """Return the chance that the system fails at each of the points `u` (n × k)."""
         return PoolPosterior.of(self.system, self.posteriors, u, u.new_ones(len(u))).probability
 
     @torch.no_grad()
     def means(self, u: Tensor) -> Tensor:
-        """n × m, each with the sign of its margin."""
+        """Return the posterior means at the points `u` (n × k), as n × m."""
         return torch.stack([posterior.marginals(u)[0] for posterior in self.posteriors], 1)
 
     @torch.no_grad()
     def envelope(self, u: Tensor) -> Tensor:
-        """Three rows (3 × n) that are negative where failure is possible, expected and sure."""
+        """Return the system's margin at the lower end, the middle and the upper end of its band.
+
+        The three rows (3 × n) are negative where failure is possible, expected and sure.
+        """
         levels = u.new_tensor([[-Z_95], [0.0], [Z_95]])
         marginals = (posterior.marginals(u) for posterior in self.posteriors)
-        # On one scale, the margins join smoothly enough to be interpolated between points.
+        # Brought to one scale, the margins join smoothly enough for contours to be interpolated.
         bands = torch.stack([(m + levels * s) / (m.abs() + s).median() for m, s in marginals])
         return torch.stack([bands[cut].amax(0) for cut in self.cut_sets]).amin(0)
 
     def plane(self, margin: int, u: Tensor) -> tuple[Tensor, Tensor]:
-        """The margin's limit state, linearised at each point.
+        """Linearise one margin's limit state at each point.
 
-        That is its distance (n), positive on the safe side and infinite where the mean is flat,
-        and its unit normal (n × d), which points to the safe side.
+        Args:
+            margin: The index of the subsystem.
+            u: n × k points.
+
+        Returns:
+            The distance to the limit state (n), which is positive on the safe side and infinite
+            where the mean is flat; and its unit normal (n × k), which points to the safe side.
         """
         means, gradients = [], []
         for block in u.split(_GRADIENT_ROWS):

@@ -1,7 +1,7 @@
-"""One failure probability that the surrogates are asked for, and the stopping rule's verdict on it.
+"""One failure probability that is estimated from the surrogates, and the stopping rule's verdict.
 
-An analysis has one such case. A curve has one at each of its nodes, and a design one for each
-margin.
+Such a probability is called a case. An analysis has one, a curve has one at each of its nodes, and
+a design has one for each margin. All cases of a step share its runs and surrogates.
 """
 
 import math
@@ -18,6 +18,8 @@ from torchrel._base.state import State
 from torchrel._base.status import Status
 from torchrel.learning.fits import Fits
 from torchrel.learning.method import Parts
+from torchrel.learning.sources import Sources
+from torchrel.learning.state import Iteration
 from torchrel.models.adapters.updates import PoolCache
 from torchrel.moments.estimate import VANISHING, Z_95, Estimate, allowing, is_within
 from torchrel.moments.pool import PoolPosterior
@@ -26,9 +28,6 @@ from torchrel.moments.systems import fails
 from torchrel.pools.importance import NEAR_ENOUGH, MixtureState
 from torchrel.pools.plain import GrowthState
 from torchrel.records.data import Evaluations
-from torchrel.results.advice import is_cut_off_at_zero
-from torchrel.results.result import Iteration
-from torchrel.results.sources import Sources
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.goal import Goal
 from torchrel.stopping.interval_stop import IntervalState
@@ -36,34 +35,63 @@ from torchrel.stopping.paper_stops import PaperStopState
 from torchrel.stopping.probes import farthest, unreached
 from torchrel.stopping.rule import Verdict
 
-# Regions without values matter once they hold this share of rtol × Pf. They then get half of the
-# interval's width.
+# Where g has no value (beyond the bounds, or where its runs fail), it may be safe or unsafe. Such
+# regions matter once their probability exceeds this fraction of rtol × Pf. They are then allowed
+# half of the interval's width.
 NOTEWORTHY = 0.1
-# A region of skipped runs that is known this well, and adds this many times rtol, stays undecided.
-_ROUGHLY, _HOPELESS = 0.6, 4
-# Checks narrow an interval too, so those of a curve or design start at this many times the goal.
+# A study ends as undecided once Pf with a region of skipped runs counted as failure is known within
+# `_ROUGH_RTOL`, and exceeds Pf without it by `_HOPELESS_RTOLS` times rtol.
+_ROUGH_RTOL, _HOPELESS_RTOLS = 0.6, 4
+# The runs that the stopping rule's checks make also narrow the interval. So in a curve or a design,
+# the checks begin when the interval is still this many times as wide as the goal.
 _NEARLY = 1.5
-# A curve or design has many cases, so each gets a smaller sample for its variance than one Pf does.
+# A curve or a design has many cases, so each estimates Var[Pf] from only this many points.
 SHARED_SAMPLE = 512
-# Nor does one that lies far below its mark need a sampling error under this share of the mark.
-_OF_THE_MARK = 0.005
-# Up to this many times the sampling error aimed at, a better surrogate can still meet the goal.
-_HINDERING = 3.0
-# A final sample takes seconds once its points times the runs come to this many pairs. Beyond that,
-# its error may take up this share of the variance that the surrogate's error leaves of the goal.
+# A case that only has to lie below a threshold needs no sampling error smaller than this fraction
+# of the threshold.
+_SHARE_OF_THRESHOLD = 0.005
+# If the final sample's error is at most this many times what was aimed at, a better surrogate can
+# still make up for it.
+_TOLERABLE_EXCESS = 3.0
+# A final sample takes seconds once its points times the runs exceed `_AFFORDABLE_PAIRS`. It then
+# stops growing, provided that its variance is at most `_SHARE_OF_ROOM` of what the goal allows
+# beside the surrogate's variance.
 _AFFORDABLE_PAIRS, _SHARE_OF_ROOM = 1e8, 1 / 3
+# A margin that is exactly 0 in this many runs, and never above, is taken to be cut off there.
+_PLATEAU = 3
+
+Level = Callable[[Tensor, Tensor], float]
+"""A function from a pool's points and weights to the level at which a case fails."""
 
 
 class CaseState(State, frozen=True):
+    """What a case hands to the next step: the states of its pool and of the stopping rule."""
+
     pool: MixtureState | GrowthState | None = None
     stopping: IntervalState | PaperStopState | None = None
     least_sampling_cov: float = 0.0
-    """Of the last final sample, if it missed its aim. Without it, each step would draw another."""
+    """The sampling error of the last final sample, if that missed its aim.
+
+    If it were forgotten, every step would draw another large sample in vain.
+    """
 
 
 @dataclass(frozen=True)
 class Knowledge:
-    """All that one step knows before it turns to its question. `data` are the runs it believes."""
+    """The runs and surrogates of one step, from which a question makes its cases.
+
+    Attributes:
+        parts: The method's surrogate, pool, criterion and stopping rule.
+        rtol, on_error: The study's options.
+        noisy: Whether the user declared noise in g.
+        data: The runs that count, with margins as their values.
+        sources: All runs as they were told, and which of them were left out.
+        fits: The surrogates.
+        first: The rows of the initial design among all runs.
+        new: How many runs came since the last step.
+        history: The estimates of the earlier steps.
+        caches: For each surrogate, what speeds up its predictions on a fixed pool.
+    """
 
     parts: Parts
     rtol: float
@@ -73,24 +101,27 @@ class Knowledge:
     sources: Sources
     fits: Fits
     first: Sequence[int]
-    """The told rows that made up the initial design."""
     new: int
-    """How many runs came since the last step."""
     history: tuple[Iteration, ...]
     caches: Mapping[int, PoolCache]
 
     @property
     def step(self) -> int:
+        """The number of runs so far, which seeds this step's random draws."""
         return len(self.sources.told)
 
-    def case(
-        self,
-        fits: Fits,
-        goal: Goal,
-        state: CaseState,
-        level: Callable[[Tensor, Tensor], float] | None = None,
-    ) -> "Case":
-        """On a pool for this step. `level` finds the level anew from its points and weights."""
+    def case(self, fits: Fits, goal: Goal, state: CaseState, level: Level | None = None) -> "Case":
+        """Draw this step's pool for a failure probability, and return its case.
+
+        Args:
+            fits: The surrogates, for the case's inputs and margins.
+            goal: The accuracy at which the stopping rule is met.
+            state: The case's state from the last step.
+            level: For a quantile, what finds its level anew on each pool that is drawn.
+
+        Returns:
+            The case, on a pool that is small enough to be drawn at every step.
+        """
 
         def predict(u: Tensor, weights: Tensor) -> PoolPosterior:
             nonlocal fits
@@ -99,13 +130,14 @@ class Knowledge:
 
         if level is None:
             fits = self._with_zeros_failing(fits)
-        seen, failing, _ = self._runs(fits)
+        seen, failing, _ = self._runs_seen_by(fits)
         draws, failures = fits.domain.draws, seen.u[failing]
         pool, pool_state = self.parts.pool.draw(predict, draws, state.pool, self.step, failures)
         return self.case_on(pool, fits, goal, structs.replace(state, pool=pool_state))
 
     def case_on(self, pool: PoolPosterior, fits: Fits, goal: Goal, state: CaseState) -> "Case":
-        data, failing, elsewhere = self._runs(fits)
+        """Return the case on a `pool` that is already drawn. The rest is as for `case`."""
+        data, failing, elsewhere = self._runs_seen_by(fits)
         plain = data.y.shape[1] == len(fits.posteriors) == 1 and not fits.surrogates[0].sign_only
         values = data.y[:, 0] if plain and not self.noisy else None
         if values is not None and elsewhere is not None:
@@ -120,48 +152,57 @@ class Knowledge:
             isolated_crashes=~data.succeeded & (fits.crashes is None),
             new=self.new,
             domain=fits.domain,
-            goal=self._beside_the_unknown(goal, pool, fits),
+            goal=self._reduced_goal(goal, pool, fits),
             least_sampling_cov=state.least_sampling_cov,
             elsewhere=elsewhere,
         )
         return Case(self, fits, data, goal, assessment, state)
 
     def predict(self, fits: Fits, u: Tensor, weights: Tensor) -> PoolPosterior:
+        """Return the posterior of `fits` on the points `u` (N × k) with their `weights` (N)."""
         cached = enumerate(fits.margins if self.parts.pool.is_fixed and fits is self.fits else ())
         shortcuts = [fits.extended(m.through(self.caches[k]).posterior) for k, m in cached]
         discount = self.parts.stopping.discount_below
         return PoolPosterior.of(fits.whole, fits.posteriors, u, weights, discount, shortcuts)
 
     def _with_zeros_failing(self, fits: Fits) -> Fits:
-        """Where a margin stays at 0, its surrogate would give failure even odds for ever.
+        """Raise the failure level of each margin that is cut off at 0.
 
-        It fails just as well at any level above 0, and of that the surrogate can be sure.
+        On a plateau at exactly 0, the surrogate would give failure a probability of one half
+        however many runs it had. Such a margin is also below any positive level, and of that the
+        surrogate can be sure.
         """
         y = self.data.y[self.data.succeeded]
         values = torch.stack([subsystem.values(y) for subsystem in fits.subsystems], 1)
         for k in is_cut_off_at_zero(values).nonzero()[:, 0].tolist():
             fitted = fits.margins[k].fitted
-            # A classifier has no other levels, and is sure already.
+            # A classifier knows only the level 0, and has no such doubt.
             if fitted.form is not None or not fitted.sign_only:
                 raised = fits.margins[k].at_level(-float(values[:, k].min()) or 1.0)
                 fits = replace(fits, margins=[*fits.margins[:k], raised, *fits.margins[k + 1 :]])
         return fits
 
-    def _runs(self, fits: Fits) -> tuple[Evaluations, Tensor, Tensor | None]:
-        """As a case sees them; at which it fails; and which were made for other parameters."""
+    def _runs_seen_by(self, fits: Fits) -> tuple[Evaluations, Tensor, Tensor | None]:
+        """Express the runs in the space, and relative to the level, of one case.
+
+        Returns:
+            The runs; whether each counts as a failure; and, with parameters, whether each was made
+            at other values of them.
+        """
         data, elsewhere = self.data, None
         if fits.level:
             data = replace(data, y=data.y - fits.level)
         if fits.embedding:
             u, elsewhere = fits.embedding.inverse(data.x, data.u)
-            # A run that is remote here would send probes after failures that cannot matter.
+            # A run that lies very far out in this case's space would attract probes to failures
+            # that cannot matter. It is moved to the origin, where it covers no direction.
             remote = ~(u.norm(dim=1) <= farthest(u.shape[1]) + 1)
             data, elsewhere = replace(data, u=u.masked_fill(remote[:, None], 0)), elsewhere | remote
         failed = fails(fits.system, fits.subsystems, data.y) & data.succeeded
         return data, failed | ~data.succeeded if fits.crashes else failed, elsewhere
 
-    def _beside_the_unknown(self, goal: Goal, pool: PoolPosterior, fits: Fits) -> Goal:
-        """The goal for the stopping rule, which leaves room for regions where g has no value."""
+    def _reduced_goal(self, goal: Goal, pool: PoolPosterior, fits: Fits) -> Goal:
+        """Tighten `goal`, to leave room in the interval for the regions where g has no value."""
         unknown = outside = fits.domain.bounds.probability if fits.domain.bounds else 0.0
         if fits.crashes and self.on_error != "failure":
             unknown += float(pool.weights @ pool.margins[-1].probability)
@@ -176,7 +217,17 @@ class Knowledge:
 
 @dataclass(frozen=True)
 class Case:
-    """`data` are the runs in the case's own space. `before` has the last step's stopping state."""
+    """One failure probability in one step.
+
+    Attributes:
+        known: The step's runs and surrogates.
+        fits: The surrogates, for this case's inputs, margins and level.
+        data: The runs, in this case's standard normal space.
+        goal: The accuracy that the reported interval must have.
+        assessment: What the stopping rule judges. Its goal leaves room for regions without values.
+        before: The stopping rule's state from the last step, with the pool's from this one.
+        is_refined: Whether the pool is the large, final one.
+    """
 
     known: Knowledge
     fits: Fits
@@ -188,60 +239,72 @@ class Case:
 
     @property
     def pool(self) -> PoolPosterior:
+        """The posterior on the case's weighted points."""
         return self.assessment.pool
 
     @cached_property
     def verdict(self) -> Verdict[Any]:
+        """The stopping rule's verdict, which ignores the regions without values."""
         rule = self.known.parts.stopping
         return rule.judge(self.assessment, self.before.stopping, self.is_refined)
 
     @property
     def state(self) -> CaseState:
+        """The state for the next step."""
         return structs.replace(self.before, stopping=self.verdict.state)
 
     @property
     def wanted(self) -> list[Tensor]:
-        """The stopping rule's points, if it has any, in the space of the fits."""
+        """The points that the stopping rule wants run, if any, in the space of the fits."""
         wanted = self.verdict.wanted
         return [] if wanted is None or not len(wanted) else [self.fits.locate(wanted)]
 
     @property
     def sampling_cov(self) -> float:
+        """The coefficient of variation that the final pool is to have."""
         return self.known.parts.stopping.sampling_cov(self.assessment.goal)
 
     @cached_property
     def expected(self) -> Estimate:
-        """Without the sampling error that only a step's small pool has."""
+        """The estimate with the interval that it would have on the final pool."""
         return self.assessment.expected(self.sampling_cov)
 
     @property
     def urgency(self) -> float:
-        """How many times too wide the interval is, or 0 if it is clear of the goal's marks."""
+        """The interval's width over the goal's, or 0 if it lies clear of the goal's thresholds."""
         goal, pf, (_, high) = self.assessment.goal, self.expected.pf, self.expected.interval
         return 0.0 if goal.is_decided(self.expected) or not pf else (high / pf - 1) / goal.rtol
 
     @property
     def is_nearly_met(self) -> bool:
+        """Whether the interval is narrow enough for the stopping rule's checks to begin."""
         return self.urgency <= _NEARLY * self.goal.distrust or self.status != Status.RUNNING
 
     def aiming(self, **changes: Any) -> "Case":
-        """With those changes to its goal."""
-        own, beside = (replace(goal, **changes) for goal in (self.goal, self.assessment.goal))
-        return replace(self, goal=own, assessment=self.assessment.aiming(beside))
+        """Return the case with these `changes` to the fields of its `Goal`."""
+        own, reduced = (replace(goal, **changes) for goal in (self.goal, self.assessment.goal))
+        return replace(self, goal=own, assessment=self.assessment.aiming(reduced))
 
     def refined(self, sample: int = VARIANCE_SAMPLE) -> "Case":
-        """On a pool whose error is small beside the goal, or beside the surrogate's if it is unmet.
+        """Draw the large, final pool.
 
-        `sample` is that of `Assessment`.
+        Its sampling error is small beside the goal. If the goal is not met anyway, it need only be
+        small beside the surrogate's error.
+
+        Args:
+            sample: The number of points from which Var[Pf] is estimated.
+
+        Returns:
+            The case on that pool.
         """
         if self.is_refined:
             return self
         known, pool, status, cov = self.known, self.pool, self.verdict.status, self.sampling_cov
         if status == Status.NO_FAILURE_FOUND:
-            cov = 1.0  # There is no digit to refine, but a plain pool may yet grow.
+            cov = 1.0  # There is no Pf to refine, but a plain Monte Carlo pool may still grow.
         elif status == Status.RUNNING or self.assessment.goal.is_decided(self.expected):
             spread = math.sqrt(self.assessment.surrogate_variance)
-            room = 0.0 if self.goal.checked else _OF_THE_MARK * self.goal.below
+            room = 0.0 if self.goal.checked else _SHARE_OF_THRESHOLD * self.goal.below
             cov = max(cov, max(spread / 4, room) / pool.pf if pool.pf else math.inf)
         cov = max(cov, self._affordable_cov())
         predict, draws = partial(known.predict, self.fits), self.fits.domain.draws
@@ -250,12 +313,12 @@ class Case:
         )
         floor = self.verdict.least_variance * (status != Status.RUNNING)
         assessment = replace(self.assessment, pool=pool, sample=sample, least_variance=floor)
-        missed = NEAR_ENOUGH * cov < pool.sampling_cov < _HINDERING * self.sampling_cov
+        missed = NEAR_ENOUGH * cov < pool.sampling_cov < _TOLERABLE_EXCESS * self.sampling_cov
         before = CaseState(state, self.before.stopping, pool.sampling_cov if missed else 0.0)
         return replace(self, assessment=assessment, before=before, is_refined=True)
 
     def _affordable_cov(self) -> float:
-        """The sampling error of a sample that takes seconds, as far as the goal has room for it."""
+        """The sampling error of a pool that takes seconds, but no more than the goal can bear."""
         pool, rtol = self.pool, self.assessment.goal.rtol
         if not (pool.pf > VANISHING and self.known.parts.stopping.calibrates):
             return 0.0
@@ -264,7 +327,7 @@ class Case:
         return min(reached, math.sqrt(_SHARE_OF_ROOM * max(room, 0.0)))
 
     def moved(self, fits: Fits) -> "Case":
-        """On the same pool, for other inputs."""
+        """Return the case on the same points, for the `fits` of other parameter values."""
         pool = self.known.predict(fits, self.pool.u, self.pool.weights)
         pool = replace(pool, replicates=self.pool.replicates)
         case = self.known.case_on(pool, fits, self.goal, self.before)
@@ -273,16 +336,21 @@ class Case:
 
     @property
     def skips_region(self) -> bool:
+        """Whether the runs without a value form a region that does not count as failure."""
         return self.fits.crashes is not None and self.known.on_error != "failure"
 
     @cached_property
     def skipped(self) -> float:
-        """The probability of the region whose runs failed and were skipped."""
+        """The probability of that region, or 0 if there is none."""
         return float(self.pool.weights @ self.pool.margins[-1].probability) * self.skips_region
 
     @cached_property
     def estimate(self) -> Estimate:
-        """Where g has no value it may be all safe or all unsafe. Pf extends the surrogate there."""
+        """Pf and its interval.
+
+        Where g has no value, Pf extrapolates the surrogate, and the interval allows for all of that
+        region being safe or unsafe.
+        """
         pool, bounds = self.pool, self.fits.domain.bounds
         pf, (low, high) = pool.pf, self.assessment.estimate.interval
         unknown = self.skipped
@@ -297,26 +365,35 @@ class Case:
         return Estimate(pf, (low, high))
 
     def reported(self, status: str) -> Estimate:
-        """If a study ends early, a case that has seen no failure allows for one just beyond."""
+        """Return the estimate for an answer with this `status`.
+
+        If the study ends early and no run has failed, the interval allows for a failure mode just
+        beyond the runs.
+        """
         if status not in (Status.RUNNING, Status.MAX_CALLS) or self.assessment.failing.any():
             return self.estimate
         return allowing(self.estimate, unreached(self.assessment)[1])
 
     @property
     def status(self) -> Status:
-        """The verdict, once the regions without values are allowed for."""
+        """The stopping rule's verdict, corrected for the regions where g has no value."""
         verdict, whole, rtol = self.verdict.status, self.assessment.estimate, self.goal.rtol
         if verdict == Status.CONVERGED:
-            # A rule that ignores rtol is met, unless the regions without values undo it.
+            # A rule that ignores rtol is still met, unless those regions widen the interval
+            # notably.
             widened = _width(self.estimate) - _width(whole)
             slight = not self.skips_region and widened <= NOTEWORTHY * rtol * whole.pf
-            return (
-                Status.CONVERGED if slight or self.goal.is_met(self.estimate) else Status.UNDECIDED
-            )
-        # Finer knowledge of a large region's edge would not narrow the interval.
-        hopeless = max((1 + _HOPELESS * rtol) * self.estimate.pf, self.goal.below)
-        settled = is_within(whole, _ROUGHLY) and whole.interval[0] > hopeless
+            return verdict if slight or self.goal.is_met(self.estimate) else Status.UNDECIDED
+        # If a region of skipped runs is large, learning its boundary better would not narrow the
+        # interval, so the study ends.
+        hopeless = max((1 + _HOPELESS_RTOLS * rtol) * self.estimate.pf, self.goal.below)
+        settled = is_within(whole, _ROUGH_RTOL) and whole.interval[0] > hopeless
         return Status.UNDECIDED if self.skips_region and settled else verdict
+
+
+def is_cut_off_at_zero(y: Tensor) -> Tensor:
+    """Return whether each margin in `y` (n × m) has a plateau at 0, as -max(0, excess) has."""
+    return (y.amax(0) == 0) & ((y == 0).sum(0) >= _PLATEAU)
 
 
 def _width(estimate: Estimate) -> float:

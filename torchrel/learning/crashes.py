@@ -1,4 +1,4 @@
-"""Where the solver gives no answer: at scattered points, or in a region."""
+"""Tells whether the runs that gave no value lie at scattered points, or form a region."""
 
 import math
 from collections.abc import Collection
@@ -8,9 +8,9 @@ from torchrel._base.observations import Kind, Observations
 from torchrel.models.interface.surrogates import FittedSurrogate
 from torchrel.models.regions.classifier import ClassifierState, fit_classifier
 
-# A region has to explain the failed runs this many nats better than chance does.
+# A region is accepted if its log evidence exceeds that of failures at random by this much.
 _LEAST_EVIDENCE = 2.0
-# Its edge may be sharp, or blurred by runs that fail by chance.
+# The classifier's noise levels. The boundary may be sharp, or blurred by runs that fail at random.
 _BLURS = (1e-2, 0.3)
 
 
@@ -20,16 +20,21 @@ def crash_region(
     state: ClassifierState | None,
     set_columns: Collection[int],
 ) -> tuple[FittedSurrogate | None, ClassifierState | None]:
-    """A classifier that is negative where runs fail, or None if they fail nowhere in particular.
+    """Fit a classifier to where the runs gave no value.
 
-    `set_columns` are those that parameters set. A solver often fails beyond a value of one.
+    Args:
+        observed: What the runs say.
+        on_error: The study's option. With "failure", even one such run makes a region.
+        state: The classifier's state from the last step.
+        set_columns: The columns that parameters set. A solver often fails beyond some value of a
+            parameter, so the boundary may be a threshold on one of these.
+
+    Returns:
+        A classifier that is negative in the region, or None if there is no region; and its state.
     """
     failed = observed.are(Kind.MISSING)
-    n, crashed, labels = (
-        len(observed),
-        int(failed.sum()),
-        Observations.of_signs(observed.x, ~failed),
-    )
+    n, crashed = len(observed), int(failed.sum())
+    labels = Observations.of_signs(observed.x, ~failed)
     if on_error == "failure" and crashed:
         return fit_classifier(labels, state)
     if crashed < 2:
@@ -37,8 +42,9 @@ def crash_region(
     fit = partial(fit_classifier, labels, state, _BLURS)
     fitted, state = fit(thresholds=bool(set_columns))
     if state.axis is not None and state.axis not in set_columns:
-        # A few runs that failed by chance can too often be cut off by a threshold on some input.
+        # A threshold on a random input is not accepted, because some input too often separates a
+        # few random failures by chance.
         fitted, state = fit(thresholds=False)
-    # The evidence of one unknown rate of failure everywhere, under a uniform prior.
+    # The log evidence for one unknown rate of failure everywhere, under a uniform prior.
     by_chance = math.lgamma(crashed + 1) + math.lgamma(n - crashed + 1) - math.lgamma(n + 2)
     return fitted if state.log_evidence > by_chance + _LEAST_EVIDENCE else None, state

@@ -9,8 +9,7 @@ of the limit state, and so into a change of Pf.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
 
 import torch
 from scipy import stats
@@ -18,14 +17,13 @@ from torch import Tensor
 
 from torchrel._base.status import Status
 from torchrel.learning.cases import Knowledge
-from torchrel.learning.question import Findings
-from torchrel.learning.report import with_notes
+from torchrel.learning.sources import unconfirmed_notes
+from torchrel.learning.step import Findings
 from torchrel.moments.estimate import reliability_index
 from torchrel.pools.mixture import thinned
 from torchrel.records.data import Evaluations
 from torchrel.records.retold import Repeats
 from torchrel.records.sameness import SAME_POINT, nearest, value_error
-from torchrel.results.sources import unconfirmed_notes
 
 # A fit costs the cube of its rows. Of more new rows than the first number, it takes the second
 # number, and two more for each input.
@@ -90,7 +88,7 @@ class Recheck:
     """
 
     known: Knowledge
-    findings: Findings[Any]
+    findings: Findings
     repeats: Repeats
     y: Tensor
     noise: float | str | None
@@ -101,14 +99,14 @@ class Recheck:
         repeats = {self.repeats.checks[row] for row in self._judgement[0]}
         return [row for row in self._tried if self.repeats.checks[row] in repeats]
 
-    def amended(self) -> Findings[Any]:
+    def amended(self) -> Findings:
         """Return the findings with the repeats that are still due, and with notes on any doubt."""
         findings, rows = self.findings, self._due()
         bias = self._judgement[1] if self._is_unsure else 0.0
         notes = unconfirmed_notes(
             rows, bias, unchecked=bool((self._open or self._tried) and not self._checked)
         )
-        findings = replace(findings, answer=partial(with_notes, findings.answer, notes))
+        findings = replace(findings, notes=notes)
         if not rows:
             return findings
         wanted = [self.known.sources.told.u[rows], *findings.wanted]

@@ -1,4 +1,4 @@
-"""Pf without a surrogate, where g has so few values that each can be run."""
+"""Pf without a surrogate, for discrete inputs with so few joint states that all can be run."""
 
 from torch import Tensor
 
@@ -9,7 +9,10 @@ from torchrel.records.data import Evaluations
 
 
 def finite_states(domain: Domain, noisy: bool) -> Strata | None:
-    """The joint states, if no input is continuous and all of them can be run."""
+    """Return the inputs' joint states, or None if running them all would not give the exact Pf.
+
+    That is so if an input is continuous, if g is `noisy`, or if `domain` has bounds.
+    """
     strata = domain.draws.strata
     inexact = noisy or domain.bounds or not strata or strata.free(domain.draws.dim)
     return None if inexact else strata
@@ -18,7 +21,18 @@ def finite_states(domain: Domain, noisy: bool) -> Strata | None:
 def sum_over_states(
     states: Strata, data: Evaluations, failed: Tensor, on_error: str
 ) -> Estimate | None:
-    """None until each state has been run. `failed` marks the runs at which g fails."""
+    """Add up the probabilities of the states that fail.
+
+    Args:
+        states: The inputs' joint states.
+        data: The runs.
+        failed: Whether the system fails at each run.
+        on_error: The study's option. Unless it is "failure", a state without a value counts only
+            towards the interval's upper end.
+
+    Returns:
+        The exact Pf, or None until every state has been run.
+    """
     masks = data.succeeded, ~data.succeeded, failed
     valued, crashed, failing = (states.shares(data.u, mask.to(data.u)) > 0 for mask in masks)
     if not (valued | crashed).all():

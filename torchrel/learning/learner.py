@@ -24,10 +24,10 @@ from torchrel.learning.earlier import Recheck, distrusted, informative
 from torchrel.learning.exact import finite_states
 from torchrel.learning.fits import Fits, fit_subsystems
 from torchrel.learning.method import Method, Parts
-from torchrel.learning.question import Question
-from torchrel.learning.report import common_fields
-from torchrel.learning.state import LearnerState
-from torchrel.learning.step import DesignStep, LearningStep, Step
+from torchrel.learning.question import Question, TooFewRuns
+from torchrel.learning.sources import Sources
+from torchrel.learning.state import Iteration, LearnerState
+from torchrel.learning.step import Step, design_points, next_points
 from torchrel.models.adapters.updates import PoolCache
 from torchrel.models.gp.training import TrainingData
 from torchrel.models.interface.surrogates import Surrogate
@@ -37,10 +37,6 @@ from torchrel.pools.draws import Draws
 from torchrel.pools.strata import Strata
 from torchrel.records.data import Evaluations
 from torchrel.records.retold import Repeats
-from torchrel.results import advice
-from torchrel.results.answer import Answer
-from torchrel.results.result import Iteration
-from torchrel.results.sources import Sources
 
 
 class Learner:
@@ -102,8 +98,6 @@ class Learner:
             The step, which has the status, proposes points and builds the answer.
         """
         told, question = to_device(data, HOST), self._question
-        if planned := question.planned(self._domain, told):
-            return planned
         checked = [old for old, new in repeats.checks.items() if told.errors[new] is None]
         contradicted = tuple(sorted({*checked} & {*state.contradicted}))
         set_aside = tuple(sorted({*repeats.corrected, *distrusted(told, repeats, contradicted)}))
@@ -117,12 +111,13 @@ class Learner:
         twins = {max(row, repeats.checks[row]) for row in {*checked} - {*set_aside}}
         distinct = [row for row in believed if self._noise or row not in twins]
         usable = [row for row in distinct if told.errors[row] is None]
-        if (missing := self.design_size - len(usable)) > 0:
-            design = partial(
-                question.initial_design, self._parts.pool, self._domain, self.design_size
-            )
-            answer = partial(self._unanswered, sources)
-            return DesignStep(self._domain, told.u, design, answer, missing, state)
+        needed = self.design_size
+        if (missing := needed - len(usable)) > 0:
+            design = partial(question.initial_design, self._parts.pool, self._domain, needed)
+            propose = partial(design_points, self._domain, design, told.u)
+            answer = partial(question.unanswered, TooFewRuns(self._domain, sources, needed))
+            summary = f"initial design, {missing} to go"
+            return Step(Status.RUNNING, summary, propose, answer, state, missing)
 
         first = usable[: self.design_size]
         runs = question.margins(told, first)
@@ -168,7 +163,9 @@ class Learner:
             question=findings.state,
             history=(*state.history, *latest),
         )
-        return LearningStep(known, findings, state)
+        propose = partial(next_points, known, findings)
+        build = torch.no_grad()(findings.answer)
+        return Step(findings.status, findings.summary, propose, build, state, notes=findings.notes)
 
     def _fit(
         self,
@@ -186,12 +183,6 @@ class Learner:
         set_columns = self._question.set_columns
         crashes, crash_state = crash_region(observed, self._on_error, state.crashes, set_columns)
         return Fits(self._domain, system, subsystems, margins, crashes, crash_state)
-
-    def _unanswered(self, sources: Sources, status: Status) -> Answer:
-        notes = [advice.too_few(sources.usable, self.design_size)]
-        notes += sources.notes() if sources.set_aside else []
-        common = common_fields(self._domain, sources.told, status, notes)
-        return self._question.unanswered(**common, surrogate="none", _sources=sources)
 
 
 def _is_number(value: object) -> bool:

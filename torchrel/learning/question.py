@@ -1,9 +1,8 @@
-"""What a question must do to be answered by the one loop."""
+"""What a study can be asked to do: learn the answer to a `Question`, or carry out a `Plan`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from torch import Tensor
 
@@ -11,95 +10,93 @@ from torchrel._base.state import State
 from torchrel._base.status import Status
 from torchrel._base.subsystems import Subsystem
 from torchrel.inputs import Inputs
-from torchrel.inputs.derived.bounds import Limits
+from torchrel.inputs.derived.bounds import Bounds, Limits
 from torchrel.inputs.derived.notes import input_warnings
 from torchrel.learning.cases import Knowledge
-from torchrel.learning.fits import Fits
+from torchrel.learning.sources import Sources
+from torchrel.learning.step import Findings, Step
 from torchrel.learning.subsystems import divide
-from torchrel.moments.estimate import Estimate
-from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.systems import System
 from torchrel.pools.domain import Domain
 from torchrel.pools.pool import Pool
 from torchrel.records.data import Evaluations
 from torchrel.records.margins import CutSets, Margins
-from torchrel.results.answer import Answer
 
-if TYPE_CHECKING:
-    from torchrel.learning.step import Step
-
-A = TypeVar("A", bound=Answer)
+A = TypeVar("A")
+"""The type of the answer."""
 
 
-@dataclass(frozen=True)
-class Focus:
-    """A pool on which the criterion is to pick, in the domain of `fits`."""
+class TooFewRuns(NamedTuple):
+    """A study's runs while fewer than the `needed` number of them have values."""
 
-    fits: Fits
-    pool: PoolPosterior
-
-    def embedded(self) -> PoolPosterior:
-        """In the space of the fits, where runs for all values of the parameters can be compared."""
-        if self.fits.embedding is None:
-            return self.pool
-        x = self.fits.locate(self.pool.u)
-        margins = [replace(points, x=x) for points in self.pool.margins]
-        return replace(self.pool, posteriors=self.fits.fitted_posteriors, margins=margins)
+    domain: Domain
+    sources: Sources
+    needed: int
 
 
-@dataclass(frozen=True)
-class Findings(Generic[A]):
-    """What one step makes of a question."""
+class Task(ABC, Generic[A]):
+    """What a study needs to know to record runs for a purpose. Each is a `Question` or a `Plan`.
 
-    status: Status
-    state: State
-    summary: str
-    """Where the answer stands, in a short line."""
-    wanted: Sequence[Tensor]
-    """Points to be run before any others, in the space of the fits."""
-    focus: Sequence[Focus]
-    """The most urgent first. The picks of a batch take them in turn."""
-    answer: Callable[[Status], A]
-    """Builds it, for the status with which the study ends."""
-    estimate: Estimate | None = None
-    """For the history, if the answer is one Pf."""
-
-
-class Question(ABC, Generic[A]):
-    """Says which failure probabilities matter now, and when they are known well enough.
-
-    Runs are recorded, and surrogates fitted, in the space of `inputs`.
+    Attributes:
+        inputs: The variables in whose space the runs are recorded.
     """
 
     inputs: Inputs
-    state_type: ClassVar[type[State]]
-    rarest: float | None = None
-    """The least probability that its pools have to resolve, if that is known beforehand."""
-    set_columns: tuple[int, ...] = ()
-    """Those of standard normal space that parameters change."""
 
     @abstractmethod
     def describe(self) -> dict[str, Any]:
-        """Its entries among the options in a journal."""
-
-    @abstractmethod
-    def findings(self, known: Knowledge, state: Any) -> Findings[A]:
-        """From the `state` of the last findings, or None."""
-
-    @abstractmethod
-    def unanswered(self, **common: Any) -> A:
-        """The answer before there is a surrogate, from the fields that all answers have."""
+        """Return the entries that stand for this task among the options in a journal."""
 
     def bounds(self, given: Mapping[str, Limits]) -> Mapping[str, Limits]:
-        """Where g may be called, given the user's own bounds."""
+        """Return the limits within which g may be called, from the user's own `given` ones."""
         return given
 
     def warnings(self) -> list[str]:
-        """On the inputs, before any run."""
+        """Return the warnings about the inputs that are to be issued before any run."""
         return input_warnings(self.inputs)
 
     def check_margins(self, margins: Margins, system: object) -> None:
-        """Refuse margins that it cannot make sense of."""
+        """Raise a ValueError if g's `margins` do not suit this task and the option `system`."""
+
+
+class Plan(Task[A]):
+    """A task that fits no surrogate, because its points do not depend on the values of g."""
+
+    @abstractmethod
+    def step(self, told: Evaluations, bounds: Bounds | None) -> Step:
+        """Return the step that follows from the runs `told` so far, within the study's `bounds`."""
+
+
+class Question(Task[A]):
+    """A task for active learning. It says which failure probabilities matter at each step.
+
+    Attributes:
+        state_type: The type of the state in its `Findings`.
+        rarest: The least probability that its pools have to resolve, if that is known beforehand.
+        set_columns: The columns of standard normal space that depend on its parameters.
+    """
+
+    state_type: ClassVar[type[State]]
+    rarest: float | None = None
+    set_columns: tuple[int, ...] = ()
+
+    @abstractmethod
+    def findings(self, known: Knowledge, state: Any) -> Findings:
+        """Estimate the failure probabilities that matter now, and judge whether they are known.
+
+        Args:
+            known: The step's runs and surrogates.
+            state: The state in the last step's findings, or None in the first step.
+
+        Returns:
+            The status, where to run g next, and a function that builds the answer.
+        """
+
+    @abstractmethod
+    def unanswered(self, runs: TooFewRuns, status: Status) -> A:
+        """Return an answer that has these `runs` and this `status`, but no estimate."""
+
+    def check_margins(self, margins: Margins, system: object) -> None:
         if system is None and len(margins) > 1 and not margins.has_named_array:
             raise ValueError(
                 f"g gives {len(margins)} margins ({margins}), so say how they combine: "
@@ -111,19 +108,34 @@ class Question(ABC, Generic[A]):
     def divide(
         self, margins: Margins, cut_sets: CutSets, together: bool
     ) -> tuple[list[Subsystem], System]:
+        """Group the margins into subsystems, each of which gets one surrogate.
+
+        Args:
+            margins: The margins that g returns.
+            cut_sets: The system's cut sets.
+            together: Whether the surrogate can learn many margins at once.
+
+        Returns:
+            The subsystems, and the system that they form.
+        """
         return divide(margins, cut_sets, together)
 
-    def planned(self, domain: Domain, told: Evaluations) -> "Step | None":
-        """The step of a question whose runs are all fixed beforehand, and else None."""
-        return None
-
     def initial_design(self, pool: Pool[Any], domain: Domain, count: int, attempt: int) -> Tensor:
+        """Return `count` points of standard normal space, which differ for each `attempt`."""
         return pool.design(domain.draws, count, attempt)
 
     def margins(self, data: Evaluations, first: Sequence[int]) -> Evaluations:
-        """The runs with values that fail at or below zero. `first` are the rows of the design."""
+        """Convert what the model returned into margins, which fail at or below zero.
+
+        Args:
+            data: The runs as they were told.
+            first: The rows of the initial design.
+
+        Returns:
+            The runs with margins as their values.
+        """
         return data
 
     def levels(self, state: Any) -> tuple[float, float] | None:
-        """The range of those values at which limit states are wanted, if not at zero alone."""
+        """Return the range of margins in which the surrogate must be accurate, if not just 0."""
         return None

@@ -1,34 +1,49 @@
-"""All that one step hands to the next, and its one way to JSON and back."""
+"""All that one step of a study hands to the next, and its conversion to and from JSON."""
 
 import json
+from dataclasses import dataclass
 from typing import Any
 
 import msgspec
 
 from torchrel.models.calibrated.margins import MarginState
 from torchrel.models.regions.classifier import ClassifierState
-from torchrel.results.result import Iteration
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """The estimate of Pf and its 95 % interval after `n_calls` calls of g."""
+
+    n_calls: int
+    pf: float
+    interval: tuple[float, float]
 
 
 class LearnerState(msgspec.Struct, frozen=True):
+    """The learner's memory between two steps. Runs are identified by their row numbers."""
+
     count: int | None = None
-    """The number of runs that it has seen, once there is a surrogate."""
+    """The number of runs that the last step saw. None until a surrogate has been fitted."""
     fitted: tuple[int, ...] = ()
     """The runs that the surrogates are fitted to."""
     set_aside: tuple[int, ...] = ()
-    """The runs that do not count: corrected ones, and given ones that are not believed."""
+    """The runs that are left out: those that were corrected, and given ones that are distrusted."""
     contradicted: tuple[int, ...] = ()
     """The given runs that gave another value when they were run again."""
     margins: tuple[MarginState, ...] = ()
+    """The state of each subsystem's surrogate."""
     crashes: ClassifierState | None = None
+    """The state of the classifier for the region in which runs give no value."""
     question: Any = None
-    """The question's own state. From JSON it is plain data, which the learner gives its type."""
+    """The question's own state. JSON gives plain data, which the learner converts to its type."""
     history: tuple[Iteration, ...] = ()
 
     # Python's own JSON keeps infinities and NaN, which msgspec's would turn into null.
     def to_json(self) -> str:
+        """Return the state as JSON text."""
         return json.dumps(msgspec.to_builtins(self))
 
     @staticmethod
     def from_json(text: str) -> "LearnerState":
+        """Return the state that `to_json` wrote as `text`."""
         return msgspec.convert(json.loads(text), LearnerState)

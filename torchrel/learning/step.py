@@ -1,140 +1,178 @@
-"""A study's view of its data at one moment: whether to stop, and where to evaluate next."""
+"""The outcome of one step of a study: whether to stop, where to run g next, and the answer."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import count
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchrel._base.state import State
 from torchrel._base.status import Status
+from torchrel._base.warning import Note
 from torchrel.learning.cases import Knowledge
-from torchrel.learning.question import Findings, Focus
+from torchrel.learning.fits import Fits
 from torchrel.learning.state import LearnerState
+from torchrel.moments.estimate import Estimate
+from torchrel.moments.pool import PoolPosterior
 from torchrel.pools.domain import Domain
 from torchrel.records.sameness import SAME_POINT, nearest
-from torchrel.results.answer import Answer
 
-# Distances in standard normal space. Within the first of an asked point, another run would teach
-# next to nothing. Within the second of a failed run, another would most likely fail too.
+# Distances in standard normal space. Within `_TOO_CLOSE` of a point that was asked for, another run
+# would add next to no information. Within `_NEAR_CRASH` of a run that gave no value, another would
+# most likely give none either.
 _TOO_CLOSE, _NEAR_CRASH = 1e-2, 0.15
 
 
-class Step(Protocol):
-    @property
-    def status(self) -> Status:
-        """ "running", or why there is no need to go on."""
+@dataclass(frozen=True)
+class Step:
+    """What follows from the runs so far.
 
-    @property
-    def state(self) -> LearnerState:
-        """For the assessment that follows more data."""
+    Attributes:
+        status: `Status.RUNNING`, or the reason why no more runs are needed.
+        summary: Where the answer stands, in one short line.
+        propose: A function from a number n and the pending points (p × k) to n further points (n ×
+            k). All are in standard normal space.
+        answer: A function that builds the answer, given the status with which the study ends.
+        state: What the next step starts from.
+        design_remaining: How many more runs must succeed before there is a first estimate.
+        notes: Notes to add to those that `answer` writes.
+    """
 
-    @property
-    def design_remaining(self) -> int:
-        """How many more runs must succeed before a surrogate is fitted."""
+    status: Status
+    summary: str
+    propose: Callable[[int, Tensor], Tensor]
+    answer: Callable[[Status], Any]
+    state: LearnerState = field(default_factory=LearnerState)
+    design_remaining: int = 0
+    notes: Sequence[Note] = ()
 
-    @property
-    def summary(self) -> str:
-        """Where the answer stands, in a short line."""
 
-    def propose(self, n: int, pending: Tensor) -> Tensor:
-        """`n` points of standard normal space, given the `pending` ones (p × k)."""
+@dataclass(frozen=True)
+class Focus:
+    """A pool on which the criterion is to choose points. It lies in the domain of `fits`."""
 
-    def answer(self, status: Status) -> Answer: ...
+    fits: Fits
+    pool: PoolPosterior
+
+    def embedded(self) -> PoolPosterior:
+        """Return the pool, mapped to the space that the surrogates are fitted in.
+
+        With parameters, only there can its points be compared with runs at other parameter values.
+        """
+        if self.fits.embedding is None:
+            return self.pool
+        x = self.fits.locate(self.pool.u)
+        margins = [replace(points, x=x) for points in self.pool.margins]
+        return replace(self.pool, posteriors=self.fits.fitted_posteriors, margins=margins)
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a question concludes from one step's surrogates.
+
+    Attributes:
+        status, summary, answer, notes: As in `Step`.
+        state: The question's own state, which it gets back in the next step.
+        wanted: Points to be run before any others, in the space that the surrogates are fitted in.
+        focus: The pools to choose further points from, the most urgent first. A batch takes one
+            point from each in turn.
+        estimate: The entry for the history, if the answer is a single Pf.
+    """
+
+    status: Status
+    state: State
+    summary: str
+    wanted: Sequence[Tensor]
+    focus: Sequence[Focus]
+    answer: Callable[[Status], Any]
+    estimate: Estimate | None = None
+    notes: Sequence[Note] = ()
+
+
+def design_points(
+    domain: Domain, design: Callable[[int], Tensor], told: Tensor, n: int, pending: Tensor
+) -> Tensor:
+    """Choose points of the initial design that have not been asked for yet.
+
+    Args:
+        domain: Where g can be run.
+        design: A function from the number of an attempt to its points. Attempt 0 is the initial
+            design, and later ones supply replacements for runs that gave no value.
+        told: The points that were run, in standard normal space.
+        n: How many points to choose.
+        pending: The points that are being run.
+
+    Returns:
+        n × k points of standard normal space.
+    """
+    seen = torch.cat([told, pending.cpu()])
+    chosen = seen[:0]
+    for attempt in count():
+        points = design(attempt)
+        # The required distance shrinks with each attempt, since a single input leaves little room
+        # and a small pool runs out of points.
+        distance = _TOO_CLOSE / (1 + attempt) ** 2 if attempt < 100 else -1.0
+        actual = domain.as_told(points)
+        fresh = _far_from(actual, seen, distance)
+        if not domain.is_whole:  # Bounds and discrete states can map two points to one.
+            fresh &= ~(torch.cdist(actual, actual) <= distance).tril(-1).any(1)
+        chosen, seen = torch.cat([chosen, points[fresh]]), torch.cat([seen, actual[fresh]])
+        if len(chosen) >= n:
+            break
+    return domain.project(chosen[:n])
+
+
+@torch.no_grad()
+def next_points(known: Knowledge, findings: Findings, n: int, pending: Tensor) -> Tensor:
+    """Choose the next points: first those that the stopping rule wants, then the criterion's best.
+
+    Args:
+        known: The step's runs and surrogates.
+        findings: What the question made of them.
+        n: How many points to choose.
+        pending: The points that are being run.
+
+    Returns:
+        n × k points of the standard normal space that the surrogates are fitted in.
+    """
+    domain, waiting = known.fits.domain, pending.cpu()
+    for wanted in findings.wanted:
+        unasked = _far_from(domain.as_told(wanted), waiting, _TOO_CLOSE)
+        waiting = torch.cat([waiting, wanted[unasked]])
+    missing = len(pending) + n - len(waiting)
+    pickers = [_picker(known, focus) for focus in findings.focus[: max(missing, 0)]]
+    for k in range(missing):
+        waiting = torch.cat([waiting, pickers[k % len(pickers)](waiting)])
+    return waiting[len(pending) :][:n]
+
+
+def _picker(known: Knowledge, focus: Focus) -> Callable[[Tensor], Tensor]:
+    """Return a function from the points chosen so far to the best further point (1 × k)."""
+    data, pool, criterion = known.data, focus.embedded(), known.parts.criterion
+    u = known.fits.domain.project(pool.u)
+    # If runs without a value form a region, its boundary has to be learnt from close by.
+    radius = _TOO_CLOSE if focus.fits.crashes else _NEAR_CRASH
+    allowed = _far_from(u, data.u[~data.succeeded], radius)
+
+    def pick(waiting: Tensor) -> Tensor:
+        asked = torch.cat([data.u, waiting])
+        while True:
+            used_up = not allowed.any()
+            best = criterion.rank(pool, focus.fits.surrogates, waiting, allowed | used_up)
+            fresh = _far_from(u[best], asked, SAME_POINT)
+            allowed[best[~fresh]] = False
+            # A point is repeated only if the pool has no other left.
+            if fresh.any() or used_up:
+                return u[best[fresh.long().argmax(0, True)]]
+            allowed.logical_and_(_far_from(u, asked, SAME_POINT))
+
+    return pick
 
 
 def _far_from(points: Tensor, others: Tensor, distance: float) -> Tensor:
+    """Whether each of `points` is farther than `distance` from all `others`."""
     if not len(others) or not len(points):
         return torch.ones(len(points), dtype=torch.bool, device=points.device)
     return nearest(points, others)[0] > distance
-
-
-@dataclass(frozen=True)
-class DesignStep:
-    """Before there are enough values to fit."""
-
-    domain: Domain
-    told: Tensor
-    design: Callable[[int], Tensor]
-    """The initial design, and for each later attempt other points."""
-    answer: Callable[[Status], Answer]
-    design_remaining: int
-    state: LearnerState
-    status: Status = Status.RUNNING
-
-    @property
-    def summary(self) -> str:
-        return f"initial design, {self.design_remaining} to go"
-
-    def propose(self, n: int, pending: Tensor) -> Tensor:
-        seen = torch.cat([self.told, pending.cpu()])
-        chosen = seen[:0]
-        for attempt in count():
-            design = self.design(attempt)
-            # One input leaves little room, and a small pool runs out.
-            distance = _TOO_CLOSE / (1 + attempt) ** 2 if attempt < 100 else -1.0
-            told = self.domain.as_told(design)
-            fresh = _far_from(told, seen, distance)
-            if not self.domain.is_whole:  # Points can then come to lie on one another.
-                fresh &= ~(torch.cdist(told, told) <= distance).tril(-1).any(1)
-            chosen, seen = torch.cat([chosen, design[fresh]]), torch.cat([seen, told[fresh]])
-            if len(chosen) >= n:
-                break
-        return self.domain.project(chosen[:n])
-
-
-@dataclass(frozen=True)
-class LearningStep:
-    """With a surrogate for each margin, and what they say to the question."""
-
-    known: Knowledge
-    findings: Findings[Any]
-    state: LearnerState
-    design_remaining: int = 0
-
-    @property
-    def status(self) -> Status:
-        return self.findings.status
-
-    @property
-    def summary(self) -> str:
-        return self.findings.summary
-
-    @torch.no_grad()
-    def propose(self, n: int, pending: Tensor) -> Tensor:
-        domain, waiting = self.known.fits.domain, pending.cpu()
-        for wanted in self.findings.wanted:
-            unasked = _far_from(domain.as_told(wanted), waiting, _TOO_CLOSE)
-            waiting = torch.cat([waiting, wanted[unasked]])
-        missing = len(pending) + n - len(waiting)
-        pickers = [self._picker(focus) for focus in self.findings.focus[: max(missing, 0)]]
-        for k in range(missing):
-            waiting = torch.cat([waiting, pickers[k % len(pickers)](waiting)])
-        return waiting[len(pending) :][:n]
-
-    def _picker(self, focus: Focus) -> Callable[[Tensor], Tensor]:
-        """A function from the points that are waiting to the best further one, 1 × k."""
-        data, pool, criterion = self.known.data, focus.embedded(), self.known.parts.criterion
-        u = self.known.fits.domain.project(pool.u)
-        # The edge of a region of failed runs has to be learnt from close by.
-        radius = _TOO_CLOSE if focus.fits.crashes else _NEAR_CRASH
-        allowed = _far_from(u, data.u[~data.succeeded], radius)
-
-        def pick(waiting: Tensor) -> Tensor:
-            asked = torch.cat([data.u, waiting])
-            while True:
-                used_up = not allowed.any()
-                best = criterion.rank(pool, focus.fits.surrogates, waiting, allowed | used_up)
-                fresh = _far_from(u[best], asked, SAME_POINT)
-                allowed[best[~fresh]] = False
-                # Only a pool that is used up repeats a point.
-                if fresh.any() or used_up:
-                    return u[best[fresh.long().argmax(0, True)]]
-                allowed.logical_and_(_far_from(u, asked, SAME_POINT))
-
-        return pick
-
-    @torch.no_grad()
-    def answer(self, status: Status) -> Answer:
-        return self.findings.answer(status)

@@ -1,4 +1,4 @@
-"""Figures of inputs and results. Each draws on the axes `ax`, or on new ones, and returns them.
+"""Figures of inputs and answers. Each draws on the axes `ax`, or on new ones, and returns them.
 
 They need matplotlib (the extra `plot`), which is imported only when one is called.
 """

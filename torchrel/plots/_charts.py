@@ -1,71 +1,73 @@
-"""The estimate's history, the inputs' importance, and the surrogate's errors."""
+"""Plots of the estimate's history, of the inputs' importance, and of the surrogate's errors."""
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from torchrel.explain.validation import leave_one_out
 from torchrel.models.gp.process import Process
 from torchrel.moments.estimate import Z_95
-from torchrel.plots._canvas import (
-    AS_TEXT,
-    BAND,
-    BLUE,
-    GREY,
-    array,
-    axes_for,
-    label,
-    legend,
-    plain,
-    say,
-)
-from torchrel.results.result import Result
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from torchrel.plots import _canvas as canvas
+from torchrel.plots._canvas import AS_TEXT, BLUE, GREY, Axes
+from torchrel.results.answer import record_of
+from torchrel.results.result import Result, final_state
 
 _MOST_BARS, _NAME_WIDTH = 15, 16
-# Early intervals span tens of decades, and would flatten the rest.
+# The axis goes at most this factor beyond the final estimate. Early intervals span tens of decades,
+# and would flatten the rest.
 _MOST_FACTOR = 100
 
 
-def convergence(
-    result: Result, *, reference: float | None = None, ax: "Axes | None" = None
-) -> "Axes":
-    """Pf and its 95 % interval against the number of calls, beside a known `reference` Pf."""
-    ax = axes_for(result, ax)
+def convergence(result: Result, *, reference: float | None = None, ax: Axes | None = None) -> Axes:
+    """Plot Pf and its 95 % interval against the number of calls.
+
+    Args:
+        result: What `analyze` returned.
+        reference: A known Pf, which is drawn as a line.
+        ax: The matplotlib Axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    ax = canvas.axes_for(result, ax)
     if not result.history:
-        return say(ax, result.notes[0])
+        return canvas.explain_absence(ax, result.notes[0])
     calls, pf, low, high = np.array([(i.n_calls, i.pf, *i.interval) for i in result.history]).T
     if not high[-1] > 0:
-        return say(ax, "The estimate and its interval are zero, which a log scale cannot show.")
+        return canvas.explain_absence(
+            ax, "The estimate and its interval are zero, which a log scale cannot show."
+        )
     # With no failure found, the interval's upper end is the answer.
     centre = max(pf[-1], high[-1] / _MOST_FACTOR)
     shown = np.r_[low, high].clip(centre / _MOST_FACTOR, centre * _MOST_FACTOR)
     shown = np.r_[shown, reference or centre]
-    bottom, top = shown.min() / 1.2, min(shown.max() * 1.2, 1.05)
-    ax.set(yscale="log", ylim=(bottom, top))
-    pf, low, high = (values.clip(min=bottom / 10) for values in (pf, low, high))
-    entries: dict[str, Any] = {
-        "Estimate": ax.plot(calls, pf, ".-", color=BLUE)[0],
-        "95 % interval": ax.fill_between(calls, low, high, **BAND),
-    }
-    ax.vlines(calls[-1], low[-1], high[-1], color=BLUE)
+    limits = shown.min() / 1.2, shown.max() * 1.2
+    drawn = canvas.log_band(ax, calls, [pf, low, high], limits, marker=".")
+    entries = dict(zip(("Estimate", "95 % interval"), drawn, strict=True))
+    ax.vlines(calls[-1], max(low[-1], limits[0] / 10), high[-1], color=BLUE)
     if reference is not None:
         entries["Reference"] = ax.axhline(reference, color=GREY, linestyle="--", linewidth=1)
     _whole_ticks(ax)
-    label(ax, "Calls of g", "Failure probability")
-    legend(ax, entries)
+    canvas.label(ax, "Calls of g", "Failure probability")
+    canvas.legend(ax, entries)
     return ax
 
 
-def importance(result: Result, *, ax: "Axes | None" = None) -> "Axes":
-    """Each input's importance, largest first. Beyond 15 bars, the smallest are summed."""
-    ax = axes_for(result, ax)
+def importance(result: Result, *, ax: Axes | None = None) -> Axes:
+    """Plot each input's importance as a bar, largest first. Beyond 15, the smallest are summed.
+
+    Args:
+        result: What `analyze` returned.
+        ax: The matplotlib Axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    ax = canvas.axes_for(result, ax)
     explanation = result.explain()
     if not explanation.importance:
-        return say(ax, explanation.notes[-1])
+        return canvas.explain_absence(ax, explanation.notes[-1])
     ranked = sorted(explanation.importance.items(), key=lambda item: -item[1])
     if len(ranked) > _MOST_BARS:
         ranked, rest = ranked[: _MOST_BARS - 1], ranked[_MOST_BARS - 1 :]
@@ -73,33 +75,43 @@ def importance(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     rows = range(len(ranked))
     bars = ax.barh(rows, [100 * share for _, share in ranked], height=0.7, color=BLUE)
     ax.bar_label(bars, fmt="%.1f", padding=3)
-    names = [textwrap.fill(plain(name, 2 * _NAME_WIDTH), _NAME_WIDTH) for name, _ in ranked]
+    names = [
+        textwrap.fill(canvas.safe_text(name, 2 * _NAME_WIDTH), _NAME_WIDTH) for name, _ in ranked
+    ]
     ax.set_yticks(rows, names, **AS_TEXT)
-    # A few bars stay as slim as five would be.
+    # With fewer than five bars, add space so that they do not grow thicker.
     spare = max(5 - len(ranked), 0) / 2
     ax.set_ylim(len(ranked) - 0.4 + spare, -0.6 - spare)
     ax.margins(x=0.22)
-    label(ax, "Importance (%)", "")
+    canvas.label(ax, "Importance (%)", "")
     return ax
 
 
-def diagnostics(result: Result, *, ax: "Axes | None" = None) -> "Axes":
-    """The surrogate's error at each call, in its own standard deviations.
+def diagnostics(result: Result, *, ax: Axes | None = None) -> Axes:
+    """Plot the surrogate's error at each call, in its own standard deviations.
 
-    Filled dots are predictions made before the run, which the default stopping rule records.
-    Rings are leave-one-out predictions of the final Kriging. About 95 % belong in the band.
+    Filled dots are predictions made before the run, which the default stopping rule records. Rings
+    are leave-one-out predictions of the final Kriging. About 95 % should lie in the band.
+
+    Args:
+        result: What `analyze` returned.
+        ax: The matplotlib Axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
     """
-    ax = axes_for(result, ax)
-    if (final := result._final) is None:
-        return say(ax, result.notes[0])
+    ax = canvas.axes_for(result, ax)
+    if (final := final_state(result)) is None:
+        return canvas.explain_absence(ax, result.notes[0])
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
-    calls, several = np.array(final.sources.fitted) + 1, len(final.subsystems) > 1
+    calls, fits = np.array(record_of(result).sources.fitted) + 1, final.fits
+    several = len(fits.subsystems) > 1
     key = GREY if several else BLUE
     entries: dict[str, Any] = {}
     kinds: dict[str, Any] = {}
-    for k, (subsystem, margin) in enumerate(zip(final.subsystems, final.margins, strict=True)):
+    for k, (subsystem, margin) in enumerate(zip(fits.subsystems, fits.margins, strict=True)):
         if margin.fitted.sign_only:
             continue
         colour = f"C{k}" if several else BLUE
@@ -109,31 +121,33 @@ def diagnostics(result: Result, *, ax: "Axes | None" = None) -> "Axes":
             ax.scatter(calls[list(margin.past.rows)], errors, s=18, color=colour)
             kinds["Before the run"] = Line2D([], [], color=key, marker="o", ms=4, linestyle="")
         if isinstance(posterior := margin.fitted.posterior, Process):
-            left_out = array(leave_one_out(posterior))
+            left_out = leave_one_out(posterior).numpy(force=True)
             ax.scatter(calls, left_out, s=30, facecolors="none", edgecolors=colour)
             kinds["Left out"] = Line2D([], [], color=key, marker="o", mfc="none", linestyle="")
     if not kinds:
-        return say(ax, "This surrogate has made no predictions of g's value to check.")
+        return canvas.explain_absence(
+            ax, "This surrogate has made no predictions of g's value to check."
+        )
     kinds["95 % expected"] = ax.axhspan(-Z_95, Z_95, color=GREY, alpha=0.12, lw=0, zorder=0)
     ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
     reach = max(*np.abs(ax.get_ylim()), 3.0)
     if reach > 10:
-        # One surprise of a thousand deviations should not hide the rest.
+        # On a linear scale, one error of a thousand deviations would hide all others.
         ax.set_yscale("symlog", linthresh=2)
         ax.yaxis.set_major_formatter("{x:g}")
         reach *= 1.5
     ax.set_ylim(-reach, reach)
     _whole_ticks(ax)
-    label(ax, "Call", "Error / predicted standard deviation")
-    legend(ax, kinds, entries)
+    canvas.label(ax, "Call", "Error / predicted standard deviation")
+    canvas.legend(ax, kinds, entries)
     return ax
 
 
-def _whole_ticks(ax: "Axes") -> None:
+def _whole_ticks(ax: Axes) -> None:
+    """Put the ticks of the x axis at whole numbers, and make room for at least four."""
     from matplotlib.ticker import MaxNLocator
 
     low, high = ax.get_xlim()
     ax.set_xlim(min(low, (low + high) / 2 - 2), max(high, (low + high) / 2 + 2))
-    ax.xaxis.set_major_locator(
-        MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=4)
-    )
+    ticks = MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=4)
+    ax.xaxis.set_major_locator(ticks)

@@ -1,10 +1,10 @@
-"""What the user has declared: each input's distribution, and each dependence."""
+"""The plot of what the user has declared: each input's distribution, and each dependence."""
 
 import math
 import textwrap
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -15,38 +15,31 @@ from torchrel.inputs.joint.inputs import joint_of
 from torchrel.inputs.laws.law import Law
 from torchrel.inputs.variables.discrete import DiscreteLaw
 from torchrel.inputs.variables.recognition import label as describe
-from torchrel.plots._canvas import (
-    AMBER,
-    AS_TEXT,
-    BLUE,
-    GREY,
-    caption,
-    label,
-    name_states,
-    plain,
-    pyplot,
-)
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from torchrel.plots import _canvas as canvas
+from torchrel.plots._canvas import AMBER, AS_TEXT, BLUE, GREY, Axes
 
 _MOST_PANELS, _PANEL_INCHES = 24, (3.4, 2.7)
 _SAMPLES, _REALISATIONS = 1500, 4
-# Each distribution is drawn this many deviations out, in normal scores.
+# Each distribution is drawn between the normal scores −`_REACH` and `_REACH`.
 _REACH = 3.3
+# The probabilities whose quantiles are marked.
 _MARKED = np.array([0.05, 0.95])
 _LABELLED_BARS = 8
 
-Panel = Callable[["Axes"], None]
+Panel = Callable[[Axes], None]
 Columns = dict[str, np.ndarray]
 
 
 def inputs(inputs: Inputs, names: Sequence[str] | str | None = None, *, ax: Any = None) -> Any:
-    """A panel for each random input and each dependent pair. Returns their axes, as an array.
+    """Plot a panel for each random input, and for each pair of dependent inputs.
 
     Args:
-        names: The inputs to show. By default all, as far as 24 panels go.
-        ax: One matplotlib Axes for each panel, or more.
+        inputs: The random variables.
+        names: The inputs to show. By default all, up to 24 panels.
+        ax: At least one matplotlib Axes for each panel. By default, those of a new figure.
+
+    Returns:
+        The panels' axes, as an array.
     """
     if not isinstance(inputs, Inputs):
         raise TypeError(f"This plot takes Inputs, as result.inputs, not {type(inputs).__name__}.")
@@ -70,6 +63,7 @@ def _chosen(inputs: Inputs, names: Sequence[str] | str | None) -> list[str]:
 
 
 def panels_of(inputs: Inputs, names: list[str]) -> list[Panel]:
+    """Return a function that draws each panel: one for each of `names`, and one for each pair."""
     joint = joint_of(inputs)
     x = inputs.to_physical(on_host(fixed_normals(_SAMPLES, inputs.dim))).numpy()
     sample = dict(zip(inputs.names, x.T, strict=True))
@@ -88,12 +82,15 @@ def panels_of(inputs: Inputs, names: list[str]) -> list[Panel]:
 def _new_axes(count: int) -> np.ndarray:
     columns = min(math.ceil(math.sqrt(count)), 4)
     rows, (width, height) = math.ceil(count / columns), _PANEL_INCHES
-    figure = pyplot().figure(figsize=(columns * width, rows * height), layout="constrained")
+    figure = canvas.pyplot().figure(figsize=(columns * width, rows * height), layout="constrained")
     return np.array([figure.add_subplot(rows, columns, k + 1) for k in range(count)])
 
 
-def _footnote(ax: "Axes", inputs: Inputs, left_out: int) -> None:
-    constants = [f"{plain(name)} = {value:g}" for name, value in joint_of(inputs).constants.items()]
+def _footnote(ax: Axes, inputs: Inputs, left_out: int) -> None:
+    constants = [
+        f"{canvas.safe_text(name)} = {value:g}"
+        for name, value in joint_of(inputs).constants.items()
+    ]
     parts = [f"Constants: {', '.join(constants)}."] if constants else []
     parts += [f"{left_out} more panels are left out; choose with names."] if left_out else []
     if parts:
@@ -101,16 +98,16 @@ def _footnote(ax: "Axes", inputs: Inputs, left_out: int) -> None:
         ax.figure.supxlabel(text, fontsize="small", **AS_TEXT)
 
 
-def _one_input(inputs: Inputs, name: str, sample: Columns, ax: "Axes") -> None:
+def _one_input(inputs: Inputs, name: str, sample: Columns, ax: Axes) -> None:
     joint, variable = joint_of(inputs), inputs.variables[name]
     if name in joint.fields:
         _field(inputs, name, sample, ax)
         return
-    caption(ax, describe(variable).removeprefix("scipy.stats."), 2)
+    canvas.caption(ax, describe(variable).removeprefix("scipy.stats."), 2)
     law = joint.laws.get(name)
     if isinstance(law, DiscreteLaw):
         _states(law, ax)
-        label(ax, name, "Probability")
+        canvas.label(ax, name, "Probability")
         return
     if law is None or isinstance(variable, Empirical):
         values = sample[name] if law is None else variable.values
@@ -118,10 +115,10 @@ def _one_input(inputs: Inputs, name: str, sample: Columns, ax: "Axes") -> None:
     if law is not None:
         _density(law, ax)
     ax.set_yticks([])
-    label(ax, name, "Density")
+    canvas.label(ax, name, "Density")
 
 
-def _density(law: Law, ax: "Axes") -> None:
+def _density(law: Law, ax: Axes) -> None:
     z = np.linspace(-_REACH, _REACH, 400)
     x = law.quantiles(z)
     density = law.log_density(on_host(x)).exp().numpy()
@@ -137,45 +134,43 @@ def _density(law: Law, ax: "Axes") -> None:
         ax.text(mark, height, text, ha=side, size="x-small", transform=ax.get_xaxis_transform())
 
 
-def _states(law: DiscreteLaw, ax: "Axes") -> None:
+def _states(law: DiscreteLaw, ax: Axes) -> None:
     few = len(law.values) <= _LABELLED_BARS
     shown = few | (law.probabilities > special.ndtr(-_REACH) * law.probabilities.max())
     x, p = law.values[shown], law.probabilities[shown]
     ax.vlines(x, 0, p, color=BLUE, linewidth=4 if len(x) < 30 else 1)
     ax.margins(x=0.2 if few else 0.05)
     ax.set_ylim(0, 1.15 * p.max())
-    name_states(ax.xaxis, law)
+    canvas.name_states(ax.xaxis, law)
     for value, probability in zip(x, p, strict=True) if few else ():
         ax.text(value, probability, f"{probability:.3g}", ha="center", va="bottom", size="x-small")
 
 
-def _field(inputs: Inputs, name: str, sample: Columns, ax: "Axes") -> None:
-    """A few realisations along a line, or one over the first two coordinates."""
+def _field(inputs: Inputs, name: str, sample: Columns, ax: Axes) -> None:
+    """Draw a few realisations of a field along a line, or one over its first two coordinates."""
     joint, field = joint_of(inputs), inputs.variables[name]
     coefficients = np.stack([sample[term][:_REALISATIONS] for term in joint.terms[name]], 1)
-    values, points = (
-        joint.fields[name].values(coefficients),
-        field.points.reshape(len(field.points), -1),
-    )
+    values = joint.fields[name].values(coefficients)
+    points = field.points.reshape(len(field.points), -1)
     kept = f"{field.terms} terms, {100 * field.variance:.1f} % of the variance"
-    caption(ax, f"{describe(field.marginal)}: {kept}", 2)
+    canvas.caption(ax, f"{describe(field.marginal)}: {kept}", 2)
     if points.shape[1] == 1:
         order = points[:, 0].argsort()
         for each, colour in zip(values, (BLUE, AMBER, GREY, "black"), strict=True):
             ax.plot(points[order, 0], each[order], color=colour, linewidth=0.9)
-        label(ax, "Position", name)
+        canvas.label(ax, "Position", name)
         return
     # In three dimensions the view is from above, with the topmost points drawn last.
     order, size = points[:, -1].argsort(), min(max(3e4 / len(points), 1), 60)
     x, y = points[order, :2].T
     dots = ax.scatter(x, y, c=values[0, order], s=size, marker="s", rasterized=True)
-    ax.figure.colorbar(dots, ax=ax).set_label(plain(name), **AS_TEXT)
-    label(ax, "First coordinate", "Second coordinate")
+    ax.figure.colorbar(dots, ax=ax).set_label(canvas.safe_text(name), **AS_TEXT)
+    canvas.label(ax, "First coordinate", "Second coordinate")
 
 
-def _pair(inputs: Inputs, pair: tuple[str, str], title: str, sample: Columns, ax: "Axes") -> None:
+def _pair(inputs: Inputs, pair: tuple[str, str], title: str, sample: Columns, ax: Axes) -> None:
     x, y = (sample[name] for name in pair)
     ax.scatter(x, y, s=4, color=BLUE, alpha=0.4, linewidths=0, rasterized=True)
-    name_states(ax.xaxis, joint_of(inputs).laws.get(pair[0]))
-    caption(ax, title, 2)
-    label(ax, *pair)
+    canvas.name_states(ax.xaxis, joint_of(inputs).laws.get(pair[0]))
+    canvas.caption(ax, title, 2)
+    canvas.label(ax, *pair)

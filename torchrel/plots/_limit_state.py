@@ -1,37 +1,24 @@
-"""The limit state with its band and the evaluated points, in physical units."""
+"""The plot of the limit state with its band, and of the runs, in physical units."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchrel._base.arrays import to_array
 from torchrel.inputs.joint.inputs import joint_of
 from torchrel.inputs.variables.discrete import DiscreteLaw
-from torchrel.plots._canvas import (
-    AMBER,
-    BLUE,
-    GREY,
-    RED,
-    array,
-    axes_for,
-    caption,
-    held,
-    label,
-    legend,
-    name_states,
-    one_or_two,
-    say,
-)
+from torchrel.plots import _canvas as canvas
+from torchrel.plots._canvas import AMBER, BLUE, GREY, RED, Axes
 from torchrel.records.points import Space
 from torchrel.results.final import FinalState
-from torchrel.results.result import Result
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from torchrel.results.result import Result, final_state
 
 _GRID = 200
+# An axis covers at least the normal scores ±`_LEAST_REACH`. That of a conditional input is extended
+# by the fraction `_RIM` at each end.
 _LEAST_REACH, _RIM = 3.5, 0.04
 _FAILURE_FILL: dict[str, Any] = {"color": RED, "alpha": 0.12, "linewidth": 0}
 _BAND_FILL: dict[str, Any] = {"color": AMBER, "alpha": 0.45, "linewidth": 0}
@@ -42,56 +29,64 @@ def limit_state(
     names: Sequence[str] | str | None = None,
     *,
     at: Mapping[str, float] | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
-    """The surrogate's limit state g = 0 over two inputs, or its chance of failure along one.
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the surrogate's limit state g = 0 over two inputs, or its chance of failure along one.
 
     Args:
-        names: The inputs on the axes. By default the two most important. A field's term
-            counts as an input, as `E_term1`.
+        result: What `analyze` returned.
+        names: The inputs on the axes. By default the two most important. A term of a field counts
+            as an input, as `E_term1`.
         at: Values at which to hold other inputs. By default they are at the most likely failure
-            point, or at their medians if there is none. The evaluated points are projected.
+            point, or at their medians if there is none. The runs are projected onto the slice.
+        ax: The matplotlib Axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
     """
-    ax = axes_for(result, ax)
-    if (final := result._final) is None:
-        return say(ax, result.notes[0])
+    ax = canvas.axes_for(result, ax)
+    if (final := final_state(result)) is None:
+        return canvas.explain_absence(ax, result.notes[0])
     shown = _chosen(result, names)
     columns = [result.inputs.names.index(name) for name in shown]
-    sides = [_side(result, name) for name in shown]
+    sides = [_axis_values(result, name) for name in shown]
     anchor = _anchor(result, shown, at or {})
     grid = anchor.repeat(_GRID ** len(shown), 1)
-    values = [_possible(result, name, side) for name, side in zip(shown, sides, strict=True)]
+    values = [_nearest_states(result, name, side) for name, side in zip(shown, sides, strict=True)]
     grid[:, columns] = torch.stack(torch.meshgrid(values, indexing="xy"), -1).view(len(grid), -1)
     u, points = result.inputs.to_normal(grid), result.X[:, columns]
-    # Where a conditional input cannot lie, the plot stays blank.
+    # The plot stays blank where a conditional input is outside its support.
     u, blank = u.nan_to_num(0.0), torch.where(u.isnan().any(1), torch.nan, 0.0)
     entries: dict[str, Any]
     if len(shown) == 1:
-        chance = array(final.view.probability(u) + blank)
-        entries = {"Surrogate": ax.plot(array(sides[0]), chance, color="black", linewidth=1.2)[0]}
-        points = torch.stack([points[:, 0], final.failed.to(points)], 1)
-        label(ax, shown[0], "Chance of failure")
+        chance = to_array(final.view.probability(u) + blank)
+        entries = {
+            "Surrogate": ax.plot(to_array(sides[0]), chance, color="black", linewidth=1.2)[0]
+        }
+        points = torch.stack([points[:, 0], final.unsafe(final.runs).to(points)], 1)
+        canvas.label(ax, shown[0], "Chance of failure")
     else:
         entries = _draw_regions(ax, sides, (final.view.envelope(u) + blank).view(3, _GRID, _GRID))
-        label(ax, *shown)
+        canvas.label(ax, *shown)
     joint = joint_of(result.inputs)
     for axis, name in zip((ax.xaxis, ax.yaxis), shown, strict=False):
-        name_states(axis, joint.laws.get(name))
+        canvas.name_states(axis, joint.laws.get(name))
     hidden = _held(result, shown, anchor[0], list(at or ()))
     entries |= _draw_points(ax, points, final, alpha=0.5 if hidden else 1.0)
     if len(shown) == 2 and (modes := result.explain().modes):
-        # The other modes lie in other slices.
+        # In a slice, only the mode that it goes through is marked.
         x, y = ([mode.row[j] for mode in modes[: 1 if hidden else None]] for j in columns)
         entries["Most likely failure"] = ax.scatter(
             x, y, s=200, marker="*", color="none", edgecolors="black", linewidths=0.8, zorder=4
         )
     if hidden:
-        caption(ax, f"Slice at {held(hidden)}. Runs are projected.", 5)
-    legend(ax, entries)
+        canvas.caption(ax, f"Slice at {canvas.listed(hidden)}. Runs are projected.", 5)
+    canvas.legend(ax, entries)
     return ax
 
 
 def _chosen(result: Result, names: Sequence[str] | str | None) -> list[str]:
+    """The inputs for the axes: the user's `names`, or else the two most important."""
     known = result.inputs.random_names
     if names is None:
         shares = result.explain().importance if len(known) > 2 else {}
@@ -100,7 +95,7 @@ def _chosen(result: Result, names: Sequence[str] | str | None) -> list[str]:
         # A field is shown by its first term, and by its second only if there is no other input.
         later = {term for terms in joint.terms.values() for term in terms[1:]}
         return sorted(known, key=lambda name: (name in later, -shares.get(owners[name], 0.0)))[:2]
-    return one_or_two(names, known, "random inputs")
+    return canvas.one_or_two(names, known, "random inputs")
 
 
 def _anchor(result: Result, shown: list[str], at: Mapping[str, float]) -> Tensor:
@@ -129,15 +124,16 @@ def _held(result: Result, shown: list[str], anchor: Tensor, first: list[str]) ->
     owners = dict(zip(joint.random_names, joint.owners, strict=True))
     others = [name for name in owners if name not in shown]
     shares = result.explain().importance if others else {}
-    # A field is held as a whole, unless one of its terms is set apart. The rest then come last.
+    # A field is listed as a whole, unless one of its terms is on an axis or in `first`. Its other
+    # terms are then listed last.
     split = {owners[name] for name in (*shown, *first)}
     others.sort(key=lambda name: (owners[name] in split, -shares.get(owners[name], 0.0)))
     names = (name if owners[name] in split else owners[name] for name in (*first, *others))
     return {name: values[name] for name in names}
 
 
-def _side(result: Result, name: str) -> Tensor:
-    """Values over the input's bulk and all its evaluations, with a rim that is in its support."""
+def _axis_values(result: Result, name: str) -> Tensor:
+    """The grid along one input. It covers its bulk and all runs, with a little room around."""
     inputs, column = result.inputs, result.inputs.names.index(name)
     law, values = joint_of(inputs).laws.get(name), result.X[:, column]
     if law is None:
@@ -146,37 +142,37 @@ def _side(result: Result, name: str) -> Tensor:
         low, high = float(values.min()), float(values.max())
         low, high = low - _RIM * (high - low), high + _RIM * (high - low)
     else:
-        scores = torch.cat(
-            [law.to_normal(values), values.new_tensor([-_LEAST_REACH, _LEAST_REACH])]
-        )
+        bulk = values.new_tensor([-_LEAST_REACH, _LEAST_REACH])
+        scores = torch.cat([law.to_normal(values), bulk])
         low, high = law.from_normal(torch.stack([scores.min() - 0.3, scores.max() + 0.3])).tolist()
     if isinstance(law, DiscreteLaw):
-        # Just short of the next states, if there are any.
+        # Extend the axis to just short of halfway to the next states.
         rim = 0.49 * float(np.diff(law.values).min())
         low, high = low - rim, high + rim
     side = torch.linspace(low, high, _GRID, dtype=values.dtype, device=values.device)
     return side.clamp(low, high)
 
 
-def _possible(result: Result, name: str, side: Tensor) -> Tensor:
-    """Along a discrete input, each place stands for the nearest state."""
+def _nearest_states(result: Result, name: str, side: Tensor) -> Tensor:
+    """For a discrete input, replace each value along its axis by the nearest state."""
     law = joint_of(result.inputs).laws.get(name)
     if not isinstance(law, DiscreteLaw):
         return side
-    return side.new_tensor(law.values[law.nearest(array(side))])
+    return side.new_tensor(law.values[law.nearest(to_array(side))])
 
 
-def _draw_regions(ax: "Axes", sides: list[Tensor], envelope: Tensor) -> dict[str, Any]:
+def _draw_regions(ax: Axes, sides: list[Tensor], envelope: Tensor) -> dict[str, Any]:
+    """Draw the failure region, the limit state and its band. Return the legend's entries."""
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
-    x, y = map(array, sides)
-    possible, expected, sure = np.ma.masked_invalid(array(envelope))
+    x, y = map(to_array, sides)
+    possible, expected, sure = np.ma.masked_invalid(to_array(envelope))
     if expected.min() < 0:
         levels = [2 * expected.min(), 0]
         ax.contourf(x, y, expected, levels, colors=[RED], alpha=_FAILURE_FILL["alpha"])
-    # Zero where failure is just possible and one where it is just sure. Unlike the chance of
-    # failure this does not saturate, so a band thinner than a cell stays thin.
+    # `depth` goes from 0 at the safe edge of the band to 1 at its unsafe edge. Unlike the chance of
+    # failure it does not saturate, so a band that is thinner than a cell of the grid is drawn thin.
     depth = possible / (possible - sure).clip(max=-1e-14 * abs(possible) - 1e-300)
     ax.contourf(x, y, depth, [0, 1], colors=[AMBER], alpha=_BAND_FILL["alpha"])
     if expected.min() < 0 < expected.max():
@@ -188,18 +184,17 @@ def _draw_regions(ax: "Axes", sides: list[Tensor], envelope: Tensor) -> dict[str
     }
 
 
-def _draw_points(ax: "Axes", points: Tensor, final: FinalState, alpha: float) -> dict[str, Any]:
-    unsafe, succeeded, single = final.failed, final.data.succeeded, len(final.data.margins) == 1
+def _draw_points(ax: Axes, points: Tensor, final: FinalState, alpha: float) -> dict[str, Any]:
+    runs, single = final.runs, len(final.runs.margins) == 1
+    unsafe, succeeded = to_array(final.unsafe(runs)), to_array(runs.succeeded)
     kinds = {
         "Safe run" + ", g > 0" * single: (succeeded & ~unsafe, BLUE, "o"),
         "Unsafe run" + ", g ≤ 0" * single: (unsafe, RED, "^"),
         "Failed run, no value": (~succeeded, GREY, "x"),
     }
-    x, y = points.T
+    x, y = points.numpy(force=True).T
     return {
-        name: ax.scatter(
-            array(x[rows]), array(y[rows]), s=22, c=colour, marker=mark, alpha=alpha, zorder=3
-        )
+        name: ax.scatter(x[rows], y[rows], s=22, c=colour, marker=mark, alpha=alpha, zorder=3)
         for name, (rows, colour, mark) in kinds.items()
         if rows.any()
     }

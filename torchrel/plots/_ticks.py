@@ -1,4 +1,7 @@
-"""Ticks for a log axis of any span. It imports matplotlib, so import it late."""
+"""Ticks for a log axis of any span.
+
+This module imports matplotlib, so import it only when needed.
+"""
 
 import math
 from typing import Any
@@ -7,18 +10,19 @@ import numpy as np
 from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, Locator, MaxNLocator, NullFormatter
 
+# An axis gets at least `_LEAST` ticks, and labels about `_MOST` powers of ten at most.
 _LEAST, _MOST = 4, 9
 
 
 def mark_log(axis: Axis) -> None:
-    """Matplotlib's own ticks leave a span of one or two decades with a single label."""
+    """Set the ticks of a log `axis`. Matplotlib's own give one or two decades a single label."""
     axis.set_major_locator(_RoundValues())
     axis.set_major_formatter(FuncFormatter(_text))
     axis.set_minor_formatter(NullFormatter())
 
 
 class _RoundValues(Locator):
-    """The roundest values of which enough are in view, also after a zoom."""
+    """Puts ticks at the roundest values of which enough are in view, also after a zoom."""
 
     def __call__(self) -> Any:
         assert self.axis is not None
@@ -40,6 +44,6 @@ class _RoundValues(Locator):
 
 
 def _text(value: float, _: int) -> str:
-    """As 2.5e-4, the form of the tables."""
+    """Format a tick's value, as 2.5e-4."""
     digits, power = f"{value:.9e}".split("e")
     return f"{value:.10g}" if -3 < int(power) < 4 else f"{float(digits):.10g}e{int(power)}"

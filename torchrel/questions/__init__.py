@@ -1,1 +1,1 @@
-"""The questions that one loop answers: a probability, a tail, a curve, a design."""
+"""What a study can be asked: one Pf, a tail, a sweep, a design, or the verification of a result."""

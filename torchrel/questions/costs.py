@@ -13,19 +13,26 @@ from torchrel._base.checks import float_array
 from torchrel.inputs.parametric.family import Family, Position
 from torchrel.records.points import Array
 
-# Positions that stand for the ranges in a global search, and the fewest that should be allowed.
+# A global search tries `_CANDIDATES` positions. If the constraints allow fewer than
+# `_LEAST_ALLOWED` of them, others are moved until they are allowed.
 _CANDIDATES, _LEAST_ALLOWED = 128, 16
-# In a constraint's own spread: how far inside it a search stays, so that rounding never takes a
-# design outside; and the violation that counts as none where there is no inside, as in an equality.
+# In units of a constraint's standard deviation over the ranges. A search stays `_INSIDE` the
+# constraints, so that rounding never takes a design outside. Where they have no interior, as an
+# equality has not, a violation of `_ROUNDING` is accepted.
 _INSIDE, _ROUNDING = 1e-7, 1e-9
 
 
 class Costs:
-    """Calling both functions all over the ranges shows their faults before any run is paid for.
+    """The cost and the constraints as functions of a position.
+
+    The constructor calls both all over the ranges, which reveals their faults before any run is
+    paid for.
 
     Attributes:
-        candidates: Positions that meet the constraints, spread over all that do.
-        spread: How much the cost varies among them.
+        candidates: Positions that meet the constraints, spread over the region that does.
+        of_candidates: The cost at each.
+        spread: The standard deviation of those costs.
+        inside: How far inside the constraints a search stays.
     """
 
     def __init__(self, family: Family, cost: Any, constraints: Any) -> None:
@@ -54,22 +61,24 @@ class Costs:
         self.spread = float(self.of_candidates.std()) or abs(self.of_candidates[0]) or 1.0
 
     def cost(self, position: Sequence[float]) -> float:
+        """Return the user's cost at `position`."""
         value = self._numbers(self._cost, position, "cost")
         if value.size != 1:
             raise TypeError(f"cost must return one number, not {value.size}.")
         return float(value[0])
 
     def room(self, position: Sequence[float]) -> Array:
-        """The constraints' values, each over its spread."""
+        """Return the constraints' values at `position`, each divided by its standard deviation."""
         if self._constraints is None:
             return np.empty(0)
         return self._numbers(self._constraints, position, "constraints") / self._units
 
     def allows(self, position: Sequence[float]) -> bool:
+        """Return whether `position` meets all constraints."""
         return bool((self.room(position) >= (0 if self.inside else -_ROUNDING)).all())
 
     def nearest(self, position: Position) -> Position:
-        """That the constraints allow, if a local search finds one."""
+        """Return the nearest position that the constraints allow, if a local search finds one."""
         if self.allows(position):
             return position
         start = np.array(position)
@@ -77,7 +86,7 @@ class Costs:
         return tuple(found.tolist())
 
     def least(self, position: Position) -> float:
-        """The least cost that the ranges and the constraints allow, by a search from `position`."""
+        """Return the least cost that the constraints allow, by a local search from `position`."""
         found = self.minimize(lambda s: self.cost(s.tolist()) / self.spread, np.array(position), [])
         local = self.cost(found.tolist() if self.allows(found.tolist()) else position)
         return min(local, float(self.of_candidates.min()))
@@ -91,7 +100,19 @@ class Costs:
         radius: float = 1.0,
         **options: float,
     ) -> Array:
-        """SLSQP over a position within `radius` of `start`, and `further` variables so bounded."""
+        """Minimise a function by SLSQP, within the unit cube and the user's constraints.
+
+        Args:
+            objective: A function of a position, followed by any further variables.
+            start: Its starting point.
+            limits: Further constraints, in the form that SciPy takes.
+            further: The bounds of the further variables.
+            radius: How far each parameter may move from `start`.
+            options: Those of SciPy's SLSQP.
+
+        Returns:
+            The point at which the optimiser ended.
+        """
         count = len(self._family.ranges)
         own = {"type": "ineq", "fun": lambda s: self.room(s[:count]) - self.inside}
         bounds = [(max(s - radius, 0.0), min(s + radius, 1.0)) for s in start[:count]] + [*further]
@@ -108,6 +129,7 @@ class Costs:
         return np.where(np.isfinite(found.x), found.x, start).clip(*np.array(bounds).T)
 
     def _numbers(self, function: Callable[..., Any], position: Sequence[float], what: str) -> Array:
+        """Call the user's `function` and check what it returns. An error calls it `what`."""
         given = function(position)
         given = list(given.values()) if isinstance(given, Mapping) else given
         if given is None or np.asarray(given).dtype == bool:

@@ -1,51 +1,57 @@
 """What a tail and a sweep share: Pf along one coordinate, known within `rtol` all the way.
 
-A few nodes are learnt, the least known first. The rarest, and the one farthest from it, are held to
-the stopping rule's checks. Then a table is filled in, and any of its nodes that is still too wide
-joins those that are learnt.
+Runs are spent on a few nodes, on the least accurate first. The rarest node, and the one farthest
+from it, get the stopping rule's checks. Then nodes are added between them, at no cost in runs,
+until the curve can be interpolated. Any of those whose interval is still too wide joins the nodes
+that runs are spent on.
 """
 
 import math
 from abc import abstractmethod
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 from typing import Any, ClassVar
 
 from torchrel._base.state import State
 from torchrel._base.status import Status
-from torchrel.learning import report
+from torchrel._base.warning import Note
 from torchrel.learning.cases import SHARED_SAMPLE, Case, CaseState, Knowledge
-from torchrel.learning.question import A, Findings, Focus, Question
+from torchrel.learning.question import A, Question, TooFewRuns
+from torchrel.learning.step import Findings, Focus
 from torchrel.moments.estimate import reliability_index
-from torchrel.questions.summary import goal_text, percent
-from torchrel.results.advice import Note
+from torchrel.results.advice import notes_on
 from torchrel.results.beta_curve import BetaCurve
+from torchrel.results.building import Fields, case_fields, empty_fields
+from torchrel.results.display import goal_text, percent
 from torchrel.stopping.goal import DISTRUST, Goal
 
-# Checks move to another node if that is rarer by this much in β.
+# The checks move to another node only if its β is larger by this much.
 _RARER = 0.5
-# An interval of the table is halved while interpolating it errs by over this share of rtol, or this
-# share of the estimate's own uncertainty; but only so often, and up to so many nodes.
+# A gap between two nodes is halved while interpolation across it errs by more than both
+# `_INTERPOLATION` times rtol and `_BESIDE_THE_BAND` times the half-width of the estimate's own
+# interval. The other two numbers limit the work.
 _INTERPOLATION, _BESIDE_THE_BAND, _MOST_HALVINGS, _MOST_NODES = 0.25, 0.5, 14, 81
-# So is one that spans this much β, which can hide a whole transition beside its middle.
+# A gap that spans more β than this is halved too, since a test at its middle could miss a jump.
 _WIDEST_GAP = 1.5
-# A step takes over at most this many nodes from the table.
+# In one step, at most this many of the added nodes join those that runs are spent on.
 _MOST_ADDED = 3
-# The status of a curve is the first of these that any node has.
-_STATUSES = (
-    Status.RUNNING,
-    Status.UNDECIDED,
-    Status.POOL_TOO_SMALL,
-    Status.NO_FAILURE_FOUND,
-    Status.CONVERGED,
-)
+
 
 Cases = dict[float, Case]
 
 
 class Node(State, frozen=True):
+    """The state of a node that runs are spent on.
+
+    Attributes:
+        position: Where it lies along the curve.
+        case: The state of its pool and its stopping rule.
+        level: In a tail, the level of the margin at which it last failed.
+        met: Whether it needed no more runs when it was last looked at.
+    """
+
     position: float
     case: CaseState = CaseState()
     level: float = 0.0
@@ -53,38 +59,55 @@ class Node(State, frozen=True):
 
 
 class CurveState(State, frozen=True):
+    """The `nodes` that runs are spent on, and the positions of those that are being `checked`."""
+
     nodes: tuple[Node, ...]
     checked: tuple[float, ...] = ()
-    """The positions of the nodes that get the checks, once those have begun."""
 
 
 class CurveQuestion(Question[A]):
+    """The base of the questions whose answer is a curve.
+
+    Attributes:
+        positions: Those of the first nodes, in increasing order.
+        beyond: Those of further nodes for the answer's table, on which no runs are spent.
+        floor: A Pf that is clearly below this need not be known any better.
+    """
+
     state_type: ClassVar = CurveState
     positions: tuple[float, ...]
-    """Of the first nodes, rising."""
     beyond: tuple[float, ...] = ()
-    """Of further nodes for the table, which need not be known well."""
     floor: float = 0.0
-    """A Pf that is clearly under this need not be known any better."""
 
     @abstractmethod
-    def case_at(self, known: Knowledge, node: Node, goal: Goal) -> Case: ...
+    def case_at(self, known: Knowledge, node: Node, goal: Goal) -> Case:
+        """Return the case of one `node` in this step, with that `goal`."""
 
     @abstractmethod
+    def answer(self, fields: Fields, curve: BetaCurve | None) -> A:
+        """Build the answer from the `fields` of all answers, and the `curve` if there is one."""
+
+    @abstractmethod
+    def notes(self, rarest: Case, status: Status) -> Iterable[Note]:
+        """Return the question's own notes, from the case of the `rarest` node that was checked."""
+
     def abscissa(self, position: float, case: Case) -> float:
-        """What a table is interpolated along."""
+        """Return the coordinate along which the table is interpolated, for one node."""
+        return position
 
-    @abstractmethod
-    def answer(self, curve: BetaCurve, rarest: Case, fields: dict[str, Any]) -> A: ...
+    def finished(self, curve: BetaCurve, known: Knowledge) -> BetaCurve:
+        """Return the interpolated `curve` as the answer is to have it."""
+        return replace(curve, floor=self.floor)
 
-    @abstractmethod
-    def notes(self, rarest: Case, status: Status) -> list[Note]: ...
+    def unanswered(self, runs: TooFewRuns, status: Status) -> A:
+        return self.answer(empty_fields(runs, status), None)
 
-    def findings(self, known: Knowledge, state: CurveState | None) -> Findings[A]:
+    def findings(self, known: Knowledge, state: CurveState | None) -> Findings:
         state = state or CurveState(tuple(map(Node, self.positions)))
         nodes, checked = {node.position: node for node in state.nodes}, state.checked
         table = CurveCases(self, known, nodes)
-        # Once the checks have begun, a node that was known well enough waits until the others are.
+        # Once the checks have begun, a node whose goal was met is not looked at again until the
+        # goals of all others are met too.
         cases = table.cases([at for at in nodes if not (checked and nodes[at].met)], checked)
         if not checked or _status(cases) != Status.RUNNING:
             cases = table.cases(nodes, ())
@@ -92,6 +115,8 @@ class CurveQuestion(Question[A]):
                 cases = table.down_to_floor(cases)
                 checked = self._checked(cases, checked)
             cases = table.cases(cases, checked)
+        # Before the study may end, look for unmet goals in three ever dearer ways: midway between
+        # the nodes, on the final pools, and in the whole table.
         for look in (table.between, table.refined, partial(table.filled, until_unmet=True)):
             if _status(cases) != Status.RUNNING:
                 found = look(cases)
@@ -112,41 +137,38 @@ class CurveQuestion(Question[A]):
             partial(self._answer, table, cases, checked),
         )
 
-    def unchecked(self, known: Knowledge, node: Node) -> Case:
-        goal = Goal(known.rtol, below=self.floor, checked=False, distrust=DISTRUST)
-        return self.case_at(known, node, goal)
-
     def curve(self, cases: Cases, status: Status = Status.CONVERGED) -> BetaCurve:
+        """Interpolate the estimates of `cases`, as an answer with this `status` reports them."""
         nodes = {self.abscissa(at, case): case.reported(status) for at, case in cases.items()}
         return BetaCurve.through(nodes)
 
     def _checked(self, cases: Cases, before: tuple[float, ...]) -> tuple[float, ...]:
+        """Choose the positions that get the checks, keeping those from `before` if they will do."""
         pf = {position: case.pool.pf for position, case in cases.items()}
-        # Where failure is the rule, a further mode would add little.
-        apt = [at for at in sorted(pf) if self.floor < pf[at] <= 0.5]
-        if not apt:
+        # Where Pf is over one half, a missed failure mode would add little to it.
+        eligible = [at for at in sorted(pf) if self.floor < pf[at] <= 0.5]
+        if not eligible:
             return (min(pf, key=lambda at: abs(reliability_index(pf[at]))),)
-        rarest = min(apt, key=pf.__getitem__)
-        if before and set(before) <= set(apt):
+        rarest = min(eligible, key=pf.__getitem__)
+        if before and set(before) <= set(eligible):
             gain = reliability_index(pf[rarest]) - reliability_index(pf[before[0]])
             if gain < _RARER:
                 return before
-        return tuple(dict.fromkeys([rarest, max(apt, key=lambda at: abs(at - rarest))]))
+        return tuple(dict.fromkeys([rarest, max(eligible, key=lambda at: abs(at - rarest))]))
 
     def _answer(
         self, table: "CurveCases", cases: Cases, checked: tuple[float, ...], status: Status
     ) -> A:
         cases = table.filled(table.cases(table.nodes, checked) | cases, until_unmet=False)
         rarest = cases[checked[0] if checked else min(cases, key=lambda at: cases[at].pool.pf)]
-        notes = report.notes_on_status(rarest, status) + self.notes(rarest, status)
-        notes += report.notes_on_runs(rarest, status, rarest.estimate.pf)
+        notes = notes_on(rarest, status, rarest.estimate.pf, list(self.notes(rarest, status)))
         curve = self.curve(cases | table.refined(table.cases(self.beyond, ())), status)
-        return self.answer(curve, rarest, report.answer_fields(rarest, status, notes))
+        return self.answer(case_fields(rarest, status, notes), self.finished(curve, rarest.known))
 
 
 @dataclass
 class CurveCases:
-    """One step's cases along a curve, each made once. `nodes` are those that are learnt."""
+    """Makes and caches one step's cases along a curve. `nodes` are those that runs are spent on."""
 
     question: CurveQuestion[Any]
     known: Knowledge
@@ -155,15 +177,16 @@ class CurveCases:
     _refined: Cases = field(default_factory=dict)
 
     def cases(self, positions: Iterable[float], checked: Collection[float]) -> Cases:
-        """On the small pools of a step."""
+        """Return the cases at `positions` on small pools, with checks at the `checked` ones."""
         found = {at: self._draft(at) for at in positions}
         return found | {at: self._draft(at).aiming(checked=True, distrust=1.0) for at in checked}
 
     def between(self, cases: Cases) -> Cases:
+        """Return the cases midway between neighbouring `cases`."""
         return self.cases([(start + end) / 2 for start, end in pairwise(sorted(cases))], ())
 
     def down_to_floor(self, cases: Cases) -> Cases:
-        """With a node shortly before the curve falls under its floor, for the checks to go to."""
+        """Add a node just above the floor if the curve crosses it, so that the checks go there."""
         floor = self.question.floor
         for _ in range(_MOST_HALVINGS if floor else 0):
             pf = {at: cases[at].pool.pf for at in sorted(cases)}
@@ -175,12 +198,21 @@ class CurveCases:
         return cases
 
     def refined(self, cases: Cases) -> Cases:
+        """Return `cases` on their final pools."""
         for at in cases.keys() - self._refined.keys():
             self._refined[at] = cases[at].refined(SHARED_SAMPLE)
         return {at: self._refined[at] for at in cases}
 
     def filled(self, learnt: Cases, *, until_unmet: bool) -> Cases:
-        """Refined, and with the gaps halved until they can be interpolated."""
+        """Halve the gaps between nodes until the curve can be interpolated across them.
+
+        Args:
+            learnt: The cases to start from.
+            until_unmet: Whether to stop as soon as a case needs more runs.
+
+        Returns:
+            Those cases and the added ones, all on their final pools.
+        """
         cases, spans = self.refined(learnt), list(pairwise(sorted(learnt)))
         for _ in range(_MOST_HALVINGS):
             coarse, halves = self.question.curve(cases), []
@@ -195,20 +227,24 @@ class CurveCases:
         return cases
 
     def _draft(self, position: float) -> Case:
+        """The case at `position`, on a small pool and without checks."""
         if position not in self._drafts:
             if (node := self.nodes.get(position)) is None:
-                # Its pool starts from that of the nearest.
+                # A new node's pool starts from that of the nearest node.
                 nearest = self._drafts[min(self._drafts, key=lambda at: abs(at - position))]
                 node = Node(position, CaseState(nearest.state.pool), nearest.fits.level)
-            self._drafts[position] = self.question.unchecked(self.known, node)
+            goal = Goal(self.known.rtol, self.question.floor, checked=False, distrust=DISTRUST)
+            self._drafts[position] = self.question.case_at(self.known, node, goal)
         return self._drafts[position]
 
     def _is_steep(self, *ends: Case) -> bool:
+        """Whether β changes too much between two neighbouring cases, at a Pf that matters."""
         least, most = sorted(case.estimate.pf for case in ends)
         matters = most > self.question.floor and least < 1 - _INTERPOLATION * self.known.rtol
         return matters and reliability_index(least) - reliability_index(most) > _WIDEST_GAP
 
     def _is_interpolated(self, coarse: BetaCurve, middle: float, ends: tuple[float, float]) -> bool:
+        """Whether the `coarse` curve predicts the case at the `middle` of a gap well enough."""
         case = self._refined[middle]
         pf, (_, high) = case.estimate.pf, case.estimate.interval
         if all(self._refined[at].estimate.pf <= self.question.floor for at in (middle, *ends)):
@@ -221,10 +257,10 @@ class CurveCases:
 
 
 def _status(cases: Cases) -> Status:
-    return min((case.status for case in cases.values()), key=_STATUSES.index)
+    return min((case.status for case in cases.values()), key=list(Status).index)
 
 
 def _most_urgent(cases: Cases) -> list[tuple[float, Case]]:
-    """Those whose goal is unmet."""
+    """The positions and cases that need more runs, with the widest interval first."""
     unmet = [each for each in cases.items() if each[1].status == Status.RUNNING]
     return sorted(unmet, key=lambda each: -each[1].urgency)

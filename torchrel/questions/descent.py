@@ -1,9 +1,12 @@
-"""The cheapest design near a start, on fixed samples.
+"""Local optimisation of a design on fixed samples, by a trust-region method.
 
-A sample's quantile is too rough and too dear for an optimiser. So a few points at it stand for
-it: as the design moves, each one's part of Pf grows with what its value loses. That model is
-smooth, and is measured again where its optimum lies. Along a flat valley an optimiser exploits a
-model's errors, so the trust region shrinks after a step that fails to halve the shortfall.
+The quantile of a sample is too rough and too dear for an optimiser to use directly. It is replaced
+by a smooth local model, a `SlackModel`, which is optimised and then rebuilt at its optimum. Along a
+flat valley the optimiser exploits the model's errors, so the trust region shrinks after a step that
+fails to halve the shortfall.
+
+A slack is a margin's β less its target. The shortfall is the largest amount by which a β misses its
+target, or 0.
 """
 
 import math
@@ -21,22 +24,38 @@ from torchrel.questions.costs import Costs
 from torchrel.questions.requirements import Limit
 from torchrel.records.points import Array
 
-# The price of a shortfall of 1 in β, in the cost of crossing the ranges. No safe design costs that.
+# The penalty for a shortfall of 1 in β, in units of the cost of crossing the ranges. It is large
+# enough that a safe design is always preferred.
 _PENALTY = 30.0
-# Enough points to show a mode that holds a few per cent of Pf.
+# A model has this many points at each quantile, enough to represent a mode that holds a few per
+# cent of Pf.
 _POINTS = 48
+# The step of the finite differences in the unit cube, and the limits of SLSQP.
 _STEP, _ITERATIONS, _TOLERANCE = 1e-4, 25, 1e-4
-# A model is taken as right once it predicts the slacks that matter this well, in β.
+# At most `_MOST_MODELS` models are built. One is accepted once it predicts the least slack within
+# `_AGREEMENT` in β. Larger slacks may be less accurate.
 _MOST_MODELS, _AGREEMENT = 5, 0.002
-# The last model stays, eased by this much β, so that a mode which it alone knew is not walked into.
+# The previous model stays as a constraint, relaxed by this much β. Otherwise the optimiser could
+# walk back into a failure mode that only that model has points in.
 _EASED = 0.25
 
 At = Callable[[Position], Fits]
+"""A function from a position to the surrogates for the inputs there."""
 
 
 @dataclass(frozen=True)
 class SlackModel:
-    """For each of the `limits`, its slack at one position, and as many `points` at its quantile."""
+    """A smooth approximation of the slacks near one position.
+
+    A few points at each limit's quantile represent its failures. As the design moves, each point's
+    contribution to Pf grows exponentially with the decrease of its margin.
+
+    Attributes:
+        limits: The limits.
+        slacks: Their slacks at the position.
+        points: The same number of points for each limit, one limit after another.
+        values: For each limit, the margins at its points at the position.
+    """
 
     limits: Sequence[Limit]
     slacks: Array
@@ -45,29 +64,42 @@ class SlackModel:
 
     @staticmethod
     def of(limits: Sequence[Limit], at: Fits, count: int = _POINTS) -> "SlackModel":
+        """Build the model at the position of the fits `at`, with `count` points for each limit."""
         slacks, points, values = zip(*(limit.measure(at, count) for limit in limits), strict=True)
         return SlackModel(limits, np.array(slacks), torch.cat(points), list(values))
 
     def __call__(self, designs: Sequence[Fits]) -> Array:
-        """Designs × limits."""
+        """Predict the slacks at other `designs`, as designs × limits."""
         x = torch.stack([at.locate(self.points) for at in designs]).chunk(len(self.limits), 1)
         gains = []
         for limit, own, before in zip(self.limits, x, self.values, strict=True):
             change = (limit.values(own.flatten(0, 1)).view(len(own), -1) - before) / limit.slope
-            # A normal tail's probability falls at about this rate with β.
+            # This approximates −d ln Φ(−β) / dβ.
             rate = (limit.beta + math.hypot(limit.beta, 2)) / 2
             gains.append((math.log(len(before)) - (-rate * change).logsumexp(1)) / rate)
         return self.slacks + torch.stack(gains, 1).numpy()
 
 
 def distance(a: Sequence[float], b: Sequence[float]) -> float:
+    """Return the largest difference between two positions in any one parameter."""
     return float(np.abs(np.subtract(a, b)).max())
 
 
 def descend(
     costs: Costs, at: At, limits: Sequence[Limit], start: Position, shortfall: float
 ) -> tuple[Position, Array]:
-    """The optimum and its slacks. The `limits` are those of targets lowered by `shortfall`."""
+    """Find the cheapest design near `start` that meets the limits, or else the safest.
+
+    Args:
+        costs: The cost and the constraints.
+        at: The surrogates by position.
+        limits: The requirements, with their targets lowered by `shortfall`.
+        start: The position to start from.
+        shortfall: The shortfall there, as far as it is known.
+
+    Returns:
+        The optimum, and each limit's slack there.
+    """
     models, radius = [SlackModel.of(limits, at(start))], 1.0
     for _ in range(_MOST_MODELS):
         end = _optimum(costs, at, models[-2:], start, shortfall, radius)
@@ -92,7 +124,10 @@ def _optimum(
     shortfall: float,
     radius: float,
 ) -> Position:
-    """Least cost plus a steep price on the shortfall, so that there always is a solution."""
+    """Minimise the cost plus a penalty on the shortfall, within `radius` of `start`.
+
+    With a penalty in place of a hard constraint, there is a solution even if no design is safe.
+    """
     count = len(start)
 
     def around(position: Position) -> tuple[list[Position], Array]:

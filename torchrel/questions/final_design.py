@@ -1,35 +1,42 @@
-"""The design that is handed over: moved, on large samples, until its intervals meet the targets."""
+"""The design that is reported: the optimum, moved until its whole intervals meet the targets.
 
-from collections import ChainMap
+The search aims each margin's estimate at its target, on small samples. But a target is met only if
+the unsafe end of the interval meets it too, so the last adjustment is made here, on large samples.
+"""
+
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 from torchrel._base.status import Status
 from torchrel.inputs.parametric.family import Family, Position
-from torchrel.learning import report
 from torchrel.learning.cases import SHARED_SAMPLE, Case, CaseState
 from torchrel.moments.estimate import Estimate, allowing, meets, reliability_index
 from torchrel.questions.requirements import Limit, Requirement
 from torchrel.questions.search import DesignSearch, Optimum, Track
-from torchrel.results.advice import Note
 
-# In β: the largest allowance for an interval, beyond which it says nothing about where to go; what
-# is first added for a descent's inexactness; and the slack within which a margin governs.
-_MOST_ALLOWANCE, _SPARE, _GOVERNING = 0.5, 0.003, 0.05
-_MOST_ROUNDS = 4
-# A shortfall under this much β may come from a step's small samples, so large ones try again.
+# In units of β. The design is moved by at most `_MOST_ALLOWANCE` for the width of an interval,
+# since a wider one says little about where to go. `_SPARE` is added for the optimiser's own error,
+# and doubles in each of up to `_MOST_ROUNDS` rounds.
+_MOST_ALLOWANCE, _SPARE, _MOST_ROUNDS = 0.5, 0.003, 4
+# A shortfall of less than this in β may be an error of the small samples, so the design is adjusted
+# on the large ones before it is called infeasible.
 _DOUBTED = 0.1
-# Probes look for modes down to this share of the target, so no smaller Pf is vouched for.
+# The probes search for modes down to this fraction of the target Pf, so no interval is reported to
+# end below that.
 _PROBED = 0.1
-_AT_END = 1e-6
-# A descent finds the least cost to about this share.
-_AS_CHEAP = 0.002
 
 
 @dataclass(frozen=True)
 class FinalDesign:
-    """`near` has the cases that may govern at `best`, and `checked` the one that got the checks."""
+    """The adjusted optimum of one step, computed on demand.
+
+    Attributes:
+        family: The inputs as a function of the parameters.
+        search: The step's search.
+        best: The optimum that it found.
+        near: By column, the cases of the margins that may govern at `best`.
+        checked: The case that got the stopping rule's checks, if those have begun.
+    """
 
     family: Family
     search: DesignSearch
@@ -39,61 +46,45 @@ class FinalDesign:
 
     @property
     def solution(self) -> Optimum:
+        """The design after its adjustment."""
         return self._polished[0]
 
     @cached_property
     def whole(self) -> Case:
+        """The case of all margins in series, or of the user's system, at `solution`."""
         return self.search.whole(self.solution.position).refined(SHARED_SAMPLE)
 
     @cached_property
     def followed(self) -> tuple[int, ...]:
-        """For the next step, should a margin that was left out turn out to govern."""
+        """The margins that the next step would follow, with any that turns out to govern here."""
         return self.search.followed(self.solution.position, final=True)
 
     @property
     def unmet(self) -> list[Case]:
+        """The cases at `solution` that need more runs."""
         return [case for case in self.cases.values() if case.status == Status.RUNNING]
 
     @property
     def status(self) -> Status:
+        """The status of a study whose search is complete."""
         if self.unmet or self.followed != self.search.columns:
             return Status.RUNNING
-        if False in self._verdicts(Status.CONVERGED):
+        if False in self.verdicts(Status.CONVERGED):
             return Status.INFEASIBLE
-        # A region without values does no harm if the target is met even with all of it unsafe.
+        # A region without values does not matter if the target is met even with all of it unsafe.
         open_ = {case.status for case in self.cases.values() if not _is_safe(case)}
         return min(open_ & {Status.UNDECIDED, Status.POOL_TOO_SMALL}, default=Status.CONVERGED)
 
-    def fields(self, status: Status) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Those of any answer, and those of a `Design` alone."""
-        requirements, checked = self.search.requirements, self.checked or self.whole
-        estimates = {each.name: self.estimate(each, status) for each in requirements}
-        slacks = dict(zip(estimates, self.solution.slacks.tolist(), strict=True))
-        notes = report.notes_on_status(checked, status) + self._notes(status, slacks)
-        notes += report.notes_on_runs(checked, status, checked.goal.below)
-        fields = report.answer_fields(checked, status, notes)
-        components: Any = estimates
-        if not self.search.targets.follows_all(self.search.known):
-            every: Any = report.components_of(self.whole)
-            components = ChainMap(estimates, every)
-        verdicts = self._verdicts(Status.CONVERGED if status == Status.INFEASIBLE else status)
-        least = min(slacks.values()) if self.solution.track.shortfall else 0.0
-        return fields, {
-            "parameters": self.family.values(self.solution.position),
-            "cost": self.solution.cost,
-            "inputs": self.search.at(self.solution.position).domain.inputs,
-            "components": components,
-            "targets": {each.name: each.beta for each in requirements},
-            "governing": tuple(name for name, gap in slacks.items() if gap < least + _GOVERNING),
-            "meets_target": False if False in verdicts else all(verdicts) or None,
-        }
-
     @cached_property
     def _polished(self) -> tuple[Optimum, dict[int, Case]]:
-        """Each case keeps one large sample, so that its interval moves with the design alone."""
+        """The adjusted design, and the cases of `near` there.
+
+        Each case keeps the same large sample throughout, so that its interval changes only with the
+        design and not by chance.
+        """
         solution = self.best
         cases = {column: case.refined(SHARED_SAMPLE) for column, case in self.near.items()}
-        # The step's limits are lowered by the shortfall that it began with.
+        # The search lowered its targets by the shortfall that it began with. Restore them.
         aims = [replace(limit, beta=limit.requirement.beta) for limit in self.best.limits]
         for turn in range(_MOST_ROUNDS if cases and solution.track.shortfall < _DOUBTED else 0):
             spare, position = _SPARE * 2**turn, solution.position
@@ -103,13 +94,15 @@ class FinalDesign:
             for each in (each for each in self.search.requirements if each.column in cases):
                 cases[each.column] = cases[each.column].moved(each.at(at))
             met = all(map(_is_safe, cases.values()))
-            # One that is too wide to be moved by has to be learnt, or reported as it is.
+            # An interval that is far too wide needs more runs, and moving the design would not
+            # help.
             if met or not all(case.is_nearly_met for case in cases.values()):
                 break
         return solution, cases
 
     @cached_property
     def cases(self) -> dict[int, Case]:
+        """By column, the case of each followed margin at `solution`, on its final pool."""
         search, (solution, near) = self.search, self._polished
         return {
             each.column: near.get(each.column)
@@ -120,7 +113,10 @@ class FinalDesign:
     def _cautious(
         self, limit: Limit, cases: dict[int, Case], position: Position, spare: float
     ) -> Limit:
-        """On its case's large sample, with a slack that is zero where the interval just meets."""
+        """Put `limit` on its case's large sample, with a reserve for the width of the interval.
+
+        Its slack is then zero where the interval's unsafe end clears the target by `spare`.
+        """
         case = cases.get(limit.requirement.column)
         if case is None or limit.reserve:
             return limit
@@ -131,45 +127,17 @@ class FinalDesign:
         return replace(limit, reserve=min(max(allowance, 0.0), _MOST_ALLOWANCE) + spare)
 
     def estimate(self, requirement: Requirement, status: str) -> Estimate:
+        """Return the estimate of one `requirement`, as an answer with this `status` reports it."""
         case = self.cases[requirement.column]
         found, probed = case.reported(status), _PROBED * case.goal.below
         return allowing(found, probed) if found.interval[1] < probed else found
 
-    def _verdicts(self, status: Status) -> list[bool | None]:
+    def verdicts(self, status: Status) -> list[bool | None]:
+        """Return whether each requirement meets its target, or None where that is undecided."""
         requirements = self.search.requirements
         return [meets(self.estimate(each, status), each.beta, status) for each in requirements]
 
-    def _notes(self, status: Status, slacks: dict[str, float]) -> list[Note]:
-        position = self.solution.position
-        values = zip(self.family.values(position).items(), position, strict=True)
-        ends = [f"{name} = {value:g}" for (name, value), at in values if min(at, 1 - at) < _AT_END]
-        at_ends = f" It has {', '.join(ends)}, at the end of the range." * bool(ends)
-        if status == Status.INFEASIBLE:
-            worst = min(slacks, key=slacks.__getitem__)
-            crashes = " Failed runs count against it." * bool(self.search.known.fits.crashes)
-            text = (
-                f"No design in the ranges is safe enough. This is the safest, and its {worst} "
-                f"misses the target.{at_ends}{crashes} Widen the ranges and pass this design as "
-                "data=, or check the sign of g: failure is g ≤ 0."
-            )
-            return [Note(text)]
-        if status == Status.CONVERGED and not all(self._verdicts(status)):
-            text = "The safest design in the ranges is too close to the target to call."
-            return [Note(f"{text}{at_ends} A smaller rtol may decide, or wider ranges.")]
-        if status != Status.CONVERGED or min(slacks.values()) <= _GOVERNING:
-            return []
-        saving = self.solution.cost - self.search.costs.least(position)
-        if saving <= _AS_CHEAP * self.search.size(self.solution):
-            text = "No margin governs: the cheapest design that is allowed is safe enough."
-            return [Note(f"{text}{at_ends}", warns=False)]
-        text = (
-            "Every margin exceeds its target here, but the cheaper designs that were tried fall "
-            "short. So g may change in steps, as when it rounds a parameter, and a design closer "
-            "to the step would cost less. Let g take such a parameter unrounded, round the answer "
-            "up, and check it with analyze(..., target_beta=)."
-        )
-        return [Note(text, warns=False)]
-
 
 def _is_safe(case: Case) -> bool:
+    """Whether the whole interval of `case` meets its target."""
     return case.estimate.interval[1] <= case.goal.below

@@ -1,8 +1,12 @@
-"""What a sweep and a design share: inputs that depend on parameters."""
+"""What a sweep and a design share: inputs that depend on parameters.
 
-from collections.abc import Callable, Mapping, Sequence
+A position is a set of parameter values, scaled to the unit cube. Runs are recorded and surrogates
+fitted in one space that spans the inputs at all positions, the hull. The inputs at one position are
+a member of the family, and have a standard normal space of their own.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +28,8 @@ from torchrel.pools.strata import Strata
 
 
 class ParametricQuestion(Question[A]):
+    """The base of the questions with parameters. `inputs` and `ranges` are as for `sweep`."""
+
     def __init__(self, inputs: Any, ranges: Any) -> None:
         self.family = Family(inputs, ranges)
         self.inputs = self.family.hull.inputs
@@ -36,9 +42,10 @@ class ParametricQuestion(Question[A]):
         return input_warnings(self.family.at(self.family.centre))
 
     def member(self, hull: Domain, position: Sequence[float]) -> tuple[Domain, Embedding]:
-        """The domain of the inputs at a position, and the way from there to the `hull`."""
+        """Return the domain of the inputs at `position`, and the map from it to the `hull`."""
         inputs = self.family.at(position)
-        # A sample has to serve nearby positions too, which it cannot if its states' weights change.
+        # A sample also serves nearby positions. It cannot be stratified by discrete states if their
+        # probabilities change with the position.
         changing = any(each.name in self.family.hull.floors for each in joint_of(inputs).discrete)
         strata = None if changing else Strata.of(inputs)
         draws = Draws(hull.draws.seed, inputs.dim, hull.draws.device, strata)
@@ -48,14 +55,12 @@ class ParametricQuestion(Question[A]):
         return domain, Embedding(inputs, self.family.hull)
 
     def fits_at(self, fits: Fits, position: Sequence[float]) -> Fits:
+        """Return the hull's `fits`, as functions of the standard normal space at `position`."""
         domain, embedding = self.member(fits.domain, position)
         return replace(fits, domain=domain, embedding=embedding)
 
-    def fits_by_position(self, fits: Fits) -> Callable[[Position], Fits]:
-        return cache(partial(self.fits_at, fits))
-
     def initial_design(self, pool: Pool[Any], domain: Domain, count: int, attempt: int) -> Tensor:
-        """Each point of the pool's own design, at other parameters, which span their ranges."""
+        """Pair each point of the pool's own design with a position. Those span the ranges."""
         u = pool.design(self.member(domain, self.family.centre)[0].draws, count, attempt)
         generator = domain.draws.generator("parameters", attempt)
         cube = _spanning(len(u), len(self.family.ranges), generator)
@@ -64,18 +69,20 @@ class ParametricQuestion(Question[A]):
         return torch.cat([embedding(own.project(point)) for (own, embedding), point in pairs])
 
     def allowed(self, position: Position) -> Position:
-        """The nearest position at which g may be run."""
+        """Return the position nearest to `position` at which g may be run."""
         return position
 
     def _described(self, kind: str, **settings: Any) -> dict[str, Any]:
+        """The journal's entry for a question of that `kind`, with its ranges and `settings`."""
         ranges = {name: list(ends) for name, ends in self.family.ranges.items()}
         return {"question": {"kind": kind, "ranges": ranges, **settings}}
 
 
 def _spanning(count: int, dim: int, generator: np.random.Generator) -> np.ndarray:
-    """A Latin hypercube that reaches the cube's faces, with its most central point first.
+    """A Latin hypercube that reaches the faces of the unit cube, with its most central point first.
 
-    A design's first point is the medians, and is the likeliest to run at middling parameters.
+    The first point of a design is the inputs' medians. With central parameters too, it is the run
+    that is the most likely to give a value.
     """
     cube = qmc.LatinHypercube(dim, scramble=False, rng=generator).random(count)
     cube = np.clip((cube - 0.5) * count / max(count - 1, 1) + 0.5, 0, 1)

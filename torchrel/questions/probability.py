@@ -1,37 +1,40 @@
-"""One failure probability, and whether it meets a target."""
+"""The question of `analyze`: one failure probability, and whether it meets a target."""
 
 import math
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
-import torch
-
 from torchrel._base.checks import is_real
 from torchrel._base.status import Status
 from torchrel.inputs import Inputs
-from torchrel.learning import report
 from torchrel.learning.cases import Case, CaseState, Knowledge
 from torchrel.learning.exact import finite_states, sum_over_states
-from torchrel.learning.question import Findings, Focus, Question
+from torchrel.learning.question import Question, TooFewRuns
+from torchrel.learning.step import Findings, Focus
 from torchrel.moments.estimate import Estimate, allowing, failure_probability, reliability_index
 from torchrel.moments.systems import fails
-from torchrel.questions.summary import estimate_line
+from torchrel.results.advice import notes_on, on_sign
+from torchrel.results.building import case_fields, empty_fields, result_of
+from torchrel.results.display import estimate_line
 from torchrel.results.result import Result, WeightedPoints
 from torchrel.stopping.goal import Goal
 from torchrel.stopping.probes import unreached
 
-# Pools reach a Pf of about 1e-18. A target under the first is most likely a probability.
+# The range of `target_beta`. A smaller value is most likely a probability passed by mistake, and a
+# larger one is near the least Pf that a pool can reach, about 1e-18.
 _LEAST_TARGET, _LARGEST_TARGET = 0.2, 8.0
-# "Met" has to survive this many times the largest of so many errors. Where g is rough, a few are
-# often small by chance. A false "not met" endangers nobody, so it gets half that safety.
+# A target counts as met only if it still would be with g lowered by `_ERROR_SAFETY` times the
+# largest of the surrogate's last `_LATEST_ERRORS` errors. The factor is large because a few errors
+# are often small by chance. A false "not met" endangers nobody, so it needs half of that.
 _ERROR_SAFETY, _LATEST_ERRORS = 2.5, 4
-# An interval that reaches this many times Pf rests on a surrogate that has no shape yet. It has to
-# be clear of the target even if it were this many times as wide.
+# If the interval reaches `_VAGUE` times Pf, the surrogate is still crude. The interval must then
+# lie clear of the target even if its logarithmic width were `_VAGUE_SAFETY` times as large.
 _VAGUE, _VAGUE_SAFETY = 2.0, 6.0
 
 
 def check_inputs(inputs: object) -> None:
+    """Raise a TypeError unless `inputs` is an `Inputs`."""
     if not isinstance(inputs, Inputs):
         raise TypeError(
             f"inputs must be a torchrel.Inputs, not {type(inputs).__name__}. "
@@ -40,6 +43,7 @@ def check_inputs(inputs: object) -> None:
 
 
 def read_target(beta: object, what: str = "target_beta") -> float:
+    """Check a target reliability index and return it as a float. An error calls it `what`."""
     if not is_real(beta):
         raise TypeError(f"{what} must be a reliability index such as 3.8, not {beta!r:.80}.")
     value = float(beta)  # type: ignore[arg-type]
@@ -54,6 +58,11 @@ def read_target(beta: object, what: str = "target_beta") -> float:
 
 @dataclass(frozen=True)
 class Probability(Question[Result]):
+    """Asks for P[g ≤ 0].
+
+    With `target_beta`, the study ends once Pf is clearly on one side of it.
+    """
+
     inputs: Inputs
     target_beta: float | None = None
     state_type: ClassVar = CaseState
@@ -66,7 +75,7 @@ class Probability(Question[Result]):
     def describe(self) -> dict[str, Any]:
         return {} if self.target_beta is None else {"target_beta": self.target_beta}
 
-    def findings(self, known: Knowledge, state: CaseState | None) -> Findings[Result]:
+    def findings(self, known: Knowledge, state: CaseState | None) -> Findings:
         goal = Goal(known.rtol)
         if self.target_beta is not None:
             target = failure_probability(self.target_beta)
@@ -82,47 +91,30 @@ class Probability(Question[Result]):
             status, estimate = status if exact.interval[1] else Status.NO_FAILURE_FOUND, exact
         rtol = known.rtol if known.parts.stopping.calibrates else None
         shown = estimate if case.is_refined or exact or rtol is None else case.expected
-        return Findings(
-            status,
-            case.state,
-            estimate_line(shown, status, rtol, self.target_beta),
-            case.wanted,
-            [Focus(case.fits, case.pool)],
-            partial(self._result, case, exact),
-            estimate,
-        )
+        summary = estimate_line(shown, status, rtol, self.target_beta)
+        focus, answer = [Focus(case.fits, case.pool)], partial(self._result, case, exact)
+        return Findings(status, case.state, summary, case.wanted, focus, answer, estimate)
 
-    def unanswered(self, **common: Any) -> Result:
-        x = common["X"][:0]
-        return Result(
-            **common,
-            inputs=self.inputs,
-            target_beta=self.target_beta,
-            pf=math.nan,
-            interval=(0.0, 1.0),
-            history=(),
-            model=None,
-            pool=WeightedPoints(x, torch.zeros_like(x[:, 0])),
-            components={},
-            _final=None,
-        )
+    def unanswered(self, runs: TooFewRuns, status: Status) -> Result:
+        fields = empty_fields(runs, status)
+        pool = WeightedPoints(fields["X"][:0], fields["X"].new_zeros(0))
+        return Result(**fields, inputs=self.inputs, target_beta=self.target_beta, pool=pool)
 
     def _result(self, case: Case, exact: Estimate | None, status: Status) -> Result:
         case = case.refined()
         estimate = exact or _final_estimate(case, status)
-        notes = report.notes_on_status(case, status)
-        notes += report.notes_on_sign(case, status, estimate.pf, all_seen=exact is not None)
-        notes += report.notes_on_runs(case, status, estimate.pf)
-        fields = report.answer_fields(case, status, notes)
-        fields["target_beta"] = self.target_beta
-        fields["_checks"] = replace(fields["_checks"], exact=exact is not None)
-        return report.result_of(case, estimate, fields)
+        own = list(on_sign(case, status, estimate.pf, all_seen=exact is not None))
+        notes = notes_on(case, status, estimate.pf, own)
+        fields = case_fields(case, status, notes, exact=exact is not None)
+        return result_of(case, estimate, fields | {"target_beta": self.target_beta})
 
 
 def _is_shaky(case: Case) -> bool:
-    """Whether Pf is vague, or would cross the target if g were off by over its latest errors.
+    """Whether it is too early to say on which side of the target Pf lies.
 
-    A young surrogate can be far too sure of itself, but its errors are what they are.
+    That is so if the interval is very wide, or if Pf would cross the target with g shifted by a
+    multiple of the surrogate's latest errors. A surrogate with few runs can understate its variance
+    by far, so its observed errors are used here.
     """
     pool, target = case.pool, case.goal.above
     factor = case.expected.interval[1] / pool.pf if pool.pf else 1.0
@@ -138,7 +130,7 @@ def _is_shaky(case: Case) -> bool:
 
 
 def _exact(case: Case) -> Estimate | None:
-    """If all inputs are discrete, and each of their states has been run."""
+    """The exact Pf, if all inputs are discrete and each of their joint states has been run."""
     data, fits = case.data, case.fits
     if (states := finite_states(fits.domain, case.known.noisy)) is None:
         return None
@@ -147,19 +139,20 @@ def _exact(case: Case) -> Estimate | None:
 
 
 def _final_estimate(case: Case, status: Status) -> Estimate:
+    """The case's estimate, with its interval widened for what the runs or the pool cannot show."""
     estimate, pool, failing = case.estimate, case.pool, case.assessment.failing
     if not failing.any():
-        # On the surrogate's word alone: allow for a mode just beyond the evaluated points.
+        # No run has failed, so the interval allows for a failure mode just beyond the runs.
         missed = unreached(case.assessment)[1]
-        # A verdict of "met" rests on the probes here, as it does where a failure was seen.
+        # The probes have searched for modes as likely as the target, so the allowance need not
+        # exceed that. A target is met on the same evidence where a failure was seen.
         ended = status in (Status.CONVERGED, Status.NO_FAILURE_FOUND)
         probed = ended and case.goal.below and case.known.parts.stopping.calibrates
         return allowing(estimate, min(missed, case.goal.below) if probed else missed)
     if failing[case.data.succeeded].all():
         return Estimate(estimate.pf, (estimate.interval[0], 1.0))
-    if not pool.predicts_failure and (
-        status == Status.POOL_TOO_SMALL or case.known.parts.pool.is_fixed
-    ):
-        # A pool can miss a region of up to three points' weight.
+    is_limited = status == Status.POOL_TOO_SMALL or case.known.parts.pool.is_fixed
+    if is_limited and not pool.predicts_failure:
+        # By the rule of three, a pool can miss a region of up to three points' weight.
         return allowing(estimate, 3 * float(pool.weights.max()))
     return estimate

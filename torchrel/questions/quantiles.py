@@ -1,4 +1,4 @@
-"""The value that a function of weighted points falls below with a given probability."""
+"""Quantiles of a function over a weighted sample, with their probabilities expressed as β."""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -8,22 +8,28 @@ from torch import Tensor
 
 from torchrel.moments.systems import System
 
-# A quantile averages the points within this much of its β: enough of them for it to change smoothly
-# with the function, at a bias of under 0.001 in β for any usual tail.
+# A quantile is the mean of the points whose β lies within this distance of its own. That makes it
+# change smoothly with the function, and biases it by less than 0.001 in β for any usual tail.
 _WINDOW = 0.06
 
 
 class Ranking:
-    """`values` (N) with their `weights`, from the least up."""
+    """The `values` (N) of a sample with their `weights`, sorted in increasing order.
+
+    Attributes:
+        values: The sorted values.
+        order: The position that each had in the sample.
+    """
 
     def __init__(self, values: Tensor, weights: Tensor) -> None:
         self.values, self.order = values.sort()
         self._cumulative = weights[self.order].cumsum(0)
 
     def betas(self, near: float) -> Tensor:
-        """The β of falling to each value or below, for use around the β `near`.
+        """Return −Φ⁻¹ of the probability of each value or less, accurately around the β `near`.
 
-        Importance weights sum only nearly to one, so they are summed from the rarer end.
+        Importance weights sum only nearly to one, so they are summed from the tail that `near` is
+        in.
         """
         below = self._cumulative
         if near < 0:
@@ -33,15 +39,19 @@ class Ranking:
         return betas
 
     def shares(self, beta: float) -> Tensor:
-        """Of each ranked point in the quantile at Φ(−`beta`)."""
+        """Return the weight of each sorted value in the quantile at Φ(−`beta`). They sum to one."""
         passed = ((beta + _WINDOW - self.betas(beta)) / (2 * _WINDOW)).clamp(0, 1)
         return passed.diff(prepend=passed.new_zeros(1))
 
     def quantile(self, beta: float) -> float:
+        """Return the value that the function falls below with the probability Φ(−`beta`)."""
         return float(self.shares(beta) @ self.values)
 
 
 def governing(system: System, parts: Sequence[Tensor]) -> Tensor:
-    """The value of the part that decides the system at each point."""
+    """Return the system's margin at each point, from those of its components, the `parts`.
+
+    That is the minimum over the cut sets of the maximum within each.
+    """
     cuts = (reduce(torch.maximum, (parts[k] for k in cut)) for cut in system.cut_sets)
     return reduce(torch.minimum, cuts)

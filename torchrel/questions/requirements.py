@@ -1,7 +1,8 @@
-"""A margin, or a system, that has to reach a target β; and how far it does, on a fixed sample.
+"""A margin or a system that has to reach a target β, and by how much it does on a fixed sample.
 
-β saturates far from the limit state, and gives a search nothing to follow. The margin's quantile at
-the target does not, and is zero exactly where β is met (the performance measure).
+An estimate of β saturates far from the limit state, and so gives an optimiser no gradient. The
+margin's quantile at the target probability does not, and is zero exactly where the target is met.
+This is the performance measure approach.
 """
 
 from dataclasses import dataclass, replace
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from torchrel.learning.cases import Knowledge
 from torchrel.learning.fits import Fits
-from torchrel.learning.question import Focus
+from torchrel.learning.step import Focus
 from torchrel.models.adapters.posteriors import Posterior
 from torchrel.moments.points import ScoredPoints
 from torchrel.moments.pool import PoolPosterior
@@ -21,20 +22,29 @@ from torchrel.moments.systems import System
 from torchrel.pools.mixture import thinned
 from torchrel.questions.quantiles import Ranking, governing
 
-# Half the span in β over which a quantile's slope is taken.
+# A quantile's slope against β is a central difference with this step.
 _SPAN = 0.4
-# A margin whose slope is under this share of its spread does not depend on chance. It is given that
-# slope, and so has to be positive by more than the surrogate's last digits.
+# A margin whose slope is less than this fraction of its spread over the runs is in effect
+# deterministic. It is given this slope, so that it has to be positive by more than the surrogate's
+# rounding errors.
 _LEAST_SLOPE = 3e-4
-# A sample is adapted to a quantile that is blurred by this much β, so that it has points on both
-# sides; and a criterion picks among the points up to this much β inside it.
+# In units of β. A sample is adapted to a quantile that is blurred by `_BLUR`, so that it has points
+# on both sides. The criterion chooses among the points up to `_INSIDE` on its safe side.
 _BLUR, _INSIDE = 0.15, 0.7
 _ONE = System.of([[0]])
 
 
 @dataclass(frozen=True, eq=False)
 class Requirement:
-    """`fits` hold just its own margins. `column` is its place among all, or −1 for the system."""
+    """A margin, or the system, with its target.
+
+    Attributes:
+        column: The margin's column in `y`, or −1 for the system.
+        name: Its name.
+        beta: Its target.
+        fits: The surrogates of this margin or system alone.
+        runs: The points that were run, in the space of the fits.
+    """
 
     column: int
     name: str
@@ -47,25 +57,36 @@ class Requirement:
         return self.fits.fitted_posteriors
 
     def at(self, other: Fits) -> Fits:
-        """Its fits, for the inputs of `other`."""
+        """Return its fits, for the inputs that `other` is for."""
         return replace(self.fits, domain=other.domain, embedding=other.embedding)
 
     @cached_property
     def scales(self) -> list[float]:
-        """The spread of each posterior over the runs: the unit in which they are compared."""
+        """Each posterior mean's standard deviation over the runs, which makes them comparable."""
         return [float(each.marginals(self.runs)[0].std()) or 1.0 for each in self._posteriors]
 
     def values(self, x: Tensor, optimism: float) -> Tensor:
-        """At points in the space of the fits, if g is `optimism` deviations above its mean."""
+        """Return the scaled margin at points `x` of the space of the fits.
+
+        It is the posterior mean plus `optimism` times the standard deviation.
+        """
         pairs = zip((each.marginals(x) for each in self._posteriors), self.scales, strict=True)
         return governing(self.fits.whole, [(m + optimism * s) / unit for (m, s), unit in pairs])
 
 
 @dataclass(frozen=True, eq=False)
 class Limit:
-    """A requirement on a weighted sample `u` around its quantile at `beta`.
+    """A requirement as a constraint for the optimiser, on a fixed importance sample.
 
-    The sample lies in standard normal space, where it suits nearby designs as well.
+    Attributes:
+        requirement: The requirement.
+        beta: The β at which the margin's quantile is taken. It is the target less any shortfall.
+        optimism: How many standard deviations are added to the surrogate's mean.
+        u: The sample, around that quantile. It lies in standard normal space, and so serves nearby
+            designs as well.
+        weights: Its importance weights.
+        slope: The quantile's slope against β, which converts it to units of β.
+        reserve: The slack that the design has to keep.
     """
 
     requirement: Requirement
@@ -74,25 +95,29 @@ class Limit:
     u: Tensor
     weights: Tensor
     slope: float
-    """Of the quantile against β, so that a slack counts in β."""
     reserve: float = 0.0
-    """The slack that it has to keep."""
 
     @staticmethod
     def adapted(
-        known: Knowledge,
-        requirement: Requirement,
-        at: Fits,
-        beta: float,
-        optimism: float,
-        state: Any,
+        known: Knowledge, need: Requirement, at: Fits, beta: float, optimism: float, state: Any
     ) -> tuple["Limit", Any]:
-        """On a pool that follows the quantile from the pool's last `state`; and its new one."""
+        """Draw a sample around a requirement's quantile.
+
+        Args:
+            known: The step's runs and surrogates.
+            need: The requirement.
+            at: The fits for the inputs at the design.
+            beta, optimism: As the attributes.
+            state: The pool's state from the last such sample.
+
+        Returns:
+            The limit, and the pool's new state.
+        """
         slope = _LEAST_SLOPE
 
         def predict(u: Tensor, weights: Tensor) -> PoolPosterior:
             nonlocal slope
-            values = requirement.values(at.locate(u), optimism).cpu()
+            values = need.values(at.locate(u), optimism).cpu()
             ranking = Ranking(values, weights := weights.cpu())
             slope = (ranking.quantile(beta - _SPAN) - ranking.quantile(beta + _SPAN)) / (2 * _SPAN)
             blur = torch.full_like(values, _BLUR * max(slope, _LEAST_SLOPE))
@@ -102,15 +127,22 @@ class Limit:
         none = known.data.u.new_empty(0, at.domain.draws.dim)
         pool, state = known.parts.pool.draw(predict, at.domain.draws, state, known.step, none)
         reserve, slope = abs(beta) * max(1 - slope / _LEAST_SLOPE, 0.0), max(slope, _LEAST_SLOPE)
-        return Limit(requirement, beta, optimism, pool.u, pool.weights, slope, reserve), state
+        return Limit(need, beta, optimism, pool.u, pool.weights, slope, reserve), state
 
     def values(self, x: Tensor) -> Tensor:
+        """Return the requirement's margin at points `x` of the space of the fits."""
         return self.requirement.values(x, self.optimism)
 
     def measure(self, at: Fits, count: int) -> tuple[float, Tensor, Tensor]:
-        """For the inputs of `at`: the slack, and `count` points at the quantile with their values.
+        """Evaluate the limit at one design.
 
-        The slack is about β less the target and the reserve.
+        Args:
+            at: The fits for the inputs at the design.
+            count: How many points to return.
+
+        Returns:
+            The slack, which is about β less the target and the reserve; `count` points at the
+            quantile; and the margins there.
         """
         ranking = Ranking(self.values(at.locate(self.u)), self.weights)
         shares = ranking.shares(self.beta)
@@ -119,10 +151,14 @@ class Limit:
         return slack, self.u[ranking.order[places]], ranking.values[places]
 
     def slack(self, at: Fits, optimism: float) -> float:
+        """Return the slack at the design of the fits `at`, with another `optimism`."""
         return replace(self, optimism=optimism).measure(at, 1)[0]
 
     def focus(self, known: Knowledge, at: Fits) -> Focus:
-        """For picks that tell the most about the quantile, however far that is from zero."""
+        """Return a pool on which the criterion learns this quantile at the design of `at`.
+
+        Criteria look for the level 0, so the means are shifted until the quantile lies there.
+        """
         fits, scales = self.requirement.at(at), self.requirement.scales
         ranking = Ranking(self.values(at.locate(self.u)), self.weights)
         rows = ranking.order[: max(int((ranking.betas(self.beta) > self.beta - _INSIDE).sum()), 64)]

@@ -1,4 +1,7 @@
-"""The cheapest design on the surrogates: a screen of the ranges, and descents from there."""
+"""The global search for the cheapest design on the surrogates.
+
+A rough screening of the ranges gives starting points, and `descent` optimises from each.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,54 +22,67 @@ from torchrel.questions.targets import Targets, with_worst
 from torchrel.records.points import Array
 from torchrel.stopping.goal import DISTRUST, Goal
 
-# In deviations of the surrogates: as hopeful as their 95 % band allows.
+# The optimistic search adds this many standard deviations to the surrogates' means, which is the
+# upper end of their 95 % band.
 OPTIMISM = 2.0
-# A design that cannot meet its targets is judged at a β that it does reach, but no lower than this.
+# If a design misses its targets, its quantiles are taken at the β that it does reach, but not below
+# this.
 _LOWEST_BETA = -1.5
-# A sample is drawn again once the design or its β has moved this far, but only so often in a step.
+# A sample is drawn again once the design has moved by `_MOVED` in the unit cube or its shortfall
+# has changed by `_MOVED_BETA`, up to `_MOST_SAMPLES` times in a step.
 _MOVED, _MOVED_BETA, _MOST_SAMPLES = 0.1, 0.3, 3
-# A shortfall in β under this is a descent's own inexactness.
+# A shortfall of less than this in β is the optimiser's own error, and counts as none.
 _NO_SHORTFALL = 0.005
-# Optima this far apart may be in different basins, and starts lie farther apart still.
+# Distances in the unit cube. Optima farther apart than `_DISTINCT` may be different local optima.
+# Starting points are at least `_APART` from one another.
 _DISTINCT, _APART = 0.12, 0.2
-# A screen has so many points for each limit, and is trusted no better than to this much β.
-_SCREEN_POINTS, _SCREEN_ERROR = 6, 0.3
-# The best design changes basins for this share of the cost, or if unsafe for this much β. Samples
-# alone would toss it between two that are equal.
+# The screening uses only `_SCREENING_POINTS` points for each limit, so it ignores shortfalls of up
+# to `_SCREENING_ERROR` in β.
+_SCREENING_POINTS, _SCREENING_ERROR = 6, 0.3
+# Another local optimum replaces the best one only if it saves the fraction `_CHEAPER` of the cost
+# or, if neither is safe, gains `_SAFER` in β. Otherwise sampling error would make the search
+# alternate between two equal ones.
 _CHEAPER, _SAFER = 0.001, 0.05
-# A cost near zero is judged by this share of its spread over the ranges.
+# If the cost is near zero, savings are measured against this fraction of its standard deviation.
 _LEAST_COST = 0.1
-# Targets that differ by less than this much β are served by the same probes and audits.
+# Margins whose targets differ by less than this in β share the same probes and audits.
 _ALIKE = 0.35
-# Of many margins, one that is left out is followed once it exceeds its target by this factor, by a
-# sample of so many failures: in a step, and at the end.
+# Of many margins, the search follows only some. Another joins them once its Pf, relative to its
+# target, exceeds theirs by a factor. These are that factor and the number of sampled failures that
+# it is judged by: in a usual step, and before the study ends.
 _USAGE, _FINAL_USAGE = (1.15, 1024), (1.03, 8192)
 
 
 class Track(State, frozen=True):
-    """A design that is followed from step to step."""
+    """The state of an optimum that is followed from step to step."""
 
     position: Position
     shortfall: float = 0.0
-    """By how much β the worst of its margins misses its target."""
+    """The largest amount by which the β of one of its margins misses its target."""
     pools: tuple[tuple[int, MixtureState | GrowthState], ...] = ()
-    """By the requirements' columns."""
+    """The state of each requirement's pool, by its column."""
 
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
+    """A local optimum in this step, with the `limits` that it was found on and their `slacks`."""
+
     track: Track
     cost: float
     limits: list[Limit]
     slacks: Array
-    """Of each limit."""
 
     @property
     def position(self) -> Position:
+        """Its parameters, in the unit cube."""
         return self.track.position
 
     def beats(self, other: "Optimum", by_beta: float = 0.0, by_cost: float = 0.0) -> bool:
-        """Whether it is safer by that much, or as safe as is asked and that much cheaper."""
+        """Return whether this design is better than `other`.
+
+        If `other` is safe enough, this one must be so too, and cheaper by `by_cost`. If not, this
+        one must be safe enough, or safer by `by_beta`.
+        """
         own, theirs = self.track.shortfall, other.track.shortfall
         if theirs:
             return not own or own < theirs - by_beta
@@ -75,7 +91,15 @@ class Optimum:
 
 @dataclass(frozen=True)
 class DesignSearch:
-    """On one step's surrogates. `at` gives the fits for the inputs at a position."""
+    """Finds optima, and makes the cases at them, on one step's surrogates.
+
+    Attributes:
+        known: The step's runs and surrogates.
+        costs: The cost and the constraints.
+        targets: The targets of all margins.
+        requirements: The margins that the search follows.
+        at: The fits for the inputs at a position.
+    """
 
     known: Knowledge
     costs: Costs
@@ -85,10 +109,11 @@ class DesignSearch:
 
     @property
     def columns(self) -> tuple[int, ...]:
+        """The columns of the margins that the search follows."""
         return tuple(each.column for each in self.requirements)
 
     def follow(self, track: Track, optimism: float = 0.0) -> Optimum:
-        """The local optimum next to `track`."""
+        """Return the local optimum next to `track`, with `optimism` deviations added to g."""
         for _ in range(_MOST_SAMPLES):
             start, found = track, self.descend(*self.limits(track, optimism))
             track = found.track
@@ -98,18 +123,20 @@ class DesignSearch:
         return found
 
     def limits(self, track: Track, optimism: float) -> tuple[list[Limit], Track]:
-        """With fresh samples at `track`, which takes up the pools' states."""
+        """Draw fresh samples at `track`. Return the limits, and `track` with the pools' states."""
         at, before, limits, pools = self.at(track.position), dict(track.pools), [], []
         for each in self.requirements:
             beta, state = max(each.beta - track.shortfall, _LOWEST_BETA), before.get(each.column)
             limit, state = Limit.adapted(self.known, each, at, beta, optimism, state)
-            # What a lower β does not take up of the shortfall eases the limit.
+            # β is clamped at `_LOWEST_BETA`, and the constraint is relaxed by the remaining
+            # shortfall.
             rest = beta - (each.beta - track.shortfall)
             limits.append(replace(limit, reserve=limit.reserve - rest))
             pools.append((each.column, state))
         return limits, Track(track.position, track.shortfall, tuple(pools))
 
     def descend(self, limits: list[Limit], track: Track) -> Optimum:
+        """Optimise from `track`, on the fixed samples of `limits`."""
         position, slacks = descend(self.costs, self.at, limits, track.position, track.shortfall)
         shortfall = track.shortfall - float(slacks.min())
         track = Track(position, shortfall if shortfall > _NO_SHORTFALL else 0.0, track.pools)
@@ -118,7 +145,17 @@ class DesignSearch:
     def challenge(
         self, best: Optimum, hopeful: Optimum, starts: Sequence[Track]
     ) -> tuple[Optimum, Optimum]:
-        """The two optima after hopeful descents from `starts`, and a sober one from their best."""
+        """Try to improve both optima.
+
+        Args:
+            best: The optimum by the surrogates' means.
+            hopeful: The optimistic one.
+            starts: Further starting points for the optimistic search.
+
+        Returns:
+            The two optima. If the optimistic one is distinct and better, the search by the means
+            has been repeated from there.
+        """
         for start in [*starts, *[best.track] * best.beats(hopeful)]:
             if (found := self.follow(start, OPTIMISM)).beats(hopeful):
                 hopeful = found
@@ -128,18 +165,19 @@ class DesignSearch:
         return best, hopeful
 
     def size(self, solution: Optimum) -> float:
-        """What a saving is measured against."""
+        """Return the cost that a saving is compared with: that of `solution`, unless it is tiny."""
         return max(abs(solution.cost), _LEAST_COST * self.costs.spread)
 
     def starts(self, best: Optimum, count: int) -> list[Track]:
-        """Far from `best` and from one another; first those that may be safe, and are cheap.
+        """Choose up to `count` starting points that lie far from `best` and from one another.
 
-        The screen knows only the modes that govern at `best`, so it errs on the hopeful side.
+        Those that may be safe come first, and among them the cheap ones. The screening knows only
+        the failure modes that govern at `best`, so it is optimistic.
         """
         limits = [replace(limit, optimism=OPTIMISM) for limit in best.limits]
-        model = SlackModel.of(limits, self.at(best.position), _SCREEN_POINTS)
+        model = SlackModel.of(limits, self.at(best.position), _SCREENING_POINTS)
         slacks = model([self.at(position) for position in self.costs.candidates])
-        misses = (-slacks.min(1) - _SCREEN_ERROR).clip(min=0)
+        misses = (-slacks.min(1) - _SCREENING_ERROR).clip(min=0)
         chosen = [best.position]
         for k in np.lexsort([self.costs.of_candidates, misses]).tolist():
             position = self.costs.candidates[k]
@@ -148,23 +186,34 @@ class DesignSearch:
         return [Track(position, best.track.shortfall, best.track.pools) for position in chosen[1:]]
 
     def margin(self, requirement: Requirement, position: Position, state: CaseState) -> Case:
-        """One requirement's own case, without checks."""
+        """Return one requirement's case at `position`, without the stopping rule's checks."""
         distrust = 1.0 if requirement.beta >= self._strictest - _ALIKE else DISTRUST
         goal = replace(self._goal(requirement.beta), distrust=distrust)
         return self.known.case(requirement.at(self.at(position)), goal, state)
 
     def whole(self, position: Position) -> Case:
-        """The case of all margins in series, or of the user's system."""
+        """Return the case of all margins in series, or of the user's system, at `position`."""
         return self.known.case(self.at(position), self._goal(self._strictest), CaseState())
 
     def checked(self, position: Position, state: CaseState) -> Case:
-        """The same under the checks, less any margins whose mild targets would drown the others."""
+        """Return the case that gets the stopping rule's checks at `position`.
+
+        It has only the margins with the strictest targets, whose failures the others would hide.
+        """
         beta = self._strictest
         fits = self.targets.among(self.known, self.at(position), beta - _ALIKE, beta)
         return self.known.case(fits, replace(self._goal(beta), checked=True), state)
 
     def followed(self, position: Position, *, final: bool) -> tuple[int, ...]:
-        """The columns for the next step: of many margins, also one that exceeds its target here."""
+        """Choose the margins for the next step's search.
+
+        Args:
+            position: The current design.
+            final: Whether the study is about to end, which calls for larger samples.
+
+        Returns:
+            The present columns, and that of any other margin that misses its target most.
+        """
         known, targets = self.known, self.targets
         if targets.follows_all(known):
             return self.columns

@@ -1,17 +1,17 @@
-"""A question as a journal's options have it."""
+"""Restores a study's task from the options in its journal."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from torchrel.inputs import Inputs
-from torchrel.learning.question import Question
+from torchrel.learning.question import Plan, Task
 from torchrel.questions.probability import Probability
 from torchrel.questions.tail import Exceedance
-from torchrel.records.margins import Margins
 
 
-def restore_question(options: Mapping[str, Any], inputs: Inputs) -> Question[Any]:
+def restore_question(options: Mapping[str, Any], inputs: Inputs) -> Task[Any]:
+    """Return the task that a journal's `options` describe, for the stored `inputs`."""
     entry = options.get("question")
     if entry is None:
         return Probability(inputs, options.get("target_beta"))
@@ -21,8 +21,11 @@ def restore_question(options: Mapping[str, Any], inputs: Inputs) -> Question[Any
 
 
 @dataclass(frozen=True)
-class Unrestorable(Question[Any]):
-    """One that holds the user's functions. Its runs can be read, and nothing can be learnt."""
+class Unrestorable(Plan[Any]):
+    """Stands for a task that held the user's functions or an earlier result.
+
+    A journal has neither. So the study's runs can be read, but it cannot be continued.
+    """
 
     inputs: Inputs
     entry: Mapping[str, Any]
@@ -30,14 +33,12 @@ class Unrestorable(Question[Any]):
     def describe(self) -> dict[str, Any]:
         return {"question": self.entry}
 
-    def check_margins(self, margins: Margins, system: object) -> None:
-        pass
-
     def refuse(self, *_: Any, **__: Any) -> NoReturn:
-        kind = self.entry["kind"]
+        """Raise the ValueError that tells the user how to continue such a study."""
         raise ValueError(
-            f"This directory holds a call of {kind}, which cannot be rebuilt from it. Repeat that "
-            f"call to go on or to get its answer; its runs are in Study.load(directory).data."
+            f"This directory holds a call of {self.entry['kind']}, which cannot be rebuilt from "
+            "it. Repeat that call to go on or to get its answer; its runs are in "
+            "Study.load(directory).data."
         )
 
-    findings = unanswered = initial_design = margins = refuse
+    step = refuse

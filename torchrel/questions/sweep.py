@@ -1,28 +1,29 @@
-"""The failure probability against one parameter."""
+"""The question of `sweep`: the failure probability as a function of one parameter."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from torchrel._base.checks import is_real
 from torchrel._base.status import Status
-from torchrel.learning import report
+from torchrel._base.warning import Note
 from torchrel.learning.cases import Case, Knowledge
 from torchrel.questions.curves import CurveQuestion, Node
 from torchrel.questions.parametric import ParametricQuestion
-from torchrel.results.advice import Note
+from torchrel.results.advice import on_sign
 from torchrel.results.beta_curve import BetaCurve
 from torchrel.results.curve import Curve
 from torchrel.stopping.goal import Goal
 
-# Each costs a pool at every step, and the table adds more where they are needed.
+# A sweep starts with few nodes, since each costs a pool at every step. More are added as needed.
 _FIRST_NODES = 7
-# Pools reach about 1e-18, and have to show that Pf is clearly under the floor.
+# The least `min_pf`. A pool reaches about 1e-18, and has to show that Pf is clearly below `min_pf`.
 _LEAST_FLOOR = 1e-15
 
 
 class Sweep(ParametricQuestion[Curve], CurveQuestion[Curve]):
-    """A node's position is that of the parameter in its range, from 0 to 1."""
+    """A curve whose nodes are values of the parameter. Their positions run from 0 to 1."""
 
     positions = tuple(np.linspace(0, 1, _FIRST_NODES).tolist())
 
@@ -43,16 +44,10 @@ class Sweep(ParametricQuestion[Curve], CurveQuestion[Curve]):
     def case_at(self, known: Knowledge, node: Node, goal: Goal) -> Case:
         return known.case(self.fits_at(known.fits, (node.position,)), goal, node.case)
 
-    def abscissa(self, position: float, case: Case) -> float:
-        return position
+    def notes(self, rarest: Case, status: Status) -> Iterable[Note]:
+        return on_sign(rarest, status, rarest.estimate.pf)
 
-    def notes(self, rarest: Case, status: Status) -> list[Note]:
-        return report.notes_on_sign(rarest, status, rarest.estimate.pf)
-
-    def answer(self, curve: BetaCurve, rarest: Case, fields: dict[str, Any]) -> Curve:
-        return self.unanswered(**fields, _curve=curve)
-
-    def unanswered(self, **common: Any) -> Curve:
-        ((name, ends),) = self.family.ranges.items()
-        inputs = tuple(self.family.at((end,)) for end in (0.0, 1.0))
-        return Curve(**common, name=name, min_pf=self.floor, _range=ends, _inputs=inputs)
+    def answer(self, fields: dict[str, Any], curve: BetaCurve | None) -> Curve:
+        ((name, (low, high)),) = self.family.ranges.items()
+        ends = {low: self.family.at((0.0,)), high: self.family.at((1.0,))}
+        return Curve(**fields, name=name, min_pf=self.floor, _ends=ends, _curve=curve)

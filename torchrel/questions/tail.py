@@ -1,7 +1,7 @@
-"""The probabilities with which a response exceeds its high levels, or falls below its low ones."""
+"""The question of `exceedance`: how likely a response is to pass its high, or its low, levels."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchrel._base.checks import is_real
 from torchrel._base.status import Status
+from torchrel._base.warning import Note
 from torchrel.inputs import Inputs
 from torchrel.inputs.joint.inputs import joint_of
 from torchrel.learning.cases import Case, Knowledge
@@ -20,29 +21,35 @@ from torchrel.questions.probability import check_inputs
 from torchrel.questions.quantiles import Ranking, governing
 from torchrel.records.data import Evaluations
 from torchrel.records.margins import Margins
-from torchrel.results.advice import Note
 from torchrel.results.beta_curve import BetaCurve
 from torchrel.results.tail import Tail
 from torchrel.stopping.goal import Goal
 
-# In β: the largest gap between the first nodes, and how far the table goes on beyond the last, so
-# that the quantiles at the ends have their intervals.
+# In units of β: the largest gap between the first nodes, and the distances beyond each end at which
+# the table gets further nodes. The intervals of the quantiles at the ends need those.
 _SPACING, _BEYOND = 0.7, (0.25, 0.6, 1.2)
-# Pools reach about 1e-18, and the table goes beyond what is asked.
+# The least probability that can be asked for. A pool reaches about 1e-18, and the table goes beyond
+# what is asked.
 _RAREST = 1e-13
-# A pool follows the exceedances, so only its own scatter reaches the other tail, about this far.
+# The largest one. A pool adapts to the tail that is asked for, and covers the other only this far.
 _LIKELIEST = 0.999
-# Warps are centred where this share of the initial design's responses are less severe.
+# The margin is zero at this quantile of the initial design's responses, which is where the
+# surrogate's warp is centred.
 _CENTRE = 0.85
-# So many runs that share an extreme value show a floor or a ceiling, as in max(0, overflow). No
-# surrogate can tell on which side of that a point lies, so levels keep this share of the values'
-# range away from it. Elsewhere they may go so many ranges beyond the values.
+# If `_ATOM` runs share the least or the largest value, the response has a floor or a ceiling there,
+# as max(0, overflow) has. That value has a finite probability (it is an atom), and no surrogate can
+# tell on which side of it a point lies. So levels stay `_OFF_ATOM` times the range of the values
+# away from an atom. Without one, they may lie `_REACH` times that range beyond the values.
 _ATOM, _OFF_ATOM, _REACH = 3, 0.02, 10.0
 _SIGNS = {"upper": 1, "lower": -1}
 
 
 class Exceedance(CurveQuestion[Tail]):
-    """A node's position is its β. The margin is a fixed level less the response, or the reverse."""
+    """A curve whose nodes are quantiles of the response. A node's position is its β.
+
+    The surrogate is fitted to one margin: a fixed value less the response, or the reverse for a
+    lower tail. Each node finds the level of that margin at which the probability has its β.
+    """
 
     def __init__(self, inputs: Inputs, probabilities: Any, side: str) -> None:
         check_inputs(inputs)
@@ -93,48 +100,51 @@ class Exceedance(CurveQuestion[Tail]):
     def abscissa(self, position: float, case: Case) -> float:
         return -case.fits.level
 
-    def notes(self, rarest: Case, status: Status) -> list[Note]:
-        text = (
-            "No run reached the rarest level, so the surrogate extrapolates to it. If the response "
-            "has a limit, or does not depend on the inputs there, ask for larger probabilities."
-        )
-        notes = [] if rarest.assessment.failing.any() else [Note(text, warns=False)]
-        if _Extremes.of(rarest.known).atoms != (None, None):
-            text = (
-                "The response stays at a floor or a ceiling in several runs, and levels close to "
-                "that are known only roughly. The value before it is cut off takes fewer calls."
+    def notes(self, rarest: Case, status: Status) -> Iterator[Note]:
+        if not rarest.assessment.failing.any():
+            yield Note(
+                "No run reached the rarest level, so the surrogate extrapolates to it. If the "
+                "response has a limit, or does not depend on the inputs there, ask for larger "
+                "probabilities.",
+                warns=False,
             )
-            notes.append(Note(text, warns=False))
+        if _Extremes.of(rarest.known).atoms != (None, None):
+            yield Note(
+                "The response stays at a floor or a ceiling in several runs, and levels close to "
+                "that are known only roughly. The value before it is cut off takes fewer calls.",
+                warns=False,
+            )
         if rarest.fits.crashes and not rarest.skips_region:
             crashed = float(rarest.pool.weights @ rarest.pool.margins[-1].probability)
-            text = (
+            yield Note(
                 f"Failed runs count as beyond any level, and have a probability of {crashed:.2g}. "
-                "No level is reached more seldom than that."
+                "No level is reached more seldom than that.",
+                warns=crashed > self._probabilities[1],
             )
-            notes.append(Note(text, warns=crashed > self._probabilities[1]))
-        return notes
 
-    def answer(self, curve: BetaCurve, rarest: Case, fields: dict[str, Any]) -> Tail:
-        centre = float(self._centre(rarest.known.sources.told, rarest.known.first))
-        atoms = (None if at is None else centre - at for at in _Extremes.of(rarest.known).atoms)
-        return self.unanswered(**fields, _curve=curve.shifted(centre).rising().between(*atoms))
+    def finished(self, curve: BetaCurve, known: Knowledge) -> BetaCurve:
+        centre = float(self._centre(known.sources.told, known.first))
+        atoms = (None if at is None else centre - at for at in _Extremes.of(known).atoms)
+        return replace(curve, x=curve.x + centre).rising().between(*atoms)
 
-    def unanswered(self, **common: Any) -> Tail:
-        return Tail(
-            **common, inputs=self.inputs, side=self._side, probabilities=self._probabilities
-        )
+    def answer(self, fields: dict[str, Any], curve: BetaCurve | None) -> Tail:
+        fields = fields | {"side": self._side, "probabilities": self._probabilities}
+        return Tail(**fields, inputs=self.inputs, _curve=curve)
 
     def _centre(self, data: Evaluations, first: Sequence[int]) -> Tensor:
-        severity = _SIGNS[self._side] * data.y[list(first)]
-        severity = severity.amax(1)
+        """The response, times the side's sign, at which the margin is zero."""
+        severity = (_SIGNS[self._side] * data.y[list(first)]).amax(1)
         centre = torch.quantile(severity, _CENTRE)
-        # Values of exactly zero would leave a warp without a scale.
+        # If several runs had a margin of exactly zero, the warp would have no scale.
         return centre if (severity == centre).sum() < 2 else (severity.min() + severity.max()) / 2
 
 
 @dataclass(frozen=True)
 class _Extremes:
-    """The margins of the runs: the mildest and the most severe, and whether those are atoms."""
+    """The largest and the least margin among the runs.
+
+    `atoms` has each that is an atom, or None.
+    """
 
     mildest: float
     severest: float
@@ -150,22 +160,23 @@ class _Extremes:
 
     @property
     def levels(self) -> tuple[float, float]:
-        """The least and the largest at which a limit state can be learnt."""
+        """The least and the largest level at which a limit state can be learnt."""
         span = self.mildest - self.severest or 1.0
         beyond = [_REACH * span if atom is None else -_OFF_ATOM * span for atom in self.atoms]
         return self.severest - beyond[1], self.mildest + beyond[0]
 
 
 def _tightening(beta: float) -> float:
-    """The factor on rtol that holds a probability over 0.5 to the same error in β as the median.
+    """The factor on rtol that gives a probability over 0.5 the same error in β as the median has.
 
-    Any answer would be within 5 % of 0.99. An error dβ changes the probability by φ(β) dβ.
+    Without it, nearly any answer would be within 5 % of 0.99. The factor follows from the fact that
+    an error dβ changes the probability by φ(β) dβ.
     """
     return math.exp(-(beta**2) / 2) / (2 * failure_probability(beta)) if beta < 0 else 1.0
 
 
 def _read(probabilities: Any) -> tuple[float, float]:
-    """The largest and the least."""
+    """Check the argument `probabilities`, and return the largest and the least of them."""
     given = probabilities.tolist() if hasattr(probabilities, "tolist") else probabilities
     values = list(given) if isinstance(given, list | tuple) else [given]
     if not (values and all(map(is_real, values))):

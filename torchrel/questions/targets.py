@@ -1,4 +1,4 @@
-"""The targets of a design, and the margins that they apply to."""
+"""The targets of a design, and the choice of the margins that its search takes into account."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -16,23 +16,32 @@ from torchrel.questions.probability import read_target
 from torchrel.questions.requirements import Requirement
 from torchrel.records.margins import Margins
 
+# The column that stands for the whole system.
 SYSTEM = -1
-# A search follows at most this many margins. No more than there are parameters govern at once.
+# A search follows at most this many margins. That is enough, since no more margins govern at once
+# than there are parameters.
 _MOST_FOLLOWED = 16
-# It starts with few, as it gains one a step, and each costs a sample.
+# It starts with this many. Each costs a sample, and one more can join in every step.
 _FIRST_FOLLOWED = 4
+# The margins of an array are predicted this many at a time, to bound the memory.
 _BLOCK_COLUMNS = 512
 
 
 @dataclass(frozen=True)
 class Targets:
-    """One β for all margins, or one by the name of each margin or array; or one for the system."""
+    """The argument `target_beta` of `design`.
+
+    Attributes:
+        beta: One β for all margins, or one for each margin or array by name.
+        for_system: Whether it applies to the user's system, and not to each margin.
+    """
 
     beta: float | Mapping[str, float]
     for_system: bool
 
     @staticmethod
     def read(given: Any, system: object) -> "Targets":
+        """Check the `given` argument and return it. `system` is the study's option of that name."""
         if not isinstance(given, Mapping):
             return Targets(read_target(given), system is not None)
         if system is not None:
@@ -43,11 +52,12 @@ class Targets:
         return Targets(betas, False)
 
     def by_column(self, margins: Margins) -> Tensor:
+        """Return the target of each of the `margins`, or raise a ValueError if one has none."""
         betas = torch.full((len(margins),), torch.nan, dtype=torch.float64, device="cpu")
         if not isinstance(self.beta, Mapping):
             return betas.fill_(self.beta)
         found = {name: margins.find(name) for name in self.beta}
-        # A member's own target comes after that of its array.
+        # A member's own target is applied last, so that it overrides that of its array.
         for name in sorted(found, key=lambda name: -len(found[name] or ())):
             if (columns := found[name]) is None:
                 raise ValueError(
@@ -63,15 +73,16 @@ class Targets:
         return betas
 
     def follows_all(self, known: Knowledge) -> bool:
+        """Return whether there are few enough margins for the search to follow them all."""
         return self.for_system or len(known.data.margins) <= _MOST_FOLLOWED
 
     def groups(self, margins: Margins) -> dict[float, Tensor]:
-        """The columns that have each target."""
+        """Return the columns of the `margins`, grouped by their target."""
         betas = self.by_column(margins)
         return {beta: (betas == beta).nonzero()[:, 0] for beta in betas.unique().tolist()}
 
     def among(self, known: Knowledge, fits: Fits, least: float, most: float) -> Fits:
-        """`fits`, with only the margins whose targets lie in that range, in series."""
+        """Reduce `fits` to the series system of the margins with targets from `least` to `most`."""
         betas = self.by_column(known.data.margins)
         kept = [k for k, s in enumerate(fits.subsystems) if least <= betas[s.columns[0]] <= most]
         if len(kept) == len(fits.subsystems):
@@ -84,7 +95,11 @@ class Targets:
         )
 
     def followed(self, known: Knowledge, before: Sequence[int]) -> tuple[int, ...]:
-        """The columns that a search is to follow: all, or of many those that have come nearest."""
+        """Return the columns that the search is to follow.
+
+        Of many margins, those are the ones from `before`. In the first step they are those whose
+        values lie the fewest standard deviations above zero.
+        """
         y = known.data.y[known.data.succeeded]
         if self.follows_all(known):
             return (SYSTEM,) if self.for_system else tuple(range(y.shape[1]))
@@ -94,6 +109,7 @@ class Targets:
         return tuple(before or torch.cat(list(nearest)).tolist()[-_MOST_FOLLOWED:])
 
     def requirement(self, known: Knowledge, column: int) -> Requirement:
+        """Return the requirement for the margin in `column`, or for the system."""
         fits, margins = known.fits, known.data.margins
         if column == SYSTEM:
             assert not isinstance(self.beta, Mapping)
@@ -111,9 +127,14 @@ class Targets:
         return Requirement(column, margins[column], beta, own, known.data.u)
 
     def usage(self, whole: Case, count: int) -> Tensor:
-        """Each margin's Pf over its target, from `count` failures of the series case `whole`.
+        """Estimate each margin's Pf, divided by its target Pf.
 
-        It is 0 for those that are no part of that.
+        Args:
+            whole: The case of a series system of margins.
+            count: How many of its failures to sample.
+
+        Returns:
+            One ratio for each margin of g. It is 0 for those that are no part of that system.
         """
         pool, fits, margins = whole.pool, whole.fits, whole.data.margins
         chance = pool.probability.clamp(min=1e-300)
@@ -128,7 +149,11 @@ class Targets:
 
 
 def with_worst(followed: tuple[int, ...], usage: Tensor, excess: float) -> tuple[int, ...]:
-    """With the margin of the highest `usage`, if that is over 1 and `excess` times theirs."""
+    """Add the margin with the largest `usage` to the `followed` ones, if it needs following.
+
+    It does if its usage is `excess` times theirs, and over the square root of `excess`. If there
+    are then too many, the one with the least usage is dropped.
+    """
     worst = int(usage.argmax())
     if usage[worst] <= excess * max(float(usage[list(followed)].max()), 1 / excess**0.5):
         return followed

@@ -1,13 +1,13 @@
-"""A result's Pf once more, from runs of g alone.
+"""The task of `verify`: estimate a result's Pf again, by importance sampling with runs of g itself.
 
-The surrogate only says where to sample. However wrong it is, each point's weight is exact, so the
-estimate is unbiased; a poor surrogate merely widens the interval.
+The surrogate only decides where to sample. Each point's weight is exact however wrong the surrogate
+is, so the estimate is unbiased, and a poor surrogate merely widens the interval.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass
 from functools import cached_property, partial
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 from scipy import special
@@ -16,55 +16,62 @@ from torch.nn.functional import normalize
 
 from torchrel._base.checks import check_count
 from torchrel._base.status import Status
-from torchrel.learning.question import Question
-from torchrel.learning.report import common_fields
-from torchrel.learning.state import LearnerState
+from torchrel._base.warning import Note
+from torchrel.inputs.derived.bounds import Bounds
+from torchrel.learning.question import Plan
+from torchrel.learning.sources import Sources
+from torchrel.learning.step import Step
 from torchrel.moments.estimate import Estimate, interval_estimate
-from torchrel.moments.systems import fails
 from torchrel.pools.domain import Domain
+from torchrel.pools.draws import Draws
 from torchrel.pools.mixture import thinned
+from torchrel.pools.strata import Strata
 from torchrel.records.data import Evaluations
 from torchrel.records.margins import Margins
-from torchrel.results.advice import Note, outside_bounds
-from torchrel.results.design import Design
+from torchrel.records.sameness import SAME_POINT, nearest
+from torchrel.results.advice import outside_bounds
+from torchrel.results.building import run_fields
+from torchrel.results.design import Design, margin_result
 from torchrel.results.display import interval_text
-from torchrel.results.result import Result
+from torchrel.results.result import Result, final_state
 from torchrel.results.verification import Verification
 
 # Fewer runs give an interval that is too wide to tell anything, and too rough to be called 95 %.
 _LEAST_CALLS = 30
-# Beyond the predicted failures, a point's chance falls with this power of how many times Pf is more
-# plausible than it. About half of the runs then lie on each side of the predicted limit state.
+# Rank the pool's points from the most to the least likely to fail, and call a point's depth the
+# weight of those before it, divided by Pf. Beyond a depth of 1, which is the predicted limit state,
+# a point's chance of being drawn falls with this power of its depth. About half of the runs then
+# lie on each side of that limit state.
 _DECAY = 2.0
-# Shares of the runs: those that look for modes in all directions, at distances this much beyond the
-# result's β; and those drawn as the pool was, which leaves no point without a chance.
+# The fraction `_SEARCHING` of the runs looks for missed modes in all directions, at `_DISTANCES`
+# beyond the result's β. The fraction `_AS_THE_POOL` is drawn evenly from the pool, so that every
+# point has a chance.
 _SEARCHING, _DISTANCES, _AS_THE_POOL = 0.4, (-0.5, 0.0, 0.5, 1.0), 0.05
-# An unsafe run is a surprise if this many times Pf is more plausible than it. Surprises contradict
-# the result once they add this share to Pf, however wide they make the interval.
+# An unsafe run deeper than `_SURPRISING` is one that the surrogate did not expect. Such runs
+# contradict the result once they add the fraction `_MATTERING` to Pf, however wide they make the
+# interval.
 _SURPRISING, _MATTERING = 3.0, 0.1
-# A run this close to a planned point, in normal scores, is that point.
-_SAME_POINT = 1e-6
-# Under this many unsafe runs, a sample's own variance says little.
+# With fewer unsafe runs than this, the sample variance is unreliable.
 _FEW_FAILURES = 8
 # An interval whose ends differ by more than this factor would agree with nearly anything.
 _VACUOUS = 30.0
 
 
-class Verifying(Question[Verification]):
+class Verifying(Plan[Verification]):
+    """Runs g at an importance sample that is drawn once from the pool of `result`."""
+
     def __init__(self, result: Any, calls: int, seed: int | None) -> None:
-        if isinstance(result, Design):
-            if (found := result._result_for(None)) is None:
-                raise ValueError("This design has too few runs to verify, or was pickled.")
-            result = found
+        if isinstance(result, Design) and (result := margin_result(result, None)) is None:
+            raise ValueError("This design has too few runs to verify, or was pickled.")
         if not isinstance(result, Result):
             raise TypeError(
                 f"verify takes a Result or a Design. Got: {type(result).__name__}. For a "
                 "point of a curve, run analyze there first."
             )
-        if result._final is None or not result._final.pool.predicts_failure:
+        if (final := final_state(result)) is None or not final.pool.predicts_failure:
             raise ValueError("This result predicts no failure, so there is no Pf to verify.")
         check_count("calls", calls, _LEAST_CALLS)
-        self.inputs, self.result, self.final = result.inputs, result, result._final
+        self.inputs, self.result, self.final = result.inputs, result, final
         self.calls, self.seed = int(calls), result.seed if seed is None else seed
         self._sample: CheckSample | None = None
 
@@ -73,20 +80,26 @@ class Verifying(Question[Verification]):
         return {"question": {"kind": "verify", **settings}}
 
     def check_margins(self, margins: Margins, system: object) -> None:
-        if self.final.data.margins.positions_in(margins) is None:
+        if self.final.runs.margins.positions_in(margins) is None:
             raise ValueError(
                 f"g gives the margins {margins}, but those of the result are "
-                f"{self.final.data.margins}. Pass the same model. The values so far are kept."
+                f"{self.final.runs.margins}. Pass the same model. The values so far are kept."
             )
 
-    def planned(self, domain: Domain, told: Evaluations) -> "PlannedStep":
-        self._sample = self._sample or self._draw(domain)
-        return PlannedStep(self, domain, told, self._sample)
+    def step(self, told: Evaluations, bounds: Bounds | None) -> Step:
+        draws = Draws(int(self.seed), self.inputs.dim, told.u.device, Strata.of(self.inputs))
+        self._sample = sample = self._sample or self._draw(Domain(self.inputs, draws, bounds))
+        tally = Tally(self, sample, told)
 
-    def findings(self, *_: Any, **__: Any) -> NoReturn:
-        raise AssertionError("A verification learns nothing.")
+        def propose(n: int, pending: Tensor) -> Tensor:
+            return sample.points[sample.rows_in(torch.cat([told.u, pending.cpu()])) < 0][:n]
 
-    unanswered = findings
+        if missing := int((sample.rows_in(told.u) < 0).sum()):
+            summary = f"verifying, {missing} to go"
+            return Step(Status.RUNNING, summary, propose, tally.answer, design_remaining=missing)
+        verdict = {True: "agrees", False: "CONTRADICTS", None: "cannot tell"}[tally.agrees]
+        summary = f"Pf {tally.estimate.pf:.2e} ({interval_text(tally.estimate)}), {verdict}"
+        return Step(Status.CONVERGED, summary, propose, tally.answer)
 
     def _draw(self, domain: Domain) -> "CheckSample":
         pool, generator = self.final.pool, domain.draws.generator("verification")
@@ -95,57 +108,56 @@ class Verifying(Question[Verification]):
         depth = weights.cumsum(0) / max(pool.pf, float(weights[0]))
         near = normalize(weights * depth.clamp(min=1) ** -_DECAY, 1, 0, 1e-300)
         beta = max(self.result.beta, 1.0)
-        meeting = torch.stack([_meeting(u, beta + step) for step in _DISTANCES])
-        far = normalize(weights * meeting.sqrt(), 1, 1, 1e-300).mean(0)
+        in_mode = torch.stack([_in_random_half_space(u, beta + step) for step in _DISTANCES])
+        far = normalize(weights * in_mode.sqrt(), 1, 1, 1e-300).mean(0)
         chance = (1 - _SEARCHING - _AS_THE_POOL) * near + _SEARCHING * far
         chance = normalize(chance + _AS_THE_POOL / len(u), 1, 0)
-        # Evenly along that order, which is more exact than the interval for independent draws says.
+        # This is systematic sampling along the ranking. The interval assumes independent draws, so
+        # it errs on the wide side.
         taken = thinned(chance, self.calls, generator.random())
         points, which = domain.project(u[taken]).unique(dim=0, return_inverse=True)
-        return CheckSample(
-            points, which, weights[taken] / chance[taken], depth[taken] > _SURPRISING
-        )
+        unexpected = depth[taken] > _SURPRISING
+        return CheckSample(domain, points, which, weights[taken] / chance[taken], unexpected)
 
 
 @dataclass(frozen=True)
 class CheckSample:
-    """Draw i lies at `points[which[i]]`. Pf is the mean of the `weights`, with 0 where g > 0."""
+    """The importance sample. Pf is the mean over its draws of the weight, times 1 if g ≤ 0.
 
+    Attributes:
+        domain: Where g can be run.
+        points: The distinct points, each of which is run once.
+        which: For each draw, its row in `points`.
+        weights: Each draw's importance weight.
+        unexpected: For each draw, whether the surrogate is sure that it is safe.
+    """
+
+    domain: Domain
     points: Tensor
     which: Tensor
     weights: Tensor
-    implausible: Tensor
+    unexpected: Tensor
+
+    def rows_in(self, u: Tensor) -> Tensor:
+        """Return the row of `u` that each of the `points` is, or −1 if it is not among them."""
+        if not len(u):
+            return self.which.new_full((len(self.points),), -1)
+        distances, rows = nearest(self.domain.as_told(self.points), u)
+        return rows.masked_fill(distances > SAME_POINT, -1)
 
 
 @dataclass(frozen=True)
-class PlannedStep:
-    question: Verifying
-    domain: Domain
-    told: Evaluations
+class Tally:
+    """What the runs `told` so far at the `sample` say about the result."""
+
+    task: Verifying
     sample: CheckSample
-    state: LearnerState = field(default_factory=LearnerState)
-
-    @property
-    def design_remaining(self) -> int:
-        return int((self._rows(self.told.u) < 0).sum())
-
-    @property
-    def status(self) -> Status:
-        return Status.RUNNING if self.design_remaining else Status.CONVERGED
-
-    @property
-    def summary(self) -> str:
-        if self.design_remaining:
-            return f"verifying, {self.design_remaining} to go"
-        verdict = {True: "agrees", False: "CONTRADICTS", None: "cannot tell"}[self._agrees]
-        return f"Pf {self._estimate.pf:.2e} ({interval_text(self._estimate)}), {verdict}"
-
-    def propose(self, n: int, pending: Tensor) -> Tensor:
-        return self.sample.points[self._rows(torch.cat([self.told.u, pending.cpu()])) < 0][:n]
+    told: Evaluations
 
     def answer(self, status: Status) -> Verification:
-        (valued, unsafe), result, notes = self._outcomes, self.question.result, []
-        if self._agrees is False:
+        """Build the answer, for the `status` with which the study ends."""
+        (valued, unsafe), result, found, notes = self._outcomes, self.task.result, self.estimate, []
+        if self.agrees is False:
             notes.append(
                 f"The runs contradict the result's Pf of {result.pf:.3e}: its surrogate is wrong, "
                 "or g has changed. Pass this verification as data= to analyze, to learn from them."
@@ -153,66 +165,54 @@ class PlannedStep:
         if not valued.all():
             text = "of the runs gave no value. Pf counts them as safe, and its interval as either."
             notes.append(f"{int((~valued).sum())} {text}")
-        if self._outside > _MATTERING * self._estimate.pf:
-            notes.append(outside_bounds(self._outside, status).text)
+        if self._outside > _MATTERING * found.pf:
+            notes.append(outside_bounds(self._outside))
         if (count := int(unsafe.sum())) < _FEW_FAILURES:
             notes.append(f"{count} of the runs gave g ≤ 0, so the interval is rough.")
-        return Verification(
-            **common_fields(self.domain, self.told, status, list(map(Note, notes))),
-            surrogate="none",
-            pf=self._estimate.pf,
-            interval=self._estimate.interval,
-            agrees=self._agrees,
-            result=result,
-        )
+        fields = run_fields(self.sample.domain, Sources(self.told), status, list(map(Note, notes)))
+        return Verification(**fields, **asdict(found), agrees=self.agrees, result=result)
 
     @cached_property
-    def _outcomes(self) -> tuple[Tensor, Tensor]:
-        """For each draw: whether it has a value, and whether that is unsafe."""
-        final, told = self.question.final, self.told
-        rows = self._rows(told.u)[self.sample.which]
-        valued = unsafe = torch.zeros_like(rows, dtype=torch.bool)
-        if told.succeeded.any():
-            y = told.y[:, final.data.margins.positions_in(told.margins)]
-            valued = (rows >= 0) & told.succeeded[rows]
-            unsafe = valued & fails(final.system, final.subsystems, y)[rows]
-        if final.on_error == "failure":
-            return rows >= 0, unsafe | ((rows >= 0) & ~valued)
-        return valued, unsafe
-
-    @cached_property
-    def _estimate(self) -> Estimate:
+    def estimate(self) -> Estimate:
+        """Pf, with an interval that allows for draws without a value being safe or unsafe."""
         (valued, unsafe), weights = self._outcomes, self.sample.weights
-        pool_size = len(self.question.final.pool.u)
-        mean = partial(_mean, pool_size=pool_size, typical=float(weights.median()))
+        mean = partial(_mean, len(self.task.final.pool.u), float(weights.median()))
         least, most = mean(weights * unsafe), mean(weights * (unsafe | ~valued))
         return Estimate(least.pf, (least.interval[0], min(most.interval[1] + self._outside, 1.0)))
 
     @property
-    def _outside(self) -> float:
-        return self.domain.bounds.probability if self.domain.bounds else 0.0
-
-    @property
-    def _agrees(self) -> bool | None:
-        (low, high), (least, most) = self._estimate.interval, self.question.result.interval
-        missed = float((self.sample.weights * (self._outcomes[1] & self.sample.implausible)).mean())
+    def agrees(self) -> bool | None:
+        """As `Verification.agrees`."""
+        (low, high), (least, most) = self.estimate.interval, self.task.result.interval
+        missed = float((self.sample.weights * (self._outcomes[1] & self.sample.unexpected)).mean())
         if low > most or high < least or missed > _MATTERING * most:
             return False
         return True if high <= _VACUOUS * low else None
 
-    def _rows(self, u: Tensor) -> Tensor:
-        """For each point the row of `u` that it is, or −1."""
-        if not len(u):
-            return self.sample.which.new_full((len(self.sample.points),), -1)
-        mode = "donot_use_mm_for_euclid_dist"
-        blocks = self.domain.as_told(self.sample.points).split(1024)
-        nearest = [torch.cdist(block, u, compute_mode=mode).min(1) for block in blocks]
-        gaps, rows = (torch.cat(part) for part in zip(*nearest, strict=True))
-        return rows.masked_fill(gaps > _SAME_POINT, -1)
+    @cached_property
+    def _outcomes(self) -> tuple[Tensor, Tensor]:
+        """For each draw, whether its outcome is known, and whether that is unsafe."""
+        final, told = self.task.final, self.told
+        rows = self.sample.rows_in(told.u)[self.sample.which]
+        valued = unsafe = was_run = rows >= 0
+        if len(told):
+            valued, unsafe = was_run & told.succeeded[rows], was_run & final.unsafe(told)[rows]
+        if final.on_error == "failure":
+            return was_run, unsafe | (was_run & ~valued)
+        return valued, unsafe
+
+    @property
+    def _outside(self) -> float:
+        """The probability that the inputs lie beyond the bounds."""
+        return self.sample.domain.bounds.probability if self.sample.domain.bounds else 0.0
 
 
-def _mean(terms: Tensor, pool_size: int, typical: float) -> Estimate:
-    """The draws come from a pool, whose own error adds to theirs."""
+def _mean(pool_size: int, typical: float, terms: Tensor) -> Estimate:
+    """Return the mean of `terms` with its interval.
+
+    The draws come from a pool of `pool_size` points, whose sampling error adds to theirs. If all
+    terms are 0, the rule of three gives an upper bound from a `typical` weight.
+    """
     count = len(terms)
     if not terms.any():
         return Estimate(0.0, (0.0, min(-math.log(0.05) * typical / count, 1.0)))
@@ -220,7 +220,7 @@ def _mean(terms: Tensor, pool_size: int, typical: float) -> Estimate:
     return interval_estimate(min(float(terms.mean()), 1.0), variance)
 
 
-def _meeting(u: Tensor, distance: float) -> Tensor:
-    """The chance that each point lies in a half-space at that distance, in a random direction."""
+def _in_random_half_space(u: Tensor, distance: float) -> Tensor:
+    """The chance that each point lies beyond a plane at that `distance`, in a random direction."""
     sine = (1 - (distance / u.norm(dim=1)).square()).clamp(min=0)
     return u.new_tensor(special.betainc(max(u.shape[1] - 1, 1e-3) / 2, 0.5, sine.numpy())) / 2

@@ -1,5 +1,1 @@
-"""An answer as one HTML page, for a calculation report."""
-
-from torchrel.report.write import write_report
-
-__all__ = ["write_report"]
+"""An answer as one HTML page, for a calculation report. `write.write_report` is the entry."""

@@ -1,45 +1,51 @@
-"""The checks that this study made, and what they cannot exclude.
+"""The report's section on the checks that the study made, and on what they cannot exclude.
 
-Each sentence rests on something that the answer records. docs/method.md has the checks in full.
+Each sentence rests on something in the answer's record. docs/method.md describes the checks.
 """
 
 from collections.abc import Iterator, Sequence
 
 from torchrel._base.status import Status
-from torchrel.explain.tables import TextTable
 from torchrel.inputs.joint.inputs import joint_of
 from torchrel.models.calibrated.calibration import PredictionErrors
 from torchrel.moments.estimate import Z_95
 from torchrel.report.markup import Html, bullets, count, heading, paragraph, table
-from torchrel.results.answer import Answer
-from torchrel.results.sources import Sources
+from torchrel.results.answer import Answer, AnswerRecord, record_of
+from torchrel.results.display import Row
 from torchrel.results.verification import Verification
 from torchrel.stopping.leads import MOST_INPUTS_TO_FOLLOW
-
-Row = tuple[str, str]
 
 _OUTCOMES = {True: "agree with", False: "CONTRADICT", None: "neither confirm nor contradict"}
 
 
 def check_table(answer: Answer, own: list[Row], check: Verification | None) -> Html:
-    """`own` are the checks that belong to the answer's question."""
+    """Tabulate the checks behind an answer.
+
+    Args:
+        answer: The answer.
+        own: The rows that belong to its question.
+        check: Its verification, if the report includes one.
+
+    Returns:
+        A table with a row for each check.
+    """
     independent = "None is part of this report."
     if check is not None:
         outcome = _OUTCOMES[check.agrees]
         independent = f"{count(check.n_calls, 'further run')} {outcome} the answer."
     return table(
-        TextTable([*_stop(answer, own), *_data(answer), ("Independent check", independent)])
+        [*_stopping_rows(answer, own), *_data_rows(answer), ("Independent check", independent)]
     )
 
 
-def _stop(answer: Answer, own: list[Row]) -> Iterator[Row]:
-    checks = answer._checks
+def _stopping_rows(answer: Answer, own: list[Row]) -> Iterator[Row]:
+    checks, options = record_of(answer).checks, record_of(answer).options
     if checks.exact:
         yield "Exact sum", "Every combination of states was run, so Pf rests on no surrogate."
         return
     yield from own
     if checks.probes is None:
-        stop = (answer._provenance.options.get("method") or {}).get("stopping", {}).get("kind")
+        stop = (options.get("method") or {}).get("stopping", {}).get("kind")
         if stop in (None, "IntervalStop"):
             yield "Probes and audits", "None is on record."
         else:
@@ -55,6 +61,7 @@ def _stop(answer: Answer, own: list[Row]) -> Iterator[Row]:
 
 
 def _predictions(past: Sequence[PredictionErrors]) -> str:
+    """Say how well the surrogates predicted new runs, and whether their bands were widened."""
     errors = [error for each in past for error in each.errors]
     if errors:
         inside = sum(abs(error) <= Z_95 for error in errors)
@@ -75,7 +82,7 @@ def _predictions(past: Sequence[PredictionErrors]) -> str:
 
 
 def _probes(answer: Answer) -> str:
-    probes, coverage = answer._checks.probes, answer._checks.coverage
+    probes, coverage = record_of(answer).checks.probes, record_of(answer).checks.coverage
     text = f"{count(probes, 'run') if probes else 'No run'} went to a search for missed modes."
     if coverage is None or answer.status == Status.NO_FAILURE_FOUND:
         return text
@@ -86,14 +93,14 @@ def _probes(answer: Answer) -> str:
     )
 
 
-def _data(answer: Answer) -> Iterator[Row]:
+def _data_rows(answer: Answer) -> Iterator[Row]:
     if answer.n_failed:
-        as_failure = answer._provenance.options.get("on_error") == "failure"
+        as_failure = record_of(answer).options.get("on_error") == "failure"
         fate = "A region of such runs counts as failure." if as_failure else "They were skipped."
         yield "Failed runs", f"{answer.n_failed:,} of {answer.n_calls:,} gave no value. {fate}"
     if given := answer.origins.count("given"):
         text = f"{given:,} of {count(answer.n_calls, 'run')} came as data. "
-        sources = answer._sources or Sources(answer._told)
+        sources = record_of(answer).sources
         if sources.corrected:
             text += f"They correct the values of {count(len(sources.corrected), 'earlier run')}. "
         if left_out := sources.distrusted:
@@ -105,46 +112,47 @@ def _data(answer: Answer) -> Iterator[Row]:
         yield "Given data", text
 
 
-def limit_parts(answer: Answer) -> list[Html]:
+def limit_parts(record: AnswerRecord) -> list[Html]:
+    """Return the heading and the list of the errors that an answer's interval does not cover."""
     opening = paragraph(
         "A 95 % interval here is a model's statement about the surrogate's error and the sampling "
         "error, and not a bound. The following lie outside it.",
         kind="lead",
     )
-    openings = [] if answer._checks.exact else [opening]
-    return [heading("What the checks cannot exclude"), *openings, bullets(_limits(answer))]
+    openings = [] if record.checks.exact else [opening]
+    return [heading("What the checks cannot exclude"), *openings, bullets(_limits(record))]
 
 
-def _limits(answer: Answer) -> Iterator[str]:
-    joint, options = joint_of(answer._space), answer._provenance.options
+def _limits(record: AnswerRecord) -> Iterator[str]:
+    joint, options = joint_of(record.space), record.options
     yield (
         "Errors in the model or in the distributions. Both are taken as true. A mesh error, or a "
         "wrong tail, can move a small probability by far more than its interval."
     )
-    if answer._checks.exact:
+    if record.checks.exact:
         return
     yield (
         "A failure mode that left no trace in any run, which would make the probability too low. "
-        f"{_missed_modes(answer)} A small island of failure with no slope towards it is likely to "
+        f"{_missed_modes(record)} A small island of failure with no slope towards it is likely to "
         "be missed, as is a narrow band of one input in which the model behaves differently."
     )
-    if answer._checks.noisy:
+    if record.checks.noisy:
         yield "The effect of noise. Where the model scatters, the answer is for its smooth part."
-    if len(answer._told.margins) > 1:
+    if len(record.runs.margins) > 1:
         yield "Correlation between the errors of separate margins' surrogates."
     for name in joint.fields:
-        lost = 100 * (1 - answer._space.variables[name].variance)
+        lost = 100 * (1 - record.space.variables[name].variance)
         if lost > 1e-6:
             yield f"The {lost:.2g} % of the variance of the field {name} that its terms leave out."
     if set(options.get("bounds", ())) - set(options.get("question", {}).get("ranges", ())):
         yield "What the model does beyond the bounds. It is taken to be as at the nearest bound."
 
 
-def _missed_modes(answer: Answer) -> str:
-    dim = answer._space.dim
-    if answer._checks.probes is None:
+def _missed_modes(record: AnswerRecord) -> str:
+    dim = record.space.dim
+    if record.checks.probes is None:
         return "No probe looked for one."
-    if not answer._checks.confirmed:
+    if not record.checks.confirmed:
         return "The answer was not confirmed, so the search for one may be incomplete."
     if dim > MOST_INPUTS_TO_FOLLOW:
         return f"In {dim} dimensions, one is found only if the model slopes towards it at a run."

@@ -1,4 +1,4 @@
-"""Plots as images inside the page: vectors, whose text the browser sets in its own fonts."""
+"""Plots as images inside the page. They are SVG, whose text the browser sets in its own fonts."""
 
 import base64
 import io
@@ -8,9 +8,9 @@ from typing import Any
 
 from torchrel.report.markup import Html, tag
 
-# In inches: the width of the text on A4, so that type in a plot prints at its own size.
+# The width of the text on A4, in inches, so that the type in a plot prints at its nominal size.
 _WIDTH, _PANEL_COLUMNS = 6.85, 3
-# By the classes of the page's style: a share of that width, and a height in inches.
+# For each CSS class of figure: its fraction of that width, and its height in inches.
 _SIZES = {
     "whole": (1.0, 3.7),
     "half": (0.5, 2.9),
@@ -23,7 +23,7 @@ _SETTINGS: dict[str, Any] = {
     "font.size": 8,
     "font.sans-serif": ["DejaVu Sans", "Arial"],
     "svg.fonttype": "none",
-    # The same plot gives the same bytes.
+    # With a fixed salt, the same plot gives the same bytes.
     "svg.hashsalt": "torchrel",
 }
 _NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
@@ -32,7 +32,7 @@ Panel = Callable[[Any], Any]
 
 
 class Figures:
-    """Draws and numbers a page's figures. Without matplotlib, each is empty."""
+    """Draws and numbers the figures of a page. Without matplotlib, every figure is empty."""
 
     def __init__(self) -> None:
         self._count = 0
@@ -44,11 +44,20 @@ class Figures:
             self.available = True
 
     def plot(self, caption: str, draw: Callable[..., Any], kind: str = "whole") -> Html:
-        """`draw` takes the keyword `ax`. Figures share a line as far as their widths allow."""
+        """Draw one plot as a figure.
+
+        Args:
+            caption: The text under it.
+            draw: A function that draws on the axes that it gets as the keyword `ax`.
+            kind: Its size, among `_SIZES`. Figures share a line as far as their widths allow.
+
+        Returns:
+            The figure, or nothing if the plot shows no data.
+        """
         return self._figure(caption, [[lambda ax: draw(ax=ax)]], kind, 1)
 
     def panels(self, caption: str, panels: Sequence[Panel]) -> Html:
-        """Each row is an image, so that a page can end between them."""
+        """Draw a figure of several `panels`. Each row is an image, so a page can break there."""
         rows = [panels[k : k + _PANEL_COLUMNS] for k in range(0, len(panels), _PANEL_COLUMNS)]
         return self._figure(caption, rows, "rows", _PANEL_COLUMNS)
 
@@ -63,13 +72,13 @@ class Figures:
 
 
 def _image(panels: Sequence[Panel], columns: int, size: tuple[float, float]) -> str:
-    """As a data address, or empty if there is nothing to show."""
+    """Draw one row of panels as a data URL. It is empty if there is nothing to show."""
     from matplotlib import style
     from matplotlib.figure import Figure
 
     image = io.BytesIO()
     with style.context(["default", _SETTINGS]), warnings.catch_warnings():
-        # Matplotlib only measures the text, and the browser has fonts that it lacks.
+        # Missing glyphs do no harm. Matplotlib only measures the text, and the browser draws it.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
         figure = Figure((size[0] * _WIDTH, size[1]), layout="constrained")
         for k, ax in enumerate(figure.subplots(1, columns, squeeze=False)[0]):

@@ -5,7 +5,6 @@ import math
 import numpy as np
 from scipy import special
 
-from torchrel.explain.tables import TextTable
 from torchrel.inputs import Discrete, Inputs
 from torchrel.inputs.derived.perturb import moments
 from torchrel.inputs.joint.inputs import joint_of
@@ -21,9 +20,16 @@ _QUANTILES = special.ndtri([0.05, 0.95])
 
 
 def input_parts(inputs: Inputs, importance: dict[str, float], figures: Figures) -> list[Html]:
-    """The tables of the random inputs, the constants and the dependence, and a figure.
+    """Describe the inputs.
 
-    If there are too many inputs for the figure, it shows those of the largest `importance`.
+    Args:
+        inputs: The random variables and constants.
+        importance: Each input's importance. If the figure cannot show all inputs, it shows those
+            with the largest.
+        figures: Draws the page's figures.
+
+    Returns:
+        The tables of the random inputs, the constants and the dependence, and a figure.
     """
     joint = joint_of(inputs)
     names = list(dict.fromkeys(joint.owners))
@@ -45,13 +51,13 @@ def input_parts(inputs: Inputs, importance: dict[str, float], figures: Figures) 
 
 
 def changed_parts(first: Inputs, second: Inputs, where: str) -> list[Html]:
-    """A table, under the heading `where`, of the inputs of `second` that differ from `first`."""
+    """Tabulate, under the heading `where`, the inputs of `second` that differ from `first`."""
     changed = [
         (name, label(variable))
         for name, variable in second.variables.items()
         if label(variable) != label(first.variables[name])
     ]
-    parts = [heading(where), table(TextTable(changed, ["Input", "Distribution or value"]), words=2)]
+    parts = [heading(where), table(changed, ["Input", "Distribution or value"], words=2)]
     if (first.correlation, first.copula) != (second.correlation, second.copula):
         parts += _dependence(second)
     return [*parts, paragraph("The rest is declared as above.", kind="small")]
@@ -62,7 +68,7 @@ def _table_with_units(inputs: Inputs, rows: list[list[str]], header: list[str], 
     if any(row[0] in inputs.units for row in rows):
         rows = [[*row[:words], inputs.units.get(row[0], "–"), *row[words:]] for row in rows]
         header, words = [*header[:words], "Unit", *header[words:]], words + 1
-    return table(TextTable(rows, header), words=words)
+    return table(rows, header, words)
 
 
 def _row(inputs: Inputs, name: str) -> list[str]:
@@ -70,14 +76,12 @@ def _row(inputs: Inputs, name: str) -> list[str]:
     law = joint.fields[name].marginal if name in joint.fields else joint.laws.get(name)
     has_quantiles = law is not None and not (isinstance(law, DiscreteLaw) and law.has_words)
     quantiles = law.quantiles(_QUANTILES) if law and has_quantiles else np.full(2, math.nan)
-    numbers = (
-        f"{v:.6g}" if math.isfinite(v) else "–" for v in (*moments(inputs, name), *quantiles)
-    )
+    numbers = (*moments(inputs, name), *quantiles)
     declared = label(variable)
     if isinstance(variable, Discrete):
         # Its repr is cut short if there are many states, but a report must list them all.
         declared = f"Discrete({dict(variable.probabilities)})"
-    return [name, declared, *numbers]
+    return [name, declared, *(f"{v:.6g}" if math.isfinite(v) else "–" for v in numbers)]
 
 
 def _dependence(inputs: Inputs) -> list[Html]:
@@ -97,12 +101,7 @@ def _dependence(inputs: Inputs) -> list[Html]:
     rows += [(name, "A field, correlated between its own points") for name in joint.fields]
     if not rows:
         return [paragraph("All random inputs are independent.")]
-    return [
-        table(TextTable(rows, ["Inputs", "Dependence"]), words=2),
-        paragraph(
-            "Correlations are those of the inputs themselves, in a Nataf model."
-            * bool(inputs.correlation),
-            "No other dependence is modelled.",
-            kind="small",
-        ),
-    ]
+    notes = ["No other dependence is modelled."]
+    if inputs.correlation:
+        notes.insert(0, "Correlations are those of the inputs themselves, in a Nataf model.")
+    return [table(rows, ["Inputs", "Dependence"], words=2), paragraph(*notes, kind="small")]

@@ -1,30 +1,22 @@
-"""The elements of a page. Any string that is not `Html` goes in as text, never as markup."""
+"""The HTML elements of a page. Any string that is not an `Html` is escaped, so it stays text."""
 
 import html
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 
-from torchrel.explain.tables import TextTable
-
-# A table up to this long is not split between pages.
+# A table with up to this many rows is not split between printed pages.
 _SHORT = 14
-# A cell up to this long is a number or a few words, and stays on one line.
+# A cell with up to this many characters is a number or a few words, and stays on one line.
 _UNBROKEN = 24
+# The characters that are kept, although Python does not count them as printable.
 _SPACES = "\n\t\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{EN SPACE}\N{IDEOGRAPHIC SPACE}"
 
 
 class Html(str):
-    """Finished markup."""
-
-
-@dataclass(frozen=True)
-class Section:
-    title: str
-    parts: Sequence[Html]
+    """Finished markup, which is not escaped again."""
 
 
 def text(content: str) -> Html:
-    """Control characters, which could hide or reorder what follows, show as their escapes."""
+    """Escape `content`. Control characters, which could hide or reorder text, are spelt out."""
     if isinstance(content, Html):
         return content
     if not content.isprintable():
@@ -33,52 +25,57 @@ def text(content: str) -> Html:
     return Html(html.escape(content))
 
 
-def join(parts: Iterable[str]) -> Html:
-    return Html("".join(map(text, parts)))
-
-
 def tag(name: str, *content: str, kind: str = "", **attributes: str) -> Html:
-    """`kind` is the element's class."""
+    """Return the element `name` with its `content` and `attributes`. `kind` is its CSS class."""
     attributes |= {"class": kind} if kind else {}
     start = name + "".join(f' {key}="{text(value)}"' for key, value in attributes.items())
-    return Html(f"<{start}>" if name in ("img", "meta") else f"<{start}>{join(content)}</{name}>")
+    rest = "" if name in ("img", "meta") else f"{''.join(map(text, content))}</{name}>"
+    return Html(f"<{start}>{rest}")
 
 
 def paragraph(*sentences: str, kind: str = "") -> Html:
+    """Return a paragraph of the `sentences` that are not empty, with the CSS class `kind`."""
     return tag("p", " ".join(filter(None, sentences)), kind=kind)
 
 
 def heading(title: str) -> Html:
+    """Return a heading within a section."""
     return tag("h3", title)
 
 
 def bullets(items: Iterable[str]) -> Html:
+    """Return an unordered list."""
     return tag("ul", *(tag("li", item) for item in items))
 
 
-def table(content: TextTable, words: int = 1) -> Html:
-    """The first `words` columns are set left, as are all if there is no header."""
-    if not content.rows:
-        return Html("")
-    words = words if content.header else len(content.rows[0])
+def table(rows: Sequence[Sequence[str]], header: Sequence[str] = (), words: int = 1) -> Html:
+    """Lay out a table. A `TextTable` can be unpacked into the first two arguments.
+
+    Args:
+        rows: The cells. The first of each row names it.
+        header: The columns' headings. Without them, each row is a label and a value.
+        words: How many columns hold words and are aligned left. Without a header, all are.
+
+    Returns:
+        The table, or nothing if it has no rows.
+    """
 
     def cell(name: str, column: int, value: str) -> Html:
-        kinds = ["words"] * (column < words) + ["long"] * (len(value) > _UNBROKEN)
+        kinds = ["words"] * (column < words or not header) + ["long"] * (len(value) > _UNBROKEN)
         return tag(name, value, kind=" ".join(kinds))
 
-    head = tag("tr", *(cell("th", k, value) for k, value in enumerate(content.header)))
-    rows = [
-        tag("tr", *(cell("td" if k else "th", k, value) for k, value in enumerate(row)))
-        for row in content.rows
-    ]
-    return grid(head if content.header else None, rows, "" if content.header else "labels")
+    head = tag("tr", *(cell("th", k, value) for k, value in enumerate(header))) if header else None
+    lines = [tag("tr", *(cell("td" if k else "th", k, v) for k, v in enumerate(r))) for r in rows]
+    return grid(head, lines, "" if header else "labels") if rows else Html("")
 
 
 def grid(head: Html | None, rows: Sequence[Html], kind: str) -> Html:
+    """Return a table of finished `rows` under the row `head`, with the CSS class `kind`."""
     body = tag("tbody", Html("\n".join(rows)))
     whole = tag("table", tag("thead", head) if head else "", body, kind=kind)
     return tag("div", whole, kind="table" + " short" * (len(rows) <= _SHORT))
 
 
 def count(number: int, noun: str) -> str:
+    """Return the number with its noun, as "1 run" or "2 runs"."""
     return f"{number:,} {noun}{'s' * (number != 1)}"

@@ -1,4 +1,4 @@
-"""How the structure fails: the modes with their design values, and what drives Pf."""
+"""The report's section on the failure modes, their design values, and what drives Pf."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -10,9 +10,10 @@ from torchrel.inputs import Inputs
 from torchrel.inputs.joint.inputs import joint_of
 from torchrel.report.figures import Figures
 from torchrel.report.markup import Html, bullets, heading, paragraph, table
+from torchrel.results.answer import record_of
 from torchrel.results.result import Result
 
-# The largest mode lists every input, and the others this many.
+# The table of the largest mode lists every input, and those of the others list this many.
 _INPUTS_OF_LESSER_MODES = 12
 _MOST_SENSITIVITIES = 30
 
@@ -20,7 +21,16 @@ _MOST_SENSITIVITIES = 30
 def mode_parts(
     results: Mapping[str, Result], characteristic: Mapping[str, float], figures: Figures
 ) -> list[Html]:
-    """`results` are by their headings, which one alone need not have."""
+    """Describe how the structure fails.
+
+    Args:
+        results: The results to explain, by their headings. A single one may have an empty heading.
+        characteristic: Characteristic values by input, for the partial factors.
+        figures: Draws the page's figures.
+
+    Returns:
+        The conventions, and for each result its modes, two figures and its sensitivities.
+    """
     explanations = [result.explain(characteristic) for result in results.values()]
     parts = []
     if any(each.modes for each in explanations):
@@ -43,11 +53,11 @@ def mode_parts(
 
 
 def _design_values(explanation: Explanation) -> list[Html]:
-    parts = [table(display.mode_table(explanation.modes))]
+    parts = [table(*display.mode_table(explanation.modes))]
     for k, mode in enumerate(explanation.modes, 1):
         most = len(mode.alpha) if k == 1 else _INPUTS_OF_LESSER_MODES
         values = display.design_table(mode, f"Mode {k}", explanation.characteristic, most)
-        parts.append(table(values))
+        parts.append(table(*values))
         if rest := len(mode.alpha) - len(values.rows):
             parts.append(paragraph(f"The other {rest} have a smaller |alpha|.", kind="small"))
     return parts
@@ -55,7 +65,7 @@ def _design_values(explanation: Explanation) -> list[Html]:
 
 def _pictures(result: Result, figures: Figures) -> list[Html]:
     caption = "The surrogate's limit state, and the runs."
-    if result._space.dim > 2:
+    if record_of(result).space.dim > 2:
         caption += " A run at other values of the remaining inputs can appear on the wrong side."
     parts = [figures.plot(caption, partial(plots.limit_state, result), "wide")]
     caption = "Each input's share in the direction of failure, over all modes."
@@ -74,11 +84,12 @@ def _sensitivities(explanation: Explanation) -> list[Html]:
             * (len(names) > _MOST_SENSITIVITIES),
             kind="small lead",
         ),
-        table(display.input_table(names[:_MOST_SENSITIVITIES], shares, explanation.sensitivity)),
+        table(*display.input_table(names[:_MOST_SENSITIVITIES], shares, explanation.sensitivity)),
     ]
 
 
 def _conventions(inputs: Inputs, has_factors: bool) -> list[str]:
+    """The sentences that define α, design values and ratios. Those that do not apply are empty."""
     joint = joint_of(inputs)
     return [
         "Alpha has the sign of EN 1990: positive for a resistance, negative for a load. The design "

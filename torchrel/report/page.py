@@ -1,15 +1,16 @@
-"""The frame of the page, and its looks on screen and on paper."""
+"""The frame of the page, and its style on screen and on paper."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
-from torchrel.report.markup import Html, Section, join, tag
+from torchrel.report.markup import Html, tag
 
+# The content security policy: the page may load nothing and run nothing.
 _POLICY = (
     "default-src 'none'; img-src data:; style-src 'unsafe-inline'; base-uri 'none'; "
     "form-action 'none'"
 )
 _FOOTER_LENGTH = 80
-# No paper size is set, so that the reader's own holds. Nothing is told by colour alone.
+# No paper size is set, so that the reader's own applies. Colour is never the only signal.
 _STYLE = """
 html { color-scheme: light; color: #1a1a1a; background: #fff;
   font: 15px/1.45 "Segoe UI", "Helvetica Neue", Arial, "Liberation Sans", sans-serif; }
@@ -72,8 +73,18 @@ img { display: block; width: 100%; }
 """
 
 
-def page(title: str, opening: Sequence[Html], sections: Sequence[Section]) -> str:
-    # Each character by its number, so that none can end the string or the style.
+def page(title: str, opening: Sequence[Html], sections: Mapping[str, Sequence[Html]]) -> str:
+    """Assemble the HTML document.
+
+    Args:
+        title: The heading, which is also the footer of each printed page.
+        opening: What stands between the heading and the links to the sections.
+        sections: The parts of each section, by its title.
+
+    Returns:
+        The whole document.
+    """
+    # The footer goes into a CSS string. Every character is escaped, so that none can end it.
     footer = "".join(f"\\{ord(c):06x}" for c in title[:_FOOTER_LENGTH] if c.isprintable())
     head = (
         tag("meta", charset="utf-8"),
@@ -83,10 +94,10 @@ def page(title: str, opening: Sequence[Html], sections: Sequence[Section]) -> st
         tag("style", Html(_STYLE.replace("FOOTER", footer))),
     )
     links, body = [], []
-    for k, section in enumerate(sections, 1):
-        name = f"{k}\N{EN SPACE}{section.title}"
+    for k, (heading, parts) in enumerate(sections.items(), 1):
+        name = f"{k}\N{EN SPACE}{heading}"
         links.append(tag("a", name, href=f"#section-{k}"))
-        body.append(tag("section", tag("h2", name), *section.parts, id=f"section-{k}"))
+        body.append(tag("section", tag("h2", name), *parts, id=f"section-{k}"))
     top = tag("header", tag("h1", title), *opening, tag("nav", *links))
     content = tag("body", top, tag("main", Html("\n".join(body))))
-    return f"<!DOCTYPE html>\n{tag('html', tag('head', join(head)), content, lang='en')}\n"
+    return f"<!DOCTYPE html>\n{tag('html', tag('head', *head), content, lang='en')}\n"

@@ -1,4 +1,4 @@
-"""Every run, with its origin and any error, in tables that fit the paper."""
+"""The report's list of every run, with its origin and any error, in tables that fit the paper."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -13,13 +13,15 @@ from torchrel.inputs.joint.inputs import joint_of
 from torchrel.inputs.variables.discrete import DiscreteLaw
 from torchrel.records.data import Evaluations
 from torchrel.report.markup import Html, count, grid, heading, paragraph, tag
-from torchrel.results.answer import Answer
+from torchrel.results.answer import AnswerRecord
 
-# In characters of the table's type: a line on A4, the gap between columns, and the widest column
-# that does not wrap.
+# In characters: the length of a line on A4, the gap between columns, and the width beyond which a
+# column wraps.
 _LINE, _GAP, _WIDEST = 100, 2, 16
+# Up to this many margins each get a column.
 _MOST_MARGINS = 8
-# A browser takes seconds to lay out this many values. The first table is always whole.
+# A browser takes seconds to lay out this many values, so further tables are left out. The first one
+# is always shown.
 _MOST_VALUES = 150_000
 _ORIGINS = {
     "new": "run in the call that gave this answer",
@@ -38,16 +40,24 @@ class _Column:
         return min(max(map(len, (self.name, *self.cells))), _WIDEST) + _GAP
 
 
-def run_parts(answer: Answer, unsafe: Sequence[bool] | None) -> list[Html]:
-    """`unsafe` says at which runs the structure fails, if that is known and has a meaning."""
-    told, space = answer._told, answer._space
+def run_parts(record: AnswerRecord, unsafe: Sequence[bool] | None) -> list[Html]:
+    """List the runs of an answer.
+
+    Args:
+        record: The answer's record.
+        unsafe: Whether the structure fails at each run. None if that is unknown or has no meaning.
+
+    Returns:
+        A legend, and as many tables as the columns need.
+    """
+    told, space = record.runs, record.space
     if not len(told):
         return [paragraph("There are no runs yet.")]
     outcomes = [
         "failed" if not ok else "" if unsafe is None else "unsafe" if unsafe[row] else "safe"
         for row, ok in enumerate(told.succeeded.tolist())
     ]
-    for row in answer._sources.set_aside if answer._sources else ():
+    for row in record.sources.set_aside:
         outcomes[row] = "left out"
     numbers = _Column("Run", [str(row + 1) for row in range(len(told))])
     first = [_Column("Origin", told.origins)] + [_Column("Outcome", outcomes)] * any(outcomes)
@@ -65,9 +75,7 @@ def run_parts(answer: Answer, unsafe: Sequence[bool] | None) -> list[Html]:
 
 
 def _legend(told: Evaluations, space: Inputs, outcomes: list[str]) -> list[str]:
-    meanings: dict[str, str] = {
-        word: text for word, text in _ORIGINS.items() if word in told.origins
-    }
+    meanings: dict[str, str] = {key: text for key, text in _ORIGINS.items() if key in told.origins}
     if "failed" in outcomes:
         meanings["failed"] = "the run gave no value, for the reason below it"
     if "unsafe" in outcomes:
@@ -84,10 +92,11 @@ def _legend(told: Evaluations, space: Inputs, outcomes: list[str]) -> list[str]:
 
 
 def _margins(told: Evaluations) -> list[_Column]:
+    """The columns for the values of g. Of many margins, only the least is shown, with its name."""
     y, margins = told.y.numpy(force=True), told.margins
     if len(margins) <= _MOST_MARGINS:
         return [_Column(name, _numbers(y[:, k], 5)) for k, name in enumerate(margins)]
-    # Arrays differ in their units, so each has its own least member while they are few.
+    # Arrays may differ in their units, so each shows its own least member if they are few.
     spans = [
         (f"Least {each.name}" if each.is_array else each.name, each.span) for each in told.outputs
     ]
@@ -102,12 +111,13 @@ def _margins(told: Evaluations) -> list[_Column]:
 
 
 def _inputs(told: Evaluations, space: Inputs) -> Iterator[_Column]:
+    """The columns for the inputs. A constant has one only if it differs between the runs."""
     joint = joint_of(space)
     for name, values in zip(space.names, told.x.numpy(force=True).T, strict=True):
         if isinstance(law := joint.laws.get(name), DiscreteLaw) and law.has_words:
             yield _Column(name, [value_text(law.labels[k]) for k in law.nearest(values)])
         elif name not in joint.constants or np.ptp(values):
-            # Three digits of the spread show, even where it is small beside the values.
+            # Show three digits of the range of the values, even if it is small beside their size.
             hidden = math.log10(np.abs(values).max() / np.ptp(values)) if np.ptp(values) else 0
             yield _Column(name, _numbers(values, max(math.ceil(hidden) + 3, 5)))
 
@@ -119,6 +129,7 @@ def _numbers(values: np.ndarray, digits: int) -> list[str]:
 
 
 def _packed(columns: list[_Column], room: int) -> list[list[_Column]]:
+    """Divide the columns into groups that are each at most `room` characters wide."""
     groups: list[list[_Column]] = [[]]
     for column in columns:
         if sum(each.width for each in (*groups[-1], column)) > room:
@@ -129,9 +140,8 @@ def _packed(columns: list[_Column], room: int) -> list[list[_Column]]:
 
 def _table(columns: list[_Column], outcomes: list[str], errors: Sequence[str | None]) -> Html:
     def line(name: str, cells: Sequence[str], kind: str = "") -> Html:
-        return tag(
-            "tr", *(tag(name, c, kind="long" * (len(c) > _WIDEST)) for c in cells), kind=kind
-        )
+        tags = (tag(name, cell, kind="long" * (len(cell) > _WIDEST)) for cell in cells)
+        return tag("tr", *tags, kind=kind)
 
     rows = []
     for row, cells in enumerate(zip(*(column.cells for column in columns), strict=True)):

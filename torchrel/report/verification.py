@@ -1,36 +1,37 @@
-"""The independent check that `verify` made of an answer."""
+"""The report's section on the independent check that `verify` made of an answer."""
 
 from collections.abc import Iterable
+from operator import attrgetter
 
-from torchrel.explain.tables import TextTable
-from torchrel.moments.systems import fails
+from torchrel.explain.tables import tables_of
 from torchrel.report.markup import Html, paragraph, table
 from torchrel.report.record import fingerprint_row
-from torchrel.results.result import Result
+from torchrel.report.runs import run_parts
+from torchrel.results.answer import record_of
+from torchrel.results.result import Result, final_state
 from torchrel.results.verification import Verification
 
 
 def require_match(check: object, results: Iterable[Result]) -> None:
+    """Raise an error unless `check` is a `Verification` of one of the `results`."""
     if not isinstance(check, Verification):
         raise TypeError(f"check must be what verify returned, not a {type(check).__name__}.")
-    theirs = check.result
-    # By their numbers, since either may have been pickled.
-    if not any(
-        (own.pf, own.interval, own.n_calls) == (theirs.pf, theirs.interval, theirs.n_calls)
-        for own in results
-    ):
+    # Results are compared by their numbers, since either may have been pickled.
+    numbers = attrgetter("pf", "interval", "n_calls")
+    if numbers(check.result) not in map(numbers, results):
         raise ValueError(
             "This check was made of another answer. Call verify on this one, or write the "
             "check's own report with check.report(path)."
         )
 
 
-def verification_parts(check: Verification) -> list[Html]:
-    assert check.result._final is not None
-    names = [each.name for each in check.result._final.subsystems]
-    is_part = len(names) == 1 < len(check._told.margins) and names[0] in check._told.margins
-    record = [("Seed", str(check.seed)), fingerprint_row(check)]
-    summary, *rest = check._tables()
+def verification_parts(check: Verification) -> tuple[list[Html], list[Html]]:
+    """Return the parts of two sections: the outcome of `check`, and the list of its runs."""
+    final, record = final_state(check.result), record_of(check)
+    assert final is not None  # `verify` refuses a result without a surrogate.
+    names, margins = [each.name for each in final.fits.subsystems], record.runs.margins
+    is_part = len(names) == 1 < len(margins) and names[0] in margins
+    summary, notes = tables_of(check)
     return [
         paragraph(
             "Further runs of the model, by importance sampling. The surrogate only chose where to "
@@ -40,14 +41,6 @@ def verification_parts(check: Verification) -> list[Html]:
             f"It is of the margin {names[0]} alone, and so is the outcome of its runs." * is_part,
             kind="lead",
         ),
-        table(TextTable([*summary.rows, *record])),
-        *map(table, rest),
-    ]
-
-
-def unsafe_runs(check: Verification) -> list[bool] | None:
-    final, told = check.result._final, check._told
-    if final is None or not len(told):
-        return None
-    y = told.y[:, final.data.margins.positions_in(told.margins)].cpu()
-    return fails(final.system, final.subsystems, y).tolist()
+        table([*summary.rows, ("Seed", str(check.seed)), fingerprint_row(check)]),
+        table(*notes),
+    ], run_parts(record, final.unsafe(record.runs).tolist())

@@ -1,47 +1,34 @@
-"""Puts a report's sections together, and writes the page."""
+"""Puts the sections of a report together, and writes the page."""
 
 import os
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
 from datetime import UTC, datetime
+from itertools import starmap
 from pathlib import Path
 from typing import Any
 
 from torchrel.explain.factors import read_characteristic
+from torchrel.explain.tables import tables_of
 from torchrel.inputs.joint.inputs import joint_of
 from torchrel.records.journal import replace_file
 from torchrel.report.checks import check_table, limit_parts
 from torchrel.report.figures import Figures
 from torchrel.report.inputs import changed_parts, input_parts
-from torchrel.report.markup import Html, Section, heading, paragraph, table, tag
+from torchrel.report.markup import Html, heading, paragraph, table, tag
 from torchrel.report.modes import mode_parts
 from torchrel.report.page import page
-from torchrel.report.questions import Subject, subject_of
 from torchrel.report.record import record_parts
 from torchrel.report.runs import run_parts
-from torchrel.report.verdicts import Conclusion
-from torchrel.report.verification import require_match, unsafe_runs, verification_parts
-from torchrel.results.answer import Answer
+from torchrel.report.subjects import Conclusion, Subject, subject_of
+from torchrel.report.verification import require_match, verification_parts
+from torchrel.results.answer import Answer, record_of
 from torchrel.results.verification import Verification
 
 _NO_PLOTS = "This page has no plots, because matplotlib was missing. The extra “plot” installs it."
 
 
-def write_report(
-    answer: Answer,
-    path: str | os.PathLike[str],
-    *,
-    title: str | None = None,
-    characteristic: Mapping[str, float] | None = None,
-    check: Any = None,
-) -> Path:
-    """Writes `answer` as one HTML page that needs no other file, and returns its path.
-
-    Args:
-        title: The page's heading.
-        characteristic: Characteristic values by input, for the modes' partial factors.
-        check: What `verify` gave for this answer.
-    """
+def write_report(answer: Answer, path: Any, title: Any, characteristic: Any, check: Any) -> Path:
+    """Check the arguments of `Answer.report`, write the page, and return its path."""
     if isinstance(answer, Verification) and check is None:
         answer, check = answer.result, answer
     target, subject = _destination(path), subject_of(answer)
@@ -50,8 +37,8 @@ def write_report(
     if check is not None:
         require_match(check, subject.results.values())
     figures = Figures()
-    sections = list(_sections(answer, subject, _stated(characteristic, subject), check, figures))
-    opening = _opening(answer, subject.verdict, check, figures)
+    sections = _sections(answer, subject, _stated(characteristic, subject), check, figures)
+    opening = _opening(answer, subject.conclusion, check, figures)
     content = page(title or subject.title, opening, sections)
     try:
         replace_file(target, content.encode())
@@ -66,7 +53,7 @@ def write_report(
 def _destination(path: str | os.PathLike[str]) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"A report needs a path, such as 'report.html', not {path!r}.")
-    # Other names could be those of a journal or of data, which must not be replaced.
+    # A file with another name could be a journal or a table of data, which must not be replaced.
     if Path(path).suffix.lower() not in (".html", ".htm"):
         raise ValueError(
             f"A report is an HTML page, so its name must end in .html, unlike {str(path)!r}. "
@@ -82,6 +69,7 @@ def _destination(path: str | os.PathLike[str]) -> Path:
 
 
 def _stated(characteristic: Mapping[str, float] | None, subject: Subject) -> dict[str, float]:
+    """Check the characteristic values that the user stated, and return them."""
     if characteristic is None or not subject.inputs:
         return {}
     if not subject.has_modes:
@@ -93,47 +81,40 @@ def _stated(characteristic: Mapping[str, float] | None, subject: Subject) -> dic
     return read_characteristic(characteristic, list(dict.fromkeys(owners)))
 
 
-def _opening(
-    answer: Answer, verdict: Conclusion, check: Verification | None, figures: Figures
-) -> list[Html]:
-    if check is not None and check.agrees is not False:
-        outcome = "agrees" if check.agrees else "was too rough to tell"
-        verdict = replace(verdict, detail=f"{verdict.detail} An independent check {outcome}.")
-    elif check is not None:
+def _opening(answer: Answer, conclusion: Conclusion, check: Any, figures: Figures) -> list[Html]:
+    """The line on the page's origin, and the conclusion, which `check` may overrule."""
+    tone, headline, detail = conclusion
+    if check is not None and check.agrees is False:
+        tone, detail = "bad", f"The answer was: {headline} {detail}"
         headline = "An independent check CONTRADICTS this answer. Do not use it."
-        verdict = Conclusion(
-            "bad", headline, f"The answer was: {verdict.headline} {verdict.detail}"
-        )
-    origin = f"Written by torchrel {answer._provenance.version} on {datetime.now(UTC).date()}."
-    box = (paragraph(verdict.headline), paragraph(verdict.detail))
-    return [
-        paragraph(origin, "" if figures.available else _NO_PLOTS, kind="small"),
-        tag("div", *box, kind=f"verdict {verdict.tone}"),
-    ]
+    elif check is not None:
+        detail += f" An independent check {'agrees' if check.agrees else 'was too rough to tell'}."
+    origin = f"Written by torchrel {record_of(answer).version} on {datetime.now(UTC).date()}."
+    box = tag("div", paragraph(headline), paragraph(detail), kind=f"verdict {tone}")
+    return [paragraph(origin, "" if figures.available else _NO_PLOTS, kind="small"), box]
 
 
 def _sections(
-    answer: Answer,
-    subject: Subject,
-    characteristic: dict[str, float],
-    check: Verification | None,
-    figures: Figures,
-) -> Iterator[Section]:
-    tables = [table(each) for each in answer._tables()]
-    yield Section("Answer", tables + [figures.plot(*each) for each in subject.pictures])
-    if check is not None:
-        yield Section("Independent check", verification_parts(check))
-    yield Section("Inputs", _inputs(subject, figures))
-    if subject.results:
-        yield Section("Failure modes", mode_parts(subject.results, characteristic, figures))
-    history = [figures.plot(*each) for each in subject.history]
-    yield Section(
-        "Checks", [check_table(answer, subject.checks, check), *history, *limit_parts(answer)]
-    )
-    yield Section("Record", record_parts(answer))
-    yield Section("Runs", run_parts(answer, subject.unsafe))
-    if check is not None:
-        yield Section("Runs of the independent check", run_parts(check, unsafe_runs(check)))
+    answer: Answer, subject: Subject, stated: dict[str, float], check: Any, figures: Figures
+) -> dict[str, list[Html]]:
+    """The parts of each section that has any, by its title. Figures are numbered in this order."""
+    record, tables = record_of(answer), [table(*each) for each in tables_of(answer)]
+    outcome, check_runs = ([], []) if check is None else verification_parts(check)
+    sections = {
+        "Answer": [*tables, *starmap(figures.plot, subject.pictures)],
+        "Independent check": outcome,
+        "Inputs": _inputs(subject, figures),
+        "Failure modes": mode_parts(subject.results, stated, figures),
+        "Checks": [
+            check_table(answer, subject.checks, check),
+            *starmap(figures.plot, subject.history),
+            *limit_parts(record),
+        ],
+        "Record": record_parts(answer),
+        "Runs": run_parts(record, subject.unsafe),
+        "Runs of the independent check": check_runs,
+    }
+    return {title: parts for title, parts in sections.items() if parts}
 
 
 def _inputs(subject: Subject, figures: Figures) -> list[Html]:

@@ -1,148 +1,150 @@
-"""What a result says beyond its numbers: what went wrong, and what the user can do."""
+"""The notes of an answer: what went wrong or needs a second look, and what the user can do."""
 
-import inspect
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Iterator
 
-from torch import Tensor
+import torch
 
 from torchrel._base.status import Status
-from torchrel.models.calibrated.margins import MarginSurrogate
-from torchrel.records.data import Evaluations
+from torchrel._base.warning import Note
+from torchrel.inputs.derived.notes import failure_notes, input_warnings
+from torchrel.learning.cases import NOTEWORTHY, Case, is_cut_off_at_zero
+from torchrel.stopping.probes import unreached
 
-# Errors that stay this many times what the surrogate expects mean that it does not fit.
+# A surrogate whose errors stay this many times its own standard deviation does not fit g.
 _MISFIT = 2.5
-# Failure at the medians is worth a note from the first Pf on, and a warning from the second.
+# If the inputs' medians fail, a Pf over `_LIKELY` gets a note that g may have the wrong sign, and
+# one over `_NEARLY_SURE` a warning.
 _LIKELY, _NEARLY_SURE = 0.55, 0.9
-# So many runs at exactly 0 are no coincidence.
-_PLATEAU = 3
 
 
-@dataclass(frozen=True)
-class Note:
-    text: str
-    warns: bool = True
+def notes_on(case: Case, status: Status, pf: float, own: list[Note]) -> list[Note]:
+    """Collect all notes of an answer.
+
+    Args:
+        case: The failure probability for which the stopping rule's checks were made.
+        status: How the study ends.
+        pf: The probability with which that of a region without values is compared.
+        own: The notes that belong to the question.
+
+    Returns:
+        The notes on the status and on unused runs, then `own`, and then those on the surrogates, on
+        runs without a value and on the inputs.
+    """
+    known, pool, domain = case.known, case.pool, case.fits.domain
+    notes = [*_on_status(status, known.step), *known.sources.notes(), *own]
+    notes += [*_on_surrogates(case, status), *_on_failed_runs(case, status)]
+    if domain.bounds and domain.bounds.probability > NOTEWORTHY * known.rtol * pf:
+        notes.append(Note(outside_bounds(domain.bounds.probability), status != Status.CONVERGED))
+    # These were issued as warnings before the first run, so they are not issued again.
+    notes += [Note(text, warns=False) for text in input_warnings(domain.inputs)]
+    on_inputs = failure_notes(domain.inputs, pool.u, pool.weights * pool.probability)
+    return notes + [Note(note.text, note.needs_action) for note in on_inputs]
 
 
-def caller_level() -> int:
-    """The `stacklevel` at which a warning from the caller points to the user's own line."""
-    package, frame, level = str(Path(__file__).parents[1]), inspect.currentframe(), 0
-    while frame is not None and (
-        frame.f_code.co_filename.startswith(package) or frame.f_code.co_name == "decorate_context"
-    ):
-        frame, level = frame.f_back, level + 1
-    return level
+def on_sign(case: Case, status: Status, pf: float, *, all_seen: bool = False) -> Iterator[Note]:
+    """Look for signs that g has failure and safety the wrong way round.
 
+    Args:
+        case: The failure probability.
+        status: How the study ends.
+        pf: The Pf that is reported.
+        all_seen: Whether every possible point was run, so that no failure can have been missed.
 
-def too_few(count: int, needed: int) -> Note:
-    return Note(
-        f"There is no estimate yet: the first surrogate needs {needed} runs that succeeded, and "
-        f"has {count}. Raise max_calls, or tell more points."
-    )
-
-
-def on_status(status: Status, calls: int) -> list[Note]:
-    texts = {
-        Status.MAX_CALLS: f"The budget ended after {calls} calls, before the stopping rule was "
-        "met. Raise max_calls or rtol; with directory= or data=, the calls so far count.",
-        Status.POOL_TOO_SMALL: "The pool holds too few failures: its sampling error alone is too "
-        "large. Use a larger or growing pool, or raise rtol. The default ImportancePool reaches a "
-        "Pf of about 1e-18.",
-    }
-    return [Note(texts[status])] if status in texts else []
-
-
-def no_failure(data: Evaluations, reach: float) -> Note:
-    return Note(
-        f"No run gave g ≤ 0. They lay up to {float(data.u.norm(dim=1).max()):.1f} "
-        f"standard deviations out, and {reach:.1f} or more in 95 % of "
-        "directions; the interval allows for a failure mode just beyond. Failure is g ≤ 0: "
-        "check the sign and units of g, or tell the study a point that fails."
-    )
-
-
-def is_cut_off_at_zero(y: Tensor) -> Tensor:
-    """For each margin (n × m), whether it rises to exactly 0 and stays, as -max(0, excess) does."""
-    return (y.amax(0) == 0) & ((y == 0).sum(0) >= _PLATEAU)
-
-
-def on_sign(data: Evaluations, failing: Tensor, median_fails: bool, pf: float) -> list[Note]:
-    """Slips that turn failure and safety around."""
-    y, all_failed = data.y[data.succeeded], failing[data.succeeded].all()
-    text = "Every run gave g ≤ 0. " if all_failed else ""
+    Yields:
+        A note if no run failed, and one if g seems to fail where it should not.
+    """
+    data, failing = case.data, case.assessment.failing
+    if not (failing.any() or all_seen):
+        yield Note(
+            f"No run gave g ≤ 0. They lay up to {float(data.u.norm(dim=1).max()):.1f} standard "
+            f"deviations out, and {unreached(case.assessment.own)[0]:.1f} or more in 95 % of "
+            "directions; the interval allows for a failure mode just beyond. Failure is g ≤ 0: "
+            "check the sign and units of g, or tell the study a point that fails.",
+            warns=status != Status.CONVERGED,
+        )
+    median_fails = case.pool.probability_at(torch.zeros_like(data.u[:1])) > 0.5
+    y = data.y[data.succeeded]
+    all_failed = "Every run gave g ≤ 0. " if failing[data.succeeded].all() else ""
     if median_fails and ((y == 0) | (y == 1)).all():
-        text += (
-            "g gives only 0 or 1, and 0 at the inputs' medians, so it looks like a failure flag. "
-            "Failure is g ≤ 0, which counts 0 as failure. Return a margin such as capacity minus "
-            "demand, or else +1 for pass and −1 for fail."
+        yield Note(
+            f"{all_failed}g gives only 0 or 1, and 0 at the inputs' medians, so it looks like a "
+            "failure flag. Failure is g ≤ 0, which counts 0 as failure. Return a margin such as "
+            "capacity minus demand, or else +1 for pass and −1 for fail."
         )
     elif cut_off := is_cut_off_at_zero(y).nonzero()[:1, 0].tolist():
-        text += (
-            f"{data.margins[cut_off[0]]} is exactly 0 in many runs and never above, as "
+        yield Note(
+            f"{all_failed}{data.margins[cut_off[0]]} is exactly 0 in many runs and never above, as "
             "-max(0, excess) is. An exact 0 counts as failure, so it fails everywhere. Return "
             "the margin before it is cut off, such as capacity minus demand."
         )
     elif all_failed:
-        text += "Failure is g ≤ 0: check the sign of g."
+        yield Note(f"{all_failed}Failure is g ≤ 0: check the sign of g.")
     elif median_fails and pf > _LIKELY:
-        text = (
+        yield Note(
             "The structure fails at the inputs' medians. Failure is g ≤ 0, as for capacity minus "
-            "demand: check the sign of g, and the units of the inputs."
+            "demand: check the sign of g, and the units of the inputs.",
+            warns=pf > _NEARLY_SURE,
         )
-        return [Note(text, warns=pf > _NEARLY_SURE)]
-    else:
-        return []
-    return [Note(text)]
 
 
-def on_margin(name: str, margin: MarginSurrogate, status: Status) -> list[Note]:
-    fitted, widening = margin.fitted, margin.past.widening
-    if fitted.sign_only and fitted.form is None:
-        return [
-            Note(
+def outside_bounds(probability: float) -> str:
+    """Return the text of the note that the inputs leave their bounds with this `probability`."""
+    return (
+        f"The inputs lie outside the bounds with a probability of {probability:.2g}, which matters "
+        "beside Pf. There g is taken to be as at the nearest bound, and the interval allows for "
+        "all of it being safe or unsafe. Widen the bounds, or use a distribution that keeps within "
+        "them, such as LogNormal or TruncatedNormal."
+    )
+
+
+def _on_status(status: Status, calls: int) -> Iterator[Note]:
+    if status == Status.MAX_CALLS:
+        yield Note(
+            f"The budget ended after {calls} calls, before the stopping rule was met. "
+            "Raise max_calls or rtol; with directory= or data=, the calls so far count."
+        )
+    if status == Status.POOL_TOO_SMALL:
+        yield Note(
+            "The pool holds too few failures: its sampling error alone is too large. Use a larger "
+            "or growing pool, or raise rtol. The default ImportancePool reaches a Pf of about "
+            "1e-18."
+        )
+
+
+def _on_surrogates(case: Case, status: Status) -> Iterator[Note]:
+    for subsystem, margin in zip(case.known.fits.subsystems, case.known.fits.margins, strict=True):
+        name, fitted, widening = subsystem.name, margin.fitted, margin.past.widening
+        if fitted.sign_only and fitted.form is None:
+            yield Note(
                 f"Only the sign of {name} was used, because it jumps or is flat at the limit "
                 "state. A continuous margin, such as capacity minus demand, needs far fewer "
                 "calls; if it switches between several, return them all and set system=."
             )
-        ]
-    notes = [Note(f"{name} {fitted.scatter}", warns=False)] if fitted.scatter else []
-    if status == Status.MAX_CALLS and widening > _MISFIT:
-        notes.append(
-            Note(
+            continue
+        if fitted.scatter:
+            yield Note(f"{name} {fitted.scatter}", warns=False)
+        if status == Status.MAX_CALLS and widening > _MISFIT:
+            yield Note(
                 f"The surrogate does not fit {name}: its recent errors were "
                 f"{widening:.1f} times what it expected, and the interval is widened by "
                 "that. If it is a minimum or maximum of several margins, return them all."
             )
-        )
-    return notes
 
 
-def outside_bounds(probability: float, status: Status) -> Note:
-    return Note(
-        f"The inputs lie outside the bounds with a probability of {probability:.2g}, which matters "
-        "beside Pf. There g is taken to be as at the nearest bound, and the interval allows for "
-        "all of it being safe or unsafe. Widen the bounds, or use a distribution that keeps within "
-        "them, such as LogNormal or TruncatedNormal.",
-        warns=status != Status.CONVERGED,
-    )
-
-
-def on_failed_runs(
-    data: Evaluations, undecided: float | None, on_error: str, status: Status
-) -> list[Note]:
-    reasons = [error for error in data.errors if error is not None]
-    if not reasons:
-        return []
+def _on_failed_runs(case: Case, status: Status) -> Iterator[Note]:
+    if not (reasons := [error for error in case.data.errors if error is not None]):
+        return
     first = reasons[0].strip().partition("\n")[0]
-    count = f"{len(reasons)} of {len(data)} runs gave no value (the first: {first})."
+    count = f"{len(reasons)} of {len(case.data)} runs gave no value (the first: {first})."
     retry = "After mending the solver, pass retry_failed=True to run them again."
-    if on_error == "failure":
-        return [Note(f"{count} Their region counts as failure. {retry}", warns=False)]
-    if undecided is None:
-        return [Note(f"{count} They form no region, and were skipped. {retry}", warns=False)]
-    text = (
-        f"{count} They cluster in a region of probability about {undecided:.2g} that is left "
-        "undecided, and the interval allows for all of it being safe or unsafe. "
-        f'{retry} If a failed run means that the structure fails, pass on_error="failure".'
-    )
-    return [Note(text, warns=status != Status.CONVERGED)]
+    if case.known.on_error == "failure":
+        yield Note(f"{count} Their region counts as failure. {retry}", warns=False)
+    elif not case.skips_region:
+        yield Note(f"{count} They form no region, and were skipped. {retry}", warns=False)
+    else:
+        yield Note(
+            f"{count} They cluster in a region of probability about {case.skipped:.2g} that is "
+            "left undecided, and the interval allows for all of it being safe or unsafe. "
+            f'{retry} If a failed run means that the structure fails, pass on_error="failure".',
+            warns=status != Status.CONVERGED,
+        )

@@ -1,4 +1,8 @@
-"""What the answers to all questions have in common: how the study ended, and its runs."""
+"""What the answers to all questions have in common: how the study ended, and its runs.
+
+Users see an answer's public attributes. Whatever else a report, a plot or a later study needs is in
+its `AnswerRecord`, which `record_of` returns.
+"""
 
 import os
 from collections.abc import Mapping
@@ -12,48 +16,72 @@ from torchrel._base.status import Status
 from torchrel.explain.tables import Tabulated, json_ready
 from torchrel.inputs import Inputs
 from torchrel.inputs.joint.inputs import joint_of
+from torchrel.learning.sources import Sources
 from torchrel.models.calibrated.calibration import PredictionErrors
 from torchrel.records.data import Evaluations
 from torchrel.records.journal import release
-from torchrel.results.sources import Sources
 
 if TYPE_CHECKING:
     import pandas as pd
 
+# The attributes that `to_dict` takes as they are.
 _PLAIN = ("converged", "status", "n_calls", "n_failed", "surrogate", "notes", "origins", "seed")
 
 
 @dataclass(frozen=True)
-class Provenance:
-    """What a reviewer needs to repeat a study. `options` are as in its journal."""
+class Checks:
+    """The checks that the stopping rule made before it accepted the answer.
 
+    Attributes:
+        probes: How many runs searched for missed failure modes. None for a rule without checks.
+        coverage: The fraction of hypothetical steep modes, one in each direction, that some run
+            would have revealed.
+        exact: Whether Pf is a sum over discrete states that were all run.
+        confirmed: Whether the answer held through the audits, which are runs made to test it.
+        errors: Each surrogate's errors in predicting values before they were run.
+        noisy: Whether a surrogate smooths the values and does not interpolate them.
+    """
+
+    probes: int | None = None
+    coverage: float | None = None
+    exact: bool = False
+    confirmed: bool = False
+    errors: tuple[PredictionErrors, ...] = ()
+    noisy: bool = False
+
+
+@dataclass(frozen=True)
+class AnswerRecord:
+    """What the package knows about an answer beyond its public attributes.
+
+    Attributes:
+        space: The inputs whose names are the columns of the answer's `X`. With parameters, they
+            span all values of those.
+        sources: The runs, and which of them the answer rests on.
+        checks: What the stopping rule checked.
+        options: The study's options, as in its journal.
+        fingerprint: The digest of g, if one was taken.
+        directory: Where the study is stored, if it is.
+        version: The release of torchrel that computed the answer.
+    """
+
+    space: Inputs
+    sources: Sources
+    checks: Checks = Checks()
     options: Mapping[str, Any] = field(default_factory=dict)
     fingerprint: str | None = None
     directory: Path | None = None
     version: str = field(default_factory=release)
 
-
-@dataclass(frozen=True)
-class Checks:
-    """What the stopping rule did before it believed the answer."""
-
-    probes: int | None = None
-    """How many runs looked for missed modes. None for a rule that makes no checks."""
-    coverage: float | None = None
-    """The share of the steep modes pictured that the runs would have met."""
-    exact: bool = False
-    """Whether Pf is a sum over discrete states that were all run."""
-    confirmed: bool = False
-    """Whether the answer held through the audits."""
-    errors: tuple[PredictionErrors, ...] = ()
-    """Of each surrogate, before it learnt the values."""
-    noisy: bool = False
-    """Whether a surrogate smooths the values."""
+    @property
+    def runs(self) -> Evaluations:
+        """All runs, on the host, with the values that the model returned."""
+        return self.sources.told
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Answer(Tabulated):
-    """See `Result` for the attributes."""
+    """The base of all answers. `Result` explains the attributes."""
 
     status: str
     n_calls: int
@@ -61,15 +89,10 @@ class Answer(Tabulated):
     X: Tensor
     y: Tensor
     origins: tuple[str, ...]
-    surrogate: str
+    surrogate: str = "none"
     notes: tuple[str, ...]
     seed: int
-    _told: Evaluations
-    _space: Inputs
-    """Inputs whose names are the columns of `X`."""
-    _checks: Checks = Checks()
-    _sources: Sources | None = None
-    _provenance: Provenance = field(default_factory=Provenance)
+    _record: AnswerRecord
 
     def __post_init__(self) -> None:
         # Users get a plain string, which prints and serializes as any other does.
@@ -88,45 +111,66 @@ class Answer(Tabulated):
         characteristic: Mapping[str, float] | None = None,
         check: "Answer | None" = None,
     ) -> Path:
-        """Write one self-contained HTML page that a reviewer can check, and return its path.
+        """Write the answer as one self-contained HTML page that a reviewer can check.
 
         Args:
-            characteristic: Values by input, to which design values are related in place of means.
-            check: What `verify` returned for this result.
-        """
-        from torchrel.report import write_report  # It draws on all that is built on this class.
+            path: The file to write. Its name must end in .html.
+            title: The page's heading.
+            characteristic: Characteristic values by input. Design values are related to these in
+                place of the means.
+            check: What `verify` returned for this answer.
 
-        return write_report(self, path, title=title, characteristic=characteristic, check=check)
+        Returns:
+            The path of the page.
+        """
+        # The report imports every kind of answer, so it cannot be imported before them.
+        from torchrel.report.write import write_report
+
+        return write_report(self, path, title, characteristic, check)
 
     def to_frame(self) -> "pd.DataFrame":
-        """The runs as a table, with a column for each input and margin, as `data=` takes it."""
+        """Tabulate the runs.
+
+        Returns:
+            A DataFrame with a column for each input and each margin, in the form that `data=`
+            takes.
+        """
         try:
             import pandas as pd
         except ImportError:
             raise ImportError('to_frame needs pandas: install the extra "tables".') from None
-        told, names = self._told, list(self._space.names)
-        if clash := [name for name in names if name in told.margins]:
+        runs, space = self._record.runs, self._record.space
+        if clash := [name for name in space.names if name in runs.margins]:
             raise ValueError(f"{clash[0]!r} names both an input and a margin. Use .X and .y.")
-        frame = pd.DataFrame(told.x.numpy(force=True), columns=names, copy=True)
-        for states in joint_of(self._space).discrete:
-            frame[states.name] = frame[states.name].map(
-                dict(zip(states.values, states.labels, strict=True))
-            )
-        return pd.concat(
-            [frame, pd.DataFrame(told.y.numpy(force=True), columns=list(told.margins))], axis=1
-        )
+        frame = pd.DataFrame(runs.x.numpy(force=True), columns=list(space.names), copy=True)
+        for states in joint_of(space).discrete:
+            labels = dict(zip(states.values, states.labels, strict=True))
+            frame[states.name] = frame[states.name].map(labels)
+        values = pd.DataFrame(runs.y.numpy(force=True), columns=list(runs.margins))
+        return pd.concat([frame, values], axis=1)
 
     def to_dict(self) -> dict[str, Any]:
-        """The numbers and evaluations as strict JSON, with None for a number that is not finite.
+        """Convert the answer to plain data. The model and the pool are left out.
 
-        `X` and a system's `y` are columns by name. The model and the pool are left out.
+        Returns:
+            The numbers and the runs as strict JSON, with None for a number that is not finite. `X`,
+            and the `y` of a system, are dicts of columns by name.
         """
-        y: Any = self.y.tolist()
-        if len(self._told.margins) > 1:
-            y = dict(zip(self._told.margins, self.y.T.tolist(), strict=True))
-        runs = {"X": dict(zip(self._space.names, self.X.T.tolist(), strict=True)), "y": y}
-        return json_ready(self._numbers() | {name: getattr(self, name) for name in _PLAIN} | runs)
+        margins, names, y = self._record.runs.margins, self._record.space.names, self.y
+        runs = {
+            "X": dict(zip(names, self.X.T.tolist(), strict=True)),
+            "y": dict(zip(margins, y.T.tolist(), strict=True)) if y.ndim > 1 else y.tolist(),
+        }
+        return json_ready(self._numbers() | self._attributes(*_PLAIN) | runs)
+
+    def _attributes(self, *names: str) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in names}
 
     def _numbers(self) -> dict[str, Any]:
-        """Its own part of `to_dict`."""
+        """The entries of `to_dict` that belong to this kind of answer."""
         raise NotImplementedError
+
+
+def record_of(answer: Answer) -> AnswerRecord:
+    """Return the record behind `answer`. It is no attribute, so that it stays out of the API."""
+    return answer._record

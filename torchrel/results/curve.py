@@ -1,6 +1,6 @@
-"""The answer of `sweep`."""
+"""The answer of `sweep`: the failure probability as a function of one parameter."""
 
-import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,27 +8,29 @@ import numpy as np
 import torch
 from scipy import special
 
-from torchrel._base.warning import ReliabilityWarning
+from torchrel._base.warning import warn
 from torchrel.explain.tables import TextTable, note_table
 from torchrel.inputs import Inputs
 from torchrel.inputs.parametric.family import Range
 from torchrel.moments.estimate import Estimate, reliability_index
 from torchrel.records.points import Array
-from torchrel.results.advice import caller_level
+from torchrel.results.beta_curve import UNKNOWN, CurveAnswer, one_number
 from torchrel.results.display import interval_text, probability_text, study_rows
-from torchrel.results.tabled import UNKNOWN, Tabled, one_number
 
+# A printed curve lists this many values of the parameter.
 _SHOWN_VALUES = 7
-# A parameter's distribution is summed over so many cells, out to this many deviations.
+# The parameter's distribution is integrated over `_CELLS` equal cells of its normal score, from
+# −`_REACH` to `_REACH`.
 _CELLS, _REACH = 8000, 8.0
-# What lies beyond the range gets a warning once it leaves this share of the total open.
+# Values beyond the range get a warning once they widen the interval by this fraction of Pf.
 _NOTEWORTHY = 0.02
-# A curve that changes by less than this share over its last eighth may go either way.
+# If Pf changes by less than this fraction over the last eighth of the range, it may go either up or
+# down beyond it.
 _FLAT = 0.01
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Curve(Tabled):
+class Curve(CurveAnswer):
     """The failure probability against a parameter.
 
     Attributes:
@@ -40,17 +42,22 @@ class Curve(Tabled):
 
     name: str
     min_pf: float
-    _range: Range
-    _inputs: tuple[Inputs, ...]
-    """At the two ends of the range."""
+    _ends: Mapping[float, Inputs]
 
     @property
     def values(self) -> Array:
-        """The parameter's values in the table, rising."""
+        """The parameter's values in the table, in increasing order."""
         return self._range.value(self._x)
 
     def at(self, value: float) -> Estimate:
-        """Pf at that value of the parameter, with `.beta` and `.interval`."""
+        """Read the curve at one value of the parameter.
+
+        Args:
+            value: A value within the range that was swept.
+
+        Returns:
+            The estimate there, with `.pf`, `.beta` and `.interval`.
+        """
         low, high = self._range
         rounding = 1e-9 * (high - low)
         if not low - rounding <= one_number(value, self.name) <= high + rounding:
@@ -58,21 +65,24 @@ class Curve(Tabled):
                 f"This curve goes from {self.name} = {low:g} to {high:g}, which leaves out "
                 f"{value:g}. Sweep a wider range, and pass this curve as data=."
             )
-        if self._curve is None:
-            return UNKNOWN
-        pf, least, most = self._probabilities(self._range.position(value)).tolist()
-        return Estimate(pf, (least, most))
+        return UNKNOWN if self._curve is None else self._curve.at(self._range.position(value))
 
     def integrate(self, distribution: Any) -> Estimate:
-        """Pf if the parameter is itself random, as a hazard is for a fragility curve.
+        """Compute Pf if the parameter is itself random, as the hazard is for a fragility curve.
 
-        `distribution` is any that an input can have. Beyond the range, Pf is taken as at its end,
-        and the interval allows for the curve going on to 0 or 1, whichever way it was heading.
+        Beyond the range, Pf is taken to be as at its end. The interval allows for the curve going
+        on to 0 or to 1 there, whichever way it was heading.
+
+        Args:
+            distribution: The parameter's distribution. It can be any that an input can have.
+
+        Returns:
+            The total failure probability, with `.pf`, `.beta` and `.interval`.
         """
         values, weights = _cells(self.name, distribution)
         if self._curve is None:
             return UNKNOWN
-        pf, low, high = self._probabilities(self._range.position(values))
+        pf, low, high = self._curve.probabilities(self._range.position(values))
         within = float(weights @ (high - low))
         inside = len(self.pf) // 8
         ends = (values < self._range.low, 0, inside), (values > self._range.high, -1, -1 - inside)
@@ -85,28 +95,19 @@ class Curve(Tabled):
         total = Estimate(float(weights @ pf), (float(weights @ low), float(weights @ high)))
         if total.interval[1] - total.interval[0] - within > _NOTEWORTHY * total.pf:
             outside = float(weights @ ((values < self._range.low) | (values > self._range.high)))
-            warnings.warn(
+            warn(
                 f"{self.name} lies outside the range of this curve with a probability of "
                 f"{outside:.2g}, which widens the interval. Sweep a wider range, and pass this "
-                "curve as data=.",
-                ReliabilityWarning,
-                stacklevel=caller_level(),
+                "curve as data=."
             )
         return total
 
-    def _probabilities(self, x: Any) -> Array:
-        assert self._curve is not None
-        pf, low, high = self._curve.probabilities(x)
-        # No check stands behind what is under the floor.
-        under = high < self.min_pf
-        return np.stack([pf, np.where(under, 0.0, low), np.where(under, self.min_pf, high)])
+    @property
+    def _range(self) -> Range:
+        return Range(*self._ends)
 
     def _numbers(self) -> dict[str, Any]:
-        return {
-            "name": self.name,
-            "min_pf": self.min_pf,
-            "values": self.values,
-        } | super()._numbers()
+        return self._attributes("name", "min_pf", "values", "pf", "low", "high")
 
     def _tables(self) -> list[TextTable]:
         rows = []
@@ -121,8 +122,13 @@ class Curve(Tabled):
         return [points, TextTable(study_rows(self)), note_table(self.notes)]
 
 
+def ends_of(curve: Curve) -> Mapping[float, Inputs]:
+    """Return the inputs at the lower and the upper end of a curve, by the parameter's value."""
+    return curve._ends
+
+
 def _cells(name: str, distribution: Any) -> tuple[Array, Array]:
-    """Values that stand for a distribution, and their probabilities."""
+    """Discretise the `distribution` of the parameter `name` into values and their probabilities."""
     inputs = Inputs({name: distribution})
     if inputs.names != (name,):
         raise TypeError("integrate takes the distribution of one number, such as Gumbel(...).")
@@ -131,6 +137,6 @@ def _cells(name: str, distribution: Any) -> tuple[Array, Array]:
         return np.array(list(states), dtype=float), np.array(list(states.values()))
     edges = np.linspace(-_REACH, _REACH, _CELLS + 1)
     middles = torch.from_numpy((edges[1:] + edges[:-1]) / 2).unsqueeze(1)
-    # Each half is summed from its own tail, where the small probabilities keep their digits.
+    # The upper half mirrors the lower one, because Φ loses the digits of small probabilities there.
     half = np.diff(special.ndtr(edges[: _CELLS // 2 + 1]))
     return inputs.to_physical(middles)[:, 0].numpy(), np.concatenate([half, half[::-1]])

@@ -1,38 +1,40 @@
-"""A result's numbers in plain words."""
+"""The wording of an answer's numbers, for its printed tables and for the progress line."""
 
 import math
 from collections.abc import Mapping, Sequence
 
 from torchrel._base.status import MEANINGS, Status
 from torchrel.explain.tables import TextTable
-from torchrel.moments.estimate import Estimate, reliability_index
-from torchrel.results.answer import Answer
+from torchrel.moments.estimate import Estimate, is_within, reliability_index
+from torchrel.results.answer import Answer, record_of
 
 Row = tuple[str, str]
 
+# The probes' coverage of directions is mentioned only if it is below this.
 _WELL_COVERED = 0.9
 
 
 def estimate_rows(estimate: Estimate, status: str) -> list[Row]:
+    """Return the rows for Pf, its interval and β, as far as the `status` lets them be quoted."""
     low, high = estimate.interval
-    rows = [("Failure probability", "no estimate yet")]
-    if not math.isnan(estimate.pf):
-        betas = f"{reliability_index(high):.3f} to {reliability_index(low):.3f}"
-        rows = [
-            ("Failure probability", probability_text(estimate.pf)),
-            ("95 % interval", interval_text(estimate)),
-            ("Reliability index", f"{estimate.beta:.3f} ({betas})"),
-        ]
     if status == Status.NO_FAILURE_FOUND:
-        # The surrogate's own figure is an extrapolation that nobody should quote.
-        rows = [
+        # Only a bound is shown, since the surrogate's own Pf is then an extrapolation.
+        return [
             ("Failure probability", f"below {probability_text(high)}"),
             ("Reliability index", f"above {reliability_index(high):.3f}"),
         ]
-    return rows
+    if math.isnan(estimate.pf):
+        return [("Failure probability", "no estimate yet")]
+    betas = f"{reliability_index(high):.3f} to {reliability_index(low):.3f}"
+    return [
+        ("Failure probability", probability_text(estimate.pf)),
+        ("95 % interval", interval_text(estimate)),
+        ("Reliability index", f"{estimate.beta:.3f} ({betas})"),
+    ]
 
 
 def verdict_row(target_beta: float, met: bool | None, status: str) -> Row:
+    """Return the row that says whether the target is `met`, or why that is not decided."""
     if met is not None:
         verdict = "met" if met else "NOT met"
     elif status == Status.CONVERGED:
@@ -43,15 +45,16 @@ def verdict_row(target_beta: float, met: bool | None, status: str) -> Row:
 
 
 def calls_row(answer: Answer) -> Row:
+    """Return the row that counts the runs, by origin, and those that gave no value."""
     lost = f", of which {answer.n_failed} gave no value" if answer.n_failed else ""
     return "Calls", f"{len(answer.origins)}{_origins(answer.origins)}{lost}"
 
 
 def study_rows(answer: Answer) -> list[Row]:
-    """How the study went, whatever its question."""
-    status, coverage = answer.status, answer._checks.coverage
-    meaning = f" ({MEANINGS[status]})"
-    rows = [calls_row(answer), ("Status", status + meaning), ("Surrogate", answer.surrogate)]
+    """Return the rows on the calls, the status and the surrogate, which every answer prints."""
+    status = f"{answer.status} ({MEANINGS[answer.status]})"
+    coverage = record_of(answer).checks.coverage
+    rows = [calls_row(answer), ("Status", status), ("Surrogate", answer.surrogate)]
     if coverage is not None and coverage < _WELL_COVERED and answer.converged:
         met = f"cover {100 * coverage:.0f} % of directions; IntervalStop(probes=n) buys more"
         rows.append(("Probes", met))
@@ -67,6 +70,7 @@ def _origins(origins: Sequence[str]) -> str:
 
 
 def component_table(components: Mapping[str, Estimate], count: int) -> TextTable:
+    """Return a table of these `components`, which are the likeliest of `count` margins."""
     rows = [
         (name, probability_text(estimate.pf), interval_text(estimate), f"{estimate.beta:.3f}")
         for name, estimate in components.items()
@@ -76,12 +80,52 @@ def component_table(components: Mapping[str, Estimate], count: int) -> TextTable
 
 
 def interval_text(estimate: Estimate) -> str:
+    """Format the interval of `estimate`, as "1.200e-03 to 1.400e-03"."""
     return " to ".join(map(probability_text, estimate.interval))
 
 
 def probability_text(value: float) -> str:
+    """Format a probability, with the digits of 1 − `value` if it is close to 1."""
     if value in (0, 1):
         return f"{value:g}"
     if value > 0.999:
         return f"1 - {1 - value:.2e}"
     return f"{value:.3e}"
+
+
+def estimate_line(
+    estimate: Estimate, status: Status, rtol: float | None, target_beta: float | None
+) -> str:
+    """Describe an estimate and its distance from the goal in one short line.
+
+    Args:
+        estimate: The current Pf and its interval.
+        status: The study's status.
+        rtol: The relative half-width aimed at, or None for a stopping rule that ignores it.
+        target_beta: The target, if there is one. The line then shows β.
+
+    Returns:
+        A line such as "Pf 1.35e-03 ± 12 % (goal ± 5 %)".
+    """
+    pf, (low, high) = estimate.pf, estimate.interval
+    if status == Status.NO_FAILURE_FOUND or pf == 0:
+        return "no failure found"
+    if target_beta is not None:
+        least, most = reliability_index(high), reliability_index(low)
+        checking = ", checking" * (status == Status.RUNNING and not least <= target_beta <= most)
+        return f"beta {least:.2f} to {most:.2f} (target {target_beta:g}{checking})"
+    error = max(high - pf, pf - low) / pf
+    line = f"Pf {pf:.2e} ± {percent(error)}" if error < 1 else f"Pf {low:.0e} to {high:.0e}"
+    if rtol is None:
+        return line
+    return f"{line} {goal_text(rtol, status == Status.RUNNING and is_within(estimate, rtol))}"
+
+
+def percent(error: float) -> str:
+    """Format a relative `error`, rounded up so that a goal never looks met before it is."""
+    return f"{math.ceil(1000 * error) / 10 if error < 0.1 else math.ceil(100 * error):g} %"
+
+
+def goal_text(rtol: float, checking: bool) -> str:
+    """Format the goal `rtol`. With `checking`, it is met and only the checks remain."""
+    return f"(goal ± {100 * rtol:g} %{', checking' * checking})"

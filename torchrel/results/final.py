@@ -1,82 +1,71 @@
-"""What a result keeps of its last step."""
+"""What a result keeps of the last step of its study, so that it can be explained without calls."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from torchrel._base.subsystems import Subsystem
 from torchrel.explain.view import Prediction, View
+from torchrel.learning.fits import Fits
 from torchrel.models.arrays.shared import ArraySurrogate
-from torchrel.models.calibrated.margins import MarginSurrogate
-from torchrel.moments.estimate import Z_95, Estimate
+from torchrel.moments.estimate import Z_95
 from torchrel.moments.pool import PoolPosterior
-from torchrel.moments.systems import System, fails
-from torchrel.pools.domain import Domain
+from torchrel.moments.systems import fails
 from torchrel.records.data import Evaluations
-from torchrel.results.profile import Profile
-from torchrel.results.sources import Sources
-
-
-class Breakdown(Protocol):
-    """Pf by margin, on demand."""
-
-    def profile(self, names: tuple[str, ...]) -> Profile: ...
-
-    def likeliest(self, count: int) -> dict[str, Estimate]: ...
+from torchrel.results.components import Components
 
 
 @dataclass(frozen=True, eq=False)
 class FinalState:
-    """What a result rests on, from which it can be explained without further calls.
+    """The surrogates and the pool behind a `Result`.
 
-    `system` joins the `subsystems`, and each has one of `margins`. The pool has one more if there
-    is a region where runs fail.
+    Attributes:
+        fits: The surrogates, and the system that their margins form.
+        pool: Their posterior on the pool that Pf was summed over. If runs without a value form a
+            region, it has one more component for that.
+        runs: All runs of the study.
+        on_error: The study's option of that name.
+        components: Computes each margin's own Pf on demand.
     """
 
-    domain: Domain
-    locate: Callable[[Tensor], Tensor]
-    """From points of the domain to where the surrogates are read."""
+    fits: Fits
     pool: PoolPosterior
-    system: System
-    subsystems: list[Subsystem]
-    margins: list[MarginSurrogate]
-    sources: Sources
+    runs: Evaluations
     on_error: str
-    breakdown: Breakdown
+    components: Components
 
-    @property
-    def data(self) -> Evaluations:
-        return self.sources.told
+    def unsafe(self, runs: Evaluations) -> Tensor:
+        """Return whether the system fails at each of `runs`, which may be those of another study.
 
-    @property
-    def failed(self) -> Tensor:
-        """At which runs the system was seen to fail."""
-        return fails(self.system, self.subsystems, self.data.y) & self.data.succeeded
+        They must have the same margins, in any order. A run without a value gives False.
+        """
+        if not runs.succeeded.any():
+            return runs.succeeded
+        y = runs.y[:, self.runs.margins.positions_in(runs.margins)]
+        return fails(self.fits.system, self.fits.subsystems, y) & runs.succeeded
 
     @property
     def view(self) -> View:
         """The surrogates that Pf is summed over. They extend into a region of skipped runs."""
-        names, posteriors = [each.name for each in self.subsystems], list(self.pool.posteriors)
+        names, posteriors = [each.name for each in self.fits.subsystems], list(self.pool.posteriors)
         if self.on_error == "failure" and len(posteriors) > len(names):
-            return View(self.pool.system, [*names, "failed runs"], posteriors, self._name_at)
-        return View(self.system, names, posteriors[: len(names)], self._name_at)
+            return View(self.pool.system, [*names, "failed runs"], posteriors, self._member_at)
+        return View(self.fits.system, names, posteriors[: len(names)], self._member_at)
 
-    @torch.no_grad()
     def predict(self, u: Tensor) -> Prediction:
+        """Return the prediction at the points `u` (n × k) of standard normal space."""
         levels = u.new_tensor([[0.0], [-Z_95], [Z_95]])
-        bands = u.new_full((3, len(u), len(self.data.margins)), torch.nan)
-        for subsystem, margin in zip(self.subsystems, self.margins, strict=True):
-            bands[..., subsystem.columns] = margin.band(self.locate(u), levels)
+        bands = u.new_full((3, len(u), len(self.runs.margins)), torch.nan)
+        for subsystem, margin in zip(self.fits.subsystems, self.fits.margins, strict=True):
+            bands[..., subsystem.columns] = margin.band(self.fits.locate(u), levels)
         value, low, high = bands.squeeze(-1)
         return Prediction(value, low, high, self.view.probability(u))
 
-    def _name_at(self, part: int, u: Tensor) -> str | None:
-        """The margin that governs a subsystem of many at the point `u`."""
-        fitted = self.margins[part].fitted if part < len(self.margins) else None
+    def _member_at(self, subsystem: int, u: Tensor) -> str | None:
+        """For a subsystem of many margins, the name of the one that governs at the point `u`."""
+        fits = self.fits
+        fitted = fits.margins[subsystem].fitted if subsystem < len(fits.margins) else None
         if not isinstance(fitted, ArraySurrogate):
             return None
-        column = self.subsystems[part].columns[fitted.extreme.columns_at(self.locate(u[None]))]
-        return self.data.margins[int(column)]
+        column = fits.subsystems[subsystem].columns[fitted.extreme.columns_at(fits.locate(u[None]))]
+        return self.runs.margins[int(column)]

@@ -1,4 +1,4 @@
-"""Where along an array of margins failure is likely, and by when."""
+"""The failure probability along an array of margins: where failure is likely, and by when."""
 
 import math
 from collections.abc import Iterable
@@ -14,7 +14,8 @@ from torchrel.moments.estimate import Z_95
 class Profile:
     """Failure probabilities along an array. Each tensor has the array's shape.
 
-    The bands take the surrogate's errors to be alike at all points, and add the sampling error.
+    The bands assume that the surrogate's errors are fully correlated between points, and add the
+    sampling error.
 
     Attributes:
         names: The arrays. Several are joined member by member, and fail where any does.
@@ -36,17 +37,29 @@ class Profile:
 def profile_of(
     names: tuple[str, ...], shape: tuple[int, ...], weights: Tensor, scores: Iterable[Tensor]
 ) -> Profile:
-    """From a sample's N `weights`, and blocks (N × some members) of μ/σ in the array's order."""
+    """Sum a profile over a weighted sample.
+
+    Args:
+        names: The names of the arrays.
+        shape: Their shape.
+        weights: The weights of the sample's N points.
+        scores: The surrogate's μ/σ, in blocks of N × some members that follow the array's order.
+
+    Returns:
+        The profile. Its estimate counts the points with μ ≤ 0, the lower end of its band those with
+        μ/σ ≤ −1.96, and the upper end those with μ/σ ≤ 1.96.
+    """
     levels = (0.0, -Z_95, Z_95)
     failed = [torch.zeros_like(weights, dtype=torch.bool) for _ in levels]
-    # Relative weights keep the squares within float32.
+    # The sums are of w and w². Dividing by the median weight keeps w² within the range of float32.
     unit = weights.median()
     moments = torch.stack([weights / unit, (weights / unit).square()]).float()
     own, first_failures = moments.new_zeros(2, len(levels), 2, math.prod(shape))
     start = 0
     for block in scores:
         end = start + block.shape[1]
-        # Neighbouring members are alike, so at most points all of a block fail or none does.
+        # Neighbouring members are alike, so at most points all members of a block fail or none
+        # does. Only the other points are looked at member by member.
         least, largest = block.amin(1), block.amax(1)
         everywhere = largest <= -Z_95
         mixed = ((least <= Z_95) & ~everywhere).nonzero()[:, 0]
@@ -65,8 +78,11 @@ def profile_of(
 
 
 def _banded(sums: Tensor) -> list[Tensor]:
-    """From Σw and Σw² over the points that fail, are sure to, and may."""
+    """Return Pf and the ends of its band, in units of the median weight.
+
+    `sums` has Σw and Σw² over the points that are expected to fail, are sure to, and may.
+    """
     (pf, _), (low, low_variance), (high, high_variance) = sums
-    # A sample can miss a region of up to three points' weight.
+    # By the rule of three, a sample can miss a region of up to three points' weight.
     high = high + Z_95 * high_variance.sqrt() + 3
     return [pf, (low - Z_95 * low_variance.sqrt()).clamp(min=0), high]

@@ -1,7 +1,8 @@
-"""The outcome of an analysis."""
+"""The answer of `analyze`: one failure probability, with its interval and its surrogate."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +16,8 @@ from torchrel.explain.sample import Sample
 from torchrel.explain.tables import TextTable, note_table
 from torchrel.explain.view import Prediction
 from torchrel.inputs import Inputs
+from torchrel.learning.cases import Case
+from torchrel.learning.state import Iteration
 from torchrel.moments.estimate import Estimate, meets, reliability_index
 from torchrel.pools.draws import Draws
 from torchrel.records.points import Space
@@ -23,17 +26,10 @@ from torchrel.results.display import component_table, estimate_rows, study_rows,
 from torchrel.results.final import FinalState
 from torchrel.results.profile import Profile
 
+# A printed result lists at most this many margins.
 _SHOWN_COMPONENTS = 8
+# The attributes that `to_dict` takes as they are.
 _PLAIN = ("pf", "beta", "interval", "n_iterations", "target_beta", "meets_target")
-
-
-@dataclass(frozen=True)
-class Iteration:
-    """The estimate after `n_calls` calls."""
-
-    n_calls: int
-    pf: float
-    interval: tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +38,13 @@ class WeightedPoints:
 
     x: Tensor
     weights: Tensor
+
+    @staticmethod
+    def of(case: Case) -> "WeightedPoints":
+        """Return the pool of `case` in physical units, on the study's device."""
+        inputs, device = case.fits.domain.inputs, case.fits.domain.draws.device
+        x = inputs.to_physical(case.pool.u.to(device))
+        return WeightedPoints(x, case.pool.weights.to(device))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -72,15 +75,15 @@ class Result(Answer):
         target_beta: The reliability index that `meets_target` refers to, if one was given.
     """
 
-    pf: float
-    interval: tuple[float, float]
-    history: tuple[Iteration, ...]
-    model: Model | Mapping[str, Model] | None
+    pf: float = math.nan
+    interval: tuple[float, float] = (0.0, 1.0)
+    history: tuple[Iteration, ...] = ()
+    model: Model | Mapping[str, Model] | None = None
     pool: WeightedPoints
-    components: Mapping[str, Estimate]
+    components: Mapping[str, Estimate] = field(default_factory=dict)
     inputs: Inputs
     target_beta: float | None = None
-    _final: FinalState | None
+    _final: FinalState | None = None
 
     @property
     def beta(self) -> float:
@@ -89,7 +92,10 @@ class Result(Answer):
 
     @property
     def meets_target(self) -> bool | None:
-        """Whether β is at least `target_beta`. None without a target, or while that is open."""
+        """Whether β is at least `target_beta`.
+
+        None without a target, or while that is undecided.
+        """
         return meets(Estimate(self.pf, self.interval), self.target_beta, self.status)
 
     @property
@@ -98,9 +104,14 @@ class Result(Answer):
         return max(len(self.history) - 1, 0)
 
     def explain(self, characteristic: Mapping[str, float] | None = None) -> Explanation:
-        """The failure modes, and each input's importance and sensitivities, without calling g.
+        """Find the failure modes, and each input's importance and sensitivities, without calling g.
 
-        A mode's ratios and partial factors refer to the means, or to `characteristic` values.
+        Args:
+            characteristic: Characteristic values by input. A mode's ratios and partial factors
+                refer to these. Without one, an input's ratio refers to its mean.
+
+        Returns:
+            The explanation, which prints as tables.
         """
         found = self._explanation
         return found if characteristic is None else found.relative_to(characteristic)
@@ -120,24 +131,28 @@ class Result(Answer):
                 f"The surrogate covers only points that the inputs can produce, and {len(faults)} "
                 f"row(s) of X are not. In row {row}, {fault}."
             )
-        return to_device(self._final.predict(space.to_normal(x)), self.X.device)
+        with torch.no_grad():
+            return to_device(self._final.predict(space.to_normal(x)), self.X.device)
 
     @torch.no_grad()
     def profile(self, *names: str) -> Profile:
-        """Pf along the array of margins of that name, member by member and cumulated.
+        """Compute Pf along an array of margins, for each member and cumulated.
 
-        Arrays of one shape, such as the two signs of a response, can be named together. With no
-        name, it takes all that g returns.
+        Args:
+            names: The name of the array. Arrays of one shape, such as the two signs of a response,
+                can be named together. With no name, all arrays that g returns are taken.
+
+        Returns:
+            Each member's Pf and the probability of failure up to it, with 95 % bands.
         """
         if self._final is None:
             raise RuntimeError(f"There is no surrogate to take a profile from. {self.notes[0]}")
-        return self._final.breakdown.profile(names)
+        return self._final.components.profile(names)
 
     def _numbers(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _PLAIN} | {
-            "components": {n: asdict(e) | {"beta": e.beta} for n, e in self.components.items()},
-            "history": [asdict(iteration) for iteration in self.history],
-        }
+        components = {name: asdict(e) | {"beta": e.beta} for name, e in self.components.items()}
+        history = [asdict(iteration) for iteration in self.history]
+        return self._attributes(*_PLAIN) | {"components": components, "history": history}
 
     def _tables(self) -> list[TextTable]:
         final, components = self._final, self.components
@@ -146,12 +161,9 @@ class Result(Answer):
             rows.insert(0, verdict_row(self.target_beta, self.meets_target, self.status))
         if final and len(components) > _SHOWN_COMPONENTS:
             with torch.no_grad():
-                components = final.breakdown.likeliest(_SHOWN_COMPONENTS)
-        return [
-            TextTable(rows + study_rows(self)),
-            component_table(components, len(self.components)),
-            note_table(self.notes),
-        ]
+                components = final.components.likeliest(_SHOWN_COMPONENTS)
+        margins = component_table(components, len(self.components))
+        return [TextTable(rows + study_rows(self)), margins, note_table(self.notes)]
 
     @cached_property
     def _explanation(self) -> Explanation:
@@ -164,3 +176,8 @@ class Result(Answer):
         cautions = () if self.converged else (caution,)
         sample = Sample(pool.u, pool.weights, means)
         return explain(view, sample, self.inputs, draws, self.beta, cautions)
+
+
+def final_state(result: Result) -> FinalState | None:
+    """Return the surrogates and the pool behind `result`, or None if it has too few runs."""
+    return result._final

@@ -1,18 +1,16 @@
-"""The answer of `exceedance`."""
+"""The answer of `exceedance`: the probability that a response reaches each level."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
-from torchrel._base.warning import ReliabilityWarning
+from torchrel._base.warning import warn
 from torchrel.explain.tables import TextTable, note_table
 from torchrel.inputs import Inputs
 from torchrel.moments.estimate import Estimate, reliability_index
 from torchrel.records.points import Array
-from torchrel.results.advice import caller_level
+from torchrel.results.beta_curve import UNKNOWN, CurveAnswer, one_number
 from torchrel.results.display import probability_text, study_rows
-from torchrel.results.tabled import UNKNOWN, Tabled, one_number
 
 
 @dataclass(frozen=True)
@@ -24,7 +22,7 @@ class Quantile:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Tail(Tabled):
+class Tail(CurveAnswer):
     """The tail of a response: how likely it is to reach each level.
 
     Attributes:
@@ -46,7 +44,15 @@ class Tail(Tabled):
         return self._sign * self._x
 
     def at(self, level: float) -> Estimate:
-        """The probability of reaching `level`. Beyond the table, only a bound of it is known."""
+        """Read the tail at one level.
+
+        Args:
+            level: A value of the response.
+
+        Returns:
+            The probability of reaching it, with `.pf`, `.beta` and `.interval`. For a level beyond
+            the table, the interval is only a bound, and a warning says so.
+        """
         x = self._sign * one_number(level, "level")
         if self._curve is None:
             return UNKNOWN
@@ -55,17 +61,22 @@ class Tail(Tabled):
             return found
         rarer, (low, high) = x > self._x[-1], found.interval
         bound = f"below {probability_text(high)}" if rarer else f"above {probability_text(low)}"
-        warnings.warn(
+        warn(
             f"The level {level:g} lies beyond those learnt, {self.levels[0]:.4g} to "
             f"{self.levels[-1]:.4g}, so its probability is only known to be {bound}. Widen "
-            "probabilities, and pass this tail as data=.",
-            ReliabilityWarning,
-            stacklevel=caller_level(),
+            "probabilities, and pass this tail as data=."
         )
         return Estimate(found.pf, (0.0, high) if rarer else (low, 1.0))
 
     def quantile(self, probability: float) -> Quantile:
-        """The level that is reached with that probability, with `.value` and `.interval`."""
+        """Find the level that is reached with a given probability.
+
+        Args:
+            probability: A probability in or near the range that was learnt.
+
+        Returns:
+            The level as `.value`, with its 95 % `.interval`.
+        """
         if not 0 < one_number(probability, "probability") < 1:
             raise ValueError(f"probability must lie between 0 and 1, not {probability!r}.")
         if self._curve is None:
@@ -79,32 +90,26 @@ class Tail(Tabled):
             )
         first, last = float(self._x[0]), float(self._x[-1])
         ends = self._sign * min(least, last), self._sign * max(most, first)
-        # A rough surrogate may not get that far. A sound one does not only if no level does.
+        # An infinite value means that no level in the table has this probability. That is believed
+        # only after convergence. Before it, the surrogate may just be too rough.
         value = value if self.converged else min(max(value, first), last)
         return Quantile(self._sign * value, (min(ends), max(ends)))
 
     @property
     def _sign(self) -> int:
+        """The factor that turns a level into the curve's x, along which Pf decreases."""
         return 1 if self.side == "upper" else -1
 
-    def _probabilities(self, x: Any) -> Array:
-        assert self._curve is not None
-        return self._curve.probabilities(x)
-
     def _numbers(self) -> dict[str, Any]:
-        own = {"side": self.side, "probabilities": self.probabilities, "levels": self.levels}
-        return own | super()._numbers()
+        return self._attributes("side", "probabilities", "levels", "pf", "low", "high")
 
     def _tables(self) -> list[TextTable]:
         largest, rarest = self.probabilities
         decades = (0.9, 0.5, *(10.0**-k for k in range(1, 16)))
-        shown = [
-            largest,
-            *(p for p in decades if 1.2 * rarest < p < largest / (1.2 if p < 0.5 else 1)),
-            rarest,
-        ]
+        # A round probability is left out if it would stand close beside an end of the range.
+        inner = (p for p in decades if 1.2 * rarest < p < largest / (1.2 if p < 0.5 else 1))
         rows = []
-        for probability in dict.fromkeys(shown) if self._curve else ():
+        for probability in dict.fromkeys([largest, *inner, rarest]) if self._curve else ():
             level = self.quantile(probability)
             digits = _digits(level)
             ends = " to ".join(f"{end:.{digits}g}" for end in level.interval)
@@ -115,7 +120,7 @@ class Tail(Tabled):
 
 
 def _digits(level: Quantile) -> int:
-    """Enough to tell the interval's ends apart."""
+    """The number of significant digits that tells the ends of the level's interval apart."""
     width = level.interval[1] - level.interval[0]
     ratio = abs(level.value) / width if 0 < width < math.inf else 1.0
     return min(max(math.ceil(math.log10(max(ratio, 1.0))) + 2, 4), 12)

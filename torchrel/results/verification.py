@@ -1,4 +1,4 @@
-"""The answer of `verify`."""
+"""The answer of `verify`: an independent estimate of a result's Pf."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -15,10 +15,11 @@ class Verification(Answer):
     """A failure probability from runs of g alone, beside the result that it checks.
 
     Attributes:
-        pf: By importance sampling, which is unbiased whatever the surrogate.
+        pf: The estimate by importance sampling, which is unbiased however wrong the surrogate is.
         interval: Its 95 % interval, from the scatter of these runs.
-        agrees: Whether that overlaps the result's interval, and no run showed a mode that it lacks.
-            None if this interval is too wide to tell, as when many runs gave no value.
+        agrees: Whether this interval overlaps the result's, and no run showed a failure mode that
+            the result lacks. None if this interval is too wide to tell, as when many runs gave no
+            value.
         result: The `Result` that was checked.
 
     The other attributes are those of `Result`, for these runs.
@@ -35,7 +36,7 @@ class Verification(Answer):
         return reliability_index(self.pf)
 
     def _numbers(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("pf", "beta", "interval", "agrees")}
+        return self._attributes("pf", "beta", "interval", "agrees")
 
     def _tables(self) -> list[TextTable]:
         theirs = Estimate(self.result.pf, self.result.interval)

@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from torchrel._base.warning import ReliabilityWarning
+from torchrel._base.warning import ReliabilityWarning, caller_level
 from torchrel.inputs import Inputs
 from torchrel.inputs.joint import spec
 from torchrel.inputs.joint.inputs import joint_of
 from torchrel.records.data import Evaluations
 from torchrel.records.sameness import LAST_BITS
-from torchrel.results.advice import caller_level
-from torchrel.results.answer import Answer
+from torchrel.results.answer import Answer, record_of
 from torchrel.study.loop import Loop
 from torchrel.study.rows import OMITTED, Rows, values_of
 from torchrel.tables.sources import is_table
@@ -45,7 +44,7 @@ def read_data(loop: Loop[Any], data: Any, *, blanks: bool) -> Rows:
         loop.doubt(rows, refuse=True, blanks=blanks)
         if outside.all():  # Most likely the table has other columns or units, and is refused too.
             return rows
-    set_aside = data._sources.set_aside if is_answer and data._sources else ()
+    set_aside = record_of(data).sources.set_aside if is_answer else ()
     unbelieved = np.isin(np.arange(len(outside)), set_aside)
     reasons = {
         "they lie outside what these inputs can produce, or have other constants": outside,
@@ -61,9 +60,10 @@ def read_data(loop: Loop[Any], data: Any, *, blanks: bool) -> Rows:
 
 
 def _read_answer(loop: Loop[Any], answer: Answer) -> Rows:
-    _check_meaning(answer._provenance.options, loop.question.describe())
-    columns = _columns(answer._told, answer._space, loop.inputs)
-    rows = loop.read(columns, values_of(answer._told))
+    record = record_of(answer)
+    _check_meaning(record.options, loop.question.describe())
+    columns = _columns(record.runs, record.space, loop.inputs)
+    rows = loop.read(columns, values_of(record.runs))
     # Reading takes 10 for a rounding of the constant 10.04, but an answer's numbers are exact.
     for name in joint_of(loop.inputs).constants.keys() & columns.keys():
         column, exact = rows.x[:, loop.inputs.names.index(name)], columns[name]

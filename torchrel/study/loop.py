@@ -2,18 +2,18 @@
 
 import warnings
 from collections.abc import Iterable
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Generic
 
 import torch
 
 from torchrel._base.status import Status
-from torchrel._base.warning import ReliabilityWarning
+from torchrel._base.warning import Note, caller_level, warn
 from torchrel.inputs.derived.bounds import Bounds
 from torchrel.inputs.joint import spec
 from torchrel.learning.learner import Learner
-from torchrel.learning.question import A, Question
+from torchrel.learning.question import A, Plan, Question, Task
 from torchrel.learning.state import LearnerState
 from torchrel.learning.step import Step
 from torchrel.records import journal
@@ -22,8 +22,7 @@ from torchrel.records.ledger import Ledger, ModelRecord, Run
 from torchrel.records.points import Space
 from torchrel.records.retold import classify_rows, find_corrections, find_repeats
 from torchrel.records.sameness import SAME_POINT, nearest
-from torchrel.results.advice import caller_level
-from torchrel.results.answer import Provenance
+from torchrel.results.building import completed
 from torchrel.study import checks, limits
 from torchrel.study.options import Options
 from torchrel.study.rows import Rows
@@ -36,7 +35,7 @@ class Loop(Generic[A]):
     """What `Study`, `analyze` and the other questions all work through."""
 
     def __init__(
-        self, question: Question[A], options: Options, directory: Path | None, device: torch.device
+        self, question: Task[A], options: Options, directory: Path | None, device: torch.device
     ) -> None:
         self.question, self.options, self.directory = question, options, directory
         self.inputs, self.device = question.inputs, device
@@ -44,17 +43,18 @@ class Loop(Generic[A]):
         limits.check_input_count(inputs.dim)
         self.notes: list[str] = []  # What the record has to add to those of a result.
         bounds = question.bounds(options.bounds)
-        self._learner = Learner(
-            question,
-            method=options.method,
-            rtol=options.rtol,
-            noise=options.noise,
-            system=options.system,
-            on_error=options.on_error,
-            seed=options.seed,
-            device=device,
-            bounds=bounds,
-        )
+        if isinstance(question, Question):
+            self._learner = Learner(
+                question,
+                method=options.method,
+                rtol=options.rtol,
+                noise=options.noise,
+                system=options.system,
+                on_error=options.on_error,
+                seed=options.seed,
+                device=device,
+                bounds=bounds,
+            )
         self.ledger = Ledger(Space(inputs, bounds))
         self._bounds = Bounds(inputs, bounds) if bounds else None
         self._checkpoint = Checkpoint()
@@ -65,7 +65,8 @@ class Loop(Generic[A]):
         shaping = ("method", "system", "noise", "on_error", "seed", "bounds", "question")
         self._shaping = [described.get(name) for name in shaping]
         _warn(question.warnings())
-        _warn(checks.short_budget(options.max_calls, self._learner.design_size))
+        if isinstance(question, Question):
+            _warn(checks.short_budget(options.max_calls, self._learner.design_size))
         if directory is not None:
             self._open(directory, described)
 
@@ -161,7 +162,10 @@ class Loop(Generic[A]):
             count, last = len(ledger.runs), self._checkpoint
             before = last.state_for(count) if last.basis == self._basis(last.count) else "{}"
             data, repeats = ledger.evaluations(_HOST), find_repeats(ledger, self._corrections())
-            step = self._learner.assess(data, repeats, LearnerState.from_json(before))
+            if isinstance(self.question, Plan):
+                step = self.question.step(data, self._bounds)
+            else:
+                step = self._learner.assess(data, repeats, LearnerState.from_json(before))
             after = step.state.to_json()
             self._checkpoint = Checkpoint(
                 count, before, after, self._basis(count), step.status, step.summary
@@ -175,10 +179,10 @@ class Loop(Generic[A]):
     def result(self) -> A:
         step = self.assess()
         out_of_calls = step.status == Status.RUNNING and self.spent
-        result: Any = step.answer(Status.MAX_CALLS if out_of_calls else step.status)
+        answer = step.answer(Status.MAX_CALLS if out_of_calls else step.status)
         fingerprint = self.ledger.model.fingerprint if self.ledger.model else None
-        provenance = Provenance(self._described, fingerprint, self.directory)
-        return replace(result, notes=(*result.notes, *self.notes), _provenance=provenance)
+        notes = [*step.notes, *(Note(text, warns=False) for text in self.notes)]
+        return completed(answer, notes, self._described, fingerprint, self.directory)
 
     def restore(self, directory: Path, stored: journal.Contents, checkpoint: Checkpoint) -> None:
         """Take up what was read from `directory`."""
@@ -222,10 +226,10 @@ class Loop(Generic[A]):
 
 def _warn(texts: Iterable[str]) -> None:
     for text in texts:
-        warnings.warn(text, ReliabilityWarning, stacklevel=caller_level())
+        warn(text)
 
 
-def read_stored(directory: Path, question: Question[Any]) -> journal.Contents | None:
+def read_stored(directory: Path, question: Task[Any]) -> journal.Contents | None:
     stored = journal.read(directory)
     if stored is None:
         return None

@@ -8,14 +8,13 @@ from typing import Any
 
 from torch import Tensor
 
-from torchrel._base.warning import ReliabilityWarning
+from torchrel._base.warning import ReliabilityWarning, caller_level
 from torchrel.records.data import Evaluations
 from torchrel.records.ledger import Ledger
 from torchrel.records.margins import SINGLE
 from torchrel.records.outcomes import Outcome, read_outcomes
 from torchrel.records.points import Array, check_aligned
 from torchrel.records.run_table import read_runs
-from torchrel.results.advice import caller_level
 from torchrel.study.limits import check_data_size
 from torchrel.tables.sources import is_frame, is_table
 from torchrel.tables.table import listed

@@ -6,7 +6,7 @@ from typing import Any
 
 from torchrel.inputs.joint import spec
 from torchrel.learning.method import restore_method
-from torchrel.learning.question import Question
+from torchrel.learning.question import Task
 from torchrel.questions.probability import Probability
 from torchrel.questions.stored import Unrestorable, restore_question
 from torchrel.records import journal
@@ -29,7 +29,7 @@ def read_existing(directory: str | os.PathLike[str]) -> journal.Contents:
 
 def stored_arguments(
     stored: journal.Contents, overrides: dict[str, Any]
-) -> tuple[Question[Any], dict[str, Any]]:
+) -> tuple[Task[Any], dict[str, Any]]:
     """The stored question and options, with `overrides` in their place, for `open_loop`.
 
     Raises:

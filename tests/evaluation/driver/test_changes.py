@@ -10,6 +10,7 @@ from scipy.stats import norm
 import torchrel as tr
 from tests.bookkeeping import PLANE_INPUTS, Counted, plane, records, small_budgets, wavy
 from torchrel.evaluation.driver import reruns
+from torchrel.results.answer import record_of
 
 pytestmark = small_budgets
 
@@ -264,6 +265,6 @@ def test_a_change_that_mends_nothing_tries_one_failed_run(tmp_path):
 def test_a_result_has_the_same_fingerprint_with_and_without_a_directory(tmp_path):
     def fingerprint(g, directory):
         result = tr.analyze(g, PLANE_INPUTS, max_calls=2, directory=directory)
-        return result._provenance.fingerprint
+        return record_of(result).fingerprint
 
     assert fingerprint(plane, None) == fingerprint(plane, tmp_path) != fingerprint(wavy, None)

@@ -11,7 +11,7 @@ from torchrel.evaluation.driver.endings import attach
 from torchrel.evaluation.driver.model import Model
 from torchrel.evaluation.driver.progress import Progress
 from torchrel.evaluation.workers.executors import choose_place
-from torchrel.learning.question import A, Question
+from torchrel.learning.question import A, Task
 from torchrel.study.earlier import check_data, read_data
 from torchrel.study.loop import Loop
 from torchrel.study.opening import open_loop
@@ -19,7 +19,7 @@ from torchrel.study.options import OF_ANALYZE, OF_STUDY, Keywords, Options
 from torchrel.study.study import Study, wrap_loop
 
 
-def run(g: Callable[..., Any], question: Question[A], given: Keywords) -> A:
+def run(g: Callable[..., Any], question: Task[A], given: Keywords) -> A:
     """Run g until the question is answered, the budget is spent, or the callback stops it."""
     options = Options.read(given, OF_ANALYZE)
     model = Model(g, question.inputs, options.vectorized)

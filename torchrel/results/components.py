@@ -1,4 +1,8 @@
-"""Each margin's own failure probability, which the system's pool may say little about."""
+"""Each margin's own failure probability and model, computed when they are asked for.
+
+The pool of a system concentrates on its likeliest failures, and may hold no point at which a given
+margin fails. So the estimates here draw pools of their own.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,7 +13,8 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from torchrel._base.devices import to_device
+from torchrel._base.devices import HOST, to_device
+from torchrel.learning.cases import Case
 from torchrel.learning.fits import Fits
 from torchrel.models.adapters.posteriors import Posterior, model_on
 from torchrel.models.arrays.members import Extreme
@@ -26,28 +31,41 @@ from torchrel.results.profile import Profile, profile_of
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.probes import unreached
 
-# Components are by-products, and not worth a finer sample than this.
+# Components are by-products, so their sampling error (coefficient of variation) is not brought
+# below this.
 _LEAST_COV = 0.01
-# Up to this many margins each get a pool. More share one.
+# Up to this many margins, each gets a pool of its own. More margins share one pool.
 _MOST_POOLS = 64
-# A profile reads every member at a sample of that pool. The sample shrinks, within these limits, to
-# keep the pairs of a member and a point to a few seconds' work. The bands allow for its size.
+# A profile predicts every member at a subsample of the shared pool. Its size is chosen, between the
+# two limits, to keep the number of member-point pairs at `_PROFILE_PAIRS`, which is a few seconds'
+# work. The bands allow for the sampling error.
 _PROFILE_PAIRS, _FEWEST_POINTS, _MOST_POINTS = 2**29, 2**12, 2**14
-# The pairs of one block: 8 MB, which the allocator reuses where it would map larger blocks anew.
+# The member-point pairs of one block. They take 8 MB, which the allocator reuses, whereas it would
+# map larger blocks anew each time.
 _BLOCK_PAIRS = 2**20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Components(Mapping[str, Estimate]):
-    """By the margins' names. An estimate is made when it is first asked for."""
+    """Each margin's `Estimate`, by its name.
+
+    It keeps the parts of a `Case` that it needs and not the case itself, which holds the user's
+    functions and so could not be pickled.
+    """
 
     data: Evaluations
     fits: Fits
     assessment: Assessment
-    kind: Pool[Any]
+    pool_kind: Pool[Any]
     sampling_cov: float
     _estimates: dict[int, Estimate] = field(default_factory=dict)
     _profiles: dict[tuple[str, ...], Profile] = field(default_factory=dict)
+
+    @staticmethod
+    def of(case: Case) -> "Components":
+        """Return the components of the system that `case` is about."""
+        pool_kind = case.known.parts.pool
+        return Components(case.data, case.fits, case.assessment, pool_kind, case.sampling_cov)
 
     def __len__(self) -> int:
         return len(self.data.margins)
@@ -66,29 +84,24 @@ class Components(Mapping[str, Estimate]):
             raise KeyError(name)
         column = self.data.margins.index(name)
         if len(self) > _MOST_POOLS:
-            every = self._every
-            pf, low, high = (float(part[column]) for part in (every.pf, every.low, every.high))
-            return Estimate(pf, (low, high))
+            return self._from_shared_pool(column)
         if column not in self._estimates:
-            self._estimates[column] = self._alone(column)
+            self._estimates[column] = self._from_own_pool(column)
         return self._estimates[column]
 
     def likeliest(self, count: int) -> dict[str, Estimate]:
-        """Those with the largest Pf, from one sample for all."""
-        every = self._every
-        return {
-            self.data.margins[k]: Estimate(
-                float(every.pf[k]), (float(every.low[k]), float(every.high[k]))
-            )
-            for k in every.pf.topk(count).indices.tolist()
-            if every.pf[k] > 0
-        }
+        """Return the estimates of the `count` margins with the largest Pf, from the shared pool."""
+        pf = self._all_members.pf
+        columns = [k for k in pf.topk(count).indices.tolist() if pf[k] > 0]
+        return {self.data.margins[k]: self._from_shared_pool(k) for k in columns}
 
     def member(self, column: int) -> MarginSurrogate:
+        """Return the surrogate of the margin in that `column` of `y`."""
         owner, place = self._places[:, column].tolist()
         return self.fits.margins[owner].member(place)
 
     def profile(self, names: tuple[str, ...]) -> Profile:
+        """Return the profile along the arrays with these `names`, as `Result.profile` describes."""
         arrays = {output.name: output for output in self.data.outputs if output.is_array}
         names = names or tuple(arrays)
         if not names or not set(names) <= arrays.keys():
@@ -105,21 +118,25 @@ class Components(Mapping[str, Estimate]):
         return self._profiles[names]
 
     @cached_property
-    def _every(self) -> Profile:
+    def _all_members(self) -> Profile:
+        """The profile over all margins, as if they were one array."""
         return self._profile((), (len(self),), [range(len(self))])
 
     @cached_property
     def _places(self) -> Tensor:
-        """2 × m: a subsystem that has each margin, and its place there."""
+        """2 × m: for each margin, the number of a subsystem that has it, and its position there."""
         places = self.fits.subsystems[0].columns.new_zeros(2, len(self))
         for k, subsystem in enumerate(self.fits.subsystems):
             places[0, subsystem.columns] = k
-            places[1, subsystem.columns] = torch.arange(
-                len(subsystem.columns), device=places.device
-            )
+            places[1, subsystem.columns] = torch.arange(len(subsystem.columns), device=HOST)
         return places
 
-    def _alone(self, column: int) -> Estimate:
+    def _from_shared_pool(self, k: int) -> Estimate:
+        found = self._all_members
+        return Estimate(float(found.pf[k]), (float(found.low[k]), float(found.high[k])))
+
+    def _from_own_pool(self, column: int) -> Estimate:
+        """Estimate one margin's Pf. If nothing suggests that it fails, give only an upper bound."""
         margin, failed = self.member(column), self.data.y[:, column] <= 0
         pool = self._pool([self.fits.extended(margin.posterior)], failed)
         alone = replace(
@@ -131,28 +148,33 @@ class Components(Mapping[str, Estimate]):
         return allowing(alone.estimate, unreached(self.assessment.own)[1])
 
     def _pool(self, posteriors: Sequence[Posterior], failed: Tensor) -> PoolPosterior:
-        """For those in series. `failed` marks the runs at which one of them did."""
+        """Draw a pool for the series system of `posteriors`.
+
+        `failed` marks the runs that fail it.
+        """
         system, draws = System.of([[k] for k in range(len(posteriors))]), self.fits.domain.draws
         discount = self.assessment.pool.discount_below
         predict = partial(PoolPosterior.of, system, posteriors, discount_below=discount)
         state = None
         for step in range(2):
-            pool, state = self.kind.draw(predict, draws, state, step, self.data.u[failed])
+            pool, state = self.pool_kind.draw(predict, draws, state, step, self.data.u[failed])
         cov = max(self.sampling_cov, _LEAST_COV)
-        return self.kind.refine(predict, draws, state, len(self.data), pool, cov)[0]
+        return self.pool_kind.refine(predict, draws, state, len(self.data), pool, cov)[0]
 
     def _profile(
         self, names: tuple[str, ...], shape: tuple[int, ...], arrays: list[range]
     ) -> Profile:
-        columns = torch.stack(
-            [torch.arange(a.start, a.stop, device=self.data.y.device) for a in arrays]
-        )
+        """Compute a profile. Each of `arrays` holds the columns of one array of that `shape`."""
+        columns = torch.stack([torch.arange(a.start, a.stop, device=HOST) for a in arrays])
         owners = self._places[0, columns].unique().tolist()
         failed = (self.data.y[:, columns.flatten()] <= 0).any(1)
-        pool = self._pool([self._least(owner) for owner in owners], failed)
-        # Thinned to the points at which any of them may fail.
-        hopeful = torch.stack([Z_95 - points.mean / points.std for points in pool.margins]).amax(0)
-        chance = torch.special.ndtr(hopeful).clamp(min=1e-300)
+        pool = self._pool([self._minimum_of(owner) for owner in owners], failed)
+        # Subsample the pool, in proportion to the chance that any member fails if the surrogates
+        # are at the lower ends of their 95 % bands.
+        pessimistic = torch.stack(
+            [Z_95 - points.mean / points.std for points in pool.margins]
+        ).amax(0)
+        chance = torch.special.ndtr(pessimistic).clamp(min=1e-300)
         count = min(max(_PROFILE_PAIRS // columns.numel(), _FEWEST_POINTS), _MOST_POINTS)
         taken = thinned(pool.weights * chance, count)
         weights = (pool.weights @ chance) / (count * chance[taken])
@@ -170,8 +192,8 @@ class Components(Mapping[str, Estimate]):
         joined = (reduce(torch.minimum, map(scores, block)) for block in blocks)
         return profile_of(names, shape, weights, joined)
 
-    def _least(self, owner: int) -> Posterior:
-        """Of that subsystem's margins, also where the subsystem needs them all to fail."""
+    def _minimum_of(self, owner: int) -> Posterior:
+        """The posterior of the least margin of subsystem `owner`, even of a parallel one."""
         fitted = self.fits.margins[owner].fitted
         if isinstance(fitted, ArraySurrogate) and fitted.extreme.sign < 0:
             return self.fits.extended(Extreme(fitted.extreme.members, 1))
@@ -180,7 +202,7 @@ class Components(Mapping[str, Estimate]):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Models(Mapping[str, Model]):
-    """Each margin's BoTorch model, built when it is asked for."""
+    """Each margin's BoTorch model by its name, built when it is asked for."""
 
     components: Components
 

@@ -1,12 +1,13 @@
-"""Which runs a result rests on, and the notes that say so."""
+"""Which runs an answer rests on, and the notes that tell the user about runs that were left out."""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+from torchrel._base.warning import Note
 from torchrel.records.data import Evaluations
-from torchrel.results.advice import Note
 
+# A note lists at most this many row numbers.
 _LISTED = 10
 
 

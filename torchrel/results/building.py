@@ -1,0 +1,145 @@
+"""Builds answers from the last step of a study.
+
+The functions named `…_fields` return the keywords that every `Answer` is constructed with. A
+question adds those of its own kind of answer.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from torchrel._base.status import Status
+from torchrel._base.warning import Note, warn
+from torchrel.learning.cases import Case
+from torchrel.learning.question import TooFewRuns
+from torchrel.learning.sources import Sources
+from torchrel.learning.state import Iteration
+from torchrel.learning.subsystems import MOST_SEPARATE
+from torchrel.moments.estimate import Estimate
+from torchrel.pools.domain import Domain
+from torchrel.results.answer import AnswerRecord, Checks, record_of
+from torchrel.results.components import Components, Models
+from torchrel.results.final import FinalState
+from torchrel.results.result import Result, WeightedPoints
+from torchrel.stopping.interval_stop import IntervalState
+from torchrel.stopping.probes import coverage
+
+Fields = dict[str, Any]
+
+
+def run_fields(domain: Domain, sources: Sources, status: Status, notes: Sequence[Note]) -> Fields:
+    """Describe the runs of a study, and warn of the notes that need action.
+
+    Args:
+        domain: The space that the runs were recorded in.
+        sources: The runs.
+        status: How the study ends.
+        notes: The answer's notes.
+
+    Returns:
+        The fields of an answer that has no surrogate.
+    """
+    told, device = sources.told, domain.draws.device
+    return {
+        "status": status,
+        "n_calls": len(told),
+        "n_failed": int((~told.succeeded).sum()),
+        "X": told.x.to(device),
+        "y": (told.y if len(told.margins) > 1 else told.y[:, 0]).to(device),
+        "origins": told.origins,
+        "notes": _issued(notes, status),
+        "seed": domain.draws.seed,
+        "_record": AnswerRecord(domain.inputs, sources),
+    }
+
+
+def empty_fields(runs: TooFewRuns, status: Status) -> Fields:
+    """Return the fields of an answer whose `runs` are too few for an estimate."""
+    text = (
+        f"There is no estimate yet: the first surrogate needs {runs.needed} runs that succeeded, "
+        f"and has {runs.sources.usable}. Raise max_calls, or tell more points."
+    )
+    on_sources = runs.sources.notes() if runs.sources.set_aside else []
+    return run_fields(runs.domain, runs.sources, status, [Note(text), *on_sources])
+
+
+def case_fields(case: Case, status: Status, notes: Sequence[Note], exact: bool = False) -> Fields:
+    """Describe the runs, the surrogates and the stopping rule's checks.
+
+    Args:
+        case: The failure probability for which the checks were made.
+        status: How the study ends.
+        notes: The answer's notes. Those that need action are issued as warnings.
+        exact: Whether Pf is a sum over discrete states that were all run.
+
+    Returns:
+        The fields of an answer that has surrogates.
+    """
+    known, fits, state = case.known, case.known.fits, case.verdict.state
+    forms = [margin.fitted.description for margin in fits.margins]
+    if len(forms) > 1:
+        forms = [f"{each.name}: {form}" for each, form in zip(fits.subsystems, forms, strict=True)]
+    noisy = known.noisy or any(margin.fitted.scatter for margin in fits.margins)
+    checks = Checks(exact=exact, errors=tuple(margin.past for margin in fits.margins), noisy=noisy)
+    if isinstance(state, IntervalState):
+        stake = case.assessment.goal.stake(case.estimate)
+        covered = None if stake is None else coverage(case.assessment.own, stake)
+        held = case.goal.checked and case.status == Status.CONVERGED and status != Status.RUNNING
+        checks = replace(checks, probes=state.probed, coverage=covered, confirmed=held)
+    record = AnswerRecord(fits.domain.inputs, known.sources, checks)
+    fields = run_fields(fits.domain, known.sources, status, notes)
+    return fields | {"surrogate": "; ".join(forms), "_record": record}
+
+
+def result_of(case: Case, estimate: Estimate, fields: Fields) -> Result:
+    """Build the `Result` for one failure probability.
+
+    Args:
+        case: That probability, on its final pool.
+        estimate: The Pf and the interval to report.
+        fields: What `case_fields` returned, and any further keywords of `Result`.
+
+    Returns:
+        The result. With many margins, their models and estimates are computed on demand.
+    """
+    known, names, components = case.known, case.data.margins, Components.of(case)
+    models, few = Models(components), len(names) <= MOST_SEPARATE
+    return Result(
+        **fields,
+        inputs=case.fits.domain.inputs,
+        pf=estimate.pf,
+        interval=estimate.interval,
+        history=(*known.history, Iteration(known.step, estimate.pf, estimate.interval)),
+        model=models[names[0]] if len(names) == 1 else dict(models) if few else models,
+        pool=WeightedPoints.of(case),
+        components={} if len(names) == 1 else dict(components) if few else components,
+        _final=FinalState(case.fits, case.pool, known.sources.told, known.on_error, components),
+    )
+
+
+def completed(
+    answer: Any, notes: Sequence[Note], options: Fields, fingerprint: str | None, path: Path | None
+) -> Any:
+    """Add to an answer what its question does not know of.
+
+    Args:
+        answer: As the question built it.
+        notes: Further notes. Those that need action are issued as warnings.
+        options: The study's options, as in its journal.
+        fingerprint: The digest of g, if one was taken.
+        path: The study's directory, if it has one.
+
+    Returns:
+        A copy of the answer with those additions.
+    """
+    record = replace(record_of(answer), options=options, fingerprint=fingerprint, directory=path)
+    return replace(answer, notes=(*answer.notes, *_issued(notes, answer.status)), _record=record)
+
+
+def _issued(notes: Sequence[Note], status: str) -> tuple[str, ...]:
+    """Return the notes' texts, and warn of those that need action once the study has ended."""
+    for note in notes:
+        if note.warns and status != Status.RUNNING:
+            warn(note.text)
+    return tuple(note.text for note in notes)
