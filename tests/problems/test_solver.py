@@ -16,8 +16,7 @@ from tests.problems.oracles import (
     solve_truss,
 )
 from torchrel import problems
-from torchrel.problems._fields import exponential_field
-from torchrel.problems._output import mesh_noise, printed
+from torchrel.problems._parts import exponential_field, mesh_noise, printed
 
 Phi = special.ndtr
 

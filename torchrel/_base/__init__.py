@@ -1,1 +1,1 @@
-"""What all packages share: checks of arguments, devices, frozen states and statuses."""
+"""What all packages share: checks of arguments, arrays and devices, records, and messages."""

@@ -1,4 +1,4 @@
-"""Checks on the numbers that users type."""
+"""Checks of the numbers that users pass as arguments."""
 
 import math
 import numbers
@@ -9,14 +9,22 @@ from torch import Tensor
 
 
 def is_real(value: Any) -> bool:
-    """Whether this is one real number, of Python, NumPy or torch. A bool is not."""
+    """Returns whether this is a single real number of Python, NumPy or torch. A bool is not."""
     if isinstance(value, np.ndarray | Tensor) and value.ndim == 0:
         value = value.item()
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
 def finite(value: Any, what: str) -> float:
-    """`value` as a float, or an error that calls it `what`."""
+    """Checks that an argument is a finite real number.
+
+    Args:
+        value: The argument.
+        what: How the error message begins, such as "The mean of a Normal".
+
+    Returns:
+        The number as a float.
+    """
     if not is_real(value):
         raise TypeError(f"{what} must be a number, not {value!r}.")
     number = float(value.item() if isinstance(value, Tensor) else value)
@@ -26,6 +34,7 @@ def finite(value: Any, what: str) -> float:
 
 
 def check_count(name: str, value: object, least: int = 1) -> None:
+    """Raises an error, which calls the argument `name`, unless `value` is an integer ≥ `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
     if int(value) < least:
@@ -33,7 +42,15 @@ def check_count(name: str, value: object, least: int = 1) -> None:
 
 
 def float_array(values: Any, what: str) -> np.ndarray:
-    """A float64 copy of a number, sequence, array, tensor or pandas object."""
+    """Converts an argument to an array, or raises a TypeError if it holds anything but numbers.
+
+    Args:
+        values: A number, sequence, array, tensor or pandas object. Masked entries become NaN.
+        what: How the error message begins, such as "The points of a RandomField".
+
+    Returns:
+        A float64 copy.
+    """
     try:
         if isinstance(values, Tensor):
             values = values.detach().cpu().tolist()

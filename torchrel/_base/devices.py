@@ -1,7 +1,8 @@
-"""Moves work between the host and a GPU.
+"""Moves work between the host, which is the CPU, and a GPU.
 
-A study works on the host, since most of its tensors are too small to pay for a launch. The device
-draws the pools, computes the posterior on them, and scores the candidates of large ones.
+A study works on the host, since most of its tensors are so small that launching a GPU kernel costs
+more than it saves. The device draws the pools, computes the posterior on them, and scores the
+candidates of large pools.
 """
 
 from collections.abc import Callable
@@ -14,20 +15,20 @@ from torch import Tensor
 T = TypeVar("T")
 
 HOST = torch.device("cpu")
-# A block that suits a CPU's cache would leave a GPU waiting for the next launch.
+# Blocks are this much larger on a GPU. One that fits a CPU's cache would leave most of a GPU idle.
 _GPU_BLOCK_FACTOR = 16
 
 
 def block_size(on_host: int, like: Tensor) -> int:
-    """How many items to take at once on the device of `like`, given the number for a CPU."""
+    """Returns how many items to process at once on the device of `like`: `on_host` on a CPU."""
     return on_host if like.is_cpu else on_host * _GPU_BLOCK_FACTOR
 
 
 def product_dtype(like: Tensor) -> torch.dtype:
-    """The dtype in which a matrix product keeps all the digits of `like`.
+    """Returns the dtype in which a matrix product keeps all the digits of `like`.
 
-    A program may let float32 products round their factors to three digits (TF32) or two. GPU
-    scripts often do, and a few CPUs can.
+    A user's program may allow torch to round the factors of float32 products to three digits
+    (TF32) or two (bfloat16). GPU scripts often do, and some CPUs support it. float64 is exempt.
     """
     backend = getattr(torch.backends.mkldnn, "matmul", None)
     setting = backend.fp32_precision if backend else torch.get_float32_matmul_precision()
@@ -35,9 +36,17 @@ def product_dtype(like: Tensor) -> torch.dtype:
 
 
 def to_device(record: T, device: torch.device) -> T:
-    """`record` with its tensors on `device`, also those in dataclasses, lists, tuples and dicts.
+    """Moves all tensors in a nested record to a device.
 
-    The host waits for each copy, so tensors of one dtype travel together, and shared ones once.
+    The host waits for each transfer, so all tensors of one dtype are joined into one. A tensor
+    that occurs twice is copied once.
+
+    Args:
+        record: A tensor, or dataclasses, lists, tuples and dicts that hold tensors.
+        device: Where the tensors are to be.
+
+    Returns:
+        A record of the same structure. A part in which nothing moves is the same object as before.
     """
     groups: dict[tuple[torch.device, torch.dtype], dict[int, Tensor]] = {}
 
@@ -58,7 +67,7 @@ def to_device(record: T, device: torch.device) -> T:
 
 
 def _mapped(value: Any, function: Callable[[Tensor], Tensor]) -> Any:
-    """With `function` applied to each tensor. A part with no change stays the same object."""
+    """Applies `function` to each tensor in a record. An unchanged part stays the same object."""
     if isinstance(value, Tensor):
         return function(value)
     parts: dict[Any, Any]

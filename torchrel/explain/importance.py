@@ -64,12 +64,12 @@ def _step_area(view: View, sample: Sample, states: States) -> Tensor:
     """∫ φ dS over the boundaries between `states`, where only one side of them fails."""
     weights = sample.weights * view.system.fails(sample.means)
     u = sample.u[thinned(weights, _STEP_POINTS)]
-    state, last = states.index(u[:, states.column]), len(states.edges)
-    densities = normal_log_density(u.new_tensor(states.edges)).exp()
+    state, last = states.law.index(u[:, states.column]), len(states.law.edges)
+    densities = normal_log_density(u.new_tensor(states.law.edges)).exp()
     area = u.new_zeros(len(u))
     for other in ((state - 1).clamp(min=0), (state + 1).clamp(max=last)):
         moved = u.clone()
-        moved[:, states.column] = u.new_tensor(states.representatives)[other]
+        moved[:, states.column] = u.new_tensor(states.law.representatives)[other]
         is_safe = ~view.system.fails(view.means(moved)) & (other != state)
         area += is_safe * densities[torch.minimum(state, other).clamp(max=last - 1)]
-    return weights.sum() * (area / u.new_tensor(states.probabilities)[state]).mean()
+    return weights.sum() * (area / u.new_tensor(states.law.probabilities)[state]).mean()

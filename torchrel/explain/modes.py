@@ -111,8 +111,8 @@ def _nearest_in_states(u: Tensor, inputs: Inputs) -> Tensor:
     """Move each discrete coordinate of `u` as close to zero as its state allows."""
     nearest = u.clone()
     for states in joint_of(inputs).discrete:
-        edges = u.new_tensor(np.r_[-np.inf, states.edges, np.inf])
-        state = states.index(u[states.column])
+        edges = u.new_tensor(np.r_[-np.inf, states.law.edges, np.inf])
+        state = states.law.index(u[states.column])
         nearest[states.column] = edges[state].clamp(min=0) + edges[state + 1].clamp(max=0)
     return nearest
 

@@ -1,5 +1,8 @@
 """Random variables, and the map between physical and standard normal space."""
 
+# This module only gathers the public classes, so it uses none of its imports.
+# ruff: noqa: F401
+
 from torchrel.inputs.dependence.copula import Copula
 from torchrel.inputs.joint.inputs import Inputs
 from torchrel.inputs.variables.discrete import Discrete
@@ -16,20 +19,3 @@ from torchrel.inputs.variables.marginals import (
     Weibull,
 )
 from torchrel.inputs.variables.random_field import RandomField
-
-__all__ = [
-    "Beta",
-    "Copula",
-    "Discrete",
-    "Empirical",
-    "Exponential",
-    "Gamma",
-    "Gumbel",
-    "Inputs",
-    "LogNormal",
-    "Normal",
-    "RandomField",
-    "TruncatedNormal",
-    "Uniform",
-    "Weibull",
-]

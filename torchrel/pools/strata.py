@@ -29,12 +29,12 @@ class Strata:
     @staticmethod
     def of(inputs: Inputs) -> "Strata | None":
         discrete = joint_of(inputs).discrete
-        if not discrete or math.prod(len(each.values) for each in discrete) > _MOST_STATES:
+        if not discrete or math.prod(len(each.law.values) for each in discrete) > _MOST_STATES:
             return None
         coordinates, chances = (
             torch.tensor(list(product(*tables)), dtype=torch.float64, device=HOST)
             for tables in zip(
-                *((s.representatives, s.probabilities) for s in discrete), strict=True
+                *((s.law.representatives, s.law.probabilities) for s in discrete), strict=True
             )
         )
         return Strata([each.column for each in discrete], coordinates, chances.prod(1))

@@ -14,7 +14,14 @@ __all__ = ["Problem", "get", "names"]
 
 
 def get(name: str) -> Problem:
-    """The problem of that name, from any group."""
+    """Looks up a benchmark problem.
+
+    Args:
+        name: Its name, from any of the groups that `names` lists.
+
+    Returns:
+        The problem, with its limit state, inputs and reference Pf.
+    """
     known = {problem.name: problem for group in _groups().values() for problem in group}
     if name not in known:
         raise ValueError(f"Unknown problem {name!r}. Choose one of: {', '.join(known)}.")
@@ -22,12 +29,18 @@ def get(name: str) -> Problem:
 
 
 def names(group: str | None = None) -> list[str]:
-    """The names of one group's problems; without a group, those of the first three groups.
+    """Lists the names of benchmark problems.
 
-    The groups are "standard" (classic and deliberately hard cases), "extra" (our own, used in
-    tuning the default method), "held_out" (our own, kept out of tuning as a check on it),
-    "system" (several margins), "solver" (like a solver's output: arrays of margins, envelopes,
-    noise, jumps and many inputs) and "solver_held_out" (the same kinds, kept out of tuning).
+    Args:
+        group: "standard" for classic and deliberately hard cases. "extra" for the project's own,
+            on which the default method was tuned, and "held_out" for more of those, which were kept
+            out of tuning as a check. "system" for problems with several margins. "solver" for those
+            that resemble a solver's output, with arrays of margins, envelopes, noise, jumps and
+            many inputs, and "solver_held_out" for more of those, kept out of tuning. None stands
+            for the first three groups, whose problems have a single margin.
+
+    Returns:
+        The names, which `get` takes.
     """
     groups = _groups()
     if group is None:
@@ -39,7 +52,7 @@ def names(group: str | None = None) -> list[str]:
 
 @cache
 def _groups() -> dict[str, list[Problem]]:
-    # Built on first use, so that importing the package does not pay for the inputs.
+    # The problems are built on first use, so that their inputs do not slow down the import.
     return {
         "standard": _standard.problems(),
         "extra": _extra.problems(),

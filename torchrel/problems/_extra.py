@@ -3,40 +3,32 @@
 from torch import Tensor
 
 from torchrel.inputs import Beta, Exponential, Gamma, Inputs, LogNormal, Weibull
+from torchrel.problems._parts import inputs, rotate
 from torchrel.problems._problem import Problem
-from torchrel.problems._rotation import rotate
 
 
 def problems() -> list[Problem]:
-    machine = Inputs({"frequency_ratio": LogNormal(mean=0.7, cov=0.2)})
-    girder = Inputs(
-        {
-            "yield_stress": LogNormal(mean=380e6, cov=0.07),
-            "section_modulus": LogNormal(mean=1.5e-3, cov=0.04),
-            "traffic_moment": LogNormal(mean=120e3, cov=0.25),
-            "wind_moment": LogNormal(mean=60e3, cov=0.4),
-        },
-        correlation={
-            ("yield_stress", "section_modulus"): -0.3,
-            ("traffic_moment", "wind_moment"): 0.5,
-        },
+    """Returns the group "extra"."""
+    machine = inputs(frequency_ratio=LogNormal(mean=0.7, cov=0.2))
+    girder = inputs(
+        {("yield_stress", "section_modulus"): -0.3, ("traffic_moment", "wind_moment"): 0.5},
+        yield_stress=LogNormal(mean=380e6, cov=0.07),
+        section_modulus=LogNormal(mean=1.5e-3, cov=0.04),
+        traffic_moment=LogNormal(mean=120e3, cov=0.25),
+        wind_moment=LogNormal(mean=60e3, cov=0.4),
     )
-    pipe = Inputs(
-        {
-            "strength": Weibull(mean=450, cov=0.08),
-            "pressure": Gamma(mean=7, cov=0.15),
-            "depth_ratio": Beta(mean=0.3, std=0.12),
-            "pit_length": Exponential(mean=80),
-        }
+    pipe = inputs(
+        strength=Weibull(mean=450, cov=0.08),
+        pressure=Gamma(mean=7, cov=0.15),
+        depth_ratio=Beta(mean=0.3, std=0.12),
+        pit_length=Exponential(mean=80),
     )
-    weld = Inputs(
-        {
-            "critical_damage": LogNormal(mean=1, cov=0.3),
-            "detail_constant": LogNormal(mean=2e12, cov=0.4),
-            "stress_range": Weibull(mean=22, cov=0.15),
-            "concentration": LogNormal(mean=1.2, cov=0.08),
-            "cycles": Gamma(mean=2e6, cov=0.2),
-        }
+    weld = inputs(
+        critical_damage=LogNormal(mean=1, cov=0.3),
+        detail_constant=LogNormal(mean=2e12, cov=0.4),
+        stress_range=Weibull(mean=22, cov=0.15),
+        concentration=LogNormal(mean=1.2, cov=0.08),
+        cycles=Gamma(mean=2e6, cov=0.2),
     )
     return [
         Problem("resonance", resonance, machine, 2.8996e-1),
@@ -68,24 +60,24 @@ def correlated_girder(x: Tensor) -> Tensor:
 
 
 def corroded_pipe(x: Tensor) -> Tensor:
-    """Burst pressure less service pressure, with four kinds of non-normal input."""
+    """Burst pressure minus service pressure, with four kinds of non-normal input."""
     strength, pressure, depth_ratio, pit_length = x.unbind(-1)
     bulging = (1 + (pit_length / 90) ** 2).sqrt()
     return 0.036 * strength * (1 - depth_ratio) / (1 - depth_ratio / bulging) - pressure
 
 
 def rotated_saddle(u: Tensor) -> Tensor:
-    """A very rare event behind a surface that curves both ways."""
+    """A very small Pf, with a limit state that is convex one way and concave another."""
     v = rotate(u, seed=1)
     return 5.9 - v[..., 0] + 0.08 * v[..., 1] ** 2 - 0.04 * v[..., 2] ** 2
 
 
 def idle_kink(u: Tensor) -> Tensor:
-    """Three inputs matter, two of them through kinks."""
+    """Only three of the inputs have an effect, and g has a kink in two of them."""
     return 4.4 - u[..., 3] - 0.5 * u[..., 10].abs() + 0.4 * u[..., 16].clamp(min=0)
 
 
 def weld_fatigue(x: Tensor) -> Tensor:
-    """Miner's sum: a very rare event with a strongly skewed margin."""
+    """Fatigue by Miner's rule, with a very small Pf and a strongly skewed margin."""
     critical_damage, detail_constant, stress_range, concentration, cycles = x.unbind(-1)
     return critical_damage - cycles * (concentration * stress_range) ** 3 / detail_constant

@@ -1,4 +1,4 @@
-"""Problems like a solver's output that check the default method. Never tune anything on them.
+"""Problems whose margins resemble a solver's output, as a check. Never tune anything on them.
 
 `python -m benchmarks.references` computes the references that have no quadrature in the tests.
 """
@@ -9,82 +9,68 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel.inputs import Gamma, Gumbel, Inputs, LogNormal, Normal, Uniform, Weibull
-from torchrel.problems._fields import exponential_field, field_inputs, midpoints
-from torchrel.problems._output import mesh_noise
+from torchrel.inputs import Gamma, Gumbel, LogNormal, Normal, Uniform, Weibull
+from torchrel.problems._parts import exponential_field, inputs, mesh_noise, midpoints
 from torchrel.problems._problem import Problem
 
 
 def problems() -> list[Problem]:
-    plate = Inputs(
-        {
-            "strength": LogNormal(mean=400, cov=0.07),
-            "thickness": Normal(mean=1, cov=0.03),
-            "along": Gumbel(mean=60, std=12),
-            "across": Normal(mean=20, std=25),
-            "shear": Normal(mean=5, std=18),
-        }
+    """Returns the group "solver_held_out"."""
+    plate = inputs(
+        strength=LogNormal(mean=400, cov=0.07),
+        thickness=Normal(mean=1, cov=0.03),
+        along=Gumbel(mean=60, std=12),
+        across=Normal(mean=20, std=25),
+        shear=Normal(mean=5, std=18),
     )
-    mast = Inputs(
-        {
-            "first_frequency": LogNormal(mean=1.0, cov=0.08),
-            "second_frequency": LogNormal(mean=3.1, cov=0.08),
-            "damping": LogNormal(mean=0.04, cov=0.3),
-            "impulse": Gumbel(mean=1, cov=0.2),
-            "duration": Uniform(lower=0.05, upper=0.2),
-            "sway": Normal(mean=0, std=0.03),
-            "limit": LogNormal(mean=0.38, cov=0.08),
-        }
+    mast = inputs(
+        first_frequency=LogNormal(mean=1.0, cov=0.08),
+        second_frequency=LogNormal(mean=3.1, cov=0.08),
+        damping=LogNormal(mean=0.04, cov=0.3),
+        impulse=Gumbel(mean=1, cov=0.2),
+        duration=Uniform(lower=0.05, upper=0.2),
+        sway=Normal(mean=0, std=0.03),
+        limit=LogNormal(mean=0.38, cov=0.08),
     )
-    pipe = Inputs(
-        {
-            "strength": LogNormal(mean=560, cov=0.05),
-            "thickness": Normal(mean=12, cov=0.02),
-            "pressure": Gumbel(mean=8.5, cov=0.07),
-            "wear": LogNormal(mean=0.35, cov=0.15),
-        }
-        | field_inputs(10)
+    pipe = inputs(
+        strength=LogNormal(mean=560, cov=0.05),
+        thickness=Normal(mean=12, cov=0.02),
+        pressure=Gumbel(mean=8.5, cov=0.07),
+        wear=LogNormal(mean=0.35, cov=0.15),
+        field_terms=10,
     )
-    bolts = Inputs(
-        {
-            "capacity": LogNormal(mean=95, cov=0.08),
-            "vertical": Gumbel(mean=150, std=30),
-            "horizontal": Normal(mean=20, std=70),
-            "eccentricity": Normal(mean=0.05, std=0.05),
-            "height": Normal(mean=0, std=0.04),
-            "torque": Normal(mean=0, std=12),
-        }
+    bolts = inputs(
+        capacity=LogNormal(mean=95, cov=0.08),
+        vertical=Gumbel(mean=150, std=30),
+        horizontal=Normal(mean=20, std=70),
+        eccentricity=Normal(mean=0.05, std=0.05),
+        height=Normal(mean=0, std=0.04),
+        torque=Normal(mean=0, std=12),
     )
-    slope = Inputs(
-        {
-            "crust": LogNormal(mean=42, cov=0.25),
-            "clay": LogNormal(mean=46, cov=0.22),
-            "base": LogNormal(mean=70, cov=0.3),
-            "unit_weight": Normal(mean=19, std=1),
-            "surcharge": Gamma(mean=12, cov=0.5),
-        }
+    slope = inputs(
+        crust=LogNormal(mean=42, cov=0.25),
+        clay=LogNormal(mean=46, cov=0.22),
+        base=LogNormal(mean=70, cov=0.3),
+        unit_weight=Normal(mean=19, std=1),
+        surcharge=Gamma(mean=12, cov=0.5),
     )
-    notch = Inputs(
-        {
-            "strength": LogNormal(mean=520, cov=0.08),
-            "radius": LogNormal(mean=3, cov=0.2),
-            "diameter": Normal(mean=40, std=0.6),
-            "moment": Weibull(mean=900e3, cov=0.2),
-        }
+    notch = inputs(
+        strength=LogNormal(mean=520, cov=0.08),
+        radius=LogNormal(mean=3, cov=0.2),
+        diameter=Normal(mean=40, std=0.6),
+        moment=Weibull(mean=900e3, cov=0.2),
     )
-    shaft = Inputs(
-        {f"diameter_{i + 1}": Normal(mean=1, cov=0.04) for i in range(24)}
-        | {f"torque_{i + 1}": Gamma(mean=1, cov=0.35) for i in range(24)}
+    shaft = inputs(
+        **{f"diameter_{i + 1}": Normal(mean=1, cov=0.04) for i in range(24)},
+        **{f"torque_{i + 1}": Gamma(mean=1, cov=0.35) for i in range(24)},
     )
-    joint = Inputs(
-        {
-            "friction": LogNormal(mean=0.45, cov=0.15),
-            "preload": Normal(mean=500, cov=0.08),
-            "force": Gumbel(mean=100, std=22),
-            "strength": LogNormal(mean=270, cov=0.12),
-        }
+    joint = inputs(
+        friction=LogNormal(mean=0.45, cov=0.15),
+        preload=Normal(mean=500, cov=0.08),
+        force=Gumbel(mean=100, std=22),
+        strength=LogNormal(mean=270, cov=0.12),
     )
-    ground = Inputs({"load": Gumbel(mean=1, cov=0.12)} | field_inputs(40))
+    ground = inputs(load=Gumbel(mean=1, cov=0.12), field_terms=40)
     return [
         Problem("plate_elements", plate_elements, plate, 8.388e-4, "series"),
         Problem("mast_instants", mast_instants, mast, 1.182e-3, "series"),
@@ -99,7 +85,7 @@ def problems() -> list[Problem]:
 
 
 def plate_elements(x: Tensor) -> Tensor:
-    """Strength less the von Mises stress in 720 elements round a hole, by Kirsch's solution."""
+    """Strength minus von Mises stress in 720 elements around a hole, by Kirsch's solution."""
     strength, thickness, along, across, shear = x[..., None].unbind(-2)
     radius, angle = np.meshgrid(np.geomspace(1, 3, 8), np.pi * midpoints(90))
     q, cos, sin = (
@@ -114,7 +100,10 @@ def plate_elements(x: Tensor) -> Tensor:
 
 
 def mast_instants(x: Tensor) -> Tensor:
-    """A limit less and plus the sway of a mast with two modes, at 150 instants after a blow."""
+    """The margins of a mast's sway to a limit on either side, at 150 instants after an impact.
+
+    The mast has two modes of vibration.
+    """
     first, second, damping, impulse, duration, sway, limit = x[..., None].unbind(-2)
     time = x.new_tensor(1.5 * midpoints(150))
     for frequency, participation in ((first, 1.0), (second, -0.8)):
@@ -125,9 +114,9 @@ def mast_instants(x: Tensor) -> Tensor:
 
 
 def pipe_wall(x: Tensor) -> Tensor:
-    """The pressure that bursts each of 80 worn spots of a 700 mm pipe, less that within, in MPa.
+    """Burst pressure minus service pressure, in MPa, at 80 worn spots of a 700 mm pipe.
 
-    The odds of lost to remaining wall are a lognormal field.
+    The ratio of the lost to the remaining wall thickness is a lognormal field.
     """
     strength, thickness, pressure, wear = x[..., :4, None].unbind(-2)
     odds = wear * (0.5 * exponential_field(x[..., 4:], 0.5, cells=80)).exp()
@@ -145,7 +134,7 @@ def bolt_envelope(x: Tensor) -> Tensor:
 
 
 def slope_envelope(x: Tensor) -> Tensor:
-    """The least factor of safety less one, over 30 slip circles through three layers of clay."""
+    """The least factor of safety minus one, over 30 slip circles through three layers of clay."""
     depth = np.linspace(3, 14, 30)
     # The share of a circle's arc that lies below each layer's top, for arcs of 120°.
     below = np.arccos(np.minimum(0.5 + 0.5 * np.array([[0], [4], [10]]) / depth, 1)) * 3 / np.pi
@@ -155,26 +144,26 @@ def slope_envelope(x: Tensor) -> Tensor:
 
 
 def noisy_notch(x: Tensor) -> Tensor:
-    """The stress at a shoulder has 0.8 % of mesh noise. The reference is without it."""
+    """The stress at a shoulder has 0.8 % of mesh noise. The reference Pf is without it."""
     strength, radius, diameter, moment = x.unbind(-1)
     stress = (1 + 0.25 * (diameter / radius).sqrt()) * 32 * moment / (math.pi * diameter**3)
     return strength - stress * (1 + 0.008 * mesh_noise(x))
 
 
 def shaft_twist(x: Tensor) -> Tensor:
-    """A limit less the twist of a shaft of 24 segments, each with its own diameter and torque."""
+    """A limit minus the twist of a shaft of 24 segments, each with its own diameter and torque."""
     diameters, torques = x[..., :24], x[..., 24:]
     return 405 - (torques.cumsum(-1) / diameters**4).sum(-1)
 
 
 def slipping_joint(x: Tensor) -> Tensor:
-    """Once friction is overcome, the bolts strike their holes, and the force rises by a third."""
+    """A bolted joint slips once friction is overcome, and the impact adds a third to the force."""
     friction, preload, force, strength = x.unbind(-1)
     return strength - torch.where(force > friction * preload, 4 / 3 * force, force)
 
 
 def settlement(x: Tensor) -> Tensor:
-    """A limit less the difference in settlement of two footings, on soil of varying stiffness."""
+    """A limit minus the differential settlement of two footings, on soil of varying stiffness."""
     compliance = (-0.3 * exponential_field(x[..., 1:], 0.15, cells=160)).exp()
     bulbs = np.exp(-(((midpoints(160) - np.array([[0.25], [0.75]])) / 0.12) ** 2))
     left, right = (compliance @ x.new_tensor(bulbs.T / bulbs.sum(-1))).unbind(-1)

@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from torchrel.inputs import Gumbel, Inputs, LogNormal, Normal
+from torchrel.problems._parts import inputs
 from torchrel.problems._problem import Problem
 
 SQRT2 = math.sqrt(2)
 
 
 def problems() -> list[Problem]:
+    """Returns the group "standard"."""
     plane = Inputs.standard_normal(2)
     return [
         Problem("rastrigin", rastrigin, plane, 7.297e-2),
@@ -35,6 +37,7 @@ def problems() -> list[Problem]:
 
 
 def systems() -> list[Problem]:
+    """Returns the group "system"."""
     plane = Inputs.standard_normal(2)
     return [
         Problem("four_branch_6_system", partial(branches, k=6), plane, 4.4573e-3, "series"),
@@ -43,21 +46,25 @@ def systems() -> list[Problem]:
 
 
 def rastrigin(u: Tensor) -> Tensor:
+    """The modified Rastrigin function, whose failure domain consists of many separate islands."""
     return 10 - (u**2 - 5 * torch.cos(2 * math.pi * u)).sum(-1)
 
 
 def rastrigin_rotated(u: Tensor) -> Tensor:
+    """`rastrigin` after a rotation, so that it is no longer a sum over the inputs."""
     cos, sin = math.cos(0.5), math.sin(0.5)
     return rastrigin(u @ u.new_tensor([[cos, sin], [-sin, cos]]))
 
 
 def branches(u: Tensor, k: float) -> Tensor:
+    """The margins of the four-branch series system: two curved ones and two linear ones."""
     u1, u2 = u.unbind(-1)
     bowl, along, across = 3 + 0.1 * (u1 - u2) ** 2, (u1 + u2) / SQRT2, u1 - u2
     return torch.stack([bowl + along, bowl - along, k / SQRT2 + across, k / SQRT2 - across], -1)
 
 
 def four_branch(u: Tensor, k: float, reserve: float = 0.0) -> Tensor:
+    """The least of the four `branches`. A positive `reserve` makes failure rarer."""
     return branches(u, k).amin(-1) + reserve
 
 
@@ -69,20 +76,18 @@ def oscillator(x: Tensor) -> Tensor:
 
 
 def oscillator_inputs(force_mean: float, force_std: float) -> Inputs:
-    return Inputs(
-        {
-            "m": Normal(mean=1, std=0.05),
-            "c1": Normal(mean=1, std=0.1),
-            "c2": Normal(mean=0.1, std=0.01),
-            "r": Normal(mean=0.5, std=0.05),
-            "t": Normal(mean=1, std=0.2),
-            "F": Normal(mean=force_mean, std=force_std),
-        }
+    return inputs(
+        m=Normal(mean=1, std=0.05),
+        c1=Normal(mean=1, std=0.1),
+        c2=Normal(mean=0.1, std=0.01),
+        r=Normal(mean=0.5, std=0.05),
+        t=Normal(mean=1, std=0.2),
+        F=Normal(mean=force_mean, std=force_std),
     )
 
 
 def truss(x: Tensor) -> Tensor:
-    """0.12 m less the midspan deflection of a Warren truss of 23 bars, 24 m long and 2 m high."""
+    """0.12 m minus the midspan deflection of a Warren truss of 23 bars, 24 m long and 2 m high."""
     (e1, a1, e2, a2), loads = x[..., :4].unbind(-1), x[..., 4:]
     # Unit-load method: Σ N n L over the bars of one kind, for each load in turn.
     chords = loads @ x.new_tensor([36, 100, 140, 140, 100, 36])
@@ -101,6 +106,7 @@ def truss_variables() -> dict[str, LogNormal | Gumbel]:
 
 
 def lognormal_sum(x: Tensor) -> Tensor:
+    """The sum of n inputs fails three of its standard deviations above its mean."""
     n = x.shape[-1]
     return n + 0.6 * math.sqrt(n) - x.sum(-1)
 
@@ -110,6 +116,7 @@ def lognormal_inputs(n: int) -> Inputs:
 
 
 def curved(u: Tensor) -> Tensor:
+    """A margin that is linear in all inputs, plus a curvature in the first two."""
     return 3.5 - u.sum(-1) / math.sqrt(u.shape[-1]) + 0.25 * (u[..., 0] - u[..., 1]) ** 2
 
 
@@ -126,6 +133,7 @@ def hidden_mode(u: Tensor) -> Tensor:
 
 
 def corner_sides(u: Tensor) -> Tensor:
+    """The two margins of the parallel system `corner`."""
     u1, u2 = u.unbind(-1)
     return torch.stack([2.5 - u1 + 0.1 * u2**2, 1.4 - u2 + 0.3 * u1], -1)
 

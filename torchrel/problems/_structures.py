@@ -1,4 +1,7 @@
-"""Small structural models that give what a finite element run gives, at no cost."""
+"""Small structural models that are cheap, but whose outputs resemble a finite element run's.
+
+Each takes points with the columns that `_solver.problems` declares for it.
+"""
 
 import math
 
@@ -6,18 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel.inputs import Gamma, Gumbel, Inputs, LogNormal, Normal, Weibull
 from torchrel.problems import _standard
-from torchrel.problems._fields import exponential_field, field_inputs, midpoints
-from torchrel.problems._output import printed
+from torchrel.problems._parts import exponential_field, midpoints, printed
 
 CHORDS, DIAGONALS = 11, 12
-# A thin tube's second moment of area over its area squared, at a diameter of 48 walls.
+# I / A² of a thin tube whose diameter is 48 times its wall thickness.
 TUBE = 1.9
 
 
 def span_moments(sections: np.ndarray, loads: np.ndarray, span: float) -> np.ndarray:
-    """`loads × sections` moments in a simply supported span, for a unit force at each position."""
+    """The bending moments of a simply supported span under unit forces, loads × sections."""
     return np.minimum.outer(loads, sections) * (1 - np.maximum.outer(loads, sections) / span)
 
 
@@ -42,16 +43,12 @@ def truss_checks(x: Tensor) -> Tensor:
 
 
 def truss_envelope(x: Tensor) -> Tensor:
+    """The least of the `truss_checks`, as a solver reports only the governing one."""
     return truss_checks(x).amin(-1)
 
 
-def truss_inputs() -> Inputs:
-    strengths = {"fy1": LogNormal(mean=365e6, cov=0.07), "fy2": LogNormal(mean=345e6, cov=0.07)}
-    return Inputs(_standard.truss_variables() | strengths)
-
-
 def time_history(u: Tensor) -> Tensor:
-    """A limit less and plus the displacement of a Duffing oscillator, at 500 instants in 5 s.
+    """The margins of a Duffing oscillator to a limit on either side, at 500 instants in 5 s.
 
     ẍ + 2ζωẋ + ω² (x + 0.1 x³) = ω² f(t) from rest, with ω = 2π and ζ = 0.1. The load is six
     harmonics with random cosine and sine terms, under an envelope that rises and dies away.
@@ -72,7 +69,10 @@ def time_history(u: Tensor) -> Tensor:
 
 
 def mechanisms(x: Tensor) -> Tensor:
-    """The least reserve of work in five mechanisms of a frame of two 4 m storeys, 8 m wide."""
+    """Internal minus external work in the weakest of five plastic mechanisms of a frame.
+
+    The frame is 8 m wide, and has two storeys of 4 m.
+    """
     lower, upper, floor, roof, floor_wind, roof_wind, floor_load, roof_load = x.unbind(-1)
     lower_sway = 4 * lower - 4 * (floor_wind + roof_wind)
     upper_sway = 4 * upper - 4 * roof_wind
@@ -82,34 +82,13 @@ def mechanisms(x: Tensor) -> Tensor:
     return torch.stack([lower_sway, upper_sway, floor_beam, roof_beam, combined]).amin(0)
 
 
-def frame_inputs() -> Inputs:
-    moments = {"lower_columns": 165, "upper_columns": 100, "floor_beam": 200, "roof_beam": 140}
-    return Inputs(
-        {name: LogNormal(mean=mean, cov=0.1) for name, mean in moments.items()}
-        | {
-            "floor_wind": LogNormal(mean=40, cov=0.3),
-            "roof_wind": LogNormal(mean=35, cov=0.3),
-            "floor_load": LogNormal(mean=95, cov=0.2),
-            "roof_load": LogNormal(mean=58, cov=0.2),
-        }
-    )
-
-
 def beam_sections(x: Tensor) -> Tensor:
-    """The least of resistance less moment over 60 sections of a 12 m beam of varying strength."""
+    """The least of resistance minus moment over 60 sections of a 12 m beam of varying strength."""
     resistance = x[..., :1] * (0.12 * exponential_field(x[..., 5:], 0.4, cells=60)).exp()
     sections = 12 * midpoints(60)
     point_loads = span_moments(sections, np.array([3.0, 6.0, 9.0]), span=12)
     unit_moments = np.vstack([sections * (12 - sections) / 2, point_loads])
     return (resistance - x[..., 1:5] @ x.new_tensor(unit_moments)).amin(-1)
-
-
-def beam_inputs() -> Inputs:
-    return Inputs(
-        {"resistance": LogNormal(mean=780, cov=0.05), "weight": Normal(mean=10, cov=0.1)}
-        | {f"P{i + 1}": Gumbel(mean=mean, cov=0.25) for i, mean in enumerate([55, 25, 55])}
-        | field_inputs(8)
-    )
 
 
 def corroded_tie(x: Tensor) -> Tensor:
@@ -118,13 +97,8 @@ def corroded_tie(x: Tensor) -> Tensor:
     return 1 - x[..., 1:2] * loss.exp() / x[..., :1]
 
 
-def tie_inputs() -> Inputs:
-    member = {"strength": LogNormal(mean=355, cov=0.06), "force": Gumbel(mean=160, std=16)}
-    return Inputs(member | field_inputs(20))
-
-
 def chloride_deck(x: Tensor) -> Tensor:
-    """The critical chloride content less that at the bars after 50 years, at 120 spots of a deck.
+    """The critical chloride content minus that at the bars after 50 years, at 120 spots of a deck.
 
     The concrete's cover, in mm, is a normal field.
     """
@@ -133,19 +107,8 @@ def chloride_deck(x: Tensor) -> Tensor:
     return critical - surface * torch.erfc(cover / (2 * (50 * diffusion).sqrt()))
 
 
-def deck_inputs() -> Inputs:
-    return Inputs(
-        {
-            "critical": LogNormal(mean=0.9, cov=0.15),
-            "surface": Gamma(mean=2.4, cov=0.2),
-            "diffusion": LogNormal(mean=5, cov=0.25),
-        }
-        | field_inputs(14)
-    )
-
-
 def printed_strut(x: Tensor) -> Tensor:
-    """The Perry–Robertson load factor of a bowed strut, printed to three digits, less one."""
+    """The Perry–Robertson load factor of a bowed strut, printed to three digits, minus one."""
     yield_stress, modulus, area, slenderness, bow, permanent, imposed = x.unbind(-1)
     euler = math.pi**2 * modulus / slenderness**2
     mean = (yield_stress + (1 + bow) * euler) / 2
@@ -153,28 +116,14 @@ def printed_strut(x: Tensor) -> Tensor:
     return printed(stress * area / (permanent + imposed), digits=3) - 1
 
 
-def strut_inputs() -> Inputs:
-    return Inputs(
-        {
-            "yield_stress": LogNormal(mean=390, cov=0.07),
-            "modulus": Normal(mean=210e3, cov=0.04),
-            "area": Normal(mean=5400, cov=0.03),
-            "slenderness": Normal(mean=75, std=4),
-            "bow": Weibull(mean=0.15, cov=0.5),
-            "permanent": Normal(mean=450e3, cov=0.1),
-            "imposed": Gumbel(mean=300e3, cov=0.3),
-        }
-    )
-
-
 def flow_rate(u: Tensor) -> Tensor:
-    """A limit less the flow through a layer under unit head: its conductivity's harmonic mean."""
+    """A limit minus the flow across a layer of soil, which is its harmonic mean conductivity."""
     log_conductivity = 0.1 + 0.2 * exponential_field(u, 0.3, cells=200)
     return 1.7 - 1 / (-log_conductivity).exp().mean(-1)
 
 
 def field_deflection(u: Tensor) -> Tensor:
-    """A limit less the sag of an evenly loaded beam whose stiffness is a rough lognormal field.
+    """A limit minus the sag of an evenly loaded beam whose stiffness is a rough lognormal field.
 
     The sag is relative to that at the median stiffness.
     """

@@ -144,7 +144,7 @@ class Space:
         u = self.to_normal(x)
         for states in self._joint.discrete:
             known = u[:, states.column].isfinite()
-            exact = states.values[states.index(u[known, states.column]).numpy()]
+            exact = states.law.values[states.law.index(u[known, states.column]).numpy()]
             x[known.numpy(), self.names.index(states.name)] = exact
         return x
 

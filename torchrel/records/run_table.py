@@ -131,7 +131,7 @@ def _select(
         # If an input is called g, the margin's column must have one of its other names.
         if free := [each for each in spellings if each not in wanted]:
             wanted[free[0]], keys[margin] = free, free[0]
-    states = {fold(str(clean(label))) for each in joint.discrete for label in each.labels}
+    states = {fold(str(clean(label))) for each in joint.discrete for label in each.law.labels}
 
     def is_value(cell: Any) -> bool:
         return holds_number(cell) or (cell is not None and fold(str(cell)) in states)

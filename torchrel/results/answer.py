@@ -144,7 +144,7 @@ class Answer(Tabulated):
             raise ValueError(f"{clash[0]!r} names both an input and a margin. Use .X and .y.")
         frame = pd.DataFrame(runs.x.numpy(force=True), columns=list(space.names), copy=True)
         for states in joint_of(space).discrete:
-            labels = dict(zip(states.values, states.labels, strict=True))
+            labels = dict(zip(states.law.values, states.law.labels, strict=True))
             frame[states.name] = frame[states.name].map(labels)
         values = pd.DataFrame(runs.y.numpy(force=True), columns=list(runs.margins))
         return pd.concat([frame, values], axis=1)

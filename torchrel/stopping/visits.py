@@ -99,8 +99,8 @@ def _states(assessment: Assessment, least: float) -> Iterator[tuple[list[int], T
     kinds = [
         Strata(
             [s.column],
-            domain.draws.tensor(s.representatives).unsqueeze(1),
-            domain.draws.tensor(s.probabilities),
+            domain.draws.tensor(s.law.representatives).unsqueeze(1),
+            domain.draws.tensor(s.law.probabilities),
         )
         for s in joint_of(domain.inputs).discrete
     ]

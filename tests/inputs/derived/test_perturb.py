@@ -1,10 +1,14 @@
 import numpy as np
 import pytest
+import torch
 from scipy import special, stats
 from torch import distributions
 
-from torchrel.inputs import Inputs
-from torchrel.inputs.derived.perturb import moments, with_moment
+from torchrel.inputs import Beta, Discrete, Gumbel, Inputs, LogNormal, Normal, Uniform
+from torchrel.inputs.derived.perturb import moments, motions
+from torchrel.inputs.joint.inputs import joint_of
+
+U = torch.tensor([[-2.0, 1.0], [0.3, -0.4], [2.5, 1.5]], dtype=torch.float64)
 
 
 def integrated_moments(variable):
@@ -14,43 +18,50 @@ def integrated_moments(variable):
     return mean, np.sqrt(weights @ (x.numpy() - mean) ** 2)
 
 
-def test_one_moment_changes_and_everything_else_is_held(mixed):
+def test_the_moments_are_those_of_the_map(mixed):
     for name in mixed.random_names:
-        mean, std = moments(mixed, name)
-        assert integrated_moments(mixed.variables[name]) == pytest.approx((mean, std), rel=1e-5)
-        for change in ({"mean": mean + 0.1 * std}, {"std": 1.1 * std}):
-            changed = with_moment(mixed, name, **change)
-            wanted = tuple(({"mean": mean, "std": std} | change).values())
-            assert moments(changed, name) == wanted
-            assert integrated_moments(changed.variables[name]) == pytest.approx(wanted, rel=1e-5)
-            assert changed.correlation == mixed.correlation
-            assert changed.names == mixed.names
+        expected = integrated_moments(mixed.variables[name])
+        assert moments(mixed, name) == pytest.approx(expected, rel=1e-5)
 
 
-def test_a_marginal_keeps_its_family_and_bounds(mixed):
-    before, after = mixed.variables["beta"], with_moment(mixed, "beta", mean=0.4).variables["beta"]
-    assert (type(after), after.lower, after.upper) == (type(before), before.lower, before.upper)
+@pytest.mark.parametrize("rho", [0, 0.5])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda mean, std: LogNormal(mean=mean, std=std),
+        lambda mean, std: Uniform(mean=mean, std=std),
+        lambda mean, std: Beta(mean=mean, std=std, lower=1, upper=9),
+        lambda mean, std: stats.gamma(4, loc=mean - 2 * std, scale=std / 2),
+    ],
+    ids=["keeps its family", "moves its bounds", "keeps its bounds", "is shifted and stretched"],
+)
+def test_a_motion_is_the_change_of_the_points_under_inputs_with_another_moment(make, rho):
+    def declare(mean, std):
+        return Inputs({"a": make(mean, std), "b": Gumbel(mean=1, std=1)}, {("a", "b"): rho})
+
+    inputs, step = declare(4, 1), 1e-5
+    scores = joint_of(inputs).dependence.scores
+    found = motions(inputs, "a", U, scores(U))
+    for motion, change in zip(found, step * np.eye(2), strict=True):
+        before, after = (declare(*([4, 1] + sign * change)).to_physical(U) for sign in (-1, 1))
+        expected = (scores(inputs.to_normal(after)) - scores(inputs.to_normal(before))) / (2 * step)
+        dz = torch.zeros_like(U)
+        dz[:, motion.columns] = motion.dz
+        torch.testing.assert_close(dz, expected, rtol=1e-4, atol=1e-6)
+    assert [motion.size for motion in found] == pytest.approx([4, 1])
 
 
-def test_a_foreign_distribution_is_shifted_and_stretched():
-    changed = with_moment(Inputs({"x": stats.gamma(4)}), "x", std=4)
-    reference, x = stats.gamma(4, loc=-4, scale=2), np.array([-5.0, -3.0, 10.0])
-    np.testing.assert_allclose(changed.log_density(x[:, None]), reference.logpdf(x))
-    np.testing.assert_allclose(
-        changed.to_normal(x[1:, None])[:, 0], special.ndtri(reference.cdf(x[1:]))
-    )
-
-
-def test_moments_that_cannot_be_changed_are_refused(mixed):
-    heavy = distributions.TransformedDistribution(
-        distributions.StudentT(2.0), distributions.AffineTransform(0.0, 2.0)
-    )
-    for inputs, name, message in [
-        (mixed, "missing", "no input 'missing'"),
-        (mixed, "constant", "is a constant"),
-        (mixed, "scipy", "std of 'scipy' must be positive"),
-        (Inputs({"x": stats.cauchy()}), "x", "no finite mean"),
-        (Inputs({"x": heavy}), "x", "no finite mean"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            with_moment(inputs, name, std=-1)
+@pytest.mark.parametrize(
+    "variable",
+    [
+        stats.cauchy(),
+        distributions.TransformedDistribution(
+            distributions.StudentT(2.0), distributions.AffineTransform(0.0, 2.0)
+        ),
+        Discrete({1: 0.5, 2: 0.5}),
+    ],
+    ids=["no mean", "no variance", "discrete"],
+)
+def test_moments_that_cannot_be_changed_have_no_motion(variable):
+    inputs = Inputs({"a": variable, "b": Normal(mean=0, std=1)})
+    assert motions(inputs, "a", U, U) == [None, None]

@@ -127,3 +127,9 @@ def test_a_conditional_input_has_no_correlation_or_quantile_of_its_own():
         Inputs({"H": H, "T": period}, {("H", "T"): 0.2})
     with pytest.raises(ValueError, match="no quantiles of its own"):
         period.quantile(0.5)
+
+
+@pytest.mark.parametrize("mean", [0.5, lambda H: 0.5])
+def test_an_infinite_bound_of_a_beta_is_not_replaced_by_the_default(mean):
+    with pytest.raises(ValueError, match="upper bound of a Beta must be finite"):
+        ti.Beta(mean=mean, std=0.1, upper=np.inf)

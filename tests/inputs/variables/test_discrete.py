@@ -46,8 +46,10 @@ def test_a_shift_keeps_every_state(family, shapes, loc):
     counts = counts[family.pmf(counts, *shapes) > 1e-19]
     for shifted in (family(*shapes, loc=loc), family(*shapes, loc)):
         (states,) = joint_of(Inputs({"n": shifted})).discrete
-        assert states.labels == tuple(counts + loc)
-        assert states.probabilities == pytest.approx(family.pmf(counts, *shapes), rel=1e-9, abs=0)
+        assert states.law.labels == tuple(counts + loc)
+        assert states.law.probabilities == pytest.approx(
+            family.pmf(counts, *shapes), rel=1e-9, abs=0
+        )
 
 
 def test_a_rare_state_far_from_the_likely_ones_is_kept():
@@ -56,30 +58,30 @@ def test_a_rare_state_far_from_the_likely_ones_is_kept():
             return (k < 2) * (1 - 1e-6) / 2 + (k == 500) * 1e-6
 
     (states,) = joint_of(Inputs({"n": Outlier(a=0, b=500)()})).discrete
-    assert states.labels == (0, 1, 500) and states.probabilities[-1] == pytest.approx(1e-6)
+    assert states.law.labels == (0, 1, 500) and states.law.probabilities[-1] == pytest.approx(1e-6)
 
 
 def test_huge_states_stay_floats():
     (states,) = joint_of(
         Inputs({"n": stats.rv_discrete(values=([1e22, 3e23], [0.5, 0.5]))})
     ).discrete
-    assert [type(label) for label in states.labels] == [float, float]
+    assert [type(label) for label in states.law.labels] == [float, float]
 
 
 def test_scipy_s_random_variables_are_taken_too():
     if not hasattr(stats, "Binomial"):
         pytest.skip("needs SciPy 1.16")
     (states,) = joint_of(Inputs({"n": stats.Binomial(n=4, p=0.3)})).discrete
-    np.testing.assert_allclose(states.probabilities, stats.binom(4, 0.3).pmf(range(5)))
+    np.testing.assert_allclose(states.law.probabilities, stats.binom(4, 0.3).pmf(range(5)))
 
 
 def test_rare_states_at_both_ends_keep_their_probability():
     inputs = Inputs({"x": STANDARD, "n": Discrete({3: 1e-15, 1: 1e-12, 2: 1.0, 9: 0})})
     (states,) = joint_of(inputs).discrete
-    assert (states.column, states.labels) == (1, (1, 2, 3))
-    np.testing.assert_allclose(special.ndtr(states.edges * [1, -1]), [1e-12, 1e-15], rtol=1e-9)
+    assert (states.column, states.law.labels) == (1, (1, 2, 3))
+    np.testing.assert_allclose(special.ndtr(states.law.edges * [1, -1]), [1e-12, 1e-15], rtol=1e-9)
     np.testing.assert_allclose(
-        special.ndtr(states.representatives * [1, 1, -1]), [5e-13, 0.5, 5e-16], rtol=1e-9
+        special.ndtr(states.law.representatives * [1, 1, -1]), [5e-13, 0.5, 5e-16], rtol=1e-9
     )
 
 

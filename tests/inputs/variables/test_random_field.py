@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 from torchrel.inputs import Discrete, Inputs, LogNormal, Normal, RandomField
 from torchrel.inputs.derived.notes import failure_notes, input_warnings
 from torchrel.inputs.joint.inputs import joint_of
+from torchrel.inputs.variables.random_field import variance_shares
 
 STANDARD = Normal(mean=0, std=1)
 LINE = (np.arange(200) + 0.5) / 200
@@ -33,7 +34,7 @@ def test_the_terms_have_the_variances_of_the_closed_form_without_an_n_by_n_matri
     ]
     eigenvalues = 0.6 / (1 + (0.3 * np.array(roots)) ** 2)
     joint = joint_of(Inputs({"E": field}))
-    np.testing.assert_allclose(next(iter(joint.fields.values())).shares, eigenvalues, rtol=5e-3)
+    np.testing.assert_allclose(variance_shares(joint.fields["E"].modes), eigenvalues, rtol=5e-3)
     assert field.variance == pytest.approx(eigenvalues.sum(), abs=5e-4)
     assert peak < 100e6
 

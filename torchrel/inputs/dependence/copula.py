@@ -1,4 +1,4 @@
-"""Dependence within a group of inputs, by family and Kendall's tau."""
+"""The public class `Copula`, and the transformation that it stands for."""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -6,24 +6,20 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from torchrel._base.checks import finite
-from torchrel.inputs.dependence.archimedean import Archimedean, Clayton, Frank, GumbelHougaard
+from torchrel.inputs.dependence.archimedean import Clayton, Frank, GumbelHougaard
 from torchrel.inputs.dependence.student import Student
-from torchrel.inputs.laws.foreign import quietly
 
-_ARCHIMEDEAN: dict[str, type[Clayton | Frank | GumbelHougaard]] = {
-    "gumbel": GumbelHougaard,
-    "clayton": Clayton,
-    "frank": Frank,
-}
+_ARCHIMEDEAN: dict[str, type] = {"gumbel": GumbelHougaard, "clayton": Clayton, "frank": Frank}
 _FAMILIES = ("student", *_ARCHIMEDEAN)
-# Which of the first variable and the others a rotation mirrors, as in the vine-copula literature.
+# For each rotation, the sign of the first variable's normal score and that of the others'. The
+# convention is that of the literature on vine copulas.
 _MIRRORS = {0: (1, 1), 90: (-1, 1), 180: (-1, -1), 270: (1, -1)}
-# Beyond this, one input all but fixes the other, and Frank's e^θ nears the end of float64.
+# With a larger τ, one input all but determines the other, and exp(θ) of Frank's copula overflows.
 _LARGEST_TAU = 0.98
-# Below this no sample could tell the inputs from independent ones, and 1 − τ starts to round to 1.
+# A smaller τ is raised to this, since the formulas need τ > 0. No sample could show the difference.
 _LEAST_TAU = 1e-9
 _USUAL_DF = 4.0
-# The coefficients of the generators' derivatives grow like factorials.
+# The coefficients in the generators' derivatives grow like the factorial of the group's size.
 _MOST_NAMES = 50
 
 
@@ -32,13 +28,14 @@ class Copula:
     """The dependence of a group of inputs: `Copula("gumbel", ["wind", "wave"], tau=0.5)`.
 
     Args:
-        family: "gumbel" (large values come together), "clayton" (small ones do), "student" (both)
-            or "frank" (neither).
-        names: Two or more continuous inputs.
-        tau: Kendall's tau of every pair. It can be negative for two inputs.
+        family: "gumbel" if large values occur together (upper tail dependence), "clayton" if
+            small ones do, "student" if both do, or "frank" if neither do.
+        names: The names of two or more continuous inputs.
+        tau: Kendall's rank correlation of every pair. It can be negative only for two inputs.
         rotation: 180 swaps the tails. For a negative tau, 90 mirrors the first input of a Gumbel
             or Clayton pair, and 270 the second.
-        df: The degrees of freedom of "student", 4 unless given. Fewer tie the tails more closely.
+        df: The degrees of freedom of "student", 4 unless given. With fewer, the dependence in the
+            tails is stronger.
     """
 
     family: str
@@ -64,24 +61,19 @@ class Copula:
         if len(set(names)) < len(names):
             raise ValueError(f"A Copula names an input twice: {list(names)}.")
         tau = finite(self.tau, "The tau of a Copula")
-        df = _read_df(family, self.df)
-        _check_direction(family, len(names), tau, self.rotation)
-        read = {"family": family, "names": tuple(map(str, names)), "tau": tau, "df": df}
-        vars(self).update(read, rotation=int(self.rotation))
-
-
-def _read_df(family: str, df: float | None) -> float | None:
-    if family != "student":
-        if df is not None:
+        if family != "student" and self.df is not None:
             raise ValueError(f"df belongs to the 'student' copula; leave it out for {family!r}.")
-        return None
-    df = _USUAL_DF if df is None else finite(df, "The df of a Copula")
-    if df < 1:
-        raise ValueError(f"The df of a Copula must be at least 1, not {df:g}.")
-    return df
+        df = _USUAL_DF if self.df is None else finite(self.df, "The df of a Copula")
+        if df < 1:
+            raise ValueError(f"The df of a Copula must be at least 1, not {df:g}.")
+        _check_direction(family, len(names), tau, self.rotation)
+        # The class is frozen, so the cleaned arguments are written to its dict.
+        vars(self).update(family=family, names=tuple(map(str, names)), rotation=int(self.rotation))
+        vars(self).update(tau=tau, df=df if family == "student" else None)
 
 
 def _check_direction(family: str, size: int, tau: float, rotation: int) -> None:
+    """Raises a ValueError unless the sign of τ and the rotation describe the same dependence."""
     if abs(tau) > _LARGEST_TAU:
         raise ValueError(
             f"The tau of a Copula is Kendall's, between -{_LARGEST_TAU} and {_LARGEST_TAU}, not "
@@ -105,29 +97,31 @@ def _check_direction(family: str, size: int, tau: float, rotation: int) -> None:
 
 
 class CopulaMap:
-    """Between independent and dependent normal scores, n × d, in the order of the names."""
+    """The Rosenblatt transformation of a copula, with its rotation.
+
+    Points are n × d arrays of normal scores, with the columns in the order of the copula's names.
+    """
 
     def __init__(self, copula: Copula) -> None:
         size, tau = len(copula.names), abs(copula.tau)
         first, others = _MIRRORS[copula.rotation]
+        # Frank's and Student's copulas are symmetric, so a negative τ is the same as a rotation.
         if copula.tau < 0 and first == others:
             others = -others
         self._signs = np.array([first] + [others] * (size - 1), dtype=float)
-        self._family: Student | Archimedean
-        if copula.df is not None:
-            self._family = Student(tau, copula.df, size)
-        else:
+        if copula.df is None:
             self._family = _ARCHIMEDEAN[copula.family](max(tau, _LEAST_TAU))
+        else:
+            self._family = Student(tau, copula.df, size)
 
-    def couple(self, u: np.ndarray) -> np.ndarray:
-        with quietly():
-            return self._signs * self._family.couple(self._signs * u)
+    def to_dependent(self, u: np.ndarray) -> np.ndarray:
+        """Returns the dependent normal scores of independent standard normal points."""
+        return self._signs * self._family.to_dependent(self._signs * u)
 
-    def uncouple(self, z: np.ndarray) -> np.ndarray:
-        with quietly():
-            return self._signs * self._family.uncouple(self._signs * z)
+    def to_independent(self, z: np.ndarray) -> np.ndarray:
+        """Returns the independent standard normal points that have these dependent scores."""
+        return self._signs * self._family.to_independent(self._signs * z)
 
     def log_density(self, z: np.ndarray) -> np.ndarray:
-        """n × 1."""
-        with quietly():
-            return self._family.log_density(self._signs * z).reshape(-1, 1)
+        """Returns the logarithm of the copula's density at dependent scores, n × 1."""
+        return self._family.log_density(self._signs * z).reshape(-1, 1)

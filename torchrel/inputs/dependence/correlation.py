@@ -1,33 +1,42 @@
 """Reads and checks the Pearson correlations that a user gave."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
-from torchrel._base.checks import finite
+from torchrel._base.checks import finite, float_array
 
 Pairs = dict[tuple[str, str], float]
-# Lets through the asymmetry of a matrix that was computed in float32.
+# A matrix may be asymmetric by this much, as one that was computed in float32 can be.
 _ROUNDING = 1e-6
 
 
-def read_pairs(
-    correlation: Any, random_names: Sequence[str], obstacles: Mapping[str, str]
-) -> Pairs:
-    """The coefficients that are not zero, each pair once, in the order of the inputs.
+def read_pairs(correlation: Any, names: Sequence[str], refusals: Mapping[str, str]) -> Pairs:
+    """Checks the argument `correlation` of `Inputs`, and brings it into one form.
 
-    `obstacles` says of each input that cannot be correlated why not.
+    Args:
+        correlation: None, a dict by pairs of names, or a matrix as an array, tensor or DataFrame.
+        names: The names of the k random inputs, in the order of a matrix.
+        refusals: For each input that cannot be correlated, the error message that says why.
+
+    Returns:
+        The coefficients that are not zero. Each pair occurs once, in the order of `names`.
     """
     if correlation is None:
         return {}
     if not isinstance(correlation, Mapping):
-        correlation = _matrix_as_pairs(correlation, random_names)
-    position = {name: index for index, name in enumerate(random_names)}
+        correlation = _matrix_as_pairs(correlation, names)
+    position = {name: index for index, name in enumerate(names)}
     found: dict[tuple[int, int], float] = {}
     for pair, value in correlation.items():
-        _check_pair(pair, position, obstacles)
+        if not isinstance(pair, tuple) or len(pair) != 2:
+            example = "pairs of names, as in {('R', 'S'): 0.3}"
+            raise TypeError(f"The keys of correlation must be {example}, not {pair!r}.")
+        for name in pair:
+            check_member(name, position, refusals, "correlation")
+        if pair[0] == pair[1]:
+            raise ValueError(f"correlation pairs {pair[0]!r} with itself. Leave that pair out.")
         what = f"The correlation of {pair[0]!r} and {pair[1]!r}"
         rho = finite(value, what)
         if abs(rho) >= 1:
@@ -38,35 +47,27 @@ def read_pairs(
         i, j = sorted(position[name] for name in pair)
         if found.setdefault((i, j), rho) != rho:
             raise ValueError(f"{what} is given twice, as {found[i, j]} and {rho}. Keep one.")
-    return {(random_names[i], random_names[j]): r for (i, j), r in sorted(found.items()) if r}
+    return {(names[i], names[j]): r for (i, j), r in sorted(found.items()) if r}
 
 
-def _check_pair(pair: Any, position: Mapping[str, int], obstacles: Mapping[str, str]) -> None:
-    if not isinstance(pair, tuple) or len(pair) != 2:
-        raise TypeError(
-            f"The keys of correlation must be pairs of names, as in {{('R', 'S'): 0.3}}, "
-            f"not {pair!r}."
-        )
-    for name in pair:
-        if name in obstacles:
-            raise ValueError(obstacles[name])
-        if name not in position:
-            raise ValueError(
-                f"correlation names the unknown input {name!r}. The random inputs are "
-                f"{', '.join(map(repr, position))}."
-            )
-    if pair[0] == pair[1]:
-        raise ValueError(f"correlation pairs {pair[0]!r} with itself. Leave that pair out.")
+def check_member(name: str, names: Collection[str], refusals: Mapping[str, str], what: str) -> None:
+    """Raises a ValueError unless `name` is an input that `what`, a correlation or copula, can join.
+
+    `names` and `refusals` are as for `read_pairs`.
+    """
+    if name in refusals:
+        raise ValueError(refusals[name])
+    if name not in names:
+        known = ", ".join(repr(each) for each in names if each not in refusals)
+        raise ValueError(f"{what} names the unknown input {name!r}. It can join {known}.")
 
 
 def _matrix_as_pairs(given: Any, names: Sequence[str]) -> Pairs:
-    if isinstance(given, Tensor):
-        given = given.detach().cpu().double().numpy()
-    elif hasattr(given, "columns") and hasattr(given, "loc"):
+    if hasattr(given, "columns") and hasattr(given, "loc"):
         given = _frame_in_order(given, names)
     try:
-        matrix = np.asarray(given, dtype=float)
-    except (TypeError, ValueError):
+        matrix = float_array(given, "correlation")
+    except TypeError:
         raise TypeError(
             "correlation must be a dict such as {('R', 'S'): 0.3}, or a square matrix of numbers."
         ) from None
@@ -93,7 +94,7 @@ def _matrix_as_pairs(given: Any, names: Sequence[str]) -> Pairs:
 
 
 def _frame_in_order(frame: Any, names: Sequence[str]) -> Any:
-    """A DataFrame's labels, if it has any, say which entry is which."""
+    """Sorts a DataFrame's rows and columns by their labels, if it has any, into `names`' order."""
     if not any(isinstance(column, str) for column in frame.columns):
         return frame
     if set(frame.columns) != set(names):

@@ -1,8 +1,9 @@
-"""The Nataf model: the normal correlations that give wanted Pearson correlations.
+"""The Nataf model: the correlations of normal scores that give wanted Pearson correlations.
 
-With each standardised variable written as Σ aₙ hₙ(z) in orthonormal Hermite polynomials, a
-normal correlation r gives the Pearson correlation Σ aₙ bₙ rⁿ (Mehler's formula). So one
-quadrature per variable serves all its pairs, and each pair is the root of a polynomial.
+Each standardised variable is expanded as Σ aₙ hₙ(z), in orthonormal Hermite polynomials of its
+normal score. By Mehler's formula, two variables whose scores have the correlation r then have the
+Pearson correlation Σ aₙ bₙ rⁿ. So each variable needs only one quadrature, however many pairs it is
+in, and the r of each pair is the root of a polynomial.
 """
 
 import math
@@ -15,14 +16,24 @@ from torchrel.inputs.dependence.correlation import Pairs
 from torchrel.inputs.laws.closed_form import NormalLaw
 from torchrel.inputs.laws.law import Law
 
+# The number of terms of each Hermite series.
 _TERMS = 128
-# Below this, a conditional variance is rounding error and the matrix is singular.
+# A smaller conditional variance in the Cholesky factorisation counts as zero,
+# and the matrix as singular.
 _SMALLEST_PIVOT = 1e-13
 
 
-def normal_cholesky(columns: Sequence[str], laws: Mapping[str, Law], pairs: Pairs) -> np.ndarray:
-    """The lower Cholesky factor, k × k, of the correlation of the variables' normal scores."""
-    names = list(columns)
+def normal_cholesky(names: Sequence[str], laws: Mapping[str, Law], pairs: Pairs) -> np.ndarray:
+    """Solves the Nataf model, or raises a ValueError that names the correlations at fault.
+
+    Args:
+        names: The names of the k random inputs.
+        laws: The law of each input, or at least of those in `pairs`.
+        pairs: The Pearson correlations of the physical variables.
+
+    Returns:
+        The lower Cholesky factor, k × k, of the correlation matrix of the normal scores.
+    """
     if _cholesky(_matrix(names, pairs)) is None:
         raise ValueError(
             f"The correlation matrix is not positive definite: {_conflict(names, pairs)} "
@@ -43,7 +54,11 @@ def normal_cholesky(columns: Sequence[str], laws: Mapping[str, Law], pairs: Pair
 
 
 def _hermite_series(name: str, law: Law) -> np.ndarray:
-    """a₁ … a_N, by the trapezoidal rule, which copes with kinks better than Gauss's."""
+    """The coefficients a₁, a₂, … of a variable's Hermite series.
+
+    They are integrated by the trapezoidal rule, which copes with a kink in the quantile function
+    better than Gauss–Hermite quadrature does.
+    """
     if isinstance(law, NormalLaw):
         return np.eye(1, _TERMS)[0]
     mean, std = law.moments()
@@ -63,8 +78,9 @@ def _hermite_series(name: str, law: Law) -> np.ndarray:
 
 
 def _solve(a: str, b: str, coefficients: np.ndarray, rho: float) -> float:
+    """The r at which Σ coefficientₙ rⁿ is `rho`, for the inputs named `a` and `b`."""
     if not coefficients[1:].any() and abs(rho) < coefficients[0]:
-        return float(rho / coefficients[0])  # Linear when one of the two is normal.
+        return float(rho / coefficients[0])  # The sum is linear if either input is normal.
     powers = np.arange(1, _TERMS + 1)
 
     def pearson(r: float) -> float:
@@ -79,7 +95,7 @@ def _solve(a: str, b: str, coefficients: np.ndarray, rho: float) -> float:
     return optimize.brentq(lambda r: pearson(r) - rho, -1.0, 1.0, xtol=1e-15)
 
 
-def _matrix(names: list[str], pairs: Pairs) -> np.ndarray:
+def _matrix(names: Sequence[str], pairs: Pairs) -> np.ndarray:
     position = {name: index for index, name in enumerate(names)}
     matrix = np.eye(len(names))
     for (a, b), rho in pairs.items():
@@ -88,6 +104,7 @@ def _matrix(names: list[str], pairs: Pairs) -> np.ndarray:
 
 
 def _cholesky(matrix: np.ndarray) -> np.ndarray | None:
+    """The lower Cholesky factor, or None if the matrix is not positive definite."""
     try:
         factor = np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
@@ -95,8 +112,8 @@ def _cholesky(matrix: np.ndarray) -> np.ndarray | None:
     return factor if factor.diagonal().min() ** 2 > _SMALLEST_PIVOT else None
 
 
-def _conflict(names: list[str], pairs: Pairs) -> str:
-    """Names a set of inputs whose correlations conflict, and from which none can be dropped."""
+def _conflict(names: Sequence[str], pairs: Pairs) -> str:
+    """Names a minimal set of inputs whose correlation matrix is not positive definite."""
     matrix, kept = _matrix(names, pairs), list(range(len(names)))
     for index in range(len(names)):
         rest = [other for other in kept if other != index]

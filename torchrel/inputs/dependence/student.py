@@ -1,30 +1,36 @@
-"""The Rosenblatt map of Student's copula, with one coefficient for all pairs."""
+"""The Rosenblatt transformation of Student's t copula, with one correlation for all pairs."""
 
 import math
 
 import numpy as np
 from scipy import special, stats
 
-# A probability of 1e-89. With one degree of freedom, products of two t values still fit float64.
-_DEEPEST = 20.0
+# Normal scores are limited to this size, a tail probability of 1e-89. Even with one degree of
+# freedom, the product of two t values then fits float64.
+_LARGEST_SCORE = 20.0
 
 
 class Student:
-    """Points are n × d normal scores. Given m variables, the next has df + m degrees of freedom."""
+    """Student's copula of `size` variables, with Kendall's `tau` and `df` degrees of freedom.
+
+    Its public methods are those of `CopulaMap`, without the rotation. They work on the
+    uncorrelated t variables, `white`. Given m of those, the next one is a t variable with df + m
+    degrees of freedom, times a scale that grows with the size of the first m.
+    """
 
     def __init__(self, tau: float, df: float, size: int) -> None:
         self._df, self._matrix = df, np.full((size, size), math.sin(math.pi * tau / 2))
         np.fill_diagonal(self._matrix, 1.0)
         self._factor = np.linalg.cholesky(self._matrix)
 
-    def couple(self, u: np.ndarray) -> np.ndarray:
+    def to_dependent(self, u: np.ndarray) -> np.ndarray:
         white = _to_t(u, self._df + np.arange(u.shape[1]))
         for m in range(1, u.shape[1]):
             white[:, m] *= self._scale(white, m)
         t = white @ self._factor[1:].T
         return np.column_stack([u[:, 0], _to_score(t, self._df)])
 
-    def uncouple(self, z: np.ndarray) -> np.ndarray:
+    def to_independent(self, z: np.ndarray) -> np.ndarray:
         u, white = z.copy(), _to_t(z, self._df) @ np.linalg.inv(self._factor).T
         for m in range(1, z.shape[1]):
             u[:, m] = _to_score(white[:, m] / self._scale(white, m), self._df + m)
@@ -41,10 +47,11 @@ class Student:
 
 
 def _to_t(z: np.ndarray, df: float | np.ndarray) -> np.ndarray:
-    tail = special.ndtr(-np.minimum(np.abs(z), _DEEPEST))
+    """The t values with the normal scores z, from the nearer tail to keep their accuracy."""
+    tail = special.ndtr(-np.minimum(np.abs(z), _LARGEST_SCORE))
     return np.copysign(special.stdtrit(df, tail), z)
 
 
 def _to_score(t: np.ndarray, df: float) -> np.ndarray:
-    depth = -special.ndtri(special.stdtr(df, -np.abs(t)))
-    return np.copysign(np.minimum(depth, _DEEPEST), t)
+    size = -special.ndtri(special.stdtr(df, -np.abs(t)))
+    return np.copysign(np.minimum(size, _LARGEST_SCORE), t)

@@ -1,1 +1,1 @@
-"""What a study derives from its inputs: bounds, features, perturbations and notes."""
+"""What a study derives from its inputs: bounds, a surrogate's features, sensitivities and notes."""

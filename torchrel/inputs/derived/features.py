@@ -1,4 +1,9 @@
-"""Physical values scaled to order one, as a fast, differentiable input space for a surrogate."""
+"""The physical values of the inputs, standardised, as coordinates for a surrogate.
+
+g is often simpler in its own arguments than in standard normal space: R − S is linear in R and S,
+whatever their distributions. A surrogate that uses these coordinates needs them for every point of
+a pool, so the map must be fast, and it must be differentiable.
+"""
 
 import numpy as np
 import torch
@@ -6,8 +11,7 @@ from scipy import special
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
-from torchrel._base.arrays import Constant, fixed_normals, on_host, with_gradient
-from torchrel._base.blocks import map_blocks
+from torchrel._base.arrays import Constant, fixed_normals, map_blocks, on_host, with_gradient
 from torchrel.inputs.joint.inputs import Inputs, joint_of
 from torchrel.inputs.joint.transform import split
 from torchrel.inputs.laws.closed_form import NormalLaw
@@ -15,39 +19,40 @@ from torchrel.inputs.laws.law import Law
 from torchrel.inputs.variables.discrete import DiscreteLaw
 from torchrel.inputs.variables.marginals import Marginal
 
-_REACH = 9
-_CELLS_PER_UNIT = 128
+# The splines span the normal scores from −_REACH to _REACH, in cells of equal width.
+_REACH, _CELLS_PER_UNIT = 9, 128
 _CELLS = 2 * _REACH * _CELLS_PER_UNIT
-# Keeps the squares of even the heaviest tail finite.
+# Features are clipped to this size, so that their squares are finite for even the heaviest tail.
 _LARGEST = 1e100
+# Splines are evaluated on this many numbers at a time, which fit a CPU's cache.
 _BLOCK_ELEMENTS = 2**15
-# The states within this many deviations set the scale of a discrete input.
+# The states within this many standard deviations of the median set the scale of a discrete input.
 _LIKELY_STATES = 4.0
-# The sample that sets the scale of a conditional input, to a few per cent.
+# A sample of this size sets the scale of a conditional input, to within a few per cent.
 _SCALE_POINTS = 1024
 
 
 class PhysicalFeatures:
-    """Maps standard normal points, … × k, to (x - median) / spread of each random input, … × k.
+    """The map from standard normal points to (x − median) / spread of each random input.
 
-    The spread is half the distance between the quantiles at z = ±1, so a normal input's feature
-    is its normal score z. Every other family is a cubic spline in z for |z| ≤ 9 and a straight
-    line beyond: a table costs the same for all, and no more than most closed forms. A discrete
-    input's value is scaled to span as much as its states do in z, however rare one of them is.
-    A conditional input is computed outright, with first derivatives only.
+    For a continuous input, the spread is half the distance between its values at the normal scores
+    z = ±1. So the feature of a normal input is its score. That of any other is a cubic spline in z
+    for |z| ≤ 9, and a straight line beyond. A spline costs the same for every family, and no more
+    than most closed forms.
+
+    A discrete input is scaled so that its states span as much as their normal scores do. Scaling by
+    its standard deviation would put a rare state very far out. A conditional input is computed
+    exactly, and has first derivatives only.
+
+    Args:
+        inputs: The inputs.
 
     Attributes:
-        is_identity: Whether the features equal u, as for independent normal inputs.
+        is_identity: Whether the features equal the points, as for independent normal inputs.
     """
 
     def __init__(self, inputs: Inputs) -> None:
         self._joint = joint = joint_of(inputs)
-        # The table holds z itself for the columns that are replaced afterwards.
-        smooth = {n: law for n, law in joint.laws.items() if not isinstance(law, DiscreteLaw)}
-        laws = [smooth.get(name, NormalLaw(0.0, 1.0)) for name in joint.random_names]
-        self._all_normal = all(isinstance(law, NormalLaw) for law in laws)
-        plain = len(smooth) == len(laws) and not joint.dependence.members
-        self.is_identity = self._all_normal and plain
         self._state_scales = [_state_scale(states.law) for states in joint.discrete]
         self._linked = [joint.random_names.index(name) for name in joint.linked]
         self._conditional = [joint.random_names.index(name) for name in joint.conditionals]
@@ -55,22 +60,29 @@ class PhysicalFeatures:
             sample = self._conditional_values(fixed_normals(_SCALE_POINTS, len(joint.linked)))
             low, self._median, high = np.quantile(sample, special.ndtr([-1, 0, 1]), axis=0)
             self._spread = np.where(high > low, (high - low) / 2, 1.0)
-        # Equal marginals share a table.
-        keys = [
-            _key(inputs.variables.get(n), law)
-            for n, law in zip(joint.random_names, laws, strict=True)
-        ]
-        distinct = {} if self._all_normal else dict(zip(keys, laws, strict=True))
-        tables = [_table(law) for law in distinct.values()] or [np.zeros((0, 4))]
-        starts = [list(distinct).index(key) * (_CELLS + 2) for key in keys if distinct]
-        self._table = Constant(np.ascontiguousarray(np.concatenate(tables).T))
-        self._offsets = Constant(np.array(starts) + _CELLS // 2 + 1, torch.long)
+        # Equal variables share a spline. The key None stands for the spline that gives z itself. It
+        # serves normal inputs, and the discrete and conditional ones, whose columns are replaced.
+        keys: dict[str, object] = dict.fromkeys(joint.random_names)
+        laws: dict[object, Law | None] = {None: None}
+        for name, law in joint.laws.items():
+            if not isinstance(law, NormalLaw | DiscreteLaw):
+                variable = inputs.variables[name]
+                keys[name] = variable if isinstance(variable, Marginal) else id(variable)
+                laws[keys[name]] = law
+        self._all_normal = len(laws) == 1
+        is_plain = not (joint.discrete or joint.conditionals or joint.dependence.members)
+        self.is_identity = self._all_normal and is_plain
+        # All splines stand in one table. A column's offset is the row of its cell at z = 0.
+        self._table = Constant(np.concatenate([_spline(law) for law in laws.values()]).T.copy())
+        starts = np.array([list(laws).index(key) for key in keys.values()]) * (_CELLS + 2)
+        self._offsets = Constant(starts + _CELLS // 2 + 1, torch.long)
 
     def __call__(self, u: Tensor) -> Tensor:
+        """Returns the features, … × k, of standard normal points, … × k."""
         joint = self._joint
         features = z = joint.dependence.scores(u)
         if not self._all_normal:
-            features = map_blocks(self._look_up, z, 1 + _BLOCK_ELEMENTS // z.shape[-1])
+            features = map_blocks(self._evaluate_splines, z, 1 + _BLOCK_ELEMENTS // z.shape[-1])
         if joint.discrete or joint.conditionals:
             features = features.clone()
         for states, (median, spread) in zip(joint.discrete, self._state_scales, strict=True):
@@ -82,6 +94,7 @@ class PhysicalFeatures:
         return features
 
     def _conditional_values(self, z: np.ndarray) -> np.ndarray:
+        """The conditional inputs' physical values, from the scores of them and their parents."""
         columns = self._joint.values_at(split(on_host(z), self._joint.linked))
         return np.stack([columns[name].numpy() for name in self._joint.conditionals], 1)
 
@@ -89,9 +102,9 @@ class PhysicalFeatures:
         values = (self._conditional_values(z) - self._median) / self._spread
         return values.clip(-_LARGEST, _LARGEST)
 
-    def _look_up(self, z: Tensor) -> Tensor:
+    def _evaluate_splines(self, z: Tensor) -> Tensor:
         table, offsets = self._table.like(z), self._offsets.like(z)
-        # Cell 0 and the last cell hold the straight lines.
+        # A score beyond the spline falls into the first or the last cell, which is a straight line.
         cell = (z.detach() * _CELLS_PER_UNIT).floor_().nan_to_num_(0.0)
         cell = cell.clamp_(-_CELLS // 2 - 1, _CELLS // 2)
         t = z.sub(cell, alpha=1 / _CELLS_PER_UNIT)
@@ -100,26 +113,25 @@ class PhysicalFeatures:
         return torch.addcmul(c0, t, torch.addcmul(c1, t, torch.addcmul(c2, t, c3)))
 
 
-def _key(variable: object, law: Law) -> object:
-    if isinstance(law, NormalLaw):
-        return NormalLaw
-    return variable if isinstance(variable, Marginal) else id(variable)
-
-
 def _state_scale(law: DiscreteLaw) -> tuple[float, float]:
+    """The median and the spread of a discrete input."""
     low, median, high = np.searchsorted(law.edges, [-_LIKELY_STATES, 0.0, _LIKELY_STATES])
     ends = [low, high] if low < high else [0, -1]
     spread = np.ptp(law.values[ends]) / np.ptp(law.representatives[ends])
     return float(law.values[median]), float(spread)
 
 
-def _table(law: Law) -> np.ndarray:
-    """Each cell's coefficients of (z - its left edge)³, ², ¹ and ⁰: (cells + 2) × 4."""
-    z = np.linspace(-_REACH, _REACH, _CELLS + 1)
-    low, median, high = law.quantiles(np.array([-1.0, 0.0, 1.0]))
-    with np.errstate(over="ignore"):
-        values = (law.quantiles(z) - median) / ((high - low) / 2 or 1.0)
-    values = z if isinstance(law, NormalLaw) else values.clip(-_LARGEST, _LARGEST)
+@np.errstate(over="ignore")
+def _spline(law: Law | None) -> np.ndarray:
+    """The spline from the normal score z to the feature of a law, or for None to z itself.
+
+    It has a row for each cell, with the coefficients of t³, t², t and 1, where t is the distance
+    from the cell's left edge. A row for a straight line is added at each end.
+    """
+    values = z = np.linspace(-_REACH, _REACH, _CELLS + 1)
+    if law is not None:
+        low, median, high = law.quantiles(np.array([-1.0, 0.0, 1.0]))
+        values = ((law.quantiles(z) - median) / ((high - low) / 2 or 1.0)).clip(-_LARGEST, _LARGEST)
     spline = CubicSpline(z, values)
     first, last = spline(z[[0, -1]], 1).clip(min=0.0)
     before = [0.0, 0.0, first, values[0] - first / _CELLS_PER_UNIT]

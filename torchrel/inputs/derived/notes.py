@@ -1,8 +1,8 @@
-"""What a study should say about its inputs: before it runs, and once it knows the failures."""
+"""Warnings and notes on the inputs: before a study runs, and once it knows where g fails."""
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -10,37 +10,41 @@ from torch import Tensor
 from torchrel._base.arrays import on_host, to_array
 from torchrel.inputs.joint.inputs import Inputs, joint_of
 from torchrel.inputs.joint.transform import Joint
+from torchrel.inputs.variables.conditional import Columns
 from torchrel.inputs.variables.empirical import EmpiricalLaw
 from torchrel.inputs.variables.karhunen_loeve import MOST_TERMS
-from torchrel.inputs.variables.marginals import Marginal, stated_cov
-from torchrel.inputs.variables.random_field import RandomField
+from torchrel.inputs.variables.marginals import stated_cov
+from torchrel.inputs.variables.random_field import RandomField, variance_shares
 
-# Few quantities scatter by more than their mean, and many by more than 1 %.
+# A larger cov was probably typed as a percentage: few quantities scatter by more than their mean,
+# and many by more than 1 %.
 _LARGEST_USUAL_COV = 1.0
-# With less, even a response to the field's mean over a length is too calm.
+# If a field keeps less of its variance, even its average over one correlation length varies too
+# little.
 _LEAST_VARIANCE = 0.9
-# The shares of Pf from which a tail rule is mentioned, and from which Pf rests on it.
-_SOME, _MOST = 0.1, 0.5
-# The share of Pf with stand-in parameters that could show in the default 5 % interval.
-_STAND_IN_SHARE = 0.01
-# The change in Pf, from the terms that a field leaves out, that is twice the default tolerance.
-_LATE_TERMS_EFFECT = 0.1
-# Bounds the work: the failures are thinned evenly to this many.
+# The share of Pf beyond the data of an `Empirical` that gets a note, and the share that warns.
+_NOTED_SHARE, _WARNED_SHARE = 0.1, 0.5
+# The share of Pf with invalid parameters that warns. It could show in the default 5 % interval.
+_INVALID_SHARE = 0.01
+# The change in Pf from a field's omitted terms that warns. It is twice the default `rtol`.
+_OMITTED_EFFECT = 0.1
+# To bound the work, the failure points are resampled to at most this many, and to this many values
+# of a field.
 _MOST_POINTS, _MOST_FIELD_VALUES = 20_000, 2_000_000
 
 
-@dataclass(frozen=True)
-class InputNote:
+class InputNote(NamedTuple):
+    """A note for the result, and whether the user should act on it."""
+
     text: str
     needs_action: bool
 
 
 def input_warnings(inputs: Inputs) -> list[str]:
-    """Likely slips in the declaration."""
+    """Returns the text of a warning for each likely mistake in how the inputs were declared."""
     found = []
     for name, variable in inputs.variables.items():
-        marginal = variable.marginal if isinstance(variable, RandomField) else variable
-        cov = stated_cov(marginal) if isinstance(marginal, Marginal) else None
+        cov = stated_cov(variable.marginal if isinstance(variable, RandomField) else variable)
         if cov is not None and cov > _LARGEST_USUAL_COV:
             found.append(
                 f"The cov of {name!r} is {cov:g}, which means {100 * cov:g} % and looks like a "
@@ -56,100 +60,92 @@ def input_warnings(inputs: Inputs) -> list[str]:
 
 
 def failure_notes(inputs: Inputs, u: Tensor, weights: Tensor) -> list[InputNote]:
-    """From points `u` (N × k) and each one's part of Pf, on any scale."""
+    """Finds where Pf rests on an approximation of the inputs that its interval does not cover.
+
+    Those are the extrapolated tails of measured values, the replacement of a conditional input's
+    invalid parameters, and the truncation of a random field's series.
+
+    Args:
+        inputs: The inputs.
+        u: Points in standard normal space, N × k.
+        weights: Each point's contribution to Pf, on any scale.
+
+    Returns:
+        The notes. Each random field always has one.
+    """
     joint = joint_of(inputs)
     measured = any(isinstance(law, EmpiricalLaw) for law in joint.laws.values())
     if not (measured or joint.fields or joint.conditionals):
         return []
-    parts = to_array(weights)
-    if not parts.sum() > 0:
-        return [_kept(name, inputs.variables[name], False) for name in joint.fields]
-    rows, shares = _thinned(parts, _MOST_POINTS)
+    if not weights.sum() > 0:
+        return [_field_note(name, inputs.variables[name], False) for name in joint.fields]
+    rows, shares = _resample(to_array(weights), _MOST_POINTS)
     x = joint.to_physical(on_host(to_array(u)[rows])).numpy()
     columns = dict(zip(joint.names, x.T, strict=True))
-    return [
-        *_tail_notes(joint, columns, shares),
-        *_stand_in_notes(joint, columns, shares),
-        *_field_notes(inputs, columns, shares),
-    ]
+    notes = list(_extrapolation_notes(joint, columns, shares))
+    for name, law in joint.conditionals.items():
+        if (share := float(shares @ ~law.valid_at(columns, len(shares)))) > _INVALID_SHARE:
+            text = (
+                f"In {100 * share:.0f} % of the failures, {name!r} has an impossible parameter, "
+                "and took that of a likelier point. Keep its functions in range for all values "
+                f"of {', '.join(law.parents)}."
+            )
+            notes.append(InputNote(text, needs_action=True))
+    for name, terms in joint.terms.items():
+        # The effect of the omitted terms is extrapolated from that of the later half of the kept
+        # ones, in proportion to their variance. For a coefficient ξ with the deviation σ,
+        # d log Pf / d log σ is the mean of ξ² − 1 over the failures. Half of that approximates
+        # the change in log Pf as the term's variance goes from 0 to 1.
+        field, half = inputs.variables[name], len(terms) // 2
+        effects = sum((columns[term] ** 2 - 1) / 2 for term in terms[half:])
+        effect = float(shares @ effects)
+        error = math.sqrt(shares**2 @ (effects - effect) ** 2)
+        scale = (1 - field.variance) / variance_shares(joint.fields[name].modes)[half:].sum()
+        notes.append(_field_note(name, field, scale * (abs(effect) - 3 * error) > _OMITTED_EFFECT))
+    return notes
 
 
-def _thinned(weights: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """Rows and their shares, by systematic resampling."""
+def _resample(weights: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """At most `most` rows by systematic resampling, and their new weights, which add up to 1."""
     levels = (np.arange(most) + 0.5) / most * weights.sum()
     picks = np.searchsorted(weights.cumsum(), levels).clip(max=len(weights) - 1)
     rows, counts = np.unique(picks, return_counts=True)
     return rows, counts / most
 
 
-def _tail_notes(
-    joint: Joint, columns: dict[str, np.ndarray], shares: np.ndarray
-) -> Iterator[InputNote]:
-    for name, law in joint.laws.items():
-        if isinstance(law, EmpiricalLaw):
-            yield from _beyond_data(name, law, columns[name][:, None], shares)
-    for name, field in joint.fields.items():
-        if isinstance(field.marginal, EmpiricalLaw):
-            rows, parts = _thinned(shares, 1 + _MOST_FIELD_VALUES // len(field.modes))
+def _extrapolation_notes(joint: Joint, columns: Columns, shares: np.ndarray) -> Iterator[InputNote]:
+    """A note for each tail of an `Empirical` in which many of the failures lie beyond the data."""
+    marginals = {name: field.marginal for name, field in joint.fields.items()}
+    for name, law in (joint.laws | marginals).items():
+        if not isinstance(law, EmpiricalLaw):
+            continue
+        if field := joint.fields.get(name):
+            rows, weights = _resample(shares, 1 + _MOST_FIELD_VALUES // len(field.modes))
             values = field.values(np.stack([columns[t][rows] for t in joint.terms[name]], 1))
-            yield from _beyond_data(name, field.marginal, values, parts)
-
-
-def _beyond_data(
-    name: str, law: EmpiricalLaw, values: np.ndarray, shares: np.ndarray
-) -> Iterator[InputNote]:
-    for where, beyond in (
-        (f"below its smallest measured value, {law.smallest:.4g}", values < law.smallest),
-        (f"above its largest measured value, {law.largest:.4g}", values > law.largest),
-    ):
-        share = float(shares @ beyond.any(1))
-        # An input that plays no part in failure lies beyond its data as often as it always does.
+        else:
+            values, weights = columns[name][:, None], shares
+        # Even an input that plays no part in failure lies beyond n values in about 1 / n of cases.
         usual = 1 / law.count if values.shape[1] == 1 else 0.0
-        if share > _SOME + usual:
-            yield InputNote(
-                f"In {100 * share:.0f} % of the failures, {name!r} lies beyond the data, {where}. "
-                "So Pf rests on Empirical's rule for the tail, which the interval does not cover. "
-                "Compare with a family that suits the quantity.",
-                needs_action=share > _MOST,
-            )
+        for where, beyond in (
+            (f"below its smallest measured value, {law.smallest:.4g}", values < law.smallest),
+            (f"above its largest measured value, {law.largest:.4g}", values > law.largest),
+        ):
+            if (share := float(weights @ beyond.any(1))) > _NOTED_SHARE + usual:
+                yield InputNote(
+                    f"In {100 * share:.0f} % of the failures, {name!r} lies beyond the data, "
+                    f"{where}. So Pf rests on Empirical's rule for the tail, which the interval "
+                    "does not cover. Compare with a family that suits the quantity.",
+                    needs_action=share > _WARNED_SHARE,
+                )
 
 
-def _stand_in_notes(
-    joint: Joint, columns: dict[str, np.ndarray], shares: np.ndarray
-) -> Iterator[InputNote]:
-    for name, law in joint.conditionals.items():
-        share = float(shares @ ~law.possible_at(columns, len(shares)))
-        if share > _STAND_IN_SHARE:
-            yield InputNote(
-                f"In {100 * share:.0f} % of the failures, {name!r} has an impossible parameter, "
-                "and took that of a likelier point. Keep its functions in range for all values "
-                f"of {', '.join(law.parents)}.",
-                needs_action=True,
-            )
-
-
-def _field_notes(
-    inputs: Inputs, columns: dict[str, np.ndarray], shares: np.ndarray
-) -> Iterator[InputNote]:
-    """d log Pf / d log σ of a term is E[ξ² − 1] over the failures, and half that is its effect."""
-    for name, terms in joint_of(inputs).terms.items():
-        effects = sum((columns[term] ** 2 - 1) / 2 for term in terms[len(terms) // 2 :])
-        effect = float(shares @ effects)
-        error = math.sqrt(shares**2 @ (effects - effect) ** 2)
-        field = inputs.variables[name]
-        # The terms left out matter as much as the later half, in proportion to their variance.
-        late = joint_of(inputs).fields[name].shares[len(terms) // 2 :].sum()
-        scale = (1 - field.variance) / late
-        yield _kept(name, field, scale * (abs(effect) - 3 * error) > _LATE_TERMS_EFFECT)
-
-
-def _kept(name: str, field: RandomField, too_few: bool) -> InputNote:
+def _field_note(name: str, field: RandomField, too_few: bool) -> InputNote:
+    """The note on how much of a field was kept. It warns if the field has `too_few` terms."""
     text = f"The field {name!r} keeps {100 * field.variance:.1f} % of its variance, in "
     text += f"{field.terms} terms. "
     if too_few:
         text += "Failure depends on its fine detail, so the terms left out may change Pf by more "
-        text += f"than {100 * _LATE_TERMS_EFFECT:.0f} %. "
+        text += f"than {100 * _OMITTED_EFFECT:.0f} %. "
     more = min(2 * field.terms, MOST_TERMS)
     check = f": check Pf with terms={more}" if more > field.terms else ""
-    text += f"The interval does not cover the rest{check}."
-    return InputNote(text, too_few)
+    return InputNote(f"{text}The interval does not cover the rest{check}.", too_few)

@@ -11,9 +11,8 @@ from torch import distributions
 from torchrel._base.arrays import fixed_normals
 from torchrel.inputs.dependence.copula import Copula
 from torchrel.inputs.joint.inputs import Inputs, joint_of
-from torchrel.inputs.joint.transform import Joint
 from torchrel.inputs.laws.law import Law
-from torchrel.inputs.laws.torch_law import build_plain
+from torchrel.inputs.laws.torch_law import build_distribution
 from torchrel.inputs.variables import marginals
 from torchrel.inputs.variables.discrete import Discrete, DiscreteLaw
 from torchrel.inputs.variables.empirical import Empirical
@@ -30,25 +29,34 @@ _FINGERPRINT_RTOL = 1e-7
 _FUNCTION_SAMPLES, _FIELD_SAMPLES = 100, 16
 # Another machine's eigenvectors differ in their last digits, which is far less than this.
 _SAMPLE_RTOL = 1e-6
-_CURE = "Pass the original inputs yourself, with inputs=."
+_LIBRARIES = {"torchrel": marginals, "scipy.stats": stats, "torch.distributions": distributions}
+# The kinds of input that can be compared, but not rebuilt.
+_NOT_STORED = {"fingerprint": "a custom distribution", "conditional": "a function as a parameter"}
+# The keys that hold long lists. A message gives their length, or the first entry that differs.
+_LISTS = ("states", "values", "points")
+_TEXTS = {
+    "constant": "the constant {value}",
+    "fingerprint": "a custom distribution",
+    "discrete": "a Discrete of {states} states",
+    "empirical": "an Empirical of {values} values in ({lower}, {upper})",
+    "field": "a RandomField on {points} points with length={length}, kernel={kernel}, "
+    "terms={terms}",
+}
 
 
 def describe(inputs: Inputs) -> Spec:
-    """The inputs as `{"variables": [{"name": …, "kind": …}, …], "correlation": [[a, b, rho], …]}`.
+    """Returns a description of the inputs that JSON can store.
 
+    It is `{"variables": [{"name": …, "kind": …}, …], "correlation": [[a, b, rho], …]}`.
     The kind is "constant" (with `value`); "torchrel", "scipy.stats" or "torch.distributions"
     (with `family` and `parameters`); "discrete", "empirical" or "field" (with their arguments);
     "conditional" (with `samples` of its functions); or "fingerprint" (with `quantiles`) for
     anything else. The last two can be compared and not rebuilt. The keys "copulas" and "units"
     are there only if the inputs have any.
     """
-    spec: Spec = {
-        "variables": [
-            {"name": name, **_describe_variable(variable, name, joint_of(inputs))}
-            for name, variable in inputs.variables.items()
-        ],
-        "correlation": [[a, b, rho] for (a, b), rho in inputs.correlation.items()],
-    }
+    variables = [{"name": name, **_describe_variable(inputs, name)} for name in inputs.variables]
+    pairs = [[a, b, rho] for (a, b), rho in inputs.correlation.items()]
+    spec: Spec = {"variables": variables, "correlation": pairs}
     if inputs.copula:
         spec["copulas"] = [asdict(each) | {"names": list(each.names)} for each in inputs.copula]
     if inputs.units:
@@ -68,7 +76,8 @@ def restore(spec: Spec) -> Inputs:
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         reason = f"the entry {error} is missing" if isinstance(error, KeyError) else str(error)
         raise ValueError(
-            f"The stored inputs cannot be rebuilt: {reason.rstrip('.')}. {_CURE}"
+            f"The stored inputs cannot be rebuilt: {reason.rstrip('.')}. Pass the original inputs "
+            "yourself, with inputs=."
         ) from error
 
 
@@ -93,16 +102,17 @@ def difference(spec_a: Spec, spec_b: Spec) -> str | None:
     return None if copulas_a == copulas_b else f"the copulas are {copulas_a} against {copulas_b}"
 
 
-def _describe_variable(variable: Any, name: str, joint: Joint) -> Spec:
+def _describe_variable(inputs: Inputs, name: str) -> Spec:
+    joint, variable = joint_of(inputs), inputs.variables[name]
     if name in joint.constants:
         return {"kind": "constant", "value": variable}
     if name in joint.fields:
         return _describe_field(variable, joint.fields[name])
     if name not in joint.conditionals:
         return _describe_scalar(variable, joint.laws[name])
-    law, probes = joint.conditionals[name], joint.probes()
-    probes = {key: column[:_FUNCTION_SAMPLES] for key, column in probes.items()}
-    values = law.keywords_at(probes, _FUNCTION_SAMPLES)
+    law, trials = joint.conditionals[name], joint.trial_points()
+    trials = {key: column[:_FUNCTION_SAMPLES] for key, column in trials.items()}
+    values = law.keywords_at(trials, _FUNCTION_SAMPLES)
     texts = {key: f"f({', '.join(sorted(each.values()))})" for key, each in law.arguments.items()}
     return {
         "kind": "conditional",
@@ -150,12 +160,8 @@ def _restore_variable(entry: Spec) -> Any:
     kind = entry["kind"]
     if kind == "constant":
         return entry["value"]
-    if kind == "fingerprint":
-        raise ValueError(f"input {entry['name']!r} has a custom distribution, which is not stored")
-    if kind == "conditional":
-        raise ValueError(
-            f"input {entry['name']!r} has a function as a parameter, which is not stored"
-        )
+    if kind in _NOT_STORED:
+        raise ValueError(f"input {entry['name']!r} has {_NOT_STORED[kind]}, which is not stored")
     if kind == "discrete":
         return Discrete(dict(entry["states"]))
     if kind == "empirical":
@@ -164,19 +170,16 @@ def _restore_variable(entry: Spec) -> Any:
         marginal = _restore_variable(entry["marginal"] | {"name": entry["name"]})
         options = {key: entry[key] for key in ("length", "kernel", "terms")}
         return RandomField(entry["points"], marginal, **options)
-    name = entry["family"]
-    family: Any
+    name, library = entry["family"], _LIBRARIES.get(kind)
+    family: Any = vars(library).get(name) if library else None
     parameters = {key: float(value) for key, value in entry["parameters"].items()}
-    if kind == "torchrel" and _derives(family := vars(marginals).get(name), marginals.Marginal):
+    # The name comes from a file, so nothing is called that is not a family of distributions.
+    if isinstance(family, stats.rv_continuous) or _derives(family, marginals.Marginal):
         return family(**parameters)
-    if kind == "scipy.stats" and isinstance(family := vars(stats).get(name), stats.rv_continuous):
-        return family(**parameters)
-    if kind == "scipy.stats" and isinstance(family, stats.rv_discrete):
+    if isinstance(family, stats.rv_discrete):
         return family(**{key: int(v) if v.is_integer() else v for key, v in parameters.items()})
-    if kind == "torch.distributions" and _derives(
-        family := vars(distributions).get(name), distributions.Distribution
-    ):
-        return build_plain(family, parameters)
+    if _derives(family, distributions.Distribution):
+        return build_distribution(family, parameters)
     raise ValueError(f"input {entry['name']!r} has the unknown distribution {kind}.{name}")
 
 
@@ -185,6 +188,7 @@ def _derives(candidate: Any, base: type) -> bool:
 
 
 def _variable_difference(what: str, a: Spec, b: Spec) -> str | None:
+    """The first difference between two descriptions of the input that `what` names, or None."""
     if a["kind"] == b["kind"] == "fingerprint":
         detail = _quantile_difference(a["quantiles"], b["quantiles"])
         return detail and f"the quantile of {what} {detail}"
@@ -195,11 +199,11 @@ def _variable_difference(what: str, a: Spec, b: Spec) -> str | None:
         differ = a.get("value") != b.get("value") if "value" in a else _text(a) != _text(b)
     if differ:
         return f"{what} is {_text(a)} against {_text(b)}"
-    if a["kind"] == "field" and (
-        change := _variable_difference(f"the marginal of {what}", a["marginal"], b["marginal"])
-    ):
-        return change
-    for key in ("states", "values", "points"):
+    if a["kind"] == "field":
+        marginal = f"the marginal of {what}"
+        if change := _variable_difference(marginal, a["marginal"], b["marginal"]):
+            return change
+    for key in _LISTS:
         for index, (x, y) in enumerate(zip(a.get(key, ()), b.get(key, ()), strict=True)):
             if x != y:
                 return f"entry {index} of the {key} of {what} is {x} against {y}"
@@ -222,18 +226,8 @@ def _quantile_difference(a: list[float], b: list[float]) -> str | None:
 
 
 def _text(entry: Spec) -> str:
-    if entry["kind"] == "constant":
-        return f"the constant {entry['value']}"
-    if entry["kind"] == "fingerprint":
-        return "a custom distribution"
-    if entry["kind"] == "discrete":
-        return f"a Discrete of {len(entry['states'])} states"
-    if entry["kind"] == "empirical":
-        return (
-            f"an Empirical of {len(entry['values'])} values in ({entry['lower']}, {entry['upper']})"
-        )
-    if entry["kind"] == "field":
-        options = ", ".join(f"{key}={entry[key]}" for key in ("length", "kernel", "terms"))
-        return f"a RandomField on {len(entry['points'])} points with {options}"
-    library = "torchrel" if entry["kind"] == "conditional" else entry["kind"]
-    return call_text(library, entry["family"], entry["parameters"])
+    """One input's description in words, for a message."""
+    if "family" in entry:
+        library = "torchrel" if entry["kind"] == "conditional" else entry["kind"]
+        return call_text(library, entry["family"], entry["parameters"])
+    return _TEXTS[entry["kind"]].format_map(entry | {k: len(entry.get(k, ())) for k in _LISTS})

@@ -12,12 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel._base.arrays import Constant, fixed_normals, on_host, to_array
-from torchrel._base.blocks import map_blocks
+from torchrel._base.arrays import Constant, fixed_normals, map_blocks, on_host, to_array
 from torchrel.inputs.dependence.scores import Dependence
 from torchrel.inputs.laws.closed_form import NormalLaw
 from torchrel.inputs.laws.law import Law
-from torchrel.inputs.variables.conditional import Conditional, ConditionalLaw, in_order
+from torchrel.inputs.variables.conditional import Conditional, conditional_laws
 from torchrel.inputs.variables.discrete import DiscreteLaw, States
 from torchrel.inputs.variables.random_field import FieldLaw
 from torchrel.inputs.variables.recognition import interpret
@@ -28,11 +27,11 @@ _CONSTANT_RTOL = 1e-6
 _BLOCK_POINTS = 2**15
 # A conditional input's parameters must be valid this far from the origin of standard normal space.
 # The probability of lying further out in any one direction is 3e-7.
-_PROBE_RADIUS = 5
+_TRIAL_RADIUS = 5
 # They are tried in this many directions, and at about this many states of each discrete input.
-_PROBE_DIRECTIONS, _PROBE_STATES = 512, 50
+_TRIAL_DIRECTIONS, _TRIAL_STATES = 512, 50
 # Why an input cannot be correlated or in a copula, and what to do.
-_OBSTACLES = {
+_NOT_JOINABLE = {
     float: ("is a constant", "Leave it out."),
     DiscreteLaw: ("is discrete", "Make the other input's parameters functions of it."),
     Conditional: ("has functions as parameters", "Put all its dependence in those."),
@@ -52,7 +51,11 @@ class Joint:
         conditionals: The inputs whose parameters are functions of other inputs. Each comes after
             the inputs that it depends on.
         linked: The conditional inputs, and the random columns that they depend on.
+        constants: The value of each constant.
+        fields: The law of each random field.
         terms: The columns of each random field.
+        discrete: The name, column and law of each discrete input.
+        dependence: The correlations and copulas, as the map from u to z.
     """
 
     def __init__(self, variables: Mapping[str, Any], correlation: Any, copula: Any) -> None:
@@ -68,34 +71,23 @@ class Joint:
                 "Inputs needs at least one random variable, such as Normal(mean=10, std=2)."
             )
         self.owners = tuple(owners[name] for name in self.random_names)
-        columns = {name: parts.get(name) or NormalLaw(0.0, 1.0) for name in self.random_names}
+        # The coefficient of a field's term is a standard normal variable.
+        columns = {name: parts.get(name, NormalLaw(0.0, 1.0)) for name in self.random_names}
         self.laws: dict[str, Law] = _of_kind(columns, Law)
-        self.discrete = tuple(
-            States.of(name, column, law)
-            for column, (name, law) in enumerate(columns.items())
-            if isinstance(law, DiscreteLaw)
-        )
-        obstacles = {
-            name: "{!r} {}, so it cannot be correlated or in a copula. {}".format(
-                owner, *_OBSTACLES[type(parts[owner])]
-            )
-            for name, owner in (owners | {name: name for name in parts}).items()
-            if type(parts[owner]) in _OBSTACLES
-        }
-        free = {name: law for name, law in self.laws.items() if name not in obstacles}
-        self.dependence = Dependence(correlation, copula, self.random_names, free, obstacles)
-        scalars = [name for name in parts if name not in self.fields]
         self._states = _of_kind(parts, DiscreteLaw)
-        self.conditionals = in_order(
-            {
-                name: ConditionalLaw(name, declared, scalars, self._states)
-                for name, declared in _of_kind(parts, Conditional).items()
-            }
-        )
+        index = self.random_names.index
+        self.discrete = tuple(States(name, index(name), law) for name, law in self._states.items())
+        refusals = {
+            name: f"{owner!r} {why[0]}, so it cannot be correlated or in a copula. {why[1]}"
+            for name, owner in (owners | {name: name for name in parts}).items()
+            if (why := _NOT_JOINABLE.get(type(parts[owner])))
+        }
+        self.dependence = Dependence(correlation, copula, columns, refusals)
+        self.conditionals = conditional_laws({n: parts[n] for n in parts if n not in self.fields})
         parents = {parent for law in self.conditionals.values() for parent in law.parents}
         self.linked = tuple(n for n in self.random_names if n in parents or n in self.conditionals)
         if self.conditionals:
-            self.probes(settle=True)
+            self.trial_points(validate=True)
         # If all inputs are normal, each map is one affine operation on the whole matrix.
         self._normal_moments = None
         if not self.constants and all(isinstance(law, NormalLaw) for law in columns.values()):
@@ -133,21 +125,20 @@ class Joint:
         copula = self.dependence.log_density(self._scores(x))
         return torch.where(independent.isneginf(), independent, independent + copula)
 
-    def values_at(self, scores: Mapping[str, Tensor], settle: bool = False) -> dict[str, Tensor]:
+    def values_at(self, scores: Mapping[str, Tensor], validate: bool = False) -> dict[str, Tensor]:
         """The physical values of the constants, and of the columns whose normal scores are given.
 
         Args:
             scores: Normal scores by column, for at least those in `linked`.
-            settle: Whether to refuse a conditional input whose parameters are invalid at any of
+            validate: Whether to refuse a conditional input whose parameters are invalid at any of
                 these points. The first point must be the median, which each such input keeps.
         """
         like = next(iter(scores.values()))
         columns = {name: like.new_full(like.shape, value) for name, value in self.constants.items()}
         columns |= {n: self.laws[n].from_normal(z) for n, z in scores.items() if n in self.laws}
         for name, law in self.conditionals.items():
-            if settle:
-                known = {key: to_array(column) for key, column in columns.items()}
-                law.settle(known | {name: to_array(scores[name])})
+            if validate:
+                law.validate({n: to_array(column) for n, column in columns.items()}, len(like))
             columns[name] = law.from_normal(scores[name], columns)
         return columns
 
@@ -182,9 +173,7 @@ class Joint:
         if law is None or not law.has_words or isinstance(cells, Tensor):
             return cells
         given = np.asarray(cells, dtype=object)
-        return np.array([_state_number(name, law, cell) for cell in given.flat]).reshape(
-            given.shape
-        )
+        return np.reshape([_state_number(name, law, cell) for cell in given.flat], given.shape)
 
     def spreads(self) -> np.ndarray:
         """The scale of each column of physical space.
@@ -197,31 +186,31 @@ class Joint:
         ends |= {name: law.from_normal(sides, ends) for name, law in self.conditionals.items()}
         ends |= {name: law.from_normal(sides) for name, law in self.laws.items()}
         spreads = {name: float(column.diff()) / 2 for name, column in ends.items()}
-        spreads |= {states.name: np.diff(states.values).min() for states in self.discrete}
+        spreads |= {states.name: np.diff(states.law.values).min() for states in self.discrete}
         return np.array([spreads[name] for name in self.names])
 
-    def probes(self, settle: bool = False) -> dict[str, np.ndarray]:
+    def trial_points(self, validate: bool = False) -> dict[str, np.ndarray]:
         """The values of the `linked` columns at fixed trial points that span their likely range.
 
-        The first point is the median. `settle` is as for `values_at`.
+        The first point is the median. `validate` is as for `values_at`.
         """
         names = self.random_names
         moved = [j for j, n in enumerate(names) if n in self.linked or n in self.dependence.members]
         axes = np.eye(len(moved))
         parts = [0 * axes[:1]]
         for states in (each for each in self.discrete if each.column in moved):
-            likely = states.representatives[np.abs(states.representatives) < _PROBE_RADIUS]
-            stride = 1 + len(likely) // _PROBE_STATES
+            likely = states.law.representatives[np.abs(states.law.representatives) < _TRIAL_RADIUS]
+            stride = 1 + len(likely) // _TRIAL_STATES
             parts.append(np.outer(likely[::stride], axes[moved.index(states.column)]))
-        parts += [side * r * axes for r in range(1, _PROBE_RADIUS + 1) for side in (-1, 1)]
-        directions = fixed_normals(_PROBE_DIRECTIONS, len(moved))
+        parts += [side * r * axes for r in range(1, _TRIAL_RADIUS + 1) for side in (-1, 1)]
+        directions = fixed_normals(_TRIAL_DIRECTIONS, len(moved))
         lengths = np.linalg.norm(directions, axis=1)
-        radii = np.linspace(1, _PROBE_RADIUS, _PROBE_DIRECTIONS) / lengths
+        radii = np.linspace(1, _TRIAL_RADIUS, _TRIAL_DIRECTIONS) / lengths
         points = np.concatenate([*parts, radii[:, None] * directions])
         u = np.zeros((len(points), len(names)))
         u[:, moved] = points
         scores = split(self.dependence.scores(on_host(u)), names)
-        columns = self.values_at({name: scores[name] for name in self.linked}, settle)
+        columns = self.values_at({name: scores[name] for name in self.linked}, validate)
         return {name: to_array(column) for name, column in columns.items()}
 
     def _values(self, z: Tensor) -> Tensor:

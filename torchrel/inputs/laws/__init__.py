@@ -1,1 +1,1 @@
-"""The numerics of single distributions: maps to and from a standard normal variable."""
+"""Probability laws of one variable, as maps to and from a standard normal variable."""

@@ -1,4 +1,7 @@
-"""Laws whose maps are formulas in torch, written to keep their accuracy in both tails."""
+"""Laws with closed-form maps in torch, which run on any device and are differentiable.
+
+Each formula works from the probability of the nearer tail, so both tails keep their accuracy.
+"""
 
 import math
 
@@ -11,16 +14,22 @@ from torchrel.inputs.laws.law import LARGEST, Law, normal_cdf, normal_log_densit
 
 
 def _to_exponential(z: Tensor) -> Tensor:
-    """-log Φ(-z), a unit exponential variable; several times faster than by `log_ndtr`."""
+    """The unit exponential variable −log Φ(−z) that has the normal score z.
+
+    This form is several times faster than torch's `log_ndtr`.
+    """
     tail = normal_cdf(torch.where(z > 0, -z, z))
     return -torch.where(z > 0, tail.log(), torch.log1p(-tail))
 
 
 def _from_exponential(e: Tensor) -> Tensor:
+    """The normal score of a unit exponential variable."""
     return normal_score(-torch.expm1(-e), torch.exp(-e))
 
 
 class NormalLaw(Law):
+    """The normal distribution with this mean and standard deviation."""
+
     _z_max = LARGEST
 
     def __init__(self, mean: float, std: float) -> None:
@@ -40,6 +49,8 @@ class NormalLaw(Law):
 
 
 class LogNormalLaw(Law):
+    """The distribution of a variable whose logarithm is normal, with these two moments."""
+
     lower = 0.0
     _z_max = LARGEST
 
@@ -63,7 +74,7 @@ class LogNormalLaw(Law):
 
 
 class GumbelLaw(Law):
-    """The distribution of largest values: F(x) = exp(-exp(-(x - mode) / scale))."""
+    """The Gumbel distribution of largest values: F(x) = exp(−exp(−(x − mode) / scale))."""
 
     def __init__(self, mode: float, scale: float) -> None:
         self._mode, self._scale = mode, scale
@@ -83,7 +94,10 @@ class GumbelLaw(Law):
 
 
 class WeibullLaw(Law):
-    """F(x) = 1 - exp(-((x - lower) / scale)^shape); exponential when the shape is 1."""
+    """The Weibull distribution F(x) = 1 − exp(−((x − lower) / scale)^shape).
+
+    With a shape of 1, it is the exponential distribution.
+    """
 
     def __init__(self, scale: float, shape: float, lower: float = 0.0) -> None:
         self._scale, self._shape, self.lower = scale, shape, lower
@@ -106,7 +120,7 @@ class WeibullLaw(Law):
 
 
 def weibull_shape(cov: float) -> float:
-    """The shape of the Weibull distribution with this coefficient of variation."""
+    """Returns the shape of the Weibull distribution with this coefficient of variation."""
     target = math.log1p(cov**2)
     log_shape = optimize.brentq(
         lambda s: _weibull_log_moment_ratio(math.exp(-s)) - target, -10.0, 400.0, xtol=1e-15
@@ -115,14 +129,16 @@ def weibull_shape(cov: float) -> float:
 
 
 def _weibull_log_moment_ratio(t: float) -> float:
-    """log(1 + cov²) = log Γ(1 + 2t) - 2 log Γ(1 + t) for the shape 1 / t."""
+    """log(1 + cov²) = log Γ(1 + 2t) − 2 log Γ(1 + t), for a Weibull with the shape 1 / t."""
     if t > 0.01:
         return math.lgamma(1 + 2 * t) - 2 * math.lgamma(1 + t)
-    # The first-order terms cancel, so sum the Taylor series without them.
+    # For a small t the two logarithms nearly cancel, so their Taylor series is summed instead.
     return sum(float(special.zeta(n)) * (2**n - 2) / n * (-t) ** n for n in range(2, 12))
 
 
 class UniformLaw(Law):
+    """The uniform distribution from `lower` to `upper`."""
+
     def __init__(self, lower: float, upper: float) -> None:
         self.lower, self.upper, self._width = lower, upper, upper - lower
 

@@ -1,4 +1,8 @@
-"""The truncated normal law, and the parent normal that gives it a wanted mean and deviation."""
+"""The truncated normal distribution, given by its moments after truncation.
+
+The *parent* is the normal distribution before truncation. Its mean and standard deviation, called
+`centre` and `scale` here, have no closed form and are solved for.
+"""
 
 import math
 import sys
@@ -11,18 +15,28 @@ from torch import Tensor
 
 from torchrel.inputs.laws.law import Law, normal_cdf, normal_log_density, normal_score
 
-# A support further than this into the parent's tail leaves float64 too little range to work in.
+# The support may begin at most this many of the parent's standard deviations from its centre.
+# Further out, the probabilities within it would underflow in float64.
 _DEEPEST_CUT = 30.0
-# This many of its own deviations from the mean, even an exponential tail holds no mass.
+# Integrals end this many standard deviations from the mean. Even an exponential tail, the heaviest
+# that a truncated normal can have, holds nothing beyond.
 _SPAN = 50.0
-# Nearer to a bound than this, a difference of Φ cancels, and a fourth-order series is better.
+# Within this many of the parent's standard deviations of a bound, the difference of two values of Φ
+# loses its digits, and a Taylor series of fourth order is more accurate.
 _SERIES_RANGE = 1e-3
-# For parents of many points at once. The recurrence for their moments is good to about this.
+# The tolerance of `standard_parents`, whose moments are only accurate to about this.
 _MOMENT_TOLERANCE, _MOST_STEPS = 1e-9, 60
 
 
 class TruncatedNormalLaw(Law):
-    """A normal law cut to [lower, upper] whose own moments, after the cut, are the given ones."""
+    """A normal distribution that is truncated to [lower, upper].
+
+    Args:
+        mean: The mean after truncation.
+        std: The standard deviation after truncation.
+        lower: The lower bound, or −∞.
+        upper: The upper bound, or ∞.
+    """
 
     def __init__(self, mean: float, std: float, lower: float, upper: float) -> None:
         self._moments, self.lower, self.upper = (mean, std), lower, upper
@@ -58,11 +72,17 @@ class TruncatedNormalLaw(Law):
 
 
 class _Half:
-    """CDF and quantiles of a truncated normal, accurate from its lower bound to its median."""
+    """The CDF and quantiles of a truncated normal, accurate from its lower bound to its median.
+
+    `mass` is the parent's probability within the support. In the Taylor series, a is the bound and
+    d the distance from it, both in the parent's standard units, and e is the probability divided
+    by the density at the bound.
+    """
 
     def __init__(self, bound: float, centre: float, scale: float, mass: float) -> None:
         self._bound, self._centre, self._scale, self._mass = bound, centre, scale, mass
         self._cut = a = (bound - centre) / scale
+        # The parent's probabilities are taken from the tail in which the bound lies.
         self._sign = -1.0 if a > 0 else 1.0
         self._outside = float(special.ndtr(-abs(a)))
         self._edge_density = math.exp(-a * a / 2) / math.sqrt(2 * math.pi) / mass
@@ -87,11 +107,13 @@ class _Half:
 
 
 def _standard_parent(lower: float, upper: float) -> tuple[float, float] | None:
-    """Mean and std of the normal that has mean 0 and std 1 once cut, or None if there is none.
+    """The centre and scale of the parent that has mean 0 and std 1 once it is truncated.
 
-    The density is exp(θ₁y + θ₂y²) up to a factor, and matching its moments is a convex problem
-    in θ, which Newton's method solves. It is a normal density only if θ₂ < 0.
+    The truncated density is proportional to exp(θ₁y + θ₂y²). Matching its moments is a convex
+    problem in θ, which Newton's method solves, with the moments from Gauss–Legendre quadrature.
+    The result is None if the solution has θ₂ ≥ 0, since it is then no normal density.
     """
+    # A truncated normal is narrower than an exponential or a uniform variable with its bounds.
     if min(-lower, upper) <= 1 or upper - lower <= math.sqrt(12):
         return None
     nodes, weights = special.roots_legendre(300)
@@ -105,7 +127,7 @@ def _standard_parent(lower: float, upper: float) -> tuple[float, float] | None:
         if np.abs(gradient).max() < 1e-13:
             break
         step = np.linalg.solve(np.cov(residuals, aweights=p, ddof=0), gradient)
-        # Stay among normal densities; where the answer is not one, θ₂ shrinks to nothing.
+        # A step may at most halve θ₂, which so stays negative. It tends to 0 if no parent exists.
         theta = theta - step * min(1.0, 0.5 * theta[1] / step[1] if step[1] < 0 else 1.0)
         if theta[1] > -1e-9:
             return None
@@ -117,16 +139,22 @@ def _standard_parent(lower: float, upper: float) -> tuple[float, float] | None:
 
 
 def standard_parents(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`_standard_parent` for arrays of bounds, with NaN where there is none.
+    """Finds the parents of many truncated normals at once, each with mean 0 and std 1.
 
-    The moments come from a recurrence, which is much faster than quadrature and loses a few digits.
+    The method is that of `_standard_parent`, with `linear` for θ₁ and `square` for θ₂. But the
+    moments come from a recurrence, which is much faster than quadrature and loses a few digits.
+
+    Args:
+        lower: The n lower bounds.
+        upper: The n upper bounds.
+
+    Returns:
+        The n centres and the n scales, which are NaN where no parent exists.
     """
-    # Mirrored so that the nearer bound is the lower one, where Φ keeps its accuracy.
+    # Each problem is mirrored if need be, so that its nearer bound is the lower one.
     sign = np.where(-lower <= upper, 1.0, -1.0)
-    low, high = (
-        -np.minimum(-lower, upper).clip(max=_SPAN),
-        np.maximum(-lower, upper).clip(max=_SPAN),
-    )
+    low = -np.minimum(-lower, upper).clip(max=_SPAN)
+    high = np.maximum(-lower, upper).clip(max=_SPAN)
     centre, scale = np.full_like(low, math.nan), np.full_like(low, math.nan)
     rows = np.flatnonzero((low < -1) & (high - low > math.sqrt(12)))
     linear, square = np.zeros(len(rows)), np.full(len(rows), -0.5)
@@ -135,6 +163,7 @@ def standard_parents(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, 
         m1, m2, m3, m4 = _raw_moments(c, s, low[rows], high[rows])
         settled = np.maximum(np.abs(m1), np.abs(m2 - 1)) < _MOMENT_TOLERANCE
         centre[rows[settled]], scale[rows[settled]] = c[settled], s[settled]
+        # The Hessian is the covariance matrix of y and y², and is inverted by Cramer's rule.
         v11, v12, v22 = m2 - m1 * m1, m3 - m1 * m2, m4 - m2 * m2
         steps = np.array([v22 * m1 - v12 * (m2 - 1), v11 * (m2 - 1) - v12 * m1])
         steps /= v11 * v22 - v12 * v12
@@ -147,7 +176,7 @@ def standard_parents(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, 
 
 
 def _raw_moments(c: np.ndarray, s: np.ndarray, low: np.ndarray, high: np.ndarray) -> list[Any]:
-    """E y to E y⁴ of a normal variable with mean c and deviation s, cut to [low, high]."""
+    """E[y] to E[y⁴] of a normal variable with centre c and scale s, truncated to [low, high]."""
     a, b = (low - c) / s, (high - c) / s
     beyond_a, beyond_b = special.log_ndtr(-a), special.log_ndtr(-b)
     log_mass = beyond_a + np.log(-np.expm1(beyond_b - beyond_a)) + math.log(2 * math.pi) / 2

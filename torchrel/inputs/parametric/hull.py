@@ -1,12 +1,12 @@
-"""One space for the runs of all members of a family of inputs.
+"""The hull: one space in which the runs of all members of a family of inputs are fitted.
 
 A surrogate is best fitted to g's own arguments, where a design variable and its scatter are one
-coordinate. The hull gives each argument that changes between members a distribution that spans
-them all. It only sets coordinates, and no probability is ever taken from it.
+coordinate. So the hull gives each argument that differs between members one wide distribution,
+which spans them all. That distribution only defines coordinates. No probability is taken from it.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,22 +19,31 @@ from torchrel.inputs.joint.transform import split
 from torchrel.inputs.variables.discrete import MOST_STATES, Discrete, DiscreteLaw, is_whole
 from torchrel.inputs.variables.marginals import LogNormal, Normal
 
-# The members' values at this many deviations lie this many from the middle of the hull.
+# The members' values up to `_REACH` standard deviations from their medians are to lie within
+# `_SPAN` standard deviations of the hull's median.
 _REACH, _SPAN = 3.0, 3.0
-# Values that stay above this share of their median at so many deviations get a logarithmic scale.
+# An input counts as positive, and gets a logarithmic scale, if `_FAR` standard deviations below its
+# median it is still above this fraction of the median.
 _POSITIVE, _FAR = 1e-3, 9.0
-# In the hull's deviations, an eighth of a range: a run whose constants are this near counts here.
+# A run counts as made at a member's parameters if its constants are within this many of the hull's
+# standard deviations of the member's. That is an eighth of their range.
 _NEARBY = 0.75
-# A whole constant with up to so many values stays exactly whole. With more, rounding does no harm.
+# An integer constant with up to this many values becomes discrete, so g only ever gets integers.
+# With more values it is continuous, since rounding inside g then changes little.
 _MOST_COUNTS = 1000
 
 
 class Hull:
-    """Of inputs that have the same names, and sample a family.
+    """Inputs that span a family.
+
+    Args:
+        members: A sample of the family's members, all with the same names.
 
     Attributes:
-        inputs: Independent, with the members' own variables wherever those agree.
-        floors: For each of the others, the least value that has coordinates.
+        inputs: Independent inputs. One that is the same in all members keeps its distribution, and
+            any other gets a distribution that spans them.
+        floors: For each of those spanning inputs, the least value that has a coordinate. It is
+            positive on a logarithmic scale, and otherwise −∞.
     """
 
     def __init__(self, members: Sequence[Inputs]) -> None:
@@ -58,7 +67,12 @@ class Hull:
 
 
 class Embedding:
-    """The map from one member's standard normal space to that of the hull."""
+    """The map from one member's standard normal space to that of the hull.
+
+    Args:
+        inputs: The member.
+        hull: The hull of its family.
+    """
 
     def __init__(self, inputs: Inputs, hull: Hull) -> None:
         self._joint, self._outer = joint_of(inputs), joint_of(hull.inputs)
@@ -67,7 +81,8 @@ class Embedding:
         self._last: tuple[Tensor, Tensor] | None = None
 
     def __call__(self, u: Tensor) -> Tensor:
-        # Each margin, and each of its rivals, asks about the same pool in turn.
+        """Returns the hull's coordinates of points in the member's standard normal space."""
+        # The last result is kept, since the surrogates of all margins map the same pool in turn.
         if self._last is not None and self._last[0] is u:
             return self._last[1]
         joint = self._joint
@@ -82,7 +97,16 @@ class Embedding:
         return embedded
 
     def inverse(self, x: Tensor, embedded: Tensor) -> tuple[Tensor, Tensor]:
-        """For runs at `x`: the member's coordinates or NaN, and if their constants are far."""
+        """Locates runs, made at any parameter values, in the member's standard normal space.
+
+        Args:
+            x: The runs' points in physical units, n × d.
+            embedded: Their coordinates in the hull's standard normal space.
+
+        Returns:
+            Their coordinates in the member's space, ignoring their constants, with NaN outside its
+            support. And for each run, whether its constants are far from the member's.
+        """
         x, names = x.clone(), self._outer.random_names
         for name, value in self._constants.items():
             x[:, self._joint.names.index(name)] = value
@@ -92,7 +116,10 @@ class Embedding:
 
 
 def _states(name: str, members: Sequence[Inputs]) -> Discrete | None:
-    """For an input whose states stay the same or are counts, and for a constant that is a count."""
+    """A discrete variable that spans an input, or None if it needs a continuous one.
+
+    It is discrete if the input has the same states in all members, or takes only integers.
+    """
     constants = [joint_of(member).constants.get(name) for member in members]
     whole = [int(each) for each in constants if each is not None and is_whole(each)]
     if len(whole) == len(members):
@@ -111,12 +138,13 @@ def _states(name: str, members: Sequence[Inputs]) -> Discrete | None:
 
 
 def _counts(values: Sequence[int], most: int) -> Discrete | None:
-    """All whole numbers that `values` span, unless those are more than `most`."""
+    """A variable over all integers in the range of `values`, or None if those exceed `most`."""
     counts = range(min(values), max(values) + 1)
     return Discrete(dict.fromkeys(counts, 1 / len(counts))) if len(counts) <= most else None
 
 
 def _span(name: str, members: Sequence[Inputs]) -> tuple[Normal | LogNormal, float]:
+    """A continuous variable that spans an input, and its floor."""
     far, low, median, high = np.array([_quantiles(name, member) for member in members]).T
     if not ((median > 0) & (far > _POSITIVE * median)).all():
         middle, width = (high.max() + low.min()) / 2, high.max() - low.min()
@@ -127,12 +155,11 @@ def _span(name: str, members: Sequence[Inputs]) -> tuple[Normal | LogNormal, flo
 
 
 def _quantiles(name: str, member: Inputs) -> Sequence[float]:
-    """Its values far below, below, at and above the middle."""
+    """An input's values at the normal scores −`_FAR`, −`_REACH`, 0 and `_REACH`."""
     joint = joint_of(member)
     if name in joint.constants:
         return [joint.constants[name]] * 4
     if name in joint.laws:
         return joint.laws[name].quantiles(np.array([-_FAR, -_REACH, 0, _REACH])).tolist()
-    values: Mapping[str, np.ndarray] = joint.probes()
-    # Too little is known of its far tail to rule out a sign change.
-    return [0.0, *np.quantile(values[name], [0.02, 0.5, 0.98])]
+    # A conditional input is only sampled. Its far tail is unknown, so it may not be positive.
+    return [0.0, *np.quantile(joint.trial_points()[name], [0.02, 0.5, 0.98])]

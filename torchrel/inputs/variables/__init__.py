@@ -1,1 +1,1 @@
-"""The kinds of input that users declare."""
+"""The kinds of input that users declare: distributions, measured values and random fields."""

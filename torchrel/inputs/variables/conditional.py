@@ -1,97 +1,86 @@
-"""Inputs whose parameters are functions of other inputs."""
+"""Conditional inputs: those whose parameters are functions of other inputs, their *parents*."""
 
 import inspect
-import math
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from torchrel._base.arrays import to_array, to_tensor
-from torchrel._base.checks import finite, is_real
+from torchrel._base.arrays import quietly, to_array, to_tensor
 from torchrel.inputs.laws.array_laws import ArrayLaw
-from torchrel.inputs.laws.foreign import quietly
 from torchrel.inputs.variables.discrete import DiscreteLaw
 
+# The physical values of inputs at n points, by name.
 Columns = Mapping[str, np.ndarray]
-# Where a parameter is impossible, the parents move this far towards their medians, step by step.
-_RETREATS = 0.9 ** np.arange(1, 30)
+# Where a parameter is invalid, the parents' distances from their medians are scaled by these
+# factors in turn, until it is valid. At the medians themselves it is known to be.
+_SHRINK_FACTORS = (*0.9 ** np.arange(1, 30), 0.0)
 _NUMPY_CURE = (
     "It gets NumPy arrays of many points, and must work on each entry alone: use np.sqrt, "
     "np.maximum and np.where in place of math.sqrt, max and if, or wrap its body in np.vectorize."
 )
 
 
-@dataclass(frozen=True)
-class Conditional:
-    """A `family` of marginal, and its keywords as given: numbers and functions."""
+class Conditional(NamedTuple):
+    """A conditional input as it was declared: its class, and its numbers and functions."""
 
     family: type
     keywords: Mapping[str, Any]
 
-    @classmethod
-    def of(cls, family: type, given: Mapping[str, Any]) -> "Conditional":
-        """Checks what can be checked without the other inputs."""
-        name = family.__name__
-        keywords = {
-            key: value if callable(value) else finite(value, f"The {key} of a {name}")
-            for key, value in given.items()
-            if not (key in ("lower", "upper") and is_real(value) and math.isinf(value))
-        }
-        spreads, bounds = keywords.keys() & {"std", "cov"}, keywords.keys() & {"lower", "upper"}
-        if name == "Uniform" and (bounds or "mean" not in keywords):
-            if keywords.keys() != {"lower", "upper"}:
-                raise ValueError("A Uniform needs either lower and upper, or mean with std or cov.")
-        elif len(spreads) != 1 and (spreads or name != "Exponential"):
-            raise ValueError(f"A {name} needs either std or cov (std / mean), and not both.")
-        return cls(family, keywords)
-
 
 class ConditionalLaw:
-    """The law of the input `name`, given the columns of physical space that hold its parents.
+    """The distribution of one input, given the values of its parents.
+
+    The maps are those of a `Law`. Their second argument, `columns`, holds the physical values of
+    at least the parents by name, each in the shape of the first argument.
+
+    Args:
+        name: The name of the input.
+        declared: Its family and keywords.
+        inputs: The inputs that its functions may take: for each name, the law or constant.
 
     Attributes:
-        arguments: For each keyword that is a function, its parameters and the inputs that they are.
-        parents: All those inputs.
-        medians: The parents' values at the origin of standard normal space, once `settle` has run.
+        arguments: For each keyword that is a function, a dict from that function's parameter names
+            to the names of the inputs that are passed to them.
+        parents: The names of all those inputs.
     """
 
-    def __init__(
-        self,
-        name: str,
-        declared: Conditional,
-        names: Sequence[str],
-        discrete: Mapping[str, DiscreteLaw],
-    ) -> None:
-        self.name, self.declared, self._discrete = name, declared, discrete
+    def __init__(self, name: str, declared: Conditional, inputs: Mapping[str, Any]) -> None:
+        self.name, self.declared = name, declared
         self.arguments = {
-            keyword: _arguments(value, names, f"The {keyword} of {name!r}")
+            keyword: _arguments(value, list(inputs), f"The {keyword} of {name!r}")
             for keyword, value in declared.keywords.items()
             if callable(value)
         }
         used = (parent for each in self.arguments.values() for parent in each.values())
         self.parents = tuple(dict.fromkeys(used))
-        self.medians: dict[str, float] = {}
+        self._discrete = {n: inputs[n] for n in self.parents if isinstance(inputs[n], DiscreteLaw)}
+        self._medians: dict[str, float] = {}
 
-    def settle(self, probes: Columns) -> None:
-        """Refuses functions that fail at these likely points, of which the first is the median."""
-        self.medians = {parent: float(probes[parent][0]) for parent in self.parents}
-        size = len(next(iter(probes.values())))
-        keywords = self.keywords_at(probes, size)
+    def validate(self, trials: Columns, size: int) -> None:
+        """Raises a ValueError if a function fails or gives an invalid parameter at a likely point.
+
+        It must be called once before the maps are used, since it stores the parents' medians.
+
+        Args:
+            trials: The parents' values at the points to try. The first point is their median.
+            size: The number of points.
+        """
+        self._medians = {parent: float(trials[parent][0]) for parent in self.parents}
+        keywords = self.keywords_at(trials, size)
+        # A function that is random, or that mixes its points as np.max does, changes its values
+        # when it gets fewer points.
         few = min(size, 3)
-        alone = self.keywords_at({name: column[:few] for name, column in probes.items()}, few)
+        alone = self.keywords_at({name: column[:few] for name, column in trials.items()}, few)
         for keyword, values in alone.items():
             if not np.allclose(values, keywords[keyword][:few], rtol=1e-9, atol=0, equal_nan=True):
-                raise ValueError(
-                    f"The {keyword} of {self.name!r} changes from call to call at the same point. "
-                    + _NUMPY_CURE
-                )
-        for row in np.flatnonzero(~self._law(keywords).possible)[:1]:
-            raise ValueError(self._impossible(probes, keywords, row))
+                problem = "changes from call to call at the same point"
+                raise ValueError(f"The {keyword} of {self.name!r} {problem}. {_NUMPY_CURE}")
+        for row in np.flatnonzero(~self._law(keywords).valid)[:1]:
+            raise ValueError(self._explain_invalid(trials, keywords, row))
 
     def from_normal(self, z: Tensor, columns: Mapping[str, Tensor]) -> Tensor:
         return self._apply(ArrayLaw.from_normal, z, columns)
@@ -103,84 +92,78 @@ class ConditionalLaw:
         return self._apply(ArrayLaw.log_density, x, columns)
 
     def moments(self, x: Tensor, columns: Mapping[str, Tensor]) -> list[Tensor]:
-        """The mean and the deviation, in the shape of `x`."""
+        """Returns the conditional mean and standard deviation, each in the shape of `x`."""
         return [self._apply(lambda law, _, k=k: law.moments()[k], x, columns) for k in range(2)]
 
     def keywords_at(self, columns: Columns, size: int) -> dict[str, np.ndarray]:
-        return {
-            keyword: self._call(keyword, columns, size) if callable(value) else np.full(size, value)
-            for keyword, value in self.declared.keywords.items()
-        }
+        """Returns the value of each of the family's keywords at `size` points."""
+        return {key: self._keyword_at(key, columns, size) for key in self.declared.keywords}
 
-    def possible_at(self, columns: Columns, size: int) -> np.ndarray:
-        return self._law(self.keywords_at(columns, size)).possible
+    def valid_at(self, columns: Columns, size: int) -> np.ndarray:
+        """Returns for each of `size` points whether the functions give valid parameters there."""
+        return self._law(self.keywords_at(columns, size)).valid
 
-    def possible_keywords(self, columns: Columns, size: int) -> dict[str, np.ndarray]:
-        """Far out, where a parameter is impossible, those of a likelier point stand in.
+    def _apply(
+        self, method: Callable[..., Any], values: Tensor, columns: Mapping[str, Tensor]
+    ) -> Tensor:
+        if not values.numel():
+            return values.clone()
+        parents = {}
+        for name, median in self._medians.items():
+            column = to_array(columns[name]).ravel()
+            parents[name] = np.where(np.isfinite(column), column, median)
+        law = self._valid_law(parents, values.numel())
+        return to_tensor(method(law, to_array(values).ravel()), values).reshape(values.shape)
 
-        A study must not end because one point in a billion has the root of a negative number.
+    def _valid_law(self, parents: Columns, size: int) -> ArrayLaw:
+        """The law at each point. Invalid parameters are replaced by those of a likelier point.
+
+        A study must not end because one point in a billion takes the root of a negative number.
         """
-        keywords = self.keywords_at(columns, size)
-        rows = np.flatnonzero(~self._law(keywords).possible)
-        for share in (*_RETREATS, 0.0):
+        law = self._law(keywords := self.keywords_at(parents, size))
+        rows = np.flatnonzero(~law.valid)
+        for factor in _SHRINK_FACTORS:
             if not len(rows):
                 break
             nearer = {}
-            for name, median in self.medians.items():
-                kept = 1.0 if share and name in self._discrete else share
-                nearer[name] = median + kept * (columns[name][rows] - median)
+            for name, median in self._medians.items():
+                # A discrete parent keeps its state until the last step.
+                kept = 1.0 if factor and name in self._discrete else factor
+                nearer[name] = median + kept * (parents[name][rows] - median)
             found = self.keywords_at(nearer, len(rows))
             for keyword, values in found.items():
                 keywords[keyword][rows] = values
-            rows = rows[~self._law(found).possible]
-        return keywords
-
-    def _apply(
-        self,
-        method: Callable[..., np.ndarray],
-        values: Tensor,
-        columns: Mapping[str, Tensor],
-    ) -> Tensor:
-        if not (size := values.numel()):
-            return values.clone()
-        parents = {}
-        for name, median in self.medians.items():
-            column = to_array(columns[name]).ravel()
-            parents[name] = np.where(np.isfinite(column), column, median)
-        law = self._law(self.keywords_at(parents, size))
-        if not law.possible.all():
-            law = self._law(self.possible_keywords(parents, size))
-        return to_tensor(method(law, to_array(values).ravel()), values).reshape(values.shape)
+            rows = rows[~self._law(found).valid]
+        return law if law.valid.all() else self._law(keywords)
 
     def _law(self, keywords: Columns) -> ArrayLaw:
         return ArrayLaw(self.declared.family.__name__, keywords)
 
-    def _as_given(self, name: str, column: np.ndarray) -> np.ndarray:
-        """A copy, since a function may change its argument in place."""
+    def _as_argument(self, name: str, column: np.ndarray) -> np.ndarray:
+        """A parent's values as a user's function gets them: in a copy, which it may change."""
         return self._discrete[name].labels_at(column) if name in self._discrete else column.copy()
 
-    def _call(self, keyword: str, columns: Columns, size: int) -> np.ndarray:
-        arguments = self.arguments[keyword]
-        given = {key: self._as_given(name, columns[name]) for key, name in arguments.items()}
+    @quietly()
+    def _keyword_at(self, keyword: str, columns: Columns, size: int) -> np.ndarray:
+        declared, arguments = self.declared.keywords[keyword], self.arguments.get(keyword, {})
+        given = {key: self._as_argument(name, columns[name]) for key, name in arguments.items()}
         try:
-            with quietly():
-                values = np.asarray(self.declared.keywords[keyword](**given))
-                return np.broadcast_to(values.astype(float, casting="same_kind"), size).copy()
+            values = np.asarray(declared(**given) if callable(declared) else declared)
+            return np.broadcast_to(values.astype(float, casting="same_kind"), size).copy()
         except Exception as error:
             raise ValueError(
                 f"The function for the {keyword} of {self.name!r} failed with "
                 f"{type(error).__name__}: {str(error).rstrip('. ')}. {_NUMPY_CURE}"
             ) from error
 
-    def _impossible(self, probes: Columns, keywords: Columns, row: int) -> str:
-        parents = {name: self._as_given(name, probes[name])[row] for name in self.parents}
-        place = ", ".join(
-            f"{name} = {value:.4g}" if isinstance(value, float) else f"{name} = {value}"
-            for name, value in parents.items()
-        )
+    def _explain_invalid(self, trials: Columns, keywords: Columns, row: int) -> str:
+        parents = {name: self._as_argument(name, trials[name])[row] for name in self.parents}
+        texts = {n: f"{v:.4g}" if isinstance(v, float) else v for n, v in parents.items()}
+        place = ", ".join(f"{name} = {text}" for name, text in texts.items())
         numbers = {keyword: float(values[row]) for keyword, values in keywords.items()}
         reason = f"A {self.declared.family.__name__} cannot be computed with {numbers}."
         try:
+            # The family's own error names the cause in its first sentence.
             self.declared.family(**numbers)
         except ValueError as error:
             reason = str(error).split(". ")[0].rstrip(".") + "."
@@ -191,8 +174,17 @@ class ConditionalLaw:
         )
 
 
-def in_order(laws: Mapping[str, ConditionalLaw]) -> dict[str, ConditionalLaw]:
-    """Each after its parents."""
+def conditional_laws(inputs: Mapping[str, Any]) -> dict[str, ConditionalLaw]:
+    """Links the conditional inputs to their parents, and refuses a cycle among them.
+
+    Args:
+        inputs: For each input that is a single number, its law, `Conditional` or constant.
+
+    Returns:
+        The law of each conditional input, in an order in which each comes after its parents.
+    """
+    declared = {name: each for name, each in inputs.items() if isinstance(each, Conditional)}
+    laws = {name: ConditionalLaw(name, each, inputs) for name, each in declared.items()}
     try:
         graph = TopologicalSorter({name: law.parents for name, law in laws.items()})
         return {name: laws[name] for name in graph.static_order() if name in laws}
@@ -205,7 +197,8 @@ def in_order(laws: Mapping[str, ConditionalLaw]) -> dict[str, ConditionalLaw]:
 
 
 def _arguments(function: Callable[..., Any], names: Sequence[str], what: str) -> dict[str, str]:
-    # Python normalises the names of parameters, and turns the micro sign into a Greek mu.
+    """The input among `names` that is passed to each parameter of a user's function."""
+    # Python normalises the names of parameters. For instance, it turns the micro sign into mu.
     known = {unicodedata.normalize("NFKC", name): name for name in names}
     try:
         plain = function.pyfunc if isinstance(function, np.vectorize) else function
@@ -215,15 +208,12 @@ def _arguments(function: Callable[..., Any], names: Sequence[str], what: str) ->
     unnamed = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.VAR_POSITIONAL)
     if parameters is None or any(each.kind in unnamed for each in parameters):
         raise TypeError(f"{what} must take inputs by name, as in lambda H: np.sqrt(H).")
-    found = {}
     for each in parameters:
         if each.kind is each.VAR_KEYWORD:
             raise TypeError(f"{what} must name each input that it takes, without **{each.name}.")
-        if each.name in known:
-            found[each.name] = known[each.name]
-        elif each.default is each.empty:
+        if each.name not in known and each.default is each.empty:
             raise ValueError(
                 f"{what} takes {each.name!r}, which is not an input that it can depend on. Those "
                 f"are {', '.join(map(repr, names))}."
             )
-    return found
+    return {each.name: known[each.name] for each in parameters if each.name in known}

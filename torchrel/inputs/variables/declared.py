@@ -1,4 +1,8 @@
-"""What torchrel's own kinds of input share: they are frozen, and keep their numerics inside."""
+"""The base classes of the random inputs that users declare with torchrel's own classes.
+
+Such an object is immutable and has only the documented attributes. Its numerics are in a separate
+object, which the rest of the package gets from `law_of`.
+"""
 
 from dataclasses import FrozenInstanceError
 from typing import Any
@@ -10,33 +14,41 @@ from torchrel._base.checks import float_array
 from torchrel.inputs.laws.law import Law
 
 
-class Frozen:
-    def __setattr__(self, name: str, value: Any) -> None:
+class Variable:
+    """A random input. Its constructor stores the attributes by `_set`."""
+
+    _law: Any
+
+    def __setattr__(self, name: str, value: Any = None) -> None:
         raise FrozenInstanceError(f"A {type(self).__name__} cannot be changed; make a new one.")
 
-    def __delattr__(self, name: str) -> None:
-        self.__setattr__(name, None)
+    __delattr__ = __setattr__
 
     def _set(self, **fields: Any) -> None:
         vars(self).update(fields)
 
 
-class Variable(Frozen):
-    """A random input, as the user declared it."""
-
-    _law: Any
-
-
 class Scalar(Variable):
-    """A random input that is one number."""
+    """A random input that is one number, unlike a random field.
+
+    Attributes:
+        mean: The mean of the variable.
+        std: Its standard deviation.
+    """
 
     mean: float
     std: float
 
     def quantile(self, p: Any) -> Any:
-        """The value that is not exceeded with probability `p`, a number or an array of them.
+        """Computes the value that is not exceeded with a given probability.
 
         `quantile(0.05)` is the usual characteristic value of a strength.
+
+        Args:
+            p: A probability strictly between 0 and 1, or an array of them.
+
+        Returns:
+            The quantile, or a NumPy array of them in the shape of `p`.
         """
         probabilities = float_array(p, "The probability of a quantile")
         if not ((probabilities > 0) & (probabilities < 1)).all():
@@ -51,11 +63,11 @@ class Scalar(Variable):
         if not isinstance(self._law, Law):
             raise ValueError(
                 f"{self!r} depends on other inputs, so it has no quantiles of its own. Give its "
-                "parameters as numbers, or take quantiles of a sample from Inputs.to_physical."
+                "parameters as numbers, or take quantiles of a sample from Inputs.sample."
             )
         return self._law.quantiles(z)
 
 
 def law_of(variable: Variable) -> Any:
-    """Its numerics: a `Law`, a `Conditional` or a `FieldLaw`."""
+    """Returns the object with the variable's numerics: a `Law`, `Conditional` or `FieldLaw`."""
     return variable._law

@@ -1,4 +1,8 @@
-"""Inputs with a finite number of states. Each state is a band of the normal score."""
+"""Discrete inputs, which take one of a finite number of states.
+
+A discrete input still has a continuous standard normal coordinate. Each state owns an interval of
+that coordinate, its *band*, which has the state's probability.
+"""
 
 import math
 import numbers
@@ -12,34 +16,41 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from torchrel._base.arrays import Constant, on_host
+from torchrel._base.arrays import Constant, on_host, quietly
 from torchrel._base.checks import finite, is_real
-from torchrel.inputs.laws.foreign import quietly
 from torchrel.inputs.laws.law import Law, normal_score
+from torchrel.inputs.laws.scipy_law import checked_support
 from torchrel.inputs.variables.declared import Scalar
 
 Label = int | float | str
 
 MOST_STATES = 100_000
-# Lets through probabilities that were written with six digits, or computed in float32.
+# Probabilities must add up to 1 within this, which accepts six digits or float32.
 _SUM_TOLERANCE = 1e-5
-# A value still matches its state after a trip through float32 or a text file.
+# A value matches its state within this, so it may have passed through float32 or a text file.
 _VALUE_RTOL = 1e-6
-# An unbounded distribution ends where its states are this unlikely, 9 deviations out.
+# States of a SciPy distribution below this probability are left out. That is about 9 standard
+# deviations out, beyond the reach of any pool.
 _NEGLIGIBLE = 1e-19
-# Keeps a quantile at exactly a state's cumulative probability in that state, despite rounding.
+# Subtracted from a normal score, so that a quantile at exactly a state's cumulative probability
+# falls into that state despite rounding.
 _EDGE_ROUNDING = 1e-12
 _SHOWN_STATES = 8
 
 
 class DiscreteLaw(Law):
-    """State s has the normal scores edges[s − 1] < z ≤ edges[s].
+    """The law of a discrete input. State s has the normal scores edges[s − 1] < z ≤ edges[s].
+
+    Args:
+        labels: The value that g gets in each state: increasing numbers, or words.
+        probabilities: The positive probability of each state.
 
     Attributes:
-        labels: What g gets in each state.
-        values: What a row of physical space holds: the label, or the state's number if the labels
-            are words. They rise.
-        representatives: The median score of each state.
+        has_words: Whether the labels are words.
+        values: The number that stands for each state in a row of `X`. That is the label, or 0, 1, …
+            if the labels are words.
+        edges: The normal scores at which one state's band ends and the next one's begins.
+        representatives: The median normal score of each band, to which `to_normal` maps the state.
     """
 
     def __init__(self, labels: Sequence[Label], probabilities: np.ndarray) -> None:
@@ -50,14 +61,14 @@ class DiscreteLaw(Law):
         if not (np.diff(self.values) > 0).all():
             raise ValueError("two of its values are the same in float64. Number the states.")
         self.probabilities = p = probabilities / probabilities.sum()
-        # Summed from either end, so that a rare state at either end keeps its digits.
+        # The probabilities are summed from both ends, so a rare state at either keeps its digits.
         below, above = np.r_[0, p.cumsum()[:-1]], np.r_[p[::-1].cumsum()[::-1][1:], 0]
         self.edges = normal_score(on_host(below + p), on_host(above)).numpy()[:-1]
         self.representatives = normal_score(on_host(below + p / 2), on_host(above + p / 2)).numpy()
         if (np.searchsorted(self.edges, self.representatives) != np.arange(len(p))).any():
             raise ValueError("a state between likely ones is too rare for float64. Leave it out.")
         self._edges, self._values = Constant(self.edges), Constant(self.values)
-        self._between = Constant((self.values[1:] + self.values[:-1]) / 2)
+        self._midpoints = Constant((self.values[1:] + self.values[:-1]) / 2)
         self._representatives, self._log_p = Constant(self.representatives), Constant(np.log(p))
 
     def moments(self) -> tuple[float, float]:
@@ -67,23 +78,23 @@ class DiscreteLaw(Law):
         return mean, math.sqrt(self.probabilities @ (self.values - mean) ** 2)
 
     def index(self, z: Tensor) -> Tensor:
-        """The state of each normal score."""
+        """Returns the number of the state in whose band each normal score lies."""
         return torch.bucketize(z.detach().contiguous(), self._edges.like(z))
 
     def snap(self, z: Tensor) -> Tensor:
-        return _pick(self._representatives, self.index(z), z)
+        """Returns the representative of the band in which each normal score lies."""
+        return _look_up(self._representatives, self.index(z), z)
 
     def labels_at(self, x: np.ndarray) -> np.ndarray:
-        """The labels of the states nearest to these values, in an array of their own type."""
+        """Returns the labels of the states nearest to the values `x`, as an array."""
         return np.array(self.labels)[self.nearest(x)]
 
     def nearest(self, x: np.ndarray) -> np.ndarray:
-        return np.searchsorted((self.values[1:] + self.values[:-1]) / 2, x).clip(
-            max=len(self.values) - 1
-        )
+        """Returns the number of the state nearest to each value."""
+        return np.searchsorted((self.values[1:] + self.values[:-1]) / 2, x)
 
     def _from_normal(self, z: Tensor) -> Tensor:
-        return _pick(self._values, self.index(z), z)
+        return _look_up(self._values, self.index(z), z)
 
     def _to_normal(self, x: Tensor) -> Tensor:
         return self._of_state(x, self._representatives, math.nan)
@@ -92,44 +103,37 @@ class DiscreteLaw(Law):
         return self._of_state(x, self._log_p, -math.inf)
 
     def _of_state(self, x: Tensor, table: Constant, otherwise: float) -> Tensor:
-        state = torch.bucketize(x.detach().contiguous(), self._between.like(x))
+        """The table's entry for the state that each value is, or `otherwise` if it is none."""
+        state = torch.bucketize(x.detach().contiguous(), self._midpoints.like(x))
         value = self._values.like(x)[state]
         is_other = (x - value).abs() > _VALUE_RTOL * value.abs()
-        return torch.where(is_other, otherwise, _pick(table, state, x))
+        return torch.where(is_other, otherwise, _look_up(table, state, x))
 
 
-def _pick(table: Constant, state: Tensor, source: Tensor) -> Tensor:
-    """The states' entries. The zero term keeps a NaN of `source`, and gives autograd a slope."""
+def _look_up(table: Constant, state: Tensor, source: Tensor) -> Tensor:
+    """The table's entry for each state, where the states were computed from `source`."""
+    # The second term is zero. It passes on a NaN in `source`, and connects the result to autograd.
     return table.like(source)[state] + 0.0 * source.clamp(-1.0, 1.0)
 
 
 @dataclass(frozen=True)
 class States:
-    """A discrete input and its `column` of standard normal space. See `DiscreteLaw`."""
+    """A discrete input: its name, its column in standard normal space, and its law."""
 
     name: str
     column: int
-    edges: np.ndarray
-    probabilities: np.ndarray
-    values: np.ndarray
-    representatives: np.ndarray
-    labels: tuple[Label, ...]
     law: DiscreteLaw
-
-    @classmethod
-    def of(cls, name: str, column: int, law: DiscreteLaw) -> "States":
-        tables = law.edges, law.probabilities, law.values, law.representatives
-        return cls(name, column, *tables, law.labels, law)
-
-    def index(self, z: Tensor) -> Tensor:
-        return self.law.index(z)
 
 
 class Discrete(Scalar):
     """A variable with a few states: `Discrete({1: 0.7, 2: 0.3})`, or `{"clay": 0.4, "sand": 0.6}`.
 
     g gets the keys as they are. In a row of `X`, words stand as 0, 1, … in the order given, and
-    they have no `mean` or `std`.
+    their `mean` and `std` are NaN.
+
+    Args:
+        probabilities: The probability of each value. The values are all numbers or all strings,
+            and the probabilities add up to 1.
     """
 
     def __init__(self, probabilities: Mapping[Any, float]) -> None:
@@ -165,6 +169,7 @@ class Discrete(Scalar):
 
 
 def _read_states(given: Any) -> dict[Label, float]:
+    """Checks the argument of `Discrete`. Numbers are sorted, and impossible states left out."""
     if not hasattr(given, "items"):
         raise TypeError(
             "Discrete takes a dict from each value to its probability, as in "
@@ -199,6 +204,7 @@ def _read_states(given: Any) -> dict[Label, float]:
 
 
 def _label(key: Any) -> Label:
+    """A state's value as a plain Python string, bool, int or float, which JSON can store."""
     if isinstance(key, np.generic | Tensor):
         key = key.item()
     if isinstance(key, str):
@@ -214,7 +220,10 @@ def _label(key: Any) -> Label:
 
 
 def is_scipy_discrete(variable: Any) -> bool:
-    """A frozen one such as `stats.poisson(3)`, a table of values, or like `stats.Binomial`."""
+    """Returns whether this is a discrete SciPy distribution with its parameters set.
+
+    Examples are `stats.poisson(3)`, `stats.rv_discrete(values=...)` and `stats.Binomial(n=4, p=p)`.
+    """
     if isinstance(variable, stats.rv_discrete):
         return hasattr(variable, "xk")
     return isinstance(getattr(variable, "dist", None), stats.rv_discrete) or any(
@@ -222,28 +231,25 @@ def is_scipy_discrete(variable: Any) -> bool:
     )
 
 
+@quietly()
 def scipy_discrete_law(distribution: Any) -> DiscreteLaw:
-    with quietly():
-        lower, upper = distribution.support()
-        if np.ndim(lower):
-            raise ValueError("its parameters are arrays. Give each variable its own name.")
-        if not lower <= upper:
-            raise ValueError("SciPy rejects its parameters.")
-        unshifted, loc = _without_shift(distribution)
-        family = getattr(distribution, "dist", distribution)
-        values, p = (family.xk, family.pk) if hasattr(family, "xk") else _lattice(unshifted)
+    """Returns the law of a discrete SciPy distribution, without its negligible states."""
+    checked_support(distribution)
+    unshifted, loc = _without_shift(distribution)
+    family = getattr(distribution, "dist", distribution)
+    values, p = (family.xk, family.pk) if hasattr(family, "xk") else _integer_states(unshifted)
     values, p = values[p > _NEGLIGIBLE] + loc, p[p > _NEGLIGIBLE]
     whole = all(map(is_whole, values.tolist()))
     return DiscreteLaw([int(v) if whole else float(v) for v in values], p)
 
 
 def is_whole(value: float) -> bool:
-    """Whether it can be meant as an integer. From 2⁵³ on, float64 holds no other numbers."""
+    """Returns whether a number counts as an integer. From 2⁵³ on every float is, so none counts."""
     return float(value).is_integer() and abs(value) < 2**53
 
 
 def _without_shift(distribution: Any) -> tuple[Any, float]:
-    """A frozen distribution at `loc` = 0, and its `loc`.
+    """The same frozen distribution with `loc` = 0, and the `loc` that it had.
 
     SciPy gives x no probability unless x − loc is exactly whole, which rounding can spoil.
     """
@@ -255,8 +261,12 @@ def _without_shift(distribution: Any) -> tuple[Any, float]:
     return family(*shapes, **keywords), loc
 
 
-def _lattice(distribution: Any) -> tuple[np.ndarray, np.ndarray]:
-    """All whole numbers of the support; of a long one, those around the median that are likely."""
+def _integer_states(distribution: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The integers in the support, and their probabilities.
+
+    Of a long support, only a range around the median is listed, which is widened until the
+    probabilities at its ends are negligible.
+    """
     lower, upper = map(float, distribution.support())
     if upper - lower < MOST_STATES:
         values = np.arange(lower, upper + 1)
@@ -265,7 +275,7 @@ def _lattice(distribution: Any) -> tuple[np.ndarray, np.ndarray]:
     while reach <= MOST_STATES and math.isfinite(median):
         values = median + np.arange(-reach, reach + 1)
         p = np.where((values >= lower) & (values <= upper), distribution.pmf(values), 0.0)
-        # Several at each end, since a law may skip numbers, as one of even counts does.
+        # Several values are checked at each end, since a law may skip some, such as the odd ones.
         if max(*p[:5], *p[-5:]) <= _NEGLIGIBLE and abs(p.sum() - 1) < _SUM_TOLERANCE:
             return values, p
         reach *= 2

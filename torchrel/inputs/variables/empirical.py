@@ -1,68 +1,82 @@
 """A smooth distribution from measured values.
 
-The sorted values are placed at the expected order statistics of w = logit F, joined, continued
-beyond the data and smoothed. A straight line in w is an exponential tail.
+The quantile function is built over the logit w = log(F / (1 − F)), in which an exponential tail is
+a straight line. The sorted values are placed at the expected order statistics of w, joined by
+lines, extrapolated at both ends, and smoothed with a Gaussian kernel.
 """
 
 import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import ndimage, special, stats
 from scipy.interpolate import PchipInterpolator
-from torch import Tensor
 
 from torchrel._base.checks import finite, float_array, is_real
-from torchrel.inputs.laws.foreign import through_numpy
-from torchrel.inputs.laws.law import Law
+from torchrel.inputs.laws.law import NumpyLaw
 from torchrel.inputs.variables.declared import Scalar
 
 _LEAST_VALUES, _LEAST_DISTINCT = 5, 3
-# Half of the values at either end would be spread beyond it, as for the zeros of a snow load.
+# At most this share of the values may equal the smallest or the largest one. Smoothing would move
+# half of them beyond it, so that the zeros of a snow load would become negative loads.
 _MOST_AT_AN_END = 0.2
-# The smoothing kernel's deviation in w is this over the cube root of the number of values, the
-# rate that is best for a distribution function. The least is what the surrogate's table resolves.
+# The kernel's standard deviation in w is `_BANDWIDTH` / ∛n for n values, the optimal rate for
+# estimating a CDF. It is kept wide enough for the table in `PhysicalFeatures` to resolve.
 _BANDWIDTH, _LEAST_BANDWIDTH = 1.3, 0.1
+# The grid has this many nodes per bandwidth, and the kernel is cut off after this many bandwidths.
 _NODES_PER_BANDWIDTH, _KERNEL_REACH = 16, 8
-# Each halves the bracket of an inverse, which starts as one cell of the table.
+# The quantile function is inverted by bisection within one cell of the grid, down to rounding.
 _BISECTIONS = 48
 
 
+@dataclass(frozen=True)
 class _Tail:
-    """Distance d in w beyond `start` to x: exponential, or a power of the gap to a finite bound."""
+    """The extrapolation beyond the value `start`, as a function of the distance d in w from there.
 
-    def __init__(self, start: float, rate: float, bound: float) -> None:
-        self._start, self._rate, self._bound = start, rate, bound
-        self._bounded = math.isfinite(bound)
+    Without a bound, x changes by `rate` per unit of d, which is an exponential tail. With a finite
+    `bound`, the logarithm of the gap to it does, so the probability is a power of that gap.
+    """
 
-    @classmethod
-    def fit(cls, x: np.ndarray, w: np.ndarray, counts: np.ndarray, bound: float) -> "_Tail":
-        """From the mean excess of the outer √n values, which come first, over the next one."""
-        outer = max(2.0, math.sqrt(counts.sum()))
-        k = min(int(np.searchsorted(counts.cumsum(), outer)) + 1, len(x) - 1)
-        y = np.log(np.abs(bound - x[: k + 1])) if math.isfinite(bound) else x
-        rate = (counts[:k] @ (y[:k] - y[k])) / (counts[:k] @ np.abs(w[:k] - w[k]))
-        return cls(float(x[0]), float(rate), bound)
-
-    def moved_to(self, start: float) -> "_Tail":
-        return _Tail(start, self._rate, self._bound)
+    start: float
+    rate: float
+    bound: float
 
     def value(self, d: np.ndarray) -> np.ndarray:
-        if self._bounded:
-            return self._bound + (self._start - self._bound) * np.exp(self._rate * d)
-        return self._start + self._rate * d
+        if math.isfinite(self.bound):
+            return self.bound + (self.start - self.bound) * np.exp(self.rate * d)
+        return self.start + self.rate * d
 
     def distance(self, x: np.ndarray) -> np.ndarray:
-        if self._bounded:
-            return np.log(np.abs((x - self._bound) / (self._start - self._bound))) / self._rate
-        return (x - self._start) / self._rate
+        if math.isfinite(self.bound):
+            return np.log(np.abs((x - self.bound) / (self.start - self.bound))) / self.rate
+        return (x - self.start) / self.rate
 
     def slope(self, x: np.ndarray) -> np.ndarray:
-        return np.abs(self._rate * (x - self._bound if self._bounded else np.ones_like(x)))
+        """|dx/dw|."""
+        return np.abs(self.rate * (x - self.bound if math.isfinite(self.bound) else 1.0))
 
 
-class EmpiricalLaw(Law):
-    """The law of sorted values: `count` of them, from `smallest` to `largest`."""
+def _fit_tail(x: np.ndarray, w: np.ndarray, counts: np.ndarray, bound: float) -> _Tail:
+    """Fits a tail to the mean excess of the outer √n values over the next one.
+
+    `x` holds the distinct values from the outermost inward, with their logits `w` and `counts`.
+    """
+    outer = max(2.0, math.sqrt(counts.sum()))
+    k = min(int(np.searchsorted(counts.cumsum(), outer)) + 1, len(x) - 1)
+    y = np.log(np.abs(bound - x[: k + 1])) if math.isfinite(bound) else x
+    rate = (counts[:k] @ (y[:k] - y[k])) / (counts[:k] @ np.abs(w[:k] - w[k]))
+    return _Tail(float(x[0]), float(rate), bound)
+
+
+class EmpiricalLaw(NumpyLaw):
+    """The smoothed distribution of sorted `values` between the bounds `lower` and `upper`.
+
+    Attributes:
+        count: The number of values.
+        smallest: The smallest of them. Below it, the law is an extrapolation.
+        largest: The largest of them, above which the same holds.
+    """
 
     def __init__(self, values: np.ndarray, lower: float, upper: float) -> None:
         self.lower, self.upper, n = lower, upper, len(values)
@@ -71,8 +85,7 @@ class EmpiricalLaw(Law):
         # Equal values, as from a rounded reading, share their middle rank.
         rank = first + (counts + 1) / 2
         w = special.digamma(rank) - special.digamma(n + 1 - rank)
-        low = _Tail.fit(x, w, counts, lower)
-        high = _Tail.fit(x[::-1], w[::-1], counts[::-1], upper)
+        low, high = _fit_tail(x, w, counts, lower), _fit_tail(x[::-1], w[::-1], counts[::-1], upper)
         bandwidth = max(_BANDWIDTH / n ** (1 / 3), _LEAST_BANDWIDTH)
         reach = _KERNEL_REACH * bandwidth
         grid = np.arange(w[0] - 2 * reach, w[-1] + 2 * reach, bandwidth / _NODES_PER_BANDWIDTH)
@@ -80,35 +93,30 @@ class EmpiricalLaw(Law):
         rough[grid < w[0]] = low.value(w[0] - grid[grid < w[0]])
         rough[grid > w[-1]] = high.value(grid[grid > w[-1]] - w[-1])
         smooth = ndimage.gaussian_filter1d(rough, _NODES_PER_BANDWIDTH, truncate=_KERNEL_REACH)
-        # The filter's own ends are spoilt, and next to a bound float64 runs out of values.
+        # The filter is wrong near the ends of the grid, and values near a bound may round to it.
         kept = (grid > w[0] - reach) & (grid < w[-1] + reach) & (smooth > lower) & (smooth < upper)
         self._x, rising = np.unique(smooth[kept], return_index=True)
         self._w = grid[kept][rising]
         self._curve = PchipInterpolator(self._w, self._x)
-        self._low, self._high = low.moved_to(self._x[0]), high.moved_to(self._x[-1])
+        self._low, self._high = replace(low, start=self._x[0]), replace(high, start=self._x[-1])
 
-    def moments(self) -> tuple[float, float]:
-        z = np.linspace(-10.0, 10.0, 4001)
-        x, weights = self.quantiles(z), special.softmax(-z * z / 2)
-        mean = float(weights @ x)
-        return mean, math.sqrt(weights @ (x - mean) ** 2)
-
-    def _from_normal(self, z: Tensor) -> Tensor:
-        return through_numpy(self._values, z)
-
-    def _to_normal(self, x: Tensor) -> Tensor:
-        return through_numpy(self._scores, x)
-
-    def _log_density(self, x: Tensor) -> Tensor:
-        return through_numpy(self._log_pdf, x)
-
-    def _values(self, z: np.ndarray) -> np.ndarray:
+    def value(self, z: np.ndarray) -> np.ndarray:
         w = special.log_ndtr(z) - special.log_ndtr(-z)
         below, above = self._w[0] - w, w - self._w[-1]
         tails = self._low.value(below), self._high.value(above)
         return np.select([below > 0, above > 0], tails, self._curve(w))
 
+    def score(self, x: np.ndarray) -> np.ndarray:
+        w = self._logits(x)
+        return -np.sign(w) * special.ndtri_exp(special.log_expit(-np.abs(w)))
+
+    def log_pdf(self, x: np.ndarray) -> np.ndarray:
+        w, tails = self._logits(x), (self._low.slope(x), self._high.slope(x))
+        slope = np.select([x < self._x[0], x > self._x[-1]], tails, self._curve(w, 1))
+        return np.where(np.isfinite(w), stats.logistic.logpdf(w) - np.log(slope), -math.inf)
+
     def _logits(self, x: np.ndarray) -> np.ndarray:
+        """The w at which the quantile function has each value."""
         cell = (np.searchsorted(self._x, x) - 1).clip(0, len(self._x) - 2)
         c3, c2, c1, c0 = self._curve.c[:, cell]
         t, step = np.zeros_like(x), np.diff(self._w)[cell]
@@ -118,27 +126,18 @@ class EmpiricalLaw(Law):
         tails = self._w[0] - self._low.distance(x), self._w[-1] + self._high.distance(x)
         return np.select([x < self._x[0], x > self._x[-1]], tails, self._w[cell] + t)
 
-    def _scores(self, x: np.ndarray) -> np.ndarray:
-        w = self._logits(x)
-        return -np.sign(w) * special.ndtri_exp(special.log_expit(-np.abs(w)))
-
-    def _log_pdf(self, x: np.ndarray) -> np.ndarray:
-        w, tails = self._logits(x), (self._low.slope(x), self._high.slope(x))
-        slope = np.select([x < self._x[0], x > self._x[-1]], tails, self._curve(w, 1))
-        return np.where(np.isfinite(w), stats.logistic.logpdf(w) - np.log(slope), -math.inf)
-
 
 class Empirical(Scalar):
     """A smooth distribution that follows measured values.
 
-    Beyond the data each tail is exponential, with the mean excess of the outer √n values. Towards
-    a bound it is a power of the distance to that bound instead.
+    Beyond the data each tail is exponential, fitted to the mean excess of the outer √n values.
+    Towards a bound, the probability falls as a power of the distance to that bound instead.
 
     Args:
         values: The measurements, at least five.
-        lower: A bound below all values. None is 0 if all values are positive, and otherwise no
-            bound, which `-math.inf` asks for outright.
-        upper: A bound above all values. None is no bound.
+        lower: A bound below all values. By default it is 0 if all values are positive, and
+            otherwise there is none. Give `-math.inf` to have none in any case.
+        upper: A bound above all values. By default there is none.
     """
 
     values: np.ndarray
@@ -172,6 +171,7 @@ def _bound(value: Any, keyword: str) -> float:
 
 
 def _read_values(values: Any) -> np.ndarray:
+    """Checks the measured values, and sorts them."""
     data = np.atleast_1d(float_array(values, "The values of an Empirical").squeeze())
     if data.ndim != 1:
         raise ValueError(f"An Empirical takes one column of values, not the shape {data.shape}.")
@@ -192,4 +192,4 @@ def _read_values(values: Any) -> np.ndarray:
                 "distribution can follow. Use Discrete, or a Discrete switch for that value with "
                 "an Empirical of the others."
             )
-    return np.sort(data) + 0.0
+    return np.sort(data) + 0.0  # Adding zero turns -0.0 into 0.0.

@@ -1,8 +1,11 @@
-"""The Karhunen–Loève modes of a Gaussian field of unit variance, on a cloud of points.
+"""The Karhunen–Loève modes of a Gaussian field of unit variance, at given points.
 
-The eigenproblem is solved on at most `_NODES` of the points, each weighted by the points nearest
-to it. The modes at all points are then the field's conditional mean given each coefficient
-(Nyström's extension), so their squares never add up to more than the true variance.
+A mode is an eigenvector of the correlation matrix, scaled by the root of its eigenvalue. The field
+is then the sum of the modes, each times an independent standard normal coefficient.
+
+The eigenproblem is solved on at most `_NODES` of the points, each weighted by the number of points
+nearest to it. Nyström's method extends the modes to all points. That gives the field's conditional
+mean given each coefficient, so the squares of the modes never add up to more than its variance.
 """
 
 import math
@@ -14,7 +17,7 @@ from scipy.spatial.distance import cdist
 
 from torchrel._base.arrays import fixed_normals
 
-# Correlation against the distance in units of the length.
+# The correlation as a function of the distance r, in units of the correlation length.
 KERNELS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "exponential": lambda r: np.exp(-r),
     "gaussian": lambda r: np.exp(-r * r),
@@ -24,16 +27,26 @@ KERNELS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 MOST_TERMS = 400
 # Three nodes for each term that can be kept.
 _NODES = 3 * MOST_TERMS
-# A symmetric mesh has equal eigenvalues, whose modes each LAPACK build mixes differently. Stored
-# coefficients must mean the same field everywhere, so the weights are made uneven by this much.
+# A symmetric mesh has repeated eigenvalues, whose eigenvectors differ between builds of LAPACK.
+# Stored coefficients must mean the same field on every machine, so the symmetry is broken: the
+# weights of the nodes are perturbed by this fraction, always in the same way.
 _UNEVENNESS = 1e-3
-# Relative to the largest. The mode of a smaller eigenvalue is spoilt by rounding.
+# A mode whose eigenvalue is below this fraction of the largest one is mostly rounding error.
 _LEAST_EIGENVALUE = 1e-9
 _BLOCK_POINTS = 512
 
 
-def modes(points: np.ndarray, kernel: str, most: int) -> np.ndarray:
-    """N × m, for m ≤ `most`, largest first. `points` (N × axes) are in units of the length."""
+def leading_modes(points: np.ndarray, kernel: str, most: int) -> np.ndarray:
+    """Computes the leading modes of a field.
+
+    Args:
+        points: The coordinates, N × axes, in units of the correlation length.
+        kernel: The name of the correlation function, from `KERNELS`.
+        most: The largest number of modes that is wanted.
+
+    Returns:
+        The values of m ≤ `most` modes at the points, N × m, in order of decreasing variance.
+    """
     correlation = KERNELS[kernel]
     nodes, counts = _nodes(points)
     noise = fixed_normals(2, _NODES)[:, : len(nodes)]
@@ -42,7 +55,9 @@ def modes(points: np.ndarray, kernel: str, most: int) -> np.ndarray:
     first = max(len(nodes) - most, 0)
     values, vectors = linalg.eigh(matrix, subset_by_index=(first, len(nodes) - 1))
     kept = np.flatnonzero(values > _LEAST_EIGENVALUE * values[-1])[::-1]
-    # Positive at the first point, so that along a line neighbouring terms interact alike.
+    # The sign of an eigenvector is arbitrary. Each is made positive at the first point, so that
+    # along a line every pair of neighbouring terms interacts in the same way. The small second
+    # term fixes the sign of a mode that is zero there.
     at_first = vectors[0, kept] + _UNEVENNESS * noise[1] @ vectors[:, kept]
     signs = np.where(at_first < 0, -1.0, 1.0)
     weights = roots[:, None] * vectors[:, kept] * signs / np.sqrt(values[kept])
@@ -54,7 +69,7 @@ def modes(points: np.ndarray, kernel: str, most: int) -> np.ndarray:
 
 
 def _nodes(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """An even cover of the cloud, each node the farthest from those before, and its weights."""
+    """An even subset of the points by farthest-point sampling, and how many each stands for."""
     if len(points) <= _NODES:
         return points, np.ones(len(points))
     axes = np.ascontiguousarray(points.T)

@@ -1,8 +1,8 @@
-"""The distributions of single inputs, given by the variable's own mean and deviation.
+"""The nine families of distributions, each given by the variable's own mean and deviation.
 
-All take keywords only, so that nobody can mistake log-space or shape parameters for them.
-`cov` is the coefficient of variation, std / |mean|. Any parameter can be a function that takes
-other inputs by name, as NumPy arrays: `Normal(mean=lambda H: 5 + np.sqrt(H), std=0.4)`.
+All take keywords only, so that nobody can mistake log-space or shape parameters for them. Any
+parameter can be a function that takes other inputs by name, as NumPy arrays:
+`Normal(mean=lambda H: 5 + np.sqrt(H), std=0.4)`. Such a variable is a *conditional* input.
 """
 
 import functools
@@ -14,8 +14,9 @@ from typing import Any, ClassVar, TypeVar, cast
 import numpy as np
 from scipy import special, stats
 
-from torchrel._base.checks import finite, is_real
+from torchrel._base.checks import finite
 from torchrel.inputs.laws import closed_form
+from torchrel.inputs.laws.array_laws import beta_shapes
 from torchrel.inputs.laws.law import Law
 from torchrel.inputs.laws.scipy_law import ScipyLaw
 from torchrel.inputs.laws.truncated import TruncatedNormalLaw
@@ -23,71 +24,72 @@ from torchrel.inputs.variables.conditional import Conditional
 from torchrel.inputs.variables.declared import Scalar, law_of
 from torchrel.inputs.variables.keywords import read_keywords
 
+# A positive variable with a larger coefficient of variation is a mistake in units, and its shape
+# parameter could not be computed.
 _LARGEST_COV = 1e12
-# A number, or a function of other inputs by name.
-Parameter = Any
 Constructor = TypeVar("Constructor", bound=Callable[..., None])
 
 
 def _constructor(build: Constructor) -> Constructor:
-    """Explains wrong keywords, and leaves a marginal with functions for `Inputs` to complete."""
+    """Wraps a family's `__init__`, so that it only runs on checked keywords that are all floats.
+
+    If a keyword is a function, the distribution depends on other inputs. The keywords are then
+    only stored, and `Inputs` completes the variable.
+    """
     known = dict(list(inspect.signature(build).parameters.items())[1:])
 
     @functools.wraps(build)
     def construct(self: "Marginal", /, *positional: Any, **given: Any) -> None:
-        keywords = read_keywords(type(self).__name__, known, positional, given)
-        if any(callable(value) for value in keywords.values()):
-            stated = dict.fromkeys(known.keys() - {"cov"}, math.nan) | keywords
-            stated.pop("cov", None)
-            vars(self).update(stated, _law=Conditional.of(type(self), keywords))
+        family = next(base for base in type(self).__mro__ if base.__module__ == __name__)
+        keywords = read_keywords(family.__name__, known, positional, given)
+        vars(self)["_cov"] = None if callable(cov := keywords.get("cov")) else cov
+        if any(map(callable, keywords.values())):
+            stated = {key: keywords.get(key, math.nan) for key in known if key != "cov"}
+            vars(self).update(stated, _law=Conditional(family, keywords))
         else:
             build(self, **keywords)
-        vars(self)["_cov"] = float(keywords["cov"]) if is_real(keywords.get("cov")) else None
 
     return cast(Constructor, construct)
 
 
 class Marginal(Scalar):
-    """A frozen record of a family and its parameters."""
+    """A variable of one of the nine families. Two with the same parameters are equal.
+
+    A family that takes just a mean and a spread implements `_make_law`. One with other keywords
+    has an `__init__` of its own.
+    """
 
     _cov: float | None
+    # Whether the variable can only be positive.
     _positive: ClassVar[bool] = False
 
     @_constructor
-    def __init__(self, *, mean: Parameter, std: Parameter = None, cov: Parameter = None) -> None:
+    def __init__(self, *, mean: Any, std: Any = None, cov: Any = None) -> None:
         self._set_moments(mean, std, cov)
         self._set(_law=self._make_law())
 
     def __repr__(self) -> str:
         arguments = (f"{key}={_text(value)}" for key, value in parameters(self).items())
-        return f"{self._family}({', '.join(arguments)})"
+        return f"{type(self).__name__}({', '.join(arguments)})"
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and parameters(self) == parameters(other)
 
     def __hash__(self) -> int:
-        return hash((self._family, *parameters(self).items()))
-
-    @property
-    def _family(self) -> str:
-        return type(self).__name__
+        return hash((type(self).__name__, *parameters(self).items()))
 
     def _make_law(self) -> Law:
         raise NotImplementedError
 
-    def _set_moments(self, mean: float, std: float | None, cov: float | None) -> None:
-        family = self._family
-        mean = finite(mean, f"The mean of a {family}")
+    def _set_moments(self, mean: float, std: Any, cov: float | None) -> None:
+        """Checks and stores `mean` and `std`. Of `std` and `cov`, exactly one is a number."""
+        family = type(self).__name__
         if self._positive and mean <= 0:
             raise ValueError(
                 f"The mean of a {family} must be positive, not {mean:g}. It is the mean of the "
                 "variable itself, in physical units."
             )
-        if (std is None) == (cov is None):
-            problem = "neither was" if std is None else "both were"
-            raise ValueError(f"A {family} needs either std or cov (std / mean); {problem} given.")
-        keyword, given = ("std", std) if cov is None else ("cov", cov)
-        spread = finite(given, f"The {keyword} of a {family}")
+        keyword, spread = ("std", std) if cov is None else ("cov", cov)
         if spread <= 0:
             raise ValueError(
                 f"The {keyword} of a {family} must be positive, not {spread:g}. For an input "
@@ -96,44 +98,61 @@ class Marginal(Scalar):
         if cov is not None:
             if mean == 0:
                 raise ValueError(f"cov means nothing for a {family} with mean 0; give std.")
-            spread = finite(spread * abs(mean), f"The std of a {family}")
-        if mean + spread == mean:
+            std = finite(cov * abs(mean), f"The std of a {family}")
+        if mean + std == mean:
             raise ValueError(
-                f"The std of a {family}, {spread:g}, is lost in rounding beside its mean, "
+                f"The std of a {family}, {std:g}, is lost in rounding beside its mean, "
                 f"{mean:g}. Give a plain number, or make the deviation from the mean the input."
             )
-        if self._positive and spread > _LARGEST_COV * mean:
+        if self._positive and std > _LARGEST_COV * mean:
             raise ValueError(
-                f"A {family} with mean {mean:g} and std {spread:g} is too skewed to compute "
+                f"A {family} with mean {mean:g} and std {std:g} is too skewed to compute "
                 "with; check the units of both."
             )
-        self._set(mean=mean, std=spread)
+        self._set(mean=mean, std=std)
+
+
+class Bounded(Marginal):
+    """A variable whose support is set by the keywords `lower` and `upper`."""
+
+    lower: float
+    upper: float
 
     def _set_bounds(self, lower: float, upper: float) -> None:
+        family = type(self).__name__
         if lower >= upper:
-            raise ValueError(f"A {self._family} needs lower < upper, not {lower:g} and {upper:g}.")
+            raise ValueError(f"A {family} needs lower < upper, not {lower:g} and {upper:g}.")
         if "mean" in vars(self) and not lower < self.mean < upper:
             raise ValueError(
-                f"The mean of a {self._family}, {self.mean:g}, must lie between its bounds, "
+                f"The mean of a {family}, {self.mean:g}, must lie between its bounds, "
                 f"lower={lower:g} and upper={upper:g}."
             )
         self._set(lower=lower, upper=upper)
 
-    def _bound(self, value: Any, keyword: str, absent: float | None = None) -> float:
-        if absent is not None and (value is None or (is_real(value) and value == absent)):
-            return absent
-        return finite(value, f"The {keyword} bound of a {self._family}")
-
 
 class Normal(Marginal):
-    """A normal variable: `Normal(mean=10, std=2)` or `Normal(mean=10, cov=0.2)`."""
+    """A normal variable: `Normal(mean=10, std=2)` or `Normal(mean=10, cov=0.2)`.
+
+    As in every family, a parameter can also be a function that takes other inputs by name.
+
+    Args:
+        mean: The mean of the variable.
+        std: Its standard deviation.
+        cov: Its coefficient of variation std / |mean|, in place of `std`.
+    """
 
     def _make_law(self) -> Law:
         return closed_form.NormalLaw(self.mean, self.std)
 
 
 class LogNormal(Marginal):
-    """A lognormal variable, from its own mean and std or cov, not those of its logarithm."""
+    """A lognormal variable, given by its own moments and not by those of its logarithm.
+
+    Args:
+        mean: The mean of the variable, which must be positive.
+        std: Its standard deviation.
+        cov: Its coefficient of variation std / |mean|, in place of `std`.
+    """
 
     _positive = True
 
@@ -144,7 +163,13 @@ class LogNormal(Marginal):
 
 
 class Gumbel(Marginal):
-    """A Gumbel variable of largest values (extreme value type I), from mean and std or cov."""
+    """A Gumbel variable of largest values, also called extreme value type I.
+
+    Args:
+        mean: The mean of the variable.
+        std: Its standard deviation.
+        cov: Its coefficient of variation std / |mean|, in place of `std`.
+    """
 
     def _make_law(self) -> Law:
         scale = self.std * math.sqrt(6) / math.pi
@@ -152,7 +177,13 @@ class Gumbel(Marginal):
 
 
 class Weibull(Marginal):
-    """A two-parameter Weibull variable (lower bound 0), from mean and std or cov."""
+    """A Weibull variable with two parameters, which starts at 0.
+
+    Args:
+        mean: The mean of the variable, which must be positive.
+        std: Its standard deviation.
+        cov: Its coefficient of variation std / |mean|, in place of `std`.
+    """
 
     _positive = True
 
@@ -162,7 +193,13 @@ class Weibull(Marginal):
 
 
 class Gamma(Marginal):
-    """A gamma variable (lower bound 0), from mean and std or cov."""
+    """A gamma variable, which starts at 0.
+
+    Args:
+        mean: The mean of the variable, which must be positive.
+        std: Its standard deviation.
+        cov: Its coefficient of variation std / |mean|, in place of `std`.
+    """
 
     _positive = True
 
@@ -172,114 +209,112 @@ class Gamma(Marginal):
 
 
 class Exponential(Marginal):
-    """An exponential variable. It starts at 0, or at mean - std if std or cov is given."""
+    """An exponential variable. It starts at 0, or at mean − std if `std` or `cov` is given.
+
+    Args:
+        mean: The mean of the variable.
+        std: Its standard deviation.
+        cov: Its coefficient of variation std / |mean|, in place of `std`.
+    """
 
     @_constructor
-    def __init__(self, *, mean: Parameter, std: Parameter = None, cov: Parameter = None) -> None:
-        if std is None and cov is None:
-            std = finite(mean, "The mean of an Exponential")
-            if std <= 0:
-                raise ValueError(
-                    f"An Exponential that starts at 0 needs a positive mean, not {std:g}. "
-                    "Give std as well for one that starts at mean - std."
-                )
-        super().__init__(mean=mean, std=std, cov=cov)
-
-    def _make_law(self) -> Law:
-        return closed_form.WeibullLaw(self.std, 1.0, lower=self.mean - self.std)
+    def __init__(self, *, mean: Any, std: Any = None, cov: Any = None) -> None:
+        if std is None and cov is None and (std := mean) <= 0:
+            raise ValueError(
+                f"An Exponential that starts at 0 needs a positive mean, not {mean:g}. "
+                "Give std as well for one that starts at mean - std."
+            )
+        self._set_moments(mean, std, cov)
+        self._set(_law=closed_form.WeibullLaw(self.std, 1.0, lower=mean - self.std))
 
 
-class Uniform(Marginal):
-    """A uniform variable, from `lower` and `upper`, or from mean and std or cov."""
+class Uniform(Bounded):
+    """A uniform variable, given either by its bounds or by its moments.
 
-    lower: float
-    upper: float
+    Args:
+        lower: The smallest value.
+        upper: The largest value.
+        mean: The mean of the variable, in place of the bounds.
+        std: Its standard deviation.
+        cov: Its coefficient of variation std / |mean|, in place of `std`.
+    """
 
     @_constructor
     def __init__(
         self,
         *,
-        lower: Parameter = None,
-        upper: Parameter = None,
-        mean: Parameter = None,
-        std: Parameter = None,
-        cov: Parameter = None,
+        lower: Any = None,
+        upper: Any = None,
+        mean: Any = None,
+        std: Any = None,
+        cov: Any = None,
     ) -> None:
-        if mean is not None and lower is None and upper is None:
+        if mean is not None:
             self._set_moments(mean, std, cov)
-            lower, upper = (self.mean + side * math.sqrt(3) * self.std for side in (-1, 1))
-        elif lower is None or upper is None or any(v is not None for v in (mean, std, cov)):
-            raise ValueError("A Uniform needs either lower and upper, or mean with std or cov.")
-        self._set_bounds(self._bound(lower, "lower"), self._bound(upper, "upper"))
-        finite(self.upper - self.lower, "The width of a Uniform")
-        self._set(_law=closed_form.UniformLaw(self.lower, self.upper))
+            lower, upper = (mean + side * math.sqrt(3) * self.std for side in (-1, 1))
+        self._set_bounds(lower, upper)
+        finite(upper - lower, "The width of a Uniform")
+        self._set(_law=closed_form.UniformLaw(lower, upper))
         if mean is None:
             mean, std = self._law.moments()
             self._set(mean=mean, std=std)
 
 
-class Beta(Marginal):
-    """A beta variable on [lower, upper], from mean and std or cov."""
+class Beta(Bounded):
+    """A beta variable between two bounds.
 
-    lower: float
-    upper: float
-
-    @_constructor
-    def __init__(
-        self,
-        *,
-        mean: Parameter,
-        std: Parameter = None,
-        cov: Parameter = None,
-        lower: Parameter = 0.0,
-        upper: Parameter = 1.0,
-    ) -> None:
-        self._set_moments(mean, std, cov)
-        self._set_bounds(self._bound(lower, "lower"), self._bound(upper, "upper"))
-        below, above = self.mean - self.lower, self.upper - self.mean
-        total = (below / self.std) * (above / self.std) - 1
-        if total <= 0:
-            raise ValueError(
-                f"A Beta on [{self.lower:g}, {self.upper:g}] with mean {self.mean:g} needs a std "
-                f"under {math.sqrt(below * above):g}, not {self.std:g}."
-            )
-        width = self.upper - self.lower
-        shapes = total * below / width, total * above / width
-        law = ScipyLaw(stats.beta(*shapes, loc=self.lower, scale=width))
-        law.upper = self.upper  # SciPy's lower + width can be off by a rounding error.
-        self._set(_law=law)
-
-
-class TruncatedNormal(Marginal):
-    """A normal variable cut at `lower`, `upper` or both.
-
-    `mean` and `std` or `cov` are those of the variable after the cut, as for every other
-    family. To give those of the parent normal, use `scipy.stats.truncnorm`.
+    Args:
+        mean: The mean of the variable.
+        std: Its standard deviation.
+        cov: Its coefficient of variation std / |mean|, in place of `std`.
+        lower: The smallest value.
+        upper: The largest value.
     """
 
-    lower: float
-    upper: float
+    @_constructor
+    def __init__(
+        self, *, mean: Any, std: Any = None, cov: Any = None, lower: Any = 0.0, upper: Any = 1.0
+    ) -> None:
+        self._set_moments(mean, std, cov)
+        self._set_bounds(lower, upper)
+        shapes = beta_shapes(mean, self.std, lower, upper)
+        if min(shapes) <= 0:
+            raise ValueError(
+                f"A Beta on [{lower:g}, {upper:g}] with mean {mean:g} needs a std under "
+                f"{math.sqrt((mean - lower) * (upper - mean)):g}, not {self.std:g}."
+            )
+        self._set(_law=ScipyLaw(stats.beta(*shapes, loc=lower, scale=upper - lower)))
+        self._law.upper = upper  # SciPy's loc + scale can be off by a rounding error.
+
+
+class TruncatedNormal(Bounded):
+    """A normal variable that is truncated at `lower`, at `upper` or at both.
+
+    As in every other family, the moments are those of the variable itself, after truncation. To
+    give those of the normal distribution before truncation, use `scipy.stats.truncnorm`.
+
+    Args:
+        mean: The mean of the variable.
+        std: Its standard deviation.
+        cov: Its coefficient of variation std / |mean|, in place of `std`.
+        lower: The smallest value, or None for no lower bound.
+        upper: The largest value, or None for no upper bound.
+    """
 
     @_constructor
     def __init__(
-        self,
-        *,
-        mean: Parameter,
-        std: Parameter = None,
-        cov: Parameter = None,
-        lower: Parameter = None,
-        upper: Parameter = None,
+        self, *, mean: Any, std: Any = None, cov: Any = None, lower: Any = None, upper: Any = None
     ) -> None:
         self._set_moments(mean, std, cov)
-        bounds = self._bound(lower, "lower", -math.inf), self._bound(upper, "upper", math.inf)
-        if bounds == (-math.inf, math.inf):
+        if lower is None and upper is None:
             raise ValueError("A TruncatedNormal needs lower, upper or both; otherwise use Normal.")
+        bounds = -math.inf if lower is None else lower, math.inf if upper is None else upper
         self._set_bounds(*bounds)
-        self._set(_law=TruncatedNormalLaw(self.mean, self.std, *bounds))
+        self._set(_law=TruncatedNormalLaw(mean, self.std, *bounds))
 
 
-def parameters(marginal: Marginal) -> dict[str, Parameter]:
-    """The keywords that rebuild the variable exactly."""
+def parameters(marginal: Marginal) -> dict[str, Any]:
+    """Returns the keywords with which its family rebuilds the variable exactly."""
     if isinstance(law := law_of(marginal), Conditional):
         return dict(law.keywords)
     moments = () if isinstance(marginal, Uniform) else ("mean", "std")
@@ -287,15 +322,14 @@ def parameters(marginal: Marginal) -> dict[str, Parameter]:
     return {key: value for key, value in values.items() if math.isfinite(value)}
 
 
-def stated_cov(marginal: Marginal) -> float | None:
-    """The number that was given as `cov`, if one was."""
-    return marginal._cov
+def stated_cov(variable: object) -> float | None:
+    """Returns the number that the user gave as a variable's `cov`, or None if there was none."""
+    return variable._cov if isinstance(variable, Marginal) else None
 
 
-def _text(value: Parameter) -> str:
-    if not callable(value):
-        return f"{value:.12g}"
+def _text(value: Any) -> str:
+    """A parameter as `repr` shows it: a number, or a function with the names that it takes."""
     try:
         return f"f({', '.join(inspect.signature(value).parameters)})"
     except (TypeError, ValueError):
-        return "f(...)"
+        return "f(...)" if callable(value) else f"{value:.12g}"

@@ -1,4 +1,4 @@
-"""An input that varies in space or time."""
+"""Random fields: inputs that vary in space or time, given by a truncated series."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,34 +7,34 @@ import numpy as np
 
 from torchrel._base.checks import check_count, finite, float_array
 from torchrel.inputs.laws.law import Law
-from torchrel.inputs.variables import karhunen_loeve
 from torchrel.inputs.variables.declared import Variable
 from torchrel.inputs.variables.discrete import DiscreteLaw
-from torchrel.inputs.variables.karhunen_loeve import KERNELS, MOST_TERMS
+from torchrel.inputs.variables.karhunen_loeve import KERNELS, MOST_TERMS, leading_modes
 from torchrel.inputs.variables.recognition import interpret, label
 
-# Each term costs calls of g, and each per cent of variance lost can cost several of Pf. So the
-# default keeps nearly all where few terms do it, as for a smooth field, and less of a rough one.
-_FEW_TERMS, _WITH_FEW = 30, 0.999
-_MANY_TERMS, _WITH_MANY = 100, 0.98
-# The modes are held in memory: this many numbers are 1.6 GB.
+# Each term costs calls of g, but each per cent of variance that is left out can change Pf by
+# several per cent. So by default a smooth field, which needs few terms, keeps nearly all of its
+# variance, and a rough one keeps less.
+_FEW_TERMS, _SHARE_WITH_FEW = 30, 0.999
+_MANY_TERMS, _SHARE_WITH_MANY = 100, 0.98
+# The modes are held in memory, where this many numbers take 1.6 GB.
 _MOST_NUMBERS = 200_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class FieldLaw:
-    """The value at each point is the `marginal`'s at the normal score `modes` (N × m) · ξ."""
+    """The map from m independent standard normal coefficients ξ to a field's values at N points.
+
+    Attributes:
+        marginal: The law of the value at each point.
+        modes: The Karhunen–Loève modes, N × m. The points' normal scores are `modes` · ξ.
+    """
 
     marginal: Law
     modes: np.ndarray
 
-    @property
-    def shares(self) -> np.ndarray:
-        """Each term's part of the variance of the scores, on average over the points."""
-        return _shares(self.modes)
-
     def values(self, coefficients: np.ndarray) -> np.ndarray:
-        """… × m to … × N."""
+        """Returns the field's values, … × N, for coefficients … × m."""
         return self.marginal.quantiles(coefficients @ self.modes.T)
 
 
@@ -55,8 +55,8 @@ class RandomField(Variable):
         terms: The number of terms to keep, in place of `variance`.
 
     Attributes:
-        variance: The share that was kept, of the normal scores and on average over the points.
-        terms: The number that was kept.
+        variance: The share of the normal scores' variance that was kept, averaged over the points.
+        terms: The number of terms that were kept.
     """
 
     points: np.ndarray
@@ -77,8 +77,8 @@ class RandomField(Variable):
         terms: int | None = None,
     ) -> None:
         points = _read_points(points)
-        cloud = points.reshape(len(points), -1)
-        lengths = _read_lengths(length, cloud.shape[1])
+        coordinates = points.reshape(len(points), -1)
+        lengths = _read_lengths(length, coordinates.shape[1])
         law = interpret("marginal", marginal)
         if not isinstance(law, Law) or (isinstance(law, DiscreteLaw) and law.has_words):
             raise TypeError(
@@ -91,12 +91,13 @@ class RandomField(Variable):
                 f"The kernel of a RandomField must be one of {', '.join(map(repr, KERNELS))}, "
                 f"not {kernel!r}."
             )
-        modes = _truncated((cloud - cloud[0]) / lengths, kernel.lower(), variance, terms)
-        self._set(
-            _law=FieldLaw(law, modes), points=points, marginal=marginal, kernel=kernel.lower()
+        modes = _kept_modes(
+            (coordinates - coordinates[0]) / lengths, kernel.lower(), variance, terms
         )
-        self._set(length=tuple(lengths.tolist()) if lengths.ndim else float(lengths))
-        self._set(variance=min(float(_shares(modes).sum()), 1.0), terms=modes.shape[1])
+        length = tuple(lengths.tolist()) if lengths.ndim else float(lengths)
+        self._set(_law=FieldLaw(law, modes), points=points, marginal=marginal, length=length)
+        kept = min(float(variance_shares(modes).sum()), 1.0)
+        self._set(kernel=kernel.lower(), variance=kept, terms=modes.shape[1])
 
     def __repr__(self) -> str:
         return (
@@ -106,13 +107,13 @@ class RandomField(Variable):
         )
 
 
-def _shares(modes: np.ndarray) -> np.ndarray:
+def variance_shares(modes: np.ndarray) -> np.ndarray:
+    """Returns each mode's share of the normal scores' variance, averaged over the points."""
     return np.einsum("ij,ij->j", modes, modes) / len(modes)
 
 
-def _truncated(
-    points: np.ndarray, kernel: str, variance: float | None, terms: int | None
-) -> np.ndarray:
+def _kept_modes(points: np.ndarray, kernel: str, variance: Any, terms: Any) -> np.ndarray:
+    """The modes that the options `variance` and `terms` ask for, either of which can be None."""
     most = _MANY_TERMS
     if terms is not None:
         if variance is not None:
@@ -132,21 +133,18 @@ def _truncated(
             f"A RandomField on {len(points):,} points can have {_MOST_NUMBERS // len(points)} "
             "terms. Give terms=, or use fewer points and interpolate inside g."
         )
-    modes = karhunen_loeve.modes(points, kernel, most)
-    kept = _shares(modes).cumsum()
-
-    def reaching(share: float) -> int:
-        return int(np.searchsorted(kept, share)) + 1
-
+    modes = leading_modes(points, kernel, most)
+    kept = variance_shares(modes).cumsum()
     if variance is not None:
-        if (terms := reaching(variance)) > MOST_TERMS:
+        if (terms := np.searchsorted(kept, variance) + 1) > MOST_TERMS:
             raise ValueError(
                 f"{MOST_TERMS} terms, the most that a RandomField can have, keep {kept[-1]:.3f} of "
                 f"this one's variance, not {variance:g}. Ask for less, or check that length is in "
                 "the points' units. A smoother kernel needs fewer terms."
             )
     elif terms is None:
-        terms = min(reaching(_WITH_FEW), max(_FEW_TERMS, reaching(_WITH_MANY)))
+        for_nearly_all, for_most = np.searchsorted(kept, [_SHARE_WITH_FEW, _SHARE_WITH_MANY]) + 1
+        terms = min(for_nearly_all, max(_FEW_TERMS, for_most))
     return np.ascontiguousarray(modes[:, :terms])
 
 
