@@ -37,8 +37,7 @@ def notes_on(case: Case, status: Status, pf: float, own: list[Note]) -> list[Not
         notes.append(Note(outside_bounds(domain.bounds.probability), status != Status.CONVERGED))
     # These were issued as warnings before the first run, so they are not issued again.
     notes += [Note(text, warns=False) for text in input_warnings(domain.inputs)]
-    on_inputs = failure_notes(domain.inputs, pool.u, pool.weights * pool.probability)
-    return notes + [Note(note.text, note.needs_action) for note in on_inputs]
+    return notes + failure_notes(domain.inputs, pool.u, pool.weights * pool.probability)
 
 
 def on_sign(case: Case, status: Status, pf: float, *, all_seen: bool = False) -> Iterator[Note]:

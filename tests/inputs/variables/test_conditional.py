@@ -95,7 +95,7 @@ def test_a_parameter_that_is_impossible_only_far_out_ends_no_study_and_gets_a_no
     assert 1 < x[0, 1] < 2 and x[1, 1] == 4
     torch.testing.assert_close(inputs.to_normal(x), u)
     (note,) = failure_notes(inputs, u, torch.tensor([1.0, 3.0]))
-    assert note.needs_action and "25 % of the failures, 'T' has an impossible" in note.text
+    assert note.warns and "25 % of the failures, 'T' has an impossible" in note.text
     assert not failure_notes(inputs, u, torch.tensor([0.0, 3.0]))
 
 

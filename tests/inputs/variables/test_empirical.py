@@ -58,7 +58,7 @@ def test_failures_beyond_the_data_get_a_note_and_others_do_not():
     u = torch.tensor(special.ndtri(stats.qmc.Sobol(3, seed=0).random(2**14)))
     assert not failure_notes(inputs, u, (u[:, 0] > 1).double())
     (note,) = failure_notes(inputs, u + torch.tensor([6, 0, 0]), torch.ones(len(u)))
-    assert note.needs_action and "'S' lies beyond the data, above" in note.text
+    assert note.warns and "'S' lies beyond the data, above" in note.text
 
 
 @pytest.mark.parametrize(

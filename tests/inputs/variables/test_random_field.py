@@ -97,7 +97,7 @@ def test_a_failure_at_one_point_asks_for_more_terms_and_one_of_the_mean_does_not
     for direction, too_few in ((shapes.mean(0), False), (shapes[90], True)):
         u = torch.tensor(noise + 3.5 * direction / np.linalg.norm(direction))
         (note,) = failure_notes(inputs, u, torch.ones(len(u)))
-        assert note.needs_action == too_few
+        assert note.warns == too_few
         assert "'E' keeps 93.0 % of its variance, in 10 terms" in note.text
 
 

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from torchrel._base.arrays import on_host, to_array
+from torchrel._base.warning import Note
 from torchrel.inputs.joint.inputs import Inputs, joint_of
 from torchrel.inputs.joint.transform import Joint
 from torchrel.inputs.variables.conditional import Columns
@@ -33,13 +33,6 @@ _OMITTED_EFFECT = 0.1
 _MOST_POINTS, _MOST_FIELD_VALUES = 20_000, 2_000_000
 
 
-class InputNote(NamedTuple):
-    """A note for the result, and whether the user should act on it."""
-
-    text: str
-    needs_action: bool
-
-
 def input_warnings(inputs: Inputs) -> list[str]:
     """Returns the text of a warning for each likely mistake in how the inputs were declared."""
     found = []
@@ -59,7 +52,7 @@ def input_warnings(inputs: Inputs) -> list[str]:
     return found
 
 
-def failure_notes(inputs: Inputs, u: Tensor, weights: Tensor) -> list[InputNote]:
+def failure_notes(inputs: Inputs, u: Tensor, weights: Tensor) -> list[Note]:
     """Finds where Pf rests on an approximation of the inputs that its interval does not cover.
 
     Those are the extrapolated tails of measured values, the replacement of a conditional input's
@@ -90,7 +83,7 @@ def failure_notes(inputs: Inputs, u: Tensor, weights: Tensor) -> list[InputNote]
                 "and took that of a likelier point. Keep its functions in range for all values "
                 f"of {', '.join(law.parents)}."
             )
-            notes.append(InputNote(text, needs_action=True))
+            notes.append(Note(text))
     for name, terms in joint.terms.items():
         # The effect of the omitted terms is extrapolated from that of the later half of the kept
         # ones, in proportion to their variance. For a coefficient ξ with the deviation σ,
@@ -113,7 +106,7 @@ def _resample(weights: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     return rows, counts / most
 
 
-def _extrapolation_notes(joint: Joint, columns: Columns, shares: np.ndarray) -> Iterator[InputNote]:
+def _extrapolation_notes(joint: Joint, columns: Columns, shares: np.ndarray) -> Iterator[Note]:
     """A note for each tail of an `Empirical` in which many of the failures lie beyond the data."""
     marginals = {name: field.marginal for name, field in joint.fields.items()}
     for name, law in (joint.laws | marginals).items():
@@ -131,15 +124,15 @@ def _extrapolation_notes(joint: Joint, columns: Columns, shares: np.ndarray) -> 
             (f"above its largest measured value, {law.largest:.4g}", values > law.largest),
         ):
             if (share := float(weights @ beyond.any(1))) > _NOTED_SHARE + usual:
-                yield InputNote(
+                yield Note(
                     f"In {100 * share:.0f} % of the failures, {name!r} lies beyond the data, "
                     f"{where}. So Pf rests on Empirical's rule for the tail, which the interval "
                     "does not cover. Compare with a family that suits the quantity.",
-                    needs_action=share > _WARNED_SHARE,
+                    warns=share > _WARNED_SHARE,
                 )
 
 
-def _field_note(name: str, field: RandomField, too_few: bool) -> InputNote:
+def _field_note(name: str, field: RandomField, too_few: bool) -> Note:
     """The note on how much of a field was kept. It warns if the field has `too_few` terms."""
     text = f"The field {name!r} keeps {100 * field.variance:.1f} % of its variance, in "
     text += f"{field.terms} terms. "
@@ -148,4 +141,4 @@ def _field_note(name: str, field: RandomField, too_few: bool) -> InputNote:
         text += f"than {100 * _OMITTED_EFFECT:.0f} %. "
     more = min(2 * field.terms, MOST_TERMS)
     check = f": check Pf with terms={more}" if more > field.terms else ""
-    return InputNote(f"{text}The interval does not cover the rest{check}.", too_few)
+    return Note(f"{text}The interval does not cover the rest{check}.", too_few)

@@ -2,10 +2,9 @@
 
 import math
 import re
-import warnings
 from typing import Any
 
-from torchrel._base.warning import ReliabilityWarning
+from torchrel._base.warning import warn
 from torchrel.inputs.joint.table_families import AGREEMENT, FAMILIES, Numbers, build, family_named
 from torchrel.inputs.variables.discrete import Discrete
 from torchrel.tables.cells import Percentage, fold, is_absent, is_error, readings
@@ -76,11 +75,9 @@ def read_variables(
             is_fraction = isinstance(table.number(row, columns.get("mean", -1)), Percentage)
             units[name] = "-" if is_fraction else known[0]
     if left_out := table.left_out():
-        warnings.warn(
+        warn(
             f"{left_out} If any of it is meant to count, give it a row and a column that "
-            "Inputs.from_table reads, or pass correlations as an argument.",
-            ReliabilityWarning,
-            stacklevel=3,
+            "Inputs.from_table reads, or pass correlations as an argument."
         )
     return variables, units
 

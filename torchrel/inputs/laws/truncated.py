@@ -4,6 +4,7 @@ The *parent* is the normal distribution before truncation. Its mean and standard
 `centre` and `scale` here, have no closed form and are solved for.
 """
 
+import functools
 import math
 import sys
 from typing import Any
@@ -13,6 +14,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from torchrel._base.arrays import quietly
 from torchrel.inputs.laws.law import Law, normal_cdf, normal_log_density, normal_score
 
 # The support may begin at most this many of the parent's standard deviations from its centre.
@@ -24,8 +26,12 @@ _SPAN = 50.0
 # Within this many of the parent's standard deviations of a bound, the difference of two values of Φ
 # loses its digits, and a Taylor series of fourth order is more accurate.
 _SERIES_RANGE = 1e-3
-# The tolerance of `standard_parents`, whose moments are only accurate to about this.
-_MOMENT_TOLERANCE, _MOST_STEPS = 1e-9, 60
+# For each way to compute a parent's moments: their accuracy, and the largest scale at which that
+# holds or the parent can still be told from an exponential or uniform density.
+_QUADRATURE_LIMITS, _RECURRENCE_LIMITS = (1e-13, 2e4), (1e-9, 30.0)
+_MOST_STEPS = 60
+_legendre = functools.cache(special.roots_legendre)
+Array = np.ndarray
 
 
 class TruncatedNormalLaw(Law):
@@ -40,16 +46,17 @@ class TruncatedNormalLaw(Law):
 
     def __init__(self, mean: float, std: float, lower: float, upper: float) -> None:
         self._moments, self.lower, self.upper = (mean, std), lower, upper
-        parent = _standard_parent((lower - mean) / std, (upper - mean) / std)
-        if parent is None:
+        low, high = (np.array([[lower], [upper]]) - mean) / std
+        centre, scale = (each.item() for each in standard_parents(low, high, precise=True))
+        self._centre, self._scale = mean + std * centre, std * scale
+        a, b = (lower - self._centre) / self._scale, (upper - self._centre) / self._scale
+        if not max(a, -b) < _DEEPEST_CUT:  # This also holds for NaN, where there is no parent.
             raise ValueError(
                 f"No truncated normal on [{lower:g}, {upper:g}] has mean {mean:g} and std "
                 f"{std:g}: it cannot be as wide as an exponential or uniform variable with that "
                 "mean. These are the moments after truncation. Lower the std, widen the bounds, "
                 "or use Beta or Gamma."
             )
-        self._centre, self._scale = mean + std * parent[0], std * parent[1]
-        a, b = (lower - self._centre) / self._scale, (upper - self._centre) / self._scale
         mass = special.ndtr(-a) - special.ndtr(-b) if a > 0 else special.ndtr(b) - special.ndtr(a)
         self._mass = float(mass)
         # The upper half is the lower half of the mirrored variable.
@@ -106,77 +113,60 @@ class _Half:
         return torch.where(d < _SERIES_RANGE / (1 + abs(a)), self._edge_density * e, p)
 
 
-def _standard_parent(lower: float, upper: float) -> tuple[float, float] | None:
-    """The centre and scale of the parent that has mean 0 and std 1 once it is truncated.
+@quietly()
+def standard_parents(lower: Array, upper: Array, precise: bool = False) -> tuple[Array, Array]:
+    """Finds the parents of truncated normals that have mean 0 and std 1 after truncation.
 
     The truncated density is proportional to exp(θ₁y + θ₂y²). Matching its moments is a convex
-    problem in θ, which Newton's method solves, with the moments from Gauss–Legendre quadrature.
-    The result is None if the solution has θ₂ ≥ 0, since it is then no normal density.
-    """
-    # A truncated normal is narrower than an exponential or a uniform variable with its bounds.
-    if min(-lower, upper) <= 1 or upper - lower <= math.sqrt(12):
-        return None
-    nodes, weights = special.roots_legendre(300)
-    start, end = max(lower, -_SPAN), min(upper, _SPAN)
-    y = start + (end - start) * (nodes + 1) / 2
-    residuals = np.stack([y, y * y - 1])
-    theta = np.array([0.0, -0.5])
-    for _ in range(200):
-        p = special.softmax(theta @ residuals + np.log(weights))
-        gradient = residuals @ p
-        if np.abs(gradient).max() < 1e-13:
-            break
-        step = np.linalg.solve(np.cov(residuals, aweights=p, ddof=0), gradient)
-        # A step may at most halve θ₂, which so stays negative. It tends to 0 if no parent exists.
-        theta = theta - step * min(1.0, 0.5 * theta[1] / step[1] if step[1] < 0 else 1.0)
-        if theta[1] > -1e-9:
-            return None
-    else:
-        return None
-    scale = math.sqrt(-0.5 / theta[1])
-    centre = float(theta[0]) * scale**2
-    return (centre, scale) if max(lower - centre, centre - upper) < _DEEPEST_CUT * scale else None
-
-
-def standard_parents(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Finds the parents of many truncated normals at once, each with mean 0 and std 1.
-
-    The method is that of `_standard_parent`, with `linear` for θ₁ and `square` for θ₂. But the
-    moments come from a recurrence, which is much faster than quadrature and loses a few digits.
+    problem in θ, which Newton's method solves. A parent exists if the solution has θ₂ < 0.
 
     Args:
         lower: The n lower bounds.
         upper: The n upper bounds.
+        precise: Whether to compute the moments by quadrature. Otherwise they come from a
+            recurrence, which is much faster, but loses digits as the parent gets wider.
 
     Returns:
-        The n centres and the n scales, which are NaN where no parent exists.
+        The n centres and the n scales, which are NaN where no parent was found.
     """
+    moments = _moments_by_quadrature if precise else _moments_by_recurrence
+    tolerance, widest = _QUADRATURE_LIMITS if precise else _RECURRENCE_LIMITS
     # Each problem is mirrored if need be, so that its nearer bound is the lower one.
     sign = np.where(-lower <= upper, 1.0, -1.0)
     low = -np.minimum(-lower, upper).clip(max=_SPAN)
     high = np.maximum(-lower, upper).clip(max=_SPAN)
     centre, scale = np.full_like(low, math.nan), np.full_like(low, math.nan)
+    # A truncated normal is narrower than an exponential or a uniform variable with its bounds.
     rows = np.flatnonzero((low < -1) & (high - low > math.sqrt(12)))
-    linear, square = np.zeros(len(rows)), np.full(len(rows), -0.5)
+    theta1, theta2 = np.zeros(len(rows)), np.full(len(rows), -0.5)
     for _ in range(_MOST_STEPS):
-        c, s = -0.5 * linear / square, np.sqrt(-0.5 / square)
-        m1, m2, m3, m4 = _raw_moments(c, s, low[rows], high[rows])
-        settled = np.maximum(np.abs(m1), np.abs(m2 - 1)) < _MOMENT_TOLERANCE
-        centre[rows[settled]], scale[rows[settled]] = c[settled], s[settled]
+        c, s = -0.5 * theta1 / theta2, np.sqrt(-0.5 / theta2)
+        m1, m2, m3, m4 = moments(c, s, low[rows], high[rows])
+        solved = np.maximum(np.abs(m1), np.abs(m2 - 1)) < tolerance
+        centre[rows[solved]], scale[rows[solved]] = c[solved], s[solved]
         # The Hessian is the covariance matrix of y and y², and is inverted by Cramer's rule.
         v11, v12, v22 = m2 - m1 * m1, m3 - m1 * m2, m4 - m2 * m2
         steps = np.array([v22 * m1 - v12 * (m2 - 1), v11 * (m2 - 1) - v12 * m1])
         steps /= v11 * v22 - v12 * v12
-        steps /= np.maximum(1.0, 2 * steps[1] / square)
-        going = ~settled & (s < _DEEPEST_CUT)
-        rows, linear, square = rows[going], (linear - steps[0])[going], (square - steps[1])[going]
+        # A step may at most halve θ₂, which so stays negative. It tends to 0 if no parent exists.
+        steps /= np.maximum(1.0, 2 * steps[1] / theta2)
+        going = ~solved & (s < widest)
+        rows, theta1, theta2 = rows[going], (theta1 - steps[0])[going], (theta2 - steps[1])[going]
         if not len(rows):
             break
     return sign * centre, scale
 
 
-def _raw_moments(c: np.ndarray, s: np.ndarray, low: np.ndarray, high: np.ndarray) -> list[Any]:
+def _moments_by_quadrature(c: Array, s: Array, low: Array, high: Array) -> list[Any]:
     """E[y] to E[y⁴] of a normal variable with centre c and scale s, truncated to [low, high]."""
+    nodes, weights = _legendre(300)
+    y = low + (high - low) * (nodes[:, None] + 1) / 2
+    p = special.softmax(y * (c - y / 2) / s**2 + np.log(weights[:, None]), axis=0)
+    return [(p * y**k).sum(0) for k in range(1, 5)]
+
+
+def _moments_by_recurrence(c: Array, s: Array, low: Array, high: Array) -> list[Any]:
+    """The same moments, each from the two before it by integration by parts."""
     a, b = (low - c) / s, (high - c) / s
     beyond_a, beyond_b = special.log_ndtr(-a), special.log_ndtr(-b)
     log_mass = beyond_a + np.log(-np.expm1(beyond_b - beyond_a)) + math.log(2 * math.pi) / 2
