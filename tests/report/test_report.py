@@ -215,6 +215,17 @@ def test_the_answer_to_each_question_opens_its_page(make, changes, opening, read
     assert opening in read(replace(make(), **changes)).text.partition("Answer")[0]
 
 
+@pytest.mark.filterwarnings("ignore::torchrel.ReliabilityWarning")
+@pytest.mark.parametrize("question", ["sweep", "design"])
+def test_units_reach_the_report_of_a_question_with_parameters(question, read):
+    inputs = tr.Inputs({"S": tr.Normal(mean=0, std=1)}, units={"S": "kN"})
+    options = {"cost": lambda c: c, "target_beta": 3} if question == "design" else {}
+    answer = getattr(tr, question)(
+        lambda S, c: c - S, inputs, {"c": (2, 4)}, max_calls=12, seed=0, **options
+    )
+    assert ["S", "Normal(mean=0, std=1)", "kN"] in [row[:3] for row in read(answer).rows]
+
+
 def test_a_curve_gives_the_inputs_that_change_at_both_ends_and_has_no_partial_factors(read):
     page = read(answers.curve())
     declared = [row[:2] for row in page.rows if row[0] in ("R", "c")]

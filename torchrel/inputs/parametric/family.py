@@ -186,7 +186,8 @@ class Family:
 
 
 def _with_constants(inputs: Inputs, constants: Mapping[str, float]) -> Inputs:
-    return Inputs({**inputs.variables, **constants}, dict(inputs.correlation), copula=inputs.copula)
+    variables = {**inputs.variables, **constants}
+    return Inputs(variables, dict(inputs.correlation), copula=inputs.copula, units=inputs.units)
 
 
 def _builder(inputs: Any, ranges: Mapping[str, Limits]) -> Any:

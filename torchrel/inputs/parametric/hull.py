@@ -63,7 +63,7 @@ class Hull:
                 variables[name], self.floors[name] = states, -math.inf
             else:
                 variables[name], self.floors[name] = _span(name, members)
-        self.inputs = Inputs(variables)
+        self.inputs = Inputs(variables, units=members[0].units)
 
 
 class Embedding:
