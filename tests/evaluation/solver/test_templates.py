@@ -18,7 +18,7 @@ def fill(text, delimiters=MARKS, **values):
 
 def read(tmp_path, data):
     (tmp_path / "deck").write_bytes(data)
-    return TemplateFile.read(tmp_path / "deck", MARKS)
+    return TemplateFile(tmp_path / "deck", MARKS)
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])

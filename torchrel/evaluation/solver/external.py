@@ -9,7 +9,6 @@ import time
 import uuid
 from collections.abc import Callable, Collection, Mapping, Sequence
 from concurrent.futures import CancelledError
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -27,20 +26,10 @@ from torchrel.evaluation.solver.reader import Reader
 from torchrel.evaluation.solver.setup import SolverSetup
 from torchrel.evaluation.solver.templates import sizes_of, values_of
 
-
-@dataclass(frozen=True)
-class _Run:
-    """A run in progress, with the events by which `cancel` stops it and waits for it."""
-
-    solver: uuid.UUID
-    process: int = field(default_factory=os.getpid)
-    cancelled: threading.Event = field(default_factory=threading.Event)
-    ended: threading.Event = field(default_factory=threading.Event)
-
-
-# The runs in progress are kept outside the solvers, so that a solver can be pickled, and so that
-# `cancel` also reaches the runs of its copies.
-_running: set[_Run] = set()
+# The runs in progress. Each is an event that cancels it, with its owner and an event that marks its
+# end. The owner is a solver's id and a process id. They are kept outside the solvers, so that a
+# solver can be pickled, and so that `cancel` also reaches the runs of its copies.
+_running: dict[threading.Event, tuple[tuple[uuid.UUID, int], threading.Event]] = {}
 
 
 class ExternalSolver:
@@ -109,13 +98,13 @@ class ExternalSolver:
         Returns:
             What `read` returns.
         """
-        run = _Run(self._identity)
+        cancelled, ended = threading.Event(), threading.Event()
         try:
-            _running.add(run)
-            return self._evaluate(inputs, run.cancelled)
+            _running[cancelled] = (self._identity, os.getpid()), ended
+            return self._evaluate(inputs, cancelled)
         finally:
-            _running.discard(run)
-            run.ended.set()
+            _running.pop(cancelled, None)
+            ended.set()
 
     def cancel(self) -> None:
         """End this solver's runs in this process; they raise `concurrent.futures.CancelledError`.
@@ -123,13 +112,13 @@ class ExternalSolver:
         Ctrl-C reaches only the main thread, so runs in other threads need this. Later calls run
         as usual.
         """
-        owner = (self._identity, os.getpid())
-        runs = [run for run in _running.copy() if (run.solver, run.process) == owner]
-        for run in runs:
-            run.cancelled.set()
+        this = self._identity, os.getpid()
+        runs = {stop: ended for stop, (owner, ended) in _running.copy().items() if owner == this}
+        for stop in runs:
+            stop.set()
         deadline = time.monotonic() + 2 * processes.GRACE_SECONDS
-        for run in runs:
-            run.ended.wait(deadline - time.monotonic())
+        for ended in runs.values():
+            ended.wait(deadline - time.monotonic())
 
     def _evaluate(self, inputs: dict[str, Any], cancelled: threading.Event) -> Any:
         setup = self._setup
@@ -151,14 +140,11 @@ class ExternalSolver:
             timeout=self._timeout,
         )
         try:
-            code = processes.run(job, cancelled)
-        except (TimeoutError, CancelledError) as error:
-            raise type(error)(self._explain(str(error), folder)) from None
-        except OSError as error:
-            raise RuntimeError(self._explain(str(error), folder)) from None
-        if code not in setup.success_codes:
-            reason = _describe_exit(code) + _missing_file_hint(arguments, folder)
-            raise RuntimeError(self._explain(reason, folder))
+            if (code := processes.run(job, cancelled)) not in setup.success_codes:
+                raise OSError(_describe_exit(code) + _missing_file_hint(arguments, folder))
+        except (OSError, CancelledError) as error:
+            kind = type(error) if isinstance(error, TimeoutError | CancelledError) else RuntimeError
+            raise kind(self._explain(str(error), folder)) from None
         try:
             margins = setup.read(folder, inputs)
         except Exception as error:

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from torchrel.evaluation.solver.template_files import TemplateFile
-from torchrel.evaluation.solver.templates import Template, Values
+from torchrel.evaluation.solver.templates import Values
 
 StrPath = str | os.PathLike[str]
 Sources = StrPath | Iterable[StrPath] | Mapping[str, StrPath]
@@ -41,16 +41,9 @@ class FolderContents:
                 )
         self._sources = dict(copied + filled)
         self.copied, self.delimiters = dict(copied), delimiters
-        self._templates = {name: TemplateFile.read(source, delimiters) for name, source in filled}
-
-    @property
-    def templates(self) -> list[Template]:
-        return [file.template for file in self._templates.values()]
-
-    @property
-    def wording(self) -> dict[Path, str]:
-        """The text of each template, as it was read."""
-        return {name: file.text for name, file in self._templates.items()}
+        self._files = {name: TemplateFile(source, delimiters) for name, source in filled}
+        self.templates = [file.template for file in self._files.values()]
+        self.texts = {name: file.text for name, file in self._files.items()}
 
     def source(self, name: str) -> Path | None:
         """The file that will have this name in a run's folder, if there is one."""
@@ -70,7 +63,7 @@ class FolderContents:
 
     def write(self, directory: Path, values: Values) -> Path:
         """Make a new folder in `directory`, filled for these values."""
-        decks = {name: file.fill(values) for name, file in self._templates.items()}
+        decks = {name: file.fill(values) for name, file in self._files.items()}
         folder = directory / f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:10]}"
         folder.mkdir(parents=True)
         # Files are copied, not linked, because solvers overwrite their inputs. Folders go first, so
@@ -83,7 +76,7 @@ class FolderContents:
         for name, deck in decks.items():
             path = _cleared(folder / name)
             path.write_bytes(deck)
-            if self._templates[name].executable:
+            if self._files[name].executable:
                 path.chmod(path.stat().st_mode | 0o100)
         return folder
 

@@ -2,8 +2,6 @@
 
 import math
 import re
-from dataclasses import dataclass
-from typing import Self
 
 _SPEC = re.compile(
     r"(?P<align>[<>^])?(?P<flags>\+?#?0?)(?P<width>[1-9]\d*)?"
@@ -16,31 +14,29 @@ _FREE_WIDTH = 20
 _LARGEST_FITTING_ERROR = 0.01
 
 
-@dataclass(frozen=True)
 class NumberFormat:
-    """What follows the colon of a placeholder: nothing, a bare width, or a Python format."""
+    """How a placeholder's value is written.
 
-    spec: str
-    align: str
-    width: int
-    style: str
+    Args:
+        spec: What follows the placeholder's colon: nothing, a bare width, or a Python format.
+    """
 
-    @classmethod
-    def parse(cls, spec: str) -> Self:
+    def __init__(self, spec: str) -> None:
         parts = _SPEC.fullmatch(spec)
         if parts is None or (parts["flags"] and not parts["style"]):
             raise ValueError(
                 f"{spec!r} is not a number format. Give a width (10), "
                 "or a Python format that ends in e, f, g or d (10.3e, <12.5f, 8d)."
             )
-        return cls(spec, parts["align"] or ">", int(parts["width"] or 0), parts["style"] or "")
+        self.spec, self.width, self.style = spec, int(parts["width"] or 0), parts["style"] or ""
+        self._padding = f"{parts['align'] or '>'}{self.width or ''}"
 
     def text(self, value: float | str) -> str:
         """Write a number or a word, or raise ValueError if the field cannot hold it."""
         if isinstance(value, str):
             if self.style:
                 raise ValueError(f"{value!r} is a word. Give no format, or only a width.")
-            text = format(value, f"{self.align}{self.width or ''}")
+            text = format(value, self._padding)
         elif not math.isfinite(value):
             raise ValueError(f"{value} is not a finite number.")
         elif self.style == "d":
@@ -50,8 +46,7 @@ class NumberFormat:
         elif self.style:
             text = format(value, self.spec)
         else:
-            closest = _best_fit(value, self.width or _FREE_WIDTH)
-            text = format(closest, f"{self.align}{self.width or ''}")
+            text = format(_best_fit(value, self.width or _FREE_WIDTH), self._padding)
         if self.width and len(text) > self.width:
             raise ValueError(
                 f"{text} does not fit in {self.width} characters, and would shift the "

@@ -103,17 +103,16 @@ def _supervise(caller: int) -> None:
     except OSError as error:
         _report(outcome="unstarted", error=str(error))
         return
-
-    def stop_requested() -> bool:
-        return bool(stops) or (sys.platform != "win32" and os.getppid() != caller)
-
     try:
         _report(pid=command.pid)
         # Either a byte or the end of the pipe means stop.
         threading.Thread(target=lambda: stops.append(sys.stdin.buffer.read(1)), daemon=True).start()
-        outcome = _watch(command, job["timeout"], stop_requested)
+        outcome = _watch(command, job["timeout"], stops, caller)
     finally:
-        _end_tree(command.pid)
+        end_descendants([psutil.Process()], GRACE_SECONDS, lambda *_: True)
+        # Only Linux hands orphans to the supervisor. Elsewhere they are reached by their group.
+        _kill_group(command.pid)
+        psutil.wait_procs(psutil.Process().children(), timeout=0)  # This reaps those that ended.
     _report(outcome=outcome, code=command.returncode)
 
 
@@ -167,12 +166,11 @@ def _bind_descendants() -> Callable[[], object] | None:
     return None
 
 
-def _watch(
-    command: subprocess.Popen[bytes], timeout: float | None, stop_requested: Callable[[], bool]
-) -> str:
+def _watch(command: subprocess.Popen, timeout: float | None, stops: list, caller: int) -> str:
+    """Wait until the command exits or times out, `stops` gets an entry, or the `caller` dies."""
     started = time.monotonic()
     while command.poll() is None:
-        if stop_requested():
+        if stops or (sys.platform != "win32" and os.getppid() != caller):
             return "stopped"
         if timeout is not None and time.monotonic() - started > timeout:
             return "timeout"
@@ -181,27 +179,41 @@ def _watch(
     return "exited"
 
 
-def _end_tree(group: int) -> None:
-    """End every descendant of this process: first by SIGTERM, then by SIGKILL."""
-    supervisor = psutil.Process()
+def end_descendants(
+    roots: list[psutil.Process], grace: float, gets_sigterm: Callable[[Any, Any], bool]
+) -> None:
+    """End every descendant of some processes: first by SIGTERM, then by SIGKILL.
+
+    Args:
+        roots: The processes, which are not ended themselves.
+        grace: The seconds to wait after each signal.
+        gets_sigterm: A function of a root and one of its descendants. The descendants for which it
+            is false get only SIGKILL.
+    """
+    tree: dict[psutil.Process, psutil.Process] = {}  # Each descendant, with an ancestor of it.
     # A process may fork while it is being ended, so the search is repeated. That has a limit,
     # since a process that is stuck in the kernel or belongs to another user cannot be ended.
     for force in (False, True, True, True):
-        tree = supervisor.children(recursive=True)
-        if not tree:
-            break
-        for process in tree:
+        # Known descendants are searched too, since orphans can no longer be reached from a root.
+        for ancestor in (*roots, *tree):
             with suppress(psutil.Error):
-                process.kill() if force else process.terminate()
-        _await_end(tree)
-    # Only Linux hands orphans to the supervisor. Elsewhere they are reached by their process group.
-    _kill_group(group)
+                tree |= dict.fromkeys(ancestor.children(recursive=True), ancestor)
+        if not (alive := list(filter(is_alive, tree))):
+            return
+        for process in alive:
+            with suppress(psutil.Error, OSError):
+                if force or gets_sigterm(tree[process], process):
+                    process.kill() if force else process.terminate()
+        deadline = time.monotonic() + grace
+        while any(map(is_alive, alive)) and time.monotonic() < deadline:
+            time.sleep(_POLL_SECONDS)
 
 
-def _await_end(tree: list[psutil.Process]) -> None:
-    deadline = time.monotonic() + GRACE_SECONDS
-    while tree and time.monotonic() < deadline:
-        _, tree = psutil.wait_procs(tree, timeout=_POLL_SECONDS)
+def is_alive(process: psutil.Process) -> bool:
+    """Whether a `process` is still running. One that only waits to be reaped is not."""
+    with suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
 
 
 def _kill_group(group: int) -> None:

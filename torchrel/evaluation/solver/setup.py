@@ -40,7 +40,7 @@ class SolverSetup:
     def settings(self) -> list[object]:
         """All but the contents of `files`. Full paths are left out, so a project can move."""
         words = [None if isinstance(w, Path) and w.is_absolute() else w for w in self._command]
-        texts = self.contents.wording, self.contents.delimiters
+        texts = self.contents.texts, self.contents.delimiters
         return [words, texts, self.stdin, self.env, self.success_codes, self.read.function]
 
     @property

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -45,12 +45,14 @@ def _as_value(value: Any) -> float | str | NDArray[np.float64]:
 class Placeholder:
     """One `<<name:spec>>`. `where` quotes it with its file and line, for messages.
 
-    The name is that of an input, or for an array `name[3]` or `name.number`.
+    The name is that of an input, or for an array `name[3]` or `name.number`. A whole array is
+    written one value a line, with the `newline` that its file uses.
     """
 
     name: str
     format: NumberFormat
     where: str
+    newline: str
 
     def source(self, inputs: Mapping[str, object]) -> str:
         """The name of the input whose value, or member, this placeholder stands for."""
@@ -75,14 +77,15 @@ class Placeholder:
             return
         raise ValueError(f"{self.where}: {fault}.")
 
-    def text(self, values: Values, repeat: int | None, newline: str) -> str:
+    def fill(self, values: Values, repeat: int | None) -> str:
+        """Write its value among `values`. Inside a block, `repeat` counts from 0."""
         value = values[self.source(values)]
         if isinstance(value, np.ndarray):
             member = None if self.name in values else _MEMBER.fullmatch(self.name)
             if member and member["index"]:
                 value = value[int(member["index"])]
             elif repeat is None:
-                return newline.join(map(self._written, value.tolist()))
+                return self.newline.join(map(self._written, value.tolist()))
             elif member:
                 value = repeat + 1 if self.format.style else str(repeat + 1)
             else:
@@ -97,66 +100,54 @@ class Placeholder:
 
 
 @dataclass(frozen=True)
-class Block:
-    """The text from `<<each name>>` to `<<end>>`, which is repeated for each value of an array."""
-
-    array: Placeholder
-    pieces: tuple[str | Placeholder, ...]
-
-
-@dataclass(frozen=True)
 class Template:
-    """Text cut into literal pieces, placeholders and blocks."""
+    """Text cut into literal pieces, placeholders and blocks.
 
-    pieces: tuple[str | Placeholder | Block, ...]
-    newline: str = "\n"
+    A block, the text from `<<each name>>` to `<<end>>`, is itself a template. It has that name as
+    its `array`, and is repeated for each of the array's values.
+    """
+
+    pieces: "tuple[str | Placeholder | Template, ...]"
+    array: Placeholder | None = None
 
     @classmethod
     def parse(cls, text: str, source: str, delimiters: tuple[str, str]) -> Self:
-        """Find the placeholders in `text`. Messages call it `source`."""
-        pieces: list[str | Placeholder | Block] = []
-        tokens = _tokens(text, source, delimiters)
-        for token in tokens:
+        """Find the placeholders and blocks in `text`. Messages call it `source`."""
+        pieces: list[str | Placeholder | Template] = []
+        array, start = None, 0  # Of the block that is open.
+        for token in _tokens(text, source, delimiters):
             if isinstance(token, Placeholder) and (each := _EACH.fullmatch(token.name)):
-                array = Placeholder(each["array"], token.format, token.where)
-                pieces.append(Block(array, _block_body(tokens, token)))
+                if array:
+                    break
+                array, start = replace(token, name=each["array"]), len(pieces)
+            elif isinstance(token, Placeholder) and array and token.name == "end":
+                pieces[start:], array = [cls(tuple(pieces[start:]), array)], None
             else:
                 pieces.append(token)
-        ending = _LINE_END.search(text)
-        return cls(tuple(pieces), ending[0] if ending else "\n")
+        if array:
+            raise ValueError(f"{array.where}: close this block with `end` before another begins.")
+        return cls(tuple(pieces))
 
     @property
     def placeholders(self) -> list[Placeholder]:
-        groups = ((p.array, *p.pieces) if isinstance(p, Block) else (p,) for p in self.pieces)
+        """All placeholders, with those that open a block and those inside it."""
+        groups = ((p.array, *p.pieces) if isinstance(p, Template) else (p,) for p in self.pieces)
         return [piece for group in groups for piece in group if isinstance(piece, Placeholder)]
 
-    def check(self, sizes: Sizes) -> None:
+    def check(self, sizes: Sizes, repeats: int | None = None) -> None:
         """Refuse placeholders that do not fit the arrays. Each must name a known input."""
+        if (array := self.array) and (repeats := sizes.get(array.name)) is None:
+            cure = "Name a random field there."
+            raise ValueError(f"{array.where}: {array.name} is not an array. {cure}")
         for piece in self.pieces:
-            if isinstance(piece, Placeholder):
-                piece.check(sizes, None)
-            elif isinstance(piece, Block):
-                if (repeats := sizes.get(piece.array.name)) is None:
-                    raise ValueError(
-                        f"{piece.array.where}: {piece.array.name} is not an array. Name a random "
-                        "field there."
-                    )
-                for inner in piece.pieces:
-                    if isinstance(inner, Placeholder):
-                        inner.check(sizes, repeats)
+            if not isinstance(piece, str):
+                piece.check(sizes, repeats)
 
     def fill(self, values: Values, repeat: int | None = None) -> str:
-        """The text with these values filled in. Inside a block, `repeat` counts from 0."""
-        texts = []
-        for piece in self.pieces:
-            if isinstance(piece, Block):
-                body, count = Template(piece.pieces), np.size(values[piece.array.name])
-                texts += [body.fill(values, k) for k in range(count)]
-            elif isinstance(piece, Placeholder):
-                texts.append(piece.text(values, repeat, self.newline))
-            else:
-                texts.append(piece)
-        return "".join(texts)
+        """Return the text with these `values` filled in."""
+        repeats = range(np.size(values[self.array.name])) if self.array else [repeat]
+        pairs = ((piece, k) for k in repeats for piece in self.pieces)
+        return "".join(p if isinstance(p, str) else p.fill(values, k) for p, k in pairs)
 
 
 def _tokens(text: str, source: str, delimiters: tuple[str, str]) -> Iterator[str | Placeholder]:
@@ -164,7 +155,7 @@ def _tokens(text: str, source: str, delimiters: tuple[str, str]) -> Iterator[str
     left, right = map(re.escape, delimiters)
     pattern = rf"{left}[^\S\r\n]*([\w{_UNDECODED}](?:(?!{left}|{right})[^\r\n])*){right}"
     rest_of_line = re.compile(r"[ \t]*(?:\r\n?|\n|\Z)")
-    end, line, in_block = 0, 1, False
+    end, line, in_block, ending = 0, 1, False, _LINE_END.search(text)
     for match in re.finditer(pattern, text):
         literal, starts_line = text[end : match.start()], end == 0 or text[end - 1] in "\r\n"
         line += len(_LINE_END.findall(literal))
@@ -177,25 +168,12 @@ def _tokens(text: str, source: str, delimiters: tuple[str, str]) -> Iterator[str
             if after and (before.endswith(("\r", "\n")) or (starts_line and not before)):
                 literal, end, line = before, after.end(), line + 1
         try:
-            form = NumberFormat.parse(spec.strip())
+            form = NumberFormat(spec.strip())
         except ValueError as error:
             raise ValueError(f"{where}: {error}") from None
         yield literal
-        yield Placeholder(name, form, where)
+        yield Placeholder(name, form, where, ending[0] if ending else "\n")
     yield text[end:]
-
-
-def _block_body(
-    tokens: Iterator[str | Placeholder], opening: Placeholder
-) -> tuple[str | Placeholder, ...]:
-    body: list[str | Placeholder] = []
-    for token in tokens:
-        if isinstance(token, Placeholder) and token.name == "end":
-            return tuple(body)
-        if isinstance(token, Placeholder) and _EACH.fullmatch(token.name):
-            break
-        body.append(token)
-    raise ValueError(f"{opening.where}: close this block with `end`, before any other begins.")
 
 
 def _legible(text: str) -> str:

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import time
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from typing import Any
@@ -40,12 +39,9 @@ class Inline:
 
     def submit(self, call: Call) -> Future[Any]:
         future: Future[Any] = Future()
-        started = time.perf_counter()
-        try:
-            output = call()
-        except Exception as error:
-            output = error
-        future.set_result((output, time.perf_counter() - started))
+        future.set_result(worker.attempt(call, os.getpid()))
+        if isinstance(output := future.result()[0], SystemExit):  # g means to end this process.
+            raise output
         return future
 
     def killed_its_worker(self, error: BaseException) -> bool:
@@ -97,19 +93,12 @@ class LocalWorkers(Inline):
             pool.shutdown(kill_workers=pool in busy)
 
     def _start(self) -> loky.ProcessPoolExecutor:
-        pool = loky.ProcessPoolExecutor(
-            1,
-            initializer=worker.serve,
-            initargs=(os.getpid(), _GRACE_SECONDS),
-            env=self._thread_limits(),
-        )
+        # The cores are divided among the workers, whose libraries would otherwise each use all.
+        threads = os.environ.get("OMP_NUM_THREADS", str(max(1, loky.cpu_count() // self._count)))
+        env, arguments = {"OMP_NUM_THREADS": threads}, (os.getpid(), _GRACE_SECONDS)
+        pool = loky.ProcessPoolExecutor(1, initializer=worker.serve, initargs=arguments, env=env)
         self._pids[pool] = pool.submit(os.getpid)
         return pool
-
-    def _thread_limits(self) -> dict[str, str]:
-        """Divide the cores among the workers, whose libraries would otherwise each use them all."""
-        share = str(max(1, loky.cpu_count() // self._count))
-        return {"OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS", share)}
 
 
 class UserExecutor(Inline):
@@ -164,27 +153,20 @@ def choose_place(g: Callable[..., Any], workers: int | None, executor: Any) -> I
     """Where g runs, from the options of `analyze`. Refuses a g that cannot be sent there."""
     if workers is not None:
         check_count("workers", workers)
-    if executor is None:
-        if workers is None:
-            return Inline()
-        _check_picklable(g)
-        return LocalWorkers(workers)
-    if hasattr(executor, "get_executor") and hasattr(executor, "nthreads"):
-        _check_picklable(g)
-        return DaskCluster(executor, workers, g)
+    if executor is None and workers is None:
+        return Inline()
+    if executor is None or (hasattr(executor, "get_executor") and hasattr(executor, "nthreads")):
+        try:
+            cloudpickle.dumps(g)
+        except Exception as error:
+            raise TypeError(
+                f"g cannot be sent to another process ({error}). Open files, locks and connections "
+                "inside g, or use threads: executor=ThreadPoolExecutor(4)."
+            ) from error
+        return LocalWorkers(workers or 1) if executor is None else DaskCluster(executor, workers, g)
     if isinstance(executor, type) or not hasattr(executor, "submit"):
         raise TypeError(
             f"executor must be a concurrent.futures executor or a Dask Client, not {executor!r}. "
             "For local processes, pass workers=4; for a Dask cluster, Client(cluster)."
         )
     return UserExecutor(executor, workers, g)
-
-
-def _check_picklable(g: Callable[..., Any]) -> None:
-    try:
-        cloudpickle.dumps(g)
-    except Exception as error:
-        raise TypeError(
-            f"g cannot be sent to another process ({error}). Open files, locks and connections "
-            "inside g, or use threads: executor=ThreadPoolExecutor(4)."
-        ) from error

@@ -1,10 +1,9 @@
 """The code that runs beside g in a worker.
 
-This module is pickled by value and imports nothing from torchrel. That spares each local worker the
-time and the memory that importing torch takes.
+This module and `processes`, the only one of torchrel's that it uses, are pickled by value. So a
+local worker need not import torchrel, and is spared the time and memory that importing torch takes.
 """
 
-import contextlib
 import os
 import pickle
 import signal
@@ -18,8 +17,9 @@ from typing import Any
 import cloudpickle
 import psutil
 
+from torchrel.evaluation.solver import processes
+
 _WATCH_SECONDS = 0.5
-_POLL_SECONDS = 0.02
 
 
 def attempt(call: Callable[[], Any], caller: int) -> tuple[Any, float]:
@@ -60,45 +60,21 @@ def serve(caller: int, grace: float) -> None:
 
 def end_programs(workers: list[psutil.Process], grace: float) -> None:
     """End the programs that these workers started: SIGTERM, then SIGKILL after `grace` seconds."""
-    trees = {worker: _descendants(worker) for worker in workers}
-    for worker, tree in trees.items():
-        for process in tree:
-            with contextlib.suppress(psutil.Error, OSError):
-                # A child with a session of its own, as a solver's supervisor has, passes the
-                # signal on. A second signal would interrupt the solver's handler of the first.
-                if sys.platform == "win32" or worker.pid in (
-                    process.ppid(),
-                    os.getsid(process.pid),
-                ):
-                    process.terminate()
-    started = [process for tree in trees.values() for process in tree]
-    deadline = time.monotonic() + grace
-    while any(map(_is_alive, started)) and time.monotonic() < deadline:
-        time.sleep(_POLL_SECONDS)
-    for root in (*started, *workers):
-        started += _descendants(root)
-    for process in reversed(started):
-        with contextlib.suppress(psutil.Error):
-            process.kill()
+    processes.end_descendants(workers, grace, _gets_sigterm)
 
 
-def _descendants(process: psutil.Process) -> list[psutil.Process]:
-    with contextlib.suppress(psutil.Error):
-        return process.children(recursive=True)
-    return []
-
-
-def _is_alive(process: psutil.Process) -> bool:
-    with contextlib.suppress(psutil.NoSuchProcess):
-        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
-    return False
+def _gets_sigterm(worker: psutil.Process, process: psutil.Process) -> bool:
+    # A child with a session of its own, as a solver's supervisor has, passes the signal on to its
+    # descendants. A second signal would interrupt the solver's handler of the first.
+    return sys.platform == "win32" or worker.pid in (process.ppid(), os.getsid(process.pid))
 
 
 def _end_with(caller: psutil.Process, grace: float) -> None:
-    while _is_alive(caller):
+    while processes.is_alive(caller):
         time.sleep(_WATCH_SECONDS)
     end_programs([psutil.Process()], grace)
     os._exit(1)
 
 
 cloudpickle.register_pickle_by_value(sys.modules[__name__])
+cloudpickle.register_pickle_by_value(processes)
