@@ -7,7 +7,6 @@ should take under a second, and a table that is told again little longer than it
 """
 
 import argparse
-import contextlib
 import tempfile
 import time
 import zipfile
@@ -20,7 +19,6 @@ import openpyxl
 import torchrel as tr
 from torchrel.records.retold import classify_rows
 from torchrel.records.run_table import read_runs
-from torchrel.study.rows import OMITTED
 from torchrel.study.stored import reopen
 from torchrel.tables.limits import LIMITS
 
@@ -89,15 +87,14 @@ def refusing(folder: Path) -> Iterator[Case]:
 def telling(folder: Path, count: int) -> Iterator[Case]:
     """What `torchrel tell` does with a table, without the fit that follows it."""
     tr.Study(INPUTS, directory=folder / "study", seed=0).close()
-    loop = reopen(folder / "study")
 
     def tell(path: Path, new: int) -> None:
-        rows = loop.read(path, OMITTED)
-        found = classify_rows(loop.ledger, rows.x, rows.outcomes)
+        rows = loop.read(path)
+        found = classify_rows(loop.ledger, rows)
         assert len(found.new) == new
-        loop.tell(rows.take(found.new), skip_known=False, given=False)
+        loop.tell(rows.take(found.new))
 
-    with contextlib.closing(loop.ledger.journal):
+    with reopen(folder / "study") as loop:
         path = save_csv(folder / "told.csv", "R,S,g", count)
         yield f"Tell {count:,} runs", partial(tell, path, count)
         yield "Tell them again", partial(tell, path, 0)

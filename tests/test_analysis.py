@@ -172,8 +172,8 @@ def test_several_margins_without_a_system_cost_one_call_which_is_kept(tmp_path):
 def test_an_error_in_the_numerics_loses_nothing_without_a_directory(monkeypatch):
     g, assess = Counted(plane), Learner.assess
 
-    def fragile(self, data, state):
-        return 1 / 0 if len(data.x) else assess(self, data, state)
+    def fragile(self, data, *others):
+        return 1 / 0 if len(data.x) else assess(self, data, *others)
 
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError) as caught:
         patch.setattr(Learner, "assess", fragile)

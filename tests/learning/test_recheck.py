@@ -67,6 +67,16 @@ def test_rows_of_a_coarser_mesh_do_not_make_a_missed_target_met():
     assert result.pf == pytest.approx(norm.sf(118 / 25), rel=0.1)
 
 
+def test_a_table_whose_constant_could_be_a_rounding_of_the_new_one_is_found_out():
+    def tie(t):
+        return tr.Inputs({"f": tr.Normal(mean=30, std=2), "S": tr.Normal(mean=180, std=15), "t": t})
+
+    f, S, t = (X := points(30, tie(10))).T
+    result = tr.analyze(lambda f, S, t: f * t - S, tie(10.04), data=(X, f * t - S), seed=0)
+    assert says(result, "all given runs")
+    assert result.pf == pytest.approx(norm.sf(121.2 / (20.08**2 + 225) ** 0.5), rel=0.08)
+
+
 @pytest.mark.parametrize("digits", [3, 5])
 def test_a_table_with_few_digits_is_no_other_model(digits):
     X = points(30)

@@ -102,7 +102,7 @@ def test_a_journal_that_was_saved_another_way_can_be_continued(journal, resave):
         ('"version": 1', '"version": 2', "version 2.*newer torchrel"),
         ("torchrel-journal", "other", "does not begin with the header"),
         ('{"g": 1.5}', '{"g": 1,5}', "Line 5 .* not a JSON record"),
-        ('{"g": 1.5}', '{"g": "1.5"}', "Line 5 .* not a finite number"),
+        ('{"g": 1.5}', '{"g": "1.5"}', "Line 5 .* g must be a number"),
         ('{"g": 2.5}', '{"h": 2.5}', "Line 6 .* margins"),
         ('"y": {"g": 2.5}, ', "", "Line 6 .* lacks 'y'"),
     ],

@@ -72,8 +72,8 @@ def test_the_command_takes_corrections_after_a_study_has_ended(tmp_path, capsys)
     directory, runs = str(tmp_path / "study"), tmp_path / "runs.csv"
     first = tr.analyze(lambda R, S: R - S, RS, directory=directory, seed=0)
     table(first.X, -20).to_csv(runs, index=False)
-    with pytest.warns(UserWarning, match="later value counts"):
-        tr.Study.load(directory).tell(runs)
+    assert main(["tell", directory, str(runs)]) == 0
+    assert "later value counts" in " ".join(capsys.readouterr().err.split())
     assert main(["tell", directory, str(runs)]) == 0
     assert f"0 new runs, {first.n_calls} told before" in capsys.readouterr().out
     with tr.Study.load(directory) as study:

@@ -10,8 +10,8 @@ import torch
 import torchrel as tr
 from tests.bookkeeping import PLANE_INPUTS, ROD_INPUTS, Counted, plane, rod, small_budgets
 from torchrel.records.points import Space
-from torchrel.study import checks
-from torchrel.study.rows import Rows
+from torchrel.records.rows import Rows
+from torchrel.study.checks import data_warnings
 
 
 class Ran(BaseException):
@@ -50,14 +50,16 @@ def test_a_few_rows_in_other_units_are_named():
 def test_the_corners_of_bounded_inputs_are_plausible():
     inputs = tr.Inputs({"a": tr.Uniform(lower=0, upper=1), "b": tr.Beta(mean=0.5, std=0.2)})
     corners = np.array(list(itertools.product([0.0, 1.0], repeat=2)))
-    assert checks.remote_columns(Space(inputs), Rows(corners, []), refuse=True) == []
+    assert (
+        data_warnings(Space(inputs), Rows(corners, [], range(4)), refuse=True, blanks=False) == []
+    )
 
 
 @pytest.mark.parametrize("name", [*tr.problems.names(), *tr.problems.names("system")])
 def test_a_studys_own_design_is_plausible_as_earlier_data(name):
     inputs = tr.problems.get(name).inputs
     X = tr.Study(inputs, seed=0).ask(6).numpy()
-    assert checks.remote_columns(Space(inputs), Rows(X, []), refuse=True) == []
+    assert data_warnings(Space(inputs), Rows(X, [], range(6)), refuse=True, blanks=False) == []
 
 
 def test_blank_values_that_would_count_as_failures_are_named_first():
@@ -81,7 +83,7 @@ def test_too_many_inputs_or_rows_are_refused_before_any_run(tmp_path):
     with pytest.raises(ValueError, match="5,000 random inputs, and the limit is 1,000"):
         tr.analyze(unpaid, tr.Inputs.standard_normal(5000), directory=tmp_path)
     assert not list(tmp_path.iterdir())
-    with pytest.raises(ValueError, match=r"100,001 rows .* limits are 100,000"):
+    with pytest.raises(ValueError, match=r"100,001 rows .* limit is 100,000"):
         tr.analyze(unpaid, PLANE_INPUTS, data=(torch.zeros(100_001, 2), torch.zeros(100_001)))
 
 

@@ -46,9 +46,9 @@ def test_asking_never_goes_past_the_budget():
 def test_the_data_are_assessed_once_for_each_change(monkeypatch):
     seen, assess = [], Learner.assess
 
-    def counting(self, data, state):
+    def counting(self, data, *others):
         seen.append(len(data.x))
-        return assess(self, data, state)
+        return assess(self, data, *others)
 
     monkeypatch.setattr(Learner, "assess", counting)
     study = Study(PLANE_INPUTS, seed=0)

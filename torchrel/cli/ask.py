@@ -7,28 +7,27 @@ from pathlib import Path
 
 import numpy as np
 
-from torchrel.cli.access import study_in, writing
 from torchrel.cli.console import Exit, command, counted, remark
 from torchrel.cli.status import next_step
 from torchrel.cli.tell import holds_nothing_new
 from torchrel.inputs.joint.inputs import joint_of
 from torchrel.records.points import Array
 from torchrel.study.loop import Loop
-from torchrel.study.stored import look_at
+from torchrel.study.stored import look_at, reopen
 from torchrel.tables.writing import csv_text
 
 
 def ask(args: Namespace) -> Exit:
     """Writes new points, or with `--pending` those that were asked before and not yet told."""
     if args.pending:
-        loop = look_at(study_in(args.directory))
+        loop = look_at(args.directory)
         _check_output(loop, args)
         _write(loop, list(loop.ledger.pending), args)
         if loop.ledger.pending:
             return Exit.OK
         remark("No point is pending.")
         return Exit.NOTHING_TO_ASK
-    with writing(args) as loop:
+    with reopen(args.directory, args.wait) as loop:
         if loop.done:
             if args.output is None:
                 _write(loop, [], args)
@@ -91,10 +90,8 @@ def _columns(loop: Loop, x: Array) -> Iterator[tuple[str, list[str | float]]]:
     joint = joint_of(loop.inputs)
     words = {states.name: states.law for states in joint.discrete if states.law.has_words}
     for name, column in zip(joint.names, x.T, strict=True):
-        if law := words.get(name):
-            yield name, [str(law.labels[state]) for state in law.nearest(column)]
-        else:
-            yield name, column.tolist()
+        cells = words[name].labels_at(column).astype(str) if name in words else column
+        yield name, cells.tolist()
     for name, field in joint.fields.items():
         values = joint.arguments(x)[name] if len(x) else np.empty((0, len(field.modes)))
         for k, column in enumerate(values.T):

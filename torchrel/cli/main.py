@@ -52,7 +52,7 @@ def _run(words: Sequence[str]) -> int:
         # These warnings are printed as a result's notes. Those about the inputs would otherwise be
         # repeated by every command.
         warnings.simplefilter("ignore", ReliabilityWarning)
-        return args.run(args)
+        return args.run(args) or Exit.OK  # Only `ask` has an exit code of its own.
 
 
 def _report_error(error: BaseException) -> Exit:

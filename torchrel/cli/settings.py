@@ -6,8 +6,7 @@ from argparse import Namespace
 from typing import Any
 
 from torchrel._base.warning import ReliabilityWarning
-from torchrel.cli.access import has_study, study_in, writing
-from torchrel.cli.console import Exit, command, counted, number, say
+from torchrel.cli.console import command, counted, number, say
 from torchrel.cli.status import next_step
 from torchrel.inputs import Inputs
 from torchrel.inputs.variables.recognition import label
@@ -15,49 +14,46 @@ from torchrel.learning.question import Question
 from torchrel.questions.probability import Probability
 from torchrel.questions.tail import Exceedance
 from torchrel.records import journal
-from torchrel.study.opening import open_loop
+from torchrel.study.loop import Loop
 from torchrel.study.options import STORED
-from torchrel.study.stored import read_existing
+from torchrel.study.stored import read_existing, reopen
 
 # The options that `new` and `set` share. The seed is fixed at the start, and a method takes Python.
 OPTIONS = (*(name for name in STORED if name not in ("method", "seed")), "target_beta")
 
 
-def new(args: Namespace) -> Exit:
+def new(args: Namespace) -> None:
     """`torchrel new`: start a study, and show the inputs as they were understood."""
-    if has_study(journal.locate(args.directory)):
+    if journal.read(journal.locate(args.directory)):
         raise FileExistsError(
             f"{args.directory} holds a study already. Name another folder, or change its options "
             f"with {command('set', args.directory)}."
         )
-    correlation = {(a, b): number("--correlation", rho) for a, b, rho in args.correlation}
+    correlation = {(a, b): number("--correlation", rho) for a, b, rho in args.correlation or ()}
     reading = {"sheet": args.sheet, "decimal": args.decimal, "encoding": args.encoding}
     warnings.simplefilter("default", ReliabilityWarning)
     inputs = Inputs.from_table(args.inputs, correlation, **reading)
     options = _given(args)
     question = _question(args, inputs, options.pop("target_beta", None))
-    loop = open_loop(question, directory=args.directory, seed=args.seed, **options)
-    assert loop.ledger.journal is not None
-    with contextlib.closing(loop.ledger.journal):
+    loop = Loop(question, directory=args.directory, seed=args.seed, **options)
+    with contextlib.closing(loop):
         say(f"Started a study in {args.directory}, with {counted(len(inputs.names), 'input')}:")
         for name, variable in inputs.variables.items():
             say(f"  {name}: {label(variable)}")
         for (a, b), rho in inputs.correlation.items():
             say(f"  correlation of {a} and {b}: {rho:g}")
         say(next_step(loop, args.directory))
-    return Exit.OK
 
 
-def change(args: Namespace) -> Exit:
+def change(args: Namespace) -> None:
     """`torchrel set`: store other options. New bounds are added to the stored ones."""
     if not (given := _given(args)):
         raise ValueError(f"Name an option to change: {command('set', '--help')} lists them.")
     if "bounds" in given:
-        stored = read_existing(study_in(args.directory)).options
+        stored = read_existing(args.directory).options
         given["bounds"] = stored.get("bounds", {}) | given["bounds"]
-    with writing(args, **given) as loop:
+    with reopen(args.directory, args.wait, **given) as loop:
         say(next_step(loop, args.directory))
-    return Exit.OK
 
 
 def _question(args: Namespace, inputs: Inputs, target_beta: float | None) -> Question[Any]:

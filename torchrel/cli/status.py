@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torchrel._base.status import Status
-from torchrel.cli.access import study_in
-from torchrel.cli.console import Exit, command, counted, number, say
+from torchrel.cli.console import command, counted, number, say
 from torchrel.explain.tables import TextTable, as_text, json_ready, note_table, tables_of
 from torchrel.inputs import Inputs, Normal
 from torchrel.learning.state import LearnerState
@@ -24,21 +23,21 @@ from torchrel.study.stored import look_at, read_existing
 _LONG = ("X", "y", "origins", "history")
 
 
-def status(args: Namespace) -> Exit:
-    path = study_in(args.directory)
+def status(args: Namespace) -> None:
+    path = journal.locate(args.directory)
     try:
-        loop = look_at(path)
+        loop = look_at(args.directory)
         answer = loop.result()
     except ValueError as error:
         facts = _recorded(path, str(error))
         tables = _recorded_tables(facts)
     else:
-        facts = _facts(loop.ledger, read_existing(path), answer.status, loop.summary)
+        facts = _facts(loop.ledger, read_existing(path), answer.status, loop.checkpoint.summary)
         facts |= {key: value for key, value in answer.to_dict().items() if key not in _LONG}
         tables = _answer_tables(answer)
     if args.json:
         print(json.dumps(json_ready(facts), indent=2))
-        return Exit.OK
+        return
     rows = [
         *([] if facts["done"] else _outlook(facts)),
         ("Budget", f"{facts['n_calls']} of {facts['max_calls']} calls"),
@@ -49,16 +48,14 @@ def status(args: Namespace) -> Exit:
     k = next(k for k, table in enumerate(tables) if not table.header)
     tables[k] = TextTable([*tables[k].rows, *(row for row in rows if row[1])])
     print(as_text(tables))
-    return Exit.OK
 
 
-def report(args: Namespace) -> Exit:
-    stated = {name: number("--characteristic", value) for name, value in args.characteristic}
-    answer = look_at(study_in(args.directory)).result()
-    answer.report(args.output, title=args.title, characteristic=stated or None)
+def report(args: Namespace) -> None:
+    stated = {name: number("--characteristic", value) for name, value in args.characteristic or ()}
+    answer, output = look_at(args.directory).result(), args.output or "report.html"
+    answer.report(output, title=args.title, characteristic=stated or None)
     caution = "" if answer.converged else f" The status is {answer.status}, not converged."
-    say(f"Wrote {args.output}.{caution}")
-    return Exit.OK
+    say(f"Wrote {output}.{caution}")
 
 
 def show(loop: Loop) -> str:
@@ -68,9 +65,10 @@ def show(loop: Loop) -> str:
 def next_step(loop: Loop, directory: str) -> str:
     """Where the study stands, and the command that comes next."""
     told, pending, budget = len(loop.ledger.runs), len(loop.ledger.pending), loop.options.max_calls
-    line = f"{told}/{budget} calls, {f'{pending} pending, ' if pending else ''}{loop.summary}."
+    step = loop.assess()
+    line = f"{told}/{budget} calls, {f'{pending} pending, ' if pending else ''}{step.summary}."
     more = command("set", directory, "--max-calls", str(2 * budget))
-    if (verdict := loop.assess().status) != Status.RUNNING:
+    if (verdict := step.status) != Status.RUNNING:
         return f"{line} Finished: {verdict}. {command('report', directory)} writes the report."
     if loop.spent:
         return f"{line} The budget is spent. {more} raises it."

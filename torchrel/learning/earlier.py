@@ -1,9 +1,12 @@
-"""Runs that were given as data: whether to believe them, and which of them to fit.
+"""Decides whether to trust the runs that were given as data, and which of many runs to fit.
 
-A surrogate fitted to hundreds of runs of an older model is sure of the old limit state, and a few
-new runs cannot move it. So a study runs some given points again before it ends. Comparing two
-values at one point involves no surrogate, and the slope of g turns their difference into a shift
-of the limit state, and so into a change of Pf.
+A surrogate that is fitted to hundreds of runs of an older model is sure of the old limit state, and
+a few new runs cannot move it. So before a study ends, it runs g again at some of the given points.
+Such a run is called a repeat here. Comparing a repeat with the given value involves no surrogate.
+Their difference Δg moves the limit state by Δβ = Δg / |∇g| in standard normal space, and that
+changes ln Pf by about (β + 1/β) Δβ. The given rows are trusted if this change is small beside rtol.
+
+Throughout, a row is a position among all runs of the study.
 """
 
 import math
@@ -25,48 +28,52 @@ from torchrel.records.data import Evaluations
 from torchrel.records.retold import Repeats
 from torchrel.records.sameness import SAME_POINT, nearest, value_error
 
-# A fit costs the cube of its rows. Of more new rows than the first number, it takes the second
-# number, and two more for each input.
+# The time of a fit grows with the cube of its runs. So if more than the first number of runs arrive
+# at once, only the second number of them are fitted, and two more for each input.
 _MOST_NEW_ROWS, _CHOSEN_ROWS = 400, 200
 
-# Changes of Pf, as fractions of rtol. The first is small beside the narrowest interval that a study
-# reports. A bias that may exceed the second is worth further repeats, and then a note.
+# Two relative changes of Pf, as fractions of rtol. A difference that causes less than the first is
+# ignored: that is small beside the narrowest interval that a study reports. If noise or rounding
+# could hide a bias above the second, more repeats are made, and then a note gives its size.
 _NEGLIGIBLE, _NOTEWORTHY = 0.1, 0.5
-# The most given rows that are run again. The first number limits the repeats that only follow up a
-# surprising run, and the second those that only average out noise.
-_MOST_ON_SUSPICION, _MOST_FOR_NOISE, _MOST_REPEATS = 4, 6, 8
-# The chance that noise alone is taken for a difference, in one test.
+# Limits on a study's repeats. An outlier among the runs prompts one only while there are fewer than
+# the first number, and averaging out noise only up to the second. The third limits them all.
+_MOST_FOR_OUTLIERS, _MOST_FOR_NOISE, _MOST_REPEATS = 4, 6, 8
+# The significance level of each test: the chance that noise alone is taken for a changed model.
 _FALSE_ALARM = 0.002
-# Shifts of the limit state, in β. Rounding excuses no more than the first, which would already
-# change Pf by 15 %. Noise of unknown size excuses up to the second in a single run.
+# The largest Δβ of a single repeat that is put down to rounding, and to noise of unknown size. The
+# first would already change Pf by 15 %, so even a very round number excuses no more.
 _MOST_ROUNDING, _MOST_UNKNOWN_NOISE = 0.05, 1.0
-# A margin that stays this many of its standard deviations from zero has no bearing on Pf.
+# A limit state that is farther away than this, in standard normal space, does not affect Pf.
 _REMOTE = 8.0
-# The points drawn from each failure region, and every how many of them the slope is taken at.
+# So many points are sampled from each failure region, and |∇g| is estimated at every eighth.
 _FAILURES, _SLOPE_STRIDE = 256, 8
-# The step for that slope, in standard normal space. It is wide enough to span a rough g's wiggles.
+# The finite difference step for |∇g|, in standard normal space. It is large, so that small-scale
+# roughness of g averages out.
 _SLOPE_STEP = 0.3
-# A row is worth a repeat of its own if it is nearer, by this squared distance, to this fraction of
-# Pf than any repeated row is. Within one mode, under 1 % of the failures gain that much.
+# A row represents a failure mode that has no repeat yet if, for more than the second fraction of
+# the sampled failures, its squared distance is lower by the first number than that of any repeat.
+# Within a single mode, under 1 % of the failures gain that much from another repeat.
 _OTHER_MODE, _MODE_SHARE = 6.0, 0.02
-# A row's distance from the limit state counts this many times, since a model may differ only there.
+# In choosing repeats, a row's distance from the limit state is weighted by this factor, because two
+# models may differ only near failure.
 _OFF_LIMIT_STATE = 3.0
-# A surprising run casts suspicion on a given row within this distance.
+# If a run is an outlier of the fit, a given row within this distance of it may be the cause.
 _BESIDE = 0.6
 
 
 def distrusted(told: Evaluations, repeats: Repeats, contradicted: Sequence[int]) -> list[int]:
-    """List the given rows that the contradictions rule out.
+    """List the given rows that must be left out because repeats have contradicted them.
 
     Args:
         told: All runs.
-        repeats: Which of them check a given row.
-        contradicted: The given rows that had another value when they were run again.
+        repeats: Which of them repeat a given row.
+        contradicted: The given rows whose repeats gave other values.
 
     Returns:
-        The rows of one contradicted point alone, since that may be a typing error. With more
-        points, the data come from another model, and all given rows are returned but those of
-        tables told afterwards.
+        If only one point was contradicted, its rows, since that may be a typing error. If more
+        were, the data come from another model. All given rows are then returned, except those of
+        tables that were told after these repeats.
     """
     if len({repeats.checks[row] for row in contradicted}) < 2:
         return list(contradicted)
@@ -77,13 +84,13 @@ def distrusted(told: Evaluations, repeats: Repeats, contradicted: Sequence[int])
 
 @dataclass(frozen=True)
 class Recheck:
-    """One step's judgement of the given rows that were run again, and its choice of further ones.
+    """One step's test of the given rows that have repeats, and its choice of further repeats.
 
     Attributes:
         known: The step's runs and surrogates.
-        findings: What the question made of them. Its pools show where Pf lies.
-        repeats: Which runs check a given row.
-        y: The margins of all runs, n × m, as the surrogates see them.
+        findings: The question's conclusions from them. Their pools show where the failures lie.
+        repeats: Which runs repeat a given row.
+        y: The margins of all runs, n × m, in the form that the surrogates are fitted to.
         noise: The study's option of that name.
     """
 
@@ -95,18 +102,21 @@ class Recheck:
 
     @property
     def contradicted(self) -> list[int]:
-        """The believed rows whose repeats differ by enough to matter, singly or on average."""
-        repeats = {self.repeats.checks[row] for row in self._judgement[0]}
+        """The rows, trusted until now, whose repeats differ by enough to change Pf."""
+        repeats = {self.repeats.checks[row] for row in self._test[0]}
         return [row for row in self._tried if self.repeats.checks[row] in repeats]
 
     def amended(self) -> Findings:
-        """Return the findings with the repeats that are still due, and with notes on any doubt."""
+        """Add to the findings what the check of the given rows still needs.
+
+        Returns:
+            The findings, with a note on any doubt that remains. If repeats are due, their
+            points are the first that are wanted, and the study is kept running.
+        """
         findings, rows = self.findings, self._due()
-        bias = self._judgement[1] if self._is_unsure else 0.0
-        notes = unconfirmed_notes(
-            rows, bias, unchecked=bool((self._open or self._tried) and not self._checked)
-        )
-        findings = replace(findings, notes=notes)
+        bias = self._test[1] if self._is_unsure else 0.0
+        unchecked = bool((self._unrepeated or self._tried) and not self._checked)
+        findings = replace(findings, notes=unconfirmed_notes(rows, bias, unchecked=unchecked))
         if not rows:
             return findings
         wanted = [self.known.sources.told.u[rows], *findings.wanted]
@@ -115,17 +125,17 @@ class Recheck:
 
     @cached_property
     def _tried(self) -> list[int]:
-        """The believed rows that were run again."""
+        """The trusted rows that have a repeat, even if that run failed."""
         return sorted(self.repeats.checks.keys() - {*self.known.sources.set_aside})
 
     @cached_property
     def _checked(self) -> list[int]:
-        """One believed row for each repeat that gave a value. A table may hold a point twice."""
+        """One trusted row for each repeat that gave a value. A table may hold a point twice."""
         checks, checked = self.repeats.checks, {*self.known.sources.checked}
         return list({checks[row]: row for row in self._tried if row in checked}.values())
 
     @cached_property
-    def _open(self) -> list[int]:
+    def _unrepeated(self) -> list[int]:
         """The fitted given rows at whose points the study itself has not run g."""
         told, data = self.known.sources.told, self.known.data
         rows = [row for row in self.known.sources.fitted if told.origins[row] == "given"]
@@ -136,33 +146,43 @@ class Recheck:
         return [row for row, far in zip(rows, apart, strict=True) if far]
 
     @cached_property
-    def _judgement(self) -> tuple[list[int], float]:
-        """The contradicted rows, and the change of ln Pf that the repeats leave possible."""
+    def _test(self) -> tuple[list[int], float]:
+        """Compare the repeats with the given values, one by one and on average.
+
+        Returns:
+            The rows that are contradicted. If there are none, also the largest change of ln Pf that
+            a bias of the given rows could cause without having shown.
+        """
         rows, told = self._checked, self.known.sources.told
         differences = told.y[[self.repeats.checks[row] for row in rows]] - told.y[rows]
         if not differences.any():
             return [], 0.0
         (count, width), slope = differences.shape, self._slope
-        # For each margin, the difference that would change Pf by a factor of e.
+        # For each margin, the difference that would change ln Pf by 1. A margin that is far from
+        # failing in all runs may differ by more: by a fraction of its clearance from failure.
         scale = slope / self._sensitivity
         clearance = self._off_level(self.known.sources.fitted).amin(0) - _REMOTE * slope
         scale = scale.maximum(clearance / self.known.rtol).clamp(min=1e-300)
+        # The tests are two-sided, and the significance level is shared among the margins.
         negligible, tail = _NEGLIGIBLE * self.known.rtol * scale, _FALSE_ALARM / (2 * width)
 
+        # Rounding of the values and of the points, and noise, explain a difference up to `excused`
+        # in a single repeat, and up to `error` in the mean of all repeats.
         offsets = slope.new_tensor([[self.repeats.offsets[row]] for row in rows])
         rounding = slope.new_tensor(value_error(told.y[rows].numpy())) + offsets * slope
         excused = rounding.minimum(_MOST_ROUNDING * slope)
-        if isinstance(self.noise, float):
+        if isinstance(self.noise, float):  # A z test, in which both values are noisy.
             scatter = math.sqrt(2) * self.noise * stats.norm.isf(tail)
             excused, error = excused + scatter, torch.full_like(slope, scatter / math.sqrt(count))
         else:
             excused = _MOST_UNKNOWN_NOISE * slope if self.noise else excused
             error = excused.expand_as(differences).mean(0)
-            if count > 1:
+            if count > 1:  # A t test. Differences that agree with one another are not by chance.
                 error = stats.t.isf(tail, count - 1) * differences.std(0) / math.sqrt(count)
         outliers = (differences.abs() > negligible + excused).any(1)
         mean = differences.mean(0).abs()
         if outliers.any() or (mean > negligible + error).any():
+            # If only the mean is too large, all the rows are contradicted together.
             return [row for k, row in enumerate(rows) if outliers[k] or not outliers.any()], 0.0
         # Without noise, the bias is no larger than about the largest difference.
         bound = mean + error if self.noise else differences.abs().amax(0).minimum(mean + error)
@@ -170,30 +190,34 @@ class Recheck:
 
     @property
     def _is_unsure(self) -> bool:
-        return self._judgement[1] > _NOTEWORTHY * self.known.rtol
+        """Whether noise or rounding could still hide a bias that matters."""
+        return self._test[1] > _NOTEWORTHY * self.known.rtol
 
     def _due(self) -> list[int]:
-        """Choose the given rows to run again now.
+        """Choose the given rows to repeat now.
 
-        One is due at once, so that few runs are chosen by a wrong surrogate. The others wait until
-        the study would end, when it is known where Pf lies.
+        One is repeated at once, so that few runs are wasted on a surrogate of the wrong model. The
+        others wait until the study would end, since it is then known where the failures lie.
         """
         sources, u = self.known.sources, self.known.sources.told.u
         count = len({self.repeats.checks[row] for row in self._tried})
-        moved = (self.known.fits.domain.project(u[self._open]) - u[self._open]).norm(dim=1)
-        rows = [self._open[k] for k in (moved < SAME_POINT).nonzero()[:, 0].tolist()]
+        # A point outside the bounds cannot be run again. Projection onto them would move it.
+        points = u[self._unrepeated]
+        moved = (self.known.fits.domain.project(points) - points).norm(dim=1)
+        rows = [self._unrepeated[k] for k in (moved < SAME_POINT).nonzero()[:, 0].tolist()]
         if not rows or count >= _MOST_REPEATS:
             return []
 
         def neighbours(of: Sequence[int], reach: float) -> list[int]:
-            """The nearest given row to each of those runs, unless it is too far or was tried."""
+            """For each of those runs, the nearest given row, if within reach and not repeated."""
             every = [*self._tried, *rows]
             distances, places = nearest(u[list(of)], u[every])
             return [every[k] for k in places[distances < reach].tolist() if k >= len(self._tried)]
 
+        # A second repeat beside a contradicted row tells a typing error from another model.
         due = neighbours(sources.contradicted, math.inf) if sources.contradicted else []
         odd = [sources.fitted[k] for margin in self.known.fits.margins for k in margin.odd_rows]
-        if odd and count < _MOST_ON_SUSPICION:
+        if odd and count < _MOST_FOR_OUTLIERS:
             due += neighbours(odd, _BESIDE)[:1]
         if self.findings.status != Status.RUNNING:
             due += self._near_failures(rows)
@@ -202,18 +226,21 @@ class Recheck:
         return list(dict.fromkeys(due))[: _MOST_REPEATS - count]
 
     def _near_failures(self, rows: list[int]) -> list[int]:
-        """Choose from `rows` so that a repeat lies near the limit state in each part of Pf.
+        """Choose from `rows` so that each failure mode has a repeat near its limit state.
 
-        This is a greedy k-medoids search on points drawn from the failure regions.
+        This is a greedy k-medoids search on points sampled from the failure regions, in which the
+        rows that have a repeat already are the first medoids. Each pick is the row that most
+        reduces the mean squared distance from a sampled failure to its nearest medoid.
         """
         every, done = [*self._checked, *rows], len(self._checked)
+        # Each row's distance from the nearest limit state, in standard normal space.
         depth = (self._off_level(every) / self._slope).nan_to_num(torch.inf).amin(1)
         costs = torch.cdist(self.known.sources.told.u[every], self._failures[0]).square()
         costs += (_OFF_LIMIT_STATE * depth.clamp(max=_REMOTE)).square().unsqueeze(1)
         position = costs.new_tensor(every)
         chosen = torch.arange(len(every), device=costs.device) < done
         # A table may join the runs of two models, and another may have been told since the last
-        # repeat. So the newer half, the older half and the latest rows each get one.
+        # repeat. So the later half of the rows, the earlier half and such new rows each get one.
         latest = max((self.repeats.checks[row] for row in self._tried), default=-1)
         groups = [position > position.median(), position <= position.median(), position > latest]
         least = _MOST_FOR_NOISE if self._is_unsure or self.known.sources.contradicted else 0
@@ -222,6 +249,8 @@ class Recheck:
             so_far = torch.cat([costs.amax(0, True), costs[chosen]]).amin(0)
             gains = (so_far - costs).clamp(min=0)
             useful = (gains > _OTHER_MODE).to(gains).mean(1) > _MODE_SHARE
+            # A group without a repeat goes first, then further repeats to average out noise or to
+            # confirm a contradiction, and then failure modes without a repeat.
             lacking = (group for group in groups if group.any() and not (group & chosen).any())
             eligible = next(lacking, ~chosen if done + len(picks) < least else useful)
             if not eligible.any():
@@ -232,9 +261,11 @@ class Recheck:
 
     @cached_property
     def _failures(self) -> tuple[Tensor, list[tuple[Tensor, Tensor]]]:
-        """Points drawn from the failure regions of all cases, in the space of the fits.
+        """Sample the failure region of each Pf that the question is now working on.
 
-        With them, for each case, some of its points and the same points moved by a random step.
+        Returns:
+            All sampled points. And for each Pf, a few of its points with a randomly displaced copy
+            of them, for finite differences. All are in the surrogates' coordinates.
         """
         points, moves = [], []
         for focus in self.findings.focus:
@@ -248,9 +279,10 @@ class Recheck:
 
     @cached_property
     def _slope(self) -> Tensor:
-        """For each margin, |∇g| in standard normal space at the failures, in the flattest case.
+        """For each margin, the median |∇g| at the sampled failures, in standard normal space.
 
-        It is 0 where the surrogate knows only the sign of g, so that any difference counts.
+        If the question has several Pf, the smallest slope counts, as it gives the strictest test.
+        It is 0 if the surrogate is a classifier, which knows no slope, so any difference counts.
         """
         fits, slope = self.known.fits, torch.zeros_like(self.y[0])
         for subsystem, margin in zip(fits.subsystems, fits.margins, strict=True):
@@ -264,33 +296,37 @@ class Recheck:
 
     @property
     def _sensitivity(self) -> float:
-        """|d ln Pf / dβ| in the rarest case, which is just under β + 1/β."""
+        """|d ln Pf / dβ| for the question's smallest Pf. β + 1/β is a close upper bound of it."""
         beta = reliability_index(min(focus.pool.pf for focus in self.findings.focus))
         beta = min(max(beta, 1.0), _REMOTE)
         return beta + 1 / beta
 
     def _off_level(self, rows: Sequence[int]) -> Tensor:
-        """How far each margin of those runs is from the nearest level at which a case fails."""
+        """Return each margin's distance from failure in those runs, in the units of g.
+
+        Failure is at 0, except for a tail, where it is at any level in the range being learnt.
+        """
         levels = [focus.fits.level for focus in self.findings.focus]
         y = self.y[list(rows)]
         return (y - y.clamp(min(levels), max(levels))).abs()
 
 
 def informative(u: Tensor, nearness: Tensor) -> Tensor:
-    """Choose the runs to fit: all of them, or of many a well spread set that favours failure.
+    """Choose the runs to fit: all of them, or of many a well-spread subset that favours failure.
 
     Args:
-        u: The runs' points, n × k.
-        nearness: n numbers that order the runs from the limit state outwards.
+        u: The runs' points in standard normal space, n × k.
+        nearness: n numbers that are smallest for the runs nearest to failure.
 
     Returns:
-        The indices of the chosen runs, in rising order.
+        The indices of the chosen runs, in increasing order.
     """
     n, dim = u.shape
     count = _CHOSEN_ROWS + 2 * dim
     if n <= max(_MOST_NEW_ROWS, count):
         return torch.arange(n, device=u.device)
-    # Each pick is the run farthest from those before it, with distances weighted by rank.
+    # This is farthest-point sampling. A run's distance from the earlier picks is weighted by its
+    # rank in `nearness`, so that the picks lie more densely near failure.
     weights = (nearness.argsort().argsort() + count / 4) ** -0.5
     gaps, chosen = torch.full_like(u[:, 0], 1e3), []
     for _ in range(count):

@@ -1,6 +1,6 @@
-"""The learner's state between assessments, kept so that a restored study continues exactly.
+"""Saves the learner's state between steps, so that a resumed study continues exactly.
 
-The file is disposable: without it the surrogate is fitted afresh, and no evaluation is lost.
+The file can be deleted. The surrogate is then fitted from scratch, and no evaluation is lost.
 """
 
 import contextlib
@@ -14,45 +14,61 @@ from torchrel._base.status import Status
 from torchrel.records.journal import release, replace_file
 
 FILE_NAME = "checkpoint.json"
-# Goes up when the state's fields change, since installs from git can share a release number.
+# Increase this when the fields of the learner's state change. The release number is not enough to
+# tell, since different installs from git can have the same one.
 _LAYOUT = 6
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """The state, as JSON text, before and after the assessment of the first `count` runs."""
+    """The learner's state before and after its latest step.
+
+    Attributes:
+        count: The number of runs that the step saw.
+        before: The state that the step started from, as JSON text. Repeating the step on the same
+            runs must start from here again to give the same result.
+        after: The state that the step ended with. A step on more runs starts from here.
+        basis: A digest of those runs, and of the options that the state depends on.
+        status: The step's status. The command `torchrel status` shows it for a study that it
+            cannot rebuild, because the study holds its user's code.
+        summary: The step's line of progress, which also shows the present estimate.
+    """
 
     count: int = 0
     before: str = "{}"
     after: str = "{}"
-    basis: str = ""  # A digest of those runs and of the settings that shape the state.
-    # For the command `status`, which cannot rebuild a study that holds its user's code.
+    basis: str = ""
     status: str = Status.RUNNING
     summary: str = ""
 
-    def state_for(self, count: int) -> str:
-        """Assessing the same runs again must start where their first assessment did."""
-        return self.before if count == self.count else self.after
-
     def save(self, directory: Path) -> None:
-        state = asdict(self)
+        """Write the checkpoint into a study's `directory`. A failure to write is ignored."""
         with contextlib.suppress(OSError):
-            content = json.dumps({"state": state, "seal": _seal(state)})
+            content = json.dumps({"state": asdict(self), "seal": _checksum(asdict(self))})
             replace_file(directory / FILE_NAME, content.encode())
 
     @classmethod
     def load(cls, directory: Path) -> "Checkpoint":
+        """Read a study's checkpoint.
+
+        Args:
+            directory: The study's folder.
+
+        Returns:
+            The checkpoint; or an empty one if it is missing, damaged or from another release.
+        """
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
             content = json.loads((directory / FILE_NAME).read_bytes())
-            if content["seal"] == _seal(content["state"]):
+            if content["seal"] == _checksum(content["state"]):
                 return cls(**content["state"])
         return cls()
 
 
 def digest(value: Any) -> str:
+    """Return the SHA-256 digest of any `value` that JSON can hold, whatever its keys' order."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
 
 
-def _seal(content: dict[str, Any]) -> str:
-    """Broken by damage, and by another release, whose learner may read the state differently."""
+def _checksum(content: dict[str, Any]) -> str:
+    """The release is included, because another one may interpret the same state differently."""
     return digest([release(), _LAYOUT, content])

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrel._base.observations import Kind, Observations
-from torchrel.records.margins import Margins, Output
+from torchrel.records.margins import SINGLE, Margins, Output
 
 Origin = Literal["new", "stored", "given"]
 """Where a run comes from.
@@ -21,37 +21,70 @@ It is "new" if the study asked for it in this call, "stored" if it did so in an 
 
 @dataclass(frozen=True)
 class Evaluations:
-    """The n runs of a study, in the order told. A run that failed has NaN for all its margins."""
+    """The n runs of a study, in the order told: what each observed, and where it came from.
+
+    `u`, `y` and `kinds` are the fields of the `Observations` that surrogates are fitted to. The
+    other fields are what only results and reports need.
+
+    Attributes:
+        x: The points in physical units, n × d, constants included.
+        u: The points in standard normal space, n × k.
+        y: The margins, n × m, with a column for each member of each array. They are all NaN for a
+            run that failed.
+        kinds: For each run, the `Kind` that says how to read its row of `y`.
+        margins: The names of the columns of `y`.
+        errors: For each run, why it failed, or None.
+        origins: For each run, its `Origin`. Resuming turns "new" into "stored", so the learner must
+            treat those two alike. Otherwise a resumed study would choose other points.
+    """
 
     x: Tensor
-    """n × d, in physical units, constants included."""
     u: Tensor
-    """n × k, in standard normal space."""
     y: Tensor
-    """n × m, with a column for each member of each array."""
+    kinds: Tensor
     margins: Margins
     errors: tuple[str | None, ...]
     origins: tuple[Origin, ...]
-    """Resuming turns "new" into "stored". The learner must treat those two alike, or a resumed
-    study would take another path."""
 
     def __len__(self) -> int:
         return len(self.x)
 
     def take(self, rows: Sequence[int]) -> "Evaluations":
-        """The runs at these positions, which must be in increasing order."""
+        """Select some of the runs.
+
+        Args:
+            rows: Their positions, in increasing order.
+
+        Returns:
+            Those runs. If that is all of them, nothing is copied.
+        """
         if len(rows) == len(self):
             return self
         errors = tuple(self.errors[row] for row in rows)
         origins = tuple(self.origins[row] for row in rows)
-        x, u, y = (part[list(rows)] for part in (self.x, self.u, self.y))
-        return replace(self, x=x, u=u, y=y, errors=errors, origins=origins)
+        x, u, y, kinds = (part[list(rows)] for part in (self.x, self.u, self.y, self.kinds))
+        return replace(self, x=x, u=u, y=y, kinds=kinds, errors=errors, origins=origins)
 
     def observations(self, noise: float | None) -> Observations:
-        """What the runs say, in standard normal space. `noise` is its known standard deviation."""
-        kinds = torch.where(self.succeeded, Kind.VALUE.value, Kind.MISSING.value)
+        """Give the runs in the form that surrogates are fitted to.
+
+        Args:
+            noise: The standard deviation of the noise in g, or None if it is unknown or absent.
+
+        Returns:
+            The observations, at the points in standard normal space.
+        """
         variances = None if noise is None else torch.full_like(self.y[:, 0], noise**2)
-        return Observations(self.u, self.y, variances, kinds)
+        return Observations(self.u, self.y, variances, self.kinds)
+
+    @property
+    def values(self) -> Tensor | dict[str, Tensor]:
+        """`y` as `Study.tell` takes it: n values, or n rows under the name of each output."""
+        if self.margins == SINGLE:
+            return self.y[:, 0]
+        if self.margins.is_vector:
+            return dict(zip(self.margins, self.y.unbind(dim=1), strict=True))
+        return {each.name: self.y[:, each.span].reshape(-1, *each.shape) for each in self.outputs}
 
     @property
     def outputs(self) -> tuple[Output, ...]:
@@ -60,5 +93,5 @@ class Evaluations:
 
     @cached_property
     def succeeded(self) -> Tensor:
-        """Whether each run gave values."""
-        return self.y[:, 0].isfinite()
+        """A mask of the runs that gave values."""
+        return self.kinds != Kind.MISSING

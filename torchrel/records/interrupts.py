@@ -1,4 +1,4 @@
-"""Holding back Ctrl-C for the moment that it takes to record an evaluation."""
+"""Delays Ctrl-C while an evaluation is being recorded, so that none is recorded by half."""
 
 import signal
 import threading
@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def uninterrupted() -> Iterator[None]:
-    """Deliver a Ctrl-C that arrives inside the block at its end."""
+    """A context in which a Ctrl-C takes effect only when the block has ended."""
     handler = signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or not callable(handler):
         yield

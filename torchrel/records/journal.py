@@ -6,7 +6,7 @@ import json
 import os
 import sys
 import weakref
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -23,204 +23,259 @@ _READ_ONLY = {errno.EACCES, errno.EPERM, errno.EROFS}
 
 Record = dict[str, Any]
 
+# The journals that this process has opened, by directory.
 _writers: "weakref.WeakValueDictionary[Path, Journal]" = weakref.WeakValueDictionary()
 
 
 class InUseError(RuntimeError):
-    """Another writer has the directory."""
+    """Another study is writing to the directory."""
 
 
 class Contents(NamedTuple):
+    """What a journal holds.
+
+    Attributes:
+        header: The first line, with the study's inputs and its first options.
+        events: The later lines, by their line numbers.
+        text: What the file must hold before anything is appended: whole lines, in UTF-8.
+    """
+
     header: Record
-    events: dict[int, Record]  # By line number.
-    text: bytes  # The file as it should be: UTF-8, whole lines only.
+    events: dict[int, Record]
+    text: bytes
 
     @property
     def options(self) -> Record:
-        """The settings of the latest run."""
+        """The options that the study was last opened with."""
         changes = [event for event in self.events.values() if event["event"] == "options"]
         return (changes or [self.header])[-1]["options"]
 
 
 def locate(directory: str | os.PathLike[str]) -> Path:
-    """The absolute path, which stays right when g changes the working directory."""
+    """Resolve the option `directory`.
+
+    Args:
+        directory: A study's folder, which need not exist yet.
+
+    Returns:
+        The absolute path, which stays right if g changes the working directory.
+    """
     path = Path(directory).expanduser().resolve()
     if path.exists() and not path.is_dir():
-        raise NotADirectoryError(f"directory= must name a folder, but {path} is a file.")
+        raise NotADirectoryError(f"A study's directory must name a folder, but {path} is a file.")
     return path
 
 
+def new(inputs: Record, options: Record) -> Contents:
+    """Make the contents of a new study's journal.
+
+    Args:
+        inputs: The description of the study's inputs.
+        options: The description of its options.
+
+    Returns:
+        A header without events. Nothing is written.
+    """
+    header = {"format": FORMAT, "version": VERSION, "inputs": inputs, "options": options}
+    header |= {"time": now(), "torchrel": release()}
+    return Contents(header, {}, _encode([header]))
+
+
 def read(directory: Path) -> Contents | None:
-    """The journal in `directory` without a torn last record, or None if there is none."""
+    """Read a study's journal. This takes no lock.
+
+    Args:
+        directory: The study's folder.
+
+    Returns:
+        The contents, without a last line that a crash left incomplete. None if there is no journal.
+
+    Raises:
+        ValueError: Any other line is damaged, or the format is not one that this release reads.
+    """
     path = directory / FILE_NAME
     raw = path.read_bytes() if path.exists() else b""
     if not raw:
         return None
-    if (encoding := json.detect_encoding(raw)) != "utf-8":  # An editor saved it its own way.
+    if (encoding := json.detect_encoding(raw)) != "utf-8":  # An editor has saved it anew.
         raw = raw.decode(encoding, errors="replace").encode()
     lines = raw.splitlines(keepends=True) or [b""]
-    header = _parse(lines[0])
-    _check_header(path, header)
-    assert header is not None
+    _check_header(path, header := _parse(lines[0]))
     # A crash leaves a line without its end, and a power cut may leave zeros.
-    if _parse(lines[-1]) is None and (not lines[-1].endswith(b"\n") or b"\0" in lines[-1]):
+    if not _parse(lines[-1]) and (not lines[-1].endswith(b"\n") or b"\0" in lines[-1]):
         lines.pop()
     events = {}
     for number, line in enumerate(lines[1:], start=2):
         if line.strip():
-            event = _parse(line)
-            if event is None or "event" not in event:
+            events[number] = event = _parse(line)
+            if "event" not in event:
                 raise damaged(directory, number, "it is not a JSON record of an event")
             if event["event"] == "options" and not isinstance(event.get("options"), dict):
                 raise damaged(directory, number, "it has no options")
-            events[number] = event
     text = b"".join(lines)
     return Contents(header, events, text if text.endswith(b"\n") else text + b"\n")
 
 
 def now() -> str:
+    """Return the present time, in ISO 8601 and UTC."""
     return datetime.now(UTC).isoformat(timespec="seconds")
 
 
 def release() -> str:
+    """Return the version of torchrel."""
     # The package's root imports this module, so its version is looked up late.
     return sys.modules["torchrel"].__version__
 
 
 def damaged(directory: Path, line: int, reason: str) -> ValueError:
+    """Make the error for a line of a journal that cannot be used.
+
+    Args:
+        directory: The study's folder.
+        line: The line's number, from 1.
+        reason: What is wrong with it, as a clause.
+
+    Returns:
+        The error, for the caller to raise.
+    """
     return ValueError(
-        f"Line {line} of {directory / FILE_NAME} is damaged: {reason}. The file was left as it "
-        "is. Repair or delete that line, and the rest will be used."
+        f"Line {line} of {directory / FILE_NAME} is damaged: {reason.rstrip('.')}. The file was "
+        "left as it is. Repair or delete that line, and the rest will be used."
     )
 
 
 class Journal:
-    """The right to write to one directory, held until `close` or the end of the process.
+    """Writes a study's journal, and holds its directory's lock until `close` or the process ends.
 
-    A later journal on the same directory in this process takes over, because a notebook keeps
-    old studies alive out of sight. One that is `busy` is not taken over.
+    If this process opens the directory again, the new journal takes the lock over and this one is
+    closed. That is because a notebook keeps old studies alive where the user cannot close them.
 
-    An existing study in a folder that may not be written to opens without the lock. It can then be
-    read, and any write raises the error that the lock met.
+    An existing study in a read-only folder opens without the lock, so that it can be read. Every
+    attempt to write then raises the error that came from taking the lock.
+
+    Args:
+        directory: The study's folder. It is made if need be.
+
+    Attributes:
+        busy: Whether g is being run for this study. No other journal can then take over.
+
+    Raises:
+        InUseError: Another process has the lock, or a busy study of this process.
     """
 
     def __init__(self, directory: Path) -> None:
         self.directory, self.path = directory, directory / FILE_NAME
-        self._busy, self._size = False, 0
-        self._refusal: OSError | None = None
+        self.busy, self._size = False, 0
+        self._read_only: OSError | None = None
         self._release: weakref.finalize | None = None
         directory.mkdir(parents=True, exist_ok=True)
-        in_use = InUseError(
-            f"Another study is running in {directory}. Wait for it or stop it, or use another "
-            "directory. The commands `torchrel status` and `torchrel report` work beside it."
-        )
-        if (earlier := _writers.get(directory)) is not None:
-            if earlier.busy and earlier.is_open:
-                raise in_use
+        earlier, unlock = _writers.get(directory), None
+        if earlier is not None and not earlier.busy:
             earlier.close()
-        try:
-            unlock = lock.acquire(directory)
-        except OSError as error:
-            if error.errno not in _READ_ONLY or not self.path.exists():
-                raise self._unwritable(error) from None
-            self._refusal = error.with_traceback(None)
-            return
+        with self._explaining_errors():
+            try:
+                unlock = None if earlier and earlier.is_open else lock.acquire(directory)
+            except OSError as error:
+                if error.errno not in _READ_ONLY or not self.path.exists():
+                    raise
+                self._read_only = error.with_traceback(None)
+                return
         if unlock is None:
-            raise in_use
+            raise InUseError(
+                f"Another study is running in {directory}. Wait for it or stop it, or use another "
+                "directory. The commands `torchrel status` and `torchrel report` work beside it."
+            )
         self._release = weakref.finalize(self, unlock)
         _writers[directory] = self
 
     @property
     def is_open(self) -> bool:
+        """Whether this journal holds the lock."""
         return self._release is not None
 
-    @property
-    def busy(self) -> bool:
-        """Whether g is being run for this journal. Setting it raises if no run could be kept."""
-        return self._busy
+    def begin(self, contents: Contents) -> None:
+        """Prepare for appending: create the file, or repair its last line or its encoding.
 
-    @busy.setter
-    def busy(self, busy: bool) -> None:
-        self._check_writable()
-        self._busy = busy
-
-    def start(self, header: Record) -> None:
-        stamp = {"time": now(), "torchrel": release()}
-        self._write_whole(_encode([{"format": FORMAT, "version": VERSION} | header | stamp]))
-
-    def resume(self, contents: Contents) -> None:
-        if self.is_open and self.path.read_bytes() != contents.text:
-            self._write_whole(contents.text)
+        Args:
+            contents: What `read` or `new` returned after this journal had taken the lock.
+        """
         self._size = len(contents.text)
+        if not self.is_open or (self.path.exists() and self.path.read_bytes() == contents.text):
+            return
+        with self._explaining_errors():
+            replace_file(self.path, contents.text)
+        # A new file survives a power cut only once its folder is synced. Windows cannot do that.
+        for folder in (self.directory, self.directory.parent):
+            with contextlib.suppress(OSError), contextlib.ExitStack() as opened:
+                opened.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+                os.fsync(descriptor)
 
     def append(self, events: Sequence[Record]) -> None:
-        """Put all of `events` on disk, synced, or none of them."""
-        self._check_writable()
+        """Write events and sync them to disk. After an error, the file has none of them.
+
+        Args:
+            events: The records to add, each of which becomes one line.
+        """
+        self.check_writable()
         text = _encode(events)
-        try:
-            with self.path.open("r+b", buffering=0) as file:
-                if file.seek(0, os.SEEK_END) != self._size:
-                    raise RuntimeError(
-                        f"{self.path} was changed while this study had it open. "
-                        "Go on with Study.load(directory), or repeat the call of analyze."
-                    )
-                try:
-                    written = 0
-                    while written < len(text):
-                        written += file.write(text[written:])
-                    os.fsync(file.fileno())
-                except BaseException:
-                    with contextlib.suppress(OSError):
-                        file.truncate(self._size)
-                    raise
-        except OSError as error:
-            raise self._unwritable(error) from None
+        with self._explaining_errors(), self.path.open("r+b", buffering=0) as file:
+            if file.seek(0, os.SEEK_END) != self._size:
+                raise RuntimeError(
+                    f"{self.path} was changed while this study had it open. "
+                    "Go on with Study.load(directory), or repeat the call of analyze."
+                )
+            try:
+                written = 0
+                while written < len(text):
+                    written += file.write(text[written:])
+                os.fsync(file.fileno())
+            except BaseException:
+                with contextlib.suppress(OSError):
+                    file.truncate(self._size)
+                raise
         self._size += len(text)
 
-    def close(self) -> None:
-        if self._release is not None:
-            self._release()
-            self._release = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A copy is closed: the right to write stays with the original."""
-        return self.__dict__ | {"_release": None}
-
-    def _check_writable(self) -> None:
-        if self._refusal is not None:
-            raise self._unwritable(self._refusal)
+    def check_writable(self) -> None:
+        """Raise OSError if the folder is read-only, and RuntimeError if the journal is closed."""
+        if self._read_only is not None:
+            with self._explaining_errors():
+                raise self._read_only
         if not self.is_open:
             raise RuntimeError(
                 f"This study was closed, or a newer one took over {self.directory}. "
                 "Go on with the newer one, or with Study.load(directory)."
             )
 
-    def _write_whole(self, text: bytes) -> None:
-        self._check_writable()
-        try:
-            replace_file(self.path, text)
-        except OSError as error:
-            raise self._unwritable(error) from None
-        # A new name survives a power cut only once its folder is synced; Windows cannot.
-        for folder in (self.directory, self.directory.parent):
-            with contextlib.suppress(OSError):
-                descriptor = os.open(folder, os.O_RDONLY)
-                try:
-                    os.fsync(descriptor)
-                finally:
-                    os.close(descriptor)
-        self._size = len(text)
+    def close(self) -> None:
+        """Release the lock. Closing again does nothing."""
+        if self._release is not None:
+            self._release()
+            self._release = None
 
-    def _unwritable(self, error: OSError) -> OSError:
-        return OSError(
-            error.errno,
-            f"Could not write to {self.path}: {error.strerror}. Earlier records are untouched. "
-            "Make room or restore access, or move the directory, and resume.",
-        )
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickled copy is closed, because the lock stays with the original."""
+        return self.__dict__ | {"_release": None}
+
+    @contextlib.contextmanager
+    def _explaining_errors(self) -> Iterator[None]:
+        """Add the file's name and a cure to an OSError that is raised inside the block."""
+        try:
+            yield
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"Could not write to {self.path}: {error.strerror}. Earlier records are untouched. "
+                "Make room or restore access, or move the directory, and resume.",
+            ) from None
 
 
 def replace_file(path: Path, content: bytes) -> None:
-    """Write `path` so that a crash leaves either the old content or the new."""
+    """Write a file so that a crash leaves either its old content or the new one.
+
+    Args:
+        path: The file, which need not exist.
+        content: All that it is to hold.
+    """
     draft = path.with_name(path.name + ".new")
     try:
         with draft.open("wb") as file:
@@ -236,16 +291,16 @@ def _encode(records: Sequence[Record]) -> bytes:
     return "".join(json.dumps(record, default=pack) + "\n" for record in records).encode()
 
 
-def _parse(line: bytes) -> Record | None:
-    try:
-        record = json.loads(line.decode())
-    except ValueError:
-        return None
-    return record if isinstance(record, dict) else None
+def _parse(line: bytes) -> Record:
+    """Return the JSON object on a line, or an empty one if the line holds anything else."""
+    with contextlib.suppress(ValueError):
+        if isinstance(record := json.loads(line.decode()), dict):
+            return record
+    return {}
 
 
-def _check_header(path: Path, header: Record | None) -> None:
-    if header is None or header.get("format") != FORMAT:
+def _check_header(path: Path, header: Record) -> None:
+    if header.get("format") != FORMAT:
         raise ValueError(
             f"{path} does not begin with the header of a torchrel journal (one JSON record a "
             "line, in UTF-8). Restore its first line, or use another directory."

@@ -1,4 +1,8 @@
-"""Which points were asked and what was told, as the sum of the journal's events."""
+"""The state of a study's record: which points are pending, and what each finished run gave.
+
+The state is only ever changed by applying an event. A new event is first written to the journal,
+and a resumed study applies the journal's events again, so both go through the same code.
+"""
 
 import hashlib
 import math
@@ -10,6 +14,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from torchrel._base.checks import finite
+from torchrel._base.observations import Kind
 from torchrel.records import values
 from torchrel.records.data import Evaluations, Origin
 from torchrel.records.interrupts import uninterrupted
@@ -17,6 +23,7 @@ from torchrel.records.journal import Contents, Journal, Record, damaged, now, re
 from torchrel.records.margins import SINGLE, Margins
 from torchrel.records.outcomes import Outcome
 from torchrel.records.points import Array, Space
+from torchrel.records.rows import ROWS_LISTED, Rows
 
 Point = tuple[float, ...]
 
@@ -29,6 +36,7 @@ class Run:
         id: The id of the ask that it answers, or None.
         x: Its point, as it was told.
         y: Its margins, or None if it failed.
+        kind: What `y` says about the true margins. This reaches the surrogate's likelihood.
         error: Why it failed, or None.
         origin: Whether it was asked for in this call or an earlier one, or given unasked.
         asked: The point as it was asked, which `x` may be a rounding of. Without an ask it is `x`.
@@ -38,6 +46,7 @@ class Run:
     id: int | None
     x: Point
     y: Array | None
+    kind: Kind
     error: str | None
     origin: Origin
     asked: Point
@@ -45,39 +54,82 @@ class Run:
 
     @cached_property
     def key(self) -> str:
+        """A digest of the run's point and margins."""
         return run_key(self.x, self.y)
 
 
 def run_key(x: Point | Array, y: Array | None) -> str:
-    """Return a digest of a run's point `x` and margins `y`, which is equal for equal numbers."""
+    """Compute a digest of a run, which is equal for runs with exactly equal numbers.
+
+    Args:
+        x: The run's point.
+        y: Its margins, or None if it failed.
+
+    Returns:
+        The digest, in hexadecimal.
+    """
     numbers = np.concatenate([x, [] if y is None else y]) + 0.0  # That drops the sign of -0.0.
     return hashlib.sha256(numbers.tobytes()).hexdigest()
 
 
+def stack_margins(values: Sequence[Array | None], width: int) -> Array:
+    """Stack the `values` of n runs into an n × `width` array, with NaN for those that are None."""
+    blank = np.full(width, np.nan)
+    return np.reshape([blank if y is None else y for y in values], (-1, width))
+
+
 @dataclass(frozen=True)
 class ModelRecord:
-    """The fingerprint of g, and the names of what it leaves out because g changes it itself."""
+    """What the journal knows about the g that made its runs.
+
+    Attributes:
+        fingerprint: The digest of g's code, values and files.
+        state: What g was seen to change by running: ("mutates",) for its own variables, and
+            ("output", path) for each file that its solver writes.
+    """
 
     fingerprint: str
     state: tuple[tuple[str, ...], ...] = ()
 
 
 class Ledger:
-    """Every change is an event that reaches the journal, if there is one, before it counts."""
+    """The pending points and finished runs of a study.
+
+    Args:
+        space: The study's inputs and bounds.
+
+    Attributes:
+        journal: Where each event is written before it is applied, or None for a study in memory.
+        runs: The finished runs, failed ones included, in the order in which the learner sees them.
+        pending: The points that were asked and not yet told, by the ids of their asks.
+        margins: The names of g's margins. They are known from the first run that succeeds.
+        halted_by: The ids of the failed runs that stopped the last analysis, for the next to retry.
+        withdrawn: Given runs that had no value and were retried. They are remembered so that the
+            same table does not add them again.
+        model: The record of g, if torchrel has called it.
+        revision: A counter that increases whenever `runs` changes.
+    """
 
     def __init__(self, space: Space) -> None:
-        self.space = space
+        self.space, self.revision, self._next_id = space, 0, 0
         self.journal: Journal | None = None
         self.runs: list[Run] = []
         self.pending: dict[int, Point] = {}
-        self.margins: Margins | None = None  # Known from the first run that succeeds.
+        self.margins: Margins | None = None
         self.halted_by: list[int] = []
+        self.withdrawn: list[Run] = []
         self.model: ModelRecord | None = None
-        self.revision = 0  # Counts the changes of `runs`.
-        self._next_id = 0
-        self.withdrawn: list[Run] = []  # Given runs that failed, and were retried.
 
     def replay(self, contents: Contents, directory: Path) -> None:
+        """Apply the events of a stored journal. Nothing is written.
+
+        Args:
+            contents: The journal.
+            directory: Its folder, for error messages.
+
+        Raises:
+            ValueError: An event is incomplete or impossible. The message gives its line.
+        """
         points = {}
         for line, event in contents.events.items():
             try:
@@ -92,6 +144,11 @@ class Ledger:
             raise damaged(directory, list(points)[row], fault)
 
     def record(self, events: Sequence[Record]) -> None:
+        """Write events to the journal, if there is one, and then apply them.
+
+        Args:
+            events: The events. Either all of them take effect or none does, even after a Ctrl-C.
+        """
         with uninterrupted():
             if self.journal is not None and events:
                 self.journal.append(events)
@@ -99,6 +156,14 @@ class Ledger:
                 self._apply(event, "new")
 
     def ask(self, x: Array) -> list[int]:
+        """Record points as pending.
+
+        Args:
+            x: The points in physical units, n × d. They must lie within the bounds.
+
+        Returns:
+            The ids of their asks.
+        """
         if not all(map(self.space.may_run, x)):
             raise RuntimeError("A point could not be brought within `bounds`. Widen them a little.")
         events = self._ask_events(x)
@@ -106,15 +171,24 @@ class Ledger:
         return [event["id"] for event in events]
 
     def halt(self, ids: Collection[int]) -> None:
-        """Mark failed runs for `retry` by the next analysis, in place of those marked before."""
+        """Mark failed runs that the next analysis is to retry, in place of those marked before.
+
+        Args:
+            ids: The ids of their asks.
+        """
         self.record([{"event": "halt", "ids": list(ids)}])
 
     def retry(self, ids: Collection[int]) -> None:
-        """Take these failed runs out of the data, and make their points pending again."""
+        """Take failed runs out of the data, and make their points pending again.
+
+        Args:
+            ids: The ids of their asks.
+        """
         if ids:
             self.record([{"event": "retry", "ids": list(ids)}])
 
     def retry_all(self) -> None:
+        """Retry every failed run. One that was given without an ask gets an ask now."""
         failed = [run for run in self.runs if run.y is None]
         event = {"event": "retry", "ids": [run.id for run in failed if run.id is not None]}
         if asks := self._ask_events(self.array(run.x for run in failed if run.id is None)):
@@ -123,46 +197,57 @@ class Ledger:
             self.record([event])
 
     def repeatable(self, *, failed: bool = False) -> list[Run]:
-        """The runs within bounds that succeeded, or else failed; the likeliest points first."""
+        """List the runs whose points lie within the bounds, so that g may be run there again.
+
+        Args:
+            failed: Whether to list the runs that failed, and not those that succeeded.
+
+        Returns:
+            The runs, starting with the one nearest to the origin of standard normal space.
+        """
         runs = [run for run in self.runs if (run.y is None) == failed]
         runs = [run for run in runs if self.space.may_run(run.x)]
         radii = self.space.to_normal(self.array(run.x for run in runs)).norm(dim=1)
         return [runs[k] for k in radii.argsort(stable=True).tolist()]
 
-    def tell(
-        self, x: Array, outcomes: Sequence[Outcome], rows: Sequence[int], *, given: bool
-    ) -> None:
+    def tell(self, rows: Rows, *, given: bool, replacing: Collection[int] = ()) -> None:
         """Record runs at any points, all or none. Points that were asked stop being pending.
 
         Args:
-            x: The points, n × d. A ValueError names those that the inputs cannot produce.
-            outcomes: Their n outcomes.
-            rows: Which of them to record.
+            rows: The points and their outcomes.
             given: Whether they come by the option `data`, even where they answer an ask.
+            replacing: The ids of failed runs that leave the data, because `rows` has their values.
+
+        Raises:
+            ValueError: The inputs cannot produce some of the points, or the margins differ from
+                those of earlier runs.
         """
-        ids, asked = list(self.pending), self.array(self.pending.values())
-        matches = {rows[k]: j for k, j in self.space.match(x[list(rows)], asked).items()}
-        x = x.copy()
-        for row, candidate in matches.items():
-            x[row] = self.space.mend(x[row], asked[candidate])
-        if faults := {rows[k]: text for k, text in self.space.faults(x[list(rows)]).items()}:
-            listed = "; ".join(f"row {row}: {fault}" for row, fault in list(faults.items())[:10])
+        asked = self.pending | {run.id: run.x for run in self.runs if run.id in replacing}
+        x, ids = rows.x.copy(), self.space.match(rows.x, asked)
+        for row, ask_id in ids.items():
+            x[row] = self.space.mend(x[row], np.array(asked[ask_id]))
+        if faults := [f"row {rows.numbers[k]}: {text}" for k, text in self.space.faults(x).items()]:
             raise ValueError(
-                f"The inputs cannot produce {len(faults)} of the {len(x)} points ({listed}). "
-                "Nothing was recorded. Correct or leave out those rows, which count from 0."
+                f"The inputs cannot produce {len(faults)} of the {len(x)} points of "
+                f"{rows.file or 'X, whose rows count from 0'} ({'; '.join(faults[:ROWS_LISTED])}). "
+                "None was recorded. Correct or remove those rows, or give them more digits."
             )
-        answers = [ids[matches[row]] if row in matches else None for row in range(len(x))]
-        outcomes = self._arranged(outcomes)
-        mark = {"given": True} if given else {}
-        self.record([self._tell_event(answers[k], x[k], outcomes[k]) | mark for k in rows])
+        mark, outcomes = {"given": True} if given else {}, self._arranged(rows.outcomes)
+        tells = [self._tell_event(ids.get(k), x[k], each) | mark for k, each in enumerate(outcomes)]
+        self.record([{"event": "retry", "ids": list(replacing)}, *tells] if replacing else tells)
 
     def answer(
         self, ids: Sequence[int], outcomes: Sequence[Outcome], seconds: float, settled: int | None
     ) -> None:
-        """Record the outcomes of pending points, which one call of g gave in so many `seconds`.
+        """Record what one call of g gave at pending points.
 
-        With `settled`, the runs after that many are kept in the order of asking, so that a round
-        gives the same data whichever worker finishes first.
+        Args:
+            ids: The ids of the points' asks.
+            outcomes: The outcome at each of them.
+            seconds: How long the call took, or NaN if that is unknown.
+            settled: None to add the runs at the end. Otherwise, the number of runs that must keep
+                their places. Those after them are sorted by id, so that a round gives the same data
+                whichever worker finishes first.
         """
         duration = {"seconds": round(seconds, 6) if math.isfinite(seconds) else None}
         events: list[Record] = [
@@ -181,24 +266,33 @@ class Ledger:
         self.record(events)
 
     def evaluations(self, device: torch.device) -> Evaluations:
+        """Convert all runs to tensors.
+
+        Args:
+            device: Where to put the tensors.
+
+        Returns:
+            The runs, in the order of `runs`.
+        """
         margins = self.margins or SINGLE
         x = self.array(run.x for run in self.runs)
-        y = np.empty((len(x), len(margins)))
-        for row, run in zip(y, self.runs, strict=True):
-            row[:] = np.nan if run.y is None else run.y
+        y = stack_margins([run.y for run in self.runs], len(margins))
         return Evaluations(
             x=torch.tensor(x, device=device),
             u=self.space.to_normal(x).to(device),
             y=torch.from_numpy(y).to(device),
+            kinds=torch.tensor([run.kind for run in self.runs], dtype=torch.long, device=device),
             margins=margins,
             errors=tuple(run.error for run in self.runs),
             origins=tuple(run.origin for run in self.runs),
         )
 
     def array(self, points: Iterable[Point]) -> Array:
+        """Stack n `points` into an n × d array, which has d columns even if n is 0."""
         return np.array(list(points), dtype=np.float64).reshape(-1, len(self.space.names))
 
     def _arranged(self, outcomes: Sequence[Outcome]) -> list[Outcome]:
+        """Order each outcome's values as the study's margins, which the first success may set."""
         arranged, margins = [], self.margins
         for outcome in outcomes:
             arranged.append(outcome.arranged(margins))
@@ -226,9 +320,8 @@ class Ledger:
             case "retry":
                 self._reopen(set(event["ids"]), bool(event.get("unasked")))
             case "options":
-                if model := event.get("model"):
-                    state = tuple(map(tuple, model["state"]))
-                    self.model = ModelRecord(model["fingerprint"], state)
+                if g := event.get("model"):
+                    self.model = ModelRecord(g["fingerprint"], tuple(map(tuple, g["state"])))
             case other:
                 raise ValueError(f"{other!r} is not a kind of event")
 
@@ -248,11 +341,13 @@ class Ledger:
         if ask_id is not None:
             self._next_id = max(self._next_id, ask_id + 1)
             asked = self.pending.pop(ask_id, x)
-        run = Run(ask_id, x, y, None if error is None else str(error), origin, asked, from_data)
+        kind, error = (Kind.VALUE, None) if error is None else (Kind.MISSING, str(error))
+        run = Run(ask_id, x, y, kind, error, origin, asked, from_data)
         self.runs.insert(event.get("row", len(self.runs)), run)
         self.revision += 1
 
     def _reopen(self, ids: Collection[int], unasked: bool) -> None:
+        """Apply a `retry` event. With `unasked`, the failed runs without an id are removed too."""
         for run in list(self.runs):
             if run.y is None and (unasked if run.id is None else run.id in ids):
                 self.runs.remove(run)
@@ -268,7 +363,7 @@ class Ledger:
             self.pending[ask_id] = point
 
     def _point(self, event: Record) -> Point:
-        return tuple(values.finite(name, event["x"][name]) for name in self.space.names)
+        return tuple(finite(event["x"][name], name) for name in self.space.names)
 
     def _named(self, point: Array) -> dict[str, float]:
         return dict(zip(self.space.names, point.tolist(), strict=True))

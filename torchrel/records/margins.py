@@ -19,6 +19,7 @@ CutSets = tuple[tuple[range, ...], ...]
 UNNAMED = "g"
 # Up to this many margins are written out one by one, in the journal and in users' tables.
 MOST_LISTED = 64
+# The name of an array's member, such as stress[0, 1].
 MEMBER = re.compile(r"(?P<array>.+)\[(?P<index>\d+(?:, ?\d+)*)\]")
 
 
@@ -38,10 +39,12 @@ class Output:
 
     @property
     def is_array(self) -> bool:
+        """Whether the output is an array, and not a single number."""
         return bool(self.shape)
 
     @property
     def span(self) -> slice:
+        """`columns` as a slice."""
         return slice(self.columns.start, self.columns.stop)
 
 
@@ -57,10 +60,17 @@ class Margins(Sequence[str]):
 
     @classmethod
     def of(cls, shapes: Iterable[tuple[str, Shape]], most_listed: int = MOST_LISTED) -> "Margins":
-        """The margins of outputs with these names and shapes.
+        """Lay out the margins of g's outputs.
 
-        Numbers named g1, g2, … become one vector. Among more than `most_listed` outputs, numbers
-        that are named as all the members of an array become that array.
+        Numbers that are named g1, g2, … become one vector. If there are many outputs, numbers that
+        are named like all the members of an array, as in a table's header, become that array.
+
+        Args:
+            shapes: The name and shape of each output, in order.
+            most_listed: The number of outputs above which members are joined into arrays.
+
+        Returns:
+            The margins.
         """
         outputs, start = [], 0
         for name, shape in _gathered(list(shapes), most_listed):
@@ -75,10 +85,18 @@ class Margins(Sequence[str]):
 
     @property
     def has_named_array(self) -> bool:
+        """Whether g returns an array under a name of its own."""
         return not self.is_vector and any(output.is_array for output in self.outputs)
 
     def find(self, name: str) -> range | None:
-        """The columns of the margin or the whole array of this name, or None if there is none."""
+        """Look up a name.
+
+        Args:
+            name: That of a number, of a whole array, or of one member of an array.
+
+        Returns:
+            Its columns among all margins, or None if there is no such name.
+        """
         if name in self._by_name:
             return self._by_name[name].columns
         if self.is_vector:
@@ -95,10 +113,14 @@ class Margins(Sequence[str]):
         return range(column, column + 1)
 
     def cut_sets(self, system: str | Sequence[Sequence[str]] | None) -> CutSets:
-        """The option `system` as cut sets of columns.
+        """Translate the option `system` into columns.
 
-        The system fails when all members of any one cut set fail. A member is a number or an
-        array, and fails when any of its columns does.
+        Args:
+            system: "series", "parallel", a list of cut sets by name, or None for a series.
+
+        Returns:
+            The cut sets. The system fails when all members of any one cut set fail. A member is a
+            number or an array, and fails when any of its columns does.
         """
         if system is None or system == "series":
             return tuple((output.columns,) for output in self.outputs)
@@ -118,7 +140,14 @@ class Margins(Sequence[str]):
         return tuple(tuple(known[name] for name in members) for members in ordered)
 
     def positions_in(self, other: "Margins") -> np.ndarray | None:
-        """The column in `other` of each of these margins, or None if `other` has other names."""
+        """Find these margins among the same ones in another order.
+
+        Args:
+            other: The other margins.
+
+        Returns:
+            The column in `other` of each of these margins, or None if `other` has other names.
+        """
         if len(self) != len(other):
             return None
         if {(o.name, o.shape) for o in self.outputs} == {(o.name, o.shape) for o in other.outputs}:
@@ -149,12 +178,13 @@ class Margins(Sequence[str]):
         return isinstance(name, str) and len(self.find(name) or ()) == 1
 
     def index(self, name: Any, *_: Any, **__: Any) -> int:
+        """Return the column of the single margin `name`. Raises ValueError if there is none."""
         if (columns := self.find(name)) is None or len(columns) > 1:
             raise ValueError(f"{name!r} is not one of the margins {self}.")
         return columns.start
 
     def __str__(self) -> str:
-        """A short list, for messages."""
+        """List the margins for a message, with only the first and last member of an array."""
         if self.is_vector and len(self) <= MOST_LISTED:
             return ", ".join(self)
         spans = [
@@ -181,7 +211,7 @@ def _member(array: str, index: Sequence[Any]) -> str:
 
 
 def _gathered(shapes: list[tuple[str, Shape]], most_listed: int) -> list[tuple[str, Shape]]:
-    """Joins numbers into arrays, as `Margins.of` describes."""
+    """Join numbers into arrays, as `Margins.of` describes."""
     count = len(shapes)
     if count > 1 and all(each == (f"{UNNAMED}{k + 1}", ()) for k, each in enumerate(shapes)):
         return [(UNNAMED, (count,))]

@@ -1,4 +1,4 @@
-"""What g returned, or a user told, as margins or as the reason why a run failed."""
+"""Reads what g returned, or a user told, as margins or as the reason why a run failed."""
 
 import math
 import reprlib
@@ -10,14 +10,22 @@ import numpy as np
 from torch import Tensor
 
 from torchrel.records.margins import UNNAMED, Margins, Shape
-from torchrel.records.points import Array, labels_of
+from torchrel.records.points import Array, named_parts
 
+# The error of a run names at most this many margins that are not finite.
 _FAULTS_LISTED = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """One run. A failed one has an `error`, and whatever values it did give."""
+    """What one run gave.
+
+    Attributes:
+        values: All its margins, as one flat array. A failed run has whatever values it did give.
+        margins: The names and shapes of those, or None if it gave no values at all.
+        named: Whether the names came with the values, as the keys of a dict do.
+        error: Why the run failed, or None if it succeeded.
+    """
 
     values: Array = field(default_factory=lambda: np.empty(0))
     margins: Margins | None = None
@@ -25,7 +33,19 @@ class Outcome:
     error: str | None = None
 
     def arranged(self, margins: Margins | None) -> "Outcome":
-        """With its values in the order of the study's margins, and under their names."""
+        """Express the outcome in terms of the study's margins.
+
+        Values with names are matched by name, and others by position.
+
+        Args:
+            margins: The study's margins, or None if no run has succeeded yet.
+
+        Returns:
+            The outcome with those margins. That of a failed run is unchanged if it does not fit.
+
+        Raises:
+            ValueError: The run succeeded, but gave other margins.
+        """
         if margins is None or self.margins is None or self.margins == margins:
             return self
         if not self.named and len(self.margins) == len(margins):
@@ -42,7 +62,16 @@ class Outcome:
 
 
 def read_outcomes(y: Any, n: int) -> list[Outcome]:
-    """The outcomes of `n` runs, given as a sequence or as named columns."""
+    """Read the outcomes of several runs.
+
+    Args:
+        y: A sequence with an entry for each run, or named columns. A single None or exception
+            means that all the runs failed.
+        n: The number of runs.
+
+    Returns:
+        The n outcomes.
+    """
     if y is None or isinstance(y, BaseException):
         return [read_outcome(y)] * n
     if hasattr(y, "to_list") and len(y) == n:
@@ -57,7 +86,14 @@ def read_outcomes(y: Any, n: int) -> list[Outcome]:
 
 
 def read_outcome(output: Any) -> Outcome:
-    """One run's output: a number, an array, a dict of those, None, or an exception."""
+    """Read the outcome of one run.
+
+    Args:
+        output: A number, an array, a dict of those, None, or an exception.
+
+    Returns:
+        The outcome. It has an error for None, an exception, or any value that is not finite.
+    """
     if isinstance(output, BaseException):
         return Outcome(error=f"{type(output).__name__}: {output}".removesuffix(": "))
     if _is_missing(output):
@@ -69,7 +105,7 @@ def read_outcome(output: Any) -> Outcome:
 
 
 def _from_columns(columns: Mapping[Any, Array], named: bool) -> list[Outcome]:
-    """Each array has one row a run."""
+    """Split named arrays, each of which has one row for each run, into outcomes."""
     if not all(isinstance(name, str) and name for name in columns):
         raise TypeError(
             f"The names of margins must be strings, not {reprlib.repr(tuple(columns))}."
@@ -84,6 +120,7 @@ def _from_columns(columns: Mapping[Any, Array], named: bool) -> list[Outcome]:
 
 
 def _faults(values: Array, margins: Margins) -> str | None:
+    """Name the margins that are not finite, or return None if all are."""
     columns = np.flatnonzero(~np.isfinite(values))
     listed = ", ".join(f"{margins[k]} is {values[k]}" for k in columns[:_FAULTS_LISTED].tolist())
     more = len(columns) - _FAULTS_LISTED
@@ -95,12 +132,14 @@ def _squeezed(shape: Shape) -> Shape:
 
 
 def _column(cells: Any, n: int) -> Array:
+    """Read one named output of `n` runs, as an array with a row for each run."""
     if cells is None:
         return np.full(n, math.nan)
     return _numbers(cells if _length(cells) == n else _as_one_run(cells, n))
 
 
 def _as_one_run(y: Any, n: int) -> list[Any]:
+    """Take a `y` that has not `n` entries as the output of a single run, or refuse it."""
     if n == 1:
         return [y]
     got = f"the single value {reprlib.repr(y)}" if _length(y) is None else f"{len(y)} entries"
@@ -116,13 +155,8 @@ def _length(value: Any) -> int | None:
 
 
 def _by_name(value: Any) -> Mapping[Any, Any] | None:
-    """The parts of a dict, a table, a named tuple, or a row of a table."""
-    if isinstance(value, Mapping):
-        return value
-    if hasattr(value, "_asdict"):
-        return value._asdict()
-    labels = labels_of(value)
-    return None if labels is None else {label: value[label] for label in labels}
+    """Return the parts of a dict, a table, a named tuple or a row of a table, and else None."""
+    return value._asdict() if hasattr(value, "_asdict") else named_parts(value)
 
 
 def _is_missing(value: Any) -> bool:
@@ -130,7 +164,7 @@ def _is_missing(value: Any) -> bool:
 
 
 def _numbers(value: Any) -> Array:
-    """Numbers of any shape as float64, with NaN for those that are missing."""
+    """Convert numbers of any shape to float64, with NaN for those that are missing."""
     if isinstance(value, Tensor):
         tensor = value.detach().cpu()
         value = (tensor.double() if tensor.is_floating_point() else tensor).numpy()

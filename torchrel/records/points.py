@@ -1,7 +1,7 @@
-"""Told points: read from users' tables, checked, and recognised when they come back rounded."""
+"""Reads the points that a user tells, checks them, and matches them to those that were asked."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -11,32 +11,44 @@ from torch import Tensor
 from torchrel.inputs import Inputs
 from torchrel.inputs.derived.bounds import Limits
 from torchrel.inputs.joint.inputs import joint_of
-from torchrel.records.sameness import LAST_BITS, THREE_DIGITS, close_pairs, print_error
+from torchrel.records import sameness
+from torchrel.records.sameness import Array
 
-Array = NDArray[np.float64]
-
-# In standard deviations of an input. A round number such as 300 may be exact, so its zeros count
-# as rounding only up to the first. An answer to an ask may be off by the second whatever its
-# digits, as after a conversion of units.
-_COARSEST_ROUNDING, _ANSWER_SLACK = 0.1, 1e-3
+_Key = TypeVar("_Key")
 
 
 class Space:
-    """The points that `inputs` allows, as rows of physical values in the order of its names."""
+    """The points that a study's inputs can produce, as rows of values in physical units.
+
+    Args:
+        inputs: The study's inputs.
+        bounds: For some inputs, the limits within which g may be called.
+
+    Attributes:
+        names: The names of the d columns.
+        centre: The median of each column.
+        spread: The standard deviation of each column.
+    """
 
     def __init__(self, inputs: Inputs, bounds: Mapping[str, Limits] | None = None) -> None:
         self.inputs, self._joint, self._bounds = inputs, joint_of(inputs), bounds or {}
         self.names = tuple(inputs.names)
         self._is_constant = np.array([name in self._joint.constants for name in self.names])
-        self.centre = median_point(inputs)
-        self.spread = self._joint.spreads()
+        self.centre, self.spread = median_point(inputs), self._joint.spreads()
 
     def read(self, X: Any) -> Array:
-        """`X` as an n × d array. Named columns go by name; constants may be left out."""
-        if isinstance(X, list | tuple) and X and all(isinstance(row, Mapping) for row in X):
+        """Read points in any form that `Study.tell` takes, apart from a file.
+
+        Args:
+            X: Named columns, or an array with its columns in order. Constants may be left out.
+
+        Returns:
+            The points, n × d. Constants and discrete values that were rounded are exact again.
+        """
+        if _is_list_of_dicts(X):
             return np.concatenate([self.read(row) for row in X])
-        if (labels := labels_of(X)) is not None:
-            return self._from_columns({str(label).strip(): X[label] for label in labels})
+        if (columns := columns_of(X)) is not None:
+            return self._from_columns(columns)
         has_words = any(states.law.has_words for states in self._joint.discrete)
         as_cells = has_words and not isinstance(X, Tensor)
         x = np.array(_plain(X), dtype=object) if as_cells else _numbers(X, "X")
@@ -54,11 +66,11 @@ class Space:
         return self._from_columns(dict(zip(names, x.T, strict=True)))
 
     def to_normal(self, x: Array) -> Tensor:
-        """Coordinates in standard normal space, n × k; not finite outside the support."""
+        """Map the points `x` (n × d) to standard normal space (n × k). Impossible ones get NaN."""
         return self.inputs.to_normal(torch.tensor(x, device="cpu"))
 
     def may_run(self, point: Sequence[float] | Array) -> bool:
-        """Whether g may be called there: within the bounds, and for a field at all its points."""
+        """Whether `point` is within the bounds. A field must be so at all of its positions."""
         if not self._bounds:
             return True
         values = self._joint.arguments(np.asarray(point))
@@ -68,7 +80,14 @@ class Space:
         )
 
     def faults(self, x: Array) -> dict[int, str]:
-        """For each row that the inputs cannot produce, what is wrong with it."""
+        """Find the points that the inputs cannot produce.
+
+        Args:
+            x: Points in physical units, n × d.
+
+        Returns:
+            For the row of each such point, a clause that names the impossible values.
+        """
         rows = np.flatnonzero(self._impossible(x))
         wrong = self._is_constant & (x[rows] != self.centre)
         scores = self.to_normal(np.where(wrong, self.centre, x[rows]))
@@ -79,7 +98,15 @@ class Space:
         }
 
     def mend(self, told: Array, asked: Array) -> Array:
-        """The asked point in place of a told one that rounding pushed over a bound."""
+        """Undo a rounding that has moved an asked point out of its distribution's support.
+
+        Args:
+            told: The point as it was told.
+            asked: The point as it was asked.
+
+        Returns:
+            `told` if the inputs can produce it. Otherwise `asked`, with the constants as told.
+        """
         mended = np.where(self._is_constant, told, asked)
         return mended if self._impossible(told[None])[0] else told
 
@@ -89,27 +116,26 @@ class Space:
 
     def rounding(self, x: Array) -> Array:
         """Return how far float32 or printing may have moved each entry of `scaled(x)`."""
-        coarsest = _COARSEST_ROUNDING * self.spread + THREE_DIGITS * np.abs(x)
-        return self.scaled(np.minimum(print_error(x), coarsest) + LAST_BITS * np.abs(x))
+        return self.scaled(sameness.coordinate_error(x, self.spread))
 
-    def match(self, told: Array, asked: Array) -> dict[int, int]:
+    def match(self, told: Array, asked: Mapping[_Key, Sequence[float]]) -> dict[int, _Key]:
         """Match told points one to one with the asked points that they answer.
 
         Args:
             told: n × d points, perhaps rounded.
-            asked: m × d points.
+            asked: Points by any keys, such as the ids of their asks.
 
         Returns:
-            For each row of `told` that has a match, its row in `asked`. Closer pairs take
+            For each row of `told` that has a match, its key in `asked`. Closer pairs take
             precedence.
         """
-        matches: dict[int, int] = {}
-        taken = set()
-        reach = self.rounding(told).clip(min=_ANSWER_SLACK)
-        for row, candidate in close_pairs(self.scaled(told), reach, self.scaled(asked)).tolist():
-            if row not in matches and candidate not in taken:
-                matches[row] = candidate
-                taken.add(candidate)
+        matches: dict[int, _Key] = {}
+        free = dict(enumerate(asked))
+        others = self.scaled(np.reshape(list(asked.values()), (-1, len(self.names))))
+        reach = self.rounding(told).clip(min=sameness.ANSWER_TOLERANCE)
+        for row, position in sameness.close_pairs(self.scaled(told), reach, others).tolist():
+            if row not in matches and position in free:
+                matches[row] = free.pop(position)
         return matches
 
     def _from_columns(self, table: Mapping[str, Any]) -> Array:
@@ -128,19 +154,9 @@ class Space:
                 sizes = ", ".join(f"{key}: {values.size}" for key, values in columns.items())
                 raise ValueError(f"The columns of X differ in length ({sizes}).")
             x[:, j] = column.ravel()
-        # Constants may have been rounded to three digits, like any other column.
-        unchanged = self._is_constant & np.isclose(x, self.centre, rtol=THREE_DIGITS, atol=0)
-        # But a value that has more digits, and differs in them, is that of another design.
-        for j in np.flatnonzero((unchanged & (x != self.centre)).any(0)).tolist():
-            values, rows = np.unique(x[:, j], return_inverse=True)
-            # Six digits come through float32 as they were.
-            printed = np.array([float(f"{value:.6g}") for value in values])
-            allowed = print_error(printed) + 1e-6 * np.abs(values)
-            unchanged[:, j] &= (np.abs(values - self.centre[j]) <= allowed)[rows]
-        return self._with_exact_states(np.where(unchanged, self.centre, x))
-
-    def _with_exact_states(self, x: Array) -> Array:
-        """A discrete value may have been through float32."""
+            if self._is_constant[j]:
+                x[sameness.same_constant(x[:, j], self.centre[j]), j] = self.centre[j]
+        # A discrete value may have been rounded to float32, so each is replaced by its state's.
         u = self.to_normal(x)
         for states in self._joint.discrete:
             known = u[:, states.column].isfinite()
@@ -149,6 +165,7 @@ class Space:
         return x
 
     def _impossible(self, x: Array) -> NDArray[np.bool_]:
+        """Return a mask of the rows of `x` that the inputs cannot produce."""
         return ~self.to_normal(x).isfinite().all(dim=-1).numpy()
 
     def _fault(self, column: int, value: float) -> str:
@@ -161,30 +178,42 @@ class Space:
 
 
 def median_point(inputs: Inputs) -> Array:
+    """Return the point, in physical units, at which each of the `inputs` has its median."""
     return inputs.to_physical(torch.zeros(inputs.dim, dtype=torch.float64, device="cpu")).numpy()
 
 
-def check_aligned(X: Any, y: Any) -> None:
-    """Rows pair by position, which is surely wrong for two pandas objects sorted differently."""
-    if hasattr(X, "columns") and hasattr(X, "iloc") and hasattr(y, "iloc"):
-        first, second = list(X.index), list(y.index)
-        if first != second and set(first) == set(second):
-            raise ValueError("X and y list their rows in different orders. Pass y.loc[X.index].")
+def named_parts(value: Any) -> Mapping[Any, Any] | None:
+    """Split a value into its named parts.
+
+    Args:
+        value: Anything that a user gives as points or as margins.
+
+    Returns:
+        The entries of a dict, the columns of a table or structured array, or the cells of a pandas
+        row, by their labels. None if the parts of `value` go by position.
+    """
+    if isinstance(value, Mapping):
+        return value
+    labels = getattr(value, "columns", getattr(getattr(value, "dtype", None), "names", None))
+    # A pandas Series is one row with named cells, unless its labels merely count its entries.
+    if labels is None and hasattr(value, "keys") and all(isinstance(k, str) for k in value.keys()):  # noqa: SIM118
+        labels = value.keys()
+    return None if labels is None else {label: value[label] for label in labels}
 
 
-def labels_of(X: Any) -> Sequence[Any] | None:
-    """The names of the columns of a table, or None if `X` goes by position."""
-    if hasattr(X, "columns"):
-        return list(X.columns)
-    if hasattr(X, "keys"):
-        labels = list(X.keys())
-        # A pandas Series is one named point, unless it merely counts its entries.
-        named = isinstance(X, Mapping) or all(isinstance(label, str) for label in labels)
-        return labels if named else None
-    return getattr(getattr(X, "dtype", None), "names", None)
+def columns_of(X: Any) -> dict[str, Any] | None:
+    """Return the columns of the points `X` by name, or None if they go by position."""
+    is_list = _is_list_of_dicts(X)
+    parts = {name: [row.get(name) for row in X] for name in X[0]} if is_list else named_parts(X)
+    return None if parts is None else {str(name).strip(): part for name, part in parts.items()}
+
+
+def _is_list_of_dicts(X: Any) -> bool:
+    return isinstance(X, list | tuple) and bool(X) and all(isinstance(row, Mapping) for row in X)
 
 
 def _plain(item: Any) -> Any:
+    """Replace tensors and masked arrays by lists, at any depth, so that NumPy can read them."""
     if isinstance(item, Tensor | np.ma.MaskedArray):
         return item.tolist()
     return [_plain(part) for part in item] if isinstance(item, list | tuple) else item

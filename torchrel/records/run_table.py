@@ -19,11 +19,11 @@ from torchrel.tables.table import Table, labels_summary, listed
 from torchrel.tables.units import holds_number, names_transform
 
 _CHOOSE = "Keep one, or pick one: with pandas.read_excel(path, sheet_name=...), or by --sheet."
-# A column with such a heading times the runs, so it is a margin only if the study says so.
+# A column with such a heading holds the runs' durations, so it is never guessed to be a margin.
 _TIMING = re.compile(r"duration|elapsed|(run|cpu|wall)?time")
 _SINGLE_MARGIN = ("g", "margin", "response")
 _TRUTHS = {"true": 1.0, "false": 0.0}
-# Fewer rows could add up to the last one by chance.
+# A last row is taken for a total only below this many rows. Fewer could add up to it by chance.
 _LEAST_SUMMED = 3
 # A total is rounded as its column is shown, which is usually to four digits or more.
 _TOTAL_RTOL = 1e-3
@@ -39,7 +39,7 @@ class Runs:
         rows: The row of each run in the file.
         left_out: The warning to give if the table holds numbers that were not used.
         has_other_rows: Whether those include rows, which could be runs.
-        assumed: Whether the margins' columns were taken only because there is no column g.
+        assumed: The warning to give if the margins' columns were guessed, for lack of a column g.
     """
 
     X: np.ndarray
@@ -47,7 +47,7 @@ class Runs:
     rows: tuple[int, ...]
     left_out: str | None
     has_other_rows: bool
-    assumed: bool
+    assumed: str | None
 
 
 def read_runs(
@@ -72,15 +72,18 @@ def read_runs(
         values: Whether to read the margins, or only the points.
         system: Whether the study has several margins. If they are not known yet, all numeric
             columns beside the inputs are then margins.
-        assume: Whether, if there is no such column, the other numeric columns are the margins in
-            the cases that need no `system`: there is one alone, or some are members of an array.
+        assume: Whether to take those columns as the margins even without `system`, if the table
+            has no column g.
         decimal, sheet, encoding: As for `Inputs.from_table`.
+
+    Returns:
+        The runs, and what the user should be warned of.
     """
     joint = joint_of(inputs)
     required = {name: (name,) for name in joint.random_names}
     table = find_table(source, required, sheet=sheet, encoding=encoding, choose=_CHOOSE)
     columns, found = _select(table, joint, margins or (UNNAMED,))
-    assumed = False
+    assumed = None
     if values and margins is None:
         found, assumed = _discover_margins(table, found, system, assume)
     missing = [name for name in margins or found or [UNNAMED] if name not in found]
@@ -111,7 +114,7 @@ def read_runs(
             problem = "the whole column is empty. Fill it in, with NaN for a run without a value."
             raise table.error(min(table.rows), j, problem)
     if assumed:
-        # An array needs no `system`, but its members as separate numbers would.
+        # Columns such as stress[0], stress[1] become one array, which needs no option `system`.
         outputs = Margins.of(((name, ()) for name in y), most_listed=0).outputs
         flat = np.column_stack(list(y.values()))
         y = {each.name: flat[:, each.span].reshape(-1, *each.shape) for each in outputs}
@@ -155,8 +158,12 @@ def _select(
 
 def _discover_margins(
     table: Table, found: dict[str, int], system: bool, assume: bool
-) -> tuple[dict[str, int], bool]:
-    """The margins of a study's first table, and whether they are only assumed."""
+) -> tuple[dict[str, int], str | None]:
+    """Choose the margins' columns in the first table of a study, whose margins are unknown.
+
+    Returns:
+        The column of each margin, and a warning if that choice is only a guess.
+    """
     others = [
         bare_name(heading)
         for j, heading in table.headings.items()
@@ -167,11 +174,14 @@ def _discover_margins(
     numbered = dict.fromkeys(f"g{k + 1}" for k in range(count))
     named = [name for name in others if fold(name) not in numbered]
     if found and (not system or not others):
-        return found, False
-    needs_no_system = len(named) == 1 or any(map(MEMBER.fullmatch, named))
-    assumed = assume and needs_no_system and not (system or numbered)
+        return found, None
+    assumed = assume and not (system or numbered)
     names = [*numbered, *named] if system or assumed else list(numbered)
-    return found | table.locate({name: (name,) for name in names}), assumed
+    warning = (
+        f"The table has no column g, so the margins are taken from {listed(names)}. To confirm "
+        "that, have g return those names, give the pair (X, y), or name a single margin g."
+    )
+    return found | table.locate({name: (name,) for name in names}), warning if assumed else None
 
 
 def _holds_values(table: Table, column: int) -> bool:
@@ -199,7 +209,7 @@ def _unit_key(unit: str) -> str:
 
 
 def _input_column(table: Table, column: int, joint: Joint, name: str) -> list[float]:
-    """The values of an input as `X` holds them, with the number of the state for a word."""
+    """Read an input's column. A word of a discrete input becomes the number of its state."""
     law = next((each.law for each in joint.discrete if each.name == name), None)
     labels = [clean(mark_as_text(str(label))) for label in law.labels] if law else []
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from torchrel._base.checks import finite
 from torchrel.records.margins import MOST_LISTED, Margins
 from torchrel.records.outcomes import Outcome
 from torchrel.records.points import Array
@@ -19,10 +20,15 @@ _COMPRESSION = 1
 
 
 def to_fields(outcome: Outcome) -> dict[str, Any]:
-    """The fields that record a run's margins.
+    """Convert a run's margins to the fields of its `tell` event.
 
-    `y` has each number, and the least member of each array, for a person to read. `arrays` has all
-    their members. A short vector without a name is written member by member in `y` alone.
+    Args:
+        outcome: What the run gave.
+
+    Returns:
+        The field `y`, which is meant for a person to read: it has each number, and the least member
+        of each array. If there are arrays, the field `arrays` has all their members. A short vector
+        without a name is instead written member by member in `y`.
     """
     margins, values = outcome.margins, outcome.values
     if margins is None:
@@ -36,8 +42,18 @@ def to_fields(outcome: Outcome) -> dict[str, Any]:
 
 
 def from_fields(event: Mapping[str, Any]) -> Outcome:
-    """The outcome of a run that succeeded, from an event whose arrays may be packed or not."""
-    parts = {name: np.array(finite(name, value)) for name, value in event["y"].items()}
+    """Recover the margins of a run that succeeded. This is the inverse of `to_fields`.
+
+    Args:
+        event: A `tell` event. Its arrays are packed if it was read from a file, and else are not.
+
+    Returns:
+        The run's outcome.
+
+    Raises:
+        ValueError: A value is not a finite number, or `y` and `arrays` disagree.
+    """
+    parts = {name: np.array(finite(value, name)) for name, value in event["y"].items()}
     for name, array in event.get("arrays", {}).items():
         members = array if isinstance(array, np.ndarray) else _unpack(name, array)
         if not np.isfinite(members).all() or members.min() != parts.get(name):
@@ -50,16 +66,16 @@ def from_fields(event: Mapping[str, Any]) -> Outcome:
 
 
 def pack(array: Array) -> dict[str, Any]:
-    """An array as compressed text for JSON, from which every bit can be restored."""
+    """Convert an array to a form that JSON can hold, without losing any bit.
+
+    Args:
+        array: Numbers of any shape.
+
+    Returns:
+        Its `shape`, and as `data` its compressed bytes in base64.
+    """
     packed = zlib.compress(array.astype(_DTYPE).tobytes(), _COMPRESSION)
     return {"shape": array.shape, "data": base64.b64encode(packed).decode()}
-
-
-def finite(name: str, value: Any) -> float:
-    """A number from the journal as a float. Anything else raises a ValueError that names it."""
-    if type(value) not in (int, float) or not math.isfinite(value):
-        raise ValueError(f"{name} is {value!r}, not a finite number")
-    return float(value)
 
 
 def _unpack(name: str, packed: Mapping[str, Any]) -> Array:

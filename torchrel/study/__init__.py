@@ -1,1 +1,1 @@
-"""Ask and tell: joins the record to the learner."""
+"""A study, which joins the record of its runs to the learner: its options, data and loop."""

@@ -1,4 +1,4 @@
-"""The option `bounds`: where g may be called."""
+"""Reads the option `bounds`, which limits the points at which g may be called."""
 
 import math
 from collections.abc import Mapping
@@ -14,7 +14,15 @@ _EXAMPLE = "bounds={'t': (0.001, None)}"
 
 
 def read_bounds(bounds: Any, inputs: Inputs) -> dict[str, Limits]:
-    """Check the option, and return each bounded random input's limits, infinite at an open end."""
+    """Check the option `bounds`.
+
+    Args:
+        bounds: The option as the user gave it.
+        inputs: The study's inputs. The median of each must lie within its bounds.
+
+    Returns:
+        The lower and upper limit of each random input that has bounds. An open end is infinite.
+    """
     if bounds is None:
         return {}
     if not isinstance(bounds, Mapping):
@@ -37,6 +45,7 @@ def read_bounds(bounds: Any, inputs: Inputs) -> dict[str, Limits]:
 
 
 def _pair(name: str, given: Any) -> Limits:
+    """Check the bounds that were `given` for the input `name`, and convert them to floats."""
     ends = given.tolist() if hasattr(given, "tolist") else given
     is_pair = isinstance(ends, list | tuple) and len(ends) == 2
     if not is_pair or not all(end is None or is_real(end) for end in ends):

@@ -1,29 +1,30 @@
-"""The option `data`: runs that were paid for before, perhaps for other inputs."""
+"""Reads the option `data`: runs that were made before, perhaps for other distributions."""
 
-import warnings
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from torchrel._base.warning import ReliabilityWarning, caller_level
+from torchrel._base.warning import warn
 from torchrel.inputs import Inputs
 from torchrel.inputs.joint import spec
 from torchrel.inputs.joint.inputs import joint_of
 from torchrel.records.data import Evaluations
+from torchrel.records.rows import Rows
 from torchrel.records.sameness import LAST_BITS
 from torchrel.results.answer import Answer, record_of
 from torchrel.study.loop import Loop
-from torchrel.study.rows import OMITTED, Rows, values_of
 from torchrel.tables.sources import is_table
 
-# In normal scores. Another study's runs from beyond this teach less than they strain a fit.
+# Runs of an earlier answer are left out if one of their standard normal coordinates exceeds this.
+# They say next to nothing about Pf, and would distort the surrogate's fit.
 _REMOTE = 12.0
-# A finite number that no state and no other input has.
+# This stands for a discrete state that the new inputs lack. It is finite, so that the run counts as
+# outside the support and not as a typing error.
 _NO_STATE = -1e99
 
 
 def check_data(data: Any) -> None:
+    """Raise TypeError unless `data` has one of the forms that the option of that name takes."""
     if not (data is None or _is_pair(data) or is_table(data) or isinstance(data, Answer)):
         raise TypeError(
             "data must be a pair (X, y), a DataFrame, the path of a table, or an earlier result."
@@ -31,56 +32,61 @@ def check_data(data: Any) -> None:
 
 
 def read_data(loop: Loop[Any], data: Any, *, blanks: bool) -> Rows:
-    """The rows that this study's inputs can produce. A note says what is left out."""
-    is_answer, space = isinstance(data, Answer), loop.ledger.space
-    pair = data if _is_pair(data) else (data, OMITTED)
-    rows = _read_answer(loop, data) if is_answer else loop.read(*pair)
+    """Read the option `data`, and warn of anything in it that may be a mistake.
+
+    Args:
+        loop: The study that the runs are for. Its notes say which are left out, and why.
+        data: A pair (X, y), a table, or the answer to an earlier question.
+        blanks: Whether to name the runs without a value, if they count as structural failures.
+
+    Returns:
+        The runs that the study's inputs can produce. They are not recorded yet.
+    """
+    is_answer, arguments = isinstance(data, Answer), data if _is_pair(data) else [data]
+    rows = _read_answer(loop, data) if is_answer else loop.read(*arguments)
     if not len(rows.x):
         return rows
-    scores = space.to_normal(rows.x).abs().amax(1).numpy()
-    # A cell that is no number at all is a typing error, which is refused with its row when told.
+    scores = loop.ledger.space.to_normal(rows.x).abs().amax(1).numpy()
+    # A NaN among the inputs is a typing error. Its row stays, so that recording it raises an error.
     outside = ~(scores <= (_REMOTE if is_answer else np.inf)) & np.isfinite(rows.x).all(1)
     if not is_answer:
-        loop.doubt(rows, refuse=True, blanks=blanks)
-        if outside.all():  # Most likely the table has other columns or units, and is refused too.
+        loop.warn_about(rows, refuse=True, blanks=blanks, has_g=True)
+        if outside.all():  # The table probably has other columns or units. It is refused likewise.
             return rows
     set_aside = record_of(data).sources.set_aside if is_answer else ()
-    unbelieved = np.isin(np.arange(len(outside)), set_aside)
+    rejected = np.isin(np.arange(len(outside)), set_aside)
     reasons = {
         "they lie outside what these inputs can produce, or have other constants": outside,
-        "the earlier study had found them corrected or contradicted": unbelieved & ~outside,
+        "the earlier study had found them corrected or contradicted": rejected & ~outside,
     }
     for reason, mask in reasons.items():
         if mask.any():
             loop.notes.append(
                 f"{mask.sum()} of the {len(mask)} runs given as data were left out "
-                f"({rows.listed(np.flatnonzero(mask).tolist())}): {reason}."
+                f"({rows.listed(np.flatnonzero(mask))}): {reason}."
             )
-    return rows.take(np.flatnonzero(~(outside | unbelieved)).tolist())
+    return rows.take(np.flatnonzero(~(outside | rejected)).tolist())
 
 
 def _read_answer(loop: Loop[Any], answer: Answer) -> Rows:
-    record = record_of(answer)
-    _check_meaning(record.options, loop.question.describe())
-    columns = _columns(record.runs, record.space, loop.inputs)
-    rows = loop.read(columns, values_of(record.runs))
-    # Reading takes 10 for a rounding of the constant 10.04, but an answer's numbers are exact.
+    """Read the runs of an earlier answer, whose inputs may have had other distributions."""
+    old, new = record_of(answer), loop.question.describe()
+    sides = [each.get("question", {}).get("side") for each in (old.options, new)]
+    # It is usual to learn the lower tail of a margin. But an upper tail is that of a response such
+    # as a stress, whose values would be mistaken for margins.
+    if "upper" in sides and None in sides:
+        warn(
+            "A tail's runs hold the response, and those of the other questions a margin. Unless "
+            "they are one function, convert them: data=(earlier.X, limit - earlier.y)."
+        )
+    columns = _columns(old.runs, old.space, loop.inputs)
+    rows = loop.read(columns, old.runs.values)
+    # A constant in a table may be rounded, so reading has turned a 10 into the constant 10.04. An
+    # answer's numbers are exact, so the 10 is put back, and the run will be left out.
     for name in joint_of(loop.inputs).constants.keys() & columns.keys():
         column, exact = rows.x[:, loop.inputs.names.index(name)], columns[name]
         column[:] = np.where(np.isclose(column, exact, rtol=LAST_BITS, atol=0), column, exact)
     return rows
-
-
-def _check_meaning(old: Mapping[str, Any], new: Mapping[str, Any]) -> None:
-    """The lower tail of g is a common question. An upper tail is seldom that of a margin."""
-    sides = [options.get("question", {}).get("side") for options in (old, new)]
-    if "upper" in sides and None in sides:
-        warnings.warn(
-            "A tail's runs hold the response, and those of the other questions a margin. Unless "
-            "they are one function, convert them: data=(earlier.X, limit - earlier.y).",
-            ReliabilityWarning,
-            stacklevel=caller_level(),
-        )
 
 
 def _is_pair(data: Any) -> bool:
@@ -88,7 +94,11 @@ def _is_pair(data: Any) -> bool:
 
 
 def _columns(told: Evaluations, old: Inputs, new: Inputs) -> dict[str, Any]:
-    """By name, with the words of discrete states, whose numbers may have changed."""
+    """Return the earlier runs' points by name, in the terms of the new inputs.
+
+    Raises:
+        ValueError: The runs cannot be placed among the new inputs.
+    """
     x, joint = told.x.numpy(force=True), joint_of(old)
     columns: dict[str, Any] = dict(zip(old.names, x.T, strict=True))
     for name in (name for name in old.names if name not in new.names):
@@ -109,7 +119,7 @@ def _columns(told: Evaluations, old: Inputs, new: Inputs) -> dict[str, Any]:
                 f"The random field {name!r} has changed. The earlier runs hold its coefficients, "
                 "which now stand for other values, so they cannot be used."
             )
-    # Words are numbered in the order of their declaration, which may have changed.
+    # States that are words are stored by their position in the declaration, which may have changed.
     now = {states.name: states.law for states in joint_of(new).discrete}
     for states in (states for states in joint.discrete if states.law.has_words):
         law = now.get(states.name)

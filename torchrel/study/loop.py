@@ -1,13 +1,13 @@
-"""The loop behind a study: it joins the record of the runs to the learner."""
+"""The loop behind every study, which joins the record of the runs to the learner."""
 
 import warnings
-from collections.abc import Iterable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Generic
 
 import torch
 
+from torchrel._base.devices import HOST
 from torchrel._base.status import Status
 from torchrel._base.warning import Note, caller_level, warn
 from torchrel.inputs.derived.bounds import Bounds
@@ -19,119 +19,175 @@ from torchrel.learning.step import Step
 from torchrel.records import journal
 from torchrel.records.checkpoint import Checkpoint, digest
 from torchrel.records.ledger import Ledger, ModelRecord, Run
+from torchrel.records.limits import check_size
+from torchrel.records.outcomes import Outcome
 from torchrel.records.points import Space
-from torchrel.records.retold import classify_rows, find_corrections, find_repeats
+from torchrel.records.retold import find_corrections, find_repeats
+from torchrel.records.rows import Rows
 from torchrel.records.sameness import SAME_POINT, nearest
 from torchrel.results.building import completed
-from torchrel.study import checks, limits
-from torchrel.study.options import Options
-from torchrel.study.rows import Rows
+from torchrel.study.checks import data_warnings
+from torchrel.study.options import OF_STUDY, Options
 
-# The learner keeps its data on the host, and gives the device only the pool.
-_HOST = torch.device("cpu")
+# The options that the learner's state depends on, besides the bounds and the question. A checkpoint
+# stays valid when only the others change, such as rtol, the target, the budget or the device.
+_NUMERICS = ("method", "system", "noise", "on_error", "seed")
 
 
 class Loop(Generic[A]):
-    """What `Study`, `analyze` and the other questions all work through."""
+    """One study. `Study`, the command, `analyze` and the other questions all work through this.
 
-    def __init__(
-        self, question: Task[A], options: Options, directory: Path | None, device: torch.device
-    ) -> None:
-        self.question, self.options, self.directory = question, options, directory
-        self.inputs, self.device = question.inputs, device
-        inputs = self.inputs
-        limits.check_input_count(inputs.dim)
-        self.notes: list[str] = []  # What the record has to add to those of a result.
+    It starts a study, or resumes the one in its directory. It holds that directory's lock until
+    `close`.
+
+    Args:
+        question: What the study is to find out, and for which inputs.
+        given: Options of `Study`, as the user gave them.
+
+    Attributes:
+        options: The checked options, with their defaults filled in.
+        directory: The absolute path of the study's folder, or None.
+        ledger: The pending points and the finished runs.
+        checkpoint: The learner's state and summary at its latest step.
+        notes: Remarks on the data and on g, which are added to the notes of each result.
+    """
+
+    # Fits and explanations need autograd, which cannot use tensors that were made in inference
+    # mode. So each method that makes tensors leaves that mode, in case the caller is in it.
+    @torch.inference_mode(False)
+    def __init__(self, question: Task[A], **given: Any) -> None:
+        self.question, self.inputs = question, question.inputs
+        self.options = options = Options.read(given, OF_STUDY)
+        self.directory = None if options.directory is None else journal.locate(options.directory)
+        stored = self._read_journal()
+        options.resolve(self.inputs, stored.options.get("seed") if stored else None)
+        check_size(self.inputs.dim, "random inputs")
         bounds = question.bounds(options.bounds)
-        if isinstance(question, Question):
-            self._learner = Learner(
-                question,
-                method=options.method,
-                rtol=options.rtol,
-                noise=options.noise,
-                system=options.system,
-                on_error=options.on_error,
-                seed=options.seed,
-                device=device,
-                bounds=bounds,
+        if isinstance(question, Question):  # A `Plan`, such as a verification, learns nothing.
+            numerics = {name: getattr(options, name) for name in (*_NUMERICS, "rtol", "device")}
+            self._learner = Learner(question, bounds=bounds, **numerics)
+        self.ledger, self.checkpoint = Ledger(Space(self.inputs, bounds)), Checkpoint()
+        self.notes: list[str] = []
+        self._bounds = Bounds(self.inputs, bounds) if bounds else None
+        self._described = options.describe() | question.describe()
+        self._assumptions: list[str] = []  # Guesses about a table, which g has yet to confirm.
+        # Two caches, with the number of given values and the ledger's revision that they hold for.
+        self._corrected: tuple[int, dict[Run, Run]] = 0, {}
+        self._latest: tuple[int, Step] | None = None
+        for text in question.warnings():
+            warn(text)
+        if isinstance(question, Question) and options.max_calls < self._learner.design_size:
+            warn(
+                f"max_calls={options.max_calls} is below the initial design: the first estimate "
+                f"needs {self._learner.design_size} runs that succeed. Raise max_calls, well "
+                "beyond that."
             )
-        self.ledger = Ledger(Space(inputs, bounds))
-        self._bounds = Bounds(inputs, bounds) if bounds else None
-        self._checkpoint = Checkpoint()
-        self._corrected: tuple[int, dict[Run, Run]] = 0, {}  # With the given values that it saw.
-        self._latest: tuple[int, Step] | None = None  # With the revision that it saw.
-        self._described = described = options.describe() | question.describe()
-        # The state carries over to another rtol, target, budget or device, not to other numerics.
-        shaping = ("method", "system", "noise", "on_error", "seed", "bounds", "question")
-        self._shaping = [described.get(name) for name in shaping]
-        _warn(question.warnings())
-        if isinstance(question, Question):
-            _warn(checks.short_budget(options.max_calls, self._learner.design_size))
-        if directory is not None:
-            self._open(directory, described)
+        if self.directory is not None:
+            self._open(self.directory, self._described)
+
+    def close(self) -> None:
+        """Release the directory's lock, if there is one. Everything is on disk already."""
+        if self.ledger.journal is not None:
+            self.ledger.journal.close()
 
     @property
     def done(self) -> bool:
+        """Whether the budget is spent, or the learner needs no more runs."""
         return self.spent or self.assess().status != Status.RUNNING
 
     @property
-    def summary(self) -> str:
-        """Where the answer stands, in one line."""
-        self.assess()
-        return self._checkpoint.summary
-
-    @property
-    def assessed(self) -> int:
-        """How many runs the learner has seen."""
-        return self._checkpoint.count
-
-    @property
     def spent(self) -> bool:
+        """Whether the finished runs have used up the budget."""
         return len(self.ledger.runs) >= self.options.max_calls
 
     @property
     def unasked(self) -> int:
+        """How many more points the budget allows, after the finished runs and pending points."""
         return self.options.max_calls - len(self.ledger.runs) - len(self.ledger.pending)
 
     @torch.inference_mode(False)
     def ask(self, n: int) -> list[int]:
+        """Choose the next points, given the pending ones, and record them as pending too.
+
+        Args:
+            n: How many to choose. There are fewer if the budget ends first.
+
+        Returns:
+            The ids of the new asks, which are keys of `ledger.pending`.
+        """
         ledger = self.ledger
         pending = ledger.space.to_normal(ledger.array(ledger.pending.values()))
         u = self.assess().propose(min(int(n), self.unasked), pending)
         if self._bounds is not None:
             u = self._bounds.project(u)
         x = self.inputs.to_physical(u).detach().cpu().numpy()
-        # A given point is run again to the last bit, so that an unchanged g repeats its value.
+        # Mapping a given point to standard normal space and back changes its last bits. It is asked
+        # for exactly as it was given, so that an unchanged g gives exactly the same value.
         if len(given := ledger.array(run.x for run in ledger.runs if run.origin == "given")):
             distances, rows = nearest(u.cpu(), ledger.space.to_normal(given))
             for k in (distances < SAME_POINT).nonzero()[:, 0].tolist():
                 x[k] = given[rows[k]] if ledger.space.may_run(given[rows[k]]) else x[k]
         return ledger.ask(x)
 
-    def read(self, X: Any, y: Any) -> Rows:
-        return Rows.read(X, y, self.ledger, system=self.options.system is not None)
+    def read(self, X: Any, y: Any = ..., *, assume: bool = True, **reading: Any) -> Rows:
+        """Read runs that a user gives. Nothing is recorded, and no warning is issued yet.
 
-    def doubt(self, rows: Rows, *, refuse: bool, blanks: bool) -> None:
-        """Warn of data that may not be right, or `refuse` what cannot be."""
-        doubts = checks.remote_columns(self.ledger.space, rows, refuse=refuse)
-        if blanks and self.options.on_error == "failure":
-            doubts += checks.blank_rows(rows)
-        self.notes += [text for text in doubts if text not in self.notes]
-        _warn(doubts)
+        Args:
+            X: The points; or, without `y`, a table that has the values too.
+            y: The values.
+            assume: Whether a table without a column g may have its other columns taken as margins.
+            reading: The `decimal` mark, `sheet` or `encoding` of a file.
 
-    def tell(self, rows: Rows, *, skip_known: bool, given: bool) -> None:
+        Returns:
+            The runs.
+        """
+        reading |= {"system": self.options.system is not None, "assume": assume}
+        rows = Rows.read(X, y, self.ledger.space, self.ledger.margins, **reading)
+        try:
+            # A guess that cannot be right must be refused before it is in the journal.
+            if rows.assumption and rows.outcomes[0].margins:
+                self.question.check_margins(rows.outcomes[0].margins, None)
+        except ValueError as error:
+            raise ValueError(f"{rows.assumption} But then: {error}") from None
+        return rows
+
+    def warn_about(self, rows: Rows, *, refuse: bool, blanks: bool, has_g: bool = False) -> None:
+        """Warn of anything in given runs that may be a mistake, and keep the warnings as notes.
+
+        Args:
+            rows: The runs.
+            refuse: Whether to raise ValueError for a column that has no plausible value at all.
+            blanks: Whether to name the runs without a value, if they count as structural failures.
+            has_g: Whether torchrel is about to call g. A guess of the margins' columns is then left
+                for `check_names` to judge.
+        """
+        as_failures = blanks and self.options.on_error == "failure"
+        self._warn(data_warnings(self.ledger.space, rows, refuse=refuse, blanks=as_failures))
+        if rows.assumption and has_g:
+            self._assumptions = [rows.assumption]
+        elif rows.assumption:
+            self._warn([rows.assumption])
+
+    def check_names(self, outcome: Outcome) -> None:
+        """Judge a guess of the margins' columns by an `outcome` of g that has just been recorded.
+
+        If g named its margins, the guess was right, since other names would have been refused. If
+        g returned bare numbers, the guess cannot be checked, and the user is warned of it.
+        """
+        if outcome.error is None:
+            assumptions, self._assumptions = self._assumptions, []
+            self._warn([] if outcome.named else assumptions)
+
+    def tell(self, rows: Rows, *, given: bool = False, replacing: Any = ()) -> None:
         """Record runs, and warn if they correct earlier ones.
 
         Args:
             rows: The points and their outcomes.
-            skip_known: Whether to leave out the rows that the study holds already.
             given: Whether they come by the option `data`.
+            replacing: The ids of failed runs that leave the data, because `rows` has their values.
         """
-        ledger, before = self.ledger, len(self._corrections())
-        new = list(range(len(rows.x)))
-        if skip_known:
-            new = classify_rows(ledger, rows.x, rows.outcomes, given=given).new
-        ledger.tell(rows.x, rows.outcomes, new, given=given)
+        before = len(self._corrections())
+        self.ledger.tell(rows, given=given, replacing=replacing)
         self.check_margins()
         if corrected := list(self._corrections())[before:]:
             first = dict(zip(self.inputs.names, corrected[0].x, strict=True))
@@ -142,56 +198,76 @@ class Loop(Generic[A]):
             )
 
     def record_model(self, model: ModelRecord) -> None:
-        """Record the g that makes the runs from now on."""
+        """Write to the journal that the runs from now on are made by the g of this `model`."""
         event = {"event": "options", "options": self._described, "model": asdict(model)}
         self.ledger.record([event | {"time": journal.now()}])
 
     def check_margins(self) -> None:
+        """Raise ValueError if g's margins are too many, or do not fit the question or `system`."""
         if self.ledger.margins is not None:
-            limits.check_margin_count(len(self.ledger.margins))
+            check_size(len(self.ledger.margins), "margins of g")
             self.question.check_margins(self.ledger.margins, self.options.system)
             if not isinstance(self.options.system, str):
                 self.ledger.margins.cut_sets(self.options.system)
 
     @torch.inference_mode(False)
     def assess(self) -> Step:
-        """The learner's view of the data, computed once for each state of the data."""
+        """Fit the surrogates to the runs so far, and save a checkpoint.
+
+        Returns:
+            The learner's step, which has the status, proposes points and builds the answer. It is
+            computed again only after the runs have changed.
+        """
         ledger = self.ledger
         if self._latest is None or self._latest[0] != ledger.revision:
             self.check_margins()
-            count, last = len(ledger.runs), self._checkpoint
-            before = last.state_for(count) if last.basis == self._basis(last.count) else "{}"
-            data, repeats = ledger.evaluations(_HOST), find_repeats(ledger, self._corrections())
+            count, last = len(ledger.runs), self.checkpoint
+            before = last.before if count == last.count else last.after
+            before = before if last.basis == self._basis(last.count) else "{}"
+            # The learner keeps its data on the host. Only the pool goes to the study's device.
+            data, repeats = ledger.evaluations(HOST), find_repeats(ledger, self._corrections())
             if isinstance(self.question, Plan):
                 step = self.question.step(data, self._bounds)
             else:
                 step = self._learner.assess(data, repeats, LearnerState.from_json(before))
-            after = step.state.to_json()
-            self._checkpoint = Checkpoint(
-                count, before, after, self._basis(count), step.status, step.summary
-            )
+            after, basis = step.state.to_json(), self._basis(count)
+            self.checkpoint = Checkpoint(count, before, after, basis, step.status, step.summary)
             self._latest = ledger.revision, step
             if ledger.journal is not None and ledger.journal.is_open:
-                self._checkpoint.save(ledger.journal.directory)
+                self.checkpoint.save(ledger.journal.directory)
         return self._latest[1]
 
     @torch.inference_mode(False)
     def result(self) -> A:
+        """Return the answer to the study's question, from the runs so far."""
         step = self.assess()
         out_of_calls = step.status == Status.RUNNING and self.spent
         answer = step.answer(Status.MAX_CALLS if out_of_calls else step.status)
         fingerprint = self.ledger.model.fingerprint if self.ledger.model else None
-        notes = [*step.notes, *(Note(text, warns=False) for text in self.notes)]
+        notes = [*step.notes, *(Note(text, warns=False) for text in self._assumptions + self.notes)]
         return completed(answer, notes, self._described, fingerprint, self.directory)
 
     def restore(self, directory: Path, stored: journal.Contents, checkpoint: Checkpoint) -> None:
-        """Take up what was read from `directory`."""
+        """Continue from the files of a study. This takes no lock, and writes nothing.
+
+        Args:
+            directory: The study's folder.
+            stored: Its journal.
+            checkpoint: Its checkpoint.
+        """
         self.ledger.replay(stored, directory)
-        self.directory, self._checkpoint = directory, checkpoint
+        self.directory, self.checkpoint = directory, checkpoint
 
     def __getstate__(self) -> dict[str, Any]:
-        # An exception that carries a study may be pickled on its way out of another process.
+        # An exception that carries a study may be pickled on its way out of another process. The
+        # cached step cannot be pickled, and is computed again when it is needed.
         return self.__dict__ | {"_latest": None}
+
+    def _warn(self, texts: list[str]) -> None:
+        """Issue each text as a warning now, and keep it for the notes of each result."""
+        self.notes += [text for text in texts if text not in self.notes]
+        for text in texts:
+            warn(text)
 
     def _corrections(self) -> dict[Run, Run]:
         """Map each outdated run to its correction. With declared noise, both values count."""
@@ -202,49 +278,46 @@ class Loop(Generic[A]):
         return self._corrected[1]
 
     def _basis(self, count: int) -> str:
-        """A digest of all that the learner's state rests on, once it has seen `count` runs."""
+        """A digest of the options and the first `count` runs, which determine the learner's state.
+
+        A stored state is used only while this is unchanged. It changes, for example, when a failed
+        run is retried or a line of the journal is deleted.
+        """
+        options = [self._described.get(name) for name in (*_NUMERICS, "bounds", "question")]
         runs = [(run.key, run.origin == "given") for run in self.ledger.runs[:count]]
-        return digest([self._shaping, runs])
+        return digest([options, runs])
 
     def _open(self, directory: Path, options: journal.Record) -> None:
-        writer = journal.Journal(directory)
+        """Lock the directory, and resume the study in it or start a new one."""
+        self.ledger.journal = writer = journal.Journal(directory)
         try:
-            # Read again: until the lock was ours, another process could write.
-            stored = read_stored(directory, self.question)
-            self.ledger.journal = writer
-            if stored is None:
-                writer.start({"inputs": spec.describe(self.inputs), "options": options})
-                return
+            # The journal is read again, since another process could write until the lock was taken.
+            stored = self._read_journal() or journal.new(spec.describe(self.inputs), options)
             self.restore(directory, stored, Checkpoint.load(directory))
-            writer.resume(stored)
+            writer.begin(stored)
             if digest(stored.options) != digest(options):
                 self.ledger.record([{"event": "options", "options": options}])
         except BaseException:
             writer.close()
             raise
 
-
-def _warn(texts: Iterable[str]) -> None:
-    for text in texts:
-        warn(text)
-
-
-def read_stored(directory: Path, question: Task[Any]) -> journal.Contents | None:
-    stored = journal.read(directory)
-    if stored is None:
-        return None
-    entries = stored.options.get("question", {}), question.describe().get("question", {})
-    if entries[0] != entries[1] and any(entry.get("kind") == "verify" for entry in entries):
-        raise ValueError(
-            f"{directory} holds another study. A verification needs a directory of its own, "
-            "and resumes there with the same result, calls and seed."
-        )
-    if change := spec.difference(stored.header["inputs"], spec.describe(question.inputs)):
-        # The journal has the span of such inputs, which its user has never seen.
-        if any("ranges" in entry for entry in entries):
-            change = "they or the ranges of their parameters have changed"
-        raise ValueError(
-            f"{directory} holds a study with different inputs: {change.rstrip('.')}. Use another "
-            "directory; to reuse these runs there, pass data=Study.load(directory).data."
-        )
-    return stored
+    def _read_journal(self) -> journal.Contents | None:
+        """Read the directory's journal if there is one, and refuse that of another problem."""
+        if self.directory is None or (stored := journal.read(self.directory)) is None:
+            return None
+        old, new = (each.get("question", {}) for each in (stored.options, self.question.describe()))
+        if old != new and "verify" in (old.get("kind"), new.get("kind")):
+            raise ValueError(
+                f"{self.directory} holds another study. A verification needs a directory of its "
+                "own, and resumes there with the same result, calls and seed."
+            )
+        if change := spec.difference(stored.header["inputs"], spec.describe(self.inputs)):
+            # For a sweep or design, the journal holds distributions that span all the parameters'
+            # values. The user has never seen those, so naming the difference would only confuse.
+            if "ranges" in old or "ranges" in new:
+                change = "they or the ranges of their parameters have changed"
+            raise ValueError(
+                f"{self.directory} holds a study with different inputs: {change.rstrip('.')}. Use "
+                "another directory; to reuse these runs, pass data=Study.load(directory).data."
+            )
+        return stored

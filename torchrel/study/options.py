@@ -1,19 +1,20 @@
 """The options of a study: their one definition, their checks, and their form in the journal."""
 
 import inspect
+import json
 import math
 import os
 import secrets
 from collections.abc import Callable, Mapping, Sequence
-from numbers import Integral
 from types import SimpleNamespace
 from typing import Annotated, Any, Literal, TypedDict, TypeVar, get_args
 
 import torch
 
 from torchrel._base.checks import check_count
+from torchrel.inputs import Inputs
 from torchrel.learning.method import Method, describe_method
-from torchrel.study.bounds import GivenBounds
+from torchrel.study.bounds import GivenBounds, read_bounds
 
 OnError = Literal["skip", "failure", "raise"]
 _F = TypeVar("_F", bound=Callable[..., Any])
@@ -22,8 +23,9 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 class Keywords(TypedDict, total=False):
     """Every option, as `Annotated[type, default, scope]`. `Study` and `analyze` explain them.
 
-    The scope says where an option applies: "stored" ones shape a study and are kept in its journal,
-    "local" ones place it on this machine, and "running" ones exist only where torchrel calls g.
+    The scope says where an option applies: a "stored" one affects the result and is kept in the
+    journal, a "local" one says where the study runs on this machine, and a "running" one exists
+    only in the functions that call g, such as `analyze`.
     """
 
     method: Annotated[Method | None, None, "stored"]
@@ -48,6 +50,7 @@ class Keywords(TypedDict, total=False):
 
 
 def _parameters(*scopes: str) -> dict[str, inspect.Parameter]:
+    """Return the options of these scopes, as keyword parameters of a function."""
     table = ((name, *get_args(entry)) for name, entry in Keywords.__annotations__.items())
     return {
         name: inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=value, annotation=t)
@@ -62,7 +65,14 @@ OF_ANALYZE = _parameters("stored", "local", "running")
 
 
 def takes(options: Mapping[str, inspect.Parameter]) -> Callable[[_F], _F]:
-    """A decorator that spells out a function's `**options` for `help` and `inspect.signature`."""
+    """Make `help` and `inspect.signature` list the options of a function that takes `**options`.
+
+    Args:
+        options: The options that the function takes, such as `OF_STUDY`.
+
+    Returns:
+        A decorator that sets the function's signature, and does not change what it does.
+    """
 
     def decorate(function: Any) -> Any:
         signature = inspect.signature(function)
@@ -76,11 +86,22 @@ def takes(options: Mapping[str, inspect.Parameter]) -> Callable[[_F], _F]:
 
 
 class Options(SimpleNamespace):
-    """The values of some of the options in `Keywords`, as attributes."""
+    """The values of some of the options in `Keywords`, as attributes.
+
+    Those that concern the numerics, such as `rtol` and `noise`, are checked by the learner.
+    """
 
     @classmethod
     def read(cls, given: Mapping[str, Any], known: Mapping[str, inspect.Parameter]) -> "Options":
-        """The `known` options, with defaults for those not `given`. The learner checks the rest."""
+        """Check a user's options, and fill in the defaults.
+
+        Args:
+            given: The options that the user gave.
+            known: All options that apply, such as `OF_STUDY`. Any other raises TypeError.
+
+        Returns:
+            A value for each of `known`.
+        """
         if unknown := sorted(given.keys() - known.keys()):
             raise TypeError(
                 f"There is no option {', '.join(unknown)} here. Those that apply are: "
@@ -89,35 +110,40 @@ class Options(SimpleNamespace):
         options = cls(**{name: given.get(name, each.default) for name, each in known.items()})
         check_count("batch_size", options.batch_size)
         check_count("max_calls", options.max_calls)
-        if options.on_error not in get_args(OnError):
-            raise ValueError(
-                f"on_error must be 'skip', 'failure' or 'raise', not {options.on_error!r}."
-            )
+        if (on_error := options.on_error) not in get_args(OnError):
+            raise ValueError(f"on_error must be 'skip', 'failure' or 'raise', not {on_error!r}.")
         return options
 
+    def resolve(self, inputs: Inputs, stored_seed: int | None) -> None:
+        """Check the seed, the bounds and the device, and replace each by its definite value.
+
+        Args:
+            inputs: The study's inputs.
+            stored_seed: The seed to use if none was given. If there is none either, one is drawn
+                without touching any global random state.
+        """
+        seeds = (self.seed, stored_seed, secrets.randbits(32))
+        seed = next(each for each in seeds if each is not None)
+        check_count("seed", seed, least=0)
+        if seed >= 2**63:
+            raise ValueError(f"seed must lie between 0 and 2**63 - 1, not {seed}.")
+        self.seed: Any = int(seed)
+        self.bounds: Any = read_bounds(self.bounds, inputs)
+        self.device: Any = _usable_device(self.device)
+
     def describe(self) -> dict[str, Any]:
-        """The stored options as JSON. A study without bounds has no entry for them."""
+        """Return the stored options as the journal has them. `bounds` is left out if empty."""
         bounds = {
             name: [end if math.isfinite(end) else None for end in limits]
             for name, limits in self.bounds.items()
         }
         values = vars(self) | {"method": describe_method(self.method), "bounds": bounds}
-        return {name: _to_json(values[name]) for name in STORED if bounds or name != "bounds"}
+        stored = {name: values[name] for name in STORED if bounds or name != "bounds"}
+        return json.loads(json.dumps(stored, default=_for_json))
 
 
-def choose_seed(seed: object) -> int:
-    """The given seed, or a fresh one that is drawn without touching any global random state."""
-    if seed is None:
-        return secrets.randbits(32)
-    if isinstance(seed, bool) or not isinstance(seed, Integral):
-        raise TypeError(f"seed must be a whole number or None, not {seed!r}.")
-    if not 0 <= int(seed) < 2**63:
-        raise ValueError(f"seed must lie between 0 and 2**63 - 1, not {seed}.")
-    return int(seed)
-
-
-def choose_device(device: torch.device | str | None) -> torch.device:
-    """The given device, or the CPU. Raises ValueError unless it can hold float64 numbers."""
+def _usable_device(device: torch.device | str | None) -> torch.device:
+    """Return the given device, or the CPU. Raises ValueError unless it can hold float64 numbers."""
     try:
         probe = torch.zeros(1, dtype=torch.float64, device="cpu" if device is None else device)
         probe.item()
@@ -130,13 +156,8 @@ def choose_device(device: torch.device | str | None) -> torch.device:
     return probe.device
 
 
-def _to_json(value: Any) -> Any:
-    if value is None or isinstance(value, str | dict):
-        return value
-    if isinstance(value, Integral):
-        return int(value)
+def _for_json(value: Any) -> Any:
+    """Convert what JSON lacks: a cut set that was given as a set, or a number of another type."""
     if isinstance(value, set | frozenset):
-        return sorted(map(_to_json, value))
-    if isinstance(value, Sequence):
-        return [_to_json(item) for item in value]
+        return sorted(value)
     return value.tolist() if hasattr(value, "tolist") else float(value)

@@ -9,14 +9,23 @@ from torch import Tensor
 from torchrel._base.checks import check_count
 from torchrel.inputs import Inputs
 from torchrel.questions.probability import Probability
+from torchrel.records.retold import classify_rows
 from torchrel.results.result import Result
 from torchrel.study.loop import Loop
-from torchrel.study.opening import open_loop
 from torchrel.study.options import OF_STUDY, Keywords, takes
-from torchrel.study.rows import OMITTED, values_of
-from torchrel.study.stored import read_existing, stored_arguments
+from torchrel.study.stored import read_existing, rebuild
 
 _S = TypeVar("_S", bound="Study")
+
+
+class _Omitted:
+    """The default of the argument `y`. None cannot be the default, as it marks a failed run."""
+
+    def __repr__(self) -> str:
+        return "..."
+
+
+_OMITTED: Any = _Omitted()
 
 
 class Study:
@@ -48,13 +57,11 @@ class Study:
             well clear of it, and the result's `meets_target` says on which side.
     """
 
-    _loop: Loop[Any]
-
     @takes(OF_STUDY)
     def __init__(
         self, inputs: Inputs, *, target_beta: float | None = None, **options: Unpack[Keywords]
     ) -> None:
-        self._loop = open_loop(Probability(inputs, target_beta), **options)
+        self._loop: Loop[Any] = Loop(Probability(inputs, target_beta), **options)
 
     @classmethod
     def load(cls, directory: str | os.PathLike[str], **overrides: Any) -> Self:
@@ -68,8 +75,8 @@ class Study:
         Returns:
             The study, which holds the directory's lock until it is closed.
         """
-        question, options = stored_arguments(read_existing(directory), overrides)
-        return wrap_loop(cls, open_loop(question, directory=directory, **options))
+        overrides["directory"] = directory
+        return wrap_loop(cls, rebuild(read_existing(directory), overrides, for_runs_only=True))
 
     @property
     def inputs(self) -> Inputs:
@@ -80,7 +87,7 @@ class Study:
     def pending(self) -> Tensor:
         """The points asked and not yet told, p × d, in physical units."""
         ledger = self._loop.ledger
-        return torch.tensor(ledger.array(ledger.pending.values()), device=self._loop.device)
+        return torch.tensor(ledger.array(ledger.pending.values()), device=self._loop.options.device)
 
     @property
     def data(self) -> tuple[Tensor, Tensor | dict[str, Tensor]]:
@@ -88,8 +95,8 @@ class Study:
 
         That is X, n × d, and y: n values, or a dict with n rows under each name; NaN if failed.
         """
-        data = self._loop.ledger.evaluations(self._loop.device)
-        return data.x, values_of(data)
+        data = self._loop.ledger.evaluations(self._loop.options.device)
+        return data.x, data.values
 
     @property
     def done(self) -> bool:
@@ -117,7 +124,7 @@ class Study:
         ids = self._loop.ask(n)
         return self.pending[-len(ids) :]
 
-    def tell(self, X: Any, y: Any = OMITTED) -> None:
+    def tell(self, X: Any, y: Any = _OMITTED) -> None:
         """Record evaluations: any points, asked for or not, in any order.
 
         Args:
@@ -127,15 +134,17 @@ class Study:
             y: For each point a value, an array, or a dict of those; or a DataFrame or dict
                 with n rows under each name. NaN, None or an exception marks a failed run.
 
+        A value for a point that was told before corrects the earlier value, unless `noise` is set.
         If `X` or `y` is refused, or the disk is full, none of the points is recorded.
         """
-        rows = self._loop.read(X, y)
-        self._loop.tell(rows, skip_known=y is OMITTED, given=False)
-        self._loop.doubt(rows, refuse=False, blanks=y is OMITTED)
-        errors = [outcome.error for outcome in rows.outcomes if outcome.error is not None]
-        if errors and self._loop.options.on_error == "raise":
+        loop, is_table = self._loop, y is _OMITTED
+        rows = loop.read(X) if is_table else loop.read(X, y)
+        loop.tell(rows.take(classify_rows(loop.ledger, rows).new) if is_table else rows)
+        loop.warn_about(rows, refuse=False, blanks=is_table)
+        if (failed := rows.without_value) and loop.options.on_error == "raise":
             raise RuntimeError(
-                f"A run failed ({errors[0]}) and on_error is 'raise'. All points were recorded."
+                f"A run failed ({rows.outcomes[failed[0]].error}) and on_error is 'raise'. All "
+                "points were recorded."
             )
 
     def retry_failed(self) -> None:
@@ -152,8 +161,7 @@ class Study:
 
     def close(self) -> None:
         """Free the directory for other processes. Everything is on disk already."""
-        if self._loop.ledger.journal is not None:
-            self._loop.ledger.journal.close()
+        self._loop.close()
 
     def __enter__(self) -> Self:
         return self
@@ -168,7 +176,15 @@ class Study:
 
 
 def wrap_loop(cls: type[_S], loop: Loop[Any]) -> _S:
-    """A `Study` for a loop that is open already, whatever its question."""
+    """Make a `Study` for a loop that is open already, whatever its question.
+
+    Args:
+        cls: `Study`, or a subclass of it.
+        loop: The loop.
+
+    Returns:
+        The study.
+    """
     study = cls.__new__(cls)
     study._loop = loop
     return study

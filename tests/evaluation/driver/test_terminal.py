@@ -41,8 +41,7 @@ def test_tables_fit_the_terminal_and_lose_no_word(columns):
 @pytest.mark.parametrize(("columns", "counts"), [(90, "1 without value, 4 running, "), (60, "")])
 def test_progress_keeps_the_budget_and_the_goal_in_a_narrow_terminal(columns, counts):
     with terminal(columns) as screen, contextlib.closing(Progress(True, 200)) as bar:
-        bar.set_summary("Pf 1.00e-05 ± 12 % (goal ± 5 %)")
-        bar.show(23, 1, 4)
+        bar.show(23, 1, 4, "Pf 1.00e-05 ± 12 % (goal ± 5 %)")
         bar.close()
         sys.stderr.flush()
         shown = b""

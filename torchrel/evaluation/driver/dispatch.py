@@ -25,12 +25,16 @@ _log = logging.getLogger("torchrel")
 _WAKE_SECONDS = 1.0
 
 
-class Dispatcher:
+class Dispatcher(contextlib.AbstractContextManager):
     """Gives queued points to workers, and records their values in the study.
 
     As a context manager, it saves what runs it can after an exception, and then frees the workers.
 
     Args:
+        loop: The study.
+        model: Its g.
+        place: Where g runs.
+        progress: Whether to show the progress line, or None for only in a terminal or notebook.
         in_rounds: Keep the data in the order of asking, and give a vectorized g many points a call.
 
     Attributes:
@@ -39,12 +43,12 @@ class Dispatcher:
     """
 
     def __init__(
-        self, loop: Loop, model: Model, place: Inline, progress: Progress, *, in_rounds: bool
+        self, loop: Loop, model: Model, place: Inline, progress: bool | None, *, in_rounds: bool
     ) -> None:
-        self._loop, self._ledger = loop, loop.ledger
-        self._model, self._place, self._progress = model, place, progress
-        self._in_rounds = in_rounds
-        self._policy = FailurePolicy(self._ledger, loop.options.on_error)
+        self._loop, self._ledger, self._on_error = loop, loop.ledger, loop.options.on_error
+        self._model, self._place, self._in_rounds = model, place, in_rounds
+        self._progress = Progress(progress, loop.options.max_calls)
+        self._policy = FailurePolicy(self._ledger, self._on_error)
         self._running: dict[Future[Any], list[int]] = {}
         self._reruns: list[Future[Any]] = []
         # If a worker that held several runs dies, any of them may be the cause. Each is then run
@@ -53,9 +57,6 @@ class Dispatcher:
         self._to_run_alone: set[int] = set()
         self.queue: deque[int] = deque()
         self.unrecorded: list[tuple[torch.Tensor, Any]] = []
-
-    def __enter__(self) -> None:
-        pass
 
     def __exit__(self, _type: object, error: BaseException | None, _trace: object) -> None:
         try:
@@ -70,11 +71,6 @@ class Dispatcher:
     @property
     def busy(self) -> bool:
         return bool(self._running)
-
-    def queue_pending(self) -> None:
-        """Queue the points that an earlier call left pending, as far as the budget allows."""
-        budget = max(0, self._loop.options.max_calls - len(self._ledger.runs))
-        self.queue += sorted(self._ledger.pending)[:budget]
 
     def vacancies(self) -> int:
         """The number of workers that have neither a run nor a queued point."""
@@ -110,14 +106,15 @@ class Dispatcher:
 
     def conclude(self) -> None:
         """At the end of the analysis, raise if its last failed runs are due to an outage."""
+        self._loop.assess()  # The last progress line shows the final estimate.
         self._policy.check(self.rerun, idle=True, finished=True)
         self.show()
 
     def show(self) -> None:
         """Update the progress line."""
-        runs = self._ledger.runs
+        runs, running = self._ledger.runs, sum(map(len, self._running.values()))
         failed = sum(run.error is not None for run in runs)
-        self._progress.show(len(runs), failed, sum(map(len, self._running.values())))
+        self._progress.show(len(runs), failed, running, self._loop.checkpoint.summary)
 
     def _save_runs_in_flight(self, error: BaseException) -> None:
         """After an error, await and record the runs in flight; after Ctrl-C, the finished ones."""
@@ -151,7 +148,7 @@ class Dispatcher:
 
     def _submit(self, points: Iterable[Point]) -> Future[Any]:
         # A worker may have no GPU on which to unpickle a tensor.
-        device = self._loop.device if type(self._place) is Inline else torch.device("cpu")
+        device = self._loop.options.device if type(self._place) is Inline else torch.device("cpu")
         return self._place.submit(self._model.bind(self._ledger.array(points), device))
 
     def _collect(self) -> None:
@@ -175,22 +172,27 @@ class Dispatcher:
                 self._to_run_alone.update(ids)
                 self.queue.extendleft(reversed(ids))
                 return
-            if isinstance(output, BaseException):
-                self._check_batch_error(output, len(ids))
+            if len(ids) > 1 and self._on_error == "failure" and isinstance(output, BaseException):
+                output.add_note(
+                    f"g raised for {len(ids)} points at once, so on_error='failure' cannot tell "
+                    "which of them to count as unsafe. Return NaN for the rows that fail."
+                )
+                raise output
             points = [self._ledger.pending[i] for i in ids]
             try:
                 attempts = self._attempts(points, output, seconds)
                 outcomes = [attempt.outcome for attempt in attempts]
                 if successes_only and all(outcome.error for outcome in outcomes):
                     return
-                settled = self._loop.assessed if self._in_rounds else None
+                settled = self._loop.checkpoint.count if self._in_rounds else None
                 self._ledger.answer(ids, outcomes, seconds, settled)
             except Exception:
-                x = torch.tensor(self._ledger.array(points), device=self._loop.device)
+                x = torch.tensor(self._ledger.array(points), device=self._loop.options.device)
                 self.unrecorded.append((x, output))
                 raise
             for ask_id, attempt in zip(ids, attempts, strict=True):
                 self._policy.note(ask_id, attempt)
+                self._loop.check_names(attempt.outcome)
 
     def _attempts(self, points: list[Point], output: Any, seconds: float) -> list[Attempt]:
         raised = output if isinstance(output, BaseException) else None
@@ -209,11 +211,3 @@ class Dispatcher:
                 "executor can send lambdas, and survives the death of a worker."
             )
             raise
-
-    def _check_batch_error(self, error: BaseException, n: int) -> None:
-        if n > 1 and self._loop.options.on_error == "failure":
-            error.add_note(
-                f"g raised for {n} points at once, so on_error='failure' cannot tell which of "
-                "them to count as unsafe. Return NaN for the rows that fail."
-            )
-            raise error

@@ -5,20 +5,16 @@ import reprlib
 import sys
 from typing import Any
 
-import torch
-
 from torchrel._base.wrapping import for_terminal
 from torchrel.questions.verification import Verifying
 from torchrel.study.loop import Loop
-from torchrel.study.study import Study
+from torchrel.study.study import Study, wrap_loop
 
 
-def attach(
-    error: Any, study: Study, loop: Loop, unrecorded: list[tuple[torch.Tensor, Any]]
-) -> None:
+def attach(error: Any, loop: Loop, unrecorded: list[tuple[Any, Any]]) -> None:
     """Give the exception the attributes `study` and `unrecorded`, and notes that point to them."""
     with contextlib.suppress(AttributeError):  # An exception class may be frozen.
-        error.study, error.unrecorded = study, unrecorded
+        error.study, error.unrecorded = wrap_loop(Study, loop), unrecorded
         if unrecorded:
             listed = "; ".join(f"{reprlib.repr(y)} at {x.tolist()[0]}" for x, y in unrecorded)
             error.add_note(

@@ -1,7 +1,7 @@
 """Calling the user's g: checking its signature, passing it points, and reading its output."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -70,23 +70,15 @@ class Model:
             signature.bind(None) if self.vectorized else signature.bind(**dict.fromkeys(names))
         except TypeError as error:
             if self.vectorized:
-                names = list(self._inputs.names)
-            raise TypeError(_mismatch(signature, names, self.vectorized, str(error))) from None
-
-
-def _mismatch(
-    signature: inspect.Signature, names: Sequence[str], vectorized: bool, reason: str
-) -> str:
-    if vectorized:
-        return (
-            f"With vectorized=True, g gets one n × {len(names)} tensor, but g{signature} cannot "
-            f"take that ({reason}). Write g(X), where inputs.arguments(X) gives the inputs by "
-            "name, or leave out vectorized=True."
-        )
-    cure = "Name its parameters as the inputs, constants included, or give it **others."
-    if len(signature.parameters) == 1:
-        cure += " For a g that takes one n × d tensor, pass vectorized=True."
-    return (
-        f"g is called with the keywords {', '.join(names)}, but g{signature} cannot take them "
-        f"({reason}). {cure}"
-    )
+                raise TypeError(
+                    f"With vectorized=True, g gets one n × {len(self._inputs.names)} tensor, but "
+                    f"g{signature} cannot take that ({error}). Write g(X), where "
+                    "inputs.arguments(X) gives the inputs by name, or leave out vectorized=True."
+                ) from None
+            cure = "Name its parameters as the inputs, constants included, or give it **others."
+            if len(signature.parameters) == 1:
+                cure += " For a g that takes one n × d tensor, pass vectorized=True."
+            raise TypeError(
+                f"g is called with the keywords {', '.join(names)}, but g{signature} cannot take "
+                f"them ({error}). {cure}"
+            ) from None

@@ -1,7 +1,5 @@
 """The progress line: the calls so far, the budget, and the present estimate."""
 
-import contextlib
-import os
 import sys
 
 from tqdm import tqdm
@@ -23,51 +21,45 @@ class Progress:
     """
 
     def __init__(self, show: bool | None, budget: int) -> None:
-        self._bar = None
-        self._budget, self._summary = budget, ""
+        self._bar, self._budget = None, budget
         if _is_interactive() if show is None else show:
-            layout = "{desc} [{elapsed}]"
-            # On a terminal that reports no size, as in some containers, tqdm would draw nothing.
-            size = {"ncols": 0, "nrows": 20} if _is_sizeless() else {"dynamic_ncols": True}
+            # The size is stated, since tqdm draws nothing on a terminal that reports none, as in
+            # some containers. `show` keeps the width up to date.
+            layout, size = "{desc} [{elapsed}]", {"ncols": 0, "nrows": 20}
             self._bar = _Bar(desc="starting", bar_format=layout, miniters=0, **size)
 
-    def set_summary(self, text: str) -> None:
-        """Set the part of the line that gives the present estimate."""
-        self._summary = text
+    def show(self, calls: int, failed: int, running: int, summary: str) -> None:
+        """Update the line. If it does not fit, the extra counts go first, then the last words.
 
-    def show(self, calls: int, failed: int, running: int) -> None:
-        if self._bar is not None:
-            line = self._line(calls, failed, running)
-            # A log file or notebook keeps every update, so there the clock alone causes none.
-            if line != self._bar.desc or _on_terminal():
-                self._bar.set_description_str(line)
+        Args:
+            calls: The number of finished runs.
+            failed: How many of them gave no value.
+            running: The number of runs in flight.
+            summary: The present estimate, in words.
+        """
+        if self._bar is None:
+            return
+        self._bar.ncols = width = (columns_of(sys.stderr) or _UNLIMITED_WIDTH) - 1
+        counts = ((failed, "without value"), (running, "running"))
+        extras = [f"{n} {what}" for n, what in counts if n]
+        for kept in range(len(extras), -1, -1):
+            parts = [f"{calls}/{self._budget} calls", *extras[:kept], summary]
+            if length(line := ", ".join(filter(None, parts))) <= width - len(" [00:00]"):
+                break
+        line = wrap(printable(line, sys.stderr), width)[0]
+        # A log file or notebook keeps every update, so there the clock alone causes none.
+        if line != self._bar.desc or _on_terminal():
+            self._bar.set_description_str(line)
 
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
-
-    def _line(self, calls: int, failed: int, running: int) -> str:
-        """The line's text. If it does not fit, the extra counts go first, then the last words."""
-        room = (columns_of(sys.stderr) or _UNLIMITED_WIDTH) - len(" [00:00] ")
-        counts = ((failed, "without value"), (running, "running"))
-        extras = [f"{n} {what}" for n, what in counts if n]
-        for kept in range(len(extras), -1, -1):
-            parts = [f"{calls}/{self._budget} calls", *extras[:kept], self._summary]
-            if length(line := ", ".join(filter(None, parts))) <= room:
-                break
-        return wrap(printable(line, sys.stderr), room + len(" [00:00]"))[0]
 
 
 def _is_interactive() -> bool:
     ipython = sys.modules.get("IPython")
     in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
     return in_notebook or _on_terminal()
-
-
-def _is_sizeless() -> bool:
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        return 0 in os.get_terminal_size(sys.stderr.fileno())
-    return False
 
 
 def _on_terminal() -> bool:
