@@ -314,3 +314,13 @@ def test_a_full_disk_leaves_the_earlier_report(read, tmp_path, monkeypatch):
         read(analyses.no_estimate(), title="Later")
     (path,) = tmp_path.iterdir()
     assert "Earlier" in Page(path).text
+
+
+def test_the_units_of_a_table_reach_the_report_also_through_a_parameter(read, tmp_path):
+    table = tmp_path / "inputs.csv"
+    table.write_text("name,distribution,mean,std,unit\nR,Normal,5,1,kN\nS,Normal,2,1,\nL,,3,,m\n")
+    inputs = tr.Inputs.from_table(table)
+    with pytest.warns(tr.ReliabilityWarning):
+        curve = tr.sweep(lambda R, S, L, t: t * R - S, inputs, {"t": (1, 2)}, max_calls=1)
+    for page in map(read, (tr.Study(inputs).result(), curve)):
+        assert [page.row(name)[k] for name, k in (("R", 1), ("S", 1), ("L", 0))] == ["kN", "–", "m"]
