@@ -10,16 +10,15 @@ from tests.analyses import PLANE, no_estimate
 from torchrel.moments.estimate import Estimate
 from torchrel.results.answer import Answer
 from torchrel.results.beta_curve import BetaCurve
+from torchrel.results.building import with_record
 from torchrel.results.curve import Curve
 from torchrel.results.design import Design
 from torchrel.results.tail import Tail
 
 
-def _common():
-    empty = no_estimate()
-    return {each.name: getattr(empty, each.name) for each in fields(Answer)} | {
-        "status": "converged"
-    }
+def _common(**record):
+    empty = {each.name: getattr(no_estimate(), each.name) for each in fields(Answer)}
+    return with_record(empty, **record) | {"status": "converged"}
 
 
 def _estimate(beta):
@@ -37,7 +36,7 @@ def curve():
     table = BetaCurve.through({at: _estimate(2 + 6 * at) for at in np.linspace(0, 1, 7)})
     ends = {t: tr.Inputs({"R": tr.Normal(mean=t, std=1), "c": 5}) for t in (2, 8)}
     table = replace(table, floor=1e-9)
-    return Curve(**_common(), name="$t_{$", min_pf=1e-9, _ends=ends, _curve=table)
+    return Curve(**_common(ends=ends), name="$t_{$", min_pf=1e-9, _curve=table)
 
 
 class _Surrogates:
@@ -54,7 +53,7 @@ class _Surrogates:
 def design():
     """The least a + b + 9c with ab ≥ 4, b ≥ 1.5 and a ≤ 3.5."""
     return Design(
-        **_common(),
+        **_common(surrogates=_Surrogates()),
         parameters={"a": 2.0, "b": 2.0, "c": 1.0},
         cost=13.0,
         meets_target=True,
@@ -63,5 +62,4 @@ def design():
         governing=("_area",),
         inputs=PLANE,
         ranges=dict.fromkeys("abc", (1.0, 4.0)),
-        _surrogates=_Surrogates(),
     )

@@ -1,6 +1,7 @@
 """On answers that are made by hand from closed forms. The examples' tests draw real ones."""
 
 import io
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -75,7 +76,7 @@ def test_a_design_that_is_not_safe_enough_is_not_called_an_optimum(ax):
 def test_an_answer_without_an_estimate_says_so(ax):
     plots.tail(replace(answers.tail(), _curve=None), ax=ax)
     plots.curve(replace(answers.curve(), _curve=None), ax=ax)
-    plots.design(replace(answers.design(), _surrogates=None, targets={}), ax=ax)
+    plots.design(replace(pickle.loads(pickle.dumps(answers.design())), targets={}), ax=ax)
     assert [text.get_text().startswith("There is no estimate") for text in ax.texts] == [True] * 3
 
 

@@ -1,1 +1,1 @@
-"""One step of the loop, and the `Method` that shapes it."""
+"""The numerics of one step of a study, and the `Method` that chooses their parts."""

@@ -1,11 +1,9 @@
 """Pf without a surrogate, for discrete inputs with so few joint states that all can be run."""
 
-from torch import Tensor
-
+from torchrel.learning.cases import Case
 from torchrel.moments.estimate import Estimate
 from torchrel.pools.domain import Domain
 from torchrel.pools.strata import Strata
-from torchrel.records.data import Evaluations
 
 
 def finite_states(domain: Domain, noisy: bool) -> Strata | None:
@@ -18,22 +16,18 @@ def finite_states(domain: Domain, noisy: bool) -> Strata | None:
     return None if inexact else strata
 
 
-def sum_over_states(
-    states: Strata, data: Evaluations, failed: Tensor, on_error: str
-) -> Estimate | None:
-    """Add up the probabilities of the states that fail.
-
-    Args:
-        states: The inputs' joint states.
-        data: The runs.
-        failed: Whether the system fails at each run.
-        on_error: The study's option. Unless it is "failure", a state without a value counts only
-            towards the interval's upper end.
+def exact_estimate(case: Case) -> Estimate | None:
+    """Add up the probabilities of the states at which `case` fails.
 
     Returns:
-        The exact Pf, or None until every state has been run.
+        The exact Pf, or None unless all inputs are discrete and each joint state has been run. A
+        state without a value counts only towards the interval's upper end, unless `on_error` is
+        "failure".
     """
-    masks = data.succeeded, ~data.succeeded, failed
+    if (states := finite_states(case.fits.domain, case.known.noisy)) is None:
+        return None
+    data, on_error = case.data, case.known.on_error
+    masks = data.succeeded, ~data.succeeded, case.assessment.failing & data.succeeded
     valued, crashed, failing = (states.shares(data.u, mask.to(data.u)) > 0 for mask in masks)
     if not (valued | crashed).all():
         return None

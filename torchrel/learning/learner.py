@@ -28,6 +28,7 @@ from torchrel.learning.question import Question, TooFewRuns
 from torchrel.learning.sources import Sources
 from torchrel.learning.state import Iteration, LearnerState
 from torchrel.learning.step import Step, design_points, next_points
+from torchrel.learning.subsystems import divide, divide_by_group
 from torchrel.models.adapters.updates import PoolCache
 from torchrel.models.gp.training import TrainingData
 from torchrel.models.interface.surrogates import Surrogate
@@ -123,7 +124,10 @@ class Learner:
         runs = question.margins(told, first)
         cut_sets = told.margins.cut_sets(self._system)
         together = self._parts.surrogate.shares_kernels
-        subsystems, system = question.divide(told.margins, cut_sets, together)
+        if len(groups := question.groups(told.margins)) > 1:
+            subsystems, system = divide_by_group(told.margins, groups, together)
+        else:
+            subsystems, system = divide(told.margins, cut_sets, together)
         relative = runs.y / runs.y.abs().nanmean(0).clamp(min=1e-300)
         values = torch.stack([subsystem.values(relative) for subsystem in subsystems], 1)
         new = [row for row in distinct if row >= (state.count or 0)]

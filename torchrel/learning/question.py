@@ -8,19 +8,16 @@ from torch import Tensor
 
 from torchrel._base.state import State
 from torchrel._base.status import Status
-from torchrel._base.subsystems import Subsystem
 from torchrel.inputs import Inputs
 from torchrel.inputs.derived.bounds import Bounds, Limits
 from torchrel.inputs.derived.notes import input_warnings
 from torchrel.learning.cases import Knowledge
 from torchrel.learning.sources import Sources
 from torchrel.learning.step import Findings, Step
-from torchrel.learning.subsystems import divide
-from torchrel.moments.systems import System
 from torchrel.pools.domain import Domain
 from torchrel.pools.pool import Pool
 from torchrel.records.data import Evaluations
-from torchrel.records.margins import CutSets, Margins
+from torchrel.records.margins import Margins
 
 A = TypeVar("A")
 """The type of the answer."""
@@ -105,20 +102,9 @@ class Question(Task[A]):
                 "margins of any one set are. The values so far are kept."
             )
 
-    def divide(
-        self, margins: Margins, cut_sets: CutSets, together: bool
-    ) -> tuple[list[Subsystem], System]:
-        """Group the margins into subsystems, each of which gets one surrogate.
-
-        Args:
-            margins: The margins that g returns.
-            cut_sets: The system's cut sets.
-            together: Whether the surrogate can learn many margins at once.
-
-        Returns:
-            The subsystems, and the system that they form.
-        """
-        return divide(margins, cut_sets, together)
+    def groups(self, margins: Margins) -> list[list[int]]:
+        """Return groups of the `margins`' columns that must not share a surrogate, if any."""
+        return []
 
     def initial_design(self, pool: Pool[Any], domain: Domain, count: int, attempt: int) -> Tensor:
         """Return `count` points of standard normal space, which differ for each `attempt`."""

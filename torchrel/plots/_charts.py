@@ -11,7 +11,7 @@ from torchrel.moments.estimate import Z_95
 from torchrel.plots import _canvas as canvas
 from torchrel.plots._canvas import AS_TEXT, BLUE, GREY, Axes
 from torchrel.results.answer import record_of
-from torchrel.results.result import Result, final_state
+from torchrel.results.result import Result
 
 _MOST_BARS, _NAME_WIDTH = 15, 16
 # The axis goes at most this factor beyond the final estimate. Early intervals span tens of decades,
@@ -101,7 +101,7 @@ def diagnostics(result: Result, *, ax: Axes | None = None) -> Axes:
         The axes.
     """
     ax = canvas.axes_for(result, ax)
-    if (final := final_state(result)) is None:
+    if (final := record_of(result).final) is None:
         return canvas.explain_absence(ax, result.notes[0])
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch

@@ -8,7 +8,8 @@ from scipy import special
 from torchrel.inputs.parametric.family import Range
 from torchrel.plots import _canvas as canvas
 from torchrel.plots._canvas import GREY, Axes
-from torchrel.results.curve import Curve, ends_of
+from torchrel.results.answer import record_of
+from torchrel.results.curve import Curve
 from torchrel.results.tail import Tail
 
 # The axis goes the factor `_RIM` beyond the band, but at most `_MOST_RIM` beyond the curve, since
@@ -60,7 +61,7 @@ def curve(curve: Curve, *, ax: Axes | None = None) -> Axes:
             f"Pf is below {curve.min_pf:g} for every {canvas.safe_text(curve.name)} in the range.",
         )
     entries = _banded(ax, curve.values, curve, curve.min_pf, (1.0, curve.min_pf))
-    ax.set_xscale("log" if Range(*ends_of(curve)).is_wide else "linear")
+    ax.set_xscale("log" if Range(*record_of(curve).ends).is_wide else "linear")
     canvas.label(ax, curve.name, "Failure probability")
     _add_beta_axis(ax)
     canvas.legend(ax, entries)

@@ -10,7 +10,8 @@ from torchrel._base.status import Status
 from torchrel.inputs.parametric.family import Range
 from torchrel.plots import _canvas as canvas
 from torchrel.plots._canvas import AMBER, BLUE, GREY, RED, Axes
-from torchrel.results.design import Design, DesignSurrogates, surrogates_of
+from torchrel.results.answer import record_of
+from torchrel.results.design import Design, DesignSurrogates
 
 # The grid's points along each axis, for one parameter and for two. Each costs an estimate of Pf on
 # the surrogate, about 5 ms, so `_ZOOM` times as many are interpolated between them.
@@ -41,7 +42,7 @@ def design(
         The axes.
     """
     ax = canvas.axes_for(best, ax, Design, "design()")
-    if (surrogates := surrogates_of(best)) is None:
+    if (surrogates := record_of(best).surrogates) is None:
         pickled = "A pickled design has no surrogates. Resume its study from its directory."
         return canvas.explain_absence(ax, pickled if best.targets else best.notes[0])
     shown = _chosen(best, surrogates, names)

@@ -13,8 +13,9 @@ from torchrel.inputs.variables.discrete import DiscreteLaw
 from torchrel.plots import _canvas as canvas
 from torchrel.plots._canvas import AMBER, BLUE, GREY, RED, Axes
 from torchrel.records.points import Space
+from torchrel.results.answer import record_of
 from torchrel.results.final import FinalState
-from torchrel.results.result import Result, final_state
+from torchrel.results.result import Result
 
 _GRID = 200
 # An axis covers at least the normal scores ±`_LEAST_REACH`. That of a conditional input is extended
@@ -45,7 +46,7 @@ def limit_state(
         The axes.
     """
     ax = canvas.axes_for(result, ax)
-    if (final := final_state(result)) is None:
+    if (final := record_of(result).final) is None:
         return canvas.explain_absence(ax, result.notes[0])
     shown = _chosen(result, names)
     columns = [result.inputs.names.index(name) for name in shown]

@@ -103,6 +103,7 @@ class CurveQuestion(Question[A]):
         return self.answer(empty_fields(runs, status), None)
 
     def findings(self, known: Knowledge, state: CurveState | None) -> Findings:
+        """Update the nodes, begin the checks when it is time, and add nodes that need runs."""
         state = state or CurveState(tuple(map(Node, self.positions)))
         nodes, checked = {node.position: node for node in state.nodes}, state.checked
         table = CurveCases(self, known, nodes)

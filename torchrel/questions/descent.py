@@ -131,11 +131,13 @@ def _optimum(
     count = len(start)
 
     def around(position: Position) -> tuple[list[Position], Array]:
+        """The position and its neighbours for finite differences, and the steps to those."""
         steps = np.where(np.array(position) > 0.5, -_STEP, _STEP)
         return [position, *map(tuple, (position + np.diag(steps)).tolist())], steps
 
     @cache
     def linearised(position: Position) -> tuple[Array, Array]:
+        """The slacks at the position, and their Jacobian in the optimiser's variables."""
         positions, steps = around(position)
         *earlier, slacks = (model(list(map(at, positions))) for model in models)
         slacks = np.hstack([slacks, *(each + _EASED for each in earlier)])

@@ -13,14 +13,11 @@ from typing import Any, ClassVar
 
 from torchrel._base.state import State
 from torchrel._base.status import Status
-from torchrel._base.subsystems import Subsystem
 from torchrel.inputs.parametric.family import Position
 from torchrel.learning.cases import Case, CaseState, Knowledge
 from torchrel.learning.question import TooFewRuns
 from torchrel.learning.step import Findings, Focus
-from torchrel.learning.subsystems import divide_by_group
 from torchrel.moments.estimate import failure_probability
-from torchrel.moments.systems import System
 from torchrel.questions.costs import Costs
 from torchrel.questions.descent import distance
 from torchrel.questions.design_answer import answer_from, design_answer
@@ -28,7 +25,7 @@ from torchrel.questions.final_design import FinalDesign
 from torchrel.questions.parametric import ParametricQuestion
 from torchrel.questions.search import OPTIMISM, DesignSearch, Optimum, Track
 from torchrel.questions.targets import Targets
-from torchrel.records.margins import CutSets, Margins
+from torchrel.records.margins import Margins
 from torchrel.results.building import empty_fields
 from torchrel.results.design import Design
 
@@ -94,16 +91,12 @@ class Cheapest(ParametricQuestion[Design]):
     def check_margins(self, margins: Margins, system: object) -> None:
         self.targets.by_column(margins)
 
-    def divide(
-        self, margins: Margins, cut_sets: CutSets, together: bool
-    ) -> tuple[list[Subsystem], System]:
-        """Keep margins with different targets in different subsystems.
+    def groups(self, margins: Margins) -> list[list[int]]:
+        """Keep margins with different targets apart.
 
         In one subsystem, the failures of those with a mild target would hide those of the others.
         """
-        if len(groups := self.targets.groups(margins)) == 1:
-            return super().divide(margins, cut_sets, together)
-        return divide_by_group(margins, [group.tolist() for group in groups.values()], together)
+        return [group.tolist() for group in self.targets.groups(margins).values()]
 
     def allowed(self, position: Position) -> Position:
         nearest = self.costs.nearest(position)
@@ -112,6 +105,7 @@ class Cheapest(ParametricQuestion[Design]):
         return min(self.costs.candidates, key=partial(distance, position))
 
     def findings(self, known: Knowledge, state: DesignState | None) -> Findings:
+        """Follow both optima from the last step, try other starts, and review what was found."""
         start = Track(self.allowed(self.family.centre))
         state = state or DesignState((), start, start)
         followed = self.targets.followed(known, state.followed)

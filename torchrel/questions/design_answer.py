@@ -17,10 +17,11 @@ from torchrel.inputs.parametric.family import Family
 from torchrel.questions.final_design import FinalDesign
 from torchrel.records.points import Array
 from torchrel.results.advice import notes_on
-from torchrel.results.building import Fields, case_fields, result_of
+from torchrel.results.answer import record_of
+from torchrel.results.building import Fields, case_fields, result_of, with_record
 from torchrel.results.components import Components
 from torchrel.results.design import Design
-from torchrel.results.result import Result, WeightedPoints, final_state
+from torchrel.results.result import Result, WeightedPoints
 
 # A margin governs if its β is within this of its target.
 _GOVERNING = 0.05
@@ -48,7 +49,7 @@ def answer_from(final: FinalDesign, status: Status) -> Design:
     notes = notes_on(checked, status, checked.goal.below, list(design_notes(final, status, slacks)))
     fields = case_fields(checked, status, notes)
     if not search.targets.follows_all(search.known):
-        estimates = ChainMap(estimates, Components.of(final.whole))  # type: ignore[arg-type]
+        estimates = ChainMap(estimates, Components.of(final.whole).estimates)  # type: ignore[arg-type]
     verdicts = final.verdicts(Status.CONVERGED if status == Status.INFEASIBLE else status)
     least = min(slacks.values()) if solution.track.shortfall else 0.0
     own = {
@@ -59,8 +60,8 @@ def answer_from(final: FinalDesign, status: Status) -> Design:
         "targets": {each.name: each.beta for each in search.requirements},
         "governing": tuple(name for name, slack in slacks.items() if slack < least + _GOVERNING),
         "meets_target": False if False in verdicts else all(verdicts) or None,
-        "_surrogates": FinalSurrogates(final, fields),
     }
+    fields = with_record(fields, surrogates=FinalSurrogates(final, fields))
     return design_answer(final.family, fields | own)
 
 
@@ -118,18 +119,19 @@ class FinalSurrogates:
 
     @torch.no_grad()
     def result_for(self, name: str) -> Result:
-        whole, state = self.result, final_state(self.result)
-        if state is None or self.final.search.targets.for_system or not whole.components:
+        whole, record = self.result, record_of(self.result)
+        if record.final is None or self.final.search.targets.for_system or not whole.components:
             return whole
         if name not in self._results:
             (each,) = (each for each in self.final.search.requirements if each.name == name)
             case, estimate = self.final.cases[each.column], self.final.estimate(each, whole.status)
+            state = replace(record.final, fits=case.fits, pool=case.pool)
             self._results[name] = replace(
                 whole,
                 **asdict(estimate),
                 notes=(f"This is the margin {name} of a design, without the others.", *whole.notes),
                 pool=WeightedPoints.of(case),
-                _final=replace(state, fits=case.fits, pool=case.pool),
+                _record=replace(record, final=state),
             )
         return self._results[name]
 

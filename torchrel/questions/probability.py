@@ -9,11 +9,10 @@ from torchrel._base.checks import is_real
 from torchrel._base.status import Status
 from torchrel.inputs import Inputs
 from torchrel.learning.cases import Case, CaseState, Knowledge
-from torchrel.learning.exact import finite_states, sum_over_states
+from torchrel.learning.exact import exact_estimate
 from torchrel.learning.question import Question, TooFewRuns
 from torchrel.learning.step import Findings, Focus
 from torchrel.moments.estimate import Estimate, allowing, failure_probability, reliability_index
-from torchrel.moments.systems import fails
 from torchrel.results.advice import notes_on, on_sign
 from torchrel.results.building import case_fields, empty_fields, result_of
 from torchrel.results.display import estimate_line
@@ -85,7 +84,7 @@ class Probability(Question[Result]):
             case = case.aiming(shaky=_is_shaky(case))
         if case.verdict.status != Status.RUNNING:
             case = case.refined()
-        status, estimate, exact = case.status, case.estimate, _exact(case)
+        status, estimate, exact = case.status, case.estimate, exact_estimate(case)
         if exact is not None:
             status = Status.CONVERGED if case.goal.is_met(exact) else Status.UNDECIDED
             status, estimate = status if exact.interval[1] else Status.NO_FAILURE_FOUND, exact
@@ -127,15 +126,6 @@ def _is_shaky(case: Case) -> bool:
             error = max(margin.past.sizes[-_LATEST_ERRORS:], default=0.0) / margin.fitted.warp.c
             chances[k] = replace(points, mean=points.mean - shift * error).probability
     return shift * (float(pool.weights @ pool.system.probability(chances)) - target) > 0
-
-
-def _exact(case: Case) -> Estimate | None:
-    """The exact Pf, if all inputs are discrete and each of their joint states has been run."""
-    data, fits = case.data, case.fits
-    if (states := finite_states(fits.domain, case.known.noisy)) is None:
-        return None
-    failed = fails(fits.system, fits.subsystems, data.y) & data.succeeded
-    return sum_over_states(states, data, failed, case.known.on_error)
 
 
 def _final_estimate(case: Case, status: Status) -> Estimate:

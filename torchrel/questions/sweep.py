@@ -13,6 +13,7 @@ from torchrel.questions.curves import CurveQuestion, Node
 from torchrel.questions.parametric import ParametricQuestion
 from torchrel.results.advice import on_sign
 from torchrel.results.beta_curve import BetaCurve
+from torchrel.results.building import with_record
 from torchrel.results.curve import Curve
 from torchrel.stopping.goal import Goal
 
@@ -50,4 +51,4 @@ class Sweep(ParametricQuestion[Curve], CurveQuestion[Curve]):
     def answer(self, fields: dict[str, Any], curve: BetaCurve | None) -> Curve:
         ((name, (low, high)),) = self.family.ranges.items()
         ends = {low: self.family.at((0.0,)), high: self.family.at((1.0,))}
-        return Curve(**fields, name=name, min_pf=self.floor, _ends=ends, _curve=curve)
+        return Curve(**with_record(fields, ends=ends), name=name, min_pf=self.floor, _curve=curve)

@@ -152,6 +152,7 @@ class _Extremes:
 
     @staticmethod
     def of(known: Knowledge) -> "_Extremes":
+        """Find them among the runs that have values."""
         y = known.data.y[known.data.succeeded]
         values = governing(known.fits.system, [each.values(y) for each in known.fits.subsystems])
         ends = float(values.max()), float(values.min())

@@ -87,12 +87,7 @@ class Targets:
         kept = [k for k, s in enumerate(fits.subsystems) if least <= betas[s.columns[0]] <= most]
         if len(kept) == len(fits.subsystems):
             return fits
-        return replace(
-            fits,
-            system=System.of([[k] for k in range(len(kept))]),
-            subsystems=[fits.subsystems[k] for k in kept],
-            margins=[fits.margins[k] for k in kept],
-        )
+        return _in_series(fits, [fits.subsystems[k] for k in kept], [fits.margins[k] for k in kept])
 
     def followed(self, known: Knowledge, before: Sequence[int]) -> tuple[int, ...]:
         """Return the columns that the search is to follow.
@@ -117,12 +112,8 @@ class Targets:
         owner = next(k for k, each in enumerate(fits.subsystems) if column in each.columns)
         columns = fits.subsystems[owner].columns
         place = int((columns == column).nonzero()[0])
-        own = replace(
-            fits,
-            system=System.of([[0]]),
-            subsystems=[Subsystem(margins[column], columns[place : place + 1])],
-            margins=[fits.margins[owner].member(place)],
-        )
+        alone = Subsystem(margins[column], columns[place : place + 1])
+        own = _in_series(fits, [alone], [fits.margins[owner].member(place)])
         beta = float(self.by_column(margins)[column])
         return Requirement(column, margins[column], beta, own, known.data.u)
 
@@ -146,6 +137,12 @@ class Targets:
             for places in every.split(_BLOCK_COLUMNS):
                 pf[subsystem.columns[places]] = weights @ torch.special.ndtr(-scores(places))
         return pf / torch.special.ndtr(-self.by_column(margins))
+
+
+def _in_series(fits: Fits, subsystems: list[Subsystem], margins: list[Any]) -> Fits:
+    """`fits` for the series system of these `subsystems`, which have the surrogates `margins`."""
+    system = System.of([[k] for k in range(len(subsystems))])
+    return replace(fits, system=system, subsystems=subsystems, margins=margins)
 
 
 def with_worst(followed: tuple[int, ...], usage: Tensor, excess: float) -> tuple[int, ...]:

@@ -30,10 +30,11 @@ from torchrel.records.data import Evaluations
 from torchrel.records.margins import Margins
 from torchrel.records.sameness import SAME_POINT, nearest
 from torchrel.results.advice import outside_bounds
+from torchrel.results.answer import record_of
 from torchrel.results.building import run_fields
 from torchrel.results.design import Design, margin_result
 from torchrel.results.display import interval_text
-from torchrel.results.result import Result, final_state
+from torchrel.results.result import Result
 from torchrel.results.verification import Verification
 
 # Fewer runs give an interval that is too wide to tell anything, and too rough to be called 95 %.
@@ -68,7 +69,7 @@ class Verifying(Plan[Verification]):
                 f"verify takes a Result or a Design. Got: {type(result).__name__}. For a "
                 "point of a curve, run analyze there first."
             )
-        if (final := final_state(result)) is None or not final.pool.predicts_failure:
+        if (final := record_of(result).final) is None or not final.pool.predicts_failure:
             raise ValueError("This result predicts no failure, so there is no Pf to verify.")
         check_count("calls", calls, _LEAST_CALLS)
         self.inputs, self.result, self.final = result.inputs, result, final

@@ -11,10 +11,10 @@ from torchrel._base.status import UNFINISHED, Status
 from torchrel.inputs import Inputs
 from torchrel.moments.estimate import Estimate, reliability_index
 from torchrel.results.answer import Answer, record_of
-from torchrel.results.curve import Curve, ends_of
-from torchrel.results.design import Design, surrogates_of
+from torchrel.results.curve import Curve
+from torchrel.results.design import Design
 from torchrel.results.display import Row, interval_text, probability_text
-from torchrel.results.result import Result, final_state
+from torchrel.results.result import Result
 from torchrel.results.tail import Tail
 
 Picture = tuple[str, Callable[..., Any], str]
@@ -64,7 +64,7 @@ class Subject:
 
     def add_surrogate(self, result: Result) -> None:
         """Add the runs at which the system of `result` fails, and the plot of its errors."""
-        if final := final_state(result):
+        if final := record_of(result).final:
             self.unsafe = final.unsafe(final.runs).tolist()
             seen = f"In {sum(self.unsafe):,} of {len(self.unsafe):,} runs."
             self.checks.append(("Failure seen", seen if any(self.unsafe) else "In no run."))
@@ -81,7 +81,7 @@ def subject_of(answer: Answer) -> Subject:
 @subject_of.register
 def _analysis(result: Result) -> Subject:
     subject = Subject("Reliability analysis", {"": result.inputs}, True, _at_or_below_zero(result))
-    if final_state(result) is None:
+    if record_of(result).final is None:
         return subject
     subject.conclusion, subject.results = _of_result(result), {"": result}
     subject.checks.append(_width(result))
@@ -113,7 +113,7 @@ def _tail(tail: Tail) -> Subject:
 
 @subject_of.register
 def _curve(curve: Curve) -> Subject:
-    name, ends, floor = curve.name, ends_of(curve), curve.min_pf
+    name, ends, floor = curve.name, record_of(curve).ends, curve.min_pf
     inputs = {f"At {name} = {end:.12g}": each for end, each in ends.items()}
     title = f"Failure probability against {name}"
     subject = Subject(title, inputs, unsafe=_at_or_below_zero(curve))
@@ -146,7 +146,7 @@ def _design(best: Design) -> Subject:
         "The designs on the surrogate, which is accurate near the chosen one and rough elsewhere."
     )
     subject.pictures.append((caption, partial(plots.design, best), "whole"))
-    if surrogates := surrogates_of(best):
+    if surrogates := record_of(best).surrogates:
         subject.add_surrogate(surrogates.result)
         strictest = sorted(best.governing or best.targets, key=lambda name: -best.targets[name])
         for name in strictest[: _MOST_MARGINS if best.governing else 1]:

@@ -8,7 +8,7 @@ from torchrel.report.markup import Html, paragraph, table
 from torchrel.report.record import fingerprint_row
 from torchrel.report.runs import run_parts
 from torchrel.results.answer import record_of
-from torchrel.results.result import Result, final_state
+from torchrel.results.result import Result
 from torchrel.results.verification import Verification
 
 
@@ -27,7 +27,7 @@ def require_match(check: object, results: Iterable[Result]) -> None:
 
 def verification_parts(check: Verification) -> tuple[list[Html], list[Html]]:
     """Return the parts of two sections: the outcome of `check`, and the list of its runs."""
-    final, record = final_state(check.result), record_of(check)
+    final, record = record_of(check.result).final, record_of(check)
     assert final is not None  # `verify` refuses a result without a surrogate.
     names, margins = [each.name for each in final.fits.subsystems], record.runs.margins
     is_part = len(names) == 1 < len(margins) and names[0] in margins

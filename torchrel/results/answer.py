@@ -20,9 +20,12 @@ from torchrel.learning.sources import Sources
 from torchrel.models.calibrated.calibration import PredictionErrors
 from torchrel.records.data import Evaluations
 from torchrel.records.journal import release
+from torchrel.results.final import FinalState
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from torchrel.results.design import DesignSurrogates
 
 # The attributes that `to_dict` takes as they are.
 _PLAIN = ("converged", "status", "n_calls", "n_failed", "surrogate", "notes", "origins", "seed")
@@ -63,6 +66,9 @@ class AnswerRecord:
         fingerprint: The digest of g, if one was taken.
         directory: Where the study is stored, if it is.
         version: The release of torchrel that computed the answer.
+        final: For a `Result`, its surrogates and its pool. None if it has too few runs.
+        surrogates: For a `Design`, its surrogates. None if it has too few runs or was pickled.
+        ends: For a `Curve`, the inputs at both ends of its range, by the parameter's value.
     """
 
     space: Inputs
@@ -72,6 +78,9 @@ class AnswerRecord:
     fingerprint: str | None = None
     directory: Path | None = None
     version: str = field(default_factory=release)
+    final: FinalState | None = None
+    surrogates: "DesignSurrogates | None" = None
+    ends: Mapping[float, Inputs] = field(default_factory=dict)
 
     @property
     def runs(self) -> Evaluations:

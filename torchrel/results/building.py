@@ -19,7 +19,7 @@ from torchrel.learning.subsystems import MOST_SEPARATE
 from torchrel.moments.estimate import Estimate
 from torchrel.pools.domain import Domain
 from torchrel.results.answer import AnswerRecord, Checks, record_of
-from torchrel.results.components import Components, Models
+from torchrel.results.components import Components
 from torchrel.results.final import FinalState
 from torchrel.results.result import Result, WeightedPoints
 from torchrel.stopping.interval_stop import IntervalState
@@ -87,9 +87,13 @@ def case_fields(case: Case, status: Status, notes: Sequence[Note], exact: bool =
         covered = None if stake is None else coverage(case.assessment.own, stake)
         held = case.goal.checked and case.status == Status.CONVERGED and status != Status.RUNNING
         checks = replace(checks, probes=state.probed, coverage=covered, confirmed=held)
-    record = AnswerRecord(fits.domain.inputs, known.sources, checks)
     fields = run_fields(fits.domain, known.sources, status, notes)
-    return fields | {"surrogate": "; ".join(forms), "_record": record}
+    return with_record(fields, checks=checks) | {"surrogate": "; ".join(forms)}
+
+
+def with_record(fields: Fields, **entries: Any) -> Fields:
+    """Return `fields` with these `entries` set in the `AnswerRecord` among them."""
+    return fields | {"_record": replace(fields["_record"], **entries)}
 
 
 def result_of(case: Case, estimate: Estimate, fields: Fields) -> Result:
@@ -104,17 +108,19 @@ def result_of(case: Case, estimate: Estimate, fields: Fields) -> Result:
         The result. With many margins, their models and estimates are computed on demand.
     """
     known, names, components = case.known, case.data.margins, Components.of(case)
-    models, few = Models(components), len(names) <= MOST_SEPARATE
+    models, estimates = components.models, components.estimates
+    if len(names) <= MOST_SEPARATE:
+        models, estimates = dict(models), dict(estimates) if len(names) > 1 else {}
+    final = FinalState(case.fits, case.pool, known.sources.told, known.on_error, components)
     return Result(
-        **fields,
+        **with_record(fields, final=final),
         inputs=case.fits.domain.inputs,
         pf=estimate.pf,
         interval=estimate.interval,
         history=(*known.history, Iteration(known.step, estimate.pf, estimate.interval)),
-        model=models[names[0]] if len(names) == 1 else dict(models) if few else models,
+        model=models[names[0]] if len(names) == 1 else models,
         pool=WeightedPoints.of(case),
-        components={} if len(names) == 1 else dict(components) if few else components,
-        _final=FinalState(case.fits, case.pool, known.sources.told, known.on_error, components),
+        components=estimates,
     )
 
 

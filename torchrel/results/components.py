@@ -4,10 +4,10 @@ The pool of a system concentrates on its likeliest failures, and may hold no poi
 margin fails. So the estimates here draw pools of their own.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from botorch.models.model import Model
@@ -27,6 +27,7 @@ from torchrel.moments.systems import System
 from torchrel.pools.mixture import thinned
 from torchrel.pools.pool import Pool
 from torchrel.records.data import Evaluations
+from torchrel.records.margins import Margins
 from torchrel.results.profile import Profile, profile_of
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.probes import unreached
@@ -45,9 +46,41 @@ _PROFILE_PAIRS, _FEWEST_POINTS, _MOST_POINTS = 2**29, 2**12, 2**14
 _BLOCK_PAIRS = 2**20
 
 
+T = TypeVar("T")
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Components(Mapping[str, Estimate]):
-    """Each margin's `Estimate`, by its name.
+class ByMargin(Mapping[str, T]):
+    """A read-only dict by the margins' `names`, which computes a value when it is looked up.
+
+    `compute` takes the margin's column, and `what` names the values when the dict is printed.
+    """
+
+    names: Margins
+    compute: Callable[[int], T]
+    what: str
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.names
+
+    def __repr__(self) -> str:
+        return f"<{self.what} of {len(self):,} margins: {self.names}>"
+
+    def __getitem__(self, name: str) -> T:
+        if name not in self:
+            raise KeyError(name)
+        return self.compute(self.names.index(name))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Components:
+    """Computes each margin's estimate and model, and the profiles along arrays of margins.
 
     It keeps the parts of a `Case` that it needs and not the case itself, which holds the user's
     functions and so could not be pickled.
@@ -67,27 +100,26 @@ class Components(Mapping[str, Estimate]):
         pool_kind = case.known.parts.pool
         return Components(case.data, case.fits, case.assessment, pool_kind, case.sampling_cov)
 
-    def __len__(self) -> int:
-        return len(self.data.margins)
+    @property
+    def estimates(self) -> Mapping[str, Estimate]:
+        """Each margin's own Pf, by its name."""
+        return ByMargin(self.data.margins, self._estimate, "Estimates")
 
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.data.margins)
+    @property
+    def models(self) -> Mapping[str, Model]:
+        """Each margin's BoTorch model, by its name."""
+        return ByMargin(self.data.margins, self._model, "Models")
 
-    def __contains__(self, name: object) -> bool:
-        return name in self.data.margins
-
-    def __repr__(self) -> str:
-        return f"<Estimates of {len(self):,} margins: {self.data.margins}>"
-
-    def __getitem__(self, name: str) -> Estimate:
-        if name not in self:
-            raise KeyError(name)
-        column = self.data.margins.index(name)
-        if len(self) > _MOST_POOLS:
+    def _estimate(self, column: int) -> Estimate:
+        if len(self.data.margins) > _MOST_POOLS:
             return self._from_shared_pool(column)
         if column not in self._estimates:
             self._estimates[column] = self._from_own_pool(column)
         return self._estimates[column]
+
+    @torch.inference_mode(False)
+    def _model(self, column: int) -> Model:
+        return model_on(self.member(column).fitted.model(), self.fits.domain.draws.device)
 
     def likeliest(self, count: int) -> dict[str, Estimate]:
         """Return the estimates of the `count` margins with the largest Pf, from the shared pool."""
@@ -120,12 +152,12 @@ class Components(Mapping[str, Estimate]):
     @cached_property
     def _all_members(self) -> Profile:
         """The profile over all margins, as if they were one array."""
-        return self._profile((), (len(self),), [range(len(self))])
+        return self._profile((), (len(self.data.margins),), [range(len(self.data.margins))])
 
     @cached_property
     def _places(self) -> Tensor:
         """2 × m: for each margin, the number of a subsystem that has it, and its position there."""
-        places = self.fits.subsystems[0].columns.new_zeros(2, len(self))
+        places = self.fits.subsystems[0].columns.new_zeros(2, len(self.data.margins))
         for k, subsystem in enumerate(self.fits.subsystems):
             places[0, subsystem.columns] = k
             places[1, subsystem.columns] = torch.arange(len(subsystem.columns), device=HOST)
@@ -198,26 +230,3 @@ class Components(Mapping[str, Estimate]):
         if isinstance(fitted, ArraySurrogate) and fitted.extreme.sign < 0:
             return self.fits.extended(Extreme(fitted.extreme.members, 1))
         return self.fits.posteriors[owner]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Models(Mapping[str, Model]):
-    """Each margin's BoTorch model by its name, built when it is asked for."""
-
-    components: Components
-
-    def __len__(self) -> int:
-        return len(self.components)
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.components)
-
-    def __repr__(self) -> str:
-        return f"<Models of {len(self):,} margins: {self.components.data.margins}>"
-
-    def __getitem__(self, name: str) -> Model:
-        if name not in self.components:
-            raise KeyError(name)
-        margin = self.components.member(self.components.data.margins.index(name))
-        with torch.inference_mode(False):
-            return model_on(margin.fitted.model(), self.components.fits.domain.draws.device)

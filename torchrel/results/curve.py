@@ -1,6 +1,5 @@
 """The answer of `sweep`: the failure probability as a function of one parameter."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,14 +34,14 @@ class Curve(CurveAnswer):
 
     Attributes:
         name: The parameter.
-        min_pf: Where Pf is under this, the interval only says so, and `pf` is an extrapolation.
+        min_pf: Where Pf is below this, the interval is just 0 to `min_pf`, and `pf` is an
+            extrapolation.
 
     The other attributes are those of `Result`. `X` has the arguments that g got.
     """
 
     name: str
     min_pf: float
-    _ends: Mapping[float, Inputs]
 
     @property
     def values(self) -> Array:
@@ -104,7 +103,7 @@ class Curve(CurveAnswer):
 
     @property
     def _range(self) -> Range:
-        return Range(*self._ends)
+        return Range(*self._record.ends)
 
     def _numbers(self) -> dict[str, Any]:
         return self._attributes("name", "min_pf", "values", "pf", "low", "high")
@@ -120,11 +119,6 @@ class Curve(CurveAnswer):
             rows.append((f"{shown:g}", *cells))
         points = TextTable(rows, (self.name, "Pf", "95 % interval", "Beta"))
         return [points, TextTable(study_rows(self)), note_table(self.notes)]
-
-
-def ends_of(curve: Curve) -> Mapping[float, Inputs]:
-    """Return the inputs at the lower and the upper end of a curve, by the parameter's value."""
-    return curve._ends
 
 
 def _cells(name: str, distribution: Any) -> tuple[Array, Array]:

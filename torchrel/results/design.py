@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Protocol
 
 from torchrel.explain.explanation import Explanation
@@ -10,7 +10,7 @@ from torchrel.explain.tables import TextTable, note_table
 from torchrel.inputs import Inputs
 from torchrel.moments.estimate import Estimate, reliability_index
 from torchrel.records.points import Array
-from torchrel.results.answer import Answer
+from torchrel.results.answer import Answer, record_of
 from torchrel.results.display import probability_text, study_rows
 from torchrel.results.result import Result
 
@@ -67,7 +67,6 @@ class Design(Answer):
     governing: tuple[str, ...] = ()
     inputs: Inputs | None = None
     ranges: Mapping[str, tuple[float, float]]
-    _surrogates: DesignSurrogates | None = None
 
     def explain(
         self, characteristic: Mapping[str, float] | None = None, *, margin: str | None = None
@@ -87,8 +86,9 @@ class Design(Answer):
     def __getstate__(self) -> dict[str, Any]:
         # The surrogates are left out, because they hold the user's functions, and lambdas cannot be
         # pickled.
+        record = replace(self._record, surrogates=None)
         components = {name: self.components[name] for name in self.targets}
-        return vars(self) | {"_surrogates": None, "components": components}
+        return vars(self) | {"_record": record, "components": components}
 
     def _numbers(self) -> dict[str, Any]:
         plain = ("parameters", "cost", "meets_target", "targets", "governing", "ranges")
@@ -115,11 +115,6 @@ class Design(Answer):
         return name, f"{self.targets[name]:g}", *cells, "yes" * (name in self.governing)
 
 
-def surrogates_of(design: Design) -> DesignSurrogates | None:
-    """Return the surrogates behind `design`, or None if it has too few runs or was pickled."""
-    return design._surrogates
-
-
 def margin_result(design: Design, margin: str | None) -> Result | None:
     """Return the result for one margin at a design, or None if the design has no surrogates.
 
@@ -130,7 +125,7 @@ def margin_result(design: Design, margin: str | None) -> Result | None:
         design: The design.
         margin: A name among its `targets`. None takes the strictest of those that govern.
     """
-    if (surrogates := surrogates_of(design)) is None:
+    if (surrogates := record_of(design).surrogates) is None:
         return None
     if margin is None:
         margin = max(design.governing or design.targets, key=design.targets.__getitem__)

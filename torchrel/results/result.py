@@ -23,7 +23,7 @@ from torchrel.pools.draws import Draws
 from torchrel.records.points import Space
 from torchrel.results.answer import Answer
 from torchrel.results.display import component_table, estimate_rows, study_rows, verdict_row
-from torchrel.results.final import FinalState
+from torchrel.results.gradients import attached
 from torchrel.results.profile import Profile
 
 # A printed result lists at most this many margins.
@@ -63,9 +63,9 @@ class Result(Answer):
         y: Their values: n, or n × m for a system. NaN where a run failed.
         origins: For each run "new" in this call, "stored" by an earlier one, or "given" as data.
         history: The estimate after the initial design and after each later round.
-        model: The BoTorch model, or a dict of them for a system. It takes points of standard
-            normal space, and has the sign of g but perhaps a warp of its value.
-        surrogate: Its form, in words.
+        model: The BoTorch model, or a dict of them for a system. It takes points of standard normal
+            space. Its output has the sign of g, but may be a monotone transform of g.
+        surrogate: The model's kernel, trend and transform, in words.
         pool: The weighted points that `pf` was summed over, in physical units.
         components: For a system, each margin's own `pf`, `beta` and `interval`. Of many margins,
             these and the models are computed when they are asked for.
@@ -83,7 +83,6 @@ class Result(Answer):
     components: Mapping[str, Estimate] = field(default_factory=dict)
     inputs: Inputs
     target_beta: float | None = None
-    _final: FinalState | None = None
 
     @property
     def beta(self) -> float:
@@ -117,11 +116,18 @@ class Result(Answer):
         return found if characteristic is None else found.relative_to(characteristic)
 
     def predict(self, X: Any) -> Prediction:
-        """The surrogate's g, its 95 % band and the chance of failure at points in physical units.
+        """Predict g with the surrogate.
 
-        `X` takes the forms that `Study.tell` takes.
+        If `X` is a tensor, or a dict of tensors, that requires gradients, the prediction has first
+        derivatives in the continuous random inputs.
+
+        Args:
+            X: n points in physical units, in any form that `Study.tell` takes.
+
+        Returns:
+            The predicted g, its 95 % band, and the chance that each point fails.
         """
-        if self._final is None:
+        if self._record.final is None:
             raise RuntimeError(f"There is no surrogate to predict with. {self.notes[0]}")
         space = Space(self.inputs)
         x = space.read(X)
@@ -131,8 +137,9 @@ class Result(Answer):
                 f"The surrogate covers only points that the inputs can produce, and {len(faults)} "
                 f"row(s) of X are not. In row {row}, {fault}."
             )
-        with torch.no_grad():
-            return to_device(self._final.predict(space.to_normal(x)), self.X.device)
+        u = attached(space.to_normal(x), X, self.inputs)
+        with torch.set_grad_enabled(u.requires_grad):
+            return to_device(self._record.final.predict(u), self.X.device)
 
     @torch.no_grad()
     def profile(self, *names: str) -> Profile:
@@ -145,9 +152,9 @@ class Result(Answer):
         Returns:
             Each member's Pf and the probability of failure up to it, with 95 % bands.
         """
-        if self._final is None:
+        if self._record.final is None:
             raise RuntimeError(f"There is no surrogate to take a profile from. {self.notes[0]}")
-        return self._final.components.profile(names)
+        return self._record.final.components.profile(names)
 
     def _numbers(self) -> dict[str, Any]:
         components = {name: asdict(e) | {"beta": e.beta} for name, e in self.components.items()}
@@ -155,7 +162,7 @@ class Result(Answer):
         return self._attributes(*_PLAIN) | {"components": components, "history": history}
 
     def _tables(self) -> list[TextTable]:
-        final, components = self._final, self.components
+        final, components = self._record.final, self.components
         rows = estimate_rows(Estimate(self.pf, self.interval), self.status)
         if self.target_beta is not None:
             rows.insert(0, verdict_row(self.target_beta, self.meets_target, self.status))
@@ -167,17 +174,12 @@ class Result(Answer):
 
     @cached_property
     def _explanation(self) -> Explanation:
-        if self._final is None:
+        if (final := self._record.final) is None:
             return Explanation(notes=self.notes)
-        pool, view = self._final.pool, self._final.view
+        pool, view = final.pool, final.view
         means = torch.stack([points.mean for points in pool.margins[: len(view.posteriors)]], 1)
         draws = Draws(self.seed, self.inputs.dim, HOST)
         caution = f"The status is {self.status}, so this rests on a surrogate that may be wrong."
         cautions = () if self.converged else (caution,)
         sample = Sample(pool.u, pool.weights, means)
         return explain(view, sample, self.inputs, draws, self.beta, cautions)
-
-
-def final_state(result: Result) -> FinalState | None:
-    """Return the surrogates and the pool behind `result`, or None if it has too few runs."""
-    return result._final
