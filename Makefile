@@ -3,7 +3,7 @@ PYTHON ?= python3
 RUN = .venv/bin/python
 INSTALL = $(RUN) -m pip install --constraint constraints.txt --editable
 
-.PHONY: demo test lint bench-quick notebooks
+.PHONY: demo test lint bench-quick gpu-check notebooks
 
 demo: .venv/.installed
 	$(RUN) examples/quickstart.py
@@ -20,6 +20,9 @@ lint: .venv/.installed-test .venv/.installed-lint
 
 bench-quick: .venv/.installed-test
 	$(RUN) -m benchmarks.quick $(ARGS)
+
+gpu-check: .venv/.installed-test
+	$(RUN) -m benchmarks.gpu_check $(ARGS)
 
 notebooks: .venv/.installed-notebooks
 	$(RUN) examples/notebooks/refresh.py $(ARGS)

@@ -5,7 +5,6 @@ fails at its first use. The tests that take `cuda` run on the simulated device, 
 one where there is one.
 """
 
-import contextlib
 from dataclasses import astuple, replace
 from functools import cache
 
@@ -20,7 +19,6 @@ import torchrel as tr
 from benchmarks.device_counts import Case, count_steps
 from tests.acquisition.test_functions import every_kind, every_rule, make
 from tests.models.reference import points, wavy, wavy_data
-from tests.simulated_cuda import SimulatedCuda
 from tests.truth import assert_agrees, roughly
 
 INPUTS = tr.Inputs(
@@ -31,12 +29,6 @@ X, Y = wavy_data()
 POOL = points(300, seed=1)
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchrel.ReliabilityWarning")
-
-
-@pytest.fixture(params=["simulated", "real"] if torch.cuda.is_available() else ["simulated"])
-def cuda(request):
-    with SimulatedCuda() if request.param == "simulated" else contextlib.nullcontext():
-        yield
 
 
 def margin(x):

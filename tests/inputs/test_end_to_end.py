@@ -9,7 +9,6 @@ from scipy import integrate, special, stats
 from scipy.stats import norm
 
 import torchrel as tr
-from tests.simulated_cuda import SimulatedCuda
 from tests.truth import assert_right, roughly
 
 STANDARD = tr.Normal(mean=0, std=1)
@@ -112,16 +111,15 @@ def test_all_kinds_run_as_a_system_in_batches_on_workers_and_resume(tmp_path, sa
     assert set(result.explain().importance) == set(result.inputs.variables)
 
 
-def test_all_kinds_run_on_a_device(sampled):
-    with SimulatedCuda():
-        result = tr.analyze(
-            two_margins(),
-            all_kinds(),
-            system="series",
-            batch_size=8,
-            rtol=0.1,
-            device="cuda",
-            seed=0,
-        )
-        assert result.X.is_cuda and result.predict(result.X[:2].cpu()).probability.is_cuda
+def test_all_kinds_run_on_a_device(sampled, cuda):
+    result = tr.analyze(
+        two_margins(),
+        all_kinds(),
+        system="series",
+        batch_size=8,
+        rtol=0.1,
+        device="cuda",
+        seed=0,
+    )
+    assert result.X.is_cuda and result.predict(result.X[:2].cpu()).probability.is_cuda
     assert_right(result, sampled, 0.1)

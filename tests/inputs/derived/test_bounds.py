@@ -5,7 +5,6 @@ import pytest
 import torch
 from scipy import stats
 
-from tests.simulated_cuda import SimulatedCuda
 from torchrel.inputs import Inputs, LogNormal, Normal, Uniform
 from torchrel.inputs.derived.bounds import Bounds
 
@@ -57,11 +56,10 @@ def test_independent_inputs_are_clamped_and_have_the_exact_probability():
     assert torch.autograd.grad(moved.sum(), u)[0].tolist() == [[0, 1], [1, 1]]
 
 
-def test_a_device_gives_the_same_points(every_kind):
+def test_a_device_gives_the_same_points(every_kind, cuda):
     u = 2 * normals(50, every_kind.dim)
-    with SimulatedCuda():
-        bounds = Bounds(every_kind, LIMITS)
-        assert torch.equal(bounds.project(u.cuda()).cpu(), bounds.project(u))
+    bounds = Bounds(every_kind, LIMITS)
+    torch.testing.assert_close(bounds.project(u.cuda()).cpu(), bounds.project(u))
 
 
 @pytest.mark.parametrize(

@@ -114,12 +114,11 @@ def test_nothing_depends_on_the_default_device(mixed, u):
     assert all(result.device == u.device for result in results)
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-def test_cuda_gives_what_the_cpu_gives(mixed, u):
+def test_cuda_gives_what_the_cpu_gives(mixed, u, cuda):
     x = mixed.to_physical(u)
     maps = mixed.to_physical, PhysicalFeatures(mixed), mixed.to_normal, mixed.log_density
     for function, points in zip(maps, (u, u, x, x), strict=True):
-        torch.testing.assert_close(function(points.cuda()), function(points).cuda())
+        torch.testing.assert_close(function(points.cuda()).cpu(), function(points))
 
 
 def test_the_repr_shows_every_kind_of_input_and_stays_short(mixed):

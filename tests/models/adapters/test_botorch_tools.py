@@ -280,13 +280,12 @@ def test_no_points_give_no_marginals():
     assert [part.shape for part in kriging().marginals(NEW[:0])] == [(0,), (0,)]
 
 
-def test_a_model_answers_on_the_device_of_the_points():
+def test_a_model_answers_on_the_device_of_the_points(cuda):
     expected = kriging().posterior(NEW, observation_noise=True).variance
-    with SimulatedCuda():
-        there = kriging().posterior(NEW.cuda(), observation_noise=True).variance
-        here = kriging().cuda().posterior(NEW, observation_noise=True).variance
-        assert there.is_cuda and here.is_cpu
-        assert_allclose(torch.stack([there.cpu(), here]), expected.expand(2, -1, -1))
+    there = kriging().posterior(NEW.cuda(), observation_noise=True).variance
+    here = kriging().cuda().posterior(NEW, observation_noise=True).variance
+    assert there.is_cuda and here.is_cpu
+    assert_allclose(torch.stack([there.cpu(), here]), expected.expand(2, -1, -1))
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,6 @@ from scipy import optimize
 
 import torchrel as tr
 from tests.models.reference import assert_paths_match, data_of, joint, points, tensor, wavy_data
-from tests.simulated_cuda import SimulatedCuda
 from torchrel import AutoKriging, FixedKriging, Kriging
 
 X, Y = wavy_data(20)
@@ -156,11 +155,10 @@ def test_a_kernel_without_variance_at_a_point_still_fits():
     assert_allclose(model.marginals(NEW)[0], 1 + NEW[:, 0], atol=1e-5)
 
 
-def test_modules_run_on_the_device_of_the_points():
+def test_modules_run_on_the_device_of_the_points(cuda):
     model = Kriging(X, Y, covar_module=KERNELS["sum"](), mean_module=linear_mean())
     expected = torch.stack(model.marginals(NEW))
-    with SimulatedCuda():
-        assert_allclose(torch.stack(model.marginals(NEW.cuda())).cpu(), expected)
+    assert_allclose(torch.stack(model.marginals(NEW.cuda())).cpu(), expected)
 
 
 def ripples(u):
