@@ -3,19 +3,23 @@
 runs        whole runs on Rastrigin: our wco and U, and Pystra's U
 covariance  row sums of the indicator covariance, against BoTorch's bvnu
 prediction  mean and variance on a large pool, against SingleTaskGP.posterior
+stock       the same with GPyTorch's kernels, against a stock ExactGP that has them too
 step        a wco step on growing pools, each in a fresh process
 """
 
+import copy
 import multiprocessing
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 
+import gpytorch
 import torch
 from botorch.exceptions import InputDataWarning
 from botorch.models import SingleTaskGP
 from botorch.utils.probability.bvn import bvnu
+from gpytorch.kernels import MaternKernel, RBFKernel, RQKernel, ScaleKernel
 from torch import Tensor
 
 import torchrel as tr
@@ -39,6 +43,8 @@ BLOCK_ROWS = (8, 16, 32, 64, 128)
 PREDICTIONS = {f"{d}x{n}": (d, n) for d in (2, 10) for n in (50, 100, 300)}
 PREDICTED_POINTS, TRIAL_POINTS, CHECKED_POINTS = 1_000_000, 20_000, 5_000
 CHUNKS = (128, 256, 512, 1024, 2048, 4096)
+KERNELS = {kind.__name__: kind for kind in (RBFKernel, MaternKernel, RQKernel)}
+STOCK_INPUTS, STOCK_POINTS, STOCK_NOISE = 6, 100_000, 1e-4
 POOL_SIZES = (100_000, 1_000_000, 10_000_000)
 ROUNDS = 3
 
@@ -138,6 +144,45 @@ def prediction(case: str, seed: int, device: str) -> Record:
     return in_turns(sides, device) | {"points": len(pool), "error": float(errors.abs().max())}
 
 
+class StockGP(gpytorch.models.ExactGP):
+    """The model of GPyTorch's tutorial, with copies of the modules of `ours`."""
+
+    def __init__(self, ours: tr.Kriging) -> None:
+        likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(ours.likelihood.noise)
+        super().__init__(ours.train_inputs, ours.train_targets, likelihood)
+        self.covar_module, self.mean_module = copy.deepcopy((ours.covar_module, ours.mean_module))
+
+    def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
+        return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+
+@torch.no_grad()
+def stock(case: str, seed: int, device: str) -> Record:
+    points = tr.Inputs.standard_normal(STOCK_INPUTS).sample(EVALUATED + STOCK_POINTS, seed=seed)
+    x, pool = points.to(device).split([EVALUATED, STOCK_POINTS])
+    y = x.sin().sum(1, keepdim=True)
+    kernel = ScaleKernel(KERNELS[case](ard_num_dims=STOCK_INPUTS))
+    noise, mean = torch.full_like(y, STOCK_NOISE), gpytorch.means.ConstantMean()
+    ours = tr.Kriging(x, y, noise, covar_module=kernel, mean_module=mean).fit()
+    peer = StockGP(ours).eval()
+
+    def by_peer(targets: Tensor, chunk: int) -> list[Tensor]:
+        # It forms the covariance of all the points that it is given, so they must come in chunks.
+        parts = [(each.mean, each.stddev) for each in map(peer, targets.split(chunk))]
+        return [torch.cat(part) for part in zip(*parts, strict=True)]
+
+    # This also fills the caches of both before the clock starts.
+    trial = pool[:TRIAL_POINTS]
+    found, expected = torch.stack(ours.marginals(trial)), torch.stack(by_peer(trial, CHUNKS[0]))
+    chunk = fastest(partial(by_peer, trial), CHUNKS[:4], device)["size"]
+    error = float(((found - expected) / expected[1]).abs().max())
+    sides = {
+        "ours": partial(fastest, lambda _: ours.marginals(pool), (len(pool),), device),
+        "peer": partial(fastest, partial(by_peer, pool), (chunk,), device),
+    }
+    return in_turns(sides, device) | {"error": error}
+
+
 def step(pool_size: int, seed: int, device: str) -> Record:
     points = unfinished_run(seed, device).X.tolist()
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
@@ -163,6 +208,7 @@ PARTS: dict[str, Callable[..., Record]] = {
     "runs": whole_run,
     "covariance": covariance,
     "prediction": prediction,
+    "stock": stock,
     "step": step,
 }
 
@@ -180,6 +226,7 @@ def main() -> None:
         *(("runs", case, args.runs) for case in ("wco", "u", "pystra")),
         *(("covariance", case, 1) for case in (*STAGES, SMOOTH)),
         *(("prediction", case, 1) for case in PREDICTIONS),
+        *(("stock", case, 1) for case in KERNELS),
         *(("step", size, 1) for size in POOL_SIZES),
     ]
     runs = [

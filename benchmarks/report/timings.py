@@ -5,7 +5,15 @@ import statistics
 from benchmarks import parallel
 from benchmarks.harness import cost
 from benchmarks.report.text import Measure, Target, count, mean_of, over, ratio, select, show, table
-from benchmarks.speed import PAIRED_POINTS, POOL_SIZES, PREDICTIONS, SMOOTH, STAGES
+from benchmarks.speed import (
+    KERNELS,
+    PAIRED_POINTS,
+    POOL_SIZES,
+    PREDICTIONS,
+    SMOOTH,
+    STAGES,
+    STOCK_POINTS,
+)
 from benchmarks.store import Record
 
 _RUNS = {"wco": "our wco", "u": "our U", "pystra": "Pystra's U"}
@@ -48,6 +56,10 @@ def speed_table(records: list[Record]) -> str:
         work = f"Prediction at {run['points']:,} points {_source(run['case'])}"
         add(f"{work}, ours", [run], "ours", f"largest error {run['error']:.0e} σ")
         add(f"{work}, `SingleTaskGP`", [run], "peer", f"chunks of {run['peer']['size']}")
+    for run in select(records, part="stock"):
+        work = f"Prediction at {STOCK_POINTS:,} points with `{run['case']}`"
+        add(f"{work}, ours", [run], "ours", f"largest difference {run['error']:.0e} σ")
+        add(f"{work}, `ExactGP`", [run], "peer", f"chunks of {run['peer']['size']}")
     for run in sorted(select(records, part="step"), key=lambda run: run["case"]):
         peak = f"peak of {show(run['peak_gb'], '.2f')} GB"
         add(f"A wco step on a pool of {run['case']:,}", [run], note=peak)
@@ -70,7 +82,7 @@ def speed_measures(records: list[Record]) -> list[Measure]:
     sums = {case: select(records, part="covariance", case=case) for case in (*STAGES, SMOOTH)}
     small, large, huge = (select(records, part="step", case=size) for size in POOL_SIZES)
     return [
-        slower("Pystra's U run / our wco run", pystra, wco, ("≥", 6)),
+        slower("Pystra's U run / our wco run", pystra, wco, ("≥", 10)),
         slower("Our wco run / our U run", wco, u, ("≤", 2)),
         *(
             gain(f"Row sums {_posterior(case)}: `bvnu` / ours", runs, 60)
@@ -87,6 +99,10 @@ def speed_measures(records: list[Record]) -> list[Measure]:
                 8,
             )
             for case in PREDICTIONS
+        ),
+        *(
+            gain(f"With `{case}`: `ExactGP` / ours", select(records, part="stock", case=case), 5)
+            for case in KERNELS
         ),
         slower("Step on 1e6 / step on 1e5", large, small, ("≤", 12)),
         recorded("Step on 1e6: peak GB", large, "peak_gb", ("<", 2)),
