@@ -180,9 +180,15 @@ class Learner:
         levels: tuple[float, float] | None,
     ) -> Fits:
         observed = data.observations(self._noise if isinstance(self._noise, float) else None)
-        discrete = tuple(states.column for states in joint_of(self._domain.inputs).discrete)
-        noisy = self._noise is not None
-        training = TrainingData(observed.values(), noisy, self._physical, discrete, levels=levels)
+        joint = joint_of(self._domain.inputs)
+        training = TrainingData(
+            observed.values(),
+            noise_declared=self._noise is not None,
+            physical=self._physical,
+            discrete=tuple(states.column for states in joint.discrete),
+            fields=tuple(tuple(map(joint.random_names.index, own)) for own in joint.terms.values()),
+            levels=levels,
+        )
         margins = fit_subsystems(self._parts, subsystems, training, state)
         set_columns = self._question.set_columns
         crashes, crash_state = crash_region(observed, self._on_error, state.crashes, set_columns)

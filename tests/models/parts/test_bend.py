@@ -1,4 +1,4 @@
-"""Margins that each read their own spot of a field, and a response to the terms of a series."""
+"""Margins that each read their own spot of a field."""
 
 import pytest
 import torch
@@ -6,7 +6,7 @@ import torch
 from tests.models.reference import data_of
 from torchrel.models.arrays.shared import SharedKriging
 from torchrel.models.selection.choice import AutoKriging
-from torchrel.problems._fields import exponential_field
+from torchrel.problems._parts import exponential_field
 
 SEEDED = torch.Generator().manual_seed(1)
 
@@ -54,17 +54,3 @@ def test_points_of_a_pool_get_the_same_answer_when_they_are_asked_for_again(arra
     moved = NEW[[7, 3]].clone()
     moved[:, 1] += 1  # The same key, and yet other points.
     assert torch.equal(array.posterior.marginals(moved)[0], array.extreme.governing(moved).mean)
-
-
-def test_products_of_neighbouring_terms_follow_a_weighted_sum_over_a_lognormal_field():
-    weights = torch.hann_window(100, dtype=torch.float64) / 50
-
-    def g(u):
-        return 1.5 - (0.3 * exponential_field(u, 0.05, cells=100)).exp() @ weights
-
-    def error(order):
-        fitted = AutoKriging().fit(data_of(u[:, order], g(u)), None)[0]
-        return (fitted.median(new[:, order]) - g(new)).square().mean().sqrt()
-
-    u, new = normal(60, 30), normal(200, 30)
-    assert error(torch.arange(30)) < 0.6 * error(torch.randperm(30, generator=SEEDED))

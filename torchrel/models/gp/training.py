@@ -48,6 +48,8 @@ class TrainingData:
     """The map to scaled physical values, unless those are the points themselves."""
     discrete: tuple[int, ...] = ()
     """The columns of discrete inputs."""
+    fields: tuple[tuple[int, ...], ...] = ()
+    """The columns of each random field's terms."""
     surprising: bool = False
     """Whether a new value was far from its prediction, so that any form may now be the best."""
     levels: tuple[float, float] | None = None
