@@ -101,6 +101,7 @@ def test_every_signature_is_that_of_the_reference():
     for name, (listed, _) in LISTED.items():
         owner, _, member = name.rpartition(".")
         is_field = owner in RETURNED and member in {each.name for each in fields(find(owner))}
+        is_field |= owner == "Kriging" and member in inspect.get_annotations(tr.Kriging)
         if is_field or name in {*RETURNED, "ReliabilityWarning"} or not callable(find(name)):
             assert not listed, name
         else:

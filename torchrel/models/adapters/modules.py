@@ -28,7 +28,14 @@ from torchrel.models.parts.stationary import Stationary
 from torchrel.models.parts.terms import ShapedTerms
 
 
-class PartKernel(Kernel):
+class _HostKernel(Kernel):
+    def __init__(self) -> None:
+        # GPyTorch's constructors use the default device, which need not be that of the data.
+        with HOST:
+            super().__init__()
+
+
+class PartKernel(_HostKernel):
     """One of our parts that GPyTorch has no kernel for, with its parameters `theta`."""
 
     def __init__(self, part: KernelPart, theta: Tensor) -> None:
@@ -45,7 +52,7 @@ class PartKernel(Kernel):
         return self.part.covariance(self.theta, a, b)
 
 
-class SumKernel(Kernel):
+class SumKernel(_HostKernel):
     """The sum of `kernels`, which read the `features` of the points."""
 
     def __init__(self, kernels: Sequence[Kernel], features: Features) -> None:
@@ -95,7 +102,6 @@ def stationary_kernel(family: str, log_lengths: Tensor) -> Kernel:
     *batch, dim = log_lengths.shape
     options = {"ard_num_dims": dim, "batch_shape": torch.Size(batch)}
     nu = SMOOTHNESS.get(family)
-    # GPyTorch's constructors use the default device, which need not be that of the data.
     with HOST:
         options["lengthscale_constraint"] = _Logarithmic()
         kernel = RBFKernel(**options) if nu is None else MaternKernel(nu, **options)
