@@ -93,20 +93,20 @@ class Extreme(Governed):
     """
 
     def __init__(
-        self, members: Members, sign: int, levels: tuple[float, float] | None = None
+        self, members: Members, sign: int, levels: tuple[float, float] | None, level: float = 0.0
     ) -> None:
-        """`levels` is the range for which `at_level` is quick."""
+        """It changes its sign at `level`. `levels` is the range for which `at_level` is quick."""
         super().__init__([kernel.process for kernel in members.kernels])
-        self.members, self.sign, self._level = members, sign, 0.0
+        self.members, self.sign, self._level = members, sign, level
         self._range = levels or (0.0, 0.0)
 
     def at_level(self, level: float) -> "Extreme":
         """The extreme of the members, less `level`."""
-        within = self._range[0] <= level <= self._range[1]
-        moved = Extreme(self.members, self.sign, self._range if within else (level, level))
-        moved._level = level
-        if within:
-            moved._in_reach, moved._usual = self._in_reach, self._usual
+        if not self._range[0] <= level <= self._range[1]:
+            return Extreme(self.members, self.sign, (level, level), level)
+        moved = Extreme(self.members, self.sign, self._range, level)
+        # The margins that matter were chosen for the whole range, so the choice is not repeated.
+        vars(moved).update(_in_reach=self._in_reach, _usual=self._usual)
         return moved
 
     def median(self, x: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,8 +32,10 @@ class FormFit:
     """The best parameters found for one form."""
 
     solution: Solution
+    log_posterior: float
+    """Up to a constant. Without the Gaussian prior, it is the log likelihood."""
     log_evidence: float
-    """Laplace's approximation, up to a constant. Without the Gaussian prior, the log likelihood."""
+    """Laplace's approximation, up to a constant."""
 
 
 class Objective:
@@ -42,12 +45,12 @@ class Objective:
     """
 
     def __init__(self, prior: ParameterPrior, like: Tensor, *, regularized: bool) -> None:
-        self._lower, self._upper, self.mean, covariance = (
-            like.new_tensor(values)
-            for values in (prior.lower, prior.upper, prior.mean, prior.covariance)
+        precision = np.linalg.inv(prior.covariance) * regularized
+        least = precision + _DAMPING * np.eye(len(precision))
+        self._lower, self._upper, self.mean, self._precision, self._least_curvature = map(
+            like.new_tensor, (prior.lower, prior.upper, prior.mean, precision, least)
         )
-        self._precision = covariance.inverse() if regularized else torch.zeros_like(covariance)
-        self._least_curvature = self._precision + torch.full_like(self.mean, _DAMPING).diag()
+        self._least_log_determinant = np.linalg.slogdet(least).logabsdet
         self._regularized, self._log_density = regularized, prior.log_density
 
     def fit(
@@ -59,14 +62,14 @@ class Objective:
     ) -> FormFit:
         """Descend from the best of `starts`, for at most `steps` steps.
 
-        The descent is given up once the log evidence is unlikely to reach `bar`.
+        The descent is given up once the log posterior is unlikely to reach `bar`.
         """
         tried = (self._evaluated(likelihood, start) for start in starts)
         (current, solution), reach = min(tried, key=lambda pair: pair[0]), _LONGEST_STEP
         enough = _LEAST_GAIN_IN_SEARCH if self._regularized else _LEAST_GAIN
         for taken in range(steps):
             step, promised, curvature = self.newton_step(likelihood, solution)
-            if promised < enough or (taken and _OPTIMISM * promised - current < bar):
+            if not promised >= enough or (taken and _OPTIMISM * promised - current < bar):
                 break
             longest = float(step.abs().max())
             for _ in range(_TRIALS):
@@ -82,10 +85,8 @@ class Objective:
             reach = min(2 * reach, _LONGEST_STEP)
             if gain < enough:
                 break
-        occam = 0.0
-        if self._regularized:
-            occam = 0.5 * float(torch.logdet(curvature) - torch.logdet(self._least_curvature))
-        return FormFit(solution, -current - occam)
+        narrowing = np.linalg.slogdet(curvature.cpu()).logabsdet - self._least_log_determinant
+        return FormFit(solution, -current, -current - 0.5 * float(narrowing) * self._regularized)
 
     def _evaluated(self, likelihood: Likelihood, theta: Tensor) -> tuple[float, Solution]:
         """The cost and the solution at the nearest θ within the bounds."""
@@ -108,7 +109,9 @@ class Objective:
         # A parameter that presses against its bound is held there by a very large curvature.
         held = torch.where(gradient > 0, theta <= self._lower, theta >= self._upper)
         gradient.masked_fill_(held, 0)
-        step = -torch.linalg.solve(curvature + torch.diag(1e8 * held), gradient)
+        stiffened = curvature.clone()
+        stiffened.diagonal().add_(held, alpha=1e8)
+        step = torch.linalg.solve_ex(stiffened, gradient).result.neg_()
         return step, -0.5 * float(gradient @ step), curvature
 
 

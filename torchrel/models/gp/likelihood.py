@@ -44,9 +44,6 @@ class Equations:
     mean: Callable[[Tensor], Tensor] | None = None
     """A given mean function of the points, beside the trend."""
 
-    def add(self, covariance: Tensor) -> None:
-        self.matrix = covariance if self.matrix is None else self.matrix.add_(covariance)
-
 
 @dataclass(frozen=True)
 class Solution:
@@ -62,16 +59,19 @@ class Solution:
     variance: float
     factor: Tensor
     """The Cholesky factor L of K."""
-    trend_directions: Tensor
-    """An orthonormal basis of the columns of L⁻¹F."""
-    residual: Tensor
-    """L⁻¹ times the values' residual from the trend."""
+    whitened: Tensor
+    """L⁻¹ times the trend's basis and the values, n × (p + 1)."""
     diagonal: Tensor
     """What the nugget and the noise add to the diagonal of K."""
 
     @property
     def warped(self) -> Tensor:
         return self.equations.values
+
+    def regression(self) -> tuple[Tensor, Tensor]:
+        """An orthonormal basis of the columns of L⁻¹F, and L⁻¹ times the residual of the trend."""
+        directions, triangle = torch.linalg.qr(self.whitened)
+        return directions[:, :-1], directions[:, -1] * triangle[-1, -1]
 
     @cached_property
     def covariance(self) -> Covariance:
@@ -116,6 +116,8 @@ class Sensitivities:
     """
 
     solution: Solution
+    residual: Tensor
+    """L⁻¹ times the values' residual from the trend, divided by s."""
     alpha: Tensor
     """Py / s."""
     weights: Tensor
@@ -146,7 +148,7 @@ class Likelihood:
         self._typical = typical_size(self._y)
 
     def at(self, theta: Tensor) -> Solution:
-        thetas = theta.split(self._sizes)
+        thetas = theta.split_with_sizes(self._sizes)
         equations = Equations(self._y, None, self._noise_ratios, self._variance)
         for part, own, prepared in zip(self.form.parts, thetas, self._prepared, strict=True):
             part.contribute(own, prepared, equations)
@@ -164,36 +166,35 @@ class Likelihood:
         whitened = torch.linalg.solve_triangular(
             factor, torch.cat([self._basis, values.unsqueeze(1)], 1), upper=False
         )
-        directions, triangle = torch.linalg.qr(whitened[:, :-1])
-        residual = whitened[:, -1] - directions @ (whitened[:, -1] @ directions)
+        # The last diagonal entry of this triangle is the length of the whitened residual.
+        *of_trend, length = torch.linalg.qr(whitened, mode="r").R.diagonal().tolist()
         # The floor gives data that the trend explains exactly a small variance in place of none.
-        misfit = float(residual @ residual) + 1e-24 * (self._typical / equations.warp.c) ** 2
+        misfit = length * length + 1e-24 * (self._typical / equations.warp.c) ** 2
         variance = equations.variance or misfit / self._freedom
-        log_terms = factor.diagonal().log().sum()
+        value = 0.5 * (self._freedom * math.log(variance) + misfit / variance)
+        value += float(factor.diagonal().log().sum()) - self._freedom * equations.log_slope
         if self._restricted:
-            log_terms += triangle.diagonal().abs().log().sum()
-        value = 0.5 * (self._freedom * math.log(variance) + misfit / variance) + float(log_terms)
-        value -= self._freedom * equations.log_slope
-        solved = (factor, directions, residual, added)
-        return Solution(self.form, theta, thetas, equations, value, variance, *solved)
+            value += sum(math.log(abs(entry) or math.inf) for entry in of_trend)
+        solved = (value, variance, factor, whitened, added)
+        return Solution(self.form, theta, thetas, equations, *solved)
 
     def derivatives(self, solution: Solution) -> tuple[Tensor, Tensor]:
         """The gradient of −log L in θ, and the average information (see `Sensitivities`)."""
-        factor, directions = solution.factor, solution.trend_directions
-        eye = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
-        root = torch.linalg.solve_triangular(factor, eye, upper=False)
-        projected = root - directions @ (directions.T @ root)
-        deviation = math.sqrt(solution.variance)
-        alpha = solution.residual @ root / deviation
-        inverse = projected.T @ projected if self._restricted else root.T @ root
-        weights = torch.addr(inverse, alpha, alpha, alpha=-1)
+        factor, (directions, residual) = solution.factor, solution.regression()
+        residual = residual / math.sqrt(solution.variance)
+        removed = torch.cat([directions, residual.unsqueeze(1)], 1)
+        solved = torch.linalg.solve_triangular(factor.T, removed, upper=True)
+        of_weights = solved if self._restricted else solved[:, -1:]
+        weights = torch.cholesky_inverse(factor).T.addmm_(of_weights, of_weights.T, alpha=-1)
 
-        at = Sensitivities(solution, alpha, weights, self._freedom)
+        at = Sensitivities(solution, residual, solved[:, -1], weights, self._freedom)
         triples = zip(self.form.parts, solution.thetas, self._prepared, strict=True)
         gradients, vectors = zip(*(p.derivatives(t, own, at) for p, t, own in triples), strict=True)
-        whitened = torch.cat(vectors) @ projected.T
+        whitened = torch.linalg.solve_triangular(factor, torch.cat(vectors).T, upper=False)
         if solution.equations.variance is None:
-            # The estimated variance takes up any change along the residual.
-            along = solution.residual / (deviation * math.sqrt(self._freedom))
-            whitened = whitened - torch.outer(whitened @ along, along)
-        return torch.cat(gradients), 0.5 * whitened @ whitened.T
+            # The estimated variance takes up any change along the residual, as the trend does along
+            # its own directions.
+            removed[:, -1] /= math.sqrt(self._freedom)
+            directions = removed
+        whitened.addmm_(directions, directions.T @ whitened, alpha=-1)
+        return torch.cat(gradients), (whitened.T @ whitened).mul_(0.5)

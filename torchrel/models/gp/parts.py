@@ -197,15 +197,17 @@ class KernelPart(Part):
         return self.inputs(training.points[form.space])
 
     def contribute(self, theta: Tensor, prepared: Tensor, equations: "Equations") -> None:
-        equations.add(self.covariance(theta, prepared, prepared))
+        own = self.covariance(theta, prepared, prepared)
+        equations.matrix = own if equations.matrix is None else equations.matrix.add_(own)
 
     def derivatives(
         self, theta: Tensor, prepared: Tensor, at: "Sensitivities"
     ) -> tuple[Tensor, Tensor]:
         def matrix(values: Tensor) -> Tensor:
-            return self.covariance(values, prepared, prepared)
+            # Autograd needs copies of tensors that were made in inference mode.
+            return self.covariance(values, *[prepared.clone()] * 2)
 
-        gradient = autograd(lambda values: 0.5 * (matrix(values) * at.weights).sum(), theta)
+        gradient = autograd(lambda values: 0.5 * (matrix(values) * at.weights.clone()).sum(), theta)
         # Autograd would need a pass for each point here. The vectors only shape the Newton step,
         # so finite differences are accurate enough.
         return gradient, differences(lambda values: matrix(values) @ at.alpha, theta)

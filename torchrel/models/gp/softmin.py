@@ -21,6 +21,8 @@ from torchrel.models.gp.regression import plane_basis, slopes, whitener
 _FROM_AFAR, _FROM_NEARBY = np.geomspace(0.5, 0.01, 30), np.geomspace(0.06, 0.01, 8)
 # The number of random starts, and the size of their planes' slopes relative to that of g.
 _STARTS, _START_TILT = 8, 0.5
+# There are fewer starts if one step of them all would take more than this many multiplications.
+_WORK = 1e8
 # The prior variances of the planes and of the shared squares, relative to the residual's variance.
 _PLANE_RATIO, _SQUARE_RATIO = 3e3, 10.0
 # The evidence takes the best of these ratios for the planes, since the residual may be tiny.
@@ -53,7 +55,9 @@ class EnvelopeFinder:
         The search starts with the most, because spare planes help it out of local minima.
         """
         dim = self._z.shape[1]
-        noise = np.random.default_rng(len(self._z)).standard_normal((_STARTS, most, 1 + dim))
+        n, width = len(self._z), most * (1 + dim)
+        count = min(_STARTS, 1 + int(_WORK / (n * width * (n + width))))
+        noise = np.random.default_rng(n).standard_normal((count, most, 1 + dim))
         starts = self._z.new_tensor(noise) * _START_TILT * self._slope
         starts[..., 0] = 0
         found = self._best(starts, _FROM_AFAR)
@@ -124,7 +128,7 @@ class LeastSquares:
     ratio: Tensor | float
 
     def residual(self, shapes: Tensor) -> Tensor:
-        softmin = -shapes[..., -1:] * (-plane_values(shapes, self.basis)).logsumexp(-1)
+        softmin = -shapes[..., -1:] * plane_values(shapes, self.basis).neg_().logsumexp(-2)
         return (self.y - softmin) @ self.whiten.T
 
     def cost(self, shapes: Tensor) -> Tensor:
@@ -176,15 +180,18 @@ def shared_squares(z: Tensor) -> Tensor:
 
 
 def plane_values(shape: Tensor, basis: Tensor) -> Tensor:
-    """The value of each plane at each point, in units of τ: … × n × K."""
+    """The value of each plane at each point, in units of τ: … × K × n.
+
+    Sums over the few planes are many times faster if those are not on the last axis.
+    """
     planes = shape[..., :-1].unflatten(-1, (-1, basis.shape[-1]))
-    return basis @ (planes / shape[..., -1:, None]).mT
+    return (planes / shape[..., -1:, None]) @ basis.T
 
 
 def log_weights(shape: Tensor, basis: Tensor) -> Tensor:
     """log w, which says how far each plane governs at each point: … × n × K."""
     # The floor keeps products of weights clear of the denormals.
-    return torch.log_softmax(-plane_values(shape, basis), -1).clamp(min=-100)
+    return torch.log_softmax(-plane_values(shape, basis), -2).clamp(min=-100).mT
 
 
 def piece_columns(shape: Tensor, basis: Tensor) -> Tensor:

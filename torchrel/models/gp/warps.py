@@ -34,7 +34,7 @@ class Warp:
         return (-_SIDE.get(name, 0.0) * y).amax(-1).clamp(min=0)
 
     def __call__(self, y: Tensor) -> Tensor:
-        t = (y - self.edge) / self.c
+        t = (y - self.edge if self.edge else y) / self.c
         if self.name in _SIDE:
             side = _SIDE[self.name]
             # A new value may lie beyond the floor or ceiling that was fitted before it came.
@@ -52,7 +52,7 @@ class Warp:
 
     def log_slope(self, y: Tensor) -> Tensor:
         """log dT/dy at each y."""
-        y = y - self.edge
+        y = y - self.edge if self.edge else y
         if self.name == "asinh":
             return -0.5 * (y.square() + self.c**2).log()
         return -(self.c + _SIDE.get(self.name, 0.0) * y).log()

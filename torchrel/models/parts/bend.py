@@ -44,8 +44,8 @@ class Bend(ShapedTerms):
         return Bend.guessed(training.points[form.space], training.y, training.array_mean)
 
     def updated(self, form: Form, training: TrainingData) -> "Bend":
-        # In a search, the stored direction may be that of another margin of the array.
-        return self if training.array_mean is None else self.started(form, None, training)
+        # The stored direction may be that of another margin of the array.
+        return self.started(form, None, training)
 
     def inputs(self, z: Tensor) -> Tensor:
         t = z @ self.shape.to(z).unsqueeze(-1)

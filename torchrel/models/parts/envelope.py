@@ -23,6 +23,9 @@ from torchrel.models.parts.terms import ShapedTerms, terms_of
 
 # More planes than these are seldom determined by the points that a study has.
 _MOST_PIECES = 8
+# An envelope is sought once there are this many times the points that one plane needs. With fewer,
+# a second plane fits anything, and in hundreds of inputs the search would take seconds.
+_LEAST_PLANES = 1.5
 # The planes' log variances are expected to differ from one another by about this much.
 _SPREAD_BETWEEN_PIECES = 1.5
 # The Gauss–Newton steps that move the planes between two fits of the kernel.
@@ -73,7 +76,7 @@ class Envelope(ShapedTerms):
 
     def sparsest(self, z: Tensor) -> Tensor:
         """The first of the rows is the point where that plane governs most clearly."""
-        values, order = softmin.plane_values(self.shape, plane_basis(z)).sort(1)
+        values, order = softmin.plane_values(self.shape, plane_basis(z)).T.sort(1)
         pieces, counts = order[:, 0].unique(return_counts=True)
         rows = (order[:, 0] == pieces[counts.argmin()]).nonzero()[:, 0]
         return rows[(values[rows, 0] - values[rows, 1]).argsort()]
@@ -108,7 +111,7 @@ class Envelope(ShapedTerms):
         """The likelier by least squares of two: in the best form's space and warp, or in physical
         space without a warp, where margins are most often linear.
         """
-        if _most(training) < 2:
+        if len(training.y) < _LEAST_PLANES * (training.dim + 1):
             return
         plain, found = best.form.simplified, []
         unwarped = replace(plain.without(Slot.WARP), space=list(training.points)[-1])

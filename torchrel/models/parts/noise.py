@@ -58,12 +58,12 @@ class Noise(Part):
     def derivatives(
         self, theta: Tensor, prepared: _NoiseLevels, at: Sensitivities
     ) -> tuple[Tensor, Tensor]:
-        solution, ratios = at.solution, prepared.proportions * math.exp(theta)
+        ratios = prepared.proportions * math.exp(theta)
         gradient, vector = 0.5 * at.weights.diagonal() @ ratios, ratios * at.alpha
         if prepared.known_mean is not None:
             # The noise is fixed, so a larger ratio means a smaller process variance.
-            gradient += 0.5 * (solution.residual.square().sum() / solution.variance - at.freedom)
-            vector -= solution.factor @ solution.residual / math.sqrt(solution.variance)
+            gradient += 0.5 * (at.residual.square().sum() - at.freedom)
+            vector -= at.solution.factor @ at.residual
         return gradient.view(1), vector.unsqueeze(0)
 
     @classmethod

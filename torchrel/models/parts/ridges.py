@@ -107,7 +107,12 @@ def _curved_directions(fit: Solution, training: TrainingData) -> Tensor:
     """The directions in which the fitted slope changes most, as rows. The first has length 1."""
     z = training.points[fit.form.space]
     prior = replace(fit.prior(training), features=torch.nn.Identity())
-    posterior = Process(prior, replace(fit.observed(training), x=z))
-    gradients = autograd(lambda points: posterior.marginals(points)[0].sum(), z)
+
+    def total(points: Tensor) -> Tensor:
+        # Autograd needs a process that was built outside of inference mode.
+        process = Process(prior, replace(fit.observed(training), x=z.clone()))
+        return process.marginals(points)[0].sum()
+
+    gradients = autograd(total, z)
     _, sizes, directions = torch.linalg.svd(gradients - gradients.mean(0), full_matrices=False)
     return directions * (sizes / sizes[0]).nan_to_num(nan=1.0).unsqueeze(1)

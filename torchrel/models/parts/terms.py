@@ -62,14 +62,15 @@ class Terms(KernelPart):
         return torch.stack([group @ group.T for group in groups])
 
     def contribute(self, theta: Tensor, prepared: Tensor, equations: Equations) -> None:
-        equations.add((theta.exp() @ prepared.flatten(1)).view(prepared.shape[1:]))
+        assert equations.matrix is not None
+        equations.matrix.view(-1).addmv_(prepared.flatten(1).T, theta.exp())
 
     def derivatives(
         self, theta: Tensor, prepared: Tensor, at: Sensitivities
     ) -> tuple[Tensor, Tensor]:
         variances = theta.exp()
-        gradient = 0.5 * variances * (prepared.flatten(1) @ at.weights.flatten())
-        return gradient, variances.unsqueeze(1) * (prepared @ at.alpha)
+        gradient = (prepared.flatten(1) @ at.weights.flatten()).mul_(variances).mul_(0.5)
+        return gradient, (prepared @ at.alpha).mul_(variances.unsqueeze(1))
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,10 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchrel.models.adapters.governed import Governed, Governing
-from torchrel.models.adapters.posteriors import Posterior, Shifted
+from torchrel.models.adapters.posteriors import Posterior, Projected, Shifted
 from torchrel.models.adapters.wrapped import PosteriorModel
 from torchrel.models.gp.covariance import Covariance, PartInputs
 from torchrel.models.gp.likelihood import Solution
@@ -33,24 +34,6 @@ class _LabelledCovariance(Covariance):
     def inputs(self, z: Tensor) -> PartInputs:
         parts = (p.with_shape(z[..., -1]) if isinstance(p, Jump) else p for p, _ in self.terms)
         return [part.inputs(z[..., :-1]) for part in parts]
-
-
-@dataclass(frozen=True)
-class OnBranch:
-    """One branch of a `posterior` of labelled points, continued over the whole space."""
-
-    posterior: Posterior
-    branch: int
-
-    def _labelled(self, u: Tensor) -> Tensor:
-        return torch.cat([u, torch.full_like(u[:, :1], self.branch)], 1)
-
-    def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self.posterior.marginals(self._labelled(x))
-
-    def covariance_with(self, columns: Tensor) -> Features:
-        covariance = self.posterior.covariance_with(self._labelled(columns))
-        return lambda rows: covariance(self._labelled(rows))
 
 
 class Branches(Governed):
@@ -89,7 +72,9 @@ class JumpSurrogate(FittedSurrogate):
         covariance = _LabelledCovariance(prior.covariance.terms)
         prior = replace(prior, covariance=covariance, features=_LabelledFeatures(prior.features))
         both = Process(prior, replace(fit.observed(training), x=labelled))
-        branches = Branches([OnBranch(both, 0), OnBranch(both, 1), regions])
+        # A branch is continued over the whole space by giving every point its label.
+        each = [Projected(both, partial(pad, pad=(0, 1), value=label)) for label in (0.0, 1.0)]
+        branches = Branches([*each, regions])
         model, warp = partial(PosteriorModel, branches), fit.warp(training)
         return JumpSurrogate(
             branches, fit.form.describe(), model, warp, sign_only=True, form=fit.form

@@ -46,12 +46,17 @@ class FormState(State, frozen=True):
     """The number of values when it was last fitted from guesses."""
 
     def restored(self, training: TrainingData) -> Form:
-        """The form, with the shape of its terms brought up to date with the data."""
+        """The form, with the shape that its terms had."""
         form = Form.restored(self.form, training.rival_kernels)
         if (terms := terms_of(form)) is None:
             return form
-        stored = terms.with_shape(training.y.new_tensor(self.shape))
-        return form.with_parts(stored.updated(form, training))
+        return form.with_parts(terms.with_shape(training.y.new_tensor(self.shape)))
+
+    def candidate(self, training: TrainingData) -> "Candidate":
+        """The candidate that had this state, with the same data."""
+        likelihood = Likelihood(self.restored(training), training, restricted=True)
+        solution = likelihood.at(training.y.new_tensor(self.theta))
+        return Candidate(solution, -self.behind, self.regions)
 
 
 @dataclass(frozen=True)
@@ -65,12 +70,9 @@ class Candidate:
     def form(self) -> Form:
         return self.solution.form
 
-    @staticmethod
-    def rebuilt(known: FormState, training: TrainingData) -> "Candidate":
-        """The candidate that had this state, with the same data."""
-        likelihood = Likelihood(known.restored(training), training, restricted=True)
-        solution = likelihood.at(training.y.new_tensor(known.theta))
-        return Candidate(solution, -known.behind, known.regions)
+    def rebuilt(self, training: TrainingData) -> "Candidate":
+        """The same fit, solved anew from its state."""
+        return self.state(0.0, 0).candidate(training)
 
     def state(self, behind: float, scanned: int) -> FormState:
         theta, count = tuple(self.solution.theta.tolist()), len(self.solution.warped)
@@ -144,8 +146,11 @@ def fit_form(
     if terms is not None and settled:
         form = form.with_parts(terms.refitted(z, likelihood.at(warm[0])))
         likelihood = Likelihood(form, training, restricted=True)
-    plans = ((warm, _WARM_STEPS), (cold, _COLD_STEPS))
-    fits = [objective.fit(likelihood, starts, steps, bar) for starts, steps in plans if starts]
+    fits = [objective.fit(likelihood, warm, _WARM_STEPS, bar)] if warm else []
+    if cold:
+        # Starting afresh is of use only if it can beat the warm start.
+        to_beat = max([bar, *(found.log_posterior for found in fits)])
+        fits.append(objective.fit(likelihood, cold, _COLD_STEPS, to_beat))
     best = max(fits, key=lambda found: found.log_evidence)
     if terms is not None and not settled:
         form = form.with_parts(terms.refitted(z, best.solution))

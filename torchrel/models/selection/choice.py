@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
@@ -82,8 +83,12 @@ class AutoKriging(Surrogate[AutoState]):
         needs_values = training.shared or training.levels is not None
         if not needs_values and _only_signs(training.y):
             return _classified(training, state)
-        search = FormSearch(training, state.search)
-        best, *others = search.run()
+        # Inference mode takes a fifth off the cost of small operations. Its tensors cannot be
+        # differentiated, so the search gets its own copy of the caches in `training`, and the
+        # chosen forms are solved once more outside of it.
+        with torch.inference_mode():
+            search = FormSearch(replace(training), state.search)
+            best, *others = search.run()
         state = AutoState(search.state(best), state.signs)
         explained = needs_values or best.form.noisy or _has_jump(best)
         if not explained and _jumps(training.u, training.y):
@@ -93,11 +98,11 @@ class AutoKriging(Surrogate[AutoState]):
             math.exp((other.log_evidence - best.log_evidence) / _TEMPERATURE) for other in others
         ]
         rivals = tuple(
-            (odd / (1 + sum(odds)), rival.surrogate(training))
+            (odd / (1 + sum(odds)), rival.rebuilt(training).surrogate(training))
             for odd, rival in zip(odds, others, strict=True)
             if odd > _LEAST_ODDS and not training.shared
         )
-        fitted = replace(best.surrogate(training), rivals=rivals)
+        fitted = replace(best.rebuilt(training).surrogate(training), rivals=rivals)
         if best.form.divides and search.lead_over_undivided() > _DECISIVE:
             fitted = best.with_sparsest(fitted, training)
         return fitted, AutoState(state.search, None)
@@ -107,7 +112,7 @@ class AutoKriging(Surrogate[AutoState]):
             return rebuild_classifier(training.u, state.signs)
         assert state.search is not None
         training = replace(training, rival_kernels=self._rivals)
-        return Candidate.rebuilt(state.search.best, training).surrogate(training)
+        return state.search.best.candidate(training).surrogate(training)
 
 
 def _has_jump(found: Candidate) -> bool:

@@ -136,6 +136,6 @@ class FixedKriging(Surrogate[FixedState]):
 
 def _may_have_moved(fit: Solution, checked: int) -> bool:
     # Whitened in the order of evaluation, each residual is the error of a prediction.
-    errors = fit.residual[checked:]
+    errors = fit.regression()[1][checked:]
     surprised = (errors.square() > _SURPRISE**2 * fit.variance).any()
     return len(errors) >= _NEW_SHARE * checked or bool(surprised)

@@ -20,7 +20,7 @@ from torchrel.models.selection.candidates import Candidate, FormState, fit_form
 
 # Pairs of nats and growth: a form that lay less than so many nats behind the best is refitted once
 # the data have grown by that factor.
-_REFITS = ((7.0, 1.0), (20.0, 1.15), (math.inf, 1.4))
+_REFITS = ((3.0, 1.0), (20.0, 1.15), (50.0, 1.4), (math.inf, 2.0))
 # Other forms are tried only when the data have grown by this factor. In between, the best form and
 # so many of its close rivals are refitted.
 _CLIMB_GROWTH, _UPDATED = 1.08, 2
@@ -149,7 +149,7 @@ class FormSearch:
                 break
 
     def _climb_without_terms(self, space: str) -> None:
-        """Climb among the forms of that space that have no shaped terms, however far behind.
+        """Climb among the forms of that space that have no shaped terms, even if they are behind.
 
         Space, warp and slanted direction may pay only together, and until they are found a g that
         is merely curved can pass for an envelope.
@@ -159,14 +159,14 @@ class FormSearch:
             return form.space == space and terms_of(form) is None
 
         known = list(filter(is_own, self._known))
-        if known and (first := self._freshest(known)) not in self._fits:
+        if known and self._is_due(first := self._freshest(known)):
             self._attempt(first)
         for _ in range(2):
             if not (own := [each for each in self._fits.values() if is_own(each.form)]):
                 return
             centre = max(own, key=_evidence)
             for form in filter(is_own, self._neighbours(centre.form)):
-                if form not in self._fits and form.noisy <= centre.form.noisy:
+                if self._is_due(form) and form.noisy <= centre.form.noisy:
                     self._attempt(form, centre)
 
     def _neighbours(self, form: Form) -> Iterator[Form]:
@@ -194,7 +194,9 @@ class FormSearch:
         known = None if fresh or outdated else self._known.get(form)
         if known is not None:
             form = known.restored(training)
-        elif not fresh and start is not None and (terms := terms_of(form)):
+        if (terms := terms_of(form)) and known:
+            form = form.with_parts(terms.updated(form, training))
+        elif terms and start and not fresh:
             form = form.with_parts(terms.started(form, start, training))
         rescan = known is None or self._n >= _RESTART_GROWTH * known.scanned
         rival = neighbour or (self._best if self._fits else None)
