@@ -93,7 +93,11 @@ class Extreme(Governed):
     """
 
     def __init__(
-        self, members: Members, sign: int, levels: tuple[float, float] | None, level: float = 0.0
+        self,
+        members: Members,
+        sign: int,
+        levels: tuple[float, float] | None = None,
+        level: float = 0,
     ) -> None:
         """It changes its sign at `level`. `levels` is the range for which `at_level` is quick."""
         super().__init__([kernel.process for kernel in members.kernels])
