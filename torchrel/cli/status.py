@@ -19,11 +19,12 @@ from torchrel.records.points import Space
 from torchrel.study.loop import Loop
 from torchrel.study.stored import look_at, read_existing
 
-# Of a result's dictionary, these grow with the runs. The journal has them.
+# `--json` leaves out these keys of a result's dictionary, since they grow with the runs.
 _LONG = ("X", "y", "origins", "history")
 
 
 def status(args: Namespace) -> None:
+    """`torchrel status`: print the result so far, or else what the study's last step recorded."""
     path = journal.locate(args.directory)
     try:
         loop = look_at(args.directory)
@@ -34,7 +35,7 @@ def status(args: Namespace) -> None:
     else:
         facts = _facts(loop.ledger, read_existing(path), answer.status, loop.checkpoint.summary)
         facts |= {key: value for key, value in answer.to_dict().items() if key not in _LONG}
-        tables = _answer_tables(answer)
+        tables = answer_tables(answer)
     if args.json:
         print(json.dumps(json_ready(facts), indent=2))
         return
@@ -44,13 +45,14 @@ def status(args: Namespace) -> None:
         ("Pending", counted(facts["n_pending"], "point") if facts["n_pending"] else ""),
         ("Last change", str(facts["updated"] or "").replace("T", " ").replace("+00:00", " UTC")),
     ]
-    # They join the table that has the calls and the status.
+    # These rows are added to the table that has the calls and the status.
     k = next(k for k, table in enumerate(tables) if not table.header)
     tables[k] = TextTable([*tables[k].rows, *(row for row in rows if row[1])])
     print(as_text(tables))
 
 
 def report(args: Namespace) -> None:
+    """`torchrel report`: write the report of the result so far."""
     stated = {name: number("--characteristic", value) for name, value in args.characteristic or ()}
     answer, output = look_at(args.directory).result(), args.output or "report.html"
     answer.report(output, title=args.title, characteristic=stated or None)
@@ -58,12 +60,16 @@ def report(args: Namespace) -> None:
     say(f"Wrote {output}.{caution}")
 
 
-def show(loop: Loop) -> str:
-    return as_text(_answer_tables(loop.result()))
-
-
 def next_step(loop: Loop, directory: str) -> str:
-    """Where the study stands, and the command that comes next."""
+    """Say where a study stands, and which command comes next.
+
+    Args:
+        loop: The study.
+        directory: Its folder, as the user typed it.
+
+    Returns:
+        A paragraph to print.
+    """
     told, pending, budget = len(loop.ledger.runs), len(loop.ledger.pending), loop.options.max_calls
     step = loop.assess()
     line = f"{told}/{budget} calls, {f'{pending} pending, ' if pending else ''}{step.summary}."
@@ -79,14 +85,21 @@ def next_step(loop: Loop, directory: str) -> str:
     return f"{line} Next: {command('ask', directory)}"
 
 
-def _answer_tables(answer: Any) -> list[TextTable]:
-    # Between commands, all runs are stored ones, which is not worth saying.
+def answer_tables(answer: Any) -> list[TextTable]:
+    """Return the tables that show an `answer`, without its counts of stored and new runs.
+
+    Each command opens the study anew, so those counts would tell the user nothing.
+    """
     origins = tuple("new" for _ in answer.origins)
     return tables_of(replace(answer, origins=origins))
 
 
 def _outlook(facts: dict[str, Any]) -> list[tuple[str, str]]:
-    """A step's line has a coarser Pf than the result above it, so there only its goal is shown."""
+    """Return the row that says how far an unfinished study has to go.
+
+    The progress line has a less accurate Pf than the result that is printed above it. So if there
+    is such a result, only the line's goal is shown.
+    """
     _, _, goal = facts["summary"].partition("(goal ")
     if facts["rebuilt"] and goal:
         return [("Goal", goal.replace(")", "", 1))]
@@ -94,7 +107,7 @@ def _outlook(facts: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def _facts(ledger: Ledger, stored: journal.Contents, status: str, summary: str) -> dict[str, Any]:
-    """What `--json` has for every study."""
+    """Return the keys that `--json` has for every study."""
     options = stored.options
     times = [each["time"] for each in (stored.header, *stored.events.values()) if "time" in each]
     return {

@@ -10,7 +10,8 @@ from typing import Any
 
 from torchrel._base.warning import ReliabilityWarning
 from torchrel.cli.console import counted, remark, say
-from torchrel.cli.status import next_step, show
+from torchrel.cli.status import answer_tables, next_step
+from torchrel.explain.tables import as_text
 from torchrel.records.retold import classify_rows
 from torchrel.records.rows import Rows
 from torchrel.study.loop import Loop
@@ -30,7 +31,7 @@ def tell(args: Namespace) -> None:
             for name in args.tables:
                 _tell_table(loop, piped if name == "-" else Path(name), args)
             if loop.done:
-                print(f"\n{show(loop)}\n")
+                print(f"\n{as_text(answer_tables(loop.result()))}\n")
             say(next_step(loop, args.directory))
 
 

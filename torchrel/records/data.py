@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrel._base.observations import Kind, Observations
-from torchrel.records.margins import SINGLE, Margins, Output
+from torchrel.records.margins import SINGLE, Margins
 
 Origin = Literal["new", "stored", "given"]
 """Where a run comes from.
@@ -84,12 +84,7 @@ class Evaluations:
             return self.y[:, 0]
         if self.margins.is_vector:
             return dict(zip(self.margins, self.y.unbind(dim=1), strict=True))
-        return {each.name: self.y[:, each.span].reshape(-1, *each.shape) for each in self.outputs}
-
-    @property
-    def outputs(self) -> tuple[Output, ...]:
-        """The numbers and arrays that g returns."""
-        return self.margins.outputs
+        return {o.name: self.y[:, o.span].reshape(-1, *o.shape) for o in self.margins.outputs}
 
     @cached_property
     def succeeded(self) -> Tensor:

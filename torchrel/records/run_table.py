@@ -23,7 +23,7 @@ _CHOOSE = "Keep one, or pick one: with pandas.read_excel(path, sheet_name=...), 
 _TIMING = re.compile(r"duration|elapsed|(run|cpu|wall)?time")
 _SINGLE_MARGIN = ("g", "margin", "response")
 _TRUTHS = {"true": 1.0, "false": 0.0}
-# A last row is taken for a total only below this many rows. Fewer could add up to it by chance.
+# A last row can be a total only of at least this many rows. Fewer could add up to it by chance.
 _LEAST_SUMMED = 3
 # A total is rounded as its column is shown, which is usually to four digits or more.
 _TOTAL_RTOL = 1e-3

@@ -98,7 +98,8 @@ def _margins(told: Evaluations) -> list[_Column]:
         return [_Column(name, _numbers(y[:, k], 5)) for k, name in enumerate(margins)]
     # Arrays may differ in their units, so each shows its own least member if they are few.
     spans = [
-        (f"Least {each.name}" if each.is_array else each.name, each.span) for each in told.outputs
+        (f"Least {each.name}" if each.is_array else each.name, each.span)
+        for each in told.margins.outputs
     ]
     columns = []
     for name, span in spans if len(spans) <= _MOST_MARGINS else [("Least", slice(0, len(margins)))]:

@@ -134,7 +134,7 @@ class Components:
 
     def profile(self, names: tuple[str, ...]) -> Profile:
         """Return the profile along the arrays with these `names`, as `Result.profile` describes."""
-        arrays = {output.name: output for output in self.data.outputs if output.is_array}
+        arrays = {output.name: output for output in self.data.margins.outputs if output.is_array}
         names = names or tuple(arrays)
         if not names or not set(names) <= arrays.keys():
             raise ValueError(

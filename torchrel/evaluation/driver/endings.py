@@ -12,7 +12,13 @@ from torchrel.study.study import Study, wrap_loop
 
 
 def attach(error: Any, loop: Loop, unrecorded: list[tuple[Any, Any]]) -> None:
-    """Give the exception the attributes `study` and `unrecorded`, and notes that point to them."""
+    """Give an exception the attributes `study` and `unrecorded`, and notes that point to them.
+
+    Args:
+        error: The exception that is ending the analysis.
+        loop: The analysis's study.
+        unrecorded: The points and outputs of runs that could not be recorded.
+    """
     with contextlib.suppress(AttributeError):  # An exception class may be frozen.
         error.study, error.unrecorded = wrap_loop(Study, loop), unrecorded
         if unrecorded:

@@ -26,7 +26,6 @@ from scipy import stats
 
 from torchrel.evaluation.identity.libraries import is_compiled, is_trusted, library_name, release
 from torchrel.evaluation.solver.external import ExternalSolver, setup_of
-from torchrel.evaluation.solver.setup import SolverSetup
 from torchrel.inputs import Inputs
 from torchrel.inputs.joint import spec
 
@@ -152,9 +151,8 @@ class Fingerprint:
         """The parts of an object. In general they are those that `pickle` would store."""
         kind = type(value)
         if kind is ExternalSolver:
-            return [setup_of(value)]
-        if kind is SolverSetup:
-            return [value.settings, {k: self._file(path) for k, path in value.files.items()}]
+            setup = setup_of(value)
+            return [setup.settings, {k: self._file(path) for k, path in setup.files.items()}]
         if kind is Inputs:  # It fills caches when it is used.
             return [spec.describe(value)]
         if issubclass(kind, np.ndarray | torch.Tensor) and value.nbytes > _MOST_BYTES:

@@ -28,10 +28,12 @@ def canonical(name: str) -> str:
 
 
 def sizes_of(inputs: Mapping[str, Any]) -> Sizes:
+    """Return the length of each of the `inputs` that is an array, and None for the others."""
     return {name: np.size(value) if np.ndim(value) else None for name, value in inputs.items()}
 
 
 def values_of(inputs: Mapping[str, Any]) -> Values:
+    """Return the `inputs` of one run by `canonical` name, as floats, words or flat arrays."""
     return {canonical(name): _as_value(value) for name, value in inputs.items()}
 
 

@@ -88,7 +88,7 @@ class LocalWorkers(Inline):
                 workers.append(psutil.Process(self._pids[pool].result(timeout=0)))
                 workers[-1].suspend()  # Otherwise g might start its next program.
         # loky would end the programs by SIGKILL, which leaves their licences taken.
-        worker.end_programs(workers, _GRACE_SECONDS)
+        processes.end_descendants(workers, _GRACE_SECONDS, worker.gets_sigterm)
         for pool in self._latest:
             pool.shutdown(kill_workers=pool in busy)
 

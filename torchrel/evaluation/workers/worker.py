@@ -58,21 +58,19 @@ def serve(caller: int, grace: float) -> None:
     threading.Thread(target=_end_with, args=(psutil.Process(caller), grace), daemon=True).start()
 
 
-def end_programs(workers: list[psutil.Process], grace: float) -> None:
-    """End the programs that these workers started: SIGTERM, then SIGKILL after `grace` seconds."""
-    processes.end_descendants(workers, grace, _gets_sigterm)
+def gets_sigterm(worker: psutil.Process, process: psutil.Process) -> bool:
+    """Whether to send SIGTERM to a `process` that descends from a `worker`, when that is ended.
 
-
-def _gets_sigterm(worker: psutil.Process, process: psutil.Process) -> bool:
-    # A child with a session of its own, as a solver's supervisor has, passes the signal on to its
-    # descendants. A second signal would interrupt the solver's handler of the first.
+    A child with a session of its own, as a solver's supervisor has, passes the signal on to its
+    descendants. A second signal would interrupt the solver's handler of the first.
+    """
     return sys.platform == "win32" or worker.pid in (process.ppid(), os.getsid(process.pid))
 
 
 def _end_with(caller: psutil.Process, grace: float) -> None:
     while processes.is_alive(caller):
         time.sleep(_WATCH_SECONDS)
-    end_programs([psutil.Process()], grace)
+    processes.end_descendants([psutil.Process()], grace, gets_sigterm)
     os._exit(1)
 
 
