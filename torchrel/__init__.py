@@ -34,11 +34,7 @@ from torchrel.models.selection.choice import AutoKriging
 from torchrel.models.selection.fixed import FixedKriging
 from torchrel.pools.importance import ImportancePool
 from torchrel.pools.plain import LatinHypercubePool, MonteCarloPool
-from torchrel.results.curve import Curve
-from torchrel.results.design import Design
-from torchrel.results.result import Result
-from torchrel.results.tail import Tail
-from torchrel.results.verification import Verification
+from torchrel.results import Curve, Design, Result, Tail, Verification
 from torchrel.stopping.interval_stop import IntervalStop
 from torchrel.stopping.paper_stops import EFFStop, UStop, VariationStop
 from torchrel.study.study import Study

@@ -12,12 +12,7 @@ from torchrel.questions.sweep import Sweep
 from torchrel.questions.tail import Exceedance
 from torchrel.questions.targets import Targets
 from torchrel.questions.verification import Verifying
-from torchrel.results.answer import record_of
-from torchrel.results.curve import Curve
-from torchrel.results.design import Design
-from torchrel.results.result import Result
-from torchrel.results.tail import Tail
-from torchrel.results.verification import Verification
+from torchrel.results import Curve, Design, Result, Tail, Verification, record_of
 from torchrel.study.options import OF_ANALYZE, Keywords, takes
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchrel.explain.display import value_text
 from torchrel.inputs.variables.discrete import DiscreteLaw
-from torchrel.results.result import Result
+from torchrel.results import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

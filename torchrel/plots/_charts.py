@@ -10,8 +10,7 @@ from torchrel.models.gp.process import Process
 from torchrel.moments.estimate import Z_95
 from torchrel.plots import _canvas as canvas
 from torchrel.plots._canvas import AS_TEXT, BLUE, GREY, Axes
-from torchrel.results.answer import record_of
-from torchrel.results.result import Result
+from torchrel.results import Result, record_of
 
 _MOST_BARS, _NAME_WIDTH = 15, 16
 # The axis goes at most this factor beyond the final estimate. Early intervals span tens of decades,

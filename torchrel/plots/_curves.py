@@ -8,9 +8,7 @@ from scipy import special
 from torchrel.inputs.parametric.family import Range
 from torchrel.plots import _canvas as canvas
 from torchrel.plots._canvas import GREY, Axes
-from torchrel.results.answer import record_of
-from torchrel.results.curve import Curve
-from torchrel.results.tail import Tail
+from torchrel.results import Curve, Tail, record_of
 
 # The axis goes the factor `_RIM` beyond the band, but at most `_MOST_RIM` beyond the curve, since
 # the band may reach zero.

@@ -10,7 +10,7 @@ from torchrel._base.status import Status
 from torchrel.inputs.parametric.family import Range
 from torchrel.plots import _canvas as canvas
 from torchrel.plots._canvas import AMBER, BLUE, GREY, RED, Axes
-from torchrel.results.answer import record_of
+from torchrel.results import record_of
 from torchrel.results.design import Design, DesignSurrogates
 
 # The grid's points along each axis, for one parameter and for two. Each costs an estimate of Pf on

@@ -13,9 +13,8 @@ from torchrel.inputs.variables.discrete import DiscreteLaw
 from torchrel.plots import _canvas as canvas
 from torchrel.plots._canvas import AMBER, BLUE, GREY, RED, Axes
 from torchrel.records.points import Space
-from torchrel.results.answer import record_of
+from torchrel.results import Result, record_of
 from torchrel.results.final import FinalState
-from torchrel.results.result import Result
 
 _GRID = 200
 # An axis covers at least the normal scores ±`_LEAST_REACH`. That of a conditional input is extended

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchrel._base.checks import float_array
 from torchrel.plots import _canvas as canvas
 from torchrel.plots._canvas import GREY, Axes
-from torchrel.results.result import Result
+from torchrel.results import Result
 
 # The axis ends this factor below the largest Pf, since the sample says little about rarer failures.
 _RANGE = 1e3

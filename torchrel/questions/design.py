@@ -26,8 +26,8 @@ from torchrel.questions.parametric import ParametricQuestion
 from torchrel.questions.search import OPTIMISM, DesignSearch, Optimum, Track
 from torchrel.questions.targets import Targets
 from torchrel.records.margins import Margins
+from torchrel.results import Design
 from torchrel.results.building import empty_fields
-from torchrel.results.design import Design
 
 # The optimistic design is worth runs if it saves the fraction `_SAVING` of the cost or, where no
 # design is safe enough, if its β is larger by `_SAFER`. It is not if the means already put it

@@ -1,7 +1,7 @@
 """The question of `analyze`: one failure probability, and whether it meets a target."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -55,21 +55,18 @@ def read_target(beta: object, what: str = "target_beta") -> float:
     return value
 
 
-@dataclass(frozen=True)
 class Probability(Question[Result]):
     """Asks for P[g ≤ 0].
 
     With `target_beta`, the study ends once Pf is clearly on one side of it.
     """
 
-    inputs: Inputs
-    target_beta: float | None = None
     state_type: ClassVar = CaseState
 
-    def __post_init__(self) -> None:
-        check_inputs(self.inputs)
-        if self.target_beta is not None:
-            object.__setattr__(self, "target_beta", read_target(self.target_beta))
+    def __init__(self, inputs: Inputs, target_beta: float | None = None) -> None:
+        check_inputs(inputs)
+        self.inputs = inputs
+        self.target_beta = None if target_beta is None else read_target(target_beta)
 
     def describe(self) -> dict[str, Any]:
         return {} if self.target_beta is None else {"target_beta": self.target_beta}

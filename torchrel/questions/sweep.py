@@ -11,10 +11,10 @@ from torchrel._base.warning import Note
 from torchrel.learning.cases import Case, Knowledge
 from torchrel.questions.curves import CurveQuestion, Node
 from torchrel.questions.parametric import ParametricQuestion
+from torchrel.results import Curve
 from torchrel.results.advice import on_sign
 from torchrel.results.beta_curve import BetaCurve
 from torchrel.results.building import with_record
-from torchrel.results.curve import Curve
 from torchrel.stopping.goal import Goal
 
 # A sweep starts with few nodes, since each costs a pool at every step. More are added as needed.

@@ -21,8 +21,8 @@ from torchrel.questions.probability import check_inputs
 from torchrel.questions.quantiles import Ranking, governing
 from torchrel.records.data import Evaluations
 from torchrel.records.margins import Margins
+from torchrel.results import Tail
 from torchrel.results.beta_curve import BetaCurve
-from torchrel.results.tail import Tail
 from torchrel.stopping.goal import Goal
 
 # In units of β: the largest gap between the first nodes, and the distances beyond each end at which

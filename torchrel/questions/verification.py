@@ -6,7 +6,7 @@ is, so the estimate is unbiased, and a poor surrogate merely widens the interval
 
 import math
 from dataclasses import asdict, dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import torch
@@ -29,13 +29,11 @@ from torchrel.pools.strata import Strata
 from torchrel.records.data import Evaluations
 from torchrel.records.margins import Margins
 from torchrel.records.sameness import SAME_POINT, nearest
+from torchrel.results import Result, Verification, record_of
 from torchrel.results.advice import outside_bounds
-from torchrel.results.answer import record_of
 from torchrel.results.building import run_fields
 from torchrel.results.design import Design, margin_result
 from torchrel.results.display import interval_text
-from torchrel.results.result import Result
-from torchrel.results.verification import Verification
 
 # Fewer runs give an interval that is too wide to tell anything, and too rough to be called 95 %.
 _LEAST_CALLS = 30
@@ -90,17 +88,61 @@ class Verifying(Plan[Verification]):
     def step(self, told: Evaluations, bounds: Bounds | None) -> Step:
         draws = Draws(int(self.seed), self.inputs.dim, told.u.device, Strata.of(self.inputs))
         self._sample = sample = self._sample or self._draw(Domain(self.inputs, draws, bounds))
-        tally = Tally(self, sample, told)
+        found, agrees, notes = self._judge(sample, told)
 
         def propose(n: int, pending: Tensor) -> Tensor:
             return sample.points[sample.rows_in(torch.cat([told.u, pending.cpu()])) < 0][:n]
 
+        def answer(status: Status) -> Verification:
+            fields = run_fields(sample.domain, Sources(told), status, list(map(Note, notes)))
+            return Verification(**fields, **asdict(found), agrees=agrees, result=self.result)
+
         if missing := int((sample.rows_in(told.u) < 0).sum()):
             summary = f"verifying, {missing} to go"
-            return Step(Status.RUNNING, summary, propose, tally.answer, design_remaining=missing)
-        verdict = {True: "agrees", False: "CONTRADICTS", None: "cannot tell"}[tally.agrees]
-        summary = f"Pf {tally.estimate.pf:.2e} ({interval_text(tally.estimate)}), {verdict}"
-        return Step(Status.CONVERGED, summary, propose, tally.answer)
+            return Step(Status.RUNNING, summary, propose, answer, design_remaining=missing)
+        verdict = {True: "agrees", False: "CONTRADICTS", None: "cannot tell"}[agrees]
+        summary = f"Pf {found.pf:.2e} ({interval_text(found)}), {verdict}"
+        return Step(Status.CONVERGED, summary, propose, answer)
+
+    def _judge(
+        self, sample: "CheckSample", told: Evaluations
+    ) -> tuple[Estimate, bool | None, list[str]]:
+        """The estimate from the runs so far, whether it agrees with the result, and the notes."""
+        (known, unsafe), weights, notes = self._outcomes(sample, told), sample.weights, []
+        outside = sample.domain.bounds.probability if sample.domain.bounds else 0.0
+        # The interval allows for draws without a value, and for all that lies beyond the bounds,
+        # being safe or unsafe.
+        mean = partial(_mean, len(self.final.pool.u), float(weights.median()))
+        seen, possible = mean(weights * unsafe), mean(weights * (unsafe | ~known))
+        low, high = seen.interval[0], min(possible.interval[1] + outside, 1.0)
+        least, most = self.result.interval
+        missed = float((weights * (unsafe & sample.unexpected)).mean())
+        agrees = True if high <= _VACUOUS * low else None
+        if low > most or high < least or missed > _MATTERING * most:
+            agrees = False
+            notes.append(
+                f"The runs contradict the result's Pf of {self.result.pf:.3e}: its surrogate is "
+                "wrong, or g has changed. Pass this verification as data= to analyze, to learn "
+                "from them."
+            )
+        if not known.all():
+            text = "of the runs gave no value. Pf counts them as safe, and its interval as either."
+            notes.append(f"{int((~known).sum())} {text}")
+        if outside > _MATTERING * seen.pf:
+            notes.append(outside_bounds(outside))
+        if (count := int(unsafe.sum())) < _FEW_FAILURES:
+            notes.append(f"{count} of the runs gave g ≤ 0, so the interval is rough.")
+        return Estimate(seen.pf, (low, high)), agrees, notes
+
+    def _outcomes(self, sample: "CheckSample", told: Evaluations) -> tuple[Tensor, Tensor]:
+        """For each draw, whether its outcome is known, and whether that is unsafe."""
+        rows = sample.rows_in(told.u)[sample.which]
+        valued = unsafe = was_run = rows >= 0
+        if len(told):
+            valued, unsafe = was_run & told.succeeded[rows], was_run & self.final.unsafe(told)[rows]
+        if self.final.on_error == "failure":
+            return was_run, unsafe | (was_run & ~valued)
+        return valued, unsafe
 
     def _draw(self, domain: Domain) -> "CheckSample":
         pool, generator = self.final.pool, domain.draws.generator("verification")
@@ -145,67 +187,6 @@ class CheckSample:
             return self.which.new_full((len(self.points),), -1)
         distances, rows = nearest(self.domain.as_told(self.points), u)
         return rows.masked_fill(distances > SAME_POINT, -1)
-
-
-@dataclass(frozen=True)
-class Tally:
-    """What the runs `told` so far at the `sample` say about the result."""
-
-    task: Verifying
-    sample: CheckSample
-    told: Evaluations
-
-    def answer(self, status: Status) -> Verification:
-        """Build the answer, for the `status` with which the study ends."""
-        (valued, unsafe), result, found, notes = self._outcomes, self.task.result, self.estimate, []
-        if self.agrees is False:
-            notes.append(
-                f"The runs contradict the result's Pf of {result.pf:.3e}: its surrogate is wrong, "
-                "or g has changed. Pass this verification as data= to analyze, to learn from them."
-            )
-        if not valued.all():
-            text = "of the runs gave no value. Pf counts them as safe, and its interval as either."
-            notes.append(f"{int((~valued).sum())} {text}")
-        if self._outside > _MATTERING * found.pf:
-            notes.append(outside_bounds(self._outside))
-        if (count := int(unsafe.sum())) < _FEW_FAILURES:
-            notes.append(f"{count} of the runs gave g ≤ 0, so the interval is rough.")
-        fields = run_fields(self.sample.domain, Sources(self.told), status, list(map(Note, notes)))
-        return Verification(**fields, **asdict(found), agrees=self.agrees, result=result)
-
-    @cached_property
-    def estimate(self) -> Estimate:
-        """Pf, with an interval that allows for draws without a value being safe or unsafe."""
-        (valued, unsafe), weights = self._outcomes, self.sample.weights
-        mean = partial(_mean, len(self.task.final.pool.u), float(weights.median()))
-        least, most = mean(weights * unsafe), mean(weights * (unsafe | ~valued))
-        return Estimate(least.pf, (least.interval[0], min(most.interval[1] + self._outside, 1.0)))
-
-    @property
-    def agrees(self) -> bool | None:
-        """As `Verification.agrees`."""
-        (low, high), (least, most) = self.estimate.interval, self.task.result.interval
-        missed = float((self.sample.weights * (self._outcomes[1] & self.sample.unexpected)).mean())
-        if low > most or high < least or missed > _MATTERING * most:
-            return False
-        return True if high <= _VACUOUS * low else None
-
-    @cached_property
-    def _outcomes(self) -> tuple[Tensor, Tensor]:
-        """For each draw, whether its outcome is known, and whether that is unsafe."""
-        final, told = self.task.final, self.told
-        rows = self.sample.rows_in(told.u)[self.sample.which]
-        valued = unsafe = was_run = rows >= 0
-        if len(told):
-            valued, unsafe = was_run & told.succeeded[rows], was_run & final.unsafe(told)[rows]
-        if final.on_error == "failure":
-            return was_run, unsafe | (was_run & ~valued)
-        return valued, unsafe
-
-    @property
-    def _outside(self) -> float:
-        """The probability that the inputs lie beyond the bounds."""
-        return self.sample.domain.bounds.probability if self.sample.domain.bounds else 0.0
 
 
 def _mean(pool_size: int, typical: float, terms: Tensor) -> Estimate:

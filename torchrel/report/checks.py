@@ -10,9 +10,9 @@ from torchrel.inputs.joint.inputs import joint_of
 from torchrel.models.calibrated.calibration import PredictionErrors
 from torchrel.moments.estimate import Z_95
 from torchrel.report.markup import Html, bullets, count, heading, paragraph, table
+from torchrel.results import Verification
 from torchrel.results.answer import Answer, AnswerRecord, record_of
 from torchrel.results.display import Row
-from torchrel.results.verification import Verification
 from torchrel.stopping.leads import MOST_INPUTS_TO_FOLLOW
 
 _OUTCOMES = {True: "agree with", False: "CONTRADICT", None: "neither confirm nor contradict"}

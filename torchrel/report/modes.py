@@ -10,8 +10,7 @@ from torchrel.inputs import Inputs
 from torchrel.inputs.joint.inputs import joint_of
 from torchrel.report.figures import Figures
 from torchrel.report.markup import Html, bullets, heading, paragraph, table
-from torchrel.results.answer import record_of
-from torchrel.results.result import Result
+from torchrel.results import Result, record_of
 
 # The table of the largest mode lists every input, and those of the others list this many.
 _INPUTS_OF_LESSER_MODES = 12

@@ -6,7 +6,7 @@ from typing import Any
 
 from torchrel.learning.method import Method, describe_method
 from torchrel.report.markup import Html, heading, table
-from torchrel.results.answer import Answer, record_of
+from torchrel.results import Answer, record_of
 
 _LIBRARIES = ("torch", "gpytorch", "botorch", "numpy", "scipy")
 

@@ -10,12 +10,8 @@ from torchrel import plots
 from torchrel._base.status import UNFINISHED, Status
 from torchrel.inputs import Inputs
 from torchrel.moments.estimate import Estimate, reliability_index
-from torchrel.results.answer import Answer, record_of
-from torchrel.results.curve import Curve
-from torchrel.results.design import Design
+from torchrel.results import Answer, Curve, Design, Result, Tail, record_of
 from torchrel.results.display import Row, interval_text, probability_text
-from torchrel.results.result import Result
-from torchrel.results.tail import Tail
 
 Picture = tuple[str, Callable[..., Any], str]
 """The arguments of `Figures.plot`: a caption, a function that draws, and a size."""

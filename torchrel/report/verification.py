@@ -7,9 +7,7 @@ from torchrel.explain.tables import tables_of
 from torchrel.report.markup import Html, paragraph, table
 from torchrel.report.record import fingerprint_row
 from torchrel.report.runs import run_parts
-from torchrel.results.answer import record_of
-from torchrel.results.result import Result
-from torchrel.results.verification import Verification
+from torchrel.results import Result, Verification, record_of
 
 
 def require_match(check: object, results: Iterable[Result]) -> None:

@@ -21,8 +21,7 @@ from torchrel.report.record import record_parts
 from torchrel.report.runs import run_parts
 from torchrel.report.subjects import Conclusion, Subject, subject_of
 from torchrel.report.verification import require_match, verification_parts
-from torchrel.results.answer import Answer, record_of
-from torchrel.results.verification import Verification
+from torchrel.results import Answer, Verification, record_of
 
 _NO_PLOTS = "This page has no plots, because matplotlib was missing. The extra “plot” installs it."
 

@@ -141,7 +141,7 @@ class CurveAnswer(Answer):
 
     @property
     def _table(self) -> Array:
-        return np.empty((3, 0)) if self._curve is None else self._curve.probabilities(self._curve.x)
+        return np.empty((3, 0)) if self._curve is None else self._curve.probabilities(self._x)
 
 
 def one_number(value: Any, name: str) -> float:
