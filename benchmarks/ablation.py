@@ -16,7 +16,7 @@ from torchrel.models.calibrated.calibration import PredictionErrors
 from torchrel.models.gp.forms import Form
 from torchrel.models.selection import choice
 from torchrel.models.selection.search import FormSearch
-from torchrel.stopping import audits, interval_stop, probes, visits
+from torchrel.stopping import audits, interval_stop, probes, untried
 
 STORE = Store("ablation", key=("without", "problem", "seed", "device"))
 NOTHING = "nothing"
@@ -68,9 +68,9 @@ PARTS = {
         ("hidden_6", "hidden_10"), patch.object(interval_stop, "plan_probes", no_points)
     ),
     "Following leads": Part(
-        ("hidden_6", "hidden_10"), patch.object(probes, "follow_leads", no_points)
+        ("hidden_6", "hidden_10"), patch.object(probes, "follow_up", no_points)
     ),
-    "Audits of bands": Part(("band",), patch.object(visits, "_WIDEST_SHARE", 1.0)),
+    "Audits of bands": Part(("band",), patch.object(untried, "_WIDEST_SHARE", 1.0)),
     "Other audits": Part(("corner", "tainted_well"), patch.object(audits, "_AUDITS", 0)),
     "Confirmations": Part(
         ("corner", "tainted_well"), patch.object(interval_stop, "_CONFIRMATIONS", 0)

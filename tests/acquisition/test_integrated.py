@@ -18,7 +18,6 @@ from torchrel.acquisition import SUR, OptimalWCO
 from torchrel.models.adapters.kriging import process_of
 from torchrel.models.interface.surrogates import FittedSurrogate
 from torchrel.moments.pool import PoolPosterior
-from torchrel.moments.probability import row_sums
 from torchrel.moments.systems import System
 
 POOL = points(30, seed=1)
@@ -92,19 +91,17 @@ def test_a_studys_screened_pick_is_within_one_per_cent_of_the_exact_best(name, k
     best, scored = pick(name, process_of(model), pool, WAITING[:pending])
     exact = kind(model, pool, exact=True, X_pending=WAITING[:pending])(pool[:, None])
     # A study keeps sur to points whose own sign is in doubt. wco's best is one of those anyway.
-    rivals = exact[scored.doubt > 0.01] if name == "sur" else exact
+    rivals = exact[scored.misclassification > 0.01] if name == "sur" else exact
     assert exact[best] >= 0.99 * rivals.max()
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_wco_finds_its_best_among_the_most_doubtful_of_many_candidates(seed):
     x = 1.5 * points(30, seed=seed)
-    process = process_of(Kriging(x, (3 * x).sin().sum(1, True), lengthscale=0.3, variance=1.0))
-    best, scored = pick("wco", process, points(4000, seed=9), WAITING[:0])
-    assert (scored.doubt > 0.01).sum() > 2500
-    exact = (
-        2 * row_sums(process, scored, scored) - scored.probability * (1 - scored.probability) / 4000
-    )
+    model = Kriging(x, (3 * x).sin().sum(1, True), lengthscale=0.3, variance=1.0)
+    best, scored = pick("wco", process_of(model), points(4000, seed=9), WAITING[:0])
+    assert (scored.misclassification > 0.01).sum() > 2500
+    exact = OptimalWCO(model, scored.x, exact=True)(scored.x[:, None])
     assert exact[best] >= 0.99 * exact.max()
 
 

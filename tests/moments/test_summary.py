@@ -8,10 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.models.reference import indicator_matrix, joint, kriging, points, stock_gp, tensor
 from torchrel.acquisition import OptimalWCO
-from torchrel.models.adapters.kriging import process_of
 from torchrel.moments import failure_moments
-from torchrel.moments.points import ScoredPoints
-from torchrel.moments.probability import row_sums
 
 POOL = points(150, seed=1)
 WEIGHTS = tensor(np.random.default_rng(2).exponential(size=150) / 150)
@@ -40,8 +37,9 @@ def test_the_moments_are_those_of_the_papers_dense_sums(quadrature, tolerance):
     assert moments.independent_variance == pytest.approx(matrix.trace() / 700**2)
     assert moments.variance == pytest.approx(matrix.mean(), rel=tolerance)
 
-    sites = ScoredPoints.of(process_of(model), pool)
-    sums = row_sums(process_of(model), sites, sites[sites.uncertain], quadrature).numpy()
+    with torch.no_grad():
+        wco = OptimalWCO(model, pool, quadrature=quadrature, exact=True)(pool[:, None]).numpy()
+    sums = (wco + matrix.diagonal() / 700) / 2
     assert abs(sums - matrix.mean(1)).max() < tolerance * matrix.mean(1).max()
 
 

@@ -102,9 +102,9 @@ def test_a_goal_is_decided_only_by_an_interval_that_gives_the_same_verdict(log_p
 
 def test_probes_are_sized_for_the_room_up_to_the_target_and_spared_above_it():
     goal, estimate = Goal(0.05, 1e-3, 1e-3), Estimate(1e-5, (5e-6, 2e-5))
-    assert Goal(0.05).stake(estimate) == 1e-5
-    assert 1e-3 < goal.stake(estimate) < 1e-2
-    assert goal.stake(Estimate(5e-3, (3e-3, 1e-2))) is None
+    assert Goal(0.05).probed_pf(estimate) == 1e-5
+    assert 1e-3 < goal.probed_pf(estimate) < 1e-2
+    assert goal.probed_pf(Estimate(5e-3, (3e-3, 1e-2))) is None
 
 
 def test_a_surplus_can_be_lost_twice_before_the_interval_reaches_the_target():

@@ -23,8 +23,8 @@ from torchrel.pools.domain import Domain
 from torchrel.pools.draws import Draws
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.audits import plan_audits
+from torchrel.stopping.follow_ups import follow_up
 from torchrel.stopping.goal import Goal
-from torchrel.stopping.leads import follow_leads
 from torchrel.stopping.probes import ModeDirections
 
 DRAWS = Draws(0, 2, torch.device("cpu"))
@@ -177,7 +177,7 @@ def test_a_lone_failure_gets_its_slopes_unless_the_surrogate_foresaw_it(foreseen
         uncertainty=[ModelUncertainty(foreseen=u[:foreseen])],
         domain=Domain(tr.Inputs.standard_normal(6), draws),
     )
-    assert len(follow_leads(assessment, 3.0)) == slopes
+    assert len(follow_up(assessment, 3.0)) == slopes
 
 
 @pytest.mark.parametrize(("dim", "followed"), [(20, True), (30, False)])
@@ -189,7 +189,7 @@ def test_a_lone_failure_is_not_followed_in_many_inputs(dim, followed):
     u, values = -6 * torch.eye(1, dim, dtype=torch.float64), draws.tensor([-1])
     domain = Domain(tr.Inputs.standard_normal(dim), draws)
     assessment = replace(assessed(pool, u, values), failing=values <= 0, domain=domain)
-    assert len(follow_leads(assessment, 3.0)) == followed
+    assert len(follow_up(assessment, 3.0)) == followed
 
 
 def test_a_study_does_not_draw_again_and_again_a_sample_that_is_too_small(monkeypatch):

@@ -1,8 +1,9 @@
 """The criteria as BoTorch acquisition functions.
 
 All are maximised, take `X` of shape `b × 1 × d` and return `b` values. They work with any
-single-output Gaussian BoTorch model. Batches go through `X_pending`. G ~ N(μ, σ²) is the posterior
-at a point, less the threshold.
+single-output Gaussian BoTorch model. A batch is filled one point at a time, by passing the points
+chosen so far as `X_pending`. In the formulas, G ~ N(μ, σ²) is the posterior of g − threshold at a
+candidate, and the equation numbers are those of the paper.
 """
 
 import math
@@ -23,11 +24,14 @@ from torchrel.moments.indicator import check_quadrature
 from torchrel.moments.points import ScoredPoints
 from torchrel.moments.summary import score_pool
 
-# Up to this many pairs, about a third of a second's work, every value of a call is exact.
-_EXACT_PAIRS = 25_000_000
+# A call of wco or sur is exact up to this many pairs of a candidate and an uncertain pool point,
+# which take about a third of a second. A larger call is screened in these rounds.
+_EXACT_PAIRS, _ROUNDS = 25_000_000, ((96, 256), (512, 16))
 
 
 class _Criterion(AcquisitionFunction):
+    """The checks of arguments and the pending points, which all criteria share."""
+
     _name: ClassVar[str]
 
     def __init__(
@@ -39,15 +43,16 @@ class _Criterion(AcquisitionFunction):
         fantasies: Fantasies = None,
         X_pending: Tensor | None = None,
     ) -> None:
-        """Reads the model as it is now, so build a new function after each fit.
+        """Take the posterior of `model` as it is now. Build a new function after each fit.
 
         Args:
             model: A single-output Gaussian BoTorch model.
             threshold: Failure is a value at or below it.
-            batch: How pending points count: "mmse", "mape" or "mmae".
-            fantasies: A number of draws of the pending values, or "paper" for the three nodes of
+            batch: Whether the unknown values at pending points are treated by their mean ("mmse"),
+                their mode ("mape") or their median ("mmae").
+            fantasies: The number of draws of those values, or "paper" for the three nodes of
                 A.17. By default "mmse" is in closed form for wco and nco; all else takes 15 draws.
-            X_pending: `B × d` points that are chosen, and whose exact values are still to come.
+            X_pending: `B × d` points that are chosen but not yet evaluated, taken as free of noise.
         """
         self._posterior = Shifted(posterior_of(model), threshold)
         self._rule = BatchRule(batch, fantasies)
@@ -55,7 +60,11 @@ class _Criterion(AcquisitionFunction):
         self.set_X_pending(X_pending)
 
     def _apply(self, fn: Callable[[Tensor], Tensor]) -> Self:
-        """Behind `to`, `cuda` and `cpu`. What was read from the model moves, and stays float64."""
+        """Torch calls this from `to`, `cuda` and `cpu`.
+
+        The posterior and the pool are no parameters or buffers, so they are moved here. They change
+        their device only, and stay in float64.
+        """
         like = next(self.parameters(), torch.empty(0, device="cpu"))
         self._move(fn(like.new_empty(0)).device)
         return super()._apply(fn)
@@ -66,7 +75,14 @@ class _Criterion(AcquisitionFunction):
         self.X_pending: Tensor | None = to_device(self.X_pending, device)
 
     def forward(self, X: Tensor) -> Tensor:
-        """The criterion at `X` (`b × 1 × d`), as `b` values in float64."""
+        """Evaluate the criterion.
+
+        Args:
+            X: `b × 1 × d` candidates.
+
+        Returns:
+            `b` values in float64. Larger is better.
+        """
         X = checked_points("X", X, self.model)
         if X.dim() < 2 or X.shape[-2] != 1:
             raise ValueError(
@@ -81,9 +97,8 @@ class _Criterion(AcquisitionFunction):
             raise ValueError(f"X has {x.shape[1]} columns, but X_pending {waiting.shape[-1]}.")
         waiting = checked_points("X_pending", waiting.reshape(-1, x.shape[1]), self.model)
         pending = Pending(self._posterior, waiting.detach(), self._rule)
-        return self._score(ScoredPoints.of(self._posterior, x), pending).reshape(
-            X.shape[:-2] or (1,)
-        )
+        scores = self._score(ScoredPoints.of(self._posterior, x), pending)
+        return scores.reshape(X.shape[:-2] or (1,))
 
     def _score(self, rows: ScoredPoints, pending: Pending) -> Tensor:
         value = Pointwise(self._name, pending)(rows, self._log_density(rows.x))
@@ -94,7 +109,7 @@ class _Criterion(AcquisitionFunction):
 
 
 def _ordered_exp(log_value: Tensor) -> Tensor:
-    """exp, continued beyond the range of its dtype by values that keep the order."""
+    """exp, modified where it would overflow or underflow so that it keeps increasing strictly."""
     edge = 0.9 * math.log(torch.finfo(log_value.dtype).max)
     beyond = log_value.clamp(min=edge) / -log_value.clamp(max=-edge)
     return log_value.clamp(-edge, edge).exp() * beyond
@@ -128,7 +143,7 @@ class EFF(_Criterion):
 
 
 class H(_Criterion):
-    """|ln(√(2π) σ + ½) P[|G| ≤ 2σ] − σD|: the entropy criterion as it circulates (A.3).
+    """|ln(√(2π) σ + ½) P[|G| ≤ 2σ] − σD|: the entropy criterion in its usual form (A.3).
 
     D = [(2 − U) φ(2 − U) + (2 + U) φ(2 + U)] / 2 with U = |μ|/σ. The pick depends on g's units.
 
@@ -157,6 +172,8 @@ class FNEIF(_Criterion):
 
 
 class _DensityWeighted(_Criterion):
+    """A criterion that is multiplied by the density of the inputs."""
+
     def __init__(
         self,
         model: Model,
@@ -208,6 +225,8 @@ class REIF2(_DensityWeighted):
 
 
 class _OverPool(_Criterion):
+    """A criterion that sums over a pool of points."""
+
     _quadrature = "arcsine"
 
     def __init__(
@@ -225,10 +244,11 @@ class _OverPool(_Criterion):
         """The arguments are those of `OptimalNCO`, and three more.
 
         Args:
-            pool: `N × d` points that stand for the inputs' distribution.
+            pool: `N × d` points that represent the inputs' distribution.
             weights: Their `N` weights. The default is 1/N.
-            exact: Never screen. By default a call with over 25 million pairs of a candidate and an
-                uncertain point ranks on a sample of the pool, and is exact for the best candidates.
+            exact: Compute every value exactly. By default, a call with over 25 million pairs of a
+                candidate and an uncertain pool point is exact only for its best candidates, and
+                estimates the others from a subsample of the pool.
         """
         super().__init__(
             model, threshold=threshold, batch=batch, fantasies=fantasies, X_pending=X_pending
@@ -245,12 +265,8 @@ class _OverPool(_Criterion):
         criterion = Integrated(self._name, points, pending, self._quadrature)
         if self._exact:
             return criterion(rows, None)
-        return screen(
-            lambda index, sample: criterion(rows[index], sample),
-            torch.arange(len(rows), device=rows.x.device),
-            len(points.uncertain),
-            _EXACT_PAIRS,
-        )
+        every, columns = torch.arange(len(rows), device=rows.x.device), len(points.uncertain)
+        return screen(lambda at, n: criterion(rows[at], n), every, columns, _EXACT_PAIRS, _ROUNDS)
 
 
 class OptimalWCO(_OverPool):
@@ -276,18 +292,20 @@ class OptimalWCO(_OverPool):
         exact: bool = False,
         quadrature: str = "arcsine",
     ) -> None:
-        """Computes the posterior on the pool once, so build a new function after each fit.
+        """Evaluate the posterior on the pool, once. Build a new function after each fit.
 
         Args:
             model: A single-output Gaussian BoTorch model.
-            pool: `N × d` points that stand for the inputs' distribution.
+            pool: `N × d` points that represent the inputs' distribution.
             weights: Their `N` weights. The default is 1/N.
-            batch: How pending points count: "mmse", "mape" or "mmae".
+            batch: Whether the unknown values at pending points are treated by their mean ("mmse"),
+                their mode ("mape") or their median ("mmae").
             threshold: Failure is a value at or below it.
-            fantasies: A number of draws of the pending values, or "paper" for the three nodes of
+            fantasies: The number of draws of those values, or "paper" for the three nodes of
                 A.17. By default "mmse" is in closed form, and "mmae" takes 15 draws.
-            X_pending: `B × d` points that are chosen, and whose exact values are still to come.
-            exact: Never screen on a sample of the pool, as calls with over 25 million pairs do.
+            X_pending: `B × d` points that are chosen but not yet evaluated, taken as free of noise.
+            exact: Compute every value exactly. By default, a call with over 25 million pairs of a
+                candidate and an uncertain pool point is exact only for its best candidates.
             quadrature: The rule for C: "arcsine", "precise", or the paper's "paper2" and "paper3".
         """
         check_quadrature(quadrature)
@@ -301,8 +319,8 @@ class OptimalWCO(_OverPool):
 class SUR(_OverPool):
     """Σᵢⱼ wᵢ wⱼ C(mᵢ, mⱼ; rᵢ rⱼ): the expected drop in Var[Pf] from evaluating x.
 
-    Here mᵢ = −μᵢ/σᵢ, and rᵢ is the correlation of pool point i with x. With pending points it is
-    the further drop.
+    Here mᵢ = −μᵢ/σᵢ, and rᵢ is the correlation of pool point i with x. With pending points, the
+    criterion is the drop beyond the one that their values will bring.
 
     Maps `X` of shape `b × 1 × d` to `b` values.
     """

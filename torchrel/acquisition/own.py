@@ -1,4 +1,4 @@
-"""A user's BoTorch acquisition function as a study's criterion."""
+"""Lets a study use a BoTorch acquisition function that the user supplies."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -20,26 +20,28 @@ from torchrel.moments.pool import PoolPosterior
 
 AcquisitionBuilder = Callable[[Model, Tensor, Tensor], AcquisitionFunction]
 
-# Candidates a call, as in BoTorch's `optimize_acqf_discrete`.
+# The function is called with this many candidates at a time, as in `optimize_acqf_discrete`.
 _BLOCK = 2048
 
 
 @dataclass(frozen=True)
 class OwnCriterion(SelectionRule):
-    """Of a system, it gets the margin that leaves Pf most in doubt, with that margin's weights."""
+    """A user's criterion, which `build` makes from a model, the pool's points and their weights.
+
+    An acquisition function takes one model. For a system it gets the model of the margin whose
+    sign is most uncertain over the pool, and weights that include that margin's influence.
+    """
 
     build: AcquisitionBuilder
 
     def rank(
-        self,
-        pool: PoolPosterior,
-        surrogates: Sequence[FittedSurrogate],
-        waiting: Tensor,
-        allowed: Tensor,
+        self, pool: PoolPosterior, fits: Sequence[FittedSurrogate], waiting: Tensor, allowed: Tensor
     ) -> Tensor:
-        doubts = [float(term.points.weights @ term.points.doubt) for term in pool.terms]
-        margin = doubts.index(max(doubts))
-        model, weights = surrogates[margin].model(), pool.influence_weights(margin)
+        """See `SelectionRule.rank`."""
+        margin = int(
+            torch.stack([each.misclassified_mass for each in pool.variance_terms]).argmax()
+        )
+        model, weights = fits[margin].model(), pool.influence_weights(margin)
         u, weights, waiting, allowed = to_device((pool.u, weights, waiting, allowed), pool.device)
         model = model_on(model, pool.device)
         function = self._built(model, u, weights)
@@ -47,7 +49,7 @@ class OwnCriterion(SelectionRule):
             try:
                 function.set_X_pending(waiting.clone())
             except UnsupportedError:
-                # Analytic functions refuse pending points.
+                # BoTorch's analytic functions refuse pending points, so the model takes them.
                 function = self._built(believing(model, waiting), u, weights)
         rows = allowed.nonzero().squeeze(1)
         scores = torch.cat([_scores(function, u[at]) for at in rows.split(_BLOCK)])
@@ -64,7 +66,15 @@ class OwnCriterion(SelectionRule):
 
 
 def believing(model: Model, waiting: Tensor) -> Model:
-    """`model`, as if its own mean had been observed at the `waiting` points."""
+    """The Kriging believer: `model`, conditioned on its own mean at the pending points.
+
+    Args:
+        model: A fitted model.
+        waiting: The pending points, B × d.
+
+    Returns:
+        A model with the same mean, and less variance near those points.
+    """
     if isinstance(model, PosteriorModel):
         return PosteriorModel(_Believer(Pending(model.source, waiting, BatchRule("mape"))))
     return model.condition_on_observations(waiting, model.posterior(waiting).mean)
@@ -72,7 +82,7 @@ def believing(model: Model, waiting: Tensor) -> Model:
 
 @dataclass(frozen=True)
 class _Believer:
-    """A posterior with its mean, less the covariance that the pending points explain."""
+    """The posterior of `pending`, without the covariance that the pending points will explain."""
 
     pending: Pending
 
@@ -90,6 +100,7 @@ class _Believer:
 
 
 def _scores(function: AcquisitionFunction, u: Tensor) -> Tensor:
+    """The function's n values at the points `u` (n × d), after checking that they are usable."""
     scores = function(u.unsqueeze(1))
     if scores.numel() != len(u) or scores.isnan().all():
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Picks the next points from a pool whose posterior is already known."""
+"""Chooses a study's next point from the pool, by one of the built-in criteria."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,27 +7,34 @@ import torch
 from torch import Tensor
 
 from torchrel._base.devices import block_size, to_device
-from torchrel.acquisition.integrated import INTEGRATED, ROUNDS, Integrated, screen
+from torchrel.acquisition.integrated import INTEGRATED, Integrated, screen
 from torchrel.acquisition.pending import BatchRule, Fantasies, Pending
 from torchrel.acquisition.pointwise import POINTWISE, Pointwise
 from torchrel.acquisition.rule import SelectionRule, best_of
 from torchrel.models.interface.surrogates import FittedSurrogate
 from torchrel.moments.indicator import check_quadrature
 from torchrel.moments.points import ScoredPoints
-from torchrel.moments.pool import PoolPosterior, Term
+from torchrel.moments.pool import PoolPosterior
 
-# Up to this many pairs, screening would save nothing.
+# Up to this many pairs of a candidate and a pool point, screening would save no time.
 _EXACT_PAIRS = 100_000
-_ROUNDS = {"sur": ROUNDS, "wco": ((96, 112), (384, 8))}
-# A point whose sign is this much surer than the least sure one's has too little to tell.
-_LEAST_DOUBT = 0.02
-_FEW_ROWS = 1500
-# Points times the square of the inputs that a pick can afford in a tenth of a second. That is all
-# of a step's pool up to 30 inputs. With very many, points differ little, and a few hundred will do.
+# The rounds of screening, and the largest subsample of the pool for the scores that decide. wco
+# needs more of both, since its score depends mostly on the few points next to the candidate.
+_ROUNDS = {"sur": ((96, 64),), "wco": ((96, 112), (384, 8))}
+_LAST_SAMPLE = {"sur": 1024, "wco": 2**40}
+# A point is no candidate if its probability of misclassification τ is under this share of the
+# largest, and so is its w τ. A run there would almost surely confirm the predicted sign.
+_LEAST_SHARE = 0.02
+# On a pool of equal weights, wco considers at least this many candidates with the largest τ.
+_FEWEST_WCO_CANDIDATES = 1500
+# The posterior at a point costs the inputs times the runs, and there are more runs than inputs. So
+# a pick uses at most this many points over the square of the inputs, about 0.1 s of work, which is
+# all of a step's pool up to 30 inputs. With very many inputs the candidates differ little, and the
+# second number of them will do.
 _SCREENING_WORK, _FEWEST_SCREENED = 8_000_000, 768
-# On fewer points a pick is a thousand operations on small tensors, so it stays on the host.
+# On fewer points a pick consists of many operations on small tensors, which a GPU only slows down.
 _MOST_HOST_POINTS = 2**16
-# A margin with under this share of the largest one's doubt cannot change the pick.
+# A margin is ignored if its Σ wτ is under this share of the largest, since it cannot sway the pick.
 _LEAST_MASS = 0.01
 
 
@@ -36,14 +43,17 @@ class Criterion(SelectionRule):
     """How the next points are chosen.
 
     Args:
-        name: "wco", "sur", "nco", "u", "eff", "h", "lif", "reif", "reif2" or "fneif". It is
-            "wco" unless given, so pass "sur" to keep the default method's with another batch rule.
-        batch: How points that are still pending count: "mmse", "mape" or "mmae".
-        fantasies: A number of draws of the pending values, or "paper" for the three nodes of
-            A.17. By default "mmse" is in closed form for wco and nco, and takes 15 draws otherwise.
+        name: "wco", "sur", "nco", "u", "eff", "h", "lif", "reif", "reif2" or "fneif". The default
+            here is "wco", while the default method uses "sur". Pass "sur" to change only the
+            default method's batch rule.
+        batch: How the unknown values at pending points are treated: by their mean ("mmse"), their
+            mode ("mape") or their median ("mmae").
+        fantasies: The number of draws of those values, or "paper" for the three nodes of A.17. By
+            default "mmse" is in closed form for wco and nco, and takes 15 draws otherwise.
         quadrature: wco's rule for the indicator covariance: "arcsine", "precise", or the paper's
             "paper2" and "paper3".
-        exact: Score every uncertain point against every other, in place of screening.
+        exact: Score every uncertain point against every other, in place of screening them on
+            subsamples. The cost then grows with the square of the pool's size.
     """
 
     name: str = "wco"
@@ -58,131 +68,107 @@ class Criterion(SelectionRule):
         BatchRule(self.batch, self.fantasies)
         check_quadrature(self.quadrature)
 
+    @torch.inference_mode()
     def rank(
-        self,
-        pool: PoolPosterior,
-        surrogates: Sequence[FittedSurrogate],
-        waiting: Tensor,
-        allowed: Tensor,
+        self, pool: PoolPosterior, fits: Sequence[FittedSurrogate], waiting: Tensor, allowed: Tensor
     ) -> Tensor:
-        terms, size = pool.terms, len(pool.u)
+        """See `SelectionRule.rank`."""
+        terms, size = pool.variance_terms, len(pool.u)
         if self.name == "sur":
-            # It takes the most launches, and its refined pools are large but mostly certain.
-            size = max(len(term.points.uncertain) for term in terms)
+            # sur works only on the uncertain points, and a final sample is large but has few.
+            size = max(len(points.uncertain) for points in terms)
         if size > _MOST_HOST_POINTS:
             terms, waiting, allowed = to_device((terms, waiting, allowed), pool.device)
-        return self._rank(terms, surrogates, waiting, allowed).cpu()
-
-    def _rank(
-        self,
-        terms: Sequence[Term],
-        surrogates: Sequence[FittedSurrogate],
-        waiting: Tensor,
-        allowed: Tensor,
-    ) -> Tensor:
         rule = BatchRule(self.batch, self.fantasies)
         pendings = [
-            Pending(term.posterior, waiting, rule, None if fitted.sign_only else fitted.noise)
-            for term, fitted in zip(terms, surrogates, strict=True)
+            Pending(posterior, waiting, rule, None if fitted.sign_only else fitted.noise)
+            for posterior, fitted in zip(pool.posteriors, fits, strict=True)
         ]
-        if self.name in INTEGRATED:
-            least, most = (0.0, None) if self.exact else (_LEAST_DOUBT, _affordable(terms))
-            rows = _candidates(terms, allowed, least, most)
-            if self.name == "wco" and not self.exact and len(terms) == 1:
-                rows = _most_doubtful(terms[0].points, rows)
-            return best_of(rows, _integrated(self, terms, pendings, rows))
-        weights = terms[0].points.weights
-        # On an uneven pool a pointwise criterion would chase points of no weight.
-        even = len(terms) == 1 and bool(weights.min() == weights.max())
-        rows = allowed.nonzero().squeeze(1) if even else _candidates(terms, allowed, 0.0)
-        scores = [
-            _pointwise(self, terms, pendings, at) for at in rows.split(block_size(2**16, rows))
+        scorer = self._integrated if self.name in INTEGRATED else self._pointwise
+        return best_of(*scorer(terms, pendings, allowed)).cpu()
+
+    def _integrated(
+        self, terms: list[ScoredPoints], pendings: list[Pending], allowed: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The candidates' indices and their scores by wco or sur, summed over the margins."""
+        masses = [float(points.misclassified_mass) for points in terms]
+        parts = [
+            Integrated(self.name, points, pending, self.quadrature)
+            for points, pending, mass in zip(terms, pendings, masses, strict=True)
+            if mass >= _LEAST_MASS * max(masses)
         ]
-        return best_of(rows, torch.cat(scores))
+
+        def score(at: Tensor, sample: int | None) -> Tensor:
+            values = torch.stack([part(part.points[at], sample, at) for part in parts])
+            if self.name == "wco" and len(parts) > 1:
+                # A run settles a margin's row of C only as far as that margin decides the system.
+                values *= torch.stack([part.points.weights[at] for part in parts])
+                values /= torch.stack([points.weights[at] for points in terms]).sum(0)
+            return values.sum(0)
+
+        if self.exact:
+            rows = _candidates(terms, allowed, 0.0)
+            return rows, score(rows, None)
+        x = terms[0].x
+        most = max(_FEWEST_SCREENED, block_size(_SCREENING_WORK, x) // x.shape[1] ** 2)
+        rows = _candidates(terms, allowed, _LEAST_SHARE, most)
+        count = max(_FEWEST_WCO_CANDIDATES, len(rows) // 4)
+        if self.name == "wco" and len(rows) > count and _is_equally_weighted(terms):
+            # A point's τ bounds every entry in its row of C, so the best is likely among these.
+            rows = rows[terms[0].misclassification[rows].topk(count).indices]
+        uncertain = max(len(part.points.uncertain) for part in parts)
+        columns = min(uncertain, most, block_size(_LAST_SAMPLE[self.name], x))
+        return rows, screen(score, rows, columns, block_size(_EXACT_PAIRS, x), _ROUNDS[self.name])
+
+    def _pointwise(
+        self, terms: list[ScoredPoints], pendings: list[Pending], allowed: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The candidates' indices and their scores, each for the margin with the largest w τ."""
+        # With unequal weights, a pointwise criterion would pick points of negligible probability.
+        is_even = _is_equally_weighted(terms)
+        rows = allowed.nonzero().squeeze(1) if is_even else _candidates(terms, allowed, 0.0)
+
+        def score(at: Tensor) -> Tensor:
+            log_density = -0.5 * (terms[0].x[at].square() - 1).sum(1)
+            pairs = zip(terms, pendings, strict=True)
+            values = [Pointwise(self.name, pending)(p[at], log_density) for p, pending in pairs]
+            if len(terms) == 1:
+                return values[0]
+            masses = torch.stack([(p.weights * p.misclassification)[at] for p in terms])
+            return torch.stack(values).gather(0, masses.argmax(0, keepdim=True))[0]
+
+        return rows, torch.cat([score(at) for at in rows.split(block_size(2**16, rows))])
 
 
-def _affordable(terms: Sequence[Term]) -> int:
-    """How many of the pool's points can serve as candidates, or stand for the pool.
-
-    The posterior at a point costs the inputs times the runs, and there are more runs than inputs.
-    """
-    x = terms[0].points.x
-    return max(_FEWEST_SCREENED, block_size(_SCREENING_WORK, x) // x.shape[1] ** 2)
+def _is_equally_weighted(terms: list[ScoredPoints]) -> bool:
+    return len(terms) == 1 and bool(terms[0].weights.min() == terms[0].weights.max())
 
 
 def _candidates(
-    terms: Sequence[Term], allowed: Tensor, least: float, most: int | None = None
+    terms: list[ScoredPoints], allowed: Tensor, least: float, most: int | None = None
 ) -> Tensor:
-    """The allowed points that some margin is unsure of, or failing those the least sure ones.
+    """The indices of the allowed points at which the sign of some margin is uncertain.
 
-    With `most`, each margin offers a sample of about that many.
+    Args:
+        terms: The pool, once for each margin.
+        allowed: A mask of the points that may be chosen.
+        least: A candidate's τ or its w τ must be at least this share of the margin's largest.
+        most: If given, each margin contributes only a subsample of at most this many points.
+
+    Returns:
+        Their indices or, if there is none, that of the least certain allowed point.
     """
     found = []
-    for term in terms:
-        index = term.points.thinned(most)[0]
+    for points in terms:
+        index = points.subsample(most)[0]
         index = index[allowed[index]]
-        doubt = term.points.doubt[index]
         if len(index):
-            # A heavy point with a small doubt can hold most of the variance of a rare event.
-            mass = doubt * term.points.weights[index]
-            index = index[(doubt >= least * doubt.max()) | (mass >= least * mass.max())]
+            # A point with a large weight and a small τ can hold most of a rare event's variance.
+            tau = points.misclassification[index]
+            mass = tau * points.weights[index]
+            index = index[(tau >= least * tau.max()) | (mass >= least * mass.max())]
         found.append(index)
-    rows = torch.cat(found).unique()
+    rows = found[0] if len(found) == 1 else torch.cat(found).unique()
     if len(rows):
         return rows
-    points = terms[0].points
-    certainty = (points.mean / points.std).abs().masked_fill(~allowed, torch.inf)
-    return certainty.argmin().view(1)
-
-
-def _most_doubtful(points: ScoredPoints, rows: Tensor) -> Tensor:
-    """A point's doubt bounds each entry in its row of C, so wco's best is likely here."""
-    count = max(_FEW_ROWS, len(rows) // 4)
-    if points.weights.min() < points.weights.max() or len(rows) <= count:
-        return rows
-    return rows[points.doubt[rows].topk(count).indices]
-
-
-def _integrated(
-    criterion: Criterion, terms: Sequence[Term], pendings: Sequence[Pending], rows: Tensor
-) -> Tensor:
-    masses = [float(term.points.weights @ term.points.doubt) for term in terms]
-    parts = [
-        Integrated(criterion.name, term.points, pending, criterion.quadrature)
-        for term, pending, mass in zip(terms, pendings, masses, strict=True)
-        if mass >= _LEAST_MASS * max(masses)
-    ]
-
-    def score(index: Tensor, sample: int | None) -> Tensor:
-        values = torch.stack([part(part.points[index], sample, index) for part in parts])
-        if criterion.name == "wco" and len(parts) > 1:
-            # A margin's row of C is cleared only as far as the margin matters at the point.
-            values *= torch.stack([part.points.weights[index] for part in parts])
-            values /= torch.stack([term.points.weights[index] for term in terms]).sum(0)
-        return values.sum(0)
-
-    if criterion.exact:
-        return score(rows, None)
-    columns = min(max(len(part.points.uncertain) for part in parts), _affordable(terms))
-    return screen(
-        lambda index, sample: score(index, sample or columns),
-        rows,
-        columns,
-        block_size(_EXACT_PAIRS, rows),
-        _ROUNDS[criterion.name],
-    )
-
-
-def _pointwise(
-    criterion: Criterion, terms: Sequence[Term], pendings: Sequence[Pending], rows: Tensor
-) -> Tensor:
-    """At each point, the value for the margin that leaves the system most in doubt."""
-    log_density = -0.5 * (terms[0].points.x[rows].square() - 1).sum(1)
-    values = [
-        Pointwise(criterion.name, pending)(term.points[rows], log_density)
-        for term, pending in zip(terms, pendings, strict=True)
-    ]
-    if len(terms) == 1:
-        return values[0]
-    doubts = torch.stack([(term.points.weights * term.points.doubt)[rows] for term in terms])
-    return torch.stack(values).gather(0, doubts.argmax(0, keepdim=True))[0]
+    return (terms[0].mean / terms[0].std).abs().masked_fill(~allowed, torch.inf).argmin().view(1)

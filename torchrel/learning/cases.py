@@ -23,7 +23,6 @@ from torchrel.learning.state import Iteration
 from torchrel.models.adapters.updates import PoolCache
 from torchrel.moments.estimate import VANISHING, Z_95, Estimate, allowing, is_within
 from torchrel.moments.pool import PoolPosterior
-from torchrel.moments.summary import VARIANCE_SAMPLE
 from torchrel.moments.systems import fails
 from torchrel.pools.importance import NEAR_ENOUGH, MixtureState
 from torchrel.pools.plain import GrowthState
@@ -32,7 +31,7 @@ from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.goal import Goal
 from torchrel.stopping.interval_stop import IntervalState
 from torchrel.stopping.paper_stops import PaperStopState
-from torchrel.stopping.probes import farthest, unreached
+from torchrel.stopping.probes import largest_radius, unreached
 from torchrel.stopping.rule import Verdict
 
 # Where g has no value (beyond the bounds, or where its runs fail), it may be safe or unsafe. Such
@@ -45,8 +44,9 @@ _ROUGH_RTOL, _HOPELESS_RTOLS = 0.6, 4
 # The runs that the stopping rule's checks make also narrow the interval. So in a curve or a design,
 # the checks begin when the interval is still this many times as wide as the goal.
 _NEARLY = 1.5
-# A curve or a design has many cases, so each estimates Var[Pf] from only this many points.
-SHARED_SAMPLE = 512
+# A final estimate takes Var[Pf] from a subsample of the first size, which gives it within a few per
+# cent. A curve or a design has many cases, so each takes only the second.
+FINAL_SAMPLE, SHARED_SAMPLE = 1024, 512
 # A case that only has to lie below a threshold needs no sampling error smaller than this fraction
 # of the threshold.
 _SHARE_OF_THRESHOLD = 0.005
@@ -196,7 +196,7 @@ class Knowledge:
             u, elsewhere = fits.embedding.inverse(data.x, data.u)
             # A run that lies very far out in this case's space would attract probes to failures
             # that cannot matter. It is moved to the origin, where it covers no direction.
-            remote = ~(u.norm(dim=1) <= farthest(u.shape[1]) + 1)
+            remote = ~(u.norm(dim=1) <= largest_radius(u.shape[1]) + 1)
             data, elsewhere = replace(data, u=u.masked_fill(remote[:, None], 0)), elsewhere | remote
         failed = fails(fits.system, fits.subsystems, data.y) & data.succeeded
         return data, failed | ~data.succeeded if fits.crashes else failed, elsewhere
@@ -278,14 +278,14 @@ class Case:
     @property
     def is_nearly_met(self) -> bool:
         """Whether the interval is narrow enough for the stopping rule's checks to begin."""
-        return self.urgency <= _NEARLY * self.goal.distrust or self.status != Status.RUNNING
+        return self.urgency <= _NEARLY * self.goal.error_factor or self.status != Status.RUNNING
 
     def aiming(self, **changes: Any) -> "Case":
         """Return the case with these `changes` to the fields of its `Goal`."""
         own, reduced = (replace(goal, **changes) for goal in (self.goal, self.assessment.goal))
-        return replace(self, goal=own, assessment=self.assessment.aiming(reduced))
+        return replace(self, goal=own, assessment=self.assessment.with_goal(reduced))
 
-    def refined(self, sample: int = VARIANCE_SAMPLE) -> "Case":
+    def refined(self, sample: int = FINAL_SAMPLE) -> "Case":
         """Draw the large, final pool.
 
         Its sampling error is small beside the goal. If the goal is not met anyway, it need only be

@@ -38,12 +38,16 @@ class LearnerState(msgspec.Struct, frozen=True):
     """The question's own state. JSON gives plain data, which the learner converts to its type."""
     history: tuple[Iteration, ...] = ()
 
-    # Python's own JSON keeps infinities and NaN, which msgspec's would turn into null.
     def to_json(self) -> str:
         """Return the state as JSON text."""
-        return json.dumps(msgspec.to_builtins(self))
+        # msgspec is ten times as fast as Python's own JSON, but writes infinities and NaN as null.
+        # MessagePack keeps them, and so shows whether any was lost.
+        text, packed = msgspec.json.encode(self), msgspec.msgpack.encode
+        is_exact = packed(msgspec.json.decode(text)) == packed(self)
+        return text.decode() if is_exact else json.dumps(msgspec.to_builtins(self))
 
     @staticmethod
     def from_json(text: str) -> "LearnerState":
         """Return the state that `to_json` wrote as `text`."""
-        return msgspec.convert(json.loads(text), LearnerState)
+        loads = json.loads if "NaN" in text or "Infinity" in text else msgspec.json.decode
+        return msgspec.convert(loads(text), LearnerState)

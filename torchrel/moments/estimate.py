@@ -1,4 +1,4 @@
-"""Pf with a 95 % interval that covers the surrogate's error and the pool's."""
+"""An estimate of Pf with its 95 % interval, and its comparison with a tolerance or a target."""
 
 import math
 from dataclasses import dataclass
@@ -7,19 +7,19 @@ from statistics import NormalDist
 from torchrel._base.status import UNFINISHED, Status
 
 Z_95 = NormalDist().inv_cdf(0.975)
-# Below this, the square of a probability nears the end of float64, and it has no variance.
+# A probability below this is treated as zero, since its variance would underflow in float64.
 VANISHING = 1e-140
 
 
 def reliability_index(pf: float) -> float:
-    """β = −Φ⁻¹(Pf)."""
+    """β = −Φ⁻¹(Pf). It is infinite for a Pf of 0 or 1, and NaN for NaN."""
     if math.isnan(pf):
         return pf
     return -NormalDist().inv_cdf(pf) if 0 < pf < 1 else math.copysign(math.inf, 0.5 - pf)
 
 
 def failure_probability(beta: float) -> float:
-    """Φ(−β)."""
+    """Pf = Φ(−β), accurate also far in the tail."""
     return 0.5 * math.erfc(beta / math.sqrt(2))
 
 
@@ -37,14 +37,30 @@ class Estimate:
 
 
 def allowing(estimate: Estimate, missed: float) -> Estimate:
-    """With an interval from zero to `missed` at least."""
+    """Widen the interval of a study that has seen no failure.
+
+    Args:
+        estimate: The surrogate's estimate.
+        missed: The probability of a failure mode that could lie just beyond all the runs.
+
+    Returns:
+        The same Pf, with an interval from zero to at least `missed`.
+    """
     return Estimate(estimate.pf, (0.0, max(estimate.interval[1], missed)))
 
 
 def interval_estimate(pf: float, variance: float) -> Estimate:
-    """The interval is symmetric in the logarithm of the smaller of Pf and 1 − Pf.
+    """Give an estimate of Pf its 95 % interval.
 
-    That is the normal interval when the error is small, and has the right skew when not.
+    The interval is symmetric in the logarithm of the smaller of Pf and 1 − Pf. For a small error
+    that is the usual normal interval. For a large one it is skewed, and stays between 0 and 1.
+
+    Args:
+        pf: The estimate.
+        variance: Its variance, from all sources.
+
+    Returns:
+        The estimate with its interval.
     """
     small = min(pf, 1 - pf)
     if small < VANISHING:
@@ -55,17 +71,27 @@ def interval_estimate(pf: float, variance: float) -> Estimate:
 
 
 def is_within(estimate: Estimate, rtol: float) -> bool:
+    """Whether Pf is positive, and its interval lies within ± `rtol` times Pf of it."""
     pf, (low, high) = estimate.pf, estimate.interval
     return pf > 0 and max(high - pf, pf - low) <= rtol * pf
 
 
 def meets(estimate: Estimate, target_beta: float | None, status: str) -> bool | None:
-    """The side of the target that the interval lies on, once a study's checks stand behind it."""
+    """Whether a study shows that a target reliability is met.
+
+    Args:
+        estimate: The study's estimate.
+        target_beta: The least acceptable β, if there is one.
+        status: The study's status.
+
+    Returns:
+        False if the whole interval misses the target. True if the whole interval meets it and the
+        study passed its checks. None otherwise, and always while the study is unfinished.
+    """
     if target_beta is None or status in UNFINISHED:
         return None
     (low, high), target = estimate.interval, failure_probability(target_beta)
     if low > target:
         return False
-    return (
-        True if high <= target and status in (Status.CONVERGED, Status.NO_FAILURE_FOUND) else None
-    )
+    checked = status in (Status.CONVERGED, Status.NO_FAILURE_FOUND)
+    return True if high <= target and checked else None

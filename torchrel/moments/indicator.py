@@ -16,34 +16,48 @@ from torch.nn.functional import hardshrink
 
 from torchrel.inputs.laws.law import normal_cdf
 
-# Gauss–Legendre nodes of each rule. The paper's lie in ρ (A.12, A.13), the others in v.
+# The number of Gauss–Legendre nodes of each rule. The paper's two rules integrate over ρ (A.12,
+# A.13). The others integrate over the variable v of `_integral_in_v`.
 QUADRATURES = {"arcsine": 5, "precise": 48, "paper2": 2, "paper3": 3}
 
-# Nodes in v lean this much towards the end where the integrand drops fast as |ρ| nears 1.
-_LEAN = 0.6
-# The integral ends where its first factor has fallen by this many nats, so that no node is wasted.
-_DEPTH = {"arcsine": 7.0, "precise": 500.0}
-# Up to this |ρ|, this many terms of Mehler's series are as exact as "arcsine", and far cheaper.
+# As |ρ| nears 1, the integrand in v drops steeply at one end. The nodes are crowded towards that
+# end by the substitution x + `_CROWDING` · x(1 − x).
+_CROWDING = 0.6
+# The range of integration ends where the integrand's first factor has fallen to exp(−this), so
+# that no node is spent where the integrand is negligible.
+_CUTOFF = {"arcsine": 7.0, "precise": 500.0}
+# Up to this |ρ|, this many terms of Mehler's series are as accurate as "arcsine", and far cheaper.
 _WEAK, _WEAK_TERMS = 0.5, 7
 
 _LOG2_E = math.log2(math.e)
-# Beyond this score every probability underflows, and its square still fits float32.
+# Scores are clamped to this size. Beyond it Φ underflows in float64.
 LARGEST_SCORE = 38.0
 
 
 def normal_pdf(t: Tensor) -> Tensor:
+    """φ(t), the standard normal density."""
     return torch.exp(-0.5 * t.square()) / math.sqrt(2 * math.pi)
 
 
 def indicator_variance(score: Tensor) -> Tensor:
-    """p(1 − p) with p = Φ(score): Eq. 36."""
-    doubt = normal_cdf(-score.abs())
-    return doubt * (1 - doubt)
+    """The variance p(1 − p) of a failure indicator, with p = Φ(score) (Eq. 36)."""
+    tail = normal_cdf(-score.abs())
+    return tail * (1 - tail)
 
 
 def mehler_coefficients(score: Tensor, terms: int) -> list[Tensor]:
-    """aₙ = φ(m) Heₙ₋₁(m) / √n! for n = 1, 2, …, so that C(h, k; ρ) = Σ aₙ(h) aₙ(k) ρⁿ."""
-    # Products of two must stay clear of the denormals.
+    """The coefficients of Mehler's series, C(h, k; ρ) = Σₙ aₙ(h) aₙ(k) ρⁿ.
+
+    Args:
+        score: The scores m, of any shape.
+        terms: How many coefficients to compute.
+
+    Returns:
+        aₙ(m) = φ(m) Heₙ₋₁(m) / √n! for n = 1, …, `terms`, with He the Hermite polynomials.
+    """
+    score = score.clamp(-LARGEST_SCORE, LARGEST_SCORE)
+    # Tiny densities are set to zero, since their products would be denormal numbers, which are
+    # slow.
     density = hardshrink(normal_pdf(score), torch.finfo(score.dtype).tiny ** 0.4)
     series = [torch.zeros_like(score), density]
     for n in range(1, terms):
@@ -52,7 +66,13 @@ def mehler_coefficients(score: Tensor, terms: int) -> list[Tensor]:
     return series[1:]
 
 
+def working_dtype(quadrature: str) -> torch.dtype:
+    """The dtype for a rule. float32 is twice as fast, and accurate enough for the short rules."""
+    return torch.float64 if quadrature == "precise" else torch.float32
+
+
 def check_quadrature(quadrature: str) -> None:
+    """Raise a ValueError unless `quadrature` names a rule."""
     if quadrature not in QUADRATURES:
         raise ValueError(
             f"Unknown quadrature {quadrature!r}. Choose one of: {', '.join(QUADRATURES)}."
@@ -60,23 +80,35 @@ def check_quadrature(quadrature: str) -> None:
 
 
 @cache
-def _nodes(count: int, lean: float) -> list[tuple[float, float]]:
-    """Nodes on (0, 1) after the substitution x + lean · x(1 − x), and weights with the 1/2π."""
+def _nodes(count: int, crowding: float) -> list[tuple[float, float]]:
+    """Gauss–Legendre nodes on (0, 1), moved to x + crowding · x(1 − x), and their weights.
+
+    The weights include the substitution's derivative and the factor 1/2π of C.
+    """
     nodes, weights = np.polynomial.legendre.leggauss(count)
-    x, weights = (nodes + 1) / 2, weights * (1 - lean * nodes) / (4 * math.pi)
-    return list(zip((x + lean * x * (1 - x)).tolist(), weights.tolist(), strict=True))
+    x, weights = (nodes + 1) / 2, weights * (1 - crowding * nodes) / (4 * math.pi)
+    return list(zip((x + crowding * x * (1 - x)).tolist(), weights.tolist(), strict=True))
 
 
 def indicator_covariance(h: Tensor, k: Tensor, rho: Tensor, quadrature: str = "arcsine") -> Tensor:
-    """C(h, k; ρ) for tensors that broadcast, in the dtype of `rho`. Valid for all |ρ| ≤ 1.
+    """The covariance C(h, k; ρ) = Φ₂(h, k; ρ) − Φ(h)Φ(k) of two points' failure indicators.
 
     The absolute error of "arcsine" is under 3e-5 for |ρ| ≤ 0.9 and under 3e-4 up to ρ = ±1; that
     of "precise" is under 1e-14 and 1e-6 in float64. For the paper's own rules, "paper2" and
     "paper3", it is under 4e-3 and 4e-2.
+
+    Args:
+        h: The first points' scores −μ/σ.
+        k: The second points' scores.
+        rho: Their posterior correlations, from −1 to 1. The three tensors must broadcast.
+        quadrature: "arcsine", "precise", "paper2" or "paper3".
+
+    Returns:
+        C, in the broadcast shape and the dtype of `rho`.
     """
     check_quadrature(quadrature)
     h, k = (score.clamp(-LARGEST_SCORE, LARGEST_SCORE).to(rho.dtype) for score in (h, k))
-    if quadrature not in _DEPTH:
+    if quadrature not in _CUTOFF:
         return _integral_in_rho(h, k, rho, QUADRATURES[quadrature])
     strong = _few_strong_pairs(h, k, rho) if quadrature == "arcsine" else None
     if strong is None:
@@ -90,9 +122,11 @@ def indicator_covariance(h: Tensor, k: Tensor, rho: Tensor, quadrature: str = "a
 
 
 def _few_strong_pairs(h: Tensor, k: Tensor, rho: Tensor) -> Tensor | None:
-    """The flat indices where |ρ| is not weak, if it pays to integrate only there.
+    """The flat indices of the pairs with |ρ| > `_WEAK`, or None to integrate all pairs.
 
-    Gradients need one smooth formula, and on a GPU picking pairs costs more than it saves.
+    If those pairs are few, only they need the quadrature, and Mehler's series serves the others.
+    That pays only for a large tile of rows against columns on a CPU. It is not done under
+    autograd, which needs one smooth formula.
     """
     plain = rho.device.type == "cpu" and not any(part.requires_grad for part in (h, k, rho))
     tile = rho.numel() >= max(2**14, 8 * (h.numel() + k.numel()))
@@ -100,23 +134,26 @@ def _few_strong_pairs(h: Tensor, k: Tensor, rho: Tensor) -> Tensor | None:
         return None
     if np.broadcast_shapes(h.shape, k.shape, rho.shape) != rho.shape:
         return None
-    # NumPy finds them five times as fast.
+    # NumPy finds these indices five times as fast as torch.
     strong = np.abs(rho.numpy()) > _WEAK
     few = np.count_nonzero(strong) < strong.size / 4
     return torch.from_numpy(np.flatnonzero(strong)) if few else None
 
 
 def _exp2(exponent: Tensor) -> Tensor:
-    """2^exponent in place, stopping short of the denormals, which are slow."""
+    """2^exponent, in place. It is floored, since arithmetic on denormal numbers is slow."""
     return exponent.clamp_(min=0.6 * math.log2(torch.finfo(exponent.dtype).tiny)).exp2_()
 
 
 def _integral_in_v(h: Tensor, k: Tensor, rho: Tensor, quadrature: str) -> Tensor:
-    """With z = v⁴ = (1 − sin t) / (1 + sin t), a = (h − k)² / 8 and b = (h + k)² / 8:
+    """C by quadrature in a variable v that stays accurate up to |ρ| = 1.
+
+    With z = v⁴ = (1 − sin t) / (1 + sin t), a = (h − k)² / 8 and b = (h + k)² / 8:
 
         C = (2/π) ∫ exp(−a (1 + z) / z) exp(−b (1 + z)) v / (1 + z) dv,  from t = asin ρ to v = 1.
 
-    That needs no trigonometry. A negative ρ is mirrored: C(h, k; ρ) = −C(h, −k; −ρ).
+    This form needs no trigonometric function. A negative ρ uses the symmetry
+    C(h, k; ρ) = −C(h, −k; −ρ).
     """
     one = rho.new_ones(())
     sign = torch.copysign(one, rho.detach())
@@ -125,10 +162,10 @@ def _integral_in_v(h: Tensor, k: Tensor, rho: Tensor, quadrature: str) -> Tensor
     b = torch.addcmul(h, sign, k).square_()
     end = torch.addcmul(one, sign, rho, value=-1).div_(torch.addcmul(one, sign, rho))
     # The floor keeps the gradient of the root finite at ρ = ±1.
-    end = torch.maximum(end, a / (a + _DEPTH[quadrature] * _LOG2_E)).clamp_(min=1e-12)
+    end = torch.maximum(end, a / (a + _CUTOFF[quadrature] * _LOG2_E)).clamp_(min=1e-12)
     span = end.rsqrt_().rsqrt() - 1
     total = torch.zeros_like(span)
-    for node, weight in _nodes(QUADRATURES[quadrature], _LEAN):
+    for node, weight in _nodes(QUADRATURES[quadrature], _CROWDING):
         v = torch.add(one, span, alpha=node)
         z = v.square().square_()
         negated = -1 - z
@@ -138,20 +175,31 @@ def _integral_in_v(h: Tensor, k: Tensor, rho: Tensor, quadrature: str) -> Tensor
 
 
 def _integral_in_rho(h: Tensor, k: Tensor, rho: Tensor, count: int) -> Tensor:
-    """The integral of the bivariate density from 0 to ρ (A.11)."""
+    """C by the paper's rule: the bivariate normal density, integrated from 0 to ρ (A.11)."""
     product, squares = h * k * _LOG2_E, (h.square() + k.square()) * (-0.5 * _LOG2_E)
     total = torch.zeros_like(rho)
     for node, weight in _nodes(count, 0.0):
         r = rho.clamp(-1, 1) * node
         rest = 1 - r.square()
         total = total + weight * _exp2(torch.addcmul(squares, product, r) / rest) * rest.rsqrt()
-    # These rules miss the integrand's pole at 1, where the paper takes the exact value.
+    # The integrand has a pole at ρ = 1 that so few nodes miss. The paper takes the exact value
+    # there.
     exact = normal_cdf(torch.minimum(h, k)) * normal_cdf(-torch.maximum(h, k))
     return torch.where(rho > 1 - 1e-6, exact, total * rho)
 
 
 def indicator_correlation(h: Tensor, k: Tensor, rho: Tensor, quadrature: str = "precise") -> Tensor:
-    """The correlation of the two indicators (Eq. 40). It is zero where either is certain."""
+    """The correlation of two points' failure indicators (Eq. 40).
+
+    Args:
+        h: The first points' scores −μ/σ.
+        k: The second points' scores.
+        rho: Their posterior correlations. The three tensors must broadcast.
+        quadrature: The rule of `indicator_covariance`.
+
+    Returns:
+        The correlations, which are zero where either indicator is certain.
+    """
     scale = indicator_variance(h).sqrt() * indicator_variance(k).sqrt()
     ratio = indicator_covariance(h, k, rho, quadrature) / scale
     return torch.where(scale > 1e-100, ratio, 0.0).clamp(-1, 1)

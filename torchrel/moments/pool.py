@@ -1,8 +1,11 @@
-"""The posterior of a system's margins on one pool, shared by estimate, stop and criterion."""
+"""The posteriors of a system's margins on one pool.
+
+A step computes them once. The estimate of Pf, the stopping rule and the criterion all read them.
+"""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -12,35 +15,33 @@ from torchrel._base.devices import HOST, to_device
 from torchrel.models.adapters.posteriors import Posterior
 from torchrel.moments.indicator import normal_pdf
 from torchrel.moments.points import ScoredPoints
-from torchrel.moments.probability import cross_variance, independent_variance
 from torchrel.moments.systems import System
-
-
-@dataclass(frozen=True)
-class Term:
-    """One margin's part in Var[Pf]: its posterior, on points weighted by its influence."""
-
-    posterior: Posterior
-    points: ScoredPoints
+from torchrel.moments.variance import cross_variance, independent_variance
 
 
 @dataclass(frozen=True)
 class PoolPosterior:
-    """What the surrogates say about each point of a weighted pool."""
+    """What the surrogates predict at each point of a weighted pool. All tensors are on the host.
+
+    Attributes:
+        system: How the margins' failures combine into a failure of the system.
+        posteriors: Each margin's posterior.
+        margins: Each margin's mean and standard deviation at the pool's points.
+        discount_below: In Var[Pf], a point whose probability of misclassification τ is under this
+            τ₀ has its weight multiplied by √(τ / τ₀). The reason is that a large region with a tiny
+            chance of failing can hold nearly all the variance of a rare event, and yet not move a
+            95 % interval. With the discount, such a region adds its expected probability, divided
+            by √τ₀, to the standard deviation of Pf.
+        device: Where the pool was drawn, and where heavy work on it is done.
+        replicates: The points are this many independent samples of equal size, one after another.
+    """
 
     system: System
     posteriors: Sequence[Posterior]
     margins: Sequence[ScoredPoints]
     discount_below: float = 0.0
-    """In the variance, a point whose doubt τ is under this τ₀ has its weight cut by √(τ / τ₀).
-
-    A large region with a tiny chance of failing can hold nearly all of Var[Pf] for a rare event,
-    and yet not move a 95 % interval. Cut so, it counts as its expected mass over √τ₀.
-    """
     device: torch.device = HOST
-    """Where the pool was drawn and its marginals computed. All tensors here are on the host."""
     replicates: int = 1
-    """How many independent samples of equal size the points consist of, one after another."""
 
     @staticmethod
     def of(
@@ -51,24 +52,47 @@ class PoolPosterior:
         discount_below: float = 0.0,
         shortcuts: Sequence[Posterior] = (),
     ) -> "PoolPosterior":
-        """`shortcuts` are cheaper ways to the first posteriors' marginals at `u`."""
-        margins = [
-            ScoredPoints.of(posterior, u, weights)
-            for posterior in (*shortcuts, *posteriors[len(shortcuts) :])
-        ]
+        """Evaluate the posteriors on a pool.
+
+        Args:
+            system: As the attribute.
+            posteriors: One for each margin.
+            u: The pool's points in standard normal space, N × d, on any device.
+            weights: Their N weights.
+            discount_below: As the attribute.
+            shortcuts: Stand-ins for the first few posteriors, which give the same marginals at `u`
+                at less cost, from a cache.
+
+        Returns:
+            The predictions, moved to the host.
+        """
+        evaluated = (*shortcuts, *posteriors[len(shortcuts) :])
+        margins = [ScoredPoints.of(posterior, u, weights) for posterior in evaluated]
         return PoolPosterior(system, posteriors, to_device(margins, HOST), discount_below, u.device)
+
+    def joined(self, other: "PoolPosterior") -> "PoolPosterior":
+        """This pool with the replicates of `other` added. All must have the same size."""
+        count, u = self.replicates + other.replicates, torch.cat([self.u, other.u])
+        weights = torch.cat([each.weights * (each.replicates / count) for each in (self, other)])
+        margins = []
+        for pair in zip(self.margins, other.margins, strict=True):
+            parts = zip(*((each.mean, each.std, each.plain_std) for each in pair), strict=True)
+            margins.append(ScoredPoints(u, weights, *map(torch.cat, parts)))
+        return replace(self, margins=margins, replicates=count)
 
     @property
     def u(self) -> Tensor:
+        """The points in standard normal space, N × d."""
         return self.margins[0].x
 
     @property
     def weights(self) -> Tensor:
+        """The points' N weights."""
         return self.margins[0].weights
 
     @cached_property
     def probability(self) -> Tensor:
-        """That the system fails at each point."""
+        """The posterior probability that the system fails at each point."""
         return self.system.probability([points.probability for points in self.margins])
 
     @cached_property
@@ -77,67 +101,86 @@ class PoolPosterior:
         return bool((self.probability > 0.5).any())
 
     def probability_at(self, u: Tensor) -> Tensor:
-        """That the system fails at other points than the pool's."""
-        return self.system.probability(
-            [ScoredPoints.of(posterior, u).probability for posterior in self.posteriors]
-        )
+        """The posterior probability that the system fails at each of the points `u` (n × d)."""
+        margins = [ScoredPoints.of(posterior, u).probability for posterior in self.posteriors]
+        return self.system.probability(margins)
 
     @cached_property
     def log_plausibility(self) -> Tensor:
-        """Ranks the points as `probability` does, also where that underflows."""
+        """The log probability of the likeliest cut set at each point.
+
+        It is the logarithm of `probability` for one margin, and close to it for a system. Unlike
+        `probability` it never underflows, so it still ranks the points when none is near failure.
+        """
         logs = [torch.special.log_ndtr(-points.mean / points.std) for points in self.margins]
         return self.system.log_likeliest(logs)
 
     @cached_property
     def pf(self) -> float:
-        """Σ wᵢ pᵢ. Importance weights sum only nearly to one, so the rarer side is summed."""
+        """The posterior mean of Pf, Σ wᵢ pᵢ.
+
+        Importance weights sum only approximately to one. If failure is the likelier outcome, it is
+        therefore more accurate to sum the probability of survival and subtract it from one.
+        """
         failed, safe = (float(self.weights @ p) for p in (self.probability, 1 - self.probability))
-        if failed < 1e-300:  # Scores stop at a limit, whose probability is not quite zero.
+        if failed < 1e-300:  # Scores are clamped, so a certain survival leaves a tiny probability.
             return 0.0
         return failed if failed <= 0.5 or safe > 0.5 else 1 - safe
 
     def influence_weights(self, margin: int) -> Tensor:
-        """The weights, times the chance that `margin` decides the system at each point."""
+        """The weights, times the probability that `margin` decides the system at each point."""
         if len(self.margins) == 1:
             return self.weights
         return self.weights * self.system.influence([p.probability for p in self.margins], margin)
 
     @cached_property
-    def terms(self) -> list[Term]:
+    def variance_terms(self) -> list[ScoredPoints]:
+        """`margins`, each with the weights that it has in Var[Pf]: influence times discount."""
         terms = []
-        for k, (posterior, points) in enumerate(zip(self.posteriors, self.margins, strict=True)):
+        for k, points in enumerate(self.margins):
             weights = self.influence_weights(k)
-            if self.discount_below:
-                weights = weights * (points.doubt / self.discount_below).clamp(max=1).sqrt()
-            terms.append(
-                Term(posterior, points if weights is self.weights else points.weighted(weights))
-            )
+            if floor := self.discount_below:
+                weights = weights * (points.misclassification / floor).clamp(max=1).sqrt()
+            terms.append(points if weights is self.weights else replace(points, weights=weights))
         return terms
 
     def cross_variance(self, sample: int) -> float:
-        """The surrogates' part of Var[Pf] that a larger pool would not remove.
+        """The part of Var[Pf] that comes from correlated errors, and that no larger pool removes.
 
-        The margins' deviations are added, not their variances: they learn from the same points,
-        so their errors need not be independent.
+        The margins' standard deviations are added, not their variances. All margins learn from
+        the same runs, so their errors need not be independent.
+
+        Args:
+            sample: The size of the subsample of uncertain points that it is estimated from.
         """
-        parts = (float(cross_variance(t.posterior, t.points, sample=sample)) for t in self.terms)
-        if len(self.terms) == 1:
-            return max(next(parts), -self.independent_variance)
+        pairs = zip(self.posteriors, self.variance_terms, strict=True)
+        parts = [cross_variance(posterior, points, sample) for posterior, points in pairs]
+        if len(parts) == 1:
+            return max(parts[0], -self.independent_variance)
         return sum(math.sqrt(max(part, 0.0)) for part in parts) ** 2
 
-    @property
-    def shift(self) -> list[float]:
-        """For each margin, how far Pf would move if all its values were one deviation lower."""
-        return [float(t.points.weights @ normal_pdf(t.points.score)) for t in self.terms]
+    def bias_effect(self, margin: int) -> float:
+        """How much Pf would rise, to first order, if `margin` were 1 σ lower at every point."""
+        points = self.variance_terms[margin]
+        return float(points.weights @ normal_pdf(points.score))
 
-    def change(self, margin: int, rival: Posterior, sample: int) -> float:
-        """How far Pf would move if `rival` stood for that margin.
+    @torch.inference_mode()
+    def rival_effect(self, margin: int, rival: Posterior, sample: int) -> float:
+        """How much Pf would change if another surrogate replaced that of one margin.
 
-        It is read at the `sample` points of the least sure sign, where the two differ most often,
-        and at about as many that stand for all the others.
+        The rival is evaluated on two strata of the pool: at all the `sample` points whose sign is
+        least certain, where the two disagree most often, and at about as many of the others.
+
+        Args:
+            margin: The index of the margin.
+            rival: The other surrogate's posterior.
+            sample: The size of each stratum's sample.
+
+        Returns:
+            Pf with the rival, less Pf without it.
         """
         weights, size = self.weights, len(self.u)
-        # An even stride would keep to one half of the first Sobol coordinate.
+        # The stride is odd, since an even one would keep to one half of the first Sobol coordinate.
         factors, stride = torch.zeros_like(weights), size // sample | 1
         factors[::stride] = stride
         certainty = (self.margins[margin].mean / self.margins[margin].std).abs()
@@ -150,15 +193,17 @@ class PoolPosterior:
 
     @cached_property
     def independent_variance(self) -> float:
-        return sum(float(independent_variance(term.points)) for term in self.terms)
+        """The diagonal terms of Var[Pf], which shrink as the pool grows."""
+        return sum(map(independent_variance, self.variance_terms))
 
     @cached_property
     def sampling_variance(self) -> float:
-        """The variance of Σ wᵢ pᵢ over repeated pools.
+        """The variance of Σ wᵢ pᵢ over repeated draws of the pool.
 
         The formula for independent points overstates it for Sobol points, in few inputs by a
-        factor of 100. The scatter of independent replicates measures it, but only roughly: that
-        of 16 is under half the truth one time in 20, so it is doubled.
+        factor of up to 100. The scatter of independent replicates measures it, but only roughly:
+        the sample variance of 16 is under half the true one in 5 % of cases. It is therefore
+        doubled, and used where it is still the smaller of the two.
         """
         shares = self.weights * (self.probability if self.pf <= 0.5 else 1 - self.probability)
         if_independent = float(shares.var(correction=0)) * len(shares)
@@ -169,6 +214,6 @@ class PoolPosterior:
 
     @property
     def sampling_cov(self) -> float:
-        """The coefficient of variation that is owed to the pool's size."""
+        """The coefficient of variation of Pf that is due to the pool's finite size."""
         variance = self.sampling_variance + self.independent_variance
         return math.sqrt(variance) / self.pf if self.pf > 0 else math.inf

@@ -8,33 +8,41 @@ from torch import Tensor
 
 from torchrel.models.adapters.posteriors import Posterior, Shifted, checked_points, posterior_of
 from torchrel.moments.points import ScoredPoints
-from torchrel.moments.probability import (
-    classified_mean,
-    correlated_variance,
-    independent_variance,
-    probabilistic_mean,
-)
+from torchrel.moments.variance import cross_variance, independent_variance
 
-# Sampling this many points gives the variance within a few per cent, at a bounded cost.
+# A subsample of this many uncertain points gives Var[Pf] within a few per cent, however large the
+# pool is.
 VARIANCE_SAMPLE = 2048
 
 
 @dataclass(frozen=True)
 class Moments:
-    """The posterior of Pf on a pool. The pool's own sampling error is not in it."""
+    """The posterior moments of Pf on a pool. They leave out the pool's own sampling error.
+
+    Attributes:
+        mean: Σ wᵢ pᵢ, where pᵢ is the probability that point i fails (Eq. 17).
+        classified: The total weight of the points at which the posterior mean fails (Eq. 16).
+        variance: The variance of Pf, with the posterior's correlation between points (Eq. 38).
+        independent_variance: The variance if the points' errors were independent (Eq. 24).
+    """
 
     mean: float
-    """By probabilistic classification (Eq. 17)."""
     classified: float
-    """By deterministic classification (Eq. 16)."""
     variance: float
-    """With the posterior's correlation (Eq. 38)."""
     independent_variance: float
-    """Without it (Eq. 24)."""
 
 
 def score_pool(posterior: Posterior, pool: Tensor, weights: Tensor | None) -> ScoredPoints:
-    """The posterior on a user's pool, which has been through `checked_points`."""
+    """Check a user's pool and weights, and evaluate the posterior on the pool.
+
+    Args:
+        posterior: The posterior to evaluate.
+        pool: Points that have passed `checked_points`. They should be N × d.
+        weights: Their N weights, or None for 1/N.
+
+    Returns:
+        The scored points, detached from autograd.
+    """
     if pool.dim() != 2 or not len(pool):
         raise ValueError(f"pool must be an N × d tensor, got shape {tuple(pool.shape)}.")
     if weights is not None:
@@ -67,17 +75,18 @@ def failure_moments(
         pool: `N × d` points.
         weights: `N` weights. The default is 1/N.
         threshold: Failure is a value at or below it.
-        quadrature: "arcsine", "precise", or the paper's "paper2" and "paper3".
-        exact: Sum over all pairs of uncertain points, however many, in place of a sample.
+        quadrature: The rule for the covariance of two failure indicators: "arcsine", "precise",
+            or the paper's "paper2" and "paper3".
+        exact: Sum the variance over all pairs of uncertain points. By default it is estimated
+            from a subsample of 2,048 of them.
+
+    Returns:
+        The two estimates of Pf and its two variances.
     """
     posterior = Shifted(posterior_of(model), threshold)
     points = score_pool(posterior, checked_points("pool", pool, model), weights)
-    variance = correlated_variance(
-        posterior, points, quadrature, None if exact else VARIANCE_SAMPLE
-    )
-    return Moments(
-        mean=float(probabilistic_mean(points)),
-        classified=float(classified_mean(points)),
-        variance=float(variance),
-        independent_variance=float(independent_variance(points)),
-    )
+    independent = independent_variance(points)
+    cross = cross_variance(posterior, points, None if exact else VARIANCE_SAMPLE, quadrature)
+    mean = float(points.weights @ points.probability)
+    classified = float(points.weights @ (points.mean <= 0).to(points.weights))
+    return Moments(mean, classified, max(independent + cross, 0.0), independent)

@@ -14,12 +14,17 @@ _CutSets = frozenset[frozenset[int]]
 
 @dataclass(frozen=True)
 class System:
-    """Fails when all the margins of any one cut set fail. Margins are independent given x."""
+    """A system that fails when all the margins of any one of its cut sets fail.
+
+    Margins are identified by their indices. At a given point, their errors are taken as
+    independent.
+    """
 
     cut_sets: _CutSets
 
     @staticmethod
     def of(cut_sets: Sequence[Sequence[int]]) -> "System":
+        """The system with these cut sets, each given as a sequence of margins."""
         return System(frozenset(frozenset(members) for members in cut_sets))
 
     def or_else(self, margin: int) -> "System":
@@ -27,7 +32,17 @@ class System:
         return System(self.cut_sets | {frozenset([margin])})
 
     def probability(self, margins: Sequence[Tensor]) -> Tensor:
-        """Exact also where cut sets share margins, by conditioning on one margin at a time."""
+        """The probability that the system fails.
+
+        It conditions on one margin at a time (Shannon's decomposition), and so is exact also where
+        cut sets share margins.
+
+        Args:
+            margins: For each margin, the probability that it fails at each of N points.
+
+        Returns:
+            The N probabilities.
+        """
 
         @cache
         def solve(cut_sets: _CutSets) -> Tensor | float:
@@ -44,10 +59,18 @@ class System:
         return probability
 
     def influence(self, margins: Sequence[Tensor], margin: int) -> Tensor:
-        """The chance that `margin` decides the system at each point (Birnbaum's importance).
+        """The probability that one margin decides whether the system fails (Birnbaum's importance).
 
-        To first order the system's indicator varies as Σ influence · the margin's indicator, so a
-        margin's variance and criterion carry over with its weights multiplied by this.
+        To first order, the system's failure indicator varies as the sum of the margins' indicators,
+        each times its influence. The variance and the criteria of a single margin therefore apply
+        to a system, once the pool's weights are multiplied by the influence.
+
+        Args:
+            margins: For each margin, the probability that it fails at each of N points.
+            margin: The index of the margin in question.
+
+        Returns:
+            The N probabilities.
         """
         like = margins[margin]
         failed, safe = (
@@ -57,7 +80,10 @@ class System:
         return (failed - safe).clamp(min=0)
 
     def log_likeliest(self, log_margins: Sequence[Tensor]) -> Tensor:
-        """The log probability of the likeliest cut set: a stand-in that never underflows."""
+        """The log probability of the likeliest cut set, from the margins' log probabilities.
+
+        It approximates the logarithm of `probability`, and never underflows.
+        """
         joint = (
             reduce(torch.add, (log_margins[margin] for margin in members))
             for members in sorted(sorted(members) for members in self.cut_sets)
@@ -70,5 +96,14 @@ class System:
 
 
 def fails(system: System, subsystems: Sequence[Subsystem], y: Tensor) -> Tensor:
-    """Whether each row of all margins' values (n × m) is a failure of a system of `subsystems`."""
+    """Whether the system failed in each run.
+
+    Args:
+        system: A system whose margins are the `subsystems`.
+        subsystems: The groups of g's outputs that each have one surrogate.
+        y: The values of all m outputs in n runs, n × m.
+
+    Returns:
+        A mask of the n runs.
+    """
     return system.fails(torch.stack([subsystem.values(y) for subsystem in subsystems], 1))

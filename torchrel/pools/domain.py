@@ -1,4 +1,4 @@
-"""The space that a study's points are drawn in, and the part of it where g can be run."""
+"""A study's standard normal space, and the points in it at which g can be run."""
 
 from dataclasses import dataclass
 
@@ -13,23 +13,39 @@ from torchrel.pools.draws import Draws
 
 @dataclass(frozen=True)
 class Domain:
+    """A pool can hold any point, but g is run only within its bounds and at discrete states.
+
+    Attributes:
+        inputs: The random inputs.
+        draws: The study's random numbers.
+        bounds: The ranges of the inputs that g accepts, if the user has given any.
+    """
+
     inputs: Inputs
     draws: Draws
     bounds: Bounds | None = None
 
     @property
     def is_whole(self) -> bool:
-        """Whether g can be run at any point as it is."""
+        """Whether g can be run at every point, so that `project` changes nothing."""
         return self.bounds is None and not joint_of(self.inputs).discrete
 
     def project(self, u: Tensor) -> Tensor:
-        """The nearest points that are within the bounds, and at their states' own coordinates."""
+        """The nearest points to `u` (n × d) at which g can be run.
+
+        They lie within the bounds, and each discrete input has the one coordinate that represents
+        its state.
+        """
         return joint_of(self.inputs).snap(u if self.bounds is None else self.bounds.project(u))
 
     def extended(self, posterior: Posterior) -> Posterior:
-        """`posterior`, with each point's value taken where g would be run in its place."""
+        """`posterior`, extended to the whole space by evaluating it at each point's projection."""
         return posterior if self.is_whole else Projected(posterior, self.project)
 
     def as_told(self, u: Tensor) -> Tensor:
-        """Where points will be once they are evaluated: near a bound, float64 moves them."""
+        """The coordinates that the points `u` (n × d) will have once they are run and recorded.
+
+        A run is recorded in physical units. Near the end of an input's range, rounding there can
+        move a point noticeably in standard normal space.
+        """
         return self.inputs.to_normal(self.inputs.to_physical(self.project(u)))

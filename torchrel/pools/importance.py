@@ -1,5 +1,6 @@
-"""A pool that follows the surrogate's plausible failures, down to the rarest."""
+"""Adaptive importance sampling: a pool that follows the failures which the surrogate predicts."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -12,53 +13,66 @@ from torchrel._base.state import State
 from torchrel.moments.pool import PoolPosterior
 from torchrel.pools.design import wide_design
 from torchrel.pools.draws import Draws
-from torchrel.pools.mixture import Mixture, fit_mixture, tempered
+from torchrel.pools.mixture import Mixture, effective_size, fit_mixture, tempered
 from torchrel.pools.pool import Pool, Predict
 
-# An initial design determines a plane, with some points over to tell how far g departs from it.
+# The initial design has at least the first number of points, and the second number more than there
+# are inputs. That determines a plane, with some points over to show how far g departs from it.
 _LEAST_DESIGN, _DESIGN_BEYOND_PLANE = 10, 5
-# Beyond this, a step's pool would cost more than it tells. But it keeps so many points for each
-# input, of which the mixture needs a few to place its centres.
+# A step's pool has a base size and more points for each input. That gives Pf within a few per
+# cent, which is enough to pick the next run and to tell when a final sample is worth drawing.
+_BASE_SIZE, _SIZE_PER_INPUT = 2400, 100
+# Its size is capped, since the cost of each point also grows with the inputs. But the mixture needs
+# several points for each input to place its centres, so this many for each override the cap.
 _LARGEST_STEP, _LEAST_PER_INPUT = 9000, 30
-# A step redraws at most this often; a mixture that still fits badly goes on in the next.
+# A step draws its pool at most this often. If the mixture still fits badly, the next step goes on.
 _MOST_ROUNDS = 4
-# From this round on, a thin failure region is at fault, and the pool doubles up to a limit.
-_GROWING_ROUND, _MOST_GROWTH = 2, 8
-# Beyond the reach of the mixture, where more points would refine nothing.
+# If a refitted mixture still finds few failures in this round, the failure region must be thin.
+# The pool then doubles in each round, up to this many times its usual size.
+_GROWING_ROUND, _MOST_GROWTH = 2, 16
+# A smaller Pf lies beyond the mixture's farthest centres, so a larger sample would not refine it.
 _NEGLIGIBLE = 1e-18
-# A final sample takes seconds at this size.
+# The limits of a final sample, in points and in coordinates. It takes seconds at this size.
 _MOST_POINTS, _MOST_VALUES = 4_000_000, 40_000_000
-# It is drawn this much larger than seems needed, and is kept if its error is within this factor of
-# the aim.
+# A final sample is drawn this many times as large as seems needed, and is accepted if its sampling
+# error is at most `NEAR_ENOUGH` times the aim. Both make a second draw unlikely.
 _SPARE, NEAR_ENOUGH = 1.2, 1.15
-# From this size on, a sample consists of independent replicates, whose scatter measures its error.
+# From this size on, a sample consists of this many independent replicates, whose scatter measures
+# its error.
 _REPLICATED, _REPLICATES = 2**15, 16
-# A sample grows by at most this factor at once, since the error of Sobol points can fall faster
-# than 1 / √N. If that will not do, the mixture is first refitted to the sample's many failures.
+# Up to this growth, a sample is kept and gets more replicates. For more, it is drawn anew with
+# larger replicates, because the error of Sobol points can then fall faster than 1 / √N.
+_MOST_EXTENSION = 4
+# For the same reason, a new sample is at most this many times as large as the last. If it needs to
+# be larger still, the mixture is first refitted, to an effective number of this many failures.
 _MOST_AT_ONCE, _REFIT_FAILURES = 6, 600
-# Evaluated failures this far from every centre get components of their own, few and small.
+# A run that failed this far from every centre of the mixture becomes a centre itself, an anchor.
+# There are at most this many anchors, and together they get this share of the other components'.
 _ANCHOR_DISTANCE, _ANCHORS, _ANCHOR_SHARE = 2.0, 8, 0.07
 
 
 class MixtureState(State, frozen=True):
-    """A `Mixture`, and how to sample it."""
+    """The sampling distribution that one step hands to the next."""
 
     components: tuple[tuple[float, ...], ...] = ()
-    """For each its centre, share, widths and radial width, in one row."""
+    """A row for each component of the `Mixture`: its centre, share, widths and radial width."""
     by_state: tuple[float, ...] = ()
-    """The share of failure in each joint state of the discrete inputs."""
+    """The share of Pf in each joint state of the discrete inputs."""
     growth: int = 1
-    """How many times the usual size a pool needs, to hold enough points that may fail."""
+    """How many times its usual size the pool must be to hold enough points that may fail."""
 
 
 @dataclass(frozen=True)
 class ImportancePool(Pool[MixtureState]):
-    """Adaptive importance sampling on the surrogate, with exact mixture weights.
+    """Adaptive importance sampling on the surrogate, from a mixture of normal distributions.
+
+    The mixture is refitted at each step to the points that the surrogate thinks may fail. So the
+    pool reaches rare events with a few thousand points.
 
     Args:
-        size: The points of each step's pool. By default 4,000 and 100 more for each input,
-            up to 9,000; and from 300 inputs on, 30 for each. The final estimate takes a fresh
-            sample, as large as `rtol` needs.
+        size: The number of points in each step's pool. By default it is 2,400 and 100 more for
+            each input, up to 9,000; and from 300 inputs on, 30 for each. The final estimate takes
+            a fresh sample, as large as `rtol` needs.
     """
 
     size: int | None = None
@@ -72,41 +86,42 @@ class ImportancePool(Pool[MixtureState]):
         return max(_LEAST_DESIGN, dim + _DESIGN_BEYOND_PLANE)
 
     def design(self, draws: Draws, count: int, attempt: int) -> Tensor:
-        """Wide at first. Stand-ins for runs that failed lie closer, where solvers cope better."""
+        """A wide design. Replacements lie closer to the origin, where a solver fails less often."""
         generator = draws.generator("design", attempt)
         design = wide_design(draws, generator, count)
-        if draws.dim == 1 and attempt > 1:  # On a line, every design has the same points.
+        if draws.dim == 1 and attempt > 1:  # On a line, every attempt would give the same points.
             design *= generator.uniform(0.5, 1)
         return design[1:] * 0.6 if attempt else design
 
     def draw(
-        self,
-        predict: Predict,
-        draws: Draws,
-        state: MixtureState | None,
-        step: int,
-        failures: Tensor,
+        self, predict: Predict, draws: Draws, state: MixtureState | None, step: int, failed: Tensor
     ) -> tuple[PoolPosterior, MixtureState]:
-        """Draw from the last step's mixture, and again from a refitted one while it fits badly."""
-        dim = draws.dim
-        size = self.size or max(min(4000 + 100 * dim, _LARGEST_STEP), _LEAST_PER_INPUT * dim)
-        generator = draws.generator("pool", step)
-        state, least = state or MixtureState(), min(150 + 6 * dim, size / 16)
-        growth = state.growth
+        """Draw from the last step's mixture and refit it. Repeat while it finds too few failures.
+
+        The mixture is fitted to the density of the inputs times the probability of failure, as in
+        the cross-entropy method. Where too few points carry that target, it is tempered.
+        """
+        dim, generator, state = draws.dim, draws.generator("pool", step), state or MixtureState()
+        usual = min(_BASE_SIZE + _SIZE_PER_INPUT * dim, _LARGEST_STEP)
+        size = self.size or max(usual, _LEAST_PER_INPUT * dim)
+        # The effective sample size that a fit needs to place its centres.
+        least, growth = min(150 + 6 * dim, size / 16), state.growth
         for attempt in range(1, _MOST_ROUNDS + 1):
-            mixture = _anchored(_rebuilt(draws, state), failures)
-            pool = predict(*_sample(mixture, state, draws, generator, growth * size))
-            target = pool.weights.log() + pool.log_plausibility
-            weights, whole = tempered(target, least)
-            # Tempering alone would flatten the density too, long before a sharp region's edge.
-            blurred, many = tempered(pool.log_plausibility, 1.5 * least)
-            if not (whole or many) and pool.predicts_failure:
-                weights = tempered(pool.weights.log() + blurred.clamp(min=1e-300).log(), least)[0]
+            pool = predict(*_sample(state, draws, generator, growth * size, failed))
+            weights, is_enough = tempered(pool.weights.log() + pool.log_plausibility, least)
+            # The effective number of points that may fail, whatever their importance weights.
+            failing = effective_size(pool.log_plausibility)
+            # Near a sharp edge of the failure region, tempering the whole target would flatten the
+            # density of the inputs long before it softened that edge. So if few points may fail,
+            # the probability of failure is tempered first, by itself.
+            if not is_enough and pool.predicts_failure and failing < 1.5 * least:
+                softened = tempered(pool.log_plausibility, 1.5 * least)[0].clamp(min=1e-300)
+                weights = tempered(pool.weights.log() + softened.log(), least)[0]
                 growth = min(2 * growth, _MOST_GROWTH) if attempt >= _GROWING_ROUND else growth
-            elif growth > 1 and tempered(pool.log_plausibility, 4 * least)[1]:
+            elif growth > 1 and failing >= 4 * least:
                 growth //= 2
             state = _fitted(pool.u, weights, draws, generator, growth)
-            if whole:
+            if is_enough:
                 break
         return pool, state
 
@@ -119,73 +134,80 @@ class ImportancePool(Pool[MixtureState]):
         pool: PoolPosterior,
         cov: float,
     ) -> tuple[PoolPosterior, MixtureState]:
-        """A fresh sample, large enough for a sampling coefficient of variation of about `cov`."""
-        generator, size, proposal = draws.generator("final", step), len(pool.u), state
+        """Draw a fresh sample, and enlarge it until its sampling error is about `cov`."""
+        generator, proposal, no_runs = draws.generator("final", step), state, pool.u[:0].clone()
         most = min(_MOST_POINTS, _MOST_VALUES // draws.dim, draws.largest_pool())
-        while size < most and pool.pf > _NEGLIGIBLE and pool.sampling_cov > NEAR_ENOUGH * cov:
-            growth = _SPARE * (pool.sampling_cov / cov) ** 2
-            if size >= _REPLICATED and growth > _MOST_AT_ONCE:
+
+        def replicated(size: int, count: int) -> PoolPosterior:
+            """`count` independent samples of `size` points, weighted to give their average."""
+            u = torch.empty(count, size, draws.dim, dtype=torch.float64, device=draws.device)
+            weights = u.new_empty(count, size)
+            for k in range(count):
+                u[k], weights[k] = _sample(proposal, draws, generator, size, no_runs)
+            return replace(predict(u.flatten(0, 1), weights.flatten() / count), replicates=count)
+
+        while pool.pf > _NEGLIGIBLE and pool.sampling_cov > NEAR_ENOUGH * cov:
+            size, count = len(pool.u), pool.replicates
+            if size >= most:
+                break
+            growth = min((pool.sampling_cov / cov) ** 2, most / size)
+            if count > 1 and growth <= _MOST_EXTENSION:
+                more = max(math.ceil((growth - 1) * count), _REPLICATES // 2)
+                pool = pool.joined(replicated(size // count, more))
+                continue
+            if count > 1 and growth > _MOST_AT_ONCE:
                 target = pool.weights.log() + pool.log_plausibility
                 proposal = _fitted(pool.u, tempered(target, _REFIT_FAILURES)[0], draws, generator)
-            limit = _REPLICATED if size < _REPLICATED else size * _MOST_AT_ONCE
-            size = int(min(size * growth, limit, most))
+            limit = size * _MOST_AT_ONCE if size >= _REPLICATED else _REPLICATED
+            size = int(min(size * growth * _SPARE, limit, most))
             count = _REPLICATES if size >= _REPLICATED else 1
             del pool  # Two large samples need not be in memory together.
-            pool = predict(*_replicated(proposal, draws, generator, size // count, count))
-            pool = replace(pool, replicates=count)
+            pool = replicated(math.ceil(size / count), count)
         return pool, state
 
 
-def _replicated(
-    state: MixtureState, draws: Draws, generator: np.random.Generator, size: int, count: int
-) -> tuple[Tensor, Tensor]:
-    """`count` independent samples of `size` points as one, whose weights give their mean."""
-    mixture = _rebuilt(draws, state)
-    u = torch.empty(count, size, draws.dim, dtype=torch.float64, device=draws.device)
-    weights = u.new_empty(count, size)
-    for k in range(count):
-        u[k], weights[k] = _sample(mixture, state, draws, generator, size)
-    return u.flatten(0, 1), weights.flatten() / count
-
-
 def _sample(
-    mixture: Mixture, state: MixtureState, draws: Draws, generator: np.random.Generator, size: int
+    state: MixtureState, draws: Draws, generator: np.random.Generator, size: int, failed: Tensor
 ) -> tuple[Tensor, Tensor]:
-    if (strata := draws.strata) is None:
-        return mixture.sample(draws, generator, size)
-    if free := strata.free(draws.dim):
-        mixture = replace(mixture, centres=mixture.centres[:, free], widths=mixture.widths[:, free])
+    """`size` points and their weights, from the mixture of `state` and anchors at `failed` runs."""
+    rows, dim, strata = draws.tensor(state.components), draws.dim, draws.strata
+    rows = rows.reshape(-1, 2 * dim + 2)
+    rows = torch.cat([rows, _anchors(rows, failed)])
+    centres, shares, widths, radial = rows.split([dim, 1, dim, 1], 1)
+    # Discrete inputs with few states are stratified, and the mixture covers only the others.
+    free = strata.free(dim) if strata else list(range(dim))
+    if free:
+        mixture = Mixture(centres[:, free], shares[:, 0], widths[:, free], radial[:, 0])
         u, weights = mixture.sample(Draws(draws.seed, len(free), draws.device), generator, size)
     else:
         u = torch.empty(size, 0, dtype=torch.float64, device=draws.device)
         weights = u.new_full((size,), 1 / size)
+    if strata is None:
+        return u, weights
     return strata.joined(u, weights, draws.tensor(state.by_state or strata.probabilities))
+
+
+def _anchors(rows: Tensor, failed: Tensor) -> Tensor:
+    """Further `MixtureState.components`: unit normals at failed runs that no centre is near.
+
+    They keep a failure mode in the pool once a run has shown it, however small it seems.
+    """
+    dim = failed.shape[1]
+    if len(rows):
+        failed = failed[torch.cdist(failed, rows[:, :dim]).amin(1) > _ANCHOR_DISTANCE]
+    centres = failed[failed.norm(dim=1).argsort()[:_ANCHORS]]
+    anchors = torch.cat([centres, centres.new_ones(len(centres), dim + 2)], 1)
+    anchors[:, dim] = _ANCHOR_SHARE * (float(rows[:, dim].sum()) or 1.0) / max(len(centres), 1)
+    return anchors
 
 
 def _fitted(
     u: Tensor, weights: Tensor, draws: Draws, generator: np.random.Generator, growth: int = 1
 ) -> MixtureState:
+    """The state with a mixture fitted to the points `u`, whose target `weights` sum to one."""
     parts = list(vars(fit_mixture(u, weights, generator)).values())
-    # The state is written as text at every step, and any mixture gives exact weights.
+    # Rounding keeps the stored state short. It biases nothing, since the importance weights are
+    # computed from the rounded mixture.
     rows = torch.column_stack(parts).round(decimals=3).tolist()
     by_state = draws.strata.shares(u, weights).tolist() if draws.strata else ()
     return MixtureState(tuple(map(tuple, rows)), tuple(by_state), growth)
-
-
-def _rebuilt(draws: Draws, state: MixtureState) -> Mixture:
-    rows, dim = draws.tensor(state.components).reshape(-1, 2 * draws.dim + 2), draws.dim
-    return Mixture(rows[:, :dim], rows[:, dim], rows[:, dim + 1 : -1], rows[:, -1])
-
-
-def _anchored(mixture: Mixture, failures: Tensor) -> Mixture:
-    """With small components at evaluated failures that no centre is near, so that none is lost."""
-    if len(mixture.centres):
-        failures = failures[torch.cdist(failures, mixture.centres).amin(1) > _ANCHOR_DISTANCE]
-    anchors = failures[failures.norm(dim=1).argsort()[:_ANCHORS]]
-    share = _ANCHOR_SHARE * (float(mixture.shares.sum()) or 1.0) / max(len(anchors), 1)
-    return Mixture(
-        torch.cat([mixture.centres, anchors]),
-        torch.cat([mixture.shares, anchors.new_full((len(anchors),), share)]),
-        torch.cat([mixture.widths, torch.ones_like(anchors)]),
-        torch.cat([mixture.radial, anchors.new_ones(len(anchors))]),
-    )

@@ -1,4 +1,4 @@
-"""How much memory this process may use, which in a container or a job is not the machine's."""
+"""The memory that this process may use. In a container or a job it is less than the machine's."""
 
 import contextlib
 from collections.abc import Iterator
@@ -7,26 +7,33 @@ from pathlib import Path, PurePosixPath
 import psutil
 import torch
 
-# What Python, torch and BoTorch take before any work.
+# The bytes that Python, torch and BoTorch take before any work is done.
 _LIBRARIES = 400 * 2**20
 
 
 def usable_memory(device: torch.device) -> int:
-    """In bytes, for work that is held both on `device` and on the host."""
+    """The bytes that are available for data which are held both on `device` and on the host."""
     limits = [limit - _LIBRARIES for limit in (psutil.virtual_memory().total, *cgroup_limits())]
     if hasattr(psutil, "RLIMIT_AS"):
-        # `ulimit -v` counts all that is mapped, which for torch can be gigabytes.
+        # `ulimit -v` limits the address space, of which torch has already mapped gigabytes.
         process = psutil.Process()
         if (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
             limits.append(limit - process.memory_info().vms)
     if device.type == "cuda":
         limits.append(torch.cuda.get_device_properties(device).total_memory)
-    # A process that runs at all has room for an ordinary pool.
+    # The floor keeps a tight or misreported limit from refusing a pool of ordinary size.
     return max(min(limits), _LIBRARIES // 4)
 
 
 def cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
-    """Those of this process's control groups and their parents, as Docker and Slurm set them."""
+    """Read the memory limits that Docker or Slurm has set through Linux control groups.
+
+    Args:
+        root: The root of the file system.
+
+    Yields:
+        The limit in bytes of each group of this process, and of each of its parents.
+    """
     try:
         lines = (root / "proc/self/cgroup").read_text(errors="replace").splitlines()
     except OSError:
@@ -40,8 +47,8 @@ def cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
         else:
             continue
         group = PurePosixPath(path.lstrip("/"))
-        # A container may see its own group at the top, and none of those on the path.
+        # Inside a container, its own group may be mounted as the root, with no folders below it.
         for folder in (group, *group.parents):
-            # No limit is written "max".
+            # A group without a limit has the word "max" in its file.
             with contextlib.suppress(OSError, ValueError):
                 yield int((mount / folder / name).read_text())

@@ -1,4 +1,4 @@
-"""A mixture of normals that follows the plausible failures, and its exact weights."""
+"""A mixture of normal distributions for importance sampling: how to fit it, and to sample it."""
 
 import math
 from dataclasses import dataclass
@@ -6,41 +6,53 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize, one_hot
+from torch.nn.functional import normalize
 
 from torchrel._base.devices import to_device
-from torchrel.models.gp.kernels import squared_distance
 from torchrel.models.gp.process import block_rows
 from torchrel.pools.draws import Draws
 
-# At the origin: the inputs' own distribution, which bounds every weight, and two wider ones, which
-# keep all directions in view.
+# Three defensive components lie at the origin. The first is the inputs' own distribution, which
+# bounds every importance weight. The other two are wider by these amounts, so that a failure mode
+# can be found in any direction.
 _DEFENSIVE_SHARES = (0.08, 0.06, 0.06)
 _DEFENSIVE_WIDTHS = (0.0, 1.0, 2.0)
-# Of each cluster's share, this much goes to a unit normal, in case the fitted one is too narrow.
+# This part of each cluster's share goes to a unit normal, in case the fitted widths are too narrow.
 _UNIT_SHARE = 0.35
-# Centres stay where probabilities still mean something: Φ(−9) is 1e-19.
+# Centres stay within this distance of the origin. No probability beyond it matters: Φ(−9) = 1e-19.
 _FARTHEST = 9.0
-# A mixture is fitted to so many resampled points: enough that resampling adds little noise.
+# The mixture is fitted to at least this many resampled points, and this many for each input. That
+# is enough for the resampling to add little noise.
 _LEAST_FITTED, _FITTED_PER_INPUT = 1024, 12
-# Beyond one cluster for each outstanding direction, spare ones can each pick up a small mode.
+# There is one cluster for each significant direction, and spare ones that can each find a small
+# failure mode, up to a limit that keeps the mixture's density cheap.
 _SPARE_CLUSTERS, _MOST_CLUSTERS = 8, 16
-# Up to this many inputs, clusters are accurate enough to follow a curved limit state freely.
+# Up to this many inputs, centres are accurate enough in every direction to follow a curved limit
+# state. With more, they are kept to the significant directions.
 _FEW_INPUTS = 5
-# k-means finds modes beside the scatter of about this many inputs. That of more is scaled down.
+# k-means can still separate modes beside the scatter of this many irrelevant inputs. The scatter
+# of more is scaled down to that before clustering.
 _NOISE_INPUTS = 10
-# Splitting one unit normal gives centres up to about 1.5 from its mean. A mode lies farther off.
+# Splitting one unit normal into clusters gives centres up to about 1.5 from its mean. So a centre
+# that lies this far outside the significant directions belongs to a mode of its own.
 _APART = 2.0
-# A cluster of one repeated point must not give a component of no width.
+# The least variance of a component. A cluster can consist of one point, resampled many times.
 _LEAST_VARIANCE = 1e-3
 
 
 @dataclass(frozen=True)
 class Mixture:
-    """Normals at `centres` (K × d) with `shares` (K), and three defensive ones at the origin.
+    """K normal distributions in standard normal space, beside the three defensive ones.
 
-    A component is centre + widths ∘ z, with `widths` (K × d) for each input. Here z is standard
-    normal, except that along the line from the origin its deviation is `radial` (K).
+    A point of a component is centre + widths ∘ z. Here z is standard normal, except that it has the
+    standard deviation `radial` along the component's axis, the line from the origin to its centre.
+    Failures crowd against the limit state, so they spread far less along that axis than across it.
+
+    Attributes:
+        centres: K × d.
+        shares: K relative shares of the points that the defensive components leave.
+        widths: The standard deviation in each input, K × d.
+        radial: K factors on the standard deviation along the axis.
     """
 
     centres: Tensor
@@ -51,7 +63,17 @@ class Mixture:
     def sample(
         self, draws: Draws, generator: np.random.Generator, size: int
     ) -> tuple[Tensor, Tensor]:
-        """`size` points and weights φ(u) / (size · q(u)) on the device, component by component."""
+        """Draw Sobol points from the mixture, with a fixed number from each component.
+
+        Args:
+            draws: The dimension and the device.
+            generator: Randomises the Sobol points.
+            size: The number N of points.
+
+        Returns:
+            The points u (N × d) and their importance weights φ(u) / (N q(u)), on the device. Here
+            φ is the standard normal density and q that of the mixture.
+        """
         wide = draws.tensor(_defensive_widths(draws.dim))
         widths = torch.cat([wide.unsqueeze(1).expand(-1, draws.dim), self.widths])
         radial = torch.cat([torch.ones_like(wide), self.radial])
@@ -61,13 +83,15 @@ class Mixture:
         shares = torch.cat([draws.tensor(_DEFENSIVE_SHARES), adapted])
         ends = (shares.cumsum(0) * (size / shares.sum())).round().long()
         counts = torch.diff(ends, prepend=ends.new_zeros(1))
-        # The density is that of the counts actually drawn, so rounding them biases nothing.
+        # q uses the counts that are drawn, not the shares, so that rounding them causes no bias.
         offsets = counts.to(radial).log() - radial.log() - widths.log().sum(1)
-        # With t = axis · (u / widths), log(q / φ) is a + b t + c t² + e · u².
+        # With t = axis · (u / widths), a component's log(N q / φ) is a + b t + c t² + e · u².
         a, b = offsets - 0.5 * (distances / radial).square(), distances / radial.square()
         c, e = 0.5 * (1 - radial**-2), 0.5 * (1 - widths**-2)
-        # Whether a point fails depends mostly on its place along the axis. A reflection turns the
-        # first Sobol coordinate, which is stratified best, into that direction.
+        # In base 2, since exp2 is faster than exp.
+        a, b, c, e = (part.view(len(means), -1) / math.log(2) for part in (a, b, c, e))
+        # Whether a point fails depends mostly on its place along the axis. A Householder reflection
+        # maps the first Sobol coordinate, which is the best stratified, onto that axis.
         mirrors = normalize(axes - torch.eye(1, draws.dim, dtype=axes.dtype, device=axes.device))
 
         u = draws.quasi_normal(generator, size)
@@ -78,49 +102,70 @@ class Mixture:
         weights = torch.empty_like(u[:, 0])
         rows = block_rows(max(len(means), draws.dim), u)
         for block, k, out in zip(*(t.split(rows) for t in (u, component, weights)), strict=True):
-            mirror, shift = mirrors[k], distances[k] + (radial[k] - 1) * block[:, 0]
+            mirror, axis, width = (part.index_select(0, k) for part in (mirrors, axes, widths))
+            shift = torch.addcmul(distances.take(k), (radial - 1).take(k), block[:, 0])
             block.addcmul_(mirror, (block * mirror).sum(1, keepdim=True), value=-2)
-            block.addcmul_(axes[k], shift.unsqueeze(1)).mul_(widths[k])
-            t = block @ (axes / widths).T
-            logs = torch.addcmul(a, t, torch.addcmul(b, t, c)).addmm_(block.square(), e.T)
-            out.copy_(logs.clamp_(-60, 600).exp_().sum(1).reciprocal_())
+            block.addcmul_(axis, shift.unsqueeze(1)).mul_(width)
+            # The components are the rows here, since a sum over rows is the faster one.
+            t = (axes / widths) @ block.T
+            logs = torch.addmm(a, e, block.square().T).addcmul_(t, (t * c).add_(b))
+            out.copy_(logs.clamp_(-90, 900).exp2_().sum(0).reciprocal_())
         return u, weights
 
 
-def _effective_size(log_weights: Tensor) -> Tensor:
-    """(Σw)² / Σw²."""
+def effective_size(log_weights: Tensor) -> float:
+    """The effective sample size (Σw)² / Σw², from the logarithms of the weights."""
     weights = (log_weights - log_weights.max()).clamp(min=-80).exp()
-    return weights.sum().square() / weights.square().sum()
+    return float(weights.sum().square() / (weights @ weights))
 
 
 def tempered(log_weights: Tensor, least: float) -> tuple[Tensor, bool]:
-    """Weights that sum to one and count as `least` points or more, and whether they are whole.
+    """Flatten weights, by a power under one, until their effective sample size is large enough.
 
-    Too few are spread by a power under one, which gives a step from the sample to its target.
+    A mixture that is fitted to tempered weights moves only part of the way from the present sample
+    to its target, but it rests on enough points.
+
+    Args:
+        log_weights: The logarithms of N weights, which need not be normalised.
+        least: The effective sample size that is needed.
+
+    Returns:
+        The weights, normalised to sum to one, and whether they were enough without tempering.
     """
     power = 1.0
-    while _effective_size(power * log_weights) < least and power > 1e-14:
+    while effective_size(power * log_weights) < least and power > 1e-14:
         power /= 2 if power > 0.1 else 4
     return torch.softmax(power * log_weights, 0), power == 1
 
 
 def fit_mixture(u: Tensor, weights: Tensor, generator: np.random.Generator) -> Mixture:
-    """Two normals at each of the weighted k-means of `u`: a unit one, and one of fitted widths.
+    """Fit a mixture to weighted points, by k-means.
 
-    A centre that is off by ε multiplies the sampling variance by exp|ε|², and n points place it
-    only to |ε|² = d / n. So the centres keep to the few directions in which failures lie far out,
-    unless a cluster stands clearly apart from those.
+    Each cluster gives two components: a unit normal, and one with fitted widths. A centre that is
+    off by ε multiplies the sampling variance by exp|ε|², and n points place it only to within
+    |ε|² = d / n. So in many inputs the centres are projected onto the few significant directions,
+    in which the points lie far from the origin, unless a cluster stands clearly apart from those.
+
+    Args:
+        u: Points in standard normal space, N × d, on the host.
+        weights: Their N weights under the target distribution, which sum to one.
+        generator: For the resampling and the first centres.
+
+    Returns:
+        The mixture.
     """
     dim, count = u.shape[1], max(_LEAST_FITTED, _FITTED_PER_INPUT * u.shape[1])
     points = u[thinned(weights, count, generator.random())]
+    # The effective sample size, after the noise that resampling adds.
     effective = 1 / (float(weights.square().sum()) + 0.5 / count)
-    basis = _outstanding_directions(u, weights, count)
-    within = _explained(points, basis, effective)
+    basis = _significant_directions(u, weights, count)
+    within = _projected(points, basis, effective)
     wanted = int(np.clip(effective / (8 * dim), basis.shape[1] + _SPARE_CLUSTERS, _MOST_CLUSTERS))
     damped = within.lerp(points, min(1, math.sqrt(_NOISE_INPUTS / dim)))
     members = clusters(damped, wanted, generator)
     sizes = members.sum(0)
     centres, beyond = (members.T @ part / sizes.unsqueeze(1) for part in (within, points - within))
+    # A centre keeps its part outside the significant directions only if that exceeds the noise.
     noise = dim * count / (effective * sizes)
     centres += beyond * (beyond.square().sum(1) > _APART**2 + 2 * noise).unsqueeze(1)
     centres *= (_FARTHEST / centres.norm(dim=1, keepdim=True)).clamp(max=1)
@@ -128,35 +173,43 @@ def fit_mixture(u: Tensor, weights: Tensor, generator: np.random.Generator) -> M
     offsets, axes = points - members @ centres, normalize(centres)
     widths = _widths_across(offsets, members, axes, effective)
     along = (offsets * (members @ axes)).sum(1)
-    # Twice the points' variance, since a proposal that is too narrow costs more than one too wide.
+    # Along the axis a component gets twice the points' variance, since a sampling density that is
+    # too narrow costs far more than one that is too wide.
     deviations = (2 * along.square() @ members / sizes).clamp(_LEAST_VARIANCE, 1).sqrt()
     radial = torch.where(axes.any(1), deviations * (axes / widths).norm(dim=1), 1.0)
+    # Shares go by the root of the clusters' sizes, so that a small mode is still sampled well.
     shares = torch.cat([_UNIT_SHARE * sizes.sqrt(), (1 - _UNIT_SHARE) * sizes.sqrt()])
     widths, radial = (torch.cat([torch.ones_like(part), part]) for part in (widths, radial))
     return Mixture(centres.repeat(2, 1), shares, widths, radial)
 
 
-def _outstanding_directions(u: Tensor, weights: Tensor, count: int) -> Tensor:
-    """An orthonormal basis (d × k) of the principal axes whose mean square is more than noise."""
+def _significant_directions(u: Tensor, weights: Tensor, count: int) -> Tensor:
+    """The principal axes along which the points' mean square exceeds sampling noise, d × k.
+
+    They are estimated from `count` resampled points, and there is always at least one.
+    """
     dim = u.shape[1]
     if dim <= _FEW_INPUTS:
         return torch.eye(dim, dtype=u.dtype, device=u.device)
-    # The sample has more than its share of a small mode, and flatter weights keep some of that.
+    # The pool oversamples small modes. Flattened weights keep some of that, so that the direction
+    # of a small mode can still be detected.
     flat = normalize(weights**0.3, p=1, dim=0)
     points = u[thinned(flat, count)]
     values, vectors = torch.linalg.eigh(points.T @ points / count)
-    # Pure noise reaches this Marchenko–Pastur edge. Its level is about 1 in standard normal space,
-    # so a larger median means that most directions are outstanding.
+    # The eigenvalues of pure noise reach up to the Marchenko–Pastur edge. The noise level is their
+    # median, which is about 1 in standard normal space. It is capped, since a much larger median
+    # means that most directions are significant.
     ratio = dim * max(float(flat.square().sum()), 1 / count)
     edge = 1.1 * values.median().clamp(max=2) * (1 + math.sqrt(ratio)) ** 2
     return vectors[:, -max(int((values > edge).sum()), 1) :]
 
 
-def _explained(points: Tensor, basis: Tensor, effective: float) -> Tensor:
-    """The part of `points` that goes with their coordinates in `basis`.
+def _projected(points: Tensor, basis: Tensor, effective: float) -> Tensor:
+    """`points` (n × d), projected onto the span of `basis` (d × k) after correcting the basis.
 
-    The basis leans towards the last mixture. Regression on each coordinate corrects that, shrunk
-    as by James and Stein where the correction is mostly noise.
+    The basis is biased towards the mixture that the sample came from. Regressing the points on
+    their coordinate along each basis vector corrects that. The correction is shrunk by the
+    James–Stein factor, since with a small `effective` sample size it is mostly noise.
     """
     coordinates = points @ basis
     squares = coordinates.square().sum(0) + 1e-12
@@ -166,47 +219,78 @@ def _explained(points: Tensor, basis: Tensor, effective: float) -> Tensor:
 
 
 def _widths_across(offsets: Tensor, members: Tensor, axes: Tensor, effective: float) -> Tensor:
-    """Each cluster's deviation in each input (K × d), from its points' `offsets` off its axis."""
+    """Each cluster's standard deviation in each input, from its scatter across its axis.
+
+    Args:
+        offsets: The points less their clusters' centres, n × d.
+        members: Which cluster each point belongs to, n × K.
+        axes: The clusters' unit axes, K × d.
+        effective: The effective sample size.
+
+    Returns:
+        The widths, K × d.
+    """
     dim, axis = offsets.shape[1], members @ axes
     squares, freedom = (offsets - axis * (offsets * axis).sum(1, True)).square(), max(dim - 1, 1)
-    variances = (squares.sum(1) @ members / (freedom * members.sum(0))).outer(
-        torch.ones_like(axis[0])
-    )
+    variances = (squares.sum(1) @ members / (freedom * members.sum(0)))[:, None].repeat(1, dim)
     if dim > _FEW_INPUTS:
-        # Inputs differ in variance alike in all clusters, as far as that is more than noise.
+        # All clusters share one pattern of wide and narrow inputs, shrunk where it is mostly noise.
         excess = freedom * normalize(squares.sum(0), p=1, dim=0) - 1 + axis.square().mean(0)
         variances *= 1 + excess * (1 - 2 / effective / excess.square().mean()).clamp(min=0)
-    # A safety factor costs in every direction, so all together get two directions' worth. Beyond
-    # unit width it would only cost. Few inputs leave wide regions to the defensive components.
+    # The variances are padded for safety. Padding wastes points in every direction, so in total it
+    # is two directions' worth, and it stops at unit variance. A cluster that is wider than that by
+    # itself stays so only in many inputs. In few, the defensive components cover such a region.
     widest = 1 if dim <= _NOISE_INPUTS else _defensive_widths(dim)[-1] ** 2
     padded = (variances * (1 + 2 / freedom)).clamp(_LEAST_VARIANCE, 1)
     return padded.maximum(variances.clamp(max=widest)).sqrt()
 
 
 def _defensive_widths(dim: int) -> list[float]:
-    """In many dimensions a little more width already reaches much farther."""
+    """The defensive standard deviations. In many inputs, a little more width reaches far enough."""
     return [1 + extra * min(1, 2 / math.sqrt(dim)) for extra in _DEFENSIVE_WIDTHS]
 
 
 def thinned(weights: Tensor, count: int, offset: float = 0.5) -> Tensor:
-    """`count` rows that stand for all with equal weights, by systematic resampling."""
+    """Systematic resampling: pick rows in proportion to their weights, so that all count equally.
+
+    Args:
+        weights: N weights, which need not be normalised.
+        count: How many rows to pick. A heavy row can be picked several times.
+        offset: The position, from 0 to 1, of each pick within its equal share of the weight.
+
+    Returns:
+        The indices of the rows.
+    """
     ladder = (torch.arange(count, dtype=weights.dtype, device=weights.device) + offset) / count
     mass = weights.cumsum(0)
     return torch.searchsorted(mass, ladder * mass[-1]).clamp(max=len(weights) - 1)
 
 
 def clusters(points: Tensor, count: int, generator: np.random.Generator) -> Tensor:
-    """Membership (n × K) of at most `count` clusters, by k-means."""
-    # Seeds far from one another, so that a small mode gets a centre of its own.
-    seeds = [int(generator.integers(len(points)))]
-    gap = torch.full_like(points[:, 0], torch.inf)
+    """Cluster points by a few iterations of k-means.
+
+    Args:
+        points: n × d, on the host.
+        count: The most clusters. Empty ones are dropped.
+        generator: For the first centres.
+
+    Returns:
+        An n × K matrix, with a 1 where a point belongs to a cluster and 0 elsewhere.
+    """
+    # This is a long chain of small operations, which NumPy runs several times as fast as torch.
+    x = points.numpy()
+    norms, gap = np.einsum("ij,ij->i", x, x), np.inf
+    # As in k-means++, but with a chance that goes by the fourth power of the distance to the
+    # earlier seeds, so that even a small mode gets a centre of its own.
+    seeds = [int(generator.integers(len(x)))]
     for level in generator.random(count - 1):
-        gap = torch.minimum(gap, (points - points[seeds[-1]]).square().sum(1))
-        reach = gap.square().cumsum(0)
-        seeds.append(min(int(torch.searchsorted(reach, level * reach[-1])), len(points) - 1))
-    centres = points[seeds]
+        gap = np.minimum(gap, norms + norms[seeds[-1]] - 2 * (x @ x[seeds[-1]]))
+        cumulative = np.square(gap).cumsum()
+        seeds.append(min(int(cumulative.searchsorted(level * cumulative[-1])), len(x) - 1))
+    centres = x[seeds]
     for _ in range(4):
-        members = one_hot(squared_distance(points, centres).argmin(1), len(centres)).to(points)
-        members = members[:, members.any(0)]
-        centres = members.T @ points / members.sum(0).unsqueeze(1)
-    return members
+        nearest = (x @ centres.T - 0.5 * np.square(centres).sum(1)).argmax(1)
+        sizes = np.bincount(nearest)
+        members = np.eye(len(sizes))[:, sizes > 0].take(nearest, 0)
+        centres = members.T @ x / sizes[sizes > 0, None]
+    return torch.from_numpy(members)

@@ -25,7 +25,7 @@ from torchrel.results.advice import notes_on
 from torchrel.results.beta_curve import BetaCurve
 from torchrel.results.building import Fields, case_fields, empty_fields
 from torchrel.results.display import goal_text, percent
-from torchrel.stopping.goal import DISTRUST, Goal
+from torchrel.stopping.goal import UNAUDITED_FACTOR, Goal
 
 # The checks move to another node only if its β is larger by this much.
 _RARER = 0.5
@@ -180,7 +180,9 @@ class CurveCases:
     def cases(self, positions: Iterable[float], checked: Collection[float]) -> Cases:
         """Return the cases at `positions` on small pools, with checks at the `checked` ones."""
         found = {at: self._draft(at) for at in positions}
-        return found | {at: self._draft(at).aiming(checked=True, distrust=1.0) for at in checked}
+        return found | {
+            at: self._draft(at).aiming(checked=True, error_factor=1.0) for at in checked
+        }
 
     def between(self, cases: Cases) -> Cases:
         """Return the cases midway between neighbouring `cases`."""
@@ -234,7 +236,9 @@ class CurveCases:
                 # A new node's pool starts from that of the nearest node.
                 nearest = self._drafts[min(self._drafts, key=lambda at: abs(at - position))]
                 node = Node(position, CaseState(nearest.state.pool), nearest.fits.level)
-            goal = Goal(self.known.rtol, self.question.floor, checked=False, distrust=DISTRUST)
+            goal = Goal(
+                self.known.rtol, self.question.floor, checked=False, error_factor=UNAUDITED_FACTOR
+            )
             self._drafts[position] = self.question.case_at(self.known, node, goal)
         return self._drafts[position]
 

@@ -78,7 +78,7 @@ class Probability(Question[Result]):
             goal = Goal(known.rtol, below=target * known.parts.resolves(target), above=target)
         case = known.case(known.fits, goal, state or CaseState())
         if self.target_beta is not None:
-            case = case.aiming(shaky=_is_shaky(case))
+            case = case.aiming(unsettled=_is_unsettled(case))
         if case.verdict.status != Status.RUNNING:
             case = case.refined()
         status, estimate, exact = case.status, case.estimate, exact_estimate(case)
@@ -105,7 +105,7 @@ class Probability(Question[Result]):
         return result_of(case, estimate, fields | {"target_beta": self.target_beta})
 
 
-def _is_shaky(case: Case) -> bool:
+def _is_unsettled(case: Case) -> bool:
     """Whether it is too early to say on which side of the target Pf lies.
 
     That is so if the interval is very wide, or if Pf would cross the target with g shifted by a

@@ -121,7 +121,7 @@ class Limit:
             ranking = Ranking(values, weights := weights.cpu())
             slope = (ranking.quantile(beta - _SPAN) - ranking.quantile(beta + _SPAN)) / (2 * _SPAN)
             blur = torch.full_like(values, _BLUR * max(slope, _LEAST_SLOPE))
-            points = ScoredPoints(u.cpu(), values - ranking.quantile(beta), blur, weights)
+            points = ScoredPoints(u.cpu(), weights, values - ranking.quantile(beta), blur, blur)
             return PoolPosterior(_ONE, (), [points])
 
         none = known.data.u.new_empty(0, at.domain.draws.dim)

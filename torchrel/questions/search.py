@@ -20,7 +20,7 @@ from torchrel.questions.descent import At, SlackModel, descend, distance
 from torchrel.questions.requirements import Limit, Requirement
 from torchrel.questions.targets import Targets, with_worst
 from torchrel.records.points import Array
-from torchrel.stopping.goal import DISTRUST, Goal
+from torchrel.stopping.goal import UNAUDITED_FACTOR, Goal
 
 # The optimistic search adds this many standard deviations to the surrogates' means, which is the
 # upper end of their 95 % band.
@@ -187,8 +187,8 @@ class DesignSearch:
 
     def margin(self, requirement: Requirement, position: Position, state: CaseState) -> Case:
         """Return one requirement's case at `position`, without the stopping rule's checks."""
-        distrust = 1.0 if requirement.beta >= self._strictest - _ALIKE else DISTRUST
-        goal = replace(self._goal(requirement.beta), distrust=distrust)
+        factor = 1.0 if requirement.beta >= self._strictest - _ALIKE else UNAUDITED_FACTOR
+        goal = replace(self._goal(requirement.beta), error_factor=factor)
         return self.known.case(requirement.at(self.at(position)), goal, state)
 
     def whole(self, position: Position) -> Case:

@@ -13,7 +13,7 @@ from torchrel.report.markup import Html, bullets, count, heading, paragraph, tab
 from torchrel.results import Verification
 from torchrel.results.answer import Answer, AnswerRecord, record_of
 from torchrel.results.display import Row
-from torchrel.stopping.leads import MOST_INPUTS_TO_FOLLOW
+from torchrel.stopping.follow_ups import MOST_INPUTS_TO_FOLLOW
 
 _OUTCOMES = {True: "agree with", False: "CONTRADICT", None: "neither confirm nor contradict"}
 

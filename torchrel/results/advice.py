@@ -56,7 +56,7 @@ def on_sign(case: Case, status: Status, pf: float, *, all_seen: bool = False) ->
     if not (failing.any() or all_seen):
         yield Note(
             f"No run gave g ≤ 0. They lay up to {float(data.u.norm(dim=1).max()):.1f} standard "
-            f"deviations out, and {unreached(case.assessment.own)[0]:.1f} or more in 95 % of "
+            f"deviations out, and {unreached(case.assessment.local)[0]:.1f} or more in 95 % of "
             "directions; the interval allows for a failure mode just beyond. Failure is g ≤ 0: "
             "check the sign and units of g, or tell the study a point that fails.",
             warns=status != Status.CONVERGED,

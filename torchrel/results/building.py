@@ -83,8 +83,8 @@ def case_fields(case: Case, status: Status, notes: Sequence[Note], exact: bool =
     noisy = known.noisy or any(margin.fitted.scatter for margin in fits.margins)
     checks = Checks(exact=exact, errors=tuple(margin.past for margin in fits.margins), noisy=noisy)
     if isinstance(state, IntervalState):
-        stake = case.assessment.goal.stake(case.estimate)
-        covered = None if stake is None else coverage(case.assessment.own, stake)
+        probed_pf = case.assessment.goal.probed_pf(case.estimate)
+        covered = None if probed_pf is None else coverage(case.assessment.local, probed_pf)
         held = case.goal.checked and case.status == Status.CONVERGED and status != Status.RUNNING
         checks = replace(checks, probes=state.probed, coverage=covered, confirmed=held)
     fields = run_fields(fits.domain, known.sources, status, notes)

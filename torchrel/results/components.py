@@ -177,7 +177,7 @@ class Components:
         )  # fmt: skip
         if failed.any() or pool.predicts_failure:
             return alone.estimate
-        return allowing(alone.estimate, unreached(self.assessment.own)[1])
+        return allowing(alone.estimate, unreached(self.assessment.local)[1])
 
     def _pool(self, posteriors: Sequence[Posterior], failed: Tensor) -> PoolPosterior:
         """Draw a pool for the series system of `posteriors`.

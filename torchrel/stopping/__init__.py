@@ -1,1 +1,1 @@
-"""When an answer can be believed."""
+"""Stopping rules, and the checks by which the default rule tests its own interval."""

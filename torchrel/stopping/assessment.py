@@ -11,84 +11,103 @@ from torchrel.moments.pool import PoolPosterior
 from torchrel.pools.domain import Domain
 from torchrel.stopping.goal import Goal
 
-# A rival form is read at single points, not at pairs, so its sample is this many times as large.
-_RIVAL_SAMPLES = 4
+# A rival surrogate is evaluated on two samples of the pool. Each takes this share of its points,
+# within these limits, so that a step is quick and a final estimate is accurate.
+_RIVAL_SHARE, _FEWEST_FOR_RIVAL, _MOST_FOR_RIVAL = 1 / 8, 512, 8192
 
 
 @dataclass(frozen=True)
 class Assessment:
-    """One step's evaluations and its posterior on a pool."""
+    """The n runs so far, and what the surrogates that were fitted to them say about Pf.
+
+    Attributes:
+        pool: The predictions on this step's pool.
+        uncertainty: For each margin, the errors that its posterior leaves out.
+        sample: The size of the subsample that the correlated part of Var[Pf] is estimated from.
+        u: The points of all runs in standard normal space, n × d, with those that gave no value.
+        failing: A mask of the runs at which the system failed.
+        values: g at each run, or None unless g is one continuous margin without noise.
+        isolated_crashes: A mask of the runs that gave no value, and are so far taken as accidents.
+        new: How many of the runs came since the last step. They are the last rows.
+        domain: The space that the points lie in.
+        goal: How accurately Pf has to be known.
+        least_variance: A floor on Var[Pf] / Pf².
+        least_sampling_cov: The sampling error that the last final sample was left with, if even
+            the largest allowed one missed its aim.
+        elsewhere: A mask of the runs that were made for other values of a design parameter, too
+            different to reveal a failure mode at the present ones.
+    """
 
     pool: PoolPosterior
     uncertainty: list[ModelUncertainty]
     sample: int
-    """How many uncertain points stand for all in Var[Pf]."""
     u: Tensor
-    """All evaluated points, whether or not their runs succeeded."""
     failing: Tensor
-    """At which of them the system was seen to fail."""
     values: Tensor | None
-    """The value of g at each, if g is one continuous margin."""
     isolated_crashes: Tensor
-    """At which of them a run failed, and is being put down to chance."""
     new: int
-    """How many of them came since the last step."""
     domain: Domain
     goal: Goal
     least_variance: float = 0.0
-    """A floor on Var[Pf], relative to Pf²."""
     least_sampling_cov: float = 0.0
-    """What refining leaves of the sampling error, if the largest sample has proved too small."""
     elsewhere: Tensor | None = None
-    """Which runs were made for other values of a parameter, too far off to show a mode here."""
 
     @cached_property
-    def own(self) -> "Assessment":
-        """With the runs from elsewhere at the origin, from which they reach nothing."""
+    def local(self) -> "Assessment":
+        """A copy in which runs made at other parameter values count nothing towards the probes.
+
+        Those runs are moved to the origin, where a run covers no direction.
+        """
         if self.elsewhere is None:
             return self
         return replace(self, u=self.u.masked_fill(self.elsewhere.unsqueeze(1), 0), elsewhere=None)
 
-    def aiming(self, goal: Goal) -> "Assessment":
-        """At another goal, keeping the variances that are known: they are a fifth of a step."""
+    def with_goal(self, goal: Goal) -> "Assessment":
+        """A copy with another goal. It keeps the variances, which are costly to compute again."""
         other = replace(self, goal=goal)
-        for name in vars(self).keys() & {"cross_variance", "hidden_variance"}:
+        for name in vars(self).keys() & {"cross_variance", "model_variance"}:
             vars(other)[name] = vars(self)[name]
         return other
 
     @cached_property
     def cross_variance(self) -> float:
+        """The part of Var[Pf] that comes from the posteriors' correlated errors."""
         return self.pool.cross_variance(self.sample)
 
     @cached_property
-    def hidden_variance(self) -> float:
-        """What the surrogates' biases, and the choice of their forms, add to Var[Pf]."""
+    def model_variance(self) -> float:
+        """What the surrogates' bias, and the disagreement of rival forms, add to Var[Pf]."""
         pool, variance = self.pool, 0.0
-        for k, (shift, uncertainty) in enumerate(zip(pool.shift, self.uncertainty, strict=True)):
-            variance += (uncertainty.bias * shift) ** 2
+        sample = min(max(int(_RIVAL_SHARE * len(pool.u)), _FEWEST_FOR_RIVAL), _MOST_FOR_RIVAL)
+        for k, uncertainty in enumerate(self.uncertainty):
+            variance += (uncertainty.bias * pool.bias_effect(k)) ** 2
             for weight, rival in uncertainty.rivals:
-                variance += weight * pool.change(k, rival, _RIVAL_SAMPLES * self.sample) ** 2
+                variance += weight * pool.rival_effect(k, rival, sample) ** 2
         return variance
 
     @property
     def surrogate_variance(self) -> float:
-        return self.goal.distrust**2 * (max(self.cross_variance, 0.0) + self.hidden_variance)
+        """The part of Var[Pf] that only more runs of g can reduce."""
+        return self.goal.error_factor**2 * (max(self.cross_variance, 0.0) + self.model_variance)
 
     def variance(self, of_pool: float) -> float:
+        """All of Var[Pf], if the pool's finite size adds `of_pool`."""
         return max(self.surrogate_variance + of_pool, self.least_variance * self.pool.pf**2)
 
     def expected(self, sampling_cov: float) -> Estimate:
-        """The estimate as it will be once the pool is refined to that sampling error."""
+        """The estimate that a final sample would give, if it had that coefficient of variation."""
         pf, cov = self.pool.pf, max(sampling_cov, self.least_sampling_cov)
         return interval_estimate(pf, self.variance((cov * pf) ** 2))
 
     @cached_property
     def estimate(self) -> Estimate:
+        """Pf with its 95 % interval, including the sampling error of the present pool."""
         pool = self.pool
         pool_variance = pool.independent_variance + pool.sampling_variance
         estimate = interval_estimate(pool.pf, self.variance(pool_variance))
         if pool.pf <= 0.5:
             return estimate
-        # Pools follow the failures, and can miss a safe region of up to three points' weight.
+        # A pool follows the failures, and so may have missed a small safe region. By the rule of
+        # three, such a region weighs at most as much as three of its points, at 95 % confidence.
         low, high = estimate.interval
         return Estimate(pool.pf, (max(min(low, 1 - 3 * float(pool.weights.max())), 0), high))

@@ -1,6 +1,7 @@
-"""Points that test the limit state where Pf rests on it, however sure the surrogate is there.
+"""Audits: runs on the predicted limit state, which test it however sure the surrogate is.
 
-A criterion looks where the surrogate doubts itself, and so never finds what it is wrongly sure of.
+A criterion picks points where the surrogate is uncertain. It therefore never finds a place where
+the surrogate is confident and wrong.
 """
 
 import torch
@@ -9,16 +10,31 @@ from torch import Tensor
 from torchrel.moments.pool import PoolPosterior
 from torchrel.pools.mixture import thinned
 from torchrel.stopping.assessment import Assessment
-from torchrel.stopping.visits import untried_bands
+from torchrel.stopping.untried import untried_bands
 
-# Rays sample the limit state: enough to measure bands, each bisected to a thousandth.
-_AUDITS, _RAYS, _BISECTIONS = 2, 192, 11
-# An evaluation off the limit state attests it as one that lies this many times farther along it.
+# The number of audits, unless untried bands need more.
+_AUDITS = 2
+# The limit state is sampled along this many rays, which is enough to measure a band's share of Pf.
+# This many bisections locate it on each ray, to under a thousandth of the ray's length.
+_RAYS, _BISECTIONS = 192, 11
+# A run off the limit state says little about where that lies. So its distance from the limit state
+# counts this many times as much as a distance along it.
 _OFF_STATE = 10.0
 
 
 def plan_audits(assessment: Assessment, surplus: float = 0.0) -> Tensor:
-    """Points of the predicted limit state: in untried bands, and where it is least attested."""
+    """Choose points on the predicted limit state, where much of Pf is far from any run.
+
+    Bands of an input that have no run come first. Each further audit is the point that most reduces
+    the mean distance from the limit state to the nearest run.
+
+    Args:
+        assessment: The runs and the surrogate.
+        surplus: See `Goal.surplus`.
+
+    Returns:
+        The points, n × d. There are none if the pool holds no limit state.
+    """
     candidates = assessment.domain.project(_limit_state(assessment.pool))
     evaluated, values = assessment.u, assessment.values
     if not len(candidates):
@@ -26,6 +42,7 @@ def plan_audits(assessment: Assessment, surplus: float = 0.0) -> Tensor:
     between = torch.cdist(candidates, candidates)
     gaps = torch.cdist(candidates, evaluated)
     if values is not None:
+        # A typical slope of g turns each run's value into its distance from the limit state.
         slope = values.abs().nanquantile(0.75) / candidates.norm(dim=1).mean().clamp(min=1)
         gaps = gaps.hypot((_OFF_STATE * values / slope).nan_to_num(nan=1e3).clamp(-1e3, 1e3))
     in_bands = untried_bands(assessment, candidates, surplus)
@@ -33,7 +50,7 @@ def plan_audits(assessment: Assessment, surplus: float = 0.0) -> Tensor:
     chosen = []
     for _ in range(_AUDITS - len(in_bands)):
         gains = (gaps - between).clamp(min=0).sum(1)
-        if gains.max() < 1e-3 * _RAYS:
+        if gains.max() < 1e-3 * _RAYS:  # Every part of the limit state has a run on it.
             break
         chosen.append(int(gains.argmax()))
         gaps = torch.minimum(gaps, between[chosen[-1]])
@@ -41,13 +58,19 @@ def plan_audits(assessment: Assessment, surplus: float = 0.0) -> Tensor:
 
 
 def surest_failure(pool: PoolPosterior) -> Tensor:
-    """A likely point that should fail (1 × d), since no Pf is claimed before a failure is seen."""
+    """The point nearest to the origin among those that are all but sure to fail, 1 × d.
+
+    A study runs it if it has seen no failure, since it claims no Pf until it has seen one.
+    """
     sure = pool.probability >= min(0.999, float(pool.probability.max()))
     return pool.u[pool.u.norm(dim=1).masked_fill(~sure, torch.inf).argmin()].unsqueeze(0)
 
 
 def _limit_state(pool: PoolPosterior) -> Tensor:
-    """Where rays from the likeliest safe point to some of the failures cross the limit state."""
+    """A sample of the predicted limit state, n × d, in proportion to the Pf behind it.
+
+    Its points lie on rays from the likeliest safe point to a resample of the pool's failures.
+    """
     u, failed = pool.u, pool.probability > 0.5
     if failed.all() or not failed.any():
         return u[:0]

@@ -1,42 +1,55 @@
-"""How well a failure probability has to be known."""
+"""How accurately a failure probability has to be known."""
 
 from dataclasses import dataclass
 
 from torchrel.moments.estimate import Estimate, is_within
 
-# A study looks at its interval after every call, and early ones are the least sure. So to decide
-# a side, the interval has to be clear of the mark even if it were this many times as wide.
+# A study looks at its interval after every run, and early intervals are the least reliable. So it
+# decides on which side of a target Pf lies only if an interval this many times as wide would too.
 _SAFETY = 2.0
-# Probes are sized for a Pf whose tenth would matter. For a verdict that is this many times the room
-# up to the target, so that a mode which fills the room is well within their reach.
-_ROOM = 3.0
-# Probes also correct a surrogate that errs the other way, unless Pf is this many times too large.
+# Probes look for modes that would add a tenth to some Pf. If Pf is below a target, they take this
+# many times the gap to the target as that Pf. A mode that would close the gap is then well in
+# reach.
+_GAP_FACTOR = 3.0
+# If Pf is above a target, a further mode cannot change the answer. Probes are still made, since
+# they also correct a surrogate that overestimates Pf, unless Pf is this many times the target.
 _FAR_ABOVE = 2.0
-# Away from where the audits were made, a surrogate was seen to err by twice what it expected.
-DISTRUST = 2.0
+# The factor on the surrogate's error in a case that has had no audits of its own. Away from where
+# audits were made, surrogates were seen to err by twice what they expected.
+UNAUDITED_FACTOR = 2.0
 
 
 @dataclass(frozen=True)
 class Goal:
-    """Pf within ± `rtol`, or else clearly `below` one mark or `above` another."""
+    """A goal is met once Pf is known within ± `rtol`, or is clearly beyond one of two limits.
+
+    Attributes:
+        rtol: The relative tolerance for the 95 % interval.
+        below: It is enough to show that Pf is below this value.
+        above: It is enough to show that Pf is above this value.
+        checked: Whether this Pf needs probes and audits of its own. One on a curve can rely on
+            those of its neighbours.
+        error_factor: Multiplies the standard deviation of the surrogate's error in Pf.
+        unsettled: Whether the surrogate's recent errors are too large to decide a side yet.
+    """
 
     rtol: float
     below: float = 0.0
     above: float = 1.0
     checked: bool = True
-    """Whether the answer needs checks of its own, or rests on those of a neighbour."""
-    distrust: float = 1.0
-    """A factor on the surrogates' error, where no check has put it to the test."""
-    shaky: bool = False
-    """Whether the surrogates are still too unsettled to decide a side."""
+    error_factor: float = 1.0
+    unsettled: bool = False
 
     def is_met(self, estimate: Estimate, slack: float = 1.0) -> bool:
-        """Whether `estimate` answers it, or would if its interval were `slack` times narrower."""
+        """Whether `estimate` meets the goal, or would with an interval `slack` times narrower."""
         return is_within(estimate, slack * self.rtol) or self.is_decided(estimate, slack)
 
     def is_decided(self, estimate: Estimate, slack: float = 1.0) -> bool:
+        """Whether the interval, made `slack` times narrower, is well beyond `below` or `above`."""
         pf, (low, high) = estimate.pf, estimate.interval
-        if self.shaky and slack == 1:  # Checks may begin, as they bring newer errors.
+        # An unsettled surrogate decides nothing. But the test with slack, which starts the audits,
+        # may pass, because the audits bring the new errors that can show it to have settled.
+        if self.unsettled and slack == 1:
             return False
         if pf <= 0:
             return high < self.below
@@ -44,13 +57,17 @@ class Goal:
         return pf * (high / pf) ** power < self.below or pf * (low / pf) ** power > self.above
 
     def surplus(self, estimate: Estimate) -> float:
-        """The share of Pf that could prove safe, twice over, and leave it above the mark."""
+        """The fraction by which the lower bound of Pf can shrink twice and still exceed `above`.
+
+        A region with a smaller share of Pf could prove safe without changing the answer, and so
+        needs no audit. The fraction is zero unless the interval lies above that limit.
+        """
         low = estimate.interval[0]
         return 1 - (self.above / low) ** (1 / _SAFETY) if low > self.above else 0.0
 
-    def stake(self, estimate: Estimate) -> float | None:
-        """The Pf beside which a missed mode would matter. None if one could only confirm it."""
+    def probed_pf(self, estimate: Estimate) -> float | None:
+        """The Pf that probes compare a missed mode with, or None if no such mode could matter."""
         pf, (low, high) = estimate.pf, estimate.interval
         if low > _FAR_ABOVE * self.above:
             return None
-        return min(max(pf, _ROOM * (self.below - high)), 1.0)
+        return min(max(pf, _GAP_FACTOR * (self.below - high)), 1.0)

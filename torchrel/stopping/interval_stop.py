@@ -1,6 +1,11 @@
-"""The default stopping rule: an interval within ± rtol, and checks that it can be believed.
+"""The default stopping rule: an interval within ± rtol, which further runs have put to the test.
 
-Its phases are those of "The stop" in docs/method.md: search, narrow, probe and confirm.
+The rule has four phases, which "The stop" in docs/method.md describes for users:
+
+1. Search, until a run has failed and the pool holds failures.
+2. Narrow the interval, with the points that the criterion picks.
+3. Probe for missed failure modes, once Pf is roughly known.
+4. Confirm: audit the limit state, and see that the interval stays narrow over a few more runs.
 """
 
 from dataclasses import dataclass
@@ -20,65 +25,78 @@ from torchrel.stopping.goal import Goal
 from torchrel.stopping.probes import plan_probes, toward_failure
 from torchrel.stopping.rule import StoppingRule, Verdict
 
-# Evaluations, the audits among them, that must leave the goal nearly met.
+# The goal must stay nearly met over this many runs, the audits included.
 _CONFIRMATIONS = 3
-# An interval that is well clear of a target needs only the audits.
+# If the interval lies well clear of a target, the audits alone are enough.
 _CONFIRMATIONS_OF_A_SIDE = 2
-# An interval that is too wide by less than this factor nearly meets it.
+# A goal is nearly met if the interval is too wide by less than this factor.
 _SLACK = 1.4
-# Probes need the size of Pf, and start when it is known this well.
+# The distance of the probes depends on Pf, so they start once it is known within this tolerance.
 _ROUGHLY = 0.3
-# A search ends after this many calls without progress, which is a least value that falls to this
-# share of the last least one; or after so many calls, and so many more for each input.
-_PATIENCE, _PROGRESS, _SEARCH_CALLS, _SEARCH_CALLS_PER_INPUT = 8, 0.8, 50, 3
-# Under the first, no failure is in prospect. Under the second, a pool holds none to speak of.
+# A search for a failure is given up after `_PATIENCE` runs without progress. Progress is a value of
+# g under the share `_PROGRESS` of the least one before it.
+_PATIENCE, _PROGRESS = 8, 0.8
+# It is also given up after this many runs in all, and this many more for each input.
+_SEARCH_CALLS, _SEARCH_CALLS_PER_INPUT = 50, 3
+# With a Pf under `_REMOTE`, no failure is expected to be found. With one under `_NEGLIGIBLE`, the
+# pool holds no failure to speak of.
 _REMOTE, _NEGLIGIBLE = 1e-9, 1e-15
-# A new point this close to a wanted one answers it, since it may come back rounded.
+# A new run counts as a wanted one if it lies this close to it, since a user may round its inputs.
 _ANSWERED = 0.2
-# Shares of rtol: a sampling error that adds little to the interval, and one that nearly fills it.
+# The final sample aims at a coefficient of variation of rtol over the first number, which adds
+# little to the interval. At rtol over the second, its error alone nearly fills the interval.
 _SMALL_SAMPLING, _LARGE_SAMPLING = 7, 2.2
 
 Points = tuple[tuple[float, ...], ...]
 
 
 class Confirmation(State, frozen=True):
-    """The test of an interval that has nearly met a goal of that `rtol`."""
+    """The progress of the last phase. It starts anew whenever the goal is no longer nearly met."""
 
     rtol: float
+    """The tolerance of the goal that is being confirmed."""
     audits: Points
-    """Those still to be run."""
+    """The audits that are still to be run."""
     surplus: float
-    """The goal's, when they were planned. They spare the bands that hold less of Pf."""
+    """`Goal.surplus` when the audits were planned. They skip bands with a smaller share of Pf."""
     calls: int = 0
-    """Evaluations since it began, probes apart."""
+    """The number of runs since the phase began, without probes."""
     variance: float | None = None
-    """The largest Var[Pf] within `rtol`, over Pf². It vouches for none smaller."""
+    """The largest Var[Pf] / Pf² at a step that met `rtol`, or None if no step has met the goal.
+
+    The reported interval is no narrower than that, since a study that stops at a lucky low of a
+    fluctuating variance would claim too much.
+    """
 
 
 class IntervalState(State, frozen=True):
+    """What `IntervalStop` remembers from step to step."""
+
     probes: Points = ()
-    """Those still to be run."""
+    """The probes that are planned, and still to be run."""
     probed: int = 0
+    """The number of probes that have been run."""
     calls_without_progress: int = 0
-    """While no failure has been seen."""
+    """The runs that came no closer to a failure, while none has been seen."""
     calls_beyond_pool: int | None = None
-    """While failures have been seen, but the pool holds none."""
+    """The runs for which the pool has held no failure, although one has been seen."""
     confirmation: Confirmation | None = None
 
 
 @dataclass(frozen=True)
 class IntervalStop(StoppingRule[IntervalState]):
-    """Stop when the 95 % interval lies within ± `rtol` of Pf, and has earned belief.
+    """Stop when the 95 % interval lies within ± `rtol` of Pf, and has passed its checks.
 
-    The surrogate predicts each new value before it learns it, and its deviations are widened by
-    its recent errors. Probes look for missed failure modes. Then three more evaluations, two of
-    them audits of the predicted limit state, must leave the interval within 1.4 `rtol`, and
-    meanwhile it must be within `rtol` twice: once before the last evaluation, and after it.
-    With a `target_beta`, an interval that lies well clear of it will do as well.
+    The surrogate predicts each new value before it learns it, and its standard deviations are
+    widened to match its recent errors. Probes, which are runs far from the origin, look for missed
+    failure modes. Then the interval must stay within 1.4 `rtol` over three more runs, two of which
+    audit the predicted limit state. It must be within `rtol` after the last of them, and at least
+    once before. With a `target_beta`, an interval that lies well clear of the target is enough.
 
     Args:
-        probes: Make up to this many probes, for as long as any pictured mode is unmet. By default
-            there are up to three more than the inputs, but at most 18, and few beyond 25 inputs.
+        probes: The most probes. They go on up to this number for as long as each covers some new
+            direction. By default there are up to three more than the inputs, but at most 18, and
+            few beyond 25 inputs.
     """
 
     probes: int | None = None
@@ -100,17 +118,17 @@ class IntervalStop(StoppingRule[IntervalState]):
         probes = _unanswered(assessment, before.probes)
         new_probes = len(before.probes) - len(probes)
         state = IntervalState(probes, before.probed + new_probes)
-        # Until the pool is refined, its sampling error is taken as what it will then be.
+        # A step's small pool is judged as if it had the sampling error of a final sample.
         expected = assessment.expected(self.sampling_cov(goal))
         estimate = assessment.estimate if refined else expected
-        hampered = refined and pool.sampling_cov > goal.rtol / _LARGE_SAMPLING
-        unmet = Status.POOL_TOO_SMALL if hampered else Status.RUNNING
+        undersampled = refined and pool.sampling_cov > goal.rtol / _LARGE_SAMPLING
+        unmet = Status.POOL_TOO_SMALL if undersampled else Status.RUNNING
         if not goal.checked:
             status = Status.CONVERGED if goal.is_met(estimate) else unmet
             return Verdict(status, replace(state, probes=()))
 
-        # Search: no Pf is claimed until a failure has been seen, and the pool holds some.
-        # A verdict claims none, so a failure that is out of all reach need not be found.
+        # Search. No Pf is claimed until a run has failed and the pool holds failures. But if it is
+        # enough to show that Pf is below a target, a very remote failure need not be found.
         remote = pool.pf < _REMOTE and goal.is_decided(expected)
         if not (remote or assessment.failing.any()):
             stalled = _without_progress(assessment, before.calls_without_progress, new_probes)
@@ -126,9 +144,9 @@ class IntervalStop(StoppingRule[IntervalState]):
             return _verdict(Status.RUNNING, assessment, state)
 
         # Probe.
-        stake = goal.stake(expected)
-        if stake and not probes and (is_within(expected, _ROUGHLY) or goal.is_met(expected)):
-            planned = plan_probes(assessment.own, stake, state.probed, self.probes)
+        probed_pf = goal.probed_pf(expected)
+        if probed_pf and not probes and (is_within(expected, _ROUGHLY) or goal.is_met(expected)):
+            planned = plan_probes(assessment.local, probed_pf, state.probed, self.probes)
             state = replace(state, probes=_points(planned))
 
         # Narrow until the goal is nearly met, and confirm from then on.
@@ -146,7 +164,10 @@ class IntervalStop(StoppingRule[IntervalState]):
 
 
 def _without_progress(assessment: Assessment, before: int, new_probes: int) -> int:
-    """How many evaluations have now come no closer to a failure, with none in prospect."""
+    """The count `before` of runs without progress, brought up to date with the new runs.
+
+    Probes do not count, and neither do runs made while the surrogate expects to find a failure.
+    """
     pool, new = assessment.pool, assessment.new
     if assessment.values is not None and new:
         values = assessment.values.nan_to_num(nan=torch.inf)
@@ -157,17 +178,19 @@ def _without_progress(assessment: Assessment, before: int, new_probes: int) -> i
 
 
 def _search(
-    assessment: Assessment, state: IntervalState, bought: int | None
+    assessment: Assessment, state: IntervalState, limit: int | None
 ) -> Verdict[IntervalState] | None:
-    """For a study that has seen no failure. With None, the criterion has the next pick."""
+    """The verdict for a study that has seen no failure, or None to let the criterion pick."""
     pool, (n, dim) = assessment.pool, assessment.u.shape
     spent = n > _SEARCH_CALLS + _SEARCH_CALLS_PER_INPUT * dim
     if state.calls_without_progress >= _PATIENCE or spent:
-        probes = state.probes or _points(plan_probes(assessment.own, None, state.probed, bought))
+        probes = state.probes or _points(plan_probes(assessment.local, None, state.probed, limit))
         return _verdict(Status.NO_FAILURE_FOUND, assessment, replace(state, probes=probes))
     if pool.predicts_failure and pool.pf > _NEGLIGIBLE:
         return None
-    # The criterion stays where the mass is, and could take long to meet a failure.
+    # A criterion keeps to likely points, and could take long to reach a failure. So single runs
+    # take turns among the point most likely to fail, that with the least g, and the criterion's
+    # pick.
     likeliest, lowest = toward_failure(assessment).split(1)
     turns = [likeliest, lowest, likeliest[:0] if pool.pf > _REMOTE else lowest]
     wanted = torch.cat(turns[:2]) if assessment.new > 1 else turns[n % 3]
@@ -175,11 +198,13 @@ def _search(
 
 
 def _is_beyond_pool(assessment: Assessment) -> bool:
+    """Whether the pool holds no point that could fail."""
     pool = assessment.pool
     return (pool.pf < _NEGLIGIBLE and not pool.predicts_failure) or pool.pf < VANISHING
 
 
 def _begun(assessment: Assessment, surplus: float, remote: bool) -> Confirmation:
+    """A new confirmation. With no limit state in reach, its audits go towards failure."""
     audits = toward_failure(assessment) if remote else plan_audits(assessment, surplus)
     return Confirmation(assessment.goal.rtol, _points(audits), surplus)
 
@@ -187,7 +212,11 @@ def _begun(assessment: Assessment, surplus: float, remote: bool) -> Confirmation
 def _continued(
     assessment: Assessment, before: Confirmation | None, new_probes: int, surplus: float
 ) -> Confirmation | None:
-    """The confirmation after the new points, unless it was for another goal or side of a target."""
+    """The last step's confirmation with the new runs counted, or None if it no longer applies.
+
+    It does not if the tolerance has changed. Nor does it if its audits skipped bands because Pf
+    was above a target, and Pf no longer is.
+    """
     if before is None or before.rtol != assessment.goal.rtol or (before.surplus and not surplus):
         return None
     calls = before.calls + assessment.new - new_probes
@@ -197,6 +226,7 @@ def _continued(
 def _confirmed(
     assessment: Assessment, ongoing: Confirmation, estimate: Estimate, remote: bool
 ) -> Confirmation:
+    """`ongoing`, with this step's variance recorded, and an audit that should fail if none has."""
     pool, goal = assessment.pool, assessment.goal
     if not (ongoing.audits or remote or assessment.failing.any()):
         ongoing = replace(ongoing, audits=_points(surest_failure(pool)))
@@ -211,15 +241,15 @@ def _confirmed(
 def _verdict(
     status: Status, assessment: Assessment, state: IntervalState
 ) -> Verdict[IntervalState]:
-    """The status holds only once no probe or audit is left to make."""
+    """A verdict with that `status`, or "running" while any probe or audit is still to be run."""
     test = state.confirmation
     wanted = _tensor(assessment, state.probes + (test.audits if test else ()))
-    return Verdict(
-        Status.RUNNING if len(wanted) else status, state, wanted, (test and test.variance) or 0.0
-    )
+    floor = (test and test.variance) or 0.0
+    return Verdict(Status.RUNNING if len(wanted) else status, state, wanted, floor)
 
 
 def _unanswered(assessment: Assessment, wanted: Points) -> Points:
+    """Those of the `wanted` points that none of the new runs was made at."""
     if not (wanted and assessment.new):
         return wanted
     points = _tensor(assessment, wanted)
@@ -228,8 +258,10 @@ def _unanswered(assessment: Assessment, wanted: Points) -> Points:
 
 
 def _points(u: Tensor) -> Points:
+    """Points (n × d) as plain numbers, which a state can store."""
     return tuple(map(tuple, u.tolist()))
 
 
 def _tensor(assessment: Assessment, points: Points) -> Tensor:
+    """The inverse of `_points`."""
     return assessment.u.new_tensor(points).reshape(-1, assessment.u.shape[1])

@@ -1,6 +1,10 @@
-"""The paper's stopping rule and the customary ones. They take the surrogate at its word."""
+"""The paper's stopping rule, and the customary rules on U and EFF.
+
+They trust the surrogate's posterior as it is: they neither widen it nor test it with further runs.
+"""
 
 import math
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -12,30 +16,36 @@ from torchrel.stopping.audits import surest_failure
 from torchrel.stopping.goal import Goal
 from torchrel.stopping.rule import StoppingRule, Verdict
 
-# Steps without a failure seen or expected, after which the pool is taken to hold none.
+# After this many steps at which no failure is expected in the pool, it is taken to hold none.
 _PATIENCE = 10
-# A pool expects no failure when its points' chances of failing sum to less than this.
+# A pool expects no failure when its points' probabilities of failure sum to less than this.
 _NONE_EXPECTED = 0.05
 
 
 class PaperStopState(State, frozen=True):
+    """For how many steps no point of the pool has been expected to fail."""
+
     steps_without_failure: int = 0
 
 
 @dataclass(frozen=True)
 class _PoolStop(StoppingRule[PaperStopState]):
+    """A rule that stops once a condition holds on the pool, and a failure has been seen."""
+
     threshold: float
     calibrates: ClassVar[bool] = False
     discount_below: ClassVar[float] = 0.0
-    # Few points are uncertain by the time these rules hold, and a verdict is checked on more.
+    # A small subsample will do: few points are still uncertain by the time these rules hold, and a
+    # verdict that ends the study is checked on a larger one.
     variance_sample: ClassVar[int] = 128
 
     def __post_init__(self) -> None:
         if not 0 < self.threshold < math.inf:
             raise ValueError(f"threshold must be positive and finite, got {self.threshold!r}.")
 
+    @abstractmethod
     def _holds(self, assessment: Assessment) -> bool:
-        raise NotImplementedError
+        """Whether the rule's condition holds."""
 
     def sampling_cov(self, goal: Goal) -> float:
         return 0.05
@@ -45,12 +55,13 @@ class _PoolStop(StoppingRule[PaperStopState]):
     ) -> Verdict[PaperStopState]:
         pool = assessment.pool
         if pool.predicts_failure:
-            if not self._holds(assessment):
-                return Verdict(Status.RUNNING, PaperStopState())
-            if assessment.failing.any():
+            holds = self._holds(assessment)
+            if holds and assessment.failing.any():
                 return Verdict(Status.CONVERGED, PaperStopState())
-            return Verdict(Status.RUNNING, PaperStopState(), surest_failure(pool))
-        # A surrogate that has seen no failure is sure of itself far too early.
+            return Verdict(
+                Status.RUNNING, PaperStopState(), surest_failure(pool) if holds else None
+            )
+        # The conditions would hold far too early for a surrogate that predicts no failure at all.
         steps = state.steps_without_failure if state else 0
         steps += bool(pool.probability.sum() < _NONE_EXPECTED)
         status = Status.POOL_TOO_SMALL if assessment.failing.any() else Status.NO_FAILURE_FOUND
@@ -59,9 +70,13 @@ class _PoolStop(StoppingRule[PaperStopState]):
 
 @dataclass(frozen=True)
 class VariationStop(_PoolStop):
-    """The paper's rule: sd(Pf) / mean(Pf) ≤ `threshold` on the pool.
+    """The paper's rule: stop when the posterior coefficient of variation of Pf is small.
 
-    The variance is that of Eq. 38 if `correlated`, else that of Eq. 24.
+    Args:
+        threshold: The largest sd(Pf) / mean(Pf) on the pool. The pool's own sampling error does
+            not count.
+        correlated: Whether the variance includes the correlation between points (Eq. 38), or takes
+            their errors as independent (Eq. 24).
     """
 
     threshold: float = 1e-3
@@ -76,7 +91,11 @@ class VariationStop(_PoolStop):
 
 @dataclass(frozen=True)
 class UStop(_PoolStop):
-    """min U ≥ `threshold` over the pool."""
+    """Stop when the sign of g is nearly certain at every point of the pool.
+
+    Args:
+        threshold: The least U = |μ|/σ that every point must have.
+    """
 
     threshold: float = 2.0
 
@@ -87,12 +106,15 @@ class UStop(_PoolStop):
 
 @dataclass(frozen=True)
 class EFFStop(_PoolStop):
-    """max EFF ≤ `threshold` over the pool, in the units of what the surrogate models."""
+    """Stop when the expected feasibility is small at every point of the pool.
+
+    Args:
+        threshold: The largest EFF that any point may have. It is in the units of g, or in those of
+            the transformed g if the surrogate warps it.
+    """
 
     threshold: float = 1e-3
 
     def _holds(self, assessment: Assessment) -> bool:
-        margins = assessment.pool.margins
-        return all(
-            eff(points.score.abs(), points.std).max() <= self.threshold for points in margins
-        )
+        largest = (eff(points.score.abs(), points.std).max() for points in assessment.pool.margins)
+        return bool(max(largest) <= self.threshold)

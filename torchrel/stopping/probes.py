@@ -1,7 +1,9 @@
-"""Points that look for failure modes which the surrogate has no reason to suspect.
+"""Probes: runs far from the origin, which look for failure modes that nothing has suggested yet.
 
-A missed mode is pictured as a half-space at some distance in some direction v. An evaluation at u
-would have met it if u·v reaches that distance. Probes are chosen to meet the most such modes.
+A missed mode is modelled as a half-space u·v ≥ b, where v is a unit direction and b is the distance
+at which the mode would matter. A run at u would have hit that mode if u·v ≥ b. The largest u·v over
+all runs is their reach in the direction v. Probes are chosen greedily, to hit as many as possible
+of a fixed sample of such modes.
 """
 
 import math
@@ -14,50 +16,61 @@ from torch.nn.functional import normalize
 from torchrel.moments.estimate import failure_probability, reliability_index
 from torchrel.pools.domain import Domain
 from torchrel.stopping.assessment import Assessment
-from torchrel.stopping.leads import MOST_INPUTS_TO_FOLLOW, confirm_isolated_crashes, follow_leads
-from torchrel.stopping.visits import unvisited_states
+from torchrel.stopping.follow_ups import MOST_INPUTS_TO_FOLLOW, confirm_isolated_crashes, follow_up
+from torchrel.stopping.untried import untried_states
 
-# Enough modes to measure a share of a few per cent, and the first of them that suggest probes.
+# The sample has this many modes, enough to measure a share of a few per cent. Candidates for a
+# probe are built from the first `_CANDIDATES` of those that no run has hit.
 _DIRECTIONS, _CANDIDATES = 1800, 100
-# A probe is made if it meets this share of all modes.
+# A probe is worth a run if it hits this share of all modes.
 _PROBE_GAIN = 0.03
-# It is also made while more than this share of the likeliest ones, which would add as much as the
-# known ones do, would not even show in g. They show from this share of the distance on.
-_UNMET, _SHOWING = 0.03, 0.72
-# The fewest and the most: so many, or in few enough inputs three more than those up to a limit.
+# A run need not hit a mode to reveal it. From `_REVEALING` of the distance on, it would hit the
+# larger modes, which double Pf, or at least see g fall. In few inputs, probes go on while the
+# unrevealed modes are more than `_UNREVEALED` of a third of the sample.
+_UNREVEALED, _REVEALING = 0.03, 0.72
+# A study makes at least the first number of probes, and usually at most the second. Where the
+# inputs are few enough to cover all directions, it may make d + 3, up to the third.
 _LEAST_PROBES, _USUAL_PROBES, _MOST_PROBES = 2, 7, 18
-# A long study can afford more.
+# A long study can afford more: one probe for this many runs.
 _CALLS_PER_PROBE = 5
-# Further probes that may go to failures which no known mode explains.
-_MOST_LEADS, _LEADS_PER_INPUT = 30, 4
-# Probes look for modes that would add this share to Pf, or with no failure seen, for any this far.
+# Follow-ups of unexplained failures may take this many further runs, or this many for each input.
+_MOST_FOLLOW_UPS, _FOLLOW_UPS_PER_INPUT = 30, 4
+# A mode matters if it would add this share to Pf. If no failure has been seen, any mode within the
+# distance `_FAR` does.
 _MISSED_SHARE, _FAR = 0.1, 7.0
-# A failure this share of the way to a pictured mode shows that the known ones lie there too.
+# A direction needs no probe if failure is predicted there, and a failed run reaches this share of
+# the distance. A known mode then covers it already.
 _NEARLY = 0.6
-# Farther out a probe sees more, but solvers and surrogates cope less well.
+# A probe lies this many times as far out as the modes, and no input exceeds `_FARTHEST` standard
+# deviations. Farther out it would hit more modes, but solvers and surrogates cope less well.
 _OVERSHOOT, _FARTHEST = 1.45, 8.5
-# Spread over many inputs, this radius leaves each within three deviations.
+# A probe that spreads over many inputs may lie this far out, with each input under 3 deviations.
 _FARTHEST_IN_MANY = 13.0
 
 
-def farthest(dim: int) -> float:
-    """The largest radius of a probe. In many inputs, ordinary points already lie at √d."""
+def largest_radius(dim: int) -> float:
+    """How far from the origin a probe may lie. In many inputs, even typical points lie at √d."""
     spread = min(2.9 * math.sqrt(dim), _FARTHEST_IN_MANY) if dim <= MOST_INPUTS_TO_FOLLOW else 0
     return max(_FARTHEST, math.sqrt(dim) + 4.5, spread)
 
 
 @dataclass(frozen=True)
 class ModeDirections:
-    """The directions of possible modes. Real ones often involve one input, or two."""
+    """A sample of the unit directions in which a missed mode could lie.
+
+    Real modes often involve only one input or two. So of every three directions, the first has one
+    input, the second has two, and the third has all.
+    """
 
     directions: Tensor
     domain: Domain
 
     @staticmethod
     def of(domain: Domain) -> "ModeDirections":
+        """The sample for a study. It is the same at every step."""
         draws = domain.draws
         normal = draws.normal(draws.generator("modes"), _DIRECTIONS)
-        if draws.strata:  # Few states are each visited.
+        if draws.strata:  # Discrete inputs with few states get a run in each state instead.
             normal[:, draws.strata.columns] = 0
         for count, rows in ((1, normal[::3]), (2, normal[1::3])):
             least_kept = rows.abs().topk(min(count, draws.dim)).values[:, -1:]
@@ -65,41 +78,48 @@ class ModeDirections:
         return ModeDirections(normalize(normal), domain)
 
     def reach(self, u: Tensor) -> Tensor:
-        """How far the points `u` go in each direction."""
+        """For each direction v, the largest u·v over the points `u` (n × d), and at least 0."""
         return (self.directions @ torch.cat([u, u.new_zeros(1, u.shape[1])]).T).amax(1)
 
     def plan(
         self, reach: Tensor, distance: float, least: int, most: int, thorough: bool, gain: float
     ) -> Tensor:
-        """Between `least` and `most` probes for the modes at `distance` that are beyond `reach`.
+        """Choose probes, one after another, each to hit the most modes that are still left.
 
-        Beyond `least`, a probe has to meet a share `gain` of all modes. If `thorough`, it is enough
-        that too many modes would not yet have shown. None is made in vain.
+        Args:
+            reach: The reach of the runs so far in each direction.
+            distance: The distance of the modes from the origin.
+            least: This many probes are chosen if they hit or reveal any mode at all.
+            most: The largest number of probes.
+            thorough: Whether to go on while too many modes would not have been revealed.
+            gain: Otherwise, a probe beyond `least` must hit this share of all modes.
+
+        Returns:
+            The probes, n × d.
         """
         dim = self.directions.shape[1]
         # With more inputs a probe can go farther, without any one of them being more extreme.
         overshoot = max(_OVERSHOOT, math.sqrt(dim / 2))
-        radius = min(max(overshoot * distance, distance + 1), farthest(dim))
+        radius = min(max(overshoot * distance, distance + 1), largest_radius(dim))
         extreme = min(max(_OVERSHOOT * distance, distance + 1), _FARTHEST)
         distance = min(distance, extreme / 1.1)
         modes, reach = self.directions[reach < distance], reach[reach < distance]
         probes = [modes[:0]]
         while len(modes) and len(probes) <= most:
-            # A point between several modes can meet them all, and so can one opposite the others.
-            unshown = reach < _SHOWING * distance
-            first = torch.cat([modes[unshown][:_CANDIDATES], modes[:_CANDIDATES]])
+            # The candidates point at single modes, between two or four of them, or away from the
+            # earlier probes.
+            hidden = reach < _REVEALING * distance
+            first = torch.cat([modes[hidden][:_CANDIDATES], modes[:_CANDIDATES]])
             pairs = first + first.roll(3, 0)
             mixes = torch.cat([first, pairs, pairs + pairs.roll(6, 0), -torch.cat(probes)])
             candidates = self.domain.project((radius * normalize(mixes)).clamp(-extreme, extreme))
             along = candidates @ modes.T
-            met, shown = (
-                (along >= distance).sum(1),
-                (along[:, unshown] >= _SHOWING * distance).sum(1),
-            )
-            best = int((met + 2 * shown).argmax())
-            needed = len(probes) <= least or int(met[best]) >= gain * _DIRECTIONS
-            needed |= thorough and int(unshown.sum()) > _UNMET * _DIRECTIONS / 3
-            if not (needed and met[best] + shown[best]):
+            hits = (along >= distance).sum(1)
+            revealed = (along[:, hidden] >= _REVEALING * distance).sum(1)
+            best = int((hits + 2 * revealed).argmax())
+            needed = len(probes) <= least or int(hits[best]) >= gain * _DIRECTIONS
+            needed |= thorough and int(hidden.sum()) > _UNREVEALED * _DIRECTIONS / 3
+            if not (needed and hits[best] + revealed[best]):
                 break
             probes.append(candidates[best : best + 1])
             reach = reach.maximum(along[best])
@@ -107,45 +127,68 @@ class ModeDirections:
         return torch.cat(probes)
 
 
-def plan_probes(assessment: Assessment, pf: float | None, done: int, bought: int | None) -> Tensor:
-    """For modes that would matter beside `pf`, or with None for any failure at all.
+def plan_probes(assessment: Assessment, pf: float | None, done: int, limit: int | None) -> Tensor:
+    """Choose all the runs that look for missed modes: untried states, follow-ups and probes.
 
-    `done` have been made. With `bought`, they go on up to that many while any mode is unmet.
+    Args:
+        assessment: The runs and the surrogate.
+        pf: The Pf beside which a mode must matter. With None, any failure is looked for.
+        done: How many such runs the study has made already.
+        limit: The user's limit on probes, if any. They then go on while they hit any new mode.
+
+    Returns:
+        The points, n × d, possibly none.
     """
     u = assessment.u
     distance = _FAR if pf is None else reliability_index(_MISSED_SHARE * pf)
     coverable = u.shape[1] <= MOST_INPUTS_TO_FOLLOW
-    # More probes for a g that has switched modes before, or has cost many calls anyway.
+    # A g that has once been far from all predictions is likelier to hide another mode.
     erred = any(uncertainty.gross_error for uncertainty in assessment.uncertainty)
     most = max(_USUAL_PROBES * (1 + erred), len(u) // _CALLS_PER_PROBE)
-    most = max(most, min(u.shape[1] + 3, _MOST_PROBES) * coverable) if bought is None else bought
-    leads = unvisited_states(assessment, pf)
+    most = max(most, min(u.shape[1] + 3, _MOST_PROBES) * coverable) if limit is None else limit
+    wanted = untried_states(assessment, pf)
     if pf is not None:
-        # A bound that grew with the calls would never be reached in large batches.
-        if done < max(_MOST_LEADS, _LEADS_PER_INPUT * u.shape[1] * coverable) + min(
-            most, _MOST_LEADS
-        ):
-            leads = torch.cat([leads, follow_leads(assessment, distance)])
-        leads = torch.cat([leads, confirm_isolated_crashes(assessment, distance)])
+        # `most` is capped here. It grows with the runs, so large batches would never reach it.
+        follow_ups = max(_MOST_FOLLOW_UPS, _FOLLOW_UPS_PER_INPUT * u.shape[1] * coverable)
+        if done < follow_ups + min(most, _MOST_FOLLOW_UPS):
+            wanted = torch.cat([wanted, follow_up(assessment, distance)])
+        wanted = torch.cat([wanted, confirm_isolated_crashes(assessment, distance)])
     if done >= most:
-        return leads
+        return wanted
     modes = ModeDirections.of(assessment.domain)
     reach = modes.reach(u) if pf is None else _reach_beside_known_modes(assessment, modes, distance)
-    gain = _PROBE_GAIN if bought is None else 0.0
+    gain = _PROBE_GAIN if limit is None else 0.0
     probes = modes.plan(reach, distance, _LEAST_PROBES - done, most - done, coverable, gain)
-    return torch.cat([leads, probes])
+    return torch.cat([wanted, probes])
 
 
 def coverage(assessment: Assessment, pf: float) -> float:
-    """The share of steep modes, in all inputs and as likely as `pf`, that would show."""
+    """How thoroughly the runs have looked for missed modes.
+
+    Args:
+        assessment: The runs and the surrogate.
+        pf: The estimate of Pf.
+
+    Returns:
+        The share that the runs would have revealed, of modes that involve all inputs and are about
+        as likely as `pf`.
+    """
     modes = ModeDirections.of(assessment.domain)
     distance = min(reliability_index(_MISSED_SHARE * pf), _FAR)
     reach = _reach_beside_known_modes(assessment, modes, distance)
-    return float((reach[2::3] >= _SHOWING * distance).double().mean())
+    return float((reach[2::3] >= _REVEALING * distance).double().mean())
 
 
 def unreached(assessment: Assessment) -> tuple[float, float]:
-    """How far out the runs lie in 95 % of directions, and the probability of a mode just beyond."""
+    """What the runs cannot rule out.
+
+    Args:
+        assessment: The runs.
+
+    Returns:
+        The distance that they reach in 95 % of directions, and the probability of a half-space
+        that begins at that distance.
+    """
     modes = ModeDirections.of(assessment.domain)
     reach = float(modes.reach(assessment.u).quantile(0.05))
     return reach, failure_probability(reach)
@@ -154,19 +197,32 @@ def unreached(assessment: Assessment) -> tuple[float, float]:
 def _reach_beside_known_modes(
     assessment: Assessment, modes: ModeDirections, distance: float
 ) -> Tensor:
-    """Where failure is both predicted and seen, a further mode would add little."""
+    """The runs' reach in each direction, or infinity where no probe is needed.
+
+    None is needed where failure is both predicted and seen, since a further mode there would add
+    little to Pf.
+    """
+    reach = modes.reach(assessment.u)
     seen = modes.reach(assessment.u[assessment.failing]) > _NEARLY * distance
+    seen &= reach < distance
     known = seen.clone()
     if seen.any():
         known[seen] = assessment.pool.probability_at(distance * modes.directions[seen]) >= 0.5
-    return modes.reach(assessment.u).masked_fill(known | ~modes.directions.any(1), math.inf)
+    return reach.masked_fill(known | ~modes.directions.any(1), math.inf)
 
 
 def toward_failure(assessment: Assessment) -> Tensor:
-    """The pool's point that is most likely to fail, and that with the least margin: 2 × d."""
+    """Two points for a study that is still searching for its first failure.
+
+    Args:
+        assessment: The surrogate's predictions on the pool.
+
+    Returns:
+        The pool's point that is most likely to fail, and another with the least predicted g, 2 × d.
+    """
     pool = assessment.pool
     shortfalls = [-points.mean / points.mean.abs().median() for points in pool.margins]
     ranks = torch.stack([pool.log_plausibility, pool.system.log_likeliest(shortfalls)])
-    beyond = pool.u.norm(dim=1) > farthest(pool.u.shape[1])
+    beyond = pool.u.norm(dim=1) > largest_radius(pool.u.shape[1])
     best = ranks.nan_to_num().masked_fill(beyond, -math.inf).topk(2).indices
     return pool.u[torch.stack([best[0, 0], best[1, int(best[1, 0] == best[0, 0])]])]

@@ -1,4 +1,4 @@
-"""What a stopping rule must do, and what it answers."""
+"""The interface through which a study asks whether it may stop."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -16,29 +16,47 @@ S = TypeVar("S", bound=State)
 
 @dataclass(frozen=True)
 class Verdict(Generic[S]):
-    """A status, and the points that the rule wants evaluated before any others."""
+    """A stopping rule's decision at one step.
+
+    Attributes:
+        status: Whether the study goes on, or else why it ends.
+        state: What the rule needs to remember until the next step.
+        wanted: Points (n × d) that must be run before any that the criterion picks.
+        least_variance: A floor on the Var[Pf] / Pf² that the study reports if it ends now.
+    """
 
     status: Status
     state: S
     wanted: Tensor | None = None
     least_variance: float = 0.0
-    """The rule vouches for no smaller Var[Pf] than this, relative to Pf²."""
 
 
 class StoppingRule(ABC, Generic[S]):
-    """Judges each step, and hands a state of type S to the next."""
+    """Decides at each step whether a study is done, and passes a state of type S to the next."""
 
     calibrates: ClassVar[bool]
-    """Whether surrogates are widened by their past errors, or taken at their word."""
+    """Whether the surrogates' standard deviations are widened to match their past errors."""
     discount_below: ClassVar[float]
-    """See `PoolPosterior`."""
+    """The value for `PoolPosterior.discount_below`."""
     variance_sample: ClassVar[int]
-    """The uncertain points that stand for all in a step's Var[Pf]. A final estimate takes more."""
+    """The size of the subsample for Var[Pf] at each step. A final estimate takes a larger one."""
 
     @abstractmethod
     def sampling_cov(self, goal: Goal) -> float:
-        """The sampling error that the final pool is to have, relative to Pf."""
+        """The coefficient of variation of Pf that the final sample should reach for `goal`."""
 
     @abstractmethod
     def judge(self, assessment: Assessment, state: S | None, refined: bool) -> Verdict[S]:
-        """A verdict other than "running" is asked for again, once the pool is `refined`."""
+        """Decide whether the study may end.
+
+        If the verdict on a step's small pool would end it, the study draws a final sample and asks
+        again with the same `state`. Only that second verdict counts.
+
+        Args:
+            assessment: The runs, and the estimate of Pf.
+            state: That of the last step's verdict, or None at the first step.
+            refined: Whether the assessment's pool is a final sample.
+
+        Returns:
+            The verdict.
+        """

@@ -25,7 +25,7 @@ _OUT_OF_REACH = 2.0
 # Of more margins than `_FEW`, only those are kept that govern at one of `_TRIAL_POINTS` points.
 _FEW, _TRIAL_POINTS = 200, 600
 # A sample of this size gives the final estimate, so this many of its points are trial points too.
-_FINAL_SAMPLE, _FINAL_TRIALS = 30_000, 3000
+_FINAL_SAMPLE, _FINAL_TRIALS = 2**14, 3000
 _SLICE = 2**16
 
 

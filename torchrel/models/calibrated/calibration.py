@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrel._base.devices import block_size
-from torchrel.models.adapters.posteriors import Posterior
+from torchrel.models.adapters.posteriors import Posterior, Projected
 
 # A standardized error is capped at `_LARGEST_ERROR`, so that one outlier does not dominate. Its
 # weight falls by the factor `_FORGETTING` with each later error, and is negligible after 16.
@@ -109,11 +109,14 @@ class Widened:
     past: PredictionErrors
     unit: float
 
+    def widen(self, deviation: Tensor) -> Tensor:
+        """The widened standard deviations, from those of the plain posterior."""
+        blocks = deviation.split(block_size(8192, deviation))
+        return deviation * torch.cat([self.past.factor(block * self.unit) for block in blocks])
+
     def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
         mean, deviation = self.posterior.marginals(x)
-        blocks = deviation.split(block_size(8192, x))
-        factors = [self.past.factor(block * self.unit) for block in blocks]
-        return mean, deviation * torch.cat(factors)
+        return mean, self.widen(deviation)
 
     def covariance_with(self, columns: Tensor) -> Callable[[Tensor], Tensor]:
         def factor(x: Tensor) -> Tensor:
@@ -121,3 +124,17 @@ class Widened:
 
         covariance, of_columns = self.posterior.covariance_with(columns), factor(columns)
         return lambda rows: covariance(rows) * of_columns * factor(rows).unsqueeze(1)
+
+
+def split_widening(posterior: Posterior) -> tuple[Posterior, Callable[[Tensor], Tensor]]:
+    """`posterior` without its widening, and the function that widens its standard deviations.
+
+    Both posteriors have the same correlations. The plain one computes them at about half the
+    cost, because a widened covariance also needs the variance at every point.
+    """
+    if isinstance(posterior, Projected):
+        plain, widen = split_widening(posterior.posterior)
+        return Projected(plain, posterior.project), widen
+    if isinstance(posterior, Widened):
+        return posterior.posterior, posterior.widen
+    return posterior, lambda deviation: deviation

@@ -219,7 +219,9 @@ class Process:
         return [rows[start:end, : skip + end].contiguous() for start, end in pairwise(edges)]
 
     @cached_property
+    @torch.inference_mode(False)
     def _whole_operator(self) -> list[Tensor]:
+        # It outlives this call, and a later one may need gradients.
         return self._operator(0)
 
     def interpolates(self, x: Tensor) -> bool:

@@ -1,0 +1,125 @@
+"""Finds likely values of an input that no run has tried: a band of its range, or a state.
+
+Probes look for a missed failure mode far from the origin. But g can also change within the bulk of
+an input that seems to have no effect, as when a number between 0 and 1 selects a load case.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchrel.inputs.joint.inputs import joint_of
+from torchrel.moments.estimate import reliability_index
+from torchrel.pools.domain import Domain
+from torchrel.pools.strata import Strata
+from torchrel.stopping.assessment import Assessment
+
+# A band of an input's range needs a run if it holds over this share of Pf, and is over this many
+# standard deviations wide. One set of audits has at most the given number of such runs.
+_WIDEST_SHARE, _NARROWEST = 0.16, 0.3
+_MOST_BAND_POINTS = 8
+# A run lies near the limit state if that is crossed within this share of its distance from the
+# origin, inwards or outwards.
+_NEAR = 0.3
+# A state matters if its probability exceeds this share of Pf. While Pf is unknown, it matters if
+# its probability exceeds the second number.
+_STATE_SHARE, _LEAST_STATE = 0.02, 1e-12
+# An input with more states than this is taken as a count, along which the surrogate interpolates.
+_MOST_STATES = 30
+# A run tests its state if it goes this share of the way to where a failure in that state would
+# matter. That distance is capped, since solvers cope badly with very remote points.
+_FAR_ENOUGH, _FARTHEST = 0.7, 8.0
+
+
+def untried_bands(assessment: Assessment, candidates: Tensor, surplus: float) -> Tensor:
+    """Choose points so that every wide band of every input has a run.
+
+    Args:
+        assessment: The runs and the surrogate.
+        candidates: An equally weighted sample of the limit state, n × d. A band's share of these
+            points estimates its share of Pf.
+        surplus: Bands with a smaller share of Pf are left out, since they could not change on which
+            side of a target Pf lies. See `Goal.surplus`.
+
+    Returns:
+        Some of the candidates, possibly none.
+    """
+    u, chosen = assessment.u, []
+    # If g is smooth, any run shows that its band is like the others. If not, only a run near the
+    # limit state does.
+    if not all(each.smooth for each in assessment.uncertainty):
+        inner, outer = (assessment.pool.probability_at(u * (1 + s)) > 0.5 for s in (-_NEAR, _NEAR))
+        u = u[inner != outer]
+    ordered, order = candidates.T.sort(1)
+    count = len(candidates)
+    widest = max(_WIDEST_SHARE, surplus) * count
+    places = torch.arange(count, device=u.device).expand_as(order)
+    # Each input's sorted candidates are cut wherever a run lies between two. A band goes from one
+    # cut to the next.
+    cuts = torch.searchsorted(ordered.contiguous(), u.T.contiguous())
+    for _ in range(_MOST_BAND_POINTS):
+        edges = torch.cat([places[:, :1], cuts, places[:, -1:] + 1], 1).sort(1).values
+        above = torch.searchsorted(edges, places.contiguous(), right=True)
+        start, end = edges.gather(1, above - 1), edges.gather(1, above)
+        width = ordered.gather(1, end - 1) - ordered.gather(1, start)
+        wide = (end - start > widest) & (width > _NARROWEST)
+        if not wide.any():
+            break
+        # A candidate is scored by how many runs its band needs now, less what the two parts would
+        # need after a cut there. Ties go to the most central candidate.
+        parts = torch.stack([end - start, places - start, end - places]) / widest
+        needed = (parts.ceil() - 1).clamp(min=0)
+        worth = wide * (needed[0] - needed[1] - needed[2] + 0.1 * parts[1:].amin(0) / parts[0])
+        chosen.append(int(worth.gather(1, order.argsort(1)).sum(0).argmax()))
+        cuts = torch.cat([cuts, order.argsort(1)[:, chosen[-1:]]], 1)
+    return candidates[chosen]
+
+
+def untried_states(assessment: Assessment, pf: float | None) -> Tensor:
+    """Choose a point in each state of the discrete inputs that could matter, and has no run yet.
+
+    The point lies in the direction of the likeliest failure, at the distance within which a failure
+    in that state would add noticeably to Pf.
+
+    Args:
+        assessment: The runs and the surrogate.
+        pf: The Pf that a state is compared with, or None if no failure is known.
+
+    Returns:
+        The points, n × d, possibly none.
+    """
+    u, pool, domain = assessment.u, assessment.pool, assessment.domain
+    discrete, least = joint_of(domain.inputs).discrete, _STATE_SHARE * pf if pf else _LEAST_STATE
+    if not discrete:
+        return u[:0]
+    free = torch.ones_like(u[0])
+    free[[states.column for states in discrete]] = 0
+    density = -0.5 * domain.project(pool.u).square().sum(1)
+    likeliest = domain.project(pool.u[(density + pool.log_plausibility).argmax()].unsqueeze(0))[0]
+    direction = torch.nn.functional.normalize(likeliest * free, dim=0)
+    points = [u[:0]]
+    for columns, coordinates, chance in _states(domain, least):
+        distance = min(max(reliability_index(least / chance), 0.0), _FARTHEST)
+        point = likeliest * (1 - free) + distance * direction
+        point[columns] = coordinates
+        point = domain.as_told(point.unsqueeze(0))
+        same = torch.isclose(u[:, columns], point[:, columns]).all(1)
+        reached = u @ direction >= _FAR_ENOUGH * (point @ direction) - 1e-6
+        if not (same & (reached | assessment.failing)).any():
+            points.append(point)
+    return torch.cat(points).unique(dim=0)
+
+
+def _states(domain: Domain, least: float) -> Iterator[tuple[list[int], Tensor, float]]:
+    """The columns, coordinates and probability of each state that is more likely than `least`.
+
+    These are joint states of all discrete inputs if those are few, and otherwise each input's own.
+    """
+    groups = [Strata.joint([each]) for each in joint_of(domain.inputs).discrete]
+    if (joint := domain.draws.strata) and (joint.probabilities > least).sum() <= _MOST_STATES:
+        groups = [joint]
+    for group in groups:
+        if len(likely := (group.probabilities > least).nonzero()[:, 0].tolist()) <= _MOST_STATES:
+            for k in likely:
+                yield group.columns, group.coordinates[k], float(group.probabilities[k])
