@@ -1,14 +1,18 @@
 """About five minutes of the default method's benchmark on two cores, beside the stored results.
 
 For use between changes. Each run is saved as it ends, and a second call with the same --output
-does only the runs that the file lacks. Ctrl-C prints the comparison so far.
+does only the runs that the file lacks. Ctrl-C prints the comparison so far. To compare times with
+another commit, name a checkout of it with --beside: the two then run at once, on a core each.
 """
 
 import argparse
 import contextlib
 import multiprocessing
+import subprocess
+import sys
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from statistics import geometric_mean
@@ -85,6 +89,8 @@ def comparison(new: list[Record], earlier: list[Record]) -> str:
     lines.append(
         f"Calls / earlier calls, geometric mean: {show(over(geometric_mean, ratios), '.2f')}"
     )
+    seconds = (sum(run.get("cpu_seconds", 0) for run in runs) for runs in (paired, old))
+    lines.append(f"CPU seconds / earlier CPU seconds: {show(ratio(*seconds), '.2f')}")
     for status in sorted({run["status"] for run in new} - {"converged"}):
         runs = (f"{run['problem']} {run['seed']}" for run in select(new, status=status))
         lines.append(f"{status}: {', '.join(runs)}")
@@ -95,6 +101,22 @@ def work(store: Store, runs: list[Record], time_limit: int) -> None:
     measure = partial(default_method.measure, time_limit=time_limit)
     with contextlib.suppress(KeyboardInterrupt):
         complete(store, store.directory, runs, measure)
+
+
+def start_in(checkout: Path, store: Store, args: argparse.Namespace) -> subprocess.Popen[bytes]:
+    """Start the same runs on the code of another checkout, in one process."""
+    options = {
+        "--problems": args.problems or PROBLEMS,
+        "--runs": [args.runs or SEEDS],
+        "--batch-size": [args.batch_size],
+        "--time-limit": [args.time_limit],
+        "--device": [args.device],
+        "--processes": [1],
+        "--output": [store.path.resolve()],
+    }
+    words = [str(word) for option, values in options.items() for word in (option, *values)]
+    command = [sys.executable, "-m", "benchmarks.quick", *words]
+    return subprocess.Popen(command, cwd=checkout, stdout=subprocess.DEVNULL)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -114,8 +136,15 @@ def main(arguments: list[str] | None = None) -> None:
         default=default_method.STORE,
         help="an earlier output; default: the stored results of the whole benchmark",
     )
+    parser.add_argument("--beside", type=Path, help="a checkout to run and to compare with")
     args = parser.parse_args(arguments)
-    if not args.compare.path.is_file():
+    rival = None
+    if args.beside:
+        if not (args.beside / "benchmarks" / "quick.py").is_file():
+            parser.error(f"{args.beside} is no checkout of torchrel. Make one with git worktree.")
+        args.compare, args.processes = replace(args.output, name=f"{args.output.name}-beside"), 1
+        rival = start_in(args.beside, args.compare, args)
+    elif not args.compare.path.is_file():
         parser.error(f"There is no file {args.compare.path}. Name one with --compare.")
     seeds = dict.fromkeys(default_method.expand(args.problems or PROBLEMS), args.runs or SEEDS)
     runs = default_method.schedule(seeds, args.batch_size, args.device)
@@ -128,6 +157,8 @@ def main(arguments: list[str] | None = None) -> None:
     with contextlib.suppress(KeyboardInterrupt):
         for process in others:
             process.join()
+        if rival:
+            rival.wait()
     done = among(args.output.records(), runs)
     print(f"\n{comparison(done, args.compare.records())}")
     print(f"{len(done)} of {len(runs)} runs are in {args.output.path}")

@@ -33,6 +33,7 @@ def test_only_the_same_seeds_are_compared_and_a_new_problem_stands_alone():
         "All that both have 1 – 40 → 20 1 → 0 1 → 0 0 → 1 2 → 2",
         "All 2 – 135 0 1 1 4",
         "Calls / earlier calls, geometric mean: 0.50",
+        "CPU seconds / earlier CPU seconds: 1.00",
         "max_calls: fan 0",
     ]
 
@@ -49,8 +50,23 @@ def test_a_run_is_saved_with_its_cost_and_not_done_twice(tmp_path, capsys, threa
     assert "1 of 1 runs" in capsys.readouterr().out
 
 
+def test_another_checkout_makes_the_same_runs_beside_ours(tmp_path, capsys, threads_restored):
+    checkout, output = str(quick.OUTPUTS.parents[1]), str(tmp_path / "runs.jsonl")
+    quick.main(
+        ["--problems", "resonance", "--seeds", "1", "--output", output, "--beside", checkout]
+    )
+    (theirs,) = quick.store_at(str(tmp_path / "runs-beside.jsonl")).records()
+    assert theirs["problem"] == "resonance" and theirs["cpu_seconds"] > 0
+    assert f"{theirs['calls']} → " in capsys.readouterr().out
+
+
 @pytest.mark.parametrize(
-    ("option", "message"), [("--compare=none.jsonl", "no file"), ("--output=a.txt", ".jsonl")]
+    ("option", "message"),
+    [
+        ("--compare=none.jsonl", "no file"),
+        ("--output=a.txt", ".jsonl"),
+        ("--beside=docs", "no checkout"),
+    ],
 )
 def test_a_bad_file_is_refused_before_any_run(option, message, capsys):
     with pytest.raises(SystemExit):
