@@ -22,7 +22,7 @@ bench-quick: .venv/.installed-test
 	$(RUN) -m benchmarks.quick $(ARGS)
 
 gpu-check: .venv/.installed-test
-	$(RUN) -m benchmarks.gpu_check $(ARGS)
+	$(RUN) -m benchmarks.gpu.check $(ARGS)
 
 notebooks: .venv/.installed-notebooks
 	$(RUN) examples/notebooks/refresh.py $(ARGS)

@@ -16,7 +16,7 @@ from botorch.sampling import IIDNormalSampler
 from scipy.stats import qmc
 
 import torchrel as tr
-from benchmarks.device_counts import Case, count_steps
+from benchmarks.gpu.counts import Case, count_steps
 from tests.acquisition.test_functions import every_kind, every_rule, make
 from tests.models.reference import points, wavy, wavy_data
 from tests.truth import assert_agrees, roughly

@@ -6,6 +6,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 MOST_REACHES, MOST_FILES = 20, 20
+FOLDERS = ("torchrel", "tests", "benchmarks", "docs")
 
 
 def nodes():
@@ -38,8 +39,10 @@ def test_no_two_classes_have_one_name():
     assert [name for name, count in names.items() if count > 1] == []
 
 
-def test_no_folder_of_the_package_or_the_tests_has_too_many_files():
-    paths = [path for top in ("torchrel", "tests") for path in (ROOT / top).rglob("*")]
-    sizes = Counter(p.parent for p in paths if p.is_file() and "__pycache__" not in p.parts)
+def test_no_folder_has_too_many_files():
+    paths = [path for top in FOLDERS for path in (ROOT / top).rglob("*")]
+    sizes = Counter(
+        p.parent for p in paths if p.is_file() and not {"__pycache__", ".claims"} & {*p.parts}
+    )
     assert sizes[ROOT / "torchrel"] > 0
     assert {folder: size for folder, size in sizes.items() if size > MOST_FILES} == {}

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from benchmarks import gpu_check
+from benchmarks.gpu import check as gpu_check
 
 QUICK = ["--simulated", "--pools", "2000", "4000"]
 

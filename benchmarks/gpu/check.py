@@ -17,7 +17,7 @@ from benchmarks.harness import positive, stopwatch
 from benchmarks.rastrigin import PROBLEM
 from tests.simulated_cuda import SimulatedCuda
 
-CHECKOUT = Path(__file__).parents[1]
+CHECKOUT = Path(__file__).parents[2]
 DEVICES = ("cpu", "cuda")
 POOL_SIZES = (100_000, 1_000_000, 10_000_000)
 EVALUATED, COMPARED_POINTS = 100, 5_000
