@@ -87,6 +87,30 @@ def test_a_sweep_shows_its_progress_and_cannot_be_changed(cli):
     assert on_disk() == before
 
 
+@small_budgets
+@pytest.mark.parametrize("kind", ["sweep", "design"])
+def test_a_question_with_parameters_is_not_done_within_its_initial_design(cli, kind):
+    calls = []
+
+    def g(x1, x2, t):
+        calls.append(t)
+        if len(calls) > 2:
+            raise KeyboardInterrupt
+        return {"bending": t - x1, "shear": t - x2} if kind == "design" else t - x1
+
+    own = {"cost": lambda t: t, "target_beta": 2.5} if kind == "design" else {}
+    with pytest.raises(KeyboardInterrupt):
+        getattr(tr, kind)(g, PLANE_INPUTS, {"t": (2, 3)}, directory="beam", **own)
+    with tr.Study.load("beam") as study:
+        assert study.done is False and len(study.data[0]) == 2
+        for action in (study.ask, study.result):
+            with pytest.raises(ValueError, match="Repeat that call"):
+                action()
+    facts = json.loads(cli("status beam --json").out)
+    assert (facts["question"], facts["status"], facts["done"]) == (kind, "running", False)
+    assert facts["n_calls"] == 2 and "initial design" in facts["summary"]
+
+
 def test_a_damaged_journal_is_an_error_that_names_the_line(cli, result):
     lines = Path("beam/journal.jsonl").read_text().splitlines(keepends=True)
     lines[3] = '{"event": "tell"}\n'

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from torchrel.inputs import Inputs
-from torchrel.learning.question import Plan, Task
+from torchrel.learning.question import Question, Task
 from torchrel.questions.probability import Probability
 from torchrel.questions.tail import Exceedance
 
@@ -21,10 +21,11 @@ def restore_question(options: Mapping[str, Any], inputs: Inputs) -> Task[Any]:
 
 
 @dataclass(frozen=True)
-class Unrestorable(Plan[Any]):
+class Unrestorable(Question[Any]):
     """Stands for a task that held the user's functions or an earlier result.
 
-    A journal has neither. So the study's runs can be read, but it cannot be continued.
+    A journal has neither. So the study's runs can be read, but it cannot be continued. While they
+    are fewer than an initial design, the learner can still tell that it is not done.
     """
 
     inputs: Inputs
@@ -41,4 +42,6 @@ class Unrestorable(Plan[Any]):
             "Study.load(directory).data."
         )
 
-    step = refuse
+    # The margins were checked when the runs were made.
+    check_margins = Task.check_margins
+    findings = unanswered = initial_design = margins = refuse
