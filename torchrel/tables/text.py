@@ -3,7 +3,6 @@
 The csv module is not used, because it lets a stray quotation mark swallow the rows below it.
 """
 
-import codecs
 import itertools
 import re
 from collections.abc import Iterator
@@ -16,12 +15,8 @@ from torchrel.tables.limits import check_limit
 _SEPARATORS = ",;\t|"
 # As a separator, this stands for any run of spaces and tabs, as in a solver's listing.
 _BLANKS = " "
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# UTF-32 comes first, because its little-endian byte-order mark begins with that of UTF-16.
+_UNICODE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
 # Windows' code pages, the western one first. The one in which the wanted headings appear is taken.
 _CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1258), 932, 936, 949)]
 # Maps each byte that is not valid UTF-8, as "surrogateescape" keeps it, to its western letter.
@@ -41,13 +36,17 @@ def text_grids(name: str, content: bytes, encoding: str | None) -> Iterator[Grid
         yield Grid(name, partial(_read_packed, name, text), ";", code_page)
 
 
+def marked_encoding(content: bytes) -> str | None:
+    """The encoding that a file's byte-order mark states, if any. Decoding by it keeps the mark."""
+    return next((codec for codec in _UNICODE if content.startswith("\ufeff".encode(codec))), None)
+
+
 def _decodings(name: str, content: bytes, encoding: str | None) -> Iterator[tuple[str, str | None]]:
     """The text, with its code page if that is a guess."""
-    marked = (codec for mark, codec in _BYTE_ORDER_MARKS if content.startswith(mark))
-    known = encoding or next(marked, None)
+    known = encoding or marked_encoding(content)
     if known is None and content[1::2].count(0) > len(content) / 4:
         known = "utf-16-le"
-    if known is not None and (encoding or known != "utf-8-sig"):
+    if known is not None and (encoding or known != "utf-8"):
         try:
             yield content.decode(known).lstrip("\ufeff"), None
         except (UnicodeError, LookupError) as error:

@@ -1,17 +1,9 @@
 """A template's file: read in its own encoding, and written back in the same."""
 
-import codecs
 from pathlib import Path
 
 from torchrel.evaluation.solver.templates import Template, Values
-
-# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-}
+from torchrel.tables.text import marked_encoding
 
 
 class TemplateFile:
@@ -51,9 +43,8 @@ def _encoding(data: bytes, delimiter: str) -> str:
 
     UTF-8 is also used for code pages that extend ASCII, whose other bytes pass through unchanged.
     """
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
+    if marked := marked_encoding(data):
+        return marked
     # Unmarked UTF-16 shows in its zero bytes: nearly all are the high halves of ASCII characters.
     wide = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     return wide if b"\0" in data and delimiter.encode(wide) in data else "utf-8"
