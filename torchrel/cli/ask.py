@@ -10,7 +10,7 @@ import numpy as np
 from torchrel.cli.console import Exit, command, counted, remark
 from torchrel.cli.status import next_step
 from torchrel.cli.tell import holds_nothing_new
-from torchrel.inputs.joint.inputs import joint_of
+from torchrel.inputs import joint_of
 from torchrel.records.points import Array
 from torchrel.study.loop import Loop
 from torchrel.study.stored import look_at, reopen

@@ -8,8 +8,7 @@ from typing import Any
 from torchrel._base.warning import ReliabilityWarning
 from torchrel.cli.console import command, counted, number, say
 from torchrel.cli.status import next_step
-from torchrel.inputs import Inputs
-from torchrel.inputs.variables.recognition import label
+from torchrel.inputs import Inputs, label
 from torchrel.learning.question import Question
 from torchrel.questions.probability import Probability
 from torchrel.questions.tail import Exceedance

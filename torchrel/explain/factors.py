@@ -8,9 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from torchrel._base.checks import finite
-from torchrel.inputs import Inputs
-from torchrel.inputs.derived.perturb import moments
-from torchrel.inputs.joint.inputs import joint_of
+from torchrel.inputs import Inputs, joint_of, moments
 
 # A design point this close to the origin is the inputs' medians, and has no direction.
 AT_ORIGIN = 1e-3

@@ -6,10 +6,8 @@ from torch.nn.functional import normalize
 
 from torchrel.explain.sample import Sample, Surface
 from torchrel.explain.view import View
-from torchrel.inputs import Inputs
-from torchrel.inputs.joint.inputs import joint_of
+from torchrel.inputs import Inputs, States, joint_of
 from torchrel.inputs.laws.law import normal_log_density
-from torchrel.inputs.variables.discrete import States
 from torchrel.pools.mixture import thinned
 
 # For a discrete input, this many unsafe points are moved to their neighbouring states. That gives

@@ -16,9 +16,7 @@ from torch.nn.functional import normalize
 from torchrel.explain.importance import in_scores
 from torchrel.explain.sample import Surface
 from torchrel.explain.view import View
-from torchrel.inputs import Inputs
-from torchrel.inputs.derived.perturb import Motion, moments, motions
-from torchrel.inputs.joint.inputs import joint_of
+from torchrel.inputs import Inputs, Motion, joint_of, moments, motions
 from torchrel.moments.estimate import Z_95
 from torchrel.pools.mixture import thinned
 

@@ -16,8 +16,7 @@ from torch.nn.functional import normalize
 from torchrel.explain.factors import design_values, partial_factor, ratios_to_means
 from torchrel.explain.sample import Sample
 from torchrel.explain.view import View
-from torchrel.inputs import Inputs
-from torchrel.inputs.joint.inputs import joint_of
+from torchrel.inputs import Inputs, joint_of
 from torchrel.models.gp.kernels import squared_distance
 from torchrel.pools.mixture import thinned
 

@@ -1,11 +1,21 @@
-"""Random variables, and the map between physical and standard normal space."""
+"""Random variables, and the map between physical and standard normal space.
 
-# This module only gathers the public classes, so it uses none of its imports.
+The packages above this one read inputs through the names here: the classes that users declare, the
+numerics that `joint_of` returns for them, and what a study derives from those.
+"""
+
+# This module only gathers names, so it uses none of its imports.
 # ruff: noqa: F401
 
 from torchrel.inputs.dependence.copula import Copula
-from torchrel.inputs.joint.inputs import Inputs
-from torchrel.inputs.variables.discrete import Discrete
+from torchrel.inputs.derived.bounds import Bounds, Limits
+from torchrel.inputs.derived.notes import failure_notes, input_warnings
+from torchrel.inputs.derived.perturb import Motion, moments, motions
+from torchrel.inputs.joint import spec
+from torchrel.inputs.joint.inputs import Inputs, joint_of
+from torchrel.inputs.laws.law import Law
+from torchrel.inputs.parametric.family import Family, Position, Range
+from torchrel.inputs.variables.discrete import Discrete, DiscreteLaw, States
 from torchrel.inputs.variables.empirical import Empirical
 from torchrel.inputs.variables.marginals import (
     Beta,
@@ -19,3 +29,4 @@ from torchrel.inputs.variables.marginals import (
     Weibull,
 )
 from torchrel.inputs.variables.random_field import RandomField
+from torchrel.inputs.variables.recognition import label

@@ -8,9 +8,7 @@ from torch import Tensor
 
 from torchrel._base.state import State
 from torchrel._base.status import Status
-from torchrel.inputs import Inputs
-from torchrel.inputs.derived.bounds import Bounds, Limits
-from torchrel.inputs.derived.notes import input_warnings
+from torchrel.inputs import Bounds, Inputs, Limits, input_warnings
 from torchrel.learning.cases import Knowledge
 from torchrel.learning.sources import Sources
 from torchrel.learning.step import Findings, Step

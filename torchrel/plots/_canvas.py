@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchrel.explain.display import value_text
-from torchrel.inputs.variables.discrete import DiscreteLaw
+from torchrel.inputs import DiscreteLaw
 from torchrel.results import Result
 
 if TYPE_CHECKING:

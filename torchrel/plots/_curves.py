@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from torchrel.inputs.parametric.family import Range
+from torchrel.inputs import Range
 from torchrel.plots import _canvas as canvas
 from torchrel.plots._canvas import GREY, Axes
 from torchrel.results import Curve, Tail, record_of

@@ -7,11 +7,10 @@ import numpy as np
 from scipy import ndimage
 
 from torchrel._base.status import Status
-from torchrel.inputs.parametric.family import Range
+from torchrel.inputs import Range
 from torchrel.plots import _canvas as canvas
 from torchrel.plots._canvas import AMBER, BLUE, GREY, RED, Axes
-from torchrel.results import record_of
-from torchrel.results.design import Design, DesignSurrogates
+from torchrel.results import Design, DesignSurrogates, record_of
 
 # The grid's points along each axis, for one parameter and for two. Each costs an estimate of Pf on
 # the surrogate, about 5 ms, so `_ZOOM` times as many are interpolated between them.

@@ -10,11 +10,8 @@ import numpy as np
 from scipy import special
 
 from torchrel._base.arrays import fixed_normals, on_host
-from torchrel.inputs import Empirical, Inputs
-from torchrel.inputs.joint.inputs import joint_of
-from torchrel.inputs.laws.law import Law
-from torchrel.inputs.variables.discrete import DiscreteLaw
-from torchrel.inputs.variables.recognition import label as describe
+from torchrel.inputs import DiscreteLaw, Empirical, Inputs, Law, joint_of
+from torchrel.inputs import label as describe
 from torchrel.plots import _canvas as canvas
 from torchrel.plots._canvas import AMBER, AS_TEXT, BLUE, GREY, Axes
 

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrel._base.arrays import to_array
-from torchrel.inputs.joint.inputs import joint_of
-from torchrel.inputs.variables.discrete import DiscreteLaw
+from torchrel.inputs import DiscreteLaw, joint_of
 from torchrel.plots import _canvas as canvas
 from torchrel.plots._canvas import AMBER, BLUE, GREY, RED, Axes
 from torchrel.records.points import Space

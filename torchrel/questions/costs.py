@@ -10,7 +10,7 @@ from scipy import optimize
 from scipy.stats import qmc
 
 from torchrel._base.checks import float_array
-from torchrel.inputs.parametric.family import Family, Position
+from torchrel.inputs import Family, Position
 from torchrel.records.points import Array
 
 # A global search tries `_CANDIDATES` positions. If the constraints allow fewer than

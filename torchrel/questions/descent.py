@@ -18,7 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel.inputs.parametric.family import Position
+from torchrel.inputs import Position
 from torchrel.learning.fits import Fits
 from torchrel.questions.costs import Costs
 from torchrel.questions.requirements import Limit

@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 
 from torchrel._base.state import State
 from torchrel._base.status import Status
-from torchrel.inputs.parametric.family import Position
+from torchrel.inputs import Position
 from torchrel.learning.cases import Case, CaseState, Knowledge
 from torchrel.learning.question import TooFewRuns
 from torchrel.learning.step import Findings, Focus

@@ -13,14 +13,13 @@ from msgspec import structs
 
 from torchrel._base.status import Status
 from torchrel._base.warning import Note
-from torchrel.inputs.parametric.family import Family
+from torchrel.inputs import Family
 from torchrel.questions.final_design import FinalDesign
 from torchrel.records.points import Array
-from torchrel.results import Design, record_of
+from torchrel.results import Design, Result, WeightedPoints, record_of
 from torchrel.results.advice import notes_on
 from torchrel.results.building import Fields, case_fields, result_of, with_record
 from torchrel.results.components import Components
-from torchrel.results.result import Result, WeightedPoints
 
 # A margin governs if its β is within this of its target.
 _GOVERNING = 0.05

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from torchrel._base.status import Status
-from torchrel.inputs.parametric.family import Family, Position
+from torchrel.inputs import Family, Position
 from torchrel.learning.cases import SHARED_SAMPLE, Case, CaseState
 from torchrel.moments.estimate import Estimate, allowing, meets, reliability_index
 from torchrel.questions.requirements import Limit, Requirement

@@ -14,10 +14,7 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from torchrel.inputs.derived.bounds import Bounds, Limits
-from torchrel.inputs.derived.notes import input_warnings
-from torchrel.inputs.joint.inputs import joint_of
-from torchrel.inputs.parametric.family import Family, Position
+from torchrel.inputs import Bounds, Family, Limits, Position, input_warnings, joint_of
 from torchrel.inputs.parametric.hull import Embedding
 from torchrel.learning.fits import Fits
 from torchrel.learning.question import A, Question

@@ -13,10 +13,10 @@ from torchrel.learning.exact import exact_estimate
 from torchrel.learning.question import Question, TooFewRuns
 from torchrel.learning.step import Findings, Focus
 from torchrel.moments.estimate import Estimate, allowing, failure_probability, reliability_index
+from torchrel.results import Result, WeightedPoints
 from torchrel.results.advice import notes_on, on_sign
 from torchrel.results.building import case_fields, empty_fields, result_of
 from torchrel.results.display import estimate_line
-from torchrel.results.result import Result, WeightedPoints
 from torchrel.stopping.goal import Goal
 from torchrel.stopping.probes import unreached
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from torchrel._base.state import State
-from torchrel.inputs.parametric.family import Position
+from torchrel.inputs import Position
 from torchrel.learning.cases import SHARED_SAMPLE, Case, CaseState, Knowledge
 from torchrel.moments.estimate import failure_probability
 from torchrel.pools.importance import MixtureState

@@ -12,8 +12,7 @@ from torch import Tensor
 from torchrel._base.checks import is_real
 from torchrel._base.status import Status
 from torchrel._base.warning import Note
-from torchrel.inputs import Inputs
-from torchrel.inputs.joint.inputs import joint_of
+from torchrel.inputs import Inputs, joint_of
 from torchrel.learning.cases import Case, Knowledge
 from torchrel.moments.estimate import failure_probability, reliability_index
 from torchrel.questions.curves import CurveQuestion, CurveState, Node

@@ -17,7 +17,7 @@ from torch.nn.functional import normalize
 from torchrel._base.checks import check_count
 from torchrel._base.status import Status
 from torchrel._base.warning import Note
-from torchrel.inputs.derived.bounds import Bounds
+from torchrel.inputs import Bounds
 from torchrel.learning.question import Plan
 from torchrel.learning.sources import Sources
 from torchrel.learning.step import Step
@@ -29,10 +29,9 @@ from torchrel.pools.strata import Strata
 from torchrel.records.data import Evaluations
 from torchrel.records.margins import Margins
 from torchrel.records.sameness import SAME_POINT, nearest
-from torchrel.results import Result, Verification, record_of
+from torchrel.results import Design, Result, Verification, margin_result, record_of
 from torchrel.results.advice import outside_bounds
 from torchrel.results.building import run_fields
-from torchrel.results.design import Design, margin_result
 from torchrel.results.display import interval_text
 
 # Fewer runs give an interval that is too wide to tell anything, and too rough to be called 95 %.

@@ -8,9 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchrel.inputs import Inputs
-from torchrel.inputs.derived.bounds import Limits
-from torchrel.inputs.joint.inputs import joint_of
+from torchrel.inputs import Inputs, Limits, joint_of
 from torchrel.records import sameness
 from torchrel.records.sameness import Array
 

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchrel.inputs import Inputs
-from torchrel.inputs.joint.inputs import joint_of
+from torchrel.inputs import Inputs, joint_of
 from torchrel.inputs.joint.transform import Joint
 from torchrel.records.margins import MEMBER, UNNAMED, Margins
 from torchrel.tables.cells import clean, fold, is_absent, is_error, mark_as_text, readings

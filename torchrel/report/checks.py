@@ -6,12 +6,11 @@ Each sentence rests on something in the answer's record. docs/method.md describe
 from collections.abc import Iterator, Sequence
 
 from torchrel._base.status import Status
-from torchrel.inputs.joint.inputs import joint_of
+from torchrel.inputs import joint_of
 from torchrel.models.calibrated.calibration import PredictionErrors
 from torchrel.moments.estimate import Z_95
 from torchrel.report.markup import Html, bullets, count, heading, paragraph, table
-from torchrel.results import Verification
-from torchrel.results.answer import Answer, AnswerRecord, record_of
+from torchrel.results import Answer, AnswerRecord, Verification, record_of
 from torchrel.results.display import Row
 from torchrel.stopping.follow_ups import MOST_INPUTS_TO_FOLLOW
 

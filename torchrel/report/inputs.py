@@ -5,11 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
-from torchrel.inputs import Discrete, Inputs
-from torchrel.inputs.derived.perturb import moments
-from torchrel.inputs.joint.inputs import joint_of
-from torchrel.inputs.variables.discrete import DiscreteLaw
-from torchrel.inputs.variables.recognition import label
+from torchrel.inputs import Discrete, DiscreteLaw, Inputs, joint_of, label, moments
 from torchrel.plots._inputs import panels_of
 from torchrel.report.figures import Figures
 from torchrel.report.markup import Html, heading, paragraph, table

@@ -6,8 +6,7 @@ from functools import partial
 from torchrel import plots
 from torchrel.explain import display
 from torchrel.explain.explanation import Explanation
-from torchrel.inputs import Inputs
-from torchrel.inputs.joint.inputs import joint_of
+from torchrel.inputs import Inputs, joint_of
 from torchrel.report.figures import Figures
 from torchrel.report.markup import Html, bullets, heading, paragraph, table
 from torchrel.results import Result, record_of

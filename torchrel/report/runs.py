@@ -8,12 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from torchrel.explain.display import value_text
-from torchrel.inputs import Inputs
-from torchrel.inputs.joint.inputs import joint_of
-from torchrel.inputs.variables.discrete import DiscreteLaw
+from torchrel.inputs import DiscreteLaw, Inputs, joint_of
 from torchrel.records.data import Evaluations
 from torchrel.report.markup import Html, count, grid, heading, paragraph, tag
-from torchrel.results.answer import AnswerRecord
+from torchrel.results import AnswerRecord
 
 # In characters: the length of a line on A4, the gap between columns, and the width beyond which a
 # column wraps.

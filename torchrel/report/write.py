@@ -9,7 +9,7 @@ from typing import Any
 
 from torchrel.explain.factors import read_characteristic
 from torchrel.explain.tables import tables_of
-from torchrel.inputs.joint.inputs import joint_of
+from torchrel.inputs import joint_of
 from torchrel.records.journal import replace_file
 from torchrel.report.checks import check_table, limit_parts
 from torchrel.report.figures import Figures

@@ -4,11 +4,12 @@ Reports, plots and later studies read an answer through the names here: its publ
 the `AnswerRecord` that `record_of` returns.
 """
 
-from torchrel.results.answer import Answer, record_of
+# This module only gathers names, so it uses none of its imports.
+# ruff: noqa: F401
+
+from torchrel.results.answer import Answer, AnswerRecord, record_of
 from torchrel.results.curve import Curve
-from torchrel.results.design import Design
-from torchrel.results.result import Result
+from torchrel.results.design import Design, DesignSurrogates, margin_result
+from torchrel.results.result import Result, WeightedPoints
 from torchrel.results.tail import Tail
 from torchrel.results.verification import Verification
-
-__all__ = ["Answer", "Curve", "Design", "Result", "Tail", "Verification", "record_of"]

@@ -6,7 +6,7 @@ import torch
 
 from torchrel._base.status import Status
 from torchrel._base.warning import Note
-from torchrel.inputs.derived.notes import failure_notes, input_warnings
+from torchrel.inputs import failure_notes, input_warnings
 from torchrel.learning.cases import NOTEWORTHY, Case, is_cut_off_at_zero
 from torchrel.stopping.probes import unreached
 

@@ -14,8 +14,7 @@ from torch import Tensor
 
 from torchrel._base.status import Status
 from torchrel.explain.tables import Tabulated, json_ready
-from torchrel.inputs import Inputs
-from torchrel.inputs.joint.inputs import joint_of
+from torchrel.inputs import Inputs, joint_of
 from torchrel.learning.sources import Sources
 from torchrel.models.calibrated.calibration import PredictionErrors
 from torchrel.records.data import Evaluations

@@ -9,8 +9,7 @@ from scipy import special
 
 from torchrel._base.warning import warn
 from torchrel.explain.tables import TextTable, note_table
-from torchrel.inputs import Inputs
-from torchrel.inputs.parametric.family import Range
+from torchrel.inputs import Inputs, Range
 from torchrel.moments.estimate import Estimate, reliability_index
 from torchrel.records.points import Array
 from torchrel.results.beta_curve import UNKNOWN, CurveAnswer, one_number

@@ -10,8 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrel.inputs import Inputs
-from torchrel.inputs.joint.inputs import joint_of
+from torchrel.inputs import Inputs, joint_of
 
 # The step in standard normal space. Its error is about 1e-9 of the derivative.
 _STEP = 1e-4

@@ -5,8 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from torchrel._base.checks import is_real
-from torchrel.inputs import Inputs
-from torchrel.inputs.derived.bounds import Limits
+from torchrel.inputs import Inputs, Limits
 from torchrel.records.points import median_point
 
 GivenBounds = Mapping[str, tuple[float | None, float | None]] | None

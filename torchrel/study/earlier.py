@@ -5,13 +5,11 @@ from typing import Any
 import numpy as np
 
 from torchrel._base.warning import warn
-from torchrel.inputs import Inputs
-from torchrel.inputs.joint import spec
-from torchrel.inputs.joint.inputs import joint_of
+from torchrel.inputs import Inputs, joint_of, spec
 from torchrel.records.data import Evaluations
 from torchrel.records.rows import Rows
 from torchrel.records.sameness import LAST_BITS
-from torchrel.results.answer import Answer, record_of
+from torchrel.results import Answer, record_of
 from torchrel.study.loop import Loop
 from torchrel.tables.sources import is_table
 

@@ -10,8 +10,7 @@ import torch
 from torchrel._base.devices import HOST
 from torchrel._base.status import Status
 from torchrel._base.warning import Note, caller_level, warn
-from torchrel.inputs.derived.bounds import Bounds
-from torchrel.inputs.joint import spec
+from torchrel.inputs import Bounds, spec
 from torchrel.learning.learner import Learner
 from torchrel.learning.question import A, Plan, Question, Task
 from torchrel.learning.state import LearnerState

@@ -5,7 +5,7 @@ import time
 from contextlib import closing
 from typing import Any
 
-from torchrel.inputs.joint import spec
+from torchrel.inputs import spec
 from torchrel.learning.method import restore_method
 from torchrel.questions.probability import Probability
 from torchrel.questions.stored import Unrestorable, restore_question

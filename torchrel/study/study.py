@@ -10,7 +10,7 @@ from torchrel._base.checks import check_count
 from torchrel.inputs import Inputs
 from torchrel.questions.probability import Probability
 from torchrel.records.retold import classify_rows
-from torchrel.results.result import Result
+from torchrel.results import Result
 from torchrel.study.loop import Loop
 from torchrel.study.options import OF_STUDY, Keywords, takes
 from torchrel.study.stored import read_existing, rebuild

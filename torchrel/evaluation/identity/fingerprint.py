@@ -26,8 +26,7 @@ from scipy import stats
 
 from torchrel.evaluation.identity.libraries import is_compiled, is_trusted, library_name, release
 from torchrel.evaluation.solver.external import ExternalSolver, setup_of
-from torchrel.inputs import Inputs
-from torchrel.inputs.joint import spec
+from torchrel.inputs import Inputs, spec
 
 # The `repr` of these types is exact, and the same in every process.
 _PLAIN = {type(None), bool, float, complex, str, range, torch.dtype, torch.device}
