@@ -21,12 +21,12 @@ _EXACT_PAIRS = 100_000
 # The rounds of screening, and the largest subsample of the pool for the scores that decide. wco
 # needs more of both, since its score depends mostly on the few points next to the candidate.
 _ROUNDS = {"sur": ((96, 64),), "wco": ((96, 112), (384, 8))}
-_LAST_SAMPLE = {"sur": 1024, "wco": 2**40}
+_LAST_SAMPLE = {"sur": 1024, "wco": 2048}
 # A point is no candidate if its probability of misclassification τ is under this share of the
 # largest, and so is its w τ. A run there would almost surely confirm the predicted sign.
 _LEAST_SHARE = 0.02
 # On a pool of equal weights, wco considers at least this many candidates with the largest τ.
-_FEWEST_WCO_CANDIDATES = 1500
+_FEWEST_WCO_CANDIDATES = 1000
 # The posterior at a point costs the inputs times the runs, and there are more runs than inputs. So
 # a pick uses at most this many points over the square of the inputs, about 0.1 s of work, which is
 # all of a step's pool up to 30 inputs. With very many inputs the candidates differ little, and the
