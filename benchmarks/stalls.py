@@ -143,7 +143,7 @@ def main() -> None:
     parser.add_argument("--runs", type=harness.positive, default=1, help="seeds for each case")
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument(
-        "--time-limit", type=harness.positive, default=300, help="CPU seconds for each case"
+        "--time-limit", type=harness.positive, default=900, help="CPU seconds for each case"
     )
     args = parser.parse_args()
     runs = [

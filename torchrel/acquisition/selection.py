@@ -25,8 +25,8 @@ _LAST_SAMPLE = {"sur": 1024, "wco": 2048}
 # A point is no candidate if its probability of misclassification τ is under this share of the
 # largest, and so is its w τ. A run there would almost surely confirm the predicted sign.
 _LEAST_SHARE = 0.02
-# On a pool of equal weights, wco considers at least this many candidates with the largest τ.
-_FEWEST_WCO_CANDIDATES = 1000
+# On a pool of equal weights, wco considers only this many candidates, those with the largest τ.
+_WCO_CANDIDATES = 1000
 # The posterior at a point costs the inputs times the runs, and there are more runs than inputs. So
 # a pick uses at most this many points over the square of the inputs, about 0.1 s of work, which is
 # all of a step's pool up to 30 inputs. With very many inputs the candidates differ little, and the
@@ -112,10 +112,9 @@ class Criterion(SelectionRule):
         x = terms[0].x
         most = max(_FEWEST_SCREENED, block_size(_SCREENING_WORK, x) // x.shape[1] ** 2)
         rows = _candidates(terms, allowed, _LEAST_SHARE, most)
-        count = max(_FEWEST_WCO_CANDIDATES, len(rows) // 4)
-        if self.name == "wco" and len(rows) > count and _is_equally_weighted(terms):
+        if self.name == "wco" and len(rows) > _WCO_CANDIDATES and _is_equally_weighted(terms):
             # A point's τ bounds every entry in its row of C, so the best is likely among these.
-            rows = rows[terms[0].misclassification[rows].topk(count).indices]
+            rows = rows[terms[0].misclassification[rows].topk(_WCO_CANDIDATES).indices]
         uncertain = max(len(part.points.uncertain) for part in parts)
         columns = min(uncertain, most, block_size(_LAST_SAMPLE[self.name], x))
         return rows, screen(score, rows, columns, block_size(_EXACT_PAIRS, x), _ROUNDS[self.name])

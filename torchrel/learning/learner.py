@@ -12,7 +12,6 @@ import msgspec
 import torch
 from msgspec import structs
 
-from torchrel._base.devices import HOST, to_device
 from torchrel._base.status import Status
 from torchrel._base.subsystems import Subsystem
 from torchrel.inputs.derived.bounds import Bounds
@@ -87,18 +86,18 @@ class Learner:
         return max(size, self._parts.surrogate.least_points(dim))
 
     @torch.no_grad()
-    def assess(self, data: Evaluations, repeats: Repeats, state: LearnerState) -> Step:
+    def assess(self, told: Evaluations, repeats: Repeats, state: LearnerState) -> Step:
         """Fit the surrogates to the runs, and ask the question what they imply.
 
         Args:
-            data: All runs so far. Those that `state` has seen must come first.
+            told: All runs so far, on the host. Those that `state` has seen must come first.
             repeats: Which of them correct or check another.
             state: What the last step handed on.
 
         Returns:
             The step, which has the status, proposes points and builds the answer.
         """
-        told, question = to_device(data, HOST), self._question
+        question = self._question
         checked = [old for old, new in repeats.checks.items() if told.errors[new] is None]
         contradicted = tuple(sorted({*checked} & {*state.contradicted}))
         set_aside = tuple(sorted({*repeats.corrected, *distrusted(told, repeats, contradicted)}))
@@ -155,7 +154,7 @@ class Learner:
             recheck = Recheck(known, findings, repeats, runs.y, self._noise)
             if found := recheck.contradicted:
                 restart = structs.replace(state, contradicted=(*contradicted, *found))
-                return self.assess(data, repeats, restart)
+                return self.assess(told, repeats, restart)
             findings = recheck.amended()
         latest = [Iteration(len(told), *astuple(findings.estimate))] if findings.estimate else []
         state = structs.replace(

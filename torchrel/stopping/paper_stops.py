@@ -36,8 +36,9 @@ class _PoolStop(StoppingRule[PaperStopState]):
     calibrates: ClassVar[bool] = False
     discount_below: ClassVar[float] = 0.0
     # A small subsample will do: few points are still uncertain by the time these rules hold, and a
-    # verdict that ends the study is checked on a larger one.
-    variance_sample: ClassVar[int] = 128
+    # verdict that ends the study is checked on a larger one. wco's first round of screening has the
+    # same size, and reuses it.
+    variance_sample: ClassVar[int] = 96
 
     def __post_init__(self) -> None:
         if not 0 < self.threshold < math.inf:

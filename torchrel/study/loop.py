@@ -283,8 +283,9 @@ class Loop(Generic[A]):
         run is retried or a line of the journal is deleted.
         """
         options = [self._described.get(name) for name in (*_NUMERICS, "bounds", "question")]
-        runs = [(run.key, run.origin == "given") for run in self.ledger.runs[:count]]
-        return digest([options, runs])
+        # The runs make one string, which is far quicker to encode than a list of hundreds of pairs.
+        runs = [run.key + "*" * (run.origin == "given") for run in self.ledger.runs[:count]]
+        return digest([options, ",".join(runs)])
 
     def _open(self, directory: Path, options: journal.Record) -> None:
         """Lock the directory, and resume the study in it or start a new one."""

@@ -39,6 +39,7 @@ class PoolCache:
         """`process`, with its marginals on a pool taken through this cache."""
         return _Cached(self, process, fit)
 
+    @torch.inference_mode()
     def marginals(self, process: Process, fit: LastFit, pool: Tensor) -> tuple[Tensor, Tensor]:
         if process.interpolates(pool):
             return process.marginals(pool)

@@ -277,7 +277,7 @@ class Process:
         covariance, extra = self.prior.covariance, len(self._basis) + 1
         (inputs, f), (*strips, last) = self._read(z), operator
         sums, tails = [], []
-        for k in covariance.blocks(inputs, self._inputs, max(block_rows(2 * len(self.x), z), 256)):
+        for k in covariance.blocks(inputs, self._inputs, max(block_rows(2 * len(self.x), z), 512)):
             product = last @ k.T
             pieces = [strip @ k.T[: strip.shape[1]] for strip in strips]
             sums.append(sum((p.square_().sum(0) for p in pieces), product[:-extra].square().sum(0)))
