@@ -80,7 +80,7 @@ def test_sur_with_a_pending_point_is_the_further_drop(batch, fantasies, toleranc
 def pick(name, process, u, waiting):
     """As a study picks: the best point's index, and the posterior on the pool."""
     pool = PoolPosterior.of(System.of([[0]]), [process], u, None)
-    fitted, allowed = FittedSurrogate(process, "", None), torch.ones(len(u), dtype=torch.bool)
+    fitted, allowed = FittedSurrogate(process, ""), torch.ones(len(u), dtype=torch.bool)
     return Criterion(name).rank(pool, [fitted], waiting, allowed)[0], pool.margins[0]
 
 

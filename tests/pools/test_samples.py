@@ -36,7 +36,7 @@ def test_a_pick_from_a_sample_of_the_pool_in_many_inputs_is_among_the_best():
     y = plane(1.5)(x) + 0.3 * x[:, 0] * x[:, 1]
     posterior = posterior_of(tr.Kriging(x, y.unsqueeze(1), lengthscale=20.0))
     pool = PoolPosterior.of(System.of([[0]]), [posterior], u, u.new_full((len(u),), 1 / len(u)))
-    fitted = FittedSurrogate(posterior, "", lambda: None)
+    fitted = FittedSurrogate(posterior, "")
     best = tr.Criterion("sur").rank(pool, [fitted], u[:0], torch.ones(len(u), dtype=torch.bool))[0]
     points, rows = pool.margins[0], torch.arange(len(u))
     scores = Integrated("sur", points, Pending(posterior, u[:0], BatchRule()))(points, None, rows)

@@ -1,6 +1,5 @@
 """Leave-one-out errors of a Kriging posterior, from its one Cholesky factor (Dubrule 1983)."""
 
-import torch
 from torch import Tensor
 
 from torchrel.models.gp.process import Process
@@ -11,6 +10,5 @@ def leave_one_out(process: Process) -> Tensor:
 
     The trend is estimated anew each time, and the hyperparameters are held fixed.
     """
-    eye = torch.eye(len(process.y), dtype=process.y.dtype, device=process.y.device)
-    whiten = process.solve(eye)[1]
+    whiten = process.solution_maps[1]
     return whiten @ (process.y @ whiten) / (process.prior.variance * whiten.square().sum(1)).sqrt()

@@ -1,7 +1,7 @@
 """The surrogates of one step: one for each subsystem, and one for a region of failed runs."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -61,11 +61,10 @@ class Fits:
 
     @property
     def surrogates(self) -> list[FittedSurrogate]:
-        """One for each component of `whole`. So are the posteriors and the `uncertainty`."""
+        """One for each component of `whole`, as with `posteriors` and `uncertainty`."""
         own = [margin.fitted for margin in self.margins]
         if self.level:  # A user's criterion takes the model's sign for that of the margin.
-            models = (partial(PosteriorModel, margin.posterior) for margin in self.margins)
-            own = [replace(each, model=model) for each, model in zip(own, models, strict=True)]
+            own = [replace(m.fitted, own_model=PosteriorModel(m.posterior)) for m in self.margins]
         return own + ([self.crashes] if self.crashes else [])
 
     @property
@@ -101,26 +100,24 @@ class Fits:
 
 
 def fit_subsystems(
-    parts: Parts,
-    subsystems: list[Subsystem],
-    training: TrainingData,
-    state: LearnerState,
+    parts: Parts, subsystems: list[Subsystem], training: TrainingData, state: LearnerState
 ) -> list[MarginSurrogate]:
-    y = _tamed(training.y)
+    """Fits each subsystem to its columns of the values, starting from the last step's `state`."""
+    y = _with_safe_sizes(training.y)
     margins = []
     for subsystem, last in zip(subsystems, state.margins or [None] * len(subsystems), strict=True):
         surrogate: Surrogate[Any] = parts.surrogate
         values = y[:, subsystem.columns].squeeze(1)
         if values.dim() > 1:
             surrogate = SharedKriging(surrogate, subsystem.sign)
-            # A margin that is always zero has failed, and needs a scale.
+            # Zero counts as failed. A tiny negative value gives a margin of only zeros a scale.
             values.masked_fill_(values == 0, -1 / _LARGEST_VALUE)
         own = training.with_values(values)
         margins.append(fit_margin(surrogate, own, last, parts.stopping.calibrates))
     return margins
 
 
-def _tamed(y: Tensor) -> Tensor:
+def _with_safe_sizes(y: Tensor) -> Tensor:
     """`y` with markers replaced, and with no value too large or too small to be squared."""
     size = y.abs()
     if size.max() >= _MARKER:

@@ -127,6 +127,7 @@ class Learner:
             subsystems, system = divide_by_group(told.margins, groups, together)
         else:
             subsystems, system = divide(told.margins, cut_sets, together)
+        # Of very many new runs only a well-spread subset is fitted, which is densest near failure.
         relative = runs.y / runs.y.abs().nanmean(0).clamp(min=1e-300)
         values = torch.stack([subsystem.values(relative) for subsystem in subsystems], 1)
         new = [row for row in distinct if row >= (state.count or 0)]

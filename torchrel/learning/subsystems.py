@@ -15,7 +15,10 @@ MOST_SEPARATE = 8
 
 
 def divide(names: Margins, cut_sets: CutSets, together: bool) -> tuple[list[Subsystem], System]:
-    """Subsystems that cover every margin, and how they combine. `together` allows more than one."""
+    """Subsystems that cover every margin, and the system that they form.
+
+    Unless `together`, which needs a surrogate that can share kernels, each has a single margin.
+    """
     if not together or len(names) <= MOST_SEPARATE:
         singles = [_subsystem(names, [range(k, k + 1)]) for k in range(len(names))]
         return singles, System.of([each for cut in cut_sets for each in product(*cut)])
@@ -23,7 +26,7 @@ def divide(names: Margins, cut_sets: CutSets, together: bool) -> tuple[list[Subs
     parts: dict[tuple[int, tuple[range, ...]], int] = {}
 
     def join(members: list[range], sign: int) -> list[int]:
-        """As one subsystem if they are many, or else as one each."""
+        """The indices of the subsystems of `members`: one if they are many, or else one each."""
         many = sum(map(len, members)) > MOST_SEPARATE
         groups = [tuple(members)] if many else [(member,) for member in members]
         return [parts.setdefault((sign if many else 1, group), len(parts)) for group in groups]

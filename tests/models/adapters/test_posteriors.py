@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import torchrel as tr
 from tests.models.reference import joint, kriging, points, stock_gp, wavy_data
 from torchrel.models.adapters.posteriors import Shifted, posterior_of
+from torchrel.models.adapters.wrapped import PosteriorModel
 
 
 @pytest.mark.parametrize("transforms", [False, True])
@@ -81,3 +82,10 @@ def test_models_that_are_not_one_gaussian_process_are_refused():
     positive = ((y - y.mean()) / y.std()).exp()
     with pytest.raises(TypeError, match=r"not Gaussian.*outcome transform"):
         posterior_of(SingleTaskGP(x, positive, outcome_transform=Log())).marginals(x)
+
+
+def test_a_wrapped_posterior_adds_the_noise_that_it_is_given():
+    model, new = PosteriorModel(posterior_of(kriging())), points(3, seed=1)
+    noise = torch.tensor([[0.1], [0.2], [0.3]], dtype=torch.float64)
+    noisy = model.posterior(new, observation_noise=noise).variance
+    assert_allclose(noisy, model.posterior(new).variance + noise)

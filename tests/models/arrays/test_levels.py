@@ -26,7 +26,7 @@ def test_a_warped_margin_changes_sign_at_any_level_even_beyond_its_ceiling():
 
     margin = fitted(g(U), (2.0, 4.5))
     assert margin.fitted.warp.name == "log_below"
-    assert torch.allclose(margin.median(NEW), g(NEW), atol=0.01)
+    assert torch.allclose(margin.fitted.median(NEW), g(NEW), atol=0.01)
     for level in (2.0, 4.0, 50.0):
         moved = margin.at_level(level)
         for posterior in (moved.posterior, *(rival for _, rival in moved.uncertainty.rivals)):
@@ -40,7 +40,7 @@ def test_a_jump_changes_sign_at_any_level():
     margin = fitted(g(U), (1.0, 3.0))
     assert isinstance(margin.fitted, JumpSurrogate)
     assert wrong_signs(margin.at_level(2.5).posterior, g(NEW) - 2.5) <= 1
-    assert (margin.median(NEW) - g(NEW)).abs().median() < 0.01
+    assert (margin.fitted.median(NEW) - g(NEW)).abs().median() < 0.01
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -52,7 +52,7 @@ def test_the_member_that_governs_an_array_depends_on_the_level(sign):
     margin = fitted(
         g(U), tuple(sorted((sign * 1.0, sign * 3.0))), SharedKriging(AutoKriging(), sign)
     )
-    assert torch.allclose(margin.median(NEW), extreme, atol=0.01)
+    assert torch.allclose(margin.fitted.median(NEW), extreme, atol=0.01)
     for level in (sign * 1.5, sign * 3.0, sign * 4.0):
         assert wrong_signs(margin.at_level(level).posterior, extreme - level) == 0
 
@@ -60,7 +60,7 @@ def test_the_member_that_governs_an_array_depends_on_the_level(sign):
 def test_with_levels_a_floor_at_zero_is_no_reason_to_keep_only_signs():
     y = (1 - U[:, 0]).clamp(min=0)
     assert fitted(y, None).fitted.sign_only
-    assert (fitted(y, (1.0, 2.0)).median(U) - y).abs().max() < 0.05
+    assert (fitted(y, (1.0, 2.0)).fitted.median(U) - y).abs().max() < 0.05
 
 
 def test_an_error_counts_if_it_is_near_any_level():

@@ -58,7 +58,9 @@ class Case:
         return Likelihood(form, training, restricted)
 
     def theta(self, seed):
-        return 0.4 * points(sum(part.size(3) for part in self.form.parts), 1, seed)[:, 0]
+        return (
+            0.4 * points(sum(len(prior.mean) for prior in self.likelihood().priors), 1, seed)[:, 0]
+        )
 
 
 def case(*parts, trend="constant", noise=None):
@@ -109,7 +111,7 @@ def dense_matrix(part, theta):
 def dense_value(case, theta, restricted, c):
     """−log of the Gaussian density of the warped values, times the warp's Jacobian."""
     form, noise, z, y, n = case.form, case.noise, Z.numpy(), Y.numpy(), len(Y)
-    own = {slot: theta[where].numpy() for slot, where in form.layout(3).items()}
+    own = {slot: theta[where].numpy() for slot, where in case.likelihood().layout.items()}
     K = sum(dense_matrix(part, own[part.slot]) for part in form.parts)
     ratio = np.exp(own[Slot.NOISE][0]) if form.noisy else 0
     K += ratio * np.diag(np.ones(n) if noise is None else (noise / noise.mean()).numpy())
@@ -156,7 +158,7 @@ def test_the_gradient_is_that_of_finite_differences(case, restricted):
 @pytest.mark.parametrize("features", [None, torch.asinh])
 def test_a_results_model_has_the_posterior_that_the_study_used(case, features):
     likelihood = case.likelihood(features=features)
-    fitted = FittedSurrogate.of(likelihood.at(case.theta(3)), likelihood.training)
+    fitted = FittedSurrogate.of(likelihood.at(case.theta(3)))
     model, new = fitted.model(), points(5, 3, seed=1)
     mean, covariance = joint(model, new)
     assert_allclose(
@@ -184,7 +186,7 @@ def log_density(model):
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_a_results_model_can_be_fitted_again(case):
     likelihood = case.likelihood(features=torch.asinh)
-    model = FittedSurrogate.of(likelihood.at(case.theta(3)), likelihood.training).model()
+    model = FittedSurrogate.of(likelihood.at(case.theta(3))).model()
     before = log_density(model)
     assert log_density(model.fit()) > before + 0.5
 
@@ -192,7 +194,7 @@ def test_a_results_model_can_be_fitted_again(case):
 @pytest.mark.parametrize("case", [CASES[k] for k in (3, 5, 7, 16, 18)], ids=str)
 def test_a_results_model_has_sample_paths(case):
     likelihood = case.likelihood(features=torch.asinh)
-    model = FittedSurrogate.of(likelihood.at(case.theta(3)), likelihood.training).model()
+    model = FittedSurrogate.of(likelihood.at(case.theta(3))).model()
     assert_paths_match(model, 2 * points(5, 3, seed=1))
 
 

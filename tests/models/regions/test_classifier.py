@@ -20,11 +20,13 @@ def test_propagation_matches_rejection_sampling_of_the_labels(blur):
 
     start = tensor(np.ones(5)), tensor(signs)
     pinned = torch.zeros(5, dtype=torch.bool)
-    sites = _propagate(tensor(prior)[None], tensor(signs), tensor([[blur]]), start, pinned)
-    covariance = np.linalg.inv(np.linalg.inv(prior) + np.diag(sites.precision[0]))
-    assert_allclose(covariance @ sites.shift[0].numpy(), latent[agree].mean(0), atol=0.03)
+    precision, shift, evidence = _propagate(
+        tensor(prior)[None], tensor(signs), tensor([[blur]]), start, pinned
+    )
+    covariance = np.linalg.inv(np.linalg.inv(prior) + np.diag(precision[0]))
+    assert_allclose(covariance @ shift[0].numpy(), latent[agree].mean(0), atol=0.03)
     assert_allclose(covariance.diagonal() ** 0.5, latent[agree].std(0), rtol=0.08)
-    assert sites.log_evidence.item() == pytest.approx(np.log(agree.mean()), abs=0.05)
+    assert evidence.item() == pytest.approx(np.log(agree.mean()), abs=0.05)
 
 
 def test_the_classifier_is_sure_far_from_the_boundary_and_unsure_on_it():

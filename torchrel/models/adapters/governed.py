@@ -17,7 +17,9 @@ _KEPT_POINTS = 25_000
 class Governing:
     """At each of N points: which part governs, and the mean and deviation that it gives.
 
-    Two points of one part have its covariance, times the product of their rows of `loadings`.
+    Points of different parts are uncorrelated. Within a part, the covariance of points i and j is
+    the part's own, plus own[i]·own[j], times loadings[row[i]]·loadings[row[j]]. The loadings carry
+    the scales of, and the correlations between, the margins that share a part.
     """
 
     part: Tensor

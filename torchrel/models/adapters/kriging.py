@@ -30,11 +30,21 @@ from torchrel.models.gp.trends import NO_TREND, check_determined, deviations
 from torchrel.models.parts.modules import MeanFunction, check_choices, check_module
 
 
-class UnclampedNormal(MultivariateNormal):
+class _UnclampedNormal(MultivariateNormal):
     @property
     def variance(self) -> Tensor:
         # GPyTorch would clamp it at 1e-10 in the output's own units.
         return self.lazy_covariance_matrix.diagonal().expand_as(self.mean)
+
+
+def gaussian_posterior(
+    mean: Tensor, covariance: Tensor, noise: object, transform: PosteriorTransform | None, X: Tensor
+) -> GPyTorchPosterior:
+    """BoTorch's posterior at `X`. If `noise` is a tensor (… × q × 1), it adds to the variances."""
+    if isinstance(noise, Tensor):
+        covariance = covariance + torch.diag_embed(noise.squeeze(-1).to(mean).expand_as(mean))
+    posterior = GPyTorchPosterior(_UnclampedNormal(mean, DenseLinearOperator(covariance)))
+    return posterior if transform is None else transform(posterior, X=X)
 
 
 class _CachedProcess(NamedTuple):
@@ -201,7 +211,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         # BoTorch takes each entry for a tensor, which leaves torch's place for a module's notes.
         inner = getattr(self.covar_module, "base_kernel", None)
         if isinstance(inner, modules.SumKernel) and hasattr(destination, "_metadata"):
-            destination._metadata[prefix[:-1]]["form"] = inner.blueprint()
+            destination._metadata[prefix[:-1]]["form"] = inner.blueprint(self.train_inputs[0])
 
     def _load_from_state_dict(
         self, state: Mapping[str, Any], prefix: str, notes: Mapping[str, Any], *rest: Any
@@ -254,7 +264,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         """The prior at `x` (… × q × d), with the trend at its estimate and with the nugget."""
         matrix = self.covar_module(x).to_dense()
         matrix = matrix + torch.diag_embed(NUGGET * matrix.diagonal(dim1=-2, dim2=-1))
-        return UnclampedNormal(self.mean_module(x), DenseLinearOperator(matrix))
+        return _UnclampedNormal(self.mean_module(x), DenseLinearOperator(matrix))
 
     def __call__(self, x: Tensor) -> MultivariateNormal:
         return self.forward(x) if self.training else self.posterior(x).distribution
@@ -286,13 +296,9 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
             mean, covariance = prior.mean, prior.covariance_matrix
         else:
             mean, covariance = self._process.joint(X.to(torch.float64))
-        if observation_noise is not False:
-            noise = (
-                self._usual_noise() if observation_noise is True else observation_noise.squeeze(-1)
-            ).to(mean)
-            covariance = covariance + torch.diag_embed(noise.expand_as(mean))
-        posterior = GPyTorchPosterior(UnclampedNormal(mean, DenseLinearOperator(covariance)))
-        return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
+        if observation_noise is True:
+            observation_noise = self._usual_noise().unsqueeze(-1)
+        return gaussian_posterior(mean, covariance, observation_noise, posterior_transform, X)
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior at single points, computed in blocks so that there can be millions.

@@ -63,15 +63,21 @@ class SumKernel(_HostKernel):
         a, b = self.features(x1), self.features(x2)
         return reduce(torch.add, (kernel(a, b, diag=diag).to_dense() for kernel in self.kernels))
 
-    def blueprint(self) -> dict[str, Any]:
-        """Its structure without its parameters, as plain data wherever that is possible."""
+    def blueprint(self, x: Tensor) -> dict[str, Any]:
+        """Its structure for points such as `x`, without parameters, as plain data if possible."""
         plain = isinstance(self.features, torch.nn.Identity)
         kernels = [_blueprint(kernel) for kernel in self.kernels]
-        return {"kernels": kernels, "features": None if plain else self.features}
+        return {
+            "kernels": kernels,
+            "dim": x.shape[-1],
+            "features": None if plain else self.features,
+        }
 
     @staticmethod
     def from_blueprint(blueprint: dict[str, Any], x: Tensor) -> "SumKernel":
         """For points such as `x`, with parameters that are still to be loaded."""
+        if (dim := blueprint["dim"]) != x.shape[-1]:
+            raise RuntimeError(f"size mismatch: the state has {dim} inputs, not {x.shape[-1]}.")
         kernels = [_from_blueprint(each, x) for each in blueprint["kernels"]]
         return SumKernel(kernels, blueprint["features"] or torch.nn.Identity())
 
@@ -133,20 +139,20 @@ def _module_of(part: KernelPart, theta: Tensor) -> Kernel:
 
 
 def _blueprint(kernel: Kernel) -> Any:
-    """The spec and shape of one of our parts. A user's kernel can only stand for itself."""
+    """The spec, shape and parameter count of one of our parts. A user's kernel is kept whole."""
     if isinstance(kernel, PartKernel):
-        return kernel.part.spec(), getattr(kernel.part, "shape", None)
+        return kernel.part.spec(), getattr(kernel.part, "shape", None), len(kernel.theta)
     is_ours = _family(kernel) and isinstance(kernel.raw_lengthscale_constraint, _Logarithmic)
-    return (Stationary(_family(kernel)).spec(), None) if is_ours else kernel
+    return (Stationary(_family(kernel)).spec(), None, kernel.ard_num_dims) if is_ours else kernel
 
 
 def _from_blueprint(blueprint: Any, x: Tensor) -> Kernel:
     if isinstance(blueprint, Kernel):
         return copy.deepcopy(blueprint)
-    spec, shape = blueprint
+    spec, shape, size = blueprint
     part = Form.restored(("normal", (spec,))).kernel
     part = part.with_shape(shape) if isinstance(part, ShapedTerms) else part
-    return _module_of(part, x.new_zeros(part.size(x.shape[-1])))
+    return _module_of(part, x.new_zeros(size))
 
 
 def lengthscale_of(kernel: Kernel, dim: int) -> Tensor:

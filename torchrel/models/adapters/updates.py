@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrel.models.adapters.posteriors import Posterior
 from torchrel.models.gp.process import Process
 
 
@@ -22,58 +21,50 @@ class LastFit:
 
 
 class PoolCache:
-    """The variance that the points of the last fit explain on the pool.
+    """The variance that the points of the last fit explain on the pool, and what it belongs to."""
 
-    Each later point adds one row to the Cholesky factor and one square to that sum, so a step
-    costs O(N n) in place of O(N n²). A miss gives the same bits as a hit, and so a restored study
-    continues exactly.
-    """
-
-    def __init__(self) -> None:
-        self._entry: tuple[tuple[float, ...], Tensor, Tensor, Tensor] | None = None
+    entry: tuple[tuple[float, ...], Tensor, Tensor, Tensor] | None = None
+    """The parameters, the fit's points, the pool, and that variance."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return PoolCache, ()
 
-    def view(self, process: Process, fit: LastFit) -> Posterior:
-        """`process`, with its marginals on a pool taken through this cache."""
-        return _Cached(self, process, fit)
-
-    @torch.inference_mode()
-    def marginals(self, process: Process, fit: LastFit, pool: Tensor) -> tuple[Tensor, Tensor]:
-        if process.interpolates(pool):
-            return process.marginals(pool)
-        fitted_x, process = process.x[: fit.count], process.on(pool.device)
-        if fit.count == len(process.x):
-            mean, whole, explained = process.sweep(pool)
-            self._entry = fit.theta, fitted_x, pool, explained.clone()
-        else:
-            if not self._holds(fit.theta, fitted_x, pool):
-                then = fit.process().on(pool.device)
-                self._entry = fit.theta, fitted_x, pool, then.sweep(pool)[2].clone()
-            assert self._entry is not None
-            mean, whole, explained = process.sweep(pool, skip=fit.count)
-            explained = explained + self._entry[3]
-        return mean, process.deviation(whole, explained)
-
-    def _holds(self, theta: tuple[float, ...], x: Tensor, pool: Tensor) -> bool:
-        if self._entry is None:
-            return False
-        kept_theta, kept_x, kept_pool, _ = self._entry
-        same_pool = pool is kept_pool or (
-            pool.device == kept_pool.device and torch.equal(pool, kept_pool)
-        )
-        return theta == kept_theta and torch.equal(x, kept_x) and same_pool
+    def find(self, theta: tuple[float, ...], x: Tensor, pool: Tensor) -> Tensor | None:
+        if self.entry is None:
+            return None
+        kept_theta, kept_x, kept, explained = self.entry
+        same_pool = pool is kept or (pool.device == kept.device and torch.equal(pool, kept))
+        return explained if theta == kept_theta and torch.equal(x, kept_x) and same_pool else None
 
 
 @dataclass(frozen=True)
-class _Cached:
-    cache: PoolCache
+class CachedPosterior:
+    """`process`, with its marginals on a pool taken through the `cache`.
+
+    Each point since the last `fit` adds one row to the Cholesky factor and one square to the cached
+    variance, so a step costs O(N n) in place of O(N n²). A miss gives the same bits as a hit, and
+    so a restored study continues exactly.
+    """
+
     process: Process
     fit: LastFit
+    cache: PoolCache
 
+    @torch.inference_mode()
     def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self.cache.marginals(self.process, self.fit, x)
+        if self.process.interpolates(x):
+            return self.process.marginals(x)
+        fit, process = self.fit, self.process.on(x.device)
+        key = fit.theta, self.process.x[: fit.count], x
+        if fit.count == len(process.x):
+            mean, whole, before = process.sweep(x)
+            self.cache.entry = *key, before.clone()
+            return mean, process.deviation(whole, before)
+        if (before := self.cache.find(*key)) is None:
+            before = fit.process().on(x.device).sweep(x)[2].clone()
+            self.cache.entry = *key, before
+        mean, whole, since = process.sweep(x, skip=fit.count)
+        return mean, process.deviation(whole, since + before)
 
     def covariance_with(self, columns: Tensor) -> Callable[[Tensor], Tensor]:
         return self.process.covariance_with(columns)

@@ -4,10 +4,9 @@ import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from botorch.posteriors import GPyTorchPosterior
-from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
-from torchrel.models.adapters.kriging import UnclampedNormal
+from torchrel.models.adapters.kriging import gaussian_posterior
 from torchrel.models.adapters.posteriors import Posterior
 
 
@@ -33,7 +32,7 @@ class PosteriorModel(Model):
         observation_noise: bool | Tensor = False,
         posterior_transform: PosteriorTransform | None = None,
     ) -> GPyTorchPosterior:
-        """The joint posterior at `X` (… × q × d)."""
+        """The joint posterior at `X` (… × q × d). It has no noise but variances that are given."""
         X, q = X.double(), X.shape[-2]
         mean, std = (part.view(X.shape[:-1]) for part in self.source.marginals(X.flatten(0, -2)))
         covariance = torch.diag_embed(std.square())
@@ -41,5 +40,4 @@ class PosteriorModel(Model):
             joint = [self.source.covariance_with(x)(x) for x in X.reshape(-1, *X.shape[-2:])]
             apart = 1 - torch.eye(q, dtype=X.dtype, device=X.device)
             covariance = covariance + torch.stack(joint).view(covariance.shape) * apart
-        posterior = GPyTorchPosterior(UnclampedNormal(mean, DenseLinearOperator(covariance)))
-        return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
+        return gaussian_posterior(mean, covariance, observation_noise, posterior_transform, X)

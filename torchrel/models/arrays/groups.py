@@ -15,10 +15,11 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchrel.models.gp.covariance import Covariance
-from torchrel.models.gp.parts import Slot
 from torchrel.models.gp.process import NUGGET, Process, block_rows
 from torchrel.models.gp.regression import spread
+from torchrel.models.gp.training import TrainingData
 from torchrel.models.gp.warps import Warp
+from torchrel.models.interface.surrogates import FittedSurrogate
 from torchrel.models.parts.bend import Bend
 
 
@@ -26,6 +27,7 @@ from torchrel.models.parts.bend import Bend
 class Group:
     """Margins under one kernel. Each tensor has a row for each, in the units of its warp."""
 
+    kernel: "SharedKernel"
     columns: Tensor
     """Which margins they are."""
     weights: Tensor
@@ -33,6 +35,7 @@ class Group:
     scale: Tensor
     """The process deviation, relative to that of the kernel's source."""
     spread: Tensor
+    """The mean absolute deviation of its values."""
     c: Tensor
     """The constant of the warp."""
     residual: Tensor
@@ -45,65 +48,85 @@ class Group:
     """Square roots of the posterior covariances of the bends' coefficients."""
 
     def __getitem__(self, rows: Tensor) -> "Group":
-        return Group(*(part[rows] for part in vars(self).values()))
+        kernel, *tensors = vars(self).values()
+        return Group(kernel, *(part[rows] for part in tensors))
+
+    @property
+    def warp(self) -> Warp:
+        """For values with the margins on the last axis."""
+        return Warp(self.kernel.fitted.warp.name, self.c[:, 0])
+
+    def means(self, x: Tensor, regressors: Tensor) -> Tensor:
+        """The means divided by the scales, N × m, given the kernel's `regressors` at `x`."""
+        means = regressors @ self.weights.T
+        if self.kernel.bend is None:
+            return means
+        z = self.kernel.source.prior.features(x)
+        return means + Bend(shape=self.directions).values(z, self.coefficients)
+
+    def own_errors(self, x: Tensor, regressors: Tensor, rows: Tensor) -> Tensor:
+        """N × T: at each point i, the independent errors that its bend adds to margin `rows[i]`."""
+        if self.kernel.bend is None:
+            return x[:, :0]
+        process, bends = self.kernel.process, Bend(shape=self.directions)
+        z, on_values = process.prior.features(x), regressors @ process.solution_maps[0].to(x).T
+        errors = bends.prediction_errors(z, rows, self.kernel.z.to(x), on_values)
+        return math.sqrt(process.prior.variance) * (self.roots[rows] * errors.unsqueeze(1)).sum(2)
+
+    def surrogate(self, y: Tensor) -> FittedSurrogate:
+        """The full surrogate of a group of one margin, whose values are `y`."""
+        fitted, shared, factor = self.kernel.fitted, self.kernel.process, float(self.scale) ** 2
+        terms, observed = shared.prior.covariance.terms, self.kernel.source.observed
+        if self.kernel.bend is not None:
+            terms += ((Bend(shape=self.directions[0]), self.kernel.bend[1]),)
+        variance, warp = factor * shared.prior.variance, Warp(fitted.warp.name, float(self.c))
+        prior = replace(shared.prior, covariance=Covariance(terms), variance=variance)
+        noise = None if observed.noise is None else factor * observed.noise
+        process = Process(prior, replace(observed, y=warp(y), noise=noise))
+        return FittedSurrogate(process, fitted.description, warp, factor * fitted.noise)
 
 
-@dataclass(frozen=True)
 class SharedKernel:
-    """The fit of one margin, the `source`, whose length scales and warp other margins can take."""
+    """The fit of one margin, whose length scales and warp the other margins can take.
 
-    source: Process
-    warp: Warp
-    array_mean: Tensor
-    """See `TrainingData`."""
+    Attributes:
+        source: The posterior of that margin.
+        z: The coordinates of the runs, as the kernel reads them.
+        bend: The source's bend and its parameter, if it has one.
+        process: What the margins share: the source without its bend.
+    """
 
-    @cached_property
-    def _bend(self) -> tuple[Bend, Tensor] | None:
-        """The source's bend and its parameter, if it has one."""
-        term = self.source.prior.covariance[Slot.EXTRA]
-        return (term[0], term[1]) if term and isinstance(term[0], Bend) else None
-
-    @cached_property
-    def _bend_ratio(self) -> float:
-        """The relative prior variance of a bend's coefficients, or 0 without a bend."""
-        return math.exp(self._bend[1]) if self._bend else 0.0
-
-    @cached_property
-    def process(self) -> Process:
-        """What the margins share: the source without its bend."""
-        return self._unbent(NUGGET)
+    def __init__(self, fitted: FittedSurrogate, training: TrainingData) -> None:
+        assert isinstance(fitted.posterior, Process) and training.array_mean is not None
+        self.fitted, self.source, self._array_mean = fitted, fitted.posterior, training.array_mean
+        self.z, terms = self.source.prior.features(training.u), self.source.prior.covariance.terms
+        self.bend = next((term for term in terms if isinstance(term[0], Bend)), None)
+        # The prior variance of a bend's coefficients, relative to the process variance.
+        self._bend_ratio = math.exp(self.bend[1]) if self.bend else 0.0
+        self.process = self._unbent(NUGGET)
 
     @cached_property
     def rough(self) -> Process:
-        """A process for a quick look at any margin, which takes the margin's bend for noise."""
+        """A cheap approximation for any margin, which treats the margin's bend as noise."""
         return self._unbent(1.0)
 
     def _unbent(self, share: float) -> Process:
         """The source without its bend, but with a `share` of the bend's variance as noise."""
-        if self._bend is None:
+        if self.bend is None:
             return self.source
-        (bend, theta), prior, observed = self._bend, self.source.prior, self.source.observed
-        noise = (
-            share * prior.variance * bend.variances(theta, bend.inputs(prior.features(observed.x)))
-        )
+        (bend, theta), prior, observed = self.bend, self.source.prior, self.source.observed
+        noise = share * prior.variance * bend.variances(theta, bend.inputs(self.z))
         noise = noise if observed.noise is None else observed.noise + noise
         prior = replace(prior, covariance=prior.covariance.without(bend.slot))
         return Process(prior, replace(observed, noise=noise))
-
-    @cached_property
-    def _solved(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The runs' coordinates, and the maps from values to weights and to whitened residuals."""
-        x = self.source.x
-        eye = torch.eye(len(x), dtype=x.dtype, device=x.device)
-        return self.process.prior.features(x), *self.process.solve(eye)
 
     def warp_of(self, y: Tensor) -> Warp:
         """The warp for the margins `y` (m × n).
 
         They often share a floor or ceiling, so each keeps the source's c if its values allow it.
         """
-        name, c = self.warp.name, self.warp.c
-        least, own = Warp.least_c(name, y), Warp.least_c(name, self.warp.inverse(self.source.y))
+        name, c = self.fitted.warp.name, self.fitted.warp.c
+        least, own = (Warp.least_c(name, v) for v in (y, self.fitted.warp.inverse(self.source.y)))
         c = torch.where(least < c, c, least + (c - own))
         return Warp(name, c.maximum(least * (1 + 1e-9)).unsqueeze(1))
 
@@ -117,7 +140,7 @@ class SharedKernel:
             rows = block_rows(4 * y.shape[1], y)
             bends = map(self._bends, y.split(rows), warped.split(rows))
             directions, coefficients, roots = map(torch.cat, zip(*bends, strict=True))
-            left = warped - Bend(shape=directions).values(self._solved[0], coefficients).T
+            left = warped - Bend(shape=directions).values(self.z, coefficients).T
             penalty = coefficients / math.sqrt(self._bend_ratio)
             narrowing = roots.diagonal(dim1=1, dim2=2) / math.sqrt(self._bend_ratio)
             log_determinant -= narrowing.log().sum(1)
@@ -130,43 +153,14 @@ class SharedKernel:
         log_likelihood = freedom * (stretch - deviation.log()) - log_determinant
         scale = (deviation / math.sqrt(self.source.prior.variance)).unsqueeze(1)
         return Group(
-            columns, weights / scale, scale[:, 0], spread(warped), warp.c, normalize(residual),
-            log_likelihood, directions, coefficients / scale, roots,
+            self, columns, weights / scale, scale[:, 0], spread(warped), warp.c,
+            normalize(residual), log_likelihood, directions, coefficients / scale, roots,
         )  # fmt: skip
 
     def _bends(self, y: Tensor, warped: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        z, _, whiten = self._solved
+        z, whiten = self.z, self.process.solution_maps[1]
         problem = (z, warped @ whiten, whiten, self._bend_ratio)
-        bend = Bend.guessed(z, y, self.array_mean).settled(*problem)
+        bend = Bend.guessed(z, y, self._array_mean).with_best_direction(*problem)
         coefficients, factor = bend.solve(*problem)
         eye = torch.eye(factor.shape[-1], dtype=z.dtype, device=z.device)
         return bend.shape, coefficients, torch.linalg.solve_triangular(factor, eye, upper=False)
-
-    def own_process(self, group: Group, warped: Tensor) -> Process:
-        """The full posterior of the one margin in `group`, whose values are `warped`."""
-        prior, observed, factor = self.source.prior, self.source.observed, float(group.scale) ** 2
-        prior = replace(prior, variance=factor * prior.variance)
-        if self._bend is not None:
-            own = Bend(shape=group.directions[0]), self._bend[1]
-            prior = replace(
-                prior, covariance=Covariance((*self.process.prior.covariance.terms, own))
-            )
-        noise = None if observed.noise is None else factor * observed.noise
-        return Process(prior, replace(observed, y=warped, noise=noise))
-
-    def means(self, group: Group, x: Tensor, regressors: Tensor) -> Tensor:
-        """The means divided by the scales, N × m, given the `regressors` of `process` at `x`."""
-        means = regressors @ group.weights.T
-        if not self._bend_ratio:
-            return means
-        z = self.process.prior.features(x)
-        return means + Bend(shape=group.directions).values(z, group.coefficients)
-
-    def own_errors(self, group: Group, x: Tensor, regressors: Tensor, rows: Tensor) -> Tensor:
-        """N × T: at each point i, the independent errors that its bend adds to margin `rows[i]`."""
-        if not self._bend_ratio:
-            return x[:, :0]
-        known, weights, _ = (part.to(x) for part in self._solved)
-        z, deviation = self.process.prior.features(x), math.sqrt(self.source.prior.variance)
-        missed = Bend(shape=group.directions).missed(z, rows, known, regressors @ weights.T)
-        return deviation * (group.roots[rows] * missed.unsqueeze(1)).sum(2)

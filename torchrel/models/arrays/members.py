@@ -18,14 +18,14 @@ from torchrel.models.adapters.governed import Governed, Governing
 from torchrel.models.arrays.groups import Group, SharedKernel
 from torchrel.models.gp.process import block_rows
 from torchrel.models.gp.regression import slopes
-from torchrel.models.gp.warps import Warp
 
 # A margin that would have to fall by this many times the whole range of its values is left out.
 _OUT_OF_REACH = 2.0
-# Of more margins than `_FEW`, only those are kept that govern at one of `_TRIAL_POINTS` points.
+# With more than `_FEW` margins, those that govern at none of `_TRIAL_POINTS` points are left out.
 _FEW, _TRIAL_POINTS = 200, 600
 # A sample of this size gives the final estimate, so this many of its points are trial points too.
 _FINAL_SAMPLE, _FINAL_TRIALS = 2**14, 3000
+# Points are scored in slices of this many, since a final sample's errors would take gigabytes.
 _SLICE = 2**16
 
 
@@ -38,51 +38,47 @@ class Members:
     y: Tensor
 
     def groups(self, columns: Tensor) -> list[Group]:
-        """The margins `columns`, each under its likeliest kernel, as one group for each kernel."""
+        """The margins `columns`, each under its likeliest kernel, grouped by kernel."""
         y = self.y[columns]
         fits = [kernel.fit(y, columns) for kernel in self.kernels]
         choice = torch.stack([fit.log_likelihood for fit in fits]).nan_to_num(-torch.inf).argmax(0)
-        return [fit[choice == k] for k, fit in enumerate(fits)]
+        return [fits[k][choice == k] for k in choice.unique().tolist()]
 
-    def band(self, groups: Sequence[Group], u: Tensor, levels: Tensor) -> Tensor:
-        """Quantiles at L normal scores `levels` (L × 1), as L × N × m with the margins in order."""
-        bands = []
-        for kernel, group in zip(self.kernels, groups, strict=True):
-            if len(group.columns):
-                means, std = _marginals(
-                    kernel, group, u, *kernel.process.regressors_and_deviation(u)
-                )
-                warped = (means + (levels * std).unsqueeze(-1)) * group.scale
-                bands.append(Warp(kernel.warp.name, group.c[:, 0]).inverse(warped))
-        return torch.cat(bands, -1)[..., torch.cat([g.columns for g in groups]).argsort()]
+    def band(self, columns: Tensor, u: Tensor, levels: Tensor) -> Tensor:
+        """Quantiles of m margins at `u`, L × N × m, for L normal scores `levels` (L × 1)."""
+
+        def quantiles(group: Group) -> Tensor:
+            means, std = _marginals(group, u, *group.kernel.process.regressors_and_deviation(u))
+            return group.warp.inverse((means + (levels * std).unsqueeze(-1)) * group.scale)
+
+        return self._by_margin(columns, quantiles)
 
     def scorer(self, u: Tensor, widen: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
         """A function from some margins to their μ/σ at `u`, N × m, after their σ are widened."""
-        tables = [kernel.process.regressors_and_deviation(u) for kernel in self.kernels]
+        tables = {kernel: kernel.process.regressors_and_deviation(u) for kernel in self.kernels}
 
-        def scores(columns: Tensor) -> Tensor:
-            groups, parts = self.groups(columns), []
-            for kernel, table, group in zip(self.kernels, tables, groups, strict=True):
-                if len(group.columns):
-                    means, std = _marginals(kernel, group, u, *table)
-                    typical = (group.scale / group.spread).median()
-                    parts.append(means.div_((std * widen(std * typical)).unsqueeze(1)))
-            return torch.cat(parts, 1)[:, torch.cat([g.columns for g in groups]).argsort()]
+        def scores(group: Group) -> Tensor:
+            means, std = _marginals(group, u, *tables[group.kernel])
+            typical = (group.scale / group.spread).median()
+            return means.div_((std * widen(std * typical)).unsqueeze(1))
 
-        return scores
+        return lambda columns: self._by_margin(columns, scores)
+
+    def _by_margin(self, columns: Tensor, of_group: Callable[[Group], Tensor]) -> Tensor:
+        """Joins a result for each group on the last axis, with the margins in ascending order."""
+        groups = self.groups(columns)
+        order = torch.cat([group.columns for group in groups]).argsort()
+        return torch.cat([of_group(group) for group in groups], -1)[..., order]
 
 
-def _marginals(
-    kernel: SharedKernel, group: Group, x: Tensor, regressors: Tensor, std: Tensor
-) -> tuple[Tensor, Tensor]:
+def _marginals(group: Group, x: Tensor, regressors: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
     """The group's means and its one deviation, both divided by the margins' scales.
 
     With bends the deviations differ, and that of the margin nearest to its limit stands for all.
     """
-    means = kernel.means(group, x, regressors)
-    if group.directions.shape[1]:
-        own = kernel.own_errors(group, x, regressors, _argmin(means.abs()))
-        std = std.hypot(own.norm(dim=1))
+    means = group.means(x, regressors)
+    if group.kernel.bend:
+        std = std.hypot(group.own_errors(x, regressors, _argmin(means.abs())).norm(dim=1))
     return means, std
 
 
@@ -120,8 +116,7 @@ class Extreme(Governed):
         if len(y) > _FEW:
             trials = x[:: len(x) // _TRIAL_POINTS + 1].to(y.device)
             columns = _least_at(self._on_values(trials), self.sign * y)
-        groups, points = self.members.groups(columns), x.to(y.device)
-        medians = self.members.band(groups, points, y.new_zeros(1, 1))[0]
+        medians = self.members.band(columns, x.to(y.device), y.new_zeros(1, 1))[0]
         return (self.sign * (self.sign * medians).amin(1)).to(x.device)
 
     @cached_property
@@ -158,21 +153,15 @@ class Extreme(Governed):
             [u, centres + 0.8 * u.new_tensor(generator.standard_normal(centres.shape))]
         )
 
-    @cached_property
-    def _solved(self) -> tuple[Tensor, Tensor]:
-        """The latest kernel's weights and whitened residuals, for any values."""
-        u = self.members.u
-        eye = torch.eye(len(u), dtype=u.dtype, device=u.device)
-        return self.members.kernels[-1].rough.solve(eye)
-
     def _on_values(self, x: Tensor) -> Tensor:
         """The Kriging weights on the n values at each point, from one kernel and with no warp."""
-        return self.members.kernels[-1].rough.regressors(x) @ self._solved[0].T
+        rough = self.members.kernels[-1].rough
+        return rough.regressors(x) @ rough.solution_maps[0].T
 
     def _governing_at(self, x: Tensor, level: float) -> Tensor:
         """The margins that govern at any of the points."""
-        y = self.members.y[self._in_reach]
-        scale = (y @ self._solved[1]).norm(dim=1, keepdim=True) + 1e-12 * y[:, :1].abs()
+        y, rough = self.members.y[self._in_reach], self.members.kernels[-1].rough
+        scale = (y @ rough.solution_maps[1]).norm(dim=1, keepdim=True) + 1e-12 * y[:, :1].abs()
         return self._in_reach[_least_at(self._on_values(x), self.sign * (y - level) / scale)]
 
     def governing(self, x: Tensor) -> Governing:
@@ -190,45 +179,45 @@ class Extreme(Governed):
     def _among(self, groups: Sequence[Group], x: Tensor) -> Governing:
         units = torch.cat([group.scale / group.spread for group in groups]).to(x.device)
         loadings = torch.cat([group.residual for group in groups]).to(x.device) * units.unsqueeze(1)
-        width = max(group.coefficients.shape[1] for group in groups)
-        ends = [*accumulate(len(group.columns) for group in groups)]
-        parts = [
-            (k, kernel, to_device(self._from_level(kernel, group), x.device))
-            for k, (kernel, group) in enumerate(zip(self.members.kernels, groups, strict=True))
-            if len(group.columns)
-        ]
+        # The width is that of all kernels, so that the errors of any two sets of points match.
+        kernels, starts = self.members.kernels, [0, *accumulate(len(g.columns) for g in groups)]
+        width = max(
+            each.bend[0].inputs(each.z[:1]).shape[1] if each.bend else 0 for each in kernels
+        )
+        shifted = [to_device(self._from_level(group), x.device) for group in groups]
 
         def least_of_all(points: Tensor) -> list[Tensor]:
             found = []
-            for k, kernel, group in parts:
+            for group, start in zip(shifted, starts, strict=False):
                 blocks = points.split(4 * block_rows(sum(group.weights.shape), x))
-                least = (_least(kernel, group, block) for block in blocks)
+                least = (_least(group, block) for block in blocks)
                 mean, std, row, own = (torch.cat(part) for part in zip(*least, strict=True))
-                row, own = row + ends[k] - len(group.columns), pad(own, (0, width - own.shape[1]))
-                found.append((torch.full_like(row, k), mean, std, row, own))
+                row, own = row + start, pad(own, (0, width - own.shape[1]))
+                found.append(
+                    (torch.full_like(row, kernels.index(group.kernel)), mean, std, row, own)
+                )
             stacked = [torch.stack(part) for part in zip(*found, strict=True)]
             chosen = _argmin((stacked[1] / stacked[2]).T)
             return [each[chosen, torch.arange(len(points), device=x.device)] for each in stacked]
 
-        # In slices, since all kernels' errors on a final sample would take gigabytes.
         slices = map(least_of_all, x.split(block_size(_SLICE, x)))
         part, mean, std, row, own = map(torch.cat, zip(*slices, strict=True))
         return Governing(part, self.sign * mean * units[row], std * units[row], row, loadings, own)
 
-    def _from_level(self, kernel: SharedKernel, group: Group) -> Group:
+    def _from_level(self, group: Group) -> Group:
         """`group`, changed to predict the sign times the margins' distance from the level."""
         weights = self.sign * group.weights
-        level = Warp(kernel.warp.name, group.c[:, 0])(torch.full_like(group.scale, self._level))
+        level = group.warp(torch.full_like(group.scale, self._level))
         weights[:, len(self.members.u)] -= self.sign * level / group.scale  # The trend's constant.
         return replace(group, weights=weights, coefficients=self.sign * group.coefficients)
 
 
-def _least(kernel: SharedKernel, group: Group, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _least(group: Group, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The least mean at each point, and that margin's deviation, row and own errors."""
-    regressors, std = kernel.process.regressors_and_deviation(x)
-    means = kernel.means(group, x, regressors)
+    regressors, std = group.kernel.process.regressors_and_deviation(x)
+    means = group.means(x, regressors)
     row = _argmin(means)
-    own = kernel.own_errors(group, x, regressors, row)
+    own = group.own_errors(x, regressors, row)
     return means.gather(1, row.unsqueeze(1))[:, 0], std.hypot(own.norm(dim=1)), row, own
 
 

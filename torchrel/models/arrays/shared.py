@@ -1,24 +1,17 @@
 """The surrogate of many margins that are learnt together."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from torchrel._base.state import State
-from torchrel.models.adapters.kriging import kriging_of
-from torchrel.models.adapters.wrapped import PosteriorModel
 from torchrel.models.arrays.groups import SharedKernel
 from torchrel.models.arrays.members import Extreme, Members
-from torchrel.models.gp.parts import Slot
-from torchrel.models.gp.process import Process
 from torchrel.models.gp.regression import slopes, spread
 from torchrel.models.gp.training import PrincipalAxes, TrainingData
-from torchrel.models.gp.warps import Warp
 from torchrel.models.interface.surrogates import Comparison, FittedSurrogate, Surrogate
-from torchrel.models.parts.bend import Bend
 from torchrel.models.selection.choice import AutoState
 from torchrel.models.selection.fixed import FixedState
 
@@ -54,18 +47,13 @@ class ArrayState(State, frozen=True):
 class ArraySurrogate(FittedSurrogate):
     """The surrogate of an array. At each point, its posterior is that of the governing margin."""
 
-    sources: tuple[FittedSurrogate, ...] = ()
-    """The fit behind each kernel."""
-
     @property
     def extreme(self) -> Extreme:
         return cast(Extreme, self.posterior)
 
     def band(self, u: Tensor, levels: Tensor) -> Tensor:
         members = self.extreme.members
-        return members.band(
-            members.groups(torch.arange(len(members.y), device=u.device)), u, levels
-        )
+        return members.band(torch.arange(len(members.y), device=u.device), u, levels)
 
     def median(self, u: Tensor) -> Tensor:
         return self.extreme.median(u)
@@ -82,29 +70,23 @@ class ArraySurrogate(FittedSurrogate):
         for point, values, column in zip(u.split(1), y, columns, strict=True):
             member = self.member(column)
             own = member.compare(point, values[column].view(1), levels)
-            found.append(
-                torch.stack(list(vars(own).values())) / spread(member.warp(members.y[column]))
-            )
+            unit = spread(member.warp(members.y[column]))
+            found.append(torch.stack(list(vars(own).values())) / unit)
         return Comparison(*torch.cat(found, 1))
 
     def member(self, column: int) -> FittedSurrogate:
         """One margin's own surrogate, in which it has the kernel that suits it best."""
         members = self.extreme.members
-        groups = members.groups(torch.tensor([column], device=members.y.device))
-        k, group = next((k, group) for k, group in enumerate(groups) if len(group.columns))
-        source, factor = self.sources[k], float(group.scale) ** 2
-        warp = Warp(members.kernels[k].warp.name, float(group.c))
-        process = members.kernels[k].own_process(group, warp(members.y[column]))
-        model = partial(kriging_of, process)
-        return FittedSurrogate(process, source.description, model, warp, factor * source.noise)
+        (group,) = members.groups(torch.tensor([column], device=members.y.device))
+        return group.surrogate(members.y[column])
 
 
 @dataclass(frozen=True)
 class SharedKriging(Surrogate[ArrayState]):
     """The surrogate of the least of many margins, or with a `sign` of −1 the greatest.
 
-    New runs lie where Pf is most in doubt. So each step has `single` fit the margin that came
-    nearest to deciding there, and keeps those kernels, old or new, that suit such margins best.
+    New runs lie where Pf is most in doubt. So each step has `single` fit the margin that was
+    most critical there, and keeps those kernels, old or new, that suit such margins best.
     """
 
     single: Surrogate[Any]
@@ -117,51 +99,52 @@ class SharedKriging(Surrogate[ArrayState]):
         self, training: TrainingData, state: ArrayState | None
     ) -> tuple[FittedSurrogate, ArrayState]:
         training = _with_axes(training)
-        states = list(state.kernels) if state else []
-        sources = [self._source(training, each) for each in states]
+        kernels = self._restored(training, state) if state else {}
         nearness = _slack(training.y, self.sign, training.levels) / spread(training.y.T)
         nearness[:, (training.y == training.y[0]).all(0)] = torch.inf  # Constant margins.
         new = nearness[state.count :] if state else nearness.median(0, True).values
         (n, dim), compared = training.u.shape, state.compared if state else 0
         for column in _latest(new, _MOST_SEARCHES):
-            order = _log_likelihoods(sources, training, [column]).flatten().argsort().tolist()
-            starts = {_bends(sources[k]): states[k].surrogate for k in order}
-            kinds = [bool(order) and _bends(sources[order[-1]])]
+            listed = list(kernels)
+            order = _log_likelihoods(listed, training, [column]).flatten().argsort().tolist()
+            # A search starts from the likeliest kernel of its kind: with a bend, or without.
+            starts = {bool(listed[k].bend): kernels[listed[k]].surrogate for k in order}
+            kinds = [bool(order and listed[order[-1]].bend)]
             # On one margin a slanted direction fits as well as a bend does. So both are fitted
             # now and then, and the likelihood of the other margins decides.
             if n >= max(_GROWTH * compared, _POINTS_PER_BEND * dim + _DESIGN):
                 kinds, compared = [not kinds[0], *kinds], n
             for bends in kinds:
-                source, found = self.single.fit(_one(training, column, bends), starts.get(bends))
-                states, sources = [*states, KernelState(column, found)], [*sources, source]
-        judges = sorted({*_latest(nearness, _JUDGES), *(each.column for each in states)})
-        kept = _worth_keeping(sources, _log_likelihoods(sources, training, judges))
-        states, sources = [states[k] for k in kept], [sources[k] for k in kept]
-        return self._joined(training, sources), ArrayState(tuple(states), n, compared)
+                fitted, found = self.single.fit(_one(training, column, bends), starts.get(bends))
+                kernels[SharedKernel(fitted, training)] = KernelState(column, found)
+        judges = sorted({*_latest(nearness, _JUDGES), *(each.column for each in kernels.values())})
+        kept = _worth_keeping(list(kernels), _log_likelihoods(list(kernels), training, judges))
+        return self._joined(training, kept), ArrayState(tuple(map(kernels.pop, kept)), n, compared)
 
     def rebuild(self, training: TrainingData, state: ArrayState) -> FittedSurrogate:
         training = _with_axes(training)
-        return self._joined(training, [self._source(training, each) for each in state.kernels])
+        return self._joined(training, list(self._restored(training, state)))
 
-    def _source(self, training: TrainingData, state: KernelState) -> FittedSurrogate:
-        return self.single.rebuild(_one(training, state.column), state.surrogate)
+    def _restored(self, data: TrainingData, state: ArrayState) -> dict[SharedKernel, KernelState]:
+        return {
+            SharedKernel(self.single.rebuild(_one(data, each.column), each.surrogate), data): each
+            for each in state.kernels
+        }
 
-    def _joined(self, training: TrainingData, sources: list[FittedSurrogate]) -> ArraySurrogate:
-        members = Members(
-            [_kernel(each, training) for each in sources], training.u, training.y.T.contiguous()
-        )
-        extreme, last = Extreme(members, self.sign, training.levels), sources[-1]
-        kernels = f"{len(sources)} kernels, the latest being" if len(sources) > 1 else "one kernel:"
-        description = f"{len(members.y):,} margins on {kernels} {last.description}"
-        noise = last.noise / float(spread(cast(Process, last.posterior).y)) ** 2
-        model = partial(PosteriorModel, extreme)
-        return ArraySurrogate(
-            extreme, description, model, noise=noise, scatter=last.scatter, sources=tuple(sources)
-        )
+    def _joined(self, training: TrainingData, kernels: list[SharedKernel]) -> ArraySurrogate:
+        members = Members(kernels, training.u, training.y.T.contiguous())
+        extreme, last = Extreme(members, self.sign, training.levels), kernels[-1].fitted
+        count = f"{len(kernels)} kernels, the latest being" if len(kernels) > 1 else "one kernel:"
+        description = f"{len(members.y):,} margins on {count} {last.description}"
+        noise = last.noise / float(spread(kernels[-1].source.y)) ** 2
+        return ArraySurrogate(extreme, description, noise=noise, scatter=last.scatter)
 
 
 def _slack(y: Tensor, sign: int, levels: tuple[float, float] | None) -> Tensor:
-    """How far the margins (n × m) lie beyond 0, or the level that is nearest to their extreme."""
+    """The margins (n × m) times `sign`, so that the least in each row is the one that governs.
+
+    With `levels`, they are measured from the level in that range nearest to the governing value.
+    """
     if levels is None:
         return sign * y
     return sign * (y - (sign * (sign * y).amin(1, True)).clamp(*levels))
@@ -189,41 +172,30 @@ def _one(training: TrainingData, column: int, bends: bool = False) -> TrainingDa
     return replace(training.with_values(training.y[:, column]), shared=True, array_mean=mean)
 
 
-def _bends(source: FittedSurrogate) -> bool:
-    return source.form is not None and isinstance(source.form[Slot.EXTRA], Bend)
-
-
-def _kernel(source: FittedSurrogate, training: TrainingData) -> SharedKernel:
-    assert training.array_mean is not None
-    return SharedKernel(cast(Process, source.posterior), source.warp, training.array_mean)
-
-
 def _latest(nearness: Tensor, count: int) -> list[int]:
-    """The margins that came nearest to deciding at the last runs."""
+    """The last `count` distinct margins that were the most critical at some run, oldest first."""
     return list(dict.fromkeys(nearness.argmin(1).flip(0).tolist()))[:count][::-1]
 
 
-def _log_likelihoods(
-    sources: list[FittedSurrogate], training: TrainingData, columns: list[int]
-) -> Tensor:
+def _log_likelihoods(kernels: list[SharedKernel], data: TrainingData, columns: list[int]) -> Tensor:
     """The log likelihood of each of those margins under each kernel, as kernels × margins."""
-    y = training.y[:, columns].T
-    fits = [_kernel(source, training).fit(y, y[:, 0]).log_likelihood for source in sources]
+    y = data.y[:, columns].T
+    fits = [kernel.fit(y, y[:, 0]).log_likelihood for kernel in kernels]
     return torch.stack(fits).nan_to_num(-1e100, neginf=-1e100) if fits else y[:0]
 
 
-def _worth_keeping(sources: list[FittedSurrogate], log_likelihoods: Tensor) -> list[int]:
+def _worth_keeping(kernels: list[SharedKernel], log_likelihoods: Tensor) -> list[SharedKernel]:
     """Drops the least useful kernel, as long as it adds little or there are too many."""
-    kept = list(range(len(sources)))
+    kept = list(range(len(kernels)))
     while len(kept) > 1:
         best, second = log_likelihoods[kept].topk(2, dim=0).values
         losses = {k: float((best - second)[log_likelihoods[k] == best].sum()) for k in kept}
         # The newest kernel gets a bonus, since dropping it would waste the latest search.
         losses[kept[-1]] += _OWN_KERNEL
-        bent = [k for k in kept if _bends(sources[k])]
+        bent = [k for k in kept if kernels[k].bend]
         crowded = len(bent) > _MOST_BENT
         least = min(bent if crowded else kept, key=losses.__getitem__)
         if not (crowded or len(kept) > _MOST_KERNELS or losses[least] < _OWN_KERNEL):
             break
         kept.remove(least)
-    return kept
+    return [kernels[k] for k in kept]

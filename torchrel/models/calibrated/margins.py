@@ -26,8 +26,9 @@ _FAR_FROM_ZERO, _SHORTFALL = 5.0, 0.7
 _MISPREDICTED = 6.0
 # Up to this many deviations, an error is one that the posterior allowed for.
 _USUAL = 3.0
-# While recent errors are over this many times their expected size, another large one is no news.
-_CALM = 2.0
+# A gross error restarts the search of forms only if the recent errors were under this many times
+# their expected size. Otherwise a hard g would restart it at every step.
+_USUAL_WIDENING = 2.0
 # An error of this many deviations, and this share of a large value of g, is a gross one.
 _GROSS_ERROR, _GROSS_SIZE = 8.0, 0.2
 
@@ -47,7 +48,7 @@ class ModelUncertainty:
     unresolved: Tensor | None = None
     """See `FittedSurrogate`."""
     foreseen: Tensor | None = None
-    """The runs near the limit state whose values came as the surrogate had expected."""
+    """The points of the runs near the limit state that were predicted within their error bars."""
 
 
 class MarginState(State, frozen=True):
@@ -90,10 +91,6 @@ class MarginSurrogate:
         rivals = tuple((odds, rival.at_level(level)) for odds, rival in self.fitted.rivals)
         return replace(self, uncertainty=replace(self.uncertainty, rivals=rivals), level=level)
 
-    def median(self, u: Tensor) -> Tensor:
-        """The predicted g at each point: of an array, its least or greatest member."""
-        return self.fitted.median(u)
-
     def member(self, column: int) -> "MarginSurrogate":
         """One of the margins that it stands for, with the past errors of them all."""
         if not isinstance(self.fitted, ArraySurrogate):
@@ -130,7 +127,8 @@ def fit_margin(
     """
     past, mispredicted = (state.past, state.mispredicted) if state else (PredictionErrors(), ())
     if calibrate and state and state.count < len(training.y):
-        count, known, calm = state.count, len(past.errors), past.widening < _CALM * past.least
+        count, known = state.count, len(past.errors)
+        was_usual = past.widening < _USUAL_WIDENING * past.least
         before = surrogate.rebuild(training.first(count), state.surrogate)
         new = before.compare(training.u[count:], training.y[count:], training.levels)
         if new is not None:
@@ -139,7 +137,7 @@ def fit_margin(
             mispredicted += tuple((count + far.nonzero()[:, 0]).tolist())
             near = (new.mean.abs() < _FAR_FROM_ZERO * widened) | (new.value / new.mean < _SHORTFALL)
             past = _extended(past, new, near, count, before.warp.c)
-        surprising = calm and any(abs(error) > _GROSS_ERROR for error in past.errors[known:])
+        surprising = was_usual and any(abs(error) > _GROSS_ERROR for error in past.errors[known:])
         training = replace(training, surprising=surprising)
     fitted, found = surrogate.fit(training, state.surrogate if state else None)
     if fitted.sign_only:
@@ -156,21 +154,20 @@ def fit_margin(
     rivals = tuple((odds, rival.posterior) for odds, rival in fitted.rivals)
     rows = [row for row, error in zip(past.rows, past.errors, strict=True) if abs(error) < _USUAL]
     uncertainty = ModelUncertainty(rivals, bias, gross, smooth, fitted.unresolved, training.u[rows])
-    return MarginSurrogate(
-        fitted, MarginState(found, len(training.y), past, mispredicted), uncertainty
-    )
+    state = MarginState(found, len(training.y), past, mispredicted)
+    return MarginSurrogate(fitted, state, uncertainty)
 
 
 def _extended(
-    past: PredictionErrors, new: Comparison, telling: Tensor, count: int, unit: float
+    past: PredictionErrors, new: Comparison, counted: Tensor, count: int, unit: float
 ) -> PredictionErrors:
-    """`past`, with the errors of the `new` values that the mask `telling` picks.
+    """`past`, with the errors of the `new` values that the mask `counted` picks.
 
     Those values follow the first `count`, and one of the posterior's units is `unit` of g's.
     """
-    error = (new.value - new.mean)[telling]
+    error = (new.value - new.mean)[counted]
     return PredictionErrors(
-        (*past.errors, *(error / new.spread[telling]).tolist()),
+        (*past.errors, *(error / new.spread[counted]).tolist()),
         (*past.sizes, *(error.abs() * unit).tolist()),
-        (*past.rows, *(count + telling.nonzero()[:, 0]).tolist()),
+        (*past.rows, *(count + counted.nonzero()[:, 0]).tolist()),
     )

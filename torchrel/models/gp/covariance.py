@@ -19,9 +19,6 @@ class Covariance:
 
     terms: tuple[tuple[KernelPart, Tensor], ...]
 
-    def __getitem__(self, slot: Slot) -> tuple[KernelPart, Tensor] | None:
-        return next((term for term in self.terms if term[0].slot == slot), None)
-
     def without(self, slot: Slot) -> "Covariance":
         return Covariance(tuple(term for term in self.terms if term[0].slot != slot))
 
@@ -34,8 +31,13 @@ class Covariance:
         triples = zip(self.terms, a, b, strict=True)
         return _sum(part.covariance(theta, left, right) for (part, theta), left, right in triples)
 
+    def matrix(self, z: Tensor) -> Tensor:
+        """The … × n × n matrix among the coordinates `z`."""
+        inputs = self.inputs(z)
+        return self.between(inputs, inputs)
+
     def blocks(self, a: PartInputs, b: PartInputs, rows: int) -> Iterator[Tensor]:
-        """The same matrix, `rows` rows at a time."""
+        """The matrix of `between`, `rows` rows at a time."""
         triples = zip(self.terms, a, b, strict=True)
         each = [part.blocks(theta, left, right, rows) for (part, theta), left, right in triples]
         return map(_sum, zip(*each, strict=True))

@@ -39,43 +39,50 @@ class FormFit:
 
 
 class Objective:
-    """Minus the log posterior of θ, within the bounds of `prior`.
+    """Minus the log posterior of θ, within the bounds of the parts' priors.
 
     Unless `regularized`, the prior's Gaussian density is left out, which gives maximum likelihood.
     """
 
-    def __init__(self, prior: ParameterPrior, like: Tensor, *, regularized: bool) -> None:
+    def __init__(self, likelihood: Likelihood, *, regularized: bool = False) -> None:
+        self._likelihood, prior = likelihood, ParameterPrior.joined(likelihood.priors)
         precision = np.linalg.inv(prior.covariance) * regularized
         least = precision + _DAMPING * np.eye(len(precision))
         self._lower, self._upper, self.mean, self._precision, self._least_curvature = map(
-            like.new_tensor, (prior.lower, prior.upper, prior.mean, precision, least)
+            likelihood.training.y.new_tensor,
+            (prior.lower, prior.upper, prior.mean, precision, least),
         )
         self._least_log_determinant = np.linalg.slogdet(least).logabsdet
         self._regularized, self._log_density = regularized, prior.log_density
 
-    def fit(
-        self,
-        likelihood: Likelihood,
-        starts: Iterable[Tensor],
-        steps: int = 30,
-        bar: float = -math.inf,
-    ) -> FormFit:
+    def guesses(self) -> list[Tensor]:
+        """Values of θ from which a fit can start afresh."""
+        layout, training = self._likelihood.layout, self._likelihood.training
+        offers = (p.guesses(self.mean, layout, training) for p in self._likelihood.form.parts[::-1])
+        return next(filter(None, offers), [self.mean])
+
+    def borrowed(self, neighbour: Solution) -> Tensor:
+        """The neighbour's parameters where they mean the same here, and elsewhere the mean."""
+        form, at = self._likelihood.form, self._likelihood.layout
+        return torch.cat([p.borrowed(self.mean[at[p.slot]], form, neighbour) for p in form.parts])
+
+    def fit(self, starts: Iterable[Tensor], steps: int = 30, bar: float = -math.inf) -> FormFit:
         """Descend from the best of `starts`, for at most `steps` steps.
 
         The descent is given up once the log posterior is unlikely to reach `bar`.
         """
-        tried = (self._evaluated(likelihood, start) for start in starts)
+        tried = (self._evaluated(start) for start in starts)
         (current, solution), reach = min(tried, key=lambda pair: pair[0]), _LONGEST_STEP
         enough = _LEAST_GAIN_IN_SEARCH if self._regularized else _LEAST_GAIN
         for taken in range(steps):
-            step, promised, curvature = self.newton_step(likelihood, solution)
+            step, promised, curvature = self.newton_step(solution)
             if not promised >= enough or (taken and _OPTIMISM * promised - current < bar):
                 break
             longest = float(step.abs().max())
             for _ in range(_TRIALS):
                 length = min(longest, reach)
                 theta = torch.add(solution.theta, step, alpha=length / longest)
-                cost, trial = self._evaluated(likelihood, theta)
+                cost, trial = self._evaluated(theta)
                 if cost < current:
                     break
                 reach = length / 3
@@ -88,18 +95,18 @@ class Objective:
         narrowing = np.linalg.slogdet(curvature.cpu()).logabsdet - self._least_log_determinant
         return FormFit(solution, -current, -current - 0.5 * float(narrowing) * self._regularized)
 
-    def _evaluated(self, likelihood: Likelihood, theta: Tensor) -> tuple[float, Solution]:
+    def _evaluated(self, theta: Tensor) -> tuple[float, Solution]:
         """The cost and the solution at the nearest θ within the bounds."""
-        solution = likelihood.at(theta.clamp(self._lower, self._upper))
+        solution = self._likelihood.at(theta.clamp(self._lower, self._upper))
         offset = solution.theta - self.mean
         cost = solution.value + 0.5 * float(offset @ self._precision @ offset)
         if self._log_density is not None:
             cost -= float(self._log_density(solution.theta))
         return (cost if math.isfinite(cost) else math.inf), solution
 
-    def newton_step(self, likelihood: Likelihood, at: Solution) -> tuple[Tensor, float, Tensor]:
+    def newton_step(self, at: Solution) -> tuple[Tensor, float, Tensor]:
         """The step in θ, the gain in nats that it promises, and the curvature."""
-        theta, (gradient, information) = at.theta, likelihood.derivatives(at)
+        theta, (gradient, information) = at.theta, self._likelihood.derivatives(at)
         gradient.addmv_(self._precision, theta - self.mean)
         curvature = information.add_(self._least_curvature)
         if (density := self._log_density) is not None:
@@ -117,19 +124,13 @@ class Objective:
 
 def maximum_likelihood(likelihood: Likelihood, start: Tensor | None, *, restart: bool) -> Solution:
     """The fit of Eq. 5, from `start` and, with `restart`, also from the best of the guesses."""
-    objective = _unregularized(likelihood)
-    fits = [] if start is None else [objective.fit(likelihood, [start])]
+    objective = Objective(likelihood)
+    fits = [] if start is None else [objective.fit([start])]
     if restart or not fits:
-        guesses = likelihood.form.guesses(objective.mean, likelihood.training.dim)
-        fits.append(objective.fit(likelihood, guesses))
+        fits.append(objective.fit(objective.guesses()))
     return max(fits, key=lambda found: found.log_evidence).solution
 
 
 def warrants_refit(likelihood: Likelihood, solution: Solution) -> bool:
     """Whether the maximum of `likelihood` lies noticeably far from `solution`."""
-    return not _unregularized(likelihood).newton_step(likelihood, solution)[1] < _NOTICEABLE_GAIN
-
-
-def _unregularized(likelihood: Likelihood) -> Objective:
-    training = likelihood.training
-    return Objective(likelihood.form.prior(training), training.y, regularized=False)
+    return not Objective(likelihood).newton_step(solution)[1] < _NOTICEABLE_GAIN

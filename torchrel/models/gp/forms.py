@@ -1,14 +1,11 @@
 """A form: everything about a Kriging model that is chosen rather than fitted."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, cast
 
 from torch import Tensor
 
-from torchrel.models.gp.covariance import Covariance
-from torchrel.models.gp.hyperprior import ParameterPrior
 from torchrel.models.gp.parts import PART_TYPES, KernelPart, Part, Slot
 from torchrel.models.gp.training import TrainingData
 
@@ -61,32 +58,12 @@ class Form:
         model = f"Kriging of {phrases.pop('values')} in {self.space} space"
         return ", ".join(filter(None, [model, *phrases.values()]))
 
-    def layout(self, dim: int) -> dict[Slot, slice]:
-        """Where the parameters of each part lie in the vector θ."""
-        layout, start = {}, 0
-        for part in self.parts:
-            layout[part.slot] = slice(start, start := start + part.size(dim))
-        return layout
-
-    def prior(self, training: TrainingData) -> ParameterPrior:
-        return ParameterPrior.joined([part.prior(self, training) for part in self.parts])
-
-    def guesses(self, mean: Tensor, dim: int) -> list[Tensor]:
-        """Values of θ from which a fit can start afresh, given the prior `mean`."""
-        layout = self.layout(dim)
-        return next(filter(None, (part.guesses(mean, layout) for part in self.parts[::-1])), [mean])
-
-    def covariance(self, thetas: Sequence[Tensor]) -> Covariance:
-        """The prior covariance, given the parameters of each part."""
-        pairs = zip(self.parts, thetas, strict=True)
-        return Covariance(tuple((p, theta) for p, theta in pairs if isinstance(p, KernelPart)))
-
     def values(self, training: TrainingData) -> Tensor:
         """The values that it is fitted to, before any warp. They are negative where g fails."""
         return training.y - self.edge(training)
 
     def edge(self, training: TrainingData) -> float:
-        """The level of g at which this form's posterior is to change its sign."""
+        """The level of g that divides failed from safe. Only smoothed rounding moves it from 0."""
         return training.failure_edge if self.noisy else 0.0
 
     def spec(self) -> FormSpec:

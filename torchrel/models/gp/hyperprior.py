@@ -19,19 +19,15 @@ class ParameterPrior:
     """A prior that the user has set. It also holds in a fit by maximum likelihood."""
 
     @staticmethod
-    def independent(
-        count: int, bounds: tuple[float, float], mean: float, deviation: float
+    def normal(
+        count: int, bounds: tuple[float, float], mean: float, deviation: float, common: float = 0.0
     ) -> "ParameterPrior":
-        """`count` independent parameters with the same prior."""
-        return ParameterPrior.alike(count, bounds, mean, 0.0, deviation)
+        """`count` parameters, each with an independent `deviation` from a value that they share.
 
-    @staticmethod
-    def alike(
-        count: int, bounds: tuple[float, float], mean: float, deviation: float, spread: float
-    ) -> "ParameterPrior":
-        """`count` parameters that scatter by `spread` about a common value of that `deviation`."""
+        That value has the `mean`, and the standard deviation `common`.
+        """
         lower, upper, means = (np.full(count, float(value)) for value in (*bounds, mean))
-        return ParameterPrior(lower, upper, means, deviation**2 + spread**2 * np.eye(count))
+        return ParameterPrior(lower, upper, means, common**2 + deviation**2 * np.eye(count))
 
     @staticmethod
     def joined(priors: Sequence["ParameterPrior"]) -> "ParameterPrior":

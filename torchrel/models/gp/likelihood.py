@@ -12,6 +12,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor
@@ -19,7 +20,7 @@ from torch import Tensor
 from torchrel._base.observations import Observations
 from torchrel.models.gp.covariance import Covariance
 from torchrel.models.gp.forms import Form
-from torchrel.models.gp.parts import Slot
+from torchrel.models.gp.parts import KernelPart, Layout, Part, Slot
 from torchrel.models.gp.process import NUGGET, Prior, Process, jittered_cholesky
 from torchrel.models.gp.training import TrainingData
 from torchrel.models.gp.trends import basis
@@ -50,6 +51,7 @@ class Solution:
     """The Kriging equations solved at one θ."""
 
     form: Form
+    training: TrainingData
     theta: Tensor
     thetas: tuple[Tensor, ...]
     """θ, split by part."""
@@ -75,7 +77,8 @@ class Solution:
 
     @cached_property
     def covariance(self) -> Covariance:
-        return self.form.covariance(self.thetas)
+        pairs = zip(self.form.parts, self.thetas, strict=True)
+        return Covariance(tuple((p, theta) for p, theta in pairs if isinstance(p, KernelPart)))
 
     def theta_of(self, slot: Slot) -> Tensor:
         """The parameters of the part in that slot."""
@@ -83,26 +86,24 @@ class Solution:
 
     def matrix_without(self, slot: Slot, z: Tensor) -> Tensor:
         """K at the data's coordinates `z`, without the part in that slot."""
-        rest = self.covariance.without(slot)
-        inputs = rest.inputs(z)
-        return rest.between(inputs, inputs) + torch.diag(self.diagonal)
+        return self.covariance.without(slot).matrix(z) + torch.diag(self.diagonal)
 
-    def warp(self, training: TrainingData) -> Warp:
+    def warp(self) -> Warp:
         """The map from g to the values that the process is fitted to."""
-        return replace(self.equations.warp, edge=self.form.edge(training))
+        return replace(self.equations.warp, edge=self.form.edge(self.training))
 
-    def prior(self, training: TrainingData) -> Prior:
-        features = training.features[self.form.space]
+    def prior(self) -> Prior:
+        features = self.training.features[self.form.space]
         return Prior(self.covariance, self.form.trend, self.variance, features, self.equations.mean)
 
-    def observed(self, training: TrainingData) -> Observations:
+    def observed(self) -> Observations:
         """The observations as the process sees them: warped, and with the fitted noise."""
         ratios = self.equations.noise_ratios
         noise = None if ratios is None else ratios * self.variance
-        return replace(training.observed, y=self.warped, noise=noise)
+        return replace(self.training.observed, y=self.warped, noise=noise)
 
-    def process(self, training: TrainingData) -> Process:
-        return Process(self.prior(training), self.observed(training))
+    def process(self) -> Process:
+        return Process(self.prior(), self.observed())
 
 
 @dataclass(frozen=True)
@@ -141,11 +142,22 @@ class Likelihood:
         self._restricted, self._variance, known = restricted, variance, training.observed.noise
         self._noise_ratios = None if variance is None or known is None else known / variance
         self._y, z = form.values(training), training.points[form.space]
-        self._sizes = [part.size(training.dim) for part in form.parts]
+        self.priors = [part.prior(form, training) for part in form.parts]
+        self._sizes = [len(prior.mean) for prior in self.priors]
         self._prepared = [part.prepare(form, training) for part in form.parts]
         self._basis = basis(form.trend, z, z)
         self._freedom = max(len(z) - self._basis.shape[1], 1) if restricted else len(z)
         self._typical = typical_size(self._y)
+
+    @property
+    def layout(self) -> Layout:
+        spans = pairwise(accumulate(self._sizes, initial=0))
+        return {part.slot: slice(*span) for part, span in zip(self.form.parts, spans, strict=True)}
+
+    def exchange(self, part: Part) -> None:
+        """Put in a part that has the same parameters as the one in its slot, but a new shape."""
+        self.form = self.form.with_parts(part)
+        self._prepared[self.form.parts.index(part)] = part.prepare(self.form, self.training)
 
     def at(self, theta: Tensor) -> Solution:
         thetas = theta.split_with_sizes(self._sizes)
@@ -176,7 +188,7 @@ class Likelihood:
         if self._restricted:
             value += sum(math.log(abs(entry) or math.inf) for entry in of_trend)
         solved = (value, variance, factor, whitened, added)
-        return Solution(self.form, theta, thetas, equations, *solved)
+        return Solution(self.form, self.training, theta, thetas, equations, *solved)
 
     def derivatives(self, solution: Solution) -> tuple[Tensor, Tensor]:
         """The gradient of −log L in θ, and the average information (see `Sensitivities`)."""

@@ -3,7 +3,7 @@
 A part is a frozen dataclass of discrete choices. Its continuous parameters are not stored in it:
 they are its slice of the model's vector θ, which its methods take as `theta`. A part owns
 
-- its parameters and their prior (`size`, `prior`),
+- its parameters and their prior (`prior`),
 - what it adds to the Kriging equations, with the derivatives (`contribute`, `derivatives`),
 - its place in the search for the best form (`neighbours`, `penalty`, `borrowed`, `guesses`).
 
@@ -14,7 +14,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
 from enum import Flag, IntEnum, auto
-from functools import cache
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
@@ -29,8 +28,8 @@ if TYPE_CHECKING:
 
 PART_TYPES: dict[str, type["Part"]] = {}
 
-BOLD = 4.0
-"""Log prior odds against a part that extrapolates boldly, and so does most harm if it is wrong."""
+STRUCTURE_PENALTY = 4.0
+"""Log prior odds against a special structure. It extrapolates far, so a wrong one does harm."""
 # The step in θ of a finite difference. A smaller one would let rounding errors through, since the
 # inverse of a covariance matrix magnifies them up to 1e10 times.
 _DIFFERENCE_STEP = 1e-4
@@ -46,6 +45,16 @@ class Slot(IntEnum):
     NOISE = auto()
     WARP = auto()
     MEAN = auto()
+
+
+Layout = dict[Slot, slice]
+"""Where the parameters of each part lie in the vector θ."""
+
+Derivatives = tuple[Tensor, Tensor]
+"""The gradient of −log L in a part's p parameters, and their p × n information vectors.
+
+`Sensitivities` defines both.
+"""
 
 
 class Effort(Flag):
@@ -72,11 +81,15 @@ class Part(ABC):
 
     @abstractmethod
     def phrases(self) -> dict[str, str]:
-        """Its words in the description of a form, by topic. Later slots replace earlier ones."""
+        """Its words in the description of a form, by topic.
+
+        The topics "values", "kernel", "extra" and "trend" come first, and any others follow. Of two
+        parts with the same topic, the one in the later slot is named.
+        """
 
     def spec(self) -> tuple[Any, ...]:
         """Its type and choices as plain data, for the state that is kept between steps."""
-        return type(self).__name__, *(getattr(self, name) for name in _choices(type(self)))
+        return type(self).__name__, *(getattr(self, f.name) for f in fields(self) if f.compare)
 
     @classmethod
     def restored(cls, choices: tuple[Any, ...], rivals: tuple["KernelPart", ...]) -> "Part":
@@ -86,12 +99,8 @@ class Part(ABC):
     # Parameters and the likelihood
 
     @abstractmethod
-    def size(self, dim: int) -> int:
-        """The number of its parameters, for points with `dim` inputs."""
-
-    @abstractmethod
     def prior(self, form: "Form", training: TrainingData) -> ParameterPrior:
-        """The bounds of its parameters, and their Gaussian prior."""
+        """The bounds of its parameters and their Gaussian prior, which also fix their number."""
 
     @abstractmethod
     def prepare(self, form: "Form", training: TrainingData) -> Any:
@@ -102,13 +111,8 @@ class Part(ABC):
         """Enter its share of the covariance, or its change of the values, in `equations`."""
 
     @abstractmethod
-    def derivatives(
-        self, theta: Tensor, prepared: Any, at: "Sensitivities"
-    ) -> tuple[Tensor, Tensor]:
-        """The gradient of −log L in its p parameters, and their p × n information vectors.
-
-        `Sensitivities` defines both.
-        """
+    def derivatives(self, theta: Tensor, prepared: Any, at: "Sensitivities") -> Derivatives:
+        """The derivatives of the likelihood in its own parameters."""
 
     # The search
 
@@ -118,7 +122,7 @@ class Part(ABC):
         return iter(())
 
     @classmethod
-    def restarts(cls, best: "Solution", training: TrainingData) -> Iterator["Form"]:
+    def restarts(cls, best: "Solution") -> Iterator["Form"]:
         """Forms to try afresh now and then, because no chain of better neighbours leads to them."""
         return iter(())
 
@@ -128,7 +132,7 @@ class Part(ABC):
 
     def penalty(self, training: TrainingData) -> float:
         """The log prior odds against a form that has it."""
-        return BOLD if self.slot == Slot.EXTRA else 0.0
+        return STRUCTURE_PENALTY if self.slot == Slot.EXTRA else 0.0
 
     def is_like(self, other: object) -> bool:
         """Whether the parameters of the part `other` mean the same as its own."""
@@ -138,23 +142,16 @@ class Part(ABC):
         """What the fit needs if it starts from that neighbour."""
         return Effort.NONE if self.is_like(neighbour[self.slot]) else Effort.GUESSES
 
-    def borrowed(
-        self, default: Tensor, form: "Form", neighbour: "Solution", training: TrainingData
-    ) -> Tensor:
+    def borrowed(self, default: Tensor, form: "Form", neighbour: "Solution") -> Tensor:
         """Starting values from the neighbour's fit, or `default` if none mean the same there."""
         return neighbour.theta_of(self.slot) if self.is_like(neighbour.form[self.slot]) else default
 
-    def guesses(self, mean: Tensor, layout: dict[Slot, slice]) -> list[Tensor]:
+    def guesses(self, mean: Tensor, layout: Layout, training: TrainingData) -> list[Tensor]:
         """Whole vectors θ to start from, as variations of the prior `mean`.
 
         A form takes those of its last part that offers any.
         """
         return []
-
-
-@cache
-def _choices(kind: type[Part]) -> tuple[str, ...]:
-    return tuple(field.name for field in fields(kind) if field.compare)
 
 
 @dataclass(frozen=True)
@@ -200,9 +197,7 @@ class KernelPart(Part):
         own = self.covariance(theta, prepared, prepared)
         equations.matrix = own if equations.matrix is None else equations.matrix.add_(own)
 
-    def derivatives(
-        self, theta: Tensor, prepared: Tensor, at: "Sensitivities"
-    ) -> tuple[Tensor, Tensor]:
+    def derivatives(self, theta: Tensor, prepared: Tensor, at: "Sensitivities") -> Derivatives:
         def matrix(values: Tensor) -> Tensor:
             # Autograd needs copies of tensors that were made in inference mode.
             return self.covariance(values, *[prepared.clone()] * 2)

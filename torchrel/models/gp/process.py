@@ -153,7 +153,10 @@ class Process:
         return (f @ self._coefficients.mT.to(f)).squeeze(-1)
 
     def _whiten(self, inputs: PartInputs, f: Tensor) -> tuple[Tensor, Tensor]:
-        """Factors of the covariance that the data remove, and of that which the trend adds."""
+        """R and A such that the posterior covariance is the prior's − R Rᵀ + A Aᵀ.
+
+        The data remove the first term, and the uncertainty of the trend adds the second.
+        """
         removed = _over(self.prior.covariance.between(inputs, self._inputs), self._factor)
         return removed, _over(f - removed @ self._basis.mT, self._basis_factor)
 
@@ -178,6 +181,11 @@ class Process:
         """
         coefficients, residual = self._regress(y)
         return torch.cat([_over_transposed(residual, self._factor), coefficients], -1), residual
+
+    @cached_property
+    def solution_maps(self) -> tuple[Tensor, Tensor]:
+        """`solve` as matrices: any values (n) times these give its two results."""
+        return self.solve(torch.eye(len(self.x), dtype=self.x.dtype, device=self.x.device))
 
     def regressors(self, x: Tensor) -> Tensor:
         """The covariances with the data and the trend's basis at `x`, as … × q × (n + p)."""

@@ -24,9 +24,10 @@ _SCATTERED = 0.7
 
 @dataclass(frozen=True)
 class PrincipalAxes:
-    """`features`, rotated onto the `axes` (d × d) along which many margins vary, by these `sizes`.
+    """`features`, rotated onto the principal `axes` (d × d) of the gradients of many margins.
 
-    A structure is nonlinear in its response, so mostly along the first few of these axes.
+    `sizes` are the gradients' root mean squares along the axes, up to a factor. The margins are
+    mostly nonlinear along the few axes with large sizes, which then get the short length scales.
     """
 
     features: Features

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Generic, TypeVar, cast
 
 import torch
@@ -14,7 +13,8 @@ from torchrel._base.devices import HOST
 from torchrel._base.state import State
 from torchrel.models.adapters.kriging import kriging_of
 from torchrel.models.adapters.posteriors import Posterior, Shifted, posterior_of
-from torchrel.models.adapters.updates import LastFit, PoolCache
+from torchrel.models.adapters.updates import CachedPosterior, LastFit, PoolCache
+from torchrel.models.adapters.wrapped import PosteriorModel
 from torchrel.models.gp.forms import Form
 from torchrel.models.gp.likelihood import Solution
 from torchrel.models.gp.process import Process
@@ -26,7 +26,7 @@ S = TypeVar("S", bound=State | None)
 
 @dataclass(frozen=True)
 class Comparison:
-    """Values and their predictions, in the posterior's units. `spread` includes the noise."""
+    """Values and their predictions, in the posterior's units. `spread` is `std` with the noise."""
 
     value: Tensor
     mean: Tensor
@@ -40,8 +40,6 @@ class FittedSurrogate:
 
     posterior: Posterior
     description: str
-    model: Callable[[], Model]
-    """Builds the BoTorch model, which only a result needs."""
     warp: Warp = NO_WARP
     """The map from g to what the posterior models."""
     noise: float = 0.0
@@ -53,21 +51,31 @@ class FittedSurrogate:
     last_fit: LastFit | None = None
     """Set if the parameters may stay the same in the next step, so that a `PoolCache` can help."""
     unresolved: Tensor | None = None
-    """Points that must be run before the posterior's uncertainty about a piece of g is honest."""
+    """Points to run, because a piece of g has too few points to determine its gradient."""
     apart: tuple[int, ...] = ()
     """The rows of the data in the smallest piece or branch, which no other data confirm."""
     form: Form | None = None
     scatter: str = ""
-    """What it has found of noise or rounding that was not declared, as the rest of a sentence."""
+    """A note on noise or rounding that was not declared. It follows the name of the margin."""
+    own_model: Model | None = None
+    """The BoTorch model, if it is not to be built from the posterior."""
 
     @staticmethod
-    def of(fit: Solution, training: TrainingData) -> "FittedSurrogate":
-        process = fit.process(training)
+    def of(fit: Solution) -> "FittedSurrogate":
+        process = fit.process()
         noise = process.observed.noise
         # Where the noise is uneven, that at the limit state is what counts.
         variance = 0.0 if noise is None else float(noise[fit.warped.abs().argmin()])
-        model, warp = partial(kriging_of, process), fit.warp(training)
-        return FittedSurrogate(process, fit.form.describe(), model, warp, variance, form=fit.form)
+        return FittedSurrogate(process, fit.form.describe(), fit.warp(), variance, form=fit.form)
+
+    def model(self) -> Model:
+        """It as a BoTorch model, which only a result or a user's criterion needs."""
+        if self.own_model is not None:
+            return self.own_model
+        posterior = self.posterior
+        return (
+            kriging_of(posterior) if isinstance(posterior, Process) else PosteriorModel(posterior)
+        )
 
     def band(self, u: Tensor, levels: Tensor) -> Tensor:
         """Quantiles of g at `u`, L × N × margins, for L `levels` (L × 1) of the normal score."""
@@ -102,7 +110,8 @@ class FittedSurrogate:
         """The same posterior, at less cost on a pool that stays the same from step to step."""
         if self.last_fit is None:
             return self
-        return replace(self, posterior=cache.view(cast(Process, self.posterior), self.last_fit))
+        cached = CachedPosterior(cast(Process, self.posterior), self.last_fit, cache)
+        return replace(self, posterior=cached)
 
 
 class Surrogate(ABC, Generic[S]):
@@ -132,10 +141,6 @@ class Surrogate(ABC, Generic[S]):
 def _starts_with(training: TrainingData, earlier: TrainingData) -> bool:
     start = training.observed[: len(earlier.y)]
     return torch.equal(start.x, earlier.u) and torch.equal(start.y, earlier.y)
-
-
-def _itself(model: Model) -> Model:
-    return model
 
 
 @dataclass(frozen=True)
@@ -173,4 +178,4 @@ class OwnModel(Surrogate[None]):
         noise = training.observed.noise
         variance = 0.0 if noise is None else float(noise[0])
         name = type(model).__name__
-        return FittedSurrogate(posterior_of(model), name, partial(_itself, model), noise=variance)
+        return FittedSurrogate(posterior_of(model), name, noise=variance, own_model=model)

@@ -11,11 +11,11 @@ from torchrel.models.gp import kernels
 from torchrel.models.gp.forms import Form
 from torchrel.models.gp.hyperprior import ParameterPrior
 from torchrel.models.gp.likelihood import Sensitivities
-from torchrel.models.gp.parts import Slot
+from torchrel.models.gp.parts import Derivatives, Layout
 from torchrel.models.gp.process import block_rows
 from torchrel.models.gp.training import Features, TrainingData
 from torchrel.models.parts import stationary
-from torchrel.models.parts.stationary import OfFamily, Stationary
+from torchrel.models.parts.stationary import LOG_LENGTH_SPREAD, OfFamily, Stationary
 
 # It costs as much as one kernel for each input.
 _MOST_INPUTS = 12
@@ -28,13 +28,10 @@ class Additive(OfFamily):
     def phrases(self) -> dict[str, str]:
         return {"extra": "additive part"}
 
-    def size(self, dim: int) -> int:
-        return 1 + dim
-
     def prior(self, form: Form, training: TrainingData) -> ParameterPrior:
-        weight = ParameterPrior.independent(1, (-8, 18), 2.0, 5.0)
-        level = stationary.LOG_LENGTH_MEAN, stationary.LOG_LENGTH_DEVIATION
-        lengths = ParameterPrior.alike(training.dim, (-3, 7), *level, stationary.LOG_LENGTH_SPREAD)
+        weight = ParameterPrior.normal(1, (-8, 18), 2.0, 5.0)
+        mean, common = stationary.LOG_LENGTH_MEAN, stationary.LOG_LENGTH_DEVIATION
+        lengths = ParameterPrior.normal(training.dim, (-3, 7), mean, LOG_LENGTH_SPREAD, common)
         return ParameterPrior.joined([weight, lengths])
 
     def _scaled_gaps(self, theta: Tensor, a: Tensor, b: Tensor, at_once: int) -> Iterator[Tensor]:
@@ -70,9 +67,7 @@ class Additive(OfFamily):
 
         return features
 
-    def derivatives(
-        self, theta: Tensor, prepared: Tensor, at: Sensitivities
-    ) -> tuple[Tensor, Tensor]:
+    def derivatives(self, theta: Tensor, prepared: Tensor, at: Sensitivities) -> Derivatives:
         dim = prepared.shape[1]
         scaled = next(self._scaled_gaps(theta, prepared, prepared, dim))
         by_length = scaled / kernels.RATES[self.family]
@@ -94,6 +89,6 @@ class Additive(OfFamily):
     def is_like(self, other: object) -> bool:
         return isinstance(other, Additive)
 
-    def guesses(self, mean: Tensor, layout: dict[Slot, slice]) -> list[Tensor]:
+    def guesses(self, mean: Tensor, layout: Layout, training: TrainingData) -> list[Tensor]:
         own = layout[self.slot]
         return stationary.short_to_long(mean, slice(own.start + 1, own.stop))

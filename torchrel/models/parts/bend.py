@@ -1,5 +1,6 @@
-"""Curvature along one direction that is a margin's own, as where it reads one spot of a field.
+"""A "bend": polynomial curvature along one direction, which differs from margin to margin.
 
+It arises when each margin of an array depends on a random field at a different place.
 A kernel that many margins share cannot follow such curvature, so each margin gets these terms.
 """
 
@@ -35,17 +36,14 @@ class Bend(ShapedTerms):
 
     @staticmethod
     def guessed(z: Tensor, y: Tensor, array_mean: Tensor) -> "Bend":
-        """Along the slope of what sets the margins `y` (… × n) apart from the array's mean."""
+        """Along the gradient of each margin's (… × n) difference from the array's mean."""
         apart = (y / spread(y).unsqueeze(-1) - array_mean).reshape(-1, len(z))
         return Bend(shape=normalize(slopes(z, apart.T).T).view(*y.shape[:-1], -1))
 
-    def started(self, form: Form, neighbour: Solution | None, training: TrainingData) -> "Bend":
-        assert training.array_mean is not None
-        return Bend.guessed(training.points[form.space], training.y, training.array_mean)
-
     def updated(self, form: Form, training: TrainingData) -> "Bend":
         # The stored direction may be that of another margin of the array.
-        return self.started(form, None, training)
+        assert training.array_mean is not None
+        return Bend.guessed(training.points[form.space], training.y, training.array_mean)
 
     def inputs(self, z: Tensor) -> Tensor:
         t = z @ self.shape.to(z).unsqueeze(-1)
@@ -54,7 +52,8 @@ class Bend(ShapedTerms):
 
     def refitted(self, z: Tensor, fit: Solution) -> "Bend":
         whiten = whitener(fit.matrix_without(self.slot, z)).T
-        return self.settled(z, fit.warped @ whiten, whiten, math.exp(fit.theta_of(self.slot)))
+        ratio = math.exp(fit.theta_of(self.slot))
+        return self.with_best_direction(z, fit.warped @ whiten, whiten, ratio)
 
     def solve(
         self, z: Tensor, residual: Tensor, whiten: Tensor, ratio: float
@@ -69,7 +68,9 @@ class Bend(ShapedTerms):
         factor = jittered_cholesky(precision)
         return torch.cholesky_solve(columns @ residual.unsqueeze(-1), factor)[..., 0], factor
 
-    def settled(self, z: Tensor, residual: Tensor, whiten: Tensor, ratio: float) -> "Bend":
+    def with_best_direction(
+        self, z: Tensor, residual: Tensor, whiten: Tensor, ratio: float
+    ) -> "Bend":
         """Iterates to the direction in which the slope of the fitted terms changes most."""
         bend, dim = self, z.shape[1]
         for _ in range(_ITERATIONS):
@@ -96,7 +97,9 @@ class Bend(ShapedTerms):
             total = torch.addcmul(term, total, t)
         return total * t
 
-    def missed(self, z: Tensor, rows: Tensor, known: Tensor, on_values: Tensor) -> Tensor:
+    def prediction_errors(
+        self, z: Tensor, rows: Tensor, known: Tensor, on_values: Tensor
+    ) -> Tensor:
         """The error with which Kriging would predict the columns at `z`, N × T.
 
         Point i belongs to the margin `rows[i]`. `on_values` (N × n) are the Kriging weights on the

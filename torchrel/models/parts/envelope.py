@@ -15,7 +15,7 @@ from torchrel.models.gp import softmin
 from torchrel.models.gp.forms import Form
 from torchrel.models.gp.hyperprior import ParameterPrior
 from torchrel.models.gp.likelihood import Solution
-from torchrel.models.gp.parts import BOLD, Effort, Slot
+from torchrel.models.gp.parts import STRUCTURE_PENALTY, Effort, Layout, Slot
 from torchrel.models.gp.regression import plane_basis, whitener
 from torchrel.models.gp.softmin import EnvelopeFinder, LeastSquares
 from torchrel.models.gp.training import TrainingData
@@ -44,9 +44,6 @@ class Envelope(ShapedTerms):
 
     def phrases(self) -> dict[str, str]:
         return {"trend": f"the least of {self.pieces} planes as trend"}
-
-    def size(self, dim: int) -> int:
-        return self.pieces + 1
 
     def groups(self, width: int) -> tuple[int, ...]:
         return (width // (self.pieces + 1),) * (self.pieces + 1)
@@ -81,15 +78,14 @@ class Envelope(ShapedTerms):
         rows = (order[:, 0] == pieces[counts.argmin()]).nonzero()[:, 0]
         return rows[(values[rows, 0] - values[rows, 1]).argsort()]
 
-    def started(self, form: Form, neighbour: Solution, training: TrainingData) -> "Envelope":
-        other, before = terms_of(neighbour.form), neighbour.form
+    def started(self, form: Form, neighbour: Solution) -> "Envelope":
+        other, before, training = terms_of(neighbour.form), neighbour.form, neighbour.training
         assert other is not None
         same_warp = form[Slot.WARP] == before[Slot.WARP]
         if self == other and same_warp and form.space == before.space:
             return self
-        finder = EnvelopeFinder(
-            training.points[form.space], neighbour.warped if same_warp else training.y
-        )
+        values = neighbour.warped if same_warp else training.y
+        finder = EnvelopeFinder(training.points[form.space], values)
         if isinstance(other, Envelope) and other.pieces != self.pieces:
             change = finder.with_one_more if self.pieces > other.pieces else finder.with_one_less
             return self.with_shape(change(other.shape))
@@ -107,13 +103,15 @@ class Envelope(ShapedTerms):
             yield form.with_parts(Envelope(2))
 
     @classmethod
-    def restarts(cls, best: Solution, training: TrainingData) -> Iterator[Form]:
-        """The likelier by least squares of two: in the best form's space and warp, or in physical
-        space without a warp, where margins are most often linear.
+    def restarts(cls, best: Solution) -> Iterator[Form]:
+        """The better of two least-squares envelopes.
+
+        One has the best form's space and warp. The other is in physical space without a warp, where
+        margins are most often linear.
         """
+        plain, training, found = best.form.simplified, best.training, []
         if len(training.y) < _LEAST_PLANES * (training.dim + 1):
             return
-        plain, found = best.form.simplified, []
         unwarped = replace(plain.without(Slot.WARP), space=list(training.points)[-1])
         log_slope = float(best.equations.warp.log_slope(training.y).sum())
         trials = {unwarped: (training.y, 0.0), plain: (best.warped, log_slope)}
@@ -125,24 +123,22 @@ class Envelope(ShapedTerms):
         yield max(found, key=lambda entry: entry[0])[1]
 
     def penalty(self, training: TrainingData) -> float:
-        return BOLD * self.pieces
+        return STRUCTURE_PENALTY * self.pieces
 
     def effort(self, neighbour: Form) -> Effort:
         other = neighbour[self.slot]
         no_new_plane = isinstance(other, Envelope) and other.pieces >= self.pieces
         return Effort.NONE if no_new_plane else Effort.GUESSES
 
-    def borrowed(
-        self, default: Tensor, form: Form, neighbour: Solution, training: TrainingData
-    ) -> Tensor:
+    def borrowed(self, default: Tensor, form: Form, neighbour: Solution) -> Tensor:
         other = neighbour.form[self.slot]
         if self == other or not isinstance(other, Envelope):
-            return super().borrowed(default, form, neighbour, training)
+            return super().borrowed(default, form, neighbour)
         theirs = neighbour.theta_of(self.slot)
         return torch.cat([theirs[:-1].mean().expand(self.pieces), theirs[-1:]])
 
-    def guesses(self, mean: Tensor, layout: dict[Slot, slice]) -> list[Tensor]:
-        guesses = super().guesses(mean, layout)
+    def guesses(self, mean: Tensor, layout: Layout, training: TrainingData) -> list[Tensor]:
+        guesses = super().guesses(mean, layout, training)
         for guess in guesses:
             # The shared curvature starts small, so that the planes have to explain g.
             guess[layout[self.slot].stop - 1] = -3.0

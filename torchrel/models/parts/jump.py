@@ -39,9 +39,6 @@ class Jump(ShapedTerms):
     def phrases(self) -> dict[str, str]:
         return {"trend": "linear trend with a jump"}
 
-    def size(self, dim: int) -> int:
-        return 2
-
     def groups(self, width: int) -> tuple[int, ...]:
         return 1, width - 1
 
@@ -52,11 +49,8 @@ class Jump(ShapedTerms):
         """Moves one point at a time to the branch that predicts it better from the others."""
         basis, (height, tilt) = plane_basis(z), fit.theta_of(self.slot).exp()
         gap = height * basis[:, :1] @ basis[:, :1].T + tilt * basis[:, 1:] @ basis[:, 1:].T
-        rest, y, labels = (
-            fit.matrix_without(self.slot, z),
-            fit.warped - fit.warped.mean(),
-            self.shape,
-        )
+        y, labels = fit.warped - fit.warped.mean(), self.shape
+        rest = fit.matrix_without(self.slot, z)
         rest = rest + _OFFSET * rest.diagonal().min()
         for _ in range(_MOST_FLIPS):
             inverse = torch.cholesky_inverse(jittered_cholesky(rest + gap * labels.outer(labels)))
@@ -107,10 +101,10 @@ class Jump(ShapedTerms):
         return bool((slopes * crossing > _STEEPER * beside.maximum(beside.unsqueeze(1))).any())
 
     @classmethod
-    def restarts(cls, best: Solution, training: TrainingData) -> Iterator[Form]:
+    def restarts(cls, best: Solution) -> Iterator[Form]:
         """Labels by the sign of g, by the widest gap in a plane's residuals, and by two planes."""
         # A rough kernel, a warp or undeclared noise may have won only by absorbing the jump.
-        kernel, form = best.form.kernel, best.form.without(Slot.WARP)
+        kernel, form, training = best.form.kernel, best.form.without(Slot.WARP), best.training
         form = form.with_parts(Stationary(tied=isinstance(kernel, Stationary) and kernel.tied))
         form = form if training.needs_noise else form.without(Slot.NOISE)
         z, y = training.points[form.space], training.y
@@ -131,9 +125,8 @@ def _parallel_planes(z: Tensor, y: Tensor, on_plane: Tensor) -> Tensor:
     """
     generator, residual = np.random.default_rng(len(y)), y - on_plane @ y
     along = z.new_tensor(generator.standard_normal((_STARTS, z.shape[1]))) @ z.T
-    labels = (along > along.std(1, keepdim=True) * z.new_tensor(generator.random((_STARTS, 1)))).to(
-        y
-    )
+    cuts = along.std(1, keepdim=True) * z.new_tensor(generator.random((_STARTS, 1)))
+    labels = (along > cuts).to(y)
     labels[0] = residual > 0
     for _ in range(_MOST_FLIPS):
         apart = labels - labels @ on_plane

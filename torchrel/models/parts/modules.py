@@ -17,7 +17,15 @@ from torchrel.models.gp.hyperprior import ParameterPrior
 from torchrel.models.gp.kernels import FAMILIES
 from torchrel.models.gp.likelihood import Equations, Sensitivities
 from torchrel.models.gp.module_function import ModuleFunction
-from torchrel.models.gp.parts import KernelPart, Part, Slot, autograd, differences
+from torchrel.models.gp.parts import (
+    Derivatives,
+    KernelPart,
+    Layout,
+    Part,
+    Slot,
+    autograd,
+    differences,
+)
 from torchrel.models.gp.training import TrainingData
 from torchrel.models.gp.trends import TRENDS, deviations
 from torchrel.models.parts import stationary
@@ -38,14 +46,6 @@ def _matrix(kernel: Kernel, a: Tensor, b: Tensor) -> Tensor:
         # which is slow and can fail. One more column makes the sets differ.
         return kernel(a, torch.cat([b, b[..., :1, :]], -2)).to_dense()[..., :-1]
     return kernel(a, b).to_dense()
-
-
-def _diagonal(kernel: Kernel, a: Tensor) -> Tensor:
-    return kernel(a, diag=True).to_dense()
-
-
-def _mean(module: Mean, x: Tensor) -> Tensor:
-    return module(x)
 
 
 def check_choices(
@@ -126,20 +126,17 @@ class ModuleKernel(KernelPart):
     def restored(cls, choices: tuple[Any, ...], rivals: tuple[KernelPart, ...]) -> Part:
         return rivals[choices[0]]
 
-    def size(self, dim: int) -> int:
-        return len(self.function.start)
-
     def prior(self, form: Form, training: TrainingData) -> ParameterPrior:
         """Around the module's own values. Length scales that were never set get our usual prior."""
         log_deviations = deviations(training.points[form.space]).log().numpy(force=True)
         usual = log_deviations + stationary.LOG_LENGTH_MEAN + 0.5 * math.log(training.dim)
-        widths = stationary.LOG_LENGTH_DEVIATION, stationary.LOG_LENGTH_SPREAD
+        widths = stationary.LOG_LENGTH_SPREAD, stationary.LOG_LENGTH_DEVIATION
         priors = []
         for parameter in self.function.parameters_in_theta:
             centre = parameter.start.numpy()
             if parameter.is_lengthscale and parameter.is_default:
                 centre = usual if len(centre) == len(usual) else np.full_like(centre, usual.mean())
-            around_zero = ParameterPrior.alike(len(centre), (-_REACH, _REACH), 0.0, *widths)
+            around_zero = ParameterPrior.normal(len(centre), (-_REACH, _REACH), 0.0, *widths)
             priors.append(around_zero.shifted(centre))
         return replace(ParameterPrior.joined(priors), log_density=self.function.log_prior)
 
@@ -152,7 +149,8 @@ class ModuleKernel(KernelPart):
             yield from call(_matrix, block, b).contiguous().split(rows, -2)
 
     def variances(self, theta: Tensor, a: Tensor) -> Tensor:
-        return self.function.at(theta, a.device)(_diagonal, a).clone()
+        call = self.function.at(theta, a.device)
+        return call(lambda kernel: kernel(a, diag=True).to_dense()).clone()
 
     @classmethod
     def neighbours(cls, form: Form, training: TrainingData) -> Iterator[Form]:
@@ -161,7 +159,7 @@ class ModuleKernel(KernelPart):
             # The form's special structure may only make up for what the built-in kernel lacks.
             yield form.simplified.with_parts(kernel)
 
-    def guesses(self, mean: Tensor, layout: dict[Slot, slice]) -> list[Tensor]:
+    def guesses(self, mean: Tensor, layout: Layout, training: TrainingData) -> list[Tensor]:
         own = self.function.parameters_in_theta
         marks = [each.is_lengthscale for each in own for _ in each.start]
         places = [layout[self.slot].start + k for k, mark in enumerate(marks) if mark]
@@ -176,7 +174,7 @@ class MeanFunction:
     values: Tensor
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self.function.at(self.values, x.device)(_mean, x)
+        return self.function.at(self.values, x.device)(lambda mean: mean(x))
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,14 +218,11 @@ class ModuleMean(Part):
     def phrases(self) -> dict[str, str]:
         return {"trend": type(self.function.module).__name__}
 
-    def size(self, dim: int) -> int:
-        return len(self.origin)
-
     def at(self, theta: Tensor) -> MeanFunction:
         return MeanFunction(self.function, self.origin + self.units * theta)
 
     def prior(self, form: Form, training: TrainingData) -> ParameterPrior:
-        flat = ParameterPrior.independent(len(self.origin), (-math.inf, math.inf), 0.0, 1e3)
+        flat = ParameterPrior.normal(len(self.origin), (-math.inf, math.inf), 0.0, 1e3)
         if (log_prior := self.function.log_prior) is None:
             return flat
         return replace(flat, log_density=lambda theta: log_prior(self.at(theta).values))
@@ -238,9 +233,7 @@ class ModuleMean(Part):
     def contribute(self, theta: Tensor, prepared: Tensor, equations: Equations) -> None:
         equations.mean = self.at(theta)
 
-    def derivatives(
-        self, theta: Tensor, prepared: Tensor, at: Sensitivities
-    ) -> tuple[Tensor, Tensor]:
+    def derivatives(self, theta: Tensor, prepared: Tensor, at: Sensitivities) -> Derivatives:
         def scaled_mean(values: Tensor) -> Tensor:
             return self.at(values)(prepared) / math.sqrt(at.solution.variance)
 

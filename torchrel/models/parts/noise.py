@@ -11,7 +11,7 @@ from torch import Tensor
 from torchrel.models.gp.forms import Form
 from torchrel.models.gp.hyperprior import ParameterPrior
 from torchrel.models.gp.likelihood import Equations, Sensitivities
-from torchrel.models.gp.parts import Part, Slot
+from torchrel.models.gp.parts import Derivatives, Part, Slot
 from torchrel.models.gp.training import TrainingData
 
 # Log prior odds against noise that nobody declared, which could explain away real detail of g.
@@ -36,11 +36,8 @@ class Noise(Part):
     def phrases(self) -> dict[str, str]:
         return {"noise": "with noise"}
 
-    def size(self, dim: int) -> int:
-        return 1
-
     def prior(self, form: Form, training: TrainingData) -> ParameterPrior:
-        return ParameterPrior.independent(1, (-23, 7), -6.0, 5.0)
+        return ParameterPrior.normal(1, (-23, 7), -6.0, 5.0)
 
     def prepare(self, form: Form, training: TrainingData) -> _NoiseLevels:
         if (known := training.observed.noise) is not None:
@@ -55,9 +52,7 @@ class Noise(Part):
         if prepared.known_mean is not None:
             equations.variance = prepared.known_mean / ratio
 
-    def derivatives(
-        self, theta: Tensor, prepared: _NoiseLevels, at: Sensitivities
-    ) -> tuple[Tensor, Tensor]:
+    def derivatives(self, theta: Tensor, prepared: _NoiseLevels, at: Sensitivities) -> Derivatives:
         ratios = prepared.proportions * math.exp(theta)
         gradient, vector = 0.5 * at.weights.diagonal() @ ratios, ratios * at.alpha
         if prepared.known_mean is not None:

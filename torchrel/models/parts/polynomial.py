@@ -44,9 +44,6 @@ class Polynomial(ShapedTerms):
     def phrases(self) -> dict[str, str]:
         return {"trend": "polynomial trend"}
 
-    def size(self, dim: int) -> int:
-        return 4 + (self.series > 0)
-
     def groups(self, width: int) -> tuple[int, ...]:
         products = self.series * _LAGS * len(_DECAYS)
         return width - products - 5, 1, 2, *[products] * (self.series > 0), 2
@@ -66,7 +63,8 @@ class Polynomial(ShapedTerms):
         products = [_series_products(z, [ends]) for ends in self._ends]
         return torch.cat([alike, *products, along * along, along * along * along / 4], -1)
 
-    def started(self, form: Form, neighbour: Solution, training: TrainingData) -> "Polynomial":
+    def started(self, form: Form, neighbour: Solution) -> "Polynomial":
+        training = neighbour.training
         z, ends = training.points[form.space], _declared(training) or [(0, training.dim - 1)]
         flat = [end for pair in ends[: self.series] for end in pair]
         return self.with_shape(z.new_tensor([0.0] * training.dim + flat)).refitted(z, neighbour)

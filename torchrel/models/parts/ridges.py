@@ -10,7 +10,7 @@ from torch import Tensor
 from torchrel.models.gp.forms import Form
 from torchrel.models.gp.hyperprior import ParameterPrior
 from torchrel.models.gp.likelihood import Solution
-from torchrel.models.gp.parts import BOLD, Effort, autograd
+from torchrel.models.gp.parts import STRUCTURE_PENALTY, Effort, autograd
 from torchrel.models.gp.process import Process
 from torchrel.models.gp.training import TrainingData
 from torchrel.models.parts.stationary import Stationary
@@ -41,14 +41,8 @@ class Ridged(Stationary):
         directions = f" with {self.ridges} slanted direction{'s' * (self.ridges > 1)}"
         return {"kernel": super().phrases()["kernel"] + directions}
 
-    def size(self, dim: int) -> int:
-        return dim * (1 + self.ridges)
-
-    def axes(self, size: int) -> int:
-        return size // (1 + self.ridges)
-
     def prior(self, form: Form, training: TrainingData) -> ParameterPrior:
-        entries = ParameterPrior.independent(training.dim * self.ridges, (-100, 100), 0.0, 1.0)
+        entries = ParameterPrior.normal(training.dim * self.ridges, (-100, 100), 0.0, 1.0)
         return ParameterPrior.joined([super().prior(form, training), entries])
 
     def scaled(self, theta: Tensor, z: Tensor) -> Tensor:
@@ -80,21 +74,19 @@ class Ridged(Stationary):
         return Stationary(self.family, self.tied)
 
     def penalty(self, training: TrainingData) -> float:
-        return BOLD * self.ridges
+        return STRUCTURE_PENALTY * self.ridges
 
     def effort(self, neighbour: Form) -> Effort:
         new_direction = Effort.MORE_STEPS if self.ridges > _count(neighbour) else Effort.NONE
         return super().effort(neighbour) | new_direction
 
-    def borrowed(
-        self, default: Tensor, form: Form, neighbour: Solution, training: TrainingData
-    ) -> Tensor:
-        dim = training.dim
-        lengths = super().borrowed(default[:dim], form, neighbour, training)
+    def borrowed(self, default: Tensor, form: Form, neighbour: Solution) -> Tensor:
+        dim = neighbour.training.dim
+        lengths = super().borrowed(default[:dim], form, neighbour)
         if self.ridges == _count(neighbour.form):
             return torch.cat([lengths, neighbour.theta_of(self.slot)[dim:]])
         # The directions take over the shortest length scale, and leave the axes a long one.
-        directions = _curved_directions(neighbour, training)[: self.ridges]
+        directions = _curved_directions(neighbour)[: self.ridges]
         entries = directions.flatten() * (-lengths.min()).exp() / _unit(dim)
         return torch.cat([torch.full_like(lengths, float(lengths.median()) + 1), entries])
 
@@ -103,14 +95,14 @@ def _count(form: Form) -> int:
     return form.kernel.ridges if isinstance(form.kernel, Ridged) else 0
 
 
-def _curved_directions(fit: Solution, training: TrainingData) -> Tensor:
+def _curved_directions(fit: Solution) -> Tensor:
     """The directions in which the fitted slope changes most, as rows. The first has length 1."""
-    z = training.points[fit.form.space]
-    prior = replace(fit.prior(training), features=torch.nn.Identity())
+    z = fit.training.points[fit.form.space]
+    prior = replace(fit.prior(), features=torch.nn.Identity())
 
     def total(points: Tensor) -> Tensor:
         # Autograd needs a process that was built outside of inference mode.
-        process = Process(prior, replace(fit.observed(training), x=z.clone()))
+        process = Process(prior, replace(fit.observed(), x=z.clone()))
         return process.marginals(points)[0].sum()
 
     gradients = autograd(total, z)

@@ -12,10 +12,11 @@ from torchrel.models.gp import kernels
 from torchrel.models.gp.forms import Form
 from torchrel.models.gp.hyperprior import ParameterPrior
 from torchrel.models.gp.likelihood import Sensitivities, Solution
-from torchrel.models.gp.parts import Effort, KernelPart, Slot
+from torchrel.models.gp.parts import Derivatives, Effort, KernelPart, Layout, Slot
 from torchrel.models.gp.regression import slopes
 from torchrel.models.gp.training import Features, TrainingData
 from torchrel.models.gp.trends import deviations
+from torchrel.models.gp.warps import typical_size
 
 # The prior of a log length scale, for inputs of unit deviation. The scales have a common level
 # with this mean and deviation, from which each input strays by the spread.
@@ -53,15 +54,12 @@ class Stationary(OfFamily):
         tied = " with tied length scales" if self.tied else ""
         return {"kernel": f"{kernels.FAMILIES[self.family]} kernel{tied}"}
 
-    def size(self, dim: int) -> int:
-        return dim
-
     def prior(self, form: Form, training: TrainingData) -> ParameterPrior:
         dim, z = training.dim, training.points[form.space]
         spread = _TIED_SPREAD if self.tied else LOG_LENGTH_SPREAD
         # The distance between two points grows with the root of the dimension.
         mean = LOG_LENGTH_MEAN + 0.5 * math.log(dim)
-        prior = ParameterPrior.alike(dim, LOG_LENGTH_BOUNDS, mean, LOG_LENGTH_DEVIATION, spread)
+        prior = ParameterPrior.normal(dim, LOG_LENGTH_BOUNDS, mean, spread, LOG_LENGTH_DEVIATION)
         if training.shortest_lengthscale is not None:
             prior = replace(prior, lower=np.full(dim, math.log(training.shortest_lengthscale)))
             return prior.shifted(deviations(z).log().numpy(force=True))
@@ -69,7 +67,7 @@ class Stationary(OfFamily):
             return _following_slopes(prior, training.principal.sizes)
         if self.tied:
             # The asinh keeps a few very large values from deciding the slopes.
-            tamed = torch.asinh(training.y / training.y.abs().median())
+            tamed = torch.asinh(training.y / typical_size(training.y))
             return _following_slopes(prior, slopes(z, tamed))
         return prior
 
@@ -100,9 +98,7 @@ class Stationary(OfFamily):
         features = kernels.fourier_features(self.family, count, self.scaled(theta, like))
         return lambda z: features(self.scaled(theta.to(z), z))
 
-    def derivatives(
-        self, theta: Tensor, prepared: Tensor, at: Sensitivities
-    ) -> tuple[Tensor, Tensor]:
+    def derivatives(self, theta: Tensor, prepared: Tensor, at: Sensitivities) -> Derivatives:
         # For each parameter j, ∂K/∂θⱼ = slope ∘ (aᵢⱼ − aₖⱼ)(bᵢⱼ − bₖⱼ). Multiplying this out
         # leaves a few matrix products, so that none of these n × n matrices is formed.
         distances = self._scaled_distances(theta, prepared, prepared)
@@ -136,26 +132,20 @@ class Stationary(OfFamily):
         # Many free length scales take many steps to show what they are worth.
         return Effort.PATIENCE if neighbour.kernel.tied and not self.tied else Effort.NONE
 
-    def borrowed(
-        self, default: Tensor, form: Form, neighbour: Solution, training: TrainingData
-    ) -> Tensor:
+    def borrowed(self, default: Tensor, form: Form, neighbour: Solution) -> Tensor:
         other = neighbour.form.kernel
         if not isinstance(other, Stationary):
             return default
-        theirs = neighbour.theta_of(self.slot)[: training.dim]
+        theirs = neighbour.theta_of(self.slot)[: len(default)]
         rotated = (form.space == "principal") != (neighbour.form.space == "principal")
         if rotated or (self.tied and not other.tied):
             # The single length scales mean something else here, so only their level carries over.
             return default + (theirs - default).mean()
         return theirs
 
-    def guesses(self, mean: Tensor, layout: dict[Slot, slice]) -> list[Tensor]:
-        start = layout[self.slot].start
-        return short_to_long(mean, slice(start, start + self.axes(layout[self.slot].stop - start)))
-
-    def axes(self, size: int) -> int:
-        """The number d of length scales among its `size` parameters."""
-        return size
+    def guesses(self, mean: Tensor, layout: Layout, training: TrainingData) -> list[Tensor]:
+        # The kernel has the first slot, and its length scales come first.
+        return short_to_long(mean, slice(training.dim))
 
 
 def short_to_long(theta: Tensor, log_lengths: slice | Tensor) -> list[Tensor]:

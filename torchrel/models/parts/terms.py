@@ -16,7 +16,7 @@ from torch import Tensor
 from torchrel.models.gp.forms import Form
 from torchrel.models.gp.hyperprior import ParameterPrior
 from torchrel.models.gp.likelihood import Equations, Sensitivities, Solution
-from torchrel.models.gp.parts import KernelPart, Slot
+from torchrel.models.gp.parts import Derivatives, KernelPart, Layout, Slot
 from torchrel.models.gp.training import Features, TrainingData
 
 # The log variances from which new terms start: they may explain some, most or all of g.
@@ -31,11 +31,9 @@ class Terms(KernelPart):
         """The sizes of the groups, among `width` columns."""
         return (width,)
 
-    def size(self, dim: int) -> int:
-        return 1
-
     def prior(self, form: Form, training: TrainingData) -> ParameterPrior:
-        return ParameterPrior.independent(self.size(training.dim), (-14, 20), 0.0, 8.0)
+        # The number of groups is the same at any width.
+        return ParameterPrior.normal(len(self.groups(0)), (-14, 20), 0.0, 8.0)
 
     def _by_column(self, theta: Tensor, width: int) -> Tensor:
         pairs = zip(theta.exp(), self.groups(width), strict=True)
@@ -65,9 +63,7 @@ class Terms(KernelPart):
         assert equations.matrix is not None
         equations.matrix.view(-1).addmv_(prepared.flatten(1).T, theta.exp())
 
-    def derivatives(
-        self, theta: Tensor, prepared: Tensor, at: Sensitivities
-    ) -> tuple[Tensor, Tensor]:
+    def derivatives(self, theta: Tensor, prepared: Tensor, at: Sensitivities) -> Derivatives:
         variances = theta.exp()
         gradient = (prepared.flatten(1) @ at.weights.flatten()).mul_(variances).mul_(0.5)
         return gradient, (prepared @ at.alpha).mul_(variances.unsqueeze(1))
@@ -83,7 +79,7 @@ class Linear(Terms):
         return {"trend": "linear trend"}
 
     def prior(self, form: Form, training: TrainingData) -> ParameterPrior:
-        return ParameterPrior.independent(1, (-12, 20), 0.0, 5.0)
+        return ParameterPrior.normal(1, (-12, 20), 0.0, 5.0)
 
     def inputs(self, z: Tensor) -> Tensor:
         return z / math.sqrt(z.shape[-1])
@@ -109,9 +105,9 @@ class ShapedTerms(Terms):
     def refitted(self, z: Tensor, fit: Solution) -> Self:
         """With the shape that best suits the values and the kernel of `fit`, at its points `z`."""
 
-    def started(self, form: Form, neighbour: Solution, training: TrainingData) -> Self:
+    def started(self, form: Form, neighbour: Solution) -> Self:
         """With a first shape for `form`, which has been made from the neighbour's form."""
-        return self
+        return self.updated(form, neighbour.training)
 
     def updated(self, form: Form, training: TrainingData) -> Self:
         """With its shape from an earlier step brought up to date with the present data."""
@@ -125,7 +121,7 @@ class ShapedTerms(Terms):
         """If it `divides` the space: the rows of the points in the region that has the fewest."""
         raise NotImplementedError
 
-    def guesses(self, mean: Tensor, layout: dict[Slot, slice]) -> list[Tensor]:
+    def guesses(self, mean: Tensor, layout: Layout, training: TrainingData) -> list[Tensor]:
         guesses = [mean.clone() for _ in _STARTS]
         for guess, weight in zip(guesses, _STARTS, strict=True):
             guess[layout[self.slot]], guess[layout[Slot.LINEAR]] = weight, max(weight, 2.0)

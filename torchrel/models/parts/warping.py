@@ -10,7 +10,7 @@ from torch import Tensor
 from torchrel.models.gp.forms import Form
 from torchrel.models.gp.hyperprior import ParameterPrior
 from torchrel.models.gp.likelihood import Equations, Sensitivities
-from torchrel.models.gp.parts import Effort, Part, Slot
+from torchrel.models.gp.parts import Derivatives, Effort, Part, Slot
 from torchrel.models.gp.training import TrainingData
 from torchrel.models.gp.warps import WARPS, Warp, typical_size
 
@@ -31,11 +31,8 @@ class Warping(Part):
     def phrases(self) -> dict[str, str]:
         return {"values": WARPS[self.name]}
 
-    def size(self, dim: int) -> int:
-        return 1
-
     def prior(self, form: Form, training: TrainingData) -> ParameterPrior:
-        return ParameterPrior.independent(1, (-14, 5), 0.0, 2.5)
+        return ParameterPrior.normal(1, (-14, 5), 0.0, 2.5)
 
     def prepare(self, form: Form, training: TrainingData) -> _Values:
         y = form.values(training)
@@ -48,9 +45,7 @@ class Warping(Part):
         equations.values = warp(prepared.y)
         equations.log_slope = float(warp.log_slope(prepared.y).mean())
 
-    def derivatives(
-        self, theta: Tensor, prepared: _Values, at: Sensitivities
-    ) -> tuple[Tensor, Tensor]:
+    def derivatives(self, theta: Tensor, prepared: _Values, at: Sensitivities) -> Derivatives:
         warp, y = at.solution.equations.warp, prepared.y
         c_change = warp.c - prepared.least_c
         # Each warp is a function of y / c, so ∂T/∂c = −T′(y) y / c.

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -9,31 +10,28 @@ from torch.nn.functional import pad
 
 from torchrel.models.adapters.governed import Governed, Governing
 from torchrel.models.adapters.posteriors import Posterior, Projected, Shifted
-from torchrel.models.adapters.wrapped import PosteriorModel
 from torchrel.models.gp.covariance import Covariance, PartInputs
 from torchrel.models.gp.likelihood import Solution
 from torchrel.models.gp.process import Process
-from torchrel.models.gp.training import Features, TrainingData
+from torchrel.models.gp.training import Features
 from torchrel.models.interface.surrogates import FittedSurrogate
 from torchrel.models.parts.jump import Jump
+from torchrel.models.regions.classifier import ClassifierState, rebuild_classifier
 
 
 @dataclass(frozen=True)
-class _LabelledFeatures:
-    """`features` for points whose last coordinate is the label of their branch, which is kept."""
+class _LabelledCovariance(Covariance):
+    """A covariance of points whose last coordinate is the label of their branch.
+
+    The jump reads that label, and all parts read the `features` of the other coordinates.
+    """
 
     features: Features
 
-    def __call__(self, x: Tensor) -> Tensor:
-        return torch.cat([self.features(x[..., :-1]), x[..., -1:]], -1)
-
-
-class _LabelledCovariance(Covariance):
-    """A covariance whose jump takes its labels from the last coordinate of the points."""
-
-    def inputs(self, z: Tensor) -> PartInputs:
-        parts = (p.with_shape(z[..., -1]) if isinstance(p, Jump) else p for p, _ in self.terms)
-        return [part.inputs(z[..., :-1]) for part in parts]
+    def inputs(self, x: Tensor) -> PartInputs:
+        z = self.features(x[..., :-1])
+        parts = (p.with_shape(x[..., -1]) if isinstance(p, Jump) else p for p, _ in self.terms)
+        return [part.inputs(z) for part in parts]
 
 
 class Branches(Governed):
@@ -43,9 +41,7 @@ class Branches(Governed):
     """
 
     def governing(self, x: Tensor) -> Governing:
-        means, stds = (
-            torch.stack(v) for v in zip(*(p.marginals(x) for p in self.parts), strict=True)
-        )
+        means, stds = map(torch.stack, zip(*(p.marginals(x) for p in self.parts), strict=True))
         scores = means / stds
         branch = (scores[2] <= 0).long()
         own, other = scores.gather(0, torch.stack([branch, 1 - branch]))
@@ -64,21 +60,18 @@ class JumpSurrogate(FittedSurrogate):
     """Its posterior has only the sign of g. The values in `band` are the likelier branch's."""
 
     @staticmethod
-    def of_jump(
-        fit: Solution, jump: Jump, regions: Posterior, training: TrainingData
-    ) -> "JumpSurrogate":
-        """From the `fit` of a form with a `jump`, and the classifier of its labels."""
-        prior, labelled = fit.prior(training), torch.cat([training.u, jump.shape.unsqueeze(1)], 1)
-        covariance = _LabelledCovariance(prior.covariance.terms)
-        prior = replace(prior, covariance=covariance, features=_LabelledFeatures(prior.features))
-        both = Process(prior, replace(fit.observed(training), x=labelled))
+    def of_jump(fit: Solution, regions: ClassifierState) -> "JumpSurrogate":
+        """From the `fit` of a form with a jump, and the classifier of its labels."""
+        prior, u, jump = fit.prior(), fit.training.u, cast(Jump, fit.form[Jump.slot])
+        labelled = torch.cat([u, jump.shape.unsqueeze(1)], 1)
+        covariance = _LabelledCovariance(prior.covariance.terms, prior.features)
+        prior = replace(prior, covariance=covariance, features=torch.nn.Identity())
+        both = Process(prior, replace(fit.observed(), x=labelled))
         # A branch is continued over the whole space by giving every point its label.
         each = [Projected(both, partial(pad, pad=(0, 1), value=label)) for label in (0.0, 1.0)]
-        branches = Branches([*each, regions])
-        model, warp = partial(PosteriorModel, branches), fit.warp(training)
-        return JumpSurrogate(
-            branches, fit.form.describe(), model, warp, sign_only=True, form=fit.form
-        )
+        branches = Branches([*each, rebuild_classifier(u, regions).posterior])
+        description = fit.form.describe()
+        return JumpSurrogate(branches, description, fit.warp(), sign_only=True, form=fit.form)
 
     def at_level(self, level: float) -> Posterior:
         assert isinstance(self.posterior, Branches)

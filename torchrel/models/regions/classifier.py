@@ -10,7 +10,6 @@ function is the distance to the nearest point with the other label.
 """
 
 import math
-from dataclasses import dataclass
 from functools import partial
 
 import torch
@@ -18,7 +17,6 @@ from torch import Tensor
 
 from torchrel._base.observations import Kind, Observations
 from torchrel._base.state import State
-from torchrel.models.adapters.kriging import kriging_of
 from torchrel.models.gp.covariance import Covariance
 from torchrel.models.gp.process import Prior, Process
 from torchrel.models.interface.surrogates import FittedSurrogate
@@ -50,26 +48,12 @@ class ClassifierState(State, frozen=True):
     """The input that alone nearly decides the label, if one does."""
 
 
-@dataclass(frozen=True)
-class _Sites:
-    """Each label as a Gaussian factor, for a batch of priors: B × n each, and B evidences."""
-
-    precision: Tensor
-    shift: Tensor
-    log_evidence: Tensor
-
-
-@dataclass(frozen=True)
-class _Along:
-    """Features that stretch one `axis` and shrink the others, or with None change nothing."""
-
-    axis: int | None
-
-    def __call__(self, u: Tensor) -> Tensor:
-        if self.axis is None:
-            return u
-        own = torch.arange(u.shape[-1], device=u.device) == self.axis
-        return u * torch.where(own, math.sqrt(u.shape[-1]), _OFF_AXIS)
+def _along(axis: int | None, u: Tensor) -> Tensor:
+    """`u` with one `axis` stretched and the others shrunk, or with None as it is."""
+    if axis is None:
+        return u
+    own = torch.arange(u.shape[-1], device=u.device) == axis
+    return u * torch.where(own, math.sqrt(u.shape[-1]), _OFF_AXIS)
 
 
 def _deciding_axis(u: Tensor, passed: Tensor) -> int | None:
@@ -86,18 +70,14 @@ def _covariance(u: Tensor, log_length: float, log_slope: float) -> Covariance:
     )
 
 
-def _matrix(z: Tensor, log_length: float, log_slope: float) -> Tensor:
-    covariance = _covariance(z, log_length, log_slope)
-    inputs = covariance.inputs(z)
-    return covariance.between(inputs, inputs) * math.exp(-2 * log_slope)
-
-
 def _propagate(
     prior: Tensor, signs: Tensor, blur: Tensor, start: tuple[Tensor, Tensor], pinned: Tensor
-) -> _Sites:
+) -> tuple[Tensor, Tensor, Tensor]:
     """Parallel, damped expectation propagation, for B priors (B × n × n) and label noises `blur`.
 
-    The sites of the mask `pinned` keep their start, and the evidence is conditional on them.
+    Returns each label's Gaussian factor, or site, as a precision and a shift (B × n each), and the
+    B log evidences. The sites of the mask `pinned` keep their start, and the evidence is
+    conditional on them.
     """
     precision, shift = (part.expand(prior.shape[:2]) for part in start)
     rate = 0.6 * (~pinned).to(prior)
@@ -127,7 +107,7 @@ def _propagate(
     own = prior.diagonal(dim1=-2, dim2=-1)
     log_evidence = torch.where(pinned, 0.5 * (own.log() + value.square() / own), of_labels).sum(-1)
     log_evidence -= factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-    return _Sites(precision, shift, log_evidence - 0.5 * whitened.square().sum((-2, -1)))
+    return precision, shift, log_evidence - 0.5 * whitened.square().sum((-2, -1))
 
 
 def fit_classifier(
@@ -152,8 +132,8 @@ def fit_classifier(
         for a, b in moves
         for blur in blurs
     ]
-    along = {axis: _Along(axis)(u) for *_, axis, _ in choices}
-    priors = torch.stack([_matrix(along[k], a, b) for a, b, k, _ in choices])
+    along = {axis: _along(axis, u) for *_, axis, _ in choices}
+    priors = [_covariance(u, a, b).matrix(along[k]) * math.exp(-2 * b) for a, b, k, _ in choices]
     signs = 2 * passed.to(u) - 1
     precision, shift = torch.ones_like(signs), signs.clone()
     if state:
@@ -164,22 +144,15 @@ def fit_classifier(
     depth = (u - u[anchor]).norm(dim=1).masked_fill(passed == passed[anchor], 8.0).min()
     precision[anchor], shift[anchor] = _PINNED_PRECISION, _PINNED_PRECISION * signs[anchor] * depth
     blur = u.new_tensor([[blur] for *_, blur in choices])
-    sites = _propagate(priors + _OFFSET_VARIANCE, signs, blur, (precision, shift), pinned)
-    which_axis = math.log(2 * u.shape[1])
-    penalties = u.new_tensor(
-        [
-            0.5 * (a - 1) ** 2 + 0.5 * ((b + 0.5) / 1.5) ** 2 + (k is not None) * which_axis
-            for a, b, k, _ in choices
-        ]
-    )
-    best = int((sites.log_evidence - penalties).nan_to_num(nan=-math.inf).argmax())
-    state = ClassifierState(
-        *choices[best][:2],
-        tuple(sites.precision[best].tolist()),
-        tuple(sites.shift[best].tolist()),
-        float(sites.log_evidence[best]) - (choices[best][2] is not None) * which_axis,
-        choices[best][2],
-    )
+    prior = torch.stack(priors) + _OFFSET_VARIANCE
+    precisions, shifts, evidences = _propagate(prior, signs, blur, (precision, shift), pinned)
+    # Half of the prior probability is spread over the inputs that could decide alone.
+    evidences -= u.new_tensor([(k is not None) * math.log(2 * u.shape[1]) for *_, k, _ in choices])
+    costs = [0.5 * (a - 1) ** 2 + 0.5 * ((b + 0.5) / 1.5) ** 2 for a, b, *_ in choices]
+    best = int((evidences - u.new_tensor(costs)).nan_to_num(nan=-math.inf).argmax())
+    length, slope, axis, _ = choices[best]
+    sites = tuple(precisions[best].tolist()), tuple(shifts[best].tolist())
+    state = ClassifierState(length, slope, *sites, float(evidences[best]), axis)
     return rebuild_classifier(u, state), state
 
 
@@ -203,7 +176,8 @@ def rebuild_classifier(u: Tensor, state: ClassifierState) -> FittedSurrogate:
     if state.axis is not None:
         precision, shift = _with_depths(u[:, state.axis], precision, shift)
     covariance = _covariance(u, state.log_length, state.log_slope)
-    prior = Prior(covariance, "constant", math.exp(-2 * state.log_slope), _Along(state.axis))
+    features = partial(_along, state.axis)
+    prior = Prior(covariance, "constant", math.exp(-2 * state.log_slope), features)
     process = Process(prior, Observations(u, shift / precision, 1 / precision))
     description = "Gaussian process classifier of the sign of g, in normal space"
-    return FittedSurrogate(process, description, partial(kriging_of, process), sign_only=True)
+    return FittedSurrogate(process, description, sign_only=True)

@@ -19,14 +19,14 @@ from torchrel.models.interface.surrogates import FittedSurrogate
 from torchrel.models.parts.jump import Jump
 from torchrel.models.parts.terms import terms_of
 from torchrel.models.regions.branches import JumpSurrogate
-from torchrel.models.regions.classifier import ClassifierState, fit_classifier, rebuild_classifier
+from torchrel.models.regions.classifier import ClassifierState, fit_classifier
 
 # The Newton steps allowed from a form's own or a neighbour's parameters, and from a guess.
 _WARM_STEPS, _COLD_STEPS = 8, 15
 # Noise under this share of a large value of g is not worth a note to the user.
 _SLIGHT = 2e-4
 # The distance, in standard normal space, at which further runs measure the slopes at a point.
-_BESIDE = 0.4
+_GRADIENT_STEP = 0.4
 # A prediction error of this share of a typical value is as good as none.
 _EXACT = 3e-4
 
@@ -71,7 +71,7 @@ class Candidate:
         return self.solution.form
 
     def rebuilt(self, training: TrainingData) -> "Candidate":
-        """The same fit, solved anew from its state."""
+        """The same fit, solved anew from its state, so that no tensor is of inference mode."""
         return self.state(0.0, 0).candidate(training)
 
     def state(self, behind: float, scanned: int) -> FormState:
@@ -80,37 +80,34 @@ class Candidate:
         shape = () if terms is None else tuple(terms.shape.tolist())
         return FormState(self.form.spec(), theta, shape, self.regions, behind, count, scanned)
 
-    def with_regions(self, training: TrainingData, start: ClassifierState | None) -> "Candidate":
+    def with_regions(self, start: ClassifierState | None) -> "Candidate":
         """A jump, with the evidence of its labels added: each branch must fill a region."""
-        jump = self.form[Slot.EXTRA]
+        jump, training = self.form[Slot.EXTRA], self.solution.training
         assert isinstance(jump, Jump)
         if not jump.is_credible(training):
             return replace(self, log_evidence=-math.inf)
         regions = fit_classifier(Observations.of_signs(training.u, jump.shape == 0), start)[1]
         return Candidate(self.solution, self.log_evidence + regions.log_evidence, regions)
 
-    def surrogate(self, training: TrainingData) -> FittedSurrogate:
-        if isinstance(jump := self.form[Slot.EXTRA], Jump):
-            assert self.regions is not None
-            regions = rebuild_classifier(training.u, self.regions).posterior
-            return JumpSurrogate.of_jump(self.solution, jump, regions, training)
-        fitted = FittedSurrogate.of(self.solution, training)
+    def surrogate(self) -> FittedSurrogate:
+        if self.regions is not None:
+            return JumpSurrogate.of_jump(self.solution, self.regions)
+        fitted, training = FittedSurrogate.of(self.solution), self.solution.training
         return replace(fitted, scatter=_scatter(fitted, training) if self.form.noisy else "")
 
-    def with_sparsest(self, fitted: FittedSurrogate, training: TrainingData) -> FittedSurrogate:
-        """`fitted`, with the runs of the piece or branch that has the fewest, and those it lacks.
+    def with_sparsest(self, fitted: FittedSurrogate) -> FittedSurrogate:
+        """`fitted`, with the rows of the piece or branch that has the fewest, and points to add.
 
         If that piece has too few points to determine its gradient, it could govern where it is not
         thought to. So runs are wanted along each direction that its points do not span.
         """
-        terms = terms_of(self.form)
-        if terms is None or not terms.divides:
-            return fitted
+        terms, training = terms_of(self.form), self.solution.training
+        assert terms is not None
         rows = terms.sparsest(training.points[self.form.space])
         own = training.u[rows]
         unknown = torch.linalg.svd(own - own[0]).Vh[len(own) - 1 :]
         # The steps lead away from the origin, where the piece is more likely still to govern.
-        steps = _BESIDE * unknown * torch.where(unknown @ own[0] < 0, -1, 1).unsqueeze(1)
+        steps = _GRADIENT_STEP * unknown * torch.where(unknown @ own[0] < 0, -1, 1).unsqueeze(1)
         return replace(fitted, unresolved=own[0] + steps, apart=tuple(rows.tolist()))
 
 
@@ -128,43 +125,32 @@ def fit_form(
     favoured. The fit is cut short once its evidence is unlikely to reach `bar`.
     """
     z, penalty = training.points[form.space], sum(part.penalty(training) for part in form.parts)
-    objective = Objective(form.prior(training), z, regularized=True)
+    terms, likelihood = terms_of(form), Likelihood(form, training, restricted=True)
+    objective = Objective(likelihood, regularized=True)
     warm = [] if last_theta is None else [z.new_tensor(last_theta)]
     cold: list[Tensor] = []
     effort = Effort.GUESSES
     if neighbour is not None:
         effort = reduce(or_, (part.effort(neighbour.form) for part in form.parts))
-        borrowed = _borrowed(form, neighbour, objective.mean, training)
-        (cold if Effort.MORE_STEPS in effort else warm).append(borrowed)
+        (cold if Effort.MORE_STEPS in effort else warm).append(objective.borrowed(neighbour))
     if rescan and Effort.GUESSES in effort:
-        cold += form.guesses(objective.mean, training.dim)
+        cold += objective.guesses()
     bar = -math.inf if Effort.PATIENCE in effort else bar + penalty
 
     # A shape is refitted before θ if θ is already good, and otherwise after it.
-    terms, likelihood = terms_of(form), Likelihood(form, training, restricted=True)
     settled = last_theta is not None and not cold
     if terms is not None and settled:
-        form = form.with_parts(terms.refitted(z, likelihood.at(warm[0])))
-        likelihood = Likelihood(form, training, restricted=True)
-    fits = [objective.fit(likelihood, warm, _WARM_STEPS, bar)] if warm else []
+        likelihood.exchange(terms.refitted(z, likelihood.at(warm[0])))
+    fits = [objective.fit(warm, _WARM_STEPS, bar)] if warm else []
     if cold:
         # Starting afresh is of use only if it can beat the warm start.
         to_beat = max([bar, *(found.log_posterior for found in fits)])
-        fits.append(objective.fit(likelihood, cold, _COLD_STEPS, to_beat))
+        fits.append(objective.fit(cold, _COLD_STEPS, to_beat))
     best = max(fits, key=lambda found: found.log_evidence)
     if terms is not None and not settled:
-        form = form.with_parts(terms.refitted(z, best.solution))
-        likelihood = Likelihood(form, training, restricted=True)
-        best = objective.fit(likelihood, [best.solution.theta, *cold[-1:]], _WARM_STEPS, bar)
+        likelihood.exchange(terms.refitted(z, best.solution))
+        best = objective.fit([best.solution.theta, *cold[-1:]], _WARM_STEPS, bar)
     return Candidate(best.solution, best.log_evidence - penalty - _needless_accuracy(best.solution))
-
-
-def _borrowed(form: Form, neighbour: Solution, default: Tensor, training: TrainingData) -> Tensor:
-    """The neighbour's parameters where they mean the same in `form`, and elsewhere `default`."""
-    layout = form.layout(training.dim)
-    return torch.cat(
-        [p.borrowed(default[layout[p.slot]], form, neighbour, training) for p in form.parts]
-    )
 
 
 def _needless_accuracy(fit: Solution) -> float:

@@ -28,7 +28,8 @@ _JUMP_POINTS, _JUMP_RATIO = 4, 4.0
 _RIVALS, _LEAST_ODDS = 2, 0.03
 # Evidence is overconfident when no form is the true one, so rivals' odds take its square root.
 _TEMPERATURE = 2.0
-# Pieces or branches are worth runs of their own if they explain g this many nats better.
+# Extra runs are spent on a small piece or branch of g only if the form that has it beats those
+# without a kink or jump by this many nats.
 _DECISIVE = 10.0
 
 
@@ -76,10 +77,8 @@ class AutoKriging(Surrogate[AutoState]):
     def fit(
         self, training: TrainingData, state: AutoState | None
     ) -> tuple[FittedSurrogate, AutoState]:
-        state, training = (
-            state or AutoState(None, None),
-            replace(training, rival_kernels=self._rivals),
-        )
+        state = state or AutoState(None, None)
+        training = replace(training, rival_kernels=self._rivals)
         needs_values = training.shared or training.levels is not None
         if not needs_values and _only_signs(training.y):
             return _classified(training, state)
@@ -98,13 +97,14 @@ class AutoKriging(Surrogate[AutoState]):
             math.exp((other.log_evidence - best.log_evidence) / _TEMPERATURE) for other in others
         ]
         rivals = tuple(
-            (odd / (1 + sum(odds)), rival.rebuilt(training).surrogate(training))
+            (odd / (1 + sum(odds)), rival.rebuilt(training).surrogate())
             for odd, rival in zip(odds, others, strict=True)
             if odd > _LEAST_ODDS and not training.shared
         )
-        fitted = replace(best.rebuilt(training).surrogate(training), rivals=rivals)
+        best = best.rebuilt(training)
+        fitted = replace(best.surrogate(), rivals=rivals)
         if best.form.divides and search.lead_over_undivided() > _DECISIVE:
-            fitted = best.with_sparsest(fitted, training)
+            fitted = best.with_sparsest(fitted)
         return fitted, AutoState(state.search, None)
 
     def rebuild(self, training: TrainingData, state: AutoState) -> FittedSurrogate:
@@ -112,7 +112,7 @@ class AutoKriging(Surrogate[AutoState]):
             return rebuild_classifier(training.u, state.signs)
         assert state.search is not None
         training = replace(training, rival_kernels=self._rivals)
-        return state.search.best.candidate(training).surrogate(training)
+        return state.search.best.candidate(training).surrogate()
 
 
 def _has_jump(found: Candidate) -> bool:

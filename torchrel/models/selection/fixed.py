@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import cast
 
 import msgspec
 from gpytorch.kernels import Kernel
@@ -98,15 +99,14 @@ class FixedKriging(Surrogate[FixedState]):
             due = _may_have_moved(solution, state.checked)
             if not (due and warrants_refit(likelihood, solution)):
                 state = msgspec.structs.replace(state, checked=n) if due else state
-                return self._fitted(likelihood, solution, state), state
-        likelihood = self._likelihood(training, n)
-        solution = maximum_likelihood(likelihood, start, restart=restart)
+                return self._fitted(solution, state), state
+        solution = maximum_likelihood(self._likelihood(training, n), start, restart=restart)
         state = FixedState(tuple(solution.theta.tolist()), n, n, scanned)
-        return self._fitted(likelihood, solution, state), state
+        return self._fitted(solution, state), state
 
     def rebuild(self, training: TrainingData, state: FixedState) -> FittedSurrogate:
         likelihood = self._likelihood(training, state.fitted)
-        return self._fitted(likelihood, likelihood.at(training.y.new_tensor(state.theta)), state)
+        return self._fitted(likelihood.at(training.y.new_tensor(state.theta)), state)
 
     @cached_property
     def _kernel(self) -> KernelPart:
@@ -124,14 +124,12 @@ class FixedKriging(Surrogate[FixedState]):
         form = form.with_parts(ModuleMean.of(self.mean_module, training.first(fitted)))
         return Likelihood(replace(form, trend=NO_TREND), training, restricted=False)
 
-    def _fitted(self, likelihood: Likelihood, fit: Solution, state: FixedState) -> FittedSurrogate:
-        then = partial(self._process, likelihood.training.first(state.fitted), state)
-        fitted = FittedSurrogate.of(fit, likelihood.training)
-        return replace(fitted, last_fit=LastFit(state.fitted, state.theta, then))
+    def _fitted(self, fit: Solution, state: FixedState) -> FittedSurrogate:
+        then = partial(self._process, fit.training.first(state.fitted), state)
+        return replace(FittedSurrogate.of(fit), last_fit=LastFit(state.fitted, state.theta, then))
 
     def _process(self, training: TrainingData, state: FixedState) -> Process:
-        likelihood = self._likelihood(training, state.fitted)
-        return likelihood.at(training.y.new_tensor(state.theta)).process(training)
+        return cast(Process, self.rebuild(training, state).posterior)
 
 
 def _may_have_moved(fit: Solution, checked: int) -> bool:

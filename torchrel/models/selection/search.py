@@ -18,8 +18,8 @@ from torchrel.models.parts.stationary import Stationary
 from torchrel.models.parts.terms import Linear, terms_of
 from torchrel.models.selection.candidates import Candidate, FormState, fit_form
 
-# Pairs of nats and growth: a form that lay less than so many nats behind the best is refitted once
-# the data have grown by that factor.
+# Each pair is a number of nats and a factor. A form that lay less than so many nats behind the best
+# is refitted once the data have grown by that factor.
 _REFITS = ((3.0, 1.0), (20.0, 1.15), (50.0, 1.4), (math.inf, 2.0))
 # Other forms are tried only when the data have grown by this factor. In between, the best form and
 # so many of its close rivals are refitted.
@@ -27,9 +27,9 @@ _CLIMB_GROWTH, _UPDATED = 1.08, 2
 # When the data have grown by this factor, forms are also fitted from guesses.
 _RESTART_GROWTH = 1.2
 # A fit is given up once it cannot come within this many nats of the best.
-_OUT_OF_THE_RACE = 7.0
-# The labels of a jump usually lower its evidence by about this many nats.
-_USUAL_LABELS = 20.0
+_CONTENTION = 7.0
+# Counting the probability of a jump's labels usually lowers its evidence by about this many nats.
+_USUAL_LABEL_COST = 20.0
 # The climb goes on while a round gains this many nats.
 _WORTHWHILE_GAIN = 2.0
 
@@ -89,7 +89,8 @@ class FormSearch:
     def lead_over_undivided(self) -> float:
         """The nats by which the best form beats the latest fits of those without a kink or jump."""
         whole = [known for form, known in self._states(self._best).items() if not form.divides]
-        return min(whole, key=_staleness).behind
+        # There is none if noise has only now become required, and they were all fitted without it.
+        return min(whole, key=_staleness).behind if whole else 0.0
 
     def _states(self, best: Candidate) -> dict[Form, FormState]:
         forms = dict(self._known)
@@ -113,7 +114,7 @@ class FormSearch:
         close = {
             form: known.behind
             for form, known in self._known.items()
-            if known.fitted >= self._climbed and known.behind < _OUT_OF_THE_RACE
+            if known.fitted >= self._climbed and known.behind < _CONTENTION
         }
         for form in sorted(close, key=close.__getitem__)[: 1 + _UPDATED]:
             if form not in self._fits and not self._training.shared:
@@ -135,7 +136,7 @@ class FormSearch:
             self._climb_without_terms(space)
         with contextlib.suppress(torch.linalg.LinAlgError):
             best = self._best.solution
-            for form in [f for kind in PART_TYPES.values() for f in kind.restarts(best, training)]:
+            for form in [f for kind in PART_TYPES.values() for f in kind.restarts(best)]:
                 self._attempt(form, self._best, fresh=True)
         if self._best is not centre:
             self._climb(1)
@@ -197,10 +198,10 @@ class FormSearch:
         if (terms := terms_of(form)) and known:
             form = form.with_parts(terms.updated(form, training))
         elif terms and start and not fresh:
-            form = form.with_parts(terms.started(form, start, training))
+            form = form.with_parts(terms.started(form, start))
         rescan = known is None or self._n >= _RESTART_GROWTH * known.scanned
         rival = neighbour or (self._best if self._fits else None)
-        bar = rival.log_evidence - _OUT_OF_THE_RACE if rival else -math.inf
+        bar = rival.log_evidence - _CONTENTION if rival else -math.inf
         found = fit_form(form, training, known.theta if known else None, start, rescan, bar)
         if isinstance(form[Slot.EXTRA], Jump):
             found = self._with_regions(found, known or neighbour)
@@ -213,8 +214,8 @@ class FormSearch:
     def _with_regions(self, found: Candidate, start: FormState | Candidate | None) -> Candidate:
         """Labels only lower the evidence, so a jump that is behind anyway needs no classifier."""
         if self._fits and found.log_evidence <= self._best.log_evidence:
-            return replace(found, log_evidence=found.log_evidence - _USUAL_LABELS)
-        return found.with_regions(self._training, start.regions if start else None)
+            return replace(found, log_evidence=found.log_evidence - _USUAL_LABEL_COST)
+        return found.with_regions(start.regions if start else None)
 
 
 def _staleness(known: FormState) -> tuple[int, float]:
