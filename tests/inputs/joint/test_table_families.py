@@ -111,6 +111,7 @@ def test_a_discrete_input_has_its_states_with_their_types(read, cell, states):
         ("mean (log),std (log)", "lognormal,3,0.2", r"\(log\)': this could change"),
         ("mean,std [log10]", "lognormal,3,0.2", "could change the distribution"),
         ("mean,std,truncated at", "normal,3,1,0", "could change the distribution"),
+        ("mean,std,Threshold", "lognormal,17,0.85,10", "could change the distribution"),
         ("mean,std,Truncated", "normal,3,1,yes", "could change the distribution"),
         ("mean,std,unit", "lognormal,3,1,ln(MPa)", "could change the distribution"),
         ("mean,std,range", "beta,0.5,0.1,0.2-0.8", "column 'range'.*bound of the Beta"),

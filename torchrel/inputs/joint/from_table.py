@@ -39,7 +39,9 @@ _REQUIRED = {key: _COLUMNS[key] for key in ("name", "distribution")}
 _PARAMETERS = _COLUMNS.keys() - {*_REQUIRED, "values", "unit"}
 _IN_INPUT_UNITS = ("mean", "std", "lower", "upper", "shift", "mode", "median", "characteristic")
 # An unknown column with such a word in its heading could change a distribution.
-_DECISIVE = re.compile(r"(?<![a-z])(shift|offset|trunc|cut.?off|bound(?!ary)|lower|upper)", re.I)
+_DECISIVE = re.compile(
+    r"(?<![a-z])(shift|offset|threshold|trunc|cut.?off|bound(?!ary)|lower|upper)", re.I
+)
 # A remark that does the same: "log", "truncated", or a limit with a number such as "min. 0".
 _DECISIVE_REMARK = re.compile(
     r"^(ln|log|logarithmic)([ -]space)?$|truncated|shifted|\b(shift|bound|min|max)\w*\W+-?\d", re.I
