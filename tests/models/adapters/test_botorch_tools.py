@@ -16,6 +16,8 @@ from botorch.cross_validation import batch_cross_validation, gen_loo_cv_folds, l
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelList, ModelListGP
 from botorch.sampling import SobolQMCNormalSampler
+from gpytorch.kernels import RQKernel, ScaleKernel
+from gpytorch.means import ConstantMean
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.settings import prior_mode
 from numpy.testing import assert_allclose
@@ -126,6 +128,26 @@ def test_fit_gpytorch_mll_finds_what_fit_finds(scale):
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     assert_allclose(model.lengthscale, ours.lengthscale, rtol=0.1)
     assert_allclose(model.posterior(NEW).mean / scale, ours.posterior(NEW).mean / scale, atol=0.03)
+
+
+@pytest.mark.parametrize("own_modules", [False, True])
+def test_fit_gpytorch_mll_keeps_an_optimum_at_which_rounding_ends_the_search(own_modules):
+    """On smooth exact values, rounding ends about every other search, so several are made."""
+
+    def model(x):
+        modules = {"covar_module": ScaleKernel(RQKernel()), "mean_module": ConstantMean()}
+        return Kriging(x, 3 - x[:, :1] + x[:, 1:].sin(), **modules if own_modules else {})
+
+    def log_likelihood(model):
+        mll = ExactMarginalLogLikelihood(model.likelihood, model).train()
+        return mll(model(*model.train_inputs), model.train_targets).item()
+
+    for seed in range(6):
+        x = points(20, seed=seed)
+        theirs = model(x)
+        assert not fit_gpytorch_mll(ExactMarginalLogLikelihood(theirs.likelihood, theirs)).training
+        # This is per point. The fit gains about 3.
+        assert log_likelihood(theirs) > log_likelihood(model(x).fit()) - 0.3
 
 
 def test_a_state_dict_carries_the_parameters_to_a_model_of_other_data():

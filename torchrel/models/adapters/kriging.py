@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
+from botorch.fit import DEFAULT_WARNING_HANDLER
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import FantasizeMixin
 from botorch.posteriors import GPyTorchPosterior
@@ -15,6 +16,7 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.means import Mean
+from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import ExactGP
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
@@ -259,6 +261,21 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
             check_width(start, self.train_inputs[0])
         fit_modules(self.covar_module, self._mean, self._observed, start and start.covar_module)
         return self
+
+    def custom_fit(self, mll: MarginalLogLikelihood, **options: Any) -> MarginalLogLikelihood:
+        """What `fit_gpytorch_mll` calls: BoTorch's own fit, which may end in a failed line search.
+
+        The covariance matrix of exact values is nearly singular, so near the optimum the rounding
+        error of the likelihood exceeds what a step can gain. L-BFGS-B then keeps its best point
+        and reports "ABNORMAL", for which BoTorch would discard the fit.
+        """
+        # BoTorch has no public name for its default. Imported here, a rename breaks nothing else.
+        from botorch.fit import _fit_fallback
+
+        options.setdefault(
+            "warning_handler", lambda w: "ABNORMAL" in str(w.message) or DEFAULT_WARNING_HANDLER(w)
+        )
+        return _fit_fallback(mll, **options)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         """The prior at `x` (… × q × d), with the trend at its estimate and with the nugget."""
