@@ -217,6 +217,8 @@ OPAQUE = {
         + f"\n--- config.py\nk = {K}",
     "setting of another package": factor("import mpmath\nmpmath.mp.dps = «15¦1»",
                                          "mpmath.mpf(7) / 9"),
+    "scikit-learn": factor("from sklearn.linear_model import LinearRegression\n"
+        f"m = LinearRegression().fit([[0], [1]], [0, {K}])", "m.predict([[1]])[0]"),
     "SymPy": factor(f"import sympy\nx = sympy.Symbol('x')\nf = sympy.lambdify(x, {K} * x)", "f(1)"),
 }  # fmt: skip
 
