@@ -150,6 +150,17 @@ def test_fit_gpytorch_mll_keeps_an_optimum_at_which_rounding_ends_the_search(own
         assert log_likelihood(theirs) > log_likelihood(model(x).fit()) - 0.3
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_fit_gpytorch_mll_leaves_the_model_of_a_linear_g_exact(seed):
+    """Its likelihood has no maximum, so only the bounds of the parameters end the fit."""
+    inputs = tr.Inputs({"R": tr.LogNormal(mean=300, std=30), "S": tr.Gumbel(mean=150, std=30)})
+    model = tr.analyze(lambda R, S: R - S, inputs, seed=seed).model
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    u = tensor([[1, 0.5], [-2.5, 1], [4, 4]])
+    R, S = inputs.to_physical(u).T
+    assert_allclose(model.posterior(u).mean.flatten(), R - S, atol=0.1)
+
+
 def test_a_state_dict_carries_the_parameters_to_a_model_of_other_data():
     x, y = wavy_data(9, seed=7)
     model = Kriging(3 * x, y)

@@ -12,7 +12,7 @@ from functools import reduce
 from typing import Any
 
 import torch
-from gpytorch.constraints import Positive
+from gpytorch.constraints import Interval, Positive
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.means import Mean
 from torch import Tensor
@@ -26,6 +26,10 @@ from torchrel.models.gp.training import Features
 from torchrel.models.parts.modules import ModuleKernel, split_scale
 from torchrel.models.parts.stationary import Stationary
 from torchrel.models.parts.terms import ShapedTerms
+
+# Where a trend explains g exactly, the likelihood grows without end with the trend's log variance,
+# until rounding errors decide the posterior. Our own fits stop here, and so must BoTorch's.
+_LARGEST_PARAMETER = 20.0
 
 
 class _HostKernel(Kernel):
@@ -41,6 +45,9 @@ class PartKernel(_HostKernel):
     def __init__(self, part: KernelPart, theta: Tensor) -> None:
         super().__init__()
         self.part, self.theta = part, torch.nn.Parameter(theta.detach().clone())
+        with HOST:
+            bounds = Interval(-_LARGEST_PARAMETER, _LARGEST_PARAMETER, transform=None)
+        self.register_constraint("theta", bounds)
 
     def extra_repr(self) -> str:
         return ", ".join(self.part.phrases().values())
