@@ -140,7 +140,7 @@ def test_a_g_that_always_fails_has_probability_one_and_a_warning(g):
 
 
 def test_an_interval_near_one_allows_for_a_safe_region_that_the_pool_missed():
-    with pytest.warns(tr.ReliabilityWarning, match="medians"):
+    with pytest.warns(tr.ReliabilityWarning, match="check the sign of g"):
         assert_right(tr.analyze(lambda x1, x2: -4 - x1, TWO, seed=0), norm.cdf(4))
 
 

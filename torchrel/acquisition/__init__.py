@@ -1,4 +1,4 @@
-"""BoTorch acquisition functions and batch rules."""
+"""The criteria that pick the next run, as BoTorch acquisition functions and for a study."""
 
 from torchrel.acquisition.functions import (
     EFF,

@@ -21,7 +21,7 @@ from torchrel.learning.method import Parts
 from torchrel.learning.sources import Sources
 from torchrel.learning.state import Iteration
 from torchrel.models.adapters.updates import PoolCache
-from torchrel.moments.estimate import VANISHING, Z_95, Estimate, allowing, is_within
+from torchrel.moments.estimate import VANISHING, Z_95, Estimate, is_within, with_missed_mode
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.systems import fails
 from torchrel.pools.importance import NEAR_ENOUGH, MixtureState
@@ -31,7 +31,7 @@ from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.goal import Goal
 from torchrel.stopping.interval_stop import IntervalState
 from torchrel.stopping.paper_stops import PaperStopState
-from torchrel.stopping.probes import largest_radius, unreached
+from torchrel.stopping.probes import largest_radius, unexplored
 from torchrel.stopping.rule import Verdict
 
 # Where g has no value (beyond the bounds, or where its runs fail), it may be safe or unsafe. Such
@@ -372,7 +372,7 @@ class Case:
         """
         if status not in (Status.RUNNING, Status.MAX_CALLS) or self.assessment.failing.any():
             return self.estimate
-        return allowing(self.estimate, unreached(self.assessment)[1])
+        return with_missed_mode(self.estimate, unexplored(self.assessment)[1])
 
     @property
     def status(self) -> Status:

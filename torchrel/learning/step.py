@@ -116,7 +116,7 @@ def design_points(
         distance = _TOO_CLOSE / (1 + attempt) ** 2 if attempt < 100 else -1.0
         actual = domain.as_told(points)
         fresh = _far_from(actual, seen, distance)
-        if not domain.is_whole:  # Bounds and discrete states can map two points to one.
+        if not domain.is_unrestricted:  # Bounds and discrete states can map two points to one.
             fresh &= ~(torch.cdist(actual, actual) <= distance).tril(-1).any(1)
         chosen, seen = torch.cat([chosen, points[fresh]]), torch.cat([seen, actual[fresh]])
         if len(chosen) >= n:

@@ -36,7 +36,7 @@ class Estimate:
         return reliability_index(self.pf)
 
 
-def allowing(estimate: Estimate, missed: float) -> Estimate:
+def with_missed_mode(estimate: Estimate, missed: float) -> Estimate:
     """Widen the interval of a study that has seen no failure.
 
     Args:

@@ -102,6 +102,8 @@ class ScoredPoints:
         """
         plane = self.x[:, :2].index_select(0, self.uncertain)
         first, second = plane[:, 0], plane[:, -1]
+        # A strip is a fifth of a standard deviation wide. The strip decides the order, and within
+        # it the second input does.
         keys = (5 * first / first.std().clamp(min=1e-300)).floor_().mul_(1e3 * second.std() + 1)
         keys += second
         # On a CPU, NumPy sorts several times as fast as torch.

@@ -1,1 +1,1 @@
-"""Weighted candidate points: Monte Carlo, Latin hypercube, adaptive importance sampling."""
+"""Pools: the weighted points over which Pf is summed, and from which the next run is picked."""

@@ -26,7 +26,7 @@ class Domain:
     bounds: Bounds | None = None
 
     @property
-    def is_whole(self) -> bool:
+    def is_unrestricted(self) -> bool:
         """Whether g can be run at every point, so that `project` changes nothing."""
         return self.bounds is None and not joint_of(self.inputs).discrete
 
@@ -40,7 +40,7 @@ class Domain:
 
     def extended(self, posterior: Posterior) -> Posterior:
         """`posterior`, extended to the whole space by evaluating it at each point's projection."""
-        return posterior if self.is_whole else Projected(posterior, self.project)
+        return posterior if self.is_unrestricted else Projected(posterior, self.project)
 
     def as_told(self, u: Tensor) -> Tensor:
         """The coordinates that the points `u` (n × d) will have once they are run and recorded.

@@ -10,7 +10,7 @@ from functools import cached_property
 from torchrel._base.status import Status
 from torchrel.inputs import Family, Position
 from torchrel.learning.cases import SHARED_SAMPLE, Case, CaseState
-from torchrel.moments.estimate import Estimate, allowing, meets, reliability_index
+from torchrel.moments.estimate import Estimate, meets, reliability_index, with_missed_mode
 from torchrel.questions.requirements import Limit, Requirement
 from torchrel.questions.search import DesignSearch, Optimum, Track
 
@@ -130,7 +130,7 @@ class FinalDesign:
         """Return the estimate of one `requirement`, as an answer with this `status` reports it."""
         case = self.cases[requirement.column]
         found, probed = case.reported(status), _PROBED * case.goal.below
-        return allowing(found, probed) if found.interval[1] < probed else found
+        return with_missed_mode(found, probed) if found.interval[1] < probed else found
 
     def verdicts(self, status: Status) -> list[bool | None]:
         """Return whether each requirement meets its target, or None where that is undecided."""

@@ -12,13 +12,18 @@ from torchrel.learning.cases import Case, CaseState, Knowledge
 from torchrel.learning.exact import exact_estimate
 from torchrel.learning.question import Question, TooFewRuns
 from torchrel.learning.step import Findings, Focus
-from torchrel.moments.estimate import Estimate, allowing, failure_probability, reliability_index
+from torchrel.moments.estimate import (
+    Estimate,
+    failure_probability,
+    reliability_index,
+    with_missed_mode,
+)
 from torchrel.results import Result, WeightedPoints
 from torchrel.results.advice import notes_on, on_sign
 from torchrel.results.building import case_fields, empty_fields, result_of
 from torchrel.results.display import estimate_line
 from torchrel.stopping.goal import Goal
-from torchrel.stopping.probes import unreached
+from torchrel.stopping.probes import unexplored
 
 # The range of `target_beta`. A smaller value is most likely a probability passed by mistake, and a
 # larger one is near the least Pf that a pool can reach, about 1e-18.
@@ -130,16 +135,16 @@ def _final_estimate(case: Case, status: Status) -> Estimate:
     estimate, pool, failing = case.estimate, case.pool, case.assessment.failing
     if not failing.any():
         # No run has failed, so the interval allows for a failure mode just beyond the runs.
-        missed = unreached(case.assessment)[1]
+        missed = unexplored(case.assessment)[1]
         # The probes have searched for modes as likely as the target, so the allowance need not
         # exceed that. A target is met on the same evidence where a failure was seen.
         ended = status in (Status.CONVERGED, Status.NO_FAILURE_FOUND)
         probed = ended and case.goal.below and case.known.parts.stopping.calibrates
-        return allowing(estimate, min(missed, case.goal.below) if probed else missed)
+        return with_missed_mode(estimate, min(missed, case.goal.below) if probed else missed)
     if failing[case.data.succeeded].all():
         return Estimate(estimate.pf, (estimate.interval[0], 1.0))
     is_limited = status == Status.POOL_TOO_SMALL or case.known.parts.pool.is_fixed
     if is_limited and not pool.predicts_failure:
         # By the rule of three, a pool can miss a region of up to three points' weight.
-        return allowing(estimate, 3 * float(pool.weights.max()))
+        return with_missed_mode(estimate, 3 * float(pool.weights.max()))
     return estimate

@@ -8,7 +8,7 @@ from torchrel._base.status import Status
 from torchrel._base.warning import Note
 from torchrel.inputs import failure_notes, input_warnings
 from torchrel.learning.cases import NOTEWORTHY, Case, is_cut_off_at_zero
-from torchrel.stopping.probes import unreached
+from torchrel.stopping.probes import unexplored
 
 # A surrogate whose errors stay this many times its own standard deviation does not fit g.
 _MISFIT = 2.5
@@ -56,7 +56,7 @@ def on_sign(case: Case, status: Status, pf: float, *, all_seen: bool = False) ->
     if not (failing.any() or all_seen):
         yield Note(
             f"No run gave g ≤ 0. They lay up to {float(data.u.norm(dim=1).max()):.1f} standard "
-            f"deviations out, and {unreached(case.assessment.local)[0]:.1f} or more in 95 % of "
+            f"deviations out, and {unexplored(case.assessment.local)[0]:.1f} or more in 95 % of "
             "directions; the interval allows for a failure mode just beyond. Failure is g ≤ 0: "
             "check the sign and units of g, or tell the study a point that fails.",
             warns=status != Status.CONVERGED,

@@ -20,7 +20,7 @@ from torchrel.models.adapters.posteriors import Posterior, model_on
 from torchrel.models.arrays.members import Extreme
 from torchrel.models.arrays.shared import ArraySurrogate
 from torchrel.models.calibrated.margins import MarginSurrogate
-from torchrel.moments.estimate import Z_95, Estimate, allowing
+from torchrel.moments.estimate import Z_95, Estimate, with_missed_mode
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.summary import VARIANCE_SAMPLE
 from torchrel.moments.systems import System
@@ -30,7 +30,7 @@ from torchrel.records.data import Evaluations
 from torchrel.records.margins import Margins
 from torchrel.results.profile import Profile, profile_of
 from torchrel.stopping.assessment import Assessment
-from torchrel.stopping.probes import unreached
+from torchrel.stopping.probes import unexplored
 
 # Components are by-products, so their sampling error (coefficient of variation) is not brought
 # below this.
@@ -177,7 +177,7 @@ class Components:
         )  # fmt: skip
         if failed.any() or pool.predicts_failure:
             return alone.estimate
-        return allowing(alone.estimate, unreached(self.assessment.local)[1])
+        return with_missed_mode(alone.estimate, unexplored(self.assessment.local)[1])
 
     def _pool(self, posteriors: Sequence[Posterior], failed: Tensor) -> PoolPosterior:
         """Draw a pool for the series system of `posteriors`.

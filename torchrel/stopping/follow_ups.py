@@ -87,8 +87,7 @@ def _descend(assessment: Assessment, failure: Tensor, distance: float) -> Tensor
     isolated = not other_failures.any() and failure.norm() > distance + 1
     if values is None or not isolated or dim < 3:
         return u[:0]
-    # A failure that the surrogate predicted is part of its interval, so the criterion will see to
-    # it.
+    # A failure that the surrogate had predicted is part of its interval, and left to the criterion.
     foreseen = assessment.uncertainty[0].foreseen
     if foreseen is not None and (foreseen == failure).all(1).any():
         return u[:0]

@@ -179,7 +179,7 @@ def coverage(assessment: Assessment, pf: float) -> float:
     return float((reach[2::3] >= _REVEALING * distance).double().mean())
 
 
-def unreached(assessment: Assessment) -> tuple[float, float]:
+def unexplored(assessment: Assessment) -> tuple[float, float]:
     """What the runs cannot rule out.
 
     Args:
