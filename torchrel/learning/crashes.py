@@ -1,7 +1,7 @@
 """Tells whether the runs that gave no value lie at scattered points, or form a region."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Sequence
 from functools import partial
 
 from torchrel._base.observations import Kind, Observations
@@ -15,10 +15,7 @@ _BLURS = (1e-2, 0.3)
 
 
 def crash_region(
-    observed: Observations,
-    on_error: str,
-    state: ClassifierState | None,
-    set_columns: Collection[int],
+    observed: Observations, on_error: str, state: ClassifierState | None, set_columns: Sequence[int]
 ) -> tuple[FittedSurrogate | None, ClassifierState | None]:
     """Fit a classifier to where the runs gave no value.
 

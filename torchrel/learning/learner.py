@@ -1,19 +1,16 @@
 """One step of the loop: evaluations → fit → the question's findings."""
 
-import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
 from dataclasses import astuple, replace
 from functools import partial
-from numbers import Real
 from typing import Any
 
 import msgspec
 import torch
 from msgspec import structs
 
+from torchrel._base.observations import Observations
 from torchrel._base.status import Status
-from torchrel._base.subsystems import Subsystem
 from torchrel.inputs.derived.bounds import Bounds
 from torchrel.inputs.derived.features import PhysicalFeatures
 from torchrel.inputs.joint.inputs import joint_of
@@ -31,7 +28,6 @@ from torchrel.learning.subsystems import divide, divide_by_group
 from torchrel.models.adapters.updates import PoolCache
 from torchrel.models.gp.training import TrainingData
 from torchrel.models.interface.surrogates import Surrogate
-from torchrel.moments.systems import System
 from torchrel.pools.domain import Domain
 from torchrel.pools.draws import Draws
 from torchrel.pools.strata import Strata
@@ -40,30 +36,22 @@ from torchrel.records.retold import Repeats
 
 
 class Learner:
-    """The numerics of a study. It keeps no state of its own, and its caches only save time."""
+    """The numerics of a study. It keeps no state of its own, and its caches only save time.
 
-    def __init__(
-        self,
-        question: Question[Any],
-        *,
-        method: Method | None,
-        rtol: float,
-        noise: float | str | None,
-        system: str | Sequence[Sequence[str]] | None,
-        on_error: str,
-        seed: int,
-        device: torch.device,
-        bounds: Mapping[str, tuple[float, float]] | None = None,
-    ) -> None:
-        method, inputs = Method() if method is None else method, question.inputs
-        _check(method, rtol, noise, system)
-        draws = Draws(seed, inputs.dim, device, Strata.of(inputs))
+    Args:
+        question: What the study is to find out.
+        options: The study's checked options, as attributes. `study/options.py` defines them.
+        bounds: The limits within which g may be called, if there are any.
+    """
+
+    def __init__(self, question: Question[Any], options: Any, bounds: Bounds | None) -> None:
+        method, inputs, noise = options.method or Method(), question.inputs, options.noise
+        draws = Draws(options.seed, inputs.dim, options.device, Strata.of(inputs))
         if isinstance(method.surrogate, Surrogate):
             method.surrogate.check(inputs.dim)
         draws.check_fits(method.pool.size or 0)
-        self._domain = Domain(inputs, draws, Bounds(inputs, bounds) if bounds else None)
-        self._question, self._rtol = question, float(rtol)
-        self._parts, self._system, self._on_error = Parts.of(method, device), system, on_error
+        self._question, self._options = question, options
+        self._domain, self._parts = Domain(inputs, draws, bounds), Parts.of(method, options.device)
         if question.rarest and not self._parts.resolves(question.rarest):
             raise ValueError(
                 f"A pool of {method.pool.size:,} equal weights cannot resolve a probability of "
@@ -97,7 +85,7 @@ class Learner:
         Returns:
             The step, which has the status, proposes points and builds the answer.
         """
-        question = self._question
+        question, on_error = self._question, self._options.on_error
         checked = [old for old, new in repeats.checks.items() if told.errors[new] is None]
         contradicted = tuple(sorted({*checked} & {*state.contradicted}))
         set_aside = tuple(sorted({*repeats.corrected, *distrusted(told, repeats, contradicted)}))
@@ -121,7 +109,7 @@ class Learner:
 
         first = usable[: self.design_size]
         runs = question.margins(told, first)
-        cut_sets = told.margins.cut_sets(self._system)
+        cut_sets = told.margins.cut_sets(self._options.system)
         together = self._parts.surrogate.shares_kernels
         if len(groups := question.groups(told.margins)) > 1:
             subsystems, system = divide_by_group(told.margins, groups, together)
@@ -134,13 +122,17 @@ class Learner:
         nearness = values[new].nan_to_num(0).clamp(min=0)
         rows = (*state.fitted, *(new[k] for k in informative(told.u[new], nearness.amin(1))))
         before = state.question and msgspec.convert(state.question, question.state_type)
-        fits = self._fit(runs.take(rows), subsystems, system, state, question.levels(before))
+        observed = runs.take(rows).observations(self._noise)
+        training = self._training(observed, question.levels(before))
+        margins = fit_subsystems(self._parts, subsystems, training, state)
+        crashes = crash_region(observed, on_error, state.crashes, question.set_columns)
+        fits = Fits(self._domain, system, subsystems, margins, *crashes)
 
         with_values = [row for row in rows if told.errors[row] is None]
         known = Knowledge(
             parts=self._parts,
-            rtol=self._rtol,
-            on_error=self._on_error,
+            rtol=float(self._options.rtol),
+            on_error=on_error,
             noisy=self._noise is not None,
             data=runs.take(believed),
             sources=replace(sources, fitted=with_values),
@@ -171,58 +163,13 @@ class Learner:
         build = torch.no_grad()(findings.answer)
         return Step(findings.status, findings.summary, propose, build, state, notes=findings.notes)
 
-    def _fit(
-        self,
-        data: Evaluations,
-        subsystems: list[Subsystem],
-        system: System,
-        state: LearnerState,
-        levels: tuple[float, float] | None,
-    ) -> Fits:
-        observed = data.observations(self._noise if isinstance(self._noise, float) else None)
+    def _training(self, observed: Observations, levels: tuple[float, float] | None) -> TrainingData:
         joint = joint_of(self._domain.inputs)
-        training = TrainingData(
+        return TrainingData(
             observed.values(),
             noise_declared=self._noise is not None,
             physical=self._physical,
             discrete=tuple(states.column for states in joint.discrete),
             fields=tuple(tuple(map(joint.random_names.index, own)) for own in joint.terms.values()),
             levels=levels,
-        )
-        margins = fit_subsystems(self._parts, subsystems, training, state)
-        set_columns = self._question.set_columns
-        crashes, crash_state = crash_region(observed, self._on_error, state.crashes, set_columns)
-        return Fits(self._domain, system, subsystems, margins, crashes, crash_state)
-
-
-def _is_number(value: object) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-
-
-def _is_collection(value: object) -> bool:
-    return isinstance(value, list | tuple | set | frozenset) and len(value) > 0
-
-
-def _check(method: object, rtol: float, noise: float | str | None, system: object) -> None:
-    if not isinstance(method, Method):
-        raise TypeError(
-            f"method must be None, a Method or the result of paper_method(...), got {method!r}."
-        )
-    if not (_is_number(rtol) and 0 < rtol < 1):
-        raise ValueError(f"rtol must lie between 0 and 1, as 0.05 for 5 %. Got {rtol!r}.")
-    estimated = isinstance(noise, str) and noise == "estimate"
-    if not (noise is None or estimated or (_is_number(noise) and float(noise) >= 0)):
-        raise ValueError(
-            f'noise must be None, the deviation of the noise in g, or "estimate". Got {noise!r}.'
-        )
-    if system is None or system in ("series", "parallel"):
-        return
-    cut_sets = system if isinstance(system, list | tuple) else ()
-    if not cut_sets or not all(
-        _is_collection(members) and all(isinstance(name, str) for name in members)
-        for members in cut_sets
-    ):
-        raise ValueError(
-            'system must be "series", "parallel", or a list of cut sets of margins\' names such '
-            f'as [["stress"], ["weld", "bolt"]]. Got {system!r}.'
         )

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from torchrel.explain.validation import leave_one_out
 from torchrel.models.gp.process import Process
 from torchrel.moments.estimate import Z_95
 from torchrel.plots import _canvas as canvas
@@ -120,7 +119,7 @@ def diagnostics(result: Result, *, ax: Axes | None = None) -> Axes:
             ax.scatter(calls[list(margin.past.rows)], errors, s=18, color=colour)
             kinds["Before the run"] = Line2D([], [], color=key, marker="o", ms=4, linestyle="")
         if isinstance(posterior := margin.fitted.posterior, Process):
-            left_out = leave_one_out(posterior).numpy(force=True)
+            left_out = posterior.leave_one_out().numpy(force=True)
             ax.scatter(calls, left_out, s=30, facecolors="none", edgecolors=colour)
             kinds["Left out"] = Line2D([], [], color=key, marker="o", mfc="none", linestyle="")
     if not kinds:

@@ -65,16 +65,16 @@ class Evaluations:
         x, u, y, kinds = (part[list(rows)] for part in (self.x, self.u, self.y, self.kinds))
         return replace(self, x=x, u=u, y=y, kinds=kinds, errors=errors, origins=origins)
 
-    def observations(self, noise: float | None) -> Observations:
+    def observations(self, noise: float | str | None) -> Observations:
         """Give the runs in the form that surrogates are fitted to.
 
         Args:
-            noise: The standard deviation of the noise in g, or None if it is unknown or absent.
+            noise: The study's option. Only a number gives the standard deviation of the noise.
 
         Returns:
             The observations, at the points in standard normal space.
         """
-        variances = None if noise is None else torch.full_like(self.y[:, 0], noise**2)
+        variances = torch.full_like(self.y[:, 0], noise**2) if isinstance(noise, float) else None
         return Observations(self.u, self.y, variances, self.kinds)
 
     @property

@@ -62,12 +62,11 @@ class Loop(Generic[A]):
         options.resolve(self.inputs, stored.options.get("seed") if stored else None)
         check_size(self.inputs.dim, "random inputs")
         bounds = question.bounds(options.bounds)
+        self._bounds = Bounds(self.inputs, bounds) if bounds else None
         if isinstance(question, Question):  # A `Plan`, such as a verification, learns nothing.
-            numerics = {name: getattr(options, name) for name in (*_NUMERICS, "rtol", "device")}
-            self._learner = Learner(question, bounds=bounds, **numerics)
+            self._learner = Learner(question, options, self._bounds)
         self.ledger, self.checkpoint = Ledger(Space(self.inputs, bounds)), Checkpoint()
         self.notes: list[str] = []
-        self._bounds = Bounds(self.inputs, bounds) if bounds else None
         self._described = options.describe() | question.describe()
         self._assumptions: list[str] = []  # Guesses about a table, which g has yet to confirm.
         # Two caches, with the number of given values and the ledger's revision that they hold for.

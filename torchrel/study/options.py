@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal, TypedDict, TypeVar, get_args
 
 import torch
 
-from torchrel._base.checks import check_count
+from torchrel._base.checks import check_count, is_real
 from torchrel.inputs import Inputs
 from torchrel.learning.method import Method, describe_method
 from torchrel.study.bounds import GivenBounds, read_bounds
@@ -86,10 +86,7 @@ def takes(options: Mapping[str, inspect.Parameter]) -> Callable[[_F], _F]:
 
 
 class Options(SimpleNamespace):
-    """The values of some of the options in `Keywords`, as attributes.
-
-    Those that concern the numerics, such as `rtol` and `noise`, are checked by the learner.
-    """
+    """The values of some of the options in `Keywords`, as attributes."""
 
     @classmethod
     def read(cls, given: Mapping[str, Any], known: Mapping[str, inspect.Parameter]) -> "Options":
@@ -112,6 +109,8 @@ class Options(SimpleNamespace):
         check_count("max_calls", options.max_calls)
         if (on_error := options.on_error) not in get_args(OnError):
             raise ValueError(f"on_error must be 'skip', 'failure' or 'raise', not {on_error!r}.")
+        _check_numerics(options.method, options.rtol, options.noise)
+        _check_system(options.system)
         return options
 
     def resolve(self, inputs: Inputs, stored_seed: int | None) -> None:
@@ -140,6 +139,33 @@ class Options(SimpleNamespace):
         values = vars(self) | {"method": describe_method(self.method), "bounds": bounds}
         stored = {name: values[name] for name in STORED if bounds or name != "bounds"}
         return json.loads(json.dumps(stored, default=_for_json))
+
+
+def _check_numerics(method: object, rtol: Any, noise: Any) -> None:
+    if not isinstance(method, Method | None):
+        raise TypeError(
+            f"method must be None, a Method or the result of paper_method(...), got {method!r}."
+        )
+    if not (is_real(rtol) and 0 < rtol < 1):
+        raise ValueError(f"rtol must lie between 0 and 1, as 0.05 for 5 %. Got {rtol!r}.")
+    estimated = isinstance(noise, str) and noise == "estimate"
+    if not (noise is None or estimated or (is_real(noise) and 0 <= noise < math.inf)):
+        raise ValueError(
+            f'noise must be None, the deviation of the noise in g, or "estimate". Got {noise!r}.'
+        )
+
+
+def _check_system(system: object) -> None:
+    def is_cut_set(members: Any) -> bool:
+        is_filled = isinstance(members, list | tuple | set | frozenset) and len(members) > 0
+        return is_filled and all(isinstance(name, str) for name in members)
+
+    has_cut_sets = isinstance(system, list | tuple) and system and all(map(is_cut_set, system))
+    if not (has_cut_sets or system in (None, "series", "parallel")):
+        raise ValueError(
+            'system must be "series", "parallel", or a list of cut sets of margins\' names such '
+            f'as [["stress"], ["weld", "bolt"]]. Got {system!r}.'
+        )
 
 
 def _usable_device(device: torch.device | str | None) -> torch.device:

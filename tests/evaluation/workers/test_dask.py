@@ -10,8 +10,8 @@ import psutil
 import pytest
 
 from tests.bookkeeping import PLANE_INPUTS, PLANE_PF, is_alive, records, small_budgets, wait_until
+from torchrel import ExternalSolver
 from torchrel.analysis import analyze
-from torchrel.evaluation import ExternalSolver
 
 distributed = pytest.importorskip("distributed")
 pytestmark = small_budgets

@@ -23,8 +23,8 @@ from tests.bookkeeping import (
     wait_until,
     wavy,
 )
+from torchrel import ExternalSolver
 from torchrel.analysis import analyze
-from torchrel.evaluation import ExternalSolver
 from torchrel.evaluation.workers import worker
 from torchrel.evaluation.workers.executors import LocalWorkers
 from torchrel.study.study import Study
@@ -200,7 +200,7 @@ HANGING_ANALYSIS = """
 import os, signal, subprocess, sys
 from concurrent.futures import ThreadPoolExecutor
 from torchrel.analysis import analyze
-from torchrel.evaluation import ExternalSolver
+from torchrel import ExternalSolver
 from torchrel.inputs import Inputs
 
 signal.signal(signal.SIGINT, signal.default_int_handler)

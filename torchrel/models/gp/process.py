@@ -187,6 +187,14 @@ class Process:
         """`solve` as matrices: any values (n) times these give its two results."""
         return self.solve(torch.eye(len(self.x), dtype=self.x.dtype, device=self.x.device))
 
+    def leave_one_out(self) -> Tensor:
+        """The error in predicting each value from all others, in that prediction's deviations.
+
+        The trend is estimated anew each time, and the parameters are held (Dubrule 1983).
+        """
+        whiten = self.solution_maps[1]
+        return whiten @ (self.y @ whiten) / (self.prior.variance * whiten.square().sum(1)).sqrt()
+
     def regressors(self, x: Tensor) -> Tensor:
         """The covariances with the data and the trend's basis at `x`, as … × q × (n + p)."""
         if x.device != self.x.device:

@@ -2,7 +2,6 @@ import pytest
 import torch
 
 from torchrel._base.observations import Observations
-from torchrel.explain.validation import leave_one_out
 from torchrel.models.gp.covariance import Covariance
 from torchrel.models.gp.process import Prior, Process
 from torchrel.models.parts.stationary import Stationary
@@ -20,4 +19,4 @@ def test_leave_one_out_errors_are_those_of_refitting_without_each_point(trend, n
         others = torch.arange(len(x)) != i
         mean, std = Process(prior, observed[others]).marginals(x[i : i + 1])
         expected.append(float((y[i] - mean) / (std.square() + noise).sqrt()))
-    assert leave_one_out(Process(prior, observed)).tolist() == pytest.approx(expected, rel=1e-5)
+    assert Process(prior, observed).leave_one_out().tolist() == pytest.approx(expected, rel=1e-5)
