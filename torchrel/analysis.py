@@ -1,6 +1,5 @@
 """The public functions that run a model: `analyze` and the other questions."""
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, Unpack
 
@@ -13,7 +12,7 @@ from torchrel.questions.tail import Exceedance
 from torchrel.questions.targets import Targets
 from torchrel.questions.verification import Verifying
 from torchrel.results import Curve, Design, Result, Tail, Verification, record_of
-from torchrel.study.options import OF_ANALYZE, Keywords, takes
+from torchrel.study.options import OF_ANALYZE, OF_VERIFY, Keywords, Options, takes
 
 
 @takes(OF_ANALYZE)
@@ -142,18 +141,9 @@ def design(
     return run(g, Cheapest(inputs, ranges, cost, targets, constraints), options)
 
 
+@takes(OF_VERIFY)
 def verify(
-    g: Callable[..., Any],
-    result: Result | Design,
-    calls: int = 200,
-    *,
-    vectorized: bool = False,
-    workers: int | None = None,
-    executor: Any = None,
-    directory: str | os.PathLike[str] | None = None,
-    seed: int | None = None,
-    progress: bool | None = None,
-    assume_unchanged: bool = False,
+    g: Callable[..., Any], result: Result | Design, calls: int = 200, **options: Unpack[Keywords]
 ) -> Verification:
     """Check a result by further runs of g, with a Pf and an interval that rest on those alone.
 
@@ -166,16 +156,12 @@ def verify(
         result: What `analyze` or `design` returned. Of a `Design`, the margin that `explain` takes
             by default is checked.
         calls: The number of runs. 200 give about ± 20 %, and four times as many halve that.
-        seed: None takes the result's seed.
+        options: A `seed` of None takes the result's.
 
     Returns:
         The independent Pf and interval, and whether they agree with the result.
     """
-    question, used = Verifying(result, calls, seed), record_of(result).options
-    options = Keywords(
-        system=used.get("system"), bounds=used.get("bounds"), on_error=used.get("on_error", "skip"),
-        noise=used.get("noise"), max_calls=calls, seed=question.seed,
-        vectorized=vectorized, workers=workers, executor=executor, directory=directory,
-        progress=progress, assume_unchanged=assume_unchanged,
-    )  # fmt: skip
-    return run(g, question, options)
+    question = Verifying(result, calls, Options.read(options, OF_VERIFY).seed)
+    used = record_of(result).options
+    kept: Any = {key: used[key] for key in used.keys() & {"system", "bounds", "noise", "on_error"}}
+    return run(g, question, options | kept | {"max_calls": calls, "seed": question.seed})

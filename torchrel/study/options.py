@@ -62,6 +62,9 @@ def _parameters(*scopes: str) -> dict[str, inspect.Parameter]:
 STORED = _parameters("stored")
 OF_STUDY = _parameters("stored", "local")
 OF_ANALYZE = _parameters("stored", "local", "running")
+# A verification takes its numerics from the result, and has no earlier runs or rounds.
+_CHECKING = "vectorized workers executor directory seed progress assume_unchanged"
+OF_VERIFY = {name: OF_ANALYZE[name] for name in _CHECKING.split()}
 
 
 def takes(options: Mapping[str, inspect.Parameter]) -> Callable[[_F], _F]:
@@ -86,7 +89,7 @@ def takes(options: Mapping[str, inspect.Parameter]) -> Callable[[_F], _F]:
 
 
 class Options(SimpleNamespace):
-    """The values of some of the options in `Keywords`, as attributes."""
+    """The values of the options in `Keywords`, as attributes."""
 
     @classmethod
     def read(cls, given: Mapping[str, Any], known: Mapping[str, inspect.Parameter]) -> "Options":
@@ -97,14 +100,14 @@ class Options(SimpleNamespace):
             known: All options that apply, such as `OF_STUDY`. Any other raises TypeError.
 
         Returns:
-            A value for each of `known`.
+            A value for each option.
         """
         if unknown := sorted(given.keys() - known.keys()):
             raise TypeError(
                 f"There is no option {', '.join(unknown)} here. Those that apply are: "
                 f"{', '.join(known)}."
             )
-        options = cls(**{name: given.get(name, each.default) for name, each in known.items()})
+        options = cls(**{name: given.get(name, each.default) for name, each in OF_ANALYZE.items()})
         check_count("batch_size", options.batch_size)
         check_count("max_calls", options.max_calls)
         if (on_error := options.on_error) not in get_args(OnError):
