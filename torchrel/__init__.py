@@ -8,7 +8,7 @@ from torchrel import _preload  # noqa: F401
 
 # isort: split
 from torchrel import acquisition, moments, plots, problems
-from torchrel._base.warning import ReliabilityWarning
+from torchrel._base import ReliabilityWarning
 from torchrel.acquisition.selection import Criterion
 from torchrel.analysis import analyze, design, exceedance, sweep, verify
 from torchrel.evaluation.solver.external import ExternalSolver
@@ -32,8 +32,7 @@ from torchrel.learning.method import Method, paper_method
 from torchrel.models import Kriging
 from torchrel.models.selection.choice import AutoKriging
 from torchrel.models.selection.fixed import FixedKriging
-from torchrel.pools.importance import ImportancePool
-from torchrel.pools.plain import LatinHypercubePool, MonteCarloPool
+from torchrel.pools import ImportancePool, LatinHypercubePool, MonteCarloPool
 from torchrel.results import Curve, Design, Result, Tail, Verification
 from torchrel.stopping.interval_stop import IntervalStop
 from torchrel.stopping.paper_stops import EFFStop, UStop, VariationStop

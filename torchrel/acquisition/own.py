@@ -9,7 +9,7 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
-from torchrel._base.devices import to_device
+from torchrel._base import to_device
 from torchrel.acquisition.pending import BatchRule, Pending
 from torchrel.acquisition.rule import SelectionRule, best_of
 from torchrel.models.adapters.posteriors import model_on
@@ -38,9 +38,8 @@ class OwnCriterion(SelectionRule):
         self, pool: PoolPosterior, fits: Sequence[FittedSurrogate], waiting: Tensor, allowed: Tensor
     ) -> Tensor:
         """See `SelectionRule.rank`."""
-        margin = int(
-            torch.stack([each.misclassified_mass for each in pool.variance_terms]).argmax()
-        )
+        masses = torch.stack([each.misclassified_mass for each in pool.variance_terms])
+        margin = int(masses.argmax())
         model, weights = fits[margin].model(), pool.influence_weights(margin)
         u, weights, waiting, allowed = to_device((pool.u, weights, waiting, allowed), pool.device)
         model = model_on(model, pool.device)

@@ -15,7 +15,7 @@ import torch
 from scipy.stats import norm, qmc
 from torch import Tensor
 
-from torchrel._base.devices import block_size, product_dtype
+from torchrel._base import block_size, product_dtype
 from torchrel.models.adapters.posteriors import Posterior
 from torchrel.moments.indicator import indicator_covariance, indicator_variance, normal_pdf
 from torchrel.moments.points import ScoredPoints, correlation_with, equal_slices

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrel._base.devices import block_size, to_device
+from torchrel._base import block_size, to_device
 from torchrel.acquisition.integrated import INTEGRATED, Integrated, screen
 from torchrel.acquisition.pending import BatchRule, Fantasies, Pending
 from torchrel.acquisition.pointwise import POINTWISE, Pointwise

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from torchrel._base.warning import ReliabilityWarning
+from torchrel._base import ReliabilityWarning
 from torchrel.cli.arguments import parser
 from torchrel.cli.console import Exit, remark
 from torchrel.cli.settings import OPTIONS

@@ -5,7 +5,7 @@ import warnings
 from argparse import Namespace
 from typing import Any
 
-from torchrel._base.warning import ReliabilityWarning
+from torchrel._base import ReliabilityWarning
 from torchrel.cli.console import command, counted, number, say
 from torchrel.cli.status import next_step
 from torchrel.inputs import Inputs, label

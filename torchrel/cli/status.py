@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torchrel._base.status import Status
+from torchrel._base import Status
 from torchrel.cli.console import command, counted, number, say
 from torchrel.explain.tables import TextTable, as_text, json_ready, note_table, tables_of
 from torchrel.inputs import Inputs, Normal

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torchrel._base.warning import ReliabilityWarning
+from torchrel._base import ReliabilityWarning
 from torchrel.cli.console import counted, remark, say
 from torchrel.cli.status import answer_tables, next_step
 from torchrel.explain.tables import as_text

@@ -16,7 +16,7 @@ from torchrel.explain.sample import Sample, failure_sample, limit_surface
 from torchrel.explain.tables import Tabulated, TextTable, json_ready, note_table
 from torchrel.explain.view import View
 from torchrel.inputs import Inputs
-from torchrel.pools.draws import Draws
+from torchrel.pools import Draws
 
 # A printed explanation lists this many modes and inputs. The modes' tables share `_SHOWN_INPUTS`
 # rows, but each has at least `_LEAST_INPUTS`.

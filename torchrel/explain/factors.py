@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchrel._base.checks import finite
+from torchrel._base import finite
 from torchrel.inputs import Inputs, joint_of, moments
 
 # A design point this close to the origin is the inputs' medians, and has no direction.

@@ -8,7 +8,7 @@ from torchrel.explain.sample import Sample, Surface
 from torchrel.explain.view import View
 from torchrel.inputs import Inputs, States, joint_of
 from torchrel.inputs.laws.law import normal_log_density
-from torchrel.pools.mixture import thinned
+from torchrel.pools import thinned
 
 # For a discrete input, this many unsafe points are moved to their neighbouring states. That gives
 # its share to about 2 %.

@@ -18,7 +18,7 @@ from torchrel.explain.sample import Surface
 from torchrel.explain.view import View
 from torchrel.inputs import Inputs, Motion, joint_of, moments, motions
 from torchrel.moments.estimate import Z_95
-from torchrel.pools.mixture import thinned
+from torchrel.pools import thinned
 
 # Towards a bound of the support, du/dθ grows without limit and magnifies any error in the
 # surrogate's slope. So n · du/dθ is clipped at its quantiles for this probability in each tail.

@@ -17,8 +17,8 @@ from torchrel.explain.factors import design_values, partial_factor, ratios_to_me
 from torchrel.explain.sample import Sample
 from torchrel.explain.view import View
 from torchrel.inputs import Inputs, joint_of
-from torchrel.models.gp.kernels import squared_distance
-from torchrel.pools.mixture import thinned
+from torchrel.models.gp import squared_distance
+from torchrel.pools import thinned
 
 # The number of descents, their most steps, the longest step, and the step at which one has
 # converged.

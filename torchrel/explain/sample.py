@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrel.explain.view import View
-from torchrel.pools.draws import Draws
-from torchrel.pools.mixture import fit_mixture, tempered
+from torchrel.pools import Draws, fit_mixture, tempered
 
 # A pilot sample is followed by one of `_MOST_VALUES` coordinates in all, but of at least `_LEAST`
 # and at most `_MOST` points.

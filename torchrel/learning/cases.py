@@ -14,8 +14,7 @@ import torch
 from msgspec import structs
 from torch import Tensor
 
-from torchrel._base.state import State
-from torchrel._base.status import Status
+from torchrel._base import State, Status
 from torchrel.learning.fits import Fits
 from torchrel.learning.method import Parts
 from torchrel.learning.sources import Sources
@@ -24,8 +23,7 @@ from torchrel.models.adapters.updates import PoolCache
 from torchrel.moments.estimate import VANISHING, Z_95, Estimate, is_within, with_missed_mode
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.systems import fails
-from torchrel.pools.importance import NEAR_ENOUGH, MixtureState
-from torchrel.pools.plain import GrowthState
+from torchrel.pools import NEAR_ENOUGH, GrowthState, MixtureState
 from torchrel.records.data import Evaluations
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.goal import Goal

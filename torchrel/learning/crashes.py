@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from functools import partial
 
-from torchrel._base.observations import Kind, Observations
+from torchrel._base import Kind, Observations
 from torchrel.models.interface.surrogates import FittedSurrogate
 from torchrel.models.regions.classifier import ClassifierState, fit_classifier
 

@@ -18,12 +18,12 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from torchrel._base.status import Status
+from torchrel._base import Status
 from torchrel.learning.cases import Knowledge
 from torchrel.learning.sources import unconfirmed_notes
 from torchrel.learning.step import Findings
 from torchrel.moments.estimate import reliability_index
-from torchrel.pools.mixture import thinned
+from torchrel.pools import thinned
 from torchrel.records.data import Evaluations
 from torchrel.records.retold import Repeats
 from torchrel.records.sameness import SAME_POINT, nearest, value_error

@@ -2,8 +2,7 @@
 
 from torchrel.learning.cases import Case
 from torchrel.moments.estimate import Estimate
-from torchrel.pools.domain import Domain
-from torchrel.pools.strata import Strata
+from torchrel.pools import Domain, Strata
 
 
 def finite_states(domain: Domain, noisy: bool) -> Strata | None:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrel._base.subsystems import Subsystem
+from torchrel._base import Subsystem
 from torchrel.inputs.parametric.hull import Embedding
 from torchrel.learning.method import Parts
 from torchrel.learning.state import LearnerState
@@ -16,11 +16,11 @@ from torchrel.models.adapters.wrapped import PosteriorModel
 from torchrel.models.arrays.shared import SharedKriging
 from torchrel.models.calibrated.calibration import LEAST_BIAS
 from torchrel.models.calibrated.margins import MarginSurrogate, ModelUncertainty, fit_margin
-from torchrel.models.gp.training import TrainingData
+from torchrel.models.gp import TrainingData
 from torchrel.models.interface.surrogates import FittedSurrogate, Surrogate
 from torchrel.models.regions.classifier import ClassifierState
 from torchrel.moments.systems import System
-from torchrel.pools.domain import Domain
+from torchrel.pools import Domain
 
 # Some solvers mark an unbounded margin with a number like 1e30. Values from `_MARKER` on are
 # replaced by `_MARKER_SIZE` times the largest ordinary one. A fit squares the values, so they are

@@ -9,11 +9,9 @@ import msgspec
 import torch
 from msgspec import structs
 
-from torchrel._base.observations import Observations
-from torchrel._base.status import Status
-from torchrel.inputs.derived.bounds import Bounds
+from torchrel._base import Observations, Status
+from torchrel.inputs import Bounds, joint_of
 from torchrel.inputs.derived.features import PhysicalFeatures
-from torchrel.inputs.joint.inputs import joint_of
 from torchrel.learning.cases import Knowledge
 from torchrel.learning.crashes import crash_region
 from torchrel.learning.earlier import Recheck, distrusted, informative
@@ -26,11 +24,9 @@ from torchrel.learning.state import Iteration, LearnerState
 from torchrel.learning.step import Step, design_points, next_points
 from torchrel.learning.subsystems import divide, divide_by_group
 from torchrel.models.adapters.updates import PoolCache
-from torchrel.models.gp.training import TrainingData
+from torchrel.models.gp import TrainingData
 from torchrel.models.interface.surrogates import Surrogate
-from torchrel.pools.domain import Domain
-from torchrel.pools.draws import Draws
-from torchrel.pools.strata import Strata
+from torchrel.pools import Domain, Draws, Strata
 from torchrel.records.data import Evaluations
 from torchrel.records.retold import Repeats
 

@@ -17,9 +17,7 @@ from torchrel.acquisition.selection import Criterion
 from torchrel.models.interface.surrogates import OwnModel, Surrogate
 from torchrel.models.selection.choice import AutoKriging
 from torchrel.models.selection.fixed import FixedKriging
-from torchrel.pools.importance import ImportancePool
-from torchrel.pools.plain import LatinHypercubePool, MonteCarloPool, PlainPool
-from torchrel.pools.pool import Pool
+from torchrel.pools import ImportancePool, LatinHypercubePool, MonteCarloPool, PlainPool, Pool
 from torchrel.stopping.interval_stop import IntervalStop
 from torchrel.stopping.paper_stops import EFFStop, UStop, VariationStop
 from torchrel.stopping.rule import StoppingRule

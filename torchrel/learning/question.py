@@ -6,14 +6,12 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from torch import Tensor
 
-from torchrel._base.state import State
-from torchrel._base.status import Status
+from torchrel._base import State, Status
 from torchrel.inputs import Bounds, Inputs, Limits, input_warnings
 from torchrel.learning.cases import Knowledge
 from torchrel.learning.sources import Sources
 from torchrel.learning.step import Findings, Step
-from torchrel.pools.domain import Domain
-from torchrel.pools.pool import Pool
+from torchrel.pools import Domain, Pool
 from torchrel.records.data import Evaluations
 from torchrel.records.margins import Margins
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from torchrel._base.warning import Note
+from torchrel._base import Note
 from torchrel.records.data import Evaluations
 
 # A note lists at most this many row numbers.

@@ -8,15 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrel._base.state import State
-from torchrel._base.status import Status
-from torchrel._base.warning import Note
+from torchrel._base import Note, State, Status
 from torchrel.learning.cases import Knowledge
 from torchrel.learning.fits import Fits
 from torchrel.learning.state import LearnerState
 from torchrel.moments.estimate import Estimate
 from torchrel.moments.pool import PoolPosterior
-from torchrel.pools.domain import Domain
+from torchrel.pools import Domain
 from torchrel.records.sameness import SAME_POINT, nearest
 
 # Distances in standard normal space. Within `_TOO_CLOSE` of a point that was asked for, another run

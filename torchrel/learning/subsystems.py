@@ -5,8 +5,7 @@ from itertools import chain, product
 
 import torch
 
-from torchrel._base.devices import HOST
-from torchrel._base.subsystems import Subsystem
+from torchrel._base import HOST, Subsystem
 from torchrel.moments.systems import System
 from torchrel.records.margins import CutSets, Margins
 

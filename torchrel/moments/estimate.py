@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from statistics import NormalDist
 
-from torchrel._base.status import UNFINISHED, Status
+from torchrel._base import UNFINISHED, Status
 
 Z_95 = NormalDist().inv_cdf(0.975)
 # A probability below this is treated as zero, since its variance would underflow in float64.

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchrel.models.adapters.posteriors import Posterior
 from torchrel.models.calibrated.calibration import split_widening
-from torchrel.models.gp.process import block_rows
+from torchrel.models.gp import block_rows
 from torchrel.moments.indicator import LARGEST_SCORE, normal_cdf
 
 # Points whose sign is all but certain are left out of the double sums. Together they hold at most

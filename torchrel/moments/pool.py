@@ -11,7 +11,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchrel._base.devices import HOST, to_device
+from torchrel._base import HOST, to_device
 from torchrel.models.adapters.posteriors import Posterior
 from torchrel.moments.indicator import normal_pdf
 from torchrel.moments.points import ScoredPoints

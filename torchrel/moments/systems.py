@@ -7,7 +7,7 @@ from functools import cache, reduce
 import torch
 from torch import Tensor
 
-from torchrel._base.subsystems import Subsystem
+from torchrel._base import Subsystem
 
 _CutSets = frozenset[frozenset[int]]
 

@@ -7,7 +7,7 @@ diagonal and the rest, and the rest is computed in tiles, so that no N × N matr
 import torch
 from torch import Tensor
 
-from torchrel._base.devices import block_size
+from torchrel._base import block_size
 from torchrel.models.adapters.posteriors import Posterior
 from torchrel.moments.indicator import indicator_covariance, working_dtype
 from torchrel.moments.points import ScoredPoints, correlation_tiles, equal_slices

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchrel.models.gp.process import Process
+from torchrel.models.gp import Process
 from torchrel.moments.estimate import Z_95
 from torchrel.plots import _canvas as canvas
 from torchrel.plots._canvas import AS_TEXT, BLUE, GREY, Axes

@@ -84,10 +84,8 @@ def _new_axes(count: int) -> np.ndarray:
 
 
 def _footnote(ax: Axes, inputs: Inputs, left_out: int) -> None:
-    constants = [
-        f"{canvas.safe_text(name)} = {value:g}"
-        for name, value in joint_of(inputs).constants.items()
-    ]
+    values = joint_of(inputs).constants.items()
+    constants = [f"{canvas.safe_text(name)} = {value:g}" for name, value in values]
     parts = [f"Constants: {', '.join(constants)}."] if constants else []
     parts += [f"{left_out} more panels are left out; choose with names."] if left_out else []
     if parts:

@@ -59,9 +59,8 @@ def limit_state(
     entries: dict[str, Any]
     if len(shown) == 1:
         chance = to_array(final.view.probability(u) + blank)
-        entries = {
-            "Surrogate": ax.plot(to_array(sides[0]), chance, color="black", linewidth=1.2)[0]
-        }
+        (line,) = ax.plot(to_array(sides[0]), chance, color="black", linewidth=1.2)
+        entries = {"Surrogate": line}
         points = torch.stack([points[:, 0], final.unsafe(final.runs).to(points)], 1)
         canvas.label(ax, shown[0], "Chance of failure")
     else:

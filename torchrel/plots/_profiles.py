@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchrel._base.checks import float_array
+from torchrel._base import float_array
 from torchrel.plots import _canvas as canvas
 from torchrel.plots._canvas import GREY, Axes
 from torchrel.results import Result

@@ -4,9 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchrel.inputs import Inputs
-from torchrel.inputs.derived.bounds import Bounds
-from torchrel.inputs.joint.inputs import joint_of
+from torchrel.inputs import Bounds, Inputs, joint_of
 from torchrel.models.adapters.posteriors import Posterior, Projected
 from torchrel.pools.draws import Draws
 

@@ -12,7 +12,7 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from torchrel._base.devices import HOST
+from torchrel._base import HOST
 from torchrel.pools.memory import usable_memory
 from torchrel.pools.strata import Strata
 

@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel._base.checks import check_count
-from torchrel._base.state import State
+from torchrel._base import State, check_count
 from torchrel.moments.pool import PoolPosterior
 from torchrel.pools.design import wide_design
 from torchrel.pools.draws import Draws

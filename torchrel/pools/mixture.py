@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchrel._base.devices import to_device
-from torchrel.models.gp.process import block_rows
+from torchrel._base import to_device
+from torchrel.models.gp import block_rows
 from torchrel.pools.draws import Draws
 
 # Three defensive components lie at the origin. The first is the inputs' own distribution, which

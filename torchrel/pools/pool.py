@@ -6,7 +6,7 @@ from typing import ClassVar, Generic, TypeVar
 
 from torch import Tensor
 
-from torchrel._base.state import State
+from torchrel._base import State
 from torchrel.moments.pool import PoolPosterior
 from torchrel.pools.draws import Draws
 

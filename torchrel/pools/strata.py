@@ -8,9 +8,8 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from torchrel._base.devices import HOST, to_device
-from torchrel.inputs import Inputs
-from torchrel.inputs.joint.inputs import joint_of
+from torchrel._base import HOST, to_device
+from torchrel.inputs import Inputs, joint_of
 from torchrel.inputs.variables.discrete import States
 
 # Up to this many joint states each get some points of every pool. If there are more, the discrete

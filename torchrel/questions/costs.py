@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize
 from scipy.stats import qmc
 
-from torchrel._base.checks import float_array
+from torchrel._base import float_array
 from torchrel.inputs import Family, Position
 from torchrel.records.points import Array
 

@@ -14,9 +14,7 @@ from functools import partial
 from itertools import pairwise
 from typing import Any, ClassVar
 
-from torchrel._base.state import State
-from torchrel._base.status import Status
-from torchrel._base.warning import Note
+from torchrel._base import Note, State, Status
 from torchrel.learning.cases import SHARED_SAMPLE, Case, CaseState, Knowledge
 from torchrel.learning.question import A, Question, TooFewRuns
 from torchrel.learning.step import Findings, Focus

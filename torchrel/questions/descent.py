@@ -117,12 +117,7 @@ def descend(
 
 
 def _optimum(
-    costs: Costs,
-    at: At,
-    models: Sequence[SlackModel],
-    start: Position,
-    shortfall: float,
-    radius: float,
+    costs: Costs, at: At, models: list[SlackModel], start: Position, shortfall: float, radius: float
 ) -> Position:
     """Minimise the cost plus a penalty on the shortfall, within `radius` of `start`.
 

@@ -11,8 +11,7 @@ from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from typing import Any, ClassVar
 
-from torchrel._base.state import State
-from torchrel._base.status import Status
+from torchrel._base import State, Status
 from torchrel.inputs import Position
 from torchrel.learning.cases import Case, CaseState, Knowledge
 from torchrel.learning.question import TooFewRuns

@@ -11,8 +11,7 @@ import numpy as np
 import torch
 from msgspec import structs
 
-from torchrel._base.status import Status
-from torchrel._base.warning import Note
+from torchrel._base import Note, Status
 from torchrel.inputs import Family
 from torchrel.questions.final_design import FinalDesign
 from torchrel.records.points import Array

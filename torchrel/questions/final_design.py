@@ -7,7 +7,7 @@ the unsafe end of the interval meets it too, so the last adjustment is made here
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from torchrel._base.status import Status
+from torchrel._base import Status
 from torchrel.inputs import Family, Position
 from torchrel.learning.cases import SHARED_SAMPLE, Case, CaseState
 from torchrel.moments.estimate import Estimate, meets, reliability_index, with_missed_mode

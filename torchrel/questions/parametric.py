@@ -18,10 +18,7 @@ from torchrel.inputs import Bounds, Family, Limits, Position, input_warnings, jo
 from torchrel.inputs.parametric.hull import Embedding
 from torchrel.learning.fits import Fits
 from torchrel.learning.question import A, Question
-from torchrel.pools.domain import Domain
-from torchrel.pools.draws import Draws
-from torchrel.pools.pool import Pool
-from torchrel.pools.strata import Strata
+from torchrel.pools import Domain, Draws, Pool, Strata
 
 
 class ParametricQuestion(Question[A]):

@@ -5,8 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
-from torchrel._base.checks import is_real
-from torchrel._base.status import Status
+from torchrel._base import Status, is_real
 from torchrel.inputs import Inputs
 from torchrel.learning.cases import Case, CaseState, Knowledge
 from torchrel.learning.exact import exact_estimate

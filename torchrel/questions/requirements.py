@@ -19,7 +19,7 @@ from torchrel.models.adapters.posteriors import Posterior
 from torchrel.moments.points import ScoredPoints
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.systems import System
-from torchrel.pools.mixture import thinned
+from torchrel.pools import thinned
 from torchrel.questions.quantiles import Ranking, governing
 
 # A quantile's slope against β is a central difference with this step.

@@ -9,12 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from torchrel._base.state import State
+from torchrel._base import State
 from torchrel.inputs import Position
 from torchrel.learning.cases import SHARED_SAMPLE, Case, CaseState, Knowledge
 from torchrel.moments.estimate import failure_probability
-from torchrel.pools.importance import MixtureState
-from torchrel.pools.plain import GrowthState
+from torchrel.pools import GrowthState, MixtureState
 from torchrel.questions.costs import Costs
 from torchrel.questions.descent import At, SlackModel, descend, distance
 from torchrel.questions.requirements import Limit, Requirement

@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchrel._base.checks import is_real
-from torchrel._base.status import Status
-from torchrel._base.warning import Note
+from torchrel._base import Note, Status, is_real
 from torchrel.learning.cases import Case, Knowledge
 from torchrel.questions.curves import CurveQuestion, Node
 from torchrel.questions.parametric import ParametricQuestion

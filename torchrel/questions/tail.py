@@ -9,9 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel._base.checks import is_real
-from torchrel._base.status import Status
-from torchrel._base.warning import Note
+from torchrel._base import Note, Status, is_real
 from torchrel.inputs import Inputs, joint_of
 from torchrel.learning.cases import Case, Knowledge
 from torchrel.moments.estimate import failure_probability, reliability_index

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrel._base.subsystems import Subsystem
+from torchrel._base import Subsystem
 from torchrel.learning.cases import Case, Knowledge
 from torchrel.learning.fits import Fits
 from torchrel.moments.systems import System
-from torchrel.pools.mixture import thinned
+from torchrel.pools import thinned
 from torchrel.questions.probability import read_target
 from torchrel.questions.requirements import Requirement
 from torchrel.records.margins import Margins

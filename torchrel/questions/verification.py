@@ -14,18 +14,13 @@ from scipy import special
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchrel._base.checks import check_count
-from torchrel._base.status import Status
-from torchrel._base.warning import Note
+from torchrel._base import Note, Status, check_count
 from torchrel.inputs import Bounds
 from torchrel.learning.question import Plan
 from torchrel.learning.sources import Sources
 from torchrel.learning.step import Step
 from torchrel.moments.estimate import Estimate, interval_estimate
-from torchrel.pools.domain import Domain
-from torchrel.pools.draws import Draws
-from torchrel.pools.mixture import thinned
-from torchrel.pools.strata import Strata
+from torchrel.pools import Domain, Draws, Strata, thinned
 from torchrel.records.data import Evaluations
 from torchrel.records.margins import Margins
 from torchrel.records.sameness import SAME_POINT, nearest

@@ -10,7 +10,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from torchrel._base.status import Status
+from torchrel._base import Status
 from torchrel.records.journal import release, replace_file
 
 FILE_NAME = "checkpoint.json"

@@ -8,7 +8,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchrel._base.observations import Kind, Observations
+from torchrel._base import Kind, Observations
 from torchrel.records.margins import SINGLE, Margins
 
 Origin = Literal["new", "stored", "given"]

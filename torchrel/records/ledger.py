@@ -14,8 +14,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torchrel._base.checks import finite
-from torchrel._base.observations import Kind
+from torchrel._base import Kind, finite
 from torchrel.records import values
 from torchrel.records.data import Evaluations, Origin
 from torchrel.records.interrupts import uninterrupted

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchrel._base.checks import float_array
+from torchrel._base import float_array
 from torchrel.records.limits import check_size, count_values
 from torchrel.records.margins import Margins
 from torchrel.records.outcomes import Outcome, read_outcomes

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchrel._base.checks import finite
+from torchrel._base import finite
 from torchrel.records.margins import MOST_LISTED, Margins
 from torchrel.records.outcomes import Outcome
 from torchrel.records.points import Array

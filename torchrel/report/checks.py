@@ -5,7 +5,7 @@ Each sentence rests on something in the answer's record. docs/method.md describe
 
 from collections.abc import Iterator, Sequence
 
-from torchrel._base.status import Status
+from torchrel._base import Status
 from torchrel.inputs import joint_of
 from torchrel.models.calibrated.calibration import PredictionErrors
 from torchrel.moments.estimate import Z_95
@@ -32,9 +32,8 @@ def check_table(answer: Answer, own: list[Row], check: Verification | None) -> H
     if check is not None:
         outcome = _OUTCOMES[check.agrees]
         independent = f"{count(check.n_calls, 'further run')} {outcome} the answer."
-    return table(
-        [*_stopping_rows(answer, own), *_data_rows(answer), ("Independent check", independent)]
-    )
+    rows = [*_stopping_rows(answer, own), *_data_rows(answer)]
+    return table([*rows, ("Independent check", independent)])
 
 
 def _stopping_rows(answer: Answer, own: list[Row]) -> Iterator[Row]:

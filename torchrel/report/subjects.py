@@ -7,7 +7,7 @@ from functools import partial, singledispatch
 from typing import Any, Literal, NamedTuple
 
 from torchrel import plots
-from torchrel._base.status import UNFINISHED, Status
+from torchrel._base import UNFINISHED, Status
 from torchrel.inputs import Inputs
 from torchrel.moments.estimate import Estimate, reliability_index
 from torchrel.results import Answer, Curve, Design, Result, Tail, record_of

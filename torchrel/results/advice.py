@@ -4,8 +4,7 @@ from collections.abc import Iterator
 
 import torch
 
-from torchrel._base.status import Status
-from torchrel._base.warning import Note
+from torchrel._base import Note, Status
 from torchrel.inputs import failure_notes, input_warnings
 from torchrel.learning.cases import NOTEWORTHY, Case, is_cut_off_at_zero
 from torchrel.stopping.probes import unexplored

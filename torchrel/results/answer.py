@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from torchrel._base.status import Status
+from torchrel._base import Status
 from torchrel.explain.tables import Tabulated, json_ready
 from torchrel.inputs import Inputs, joint_of
 from torchrel.learning.sources import Sources

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import PchipInterpolator
 
-from torchrel._base.checks import is_real
+from torchrel._base import is_real
 from torchrel.moments.estimate import Estimate
 from torchrel.records.points import Array
 from torchrel.results.answer import Answer

@@ -9,15 +9,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torchrel._base.status import Status
-from torchrel._base.warning import Note, warn
+from torchrel._base import Note, Status, warn
 from torchrel.learning.cases import Case
 from torchrel.learning.question import TooFewRuns
 from torchrel.learning.sources import Sources
 from torchrel.learning.state import Iteration
 from torchrel.learning.subsystems import MOST_SEPARATE
 from torchrel.moments.estimate import Estimate
-from torchrel.pools.domain import Domain
+from torchrel.pools import Domain
 from torchrel.results.answer import AnswerRecord, Checks, record_of
 from torchrel.results.components import Components
 from torchrel.results.final import FinalState

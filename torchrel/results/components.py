@@ -13,7 +13,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from torchrel._base.devices import HOST, to_device
+from torchrel._base import HOST, to_device
 from torchrel.learning.cases import Case
 from torchrel.learning.fits import Fits
 from torchrel.models.adapters.posteriors import Posterior, model_on
@@ -24,8 +24,7 @@ from torchrel.moments.estimate import Z_95, Estimate, with_missed_mode
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.summary import VARIANCE_SAMPLE
 from torchrel.moments.systems import System
-from torchrel.pools.mixture import thinned
-from torchrel.pools.pool import Pool
+from torchrel.pools import Pool, thinned
 from torchrel.records.data import Evaluations
 from torchrel.records.margins import Margins
 from torchrel.results.profile import Profile, profile_of

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from scipy import special
 
-from torchrel._base.warning import warn
+from torchrel._base import warn
 from torchrel.explain.tables import TextTable, note_table
 from torchrel.inputs import Inputs, Range
 from torchrel.moments.estimate import Estimate, reliability_index

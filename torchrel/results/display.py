@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 
-from torchrel._base.status import MEANINGS, Status
+from torchrel._base import MEANINGS, Status
 from torchrel.explain.tables import TextTable
 from torchrel.moments.estimate import Estimate, is_within, reliability_index
 from torchrel.results.answer import Answer, record_of

@@ -10,7 +10,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from torchrel._base.devices import HOST, to_device
+from torchrel._base import HOST, to_device
 from torchrel.explain.explanation import Explanation, explain
 from torchrel.explain.sample import Sample
 from torchrel.explain.tables import TextTable, note_table
@@ -19,7 +19,7 @@ from torchrel.inputs import Inputs
 from torchrel.learning.cases import Case
 from torchrel.learning.state import Iteration
 from torchrel.moments.estimate import Estimate, meets, reliability_index
-from torchrel.pools.draws import Draws
+from torchrel.pools import Draws
 from torchrel.records.points import Space
 from torchrel.results.answer import Answer
 from torchrel.results.display import component_table, estimate_rows, study_rows, verdict_row

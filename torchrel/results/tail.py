@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from torchrel._base.warning import warn
+from torchrel._base import warn
 from torchrel.explain.tables import TextTable, note_table
 from torchrel.inputs import Inputs
 from torchrel.moments.estimate import Estimate, reliability_index

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchrel.models.calibrated.margins import ModelUncertainty
 from torchrel.moments.estimate import Estimate, interval_estimate
 from torchrel.moments.pool import PoolPosterior
-from torchrel.pools.domain import Domain
+from torchrel.pools import Domain
 from torchrel.stopping.goal import Goal
 
 # A rival surrogate is evaluated on two samples of the pool. Each takes this share of its points,

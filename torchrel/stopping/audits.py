@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrel.moments.pool import PoolPosterior
-from torchrel.pools.mixture import thinned
+from torchrel.pools import thinned
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.untried import untried_bands
 

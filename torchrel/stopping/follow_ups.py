@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchrel.pools.mixture import clusters, thinned
+from torchrel.pools import clusters, thinned
 from torchrel.stopping.assessment import Assessment
 
 # A known mode explains a failed run if that lies at least this share of the way to the mode's

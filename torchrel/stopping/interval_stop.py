@@ -15,9 +15,7 @@ import torch
 from msgspec.structs import replace
 from torch import Tensor
 
-from torchrel._base.checks import check_count
-from torchrel._base.state import State
-from torchrel._base.status import Status
+from torchrel._base import State, Status, check_count
 from torchrel.moments.estimate import VANISHING, Estimate, is_within
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.audits import plan_audits, surest_failure

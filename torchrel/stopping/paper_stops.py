@@ -8,8 +8,7 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
-from torchrel._base.state import State
-from torchrel._base.status import Status
+from torchrel._base import State, Status
 from torchrel.acquisition.pointwise import eff
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.audits import surest_failure
@@ -59,9 +58,8 @@ class _PoolStop(StoppingRule[PaperStopState]):
             holds = self._holds(assessment)
             if holds and assessment.failing.any():
                 return Verdict(Status.CONVERGED, PaperStopState())
-            return Verdict(
-                Status.RUNNING, PaperStopState(), surest_failure(pool) if holds else None
-            )
+            wanted = surest_failure(pool) if holds else None
+            return Verdict(Status.RUNNING, PaperStopState(), wanted)
         # The conditions would hold far too early for a surrogate that predicts no failure at all.
         steps = state.steps_without_failure if state else 0
         steps += bool(pool.probability.sum() < _NONE_EXPECTED)

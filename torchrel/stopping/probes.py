@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchrel.moments.estimate import failure_probability, reliability_index
-from torchrel.pools.domain import Domain
+from torchrel.pools import Domain
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.follow_ups import MOST_INPUTS_TO_FOLLOW, confirm_isolated_crashes, follow_up
 from torchrel.stopping.untried import untried_states

@@ -6,8 +6,7 @@ from typing import ClassVar, Generic, TypeVar
 
 from torch import Tensor
 
-from torchrel._base.state import State
-from torchrel._base.status import Status
+from torchrel._base import State, Status
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.goal import Goal
 

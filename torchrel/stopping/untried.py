@@ -9,10 +9,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchrel.inputs.joint.inputs import joint_of
+from torchrel.inputs import joint_of
 from torchrel.moments.estimate import reliability_index
-from torchrel.pools.domain import Domain
-from torchrel.pools.strata import Strata
+from torchrel.pools import Domain, Strata
 from torchrel.stopping.assessment import Assessment
 
 # A band of an input's range needs a run if it holds over this share of Pf, and is over this many

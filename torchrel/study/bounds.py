@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from torchrel._base.checks import is_real
+from torchrel._base import is_real
 from torchrel.inputs import Inputs, Limits
 from torchrel.records.points import median_point
 

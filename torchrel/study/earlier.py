@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from torchrel._base.warning import warn
+from torchrel._base import warn
 from torchrel.inputs import Inputs, joint_of, spec
 from torchrel.records.data import Evaluations
 from torchrel.records.rows import Rows

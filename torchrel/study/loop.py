@@ -7,9 +7,7 @@ from typing import Any, Generic
 
 import torch
 
-from torchrel._base.devices import HOST
-from torchrel._base.status import Status
-from torchrel._base.warning import Note, caller_level, warn
+from torchrel._base import HOST, Note, Status, caller_level, warn
 from torchrel.inputs import Bounds, spec
 from torchrel.learning.learner import Learner
 from torchrel.learning.question import A, Plan, Question, Task

@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal, TypedDict, TypeVar, get_args
 
 import torch
 
-from torchrel._base.checks import check_count, is_real
+from torchrel._base import check_count, is_real
 from torchrel.inputs import Inputs
 from torchrel.learning.method import Method, describe_method
 from torchrel.study.bounds import GivenBounds, read_bounds

@@ -6,7 +6,7 @@ from typing import Any, Self, TypeVar, Unpack
 import torch
 from torch import Tensor
 
-from torchrel._base.checks import check_count
+from torchrel._base import check_count
 from torchrel.inputs import Inputs
 from torchrel.questions.probability import Probability
 from torchrel.records.retold import classify_rows

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from torchrel._base.status import Status
+from torchrel._base import Status
 from torchrel.study.loop import Loop
 
 

@@ -36,9 +36,7 @@ class Model:
         if self.vectorized:
             return partial(self.g, torch.tensor(x, device=device))
         values = self._inputs.arguments(x[0])
-        return partial(
-            self.g, **{keyword: values[name] for name, keyword in self._keywords.items()}
-        )
+        return partial(self.g, **{key: values[name] for name, key in self._keywords.items()})
 
     def read(self, output: Any, n: int) -> list[Outcome]:
         """The outcome at each of the `n` points of one call, from what g returned or raised."""

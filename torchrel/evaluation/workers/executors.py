@@ -11,7 +11,7 @@ import loky
 import psutil
 from loky.process_executor import TerminatedWorkerError
 
-from torchrel._base.checks import check_count
+from torchrel._base import check_count
 from torchrel.evaluation.solver import processes
 from torchrel.evaluation.solver.external import ExternalSolver
 from torchrel.evaluation.workers import worker

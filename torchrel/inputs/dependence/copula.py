@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from torchrel._base.checks import finite
+from torchrel._base import finite
 from torchrel.inputs.dependence.archimedean import Clayton, Frank, GumbelHougaard
 from torchrel.inputs.dependence.student import Student
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchrel._base.checks import finite, float_array
+from torchrel._base import finite, float_array
 
 Pairs = dict[tuple[str, str], float]
 # A matrix may be asymmetric by this much, as one that was computed in float32 can be.

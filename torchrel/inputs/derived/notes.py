@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 from torch import Tensor
 
+from torchrel._base import Note
 from torchrel._base.arrays import on_host, to_array
-from torchrel._base.warning import Note
 from torchrel.inputs.joint.inputs import Inputs, joint_of
 from torchrel.inputs.joint.transform import Joint
 from torchrel.inputs.variables.conditional import Columns

@@ -4,7 +4,7 @@ import math
 import re
 from typing import Any
 
-from torchrel._base.warning import warn
+from torchrel._base import warn
 from torchrel.inputs.joint.table_families import AGREEMENT, FAMILIES, Numbers, build, family_named
 from torchrel.inputs.variables.discrete import Discrete
 from torchrel.tables.cells import Percentage, fold, is_absent, is_error, readings

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrel._base import check_count
 from torchrel._base.arrays import on_host, to_array
-from torchrel._base.checks import check_count
 from torchrel.inputs.dependence.copula import Copula
 from torchrel.inputs.joint.from_table import read_variables
 from torchrel.inputs.joint.transform import Joint

@@ -17,8 +17,8 @@ from scipy import special, stats
 from torch import Tensor, distributions
 from torch.distributions import Distribution
 
+from torchrel._base import finite
 from torchrel._base.arrays import on_host
-from torchrel._base.checks import finite
 from torchrel.inputs.laws import closed_form
 from torchrel.inputs.laws.law import LARGEST, Law
 from torchrel.inputs.laws.library import LibraryLaw

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.stats import qmc
 
-from torchrel._base.checks import is_real
+from torchrel._base import is_real
 from torchrel.inputs.derived.bounds import Limits
 from torchrel.inputs.joint import spec
 from torchrel.inputs.joint.inputs import Inputs, joint_of

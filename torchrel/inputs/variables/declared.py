@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from torchrel._base.checks import float_array
+from torchrel._base import float_array
 from torchrel.inputs.laws.law import Law
 
 

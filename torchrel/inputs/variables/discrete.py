@@ -16,8 +16,8 @@ import torch
 from scipy import stats
 from torch import Tensor
 
+from torchrel._base import finite, is_real
 from torchrel._base.arrays import Constant, on_host, quietly
-from torchrel._base.checks import finite, is_real
 from torchrel.inputs.laws.law import Law, normal_score
 from torchrel.inputs.laws.scipy_law import checked_support
 from torchrel.inputs.variables.declared import Scalar

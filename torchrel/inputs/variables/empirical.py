@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage, special, stats
 from scipy.interpolate import PchipInterpolator
 
-from torchrel._base.checks import finite, float_array, is_real
+from torchrel._base import finite, float_array, is_real
 from torchrel.inputs.laws.law import NumpyLaw
 from torchrel.inputs.variables.declared import Scalar
 

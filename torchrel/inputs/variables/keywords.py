@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from torchrel._base.checks import finite, is_real
+from torchrel._base import finite, is_real
 
 # For each keyword, the names that it has elsewhere.
 _SYNONYMS = {

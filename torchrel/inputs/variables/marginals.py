@@ -14,7 +14,7 @@ from typing import Any, ClassVar, TypeVar, cast
 import numpy as np
 from scipy import special, stats
 
-from torchrel._base.checks import finite
+from torchrel._base import finite
 from torchrel.inputs.laws import closed_form
 from torchrel.inputs.laws.array_laws import beta_shapes
 from torchrel.inputs.laws.law import Law

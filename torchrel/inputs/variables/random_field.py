@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchrel._base.checks import check_count, finite, float_array
+from torchrel._base import check_count, finite, float_array
 from torchrel.inputs.laws.law import Law
 from torchrel.inputs.variables.declared import Variable
 from torchrel.inputs.variables.discrete import DiscreteLaw
@@ -91,9 +91,8 @@ class RandomField(Variable):
                 f"The kernel of a RandomField must be one of {', '.join(map(repr, KERNELS))}, "
                 f"not {kernel!r}."
             )
-        modes = _kept_modes(
-            (coordinates - coordinates[0]) / lengths, kernel.lower(), variance, terms
-        )
+        scaled = (coordinates - coordinates[0]) / lengths
+        modes = _kept_modes(scaled, kernel.lower(), variance, terms)
         length = tuple(lengths.tolist()) if lengths.ndim else float(lengths)
         self._set(_law=FieldLaw(law, modes), points=points, marginal=marginal, length=length)
         kept = min(float(variance_shares(modes).sum()), 1.0)

@@ -6,7 +6,7 @@ from typing import Any
 from scipy import stats
 from torch.distributions import Distribution
 
-from torchrel._base.checks import finite, is_real
+from torchrel._base import finite, is_real
 from torchrel.inputs.laws.scipy_law import has_new_interface, is_frozen, scipy_keywords, scipy_law
 from torchrel.inputs.laws.torch_law import torch_keywords, torch_law
 from torchrel.inputs.variables.declared import Variable, law_of

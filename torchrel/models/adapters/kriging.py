@@ -21,13 +21,11 @@ from gpytorch.models import ExactGP
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
-from torchrel._base.observations import Observations
+from torchrel._base import Observations
 from torchrel.models.adapters import modules
 from torchrel.models.adapters.modules import EstimatedTrend, KernelTerms
 from torchrel.models.adapters.training import fit_modules
-from torchrel.models.gp.covariance import Covariance
-from torchrel.models.gp.module_function import ModuleFunction
-from torchrel.models.gp.process import NUGGET, Prior, Process
+from torchrel.models.gp import NUGGET, Covariance, ModuleFunction, Prior, Process
 from torchrel.models.gp.trends import NO_TREND, check_determined, deviations
 from torchrel.models.parts.modules import MeanFunction, check_choices, check_module
 

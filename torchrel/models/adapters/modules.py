@@ -17,12 +17,9 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.means import Mean
 from torch import Tensor
 
-from torchrel._base.devices import HOST, to_device
-from torchrel.models.gp.forms import Form
-from torchrel.models.gp.kernels import SMOOTHNESS
-from torchrel.models.gp.module_function import ModuleFunction
+from torchrel._base import HOST, to_device
+from torchrel.models.gp import SMOOTHNESS, Features, Form, ModuleFunction
 from torchrel.models.gp.parts import KernelPart
-from torchrel.models.gp.training import Features
 from torchrel.models.parts.modules import ModuleKernel, split_scale
 from torchrel.models.parts.stationary import Stationary
 from torchrel.models.parts.terms import ShapedTerms

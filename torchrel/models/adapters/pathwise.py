@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchrel.models.adapters.kriging import Kriging, process_of
 from torchrel.models.adapters.modules import PartKernel, SumKernel
-from torchrel.models.gp.training import Features
+from torchrel.models.gp import Features
 
 
 class _Features(FeatureMap):

@@ -11,7 +11,7 @@ from botorch.posteriors.ensemble import EnsemblePosterior
 from torch import Tensor
 
 from torchrel.models.adapters.kriging import Kriging, check_width, process_of
-from torchrel.models.gp.process import Process
+from torchrel.models.gp import Process
 
 # A BoTorch posterior builds the covariance of all its points, so it gets few at a time.
 _CHUNK, _GPU_CHUNK = 256, 2048

@@ -7,13 +7,10 @@ import torch
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 
-from torchrel._base.devices import HOST, to_device
-from torchrel._base.observations import Observations
+from torchrel._base import HOST, Observations, to_device
 from torchrel.models.adapters.modules import KernelTerms
-from torchrel.models.gp.fitting import maximum_likelihood
-from torchrel.models.gp.forms import Form
+from torchrel.models.gp import Form, TrainingData, maximum_likelihood
 from torchrel.models.gp.likelihood import Likelihood
-from torchrel.models.gp.training import TrainingData
 from torchrel.models.gp.trends import NO_TREND
 from torchrel.models.parts.modules import MeanFunction, ModuleMean
 from torchrel.models.parts.noise import Noise

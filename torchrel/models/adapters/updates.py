@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrel.models.gp.process import Process
+from torchrel.models.gp import Process
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchrel.models.gp.covariance import Covariance
-from torchrel.models.gp.process import NUGGET, Process, block_rows
-from torchrel.models.gp.regression import spread
-from torchrel.models.gp.training import TrainingData
+from torchrel.models.gp import NUGGET, Covariance, Process, TrainingData, block_rows, spread
 from torchrel.models.gp.warps import Warp
 from torchrel.models.interface.surrogates import FittedSurrogate
 from torchrel.models.parts.bend import Bend

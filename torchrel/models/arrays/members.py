@@ -13,11 +13,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from torchrel._base.devices import block_size, to_device
+from torchrel._base import block_size, to_device
 from torchrel.models.adapters.governed import Governed, Governing
 from torchrel.models.arrays.groups import Group, SharedKernel
-from torchrel.models.gp.process import block_rows
-from torchrel.models.gp.regression import slopes
+from torchrel.models.gp import block_rows, slopes
 
 # A margin that would have to fall by this many times the whole range of its values is left out.
 _OUT_OF_REACH = 2.0

@@ -6,11 +6,10 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from torchrel._base.state import State
+from torchrel._base import State
 from torchrel.models.arrays.groups import SharedKernel
 from torchrel.models.arrays.members import Extreme, Members
-from torchrel.models.gp.regression import slopes, spread
-from torchrel.models.gp.training import PrincipalAxes, TrainingData
+from torchrel.models.gp import PrincipalAxes, TrainingData, slopes, spread
 from torchrel.models.interface.surrogates import Comparison, FittedSurrogate, Surrogate
 from torchrel.models.selection.choice import AutoState
 from torchrel.models.selection.fixed import FixedState

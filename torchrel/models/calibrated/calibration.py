@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchrel._base.devices import block_size
+from torchrel._base import block_size
 from torchrel.models.adapters.posteriors import Posterior, Projected
 
 # A standardized error is capped at `_LARGEST_ERROR`, so that one outlier does not dominate. Its

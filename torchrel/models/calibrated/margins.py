@@ -8,13 +8,12 @@ from typing import Any
 from msgspec import structs
 from torch import Tensor
 
-from torchrel._base.state import State
+from torchrel._base import State
 from torchrel.models.adapters.posteriors import Posterior
 from torchrel.models.adapters.updates import PoolCache
 from torchrel.models.arrays.shared import ArrayState, ArraySurrogate
 from torchrel.models.calibrated.calibration import PredictionErrors, Widened, least_widening
-from torchrel.models.gp.regression import spread
-from torchrel.models.gp.training import TrainingData
+from torchrel.models.gp import TrainingData, spread
 from torchrel.models.interface.surrogates import Comparison, FittedSurrogate, Surrogate
 from torchrel.models.selection.choice import AutoState
 from torchrel.models.selection.fixed import FixedState

@@ -17,7 +17,7 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor
 
-from torchrel._base.observations import Observations
+from torchrel._base import Observations
 from torchrel.models.gp.covariance import Covariance
 from torchrel.models.gp.forms import Form
 from torchrel.models.gp.parts import KernelPart, Layout, Part, Slot

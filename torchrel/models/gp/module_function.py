@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.distributions import constraints, transform_to
 from torch.distributions.transforms import Transform, identity_transform
 
-from torchrel._base.devices import HOST, to_device
+from torchrel._base import HOST, to_device
 
 # A value that lies on its bound has an infinite logarithm, for which this stands in.
 _FURTHEST = 700.0

@@ -15,8 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrel._base.devices import to_device
-from torchrel._base.observations import Observations
+from torchrel._base import Observations, to_device
 from torchrel.models.gp.covariance import Covariance, PartInputs
 from torchrel.models.gp.interpolation import interpolated
 from torchrel.models.gp.training import Features

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchrel._base.observations import Observations
+from torchrel._base import Observations
 from torchrel.models.gp.rounding import failure_edge, rounding_steps
 
 if TYPE_CHECKING:

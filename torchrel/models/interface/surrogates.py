@@ -9,16 +9,13 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from torchrel._base.devices import HOST
-from torchrel._base.state import State
+from torchrel._base import HOST, State
 from torchrel.models.adapters.kriging import kriging_of
 from torchrel.models.adapters.posteriors import Posterior, Shifted, posterior_of
 from torchrel.models.adapters.updates import CachedPosterior, LastFit, PoolCache
 from torchrel.models.adapters.wrapped import PosteriorModel
-from torchrel.models.gp.forms import Form
+from torchrel.models.gp import Form, Process, TrainingData
 from torchrel.models.gp.likelihood import Solution
-from torchrel.models.gp.process import Process
-from torchrel.models.gp.training import TrainingData
 from torchrel.models.gp.warps import NO_WARP, Warp
 
 S = TypeVar("S", bound=State | None)

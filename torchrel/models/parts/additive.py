@@ -7,13 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrel.models.gp import kernels
-from torchrel.models.gp.forms import Form
-from torchrel.models.gp.hyperprior import ParameterPrior
+from torchrel.models.gp import Features, Form, ParameterPrior, TrainingData, block_rows, kernels
 from torchrel.models.gp.likelihood import Sensitivities
 from torchrel.models.gp.parts import Derivatives, Layout
-from torchrel.models.gp.process import block_rows
-from torchrel.models.gp.training import Features, TrainingData
 from torchrel.models.parts import stationary
 from torchrel.models.parts.stationary import LOG_LENGTH_SPREAD, OfFamily, Stationary
 

@@ -11,11 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchrel.models.gp.forms import Form
+from torchrel.models.gp import Form, TrainingData, jittered_cholesky, slopes, spread, whitener
 from torchrel.models.gp.likelihood import Solution
-from torchrel.models.gp.process import jittered_cholesky
-from torchrel.models.gp.regression import slopes, spread, whitener
-from torchrel.models.gp.training import TrainingData
 from torchrel.models.parts.terms import ShapedTerms
 
 # The weights of the second to fourth powers. They fall as in the series of an exponential.

@@ -11,14 +11,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchrel.models.gp import softmin
-from torchrel.models.gp.forms import Form
-from torchrel.models.gp.hyperprior import ParameterPrior
+from torchrel.models.gp import Form, ParameterPrior, TrainingData, plane_basis, softmin, whitener
 from torchrel.models.gp.likelihood import Solution
 from torchrel.models.gp.parts import STRUCTURE_PENALTY, Effort, Layout, Slot
-from torchrel.models.gp.regression import plane_basis, whitener
 from torchrel.models.gp.softmin import EnvelopeFinder, LeastSquares
-from torchrel.models.gp.training import TrainingData
 from torchrel.models.parts.terms import ShapedTerms, terms_of
 
 # More planes than these are seldom determined by the points that a study has.

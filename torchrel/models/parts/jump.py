@@ -7,12 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel.models.gp.forms import Form
+from torchrel.models.gp import Form, TrainingData, jittered_cholesky, pairwise_slopes, plane_basis
 from torchrel.models.gp.likelihood import Solution
 from torchrel.models.gp.parts import Slot
-from torchrel.models.gp.process import jittered_cholesky
-from torchrel.models.gp.regression import pairwise_slopes, plane_basis
-from torchrel.models.gp.training import TrainingData
 from torchrel.models.parts.stationary import Stationary
 from torchrel.models.parts.terms import ShapedTerms
 

@@ -11,12 +11,9 @@ from gpytorch.kernels import AdditiveKernel, Kernel, ScaleKernel
 from gpytorch.means import Mean
 from torch import Tensor
 
-from torchrel._base.devices import HOST
-from torchrel.models.gp.forms import Form
-from torchrel.models.gp.hyperprior import ParameterPrior
-from torchrel.models.gp.kernels import FAMILIES
+from torchrel._base import HOST
+from torchrel.models.gp import FAMILIES, Form, ModuleFunction, ParameterPrior, TrainingData
 from torchrel.models.gp.likelihood import Equations, Sensitivities
-from torchrel.models.gp.module_function import ModuleFunction
 from torchrel.models.gp.parts import (
     Derivatives,
     KernelPart,
@@ -26,7 +23,6 @@ from torchrel.models.gp.parts import (
     autograd,
     differences,
 )
-from torchrel.models.gp.training import TrainingData
 from torchrel.models.gp.trends import TRENDS, deviations
 from torchrel.models.parts import stationary
 

@@ -8,11 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchrel.models.gp.forms import Form
-from torchrel.models.gp.hyperprior import ParameterPrior
+from torchrel.models.gp import Form, ParameterPrior, TrainingData
 from torchrel.models.gp.likelihood import Equations, Sensitivities
 from torchrel.models.gp.parts import Derivatives, Part, Slot
-from torchrel.models.gp.training import TrainingData
 
 # Log prior odds against noise that nobody declared, which could explain away real detail of g.
 _UNDECLARED = 4.0

@@ -11,10 +11,8 @@ from torch import Tensor
 from torch.linalg import vecdot
 from torch.nn.functional import normalize
 
-from torchrel.models.gp.forms import Form
+from torchrel.models.gp import Form, TrainingData, slopes, whitener
 from torchrel.models.gp.likelihood import Solution
-from torchrel.models.gp.regression import slopes, whitener
-from torchrel.models.gp.training import TrainingData
 from torchrel.models.parts.terms import ShapedTerms
 
 # From so many inputs on, they may be the terms of a random field's series.

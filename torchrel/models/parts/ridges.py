@@ -7,12 +7,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchrel.models.gp.forms import Form
-from torchrel.models.gp.hyperprior import ParameterPrior
+from torchrel.models.gp import Form, ParameterPrior, Process, TrainingData
 from torchrel.models.gp.likelihood import Solution
 from torchrel.models.gp.parts import STRUCTURE_PENALTY, Effort, autograd
-from torchrel.models.gp.process import Process
-from torchrel.models.gp.training import TrainingData
 from torchrel.models.parts.stationary import Stationary
 from torchrel.models.parts.terms import terms_of
 

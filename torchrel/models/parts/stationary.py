@@ -8,13 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel.models.gp import kernels
-from torchrel.models.gp.forms import Form
-from torchrel.models.gp.hyperprior import ParameterPrior
+from torchrel.models.gp import Features, Form, ParameterPrior, TrainingData, kernels, slopes
 from torchrel.models.gp.likelihood import Sensitivities, Solution
 from torchrel.models.gp.parts import Derivatives, Effort, KernelPart, Layout, Slot
-from torchrel.models.gp.regression import slopes
-from torchrel.models.gp.training import Features, TrainingData
 from torchrel.models.gp.trends import deviations
 from torchrel.models.gp.warps import typical_size
 

@@ -13,11 +13,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchrel.models.gp.forms import Form
-from torchrel.models.gp.hyperprior import ParameterPrior
+from torchrel.models.gp import Features, Form, ParameterPrior, TrainingData
 from torchrel.models.gp.likelihood import Equations, Sensitivities, Solution
 from torchrel.models.gp.parts import Derivatives, KernelPart, Layout, Slot
-from torchrel.models.gp.training import Features, TrainingData
 
 # The log variances from which new terms start: they may explain some, most or all of g.
 _STARTS = (-3.0, 3.0, 8.0, 13.0)

@@ -7,11 +7,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchrel.models.gp.forms import Form
-from torchrel.models.gp.hyperprior import ParameterPrior
+from torchrel.models.gp import Form, ParameterPrior, TrainingData
 from torchrel.models.gp.likelihood import Equations, Sensitivities
 from torchrel.models.gp.parts import Derivatives, Effort, Part, Slot
-from torchrel.models.gp.training import TrainingData
 from torchrel.models.gp.warps import WARPS, Warp, typical_size
 
 

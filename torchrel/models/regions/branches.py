@@ -10,10 +10,8 @@ from torch.nn.functional import pad
 
 from torchrel.models.adapters.governed import Governed, Governing
 from torchrel.models.adapters.posteriors import Posterior, Projected, Shifted
-from torchrel.models.gp.covariance import Covariance, PartInputs
+from torchrel.models.gp import Covariance, Features, PartInputs, Process
 from torchrel.models.gp.likelihood import Solution
-from torchrel.models.gp.process import Process
-from torchrel.models.gp.training import Features
 from torchrel.models.interface.surrogates import FittedSurrogate
 from torchrel.models.parts.jump import Jump
 from torchrel.models.regions.classifier import ClassifierState, rebuild_classifier

@@ -15,10 +15,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchrel._base.observations import Kind, Observations
-from torchrel._base.state import State
-from torchrel.models.gp.covariance import Covariance
-from torchrel.models.gp.process import Prior, Process
+from torchrel._base import Kind, Observations, State
+from torchrel.models.gp import Covariance, Prior, Process
 from torchrel.models.interface.surrogates import FittedSurrogate
 from torchrel.models.parts.stationary import Stationary
 from torchrel.models.parts.terms import Linear

@@ -8,13 +8,10 @@ from operator import or_
 import torch
 from torch import Tensor
 
-from torchrel._base.observations import Observations
-from torchrel._base.state import State
-from torchrel.models.gp.fitting import Objective
-from torchrel.models.gp.forms import Form, FormSpec
+from torchrel._base import Observations, State
+from torchrel.models.gp import Form, FormSpec, Objective, TrainingData
 from torchrel.models.gp.likelihood import Likelihood, Solution
 from torchrel.models.gp.parts import Effort, Slot
-from torchrel.models.gp.training import TrainingData
 from torchrel.models.interface.surrogates import FittedSurrogate
 from torchrel.models.parts.jump import Jump
 from torchrel.models.parts.terms import terms_of

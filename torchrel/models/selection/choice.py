@@ -9,11 +9,9 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from torchrel._base.observations import Observations
-from torchrel._base.state import State
+from torchrel._base import Observations, State
+from torchrel.models.gp import TrainingData, pairwise_slopes
 from torchrel.models.gp.parts import Slot
-from torchrel.models.gp.regression import pairwise_slopes
-from torchrel.models.gp.training import TrainingData
 from torchrel.models.interface.surrogates import FittedSurrogate, Surrogate
 from torchrel.models.parts.jump import Jump
 from torchrel.models.parts.modules import ModuleKernel, check_copy

@@ -8,14 +8,11 @@ import msgspec
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 
-from torchrel._base.state import State
+from torchrel._base import State
 from torchrel.models.adapters.updates import LastFit
-from torchrel.models.gp.fitting import maximum_likelihood, warrants_refit
-from torchrel.models.gp.forms import Form
+from torchrel.models.gp import Form, Process, TrainingData, maximum_likelihood, warrants_refit
 from torchrel.models.gp.likelihood import Likelihood, Solution
 from torchrel.models.gp.parts import KernelPart
-from torchrel.models.gp.process import Process
-from torchrel.models.gp.training import TrainingData
 from torchrel.models.gp.trends import NO_TREND, basis_size
 from torchrel.models.interface.surrogates import FittedSurrogate, Surrogate
 from torchrel.models.parts.modules import ModuleKernel, ModuleMean, check_choices, check_copy

@@ -7,10 +7,9 @@ from dataclasses import replace
 
 import torch
 
-from torchrel._base.state import State
-from torchrel.models.gp.forms import Form
+from torchrel._base import State
+from torchrel.models.gp import Form, TrainingData
 from torchrel.models.gp.parts import PART_TYPES, Part, Slot
-from torchrel.models.gp.training import TrainingData
 from torchrel.models.parts.bend import Bend
 from torchrel.models.parts.jump import Jump
 from torchrel.models.parts.noise import Noise
