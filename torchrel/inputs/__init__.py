@@ -9,6 +9,7 @@ numerics that `joint_of` returns for them, and what a study derives from those.
 
 from torchrel.inputs.dependence.copula import Copula
 from torchrel.inputs.derived.bounds import Bounds, Limits
+from torchrel.inputs.derived.circles import TURN, Angle, Circles, shortest
 from torchrel.inputs.derived.notes import failure_notes, input_warnings
 from torchrel.inputs.derived.perturb import Motion, moments, motions
 from torchrel.inputs.joint import spec

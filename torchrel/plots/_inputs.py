@@ -98,7 +98,8 @@ def _one_input(inputs: Inputs, name: str, sample: Columns, ax: Axes) -> None:
     if name in joint.fields:
         _field(inputs, name, sample, ax)
         return
-    canvas.caption(ax, describe(variable).removeprefix("scipy.stats."), 2)
+    period = f", period {inputs.periodic[name]:.4g}" if name in inputs.periodic else ""
+    canvas.caption(ax, describe(variable).removeprefix("scipy.stats.") + period, 2)
     law = joint.laws.get(name)
     if isinstance(law, DiscreteLaw):
         _states(law, ax)

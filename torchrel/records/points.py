@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchrel.inputs import Inputs, Limits, joint_of
+from torchrel.inputs import TURN, Inputs, Limits, joint_of
 from torchrel.records import sameness
 from torchrel.records.sameness import Array
 
@@ -33,6 +33,10 @@ class Space:
         self.names = tuple(inputs.names)
         self._is_constant = np.array([name in self._joint.constants for name in self.names])
         self.centre, self.spread = median_point(inputs), self._joint.spreads()
+        self._angles = [self.names.index(name) for name in inputs.periodic]
+        self._periods = np.array(list(inputs.periodic.values()))
+        # The column of physical space behind each of those that `scaled` returns.
+        self._compared = [*np.flatnonzero(~self._is_constant).tolist(), *self._angles]
 
     def read(self, X: Any) -> Array:
         """Read points in any form that `Study.tell` takes, apart from a file.
@@ -41,7 +45,8 @@ class Space:
             X: Named columns, or an array with its columns in order. Constants may be left out.
 
         Returns:
-            The points, n × d. Constants and discrete values that were rounded are exact again.
+            The points, n × d. Constants and discrete values that were rounded are exact again,
+            and a periodic input that lay outside its range is moved into it by whole periods.
         """
         if _is_list_of_dicts(X):
             return np.concatenate([self.read(row) for row in X])
@@ -109,12 +114,20 @@ class Space:
         return mended if self._impossible(told[None])[0] else told
 
     def scaled(self, x: Array) -> Array:
-        """Return the random columns of `x`, each in units of its input's standard deviation."""
-        return x[..., ~self._is_constant] / self.spread[~self._is_constant]
+        """Return the random columns of `x`, each in units of its input's standard deviation.
+
+        A periodic input has two, on a circle of the same length, so that 370° is the same as 10°.
+        """
+        radii, placed = self._periods / TURN, x.copy()
+        phases = np.where(np.isfinite(x), x, np.nan)[..., self._angles] / radii
+        placed[..., self._angles] = radii * np.sin(phases)
+        columns = [placed[..., ~self._is_constant], radii * np.cos(phases)]
+        return np.concatenate(columns, axis=-1) / self.spread[self._compared]
 
     def rounding(self, x: Array) -> Array:
         """Return how far float32 or printing may have moved each entry of `scaled(x)`."""
-        return self.scaled(sameness.coordinate_error(x, self.spread))
+        error = sameness.coordinate_error(x, self.spread)
+        return error[..., self._compared] / self.spread[self._compared]
 
     def match(self, told: Array, asked: Mapping[_Key, Sequence[float]]) -> dict[int, _Key]:
         """Match told points one to one with the asked points that they answer.
@@ -154,6 +167,7 @@ class Space:
             x[:, j] = column.ravel()
             if self._is_constant[j]:
                 x[sameness.same_constant(x[:, j], self.centre[j]), j] = self.centre[j]
+        x = self._joint.wrapped(torch.from_numpy(x)).numpy()
         # A discrete value may have been rounded to float32, so each is replaced by its state's.
         u = self.to_normal(x)
         for states in self._joint.discrete:

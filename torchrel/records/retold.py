@@ -153,7 +153,9 @@ def find_repeats(ledger: Ledger, corrections: Mapping[Run, Run]) -> Repeats:
         # What a user tells again after a run is a replicate or a correction, and no earlier data.
         if new is not None and (run.from_data or rows[run] < rows[new]):
             point = np.array(run.x)
-            moved = space.rounding(point) + space.scaled(np.abs(point - new.x))
+            moved = space.rounding(point) + np.abs(
+                space.scaled(point) - space.scaled(np.array(new.x))
+            )
             checks[rows[run]], offsets[rows[run]] = rows[new], float(np.linalg.norm(moved))
     return Repeats({rows[old]: rows[new] for old, new in corrections.items()}, checks, offsets)
 

@@ -77,6 +77,8 @@ def _row(inputs: Inputs, name: str) -> list[str]:
     if isinstance(variable, Discrete):
         # Its repr is cut short if there are many states, but a report must list them all.
         declared = f"Discrete({dict(variable.probabilities)})"
+    if name in inputs.periodic:
+        declared += f", with a period of {inputs.periodic[name]:.6g}"
     return [name, declared, *(f"{v:.6g}" if math.isfinite(v) else "–" for v in numbers)]
 
 

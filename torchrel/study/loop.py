@@ -66,6 +66,9 @@ class Loop(Generic[A]):
         self.ledger, self.checkpoint = Ledger(Space(self.inputs, bounds)), Checkpoint()
         self.notes: list[str] = []
         self._described = options.describe() | question.describe()
+        # Periods can be changed like options, since the runs hold with or without them.
+        if stored and stored.header["inputs"].get("periodic", {}) != self.inputs.periodic:
+            self._described["periodic"] = dict(self.inputs.periodic)
         self._assumptions: list[str] = []  # Guesses about a table, which g has yet to confirm.
         # Two caches, with the number of given values and the ledger's revision that they hold for.
         self._corrected: tuple[int, dict[Run, Run]] = 0, {}
@@ -280,6 +283,7 @@ class Loop(Generic[A]):
         run is retried or a line of the journal is deleted.
         """
         options = [self._described.get(name) for name in (*_NUMERICS, "bounds", "question")]
+        options += self.inputs.periodic.items()
         # The runs make one string, which is far quicker to encode than a list of hundreds of pairs.
         runs = [run.key + "*" * (run.origin == "given") for run in self.ledger.runs[:count]]
         return digest([options, ",".join(runs)])

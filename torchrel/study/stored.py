@@ -57,7 +57,9 @@ def rebuild(
     if "method" not in overrides and "method" in options:
         options["method"] = restore_method(options["method"])
     options |= overrides
-    inputs = options.pop("inputs") if "inputs" in options else spec.restore(stored.header["inputs"])
+    changed = {"periodic": stored.options["periodic"]} if "periodic" in stored.options else {}
+    described = stored.header["inputs"] | changed
+    inputs = options.pop("inputs") if "inputs" in options else spec.restore(described)
     question = restore_question(stored.options, inputs)
     if "target_beta" in options:
         if kind := stored.options.get("question", {}).get("kind"):

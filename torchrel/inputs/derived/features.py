@@ -3,7 +3,13 @@
 g is often simpler in its own arguments than in standard normal space: R − S is linear in R and S,
 whatever their distributions. A surrogate that uses these coordinates needs them for every point of
 a pool, so the map must be fast, and it must be differentiable.
+
+A periodic input has two coordinates, its sine and cosine, which place it on a circle.
 """
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -12,6 +18,7 @@ from scipy.interpolate import CubicSpline
 from torch import Tensor
 
 from torchrel._base.arrays import Constant, fixed_normals, map_blocks, on_host, with_gradient
+from torchrel.inputs.derived.circles import TURN, Angle, Circles
 from torchrel.inputs.joint.inputs import Inputs, joint_of
 from torchrel.inputs.joint.transform import split
 from torchrel.inputs.laws.closed_form import NormalLaw
@@ -49,6 +56,7 @@ class PhysicalFeatures:
 
     Attributes:
         is_identity: Whether the features equal the points, as for independent normal inputs.
+        are_scores: Whether they equal the normal scores, apart from any periodic inputs.
     """
 
     def __init__(self, inputs: Inputs) -> None:
@@ -72,6 +80,8 @@ class PhysicalFeatures:
         self._all_normal = len(laws) == 1
         is_plain = not (joint.discrete or joint.conditionals or joint.dependence.members)
         self.is_identity = self._all_normal and is_plain
+        others = (name for name in joint.random_names if name not in joint.periods)
+        self.are_scores = all(isinstance(joint.laws.get(name), NormalLaw) for name in others)
         # All splines stand in one table. A column's offset is the row of its cell at z = 0.
         self._table = Constant(np.concatenate([_spline(law) for law in laws.values()]).T.copy())
         starts = np.array([list(laws).index(key) for key in keys.values()]) * (_CELLS + 2)
@@ -93,6 +103,14 @@ class PhysicalFeatures:
             features[..., self._conditional] = with_gradient(self._conditional_features, linked)
         return features
 
+    def scale_of(self, name: str) -> tuple[float, float]:
+        """Returns the median and the spread by which the values of that input are standardised."""
+        if name in self._joint.conditionals:
+            k = list(self._joint.conditionals).index(name)
+            return float(self._median[k]), float(self._spread[k])
+        law = self._joint.laws[name]
+        return _state_scale(law) if isinstance(law, DiscreteLaw) else _scale(law)
+
     def _conditional_values(self, z: np.ndarray) -> np.ndarray:
         """The conditional inputs' physical values, from the scores of them and their parents."""
         columns = self._joint.values_at(split(on_host(z), self._joint.linked))
@@ -113,6 +131,70 @@ class PhysicalFeatures:
         return torch.addcmul(c0, t, torch.addcmul(c1, t, torch.addcmul(c2, t, c3)))
 
 
+@dataclass(frozen=True)
+class CircleFeatures:
+    """Features for a periodic inputs, … × (k + a).
+
+    Each angle has its sine in its own column, and its cosine in a further one. They are scaled by
+    its radius and centred, so that a narrow angle has about the feature of any other input.
+
+    Attributes:
+        physical: Gives the angles' values.
+        angles: The periodic inputs.
+        scales: For each, the phase at a physical feature of 0, and its change per unit of that.
+        others: The features of the other inputs, if they are not the physical ones.
+        unwrapped: Whether each angle keeps its physical feature, with 0 in the further column.
+    """
+
+    physical: PhysicalFeatures
+    angles: tuple[Angle, ...]
+    scales: tuple[tuple[float, float], ...]
+    others: Callable[[Tensor], Tensor] | None = None
+    unwrapped: bool = False
+
+    def __call__(self, u: Tensor) -> Tensor:
+        values = self.physical(u)
+        base = values if self.others is None else self.others(u)
+        features = torch.nn.functional.pad(base, (0, len(self.angles)))
+        for k, angle in enumerate(() if self.unwrapped else self.angles):
+            phase = self.scales[k][0] + self.scales[k][1] * values[..., angle.column]
+            features[..., angle.column] = angle.radius * phase.sin()
+            features[..., u.shape[-1] + k] = angle.radius * (phase.cos() - angle.resultant)
+        return features
+
+
+def spaces_of(inputs: Inputs) -> dict[str, Callable[[Tensor], Tensor]]:
+    """The maps from standard normal points to the coordinates that a surrogate may choose among.
+
+    Args:
+        inputs: The inputs.
+
+    Returns:
+        The map to "physical" space, unless that adds nothing to "normal" space. With periodic
+        inputs, both spaces have circles, and there is an "unwrapped" one without. That is for a g
+        which does not repeat as declared. All three are equally wide.
+    """
+    physical, angles = PhysicalFeatures(inputs), tuple(Circles(inputs).angles)
+    if not angles:
+        return {} if physical.is_identity else {"physical": physical}
+    scales = []
+    for angle in angles:
+        (median, spread), rate = physical.scale_of(angle.name), TURN / angle.period
+        scales.append((rate * (median - angle.median), rate * spread))
+    features = partial(CircleFeatures, physical, angles, tuple(scales))
+    # The coordinates of an input that is correlated with an angle jump at the seam. Its scores
+    # do not.
+    spaces = {"normal": features(joint_of(inputs).dependence.scores)}
+    spaces |= {"unwrapped": features(unwrapped=True)}
+    return {**spaces} if physical.are_scores else {**spaces, "physical": features()}
+
+
+def _scale(law: Law) -> tuple[float, float]:
+    """The median and the spread of a continuous input."""
+    low, median, high = law.quantiles(np.array([-1.0, 0.0, 1.0]))
+    return float(median), float((high - low) / 2 or 1.0)
+
+
 def _state_scale(law: DiscreteLaw) -> tuple[float, float]:
     """The median and the spread of a discrete input."""
     low, median, high = np.searchsorted(law.edges, [-_LIKELY_STATES, 0.0, _LIKELY_STATES])
@@ -130,8 +212,8 @@ def _spline(law: Law | None) -> np.ndarray:
     """
     values = z = np.linspace(-_REACH, _REACH, _CELLS + 1)
     if law is not None:
-        low, median, high = law.quantiles(np.array([-1.0, 0.0, 1.0]))
-        values = ((law.quantiles(z) - median) / ((high - low) / 2 or 1.0)).clip(-_LARGEST, _LARGEST)
+        median, spread = _scale(law)
+        values = ((law.quantiles(z) - median) / spread).clip(-_LARGEST, _LARGEST)
     spline = CubicSpline(z, values)
     first, last = spline(z[[0, -1]], 1).clip(min=0.0)
     before = [0.0, 0.0, first, values[0] - first / _CELLS_PER_UNIT]

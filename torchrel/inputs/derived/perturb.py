@@ -7,14 +7,16 @@ unchanged inputs, in which the limit state is known.
 
 import contextlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchrel._base.arrays import on_host, to_array, to_tensor
+from torchrel.inputs.derived.circles import Angle
 from torchrel.inputs.joint.inputs import Inputs, joint_of
+from torchrel.inputs.joint.periods import BULK
 from torchrel.inputs.joint.transform import split
 from torchrel.inputs.laws.law import normal_log_density
 from torchrel.inputs.variables.discrete import DiscreteLaw
@@ -27,6 +29,8 @@ _STEP = 1e-4
 _FIELD_POINTS, _BLOCK_ROWS = 2000, 1024
 # The motion of a field's marginal is computed at these normal scores, and interpolated.
 _FIELD_SCORES = np.linspace(-8, 8, 641)
+# An angle is uniform if its resultant, and its rarity at both ends, are less than this.
+_UNIFORM = 1e-3
 
 
 @dataclass(frozen=True)
@@ -73,8 +77,20 @@ def motions(inputs: Inputs, name: str, u: Tensor, z: Tensor) -> list[Motion | No
 
     Returns:
         The motion for the mean, and that for the standard deviation. Either is None if that moment
-        cannot be changed, as for a discrete input or one without a variance.
+        cannot be changed, as for a discrete input or one without a variance, or an angle that is
+        uniform round its circle.
     """
+    if name not in inputs.periodic:
+        return _motions(inputs, name, u, z)
+    angle = Angle(joint_of(inputs), name)
+    if abs(angle.resultant) < _UNIFORM and angle.rarity(on_host(BULK)).abs().max() < _UNIFORM:
+        return [None, None]
+    # Where an angle's zero lies is arbitrary, so the size of its mean says nothing.
+    by_mean, by_std = _motions(inputs, name, u, z)
+    return [replace(by_mean, size=by_std.size) if by_mean and by_std else by_mean, by_std]
+
+
+def _motions(inputs: Inputs, name: str, u: Tensor, z: Tensor) -> list[Motion | None]:
     joint = joint_of(inputs)
     if name in joint.fields:
         return _field_motions(inputs, name, z)

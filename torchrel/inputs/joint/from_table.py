@@ -4,9 +4,13 @@ import math
 import re
 from typing import Any
 
+import numpy as np
+
 from torchrel._base import warn
+from torchrel.inputs.joint.periods import DEGREES, RADIANS, typed_for
 from torchrel.inputs.joint.table_families import AGREEMENT, FAMILIES, Numbers, build, family_named
 from torchrel.inputs.variables.discrete import Discrete
+from torchrel.inputs.variables.marginals import Marginal
 from torchrel.tables.cells import Percentage, fold, is_absent, is_error, readings
 from torchrel.tables.grid import Row
 from torchrel.tables.headings import match_headings
@@ -48,16 +52,20 @@ _DECISIVE_REMARK = re.compile(
 )
 # In a western code page, accented letters come singly or in pairs, beside plain ones.
 _WESTERN = re.compile(r"(?=.*[A-Za-z])(?!.*[^\0-\x7f]{3})[\0-\x7fµ°²³À-ÿ]+|µ.?")
+_ANGULAR_UNIT = re.compile(r"[°º]|deg(rees?)?|rad(ians?)?|gon|grad", re.I)
+# The quantiles at these probabilities stand for the ends of an input's range.
+_ENDS = (1e-12, 1 - 1e-12)
+_MULTIPLE_OF_PI = re.compile(r"(2)? ?[*·×]? ?(pi|π)", re.I)
 _STATE = re.compile(r" ?([^:=]+?) ?[:=] ?(\d*[.,]?\d+(?:[eE][+-]?\d+)?(?: ?%)?)(?:[ ,;|]+|$)")
 
 
 def read_variables(
     source: Any, sheet: str | None, decimal: str | None, encoding: str | None
-) -> tuple[dict[str, Any], dict[str, str]]:
+) -> tuple[dict[str, Any], dict[str, str], dict[str, float]]:
     """Reads a table for `Inputs.from_table`, and warns of any numbers that it did not use.
 
     Returns:
-        The distribution or constant of each input, and the unit of those that state one.
+        The distribution or constant of each input, and the unit and period of those with one.
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
@@ -76,12 +84,48 @@ def read_variables(
             # A mean of 7 % was read as 0.07, which is no longer in per cent.
             is_fraction = isinstance(table.number(row, columns.get("mean", -1)), Percentage)
             units[name] = "-" if is_fraction else known[0]
+    periods = _periods(table, variables, units)
     if left_out := table.left_out():
         warn(
             f"{left_out} If any of it is meant to count, give it a row and a column that "
             "Inputs.from_table reads, or pass correlations as an argument."
         )
-    return variables, units
+    return variables, units, periods
+
+
+def _periods(table: Table, variables: dict[str, Any], units: dict[str, str]) -> dict[str, float]:
+    """The periods in a column "periodic", or those in a column "period" that close a circle.
+
+    That heading also stands over a load's reference period, such as 50 years.
+    """
+    found = match_headings(table.headings, {"period": ("periodic", "period")})
+    if not found:
+        return {}
+    column, periods = found["period"][0], {}
+    heading, suffix = split_suffix(table.headings[column])
+    for (row, cells), (name, variable) in zip(table.rows.items(), variables.items(), strict=True):
+        multiple = _MULTIPLE_OF_PI.fullmatch(str(cells[column]))
+        period = math.pi * int(multiple[1] or 1) if multiple else None
+        if period is None and len({*readings(cells[column]).values()}) == 1:
+            period = table.number(row, column)
+        if period and (
+            fold(heading) == "periodic" or _is_circle(variable, period, suffix or units.get(name))
+        ):
+            periods[name] = typed_for(period, RADIANS) or period
+        elif multiple or holds_number(cells[column]):
+            where = f"under {table.headings[column]!r} for {name!r}"
+            table.remarks.append(f"{cells[column]!r} {where} (if g repeats, head it 'periodic')")
+    table.used.add(column)
+    return periods
+
+
+def _is_circle(variable: Any, period: float, unit: str | None) -> bool:
+    """Whether the input is an angle by its unit or period, or spans exactly one period."""
+    if isinstance(variable, Marginal) and typed_for(np.ptp(variable.quantile(_ENDS)), (period,)):
+        return True
+    if unit is not None and not is_absent(unit):
+        return bool(_ANGULAR_UNIT.fullmatch(unit)) and not isinstance(variable, float)
+    return bool(typed_for(period, DEGREES + RADIANS)) and not isinstance(variable, float)
 
 
 def _select(table: Table) -> dict[str, int]:

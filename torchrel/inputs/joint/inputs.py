@@ -35,6 +35,9 @@ class Inputs:
         copula: A `Copula` or a list of them, for groups of inputs that have no `correlation`.
         units: The unit of any of the inputs, as `{"R": "MPa"}`. The report shows them, and a
             table of runs is checked against them. Nothing is ever converted.
+        periodic: The period of each input in which g repeats, in that input's units, as
+            `{"heading": 360}`. A study then takes it for a circle, on which 359 lies beside 1, and
+            370 is 10. Its distribution is as declared, and g gets that distribution's values.
     """
 
     def __init__(
@@ -44,6 +47,7 @@ class Inputs:
         *,
         copula: Copula | Sequence[Copula] | None = None,
         units: Mapping[str, str] | None = None,
+        periodic: Mapping[str, float] | None = None,
     ) -> None:
         _check_names(variables)
         self._units = dict(units or {})
@@ -53,7 +57,7 @@ class Inputs:
                     f"units has {name!r}: {unit!r}. It takes the names of inputs, each with its "
                     "unit as text, as in {'R': 'MPa'}."
                 )
-        self._joint = Joint(variables, correlation, copula)
+        self._joint = Joint(variables, correlation, copula, periodic)
         self._variables = {**variables, **self._joint.constants}
 
     @classmethod
@@ -83,8 +87,8 @@ class Inputs:
         """Reads inputs and their units from a table that has one row for each input.
 
         The columns are name and distribution, and whichever are needed of mean, std, cov, lower,
-        upper, shift, median, dispersion, characteristic, fractile, mode, values and unit. One
-        warning names all numbers that were not used. What is ambiguous raises a ValueError.
+        upper, shift, median, dispersion, characteristic, fractile, mode, values, unit and period.
+        One warning names all numbers that were not used. What is ambiguous raises a ValueError.
 
         Args:
             source: The path of a CSV or xlsx file, or a DataFrame.
@@ -97,8 +101,8 @@ class Inputs:
         Returns:
             The inputs, in the order of the rows.
         """
-        variables, units = read_variables(source, sheet, decimal, encoding)
-        return cls(variables, correlation, copula=copula, units=units)
+        variables, units, periods = read_variables(source, sheet, decimal, encoding)
+        return cls(variables, correlation, copula=copula, units=units, periodic=periods)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -134,6 +138,11 @@ class Inputs:
     def units(self) -> Mapping[str, str]:
         """The unit of each input that has one, read-only."""
         return MappingProxyType(self._units)
+
+    @property
+    def periodic(self) -> Mapping[str, float]:
+        """The period of each periodic input, read-only."""
+        return MappingProxyType(self._joint.periods)
 
     def sample(self, n: int, seed: int | None = 0) -> Tensor:
         """Draws independent random points from the joint distribution.
@@ -173,7 +182,8 @@ class Inputs:
             Independent standard normal coordinates, … × k. A value that is not finite or lies
             outside its support gives NaN. A value on a bound of the support gives a finite
             coordinate, and a discrete value the median of its state's band. A point whose
-            constants have other values than the declared ones is NaN throughout.
+            constants have other values than the declared ones is NaN throughout. A periodic input
+            that lies outside its support, or far out in a tail, is first moved by whole periods.
         """
         return self._joint.to_normal(self._physical(x))
 
@@ -206,7 +216,8 @@ class Inputs:
         correlation = f", correlation={_block(pairs)}" if pairs else ""
         copula = f", copula={list(self.copula)}" if self.copula else ""
         units = f", units={self._units}" if self._units else ""
-        return f"Inputs({_block(variables)}{correlation}{copula}{units})"
+        periodic = f", periodic={dict(self.periodic)}" if self.periodic else ""
+        return f"Inputs({_block(variables)}{correlation}{copula}{units}{periodic})"
 
     def _physical(self, x: Any) -> Tensor:
         if hasattr(x, "columns") and set(self.names) <= set(x.columns):

@@ -51,8 +51,8 @@ def describe(inputs: Inputs) -> Spec:
     The kind is "constant" (with `value`); "torchrel", "scipy.stats" or "torch.distributions"
     (with `family` and `parameters`); "discrete", "empirical" or "field" (with their arguments);
     "conditional" (with `samples` of its functions); or "fingerprint" (with `quantiles`) for
-    anything else. The last two can be compared and not rebuilt. The keys "copulas" and "units"
-    are there only if the inputs have any.
+    anything else. The last two can be compared and not rebuilt. The keys "copulas", "units" and
+    "periodic" are there only if the inputs have any.
     """
     variables = [{"name": name, **_describe_variable(inputs, name)} for name in inputs.variables]
     pairs = [[a, b, rho] for (a, b), rho in inputs.correlation.items()]
@@ -61,6 +61,8 @@ def describe(inputs: Inputs) -> Spec:
         spec["copulas"] = [asdict(each) | {"names": list(each.names)} for each in inputs.copula]
     if inputs.units:
         spec["units"] = dict(inputs.units)
+    if inputs.periodic:
+        spec["periodic"] = dict(inputs.periodic)
     return spec
 
 
@@ -72,7 +74,8 @@ def restore(spec: Spec) -> Inputs:
             raise ValueError("a name occurs twice")
         pairs = {(a, b): rho for a, b, rho in spec["correlation"]}
         copulas = [Copula(**each) for each in spec.get("copulas", ())]
-        return Inputs(variables, pairs, copula=copulas, units=spec.get("units"))
+        units, periodic = spec.get("units"), spec.get("periodic")
+        return Inputs(variables, pairs, copula=copulas, units=units, periodic=periodic)
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         reason = f"the entry {error} is missing" if isinstance(error, KeyError) else str(error)
         raise ValueError(
@@ -84,7 +87,7 @@ def restore(spec: Spec) -> Inputs:
 def difference(spec_a: Spec, spec_b: Spec) -> str | None:
     """The first difference between two descriptions, as "… is <in a> against <in b>", or None.
 
-    Units are only labels, so they are not compared.
+    Units and periods change neither the distributions nor g, so they are not compared.
     """
     names_a, names_b = ([entry["name"] for entry in s["variables"]] for s in (spec_a, spec_b))
     if names_a != names_b:

@@ -6,6 +6,7 @@ z = Φ⁻¹(F(x)), which carry the dependence, and each score then to its physic
 
 import unicodedata
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from torchrel._base.arrays import Constant, fixed_normals, map_blocks, on_host, to_array
 from torchrel.inputs.dependence.scores import Dependence
+from torchrel.inputs.joint.periods import likeliest_turn, read_periods
 from torchrel.inputs.laws.closed_form import NormalLaw
 from torchrel.inputs.laws.law import Law
 from torchrel.inputs.variables.conditional import Conditional, conditional_laws
@@ -56,9 +58,12 @@ class Joint:
         terms: The columns of each random field.
         discrete: The name, column and law of each discrete input.
         dependence: The correlations and copulas, as the map from u to z.
+        periods: The period of each periodic input.
     """
 
-    def __init__(self, variables: Mapping[str, Any], correlation: Any, copula: Any) -> None:
+    def __init__(
+        self, variables: Mapping[str, Any], correlation: Any, copula: Any, periodic: Any
+    ) -> None:
         parts = {name: interpret(name, variable) for name, variable in variables.items()}
         self.keywords = tuple(parts)
         self.constants, self.fields = _of_kind(parts, float), _of_kind(parts, FieldLaw)
@@ -88,6 +93,7 @@ class Joint:
         self.linked = tuple(n for n in self.random_names if n in parents or n in self.conditionals)
         if self.conditionals:
             self.trial_points(validate=True)
+        self.periods = read_periods(periodic, self)
         # If all inputs are normal, each map is one affine operation on the whole matrix.
         self._normal_moments = None
         if not self.constants and all(isinstance(law, NormalLaw) for law in columns.values()):
@@ -104,6 +110,7 @@ class Joint:
 
     def to_normal(self, x: Tensor) -> Tensor:
         """See `Inputs.to_normal`."""
+        x = self.wrapped(x)
         if self._normal_moments is not None:
             mean, std = self._normal_moments.like(x)
             z = ((x - mean) / std).nan_to_num(torch.nan, torch.nan, torch.nan)
@@ -116,6 +123,7 @@ class Joint:
 
     def log_density(self, x: Tensor) -> Tensor:
         """See `Inputs.log_density`."""
+        x = self.wrapped(x)
         columns = split(x, self.names)
         terms = [law.log_density(columns[name]) for name, law in self.laws.items()]
         terms += [law.log_density(columns[n], columns) for n, law in self.conditionals.items()]
@@ -124,6 +132,29 @@ class Joint:
             return independent
         copula = self.dependence.log_density(self._scores(x))
         return torch.where(independent.isneginf(), independent, independent + copula)
+
+    def wrapped(self, x: Tensor) -> Tensor:
+        """The points (… × d) with each periodic input in a turn that its distribution takes."""
+        if not self.periods:
+            return x
+        columns = split(x, self.names)
+        # Parents come before the inputs that are conditional on them.
+        for name in (name for name in (*self.laws, *self.conditionals) if name in self.periods):
+            law: Any = self.laws.get(name) or self.conditionals[name]
+            given = {"columns": columns} if name in self.conditionals else {}
+            # Other laws have one median for all points, and it may be slow to find.
+            zero = torch.zeros_like(columns[name]) if given else x.new_zeros(1)
+            median = law.from_normal(zero, **given).view(zero.shape if given else ())
+            density = partial(law.log_density, **given)
+            columns[name] = likeliest_turn(columns[name], self.periods[name], median, density)
+        return _join(list(columns.values()))
+
+    def along(self, name: str, z: Tensor) -> tuple[Tensor, Tensor]:
+        """One input's values and log density at its scores `z`, with its parents at the median."""
+        if law := self.laws.get(name):
+            return (values := law.from_normal(z)), law.log_density(values)
+        columns = self.values_at(dict.fromkeys(self.linked, torch.zeros_like(z)) | {name: z})
+        return columns[name], self.conditionals[name].log_density(columns[name], columns)
 
     def values_at(self, scores: Mapping[str, Tensor], validate: bool = False) -> dict[str, Tensor]:
         """The physical values of the constants, and of the columns whose normal scores are given.

@@ -186,8 +186,10 @@ class Family:
 
 
 def _with_constants(inputs: Inputs, constants: Mapping[str, float]) -> Inputs:
-    variables = {**inputs.variables, **constants}
-    return Inputs(variables, dict(inputs.correlation), copula=inputs.copula, units=inputs.units)
+    variables, pairs = {**inputs.variables, **constants}, dict(inputs.correlation)
+    return Inputs(
+        variables, pairs, copula=inputs.copula, units=inputs.units, periodic=inputs.periodic
+    )
 
 
 def _builder(inputs: Any, ranges: Mapping[str, Limits]) -> Any:

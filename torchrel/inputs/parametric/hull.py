@@ -63,7 +63,9 @@ class Hull:
                 variables[name], self.floors[name] = states, -math.inf
             else:
                 variables[name], self.floors[name] = _span(name, members)
-        self.inputs = Inputs(variables, units=members[0].units)
+        # A period that changes with the parameters gives the hull no one circle.
+        periodic = dict(set.intersection(*(set(member.periodic.items()) for member in members)))
+        self.inputs = Inputs(variables, units=members[0].units, periodic=periodic)
 
 
 class Embedding:
