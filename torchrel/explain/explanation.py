@@ -15,7 +15,7 @@ from torchrel.explain.modes import Mode, find_modes, with_characteristic
 from torchrel.explain.sample import Sample, failure_sample, limit_surface
 from torchrel.explain.tables import Tabulated, TextTable, json_ready, note_table
 from torchrel.explain.view import View
-from torchrel.inputs import Inputs
+from torchrel.inputs import Circles, Inputs
 from torchrel.pools import Draws
 
 # A printed explanation lists this many modes and inputs. The modes' tables share `_SHOWN_INPUTS`
@@ -119,7 +119,10 @@ def explain(
         note = "No limit state is in reach, so the inputs have no importance or sensitivity."
         return Explanation(modes, notes=(*cautions, note))
     if any(mode.beta < AT_ORIGIN for mode in modes):
-        cautions += ("The inputs' medians fail, so they are the most likely failure point.",)
+        where = " at some headings" * bool(Circles(inputs).round)
+        cautions += (
+            f"The inputs' medians fail{where}, so they are the most likely failure point.",
+        )
     derivatives = sensitivity(view, surface, inputs, NormalDist().inv_cdf(smaller), beta)
     if unresolved := [repr(name) for name, each in derivatives.items() if each.unresolved]:
         more = len(unresolved) - _SHOWN_INPUTS

@@ -19,7 +19,7 @@ _IDLE = 0.005
 
 
 def design_values(
-    inputs: Inputs, u: Tensor, point: Mapping[str, Any]
+    inputs: Inputs, z: Tensor, beta: float, point: Mapping[str, Any]
 ) -> tuple[dict[str, float], dict[str, float]]:
     """Compute each random input's α = −z/β and its design value.
 
@@ -29,26 +29,29 @@ def design_values(
 
     Args:
         inputs: The random variables.
-        u: The design point in standard normal space (k).
+        z: The design point's normal scores (k).
+        beta: Its distance from the origin of standard normal space.
         point: The same point, as the keywords of g.
 
     Returns:
-        The α and the design values, by input. The design value of a word is NaN.
+        The α and the design values, by input. The design value of a word or an angle is NaN, since
+        it has no ratio to another.
     """
-    joint, beta = joint_of(inputs), float(u.norm())
-    scores = dict(zip(joint.random_names, joint.dependence.scores(u).tolist(), strict=True))
+    joint = joint_of(inputs)
+    scores = dict(zip(joint.random_names, z.tolist(), strict=True))
     alpha, values = {}, {}
     for name in dict.fromkeys(joint.owners):
         if name in joint.fields:
             terms = np.array([scores[term] for term in joint.terms[name]])
             local = joint.fields[name].modes @ terms
             farthest = np.abs(local).argmax()
-            z, value = math.copysign(np.linalg.norm(terms), local[farthest]), point[name][farthest]
+            own = math.copysign(np.linalg.norm(terms), local[farthest])
+            value = point[name][farthest]
         else:
-            z, value = scores[name], point[name]
+            own, value = scores[name], point[name]
         # Adding zero turns -0.0 into 0.0.
-        alpha[name] = -z / beta + 0.0 if beta >= AT_ORIGIN else math.nan
-        values[name] = math.nan if isinstance(value, str) else float(value)
+        alpha[name] = -own / beta + 0.0 if beta >= AT_ORIGIN else math.nan
+        values[name] = math.nan if isinstance(value, str) or name in joint.periods else float(value)
     return alpha, values
 
 

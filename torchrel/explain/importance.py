@@ -1,12 +1,13 @@
 """Importance factors: each input's share in the direction of failure."""
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchrel.explain.sample import Sample, Surface
 from torchrel.explain.view import View
-from torchrel.inputs import Inputs, States, joint_of
+from torchrel.inputs import TURN, Angle, Circles, Inputs, States, joint_of
 from torchrel.inputs.laws.law import normal_log_density
 from torchrel.pools import thinned
 
@@ -20,6 +21,7 @@ def importance(view: View, sample: Sample, surface: Surface, inputs: Inputs) -> 
 
     Along a discrete input, the limit state is a staircase and has no useful normal. The area of the
     steps across that input, relative to the rest of the surface, stands in for its component.
+    An angle that goes round its circle is measured by its arc, so that the seam does not matter.
 
     Args:
         view: The surrogates.
@@ -30,11 +32,16 @@ def importance(view: View, sample: Sample, surface: Surface, inputs: Inputs) -> 
     Returns:
         Each input's share, which sum to one. Empty if there is no limit state.
     """
-    joint = joint_of(inputs)
-    squares = normalize(in_scores(surface, inputs)[1]).square()
-    parts = surface.weights @ squares * surface.weights.sum()
+    joint, angles = joint_of(inputs), {angle.column: angle for angle in Circles(inputs).round}
+    z, normals = in_scores(surface, inputs)
+    by_arc = normals.clone()
+    for column, angle in angles.items():
+        by_arc[:, column] *= angle.stretch(z[:, column])
+    # The limit state's area changes with the measure of length.
+    weights = surface.weights * (by_arc.norm(dim=1) / normals.norm(dim=1)).nan_to_num(1.0)
+    parts = weights @ normalize(by_arc).square() * weights.sum()
     for states in joint.discrete:
-        parts[states.column] = _step_area(view, sample, states) ** 2
+        parts[states.column] = _step_area(view, sample, states, angles.get(states.column)) ** 2
     if not parts.sum() > 0:
         return {}
     shares = dict.fromkeys(joint.owners, 0.0)
@@ -58,16 +65,20 @@ def in_scores(surface: Surface, inputs: Inputs) -> tuple[Tensor, Tensor]:
     return z.detach(), normals
 
 
-def _step_area(view: View, sample: Sample, states: States) -> Tensor:
+def _step_area(view: View, sample: Sample, states: States, angle: Angle | None) -> Tensor:
     """∫ φ dS over the boundaries between `states`, where only one side of them fails."""
     weights = sample.weights * view.system.fails(sample.means)
     u = sample.u[thinned(weights, _STEP_POINTS)]
-    state, last = states.law.index(u[:, states.column]), len(states.law.edges)
-    densities = normal_log_density(u.new_tensor(states.law.edges)).exp()
+    law, state = states.law, states.law.index(u[:, states.column])
+    # The density between each state and the next. Only on a circle does the first follow the last.
+    densities = normal_log_density(u.new_tensor(np.r_[law.edges, np.inf])).exp()
+    if angle is not None:
+        between = (law.probabilities + np.roll(law.probabilities, -1)) / 2
+        densities = u.new_tensor(between * len(between) * angle.deviation / TURN)
     area = u.new_zeros(len(u))
-    for other in ((state - 1).clamp(min=0), (state + 1).clamp(max=last)):
+    before, after = ((state + step) % len(densities) for step in (-1, 1))
+    for other, edge in ((before, before), (after, state)):
         moved = u.clone()
-        moved[:, states.column] = u.new_tensor(states.law.representatives)[other]
-        is_safe = ~view.system.fails(view.means(moved)) & (other != state)
-        area += is_safe * densities[torch.minimum(state, other).clamp(max=last - 1)]
-    return weights.sum() * (area / u.new_tensor(states.law.probabilities)[state]).mean()
+        moved[:, states.column] = u.new_tensor(law.representatives)[other]
+        area += ~view.system.fails(view.means(moved)) * densities[edge]
+    return weights.sum() * (area / u.new_tensor(law.probabilities)[state]).mean()

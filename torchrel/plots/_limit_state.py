@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrel._base.arrays import to_array
-from torchrel.inputs import DiscreteLaw, joint_of
+from torchrel.inputs import TURN, Circles, DiscreteLaw, joint_of
 from torchrel.plots import _canvas as canvas
 from torchrel.plots._canvas import AMBER, BLUE, GREY, RED, Axes
 from torchrel.records.points import Space
@@ -48,12 +48,13 @@ def limit_state(
         return canvas.explain_absence(ax, result.notes[0])
     shown = _chosen(result, names)
     columns = [result.inputs.names.index(name) for name in shown]
-    sides = [_axis_values(result, name) for name in shown]
+    turns = _turns(result)
+    sides = [_axis_values(result, name, turns) for name in shown]
     anchor = _anchor(result, shown, at or {})
     grid = anchor.repeat(_GRID ** len(shown), 1)
     values = [_nearest_states(result, name, side) for name, side in zip(shown, sides, strict=True)]
     grid[:, columns] = torch.stack(torch.meshgrid(values, indexing="xy"), -1).view(len(grid), -1)
-    u, points = result.inputs.to_normal(grid), result.X[:, columns]
+    u, points = result.inputs.to_normal(grid), _within(result, result.X, turns)[:, columns]
     # The plot stays blank where a conditional input is outside its support.
     u, blank = u.nan_to_num(0.0), torch.where(u.isnan().any(1), torch.nan, 0.0)
     entries: dict[str, Any]
@@ -73,7 +74,8 @@ def limit_state(
     entries |= _draw_points(ax, points, final, alpha=0.5 if hidden else 1.0)
     if len(shown) == 2 and (modes := result.explain().modes):
         # In a slice, only the mode that it goes through is marked.
-        x, y = ([mode.row[j] for mode in modes[: 1 if hidden else None]] for j in columns)
+        rows = result.X.new_tensor([mode.row for mode in modes[: 1 if hidden else None]])
+        x, y = to_array(_within(result, rows, turns)[:, columns]).T
         entries["Most likely failure"] = ax.scatter(
             x, y, s=200, marker="*", color="none", edgecolors="black", linewidths=0.8, zorder=4
         )
@@ -130,11 +132,38 @@ def _held(result: Result, shown: list[str], anchor: Tensor, first: list[str]) ->
     return {name: values[name] for name in names}
 
 
-def _axis_values(result: Result, name: str) -> Tensor:
+def _turns(result: Result) -> dict[str, float]:
+    """Where the axis begins, of each continuous angle that goes round its circle.
+
+    It shows one turn. If the largest mode lies near the seam, that is put in the middle, so that
+    the mode is in one piece.
+    """
+    inputs, starts = result.inputs, {}
+    for angle in Circles(inputs).round:
+        if not isinstance(joint_of(inputs).laws.get(angle.name), DiscreteLaw):
+            start = angle.median + angle.period * (sum(angle.bulk) / 2 / TURN - 0.5)
+            modes = result.explain().modes
+            share = (modes[0].point[angle.name] - start) / angle.period % 1 if modes else 0.5
+            starts[angle.name] = start - angle.period / 2 * (abs(share - 0.5) > 0.25)
+    return starts
+
+
+def _within(result: Result, x: Tensor, turns: Mapping[str, float]) -> Tensor:
+    """The points `x` (n × d), with those angles in the turn that their axes show."""
+    x = x.clone()
+    for name, start in turns.items():
+        j = result.inputs.names.index(name)
+        x[:, j] = start + (x[:, j] - start) % result.inputs.periodic[name]
+    return x
+
+
+def _axis_values(result: Result, name: str, turns: Mapping[str, float]) -> Tensor:
     """The grid along one input. It covers its bulk and all runs, with a little room around."""
     inputs, column = result.inputs, result.inputs.names.index(name)
     law, values = joint_of(inputs).laws.get(name), result.X[:, column]
-    if law is None:
+    if name in turns:
+        low, high = turns[name], turns[name] + inputs.periodic[name]
+    elif law is None:
         axes = _LEAST_REACH * torch.eye(inputs.dim, dtype=values.dtype, device=values.device)
         values = torch.cat([values, inputs.to_physical(torch.cat([-axes, axes]))[:, column]])
         low, high = float(values.min()), float(values.max())

@@ -1,10 +1,11 @@
 """A study's standard normal space, and the points in it at which g can be run."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from torch import Tensor
 
-from torchrel.inputs import Bounds, Inputs, joint_of
+from torchrel.inputs import Bounds, Circles, Inputs, joint_of
 from torchrel.models.adapters.posteriors import Posterior, Projected
 from torchrel.pools.draws import Draws
 
@@ -22,6 +23,11 @@ class Domain:
     inputs: Inputs
     draws: Draws
     bounds: Bounds | None = None
+
+    @cached_property
+    def circles(self) -> Circles:
+        """The directions and distances in this space, which has a circle for each angle."""
+        return Circles(self.inputs)
 
     @property
     def is_unrestricted(self) -> bool:

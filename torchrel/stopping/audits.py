@@ -7,6 +7,7 @@ the surrogate is confident and wrong.
 import torch
 from torch import Tensor
 
+from torchrel.inputs import Circles
 from torchrel.moments.pool import PoolPosterior
 from torchrel.pools import thinned
 from torchrel.stopping.assessment import Assessment
@@ -35,18 +36,20 @@ def plan_audits(assessment: Assessment, surplus: float = 0.0) -> Tensor:
     Returns:
         The points, n × d. There are none if the pool holds no limit state.
     """
-    candidates = assessment.domain.project(_limit_state(assessment.pool))
+    circles = assessment.domain.circles
+    candidates = assessment.domain.project(_limit_state(assessment.pool, circles))
     evaluated, values = assessment.u, assessment.values
     if not len(candidates):
         return candidates
-    between = torch.cdist(candidates, candidates)
-    gaps = torch.cdist(candidates, evaluated)
+    between = circles.distances(candidates, candidates)
+    gaps = circles.distances(candidates, evaluated)
     if values is not None:
         # A typical slope of g turns each run's value into its distance from the limit state.
-        slope = values.abs().nanquantile(0.75) / candidates.norm(dim=1).mean().clamp(min=1)
+        radius = circles.radial(candidates).norm(dim=1).mean().clamp(min=1)
+        slope = values.abs().nanquantile(0.75) / radius
         gaps = gaps.hypot((_OFF_STATE * values / slope).nan_to_num(nan=1e3).clamp(-1e3, 1e3))
     in_bands = untried_bands(assessment, candidates, surplus)
-    gaps = torch.cat([gaps, torch.cdist(candidates, in_bands)], 1).amin(1)
+    gaps = torch.cat([gaps, circles.distances(candidates, in_bands)], 1).amin(1)
     chosen = []
     for _ in range(_AUDITS - len(in_bands)):
         gains = (gaps - between).clamp(min=0).sum(1)
@@ -66,7 +69,7 @@ def surest_failure(pool: PoolPosterior) -> Tensor:
     return pool.u[pool.u.norm(dim=1).masked_fill(~sure, torch.inf).argmin()].unsqueeze(0)
 
 
-def _limit_state(pool: PoolPosterior) -> Tensor:
+def _limit_state(pool: PoolPosterior, circles: Circles) -> Tensor:
     """A sample of the predicted limit state, n × d, in proportion to the Pf behind it.
 
     Its points lie on rays from the likeliest safe point to a resample of the pool's failures.
@@ -78,6 +81,9 @@ def _limit_state(pool: PoolPosterior) -> Tensor:
     outside = torch.zeros_like(u[:1])
     if pool.probability_at(outside) > 0.5:
         outside = u[u.norm(dim=1).masked_fill(failed, torch.inf).argmin()]
+    if circles.round:  # A ray keeps its heading, if that is safe with the others at their medians.
+        facing = circles.with_radial(inside, torch.zeros_like(inside))
+        outside = torch.where(pool.probability_at(facing).unsqueeze(1) > 0.5, outside, facing)
     for _ in range(_BISECTIONS):
         middle = (inside + outside) / 2
         fails = pool.probability_at(middle).unsqueeze(1) > 0.5

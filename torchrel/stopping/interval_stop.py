@@ -250,8 +250,8 @@ def _unanswered(assessment: Assessment, wanted: Points) -> Points:
     """Those of the `wanted` points that none of the new runs was made at."""
     if not (wanted and assessment.new):
         return wanted
-    points = _tensor(assessment, wanted)
-    gaps = torch.cdist(assessment.domain.as_told(points), assessment.u[-assessment.new :])
+    points, domain = _tensor(assessment, wanted), assessment.domain
+    gaps = domain.circles.distances(domain.as_told(points), assessment.u[-assessment.new :])
     return _points(points[gaps.amin(1) > _ANSWERED])
 
 

@@ -4,6 +4,9 @@ A missed mode is modelled as a half-space u·v ≥ b, where v is a unit directio
 at which the mode would matter. A run at u would have hit that mode if u·v ≥ b. The largest u·v over
 all runs is their reach in the direction v. Probes are chosen greedily, to hit as many as possible
 of a fixed sample of such modes.
+
+An angle that goes round its circle has no part in v. A mode may instead face one way on the circle,
+and a run then reaches less far the more it is turned away from that.
 """
 
 import math
@@ -13,11 +16,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from torchrel.inputs import TURN
 from torchrel.moments.estimate import failure_probability, reliability_index
 from torchrel.pools import Domain
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.follow_ups import MOST_INPUTS_TO_FOLLOW, confirm_isolated_crashes, follow_up
-from torchrel.stopping.untried import untried_states
+from torchrel.stopping.untried import untried_headings, untried_states
 
 # The sample has this many modes, enough to measure a share of a few per cent. Candidates for a
 # probe are built from the first `_CANDIDATES` of those that no run has hit.
@@ -46,6 +50,9 @@ _NEARLY = 0.6
 _OVERSHOOT, _FARTHEST = 1.45, 8.5
 # A probe that spreads over many inputs may lie this far out, with each input under 3 deviations.
 _FARTHEST_IN_MANY = 13.0
+# A run that is turned at a right angle from the way that a mode faces loses this much of its reach.
+# A probe then reveals the modes that face within about 75° of it.
+_SIDEWAYS_LOSS = 4.0
 
 
 def largest_radius(dim: int) -> float:
@@ -60,26 +67,57 @@ class ModeDirections:
 
     Real modes often involve only one input or two. So of every three directions, the first has one
     input, the second has two, and the third has all.
+
+    Attributes:
+        directions: M × d, with 0 for the round angles.
+        headings: M points whose round angles say which way each mode faces.
+        losses: For each mode and round angle, the reach that a run loses at a right angle to that.
+            For half of them it is 0, since a mode need not depend on an angle.
+        domain: The space that they lie in.
     """
 
     directions: Tensor
+    headings: Tensor
+    losses: Tensor
     domain: Domain
 
     @staticmethod
     def of(domain: Domain) -> "ModeDirections":
         """The sample for a study. It is the same at every step."""
-        draws = domain.draws
-        normal = draws.normal(draws.generator("modes"), _DIRECTIONS)
+        draws, circles = domain.draws, domain.circles
+        drawn = draws.normal(draws.generator("modes"), _DIRECTIONS)
+        normal = circles.radial(drawn)
         if draws.strata:  # Discrete inputs with few states get a run in each state instead.
             normal[:, draws.strata.columns] = 0
         for count, rows in ((1, normal[::3]), (2, normal[1::3])):
             least_kept = rows.abs().topk(min(count, draws.dim)).values[:, -1:]
             rows *= rows.abs() >= least_kept
-        return ModeDirections(normalize(normal), domain)
+        shares = draws.tensor(
+            draws.generator("headings").random((2, _DIRECTIONS, len(circles.round)))
+        )
+        headings, losses = (
+            circles.turned(drawn, TURN * shares[0]),
+            _SIDEWAYS_LOSS * shares[1].round(),
+        )
+        return ModeDirections(normalize(normal), headings, losses, domain)
+
+    def __getitem__(self, rows: Tensor) -> "ModeDirections":
+        own = self.directions[rows], self.headings[rows], self.losses[rows]
+        return ModeDirections(*own, self.domain)
+
+    def at(self, distance: float) -> Tensor:
+        """The point at which each mode would begin, at that `distance` from the origin."""
+        return self.domain.circles.with_radial(self.headings, distance * self.directions)
+
+    def along(self, u: Tensor) -> Tensor:
+        """How far each of the points `u` (n × d) reaches towards each mode, M × n."""
+        phases = self.domain.circles.phases
+        turned_away = 1 - (phases(self.headings).unsqueeze(1) - phases(u)).cos()
+        return self.directions @ u.T - (self.losses.unsqueeze(1) * turned_away).sum(2)
 
     def reach(self, u: Tensor) -> Tensor:
-        """For each direction v, the largest u·v over the points `u` (n × d), and at least 0."""
-        return (self.directions @ torch.cat([u, u.new_zeros(1, u.shape[1])]).T).amax(1)
+        """For each mode, the largest reach of the points `u` (n × d), and at least 0."""
+        return self.along(torch.cat([u, u.new_zeros(1, u.shape[1])])).amax(1).clamp(min=0)
 
     def plan(
         self, reach: Tensor, distance: float, least: int, most: int, thorough: bool, gain: float
@@ -97,23 +135,26 @@ class ModeDirections:
         Returns:
             The probes, n × d.
         """
-        dim = self.directions.shape[1]
+        circles = self.domain.circles
+        dim = self.directions.shape[1] - len(circles.round)
         # With more inputs a probe can go farther, without any one of them being more extreme.
         overshoot = max(_OVERSHOOT, math.sqrt(dim / 2))
         radius = min(max(overshoot * distance, distance + 1), largest_radius(dim))
         extreme = min(max(_OVERSHOOT * distance, distance + 1), _FARTHEST)
         distance = min(distance, extreme / 1.1)
-        modes, reach = self.directions[reach < distance], reach[reach < distance]
-        probes = [modes[:0]]
-        while len(modes) and len(probes) <= most:
+        modes, reach = self[reach < distance], reach[reach < distance]
+        probes = [self.directions[:0]]
+        while len(reach) and len(probes) <= most:
             # The candidates point at single modes, between two or four of them, or away from the
             # earlier probes.
-            hidden = reach < _REVEALING * distance
-            first = torch.cat([modes[hidden][:_CANDIDATES], modes[:_CANDIDATES]])
+            hidden, single, away = reach < _REVEALING * distance, modes.at(1.0), -torch.cat(probes)
+            first = torch.cat([single[hidden][:_CANDIDATES], single[:_CANDIDATES]])
             pairs = first + first.roll(3, 0)
-            mixes = torch.cat([first, pairs, pairs + pairs.roll(6, 0), -torch.cat(probes)])
-            candidates = self.domain.project((radius * normalize(mixes)).clamp(-extreme, extreme))
-            along = candidates @ modes.T
+            mixes = circles.radial(torch.cat([first, pairs, pairs + pairs.roll(6, 0), away]))
+            radial = (radius * normalize(mixes)).clamp(-extreme, extreme)
+            headings = torch.cat([first, first, first, away])
+            candidates = self.domain.project(circles.with_radial(headings, radial))
+            along = modes.along(candidates).T
             hits = (along >= distance).sum(1)
             revealed = (along[:, hidden] >= _REVEALING * distance).sum(1)
             best = int((hits + 2 * revealed).argmax())
@@ -128,7 +169,7 @@ class ModeDirections:
 
 
 def plan_probes(assessment: Assessment, pf: float | None, done: int, limit: int | None) -> Tensor:
-    """Choose all the runs that look for missed modes: untried states, follow-ups and probes.
+    """Choose all the runs that look for missed modes: probes, follow-ups and untried values.
 
     Args:
         assessment: The runs and the surrogate.
@@ -153,13 +194,13 @@ def plan_probes(assessment: Assessment, pf: float | None, done: int, limit: int 
         if done < follow_ups + min(most, _MOST_FOLLOW_UPS):
             wanted = torch.cat([wanted, follow_up(assessment, distance)])
         wanted = torch.cat([wanted, confirm_isolated_crashes(assessment, distance)])
-    if done >= most:
-        return wanted
-    modes = ModeDirections.of(assessment.domain)
-    reach = modes.reach(u) if pf is None else _reach_beside_known_modes(assessment, modes, distance)
-    gain = _PROBE_GAIN if limit is None else 0.0
-    probes = modes.plan(reach, distance, _LEAST_PROBES - done, most - done, coverable, gain)
-    return torch.cat([wanted, probes])
+    if done < most:
+        modes, gain = ModeDirections.of(assessment.domain), _PROBE_GAIN if limit is None else 0.0
+        beside = pf is not None
+        reach = _reach_beside_known_modes(assessment, modes, distance) if beside else modes.reach(u)
+        probes = modes.plan(reach, distance, _LEAST_PROBES - done, most - done, coverable, gain)
+        wanted = torch.cat([wanted, probes])
+    return torch.cat([wanted, untried_headings(assessment, pf, wanted)])
 
 
 def coverage(assessment: Assessment, pf: float) -> float:
@@ -207,7 +248,7 @@ def _reach_beside_known_modes(
     seen &= reach < distance
     known = seen.clone()
     if seen.any():
-        known[seen] = assessment.pool.probability_at(distance * modes.directions[seen]) >= 0.5
+        known[seen] = assessment.pool.probability_at(modes[seen].at(distance)) >= 0.5
     return reach.masked_fill(known | ~modes.directions.any(1), math.inf)
 
 

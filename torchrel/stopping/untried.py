@@ -1,4 +1,4 @@
-"""Finds likely values of an input that no run has tried: a band of its range, or a state.
+"""Finds likely values of an input that no run has tried: a band, a state, or a heading.
 
 Probes look for a missed failure mode far from the origin. But g can also change within the bulk of
 an input that seems to have no effect, as when a number between 0 and 1 selects a load case.
@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchrel.inputs import joint_of
+from torchrel.inputs import TURN, joint_of, shortest
 from torchrel.moments.estimate import reliability_index
 from torchrel.pools import Domain, Strata
 from torchrel.stopping.assessment import Assessment
@@ -29,6 +29,9 @@ _MOST_STATES = 30
 # A run tests its state if it goes this share of the way to where a failure in that state would
 # matter. That distance is capped, since solvers cope badly with very remote points.
 _FAR_ENOUGH, _FARTHEST = 0.7, 8.0
+# An angle that goes round its circle is tried like a state in each of this many sectors. The runs
+# for that are chosen among so many headings.
+_SECTORS, _HEADINGS = 6, 72
 
 
 def untried_bands(assessment: Assessment, candidates: Tensor, surplus: float) -> Tensor:
@@ -44,13 +47,16 @@ def untried_bands(assessment: Assessment, candidates: Tensor, surplus: float) ->
     Returns:
         Some of the candidates, possibly none.
     """
-    u, chosen = assessment.u, []
+    u, circles, chosen = assessment.u, assessment.domain.circles, []
     # If g is smooth, any run shows that its band is like the others. If not, only a run near the
     # limit state does.
     if not all(each.smooth for each in assessment.uncertainty):
-        inner, outer = (assessment.pool.probability_at(u * (1 + s)) > 0.5 for s in (-_NEAR, _NEAR))
+        ends = (circles.with_radial(u, u * (1 + share)) for share in (-_NEAR, _NEAR))
+        inner, outer = (assessment.pool.probability_at(end) > 0.5 for end in ends)
         u = u[inner != outer]
-    ordered, order = candidates.T.sort(1)
+    # A circle is cut open at a run, so that a band across its seam stays in one piece.
+    start = torch.cat([u, candidates])[:1]
+    u, (ordered, order) = circles.unrolled(u, start), circles.unrolled(candidates, start).T.sort(1)
     count = len(candidates)
     widest = max(_WIDEST_SHARE, surplus) * count
     places = torch.arange(count, device=u.device).expand_as(order)
@@ -88,19 +94,13 @@ def untried_states(assessment: Assessment, pf: float | None) -> Tensor:
     Returns:
         The points, n × d, possibly none.
     """
-    u, pool, domain = assessment.u, assessment.pool, assessment.domain
+    u, domain = assessment.u, assessment.domain
     discrete, least = joint_of(domain.inputs).discrete, _STATE_SHARE * pf if pf else _LEAST_STATE
     if not discrete:
         return u[:0]
-    free = torch.ones_like(u[0])
-    free[[states.column for states in discrete]] = 0
-    density = -0.5 * domain.project(pool.u).square().sum(1)
-    likeliest = domain.project(pool.u[(density + pool.log_plausibility).argmax()].unsqueeze(0))[0]
-    direction = torch.nn.functional.normalize(likeliest * free, dim=0)
-    points = [u[:0]]
+    (start, direction), points = _towards_failure(assessment), [u[:0]]
     for columns, coordinates, chance in _states(domain, least):
-        distance = min(max(reliability_index(least / chance), 0.0), _FARTHEST)
-        point = likeliest * (1 - free) + distance * direction
+        point = start + _distance(least, chance) * direction
         point[columns] = coordinates
         point = domain.as_told(point.unsqueeze(0))
         same = torch.isclose(u[:, columns], point[:, columns]).all(1)
@@ -108,6 +108,56 @@ def untried_states(assessment: Assessment, pf: float | None) -> Tensor:
         if not (same & (reached | assessment.failing)).any():
             points.append(point)
     return torch.cat(points).unique(dim=0)
+
+
+def untried_headings(assessment: Assessment, pf: float | None, planned: Tensor) -> Tensor:
+    """Choose points round each circle, so that every heading has a run beside it that goes far.
+
+    The likeliest mode to have been missed is the known load, from another direction. The points
+    lie as those of `untried_states` do.
+
+    Args:
+        assessment: The runs and the surrogate.
+        pf: The Pf that a sector is compared with, or None if no failure is known.
+        planned: Points that are to be run anyway, and count as runs.
+
+    Returns:
+        The points, n × d, possibly none.
+    """
+    u, domain, chosen = torch.cat([assessment.u, planned]), assessment.domain, []
+    if not domain.circles.round:
+        return u[:0]
+    start, direction = _towards_failure(assessment)
+    distance = _distance(_STATE_SHARE * pf if pf else _LEAST_STATE, 1 / _SECTORS)
+    phases = TURN * (torch.arange(_HEADINGS, dtype=u.dtype, device=u.device) + 0.5) / _HEADINGS
+    for angle in domain.circles.round:
+        points = (start + distance * direction).repeat(_HEADINGS, 1)
+        points[:, angle.column] = angle.turned(points[:, angle.column], phases)
+        points = domain.project(points)
+        tested = u @ direction >= _FAR_ENOUGH * (points @ direction).min() - 1e-6
+        tested[: len(assessment.u)] |= assessment.failing
+        own, tried = (angle.phase(each[:, angle.column]) for each in (points, u[tested]))
+        apart = shortest(own.unsqueeze(1) - torch.cat([own, tried])).abs()
+        gaps = torch.nn.functional.pad(apart[:, _HEADINGS:], (0, 1), value=TURN).amin(1)
+        while gaps.max() > TURN / _SECTORS / 2:
+            chosen.append(points[widest := int(gaps.argmax())])
+            gaps = gaps.minimum(apart[:, widest])
+    return torch.stack(chosen) if chosen else u[:0]
+
+
+def _towards_failure(assessment: Assessment) -> tuple[Tensor, Tensor]:
+    """The likeliest failure's states and headings, and its unit direction in the other inputs."""
+    pool, domain = assessment.pool, assessment.domain
+    free = domain.circles.radial(torch.ones_like(assessment.u[:1]))[0]
+    free[[states.column for states in joint_of(domain.inputs).discrete]] = 0
+    density = -0.5 * domain.project(pool.u).square().sum(1)
+    likeliest = domain.project(pool.u[(density + pool.log_plausibility).argmax()].unsqueeze(0))[0]
+    return likeliest * (1 - free), torch.nn.functional.normalize(likeliest * free, dim=0)
+
+
+def _distance(least: float, chance: float) -> float:
+    """How far out a failure has the probability `least`, in a state with that `chance`."""
+    return min(max(reliability_index(least / chance), 0.0), _FARTHEST)
 
 
 def _states(domain: Domain, least: float) -> Iterator[tuple[list[int], Tensor, float]]:
