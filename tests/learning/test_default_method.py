@@ -100,13 +100,10 @@ def test_a_lone_failure_far_out_is_followed_to_its_mode(seed):
     assert_right(result, 1 - norm.cdf(4) * norm.cdf(3), 0.1)
 
 
-@pytest.mark.parametrize(
-    "g", [lambda x1, x2: math.copysign(1, 2.5 - x1), lambda x1, x2: max(2.5 - x1, 0.0)]
-)
 @nearly_always
-def test_pass_or_fail_works_and_says_that_a_margin_is_cheaper(g, seed):
+def test_pass_or_fail_works_and_says_that_a_margin_is_cheaper(seed):
     with pytest.warns(tr.ReliabilityWarning, match="continuous margin"):
-        result = tr.analyze(g, TWO, seed=seed)
+        result = tr.analyze(lambda x1, x2: math.copysign(1, 2.5 - x1), TWO, seed=seed)
     assert_right(result, norm.sf(2.5))
 
 

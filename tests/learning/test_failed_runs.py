@@ -54,7 +54,6 @@ def test_a_region_of_failed_runs_too_remote_to_matter_does_not_stop_convergence(
 
 
 @nearly_always
-def test_failed_runs_can_count_as_failures_without_entering_the_surrogate(seed):
+def test_a_separate_region_of_failed_runs_can_count_as_failure(seed):
     result = tr.analyze(diverging(lambda x1, x2: x2 > 2.8), TWO, on_error="failure", seed=seed)
     assert_right(result, 1 - norm.cdf(3) * norm.cdf(2.8))
-    assert len(result.model.train_targets) == result.n_calls - result.n_failed

@@ -1,5 +1,6 @@
 """What runs of a model have said about it: the one record between the journal and the fit."""
 
+import math
 from dataclasses import dataclass, replace
 from enum import IntEnum
 
@@ -16,21 +17,20 @@ class Kind(IntEnum):
     AT_MOST = 2
     """The true value is less than the entry, or equal to it."""
     MISSING = 3
-    """The run failed, and its entry means nothing."""
+    """Nothing is known of the true value, as when the run failed."""
 
 
 @dataclass(frozen=True)
 class Observations:
     """Observations of one margin, or of several at the same points.
 
-    A Gaussian likelihood and posterior take values alone. Bounds reach them as noisy values that
-    stand in for them, as in the classifier.
+    A Gaussian posterior takes values alone. Bounds reach it as noisy values that stand in for them.
 
     Attributes:
         x: The points, n × d.
         y: What was observed there: n entries, or n × m for m margins.
         noise: The known variance of each run's noise (n), or None if it is unknown or absent.
-        kinds: The `Kind` of each run (n), or None if all are values.
+        kinds: The `Kind` of each entry of `y`, or None if all are values.
     """
 
     x: Tensor
@@ -41,22 +41,56 @@ class Observations:
     def __len__(self) -> int:
         return self.x.shape[-2]
 
-    def __getitem__(self, rows: slice | Tensor) -> "Observations":
+    def __getitem__(self, rows: slice | Tensor | list[int]) -> "Observations":
         parts = vars(self).items()
         return replace(self, **{name: part[rows] for name, part in parts if part is not None})
 
+    def joined(self, other: "Observations") -> "Observations":
+        """These observations, followed by `other`."""
+        both = self, other
+        x, y = torch.cat([self.x, other.x]), torch.cat([self.y, other.y])
+        noises = [each.noise for each in both if each.noise is not None]
+        kinds = [
+            torch.zeros_like(e.y, dtype=torch.int8) if e.kinds is None else e.kinds for e in both
+        ]
+        return Observations(x, y, torch.cat(noises) if noises else None, torch.cat(kinds))
+
     def are(self, kind: Kind) -> Tensor:
-        """A mask of the runs of that kind."""
+        """A mask of the entries of that kind."""
         if self.kinds is None:
-            return torch.full_like(self.x[:, 0], kind == Kind.VALUE, dtype=torch.bool)
+            return torch.full_like(self.y, kind == Kind.VALUE, dtype=torch.bool)
         return self.kinds == kind
 
-    def values(self) -> "Observations":
-        """The runs that gave a value."""
-        return self if self.kinds is None else replace(self[self.are(Kind.VALUE)], kinds=None)
+    def margins(self, columns: int | Tensor) -> "Observations":
+        """The observations of some of the margins, or for a single index of that one."""
+        kinds = None if self.kinds is None else self.kinds[:, columns]
+        kinds = kinds if kinds is not None and kinds.any() else None
+        return replace(self, y=self.y[:, columns].contiguous(), kinds=kinds)
+
+    @property
+    def least(self) -> Tensor:
+        """The least true value that each entry allows."""
+        if self.kinds is None:
+            return self.y
+        above = self.y.nextafter(self.y.new_tensor(math.inf))
+        least = torch.where(self.are(Kind.ABOVE), above, -math.inf)
+        return torch.where(self.are(Kind.VALUE), self.y, least)
+
+    @property
+    def most(self) -> Tensor:
+        """The largest true value that each entry allows."""
+        if self.kinds is None:
+            return self.y
+        return self.y.masked_fill(self.are(Kind.ABOVE) | self.are(Kind.MISSING), math.inf)
+
+    def signs(self) -> "Observations":
+        """Only the signs of one margin. Where a bound leaves the sign open, it is missing."""
+        safe = self.least > 0
+        return Observations.of_signs(self.x, safe, ~safe & (self.most > 0))
 
     @staticmethod
-    def of_signs(x: Tensor, positive: Tensor) -> "Observations":
-        """Observations of a function of which only the sign is known: `positive` (n) or not."""
+    def of_signs(x: Tensor, positive: Tensor, missing: Tensor | None = None) -> "Observations":
+        """Observations that a function is `positive` (n) or not, except the `missing` ones."""
         kinds = torch.where(positive, Kind.ABOVE.value, Kind.AT_MOST.value)
+        kinds = kinds if missing is None else kinds.masked_fill(missing, Kind.MISSING)
         return Observations(x, torch.zeros_like(x[:, 0]), kinds=kinds)

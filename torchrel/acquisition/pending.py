@@ -16,6 +16,7 @@ from scipy.stats import norm, qmc
 from torch import Tensor
 
 from torchrel._base import block_size, product_dtype
+from torchrel.inputs.laws.law import normal_cdf
 from torchrel.models.adapters.posteriors import Posterior
 from torchrel.moments.indicator import indicator_covariance, indicator_variance, normal_pdf
 from torchrel.moments.points import ScoredPoints, correlation_with, equal_slices
@@ -92,11 +93,18 @@ class Pending:
         x: The pending points, B × d.
         rule: The batch rule.
         noise: The variance of the noise in a run. None means that a run gives only the sign of g.
+        window: The range of the posterior outside which a run gives only a bound, if there is one.
     """
 
     def __init__(
-        self, posterior: Posterior, x: Tensor, rule: BatchRule, noise: float | None = 0.0
+        self,
+        posterior: Posterior,
+        x: Tensor,
+        rule: BatchRule,
+        noise: float | None = 0.0,
+        window: tuple[float, float] | None = None,
     ) -> None:
+        self._window = window
         self.posterior, self.x, self.rule, self.noise = posterior, x, rule, noise
 
     def __bool__(self) -> bool:
@@ -125,16 +133,26 @@ class Pending:
     def signal(self, points: ScoredPoints, remaining: Tensor | float = 1.0) -> Tensor:
         """The correlation between g at each point and the outcome of a run there.
 
-        It is 1 for exact values, and less for noisy values or mere signs.
+        It is 1 for exact values, and less for noisy values, bounds or mere signs.
 
         Args:
             points: The n points.
             remaining: The share of each point's standard deviation that is left by then.
         """
-        if self.noise is not None:
-            return (1 + self.noise / (points.std * remaining).square()).rsqrt()
-        score = (points.score / remaining).clamp(-8, 8)
-        return normal_pdf(score) / indicator_variance(score).sqrt()
+        if self.noise is None:
+            score = (points.score / remaining).clamp(-8, 8)
+            return normal_pdf(score) / indicator_variance(score).sqrt()
+        variance = (points.std * remaining).square()
+        signal = (1 + self.noise / variance).rsqrt()
+        if self._window is None:
+            return signal
+        # A bound hides the variance that the outcome has beyond it.
+        low, high = self._window
+        gaps = torch.stack([points.mean - low, high - points.mean]) / (variance + self.noise).sqrt()
+        gaps = gaps.clamp(-8, 8)
+        tails, densities = normal_cdf(-gaps), normal_pdf(gaps)
+        hidden = tails + gaps * densities - densities.square() / tails
+        return signal * (1 - hidden.sum(0)).clamp(min=1e-12).sqrt()
 
     def loadings(self, points: ScoredPoints) -> Tensor:
         """Each of N points' correlations r with the innovations, N × B.

@@ -81,8 +81,8 @@ class Criterion(SelectionRule):
             terms, waiting, allowed = to_device((terms, waiting, allowed), pool.device)
         rule = BatchRule(self.batch, self.fantasies)
         pendings = [
-            Pending(posterior, waiting, rule, None if fitted.sign_only else fitted.noise)
-            for posterior, fitted in zip(pool.posteriors, fits, strict=True)
+            Pending(posterior, waiting, rule, None if each.sign_only else each.noise, each.window)
+            for posterior, each in zip(pool.posteriors, fits, strict=True)
         ]
         scorer = self._integrated if self.name in INTEGRATED else self._pointwise
         return best_of(*scorer(terms, pendings, allowed)).cpu()

@@ -10,11 +10,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
-import torch
 from msgspec import structs
 from torch import Tensor
 
-from torchrel._base import State, Status
+from torchrel._base import Kind, State, Status
 from torchrel.learning.fits import Fits
 from torchrel.learning.method import Parts
 from torchrel.learning.sources import Sources
@@ -55,8 +54,6 @@ _TOLERABLE_EXCESS = 3.0
 # stops growing, provided that its variance is at most `_SHARE_OF_ROOM` of what the goal allows
 # beside the surrogate's variance.
 _AFFORDABLE_PAIRS, _SHARE_OF_ROOM = 1e8, 1 / 3
-# A margin that is exactly 0 in this many runs, and never above, is taken to be cut off there.
-_PLATEAU = 3
 
 Level = Callable[[Tensor, Tensor], float]
 """A function from a pool's points and weights to the level at which a case fails."""
@@ -126,8 +123,6 @@ class Knowledge:
             fits = fits.at_level(level(u, weights)) if level else fits
             return self.predict(fits, u, weights)
 
-        if level is None:
-            fits = self._with_zeros_failing(fits)
         seen, failing, _ = self._runs_seen_by(fits)
         draws, failures = fits.domain.draws, seen.u[failing]
         pool, pool_state = self.parts.pool.draw(predict, draws, state.pool, self.step, failures)
@@ -138,8 +133,11 @@ class Knowledge:
         data, failing, elsewhere = self._runs_seen_by(fits)
         plain = data.y.shape[1] == len(fits.posteriors) == 1 and not fits.surrogates[0].sign_only
         values = data.y[:, 0] if plain and not self.noisy else None
-        if values is not None and elsewhere is not None:
-            values = values.masked_fill(elsewhere, math.nan)
+        if values is not None:
+            unknown = data.kinds != Kind.VALUE
+            unknown = unknown | fits.plateaus.holds(self.data.y) if fits.plateaus else unknown
+            unknown = unknown[:, 0] if elsewhere is None else unknown[:, 0] | elsewhere
+            values = values.masked_fill(unknown, math.nan)
         assessment = Assessment(
             pool=pool,
             uncertainty=fits.uncertainty,
@@ -147,7 +145,7 @@ class Knowledge:
             u=data.u,
             failing=failing,
             values=values,
-            isolated_crashes=~data.succeeded & (fits.crashes is None),
+            isolated_crashes=~data.succeeded & (not self.counts_crashes),
             new=self.new,
             domain=fits.domain,
             goal=self._reduced_goal(goal, pool, fits),
@@ -163,22 +161,10 @@ class Knowledge:
         discount = self.parts.stopping.discount_below
         return PoolPosterior.of(fits.whole, fits.posteriors, u, weights, discount, shortcuts)
 
-    def _with_zeros_failing(self, fits: Fits) -> Fits:
-        """Raise the failure level of each margin that is cut off at 0.
-
-        On a plateau at exactly 0, the surrogate would give failure a probability of one half
-        however many runs it had. Such a margin is also below any positive level, and of that the
-        surrogate can be sure.
-        """
-        y = self.data.y[self.data.succeeded]
-        values = torch.stack([subsystem.values(y) for subsystem in fits.subsystems], 1)
-        for k in is_cut_off_at_zero(values).nonzero()[:, 0].tolist():
-            fitted = fits.margins[k].fitted
-            # A classifier knows only the level 0, and has no such doubt.
-            if fitted.form is not None or not fitted.sign_only:
-                raised = fits.margins[k].at_level(-float(values[:, k].min()) or 1.0)
-                fits = replace(fits, margins=[*fits.margins[:k], raised, *fits.margins[k + 1 :]])
-        return fits
+    @property
+    def counts_crashes(self) -> bool:
+        """Whether the runs without a value are learnt as failures, and not passed over."""
+        return self.fits.crashes is not None or self.on_error == "failure"
 
     def _runs_seen_by(self, fits: Fits) -> tuple[Evaluations, Tensor, Tensor | None]:
         """Express the runs in the space, and relative to the level, of one case.
@@ -196,8 +182,8 @@ class Knowledge:
             # that cannot matter. It is moved to the origin, where it covers no direction.
             remote = ~(u.norm(dim=1) <= largest_radius(u.shape[1]) + 1)
             data, elsewhere = replace(data, u=u.masked_fill(remote[:, None], 0)), elsewhere | remote
-        failed = fails(fits.system, fits.subsystems, data.y) & data.succeeded
-        return data, failed | ~data.succeeded if fits.crashes else failed, elsewhere
+        failed = fails(fits.system, fits.subsystems, data.observations().most)
+        return data, failed | ~data.succeeded if self.counts_crashes else failed, elsewhere
 
     def _reduced_goal(self, goal: Goal, pool: PoolPosterior, fits: Fits) -> Goal:
         """Tighten `goal`, to leave room in the interval for the regions where g has no value."""
@@ -387,11 +373,6 @@ class Case:
         hopeless = max((1 + _HOPELESS_RTOLS * rtol) * self.estimate.pf, self.goal.below)
         settled = is_within(whole, _ROUGH_RTOL) and whole.interval[0] > hopeless
         return Status.UNDECIDED if self.skips_region and settled else verdict
-
-
-def is_cut_off_at_zero(y: Tensor) -> Tensor:
-    """Return whether each margin in `y` (n × m) has a plateau at 0, as -max(0, excess) has."""
-    return (y.amax(0) == 0) & ((y == 0).sum(0) >= _PLATEAU)
 
 
 def _width(estimate: Estimate) -> float:

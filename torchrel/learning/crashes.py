@@ -1,26 +1,79 @@
-"""Tells whether the runs that gave no value lie at scattered points, or form a region."""
+"""What the runs that gave no value say: nothing, that g fails there, or that they form a region.
+
+With on_error="failure", a solver often crashes because the structure collapses. Such a crash is the
+bound g ≤ 0, and the margin's own surrogate learns it. Whether a crash is one is judged by
+surrogates of the other runs alone, since one that has taken the bound will always agree with it.
+"""
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
-from torchrel._base import Kind, Observations
+import torch
+
+from torchrel._base import Kind, Observations, Subsystem
+from torchrel.models.arrays.shared import ArraySurrogate
+from torchrel.models.calibrated.margins import MarginSurrogate
 from torchrel.models.interface.surrogates import FittedSurrogate
 from torchrel.models.regions.classifier import ClassifierState, fit_classifier
+from torchrel.moments.systems import System
 
+# A crash belongs to a region of its own if the structure is predicted to be safe there by this many
+# deviations. The bar is high because the structure does fail there, so a wrong bound costs little.
+_SEPARATE = 4.0
 # A region is accepted if its log evidence exceeds that of failures at random by this much.
 _LEAST_EVIDENCE = 2.0
 # The classifier's noise levels. The boundary may be sharp, or blurred by runs that fail at random.
 _BLURS = (1e-2, 0.3)
 
 
+def collapse_bounds(
+    system: System,
+    subsystems: list[Subsystem],
+    margins: list[MarginSurrogate],
+    crashed: Observations,
+) -> Observations:
+    """Find the crashes that continue the failure region of g.
+
+    Args:
+        system: How the subsystems combine.
+        subsystems: Which margins are learnt together.
+        margins: The subsystems' surrogates, fitted without any crash.
+        crashed: The c runs that gave no value.
+
+    Returns:
+        Those runs. At each that continues the failure region, the margins that are likeliest to
+        have failed are at most 0. All other entries are missing, and hold their predictions.
+    """
+    u, y, scores = crashed.x, torch.zeros_like(crashed.y), []
+    kinds = torch.full_like(y, Kind.MISSING, dtype=torch.int8)
+    for subsystem, margin in zip(subsystems, margins, strict=True):
+        mean, std = margin.posterior.marginals(u)
+        scores.append(mean / (std.square() + margin.fitted.noise).sqrt())
+        y[:, subsystem.columns] = margin.fitted.band(u, u.new_zeros(1, 1))[0].nan_to_num(0, 0, 0)
+    cut_sets = sorted(map(sorted, system.cut_sets))
+    score, likeliest = torch.stack([torch.stack(scores)[cut].amax(0) for cut in cut_sets]).min(0)
+    # A crash that could be either goes with the nearest one that is clear.
+    clear, separate = (score <= 0) | (score > _SEPARATE), score > _SEPARATE
+    if separate.any():
+        separate = separate[clear][torch.cdist(u, u[clear]).argmin(1)]
+    for row in (~separate).nonzero()[:, 0].tolist():
+        for k in cut_sets[likeliest[row]]:
+            columns, fitted = subsystems[k].columns, margins[k].fitted
+            if isinstance(fitted, ArraySurrogate) and subsystems[k].sign > 0:
+                columns = columns[fitted.extreme.columns_at(u[row : row + 1])]
+            y[row, columns], kinds[row, columns] = 0.0, Kind.AT_MOST
+    return replace(crashed, y=y, kinds=kinds)
+
+
 def crash_region(
-    observed: Observations, on_error: str, state: ClassifierState | None, set_columns: Sequence[int]
+    labels: Observations, on_error: str, state: ClassifierState | None, set_columns: Sequence[int]
 ) -> tuple[FittedSurrogate | None, ClassifierState | None]:
     """Fit a classifier to where the runs gave no value.
 
     Args:
-        observed: What the runs say.
+        labels: Positive for a run with a value, and missing for a crash that is learnt as a bound.
         on_error: The study's option. With "failure", even one such run makes a region.
         state: The classifier's state from the last step.
         set_columns: The columns that parameters set. A solver often fails beyond some value of a
@@ -29,9 +82,7 @@ def crash_region(
     Returns:
         A classifier that is negative in the region, or None if there is no region; and its state.
     """
-    failed = observed.are(Kind.MISSING)
-    n, crashed = len(observed), int(failed.sum())
-    labels = Observations.of_signs(observed.x, ~failed)
+    n, crashed = len(labels), int(labels.are(Kind.AT_MOST).sum())
     if on_error == "failure" and crashed:
         return fit_classifier(labels, state)
     if crashed < 2:

@@ -216,9 +216,8 @@ class Recheck:
 
         # A second repeat beside a contradicted row tells a typing error from another model.
         due = neighbours(sources.contradicted, math.inf) if sources.contradicted else []
-        odd = [sources.fitted[k] for margin in self.known.fits.margins for k in margin.odd_rows]
-        if odd and count < _MOST_FOR_OUTLIERS:
-            due += neighbours(odd, _BESIDE)[:1]
+        if sources.outliers and count < _MOST_FOR_OUTLIERS:
+            due += neighbours(sources.outliers, _BESIDE)[:1]
         if self.findings.status != Status.RUNNING:
             due += self._near_failures(rows)
         elif not (count or due):

@@ -1,33 +1,30 @@
 """The surrogates of one step: one for each subsystem, and one for a region of failed runs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torchrel._base import Subsystem
+from torchrel._base import Kind, Subsystem
 from torchrel.inputs.parametric.hull import Embedding
 from torchrel.learning.method import Parts
-from torchrel.learning.state import LearnerState
+from torchrel.learning.plateaus import LARGEST_VALUE, Plateaus, censored, never_safe
 from torchrel.models.adapters.posteriors import Posterior, Projected
 from torchrel.models.adapters.wrapped import PosteriorModel
-from torchrel.models.arrays.shared import SharedKriging
+from torchrel.models.arrays.shared import ArraySurrogate, SharedKriging
 from torchrel.models.calibrated.calibration import LEAST_BIAS
-from torchrel.models.calibrated.margins import MarginSurrogate, ModelUncertainty, fit_margin
+from torchrel.models.calibrated.margins import (
+    MarginState,
+    MarginSurrogate,
+    ModelUncertainty,
+    fit_margin,
+)
 from torchrel.models.gp import TrainingData
 from torchrel.models.interface.surrogates import FittedSurrogate, Surrogate
-from torchrel.models.regions.classifier import ClassifierState
 from torchrel.moments.systems import System
 from torchrel.pools import Domain
-
-# Some solvers mark an unbounded margin with a number like 1e30. Values from `_MARKER` on are
-# replaced by `_MARKER_SIZE` times the largest ordinary one. A fit squares the values, so they are
-# also kept between 1 / `_LARGEST_VALUE` and `_LARGEST_VALUE` in size.
-_MARKER, _MARKER_SIZE, _LARGEST_VALUE = 1e20, 3.0, 1e100
-# A huge value is no marker if other values come within this factor of it: g is then just steep.
-_MARKER_GAP = 1e-10
 
 
 @dataclass(frozen=True)
@@ -42,7 +39,8 @@ class Fits:
     subsystems: list[Subsystem]
     margins: list[MarginSurrogate]
     crashes: FittedSurrogate | None
-    crash_state: ClassifierState | None
+    plateaus: Plateaus | None
+    """The floors and ceilings whose runs were taken as bounds, if any were."""
     embedding: Embedding | None = None
     """The map from that space to the one that they were fitted in, if the two differ."""
     level: float = 0.0
@@ -65,6 +63,7 @@ class Fits:
         own = [margin.fitted for margin in self.margins]
         if self.level:  # A user's criterion takes the model's sign for that of the margin.
             own = [replace(m.fitted, own_model=PosteriorModel(m.posterior)) for m in self.margins]
+            own = [_with_window_from(self.level, fitted) for fitted in own]
         return own + ([self.crashes] if self.crashes else [])
 
     @property
@@ -99,30 +98,48 @@ class Fits:
         return self.embedding(u) if self.embedding else u
 
 
+def _with_window_from(level: float, fitted: FittedSurrogate) -> FittedSurrogate:
+    # The margins of an array each have their own unit, so their window has none in common.
+    if fitted.window is None or isinstance(fitted, ArraySurrogate):
+        return replace(fitted, window=None)
+    low, high = (end - fitted.warp.of_number(level) for end in fitted.window)
+    return replace(fitted, window=(low, high))
+
+
 def fit_subsystems(
-    parts: Parts, subsystems: list[Subsystem], training: TrainingData, state: LearnerState
-) -> list[MarginSurrogate]:
-    """Fits each subsystem to its columns of the values, starting from the last step's `state`."""
-    y = _with_safe_sizes(training.y)
+    parts: Parts, subsystems: list[Subsystem], training: TrainingData, states: Sequence[MarginState]
+) -> tuple[list[MarginSurrogate], Plateaus | None]:
+    """Fit each subsystem to its columns of the observations.
+
+    Args:
+        parts: The method.
+        subsystems: Which margins are learnt together.
+        training: The observations of all margins.
+        states: The subsystems' states from the last step, or none at the first.
+
+    Returns:
+        The surrogates, and the plateaus that they took as bounds.
+    """
+    failing = never_safe(training.observed, subsystems) if training.levels is None else []
+    training, plateaus = censored(training, parts.surrogate.takes_bounds)
     margins = []
-    for subsystem, last in zip(subsystems, state.margins or [None] * len(subsystems), strict=True):
+    for k, subsystem in enumerate(subsystems):
         surrogate: Surrogate[Any] = parts.surrogate
-        values = y[:, subsystem.columns].squeeze(1)
-        if values.dim() > 1:
-            surrogate = SharedKriging(surrogate, subsystem.sign)
+        if len(subsystem.columns) == 1:
+            own = training.margins(int(subsystem.columns))
+        else:
+            surrogate, own = (
+                SharedKriging(surrogate, subsystem.sign),
+                training.margins(subsystem.columns),
+            )
             # Zero counts as failed. A tiny negative value gives a margin of only zeros a scale.
-            values.masked_fill_(values == 0, -1 / _LARGEST_VALUE)
-        own = training.with_values(values)
-        margins.append(fit_margin(surrogate, own, last, parts.stopping.calibrates))
-    return margins
-
-
-def _with_safe_sizes(y: Tensor) -> Tensor:
-    """`y` with markers replaced, and with no value too large or too small to be squared."""
-    size = y.abs()
-    if size.max() >= _MARKER:
-        largest = _MARKER_SIZE * size.masked_fill(size >= _MARKER, 0).amax(0)
-        size = torch.where(
-            (size >= _MARKER) & (largest > 0) & (largest < _MARKER_GAP * size), largest, size
+            own.y.masked_fill_((own.y == 0) & own.observed.are(Kind.VALUE), -1 / LARGEST_VALUE)
+        margin = fit_margin(
+            surrogate, own, states[k] if states else None, parts.stopping.calibrates
         )
-    return y.sign() * size.clamp(1 / _LARGEST_VALUE, _LARGEST_VALUE)
+        # On a plateau at exactly 0, failure would keep a probability of one half. But such a margin
+        # is also below any positive level, and of that a surrogate with levels can be sure.
+        if k in failing and (margin.fitted.form is not None or not margin.fitted.sign_only):
+            margin = margin.at_level(-float(subsystem.values(training.y).min()) or 1.0)
+        margins.append(margin)
+    return margins, plateaus

@@ -9,11 +9,11 @@ import msgspec
 import torch
 from msgspec import structs
 
-from torchrel._base import Observations, Status
+from torchrel._base import Kind, Observations, Status, Subsystem
 from torchrel.inputs import Bounds, joint_of
 from torchrel.inputs.derived.features import PhysicalFeatures
 from torchrel.learning.cases import Knowledge
-from torchrel.learning.crashes import crash_region
+from torchrel.learning.crashes import collapse_bounds, crash_region
 from torchrel.learning.earlier import Recheck, distrusted, informative
 from torchrel.learning.exact import finite_states
 from torchrel.learning.fits import Fits, fit_subsystems
@@ -26,6 +26,7 @@ from torchrel.learning.subsystems import divide, divide_by_group
 from torchrel.models.adapters.updates import PoolCache
 from torchrel.models.gp import TrainingData
 from torchrel.models.interface.surrogates import Surrogate
+from torchrel.moments.systems import System
 from torchrel.pools import Domain, Draws, Strata
 from torchrel.records.data import Evaluations
 from torchrel.records.retold import Repeats
@@ -118,20 +119,16 @@ class Learner:
         nearness = values[new].nan_to_num(0).clamp(min=0)
         rows = (*state.fitted, *(new[k] for k in informative(told.u[new], nearness.amin(1))))
         before = state.question and msgspec.convert(state.question, question.state_type)
-        observed = runs.take(rows).observations(self._noise)
-        training = self._training(observed, question.levels(before))
-        margins = fit_subsystems(self._parts, subsystems, training, state)
-        crashes = crash_region(observed, on_error, state.crashes, question.set_columns)
-        fits = Fits(self._domain, system, subsystems, margins, *crashes)
+        state = structs.replace(state, fitted=rows)
+        fits, sources, fitted = self._fit(runs, sources, system, subsystems, before, state)
 
-        with_values = [row for row in rows if told.errors[row] is None]
         known = Knowledge(
             parts=self._parts,
             rtol=float(self._options.rtol),
             on_error=on_error,
             noisy=self._noise is not None,
             data=runs.take(believed),
-            sources=replace(sources, fitted=with_values),
+            sources=sources,
             fits=fits,
             first=first,
             new=len(told) - (state.count or len(told)),
@@ -147,11 +144,8 @@ class Learner:
             findings = recheck.amended()
         latest = [Iteration(len(told), *astuple(findings.estimate))] if findings.estimate else []
         state = structs.replace(
-            state,
+            fitted,
             count=len(told),
-            fitted=rows,
-            margins=tuple(margin.state for margin in fits.margins),
-            crashes=fits.crash_state,
             question=findings.state,
             history=(*state.history, *latest),
         )
@@ -159,10 +153,60 @@ class Learner:
         build = torch.no_grad()(findings.answer)
         return Step(findings.status, findings.summary, propose, build, state, notes=findings.notes)
 
+    def _fit(
+        self,
+        runs: Evaluations,
+        sources: Sources,
+        system: System,
+        subsystems: list[Subsystem],
+        before: Any,
+        state: LearnerState,
+    ) -> tuple[Fits, Sources, LearnerState]:
+        """Fit the surrogates to the rows `state.fitted`, given the question's state from `before`.
+
+        Returns:
+            The surrogates, `sources` with what became of each run, and `state` with the fits'.
+        """
+        question, on_error, rows = self._question, self._options.on_error, state.fitted
+        levels, fit = question.levels(before), partial(fit_subsystems, self._parts, subsystems)
+        valued = order = [row for row in rows if runs.errors[row] is None]
+        crashed, collapses = [row for row in rows if runs.errors[row] is not None], []
+        training = self._training(runs.take(valued).observations(self._noise), levels)
+        margins, plateaus = fit(training, state.without_collapses or state.margins)
+
+        takes_bounds = self._parts.surrogate.takes_bounds and question.combines(runs.margins)
+        if crashed and on_error == "failure" and takes_bounds:
+            unknown = runs.take(crashed).observations(self._noise)
+            bounds = collapse_bounds(system, subsystems, margins, unknown)
+            taken = bounds.are(Kind.AT_MOST).any(1).tolist()
+            collapses = [row for row, is_bound in zip(crashed, taken, strict=True) if is_bound]
+            # A surrogate's state refers to its runs by position. So runs only join at the end, and
+            # a crash that is no longer taken as a bound stays as a missing observation.
+            if collapses or state.with_collapses:
+                order = list(dict.fromkeys([*state.with_collapses, *valued, *collapses]))
+                judges = tuple(margin.state for margin in margins)
+                state = structs.replace(
+                    state, with_collapses=tuple(order), without_collapses=judges
+                )
+                place = {row: k for k, row in enumerate([*valued, *crashed])}
+                joined = training.observed.joined(bounds)[[place[row] for row in order]]
+                margins, plateaus = fit(self._training(joined, levels), state.margins)
+
+        some = runs.take(rows)
+        missing = some.succeeded.new_tensor([row in collapses for row in rows])
+        labels = Observations.of_signs(some.u, some.succeeded, missing)
+        region, of_region = crash_region(labels, on_error, state.crashes, question.set_columns)
+        outliers = [order[k] for margin in margins for k in margin.odd_rows]
+        return (
+            Fits(self._domain, system, subsystems, margins, region, plateaus),
+            replace(sources, fitted=valued, outliers=outliers, collapses=collapses),
+            structs.replace(state, margins=tuple(m.state for m in margins), crashes=of_region),
+        )
+
     def _training(self, observed: Observations, levels: tuple[float, float] | None) -> TrainingData:
         joint = joint_of(self._domain.inputs)
         return TrainingData(
-            observed.values(),
+            observed,
             noise_declared=self._noise is not None,
             physical=self._physical,
             discrete=tuple(states.column for states in joint.discrete),

@@ -102,6 +102,13 @@ class Question(Task[A]):
         """Return groups of the `margins`' columns that must not share a surrogate, if any."""
         return []
 
+    def combines(self, margins: Margins) -> bool:
+        """Return whether only the system of the `margins` at level 0 matters, not each by itself.
+
+        Only then can a failed run be put down to the margin that is likeliest to have failed.
+        """
+        return True
+
     def initial_design(self, pool: Pool[Any], domain: Domain, count: int, attempt: int) -> Tensor:
         """Return `count` points of standard normal space, which differ for each `attempt`."""
         return pool.design(domain.draws, count, attempt)

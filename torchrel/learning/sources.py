@@ -22,6 +22,8 @@ class Sources:
         contradicted: The given rows that had another value when they were run again.
         checked: The given rows that were run again, and had a value.
         fitted: The rows with values that the surrogates are fitted to.
+        outliers: Those of them that were badly predicted, or that form a small piece of g.
+        collapses: The rows without a value that the surrogates take as the bound g ≤ 0.
     """
 
     told: Evaluations
@@ -30,6 +32,8 @@ class Sources:
     contradicted: Sequence[int] = ()
     checked: Sequence[int] = ()
     fitted: Sequence[int] = ()
+    outliers: Sequence[int] = ()
+    collapses: Sequence[int] = ()
 
     @property
     def usable(self) -> int:
@@ -53,16 +57,16 @@ class Sources:
         if self.corrected:  # A warning was issued when they were told.
             text = (
                 f"Points were told again with other values, and the later values count: the result "
-                f"takes {_rows(sorted({*self.corrected.values()}))} as a correction of "
-                f"{_rows(sorted(self.corrected))} (counted from 0), which it leaves out."
+                f"takes {row_words(sorted({*self.corrected.values()}))} as a correction of "
+                f"{row_words(sorted(self.corrected))} (counted from 0), which it leaves out."
             )
             notes.append(Note(text, warns=False))
         if self.contradicted:
             whole = len(self.distrusted) > len(self.contradicted)
             text = (
-                f"New runs contradict the given data: run again, {_rows(self.contradicted)} gave "
-                "values that differ by enough to change Pf. The result leaves out "
-                f"{'all given runs, ' * whole}{_rows(self.distrusted)} "
+                f"New runs contradict the given data: run again, {row_words(self.contradicted)} "
+                "gave values that differ by enough to change Pf. The result leaves out "
+                f"{'all given runs, ' * whole}{row_words(self.distrusted)} "
                 "(counted from 0). Check their units, and that they came from this model. If g is "
                 "noisy, pass noise='estimate'."
             )
@@ -87,8 +91,9 @@ def unconfirmed_notes(due: Sequence[int], bias: float, *, unchecked: bool) -> li
     """
     if due:
         text = (
-            f"The interval rests on given data that are not fully checked: {_rows(sorted(due))} "
-            "(counted from 0) should be run again. Go on with the study, or raise max_calls."
+            "The interval rests on given data that are not fully checked: "
+            f"{row_words(sorted(due))} (counted from 0) should be run again. Go on with "
+            "the study, or raise max_calls."
         )
         return [Note(text, warns=False)]
     if unchecked:
@@ -109,7 +114,8 @@ def _factor(log: float) -> str:
     return f"{math.exp(log):.3g}" if log < math.log(100) else "100 or more"
 
 
-def _rows(rows: Sequence[int]) -> str:
+def row_words(rows: Sequence[int]) -> str:
+    """Name some `rows`, in increasing order, for a note."""
     if len(rows) == 1:
         return f"row {rows[0]}"
     if len(rows) > 2 and rows[-1] - rows[0] == len(rows) - 1:

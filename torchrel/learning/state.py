@@ -32,6 +32,10 @@ class LearnerState(msgspec.Struct, frozen=True):
     """The given runs that gave another value when they were run again."""
     margins: tuple[MarginState, ...] = ()
     """The state of each subsystem's surrogate."""
+    with_collapses: tuple[int, ...] = ()
+    """Once a crash has been taken as a bound: the surrogates' runs, in order of joining."""
+    without_collapses: tuple[MarginState, ...] = ()
+    """From then on: the states of the surrogates that judge the crashes."""
     crashes: ClassifierState | None = None
     """The state of the classifier for the region in which runs give no value."""
     question: Any = None

@@ -151,7 +151,7 @@ def _picker(known: Knowledge, focus: Focus) -> Callable[[Tensor], Tensor]:
     data, pool, criterion = known.data, focus.embedded(), known.parts.criterion
     u = known.fits.domain.project(pool.u)
     # If runs without a value form a region, its boundary has to be learnt from close by.
-    radius = _TOO_CLOSE if focus.fits.crashes else _NEAR_CRASH
+    radius = _TOO_CLOSE if known.counts_crashes else _NEAR_CRASH
     allowed = _far_from(u, data.u[~data.succeeded], radius)
 
     def pick(waiting: Tensor) -> Tensor:

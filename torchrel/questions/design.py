@@ -97,6 +97,9 @@ class Cheapest(ParametricQuestion[Design]):
         """
         return [group.tolist() for group in self.targets.groups(margins).values()]
 
+    def combines(self, margins: Margins) -> bool:
+        return self.targets.for_system or len(margins) == 1
+
     def allowed(self, position: Position) -> Position:
         nearest = self.costs.nearest(position)
         if self.costs.allows(nearest):

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel._base import Note, Status, is_real
+from torchrel._base import Kind, Note, Observations, Status, is_real
 from torchrel.inputs import Inputs, joint_of
 from torchrel.learning.cases import Case, Knowledge
+from torchrel.learning.plateaus import SURE_PLATEAU, Plateaus
 from torchrel.moments.estimate import failure_probability, reliability_index
 from torchrel.questions.curves import CurveQuestion, CurveState, Node
 from torchrel.questions.probability import check_inputs
@@ -33,11 +34,11 @@ _LIKELIEST = 0.999
 # The margin is zero at this quantile of the initial design's responses, which is where the
 # surrogate's warp is centred.
 _CENTRE = 0.85
-# If `_ATOM` runs share the least or the largest value, the response has a floor or a ceiling there,
-# as max(0, overflow) has. That value has a finite probability (it is an atom), and no surrogate can
-# tell on which side of it a point lies. So levels stay `_OFF_ATOM` times the range of the values
-# away from an atom. Without one, they may lie `_REACH` times that range beyond the values.
-_ATOM, _OFF_ATOM, _REACH = 3, 0.02, 10.0
+# A floor or a ceiling of the response, as in max(0, overflow), has a finite probability: it is an
+# atom. No level beyond it can be learnt, and its own runs must lie clearly on one side of a level.
+# So levels stay `_OFF_ATOM` times the range of the values away from an atom. Without one, they may
+# lie `_REACH` times that range beyond the values.
+_OFF_ATOM, _REACH = 1e-3, 10.0
 _SIGNS = {"upper": 1, "lower": -1}
 
 
@@ -77,7 +78,15 @@ class Exceedance(CurveQuestion[Tail]):
             )
 
     def margins(self, data: Evaluations, first: Sequence[int]) -> Evaluations:
-        return replace(data, y=self._centre(data, first) - _SIGNS[self._side] * data.y)
+        kinds = data.kinds
+        if self._side == "upper":  # A lower bound of the response is an upper one of the margin.
+            kinds = kinds.masked_fill(data.kinds == Kind.ABOVE, Kind.AT_MOST)
+            kinds = kinds.masked_fill(data.kinds == Kind.AT_MOST, Kind.ABOVE)
+        y = self._centre(data, first) - _SIGNS[self._side] * data.y
+        return replace(data, y=y, kinds=kinds)
+
+    def combines(self, margins: Margins) -> bool:
+        return False
 
     def levels(self, state: CurveState | None) -> tuple[float, float]:
         levels = [node.level for node in state.nodes] if state else [0.0]
@@ -103,12 +112,6 @@ class Exceedance(CurveQuestion[Tail]):
                 "No run reached the rarest level, so the surrogate extrapolates to it. If the "
                 "response has a limit, or does not depend on the inputs there, ask for larger "
                 "probabilities.",
-                warns=False,
-            )
-        if _Extremes.of(rarest.known).atoms != (None, None):
-            yield Note(
-                "The response stays at a floor or a ceiling in several runs, and levels close to "
-                "that are known only roughly. The value before it is cut off takes fewer calls.",
                 warns=False,
             )
         if rarest.fits.crashes and not rarest.skips_region:
@@ -150,10 +153,19 @@ class _Extremes:
     @staticmethod
     def of(known: Knowledge) -> "_Extremes":
         """Find them among the runs that have values."""
-        y = known.data.y[known.data.succeeded]
-        values = governing(known.fits.system, [each.values(y) for each in known.fits.subsystems])
+        fits, runs = known.fits, known.data.observations()[known.data.succeeded]
+        values, least, most = (
+            governing(fits.system, [each.values(y) for each in fits.subsystems])
+            for y in (runs.y, runs.least, runs.most)
+        )
+        # A bound that g returned is no atom, since the response goes on beyond it.
+        kinds = torch.where(least == most, Kind.VALUE, Kind.MISSING).unsqueeze(1)
+        found = Plateaus.of(
+            Observations(runs.x, values.unsqueeze(1), kinds=kinds), least=SURE_PLATEAU
+        )
         ends = float(values.max()), float(values.min())
-        floor, ceiling = (end if (values == end).sum() >= _ATOM else None for end in ends)
+        plateaus = zip(ends, (found.ceiling, found.floor), strict=True)
+        floor, ceiling = (end if end == plateau else None for end, plateau in plateaus)
         return _Extremes(*ends, (floor, None if ceiling == floor else ceiling))
 
     @property

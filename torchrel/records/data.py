@@ -31,7 +31,7 @@ class Evaluations:
         u: The points in standard normal space, n × k.
         y: The margins, n × m, with a column for each member of each array. They are all NaN for a
             run that failed.
-        kinds: For each run, the `Kind` that says how to read its row of `y`.
+        kinds: The `Kind` of each entry of `y`. If no run has a bound, one column stands for all.
         margins: The names of the columns of `y`.
         errors: For each run, why it failed, or None.
         origins: For each run, its `Origin`. Resuming turns "new" into "stored", so the learner must
@@ -65,7 +65,7 @@ class Evaluations:
         x, u, y, kinds = (part[list(rows)] for part in (self.x, self.u, self.y, self.kinds))
         return replace(self, x=x, u=u, y=y, kinds=kinds, errors=errors, origins=origins)
 
-    def observations(self, noise: float | str | None) -> Observations:
+    def observations(self, noise: float | str | None = None) -> Observations:
         """Give the runs in the form that surrogates are fitted to.
 
         Args:
@@ -75,7 +75,8 @@ class Evaluations:
             The observations, at the points in standard normal space.
         """
         variances = torch.full_like(self.y[:, 0], noise**2) if isinstance(noise, float) else None
-        return Observations(self.u, self.y, variances, self.kinds)
+        kinds = self.kinds.expand_as(self.y) if self.kinds.any() else None
+        return Observations(self.u, self.y, variances, kinds)
 
     @property
     def values(self) -> Tensor | dict[str, Tensor]:
@@ -89,4 +90,4 @@ class Evaluations:
     @cached_property
     def succeeded(self) -> Tensor:
         """A mask of the runs that gave values."""
-        return self.kinds != Kind.MISSING
+        return self.kinds[:, 0] != Kind.MISSING

@@ -280,7 +280,9 @@ class Ledger:
             x=torch.tensor(x, device=device),
             u=self.space.to_normal(x).to(device),
             y=torch.from_numpy(y).to(device),
-            kinds=torch.tensor([run.kind for run in self.runs], dtype=torch.long, device=device),
+            kinds=torch.tensor([r.kind for r in self.runs], dtype=torch.int8, device=device)[
+                :, None
+            ],
             margins=margins,
             errors=tuple(run.error for run in self.runs),
             origins=tuple(run.origin for run in self.runs),

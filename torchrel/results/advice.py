@@ -4,9 +4,11 @@ from collections.abc import Iterator
 
 import torch
 
-from torchrel._base import Note, Status
+from torchrel._base import Kind, Note, Status
 from torchrel.inputs import failure_notes, input_warnings
-from torchrel.learning.cases import NOTEWORTHY, Case, is_cut_off_at_zero
+from torchrel.learning.cases import NOTEWORTHY, Case, Knowledge
+from torchrel.learning.plateaus import never_safe
+from torchrel.learning.sources import row_words
 from torchrel.stopping.probes import unexplored
 
 # A surrogate whose errors stay this many times its own standard deviation does not fit g.
@@ -31,7 +33,7 @@ def notes_on(case: Case, status: Status, pf: float, own: list[Note]) -> list[Not
     """
     known, pool, domain = case.known, case.pool, case.fits.domain
     notes = [*_on_status(status, known.step), *known.sources.notes(), *own]
-    notes += [*_on_surrogates(case, status), *_on_failed_runs(case, status)]
+    notes += [*_on_surrogates(case, status), *_on_bounds(known), *_on_failed_runs(case, status)]
     if domain.bounds and domain.bounds.probability > NOTEWORTHY * known.rtol * pf:
         notes.append(Note(outside_bounds(domain.bounds.probability), status != Status.CONVERGED))
     # These were issued as warnings before the first run, so they are not issued again.
@@ -63,13 +65,13 @@ def on_sign(case: Case, status: Status, pf: float, *, all_seen: bool = False) ->
     median_fails = case.pool.probability_at(torch.zeros_like(data.u[:1])) > 0.5
     y = data.y[data.succeeded]
     all_failed = "Every run gave g ≤ 0. " if failing[data.succeeded].all() else ""
-    if median_fails and ((y == 0) | (y == 1)).all():
+    if median_fails and ((y == 0) | (y == 1)).all() and not data.kinds[data.succeeded].any():
         yield Note(
             f"{all_failed}g gives only 0 or 1, and 0 at the inputs' medians, so it looks like a "
             "failure flag. Failure is g ≤ 0, which counts 0 as failure. Return a margin such as "
             "capacity minus demand, or else +1 for pass and −1 for fail."
         )
-    elif cut_off := is_cut_off_at_zero(y).nonzero()[:1, 0].tolist():
+    elif cut_off := never_safe(data.observations()):
         yield Note(
             f"{all_failed}{data.margins[cut_off[0]]} is exactly 0 in many runs and never above, as "
             "-max(0, excess) is. An exact 0 counts as failure, so it fails everywhere. Return "
@@ -127,6 +129,33 @@ def _on_surrogates(case: Case, status: Status) -> Iterator[Note]:
                 f"{widening:.1f} times what it expected, and the interval is widened by "
                 "that. If it is a minimum or maximum of several margins, return them all."
             )
+
+
+def _on_bounds(known: Knowledge) -> Iterator[Note]:
+    """Say which runs were taken as bounds, and why."""
+    told, plateaus, valued = known.sources.told, known.fits.plateaus, known.data.succeeded
+    believed = sorted({*range(len(told))} - {*known.sources.set_aside})
+    rows, kinds = valued.new_tensor(believed, dtype=torch.long), known.data.kinds
+    causes = {"returned a bound": rows[valued & kinds.any(1)].tolist()}
+    if plateaus:
+        on = plateaus.holds(known.data.y) & (kinds == Kind.VALUE)
+        columns = on.any(0).nonzero()[:, 0].tolist()
+        name, cause = told.margins[columns[0]], f"a floor or a ceiling of {len(columns):,} margins"
+        if len(columns) == 1:
+            levels = told.y[rows, columns[0]][on[:, columns[0]]].unique().tolist()
+            cause = f"a floor or a ceiling of {name}, at {' or '.join(f'{y:g}' for y in levels)}"
+        causes[f"lay on {cause}"] = rows[on.any(1)].tolist()
+    causes["gave no value where g is expected to fail"] = list(known.sources.collapses)
+    listed = [f"{len(own)} {cause} ({row_words(own)})" for cause, own in causes.items() if own]
+    if listed and known.parts.surrogate.takes_bounds:
+        text = f"These runs were learnt as bounds, with rows counted from 0: {'; '.join(listed)}."
+        yield Note(text, warns=False)
+    elif listed:
+        yield Note(
+            f"Of the runs, {listed[0]}. Your own surrogate takes only values, so it got each bound "
+            "as a value of the same sign. That costs calls, and its predictions beyond a bound are "
+            "wrong. AutoKriging and FixedKriging learn from bounds."
+        )
 
 
 def _on_failed_runs(case: Case, status: Status) -> Iterator[Note]:

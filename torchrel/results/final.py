@@ -41,8 +41,8 @@ class FinalState:
         """
         if not runs.succeeded.any():
             return runs.succeeded
-        y = runs.y[:, self.runs.margins.positions_in(runs.margins)]
-        return fails(self.fits.system, self.fits.subsystems, y) & runs.succeeded
+        y = runs.observations().most[:, self.runs.margins.positions_in(runs.margins)]
+        return fails(self.fits.system, self.fits.subsystems, y)
 
     @property
     def view(self) -> View:
@@ -58,6 +58,8 @@ class FinalState:
         bands = u.new_full((3, len(u), len(self.runs.margins)), torch.nan)
         for subsystem, margin in zip(self.fits.subsystems, self.fits.margins, strict=True):
             bands[..., subsystem.columns] = margin.band(self.fits.locate(u), levels)
+        if plateaus := self.fits.plateaus:
+            bands = bands.clamp(plateaus.floor.to(u), plateaus.ceiling.to(u))
         value, low, high = bands.squeeze(-1)
         return Prediction(value, low, high, self.view.probability(u))
 

@@ -85,7 +85,7 @@ def _descend(assessment: Assessment, failure: Tensor, distance: float) -> Tensor
     gaps = (u - failure).norm(dim=1)
     other_failures = assessment.failing & (gaps > 2 * _BESIDE) & (gaps < 2)
     isolated = not other_failures.any() and failure.norm() > distance + 1
-    if values is None or not isolated or dim < 3:
+    if values is None or values[gaps.argmin()].isnan() or not isolated or dim < 3:
         return u[:0]
     # A failure that the surrogate had predicted is part of its interval, and left to the criterion.
     foreseen = assessment.uncertainty[0].foreseen

@@ -57,10 +57,10 @@ def test_the_member_that_governs_an_array_depends_on_the_level(sign):
         assert wrong_signs(margin.at_level(level).posterior, extreme - level) == 0
 
 
-def test_with_levels_a_floor_at_zero_is_no_reason_to_keep_only_signs():
-    y = (1 - U[:, 0]).clamp(min=0)
+def test_with_levels_two_values_are_no_reason_to_keep_only_signs():
+    y = (1 - U[:, 0]).sign()
     assert fitted(y, None).fitted.sign_only
-    assert (fitted(y, (1.0, 2.0)).fitted.median(U) - y).abs().max() < 0.05
+    assert fitted(y, (0.2, 0.5)).fitted.form is not None
 
 
 def test_an_error_counts_if_it_is_near_any_level():

@@ -79,6 +79,8 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
     covar_module: Kernel
     mean_module: Mean
     _num_outputs = 1
+    _run_noise: float | None = None
+    """The noise variance of a further run, if some data only stand in for bounds."""
 
     def __init__(
         self,
@@ -126,11 +128,14 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         self.eval()
 
     @classmethod
-    def _assembled(cls, kernel: Kernel, mean: Mean | str, observed: Observations) -> Self:
+    def _assembled(
+        cls, kernel: Kernel, mean: Mean | str, observed: Observations, run_noise: float | None
+    ) -> Self:
         """Without the constructor's checks. `mean` is a module, or the name of a trend."""
         model, noise = cls.__new__(cls), observed.noise
         noise = torch.zeros_like(observed.y) if noise is None else noise
         model._assemble(kernel, mean, observed.x, observed.y, noise)
+        model._run_noise = run_noise
         return model
 
     @property
@@ -235,7 +240,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         super().set_train_data(inputs, targets, strict)
         self._clear_cache()
         if self.likelihood.noise.shape[-1] != self.train_targets.shape[-1]:
-            noise = self.likelihood.noise.mean().expand(self.train_targets.shape[-1])
+            noise = self._usual_noise().mean().expand(self.train_targets.shape[-1])
             self.likelihood.noise_covar.noise = noise
 
     def fit(self, start: "Kriging | None" = None) -> Self:
@@ -330,7 +335,8 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         return self._process.marginals(X.to(torch.float64))
 
     def _usual_noise(self) -> Tensor:
-        return self.likelihood.noise.mean(-1, keepdim=True)
+        noise = self.likelihood.noise.mean(-1, keepdim=True)
+        return noise if self._run_noise is None else torch.full_like(noise, self._run_noise)
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:
         """A new model with further data, and with copies of the same parameters.
@@ -351,7 +357,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
             _join(self.likelihood.noise, new_noise, -1),
         )
         return self._assembled(
-            *copy.deepcopy((self.covar_module, self._mean)), Observations(*joined)
+            *copy.deepcopy((self.covar_module, self._mean)), Observations(*joined), self._run_noise
         )
 
     def get_fantasy_model(
@@ -386,14 +392,14 @@ def _built_in_kernel(
     return modules.scaled_kernel(kernel, x.new_full(batch, float(variance)))
 
 
-def kriging_of(process: Process) -> Kriging:
-    """The model of a process that was fitted elsewhere."""
+def kriging_of(process: Process, run_noise: float | None = None) -> Kriging:
+    """The model of a process that was fitted elsewhere. By default, a run has its mean noise."""
     prior = process.prior
     kernel = modules.kernel_of(prior.covariance.terms, prior.features)
     scaled = modules.scaled_kernel(kernel, process.x.new_tensor(prior.variance))
     mean = prior.mean
     module = mean.function.module_at(mean.values) if isinstance(mean, MeanFunction) else prior.trend
-    return Kriging._assembled(scaled, module, process.observed).to(process.x.device)
+    return Kriging._assembled(scaled, module, process.observed, run_noise).to(process.x.device)
 
 
 def process_of(model: Kriging) -> Process:

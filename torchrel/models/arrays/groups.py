@@ -3,7 +3,8 @@
 Each margin j has weights of its own for the mean, and the deviation sⱼ σ(x), with one σ for all.
 That is Gu and Berger's parallel partial emulation.
 
-A kernel with a bend adds each margin's own terms, by Woodbury's identity.
+A kernel with a bend adds each margin's own terms, by Woodbury's identity. A margin with bounds
+takes their posterior means as its values, and the errors of those add to its deviation.
 """
 
 import math
@@ -12,12 +13,27 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
+from torch.nn.functional import normalize, pad
 
-from torchrel.models.gp import NUGGET, Covariance, Process, TrainingData, block_rows, spread
+from torchrel._base import Kind
+from torchrel.models.gp import (
+    NUGGET,
+    Covariance,
+    Process,
+    Sites,
+    TrainingData,
+    block_rows,
+    fit_sites,
+    spread,
+)
+from torchrel.models.gp.trends import basis
 from torchrel.models.gp.warps import Warp
 from torchrel.models.interface.surrogates import FittedSurrogate
 from torchrel.models.parts.bend import Bend
+
+# The errors that a margin's bounds cause are folded into this many independent ones, so that a
+# large sample fits the memory. That keeps their variance, and roughly their correlations.
+_FOLDED = 24
 
 
 @dataclass(frozen=True)
@@ -62,13 +78,23 @@ class Group:
         return means + Bend(shape=self.directions).values(z, self.coefficients)
 
     def own_errors(self, x: Tensor, regressors: Tensor, rows: Tensor) -> Tensor:
-        """N × T: at each point i, the independent errors that its bend adds to margin `rows[i]`."""
-        if self.kernel.bend is None:
-            return x[:, :0]
-        process, bends = self.kernel.process, Bend(shape=self.directions)
-        z, on_values = process.prior.features(x), regressors @ process.solution_maps[0].to(x).T
-        errors = bends.prediction_errors(z, rows, self.kernel.z.to(x), on_values)
-        return math.sqrt(process.prior.variance) * (self.roots[rows] * errors.unsqueeze(1)).sum(2)
+        """N × T: at each point i, the independent errors that margin `rows[i]` has of its own."""
+        kernel, process = self.kernel, self.kernel.process
+        errors = x.new_zeros(len(x), kernel.own_width)
+        if not kernel.own_width:
+            return errors
+        on_values = regressors @ process.solution_maps[0].to(x).T
+        if kernel.bend is not None:
+            z, bends = process.prior.features(x), Bend(shape=self.directions)
+            own = bends.prediction_errors(z, rows, kernel.z.to(x), on_values)
+            errors[:, -own.shape[1] :] = (self.roots[rows] * own.unsqueeze(1)).sum(2)
+        columns = self.columns[rows]
+        for column in kernel.censored.keys() & columns.unique().tolist():
+            at = columns == column
+            own = on_values[at] @ kernel.error_root(column).to(x)
+            folded = pad(own, (0, -own.shape[1] % _FOLDED)).unflatten(1, (-1, _FOLDED)).sum(1)
+            errors[at, :_FOLDED] = normalize(folded, eps=1e-300) * own.norm(dim=1, keepdim=True)
+        return math.sqrt(process.prior.variance) * errors
 
     def surrogate(self, y: Tensor) -> FittedSurrogate:
         """The full surrogate of a group of one margin, whose values are `y`."""
@@ -79,28 +105,85 @@ class Group:
         variance, warp = factor * shared.prior.variance, Warp(fitted.warp.name, float(self.c))
         prior = replace(shared.prior, covariance=Covariance(terms), variance=variance)
         noise = None if observed.noise is None else factor * observed.noise
-        process = Process(prior, replace(observed, y=warp(y), noise=noise))
-        return FittedSurrogate(process, fitted.description, warp, factor * fitted.noise)
+        values, column = warp(y), int(self.columns)
+        if column in self.kernel.censored:
+            sites = self.kernel.sites(column)
+            values, noise = (
+                sites.values,
+                variance * sites.noise_ratios + (0 if noise is None else noise),
+            )
+        process = Process(prior, replace(observed, y=values, noise=noise))
+        window = (-math.inf, math.inf) if column in self.kernel.censored else None
+        return FittedSurrogate(
+            process, fitted.description, warp, factor * fitted.noise, window=window
+        )
 
 
 class SharedKernel:
     """The fit of one margin, whose length scales and warp the other margins can take.
 
     Attributes:
-        source: The posterior of that margin.
+        source: The posterior of that margin, with its sites taken as values.
         z: The coordinates of the runs, as the kernel reads them.
         bend: The source's bend and its parameter, if it has one.
         process: What the margins share: the source without its bend.
+        censored: The observations of each margin that has bounds, by its column.
+        own_width: The number of independent errors that a margin can have of its own.
     """
 
     def __init__(self, fitted: FittedSurrogate, training: TrainingData) -> None:
         assert isinstance(fitted.posterior, Process) and training.array_mean is not None
         self.fitted, self.source, self._array_mean = fitted, fitted.posterior, training.array_mean
+        if fitted.window is not None:
+            noise = torch.full_like(self.source.y, fitted.noise) if fitted.noise else None
+            self.source = Process(self.source.prior, replace(self.source.observed, noise=noise))
         self.z, terms = self.source.prior.features(training.u), self.source.prior.covariance.terms
         self.bend = next((term for term in terms if isinstance(term[0], Bend)), None)
         # The prior variance of a bend's coefficients, relative to the process variance.
         self._bend_ratio = math.exp(self.bend[1]) if self.bend else 0.0
         self.process = self._unbent(NUGGET)
+        kinds = training.observed.kinds
+        columns = [] if kinds is None else kinds.any(0).nonzero()[:, 0].tolist()
+        self.censored = {column: training.observed.margins(column) for column in columns}
+        self._level = training.levels[1] if training.levels else 0.0
+        self._sites: dict[int, Sites] = {}
+        self._error_roots: dict[int, Tensor] = {}
+        of_bend = self.bend[0].inputs(self.z[:1]).shape[1] if self.bend else 0
+        self.own_width = _FOLDED * bool(columns) + of_bend
+
+    def sites(self, column: int) -> Sites:
+        """The sites of a margin with bounds, in the units of its warp."""
+        if column not in self._sites:
+            observed, prior, noise = (
+                self.censored[column],
+                self.rough.prior,
+                self.rough.observed.noise,
+            )
+            assert observed.kinds is not None
+            warp = self.warp_of(observed.y[None])
+            y, matrix = (
+                warp(observed.y)[0],
+                prior.covariance.matrix(self.z),
+            )
+            matrix.diagonal().mul_(1 + NUGGET).add_(0 if noise is None else noise / prior.variance)
+            trend, floor = (
+                basis(prior.trend, self.z, self.z),
+                1e-24 * float(y.square().max()) + 1e-300,
+            )
+            sites = fit_sites(matrix, trend, y, observed.kinds, None, floor)
+            safe, level = observed.least > self._level, float(warp(y.new_tensor(self._level)))
+            self._sites[column] = sites.sharpened(observed.x, safe, level)
+        return self._sites[column]
+
+    def error_root(self, column: int) -> Tensor:
+        """The symmetric root (n × n) of the relative covariance of its expected values."""
+        if column not in self._error_roots:
+            sites = self.sites(column)
+            variances, axes = torch.linalg.eigh(sites.covariance)
+            placed = axes.new_zeros(len(self.z), len(axes))
+            placed[sites.noise_ratios > 0] = axes
+            self._error_roots[column] = placed * variances.clamp(min=0).sqrt() @ placed.T
+        return self._error_roots[column]
 
     @cached_property
     def rough(self) -> Process:
@@ -128,9 +211,13 @@ class SharedKernel:
         return Warp(name, c.maximum(least * (1 + 1e-9)).unsqueeze(1))
 
     def fit(self, y: Tensor, columns: Tensor) -> Group:
-        """The margins `y` (m × n) under this kernel, each with its own process variance."""
+        """The margins `y` (m × n), of those `columns`, each with its own process variance."""
         warp = self.warp_of(y)
         left = warped = warp(y)
+        listed = enumerate(columns.tolist() if self.censored else ())
+        censored = {row: column for row, column in listed if column in self.censored}
+        for row, column in censored.items():
+            warped[row] = self.sites(column).expected
         directions = coefficients = roots = penalty = y[:, :0]
         log_determinant = torch.full_like(y[:, 0], self.process.log_determinant)
         if self._bend_ratio:
@@ -148,6 +235,13 @@ class SharedKernel:
         deviation = misfit / math.sqrt(freedom) + 1e-12 * warped.abs().amax(1)
         stretch = warp.log_slope(y).mean(1)
         log_likelihood = freedom * (stretch - deviation.log()) - log_determinant
+        for row, column in censored.items():
+            sites, valued = self.sites(column), self.censored[column].are(Kind.VALUE)
+            slopes = Warp(warp.name, warp.c[row]).log_slope(y[row, valued])
+            deviation[row] = math.sqrt(sites.variance)
+            log_likelihood[row] = (
+                max(freedom - int((~valued).sum()), 1) * slopes.mean() - sites.cost
+            )
         scale = (deviation / math.sqrt(self.source.prior.variance)).unsqueeze(1)
         return Group(
             self, columns, weights / scale, scale[:, 0], spread(warped), warp.c,

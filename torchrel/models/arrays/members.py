@@ -73,10 +73,10 @@ class Members:
 def _marginals(group: Group, x: Tensor, regressors: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
     """The group's means and its one deviation, both divided by the margins' scales.
 
-    With bends the deviations differ, and that of the margin nearest to its limit stands for all.
+    With bends or bounds the deviations differ. That of the margin nearest its limit stands for all.
     """
     means = group.means(x, regressors)
-    if group.kernel.bend:
+    if group.kernel.own_width:
         std = std.hypot(group.own_errors(x, regressors, _argmin(means.abs())).norm(dim=1))
     return means, std
 
@@ -180,9 +180,7 @@ class Extreme(Governed):
         loadings = torch.cat([group.residual for group in groups]).to(x.device) * units.unsqueeze(1)
         # The width is that of all kernels, so that the errors of any two sets of points match.
         kernels, starts = self.members.kernels, [0, *accumulate(len(g.columns) for g in groups)]
-        width = max(
-            each.bend[0].inputs(each.z[:1]).shape[1] if each.bend else 0 for each in kernels
-        )
+        width = max(each.own_width for each in kernels)
         shifted = [to_device(self._from_level(group), x.device) for group in groups]
 
         def least_of_all(points: Tensor) -> list[Tensor]:

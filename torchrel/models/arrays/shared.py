@@ -6,7 +6,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from torchrel._base import State
+from torchrel._base import Kind, Observations, State
 from torchrel.models.arrays.groups import SharedKernel
 from torchrel.models.arrays.members import Extreme, Members
 from torchrel.models.gp import PrincipalAxes, TrainingData, slopes, spread
@@ -25,6 +25,9 @@ _MOST_SEARCHES = 2
 _POINTS_PER_BEND, _DESIGN = 2, 10
 # Kernels with and without a bend are both fitted whenever the data have grown this much.
 _GROWTH = 1.2
+# Bounds cost a margin about a millisecond under each kernel. So only this many margins keep theirs,
+# those nearest to failure, and values stand in for the bounds of the others.
+_MOST_CENSORED = 64
 
 
 class KernelState(State, frozen=True):
@@ -60,15 +63,13 @@ class ArraySurrogate(FittedSurrogate):
     def at_level(self, level: float) -> Extreme:
         return self.extreme.at_level(level)
 
-    def compare(
-        self, u: Tensor, y: Tensor, levels: tuple[float, float] | None = None
-    ) -> Comparison:
+    def compare(self, new: Observations, levels: tuple[float, float] | None = None) -> Comparison:
         """At each point, for the margin that came nearest to failure, in units of its spread."""
         members, found = self.extreme.members, []
-        columns = (_slack(y, self.extreme.sign, levels) / spread(members.y)).argmin(1).tolist()
-        for point, values, column in zip(u.split(1), y, columns, strict=True):
+        nearness = _slack(new.y, self.extreme.sign, levels) / spread(members.y)
+        for row, column in enumerate(nearness.argmin(1).tolist()):
             member = self.member(column)
-            own = member.compare(point, values[column].view(1), levels)
+            own = member.compare(new[row : row + 1].margins(column), levels)
             unit = spread(member.warp(members.y[column]))
             found.append(torch.stack(list(vars(own).values())) / unit)
         return Comparison(*torch.cat(found, 1))
@@ -97,7 +98,7 @@ class SharedKriging(Surrogate[ArrayState]):
     def fit(
         self, training: TrainingData, state: ArrayState | None
     ) -> tuple[FittedSurrogate, ArrayState]:
-        training = _with_axes(training)
+        training = _with_axes(self._affordable(training))
         kernels = self._restored(training, state) if state else {}
         nearness = _slack(training.y, self.sign, training.levels) / spread(training.y.T)
         nearness[:, (training.y == training.y[0]).all(0)] = torch.inf  # Constant margins.
@@ -121,8 +122,20 @@ class SharedKriging(Surrogate[ArrayState]):
         return self._joined(training, kept), ArrayState(tuple(map(kernels.pop, kept)), n, compared)
 
     def rebuild(self, training: TrainingData, state: ArrayState) -> FittedSurrogate:
-        training = _with_axes(training)
+        training = _with_axes(self._affordable(training))
         return self._joined(training, list(self._restored(training, state)))
+
+    def _affordable(self, training: TrainingData) -> TrainingData:
+        """With bounds only for the most critical margins that have enough values for a trend."""
+        if not training.is_censored:
+            return training
+        count = training.observed.are(Kind.VALUE).sum(0)
+        eligible = (count < len(training.y)) & (count >= self.single.least_points(training.dim))
+        slack = _slack(training.y, self.sign, training.levels)
+        # Many margins can share a floor, so their mean distance from it breaks the tie.
+        nearness = (slack.amin(0) + 0.1 * slack.mean(0)) / spread(training.y.T)
+        ranks = nearness.masked_fill(~eligible, torch.inf).argsort().argsort()
+        return training.with_stand_ins(eligible & (ranks < _MOST_CENSORED))
 
     def _restored(self, data: TrainingData, state: ArrayState) -> dict[SharedKernel, KernelState]:
         return {
@@ -136,7 +149,13 @@ class SharedKriging(Surrogate[ArrayState]):
         count = f"{len(kernels)} kernels, the latest being" if len(kernels) > 1 else "one kernel:"
         description = f"{len(members.y):,} margins on {count} {last.description}"
         noise = last.noise / float(spread(kernels[-1].source.y)) ** 2
-        return ArraySurrogate(extreme, description, noise=noise, scatter=last.scatter)
+        window = None
+        if training.is_censored:
+            low, high = (end / spread(members.y).clamp(min=1e-300) for end in training.window)
+            window = float(low.max()), float(high.min())
+        return ArraySurrogate(
+            extreme, description, noise=noise, scatter=last.scatter, window=window
+        )
 
 
 def _slack(y: Tensor, sign: int, levels: tuple[float, float] | None) -> Tensor:
@@ -168,7 +187,7 @@ def _with_axes(training: TrainingData) -> TrainingData:
 def _one(training: TrainingData, column: int, bends: bool = False) -> TrainingData:
     """The data of one margin, for a fit whose kernel the others can share."""
     mean = training.array_mean if bends else None
-    return replace(training.with_values(training.y[:, column]), shared=True, array_mean=mean)
+    return replace(training.margins(column), shared=True, array_mean=mean)
 
 
 def _latest(nearness: Tensor, count: int) -> list[int]:
@@ -178,8 +197,8 @@ def _latest(nearness: Tensor, count: int) -> list[int]:
 
 def _log_likelihoods(kernels: list[SharedKernel], data: TrainingData, columns: list[int]) -> Tensor:
     """The log likelihood of each of those margins under each kernel, as kernels × margins."""
-    y = data.y[:, columns].T
-    fits = [kernel.fit(y, y[:, 0]).log_likelihood for kernel in kernels]
+    y, index = data.y[:, columns].T, torch.tensor(columns, device=data.y.device)
+    fits = [kernel.fit(y, index).log_likelihood for kernel in kernels]
     return torch.stack(fits).nan_to_num(-1e100, neginf=-1e100) if fits else y[:0]
 
 

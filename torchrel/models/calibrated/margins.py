@@ -129,20 +129,21 @@ def fit_margin(
         count, known = state.count, len(past.errors)
         was_usual = past.widening < _USUAL_WIDENING * past.least
         before = surrogate.rebuild(training.first(count), state.surrogate)
-        new = before.compare(training.u[count:], training.y[count:], training.levels)
+        new = before.compare(training.observed[count:], training.levels)
         if new is not None:
             widened = new.spread * past.factor(new.std * before.warp.c)
             far = (new.value - new.mean).abs() > _MISPREDICTED * widened
             mispredicted += tuple((count + far.nonzero()[:, 0]).tolist())
             near = (new.mean.abs() < _FAR_FROM_ZERO * widened) | (new.value / new.mean < _SHORTFALL)
-            past = _extended(past, new, near, count, before.warp.c)
+            past = _extended(past, new, near & ~new.value.isnan(), count, before.warp.c)
         surprising = was_usual and any(abs(error) > _GROSS_ERROR for error in past.errors[known:])
         training = replace(training, surprising=surprising)
     fitted, found = surrogate.fit(training, state.surrogate if state else None)
     if fitted.sign_only:
         past = PredictionErrors()
     elif calibrate:
-        past = replace(past, least=least_widening(*training.u.shape))
+        count = len(training.values if training.y.dim() == 1 else training.y)
+        past = replace(past, least=least_widening(count, training.dim))
     # An array's errors are in units of each margin's spread, and a large value is about three.
     large = _GROSS_SIZE * (float(training.y.abs().quantile(0.75)) if training.y.dim() == 1 else 3)
     pairs = zip(past.errors, past.sizes, strict=True)

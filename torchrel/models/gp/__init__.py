@@ -7,6 +7,7 @@ passes between a part and a fit is in `likelihood`.
 # This module only gathers names, so it uses none of its imports.
 # ruff: noqa: F401
 
+from torchrel.models.gp.censoring import Sites, fit_sites
 from torchrel.models.gp.covariance import Covariance, PartInputs
 from torchrel.models.gp.fitting import Objective, maximum_likelihood, warrants_refit
 from torchrel.models.gp.forms import Form, FormSpec

@@ -6,6 +6,9 @@ With P = K⁻¹ − K⁻¹F(FᵀK⁻¹F)⁻¹FᵀK⁻¹, the process variance is
 
 where K is the values' relative covariance, F the trend's basis, and T the warp that y has been
 through. The restricted likelihood has ν = n − p. The plain one (Eq. 5) has ν = n and no third term.
+
+With bounds, L is the restricted likelihood of the values, times the probability of the bounds given
+those. `censoring.py` computes it.
 """
 
 import math
@@ -18,6 +21,7 @@ import torch
 from torch import Tensor
 
 from torchrel._base import Observations
+from torchrel.models.gp.censoring import Sites, fit_sites
 from torchrel.models.gp.covariance import Covariance
 from torchrel.models.gp.forms import Form
 from torchrel.models.gp.parts import KernelPart, Layout, Part, Slot
@@ -32,7 +36,7 @@ class Equations:
     """The Kriging equations at one θ, which the parts fill in, in the order of their slots."""
 
     values: Tensor
-    """What the process is fitted to: the n values, after any warp."""
+    """What the process is fitted to: the n values, after any warp. Bounds end up as their sites."""
     matrix: Tensor | None = None
     """The prior covariance of the values, relative to the process variance."""
     noise_ratios: Tensor | None = None
@@ -64,11 +68,21 @@ class Solution:
     whitened: Tensor
     """L⁻¹ times the trend's basis and the values, n × (p + 1)."""
     diagonal: Tensor
-    """What the nugget and the noise add to the diagonal of K."""
+    """What the nugget, the noise and the sites add to the diagonal of K."""
+    sites: Sites | None = None
+    """What stands in for the bounds, if there are any."""
 
     @property
     def warped(self) -> Tensor:
         return self.equations.values
+
+    @property
+    def completed(self) -> Tensor:
+        """The values of g, with the posterior median wherever there is only a bound."""
+        y = self.training.y
+        if self.sites is None:
+            return y
+        return torch.where(self.sites.noise_ratios > 0, self.warp().inverse(self.sites.expected), y)
 
     def regression(self) -> tuple[Tensor, Tensor]:
         """An orthonormal basis of the columns of L⁻¹F, and L⁻¹ times the residual of the trend."""
@@ -98,9 +112,15 @@ class Solution:
 
     def observed(self) -> Observations:
         """The observations as the process sees them: warped, and with the fitted noise."""
-        ratios = self.equations.noise_ratios
+        ratios, y, training = self.equations.noise_ratios, self.warped, self.training
+        if self.sites is not None:
+            level = training.levels[1] if training.levels else 0.0
+            sites = self.sites.sharpened(
+                training.u, training.observed.least > level, self.equations.warp.of_number(level)
+            )
+            ratios, y = sites.noise_ratios + (0 if ratios is None else ratios), sites.values
         noise = None if ratios is None else ratios * self.variance
-        return replace(self.training.observed, y=self.warped, noise=noise)
+        return replace(training.observed, y=y, noise=noise, kinds=None)
 
     def process(self) -> Process:
         return Process(self.prior(), self.observed())
@@ -125,29 +145,35 @@ class Sensitivities:
     """P − ααᵀ, or K⁻¹ − ααᵀ for the plain likelihood."""
     freedom: int
     """ν."""
+    expected_misfit: float
+    """What the squared length of `residual` is at the best process variance: without bounds, ν."""
 
 
 class Likelihood:
-    """The likelihood of the parameters of `form`, given the values of one margin.
+    """The likelihood of the parameters of `form`, given the observations of one margin.
 
     With `variance`, the process variance is held at that value in place of being estimated, and
-    known noise needs no part of its own.
+    known noise needs no part of its own. If the values are too few to determine the trend, any
+    bounds are taken as values.
     """
 
     def __init__(
         self, form: Form, training: TrainingData, restricted: bool, variance: float | None = None
     ) -> None:
-        assert training.observed.kinds is None, "A Gaussian likelihood takes values alone."
-        self.form, self.training = form, training
-        self._restricted, self._variance, known = restricted, variance, training.observed.noise
+        z = training.points[form.space]
+        self._basis = basis(form.trend, z, z)
+        if len(training.values) < max(self._basis.shape[1], 1):
+            training = training.with_stand_ins()
+        self.form, self.training, known = form, training, training.observed.noise
+        self._kinds = training.observed.kinds if training.is_censored else None
+        self._restricted, self._variance = restricted or training.is_censored, variance
         self._noise_ratios = None if variance is None or known is None else known / variance
-        self._y, z = form.values(training), training.points[form.space]
+        self._y, count = form.values(training), len(training.values)
         self.priors = [part.prior(form, training) for part in form.parts]
         self._sizes = [len(prior.mean) for prior in self.priors]
         self._prepared = [part.prepare(form, training) for part in form.parts]
-        self._basis = basis(form.trend, z, z)
-        self._freedom = max(len(z) - self._basis.shape[1], 1) if restricted else len(z)
-        self._typical = typical_size(self._y)
+        self._freedom = max(count - self._basis.shape[1], 1) if self._restricted else count
+        self._typical = typical_size(self._y[training.valued])
 
     @property
     def layout(self) -> Layout:
@@ -171,17 +197,29 @@ class Likelihood:
         if equations.noise_ratios is not None:
             added += equations.noise_ratios
         diagonal += added
-        factor = jittered_cholesky(matrix)
-
         if equations.mean is not None:
             values = values - equations.mean(self.training.u)
+        # The floor gives data that the trend explains exactly a small variance in place of none.
+        floor, sites = 1e-24 * (self._typical / equations.warp.c) ** 2, None
+        if self._kinds is not None:
+            sites = fit_sites(matrix, self._basis, values, self._kinds, equations.variance, floor)
+            mean, values = equations.values - values, sites.values
+            sites = replace(sites, values=values + mean, expected=sites.expected + mean)
+            equations.values = sites.values
+            diagonal += sites.noise_ratios
+            added += sites.noise_ratios
+
+        factor = jittered_cholesky(matrix)
         whitened = torch.linalg.solve_triangular(
             factor, torch.cat([self._basis, values.unsqueeze(1)], 1), upper=False
         )
+        if sites is not None:
+            value = sites.cost - self._freedom * equations.log_slope
+            solved = (value, sites.variance, factor, whitened, added)
+            return Solution(self.form, self.training, theta, thetas, equations, *solved, sites)
         # The last diagonal entry of this triangle is the length of the whitened residual.
         *of_trend, length = torch.linalg.qr(whitened, mode="r").R.diagonal().tolist()
-        # The floor gives data that the trend explains exactly a small variance in place of none.
-        misfit = length * length + 1e-24 * (self._typical / equations.warp.c) ** 2
+        misfit = length * length + floor
         variance = equations.variance or misfit / self._freedom
         value = 0.5 * (self._freedom * math.log(variance) + misfit / variance)
         value += float(factor.diagonal().log().sum()) - self._freedom * equations.log_slope
@@ -199,14 +237,20 @@ class Likelihood:
         of_weights = solved if self._restricted else solved[:, -1:]
         weights = torch.cholesky_inverse(factor).T.addmm_(of_weights, of_weights.T, alpha=-1)
 
-        at = Sensitivities(solution, residual, solved[:, -1], weights, self._freedom)
+        misfit: float = self._freedom
+        if solution.sites is not None:
+            # A site keeps its variance when that of the process changes.
+            of_sites = float(weights.diagonal() @ solution.sites.noise_ratios)
+            misfit = max(len(residual) - directions.shape[1] - of_sites, 1e-9)
+        at = Sensitivities(solution, residual, solved[:, -1], weights, self._freedom, misfit)
         triples = zip(self.form.parts, solution.thetas, self._prepared, strict=True)
         gradients, vectors = zip(*(p.derivatives(t, own, at) for p, t, own in triples), strict=True)
         whitened = torch.linalg.solve_triangular(factor, torch.cat(vectors).T, upper=False)
         if solution.equations.variance is None:
             # The estimated variance takes up any change along the residual, as the trend does along
             # its own directions.
-            removed[:, -1] /= math.sqrt(self._freedom)
+            squares = self._freedom if solution.sites is None else float(residual @ residual)
+            removed[:, -1] /= math.sqrt(squares) or 1.0
             directions = removed
         whitened.addmm_(directions, directions.T @ whitened, alpha=-1)
         return torch.cat(gradients), (whitened.T @ whitened).mul_(0.5)

@@ -1,5 +1,6 @@
 """What a fit is given: the observations, and what the study knows about them."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,8 +9,9 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchrel._base import Observations
+from torchrel._base import Kind, Observations
 from torchrel.models.gp.rounding import failure_edge, rounding_steps
+from torchrel.models.gp.warps import typical_size
 
 if TYPE_CHECKING:
     from torchrel.models.gp.parts import KernelPart
@@ -40,7 +42,10 @@ class PrincipalAxes:
 
 @dataclass(frozen=True)
 class TrainingData:
-    """The values of one margin or many. In a study, their points are in standard normal space."""
+    """Observations of one margin or many. In a study, their points are in standard normal space.
+
+    Where an observation is missing, `y` has a guess, which only the starts of a search may use.
+    """
 
     observed: Observations
     noise_declared: bool = False
@@ -89,6 +94,54 @@ class TrainingData:
     def with_values(self, y: Tensor) -> "TrainingData":
         return replace(self, observed=replace(self.observed, y=y))
 
+    def margins(self, columns: int | Tensor) -> "TrainingData":
+        return replace(self, observed=self.observed.margins(columns))
+
+    @property
+    def is_censored(self) -> bool:
+        """Whether any observation is not a value."""
+        return self.observed.kinds is not None and bool(self.observed.kinds.any())
+
+    @cached_property
+    def valued(self) -> Tensor | slice:
+        """An index of the observations of one margin that are values."""
+        return self.observed.are(Kind.VALUE) if self.is_censored else slice(None)
+
+    @property
+    def values(self) -> Tensor:
+        """The entries of one margin's `y` that are values."""
+        return self.y[self.valued]
+
+    def with_stand_ins(self, kept: Tensor | None = None) -> "TrainingData":
+        """With a value for each bound, for a fit that has to do without bounds.
+
+        A bound stands for itself, but the value must have the sign that the bound shows: one at 0
+        is moved away from there, and one that leaves the sign open becomes 0. The margins in the
+        mask `kept` keep their bounds.
+        """
+        observed, y, kinds = self.observed, self.y, self.observed.kinds
+        if kinds is None:
+            return self
+        if self.levels is None:
+            sign = (observed.least > 0).to(y) - (observed.most <= 0).to(y)
+            size = torch.where(y == 0, typical_size(y), y.abs())
+            y = torch.where(observed.are(Kind.ABOVE) | observed.are(Kind.AT_MOST), sign * size, y)
+        if kept is None:
+            return replace(self, observed=replace(observed, y=y, kinds=None))
+        y = torch.where(kept, self.y, y)
+        return replace(self, observed=replace(observed, y=y, kinds=kinds * kept))
+
+    @property
+    def window(self) -> tuple[Tensor, Tensor]:
+        """For each margin, the range outside which a further run is expected to give a bound."""
+        y, are = self.y, self.observed.are
+        ends = []
+        for sign, kind in ((-1, Kind.AT_MOST), (1, Kind.ABOVE)):
+            bound = (sign * y).masked_fill(~are(kind), math.inf).amin(0)
+            value = (sign * y).masked_fill(~are(Kind.VALUE), -math.inf).amax(0)
+            ends.append(sign * bound.maximum(value))
+        return ends[0], ends[1]
+
     @cached_property
     def features(self) -> dict[str, Features]:
         """The spaces in which a kernel can work, by name."""
@@ -105,7 +158,11 @@ class TrainingData:
         """The step that each value was rounded to, if the values were rounded."""
         distinct = (self.u.sort(0).values.diff(dim=0) > 0).sum(0).max()
         scattered = distinct > _SCATTERED * len(self.u)
-        return rounding_steps(self.y) if self.may_be_rounded and scattered else None
+        steps = rounding_steps(self.values) if self.may_be_rounded and scattered else None
+        if steps is None or not self.is_censored:
+            return steps
+        valued = self.observed.are(Kind.VALUE)
+        return torch.full_like(self.y, float(steps.min())).masked_scatter(valued, steps)
 
     @property
     def needs_noise(self) -> bool:
@@ -123,4 +180,4 @@ class TrainingData:
         """
         if self.shared or self.levels or self.rounding is None:
             return 0.0
-        return failure_edge(self.y, self.rounding)
+        return failure_edge(self.values, self.rounding[self.valued])

@@ -1,5 +1,6 @@
 """What a surrogate must do: turn the evaluations of one margin into a posterior."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -9,7 +10,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from torchrel._base import HOST, State
+from torchrel._base import HOST, Kind, Observations, State
 from torchrel.models.adapters.kriging import kriging_of
 from torchrel.models.adapters.posteriors import Posterior, Shifted, posterior_of
 from torchrel.models.adapters.updates import CachedPosterior, LastFit, PoolCache
@@ -20,10 +21,19 @@ from torchrel.models.gp.warps import NO_WARP, Warp
 
 S = TypeVar("S", bound=State | None)
 
+# A bound that was predicted to hold by this many deviations, or with a probability of 90 %, says
+# next to nothing about the prediction's error.
+_FORESEEN = 1.3
+
 
 @dataclass(frozen=True)
 class Comparison:
-    """Values and their predictions, in the posterior's units. `spread` is `std` with the noise."""
+    """Values and their predictions, in the posterior's units. `spread` is `std` with the noise.
+
+    For a bound, `value` is the mean of the prediction beyond it. Its error then has a mean of zero
+    if the prediction is sound, and is at least the distance to a bound that was violated. It is NaN
+    if the run says nothing about the error.
+    """
 
     value: Tensor
     mean: Tensor
@@ -56,23 +66,31 @@ class FittedSurrogate:
     """A note on noise or rounding that was not declared. It follows the name of the margin."""
     own_model: Model | None = None
     """The BoTorch model, if it is not to be built from the posterior."""
+    window: tuple[float, float] | None = None
+    """If runs have given bounds: the posterior's range in which a further run gives a value."""
 
     @staticmethod
     def of(fit: Solution) -> "FittedSurrogate":
-        process = fit.process()
-        noise = process.observed.noise
+        ratios, rows, warp = fit.equations.noise_ratios, fit.training.valued, fit.warp()
         # Where the noise is uneven, that at the limit state is what counts.
-        variance = 0.0 if noise is None else float(noise[fit.warped.abs().argmin()])
-        return FittedSurrogate(process, fit.form.describe(), fit.warp(), variance, form=fit.form)
+        ratio = 0.0 if ratios is None else float(ratios[rows][fit.warped[rows].abs().argmin()])
+        window = None
+        if fit.sites is not None:
+            ends = torch.stack(fit.training.window)
+            low, high = torch.where(ends.isinf(), ends, warp(ends)).tolist()
+            window = low, high
+        description, noise = fit.form.describe(), ratio * fit.variance
+        return FittedSurrogate(
+            fit.process(), description, warp, noise, form=fit.form, window=window
+        )
 
     def model(self) -> Model:
         """It as a BoTorch model, which only a result or a user's criterion needs."""
         if self.own_model is not None:
             return self.own_model
-        posterior = self.posterior
-        return (
-            kriging_of(posterior) if isinstance(posterior, Process) else PosteriorModel(posterior)
-        )
+        if not isinstance(self.posterior, Process):
+            return PosteriorModel(self.posterior)
+        return kriging_of(self.posterior, None if self.window is None else self.noise)
 
     def band(self, u: Tensor, levels: Tensor) -> Tensor:
         """Quantiles of g at `u`, L × N × margins, for L `levels` (L × 1) of the normal score."""
@@ -91,17 +109,24 @@ class FittedSurrogate:
         return Shifted(self.posterior, self.warp.of_number(level))
 
     def compare(
-        self, u: Tensor, y: Tensor, levels: tuple[float, float] | None = None
+        self, new: Observations, levels: tuple[float, float] | None = None
     ) -> "Comparison | None":
-        """Its predictions at `u` beside the values `y`, unless it predicts only their signs.
+        """Its predictions beside the `new` observations, unless it predicts only their signs.
 
         With `levels`, both are relative to the level in that range nearest to the prediction.
         """
         if self.sign_only:
             return None
-        mean, std = self.posterior.marginals(u)
+        mean, std = self.posterior.marginals(new.x)
+        value, spread = self.warp(new.y), (std.square() + self.noise).sqrt()
+        if new.kinds is not None:
+            side = new.are(Kind.ABOVE).to(mean) - new.are(Kind.AT_MOST).to(mean)
+            score = side * (mean - value) / spread
+            shift = math.sqrt(2 / math.pi) / torch.special.erfcx(-score / math.sqrt(2))
+            value = torch.where(side == 0, value, mean + side * shift * spread)
+            value = value.masked_fill(new.are(Kind.MISSING) | (score > _FORESEEN), math.nan)
         zero = 0.0 if levels is None else mean.clamp(*map(self.warp.of_number, levels))
-        return Comparison(self.warp(y) - zero, mean - zero, std, (std.square() + self.noise).sqrt())
+        return Comparison(value - zero, mean - zero, std, spread)
 
     def through(self, cache: PoolCache) -> "FittedSurrogate":
         """The same posterior, at less cost on a pool that stays the same from step to step."""
@@ -117,6 +142,11 @@ class Surrogate(ABC, Generic[S]):
     @property
     def shares_kernels(self) -> bool:
         """Whether a fit to `shared` data is our Kriging, whose kernel other margins can take."""
+        return True
+
+    @property
+    def takes_bounds(self) -> bool:
+        """Whether it learns from a bound as such. Otherwise values stand in for the bounds."""
         return True
 
     def check(self, dim: int) -> None:
@@ -153,6 +183,10 @@ class OwnModel(Surrogate[None]):
     def shares_kernels(self) -> bool:
         return False
 
+    @property
+    def takes_bounds(self) -> bool:
+        return False
+
     def least_points(self, dim: int) -> int:
         return 2
 
@@ -169,8 +203,9 @@ class OwnModel(Surrogate[None]):
         return self._built(training)
 
     def _built(self, training: TrainingData) -> FittedSurrogate:
+        observed = training.with_stand_ins().observed
         with torch.enable_grad():
-            u, y = (part.to(self.device, copy=True) for part in (training.u, training.y))
+            u, y = (part.to(self.device, copy=True) for part in (observed.x, observed.y))
             model = self.build(u, y.unsqueeze(1))
         noise = training.observed.noise
         variance = 0.0 if noise is None else float(noise[0])

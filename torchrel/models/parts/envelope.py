@@ -80,12 +80,12 @@ class Envelope(ShapedTerms):
         same_warp = form[Slot.WARP] == before[Slot.WARP]
         if self == other and same_warp and form.space == before.space:
             return self
-        values = neighbour.warped if same_warp else training.y
-        finder = EnvelopeFinder(training.points[form.space], values)
+        values, rows = neighbour.warped if same_warp else training.y, training.valued
+        finder = EnvelopeFinder(training.points[form.space][rows], values[rows])
         if isinstance(other, Envelope) and other.pieces != self.pieces:
             change = finder.with_one_more if self.pieces > other.pieces else finder.with_one_less
             return self.with_shape(change(other.shape))
-        regions = other.memberships(training.points[before.space])
+        regions = other.memberships(training.points[before.space])[rows]
         return self.with_shape(finder.with_weights(regions))
 
     @classmethod
@@ -106,13 +106,14 @@ class Envelope(ShapedTerms):
         margins are most often linear.
         """
         plain, training, found = best.form.simplified, best.training, []
-        if len(training.y) < _LEAST_PLANES * (training.dim + 1):
+        if len(training.values) < _LEAST_PLANES * (training.dim + 1):
             return
         unwarped = replace(plain.without(Slot.WARP), space=list(training.points)[-1])
-        log_slope = float(best.equations.warp.log_slope(training.y).sum())
+        log_slope = float(best.equations.warp.log_slope(training.values).sum())
+        rows = training.valued
         trials = {unwarped: (training.y, 0.0), plain: (best.warped, log_slope)}
         for form, (values, log_jacobian) in trials.items():
-            finder = EnvelopeFinder(training.points[form.space], values)
+            finder = EnvelopeFinder(training.points[form.space][rows], values[rows])
             evidence, shape = finder.afresh(_most(training))
             envelope = Envelope(len(softmin.planes_of(shape, training.dim)), shape=shape)
             found.append((evidence + log_jacobian, form.with_parts(envelope)))
@@ -143,4 +144,4 @@ class Envelope(ShapedTerms):
 
 def _most(training: TrainingData) -> int:
     """One plane more than the points could determine, since some planes may have few points."""
-    return min(_MOST_PIECES, len(training.y) // (training.dim + 1) + 1)
+    return min(_MOST_PIECES, len(training.values) // (training.dim + 1) + 1)

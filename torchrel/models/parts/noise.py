@@ -55,7 +55,7 @@ class Noise(Part):
         gradient, vector = 0.5 * at.weights.diagonal() @ ratios, ratios * at.alpha
         if prepared.known_mean is not None:
             # The noise is fixed, so a larger ratio means a smaller process variance.
-            gradient += 0.5 * (at.residual.square().sum() - at.freedom)
+            gradient += 0.5 * (at.residual.square().sum() - at.expected_misfit)
             vector -= at.solution.factor @ at.residual
         return gradient.view(1), vector.unsqueeze(0)
 

@@ -15,6 +15,8 @@ from torchrel.models.gp.warps import WARPS, Warp, typical_size
 
 class _Values(NamedTuple):
     y: Tensor
+    values: Tensor
+    """`y` without its bounds. Only a value has a density, which the warp's slope changes."""
     least_c: float
     typical: float
 
@@ -34,14 +36,15 @@ class Warping(Part):
 
     def prepare(self, form: Form, training: TrainingData) -> _Values:
         y = form.values(training)
-        return _Values(y, float(Warp.least_c(self.name, y)), typical_size(y))
+        values = y[training.valued]
+        return _Values(y, values, float(Warp.least_c(self.name, y)), typical_size(values))
 
     def contribute(self, theta: Tensor, prepared: _Values, equations: Equations) -> None:
         equations.warp = warp = Warp(
             self.name, prepared.least_c + prepared.typical * math.exp(theta)
         )
         equations.values = warp(prepared.y)
-        equations.log_slope = float(warp.log_slope(prepared.y).mean())
+        equations.log_slope = float(warp.log_slope(prepared.values).mean())
 
     def derivatives(self, theta: Tensor, prepared: _Values, at: Sensitivities) -> Derivatives:
         warp, y = at.solution.equations.warp, prepared.y
@@ -49,7 +52,8 @@ class Warping(Part):
         # Each warp is a function of y / c, so ∂T/∂c = −T′(y) y / c.
         factor = -c_change / warp.c / math.sqrt(at.solution.variance)
         change = y * warp.log_slope(y).exp() * factor
-        gradient = at.alpha @ change - c_change * at.freedom * warp.log_slope_in_c(y).mean()
+        of_slope = c_change * at.freedom * warp.log_slope_in_c(prepared.values).mean()
+        gradient = at.alpha @ change - of_slope
         return gradient.view(1), -math.sqrt(2) * change.unsqueeze(0)
 
     @classmethod

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchrel._base import Kind
 from torchrel.models.adapters.governed import Governed, Governing
 from torchrel.models.adapters.posteriors import Posterior, Projected, Shifted
 from torchrel.models.gp import Covariance, Features, PartInputs, Process
@@ -15,6 +16,9 @@ from torchrel.models.gp.likelihood import Solution
 from torchrel.models.interface.surrogates import FittedSurrogate
 from torchrel.models.parts.jump import Jump
 from torchrel.models.regions.classifier import ClassifierState, rebuild_classifier
+
+# A branch with bounds alone is moved this many deviations beyond them.
+_BEYOND_DOUBT = 10.0
 
 
 @dataclass(frozen=True)
@@ -66,7 +70,17 @@ class JumpSurrogate(FittedSurrogate):
         prior = replace(prior, covariance=covariance, features=torch.nn.Identity())
         both = Process(prior, replace(fit.observed(), x=labelled))
         # A branch is continued over the whole space by giving every point its label.
-        each = [Projected(both, partial(pad, pad=(0, 1), value=label)) for label in (0.0, 1.0)]
+        each: list[Posterior] = []
+        for label in (0.0, 1.0):
+            branch = Projected(both, partial(pad, pad=(0, 1), value=label))
+            kinds = set() if fit.sites is None else _kinds(fit, jump.shape == label)
+            # A branch that has only given bounds on one side is a plateau. Its sign is certain,
+            # which a normal distribution in place of a truncated one would not show.
+            if kinds in ({Kind.ABOVE}, {Kind.AT_MOST}):
+                shift = _BEYOND_DOUBT * float(branch.marginals(u)[1].max())
+                each.append(Shifted(branch, shift if Kind.AT_MOST in kinds else -shift))
+            else:
+                each.append(branch)
         branches = Branches([*each, rebuild_classifier(u, regions).posterior])
         description = fit.form.describe()
         return JumpSurrogate(branches, description, fit.warp(), sign_only=True, form=fit.form)
@@ -86,3 +100,9 @@ class JumpSurrogate(FittedSurrogate):
         doubtful = (side > 0).any(0) & (side <= 0).any(0) & (levels != 0)
         band = torch.where(doubtful, either, torch.where(side > 0, first, second))
         return self.warp.inverse(band).unsqueeze(-1)
+
+
+def _kinds(fit: Solution, rows: Tensor) -> set[Kind]:
+    """The kinds of the observations in those `rows`, without missing ones."""
+    kinds = (Kind.VALUE, Kind.ABOVE, Kind.AT_MOST)
+    return {kind for kind in kinds if fit.training.observed.are(kind)[rows].any()}

@@ -116,11 +116,12 @@ def fit_classifier(
 ) -> tuple[FittedSurrogate, ClassifierState]:
     """Fit the latent function to `labels`, which are bounds at zero: `Observations.of_signs`.
 
-    `blurs` are the deviations of label noise to choose from, as distances between points. With
-    `thresholds`, one input may also decide alone. The prior's parameters take one step of a
-    pattern search from their values in `state`.
+    Missing labels get a site without precision. `blurs` are the deviations of label noise to choose
+    from, as distances between points. With `thresholds`, one input may also decide alone. The
+    prior's parameters take one step of a pattern search from their values in `state`.
     """
-    u, passed = labels.x, labels.are(Kind.ABOVE)
+    labelled = ~labels.are(Kind.MISSING)
+    u, passed = labels.x[labelled], labels.are(Kind.ABOVE)[labelled]
     length, slope = (state.log_length, state.log_slope) if state else (1.0, 0.0)
     step = 0.35 if state else 1.0
     moves = [(0, 0), (step, 0), (-step, 0), (0, 1.5 * step), (0, -1.5 * step)]
@@ -133,10 +134,11 @@ def fit_classifier(
     along = {axis: _along(axis, u) for *_, axis, _ in choices}
     priors = [_covariance(u, a, b).matrix(along[k]) * math.exp(-2 * b) for a, b, k, _ in choices]
     signs = 2 * passed.to(u) - 1
-    precision, shift = torch.ones_like(signs), signs.clone()
+    sites = u.new_zeros(2, len(labels))
     if state:
-        known = len(state.precision)
-        precision[:known], shift[:known] = u.new_tensor([state.precision, state.shift])
+        sites[:, : len(state.precision)] = u.new_tensor([state.precision, state.shift])
+    fresh = torch.stack([torch.ones_like(signs), signs])
+    precision, shift = torch.where(sites[0, labelled] > 0, sites[:, labelled], fresh)
     anchor = u.norm(dim=1).argmin()
     pinned = torch.arange(len(u), device=u.device) == anchor
     depth = (u - u[anchor]).norm(dim=1).masked_fill(passed == passed[anchor], 8.0).min()
@@ -149,9 +151,10 @@ def fit_classifier(
     costs = [0.5 * (a - 1) ** 2 + 0.5 * ((b + 0.5) / 1.5) ** 2 for a, b, *_ in choices]
     best = int((evidences - u.new_tensor(costs)).nan_to_num(nan=-math.inf).argmax())
     length, slope, axis, _ = choices[best]
-    sites = tuple(precisions[best].tolist()), tuple(shifts[best].tolist())
-    state = ClassifierState(length, slope, *sites, float(evidences[best]), axis)
-    return rebuild_classifier(u, state), state
+    sites.zero_()[:, labelled] = torch.stack([precisions[best], shifts[best]])
+    stored = tuple(sites[0].tolist()), tuple(sites[1].tolist())
+    state = ClassifierState(length, slope, *stored, float(evidences[best]), axis)
+    return rebuild_classifier(labels.x, state), state
 
 
 def _with_depths(along: Tensor, precision: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
@@ -170,7 +173,8 @@ def _with_depths(along: Tensor, precision: Tensor, shift: Tensor) -> tuple[Tenso
 
 
 def rebuild_classifier(u: Tensor, state: ClassifierState) -> FittedSurrogate:
-    precision, shift = u.new_tensor([state.precision, state.shift])
+    sites = u.new_tensor([state.precision, state.shift])
+    u, (precision, shift) = u[sites[0] > 0], sites[:, sites[0] > 0]
     if state.axis is not None:
         precision, shift = _with_depths(u[:, state.axis], precision, shift)
     covariance = _covariance(u, state.log_length, state.log_slope)

@@ -9,7 +9,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from torchrel._base import Observations, State
+from torchrel._base import Kind, State
 from torchrel.models.gp import TrainingData, pairwise_slopes
 from torchrel.models.gp.parts import Slot
 from torchrel.models.interface.surrogates import FittedSurrogate, Surrogate
@@ -78,7 +78,7 @@ class AutoKriging(Surrogate[AutoState]):
         state = state or AutoState(None, None)
         training = replace(training, rival_kernels=self._rivals)
         needs_values = training.shared or training.levels is not None
-        if not needs_values and _only_signs(training.y):
+        if not needs_values and _only_signs(training):
             return _classified(training, state)
         # Inference mode takes a fifth off the cost of small operations. Its tensors cannot be
         # differentiated, so the search gets its own copy of the caches in `training`, and the
@@ -88,7 +88,7 @@ class AutoKriging(Surrogate[AutoState]):
             best, *others = search.run()
         state = AutoState(search.state(best), state.signs)
         explained = needs_values or best.form.noisy or _has_jump(best)
-        if not explained and _jumps(training.u, training.y):
+        if not explained and _jumps(training.u, best.solution.completed):
             return _classified(training, state)
         others = [other for other in others if other.regions or not _has_jump(other)][:_RIVALS]
         odds = [
@@ -118,16 +118,16 @@ def _has_jump(found: Candidate) -> bool:
 
 
 def _classified(training: TrainingData, state: AutoState) -> tuple[FittedSurrogate, AutoState]:
-    fitted, signs = fit_classifier(Observations.of_signs(training.u, training.y > 0), state.signs)
+    fitted, signs = fit_classifier(training.observed.signs(), state.signs)
     return fitted, AutoState(state.search, signs)
 
 
-def _only_signs(y: Tensor) -> bool:
-    """Whether the values tell nothing of the distance to failure: two levels, or a floor at 0."""
-    values, counts = y.unique(return_counts=True)
-    two_levels = len(values) == 2 and values[0] <= 0 < values[1]
-    floor = values[0] == 0 and counts[0] >= max(3, 0.1 * len(y))
-    return bool(two_levels or floor)
+def _only_signs(training: TrainingData) -> bool:
+    """Whether both signs occur, but no distance to failure: there is no value, or two levels."""
+    if len(training.values) and len(training.y.unique()) > 2:
+        return False
+    signs = training.observed.signs()
+    return bool(signs.are(Kind.ABOVE).any() and signs.are(Kind.AT_MOST).any())
 
 
 def _jumps(u: Tensor, y: Tensor) -> bool:

@@ -122,6 +122,8 @@ class FixedKriging(Surrogate[FixedState]):
         return Likelihood(replace(form, trend=NO_TREND), training, restricted=False)
 
     def _fitted(self, fit: Solution, state: FixedState) -> FittedSurrogate:
+        if fit.sites is not None:  # Sites change with every run, so no variance can be kept.
+            return FittedSurrogate.of(fit)
         then = partial(self._process, fit.training.first(state.fitted), state)
         return replace(FittedSurrogate.of(fit), last_fit=LastFit(state.fitted, state.theta, then))
 

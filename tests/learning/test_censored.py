@@ -1,0 +1,143 @@
+"""Floors, ceilings and collapses are recognised, and learnt as bounds."""
+
+import math
+
+import pytest
+import torch
+from scipy.stats import norm, qmc
+
+import torchrel as tr
+from tests.analyses import PLANE, from_data
+from tests.models.reference import data_of, points, tensor
+from tests.truth import assert_right, nearly_always
+from torchrel._base import Kind, Observations
+from torchrel.learning.plateaus import Plateaus, censored
+from torchrel.results import record_of
+
+U = tensor(10 * qmc.Sobol(2, rng=0).random(64) - 5)
+G = 3 - U[:, 0] + 0.05 * U[:, 1] ** 2
+PF = norm.expect(lambda x2: norm.sf(3 + 0.05 * x2**2))
+
+
+def note_on_bounds(result):
+    return next((note for note in result.notes if "learnt as bounds" in note), "")
+
+
+@pytest.mark.parametrize(
+    ("y", "floor", "ceiling"),
+    [
+        (G, -math.inf, math.inf),
+        (G.clamp(0, 1.5), 0, 1.5),
+        (G.round(), -math.inf, math.inf),
+        (G.round(decimals=1).clamp(max=4), -math.inf, 4),
+        (torch.full_like(G, 2), 2, 2),
+    ],
+    ids=["uncut", "both", "rounded", "rounded ceiling", "constant"],
+)
+def test_a_plateau_is_an_extreme_value_that_repeats_more_than_the_others(y, floor, ceiling):
+    found = Plateaus.of(Observations(U, y[:, None]))
+    assert (found.floor.item(), found.ceiling.item()) == (floor, ceiling)
+
+
+def test_runs_that_differ_only_in_a_state_or_not_at_all_form_no_plateau():
+    u, y = tensor([[0, 0], [0, 1], [0, 1], [1, 0], [2, 1]]), tensor([[3], [3], [3], [2], [1]])
+    assert Plateaus.of(Observations(u, y)).ceiling == 3
+    for discrete in ([1], [0, 1]):
+        assert Plateaus.of(Observations(u, y), discrete).ceiling == math.inf
+    assert Plateaus.of(Observations(u[1:], y[1:])).ceiling == math.inf
+
+
+@pytest.mark.parametrize(
+    ("y", "count"),
+    [
+        (G.clamp(min=0), 1),
+        (G.clamp(max=0.5), 1),
+        (G.masked_fill(G <= 0, -999), 1),
+        (G.masked_fill(G.max() == G, 1e30), 1),
+        (G.clamp(min=0.5), 0),
+        (G.clamp(max=0), 0),
+    ],
+    ids=["floor", "ceiling", "marker", "one huge marker", "safe floor", "failing ceiling"],
+)
+def test_each_bound_holds_for_the_uncut_g_and_has_the_sign_of_the_run(y, count):
+    observed = censored(data_of(U, y[:, None]), True)[0].observed.margins(0)
+    assert (
+        len({*observed.kinds.tolist()} - {Kind.VALUE} if count else observed.kinds or ()) == count
+    )
+    assert ((observed.least > 0) == (y > 0)).all() and ((observed.most <= 0) == (y <= 0)).all()
+    assert not count or ((observed.least <= G) & (observed.most >= G)).all()
+
+
+@pytest.mark.parametrize(
+    ("y", "words", "on_error"),
+    [
+        (G.clamp(min=0), "floor or a ceiling of g, at 0 ", "skip"),
+        (G.clamp(max=1.5), "floor or a ceiling of g, at 1.5 ", "skip"),
+        (G.masked_fill(G <= 0, math.nan), "gave no value where g is expected to fail", "failure"),
+    ],
+    ids=["floor", "ceiling", "collapse"],
+)
+@pytest.mark.parametrize("surrogate", [tr.AutoKriging(), tr.FixedKriging()], ids=["auto", "fixed"])
+def test_a_cut_g_is_learnt_as_if_it_were_whole(y, words, on_error, surrogate):
+    result = from_data(U, y, on_error=on_error, method=tr.Method(surrogate=surrogate))
+    assert result.pf == pytest.approx(PF, rel=0.05)
+    assert f"{int((y != G).sum())} " in note_on_bounds(result) and words in note_on_bounds(result)
+    assert record_of(result).final.fits.crashes is None
+    # The model goes on beyond the cut, but a prediction is that of g.
+    assert torch.equal(result.model.marginals(U)[0] > 0, G > 0)
+    assert torch.allclose(result.predict(U).value, torch.where(y.isnan(), G, y), atol=0.05)
+
+
+def test_crashes_in_a_region_of_their_own_get_a_classifier_beside_those_that_are_bounds():
+    apart = U[:, 0] < -3
+    result = from_data(U, G.masked_fill(apart | (G <= 0), math.nan), on_error="failure")
+    assert list(record_of(result).sources.collapses) == (G <= 0).nonzero()[:, 0].tolist()
+    assert result.predict([[-4.5, 0], [0, 0], [4, 0]]).probability.round().tolist() == [1, 0, 1]
+
+
+@pytest.mark.parametrize("count", [2, 12], ids=["separate", "array"])
+def test_a_crash_is_put_down_to_the_margin_that_fails_there(count):
+    angles = torch.linspace(0, 2, count, dtype=torch.float64)
+    y = 3.2 - U @ torch.stack([angles.cos(), angles.sin()])
+    crashed = (y <= 0).any(1)
+    result = from_data(
+        U, y.masked_fill(crashed[:, None], math.nan), system="series", on_error="failure"
+    )
+    assert len(record_of(result).sources.collapses) == crashed.sum()
+    assert torch.allclose(result.predict(U).value, y, atol=0.05)
+
+
+def test_the_members_of_an_array_each_have_their_own_plateaus():
+    shifts = torch.linspace(0, 2, 12, dtype=torch.float64)
+    y = (G[:, None] + shifts * (1 + 0.2 * U[:, 1:])).clamp(min=0).minimum(3 + shifts)
+    result, new = from_data(U, y, system="series"), points(20, seed=1) + tensor([2.5, 0])
+    assert result.pf == pytest.approx(PF, rel=0.05) and "of 12 margins" in note_on_bounds(result)
+    expected = (3 - new[:, :1] + 0.05 * new[:, 1:] ** 2 + shifts * (1 + 0.2 * new[:, 1:])).clamp(
+        min=0
+    )
+    assert torch.allclose(result.predict(new).value, expected.minimum(3 + shifts), atol=0.05)
+
+
+def test_a_member_of_an_array_is_as_unsure_beyond_its_bounds_as_its_own_model():
+    u = U[:24]
+    y = (G[:24, None] + torch.sin(u[:, 1:] + torch.linspace(0, 1, 10).double())).clamp(min=0)
+    result = from_data(u, y, system="series")
+    extreme, new = record_of(result).final.fits.margins[0].fitted, tensor([[4.5, -2.0], [3.5, 2.0]])
+    mean, std = extreme.posterior.marginals(new)
+    for k, column in enumerate(extreme.extreme.columns_at(new).tolist()):
+        own_mean, own_std = extreme.member(column).posterior.marginals(new[k : k + 1])
+        assert float(mean[k] / std[k]) == pytest.approx(float(own_mean / own_std), rel=0.02)
+
+
+@nearly_always
+def test_a_response_that_is_zero_nearly_everywhere_is_followed_to_its_failures(seed):
+    inputs = tr.Inputs.standard_normal(3)
+    result = tr.analyze(lambda x1, x2, x3: 0.3 - max(0, 0.6 * x1 + 0.8 * x2 - 4), inputs, seed=seed)
+    assert_right(result, norm.sf(4.3))
+    assert result.n_calls <= 50
+
+
+@nearly_always
+def test_a_marker_for_a_second_way_to_fail_is_learnt_as_a_region(seed):
+    result = tr.analyze(lambda x1, x2: -1 if x2 > 2.5 else 2.5 - x1, PLANE, rtol=0.15, seed=seed)
+    assert_right(result, 1 - norm.cdf(2.5) ** 2, 0.15)

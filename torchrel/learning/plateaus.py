@@ -1,0 +1,150 @@
+"""Recognises a floor or a ceiling in a margin, and turns the runs on it into bounds.
+
+Two runs of a continuous g have the same value only if g is cut off, or if it returns a marker such
+as −1 or 1e30. A surrogate that took those values as they are would have to learn a kink or a jump
+that has nothing to do with the limit state. As bounds, they let it learn g before the cut.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchrel._base import Kind, Observations, Subsystem
+from torchrel.models.gp import TrainingData
+
+# A plateau has at least this many times as many runs as the other values have on average. Rounded
+# values repeat by chance, but at their extremes less often than elsewhere.
+_EXCESS = 2
+# A plateau that changes the answer or prompts a warning needs this many runs. One that is only
+# learnt as a bound needs two, because that bound is true even if they agree by chance.
+SURE_PLATEAU = 3
+# With fewer other values, only the plateau's own level tells the scale of g.
+_LEAST_VALUES = 3
+# Values from `_MARKER` on are replaced by `_MARKER_SIZE` times the largest ordinary one. A fit
+# squares the values, so they are also kept between 1 / `LARGEST_VALUE` and `LARGEST_VALUE` in size.
+_MARKER, _MARKER_SIZE, LARGEST_VALUE = 1e20, 3.0, 1e100
+# A huge value is no marker if other values come within this factor of it: g is then just steep.
+_MARKER_GAP = 1e-10
+
+
+@dataclass(frozen=True)
+class Plateaus:
+    """The `floor` and the `ceiling` of each of m margins, or −∞ and ∞ where it has none."""
+
+    floor: Tensor
+    ceiling: Tensor
+
+    @staticmethod
+    def of(observed: Observations, discrete: Sequence[int] = (), least: int = 2) -> "Plateaus":
+        """Find the extreme values that repeat. That of a constant margin is floor and ceiling.
+
+        Args:
+            observed: The runs, with m margins.
+            discrete: The columns of discrete inputs. Points that differ only in those count as one,
+                since different states often have the same effect.
+            least: The number of points that a plateau needs.
+
+        Returns:
+            The plateaus.
+        """
+        y, ends = observed.y, []
+        for sign in (-1, 1):
+            own = sign * y
+            if observed.kinds is not None:
+                own.masked_fill_(~observed.are(Kind.VALUE), -math.inf)
+            end = own.amax(0)
+            tied = own == end
+            found = (tied.sum(0) >= least) & end.isfinite()
+            if found.any():
+                needed = (_EXCESS * _multiplicity(own[:, found])).clamp(min=least)
+                found[found.clone()] = _points(observed.x, discrete, tied[:, found]) >= needed
+            ends.append(sign * end.masked_fill(~found, math.inf))
+        return Plateaus(*ends)
+
+    def holds(self, y: Tensor) -> Tensor:
+        """A mask of the values `y` (n × m) that lie on a plateau."""
+        return (y <= self.floor) | (y >= self.ceiling)
+
+
+def _multiplicity(y: Tensor) -> Tensor:
+    """For each column of `y`, how often a value between its finite extremes occurs on average."""
+    ordered = y.sort(0).values
+    least = ordered.masked_fill(ordered.isinf(), math.inf).amin(0)
+    inner = ((ordered > least) & (ordered < ordered[-1]))[1:]
+    return inner.sum(0).clamp(min=1) / (inner & (ordered.diff(dim=0) > 0)).sum(0).clamp(min=1)
+
+
+def _points(u: Tensor, discrete: Sequence[int], masks: Tensor) -> Tensor:
+    """For each column of `masks`, how many of its runs differ in their continuous inputs."""
+    continuous = [column for column in range(u.shape[1]) if column not in discrete]
+    if not continuous:
+        return masks[:0].sum(0)
+    point = u[:, continuous].unique(dim=0, return_inverse=True)[1]
+    return (u.new_zeros(masks.shape).index_add_(0, point, masks.to(u)) > 0).sum(0)
+
+
+def censored(training: TrainingData, recognise: bool) -> tuple[TrainingData, Plateaus | None]:
+    """Prepare the margins for a fit.
+
+    Args:
+        training: The runs, with m margins.
+        recognise: Whether to turn plateaus and markers into bounds.
+
+    Returns:
+        The runs, with no entry too large or too small to be squared. And the plateaus that have
+        become bounds, if any did.
+    """
+    observed, (y, markers) = training.observed, _tamed(training.y)
+    training = training.with_values(y)
+    if not recognise:
+        return training, None
+    found, (low, high) = Plateaus.of(observed, training.discrete), training.levels or (0.0, 0.0)
+    floor, ceiling = found.floor, found.ceiling
+    if markers is not None:
+        floor = floor.maximum(observed.y.masked_fill(~markers | (y > 0), -math.inf).amax(0))
+        ceiling = ceiling.minimum(observed.y.masked_fill(~markers | (y < 0), math.inf).amin(0))
+    # Beyond a floor that is safe, the margin before the cut would fail where g does not.
+    found = Plateaus(
+        floor.masked_fill((floor > low) | (floor == ceiling), -math.inf),
+        ceiling.masked_fill((ceiling <= high) | (floor == ceiling), math.inf),
+    )
+    if not (found.floor.isfinite().any() or found.ceiling.isfinite().any()):
+        return training, None
+
+    valued = observed.are(Kind.VALUE)
+    below, above = valued & (observed.y <= found.floor), valued & (observed.y >= found.ceiling)
+    kinds = torch.zeros_like(y, dtype=torch.int8) if observed.kinds is None else observed.kinds
+    kinds = kinds.masked_fill(below, Kind.AT_MOST).masked_fill(above, Kind.ABOVE)
+    # g may jump to a marker. So a bound only says that the margin lies beyond all other values,
+    # and on the plateau's side of the limit state.
+    valued = kinds == Kind.VALUE
+    enough = valued.sum(0) >= _LEAST_VALUES
+    y = torch.where(below & enough, y.masked_fill(~valued, low).amin(0).clamp(max=low), y)
+    y = torch.where(above & enough, y.masked_fill(~valued, high).amax(0).clamp(min=high), y)
+    return replace(training, observed=replace(observed, y=y, kinds=kinds)), found
+
+
+def _tamed(y: Tensor) -> tuple[Tensor, Tensor | None]:
+    """`y` in sizes that can be squared, and a mask of its markers, which get an ordinary size."""
+    size, markers = y.abs(), None
+    if size.max() >= _MARKER:
+        largest = _MARKER_SIZE * size.masked_fill(size >= _MARKER, 0).amax(0)
+        markers = (size >= _MARKER) & (largest > 0) & (largest < _MARKER_GAP * size)
+        size = torch.where(markers, largest, size)
+    return y.sign() * size.clamp(1 / LARGEST_VALUE, LARGEST_VALUE), markers
+
+
+def never_safe(observed: Observations, subsystems: Sequence[Subsystem] = ()) -> list[int]:
+    """List the margins with a ceiling at exactly 0, as -max(0, excess) has. They always fail.
+
+    With `subsystems`, those are listed in place of the margins.
+    """
+    if not (observed.y == 0).any():
+        return []
+    y = observed.least
+    y = torch.stack([subsystem.values(y) for subsystem in subsystems], 1) if subsystems else y
+    found = Plateaus.of(Observations(observed.x, y), least=SURE_PLATEAU)
+    return (found.ceiling == 0).nonzero()[:, 0].tolist()
