@@ -30,13 +30,17 @@ def margin(problem: problems.Problem, u: np.ndarray) -> np.ndarray:
 
 
 def failure_points(
-    problem: problems.Problem, rng: np.random.Generator, least_pf: float = 1e-30
+    problem: problems.Problem,
+    rng: np.random.Generator,
+    least_pf: float = 1e-30,
+    size: int = BATCH,
+    moves: int = 5,
 ) -> np.ndarray | None:
-    """Walk a population into the failure region, a fifth of it surviving each level.
+    """Walk `size` points into the failure region, a fifth of them surviving each level.
 
-    None if Pf is below about `least_pf`.
+    Each level takes `moves` Metropolis steps. None if Pf is below about `least_pf`.
     """
-    u = rng.standard_normal((BATCH, problem.inputs.dim))
+    u = rng.standard_normal((size, problem.inputs.dim))
     y = margin(problem, u)
     reached = 1.0
     while (y > 0).any():
@@ -44,9 +48,12 @@ def failure_points(
             return None
         reached *= 0.2
         level = max(np.quantile(y, 0.2), 0)
-        survivors = rng.choice(np.flatnonzero(y <= level), BATCH)
+        if level == y.max() > y.min():
+            # Most points lie on a plateau of g, and only those below it can lead further down.
+            level = max(y[y < level].max(), 0)
+        survivors = rng.choice(np.flatnonzero(y <= level), size)
         u, y = u[survivors], y[survivors]
-        for _ in range(5):
+        for _ in range(moves):
             proposal = 0.9 * u + np.sqrt(0.19) * rng.standard_normal(u.shape)
             value = margin(problem, proposal)
             accepted = value <= level
