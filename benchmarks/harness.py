@@ -129,7 +129,7 @@ def complete(
     """Store `measure(**run)` for each run that is still to do, and print a line about it."""
     use_one_thread()
     store = replace(store, directory=directory)
-    origin = {"hardware": hardware(), "commit": _commit()}
+    origin = {"hardware": hardware(), "commit": commit_of(Path(__file__).parent)}
     with warnings.catch_warnings(), contextlib.closing(claim(store, runs)) as claimed:
         warnings.simplefilter("ignore", tr.ReliabilityWarning)
         for run in claimed:
@@ -138,8 +138,8 @@ def complete(
             print(describe(record), flush=True)
 
 
-def _commit() -> str | None:
-    command = ["git", "-C", str(Path(__file__).parent), "rev-parse", "--short", "HEAD"]
+def commit_of(folder: Path) -> str | None:
+    command = ["git", "-C", str(folder), "rev-parse", "--short", "HEAD"]
     with contextlib.suppress(OSError):
         return subprocess.run(command, capture_output=True, text=True).stdout.strip() or None
     return None

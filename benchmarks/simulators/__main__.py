@@ -1,0 +1,3 @@
+from benchmarks.simulators.program import main
+
+main()
