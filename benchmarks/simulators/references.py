@@ -2,12 +2,14 @@
 
 A small subset simulation finds the failure regions, and importance sampling of the simulator itself
 gives Pf. The sampling density is refitted to all failures after each batch, by cross-entropy. No
-surrogate takes part. The unseen simulators are sampled only if they are named.
+surrogate takes part. The unseen simulators are sampled only if they are named. A setting that is not
+given is that of the stored reference, which is then reproduced.
 """
 
 import argparse
 import json
 import math
+import sys
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +18,7 @@ import numpy as np
 import torch
 from scipy import special
 
-from benchmarks.harness import use_one_thread
+from benchmarks.harness import positive, use_one_thread
 from benchmarks.references import failure_points, fit_mixture, log_ratios, margin
 from benchmarks.simulators import Simulator, get
 from benchmarks.simulators.program import add_problems, expand
@@ -26,8 +28,9 @@ from torchrel.problems import Problem
 
 # A run costs milliseconds, so the samples are far smaller than those of the formulas.
 WALKERS, MOVES, BATCH, COMPONENTS = 300, 2, 1000, 12
-# The first density rests on few failures, so its batch serves only to fit the next.
-BURN_IN = 1
+# A problem without a stored reference gets these. The first densities rest on few failures, so
+# `burn_in` batches serve only to fit the later ones.
+DEFAULTS = {"cov": 0.02, "burn_in": 3, "seed": 1}
 # Fewer batches give a standard error that is itself too uncertain to stop on.
 LEAST_BATCHES = 6
 # Failures crowd behind the limit state, so half of each component is narrowed in that direction.
@@ -104,7 +107,9 @@ def _log_rescaled(squares: np.ndarray, dim: int, deviation: float) -> np.ndarray
     return squares * (1 - deviation**-2) / 2 - dim * np.log(deviation)
 
 
-def sample(simulator: Simulator, cov: float, seed: int) -> tuple[Record, dict[str, np.ndarray]]:
+def sample(
+    simulator: Simulator, cov: float, burn_in: int, seed: int
+) -> tuple[Record, dict[str, np.ndarray]]:
     """The reference, to a standard error of `cov` times Pf, and all runs that were made for it.
 
     Of the runs, `margin` and `values` are NaN for a crash. Pf is the sum of `weight` over those
@@ -120,9 +125,10 @@ def sample(simulator: Simulator, cov: float, seed: int) -> tuple[Record, dict[st
         u, weights = np.vstack([u, batch]), np.append(weights, density.weights(batch))
         terms = np.append(terms, weights[-BATCH:] * (margin(runs.problem, batch) <= 0))
         # Each term is unbiased given the earlier batches, so the terms are uncorrelated.
-        counted = terms[BURN_IN * BATCH :]
+        counted = terms[burn_in * BATCH :]
         if len(counted) >= LEAST_BATCHES * BATCH:
             pf, error = counted.mean(), counted.std(ddof=1) / math.sqrt(len(counted))
+            print(f"{len(runs.x)} runs: {pf:.3e} ± {error:.1e}", file=sys.stderr)
             if error <= cov * pf:
                 break
         # Tempering keeps a few large weights from drawing all the components to themselves.
@@ -140,6 +146,7 @@ def sample(simulator: Simulator, cov: float, seed: int) -> tuple[Record, dict[st
         "runs": len(values),
         "milliseconds": round(1e3 * (time.process_time() - start) / len(values), 1),
         "cov": cov,
+        "burn_in": burn_in,
         "seed": seed,
     }
     x = torch.tensor(runs.x, dtype=torch.float64)
@@ -150,16 +157,18 @@ def sample(simulator: Simulator, cov: float, seed: int) -> tuple[Record, dict[st
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add_problems(parser)
-    parser.add_argument("--cov", type=float, help="relative standard error (default: as stored)")
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--cov", type=float, help="relative standard error")
+    parser.add_argument("--burn-in", type=positive, help="batches that only fit the density")
+    parser.add_argument("--seed", type=int)
     parser.add_argument("--samples", type=Path, help="a folder for all runs, as <problem>.npz")
     args = parser.parse_args(arguments)
     if args.cov is not None and not args.cov > 0:
         parser.error(f"--cov must be above 0, got {args.cov}")
+    given = {key: value for key, value in vars(args).items() if value is not None}
     use_one_thread()
     for name in expand(args.problems):
-        cov = args.cov or stored_references().get(name, {}).get("cov", 0.02)
-        reference, runs = sample(get(name), cov, args.seed)
+        settings = DEFAULTS | stored_references().get(name, {}) | given
+        reference, runs = sample(get(name), **{key: settings[key] for key in DEFAULTS})
         known = stored_references() | {name: reference}
         lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in known.items())
         REFERENCES.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")

@@ -113,7 +113,7 @@ SIMULATOR = Simulator(
     g=g,
     inputs=tr.Inputs(
         {
-            "rain": tr.Gumbel(mean=20, cov=0.3),
+            "rain": tr.Gumbel(mean=17, cov=0.3),
             "duration": tr.Uniform(lower=35, upper=75),
             "peak": tr.Beta(mean=0.4, std=0.12),
             "infiltration": tr.LogNormal(mean=10, cov=0.5),
