@@ -33,6 +33,7 @@ from torchrel.models import Kriging
 from torchrel.models.selection.choice import AutoKriging
 from torchrel.models.selection.fixed import FixedKriging
 from torchrel.pools import ImportancePool, LatinHypercubePool, MonteCarloPool
+from torchrel.records.bounds import AtLeast, AtMost
 from torchrel.results import Curve, Design, Result, Tail, Verification
 from torchrel.stopping.interval_stop import IntervalStop
 from torchrel.stopping.paper_stops import EFFStop, UStop, VariationStop
@@ -44,6 +45,8 @@ __all__ = [  # noqa: RUF022 (they are grouped by topic)
     # Questions, and their answers
     "analyze", "exceedance", "sweep", "design", "verify", "Study", "ExternalSolver",
     "Result", "Tail", "Curve", "Design", "Verification", "ReliabilityWarning",
+    # What a run can say
+    "AtLeast", "AtMost",
     # Inputs
     "Inputs", "Normal", "LogNormal", "Gumbel", "Weibull", "Gamma", "Exponential", "Uniform", "Beta",
     "TruncatedNormal", "Discrete", "Empirical", "RandomField", "Copula",

@@ -99,7 +99,7 @@ def test_a_journal_that_was_saved_another_way_can_be_continued(journal, resave):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "version 2.*newer torchrel"),
+        ('"version": 1', '"version": 3', "version 3.*newer torchrel"),
         ("torchrel-journal", "other", "does not begin with the header"),
         ('{"g": 1.5}', '{"g": 1,5}', "Line 5 .* not a JSON record"),
         ('{"g": 1.5}', '{"g": "1.5"}', "Line 5 .* g must be a number"),

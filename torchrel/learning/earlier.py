@@ -18,12 +18,13 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from torchrel._base import Status
+from torchrel._base import Kind, Status
 from torchrel.learning.cases import Knowledge
 from torchrel.learning.sources import unconfirmed_notes
 from torchrel.learning.step import Findings
 from torchrel.moments.estimate import reliability_index
 from torchrel.pools import thinned
+from torchrel.records.bounds import least_change
 from torchrel.records.data import Evaluations
 from torchrel.records.retold import Repeats
 from torchrel.records.sameness import SAME_POINT, nearest, value_error
@@ -154,7 +155,10 @@ class Recheck:
             a bias of the given rows could cause without having shown.
         """
         rows, told = self._checked, self.known.sources.told
-        differences = told.y[[self.repeats.checks[row] for row in rows]] - told.y[rows]
+        old, new = (
+            told.observations()[at] for at in (rows, [self.repeats.checks[r] for r in rows])
+        )
+        differences = least_change((old.least, old.most), (new.least, new.most))
         if not differences.any():
             return [], 0.0
         (count, width), slope = differences.shape, self._slope
@@ -233,7 +237,14 @@ class Recheck:
         """
         every, done = [*self._checked, *rows], len(self._checked)
         # Each row's distance from the nearest limit state, in standard normal space.
-        depth = (self._off_level(every) / self._slope).nan_to_num(torch.inf).amin(1)
+        depths = (self._off_level(every) / self._slope).nan_to_num(torch.inf)
+        # A changed model would most likely give the same bound again.
+        hidden, plateaus = (
+            self.known.sources.told.kinds[every] != Kind.VALUE,
+            self.known.fits.plateaus,
+        )
+        hidden = hidden | plateaus.holds(self.y[every]) if plateaus else hidden
+        depth = depths.masked_fill(hidden, torch.inf).amin(1)
         costs = torch.cdist(self.known.sources.told.u[every], self._failures[0]).square()
         costs += (_OFF_LIMIT_STATE * depth.clamp(max=_REMOTE)).square().unsqueeze(1)
         position = costs.new_tensor(every)

@@ -19,17 +19,21 @@ from torchrel.learning.exact import finite_states
 from torchrel.learning.fits import Fits, fit_subsystems
 from torchrel.learning.method import Method, Parts
 from torchrel.learning.question import Question, TooFewRuns
-from torchrel.learning.sources import Sources
+from torchrel.learning.sources import Sources, row_words
 from torchrel.learning.state import Iteration, LearnerState
 from torchrel.learning.step import Step, design_points, next_points
 from torchrel.learning.subsystems import divide, divide_by_group
 from torchrel.models.adapters.updates import PoolCache
 from torchrel.models.gp import TrainingData
 from torchrel.models.interface.surrogates import Surrogate
-from torchrel.moments.systems import System
+from torchrel.moments.systems import System, undecided
 from torchrel.pools import Domain, Draws, Strata
 from torchrel.records.data import Evaluations
+from torchrel.records.margins import Margins
 from torchrel.records.retold import Repeats
+
+# A g whose bounds have never shown whether a run failed is refused after this many runs.
+_MOST_UNDECIDED = 5
 
 
 class Learner:
@@ -83,6 +87,8 @@ class Learner:
             The step, which has the status, proposes points and builds the answer.
         """
         question, on_error = self._question, self._options.on_error
+        given, reasons = told, self._undecided(told, repeats)
+        told = told.without_values(reasons)
         checked = [old for old, new in repeats.checks.items() if told.errors[new] is None]
         contradicted = tuple(sorted({*checked} & {*state.contradicted}))
         set_aside = tuple(sorted({*repeats.corrected, *distrusted(told, repeats, contradicted)}))
@@ -90,7 +96,9 @@ class Learner:
             # The fits, their past errors and the stop's checks all rested on other runs.
             state = LearnerState(history=state.history)
         state = structs.replace(state, set_aside=set_aside, contradicted=contradicted)
-        sources = Sources(told, set_aside, repeats.corrected, contradicted, checked)
+        sources = Sources(
+            given, set_aside, repeats.corrected, contradicted, checked, undecided=list(reasons)
+        )
         believed = sorted(set(range(len(told))) - set(set_aside))
         # Without noise, a point that was run twice is fitted once.
         twins = {max(row, repeats.checks[row]) for row in {*checked} - {*set_aside}}
@@ -106,12 +114,7 @@ class Learner:
 
         first = usable[: self.design_size]
         runs = question.margins(told, first)
-        cut_sets = told.margins.cut_sets(self._options.system)
-        together = self._parts.surrogate.shares_kernels
-        if len(groups := question.groups(told.margins)) > 1:
-            subsystems, system = divide_by_group(told.margins, groups, together)
-        else:
-            subsystems, system = divide(told.margins, cut_sets, together)
+        subsystems, system = self._divided(told.margins)
         # Of very many new runs only a well-spread subset is fitted, which is densest near failure.
         relative = runs.y / runs.y.abs().nanmean(0).clamp(min=1e-300)
         values = torch.stack([subsystem.values(relative) for subsystem in subsystems], 1)
@@ -140,7 +143,7 @@ class Learner:
             recheck = Recheck(known, findings, repeats, runs.y, self._noise)
             if found := recheck.contradicted:
                 restart = structs.replace(state, contradicted=(*contradicted, *found))
-                return self.assess(told, repeats, restart)
+                return self.assess(given, repeats, restart)
             findings = recheck.amended()
         latest = [Iteration(len(told), *astuple(findings.estimate))] if findings.estimate else []
         state = structs.replace(
@@ -152,6 +155,33 @@ class Learner:
         propose = partial(next_points, known, findings)
         build = torch.no_grad()(findings.answer)
         return Step(findings.status, findings.summary, propose, build, state, notes=findings.notes)
+
+    def _divided(self, margins: Margins) -> tuple[list[Subsystem], System]:
+        together = self._parts.surrogate.shares_kernels
+        if len(groups := self._question.groups(margins)) > 1:
+            return divide_by_group(margins, groups, together)
+        return divide(margins, margins.cut_sets(self._options.system), together)
+
+    def _undecided(self, told: Evaluations, repeats: Repeats) -> dict[int, str]:
+        """Find the runs whose bounds leave open whether they failed, and say so for each.
+
+        They count as runs without a value. A surrogate could only extrapolate to a limit state that
+        such runs hide, and no run would ever contradict it.
+        """
+        if not told.bounded.any() or self._question.levels(None):
+            return {}
+        subsystems, system = self._divided(told.margins)
+        is_open = told.bounded & undecided(system, subsystems, told.observations())
+        rows = [row for row in is_open.nonzero()[:, 0].tolist() if row not in repeats.corrected]
+        counted, never = self._options.on_error == "failure", is_open.sum() == told.succeeded.sum()
+        if rows and (counted or (never and len(rows) >= _MOST_UNDECIDED)):
+            cure = "on_error='failure' cannot count such a run, so pass on_error='skip'."
+            raise ValueError(
+                f"The bounds in {row_words(rows)} (counted from 0) leave open whether g fails "
+                "there. Failure is g <= 0, so AtLeast needs 0 or more, and AtMost 0 or less. "
+                f"{cure if counted else 'Let those runs go on for longer.'} All runs are kept."
+            )
+        return dict.fromkeys(rows, "its bound leaves open whether it fails")
 
     def _fit(
         self,

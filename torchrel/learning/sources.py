@@ -22,7 +22,8 @@ class Sources:
         contradicted: The given rows that had another value when they were run again.
         checked: The given rows that were run again, and had a value.
         fitted: The rows with values that the surrogates are fitted to.
-        outliers: Those of them that were badly predicted, or that form a small piece of g.
+        undecided: The rows whose bounds leave open whether they failed, and which are not used.
+        outliers: The fitted rows that were badly predicted, or that form a small piece of g.
         collapses: The rows without a value that the surrogates take as the bound g ≤ 0.
     """
 
@@ -32,13 +33,15 @@ class Sources:
     contradicted: Sequence[int] = ()
     checked: Sequence[int] = ()
     fitted: Sequence[int] = ()
+    undecided: Sequence[int] = ()
     outliers: Sequence[int] = ()
     collapses: Sequence[int] = ()
 
     @property
     def usable(self) -> int:
         """How many runs have values that count."""
-        return int(self.told.succeeded.sum() - self.told.succeeded[list(self.set_aside)].sum())
+        unused = list({*self.set_aside, *self.undecided})
+        return int(self.told.succeeded.sum() - self.told.succeeded[unused].sum())
 
     @property
     def distrusted(self) -> list[int]:

@@ -7,7 +7,7 @@ from functools import cache, reduce
 import torch
 from torch import Tensor
 
-from torchrel._base import Subsystem
+from torchrel._base import Observations, Subsystem
 
 _CutSets = frozenset[frozenset[int]]
 
@@ -107,3 +107,8 @@ def fails(system: System, subsystems: Sequence[Subsystem], y: Tensor) -> Tensor:
         A mask of the n runs.
     """
     return system.fails(torch.stack([subsystem.values(y) for subsystem in subsystems], 1))
+
+
+def undecided(system: System, subsystems: Sequence[Subsystem], observed: Observations) -> Tensor:
+    """Whether each run leaves open if the system failed. The arguments are as for `fails`."""
+    return fails(system, subsystems, observed.least) & ~fails(system, subsystems, observed.most)

@@ -213,7 +213,7 @@ def _draw_regions(ax: Axes, sides: list[Tensor], envelope: Tensor) -> dict[str, 
 
 def _draw_points(ax: Axes, points: Tensor, final: FinalState, alpha: float) -> dict[str, Any]:
     runs, single = final.runs, len(final.runs.margins) == 1
-    unsafe, succeeded = to_array(final.unsafe(runs)), to_array(runs.succeeded)
+    unsafe, succeeded = to_array(final.unsafe(runs)), to_array(final.decided(runs))
     kinds = {
         "Safe run" + ", g > 0" * single: (succeeded & ~unsafe, BLUE, "o"),
         "Unsafe run" + ", g ≤ 0" * single: (unsafe, RED, "^"),

@@ -120,7 +120,12 @@ class Verifying(Plan[Verification]):
                 "from them."
             )
         if not known.all():
-            text = "of the runs gave no value. Pf counts them as safe, and its interval as either."
+            what = (
+                "no value, or a bound that leaves the sign open"
+                if told.bounded.any()
+                else "no value"
+            )
+            text = f"of the runs gave {what}. Pf counts them as safe, and its interval as either."
             notes.append(f"{int((~known).sum())} {text}")
         if outside > _MATTERING * seen.pf:
             notes.append(outside_bounds(outside))
@@ -131,12 +136,13 @@ class Verifying(Plan[Verification]):
     def _outcomes(self, sample: "CheckSample", told: Evaluations) -> tuple[Tensor, Tensor]:
         """For each draw, whether its outcome is known, and whether that is unsafe."""
         rows = sample.rows_in(told.u)[sample.which]
-        valued = unsafe = was_run = rows >= 0
-        if len(told):
-            valued, unsafe = was_run & told.succeeded[rows], was_run & self.final.unsafe(told)[rows]
+        was_run = rows >= 0
+        if not len(told):
+            return was_run, was_run
+        known, unsafe = self.final.decided(told), self.final.unsafe(told)
         if self.final.on_error == "failure":
-            return was_run, unsafe | (was_run & ~valued)
-        return valued, unsafe
+            known, unsafe = known | ~told.succeeded, unsafe | ~told.succeeded
+        return was_run & known[rows], was_run & unsafe[rows]
 
     def _draw(self, domain: Domain) -> "CheckSample":
         pool, generator = self.final.pool, domain.draws.generator("verification")

@@ -1,14 +1,16 @@
 """The runs of a study as tensors, which is the form that the learner works with."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchrel._base import Kind, Observations
+from torchrel.records.bounds import with_bounds
 from torchrel.records.margins import SINGLE, Margins
 
 Origin = Literal["new", "stored", "given"]
@@ -29,8 +31,8 @@ class Evaluations:
     Attributes:
         x: The points in physical units, n × d, constants included.
         u: The points in standard normal space, n × k.
-        y: The margins, n × m, with a column for each member of each array. They are all NaN for a
-            run that failed.
+        y: The margins, n × m, with a column for each member of each array. A bound has its
+            number there. They are all NaN for a run that failed.
         kinds: The `Kind` of each entry of `y`. If no run has a bound, one column stands for all.
         margins: The names of the columns of `y`.
         errors: For each run, why it failed, or None.
@@ -78,14 +80,46 @@ class Evaluations:
         kinds = self.kinds.expand_as(self.y) if self.kinds.any() else None
         return Observations(self.u, self.y, variances, kinds)
 
+    def without_values(self, reasons: Mapping[int, str]) -> "Evaluations":
+        """Return the runs as if those in the rows of `reasons` had failed, for these reasons."""
+        if not reasons:
+            return self
+        y, kinds = self.y.clone(), self.kinds.clone()
+        y[list(reasons)], kinds[list(reasons)] = torch.nan, Kind.MISSING
+        errors = tuple(reasons.get(row, error) for row, error in enumerate(self.errors))
+        return replace(self, y=y, kinds=kinds, errors=errors)
+
+    @cached_property
+    def bounded(self) -> Tensor:
+        """A mask of the runs that gave a bound."""
+        return self.succeeded & self.kinds.any(1).bool()
+
     @property
-    def values(self) -> Tensor | dict[str, Tensor]:
-        """`y` as `Study.tell` takes it: n values, or n rows under the name of each output."""
+    def entries(self) -> np.ndarray:
+        """`y` on the host. If there are bounds, it is an array of objects that has them as such."""
+        y = self.y.numpy(force=True)
+        return (
+            with_bounds(y, self.kinds.expand(y.shape).numpy(force=True))
+            if self.bounded.any()
+            else y
+        )
+
+    @property
+    def values(self) -> Any:
+        """`y` as `Study.tell` takes it: n values, or n rows under the name of each output.
+
+        They are tensors, or lists if there are bounds.
+        """
+        y = self.entries if self.bounded.any() else self.y
+
+        def plain(part: Any) -> Any:
+            return part if isinstance(part, Tensor) else part.tolist()
+
         if self.margins == SINGLE:
-            return self.y[:, 0]
+            return plain(y[:, 0])
         if self.margins.is_vector:
-            return dict(zip(self.margins, self.y.unbind(dim=1), strict=True))
-        return {o.name: self.y[:, o.span].reshape(-1, *o.shape) for o in self.margins.outputs}
+            return dict(zip(self.margins, map(plain, y.T), strict=True))
+        return {o.name: plain(y[:, o.span].reshape(-1, *o.shape)) for o in self.margins.outputs}
 
     @cached_property
     def succeeded(self) -> Tensor:

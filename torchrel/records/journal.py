@@ -12,10 +12,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchrel.records import lock
-from torchrel.records.values import pack
+from torchrel.records.values import BOUND_FIELDS, pack
 
 FORMAT = "torchrel-journal"
-VERSION = 1
+# A journal keeps the first version, which every release reads, until a run gives a bound. A reader
+# of that version would take the bound for a value.
+_FIRST_VERSION, _WITH_BOUNDS = 1, 2
 FILE_NAME = "journal.jsonl"
 
 # Errors that mean that this user may not write to the directory.
@@ -76,7 +78,7 @@ def new(inputs: Record, options: Record) -> Contents:
     Returns:
         A header without events. Nothing is written.
     """
-    header = {"format": FORMAT, "version": VERSION, "inputs": inputs, "options": options}
+    header = {"format": FORMAT, "version": _FIRST_VERSION, "inputs": inputs, "options": options}
     header |= {"time": now(), "torchrel": release()}
     return Contents(header, {}, _encode([header]))
 
@@ -165,7 +167,7 @@ class Journal:
 
     def __init__(self, directory: Path) -> None:
         self.directory, self.path = directory, directory / FILE_NAME
-        self.busy, self._size = False, 0
+        self.busy, self._size, self._version = False, 0, _FIRST_VERSION
         self._read_only: OSError | None = None
         self._release: weakref.finalize | None = None
         directory.mkdir(parents=True, exist_ok=True)
@@ -199,11 +201,14 @@ class Journal:
         Args:
             contents: What `read` or `new` returned after this journal had taken the lock.
         """
-        self._size = len(contents.text)
-        if not self.is_open or (self.path.exists() and self.path.read_bytes() == contents.text):
-            return
+        self._size, self._version = len(contents.text), contents.header["version"]
+        if self.is_open and not (self.path.exists() and self.path.read_bytes() == contents.text):
+            self._rewrite(contents.text)
+
+    def _rewrite(self, text: bytes) -> None:
         with self._explaining_errors():
-            replace_file(self.path, contents.text)
+            replace_file(self.path, text)
+        self._size = len(text)
         # A new file survives a power cut only once its folder is synced. Windows cannot do that.
         for folder in (self.directory, self.directory.parent):
             with contextlib.suppress(OSError), contextlib.ExitStack() as opened:
@@ -217,13 +222,11 @@ class Journal:
             events: The records to add, each of which becomes one line.
         """
         self.check_writable()
+        if self._version < _WITH_BOUNDS and any(BOUND_FIELDS.keys() & each for each in events):
+            self._raise_version(_WITH_BOUNDS)
         text = _encode(events)
         with self._explaining_errors(), self.path.open("r+b", buffering=0) as file:
-            if file.seek(0, os.SEEK_END) != self._size:
-                raise RuntimeError(
-                    f"{self.path} was changed while this study had it open. "
-                    "Go on with Study.load(directory), or repeat the call of analyze."
-                )
+            self._check_size(file.seek(0, os.SEEK_END))
             try:
                 written = 0
                 while written < len(text):
@@ -234,6 +237,21 @@ class Journal:
                     file.truncate(self._size)
                 raise
         self._size += len(text)
+
+    def _raise_version(self, version: int) -> None:
+        with self._explaining_errors():
+            text = self.path.read_bytes()
+        self._check_size(len(text))
+        header, *events = text.splitlines(keepends=True)
+        self._rewrite(b"".join([_encode([_parse(header) | {"version": version}]), *events]))
+        self._version = version
+
+    def _check_size(self, size: int) -> None:
+        if size != self._size:
+            raise RuntimeError(
+                f"{self.path} was changed while this study had it open. "
+                "Go on with Study.load(directory), or repeat the call of analyze."
+            )
 
     def check_writable(self) -> None:
         """Raise OSError if the folder is read-only, and RuntimeError if the journal is closed."""
@@ -307,10 +325,10 @@ def _check_header(path: Path, header: Record) -> None:
         )
     if not isinstance(header.get("version"), int):
         raise ValueError(f"The version in the first line of {path} must be a whole number.")
-    if header["version"] != VERSION:
+    if header["version"] not in (_FIRST_VERSION, _WITH_BOUNDS):
         raise ValueError(
             f"{path} has format version {header['version']}, but this release reads "
-            f"version {VERSION}. Upgrade to a newer torchrel to open it."
+            f"versions {_FIRST_VERSION} and {_WITH_BOUNDS}. Upgrade to a newer torchrel to open it."
         )
     if "inputs" not in header or not isinstance(header.get("options"), dict):
         raise ValueError(f"The first line of {path} lacks the inputs or the options. Restore it.")

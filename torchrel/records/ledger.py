@@ -35,7 +35,7 @@ class Run:
         id: The id of the ask that it answers, or None.
         x: Its point, as it was told.
         y: Its margins, or None if it failed.
-        kind: What `y` says about the true margins. This reaches the surrogate's likelihood.
+        kinds: The `Kind` of each entry of `y`, or None unless some are bounds.
         error: Why it failed, or None.
         origin: Whether it was asked for in this call or an earlier one, or given unasked.
         asked: The point as it was asked, which `x` may be a rounding of. Without an ask it is `x`.
@@ -45,7 +45,7 @@ class Run:
     id: int | None
     x: Point
     y: Array | None
-    kind: Kind
+    kinds: np.ndarray | None
     error: str | None
     origin: Origin
     asked: Point
@@ -54,20 +54,22 @@ class Run:
     @cached_property
     def key(self) -> str:
         """A digest of the run's point and margins."""
-        return run_key(self.x, self.y)
+        return run_key(self.x, self.y, self.kinds)
 
 
-def run_key(x: Point | Array, y: Array | None) -> str:
+def run_key(x: Point | Array, y: Array | None, kinds: np.ndarray | None) -> str:
     """Compute a digest of a run, which is equal for runs with exactly equal numbers.
 
     Args:
         x: The run's point.
         y: Its margins, or None if it failed.
+        kinds: Which of them are bounds, or None.
 
     Returns:
         The digest, in hexadecimal.
     """
-    numbers = np.concatenate([x, [] if y is None else y]) + 0.0  # That drops the sign of -0.0.
+    parts = [part for part in (x, y, kinds) if part is not None]
+    numbers = np.concatenate(parts) + 0.0  # That drops the sign of -0.0.
     return hashlib.sha256(numbers.tobytes()).hexdigest()
 
 
@@ -276,13 +278,18 @@ class Ledger:
         margins = self.margins or SINGLE
         x = self.array(run.x for run in self.runs)
         y = stack_margins([run.y for run in self.runs], len(margins))
+        width = len(margins) if any(run.kinds is not None for run in self.runs) else 1
+        kinds = np.zeros((len(self.runs), width), dtype=np.int8)
+        for row, run in enumerate(self.runs):
+            if run.y is None:
+                kinds[row] = Kind.MISSING
+            elif run.kinds is not None:
+                kinds[row] = run.kinds
         return Evaluations(
             x=torch.tensor(x, device=device),
             u=self.space.to_normal(x).to(device),
             y=torch.from_numpy(y).to(device),
-            kinds=torch.tensor([r.kind for r in self.runs], dtype=torch.int8, device=device)[
-                :, None
-            ],
+            kinds=torch.from_numpy(kinds).to(device),
             margins=margins,
             errors=tuple(run.error for run in self.runs),
             origins=tuple(run.origin for run in self.runs),
@@ -327,23 +334,24 @@ class Ledger:
                 raise ValueError(f"{other!r} is not a kind of event")
 
     def _add_run(self, event: Record, origin: Origin) -> None:
-        ask_id, error, y = event["id"], event["error"], None
+        ask_id, error, y, kinds = event["id"], event["error"], None, None
         if error is None:
             outcome = values.from_fields(event)
             self.margins = self.margins or outcome.margins
             try:
-                y = outcome.arranged(self.margins).values
+                outcome = outcome.arranged(self.margins)
             except ValueError:
                 reason = f"its margins ({outcome.margins}) are not the study's ({self.margins})"
                 raise ValueError(reason) from None
+            y, kinds = outcome.values, outcome.kinds
         asked = x = self._point(event)
         if (from_data := bool(event.get("given"))) or ask_id is None:
             origin = "given"
         if ask_id is not None:
             self._next_id = max(self._next_id, ask_id + 1)
             asked = self.pending.pop(ask_id, x)
-        kind, error = (Kind.VALUE, None) if error is None else (Kind.MISSING, str(error))
-        run = Run(ask_id, x, y, kind, error, origin, asked, from_data)
+        error = None if error is None else str(error)
+        run = Run(ask_id, x, y, kinds, error, origin, asked, from_data)
         self.runs.insert(event.get("row", len(self.runs)), run)
         self.revision += 1
 

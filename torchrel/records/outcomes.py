@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torchrel._base import Kind
+from torchrel.records.bounds import AtLeast, Bound
 from torchrel.records.margins import UNNAMED, Margins, Shape
 from torchrel.records.points import Array, named_parts
 
@@ -25,12 +27,14 @@ class Outcome:
         margins: The names and shapes of those, or None if it gave no values at all.
         named: Whether the names came with the values, as the keys of a dict do.
         error: Why the run failed, or None if it succeeded.
+        kinds: The `Kind` of each of `values`, or None unless some are bounds.
     """
 
     values: Array = field(default_factory=lambda: np.empty(0))
     margins: Margins | None = None
     named: bool = False
     error: str | None = None
+    kinds: np.ndarray | None = None
 
     def arranged(self, margins: Margins | None) -> "Outcome":
         """Express the outcome in terms of the study's margins.
@@ -51,7 +55,8 @@ class Outcome:
         if not self.named and len(self.margins) == len(margins):
             return replace(self, margins=margins)
         if (positions := margins.positions_in(self.margins)) is not None:
-            return replace(self, values=self.values[positions], margins=margins)
+            kinds = None if self.kinds is None else self.kinds[positions]
+            return replace(self, values=self.values[positions], margins=margins, kinds=kinds)
         if self.error is None:
             raise ValueError(
                 f"Earlier runs gave the margins {margins}, but this one gives {self.margins}. "
@@ -89,7 +94,7 @@ def read_outcome(output: Any) -> Outcome:
     """Read the outcome of one run.
 
     Args:
-        output: A number, an array, a dict of those, None, or an exception.
+        output: A number or a bound, an array, a dict of those, None, or an exception.
 
     Returns:
         The outcome. It has an error for None, an exception, or any value that is not finite.
@@ -115,8 +120,14 @@ def _from_columns(columns: Mapping[Any, Array], named: bool) -> list[Outcome]:
     margins = Margins.of((name, _squeezed(column.shape[1:])) for name, column in columns.items())
     flat = [column.reshape(-1, math.prod(column.shape[1:])) for column in columns.values()]
     # This copies, as it must: g may fill the same array again.
-    values = np.concatenate(flat, axis=1)
-    return [Outcome(row, margins, named, _faults(row, margins)) for row in values]
+    entries = np.concatenate(flat, axis=1)
+    kinds = (
+        entries.imag.astype(np.int8) if np.iscomplexobj(entries) else np.zeros((len(entries), 0))
+    )
+    return [
+        Outcome(row, margins, named, _faults(row, margins), own if own.any() else None)
+        for row, own in zip(np.ascontiguousarray(entries.real), kinds, strict=True)
+    ]
 
 
 def _faults(values: Array, margins: Margins) -> str | None:
@@ -164,7 +175,11 @@ def _is_missing(value: Any) -> bool:
 
 
 def _numbers(value: Any) -> Array:
-    """Convert numbers of any shape to float64, with NaN for those that are missing."""
+    """Convert numbers of any shape to float64, with NaN for those that are missing.
+
+    A bound becomes a complex number whose imaginary part is its `Kind`. So it keeps its place
+    through all stacking and reshaping, and runs without bounds pay nothing.
+    """
     if isinstance(value, Tensor):
         tensor = value.detach().cpu()
         value = (tensor.double() if tensor.is_floating_point() else tensor).numpy()
@@ -188,7 +203,9 @@ def _numbers(value: Any) -> Array:
     return np.stack(np.broadcast_arrays(*parts))
 
 
-def _number(value: Any) -> float:
+def _number(value: Any) -> float | complex:
+    if isinstance(value, Bound):
+        return complex(value.value, Kind.ABOVE if isinstance(value, AtLeast) else Kind.AT_MOST)
     if _is_missing(value):
         return math.nan
     if isinstance(value, bool):
@@ -199,6 +216,7 @@ def _number(value: Any) -> float:
     if not hasattr(value, "__float__"):
         raise TypeError(
             f"Each margin must be one real number, not {type(value).__name__} "
-            f"{reprlib.repr(value)}. g gives a number, an array, or a flat dict of those."
+            f"{reprlib.repr(value)}. g gives a number, AtLeast or AtMost, an array, or a flat "
+            "dict of those."
         )
     return float(value)

@@ -8,11 +8,13 @@ check if the study itself asked for the point again, to test data that it was gi
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_array, csgraph
 
 from torchrel.records.ledger import Ledger, Point, Run, run_key, stack_margins
+from torchrel.records.outcomes import Outcome
 from torchrel.records.points import Array
 from torchrel.records.rows import Rows
 from torchrel.records.sameness import close_pairs, same_values, value_error
@@ -66,7 +68,8 @@ def classify_rows(ledger: Ledger, rows: Rows, *, given: bool = False) -> Classif
         The new rows. A run that the table holds twice needs two entries in the ledger to be known.
     """
     x, margins = rows.x, ledger.margins
-    values = [None if each.error else each.arranged(margins).values for each in rows.outcomes]
+    outcomes = [Outcome() if each.error else each.arranged(margins) for each in rows.outcomes]
+    values = [each.values if each.margins else None for each in outcomes]
     runs, pending = dict(enumerate([*ledger.runs, *ledger.withdrawn])), dict(ledger.pending)
 
     def take(points: dict[int, Point], candidates: list[int]) -> dict[int, int]:
@@ -76,7 +79,7 @@ def classify_rows(ledger: Ledger, rows: Rows, *, given: bool = False) -> Classif
             del points[key]
         return {candidates[k]: key for k, key in matches.items()}
 
-    known = _take_equal(ledger, runs, x, values)
+    known = _take_equal(ledger, runs, x, values, [each.kinds for each in outcomes])
     rest = [row for row in range(len(x)) if row not in known]
     answers = take(pending, rest)
     # When the study checks a given point, the answer looks exactly like a row that it knows. Such
@@ -122,7 +125,9 @@ def find_corrections(ledger: Ledger) -> dict[Run, Run]:
     # The ratio of the scatter of g to that of the points is a rough average of g's slope.
     slope = y.clip(-1e100, 1e100).std(axis=0) / max(np.sqrt(x.var(axis=0).mean()), 1e-12)
     slack = _STEEPEST * slope * np.linalg.norm(x[later] - x[earlier], axis=1, keepdims=True)
-    differing = {*later[~same_values(y[earlier], y[later], slack)].tolist()}
+    same = same_values(y[earlier], y[later], slack)
+    same &= _same_kinds([runs[k].kinds for k in earlier], [runs[k].kinds for k in later])
+    differing = {*later[~same].tolist()}
     corrected: dict[Run, Run] = {}
     valid: dict[int, list[Run]] = defaultdict(list)  # By group, the runs that still count.
     for k, (run, point) in enumerate(zip(runs, group.tolist(), strict=True)):
@@ -160,8 +165,17 @@ def find_repeats(ledger: Ledger, corrections: Mapping[Run, Run]) -> Repeats:
     return Repeats({rows[old]: rows[new] for old, new in corrections.items()}, checks, offsets)
 
 
+def _same_kinds(first: Sequence[Any], second: Sequence[Any]) -> np.ndarray:
+    """For each pair of runs, given their `kinds`: whether the same margins are the same bounds."""
+    return np.array(list(map(np.array_equal, first, second)), dtype=bool)
+
+
 def _take_equal(
-    ledger: Ledger, runs: dict[int, Run], x: Array, values: Sequence[Array | None]
+    ledger: Ledger,
+    runs: dict[int, Run],
+    x: Array,
+    values: Sequence[Array | None],
+    kinds: Sequence[np.ndarray | None],
 ) -> set[int]:
     """Return the rows that equal one of `runs` in point and values, and remove those runs."""
     # Exact copies are found first, by their digests. In the search for rounded copies below, n
@@ -169,7 +183,7 @@ def _take_equal(
     copies, known = defaultdict(list), set()
     for k, run in runs.items():
         copies[run.key].append(k)
-    for row, key in enumerate(map(run_key, x, values)):
+    for row, key in enumerate(map(run_key, x, values, kinds)):
         if copies.get(key):
             known.add(row)
             del runs[copies[key].pop()]
@@ -192,6 +206,7 @@ def _take_equal(
     # The search runs both ways, since the table may have fewer digits than before, or more.
     rows, places = np.concatenate([close_pairs(*new, old[0]), close_pairs(*old, new[0])[:, ::-1]]).T
     same = same_values(old_y[places], new_y[rows])
+    same &= _same_kinds([runs[keys[k]].kinds for k in places], [kinds[k] for k in rows])
     for row, place in zip(rows[same].tolist(), places[same].tolist(), strict=True):
         if row not in known and keys[place] in runs:
             known.add(row)

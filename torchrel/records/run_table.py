@@ -10,8 +10,17 @@ import numpy as np
 
 from torchrel.inputs import Inputs, joint_of
 from torchrel.inputs.joint.transform import Joint
+from torchrel.records.bounds import AtLeast, AtMost, Bound
 from torchrel.records.margins import MEMBER, UNNAMED, Margins
-from torchrel.tables.cells import clean, fold, is_absent, is_error, mark_as_text, readings
+from torchrel.tables.cells import (
+    clean,
+    fold,
+    is_absent,
+    is_error,
+    mark_as_text,
+    readings,
+    split_bound,
+)
 from torchrel.tables.headings import bare_name, match_headings
 from torchrel.tables.search import find_table
 from torchrel.tables.table import Table, labels_summary, listed
@@ -34,7 +43,8 @@ class Runs:
 
     Attributes:
         X: The points, n × d, with columns in the order of the inputs' names.
-        y: The n values or arrays under each margin's name, with NaN where a cell has none.
+        y: The n values or arrays under each margin's name, with NaN where a cell has none. An
+            array that has a bound is one of objects.
         rows: The row of each run in the file.
         left_out: The warning to give if the table holds numbers that were not used.
         has_other_rows: Whether those include rows, which could be runs.
@@ -234,17 +244,21 @@ def _input_column(table: Table, column: int, joint: Joint, name: str) -> list[fl
     return [value(row, cells[column]) for row, cells in table.rows.items()]
 
 
-def _value(table: Table, row: int, column: int) -> float:
-    """The value of a margin, or NaN for a run that failed."""
+def _value(table: Table, row: int, column: int) -> float | Bound:
+    """The value of a margin or a bound on it, or NaN for a run that failed."""
     cell = table.rows[row][column]
     if is_absent(cell) or is_error(cell):
         return math.nan
+    if (bound := split_bound(cell)) and math.isfinite(
+        value := table.number(row, column, bound[1]) or 0
+    ):
+        return AtLeast(value) if bound[0] else AtMost(value)
     if not readings(cell) and not str(cell).startswith("="):
         raise table.error(
             row,
             column,
-            f"{cell!r} is not a number. Give the margin, which is at most 0 for failure, or leave "
-            "the cell empty for a run that gave no value.",
+            f"{cell!r} is not a number. Give the margin, which is at most 0 for failure, or a "
+            "bound such as >0.4 or <=0, or leave the cell empty for a run that gave no value.",
         )
-    value = table.number(row, column)
-    return math.nan if value is None else value
+    number = table.number(row, column)
+    return math.nan if number is None else number

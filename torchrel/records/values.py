@@ -1,4 +1,4 @@
-"""Converts the margins of one run to the journal's fields `y` and `arrays`, and back."""
+"""Converts the margins of one run to the journal's fields, and back."""
 
 import base64
 import math
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchrel._base import finite
+from torchrel._base import Kind, finite
 from torchrel.records.margins import MOST_LISTED, Margins
 from torchrel.records.outcomes import Outcome
 from torchrel.records.points import Array
@@ -17,6 +17,8 @@ from torchrel.records.points import Array
 _DTYPE = "<f8"
 # Higher levels of compression take several times as long, and save only a few per cent more.
 _COMPRESSION = 1
+BOUND_FIELDS = {"at_least": Kind.ABOVE, "at_most": Kind.AT_MOST}
+"""The fields that name the margins whose numbers are bounds."""
 
 
 def to_fields(outcome: Outcome) -> dict[str, Any]:
@@ -28,17 +30,22 @@ def to_fields(outcome: Outcome) -> dict[str, Any]:
     Returns:
         The field `y`, which is meant for a person to read: it has each number, and the least member
         of each array. If there are arrays, the field `arrays` has all their members. A short vector
-        without a name is instead written member by member in `y`.
+        without a name is instead written member by member in `y`. If some of the numbers are
+        bounds, the `BOUND_FIELDS` list their names.
     """
     margins, values = outcome.margins, outcome.values
     if margins is None:
         return {"y": {}}
+    bounds = {}
+    for field, kind in BOUND_FIELDS.items() if outcome.kinds is not None else ():
+        if columns := np.flatnonzero(outcome.kinds == kind).tolist():
+            bounds[field] = [margins[column] for column in columns]
     if margins.is_vector and len(margins) <= MOST_LISTED:
-        return {"y": dict(zip(margins, map(_or_null, values), strict=True))}
+        return {"y": dict(zip(margins, map(_or_null, values), strict=True))} | bounds
     parts = {each.name: values[each.span].reshape(each.shape) for each in margins.outputs}
     arrays = {name: part for name, part in parts.items() if part.ndim}
     y = {name: _or_null(part.min()) for name, part in parts.items()}
-    return {"y": y, "arrays": arrays} if arrays else {"y": y}
+    return ({"y": y, "arrays": arrays} if arrays else {"y": y}) | bounds
 
 
 def from_fields(event: Mapping[str, Any]) -> Outcome:
@@ -51,7 +58,7 @@ def from_fields(event: Mapping[str, Any]) -> Outcome:
         The run's outcome.
 
     Raises:
-        ValueError: A value is not a finite number, or `y` and `arrays` disagree.
+        ValueError: A value is not a finite number, or the fields disagree.
     """
     parts = {name: np.array(finite(value, name)) for name, value in event["y"].items()}
     for name, array in event.get("arrays", {}).items():
@@ -62,7 +69,11 @@ def from_fields(event: Mapping[str, Any]) -> Outcome:
     if not parts:
         raise ValueError("it has neither margins nor an error")
     margins = Margins.of((name, part.shape) for name, part in parts.items())
-    return Outcome(np.concatenate([part.ravel() for part in parts.values()]), margins, named=True)
+    kinds = np.zeros(len(margins), dtype=np.int8)
+    for field, kind in BOUND_FIELDS.items():
+        kinds[[margins.index(name) for name in event.get(field, ())]] = kind
+    values = np.concatenate([part.ravel() for part in parts.values()])
+    return Outcome(values, margins, named=True, kinds=kinds if kinds.any() else None)
 
 
 def pack(array: Array) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from torchrel._base import Kind
 from torchrel.explain.display import value_text
 from torchrel.inputs import DiscreteLaw, Inputs, joint_of
 from torchrel.records.data import Evaluations
@@ -21,6 +22,7 @@ _MOST_MARGINS = 8
 # A browser takes seconds to lay out this many values, so further tables are left out. The first one
 # is always shown.
 _MOST_VALUES = 150_000
+_SYMBOLS = {Kind.ABOVE: ">", Kind.AT_MOST: "≤"}
 _ORIGINS = {
     "new": "run in the call that gave this answer",
     "stored": "run by an earlier call, and kept in the study's journal",
@@ -38,12 +40,15 @@ class _Column:
         return min(max(map(len, (self.name, *self.cells))), _WIDEST) + _GAP
 
 
-def run_parts(record: AnswerRecord, unsafe: Sequence[bool] | None) -> list[Html]:
+def run_parts(
+    record: AnswerRecord, unsafe: Sequence[bool] | None, decided: Sequence[bool] = ()
+) -> list[Html]:
     """List the runs of an answer.
 
     Args:
         record: The answer's record.
         unsafe: Whether the structure fails at each run. None if that is unknown or has no meaning.
+        decided: Whether each run shows that, if the record's sources do not say.
 
     Returns:
         A legend, and as many tables as the columns need.
@@ -55,6 +60,8 @@ def run_parts(record: AnswerRecord, unsafe: Sequence[bool] | None) -> list[Html]
         "failed" if not ok else "" if unsafe is None else "unsafe" if unsafe[row] else "safe"
         for row, ok in enumerate(told.succeeded.tolist())
     ]
+    for row in [*record.sources.undecided, *(k for k, each in enumerate(decided) if not each)]:
+        outcomes[row] = "open" if told.succeeded[row] else "failed"
     for row in record.sources.set_aside:
         outcomes[row] = "left out"
     numbers = _Column("Run", [str(row + 1) for row in range(len(told))])
@@ -78,6 +85,8 @@ def _legend(told: Evaluations, space: Inputs, outcomes: list[str]) -> list[str]:
         meanings["failed"] = "the run gave no value, for the reason below it"
     if "unsafe" in outcomes:
         meanings["unsafe"] = "g ≤ 0" if len(told.margins) == 1 else "the structure fails there"
+    if "open" in outcomes:
+        meanings["open"] = "its bound leaves open whether it is safe"
     if "left out" in outcomes:
         meanings["left out"] = "not used, because later runs correct or contradict it"
     return [
@@ -85,6 +94,7 @@ def _legend(told: Evaluations, space: Inputs, outcomes: list[str]) -> list[str]:
         *(f"{word.capitalize()}: {text}." for word, text in meanings.items()),
         f"Of the {len(told.margins):,} margins, the least is shown with its name."
         * (len(told.margins) > _MOST_MARGINS),
+        "A number after > or ≤ is a bound that the run gave." * bool(told.bounded.any()),
         "A field is given by the coefficients of its terms." * bool(joint_of(space).fields),
     ]
 
@@ -92,8 +102,14 @@ def _legend(told: Evaluations, space: Inputs, outcomes: list[str]) -> list[str]:
 def _margins(told: Evaluations) -> list[_Column]:
     """The columns for the values of g. Of many margins, only the least is shown, with its name."""
     y, margins = told.y.numpy(force=True), told.margins
+    kinds, rows = told.kinds.expand(y.shape).numpy(force=True), np.arange(len(y))
+
+    def cells(at: int | np.ndarray) -> list[str]:
+        pairs = zip(kinds[rows, at].tolist(), _numbers(y[rows, at], 5), strict=True)
+        return [_SYMBOLS.get(kind, "") + number for kind, number in pairs]
+
     if len(margins) <= _MOST_MARGINS:
-        return [_Column(name, _numbers(y[:, k], 5)) for k, name in enumerate(margins)]
+        return [_Column(name, cells(k)) for k, name in enumerate(margins)]
     # Arrays may differ in their units, so each shows its own least member if they are few.
     spans = [
         (f"Least {each.name}" if each.is_array else each.name, each.span)
@@ -102,7 +118,7 @@ def _margins(told: Evaluations) -> list[_Column]:
     columns = []
     for name, span in spans if len(spans) <= _MOST_MARGINS else [("Least", slice(0, len(margins)))]:
         part = y[:, span]
-        columns.append(_Column(name, _numbers(part.min(1), 5)))
+        columns.append(_Column(name, cells(span.start + part.argmin(1))))
         if part.shape[1] > 1:
             places = zip(part.argmin(1).tolist(), told.succeeded.tolist(), strict=True)
             columns.append(_Column("at", [margins[span.start + k] * ok for k, ok in places]))

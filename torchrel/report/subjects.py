@@ -217,4 +217,5 @@ def _along(answer: Tail | Curve, places: str) -> Row:
 
 def _at_or_below_zero(answer: Answer) -> list[bool] | None:
     """Whether each run is unsafe, if there is one margin. With several, that takes the system."""
-    return (answer.y <= 0).tolist() if answer.y.ndim == 1 else None
+    most = record_of(answer).runs.observations().most
+    return (most[:, 0] <= 0).tolist() if answer.y.ndim == 1 else None

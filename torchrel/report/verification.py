@@ -41,4 +41,4 @@ def verification_parts(check: Verification) -> tuple[list[Html], list[Html]]:
         ),
         table([*summary.rows, ("Seed", str(check.seed)), fingerprint_row(check)]),
         table(*notes),
-    ], run_parts(record, final.unsafe(record.runs).tolist())
+    ], run_parts(record, final.unsafe(record.runs).tolist(), final.decided(record.runs).tolist())

@@ -65,7 +65,7 @@ def on_sign(case: Case, status: Status, pf: float, *, all_seen: bool = False) ->
     median_fails = case.pool.probability_at(torch.zeros_like(data.u[:1])) > 0.5
     y = data.y[data.succeeded]
     all_failed = "Every run gave g ≤ 0. " if failing[data.succeeded].all() else ""
-    if median_fails and ((y == 0) | (y == 1)).all() and not data.kinds[data.succeeded].any():
+    if median_fails and ((y == 0) | (y == 1)).all() and not data.bounded.any():
         yield Note(
             f"{all_failed}g gives only 0 or 1, and 0 at the inputs' medians, so it looks like a "
             "failure flag. Failure is g ≤ 0, which counts 0 as failure. Return a margin such as "
@@ -136,7 +136,7 @@ def _on_bounds(known: Knowledge) -> Iterator[Note]:
     told, plateaus, valued = known.sources.told, known.fits.plateaus, known.data.succeeded
     believed = sorted({*range(len(told))} - {*known.sources.set_aside})
     rows, kinds = valued.new_tensor(believed, dtype=torch.long), known.data.kinds
-    causes = {"returned a bound": rows[valued & kinds.any(1)].tolist()}
+    causes = {"returned a bound": rows[known.data.bounded].tolist()}
     if plateaus:
         on = plateaus.holds(known.data.y) & (kinds == Kind.VALUE)
         columns = on.any(0).nonzero()[:, 0].tolist()
@@ -164,6 +164,9 @@ def _on_failed_runs(case: Case, status: Status) -> Iterator[Note]:
     first = reasons[0].strip().partition("\n")[0]
     count = f"{len(reasons)} of {len(case.data)} runs gave no value (the first: {first})."
     retry = "After mending the solver, pass retry_failed=True to run them again."
+    as_failure = ' If a failed run means that the structure fails, pass on_error="failure".'
+    if case.known.sources.undecided:
+        retry, as_failure = "To decide a run, AtLeast needs 0 or more, and AtMost 0 or less.", ""
     if case.known.on_error == "failure":
         yield Note(f"{count} Their region counts as failure. {retry}", warns=False)
     elif not case.skips_region:
@@ -172,6 +175,6 @@ def _on_failed_runs(case: Case, status: Status) -> Iterator[Note]:
         yield Note(
             f"{count} They cluster in a region of probability about {case.skipped:.2g} that is "
             "left undecided, and the interval allows for all of it being safe or unsafe. "
-            f'{retry} If a failed run means that the structure fails, pass on_error="failure".',
+            f"{retry}{as_failure}",
             warns=status != Status.CONVERGED,
         )

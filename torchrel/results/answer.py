@@ -17,6 +17,7 @@ from torchrel.explain.tables import Tabulated, json_ready
 from torchrel.inputs import Inputs, joint_of
 from torchrel.learning.sources import Sources
 from torchrel.models.calibrated.calibration import PredictionErrors
+from torchrel.records.bounds import Bound
 from torchrel.records.data import Evaluations
 from torchrel.records.journal import release
 from torchrel.results.final import FinalState
@@ -141,7 +142,7 @@ class Answer(Tabulated):
 
         Returns:
             A DataFrame with a column for each input and each margin, in the form that `data=`
-            takes.
+            takes. A bound is an `AtLeast` or `AtMost`, and is saved as >0.4 or <=0.
         """
         try:
             import pandas as pd
@@ -154,7 +155,7 @@ class Answer(Tabulated):
         for states in joint_of(space).discrete:
             labels = dict(zip(states.law.values, states.law.labels, strict=True))
             frame[states.name] = frame[states.name].map(labels)
-        values = pd.DataFrame(runs.y.numpy(force=True), columns=list(runs.margins))
+        values = pd.DataFrame(runs.entries, columns=list(runs.margins)).infer_objects()
         return pd.concat([frame, values], axis=1)
 
     def to_dict(self) -> dict[str, Any]:
@@ -162,12 +163,15 @@ class Answer(Tabulated):
 
         Returns:
             The numbers and the runs as strict JSON, with None for a number that is not finite. `X`,
-            and the `y` of a system, are dicts of columns by name.
+            and the `y` of a system, are dicts of columns by name. A bound is text, as in ">0.4".
         """
-        margins, names, y = self._record.runs.margins, self._record.space.names, self.y
+        told, names = self._record.runs, self._record.space.names
+        y = [
+            [str(e) if isinstance(e, Bound) else e for e in own] for own in told.entries.T.tolist()
+        ]
         runs = {
             "X": dict(zip(names, self.X.T.tolist(), strict=True)),
-            "y": dict(zip(margins, y.T.tolist(), strict=True)) if y.ndim > 1 else y.tolist(),
+            "y": dict(zip(told.margins, y, strict=True)) if len(y) > 1 else y[0],
         }
         return json_ready(self._numbers() | self._attributes(*_PLAIN) | runs)
 

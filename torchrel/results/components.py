@@ -168,7 +168,7 @@ class Components:
 
     def _from_own_pool(self, column: int) -> Estimate:
         """Estimate one margin's Pf. If nothing suggests that it fails, give only an upper bound."""
-        margin, failed = self.member(column), self.data.y[:, column] <= 0
+        margin, failed = self.member(column), self.data.observations().margins(column).most <= 0
         pool = self._pool([self.fits.extended(margin.posterior)], failed)
         alone = replace(
             self.assessment, pool=pool, uncertainty=[self.fits.uncertainty_of(margin)],
@@ -198,7 +198,7 @@ class Components:
         """Compute a profile. Each of `arrays` holds the columns of one array of that `shape`."""
         columns = torch.stack([torch.arange(a.start, a.stop, device=HOST) for a in arrays])
         owners = self._places[0, columns].unique().tolist()
-        failed = (self.data.y[:, columns.flatten()] <= 0).any(1)
+        failed = (self.data.observations().most[:, columns.flatten()] <= 0).any(1)
         pool = self._pool([self._minimum_of(owner) for owner in owners], failed)
         # Subsample the pool, in proportion to the chance that any member fails if the surrogates
         # are at the lower ends of their 95 % bands.

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchrel._base import Observations
 from torchrel.explain.view import Prediction, View
 from torchrel.learning.fits import Fits
 from torchrel.models.arrays.shared import ArraySurrogate
 from torchrel.moments.estimate import Z_95
 from torchrel.moments.pool import PoolPosterior
-from torchrel.moments.systems import fails
+from torchrel.moments.systems import fails, undecided
 from torchrel.records.data import Evaluations
 from torchrel.results.components import Components
 
@@ -41,8 +42,17 @@ class FinalState:
         """
         if not runs.succeeded.any():
             return runs.succeeded
-        y = runs.observations().most[:, self.runs.margins.positions_in(runs.margins)]
-        return fails(self.fits.system, self.fits.subsystems, y)
+        return fails(self.fits.system, self.fits.subsystems, self._arranged(runs).most)
+
+    def decided(self, runs: Evaluations) -> Tensor:
+        """Return whether each of `runs`, as for `unsafe`, shows if the system fails."""
+        if not runs.bounded.any():
+            return runs.succeeded
+        return ~undecided(self.fits.system, self.fits.subsystems, self._arranged(runs))
+
+    def _arranged(self, runs: Evaluations) -> Observations:
+        columns = self.runs.margins.positions_in(runs.margins)
+        return runs.observations().margins(torch.as_tensor(columns, device=runs.y.device))
 
     @property
     def view(self) -> View:

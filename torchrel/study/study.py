@@ -94,6 +94,7 @@ class Study:
         """All evaluations so far, as `tell` and `analyze(data=...)` take them. Nothing is fitted.
 
         That is X, n × d, and y: n values, or a dict with n rows under each name; NaN if failed.
+        Those are tensors, or lists if any run gave a bound.
         """
         data = self._loop.ledger.evaluations(self._loop.options.device)
         return data.x, data.values
@@ -133,6 +134,7 @@ class Study:
                 path of a CSV or xlsx file that has the values too; rows told before are skipped.
             y: For each point a value, an array, or a dict of those; or a DataFrame or dict
                 with n rows under each name. NaN, None or an exception marks a failed run.
+                `AtLeast` or `AtMost` may stand in place of any value.
 
         A value for a point that was told before corrects the earlier value, unless `noise` is set.
         If `X` or `y` is refused, or the disk is full, none of the points is recorded.

@@ -23,6 +23,7 @@ _INVISIBLE = re.compile(r"[\0\ufeff\u200b]|\x1b\[[\d;]*m")
 _PLAIN = re.compile(r"-?\d+\.(?!\d{3}$)\d+(e[+-]\d\d)?", re.ASCII)
 # Accounting formats write a negative number as (3.25) or 3.25-.
 _NEGATIVE = re.compile(r"\(([\d.][^()]*)\)|([\d.].*)-")
+_BOUND = re.compile(r"([<>]=?|[≤≥≦≧⩽⩾＜＞]) ?(.+)")
 _INFINITY = re.compile(r"([+-]?)(inf|infinity|∞|1[.,]#inf[\de+]*)", re.IGNORECASE)
 _NUMBER = {
     mark: re.compile(
@@ -102,6 +103,12 @@ def readings(cell: Any) -> dict[str, float]:
         value = float(f"{match['sign']}{whole or 0}.{match['part'] or 0}e{power}")
         found[mark] = Percentage(value) if match["percent"] else value
     return found
+
+
+def split_bound(cell: Any) -> tuple[bool, str] | None:
+    """For a cell such as >0.4 or ≤ 0: whether it is a lower bound, and the text of its number."""
+    match = _BOUND.fullmatch(str(cell))
+    return (match[1][0] in ">≥≧⩾＞", match[2]) if match and readings(match[2]) else None
 
 
 def _plain_character(character: str) -> str:

@@ -10,7 +10,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
-from torchrel.tables.cells import fold, is_absent, is_error, readings
+from torchrel.tables.cells import fold, is_absent, is_error, readings, split_bound
 from torchrel.tables.grid import Grid, Row
 from torchrel.tables.headings import Wanted, bare_name, loose_key, match_headings
 from torchrel.tables.units import holds_number, is_unit, names_transform, split_suffix
@@ -153,7 +153,8 @@ class Table:
             self._marks, self._has_thousands = {decimal}, True
             return
         for j, row in itertools.product(columns, self._below.values()):
-            if isinstance(cell := row[j], str) and len(marks := readings(cell)) == 1:
+            cell = bound[1] if (bound := split_bound(row[j])) else row[j]
+            if isinstance(cell, str) and len(marks := readings(cell)) == 1:
                 self._marks |= marks.keys()
                 self._has_thousands |= "." in cell and "," in cell
         if not self._marks and self.grid.separator != ";":

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from torchrel.tables.cells import readings
+from torchrel.tables.cells import readings, split_bound
 
 _PREFIX = "(?:[pnuµμmcdhkg]|kilo|milli|centi|micro|mega|giga)?"
 _SYMBOL = "m|g|s|a|k|mol|n|pa|j|w|v|hz|l|t|h|f|c|bar|rad|wh|ohm|ω|gal|mpa"
@@ -57,8 +57,8 @@ def is_unit(text: str) -> bool:
 
 
 def holds_number(cell: Any) -> bool:
-    """Whether a cell is a number, a formula, or a quantity such as `2.5 m` or `[2, 8]`."""
-    if readings(cell) or re.match(r"=[\w(]", str(cell)):
+    """Whether a cell is a number, a bound, a formula, or a quantity such as `2.5 m` or `[2, 8]`."""
+    if readings(cell) or split_bound(cell) or re.match(r"=[\w(]", str(cell)):
         return True
     is_short = isinstance(cell, str) and len(cell) <= _LONGEST_HEADING
     match = _QUANTITY.fullmatch(cell) if is_short else None

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import spatial, stats
 
 from torchrel.evaluation.driver.failures import Rerun
+from torchrel.records.bounds import BY_KIND, extent, least_change
 from torchrel.records.ledger import Run
 from torchrel.records.points import Array
 from torchrel.study.loop import Loop
@@ -44,16 +45,17 @@ def compare_with_stored(loop: Loop, rerun: Rerun, tolerance: float) -> str:
                 del gaps[row]  # Some solvers fail at random, so one failure proves no change.
                 continue
             try:
-                values = attempt.outcome.arranged(loop.ledger.margins).values
+                new = attempt.outcome.arranged(loop.ledger.margins)
             except ValueError:
                 was, now = loop.ledger.margins, attempt.outcome.margins
                 raise _refusal(loop, f"Its margins were {was}, and are now {now}.") from None
-            gaps[row].append((values - y[row]) / typical)
+            entries = (y[row], runs[row].kinds), (new.values, new.kinds)
+            gaps[row].append(least_change(*(extent(*each) for each in entries)) / typical)
             gap = np.abs(gaps[row][-1])
             if gap.max() > tolerance and not first_gap:
                 name = (loop.ledger.margins or ())[column := int(gap.argmax())]
-                first_gap = f"At {attempt.point}, {name} was {y[row, column]:.6g} and is now "
-                first_gap += f"{values[column]:.6g}."
+                before, after = (_text(values, kinds, column) for values, kinds in entries)
+                first_gap = f"At {attempt.point}, {name} was {before} and is now {after}."
             is_repeated = repeats > 1 and np.ptp(gaps[row], axis=0).max() < _FALSE_ALARM * gap.max()
             if is_repeated and gap.max() > tolerance and loop.options.noise is None:
                 raise _refusal(loop, first_gap)  # Noise would not give the same difference twice.
@@ -71,6 +73,12 @@ def compare_with_stored(loop: Loop, rerun: Rerun, tolerance: float) -> str:
     )
 
 
+def _text(values: Array, kinds: np.ndarray | None, column: int) -> str:
+    bound = None if kinds is None else BY_KIND.get(int(kinds[column]))
+    text = f"{values[column]:.6g}"
+    return f"{bound.__name__}({text})" if bound else text
+
+
 def _revealing_rows(loop: Loop, runs: list[Run], y: Array) -> list[int]:
     """The runs at which an edit that matters to Pf would show. `runs` has the likeliest first."""
     assert loop.ledger.margins is not None
@@ -79,9 +87,11 @@ def _revealing_rows(loop: Loop, runs: list[Run], y: Array) -> list[int]:
     distance = np.abs(least / np.abs(least).max(0).clip(min=1e-100)).min(1)  # From g = 0.
     # An input at its median, or two at the same quantile, can hide a new factor or a swap.
     is_special = np.diff(np.sort(np.abs(u)), prepend=0).min(1) < 1e-9
-    # Where g is flat, as a clipped or pass/fail margin is, only a change of side shows.
+    # Where g is flat or a bound, as a clipped or pass/fail margin is, only a change of side shows.
     is_flat = stats.rankdata(distance, "min") < stats.rankdata(distance, "max")
-    fails = np.flatnonzero((least <= 0).any(1))
+    is_flat |= [run.kinds is not None and run.kinds.all() for run in runs]
+    most = [extent(own, run.kinds)[1].min() for own, run in zip(y, runs, strict=True)]
+    fails = np.flatnonzero(np.array(most) <= 0)
     safe = np.setdiff1d(np.arange(len(u)), fails)
     if (~is_flat).sum() < 2 and len(fails) and len(safe):
         lengths, neighbours = spatial.KDTree(u[safe]).query(u[fails])

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchrel.evaluation.solver.templates import canonical
+from torchrel.records.bounds import Bound
 
 
 class Reader:
@@ -55,4 +56,4 @@ def _finite(margins: Any) -> bool:
         margins = list(margins.values())
     if isinstance(margins, list | tuple):
         return bool(margins) and all(map(_finite, margins))
-    return hasattr(margins, "__float__") and math.isfinite(margins)
+    return isinstance(margins, Bound) or (hasattr(margins, "__float__") and math.isfinite(margins))
