@@ -14,6 +14,7 @@ from torchrel.models.calibrated.margins import ModelUncertainty
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.systems import System
 from torchrel.pools import Domain, Draws
+from torchrel.questions.probability import Probability
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.audits import plan_audits
 from torchrel.stopping.goal import Goal
@@ -76,6 +77,22 @@ def widest_gap(headings):
 
 def off(heading, target):
     return abs((heading - target + 180) % 360 - 180)
+
+
+@pytest.mark.parametrize("heading", [UNIFORM, tr.Normal(mean=350, std=50)])
+def test_the_initial_design_goes_round_the_circle_and_stays_wide(heading):
+    inputs = with_heading(heading)
+    u = Probability(inputs).initial_design(tr.ImportancePool(), domain_of(inputs), 10, 0)
+    assert not u[0].any()
+    assert widest_gap(inputs.to_physical(u)[:, 0]) == pytest.approx(40, abs=0.1)
+    assert u[:, 1:].norm(dim=1).max() == pytest.approx(5)
+
+
+def test_an_angle_that_keeps_to_a_sector_has_true_tails():
+    inputs = with_heading(tr.Normal(mean=350, std=10))
+    domain, pool = domain_of(inputs), tr.ImportancePool()
+    design = Probability(inputs).initial_design(pool, domain, 10, 0)
+    assert torch.equal(design, pool.design(domain.draws, 10, 0))
 
 
 def test_probes_spread_round_the_circle_while_other_inputs_are_extreme():
@@ -161,7 +178,7 @@ def test_the_design_heading_is_the_circular_mean_and_counts_as_far_as_it_is_rare
 
 
 def test_neighbouring_sectors_across_the_seam_are_one_mode():
-    inputs = with_heading(tr.Discrete(dict.fromkeys(range(0, 360, 30), 1 / 12)))
-    found = [explain_exactly([margin(inputs, partial(one_way, weak=w))], inputs) for w in (0, 150)]
-    assert [[mode.point["heading"] for mode in each.modes] for each in found] == [[0], [150]]
+    inputs = with_heading(tr.Discrete(dict.fromkeys(range(0, 360, 45), 1 / 8)))
+    found = [explain_exactly([margin(inputs, partial(one_way, weak=w))], inputs) for w in (10, 145)]
+    assert [[mode.point["heading"] for mode in each.modes] for each in found] == [[0], [135]]
     assert found[0].importance == pytest.approx(found[1].importance, abs=0.03)

@@ -221,7 +221,9 @@ def _roots(view: View, cut: list[int], minima: Tensor, circles: Circles) -> Tens
         sideways = normalize(directions[others] - cosines * directions[i])
         angles = t * cosines.acos()
         arcs = angles.cos() * directions[i] + angles.sin() * sideways
-        arcs = arcs * (torch.lerp(radii[i], radii[others], t) + _LOW_RIDGE)
+        # Round a circle the distance to failure can fall in steps, from one sector to the next.
+        ends = radii[i] if circles.round else radii[others]
+        arcs = arcs * (torch.lerp(radii[i], ends, t) + _LOW_RIDGE)
         turning = phases[i] + t * shortest(phases[others] - phases[i])
         facing = circles.turned(minima[i].repeat(len(t) * len(others), 1), turning.flatten(0, 1))
         unsafe = (view.means(circles.with_radial(facing, arcs.flatten(0, 1)))[:, cut] <= 0).all(1)

@@ -13,10 +13,11 @@ from functools import partial
 import torch
 
 from torchrel._base import Kind, Observations, Subsystem
+from torchrel.inputs import Circles
 from torchrel.models.arrays.shared import ArraySurrogate
 from torchrel.models.calibrated.margins import MarginSurrogate
 from torchrel.models.interface.surrogates import FittedSurrogate
-from torchrel.models.regions.classifier import ClassifierState, fit_classifier
+from torchrel.models.regions.classifier import ClassifierState, Spaces, fit_classifier
 from torchrel.moments.systems import System
 
 # A crash belongs to a region of its own if the structure is predicted to be safe there by this many
@@ -33,6 +34,7 @@ def collapse_bounds(
     subsystems: list[Subsystem],
     margins: list[MarginSurrogate],
     crashed: Observations,
+    circles: Circles,
 ) -> Observations:
     """Find the crashes that continue the failure region of g.
 
@@ -41,6 +43,7 @@ def collapse_bounds(
         subsystems: Which margins are learnt together.
         margins: The subsystems' surrogates, fitted without any crash.
         crashed: The c runs that gave no value.
+        circles: Measures the distances between them.
 
     Returns:
         Those runs. At each that continues the failure region, the margins that are likeliest to
@@ -57,7 +60,7 @@ def collapse_bounds(
     # A crash that could be either goes with the nearest one that is clear.
     clear, separate = (score <= 0) | (score > _SEPARATE), score > _SEPARATE
     if separate.any():
-        separate = separate[clear][torch.cdist(u, u[clear]).argmin(1)]
+        separate = separate[clear][circles.distances(u, u[clear]).argmin(1)]
     for row in (~separate).nonzero()[:, 0].tolist():
         for k in cut_sets[likeliest[row]]:
             columns, fitted = subsystems[k].columns, margins[k].fitted
@@ -68,7 +71,11 @@ def collapse_bounds(
 
 
 def crash_region(
-    labels: Observations, on_error: str, state: ClassifierState | None, set_columns: Sequence[int]
+    labels: Observations,
+    on_error: str,
+    state: ClassifierState | None,
+    set_columns: Sequence[int],
+    spaces: Spaces,
 ) -> tuple[FittedSurrogate | None, ClassifierState | None]:
     """Fit a classifier to where the runs gave no value.
 
@@ -78,16 +85,17 @@ def crash_region(
         state: The classifier's state from the last step.
         set_columns: The columns that parameters set. A solver often fails beyond some value of a
             parameter, so the boundary may be a threshold on one of these.
+        spaces: The coordinates that surrogates read.
 
     Returns:
         A classifier that is negative in the region, or None if there is no region; and its state.
     """
     n, crashed = len(labels), int(labels.are(Kind.AT_MOST).sum())
     if on_error == "failure" and crashed:
-        return fit_classifier(labels, state)
+        return fit_classifier(labels, state, spaces=spaces)
     if crashed < 2:
         return None, None
-    fit = partial(fit_classifier, labels, state, _BLURS)
+    fit = partial(fit_classifier, labels, state, _BLURS, spaces=spaces)
     fitted, state = fit(thresholds=bool(set_columns))
     if state.axis is not None and state.axis not in set_columns:
         # A threshold on a random input is not accepted, because some input too often separates a

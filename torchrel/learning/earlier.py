@@ -215,7 +215,8 @@ class Recheck:
         def neighbours(of: Sequence[int], reach: float) -> list[int]:
             """For each of those runs, the nearest given row, if within reach and not repeated."""
             every = [*self._tried, *rows]
-            distances, places = nearest(u[list(of)], u[every])
+            placed = self.known.fits.domain.circles.embedded
+            distances, places = nearest(placed(u[list(of)]), placed(u[every]))
             return [every[k] for k in places[distances < reach].tolist() if k >= len(self._tried)]
 
         # A second repeat beside a contradicted row tells a typing error from another model.
@@ -245,7 +246,8 @@ class Recheck:
         )
         hidden = hidden | plateaus.holds(self.y[every]) if plateaus else hidden
         depth = depths.masked_fill(hidden, torch.inf).amin(1)
-        costs = torch.cdist(self.known.sources.told.u[every], self._failures[0]).square()
+        distances = self.known.fits.domain.circles.distances
+        costs = distances(self.known.sources.told.u[every], self._failures[0]).square()
         costs += (_OFF_LIMIT_STATE * depth.clamp(max=_REMOTE)).square().unsqueeze(1)
         position = costs.new_tensor(every)
         chosen = torch.arange(len(every), device=costs.device) < done

@@ -11,7 +11,7 @@ from msgspec import structs
 
 from torchrel._base import Kind, Observations, Status, Subsystem
 from torchrel.inputs import Bounds, joint_of
-from torchrel.inputs.derived.features import PhysicalFeatures
+from torchrel.inputs.derived.features import spaces_of
 from torchrel.learning.cases import Knowledge
 from torchrel.learning.crashes import collapse_bounds, crash_region
 from torchrel.learning.earlier import Recheck, distrusted, informative
@@ -49,7 +49,7 @@ class Learner:
         method, inputs, noise = options.method or Method(), question.inputs, options.noise
         draws = Draws(options.seed, inputs.dim, options.device, Strata.of(inputs))
         if isinstance(method.surrogate, Surrogate):
-            method.surrogate.check(inputs.dim)
+            method.surrogate.check(inputs.dim, len(inputs.periodic))
         draws.check_fits(method.pool.size or 0)
         self._question, self._options = question, options
         self._domain, self._parts = Domain(inputs, draws, bounds), Parts.of(method, options.device)
@@ -61,8 +61,7 @@ class Learner:
             )
         self._noise = noise if isinstance(noise, str) else float(noise or 0) or None
         self._states = finite_states(self._domain, self._noise is not None)
-        physical = PhysicalFeatures(inputs)
-        self._physical = None if physical.is_identity else physical
+        self._spaces = spaces_of(inputs)
         self._caches: dict[int, PoolCache] = defaultdict(PoolCache)
 
     @property
@@ -120,7 +119,8 @@ class Learner:
         values = torch.stack([subsystem.values(relative) for subsystem in subsystems], 1)
         new = [row for row in distinct if row >= (state.count or 0)]
         nearness = values[new].nan_to_num(0).clamp(min=0)
-        rows = (*state.fitted, *(new[k] for k in informative(told.u[new], nearness.amin(1))))
+        placed = self._domain.circles.embedded(told.u[new])
+        rows = (*state.fitted, *(new[k] for k in informative(placed, nearness.amin(1))))
         before = state.question and msgspec.convert(state.question, question.state_type)
         state = structs.replace(state, fitted=rows)
         fits, sources, fitted = self._fit(runs, sources, system, subsystems, before, state)
@@ -207,7 +207,7 @@ class Learner:
         takes_bounds = self._parts.surrogate.takes_bounds and question.combines(runs.margins)
         if crashed and on_error == "failure" and takes_bounds:
             unknown = runs.take(crashed).observations(self._noise)
-            bounds = collapse_bounds(system, subsystems, margins, unknown)
+            bounds = collapse_bounds(system, subsystems, margins, unknown, self._domain.circles)
             taken = bounds.are(Kind.AT_MOST).any(1).tolist()
             collapses = [row for row, is_bound in zip(crashed, taken, strict=True) if is_bound]
             # A surrogate's state refers to its runs by position. So runs only join at the end, and
@@ -225,7 +225,9 @@ class Learner:
         some = runs.take(rows)
         missing = some.succeeded.new_tensor([row in collapses for row in rows])
         labels = Observations.of_signs(some.u, some.succeeded, missing)
-        region, of_region = crash_region(labels, on_error, state.crashes, question.set_columns)
+        region, of_region = crash_region(
+            labels, on_error, state.crashes, question.set_columns, self._spaces
+        )
         outliers = [order[k] for margin in margins for k in margin.odd_rows]
         return (
             Fits(self._domain, system, subsystems, margins, region, plateaus),
@@ -238,7 +240,8 @@ class Learner:
         return TrainingData(
             observed,
             noise_declared=self._noise is not None,
-            physical=self._physical,
+            spaces=self._spaces,
+            angles=tuple(map(joint.random_names.index, joint.periods)),
             discrete=tuple(states.column for states in joint.discrete),
             fields=tuple(tuple(map(joint.random_names.index, own)) for own in joint.terms.values()),
             levels=levels,

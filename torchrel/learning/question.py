@@ -111,7 +111,7 @@ class Question(Task[A]):
 
     def initial_design(self, pool: Pool[Any], domain: Domain, count: int, attempt: int) -> Tensor:
         """Return `count` points of standard normal space, which differ for each `attempt`."""
-        return pool.design(domain.draws, count, attempt)
+        return domain.circles.spread(pool.design(domain.draws, count, attempt))
 
     def margins(self, data: Evaluations, first: Sequence[int]) -> Evaluations:
         """Convert what the model returned into margins, which fail at or below zero.

@@ -152,7 +152,8 @@ def _picker(known: Knowledge, focus: Focus) -> Callable[[Tensor], Tensor]:
     u = known.fits.domain.project(pool.u)
     # If runs without a value form a region, its boundary has to be learnt from close by.
     radius = _TOO_CLOSE if known.counts_crashes else _NEAR_CRASH
-    allowed = _far_from(u, data.u[~data.succeeded], radius)
+    placed = known.fits.domain.circles.embedded
+    allowed = _far_from(placed(u), placed(data.u[~data.succeeded]), radius)
 
     def pick(waiting: Tensor) -> Tensor:
         asked = torch.cat([data.u, waiting])

@@ -55,7 +55,7 @@ class ParametricQuestion(Question[A]):
 
     def initial_design(self, pool: Pool[Any], domain: Domain, count: int, attempt: int) -> Tensor:
         """Pair each point of the pool's own design with a position. Those span the ranges."""
-        u = pool.design(self.member(domain, self.family.centre)[0].draws, count, attempt)
+        u = super().initial_design(pool, self.member(domain, self.family.centre)[0], count, attempt)
         generator = domain.draws.generator("parameters", attempt)
         cube = _spanning(len(u), len(self.family.ranges), generator)
         members = (self.member(domain, self.allowed(tuple(position))) for position in cube.tolist())

@@ -7,6 +7,7 @@ import torch
 from torchrel._base import Kind, Note, Status
 from torchrel.inputs import failure_notes, input_warnings
 from torchrel.learning.cases import NOTEWORTHY, Case, Knowledge
+from torchrel.learning.periods import period_notes
 from torchrel.learning.plateaus import never_safe
 from torchrel.learning.sources import row_words
 from torchrel.stopping.probes import unexplored
@@ -33,7 +34,12 @@ def notes_on(case: Case, status: Status, pf: float, own: list[Note]) -> list[Not
     """
     known, pool, domain = case.known, case.pool, case.fits.domain
     notes = [*_on_status(status, known.step), *known.sources.notes(), *own]
-    notes += [*_on_surrogates(case, status), *_on_bounds(known), *_on_failed_runs(case, status)]
+    notes += [
+        *_on_surrogates(case, status),
+        *period_notes(case.known),
+        *_on_bounds(known),
+        *_on_failed_runs(case, status),
+    ]
     if domain.bounds and domain.bounds.probability > NOTEWORTHY * known.rtol * pf:
         notes.append(Note(outside_bounds(domain.bounds.probability), status != Status.CONVERGED))
     # These were issued as warnings before the first run, so they are not issued again.

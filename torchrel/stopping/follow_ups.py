@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from torchrel.inputs import shortest
 from torchrel.pools import clusters, thinned
 from torchrel.stopping.assessment import Assessment
 
@@ -35,9 +36,10 @@ def follow_up(assessment: Assessment, distance: float) -> Tensor:
     Returns:
         The points, n × d, possibly none.
     """
+    domain = assessment.domain
     for points in (each.unresolved for each in assessment.uncertainty):
         if points is not None and len(points):
-            gaps = torch.cdist(assessment.domain.as_told(points), assessment.u).amin(1)
+            gaps = domain.circles.distances(domain.as_told(points), assessment.u).amin(1)
             if (new := gaps > _BESIDE / 2).any():
                 return points[new]
     return _follow_unexplained_failures(assessment, distance)
@@ -50,25 +52,29 @@ def _follow_unexplained_failures(assessment: Assessment, distance: float) -> Ten
     mode that begins much closer to the origin. So g is first run in the same direction at
     `distance`. If a safe run lies there already, `_descend` looks in other directions.
     """
-    pool, u = assessment.pool, assessment.u
-    unexplained = u[assessment.failing & (u.norm(dim=1) > distance + 0.1)]
+    pool, u, circles = assessment.pool, assessment.u, assessment.domain.circles
+    unexplained = u[assessment.failing & (circles.radial(u).norm(dim=1) > distance + 0.1)]
     if not len(unexplained) or pool.pf > 0.5 or u.shape[1] > MOST_INPUTS_TO_FOLLOW:
         return u[:0]
-    directions = normalize(unexplained)
+    directions = normalize(circles.radial(unexplained))
+    nearer = circles.with_radial(unexplained, distance * directions)
     # There is nothing to find in a direction where the surrogate predicts failure anyway.
-    unresolved = pool.probability_at(distance * directions) < 0.5
+    unresolved = pool.probability_at(nearer) < 0.5
     if not unresolved.any():
         return u[:0]
     generator = assessment.domain.draws.generator("modes", len(u))
-    failures = pool.u[thinned(pool.weights * pool.probability, _FAILURES)]
+    failures = circles.embedded(pool.u[thinned(pool.weights * pool.probability, _FAILURES)])
     members = clusters(failures, _MODES, generator)
     members = members[:, members.sum(0) >= max(_LEAST_IN_MODE, 2 * u.shape[1])]
     centres = members.T @ failures / members.sum(0).unsqueeze(1)
-    unresolved &= (unexplained @ centres.T < _EXPLAINED * centres.square().sum(1)).all(1)
-    tested = (directions @ u[~assessment.failing].T >= 0.95 * distance).any(1)
-    for index in unexplained.norm(dim=1).argsort().tolist():
+    along = circles.embedded(unexplained) @ centres.T
+    unresolved &= (along < _EXPLAINED * centres.square().sum(1)).all(1)
+    safe = u[~assessment.failing]
+    turning = shortest(circles.phases(unexplained).unsqueeze(1) - circles.phases(safe))
+    tested = ((directions @ safe.T >= 0.95 * distance) & (turning.abs() < _BESIDE).all(2)).any(1)
+    for index in circles.radial(unexplained).norm(dim=1).argsort().tolist():
         if unresolved[index] and not tested[index]:
-            return distance * directions[index : index + 1]
+            return nearer[index : index + 1]
         if unresolved[index] and len(probes := _descend(assessment, unexplained[index], distance)):
             return probes
     return u[:0]
@@ -82,9 +88,10 @@ def _descend(assessment: Assessment, failure: Tensor, distance: float) -> Tensor
     call gives the design point of the linearised g, if it is near enough and has no run beside it.
     """
     u, values, dim = assessment.u, assessment.values, len(failure)
-    gaps = (u - failure).norm(dim=1)
-    other_failures = assessment.failing & (gaps > 2 * _BESIDE) & (gaps < 2)
-    isolated = not other_failures.any() and failure.norm() > distance + 1
+    circles, gaps = assessment.domain.circles, (u - failure).norm(dim=1)
+    apart = circles.distances(u, failure[None])[:, 0]
+    other_failures = assessment.failing & (gaps > 2 * _BESIDE) & (apart < 2)
+    isolated = not other_failures.any() and circles.radial(failure[None]).norm() > distance + 1
     if values is None or values[gaps.argmin()].isnan() or not isolated or dim < 3:
         return u[:0]
     # A failure that the surrogate had predicted is part of its interval, and left to the criterion.
@@ -116,10 +123,10 @@ def confirm_isolated_crashes(assessment: Assessment, distance: float) -> Tensor:
     Returns:
         The points, n × d, possibly none.
     """
-    u, crashed = assessment.u, assessment.isolated_crashes
-    lone = u[crashed & (u.norm(dim=1) < max(distance, math.sqrt(u.shape[1]) + 2))]
+    u, crashed, circles = assessment.u, assessment.isolated_crashes, assessment.domain.circles
+    lone = u[crashed & (circles.radial(u).norm(dim=1) < max(distance, math.sqrt(u.shape[1]) + 2))]
     if not len(lone):
         return lone
-    lone = lone[torch.cdist(lone, u[~crashed]).amin(1) > 1.5 * _BESIDE]
+    lone = lone[circles.distances(lone, u[~crashed]).amin(1) > 1.5 * _BESIDE]
     probes = lone + _BESIDE * normalize(lone + 1e-9)
-    return probes[torch.cdist(probes, u).amin(1) > _BESIDE / 2]
+    return probes[circles.distances(probes, u).amin(1) > _BESIDE / 2]

@@ -53,7 +53,8 @@ class Case:
         return self.form.describe() + "/known" * (self.noise is not None)
 
     def likelihood(self, restricted=True, features=None):
-        training = TrainingData(Observations(Z, Y, self.noise), physical=features)
+        spaces = {"physical": features} if features else {}
+        training = TrainingData(Observations(Z, Y, self.noise), spaces=spaces)
         form = replace(self.form, space="physical") if features else self.form
         return Likelihood(form, training, restricted)
 

@@ -142,6 +142,8 @@ class Circles:
 
     def embedded(self, u: Tensor) -> Tensor:
         """The points with two coordinates for each angle, which place it on its circle."""
+        if not self.angles:  # A pool can have millions of points, which are then not copied.
+            return u
         points, further = u.clone(), []
         for angle in self.angles:
             phase = angle.phase(u[:, angle.column])

@@ -133,7 +133,7 @@ class PhysicalFeatures:
 
 @dataclass(frozen=True)
 class CircleFeatures:
-    """Features for a periodic inputs, … × (k + a).
+    """The features, … × (k + a), of k inputs of which a are periodic.
 
     Each angle has its sine in its own column, and its cosine in a further one. They are scaled by
     its radius and centred, so that a narrow angle has about the feature of any other input.

@@ -67,6 +67,10 @@ class SumKernel(_HostKernel):
         a, b = self.features(x1), self.features(x2)
         return reduce(torch.add, (kernel(a, b, diag=diag).to_dense() for kernel in self.kernels))
 
+    def width(self, dim: int) -> int:
+        """How many features a point with `dim` inputs has. A periodic input gives two."""
+        return self.features(torch.zeros(1, dim, dtype=torch.float64, device=HOST)).shape[-1]
+
     def blueprint(self, x: Tensor) -> dict[str, Any]:
         """Its structure for points such as `x`, without parameters, as plain data if possible."""
         plain = isinstance(self.features, torch.nn.Identity)
@@ -162,6 +166,7 @@ def _from_blueprint(blueprint: Any, x: Tensor) -> Kernel:
 def lengthscale_of(kernel: Kernel, dim: int) -> Tensor:
     """The … × d length scales of the first kernel within `kernel` that has any."""
     for module in kernel.modules():
+        dim = module.width(dim) if isinstance(module, SumKernel) else dim
         if isinstance(module, PartKernel) and isinstance(module.part, Stationary):
             return module.theta.detach()[:dim].exp()
         if getattr(module, "has_lengthscale", False):
@@ -199,8 +204,9 @@ class KernelTerms:
             inner, scale = kernel, None
         summed = isinstance(inner, SumKernel)
         modules = tuple(inner.kernels) if summed else (inner,)
-        terms = tuple(_term_of(module, x, trainable) for module in modules)
         features = inner.features if summed else torch.nn.Identity()
+        dim = inner.width(x.shape[-1]) if summed else x.shape[-1]
+        terms = tuple(_term_of(module, dim, trainable) for module in modules)
         if not summed and isinstance(terms[0][0], Stationary):
             features = _Centred(x.detach().flatten(0, -2).mean(0))
         variance = None if scale is None else float(scale)
@@ -234,15 +240,13 @@ def _family(kernel: Kernel) -> str:
     return "gaussian" if type(kernel) is RBFKernel else ""
 
 
-def _term_of(module: Kernel, x: Tensor, trainable: bool) -> tuple[KernelPart, Tensor]:
+def _term_of(module: Kernel, dim: int, trainable: bool) -> tuple[KernelPart, Tensor]:
     """GPyTorch's Gaussian and Matérn kernels become our own, which are faster."""
     if isinstance(module, PartKernel):
         return module.part, module.theta.detach().clone()
     if family := _family(module):
         log_lengths = module.lengthscale.detach().log().flatten()
-        if not trainable or (
-            len(log_lengths) == x.shape[-1] and _is_free(module, "raw_lengthscale")
-        ):
-            return Stationary(family), log_lengths.expand(x.shape[-1])
+        if not trainable or (len(log_lengths) == dim and _is_free(module, "raw_lengthscale")):
+            return Stationary(family), log_lengths.expand(dim)
     function = ModuleFunction(module, frozen=not trainable)
     return ModuleKernel(function), function.start

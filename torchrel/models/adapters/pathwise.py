@@ -41,7 +41,9 @@ def _of_part(kernel: PartKernel, *, num_inputs: int, num_outputs: int) -> Featur
 
 @GenKernelFeatures.register(SumKernel)
 def _of_sum(kernel: SumKernel, *, num_inputs: int, num_outputs: int) -> FeatureMap:
-    maps = [gen_kernel_features(each, num_inputs, num_outputs) for each in kernel.kernels]
+    maps = [
+        gen_kernel_features(each, kernel.width(num_inputs), num_outputs) for each in kernel.kernels
+    ]
     return _Features(kernel.features, maps, next(kernel.parameters()).new_zeros(1, num_inputs))
 
 

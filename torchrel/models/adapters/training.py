@@ -33,7 +33,7 @@ def fit_modules(
     first = own if start is None else KernelTerms.of(start, observed.x, trainable=True)
     training = TrainingData(
         observed,
-        physical=own.features,
+        spaces={"physical": own.features},
         may_be_rounded=False,
         shortest_lengthscale=math.exp(LOG_LENGTH_BOUNDS[0]),
     )

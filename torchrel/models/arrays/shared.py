@@ -170,7 +170,7 @@ def _slack(y: Tensor, sign: int, levels: tuple[float, float] | None) -> Tensor:
 
 def _with_axes(training: TrainingData) -> TrainingData:
     """With the principal axes of the margins' slopes, and the margins' mean."""
-    features = training.physical or torch.nn.Identity()
+    features = training.features[training.physical_space]
     z, y = features(training.u), training.y
     slope = slopes(z, y)
     # A margin's slope divided by its value at the medians is 1 / β, so critical ones weigh most.

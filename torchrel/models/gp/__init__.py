@@ -16,4 +16,10 @@ from torchrel.models.gp.kernels import FAMILIES, SMOOTHNESS, squared_distance
 from torchrel.models.gp.module_function import ModuleFunction
 from torchrel.models.gp.process import NUGGET, Prior, Process, block_rows, jittered_cholesky
 from torchrel.models.gp.regression import pairwise_slopes, plane_basis, slopes, spread, whitener
-from torchrel.models.gp.training import Features, PrincipalAxes, TrainingData
+from torchrel.models.gp.training import (
+    UNWRAPPED,
+    UNWRAPPED_PENALTY,
+    Features,
+    PrincipalAxes,
+    TrainingData,
+)

@@ -7,7 +7,7 @@ from typing import Any, cast
 from torch import Tensor
 
 from torchrel.models.gp.parts import PART_TYPES, KernelPart, Part, Slot
-from torchrel.models.gp.training import TrainingData
+from torchrel.models.gp.training import UNWRAPPED, UNWRAPPED_PENALTY, TrainingData
 
 FormSpec = tuple[str, tuple[tuple[Any, ...], ...]]
 """A form of the search as plain data: its space, and the spec of each part."""
@@ -50,6 +50,11 @@ class Form:
         """Without any special structure, so that another one can be tried in its place."""
         parts = (part.simplified() for part in self.parts)
         return replace(self, parts=tuple(part for part in parts if part is not None))
+
+    def penalty(self, training: TrainingData) -> float:
+        """The log prior odds against it."""
+        of_space = UNWRAPPED_PENALTY * (self.space == UNWRAPPED)
+        return of_space + sum(part.penalty(training) for part in self.parts)
 
     def describe(self) -> str:
         phrases = {"values": "g", "kernel": "", "extra": "", "trend": f"{self.trend} trend"}

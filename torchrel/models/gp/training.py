@@ -1,8 +1,8 @@
 """What a fit is given: the observations, and what the study knows about them."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -17,7 +17,12 @@ if TYPE_CHECKING:
     from torchrel.models.gp.parts import KernelPart
 
 Features = Callable[[Tensor], Tensor]
-"""A map from points (… × d) to the coordinates that a kernel reads (… × d)."""
+"""A map from points (… × d) to the coordinates that a kernel reads: one more for each angle."""
+
+UNWRAPPED = "unwrapped"
+"""The name of the space in which periodic inputs are taken for plain ones."""
+UNWRAPPED_PENALTY = 6.0
+"""The log prior odds against that space. An input that was declared periodic most likely is."""
 
 # Exact values can lie on a grid if the points do. Rounding is therefore looked for only if some
 # input takes different values at this share of the points.
@@ -50,8 +55,10 @@ class TrainingData:
     observed: Observations
     noise_declared: bool = False
     """Whether the user has said that there is noise, of known or unknown size."""
-    physical: Features | None = None
-    """The map to scaled physical values, unless those are the points themselves."""
+    spaces: Mapping[str, Features] = field(default_factory=dict)
+    """The maps to "physical" and other spaces. "normal" space is by default the points' own."""
+    angles: tuple[int, ...] = ()
+    """The columns of periodic inputs. A space has their sines there, and their cosines last."""
     discrete: tuple[int, ...] = ()
     """The columns of discrete inputs."""
     fields: tuple[tuple[int, ...], ...] = ()
@@ -86,7 +93,13 @@ class TrainingData:
 
     @property
     def dim(self) -> int:
-        return self.observed.x.shape[-1]
+        """The number of coordinates, which is the same in all spaces."""
+        return self.points[self.physical_space].shape[-1]
+
+    @property
+    def physical_space(self) -> str:
+        """The name of the space whose coordinates are scaled physical values."""
+        return "physical" if "physical" in self.spaces else "normal"
 
     def first(self, count: int) -> "TrainingData":
         return replace(self, observed=self.observed[:count])
@@ -145,8 +158,8 @@ class TrainingData:
     @cached_property
     def features(self) -> dict[str, Features]:
         """The spaces in which a kernel can work, by name."""
-        maps = {"physical": self.physical, "principal": self.principal}
-        return {"normal": torch.nn.Identity()} | {s: f for s, f in maps.items() if f is not None}
+        principal = {"principal": self.principal} if self.principal else {}
+        return {"normal": torch.nn.Identity(), **self.spaces, **principal}
 
     @cached_property
     def points(self) -> dict[str, Tensor]:

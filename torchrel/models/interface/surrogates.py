@@ -149,8 +149,8 @@ class Surrogate(ABC, Generic[S]):
         """Whether it learns from a bound as such. Otherwise values stand in for the bounds."""
         return True
 
-    def check(self, dim: int) -> None:
-        """Refuse settings that do not suit `dim` inputs, before any run is paid for."""
+    def check(self, dim: int, angles: int = 0) -> None:
+        """Refuse settings that do not suit `dim` inputs, of which `angles` are periodic."""
 
     @abstractmethod
     def least_points(self, dim: int) -> int:

@@ -108,7 +108,7 @@ class Envelope(ShapedTerms):
         plain, training, found = best.form.simplified, best.training, []
         if len(training.values) < _LEAST_PLANES * (training.dim + 1):
             return
-        unwarped = replace(plain.without(Slot.WARP), space=list(training.points)[-1])
+        unwarped = replace(plain.without(Slot.WARP), space=training.physical_space)
         log_slope = float(best.equations.warp.log_slope(training.values).sum())
         rows = training.valued
         trials = {unwarped: (training.y, 0.0), plain: (best.warped, log_slope)}

@@ -71,8 +71,8 @@ class Jump(ShapedTerms):
 
     def updated(self, form: Form, training: TrainingData) -> "Jump":
         """Each new point starts on the branch of its nearest neighbour."""
-        known = len(self.shape)
-        nearest = torch.cdist(training.u[known:], training.u[:known]).argmin(1)
+        known, z = len(self.shape), training.points["normal"]
+        nearest = torch.cdist(z[known:], z[:known]).argmin(1)
         return self.with_shape(torch.cat([self.shape, self.shape[nearest]]))
 
     def memberships(self, z: Tensor) -> Tensor:
@@ -93,7 +93,8 @@ class Jump(ShapedTerms):
             return True
         # Two branches also fit a kink, but their classifier can then stay in doubt for ever. So g
         # must change faster across the jump than beside it.
-        slopes, crossing = pairwise_slopes(u, training.y), first != first.unsqueeze(1)
+        slopes = pairwise_slopes(training.points["normal"], training.y)
+        crossing = first != first.unsqueeze(1)
         beside = (slopes * ~crossing).amax(1)
         return bool((slopes * crossing > _STEEPER * beside.maximum(beside.unsqueeze(1))).any())
 

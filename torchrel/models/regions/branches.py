@@ -81,7 +81,7 @@ class JumpSurrogate(FittedSurrogate):
                 each.append(Shifted(branch, shift if Kind.AT_MOST in kinds else -shift))
             else:
                 each.append(branch)
-        branches = Branches([*each, rebuild_classifier(u, regions).posterior])
+        branches = Branches([*each, rebuild_classifier(u, regions, fit.training.spaces).posterior])
         description = fit.form.describe()
         return JumpSurrogate(branches, description, fit.warp(), sign_only=True, form=fit.form)
 

@@ -10,13 +10,14 @@ function is the distance to the nearest point with the other label.
 """
 
 import math
+from collections.abc import Mapping
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchrel._base import Kind, Observations, State
-from torchrel.models.gp import Covariance, Prior, Process
+from torchrel.models.gp import UNWRAPPED, UNWRAPPED_PENALTY, Covariance, Features, Prior, Process
 from torchrel.models.interface.surrogates import FittedSurrogate
 from torchrel.models.parts.stationary import Stationary
 from torchrel.models.parts.terms import Linear
@@ -33,6 +34,9 @@ _OFF_AXIS = 0.01
 # it exceeds twice `_DEEP` and twice the narrowest gap between the two labels.
 _DEPTH_ERROR, _DEEP = 0.15, 0.1
 
+Spaces = Mapping[str, Features]
+"""As `TrainingData.spaces`. A classifier works in normal space, or else in the unwrapped one."""
+
 
 class ClassifierState(State, frozen=True):
     """The prior's parameters, each label's Gaussian factor, and the evidence of the labels."""
@@ -43,7 +47,12 @@ class ClassifierState(State, frozen=True):
     shift: tuple[float, ...]
     log_evidence: float
     axis: int | None = None
-    """The input that alone nearly decides the label, if one does."""
+    """The coordinate that alone nearly decides the label, if one does."""
+    space: str = "normal"
+
+
+def _coordinates(space: Features | None, axis: int | None, u: Tensor) -> Tensor:
+    return _along(axis, u if space is None else space(u))
 
 
 def _along(axis: int | None, u: Tensor) -> Tensor:
@@ -113,6 +122,7 @@ def fit_classifier(
     state: ClassifierState | None,
     blurs: tuple[float, ...] = (_SHARP,),
     thresholds: bool = True,
+    spaces: Spaces | None = None,
 ) -> tuple[FittedSurrogate, ClassifierState]:
     """Fit the latent function to `labels`, which are bounds at zero: `Observations.of_signs`.
 
@@ -122,17 +132,23 @@ def fit_classifier(
     """
     labelled = ~labels.are(Kind.MISSING)
     u, passed = labels.x[labelled], labels.are(Kind.ABOVE)[labelled]
+    names = ["normal", UNWRAPPED] if UNWRAPPED in (spaces := spaces or {}) else ["normal"]
+    z = {name: _coordinates(spaces.get(name), None, u) for name in names}
     length, slope = (state.log_length, state.log_slope) if state else (1.0, 0.0)
     step = 0.35 if state else 1.0
     moves = [(0, 0), (step, 0), (-step, 0), (0, 1.5 * step), (0, -1.5 * step)]
     choices = [
-        (min(max(length + a, -2.0), 2.5), min(max(slope + b, -4.0), 4.0), axis, blur)
-        for axis in dict.fromkeys([None, _deciding_axis(u, passed) if thresholds else None])
+        (min(max(length + a, -2.0), 2.5), min(max(slope + b, -4.0), 4.0), axis, name, blur)
+        for name in names
+        for axis in dict.fromkeys([None, _deciding_axis(z[name], passed) if thresholds else None])
         for a, b in moves
         for blur in blurs
     ]
-    along = {axis: _along(axis, u) for *_, axis, _ in choices}
-    priors = [_covariance(u, a, b).matrix(along[k]) * math.exp(-2 * b) for a, b, k, _ in choices]
+    along = {(axis, name): _along(axis, z[name]) for *_, axis, name, _ in choices}
+    priors = [
+        _covariance(z[name], a, b).matrix(along[axis, name]) * math.exp(-2 * b)
+        for a, b, axis, name, _ in choices
+    ]
     signs = 2 * passed.to(u) - 1
     sites = u.new_zeros(2, len(labels))
     if state:
@@ -141,20 +157,25 @@ def fit_classifier(
     precision, shift = torch.where(sites[0, labelled] > 0, sites[:, labelled], fresh)
     anchor = u.norm(dim=1).argmin()
     pinned = torch.arange(len(u), device=u.device) == anchor
-    depth = (u - u[anchor]).norm(dim=1).masked_fill(passed == passed[anchor], 8.0).min()
+    gaps = (z["normal"] - z["normal"][anchor]).norm(dim=1)
+    depth = gaps.masked_fill(passed == passed[anchor], 8.0).min()
     precision[anchor], shift[anchor] = _PINNED_PRECISION, _PINNED_PRECISION * signs[anchor] * depth
     blur = u.new_tensor([[blur] for *_, blur in choices])
     prior = torch.stack(priors) + _OFFSET_VARIANCE
     precisions, shifts, evidences = _propagate(prior, signs, blur, (precision, shift), pinned)
     # Half of the prior probability is spread over the inputs that could decide alone.
-    evidences -= u.new_tensor([(k is not None) * math.log(2 * u.shape[1]) for *_, k, _ in choices])
+    alone = math.log(2 * u.shape[1])
+    odds = [
+        (k is not None) * alone + (s == UNWRAPPED) * UNWRAPPED_PENALTY for *_, k, s, _ in choices
+    ]
+    evidences -= u.new_tensor(odds)
     costs = [0.5 * (a - 1) ** 2 + 0.5 * ((b + 0.5) / 1.5) ** 2 for a, b, *_ in choices]
     best = int((evidences - u.new_tensor(costs)).nan_to_num(nan=-math.inf).argmax())
-    length, slope, axis, _ = choices[best]
+    length, slope, axis, name, _ = choices[best]
     sites.zero_()[:, labelled] = torch.stack([precisions[best], shifts[best]])
     stored = tuple(sites[0].tolist()), tuple(sites[1].tolist())
-    state = ClassifierState(length, slope, *stored, float(evidences[best]), axis)
-    return rebuild_classifier(labels.x, state), state
+    state = ClassifierState(length, slope, *stored, float(evidences[best]), axis, name)
+    return rebuild_classifier(labels.x, state, spaces), state
 
 
 def _with_depths(along: Tensor, precision: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
@@ -172,14 +193,15 @@ def _with_depths(along: Tensor, precision: Tensor, shift: Tensor) -> tuple[Tenso
     return torch.where(deep, known, precision), torch.where(deep, known * signs * depth, shift)
 
 
-def rebuild_classifier(u: Tensor, state: ClassifierState) -> FittedSurrogate:
+def rebuild_classifier(u: Tensor, state: ClassifierState, spaces: Spaces) -> FittedSurrogate:
     sites = u.new_tensor([state.precision, state.shift])
     u, (precision, shift) = u[sites[0] > 0], sites[:, sites[0] > 0]
+    z = _coordinates(space := spaces.get(state.space), None, u)
     if state.axis is not None:
-        precision, shift = _with_depths(u[:, state.axis], precision, shift)
-    covariance = _covariance(u, state.log_length, state.log_slope)
-    features = partial(_along, state.axis)
+        precision, shift = _with_depths(z[:, state.axis], precision, shift)
+    covariance = _covariance(z, state.log_length, state.log_slope)
+    features = partial(_coordinates, space, state.axis)
     prior = Prior(covariance, "constant", math.exp(-2 * state.log_slope), features)
     process = Process(prior, Observations(u, shift / precision, 1 / precision))
-    description = "Gaussian process classifier of the sign of g, in normal space"
+    description = f"Gaussian process classifier of the sign of g, in {state.space} space"
     return FittedSurrogate(process, description, sign_only=True)

@@ -83,7 +83,8 @@ class Candidate:
         assert isinstance(jump, Jump)
         if not jump.is_credible(training):
             return replace(self, log_evidence=-math.inf)
-        regions = fit_classifier(Observations.of_signs(training.u, jump.shape == 0), start)[1]
+        labels = Observations.of_signs(training.u, jump.shape == 0)
+        regions = fit_classifier(labels, start, spaces=training.spaces)[1]
         return Candidate(self.solution, self.log_evidence + regions.log_evidence, regions)
 
     def surrogate(self) -> FittedSurrogate:
@@ -121,7 +122,7 @@ def fit_form(
     With `rescan` it may also start from guesses, which frees it from a mode that earlier data
     favoured. The fit is cut short once its evidence is unlikely to reach `bar`.
     """
-    z, penalty = training.points[form.space], sum(part.penalty(training) for part in form.parts)
+    z, penalty = training.points[form.space], form.penalty(training)
     terms, likelihood = terms_of(form), Likelihood(form, training, restricted=True)
     objective = Objective(likelihood, regularized=True)
     warm = [] if last_theta is None else [z.new_tensor(last_theta)]

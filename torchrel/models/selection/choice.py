@@ -10,7 +10,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchrel._base import Kind, State
-from torchrel.models.gp import TrainingData, pairwise_slopes
+from torchrel.models.gp import UNWRAPPED, TrainingData, pairwise_slopes
 from torchrel.models.gp.parts import Slot
 from torchrel.models.interface.surrogates import FittedSurrogate, Surrogate
 from torchrel.models.parts.jump import Jump
@@ -48,7 +48,8 @@ class AutoKriging(Surrogate[AutoState]):
 
     Args:
         kernels: GPyTorch kernels that compete with the built-in ones. They read standard normal
-            points, or physical values scaled to order one. Copies of them are fitted.
+            points, or physical values scaled to order one, with one more column for each periodic
+            input. Copies of them are fitted.
     """
 
     kernels: Sequence[Kernel] = ()
@@ -65,9 +66,9 @@ class AutoKriging(Surrogate[AutoState]):
     def _rivals(self) -> tuple[ModuleKernel, ...]:
         return tuple(ModuleKernel.of(kernel, index) for index, kernel in enumerate(self.kernels))
 
-    def check(self, dim: int) -> None:
+    def check(self, dim: int, angles: int = 0) -> None:
         for index, kernel in enumerate(self.kernels):
-            check_copy(f"kernels[{index}]", kernel, dim)
+            check_copy(f"kernels[{index}]", kernel, dim + angles)
 
     def least_points(self, dim: int) -> int:
         return 4
@@ -88,7 +89,8 @@ class AutoKriging(Surrogate[AutoState]):
             best, *others = search.run()
         state = AutoState(search.state(best), state.signs)
         explained = needs_values or best.form.noisy or _has_jump(best)
-        if not explained and _jumps(training.u, best.solution.completed):
+        z = training.points[UNWRAPPED if best.form.space == UNWRAPPED else "normal"]
+        if not explained and _jumps(z, best.solution.completed):
             return _classified(training, state)
         others = [other for other in others if other.regions or not _has_jump(other)][:_RIVALS]
         odds = [
@@ -107,7 +109,7 @@ class AutoKriging(Surrogate[AutoState]):
 
     def rebuild(self, training: TrainingData, state: AutoState) -> FittedSurrogate:
         if state.signs is not None:
-            return rebuild_classifier(training.u, state.signs)
+            return rebuild_classifier(training.u, state.signs, training.spaces)
         assert state.search is not None
         training = replace(training, rival_kernels=self._rivals)
         return state.search.best.candidate(training).surrogate()
@@ -118,7 +120,7 @@ def _has_jump(found: Candidate) -> bool:
 
 
 def _classified(training: TrainingData, state: AutoState) -> tuple[FittedSurrogate, AutoState]:
-    fitted, signs = fit_classifier(training.observed.signs(), state.signs)
+    fitted, signs = fit_classifier(training.observed.signs(), state.signs, spaces=training.spaces)
     return fitted, AutoState(state.search, signs)
 
 

@@ -71,7 +71,7 @@ class FixedKriging(Surrogate[FixedState]):
         # A mean module is fitted to one margin, and would not suit the others.
         return self.mean_module is None
 
-    def check(self, dim: int) -> None:
+    def check(self, dim: int, angles: int = 0) -> None:
         for name in ("covar_module", "mean_module"):
             if (module := getattr(self, name)) is not None:
                 check_copy(name, module, dim)
@@ -113,7 +113,11 @@ class FixedKriging(Surrogate[FixedState]):
     def _likelihood(self, training: TrainingData, fitted: int) -> Likelihood:
         """For parameters that were, or are to be, fitted to the first `fitted` values."""
         training = replace(
-            training, may_be_rounded=False, shortest_lengthscale=self.min_lengthscale
+            training,
+            spaces={},
+            angles=(),
+            may_be_rounded=False,
+            shortest_lengthscale=self.min_lengthscale,
         )
         form = Form((self._kernel, Noise()) if training.noise_declared else (self._kernel,))
         if self.mean_module is None:

@@ -58,7 +58,8 @@ class FormSearch:
         self._training, self._n = training, len(training.y)
         self._required: list[Part] = [Noise()] if training.needs_noise else []
         if training.array_mean is not None:
-            self._required.append(Bend.guessed(training.u, training.y, training.array_mean))
+            z = training.points["normal"]
+            self._required.append(Bend.guessed(z, training.y, training.array_mean))
         self._first = self._plain = Form((Stationary(), Linear())).with_parts(*self._required)
         self._known: dict[Form, FormState] = {}
         self._climbed = self._restarted = 0
