@@ -17,6 +17,7 @@ from benchmarks import (
     paper_variants,
     speed,
 )
+from benchmarks.angles.__main__ import STORE as ANGLE_STORE
 from benchmarks.harness import base_parser, use_one_thread
 from benchmarks.peers.reliability import STORES as PEER_STORES
 from benchmarks.questions import checks, curves, designs, verdicts
@@ -32,6 +33,7 @@ from benchmarks.report import (
     timings,
 )
 from benchmarks.report.ablation import part_table
+from benchmarks.report.angles import angle_table
 from benchmarks.report.text import NOTHING, Measure, listing, measure_table, rewrite, section
 from benchmarks.store import Record, Store
 
@@ -44,6 +46,7 @@ STORES = (
     paper_variants.STORE,
     margins.STORE,
     ablation.STORE,
+    ANGLE_STORE,
 )
 
 Results = dict[str, list[Record]]
@@ -97,6 +100,7 @@ def _analysis_sections(results: Results) -> dict[str, str]:
         "solver": section(solver_runs, *solver_tables),
         "ablation": section(results["ablation"], part_table(results["ablation"]), counted=True),
         "margins": section(large, measure_table(sizes.measures(large)), sizes.size_table(large)),
+        "angles": section(results["angles"], angle_table(results["angles"]), counted=True),
         "parallel": section(results["parallel"], timings.parallel_table(results["parallel"])),
     }
 
