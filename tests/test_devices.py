@@ -56,6 +56,7 @@ LOOPS = {
 BEGINNINGS = {
     "pass or fail": (lambda x: margin(x).sign(), {}),
     "noise": (margin, {"noise": 0.05}),
+    "scatter": (lambda x: margin(x) + 0.2 * (1e4 * x[:, 0]).sin(), {"noise": "aleatory"}),
     "failed runs": (crashing, {"on_error": "failure"}),
     "no failure": (lambda x: 1 + x[:, 0], {}),
     "array": (

@@ -198,7 +198,7 @@ def test_a_quantile_of_a_response_is_found_by_ask_and_tell(cli):
 
 
 def test_new_takes_the_options_of_a_study(cli):
-    options = "--cut-set a b --cut-set c --noise estimate --on-error failure --bounds S 0 none"
+    options = "--cut-set a b --cut-set c --noise aleatory --on-error failure --bounds S 0 none"
     cli(f"new beam inputs.csv --correlation R S -0.3 --seed 5 --target-beta 3.8 {options}")
     cli("set beam --bounds R none 900 --noise none")
     with tr.Study.load("beam") as study:

@@ -28,6 +28,7 @@ _USUAL_FANTASIES = 15
 _MOST_PAPER_FANTASIES = 27
 
 Fantasies = int | Literal["paper"] | None
+NoiseVariance = float | Callable[[Tensor], Tensor | float]
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,8 @@ class Pending:
         posterior: The posterior before the pending values are known.
         x: The pending points, B × d.
         rule: The batch rule.
-        noise: The variance of the noise in a run. None means that a run gives only the sign of g.
+        noise: The variance of the noise in a run, or a function that gives it at some points. None
+            means that a run gives only the sign of g.
         window: The range of the posterior outside which a run gives only a bound, if there is one.
     """
 
@@ -101,7 +103,7 @@ class Pending:
         posterior: Posterior,
         x: Tensor,
         rule: BatchRule,
-        noise: float | None = 0.0,
+        noise: NoiseVariance | None = 0.0,
         window: tuple[float, float] | None = None,
     ) -> None:
         self._window = window
@@ -143,12 +145,13 @@ class Pending:
             score = (points.score / remaining).clamp(-8, 8)
             return normal_pdf(score) / indicator_variance(score).sqrt()
         variance = (points.std * remaining).square()
-        signal = (1 + self.noise / variance).rsqrt()
+        noise = self.noise(points.x) if callable(self.noise) else self.noise
+        signal = (1 + noise / variance).rsqrt()
         if self._window is None:
             return signal
         # A bound hides the variance that the outcome has beyond it.
         low, high = self._window
-        gaps = torch.stack([points.mean - low, high - points.mean]) / (variance + self.noise).sqrt()
+        gaps = torch.stack([points.mean - low, high - points.mean]) / (variance + noise).sqrt()
         gaps = gaps.clamp(-8, 8)
         tails, densities = normal_cdf(-gaps), normal_pdf(gaps)
         hidden = tails + gaps * densities - densities.square() / tails

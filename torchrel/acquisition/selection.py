@@ -11,6 +11,7 @@ from torchrel.acquisition.integrated import INTEGRATED, Integrated, screen
 from torchrel.acquisition.pending import BatchRule, Fantasies, Pending
 from torchrel.acquisition.pointwise import POINTWISE, Pointwise
 from torchrel.acquisition.rule import SelectionRule, best_of
+from torchrel.acquisition.scatter import SizeGain
 from torchrel.models.interface.surrogates import FittedSurrogate
 from torchrel.moments.indicator import check_quadrature
 from torchrel.moments.points import ScoredPoints
@@ -81,14 +82,26 @@ class Criterion(SelectionRule):
             terms, waiting, allowed = to_device((terms, waiting, allowed), pool.device)
         rule = BatchRule(self.batch, self.fantasies)
         pendings = [
-            Pending(posterior, waiting, rule, None if each.sign_only else each.noise, each.window)
+            Pending(
+                posterior, waiting, rule, None if each.sign_only else each.noise_at, each.window
+            )
             for posterior, each in zip(pool.posteriors, fits, strict=True)
         ]
-        scorer = self._integrated if self.name in INTEGRATED else self._pointwise
-        return best_of(*scorer(terms, pendings, allowed)).cpu()
+        if self.name not in INTEGRATED:
+            return best_of(*self._pointwise(terms, pendings, allowed)).cpu()
+        sizes = [
+            SizeGain(points, pending, fitted.scatter)
+            for points, pending, fitted in zip(terms, pendings, fits, strict=True)
+            if self.name == "sur" and fitted.counts_scatter and fitted.scatter
+        ]
+        return best_of(*self._integrated(terms, pendings, sizes, allowed)).cpu()
 
     def _integrated(
-        self, terms: list[ScoredPoints], pendings: list[Pending], allowed: Tensor
+        self,
+        terms: list[ScoredPoints],
+        pendings: list[Pending],
+        sizes: list[SizeGain],
+        allowed: Tensor,
     ) -> tuple[Tensor, Tensor]:
         """The candidates' indices and their scores by wco or sur, summed over the margins."""
         masses = [float(points.misclassified_mass) for points in terms]
@@ -104,7 +117,7 @@ class Criterion(SelectionRule):
                 # A run settles a margin's row of C only as far as that margin decides the system.
                 values *= torch.stack([part.points.weights[at] for part in parts])
                 values /= torch.stack([points.weights[at] for points in terms]).sum(0)
-            return values.sum(0)
+            return sum((gain(at) for gain in sizes), values.sum(0))
 
         if self.exact:
             rows = _candidates(terms, allowed, 0.0)

@@ -44,7 +44,7 @@ _STUDY = {
         "--system series|parallel": "how margins combine",
         "--cut-set MARGIN ...": "the system fails when all of these do; repeat it for more sets",
     },
-    "--noise STD": "the deviation of noise in g, estimate, or none",
+    "--noise STD": "the deviation of noise in g, estimate, aleatory (it counts in Pf), or none",
     f"--on-error {'|'.join(get_args(OnError))}": "what a run without a value means; at first skip",
     "--bounds INPUT LOWER UPPER": "ask no point outside them; none is an open end; repeat it for "
     "more inputs",

@@ -14,7 +14,7 @@ from torchrel.questions.probability import Probability
 from torchrel.questions.tail import Exceedance
 from torchrel.records import journal
 from torchrel.study.loop import Loop
-from torchrel.study.options import STORED
+from torchrel.study.options import NOISE_WORDS, STORED
 from torchrel.study.stored import read_existing, reopen
 
 # The options that `new` and `set` share. The seed is fixed at the start, and a method takes Python.
@@ -71,7 +71,7 @@ def _given(args: Namespace) -> dict[str, Any]:
     given = {name: value for name in OPTIONS if (value := getattr(args, name)) is not None}
     if args.cut_set:
         given["system"] = args.cut_set
-    if "noise" in given and args.noise != "estimate":
+    if "noise" in given and args.noise not in NOISE_WORDS:
         given["noise"] = _optional("--noise", args.noise)
     if "target_beta" in given:
         given["target_beta"] = _optional("--target-beta", args.target_beta)

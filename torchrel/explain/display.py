@@ -43,7 +43,7 @@ def design_table(
     rows = []
     for name in ranked[:most] + [name for name in ranked[most:] if name in characteristic]:
         alpha = round(mode.alpha[name], 3)
-        row = [name, _number(alpha, "+.3f"), value_text(mode.point[name])]
+        row = [name, _number(alpha, "+.3f"), value_text(mode.point.get(name, mode.values[name]))]
         row.append(_number(mode.ratio[name], ".3f"))
         if name in characteristic:
             row += [value_text(characteristic[name]), _number(mode.partial_factor[name], ".3f")]

@@ -77,8 +77,7 @@ class Knowledge:
 
     Attributes:
         parts: The method's surrogate, pool, criterion and stopping rule.
-        rtol, on_error: The study's options.
-        noisy: Whether the user declared noise in g.
+        rtol, on_error, noise: The study's options.
         data: The runs that count, with margins as their values.
         sources: All runs as they were told, and which of them were left out.
         fits: The surrogates.
@@ -91,7 +90,7 @@ class Knowledge:
     parts: Parts
     rtol: float
     on_error: str
-    noisy: bool
+    noise: float | str | None
     data: Evaluations
     sources: Sources
     fits: Fits
@@ -99,6 +98,16 @@ class Knowledge:
     new: int
     history: tuple[Iteration, ...]
     caches: Mapping[int, PoolCache]
+
+    @property
+    def noisy(self) -> bool:
+        """Whether the user declared noise in g."""
+        return self.noise is not None
+
+    @property
+    def scatter_is_in_doubt(self) -> bool:
+        """Whether g scatters and nobody has said so. That may be noise, or real detail of g."""
+        return self.fits.scatter is not None and not self.noisy
 
     @property
     def step(self) -> int:
@@ -132,7 +141,7 @@ class Knowledge:
         """Return the case on a `pool` that is already drawn. The rest is as for `case`."""
         data, failing, elsewhere = self._runs_seen_by(fits)
         plain = data.y.shape[1] == len(fits.posteriors) == 1 and not fits.surrogates[0].sign_only
-        values = data.y[:, 0] if plain and not self.noisy else None
+        values = data.y[:, 0] if plain and not (self.noisy or fits.counted_scatter) else None
         if values is not None:
             unknown = data.kinds != Kind.VALUE
             unknown = unknown | fits.plateaus.holds(self.data.y) if fits.plateaus else unknown
@@ -156,7 +165,8 @@ class Knowledge:
 
     def predict(self, fits: Fits, u: Tensor, weights: Tensor) -> PoolPosterior:
         """Return the posterior of `fits` on the points `u` (N × k) with their `weights` (N)."""
-        cached = enumerate(fits.margins if self.parts.pool.is_fixed and fits is self.fits else ())
+        is_same = self.parts.pool.is_fixed and fits is self.fits and not fits.counted_scatter
+        cached = enumerate(fits.margins if is_same else ())
         shortcuts = [fits.extended(m.through(self.caches[k]).posterior) for k, m in cached]
         discount = self.parts.stopping.discount_below
         return PoolPosterior.of(fits.whole, fits.posteriors, u, weights, discount, shortcuts)
@@ -182,6 +192,7 @@ class Knowledge:
             # that cannot matter. It is moved to the origin, where it covers no direction.
             remote = ~(u.norm(dim=1) <= largest_radius(u.shape[1]) + 1)
             data, elsewhere = replace(data, u=u.masked_fill(remote[:, None], 0)), elsewhere | remote
+        data = replace(data, u=fits.domain.padded(data.u))
         failed = fails(fits.system, fits.subsystems, data.observations().most)
         return data, failed | ~data.succeeded if self.counts_crashes else failed, elsewhere
 
@@ -318,6 +329,39 @@ class Case:
         assessment = replace(case.assessment, sample=self.assessment.sample)
         return replace(case, assessment=assessment, is_refined=self.is_refined)
 
+    @cached_property
+    def other(self) -> "Case":
+        """The case that counts g's scatter if this one does not, and the reverse.
+
+        It has a small pool of its own, and none of the stopping rule's checks.
+        """
+        fits = self.fits.reading(not self.fits.counted_scatter)
+        goal = replace(self.goal, checked=False, unsettled=False)
+        # The first pool only finds the failures.
+        return self.known.case(fits, goal, self.known.case(fits, goal, CaseState()).before)
+
+    @cached_property
+    def _refined_other(self) -> "Case":
+        return self.other.aiming(below=0.0, above=1.0).refined(SHARED_SAMPLE)
+
+    def reading(self, with_scatter: bool) -> "Case":
+        """Return the case of g with its scatter, or of its smooth part, on a final pool."""
+        is_own = self.fits.scatter is None or with_scatter == bool(self.fits.counted_scatter)
+        return self.refined() if is_own else self._refined_other
+
+    @cached_property
+    def scatter_matters(self) -> bool:
+        """Whether Pf with g's scatter and without it differ by more than `rtol`."""
+        if self.fits.scatter is None:
+            return False
+        # Both are summed over the same points, so that most of the sampling error cancels.
+        case = self.reading(with_scatter=True)
+        pool, weights = case.pool, case.pool.weights
+        smooth = float(weights @ pool.probability_at(case.fits.domain.project(pool.u)))
+        return (
+            abs(float(weights @ pool.probability) - smooth) > self.known.rtol * smooth + VANISHING
+        )
+
     @property
     def skips_region(self) -> bool:
         """Whether the runs without a value form a region that does not count as failure."""
@@ -342,7 +386,8 @@ class Case:
             inside = self.fits.system.probability([points.probability for points in pool.margins])
             pf = float(pool.weights @ inside)
         if bounds is not None:
-            failed = float(pool.weights @ (pool.probability * bounds.outside(pool.u)))
+            outside = bounds.outside(self.fits.domain.of_inputs(pool.u))
+            failed = float(pool.weights @ (pool.probability * outside))
             unknown, high = unknown + failed, min(high + max(bounds.probability - failed, 0.0), 1.0)
         if unknown:
             low = min(low * max(1 - unknown / pool.pf, 0.0), pf) if pool.pf else 0.0

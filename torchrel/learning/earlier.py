@@ -22,6 +22,7 @@ from torchrel._base import Kind, Status
 from torchrel.learning.cases import Knowledge
 from torchrel.learning.sources import unconfirmed_notes
 from torchrel.learning.step import Findings
+from torchrel.models.gp import slopes
 from torchrel.moments.estimate import reliability_index
 from torchrel.pools import thinned
 from torchrel.records.bounds import least_change
@@ -32,6 +33,8 @@ from torchrel.records.sameness import SAME_POINT, nearest, value_error
 # The time of a fit grows with the cube of its runs. So if more than the first number of runs arrive
 # at once, only the second number of them are fitted, and two more for each input.
 _MOST_NEW_ROWS, _CHOSEN_ROWS = 400, 200
+# Every run adds to what is known of the size of g's scatter. If Pf counts that, so many are fitted.
+_ROWS_FOR_SCATTER = 1000
 
 # Two relative changes of Pf, as fractions of rtol. A difference that causes less than the first is
 # ignored: that is small beside the narrowest interval that a study reports. If noise or rounding
@@ -45,6 +48,9 @@ _FALSE_ALARM = 0.002
 # The largest Δβ of a single repeat that is put down to rounding, and to noise of unknown size. The
 # first would already change Pf by 15 %, so even a very round number excuses no more.
 _MOST_ROUNDING, _MOST_UNKNOWN_NOISE = 0.05, 1.0
+# Beyond that, the size of such noise is read from the residuals of this many runs nearby. The fit
+# has used up some of their degrees of freedom, so half of them are counted.
+_NEIGHBOURS = 20
 # A limit state that is farther away than this, in standard normal space, does not affect Pf.
 _REMOTE = 8.0
 # So many points are sampled from each failure region, and |∇g| is estimated at every eighth.
@@ -92,14 +98,12 @@ class Recheck:
         findings: The question's conclusions from them. Their pools show where the failures lie.
         repeats: Which runs repeat a given row.
         y: The margins of all runs, n × m, in the form that the surrogates are fitted to.
-        noise: The study's option of that name.
     """
 
     known: Knowledge
     findings: Findings
     repeats: Repeats
     y: Tensor
-    noise: float | str | None
 
     @property
     def contradicted(self) -> list[int]:
@@ -175,11 +179,12 @@ class Recheck:
         offsets = slope.new_tensor([[self.repeats.offsets[row]] for row in rows])
         rounding = slope.new_tensor(value_error(told.y[rows].numpy())) + offsets * slope
         excused = rounding.minimum(_MOST_ROUNDING * slope)
-        if isinstance(self.noise, float):  # A z test, in which both values are noisy.
-            scatter = math.sqrt(2) * self.noise * stats.norm.isf(tail)
+        if isinstance(noise := self.known.noise, float):  # A z test. Both values are noisy.
+            scatter = math.sqrt(2) * noise * stats.norm.isf(tail)
             excused, error = excused + scatter, torch.full_like(slope, scatter / math.sqrt(count))
         else:
-            excused = _MOST_UNKNOWN_NOISE * slope if self.noise else excused
+            if noise:
+                excused = self._scatter(rows, tail).maximum(_MOST_UNKNOWN_NOISE * slope)
             error = excused.expand_as(differences).mean(0)
             if count > 1:  # A t test. Differences that agree with one another are not by chance.
                 error = stats.t.isf(tail, count - 1) * differences.std(0) / math.sqrt(count)
@@ -189,8 +194,21 @@ class Recheck:
             # If only the mean is too large, all the rows are contradicted together.
             return [row for k, row in enumerate(rows) if outliers[k] or not outliers.any()], 0.0
         # Without noise, the bias is no larger than about the largest difference.
-        bound = mean + error if self.noise else differences.abs().amax(0).minimum(mean + error)
+        bound = mean + error if noise else differences.abs().amax(0).minimum(mean + error)
         return [], float((bound / scale).max())
+
+    def _scatter(self, rows: list[int], tail: float) -> Tensor:
+        """The difference (rows × margins) that two runs exceed with the probability `tail`."""
+        fits, fitted = self.known.fits, list(self.known.sources.fitted)
+        u, residuals = self.known.sources.told.u, self.y[fitted]
+        for subsystem, margin in zip(fits.subsystems, fits.margins, strict=True):
+            smooth = margin.band(u[fitted], u.new_zeros(1, 1))[0]
+            residuals[:, subsystem.columns] = self.y[fitted][:, subsystem.columns] - smooth
+        count = min(_NEIGHBOURS, len(fitted))
+        near = torch.cdist(u[rows], u[fitted]).topk(count, largest=False).indices
+        # The median is not swayed by the few residuals that a changed model would enlarge.
+        deviation = residuals.nan_to_num(0).abs()[near].median(1).values / 0.6745
+        return math.sqrt(2) * stats.t.isf(tail, count / 2) * deviation
 
     @property
     def _is_unsure(self) -> bool:
@@ -323,20 +341,23 @@ class Recheck:
         return (y - y.clamp(min(levels), max(levels))).abs()
 
 
-def informative(u: Tensor, nearness: Tensor) -> Tensor:
+def informative(u: Tensor, nearness: Tensor, *, for_scatter: bool = False) -> Tensor:
     """Choose the runs to fit: all of them, or of many a well-spread subset that favours failure.
 
     Args:
         u: The runs' points in standard normal space, n × k.
         nearness: n numbers that are smallest for the runs nearest to failure.
+        for_scatter: Whether the size of g's scatter is to be learnt from them too.
 
     Returns:
         The indices of the chosen runs, in increasing order.
     """
     n, dim = u.shape
-    count = _CHOSEN_ROWS + 2 * dim
+    count = _ROWS_FOR_SCATTER if for_scatter else _CHOSEN_ROWS + 2 * dim
     if n <= max(_MOST_NEW_ROWS, count):
         return torch.arange(n, device=u.device)
+    if for_scatter:  # A choice by the values themselves would favour runs that scattered low.
+        nearness = u @ slopes(u, nearness)
     # This is farthest-point sampling. A run's distance from the earlier picks is weighted by its
     # rank in `nearness`, so that the picks lie more densely near failure.
     weights = (nearness.argsort().argsort() + count / 4) ** -0.5

@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchrel._base import Kind, Subsystem
 from torchrel.inputs.parametric.hull import Embedding
 from torchrel.learning.method import Parts
 from torchrel.learning.plateaus import LARGEST_VALUE, Plateaus, censored, never_safe
+from torchrel.learning.scatter import JointScatter
 from torchrel.models.adapters.posteriors import Posterior, Projected
 from torchrel.models.adapters.wrapped import PosteriorModel
 from torchrel.models.arrays.shared import ArraySurrogate, SharedKriging
@@ -44,6 +46,23 @@ class Fits:
     embedding: Embedding | None = None
     """The map from that space to the one that they were fitted in, if the two differ."""
     level: float = 0.0
+    scatter: JointScatter | None = None
+    """The margins' scatter, if they have any. Pf counts it if `domain` has coordinates for it."""
+
+    @property
+    def counted_scatter(self) -> JointScatter | None:
+        """`scatter`, if Pf counts it."""
+        return self.scatter if self.domain.scatter_dim else None
+
+    def reading(self, with_scatter: bool) -> "Fits":
+        """The fits for the Pf of g with its scatter, or for that of its smooth part."""
+        domain = self.domain.with_scatter(len(self.scatter or ()) * with_scatter)
+        return self if domain is self.domain else replace(self, domain=domain)
+
+    def in_series(self, subsystems: list[Subsystem], margins: list[MarginSurrogate]) -> "Fits":
+        """The fits for the series system of other `subsystems`, with the surrogates `margins`."""
+        system = System.of([[k] for k in range(len(subsystems))])
+        return replace(self, system=system, subsystems=subsystems, margins=margins)
 
     def at_level(self, level: float) -> "Fits":
         return replace(self, margins=[each.at_level(level) for each in self.margins], level=level)
@@ -64,13 +83,36 @@ class Fits:
         if self.level:  # A user's criterion takes the model's sign for that of the margin.
             own = [replace(m.fitted, own_model=PosteriorModel(m.posterior)) for m in self.margins]
             own = [_with_window_from(self.level, fitted) for fitted in own]
+        if self.counted_scatter:
+            own = [replace(fitted, counts_scatter=True) for fitted in own]
         return own + ([self.crashes] if self.crashes else [])
+
+    @cached_property
+    def _counted(self) -> list[MarginSurrogate]:
+        """`margins`, with their scatter if Pf counts it."""
+        return list(map(_scattered, self.margins)) if self.counted_scatter else self.margins
+
+    def margins_at(self, u: Tensor) -> list[tuple[MarginSurrogate, Tensor]]:
+        """Each margin as Pf counts it, with the coordinates that it reads at the points `u`."""
+        x, scatter = self.embedded(u), self.counted_scatter
+        points = (scatter.own(each, x) if scatter else x for each in self.subsystems)
+        return list(zip(self._counted, points, strict=True))
+
+    def _joined(self, k: int, posterior: Posterior) -> Posterior:
+        """A posterior of component `k` of `whole`, as a function of `embedded` points."""
+        if (scatter := self.counted_scatter) is None:
+            return posterior
+        own = k < len(self.margins)
+        return Projected(
+            posterior, partial(scatter.own, self.subsystems[k]) if own else scatter.without
+        )
 
     @property
     def fitted_posteriors(self) -> list[Posterior]:
-        """The posteriors, in the space that they were fitted in."""
-        own = [margin.posterior for margin in self.margins]
-        return own + ([self.crashes.posterior] if self.crashes else [])
+        """The posteriors, as functions of `embedded` points."""
+        own = [margin.posterior for margin in self._counted]
+        every = own + ([self.crashes.posterior] if self.crashes else [])
+        return [self._joined(k, posterior) for k, posterior in enumerate(every)]
 
     @cached_property
     def posteriors(self) -> list[Posterior]:
@@ -78,24 +120,42 @@ class Fits:
 
     @property
     def uncertainty(self) -> list[ModelUncertainty]:
-        own = [self.uncertainty_of(margin) for margin in self.margins]
+        own = [self._uncertainty_of(k) for k in range(len(self.margins))]
         return own + ([ModelUncertainty(bias=LEAST_BIAS)] if self.crashes else [])
 
-    def uncertainty_of(self, margin: MarginSurrogate) -> ModelUncertainty:
-        rivals = tuple((odds, self.extended(r)) for odds, r in margin.uncertainty.rivals)
+    def _uncertainty_of(self, k: int) -> ModelUncertainty:
+        own = self._counted[k].uncertainty
+        rivals = tuple((odds, self.extended(self._joined(k, r))) for odds, r in own.rivals)
         # With parameters, the wanted points would not belong to any of their values.
-        unresolved = None if self.embedding else margin.uncertainty.unresolved
-        return replace(margin.uncertainty, rivals=rivals, unresolved=unresolved)
+        unresolved = None if self.embedding else own.unresolved
+        unresolved = None if unresolved is None else self.domain.padded(unresolved)
+        return replace(own, rivals=rivals, unresolved=unresolved)
 
     def extended(self, posterior: Posterior) -> Posterior:
         """A fitted posterior, over all of the domain."""
+        if self.counted_scatter:
+            return Projected(posterior, self.embedded)
         embedded = Projected(posterior, self.embedding) if self.embedding else posterior
         return self.domain.extended(embedded)
 
     def locate(self, u: Tensor) -> Tensor:
         """Where g would be run for these points of the domain, in the space of the fits."""
-        u = self.domain.project(u)
+        u = self.domain.project(self.domain.of_inputs(u))
         return self.embedding(u) if self.embedding else u
+
+    def embedded(self, u: Tensor) -> Tensor:
+        """The same, followed by any coordinates that the points have for the scatter."""
+        x = self.locate(u)
+        return torch.cat([x, u[:, self.domain.inputs.dim :]], 1) if self.counted_scatter else x
+
+
+def _scattered(margin: MarginSurrogate) -> MarginSurrogate:
+    """`margin` and its rivals with their scatter."""
+    fitted, level = margin.fitted.scattered, margin.level
+    rivals = tuple(
+        (odds, r.posterior if level is None else r.at_level(level)) for odds, r in fitted.rivals
+    )
+    return replace(margin, fitted=fitted, uncertainty=replace(margin.uncertainty, rivals=rivals))
 
 
 def _with_window_from(level: float, fitted: FittedSurrogate) -> FittedSurrogate:

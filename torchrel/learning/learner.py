@@ -9,7 +9,7 @@ import msgspec
 import torch
 from msgspec import structs
 
-from torchrel._base import Kind, Observations, Status, Subsystem
+from torchrel._base import Kind, Observations, Status, Subsystem, warn
 from torchrel.inputs import Bounds, joint_of
 from torchrel.inputs.derived.features import spaces_of
 from torchrel.learning.cases import Knowledge
@@ -19,6 +19,7 @@ from torchrel.learning.exact import finite_states
 from torchrel.learning.fits import Fits, fit_subsystems
 from torchrel.learning.method import Method, Parts
 from torchrel.learning.question import Question, TooFewRuns
+from torchrel.learning.scatter import JointScatter
 from torchrel.learning.sources import Sources, row_words
 from torchrel.learning.state import Iteration, LearnerState
 from torchrel.learning.step import Step, design_points, next_points
@@ -60,6 +61,13 @@ class Learner:
                 "or ask for larger probabilities (in a sweep, raise min_pf)."
             )
         self._noise = noise if isinstance(noise, str) else float(noise or 0) or None
+        self._is_aleatory = self._noise == "aleatory"
+        if self._is_aleatory and not self._parts.stopping.calibrates:
+            warn(
+                f"{type(method.stopping).__name__} waits for an accuracy that a g with scatter may "
+                "never allow, so expect the study to use all of max_calls. To stop at rtol, pass a "
+                "Method with stopping=IntervalStop()."
+            )
         self._states = finite_states(self._domain, self._noise is not None)
         self._spaces = spaces_of(inputs)
         self._caches: dict[int, PoolCache] = defaultdict(PoolCache)
@@ -120,7 +128,8 @@ class Learner:
         new = [row for row in distinct if row >= (state.count or 0)]
         nearness = values[new].nan_to_num(0).clamp(min=0)
         placed = self._domain.circles.embedded(told.u[new])
-        rows = (*state.fitted, *(new[k] for k in informative(placed, nearness.amin(1))))
+        chosen = informative(placed, nearness.amin(1), for_scatter=self._is_aleatory)
+        rows = (*state.fitted, *(new[k] for k in chosen))
         before = state.question and msgspec.convert(state.question, question.state_type)
         state = structs.replace(state, fitted=rows)
         fits, sources, fitted = self._fit(runs, sources, system, subsystems, before, state)
@@ -129,7 +138,7 @@ class Learner:
             parts=self._parts,
             rtol=float(self._options.rtol),
             on_error=on_error,
-            noisy=self._noise is not None,
+            noise=self._noise,
             data=runs.take(believed),
             sources=sources,
             fits=fits,
@@ -140,7 +149,7 @@ class Learner:
         )
         findings = question.findings(known, before)
         if self._parts.stopping.calibrates and "given" in told.origins:
-            recheck = Recheck(known, findings, repeats, runs.y, self._noise)
+            recheck = Recheck(known, findings, repeats, runs.y)
             if found := recheck.contradicted:
                 restart = structs.replace(state, contradicted=(*contradicted, *found))
                 return self.assess(given, repeats, restart)
@@ -229,8 +238,11 @@ class Learner:
             labels, on_error, state.crashes, question.set_columns, self._spaces
         )
         outliers = [order[k] for margin in margins for k in margin.odd_rows]
+        fits = Fits(self._domain, system, subsystems, margins, region, plateaus)
+        if any(scatters := [margin.fitted.scatter for margin in margins]) or self._is_aleatory:
+            fits = replace(fits, scatter=JointScatter(subsystems, scatters))
         return (
-            Fits(self._domain, system, subsystems, margins, region, plateaus),
+            fits.reading(with_scatter=self._is_aleatory),
             replace(sources, fitted=valued, outliers=outliers, collapses=collapses),
             structs.replace(state, margins=tuple(m.state for m in margins), crashes=of_region),
         )

@@ -58,12 +58,14 @@ class Focus:
         """Return the pool, mapped to the space that the surrogates are fitted in.
 
         With parameters, only there can its points be compared with runs at other parameter values.
+        A run cannot choose its scatter, so the posteriors are those of g's smooth part.
         """
-        if self.fits.embedding is None:
+        if self.fits.embedding is None and not self.fits.counted_scatter:
             return self.pool
         x = self.fits.locate(self.pool.u)
         margins = [replace(points, x=x) for points in self.pool.margins]
-        return replace(self.pool, posteriors=self.fits.fitted_posteriors, margins=margins)
+        posteriors = self.fits.reading(with_scatter=False).fitted_posteriors
+        return replace(self.pool, posteriors=posteriors, margins=margins)
 
 
 @dataclass(frozen=True)

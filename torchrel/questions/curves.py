@@ -23,6 +23,7 @@ from torchrel.results.advice import notes_on
 from torchrel.results.beta_curve import BetaCurve
 from torchrel.results.building import Fields, case_fields, empty_fields
 from torchrel.results.display import goal_text, percent
+from torchrel.results.scatter import on_readings
 from torchrel.stopping.goal import UNAUDITED_FACTOR, Goal
 
 # The checks move to another node only if its β is larger by this much.
@@ -160,7 +161,12 @@ class CurveQuestion(Question[A]):
     ) -> A:
         cases = table.filled(table.cases(table.nodes, checked) | cases, until_unmet=False)
         rarest = cases[checked[0] if checked else min(cases, key=lambda at: cases[at].pool.pf)]
-        notes = notes_on(rarest, status, rarest.estimate.pf, list(self.notes(rarest, status)))
+        # The effect of scatter is given at both ends of the curve, and in its middle.
+        shown = [case for _, case in sorted(cases.items()) if case.pool.pf > self.floor]
+        some = shown and [shown[0], shown[len(shown) // 2], shown[-1]]
+        places = {f"Where the curve has {case.estimate.pf:.2e}, ": case for case in some}
+        own = [*self.notes(rarest, status), *on_readings(places, status)]
+        notes = notes_on(rarest, status, rarest.estimate.pf, own)
         curve = self.curve(cases | table.refined(table.cases(self.beyond, ())), status)
         return self.answer(case_fields(rarest, status, notes), self.finished(curve, rarest.known))
 

@@ -70,7 +70,7 @@ class SlackModel:
 
     def __call__(self, designs: Sequence[Fits]) -> Array:
         """Predict the slacks at other `designs`, as designs × limits."""
-        x = torch.stack([at.locate(self.points) for at in designs]).chunk(len(self.limits), 1)
+        x = torch.stack([at.embedded(self.points) for at in designs]).chunk(len(self.limits), 1)
         gains = []
         for limit, own, before in zip(self.limits, x, self.values, strict=True):
             change = (limit.values(own.flatten(0, 1)).view(len(own), -1) - before) / limit.slope

@@ -7,7 +7,7 @@ intervals of the margins at the best design, which then gets the stopping rule's
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import Any, ClassVar
 
@@ -61,6 +61,7 @@ class DesignState(State, frozen=True):
         margins: By column, the state of each margin's case at the best design.
         check: The state of the checks, once they have begun.
         turn: How many steps came before.
+        with_scatter: Whether its pools have coordinates for g's scatter.
     """
 
     followed: tuple[int, ...]
@@ -69,6 +70,7 @@ class DesignState(State, frozen=True):
     margins: tuple[tuple[int, CaseState], ...] = ()
     check: Check | None = None
     turn: int = 0
+    with_scatter: bool = False
 
 
 class Cheapest(ParametricQuestion[Design]):
@@ -110,6 +112,16 @@ class Cheapest(ParametricQuestion[Design]):
         """Follow both optima from the last step, try other starts, and review what was found."""
         start = Track(self.allowed(self.family.centre))
         state = state or DesignState((), start, start)
+        # Undeclared scatter may be real, and a design that is safe with it is safe without it too.
+        if known.scatter_is_in_doubt:
+            known = replace(known, fits=known.fits.reading(with_scatter=True))
+        if (with_scatter := bool(known.fits.counted_scatter)) != state.with_scatter:
+            was, hoped = (
+                Track(each.position, each.shortfall) for each in (state.best, state.hopeful)
+            )
+            state = DesignState(
+                state.followed, was, hoped, turn=state.turn, with_scatter=with_scatter
+            )
         followed = self.targets.followed(known, state.followed)
         requirements = [self.targets.requirement(known, column) for column in followed]
         at = cache(partial(self.fits_at, known.fits))
@@ -174,7 +186,8 @@ class Review:
         focus = to_refute + own if exploring else own + to_refute
         tracks = self.best.track, self.hopeful.track
         margins = tuple((column, case.state) for column, case in self._margins.items())
-        state = DesignState(followed, *tracks, margins, check, self.before.turn + 1)
+        turn, with_scatter = self.before.turn + 1, self.before.with_scatter
+        state = DesignState(followed, *tracks, margins, check, turn, with_scatter)
         summary = self._summary(final.solution if self.is_complete else self.best, status)
         wanted = whole.wanted if whole and not exploring else []
         focus = focus or [governing.focus(known, self.search.at(self.best.position))]

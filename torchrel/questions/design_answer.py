@@ -17,8 +17,9 @@ from torchrel.questions.final_design import FinalDesign
 from torchrel.records.points import Array
 from torchrel.results import Design, Result, WeightedPoints, record_of
 from torchrel.results.advice import notes_on
-from torchrel.results.building import Fields, case_fields, result_of, with_record
+from torchrel.results.building import Fields, case_fields, result_of, with_record, with_scatter
 from torchrel.results.components import Components
+from torchrel.results.scatter import on_readings
 
 # A margin governs if its β is within this of its target.
 _GOVERNING = 0.05
@@ -41,12 +42,19 @@ def design_answer(family: Family, fields: Fields) -> Design:
 def answer_from(final: FinalDesign, status: Status) -> Design:
     """Build the answer for the `final` design of a study that ends with this `status`."""
     search, solution, checked = final.search, final.solution, final.checked or final.whole
-    estimates: Any = {each.name: final.estimate(each, status) for each in search.requirements}
+    estimates: Any = {each.name: final.declared(each, status) for each in search.requirements}
     slacks = dict(zip(estimates, solution.slacks.tolist(), strict=True))
-    notes = notes_on(checked, status, checked.goal.below, list(design_notes(final, status, slacks)))
+    near = {
+        f"For {r.name}, ": final.cases[r.column]
+        for r in search.requirements
+        if r.column in final.near
+    }
+    on_design = [*design_notes(final, status, slacks), *on_readings(near, status)]
+    notes = notes_on(checked, status, checked.goal.below, on_design)
     fields = case_fields(checked, status, notes)
     if not search.targets.follows_all(search.known):
-        estimates = ChainMap(estimates, Components.of(final.whole).estimates)  # type: ignore[arg-type]
+        whole = final.whole.reading(with_scatter=search.known.noise == "aleatory")
+        estimates = ChainMap(estimates, Components.of(whole).estimates)  # type: ignore[arg-type]
     verdicts = final.verdicts(Status.CONVERGED if status == Status.INFEASIBLE else status)
     least = min(slacks.values()) if solution.track.shortfall else 0.0
     own = {
@@ -86,6 +94,12 @@ def design_notes(final: FinalDesign, status: Status, slacks: dict[str, float]) -
             "data=, or check the sign of g: failure is g ≤ 0."
         )
     elif status == Status.CONVERGED and not all(final.verdicts(status)):
+        if search.known.scatter_is_in_doubt:
+            yield Note(
+                "No design in the ranges is surely safe enough with g's scatter. This is the "
+                f"safest.{at_ends} Widen the ranges, or say with noise= whether the scatter counts."
+            )
+            return
         text = "The safest design in the ranges is too close to the target to call."
         yield Note(f"{text}{at_ends} A smaller rtol may decide, or wider ranges.")
     elif status == Status.CONVERGED and min(slacks.values()) > _GOVERNING:
@@ -122,7 +136,9 @@ class FinalSurrogates:
         if name not in self._results:
             (each,) = (each for each in self.final.search.requirements if each.name == name)
             case, estimate = self.final.cases[each.column], self.final.estimate(each, whole.status)
-            state = replace(record.final, fits=case.fits, pool=case.pool)
+            state = replace(
+                record.final, fits=case.fits, pool=case.pool, scattered=with_scatter(case)
+            )
             self._results[name] = replace(
                 whole,
                 **asdict(estimate),

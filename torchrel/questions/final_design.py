@@ -132,10 +132,30 @@ class FinalDesign:
         found, probed = case.reported(status), _PROBED * case.goal.below
         return with_missed_mode(found, probed) if found.interval[1] < probed else found
 
+    def declared(self, requirement: Requirement, status: str) -> Estimate:
+        """The same, without any scatter that nobody declared but that the design allows for."""
+        counted, case = self.estimate(requirement, status), self.cases[requirement.column]
+        if not (self.search.known.scatter_is_in_doubt and counted.interval[0]):
+            return counted
+        # Scatter adds to a small Pf, so an excess over `counted` is an error of the other sample.
+        smooth = case.reading(with_scatter=False).estimate
+        low, high = map(min, smooth.interval, counted.interval)
+        return Estimate(min(smooth.pf, counted.pf), (low, high))
+
     def verdicts(self, status: Status) -> list[bool | None]:
         """Return whether each requirement meets its target, or None where that is undecided."""
-        requirements = self.search.requirements
-        return [meets(self.estimate(each, status), each.beta, status) for each in requirements]
+
+        def verdict(each: Requirement) -> bool | None:
+            counted = meets(self.estimate(each, status), each.beta, status)
+            # A target that only undeclared scatter makes it miss is left open.
+            if (
+                counted is False
+                and meets(self.declared(each, status), each.beta, status) is not False
+            ):
+                return None
+            return counted
+
+        return list(map(verdict, self.search.requirements))
 
 
 def _is_safe(case: Case) -> bool:

@@ -51,6 +51,7 @@ class ParametricQuestion(Question[A]):
     def fits_at(self, fits: Fits, position: Sequence[float]) -> Fits:
         """Return the hull's `fits`, as functions of the standard normal space at `position`."""
         domain, embedding = self.member(fits.domain, position)
+        domain = domain.with_scatter(fits.domain.scatter_dim)
         return replace(fits, domain=domain, embedding=embedding)
 
     def initial_design(self, pool: Pool[Any], domain: Domain, count: int, attempt: int) -> Tensor:

@@ -11,6 +11,7 @@ from torchrel.learning.cases import Case, CaseState, Knowledge
 from torchrel.learning.exact import exact_estimate
 from torchrel.learning.question import Question, TooFewRuns
 from torchrel.learning.step import Findings, Focus
+from torchrel.learning.twin import twin_run
 from torchrel.moments.estimate import (
     Estimate,
     failure_probability,
@@ -21,6 +22,7 @@ from torchrel.results import Result, WeightedPoints
 from torchrel.results.advice import notes_on, on_sign
 from torchrel.results.building import case_fields, empty_fields, result_of
 from torchrel.results.display import estimate_line
+from torchrel.results.scatter import on_readings
 from torchrel.stopping.goal import Goal
 from torchrel.stopping.probes import unexplored
 
@@ -31,9 +33,14 @@ _LEAST_TARGET, _LARGEST_TARGET = 0.2, 8.0
 # largest of the surrogate's last `_LATEST_ERRORS` errors. The factor is large because a few errors
 # are often small by chance. A false "not met" endangers nobody, so it needs half of that.
 _ERROR_SAFETY, _LATEST_ERRORS = 2.5, 4
+# Up to this many deviations of g's noise, an error is that of the run and not of the surrogate.
+_OF_NOISE = 3.0
 # If the interval reaches `_VAGUE` times Pf, the surrogate is still crude. The interval must then
 # lie clear of the target even if its logarithmic width were `_VAGUE_SAFETY` times as large.
 _VAGUE, _VAGUE_SAFETY = 2.0, 6.0
+# A surrogate whose deviation at the limit state is under this share of g's noise has averaged over
+# several runs there. Its interval is then wide for the noise, and not because it is crude.
+_AVERAGED = 0.5
 
 
 def check_inputs(inputs: object) -> None:
@@ -84,8 +91,12 @@ class Probability(Question[Result]):
         if self.target_beta is not None:
             case = case.aiming(unsettled=_is_unsettled(case))
         if case.verdict.status != Status.RUNNING:
+            if (other := _rival_reading(case)) and not other.goal.is_met(other.expected):
+                return self._continued(case, other)
             case = case.refined()
         status, estimate, exact = case.status, case.estimate, exact_estimate(case)
+        if status != Status.RUNNING and _is_met_only_without_scatter(case):
+            status = Status.UNDECIDED
         if exact is not None:
             status = Status.CONVERGED if case.goal.is_met(exact) else Status.UNDECIDED
             status, estimate = status if exact.interval[1] else Status.NO_FAILURE_FOUND, exact
@@ -93,7 +104,15 @@ class Probability(Question[Result]):
         shown = estimate if case.is_refined or exact or rtol is None else case.expected
         summary = estimate_line(shown, status, rtol, self.target_beta)
         focus, answer = [Focus(case.fits, case.pool)], partial(self._result, case, exact)
-        return Findings(status, case.state, summary, case.wanted, focus, answer, estimate)
+        wanted = case.wanted if self.target_beta is None else [*twin_run(known), *case.wanted]
+        return Findings(status, case.state, summary, wanted, focus, answer, estimate)
+
+    def _continued(self, case: Case, other: Case) -> Findings:
+        """The findings while `case` meets the target, and its `other` reading is yet to tell."""
+        line = estimate_line(other.expected, Status.RUNNING, other.goal.rtol, self.target_beta)
+        summary, answer = f"with scatter, {line}", partial(self._result, case, None)
+        focus = [Focus(other.fits, other.pool)]
+        return Findings(Status.RUNNING, case.state, summary, [], focus, answer, case.estimate)
 
     def unanswered(self, runs: TooFewRuns, status: Status) -> Result:
         fields = empty_fields(runs, status)
@@ -104,9 +123,25 @@ class Probability(Question[Result]):
         case = case.refined()
         estimate = exact or _final_estimate(case, status)
         own = list(on_sign(case, status, estimate.pf, all_seen=exact is not None))
+        if exact is None:
+            own += on_readings({"": case}, status, always=_is_met_only_without_scatter(case))
         notes = notes_on(case, status, estimate.pf, own)
         fields = case_fields(case, status, notes, exact=exact is not None)
         return result_of(case, estimate, fields | {"target_beta": self.target_beta})
+
+
+def _rival_reading(case: Case) -> Case | None:
+    """If `case` meets its target without scatter that may be real: the case that counts it."""
+    if not (case.known.scatter_is_in_doubt and case.pool.pf < case.goal.below):
+        return None
+    return case.other.aiming(unsettled=_is_unsettled(case.other))
+
+
+def _is_met_only_without_scatter(case: Case) -> bool:
+    """Whether the interval of `case` meets the target, and that with undeclared scatter fails."""
+    if not (case.known.scatter_is_in_doubt and case.estimate.interval[1] <= case.goal.below):
+        return False
+    return case.reading(with_scatter=True).estimate.interval[1] > case.goal.below
 
 
 def _is_unsettled(case: Case) -> bool:
@@ -118,15 +153,27 @@ def _is_unsettled(case: Case) -> bool:
     """
     pool, target = case.pool, case.goal.above
     factor = case.expected.interval[1] / pool.pf if pool.pf else 1.0
-    if factor > _VAGUE and _VAGUE_SAFETY * math.log(factor) > abs(math.log(pool.pf / target)):
+    is_near = factor > _VAGUE and _VAGUE_SAFETY * math.log(factor) > abs(math.log(pool.pf / target))
+    if is_near and not _averages_noise(case):
         return True
     shift = _ERROR_SAFETY if pool.pf < target else -_ERROR_SAFETY / 2
     chances = [points.probability for points in pool.margins]
     for k, (margin, points) in enumerate(zip(case.fits.margins, pool.margins, strict=False)):
         if not margin.fitted.sign_only:
             error = max(margin.past.sizes[-_LATEST_ERRORS:], default=0.0) / margin.fitted.warp.c
+            error = max(error - _OF_NOISE * math.sqrt(margin.fitted.noise), 0.0)
             chances[k] = replace(points, mean=points.mean - shift * error).probability
     return shift * (float(pool.weights @ pool.system.probability(chances)) - target) > 0
+
+
+def _averages_noise(case: Case) -> bool:
+    """Whether most of the doubt about Pf lies where the surrogates are surer than a single run."""
+    averaged = total = 0.0
+    for k, (fitted, points) in enumerate(zip(case.fits.surrogates, case.pool.margins, strict=True)):
+        doubt = case.pool.influence_weights(k) * points.misclassification
+        averaged += float(doubt[points.std < _AVERAGED * math.sqrt(fitted.noise)].sum())
+        total += float(doubt.sum())
+    return averaged > total / 2
 
 
 def _final_estimate(case: Case, status: Status) -> Estimate:

@@ -63,7 +63,8 @@ class Requirement:
     @cached_property
     def scales(self) -> list[float]:
         """Each posterior mean's standard deviation over the runs, which makes them comparable."""
-        return [float(each.marginals(self.runs)[0].std()) or 1.0 for each in self._posteriors]
+        runs = self.fits.domain.padded(self.runs)
+        return [float(each.marginals(runs)[0].std()) or 1.0 for each in self._posteriors]
 
     def values(self, x: Tensor, optimism: float) -> Tensor:
         """Return the scaled margin at points `x` of the space of the fits.
@@ -117,7 +118,7 @@ class Limit:
 
         def predict(u: Tensor, weights: Tensor) -> PoolPosterior:
             nonlocal slope
-            values = need.values(at.locate(u), optimism).cpu()
+            values = need.values(at.embedded(u), optimism).cpu()
             ranking = Ranking(values, weights := weights.cpu())
             slope = (ranking.quantile(beta - _SPAN) - ranking.quantile(beta + _SPAN)) / (2 * _SPAN)
             blur = torch.full_like(values, _BLUR * max(slope, _LEAST_SLOPE))
@@ -144,7 +145,7 @@ class Limit:
             The slack, which is about β less the target and the reserve; `count` points at the
             quantile; and the margins there.
         """
-        ranking = Ranking(self.values(at.locate(self.u)), self.weights)
+        ranking = Ranking(self.values(at.embedded(self.u)), self.weights)
         shares = ranking.shares(self.beta)
         slack = float(shares @ ranking.values) / self.slope - self.reserve
         places = thinned(shares, count)
@@ -160,7 +161,7 @@ class Limit:
         Criteria look for the level 0, so the means are shifted until the quantile lies there.
         """
         fits, scales = self.requirement.at(at), self.requirement.scales
-        ranking = Ranking(self.values(at.locate(self.u)), self.weights)
+        ranking = Ranking(self.values(at.embedded(self.u)), self.weights)
         rows = ranking.order[: max(int((ranking.betas(self.beta) > self.beta - _INSIDE).sum()), 64)]
         pool = known.predict(fits, self.u[rows], self.weights[rows])
         means = [points.mean / unit for points, unit in zip(pool.margins, scales, strict=True)]

@@ -96,7 +96,7 @@ class Exceedance(CurveQuestion[Tail]):
         fits, (least, most) = known.fits, _Extremes.of(known).levels
 
         def level(u: Tensor, weights: Tensor) -> float:
-            medians = [margin.fitted.median(fits.locate(u)) for margin in fits.margins]
+            medians = [margin.fitted.median(x) for margin, x in fits.margins_at(u)]
             values = governing(fits.system, medians).nan_to_num(posinf=1e200, neginf=-1e200)
             return min(max(Ranking(values, weights).quantile(node.position), least), most)
 

@@ -1,7 +1,7 @@
 """The targets of a design, and the choice of the margins that its search takes into account."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,7 +10,6 @@ from torch import Tensor
 from torchrel._base import Subsystem
 from torchrel.learning.cases import Case, Knowledge
 from torchrel.learning.fits import Fits
-from torchrel.moments.systems import System
 from torchrel.pools import thinned
 from torchrel.questions.probability import read_target
 from torchrel.questions.requirements import Requirement
@@ -87,7 +86,7 @@ class Targets:
         kept = [k for k, s in enumerate(fits.subsystems) if least <= betas[s.columns[0]] <= most]
         if len(kept) == len(fits.subsystems):
             return fits
-        return _in_series(fits, [fits.subsystems[k] for k in kept], [fits.margins[k] for k in kept])
+        return fits.in_series([fits.subsystems[k] for k in kept], [fits.margins[k] for k in kept])
 
     def followed(self, known: Knowledge, before: Sequence[int]) -> tuple[int, ...]:
         """Return the columns that the search is to follow.
@@ -113,7 +112,7 @@ class Targets:
         columns = fits.subsystems[owner].columns
         place = int((columns == column).nonzero()[0])
         alone = Subsystem(margins[column], columns[place : place + 1])
-        own = _in_series(fits, [alone], [fits.margins[owner].member(place)])
+        own = fits.in_series([alone], [fits.margins[owner].member(place)])
         beta = float(self.by_column(margins)[column])
         return Requirement(column, margins[column], beta, own, known.data.u)
 
@@ -130,19 +129,17 @@ class Targets:
         pool, fits, margins = whole.pool, whole.fits, whole.data.margins
         chance = pool.probability.clamp(min=1e-300)
         rows = thinned(pool.weights * chance, count)
-        x, weights = fits.locate(pool.u[rows]), (pool.weights @ chance) / (count * chance[rows])
-        pf = x.new_zeros(len(margins))
-        for subsystem, margin in zip(fits.subsystems, fits.margins, strict=True):
+        weights, pf = (
+            (pool.weights @ chance) / (count * chance[rows]),
+            chance.new_zeros(len(margins)),
+        )
+        for subsystem, (margin, x) in zip(
+            fits.subsystems, fits.margins_at(pool.u[rows]), strict=True
+        ):
             scores, every = margin.scorer(x), torch.arange(len(subsystem.columns), device=x.device)
             for places in every.split(_BLOCK_COLUMNS):
                 pf[subsystem.columns[places]] = weights @ torch.special.ndtr(-scores(places))
         return pf / torch.special.ndtr(-self.by_column(margins))
-
-
-def _in_series(fits: Fits, subsystems: list[Subsystem], margins: list[Any]) -> Fits:
-    """`fits` for the series system of these `subsystems`, which have the surrogates `margins`."""
-    system = System.of([[k] for k in range(len(subsystems))])
-    return replace(fits, system=system, subsystems=subsystems, margins=margins)
 
 
 def with_worst(followed: tuple[int, ...], usage: Tensor, excess: float) -> tuple[int, ...]:

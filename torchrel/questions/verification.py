@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchrel._base import Note, Status, check_count
-from torchrel.inputs import Bounds
+from torchrel.inputs import Bounds, joint_of
 from torchrel.learning.question import Plan
 from torchrel.learning.sources import Sources
 from torchrel.learning.step import Step
@@ -44,6 +44,8 @@ _SEARCHING, _DISTANCES, _AS_THE_POOL = 0.4, (-0.5, 0.0, 0.5, 1.0), 0.05
 # contradict the result once they add the fraction `_MATTERING` to Pf, however wide they make the
 # interval.
 _SURPRISING, _MATTERING = 3.0, 0.1
+# If g scatters, such a run is one among the safest points, which hold this share of its Pf.
+_BY_SCATTER = 1e-3
 # With fewer unsafe runs than this, the sample variance is unreliable.
 _FEW_FAILURES = 8
 # An interval whose ends differ by more than this factor would agree with nearly anything.
@@ -63,6 +65,11 @@ class Verifying(Plan[Verification]):
             )
         if (final := record_of(result).final) is None or not final.pool.predicts_failure:
             raise ValueError("This result predicts no failure, so there is no Pf to verify.")
+        if final.scattered and len(joint_of(result.inputs).discrete) == result.inputs.dim:
+            raise ValueError(
+                "All inputs are discrete and g scatters, but a verification runs each point only "
+                "once. Run g many times at inputs.sample(n), and count the failures."
+            )
         check_count("calls", calls, _LEAST_CALLS)
         self.inputs, self.result, self.final = result.inputs, result, final
         self.calls, self.seed = int(calls), result.seed if seed is None else seed
@@ -110,6 +117,12 @@ class Verifying(Plan[Verification]):
         seen, possible = mean(weights * unsafe), mean(weights * (unsafe | ~known))
         low, high = seen.interval[0], min(possible.interval[1] + outside, 1.0)
         least, most = self.result.interval
+        if (scattered := self.final.scattered) and not self.final.fits.counted_scatter:
+            least, most = scattered.estimate.interval
+            notes.append(
+                "These runs include g's scatter, which the result leaves out. So they are compared "
+                f"with its Pf with the scatter, {interval_text(scattered.estimate)}."
+            )
         missed = float((weights * (unsafe & sample.unexpected)).mean())
         agrees = True if high <= _VACUOUS * low else None
         if low > most or high < least or missed > _MATTERING * most:
@@ -145,11 +158,8 @@ class Verifying(Plan[Verification]):
         return was_run & known[rows], was_run & unsafe[rows]
 
     def _draw(self, domain: Domain) -> "CheckSample":
-        pool, generator = self.final.pool, domain.draws.generator("verification")
-        order = pool.log_plausibility.argsort(descending=True, stable=True)
-        u, weights = pool.u[order], pool.weights[order]
-        depth = weights.cumsum(0) / max(pool.pf, float(weights[0]))
-        near = normalize(weights * depth.clamp(min=1) ** -_DECAY, 1, 0, 1e-300)
+        u, weights, near, unexpected = self._ranked()
+        near, generator = normalize(near, 1, 0, 1e-300), domain.draws.generator("verification")
         beta = max(self.result.beta, 1.0)
         in_mode = torch.stack([_in_random_half_space(u, beta + step) for step in _DISTANCES])
         far = normalize(weights * in_mode.sqrt(), 1, 1, 1e-300).mean(0)
@@ -159,8 +169,32 @@ class Verifying(Plan[Verification]):
         # it errs on the wide side.
         taken = thinned(chance, self.calls, generator.random())
         points, which = domain.project(u[taken]).unique(dim=0, return_inverse=True)
-        unexpected = depth[taken] > _SURPRISING
-        return CheckSample(domain, points, which, weights[taken] / chance[taken], unexpected)
+        return CheckSample(domain, points, which, weights[taken] / chance[taken], unexpected[taken])
+
+    def _ranked(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The pool's points and weights, from the most to the least likely to fail.
+
+        With them come each point's relative chance of being drawn for the known failure modes, and
+        whether a failure there would be unexpected.
+        """
+        if (scattered := self.final.scattered) is None:
+            pool = self.final.pool
+            order = pool.log_plausibility.argsort(descending=True, stable=True)
+            weights = pool.weights[order]
+            depth = weights.cumsum(0) / max(pool.pf, float(weights[0]))
+            return (
+                pool.u[order],
+                weights,
+                weights * depth.clamp(min=1) ** -_DECAY,
+                depth > _SURPRISING,
+            )
+        # A run fails by chance. Drawing by the root of that chance gives the least variance.
+        pool, domain = scattered.pool, scattered.domain
+        u = domain.of_inputs(pool.u)
+        chance, order = pool.probability_at(domain.undrawn(u)).sort(descending=True, stable=True)
+        weights = pool.weights[order]
+        held = (weights * pool.probability[order]).cumsum(0)
+        return u[order], weights, weights * chance.sqrt(), held > (1 - _BY_SCATTER) * held[-1]
 
 
 @dataclass(frozen=True)

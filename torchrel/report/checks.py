@@ -134,7 +134,12 @@ def _limits(record: AnswerRecord) -> Iterator[str]:
         f"{_missed_modes(record)} A small island of failure with no slope towards it is likely to "
         "be missed, as is a narrow band of one input in which the model behaves differently."
     )
-    if record.checks.noisy:
+    if options.get("noise") == "aleatory":
+        yield (
+            "A scatter of the model that is not normal, on the scale that the surrogate is fitted "
+            "on. The runs say little about its far tail."
+        )
+    elif record.checks.noisy:
         yield "The effect of noise. Where the model scatters, the answer is for its smooth part."
     if len(record.runs.margins) > 1:
         yield "Correlation between the errors of separate margins' surrogates."

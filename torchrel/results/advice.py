@@ -10,6 +10,7 @@ from torchrel.learning.cases import NOTEWORTHY, Case, Knowledge
 from torchrel.learning.periods import period_notes
 from torchrel.learning.plateaus import never_safe
 from torchrel.learning.sources import row_words
+from torchrel.results.scatter import on_assumptions
 from torchrel.stopping.probes import unexplored
 
 # A surrogate whose errors stay this many times its own standard deviation does not fit g.
@@ -40,11 +41,15 @@ def notes_on(case: Case, status: Status, pf: float, own: list[Note]) -> list[Not
         *_on_bounds(known),
         *_on_failed_runs(case, status),
     ]
+    if known.noise == "aleatory":
+        notes += on_assumptions(case)
     if domain.bounds and domain.bounds.probability > NOTEWORTHY * known.rtol * pf:
         notes.append(Note(outside_bounds(domain.bounds.probability), status != Status.CONVERGED))
     # These were issued as warnings before the first run, so they are not issued again.
     notes += [Note(text, warns=False) for text in input_warnings(domain.inputs)]
-    return notes + failure_notes(domain.inputs, pool.u, pool.weights * pool.probability)
+    return notes + failure_notes(
+        domain.inputs, domain.of_inputs(pool.u), pool.weights * pool.probability
+    )
 
 
 def on_sign(case: Case, status: Status, pf: float, *, all_seen: bool = False) -> Iterator[Note]:
@@ -127,8 +132,8 @@ def _on_surrogates(case: Case, status: Status) -> Iterator[Note]:
                 "calls; if it switches between several, return them all and set system=."
             )
             continue
-        if fitted.scatter:
-            yield Note(f"{name} {fitted.scatter}", warns=False)
+        if fitted.remark:
+            yield Note(f"{name} {fitted.remark}", warns=False)
         if status == Status.MAX_CALLS and widening > _MISFIT:
             yield Note(
                 f"The surrogate does not fit {name}: its recent errors were "

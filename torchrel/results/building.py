@@ -19,7 +19,7 @@ from torchrel.moments.estimate import Estimate
 from torchrel.pools import Domain
 from torchrel.results.answer import AnswerRecord, Checks, record_of
 from torchrel.results.components import Components
-from torchrel.results.final import FinalState
+from torchrel.results.final import FinalState, WithScatter
 from torchrel.results.result import Result, WeightedPoints
 from torchrel.stopping.interval_stop import IntervalState
 from torchrel.stopping.probes import coverage
@@ -79,7 +79,7 @@ def case_fields(case: Case, status: Status, notes: Sequence[Note], exact: bool =
     forms = [margin.fitted.description for margin in fits.margins]
     if len(forms) > 1:
         forms = [f"{each.name}: {form}" for each, form in zip(fits.subsystems, forms, strict=True)]
-    noisy = known.noisy or any(margin.fitted.scatter for margin in fits.margins)
+    noisy = known.noisy or any(margin.fitted.remark for margin in fits.margins)
     checks = Checks(exact=exact, errors=tuple(margin.past for margin in fits.margins), noisy=noisy)
     if isinstance(state, IntervalState):
         probed_pf = case.assessment.goal.probed_pf(case.estimate)
@@ -110,7 +110,9 @@ def result_of(case: Case, estimate: Estimate, fields: Fields) -> Result:
     models, estimates = components.models, components.estimates
     if len(names) <= MOST_SEPARATE:
         models, estimates = dict(models), dict(estimates) if len(names) > 1 else {}
-    final = FinalState(case.fits, case.pool, known.sources.told, known.on_error, components)
+    final = FinalState(
+        case.fits, case.pool, known.sources.told, known.on_error, components, with_scatter(case)
+    )
     return Result(
         **with_record(fields, final=final),
         inputs=case.fits.domain.inputs,
@@ -121,6 +123,14 @@ def result_of(case: Case, estimate: Estimate, fields: Fields) -> Result:
         pool=WeightedPoints.of(case),
         components=estimates,
     )
+
+
+def with_scatter(case: Case) -> WithScatter | None:
+    """Return the Pf of `case` with g's scatter, if that is counted or has an effect."""
+    if not (case.fits.counted_scatter or case.scatter_matters):
+        return None
+    counted = case.reading(with_scatter=True)
+    return WithScatter(counted.estimate, counted.pool, counted.fits.domain)
 
 
 def completed(

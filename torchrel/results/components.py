@@ -13,7 +13,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from torchrel._base import HOST, to_device
+from torchrel._base import HOST, Subsystem, to_device
 from torchrel.learning.cases import Case
 from torchrel.learning.fits import Fits
 from torchrel.models.adapters.posteriors import Posterior, model_on
@@ -168,10 +168,12 @@ class Components:
 
     def _from_own_pool(self, column: int) -> Estimate:
         """Estimate one margin's Pf. If nothing suggests that it fails, give only an upper bound."""
-        margin, failed = self.member(column), self.data.observations().margins(column).most <= 0
-        pool = self._pool([self.fits.extended(margin.posterior)], failed)
+        own = Subsystem(self.data.margins[column], torch.tensor([column], device=HOST))
+        fits = self.fits.in_series([own], [self.member(column)])
+        failed = self.data.observations().margins(column).most <= 0
+        pool = self._pool(fits.posteriors[:1], failed)
         alone = replace(
-            self.assessment, pool=pool, uncertainty=[self.fits.uncertainty_of(margin)],
+            self.assessment, pool=pool, uncertainty=fits.uncertainty[:1],
             sample=VARIANCE_SAMPLE, least_variance=0.0,
         )  # fmt: skip
         if failed.any() or pool.predicts_failure:
@@ -209,8 +211,8 @@ class Components:
         count = min(max(_PROFILE_PAIRS // columns.numel(), _FEWEST_POINTS), _MOST_POINTS)
         taken = thinned(pool.weights * chance, count)
         weights = (pool.weights @ chance) / (count * chance[taken])
-        u = self.fits.locate(pool.u[taken])
-        scorers = {owner: self.fits.margins[owner].scorer(u) for owner in owners}
+        located = enumerate(self.fits.margins_at(pool.u[taken]))
+        scorers = {owner: margin.scorer(x) for owner, (margin, x) in located if owner in owners}
 
         def scores(block: Tensor) -> Tensor:
             owner, place = self._places[:, block]
@@ -225,7 +227,10 @@ class Components:
 
     def _minimum_of(self, owner: int) -> Posterior:
         """The posterior of the least margin of subsystem `owner`, even of a parallel one."""
-        fitted = self.fits.margins[owner].fitted
-        if isinstance(fitted, ArraySurrogate) and fitted.extreme.sign < 0:
-            return self.fits.extended(Extreme(fitted.extreme.members, 1))
+        margin = self.fits.margins[owner]
+        if isinstance(fitted := margin.fitted, ArraySurrogate) and fitted.extreme.sign < 0:
+            least = replace(
+                margin, fitted=replace(fitted, posterior=Extreme(fitted.extreme.members, 1))
+            )
+            return self.fits.in_series([self.fits.subsystems[owner]], [least]).posteriors[0]
         return self.fits.posteriors[owner]

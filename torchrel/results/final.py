@@ -1,6 +1,6 @@
 """What a result keeps of the last step of its study, so that it can be explained without calls."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -8,12 +8,23 @@ from torch import Tensor
 from torchrel._base import Observations
 from torchrel.explain.view import Prediction, View
 from torchrel.learning.fits import Fits
+from torchrel.models.adapters.posteriors import Projected
 from torchrel.models.arrays.shared import ArraySurrogate
-from torchrel.moments.estimate import Z_95
+from torchrel.moments.estimate import Z_95, Estimate
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.systems import fails, undecided
+from torchrel.pools import Domain
 from torchrel.records.data import Evaluations
 from torchrel.results.components import Components
+
+
+@dataclass(frozen=True, eq=False)
+class WithScatter:
+    """The `estimate` of the Pf that counts g's scatter, and its `pool` of points in `domain`."""
+
+    estimate: Estimate
+    pool: PoolPosterior
+    domain: Domain
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +38,7 @@ class FinalState:
         runs: All runs of the study.
         on_error: The study's option of that name.
         components: Computes each margin's own Pf on demand.
+        scattered: What runs of g would show, if its scatter is counted or matters.
     """
 
     fits: Fits
@@ -34,6 +46,7 @@ class FinalState:
     runs: Evaluations
     on_error: str
     components: Components
+    scattered: WithScatter | None
 
     def unsafe(self, runs: Evaluations) -> Tensor:
         """Return whether the system fails at each of `runs`, which may be those of another study.
@@ -56,6 +69,14 @@ class FinalState:
 
     @property
     def view(self) -> View:
+        """The surrogates as functions of the inputs. Any scatter that counts is in their bands."""
+        whole, domain = self.whole_view, self.fits.domain
+        if not domain.scatter_dim:
+            return whole
+        return replace(whole, posteriors=[Projected(p, domain.undrawn) for p in whole.posteriors])
+
+    @property
+    def whole_view(self) -> View:
         """The surrogates that Pf is summed over. They extend into a region of skipped runs."""
         names, posteriors = [each.name for each in self.fits.subsystems], list(self.pool.posteriors)
         if self.on_error == "failure" and len(posteriors) > len(names):

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchrel._base import HOST, to_device
 from torchrel.explain.explanation import Explanation, explain
 from torchrel.explain.sample import Sample
+from torchrel.explain.scatter import for_inputs, with_scatter
 from torchrel.explain.tables import TextTable, note_table
 from torchrel.explain.view import Prediction
 from torchrel.inputs import Inputs
@@ -42,8 +43,8 @@ class WeightedPoints:
     @staticmethod
     def of(case: Case) -> "WeightedPoints":
         """Return the pool of `case` in physical units, on the study's device."""
-        inputs, device = case.fits.domain.inputs, case.fits.domain.draws.device
-        x = inputs.to_physical(case.pool.u.to(device))
+        domain, device = case.fits.domain, case.fits.domain.draws.device
+        x = domain.inputs.to_physical(domain.of_inputs(case.pool.u).to(device))
         return WeightedPoints(x, case.pool.weights.to(device))
 
 
@@ -54,9 +55,9 @@ class Result(Answer):
     Attributes:
         pf: The failure probability; NaN before the initial design is complete.
         interval: Its 95 % interval, for the surrogate's error and the sampling error together.
-        status: "converged", "max_calls", "no_failure_found", "undecided" (a region of failed runs,
-            or beyond the bounds, matters), "pool_too_small", "stopped" (by the callback), or
-            "running".
+        status: "converged", "max_calls", "no_failure_found", "undecided" (a region of failed runs
+            or beyond the bounds matters, or undeclared scatter does), "pool_too_small", "stopped"
+            (by the callback), or "running".
         n_calls: All evaluations, with earlier data and failed runs.
         n_failed: The runs that gave no value.
         X: The evaluated points, n × d, in physical units.
@@ -176,10 +177,13 @@ class Result(Answer):
     def _explanation(self) -> Explanation:
         if (final := self._record.final) is None:
             return Explanation(notes=self.notes)
-        pool, view = final.pool, final.view
+        pool, view, scatter = final.pool, final.whole_view, final.fits.counted_scatter
         means = torch.stack([points.mean for points in pool.margins[: len(view.posteriors)]], 1)
-        draws = Draws(self.seed, self.inputs.dim, HOST)
+        draws = Draws(self.seed, pool.u.shape[1], HOST)
         caution = f"The status is {self.status}, so this rests on a surrogate that may be wrong."
         cautions = () if self.converged else (caution,)
         sample = Sample(pool.u, pool.weights, means)
-        return explain(view, sample, self.inputs, draws, self.beta, cautions)
+        if scatter is None:
+            return explain(view, sample, self.inputs, draws, self.beta, cautions)
+        inputs = with_scatter(self.inputs, [each.name for each in scatter.subsystems])
+        return for_inputs(explain(view, sample, inputs, draws, self.beta, cautions), self.inputs)

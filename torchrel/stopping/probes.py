@@ -89,6 +89,7 @@ class ModeDirections:
         normal = circles.radial(drawn)
         if draws.strata:  # Discrete inputs with few states get a run in each state instead.
             normal[:, draws.strata.columns] = 0
+        normal[:, domain.inputs.dim :] = 0  # A run cannot choose its scatter.
         for count, rows in ((1, normal[::3]), (2, normal[1::3])):
             least_kept = rows.abs().topk(min(count, draws.dim)).values[:, -1:]
             rows *= rows.abs() >= least_kept

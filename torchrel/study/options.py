@@ -17,6 +17,7 @@ from torchrel.learning.method import Method, describe_method
 from torchrel.study.bounds import GivenBounds, read_bounds
 
 OnError = Literal["skip", "failure", "raise"]
+NOISE_WORDS = ("estimate", "aleatory")
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 
@@ -151,10 +152,11 @@ def _check_numerics(method: object, rtol: Any, noise: Any) -> None:
         )
     if not (is_real(rtol) and 0 < rtol < 1):
         raise ValueError(f"rtol must lie between 0 and 1, as 0.05 for 5 %. Got {rtol!r}.")
-    estimated = isinstance(noise, str) and noise == "estimate"
-    if not (noise is None or estimated or (is_real(noise) and 0 <= noise < math.inf)):
+    is_word = isinstance(noise, str) and noise in NOISE_WORDS
+    if not (noise is None or is_word or (is_real(noise) and 0 <= noise < math.inf)):
         raise ValueError(
-            f'noise must be None, the deviation of the noise in g, or "estimate". Got {noise!r}.'
+            'noise must be None, the deviation of the noise in g, or "estimate"; or "aleatory" for '
+            f"a scatter that is real and counts in Pf. Got {noise!r}."
         )
 
 

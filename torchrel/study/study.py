@@ -44,7 +44,8 @@ class Study:
         batch_size: The points in a round of `analyze`. In a `Study`, `ask(n)` sets the size.
         max_calls: The budget. Failed runs, pending points and earlier data all count.
         system: How several margins combine: "series", "parallel", or a list of cut sets by name.
-        noise: The standard deviation of noise in g, "estimate", or None for a g without noise.
+        noise: The standard deviation of noise in g, "estimate", or None for a g without noise. Pf
+            is then that of g's smooth part. With "aleatory" the scatter is real, and counts in Pf.
         on_error: What a failed run means. "skip" learns nothing from it and avoids its spot,
             "failure" counts its region as failed, and "raise" records it and raises.
         directory: Where every point and value is kept. A study that is there already is resumed,

@@ -21,6 +21,7 @@ from torchrel._base.observations import Observations
 from torchrel.models.gp.forms import Form
 from torchrel.models.gp.likelihood import Likelihood
 from torchrel.models.gp.parts import Slot
+from torchrel.models.gp.regression import slopes
 from torchrel.models.gp.training import TrainingData
 from torchrel.models.gp.warps import WARPS, Warp
 from torchrel.models.interface.surrogates import FittedSurrogate
@@ -79,6 +80,8 @@ CASES = [
     *[case(Stationary("matern52"), Linear(), Warping(warp)) for warp in WARPS],
     case(Noise()),
     case(Noise(), noise=KNOWN),
+    case(Noise("level")),
+    case(Linear(), Noise("inputs"), Warping("asinh")),
     case(Stationary("matern32"), Linear(), Additive("matern32"), Noise(), noise=KNOWN),
     case(Linear(), Additive(), Noise(), Warping("asinh")),
     case(Linear(), Polynomial(shape=AXIS)),
@@ -115,7 +118,12 @@ def dense_value(case, theta, restricted, c):
     own = {slot: theta[where].numpy() for slot, where in case.likelihood().layout.items()}
     K = sum(dense_matrix(part, own[part.slot]) for part in form.parts)
     ratio = np.exp(own[Slot.NOISE][0]) if form.noisy else 0
-    K += ratio * np.diag(np.ones(n) if noise is None else (noise / noise.mean()).numpy())
+    shape = np.ones(n) if noise is None else (noise / noise.mean()).numpy()
+    if way := getattr(form[Slot.NOISE], "varies", ""):
+        slope = slopes(Z, Y).numpy()
+        axes = np.eye(3) if way == "inputs" else slope[:, None] / np.linalg.norm(slope)
+        shape = np.exp((z - z.mean(0)) @ axes @ own[Slot.NOISE][1:])
+    K += ratio * np.diag(shape)
     warp = {
         "none": lambda t: t,
         "asinh": lambda t: np.arcsinh(t / c),

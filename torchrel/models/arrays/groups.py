@@ -114,9 +114,12 @@ class Group:
             )
         process = Process(prior, replace(observed, y=values, noise=noise))
         window = (-math.inf, math.inf) if column in self.kernel.censored else None
-        return FittedSurrogate(
-            process, fitted.description, warp, factor * fitted.noise, window=window
-        )
+        variance, scatter = factor * fitted.noise, fitted.scatter
+        if scatter is not None:
+            scatter = replace(
+                scatter, posterior=process, observed=process.observed, variance=variance
+            )
+        return FittedSurrogate(process, fitted.description, warp, variance, scatter, window=window)
 
 
 class SharedKernel:

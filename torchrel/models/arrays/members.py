@@ -15,6 +15,7 @@ from torch.nn.functional import normalize, pad
 
 from torchrel._base import block_size, to_device
 from torchrel.models.adapters.governed import Governed, Governing
+from torchrel.models.adapters.scatter import Scattered
 from torchrel.models.arrays.groups import Group, SharedKernel
 from torchrel.models.gp import block_rows, slopes
 
@@ -35,6 +36,24 @@ class Members:
     kernels: Sequence[SharedKernel]
     u: Tensor
     y: Tensor
+    scattered: bool = False
+    """Whether points have a further, last coordinate: the normal score of the scatter.
+
+    All members share it, each in proportion to its scale.
+    """
+
+    def smooth(self, x: Tensor) -> Tensor:
+        """The points without that coordinate."""
+        return x[:, : self.u.shape[1]]
+
+    def with_scatter(
+        self, kernel: SharedKernel, x: Tensor, means: Tensor, std: Tensor, sign: int = 1
+    ) -> tuple[Tensor, Tensor]:
+        """Add any scatter to the `means` (N × m) times `sign` and to the `std` of that `kernel`."""
+        if not self.scattered or kernel.fitted.scatter is None:
+            return means, std
+        shift, variance = kernel.fitted.scatter.effect(x)
+        return means + sign * shift.unsqueeze(1), (std.square() + variance).sqrt()
 
     def groups(self, columns: Tensor) -> list[Group]:
         """The margins `columns`, each under its likeliest kernel, grouped by kernel."""
@@ -47,17 +66,22 @@ class Members:
         """Quantiles of m margins at `u`, L × N × m, for L normal scores `levels` (L × 1)."""
 
         def quantiles(group: Group) -> Tensor:
-            means, std = _marginals(group, u, *group.kernel.process.regressors_and_deviation(u))
+            table = group.kernel.process.regressors_and_deviation(self.smooth(u))
+            means, std = self.with_scatter(
+                group.kernel, u, *_marginals(group, self.smooth(u), *table)
+            )
             return group.warp.inverse((means + (levels * std).unsqueeze(-1)) * group.scale)
 
         return self._by_margin(columns, quantiles)
 
     def scorer(self, u: Tensor, widen: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
         """A function from some margins to their μ/σ at `u`, N × m, after their σ are widened."""
-        tables = {kernel: kernel.process.regressors_and_deviation(u) for kernel in self.kernels}
+        x = self.smooth(u)
+        tables = {kernel: kernel.process.regressors_and_deviation(x) for kernel in self.kernels}
 
         def scores(group: Group) -> Tensor:
-            means, std = _marginals(group, u, *tables[group.kernel])
+            smooth = _marginals(group, x, *tables[group.kernel])
+            means, std = self.with_scatter(group.kernel, u, *smooth)
             typical = (group.scale / group.spread).median()
             return means.div_((std * widen(std * typical)).unsqueeze(1))
 
@@ -95,7 +119,14 @@ class Extreme(Governed):
         level: float = 0,
     ) -> None:
         """It changes its sign at `level`. `levels` is the range for which `at_level` is quick."""
-        super().__init__([kernel.process for kernel in members.kernels])
+        super().__init__(
+            [
+                Scattered(kernel.process, kernel.fitted.scatter)
+                if members.scattered
+                else kernel.process
+                for kernel in members.kernels
+            ]
+        )
         self.members, self.sign, self._level = members, sign, level
         self._range = levels or (0.0, 0.0)
 
@@ -108,12 +139,30 @@ class Extreme(Governed):
         vars(moved).update(_in_reach=self._in_reach, _usual=self._usual)
         return moved
 
+    def with_scatter(self) -> "Extreme":
+        """The extreme of the members with their scatter."""
+        return Extreme(replace(self.members, scattered=True), self.sign, self._range, self._level)
+
+    def agreement(self) -> float:
+        """How far the members scatter as one, where that matters.
+
+        It is the mean correlation of two members' residuals: of the one that was expected to govern
+        at a run, and of the one that did.
+        """
+        groups = self._usual
+        columns = torch.cat([group.columns for group in groups])
+        scaled = torch.cat([g.warp(self.members.y[g.columns].T) / g.scale for g in groups], 1)
+        expected, seen = self._among(groups, self.members.u).row, _argmin(self.sign * scaled)
+        # The residuals are taken under one kernel, since others would whiten them differently.
+        residuals = self.members.kernels[-1].fit(self.members.y[columns], columns).residual
+        return float((residuals[expected] * residuals[seen]).sum(1).mean())
+
     def median(self, x: Tensor) -> Tensor:
         """The extreme of the members' medians. Among many, a rough pass picks the contenders."""
         y = self.members.y
         columns = torch.arange(len(y), device=y.device)
         if len(y) > _FEW:
-            trials = x[:: len(x) // _TRIAL_POINTS + 1].to(y.device)
+            trials = self.members.smooth(x)[:: len(x) // _TRIAL_POINTS + 1].to(y.device)
             columns = _least_at(self._on_values(trials), self.sign * y)
         medians = self.members.band(columns, x.to(y.device), y.new_zeros(1, 1))[0]
         return (self.sign * (self.sign * medians).amin(1)).to(x.device)
@@ -166,7 +215,7 @@ class Extreme(Governed):
     def governing(self, x: Tensor) -> Governing:
         groups = self._usual
         if len(x) >= _FINAL_SAMPLE and len(self._in_reach) > _FEW:
-            own = x[:: len(x) // _FINAL_TRIALS | 1].detach().cpu()
+            own = self.members.smooth(x)[:: len(x) // _FINAL_TRIALS | 1].detach().cpu()
             trials = torch.cat([self._trial_points(self._level), own])
             groups = self.members.groups(self._governing_at(trials, self._level))
         return self._among(groups, x)
@@ -187,7 +236,7 @@ class Extreme(Governed):
             found = []
             for group, start in zip(shifted, starts, strict=False):
                 blocks = points.split(4 * block_rows(sum(group.weights.shape), x))
-                least = (_least(group, block) for block in blocks)
+                least = (self._least(group, block) for block in blocks)
                 mean, std, row, own = (torch.cat(part) for part in zip(*least, strict=True))
                 row, own = row + start, pad(own, (0, width - own.shape[1]))
                 found.append(
@@ -208,14 +257,15 @@ class Extreme(Governed):
         weights[:, len(self.members.u)] -= self.sign * level / group.scale  # The trend's constant.
         return replace(group, weights=weights, coefficients=self.sign * group.coefficients)
 
-
-def _least(group: Group, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The least mean at each point, and that margin's deviation, row and own errors."""
-    regressors, std = group.kernel.process.regressors_and_deviation(x)
-    means = group.means(x, regressors)
-    row = _argmin(means)
-    own = group.own_errors(x, regressors, row)
-    return means.gather(1, row.unsqueeze(1))[:, 0], std.hypot(own.norm(dim=1)), row, own
+    def _least(self, group: Group, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The least mean at each point, and that margin's deviation, row and own errors."""
+        u = self.members.smooth(x)
+        regressors, std = group.kernel.process.regressors_and_deviation(u)
+        means = group.means(u, regressors)
+        row = _argmin(means)
+        own, least = group.own_errors(u, regressors, row), means.gather(1, row.unsqueeze(1))
+        least, std = self.members.with_scatter(group.kernel, x, least, std, self.sign)
+        return least[:, 0], std.hypot(own.norm(dim=1)), row, own
 
 
 def _argmin(values: Tensor) -> Tensor:

@@ -60,6 +60,9 @@ class ArraySurrogate(FittedSurrogate):
     def median(self, u: Tensor) -> Tensor:
         return self.extreme.median(u)
 
+    def _with_scatter(self) -> Extreme:
+        return self.extreme.with_scatter()
+
     def at_level(self, level: float) -> Extreme:
         return self.extreme.at_level(level)
 
@@ -153,8 +156,9 @@ class SharedKriging(Surrogate[ArrayState]):
         if training.is_censored:
             low, high = (end / spread(members.y).clamp(min=1e-300) for end in training.window)
             window = float(low.max()), float(high.min())
+        scatter = next(filter(None, (each.fitted.scatter for each in reversed(kernels))), None)
         return ArraySurrogate(
-            extreme, description, noise=noise, scatter=last.scatter, window=window
+            extreme, description, noise=noise, scatter=scatter, remark=last.remark, window=window
         )
 
 

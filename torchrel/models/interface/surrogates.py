@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Generic, TypeVar, cast
 
 import torch
@@ -13,17 +14,21 @@ from torch import Tensor
 from torchrel._base import HOST, Kind, Observations, State
 from torchrel.models.adapters.kriging import kriging_of
 from torchrel.models.adapters.posteriors import Posterior, Shifted, posterior_of
+from torchrel.models.adapters.scatter import Scatter, Scattered
 from torchrel.models.adapters.updates import CachedPosterior, LastFit, PoolCache
 from torchrel.models.adapters.wrapped import PosteriorModel
 from torchrel.models.gp import Form, Process, TrainingData
 from torchrel.models.gp.likelihood import Solution
 from torchrel.models.gp.warps import NO_WARP, Warp
+from torchrel.models.parts.noise import Noise
 
 S = TypeVar("S", bound=State | None)
 
 # A bound that was predicted to hold by this many deviations, or with a probability of 90 %, says
 # next to nothing about the prediction's error.
 _FORESEEN = 1.3
+# Noise under this share of a large value of g is that of the arithmetic, or of the fit itself.
+_SLIGHT = 2e-4
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,11 @@ class FittedSurrogate:
     warp: Warp = NO_WARP
     """The map from g to what the posterior models."""
     noise: float = 0.0
-    """The variance of a further evaluation about the posterior."""
+    """The variance of a further evaluation about the posterior, near the limit state."""
+    scatter: Scatter | None = None
+    """That noise in detail, unless there is none or it is only rounding."""
+    counts_scatter: bool = False
+    """Whether Pf counts the scatter, so that a run is also worth what it says about its size."""
     sign_only: bool = False
     """Whether only the posterior's sign means anything, as for a classifier."""
     rivals: tuple[tuple[float, "FittedSurrogate"], ...] = ()
@@ -62,7 +71,7 @@ class FittedSurrogate:
     apart: tuple[int, ...] = ()
     """The rows of the data in the smallest piece or branch, which no other data confirm."""
     form: Form | None = None
-    scatter: str = ""
+    remark: str = ""
     """A note on noise or rounding that was not declared. It follows the name of the margin."""
     own_model: Model | None = None
     """The BoTorch model, if it is not to be built from the posterior."""
@@ -71,18 +80,26 @@ class FittedSurrogate:
 
     @staticmethod
     def of(fit: Solution) -> "FittedSurrogate":
-        ratios, rows, warp = fit.equations.noise_ratios, fit.training.valued, fit.warp()
-        # Where the noise is uneven, that at the limit state is what counts.
-        ratio = 0.0 if ratios is None else float(ratios[rows][fit.warped[rows].abs().argmin()])
-        window = None
+        process, warp, window = fit.process(), fit.warp(), None
         if fit.sites is not None:
             ends = torch.stack(fit.training.window)
             low, high = torch.where(ends.isinf(), ends, warp(ends)).tolist()
             window = low, high
-        description, noise = fit.form.describe(), ratio * fit.variance
-        return FittedSurrogate(
-            fit.process(), description, warp, noise, form=fit.form, window=window
-        )
+        fields = process, fit.form.describe(), warp, *noise_of(fit, process)
+        return FittedSurrogate(*fields, form=fit.form, window=window)
+
+    def noise_at(self, u: Tensor) -> Tensor | float:
+        """The variance of a further evaluation at each of the points `u`."""
+        return self.noise if self.scatter is None else self.noise * self.scatter.shape(u)
+
+    @cached_property
+    def scattered(self) -> "FittedSurrogate":
+        """The surrogate of g with its scatter, whose normal score is a further, last coordinate."""
+        rivals = tuple((odds, rival.scattered) for odds, rival in self.rivals)
+        return replace(self, posterior=self._with_scatter(), rivals=rivals, last_fit=None)
+
+    def _with_scatter(self) -> Posterior:
+        return Scattered(self.posterior, self.scatter)
 
     def model(self) -> Model:
         """It as a BoTorch model, which only a result or a user's criterion needs."""
@@ -118,7 +135,7 @@ class FittedSurrogate:
         if self.sign_only:
             return None
         mean, std = self.posterior.marginals(new.x)
-        value, spread = self.warp(new.y), (std.square() + self.noise).sqrt()
+        value, spread = self.warp(new.y), (std.square() + self.noise_at(new.x)).sqrt()
         if new.kinds is not None:
             side = new.are(Kind.ABOVE).to(mean) - new.are(Kind.AT_MOST).to(mean)
             score = side * (mean - value) / spread
@@ -134,6 +151,32 @@ class FittedSurrogate:
             return self
         cached = CachedPosterior(cast(Process, self.posterior), self.last_fit, cache)
         return replace(self, posterior=cached)
+
+
+def noise_of(fit: Solution, process: Process) -> tuple[float, Scatter | None]:
+    """The `noise` and the `scatter` of a surrogate, from its `fit` and the `process` of that."""
+    ratios, part, training = fit.equations.noise_ratios, fit.form[Noise.slot], fit.training
+    if ratios is None or not isinstance(part, Noise):
+        return 0.0, None
+    # Where the noise is uneven, that at the limit state is what counts.
+    row = int(fit.warped.abs().masked_fill(~training.observed.are(Kind.VALUE), math.inf).argmin())
+    variance, steps = float(ratios[row]) * fit.variance, training.rounding
+    deviation = fit.warp().c * math.sqrt(variance)
+    # Rounding has a deviation of 0.29 steps. Noise that nobody declared must clearly exceed that.
+    if training.noise_declared:
+        is_scatter = steps is None or deviation > steps.min() / 2
+    else:
+        is_scatter = not is_slight(deviation, training) and (
+            steps is None or deviation >= steps.max()
+        )
+    shape, is_known = part.shape(fit, row), training.observed.noise is not None
+    scatter = Scatter(process, process.observed, training.u, variance, shape, is_known)
+    return variance, scatter if is_scatter else None
+
+
+def is_slight(deviation: float, training: TrainingData) -> bool:
+    """Whether noise of that `deviation`, in the units of g, is too small to be spoken of."""
+    return deviation < _SLIGHT * float(training.y.abs().quantile(0.75))
 
 
 class Surrogate(ABC, Generic[S]):
@@ -207,7 +250,17 @@ class OwnModel(Surrogate[None]):
         with torch.enable_grad():
             u, y = (part.to(self.device, copy=True) for part in (observed.x, observed.y))
             model = self.build(u, y.unsqueeze(1))
-        noise = training.observed.noise
-        variance = 0.0 if noise is None else float(noise[0])
-        name = type(model).__name__
-        return FittedSurrogate(posterior_of(model), name, noise=variance, own_model=model)
+        fitted = FittedSurrogate(posterior_of(model), type(model).__name__, own_model=model)
+        if not training.noise_declared:
+            return fitted
+        known, (mean, std) = observed.noise, fitted.posterior.marginals(training.u)
+        # The model's own noise is hidden in its likelihood, but its residuals show it.
+        squares = (observed.y - mean).square() + std.square() if known is None else known
+        variance = float(squares.mean())
+        if known is None and is_slight(float((observed.y - mean).std()), training):
+            return fitted
+        observed = replace(observed, noise=torch.full_like(mean, variance))
+        scatter = Scatter(
+            fitted.posterior, observed, training.u, variance, is_known=known is not None
+        )
+        return replace(fitted, noise=variance, scatter=scatter)

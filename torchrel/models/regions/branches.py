@@ -11,9 +11,10 @@ from torch.nn.functional import pad
 from torchrel._base import Kind
 from torchrel.models.adapters.governed import Governed, Governing
 from torchrel.models.adapters.posteriors import Posterior, Projected, Shifted
+from torchrel.models.adapters.scatter import Scattered
 from torchrel.models.gp import Covariance, Features, PartInputs, Process
 from torchrel.models.gp.likelihood import Solution
-from torchrel.models.interface.surrogates import FittedSurrogate
+from torchrel.models.interface.surrogates import FittedSurrogate, noise_of
 from torchrel.models.parts.jump import Jump
 from torchrel.models.regions.classifier import ClassifierState, rebuild_classifier
 
@@ -82,8 +83,14 @@ class JumpSurrogate(FittedSurrogate):
             else:
                 each.append(branch)
         branches = Branches([*each, rebuild_classifier(u, regions, fit.training.spaces).posterior])
-        description = fit.form.describe()
-        return JumpSurrogate(branches, description, fit.warp(), sign_only=True, form=fit.form)
+        fields = branches, fit.form.describe(), fit.warp(), *noise_of(fit, both)
+        return JumpSurrogate(*fields, sign_only=True, form=fit.form)
+
+    def _with_scatter(self) -> Posterior:
+        assert isinstance(self.posterior, Branches)
+        *branches, regions = self.posterior.parts
+        scattered = (Scattered(branch, self.scatter) for branch in branches)
+        return Branches([*scattered, Scattered(regions, None)])
 
     def at_level(self, level: float) -> Posterior:
         assert isinstance(self.posterior, Branches)

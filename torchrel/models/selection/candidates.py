@@ -12,7 +12,7 @@ from torchrel._base import Observations, State
 from torchrel.models.gp import Form, FormSpec, Objective, TrainingData
 from torchrel.models.gp.likelihood import Likelihood, Solution
 from torchrel.models.gp.parts import Effort, Slot
-from torchrel.models.interface.surrogates import FittedSurrogate
+from torchrel.models.interface.surrogates import FittedSurrogate, is_slight
 from torchrel.models.parts.jump import Jump
 from torchrel.models.parts.terms import terms_of
 from torchrel.models.regions.branches import JumpSurrogate
@@ -20,8 +20,6 @@ from torchrel.models.regions.classifier import ClassifierState, fit_classifier
 
 # The Newton steps allowed from a form's own or a neighbour's parameters, and from a guess.
 _WARM_STEPS, _COLD_STEPS = 8, 15
-# Noise under this share of a large value of g is not worth a note to the user.
-_SLIGHT = 2e-4
 # The distance, in standard normal space, at which further runs measure the slopes at a point.
 _GRADIENT_STEP = 0.4
 # A prediction error of this share of a typical value is as good as none.
@@ -91,7 +89,7 @@ class Candidate:
         if self.regions is not None:
             return JumpSurrogate.of_jump(self.solution, self.regions)
         fitted, training = FittedSurrogate.of(self.solution), self.solution.training
-        return replace(fitted, scatter=_scatter(fitted, training) if self.form.noisy else "")
+        return replace(fitted, remark=_remark(fitted, training) if self.form.noisy else "")
 
     def with_sparsest(self, fitted: FittedSurrogate) -> FittedSurrogate:
         """`fitted`, with the rows of the piece or branch that has the fewest, and points to add.
@@ -160,12 +158,12 @@ def _needless_accuracy(fit: Solution) -> float:
     return 0.5 * float(((_EXACT * fit.warped.abs().median()) ** 2 / variances).log1p().sum())
 
 
-def _scatter(fitted: FittedSurrogate, training: TrainingData) -> str:
+def _remark(fitted: FittedSurrogate, training: TrainingData) -> str:
     """What the user should know of undeclared noise or rounding, as the rest of a sentence."""
     deviation, steps = fitted.warp.c * math.sqrt(fitted.noise), training.rounding
-    if training.noise_declared or deviation < _SLIGHT * float(training.y.abs().quantile(0.75)):
+    if training.noise_declared or is_slight(deviation, training):
         return ""
-    if steps is not None and deviation < steps.max():
+    if steps is not None and fitted.scatter is None:
         return (
             f"looks rounded, in steps of {float(steps.min()):g}, and the surrogate smooths "
             "that. More digits save calls, and can change Pf: a value rounded to 0 fails."

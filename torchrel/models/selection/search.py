@@ -104,7 +104,7 @@ class FormSearch:
         return max(self._fits.values(), key=_evidence)
 
     def _allows(self, form: Form) -> bool:
-        return all(part in form.parts for part in self._required)
+        return all(isinstance(form[part.slot], type(part)) for part in self._required)
 
     def _freshest(self, forms: list[Form]) -> Form:
         """Of forms with a last fit: the best among those that were fitted most recently."""
