@@ -21,6 +21,7 @@ from benchmarks.angles.__main__ import STORE as ANGLE_STORE
 from benchmarks.harness import base_parser, use_one_thread
 from benchmarks.peers.reliability import STORES as PEER_STORES
 from benchmarks.questions import checks, curves, designs, verdicts
+from benchmarks.questions.scatter import STORE as SCATTER_STORE
 from benchmarks.report import (
     figures,
     overview,
@@ -28,6 +29,7 @@ from benchmarks.report import (
     peers,
     questions,
     reliability,
+    scatter,
     sizes,
     solver,
     timings,
@@ -47,6 +49,7 @@ STORES = (
     margins.STORE,
     ablation.STORE,
     ANGLE_STORE,
+    SCATTER_STORE,
 )
 
 Results = dict[str, list[Record]]
@@ -113,10 +116,16 @@ def _question_sections(results: Results) -> dict[str, str]:
         "designs": questions.design_table(results["designs"]),
         "checks": "",
     }
-    return {"questions": overview.question_table(summaries, results) or NOTHING} | {
+    whole = overview.question_table(summaries, results) or NOTHING
+    return {"questions": whole, "scatter": _scatter_section(results["scatter"])} | {
         name: section(results[name], reliability.summary_table(it), details[name], counted=True)
         for name, it in summaries.items()
     }
+
+
+def _scatter_section(runs: list[Record]) -> str:
+    tables = scatter.pf_table(runs), scatter.verdict_table(runs)
+    return section(runs, measure_table(scatter.measures(runs)), *tables)
 
 
 def sections(results: Results, docs: Path) -> dict[str, str]:
@@ -132,6 +141,7 @@ def check(results: Results) -> str:
         "Speed": timings.speed_measures(results["speed"]),
         "Default method: median calls": reliability.call_measures(ours),
         "Many margins": sizes.measures(results["margins"]),
+        "Scatter": scatter.measures(results["scatter"]),
         "Parallel runs": [timings.parallel_measure(results["parallel"])],
     }
     for title, measures in reliability.summaries(ours, results["pystra"]).items():
