@@ -48,7 +48,7 @@ def test_periodic_is_a_dict_of_inputs():
 
 def test_only_a_range_that_could_be_in_radians_is_warned_of():
     assert "in radians" in input_warnings(with_heading(tr.Normal(mean=3, std=0.5)))[0]
-    assert not input_warnings(with_heading(tr.Normal(mean=350, std=0.5)))
+    assert not input_warnings(with_heading(tr.Normal(mean=350, std=math.pi / 7)))
     assert not input_warnings(with_heading(UNIFORM, 6))
 
 
@@ -96,6 +96,14 @@ def test_a_told_heading_is_recorded_in_range_and_corrects_the_same_point():
     study.tell({"load": 0.5, "heading": 0}, 3.0)
     with pytest.warns(UserWarning, match="told before with another value"):
         study.tell({"load": 0.5, "heading": 360}, 9.0)
+
+
+def test_degrees_are_not_wrapped_into_an_angle_in_radians():
+    study = tr.Study(with_heading(stats.vonmises(1), 2 * math.pi), seed=0)
+    with pytest.raises(ValueError, match="heading = 270 looks like degrees"):
+        study.tell({"load": [1, 2], "heading": [5, 270]}, [1.0, 2.0])
+    with pytest.raises(ValueError, match="heading = inf is not a finite number"):
+        study.tell({"load": 1, "heading": math.inf}, 1.0)
 
 
 def test_the_period_survives_storing_pickling_and_printing():

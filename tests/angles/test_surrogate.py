@@ -12,7 +12,7 @@ from scipy import stats
 
 import torchrel as tr
 from tests.analyses import quietly
-from tests.truth import assert_right
+from tests.truth import assert_agrees, assert_right
 from torchrel.inputs.derived.features import spaces_of
 
 NORMAL, UNIFORM = tr.Normal(mean=0, std=1), tr.Uniform(lower=0, upper=360)
@@ -128,3 +128,15 @@ def test_a_whole_study_finds_the_one_mode_across_the_seam():
     assert min(mode.point["heading"], 360 - mode.point["heading"]) < 5
     ax = tr.plots.limit_state(result, ["heading", "load"])
     assert ax.dataLim.intervalx == pytest.approx([-180, 180], abs=1e-6)
+
+
+def test_a_study_with_an_angle_runs_on_a_gpu(cuda):
+    def g(x):
+        return 4 - x[:, 0] - torch.deg2rad(x[:, 1]).cos()
+
+    inputs, options = with_heading(), {"batch_size": 6, "rtol": 0.3, "max_calls": 40}
+    with torch.device("meta"):
+        result = quietly(g, inputs, vectorized=True, device="cuda", **options)
+    assert result.X.is_cuda
+    assert_agrees(result, stats.norm.sf(4 - np.cos(np.radians(np.arange(360)))).mean())
+    assert result.predict([[3, -10]]).value.item() == pytest.approx(0.015, abs=0.05)

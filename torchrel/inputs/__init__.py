@@ -14,6 +14,7 @@ from torchrel.inputs.derived.notes import failure_notes, input_warnings
 from torchrel.inputs.derived.perturb import Motion, moments, motions
 from torchrel.inputs.joint import spec
 from torchrel.inputs.joint.inputs import Inputs, joint_of
+from torchrel.inputs.joint.periods import check_moves
 from torchrel.inputs.laws.law import Law
 from torchrel.inputs.parametric.family import Family, Position, Range
 from torchrel.inputs.variables.discrete import Discrete, DiscreteLaw, States

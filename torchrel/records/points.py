@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchrel.inputs import TURN, Inputs, Limits, joint_of
+from torchrel.inputs import TURN, Inputs, Limits, check_moves, joint_of
 from torchrel.records import sameness
 from torchrel.records.sameness import Array
 
@@ -167,7 +167,9 @@ class Space:
             x[:, j] = column.ravel()
             if self._is_constant[j]:
                 x[sameness.same_constant(x[:, j], self.centre[j]), j] = self.centre[j]
-        x = self._joint.wrapped(torch.from_numpy(x)).numpy()
+        told, x = x, self._joint.wrapped(torch.from_numpy(x)).numpy()
+        for j, period in zip(self._angles, self._periods, strict=True):
+            check_moves(self.names[j], period, told[:, j], x[:, j])
         # A discrete value may have been rounded to float32, so each is replaced by its state's.
         u = self.to_normal(x)
         for states in self._joint.discrete:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchrel._base import Note
 from torchrel._base.arrays import on_host, to_array
 from torchrel.inputs.joint.inputs import Inputs, joint_of
-from torchrel.inputs.joint.periods import BULK, DEGREES, RADIANS
+from torchrel.inputs.joint.periods import BULK, may_be_radians
 from torchrel.inputs.joint.transform import Joint
 from torchrel.inputs.variables.conditional import Columns
 from torchrel.inputs.variables.empirical import EmpiricalLaw
@@ -52,7 +52,7 @@ def input_warnings(inputs: Inputs) -> list[str]:
             )
     for name, period in inputs.periodic.items():
         low, high = joint_of(inputs).along(name, on_host(BULK))[0].tolist()
-        if period in DEGREES and abs(low + high) / 2 <= RADIANS[0] and high - low <= RADIANS[0]:
+        if may_be_radians(period, low, high):
             found.append(
                 f"{name!r} keeps between about {low:.3g} and {high:.3g}, so a period of {period:g} "
                 "has no effect. If it is in radians, give 2 * math.pi; if not, leave it out of "

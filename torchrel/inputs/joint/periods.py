@@ -64,9 +64,26 @@ def read_periods(given: Any, joint: "Joint") -> dict[str, float]:
     return {name: float(given[name]) for name in joint.keywords if name in given}
 
 
+def may_be_radians(period: float, low: float, high: float) -> bool:
+    """Whether the period is in degrees, but a bulk from `low` to `high` would suit radians."""
+    return period in DEGREES and max(abs(low + high) / 2, high - low) <= RADIANS[0] * (
+        1 + _TYPED_RTOL
+    )
+
+
+def check_moves(name: str, period: float, told: np.ndarray, moved: np.ndarray) -> None:
+    """Refuses values in degrees for an input in radians, which moving them would hide."""
+    far = told[np.isfinite(told) & ~np.isclose(told, moved, rtol=0, atol=_MOST_TURNS * RADIANS[0])]
+    if typed_for(period, RADIANS) and len(far):
+        raise ValueError(
+            f"{name} = {far[0]:g} looks like degrees, but that input has a period of {period:.4g}. "
+            "Convert the column to radians, or reduce it by whole periods."
+        )
+
+
 def _check_units(name: str, period: float, low: float, high: float) -> None:
     """Refuses a period in degrees for a bulk from `low` to `high` in radians, and the reverse."""
-    if period in DEGREES and (turn := typed_for(high - low, RADIANS)):
+    if may_be_radians(period, low, high) and (turn := typed_for(high - low, RADIANS)):
         unit, cure = "radians", "2 * math.pi" if turn == RADIANS[0] else "math.pi or 2 * math.pi"
     elif typed_for(period, RADIANS) and high - low > _MOST_TURNS * RADIANS[0]:
         unit, cure = "degrees", "360"
