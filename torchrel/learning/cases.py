@@ -13,11 +13,12 @@ from typing import Any
 from msgspec import structs
 from torch import Tensor
 
-from torchrel._base import Kind, State, Status
+from torchrel._base import UNFINISHED, Kind, State, Status
 from torchrel.learning.fits import Fits
 from torchrel.learning.method import Parts
 from torchrel.learning.sources import Sources
 from torchrel.learning.state import Iteration
+from torchrel.learning.unfinished import unchecked
 from torchrel.models.adapters.updates import PoolCache
 from torchrel.moments.estimate import VANISHING, Z_95, Estimate, is_within, with_missed_mode
 from torchrel.moments.pool import PoolPosterior
@@ -41,7 +42,11 @@ _ROUGH_RTOL, _HOPELESS_RTOLS = 0.6, 4
 # The runs that the stopping rule's checks make also narrow the interval. So in a curve or a design,
 # the checks begin when the interval is still this many times as wide as the goal.
 _NEARLY = 1.5
-# A final estimate takes Var[Pf] from a subsample of the first size, which gives it within a few per
+# A fit that is suddenly sure of itself is often wrong, and a study that stopped at such a step
+# would claim too much. So one run leaves each side of the interval at least this share of its
+# width, or of `_VAGUE_REACH` in β if that is less.
+_LEAST_SHARE_KEPT, _VAGUE_REACH = 0.6, 0.6
+# A final interval is computed on a subsample of the first size, which gives it within a few per
 # cent. A curve or a design has many cases, so each takes only the second.
 FINAL_SAMPLE, SHARED_SAMPLE = 1024, 512
 # A case that only has to lie below a threshold needs no sampling error smaller than this fraction
@@ -69,6 +74,8 @@ class CaseState(State, frozen=True):
 
     If it were forgotten, every step would draw another large sample in vain.
     """
+    reach: tuple[float, float] = (0.0, 0.0)
+    """How far the last calibrated interval reached in β, towards failure and towards safety."""
 
 
 @dataclass(frozen=True)
@@ -147,6 +154,8 @@ class Knowledge:
             unknown = unknown | fits.plateaus.holds(self.data.y) if fits.plateaus else unknown
             unknown = unknown[:, 0] if elsewhere is None else unknown[:, 0] | elsewhere
             values = values.masked_fill(unknown, math.nan)
+        # A batch of runs says less than as many runs that were chosen one by one.
+        kept = _LEAST_SHARE_KEPT ** math.sqrt(self.new)
         assessment = Assessment(
             pool=pool,
             uncertainty=fits.uncertainty,
@@ -158,6 +167,8 @@ class Knowledge:
             new=self.new,
             domain=fits.domain,
             goal=self._reduced_goal(goal, pool, fits),
+            calibrated=self.parts.stopping.calibrates,
+            least_reach=(kept * state.reach[0], kept * state.reach[1]),
             least_sampling_cov=state.least_sampling_cov,
             elsewhere=elsewhere,
         )
@@ -246,7 +257,12 @@ class Case:
     @property
     def state(self) -> CaseState:
         """The state for the next step."""
-        return structs.replace(self.before, stopping=self.verdict.state)
+        state = structs.replace(self.before, stopping=self.verdict.state)
+        if not self.assessment.calibrated:
+            return state
+        found = self.assessment.quantiles
+        reach = min(found.toward_failure, _VAGUE_REACH), min(found.toward_safety, _VAGUE_REACH)
+        return structs.replace(state, reach=reach)
 
     @property
     def wanted(self) -> list[Tensor]:
@@ -287,7 +303,7 @@ class Case:
         small beside the surrogate's error.
 
         Args:
-            sample: The number of points from which Var[Pf] is estimated.
+            sample: See `Assessment`.
 
         Returns:
             The case on that pool.
@@ -298,18 +314,17 @@ class Case:
         if status == Status.NO_FAILURE_FOUND:
             cov = 1.0  # There is no Pf to refine, but a plain Monte Carlo pool may still grow.
         elif status == Status.RUNNING or self.assessment.goal.is_decided(self.expected):
-            spread = math.sqrt(self.assessment.surrogate_variance)
             room = 0.0 if self.goal.checked else _SHARE_OF_THRESHOLD * self.goal.below
-            cov = max(cov, max(spread / 4, room) / pool.pf if pool.pf else math.inf)
+            cov = max(cov, self.assessment.surrogate_cov / 4, room / max(pool.pf, VANISHING))
         cov = max(cov, self._affordable_cov())
         predict, draws = partial(known.predict, self.fits), self.fits.domain.draws
         pool, state = known.parts.pool.refine(
             predict, draws, self.before.pool, known.step, pool, cov
         )
-        floor = self.verdict.least_variance * (status != Status.RUNNING)
-        assessment = replace(self.assessment, pool=pool, sample=sample, least_variance=floor)
+        assessment = replace(self.assessment, pool=pool, sample=sample)
         missed = NEAR_ENOUGH * cov < pool.sampling_cov < _TOLERABLE_EXCESS * self.sampling_cov
-        before = CaseState(state, self.before.stopping, pool.sampling_cov if missed else 0.0)
+        least = pool.sampling_cov if missed else 0.0
+        before = structs.replace(self.before, pool=state, least_sampling_cov=least)
         return replace(self, assessment=assessment, before=before, is_refined=True)
 
     def _affordable_cov(self) -> float:
@@ -318,7 +333,7 @@ class Case:
         if not (pool.pf > VANISHING and self.known.parts.stopping.calibrates):
             return 0.0
         reached = pool.sampling_cov * math.sqrt(len(pool.u) * len(self.data) / _AFFORDABLE_PAIRS)
-        room = (math.log1p(rtol) / Z_95) ** 2 - self.assessment.surrogate_variance / pool.pf**2
+        room = (math.log1p(rtol) / Z_95) ** 2 - self.assessment.surrogate_cov**2
         return min(reached, math.sqrt(_SHARE_OF_ROOM * max(room, 0.0)))
 
     def moved(self, fits: Fits) -> "Case":
@@ -380,11 +395,11 @@ class Case:
         region being safe or unsafe.
         """
         pool, bounds = self.pool, self.fits.domain.bounds
-        pf, (low, high) = pool.pf, self.assessment.estimate.interval
+        pf, (low, high) = self.assessment.estimate.pf, self.assessment.estimate.interval
         unknown = self.skipped
         if self.skips_region:
             inside = self.fits.system.probability([points.probability for points in pool.margins])
-            pf = float(pool.weights @ inside)
+            pf = min(pf, float(pool.weights @ inside))
         if bounds is not None:
             outside = bounds.outside(self.fits.domain.of_inputs(pool.u))
             failed = float(pool.weights @ (pool.probability * outside))
@@ -396,12 +411,15 @@ class Case:
     def reported(self, status: str) -> Estimate:
         """Return the estimate for an answer with this `status`.
 
-        If the study ends early and no run has failed, the interval allows for a failure mode just
-        beyond the runs.
+        If the study ends before its checks, the interval allows for what those might find. If no
+        run has failed, that includes a failure mode just beyond the runs.
         """
-        if status not in (Status.RUNNING, Status.MAX_CALLS) or self.assessment.failing.any():
+        if status not in UNFINISHED:
             return self.estimate
-        return with_missed_mode(self.estimate, unexplored(self.assessment)[1])
+        estimate = unchecked(self.estimate) if self.assessment.calibrated else self.estimate
+        if self.assessment.failing.any():
+            return estimate
+        return with_missed_mode(estimate, unexplored(self.assessment)[1])
 
     @property
     def status(self) -> Status:

@@ -90,7 +90,9 @@ class Fits:
     @cached_property
     def _counted(self) -> list[MarginSurrogate]:
         """`margins`, with their scatter if Pf counts it."""
-        return list(map(_scattered, self.margins)) if self.counted_scatter else self.margins
+        if not self.counted_scatter:
+            return self.margins
+        return [replace(margin, fitted=margin.fitted.scattered) for margin in self.margins]
 
     def margins_at(self, u: Tensor) -> list[tuple[MarginSurrogate, Tensor]]:
         """Each margin as Pf counts it, with the coordinates that it reads at the points `u`."""
@@ -120,16 +122,15 @@ class Fits:
 
     @property
     def uncertainty(self) -> list[ModelUncertainty]:
-        own = [self._uncertainty_of(k) for k in range(len(self.margins))]
+        own = [self._uncertainty_of(margin) for margin in self.margins]
         return own + ([ModelUncertainty(bias=LEAST_BIAS)] if self.crashes else [])
 
-    def _uncertainty_of(self, k: int) -> ModelUncertainty:
-        own = self._counted[k].uncertainty
-        rivals = tuple((odds, self.extended(self._joined(k, r))) for odds, r in own.rivals)
+    def _uncertainty_of(self, margin: MarginSurrogate) -> ModelUncertainty:
+        own = margin.uncertainty
         # With parameters, the wanted points would not belong to any of their values.
         unresolved = None if self.embedding else own.unresolved
         unresolved = None if unresolved is None else self.domain.padded(unresolved)
-        return replace(own, rivals=rivals, unresolved=unresolved)
+        return replace(own, unresolved=unresolved)
 
     def extended(self, posterior: Posterior) -> Posterior:
         """A fitted posterior, over all of the domain."""
@@ -147,15 +148,6 @@ class Fits:
         """The same, followed by any coordinates that the points have for the scatter."""
         x = self.locate(u)
         return torch.cat([x, u[:, self.domain.inputs.dim :]], 1) if self.counted_scatter else x
-
-
-def _scattered(margin: MarginSurrogate) -> MarginSurrogate:
-    """`margin` and its rivals with their scatter."""
-    fitted, level = margin.fitted.scattered, margin.level
-    rivals = tuple(
-        (odds, r.posterior if level is None else r.at_level(level)) for odds, r in fitted.rivals
-    )
-    return replace(margin, fitted=fitted, uncertainty=replace(margin.uncertainty, rivals=rivals))
 
 
 def _with_window_from(level: float, fitted: FittedSurrogate) -> FittedSurrogate:

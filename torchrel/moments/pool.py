@@ -13,7 +13,6 @@ from torch import Tensor
 
 from torchrel._base import HOST, to_device
 from torchrel.models.adapters.posteriors import Posterior
-from torchrel.moments.indicator import normal_pdf
 from torchrel.moments.points import ScoredPoints
 from torchrel.moments.systems import System
 from torchrel.moments.variance import cross_variance, independent_variance
@@ -27,11 +26,10 @@ class PoolPosterior:
         system: How the margins' failures combine into a failure of the system.
         posteriors: Each margin's posterior.
         margins: Each margin's mean and standard deviation at the pool's points.
-        discount_below: In Var[Pf], a point whose probability of misclassification τ is under this
-            τ₀ has its weight multiplied by √(τ / τ₀). The reason is that a large region with a tiny
-            chance of failing can hold nearly all the variance of a rare event, and yet not move a
-            95 % interval. With the discount, such a region adds its expected probability, divided
-            by √τ₀, to the standard deviation of Pf.
+        discount_below: For the criterion, a point whose probability of misclassification τ is
+            under this τ₀ has its weight multiplied by √(τ / τ₀). The reason is that a large region
+            with a tiny chance of failing can hold nearly all the variance of a rare event, and yet
+            not move a 95 % interval. Runs there would be wasted.
         device: Where the pool was drawn, and where heavy work on it is done.
         replicates: The points are this many independent samples of equal size, one after another.
     """
@@ -117,12 +115,16 @@ class PoolPosterior:
 
     @cached_property
     def pf(self) -> float:
-        """The posterior mean of Pf, Σ wᵢ pᵢ.
+        """The posterior mean of Pf, Σ wᵢ pᵢ."""
+        return self.total(self.probability)
+
+    def total(self, probability: Tensor) -> float:
+        """Σ wᵢ pᵢ for the points' chances `probability` of failing.
 
         Importance weights sum only approximately to one. If failure is the likelier outcome, it is
         therefore more accurate to sum the probability of survival and subtract it from one.
         """
-        failed, safe = (float(self.weights @ p) for p in (self.probability, 1 - self.probability))
+        failed, safe = (float(self.weights @ p) for p in (probability, 1 - probability))
         if failed < 1e-300:  # Scores are clamped, so a certain survival leaves a tiny probability.
             return 0.0
         return failed if failed <= 0.5 or safe > 0.5 else 1 - safe
@@ -158,38 +160,6 @@ class PoolPosterior:
         if len(parts) == 1:
             return max(parts[0], -self.independent_variance)
         return sum(math.sqrt(max(part, 0.0)) for part in parts) ** 2
-
-    def bias_effect(self, margin: int) -> float:
-        """How much Pf would rise, to first order, if `margin` were 1 σ lower at every point."""
-        points = self.variance_terms[margin]
-        return float(points.weights @ normal_pdf(points.score))
-
-    @torch.inference_mode()
-    def rival_effect(self, margin: int, rival: Posterior, sample: int) -> float:
-        """How much Pf would change if another surrogate replaced that of one margin.
-
-        The rival is evaluated on two strata of the pool: at all the `sample` points whose sign is
-        least certain, where the two disagree most often, and at about as many of the others.
-
-        Args:
-            margin: The index of the margin.
-            rival: The other surrogate's posterior.
-            sample: The size of each stratum's sample.
-
-        Returns:
-            Pf with the rival, less Pf without it.
-        """
-        weights, size = self.weights, len(self.u)
-        # The stride is odd, since an even one would keep to one half of the first Sobol coordinate.
-        factors, stride = torch.zeros_like(weights), size // sample | 1
-        factors[::stride] = stride
-        certainty = (self.margins[margin].mean / self.margins[margin].std).abs()
-        factors[certainty.topk(min(sample, size), largest=False, sorted=False).indices] = 1
-        rows = factors.nonzero()[:, 0]
-        probabilities = [points.probability[rows] for points in self.margins]
-        probabilities[margin] = ScoredPoints.of(rival, self.u[rows]).probability
-        difference = self.system.probability(probabilities) - self.probability[rows]
-        return float((factors * weights)[rows] @ difference)
 
     @cached_property
     def independent_variance(self) -> float:

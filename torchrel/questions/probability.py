@@ -5,21 +5,23 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
-from torchrel._base import Status, is_real
+from torchrel._base import UNFINISHED, Status, is_real
 from torchrel.inputs import Inputs
 from torchrel.learning.cases import Case, CaseState, Knowledge
 from torchrel.learning.exact import exact_estimate
 from torchrel.learning.question import Question, TooFewRuns
 from torchrel.learning.step import Findings, Focus
 from torchrel.learning.twin import twin_run
+from torchrel.learning.unfinished import steadied
 from torchrel.moments.estimate import (
     Estimate,
     failure_probability,
     reliability_index,
     with_missed_mode,
 )
+from torchrel.moments.quantiles import BetaInterval
 from torchrel.results import Result, WeightedPoints
-from torchrel.results.advice import notes_on, on_sign
+from torchrel.results.advice import notes_on, on_runs_to_go, on_sign
 from torchrel.results.building import case_fields, empty_fields, result_of
 from torchrel.results.display import estimate_line
 from torchrel.results.scatter import on_readings
@@ -36,7 +38,7 @@ _ERROR_SAFETY, _LATEST_ERRORS = 2.5, 4
 # Up to this many deviations of g's noise, an error is that of the run and not of the surrogate.
 _OF_NOISE = 3.0
 # If the interval reaches `_VAGUE` times Pf, the surrogate is still crude. The interval must then
-# lie clear of the target even if its logarithmic width were `_VAGUE_SAFETY` times as large.
+# lie clear of the target even if its width in β were `_VAGUE_SAFETY` times as large.
 _VAGUE, _VAGUE_SAFETY = 2.0, 6.0
 # A surrogate whose deviation at the limit state is under this share of g's noise has averaged over
 # several runs there. Its interval is then wide for the noise, and not because it is crude.
@@ -94,25 +96,26 @@ class Probability(Question[Result]):
             if (other := _rival_reading(case)) and not other.goal.is_met(other.expected):
                 return self._continued(case, other)
             case = case.refined()
-        status, estimate, exact = case.status, case.estimate, exact_estimate(case)
+        status, exact = case.status, exact_estimate(case)
         if status != Status.RUNNING and _is_met_only_without_scatter(case):
             status = Status.UNDECIDED
         if exact is not None:
             status = Status.CONVERGED if case.goal.is_met(exact) else Status.UNDECIDED
-            status, estimate = status if exact.interval[1] else Status.NO_FAILURE_FOUND, exact
+            status = status if exact.interval[1] else Status.NO_FAILURE_FOUND
         rtol = known.rtol if known.parts.stopping.calibrates else None
-        shown = estimate if case.is_refined or exact or rtol is None else case.expected
+        shown = exact or (case.estimate if case.is_refined or rtol is None else case.expected)
         summary = estimate_line(shown, status, rtol, self.target_beta)
         focus, answer = [Focus(case.fits, case.pool)], partial(self._result, case, exact)
         wanted = case.wanted if self.target_beta is None else [*twin_run(known), *case.wanted]
+        estimate = exact or _reported(case, status)
         return Findings(status, case.state, summary, wanted, focus, answer, estimate)
 
     def _continued(self, case: Case, other: Case) -> Findings:
         """The findings while `case` meets the target, and its `other` reading is yet to tell."""
         line = estimate_line(other.expected, Status.RUNNING, other.goal.rtol, self.target_beta)
         summary, answer = f"with scatter, {line}", partial(self._result, case, None)
-        focus = [Focus(other.fits, other.pool)]
-        return Findings(Status.RUNNING, case.state, summary, [], focus, answer, case.estimate)
+        focus, estimate = [Focus(other.fits, other.pool)], _reported(case, Status.RUNNING)
+        return Findings(Status.RUNNING, case.state, summary, [], focus, answer, estimate)
 
     def unanswered(self, runs: TooFewRuns, status: Status) -> Result:
         fields = empty_fields(runs, status)
@@ -121,9 +124,10 @@ class Probability(Question[Result]):
 
     def _result(self, case: Case, exact: Estimate | None, status: Status) -> Result:
         case = case.refined()
-        estimate = exact or _final_estimate(case, status)
+        estimate = exact or _reported(case, status)
         own = list(on_sign(case, status, estimate.pf, all_seen=exact is not None))
         if exact is None:
+            own += on_runs_to_go(case, status)
             own += on_readings({"": case}, status, always=_is_met_only_without_scatter(case))
         notes = notes_on(case, status, estimate.pf, own)
         fields = case_fields(case, status, notes, exact=exact is not None)
@@ -152,8 +156,9 @@ def _is_unsettled(case: Case) -> bool:
     by far, so its observed errors are used here.
     """
     pool, target = case.pool, case.goal.above
-    factor = case.expected.interval[1] / pool.pf if pool.pf else 1.0
-    is_near = factor > _VAGUE and _VAGUE_SAFETY * math.log(factor) > abs(math.log(pool.pf / target))
+    expected = case.expected
+    low, high = BetaInterval.of(expected).times(_VAGUE_SAFETY).estimate.interval
+    is_near = expected.interval[1] > _VAGUE * expected.pf and low < target < high
     if is_near and not _averages_noise(case):
         return True
     shift = _ERROR_SAFETY if pool.pf < target else -_ERROR_SAFETY / 2
@@ -176,9 +181,9 @@ def _averages_noise(case: Case) -> bool:
     return averaged > total / 2
 
 
-def _final_estimate(case: Case, status: Status) -> Estimate:
+def _reported(case: Case, status: Status) -> Estimate:
     """The case's estimate, with its interval widened for what the runs or the pool cannot show."""
-    estimate, pool, failing = case.estimate, case.pool, case.assessment.failing
+    estimate, pool, failing = case.reported(status), case.pool, case.assessment.failing
     if not failing.any():
         # No run has failed, so the interval allows for a failure mode just beyond the runs.
         missed = unexplored(case.assessment)[1]
@@ -187,6 +192,8 @@ def _final_estimate(case: Case, status: Status) -> Estimate:
         ended = status in (Status.CONVERGED, Status.NO_FAILURE_FOUND)
         probed = ended and case.goal.below and case.known.parts.stopping.calibrates
         return with_missed_mode(estimate, min(missed, case.goal.below) if probed else missed)
+    if status in UNFINISHED and case.assessment.calibrated:
+        estimate = steadied(estimate, case.known.history, case.known.step)
     if failing[case.data.succeeded].all():
         return Estimate(estimate.pf, (estimate.interval[0], 1.0))
     is_limited = status == Status.POOL_TOO_SMALL or case.known.parts.pool.is_fixed

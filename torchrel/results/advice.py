@@ -4,12 +4,13 @@ from collections.abc import Iterator
 
 import torch
 
-from torchrel._base import Kind, Note, Status
+from torchrel._base import UNFINISHED, Kind, Note, Status
 from torchrel.inputs import failure_notes, input_warnings
 from torchrel.learning.cases import NOTEWORTHY, Case, Knowledge
 from torchrel.learning.periods import period_notes
 from torchrel.learning.plateaus import never_safe
 from torchrel.learning.sources import row_words
+from torchrel.learning.unfinished import runs_to_go
 from torchrel.results.scatter import on_assumptions
 from torchrel.stopping.probes import unexplored
 
@@ -106,6 +107,18 @@ def outside_bounds(probability: float) -> str:
         "all of it being safe or unsafe. Widen the bounds, or use a distribution that keeps within "
         "them, such as LogNormal or TruncatedNormal."
     )
+
+
+def on_runs_to_go(case: Case, status: Status) -> Iterator[Note]:
+    """Say how many more runs an unfinished study would take to meet its goal."""
+    if status not in UNFINISHED or not case.assessment.calibrated:
+        return
+    if case.assessment.failing.any() and case.expected.pf > 0:
+        runs = runs_to_go(case.expected, case.goal, case.known.step)
+        text = f"The goal would take about {runs:,} more runs, give or take a factor of 3."
+    else:
+        text = "No failure is known yet, so it is too early to say how many runs the goal takes."
+    yield Note(text, warns=False)
 
 
 def _on_status(status: Status, calls: int) -> Iterator[Note]:

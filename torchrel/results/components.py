@@ -174,7 +174,7 @@ class Components:
         pool = self._pool(fits.posteriors[:1], failed)
         alone = replace(
             self.assessment, pool=pool, uncertainty=fits.uncertainty[:1],
-            sample=VARIANCE_SAMPLE, least_variance=0.0,
+            sample=VARIANCE_SAMPLE, least_reach=(0.0, 0.0),
         )  # fmt: skip
         if failed.any() or pool.predicts_failure:
             return alone.estimate

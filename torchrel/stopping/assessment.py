@@ -1,19 +1,17 @@
-"""What a stopping rule sees: the runs, and Pf with all the parts of its variance."""
+"""What a stopping rule sees: the runs, and Pf with its interval."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from torch import Tensor
 
 from torchrel.models.calibrated.margins import ModelUncertainty
-from torchrel.moments.estimate import Estimate, interval_estimate
+from torchrel.moments.estimate import VANISHING, Z_95, Estimate, interval_estimate
 from torchrel.moments.pool import PoolPosterior
+from torchrel.moments.quantiles import BetaInterval, pf_quantiles
 from torchrel.pools import Domain
 from torchrel.stopping.goal import Goal
-
-# A rival surrogate is evaluated on two samples of the pool. Each takes this share of its points,
-# within these limits, so that a step is quick and a final estimate is accurate.
-_RIVAL_SHARE, _FEWEST_FOR_RIVAL, _MOST_FOR_RIVAL = 1 / 8, 512, 8192
 
 
 @dataclass(frozen=True)
@@ -23,7 +21,7 @@ class Assessment:
     Attributes:
         pool: The predictions on this step's pool.
         uncertainty: For each margin, the errors that its posterior leaves out.
-        sample: The size of the subsample that the correlated part of Var[Pf] is estimated from.
+        sample: The size of the subsample from which the errors' correlation is estimated.
         u: The points of all runs in standard normal space, n × d, with those that gave no value.
         failing: A mask of the runs at which the system failed.
         values: g at each run, or None unless g is one continuous margin without noise.
@@ -31,7 +29,9 @@ class Assessment:
         new: How many of the runs came since the last step. They are the last rows.
         domain: The space that the points lie in.
         goal: How accurately Pf has to be known.
-        least_variance: A floor on Var[Pf] / Pf².
+        calibrated: Whether Pf and its interval are quantiles of the calibrated posterior. If not,
+            they come from the mean and the variance of the posterior as it is, as in the paper.
+        least_reach: How far the calibrated interval must reach in β, towards failure and safety.
         least_sampling_cov: The sampling error that the last final sample was left with, if even
             the largest allowed one missed its aim.
         elsewhere: A mask of the runs that were made for other values of a design parameter, too
@@ -48,7 +48,8 @@ class Assessment:
     new: int
     domain: Domain
     goal: Goal
-    least_variance: float = 0.0
+    calibrated: bool
+    least_reach: tuple[float, float] = (0.0, 0.0)
     least_sampling_cov: float = 0.0
     elsewhere: Tensor | None = None
 
@@ -63,9 +64,9 @@ class Assessment:
         return replace(self, u=self.u.masked_fill(self.elsewhere.unsqueeze(1), 0), elsewhere=None)
 
     def with_goal(self, goal: Goal) -> "Assessment":
-        """A copy with another goal. It keeps the variances, which are costly to compute again."""
+        """A copy with another goal. It keeps the sums that are costly to compute again."""
         other = replace(self, goal=goal)
-        for name in vars(self).keys() & {"cross_variance", "model_variance"}:
+        for name in vars(self).keys() & {"cross_variance", "quantiles"}:
             vars(other)[name] = vars(self)[name]
         return other
 
@@ -75,39 +76,39 @@ class Assessment:
         return self.pool.cross_variance(self.sample)
 
     @cached_property
-    def model_variance(self) -> float:
-        """What the surrogates' bias, and the disagreement of rival forms, add to Var[Pf]."""
-        pool, variance = self.pool, 0.0
-        sample = min(max(int(_RIVAL_SHARE * len(pool.u)), _FEWEST_FOR_RIVAL), _MOST_FOR_RIVAL)
-        for k, uncertainty in enumerate(self.uncertainty):
-            variance += (uncertainty.bias * pool.bias_effect(k)) ** 2
-            for weight, rival in uncertainty.rivals:
-                variance += weight * pool.rival_effect(k, rival, sample) ** 2
-        return variance
+    def quantiles(self) -> BetaInterval:
+        """The calibrated interval, without the pool's sampling error and the goal's factor."""
+        biases = [each.bias for each in self.uncertainty]
+        found = BetaInterval.of(pf_quantiles(self.pool, biases, self.sample))
+        return found.at_least(*self.least_reach)
+
+    def _with_sampling(self, variance: float) -> Estimate:
+        """The estimate, if the pool's finite size adds that `variance` to Σ wᵢ pᵢ."""
+        pf, factor = self.pool.pf, self.goal.error_factor
+        if not self.calibrated:
+            return interval_estimate(pf, factor**2 * max(self.cross_variance, 0.0) + variance)
+        if (rarer := min(pf, 1 - pf)) < VANISHING:
+            return Estimate(pf, (pf, pf))
+        return self.quantiles.times(factor).with_error(math.sqrt(variance) / rarer).estimate
 
     @property
-    def surrogate_variance(self) -> float:
-        """The part of Var[Pf] that only more runs of g can reduce."""
-        return self.goal.error_factor**2 * (max(self.cross_variance, 0.0) + self.model_variance)
-
-    def variance(self, of_pool: float) -> float:
-        """All of Var[Pf], if the pool's finite size adds `of_pool`."""
-        return max(self.surrogate_variance + of_pool, self.least_variance * self.pool.pf**2)
+    def surrogate_cov(self) -> float:
+        """The relative error of Pf that only more runs of g can reduce, as a standard deviation."""
+        estimate = self._with_sampling(0.0)
+        return math.log(estimate.interval[1] / estimate.pf) / Z_95 if estimate.pf else math.inf
 
     def expected(self, sampling_cov: float) -> Estimate:
         """The estimate that a final sample would give, if it had that coefficient of variation."""
-        pf, cov = self.pool.pf, max(sampling_cov, self.least_sampling_cov)
-        return interval_estimate(pf, self.variance((cov * pf) ** 2))
+        return self._with_sampling((max(sampling_cov, self.least_sampling_cov) * self.pool.pf) ** 2)
 
     @cached_property
     def estimate(self) -> Estimate:
         """Pf with its 95 % interval, including the sampling error of the present pool."""
         pool = self.pool
-        pool_variance = pool.independent_variance + pool.sampling_variance
-        estimate = interval_estimate(pool.pf, self.variance(pool_variance))
+        estimate = self._with_sampling(pool.independent_variance + pool.sampling_variance)
         if pool.pf <= 0.5:
             return estimate
         # A pool follows the failures, and so may have missed a small safe region. By the rule of
         # three, such a region weighs at most as much as three of its points, at 95 % confidence.
         low, high = estimate.interval
-        return Estimate(pool.pf, (max(min(low, 1 - 3 * float(pool.weights.max())), 0), high))
+        return Estimate(estimate.pf, (max(min(low, 1 - 3 * float(pool.weights.max())), 0), high))

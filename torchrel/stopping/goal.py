@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from torchrel.moments.estimate import Estimate, is_within
+from torchrel.moments.quantiles import BetaInterval
 
 # A study looks at its interval after every run, and early intervals are the least reliable. So it
 # decides on which side of a target Pf lies only if an interval this many times as wide would too.
@@ -29,7 +30,7 @@ class Goal:
         above: It is enough to show that Pf is above this value.
         checked: Whether this Pf needs probes and audits of its own. One on a curve can rely on
             those of its neighbours.
-        error_factor: Multiplies the standard deviation of the surrogate's error in Pf.
+        error_factor: Multiplies the width that the surrogate's error gives the interval.
         unsettled: Whether the surrogate's recent errors are too large to decide a side yet.
     """
 
@@ -46,15 +47,14 @@ class Goal:
 
     def is_decided(self, estimate: Estimate, slack: float = 1.0) -> bool:
         """Whether the interval, made `slack` times narrower, is well beyond `below` or `above`."""
-        pf, (low, high) = estimate.pf, estimate.interval
         # An unsettled surrogate decides nothing. But the test with slack, which starts the audits,
         # may pass, because the audits bring the new errors that can show it to have settled.
         if self.unsettled and slack == 1:
             return False
-        if pf <= 0:
-            return high < self.below
-        power = _SAFETY / slack
-        return pf * (high / pf) ** power < self.below or pf * (low / pf) ** power > self.above
+        if estimate.pf <= 0:
+            return estimate.interval[1] < self.below
+        low, high = BetaInterval.of(estimate).times(_SAFETY / slack).estimate.interval
+        return high < self.below or low > self.above
 
     def surplus(self, estimate: Estimate) -> float:
         """The fraction by which the lower bound of Pf can shrink twice and still exceed `above`.

@@ -59,12 +59,8 @@ class Confirmation(State, frozen=True):
     """`Goal.surplus` when the audits were planned. They skip bands with a smaller share of Pf."""
     calls: int = 0
     """The number of runs since the phase began, without probes."""
-    variance: float | None = None
-    """The largest Var[Pf] / Pf² at a step that met `rtol`, or None if no step has met the goal.
-
-    The reported interval is no narrower than that, since a study that stops at a lucky low of a
-    fluctuating variance would claim too much.
-    """
+    was_met: bool = False
+    """Whether the goal has been met in full at some step of the phase."""
 
 
 class IntervalState(State, frozen=True):
@@ -157,7 +153,7 @@ class IntervalStop(StoppingRule[IntervalState]):
         if not goal.is_met(estimate):
             return _verdict(unmet, assessment, state)
         needed = _CONFIRMATIONS_OF_A_SIDE if goal.is_decided(estimate) else _CONFIRMATIONS
-        held = earlier and earlier.variance is not None and earlier.calls >= needed
+        held = earlier and earlier.was_met and earlier.calls >= needed
         return _verdict(Status.CONVERGED if held else Status.RUNNING, assessment, state)
 
 
@@ -224,16 +220,11 @@ def _continued(
 def _confirmed(
     assessment: Assessment, ongoing: Confirmation, estimate: Estimate, remote: bool
 ) -> Confirmation:
-    """`ongoing`, with this step's variance recorded, and an audit that should fail if none has."""
+    """`ongoing`, with this step's outcome recorded, and an audit that should fail if none has."""
     pool, goal = assessment.pool, assessment.goal
     if not (ongoing.audits or remote or assessment.failing.any()):
         ongoing = replace(ongoing, audits=_points(surest_failure(pool)))
-    if not goal.is_met(estimate):
-        return ongoing
-    precise = not remote and is_within(estimate, goal.rtol)
-    of_pool = (goal.rtol / _SMALL_SAMPLING * pool.pf) ** 2
-    variance = assessment.variance(of_pool) / pool.pf**2 if precise else 0.0
-    return replace(ongoing, variance=max(ongoing.variance or 0.0, variance))
+    return replace(ongoing, was_met=ongoing.was_met or goal.is_met(estimate))
 
 
 def _verdict(
@@ -242,8 +233,7 @@ def _verdict(
     """A verdict with that `status`, or "running" while any probe or audit is still to be run."""
     test = state.confirmation
     wanted = _tensor(assessment, state.probes + (test.audits if test else ()))
-    floor = (test and test.variance) or 0.0
-    return Verdict(Status.RUNNING if len(wanted) else status, state, wanted, floor)
+    return Verdict(Status.RUNNING if len(wanted) else status, state, wanted)
 
 
 def _unanswered(assessment: Assessment, wanted: Points) -> Points:

@@ -21,24 +21,22 @@ class Verdict(Generic[S]):
         status: Whether the study goes on, or else why it ends.
         state: What the rule needs to remember until the next step.
         wanted: Points (n × d) that must be run before any that the criterion picks.
-        least_variance: A floor on the Var[Pf] / Pf² that the study reports if it ends now.
     """
 
     status: Status
     state: S
     wanted: Tensor | None = None
-    least_variance: float = 0.0
 
 
 class StoppingRule(ABC, Generic[S]):
     """Decides at each step whether a study is done, and passes a state of type S to the next."""
 
     calibrates: ClassVar[bool]
-    """Whether the surrogates' standard deviations are widened to match their past errors."""
+    """Whether the surrogates and the interval are calibrated on past prediction errors."""
     discount_below: ClassVar[float]
     """The value for `PoolPosterior.discount_below`."""
     variance_sample: ClassVar[int]
-    """The size of the subsample for Var[Pf] at each step. A final estimate takes a larger one."""
+    """`Assessment.sample` at each step. A final estimate takes a larger one."""
 
     @abstractmethod
     def sampling_cov(self, goal: Goal) -> float:

@@ -36,8 +36,6 @@ _GROSS_ERROR, _GROSS_SIZE = 8.0, 0.2
 class ModelUncertainty:
     """The errors of one margin's surrogate that its own posterior leaves out."""
 
-    rivals: tuple[tuple[float, Posterior], ...] = ()
-    """Other posteriors that the data allow, with their probabilities."""
     bias: float = 0.0
     """The size of an error that all points share, in deviations."""
     gross_error: bool = False
@@ -67,7 +65,7 @@ class MarginSurrogate:
     state: MarginState
     uncertainty: ModelUncertainty
     level: float | None = None
-    """Where `posterior` and the rivals change their sign, if not at 0."""
+    """Where `posterior` changes its sign, if not at 0."""
 
     @property
     def past(self) -> PredictionErrors:
@@ -86,9 +84,8 @@ class MarginSurrogate:
         return Widened(plain, self.past, self.fitted.warp.c)
 
     def at_level(self, level: float) -> "MarginSurrogate":
-        """With a `posterior` and rivals that have the sign of g − `level`. `fitted` stays g's."""
-        rivals = tuple((odds, rival.at_level(level)) for odds, rival in self.fitted.rivals)
-        return replace(self, uncertainty=replace(self.uncertainty, rivals=rivals), level=level)
+        """With a `posterior` that has the sign of g − `level`. `fitted` stays g's."""
+        return replace(self, level=level)
 
     def member(self, column: int) -> "MarginSurrogate":
         """One of the margins that it stands for, with the past errors of them all."""
@@ -151,9 +148,8 @@ def fit_margin(
     # A bias does not average out along the limit state, as random errors do.
     bias = past.bias if calibrate else 0.0
     smooth = not gross and not fitted.sign_only and not (fitted.form and fitted.form.divides)
-    rivals = tuple((odds, rival.posterior) for odds, rival in fitted.rivals)
     rows = [row for row, error in zip(past.rows, past.errors, strict=True) if abs(error) < _USUAL]
-    uncertainty = ModelUncertainty(rivals, bias, gross, smooth, fitted.unresolved, training.u[rows])
+    uncertainty = ModelUncertainty(bias, gross, smooth, fitted.unresolved, training.u[rows])
     state = MarginState(found, len(training.y), past, mispredicted)
     return MarginSurrogate(fitted, state, uncertainty)
 

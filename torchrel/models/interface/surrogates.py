@@ -62,8 +62,6 @@ class FittedSurrogate:
     """Whether Pf counts the scatter, so that a run is also worth what it says about its size."""
     sign_only: bool = False
     """Whether only the posterior's sign means anything, as for a classifier."""
-    rivals: tuple[tuple[float, "FittedSurrogate"], ...] = ()
-    """Other surrogates that the data allow, with their probabilities."""
     last_fit: LastFit | None = None
     """Set if the parameters may stay the same in the next step, so that a `PoolCache` can help."""
     unresolved: Tensor | None = None
@@ -95,8 +93,7 @@ class FittedSurrogate:
     @cached_property
     def scattered(self) -> "FittedSurrogate":
         """The surrogate of g with its scatter, whose normal score is a further, last coordinate."""
-        rivals = tuple((odds, rival.scattered) for odds, rival in self.rivals)
-        return replace(self, posterior=self._with_scatter(), rivals=rivals, last_fit=None)
+        return replace(self, posterior=self._with_scatter(), last_fit=None)
 
     def _with_scatter(self) -> Posterior:
         return Scattered(self.posterior, self.scatter)

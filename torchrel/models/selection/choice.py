@@ -1,6 +1,5 @@
 """A surrogate that picks its own form by the evidence of the data."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,10 +21,6 @@ from torchrel.models.selection.search import FormSearch, SearchState
 # g is taken to jump at the limit state if this many points have a slope across it that is this
 # many times the steepest slopes on either side.
 _JUMP_POINTS, _JUMP_RATIO = 4, 4.0
-# Further rivals, or those with lower odds, would cost a sweep of the pool and add little.
-_RIVALS, _LEAST_ODDS = 2, 0.03
-# Evidence is overconfident when no form is the true one, so rivals' odds take its square root.
-_TEMPERATURE = 2.0
 # Extra runs are spent on a small piece or branch of g only if the form that has it beats those
 # without a kink or jump by this many nats.
 _DECISIVE = 10.0
@@ -83,26 +78,17 @@ class AutoKriging(Surrogate[AutoState]):
             return _classified(training, state)
         # Inference mode takes a fifth off the cost of small operations. Its tensors cannot be
         # differentiated, so the search gets its own copy of the caches in `training`, and the
-        # chosen forms are solved once more outside of it.
+        # chosen form is solved once more outside of it.
         with torch.inference_mode():
             search = FormSearch(replace(training), state.search)
-            best, *others = search.run()
+            best = search.run()
         state = AutoState(search.state(best), state.signs)
         explained = needs_values or best.form.noisy or _has_jump(best)
         z = training.points[UNWRAPPED if best.form.space == UNWRAPPED else "normal"]
         if not explained and _jumps(z, best.solution.completed):
             return _classified(training, state)
-        others = [other for other in others if other.regions or not _has_jump(other)][:_RIVALS]
-        odds = [
-            math.exp((other.log_evidence - best.log_evidence) / _TEMPERATURE) for other in others
-        ]
-        rivals = tuple(
-            (odd / (1 + sum(odds)), rival.rebuilt(training).surrogate())
-            for odd, rival in zip(odds, others, strict=True)
-            if odd > _LEAST_ODDS and not training.shared
-        )
         best = best.rebuilt(training)
-        fitted = replace(best.surrogate(), rivals=rivals)
+        fitted = best.surrogate()
         if best.form.divides and search.lead_over_undivided() > _DECISIVE:
             fitted = best.with_sparsest(fitted)
         return fitted, AutoState(state.search, None)

@@ -71,8 +71,8 @@ class FormSearch:
         self._fits: dict[Form, Candidate] = {}
         self._scanned: set[Form] = set()
 
-    def run(self) -> list[Candidate]:
-        """The forms fitted in this step, best first."""
+    def run(self) -> Candidate:
+        """Search, and return the form with the most evidence."""
         self._attempt(self._first)
         if not self._fits:
             self._fit(self._plain, None, fresh=False)
@@ -80,7 +80,7 @@ class FormSearch:
             self._update_rivals()
         else:
             self._explore()
-        return sorted(self._fits.values(), key=_evidence, reverse=True)
+        return self._best
 
     def state(self, best: Candidate) -> SearchState:
         forms = self._states(best)

@@ -1,0 +1,76 @@
+"""What a study can say before it has passed its checks: a steady estimate, and the runs to go."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from torchrel.learning.state import Iteration
+from torchrel.moments.estimate import Estimate
+from torchrel.moments.quantiles import BetaInterval
+from torchrel.stopping.goal import Goal
+
+# Until probes and audits have been made, a surrogate more often lacks some of the failure region
+# than it has too much. The interval then reaches this many times as far towards failure.
+_UNCHECKED_REACH = 1.3
+# An earlier estimate counts this many times less for each step since, so a few steps are enough.
+_AGEING, _REMEMBERED = 3.0, 6
+# The runs that a study takes grow about as this power of the accuracy that is asked of it. The last
+# checks take a few runs more.
+_RUNS_PER_ACCURACY, _LAST_CHECKS = 0.36, 4
+# An interval that reaches beyond this factor of Pf says no more about the runs to go.
+_VAGUEST = math.e
+
+
+def unchecked(estimate: Estimate) -> Estimate:
+    """The `estimate` of a study that has yet to look for what its surrogate lacks."""
+    found = BetaInterval.of(estimate)
+    high = replace(found, toward_failure=_UNCHECKED_REACH * found.toward_failure).estimate.interval
+    return Estimate(estimate.pf, (estimate.interval[0], max(high[1], estimate.interval[1])))
+
+
+def steadied(estimate: Estimate, history: Sequence[Iteration], calls: int) -> Estimate:
+    """Average an estimate with those of the last steps, each weighted by its precision.
+
+    One run far from the others can spoil a fit for a few steps. Such a fit has a wide interval, so
+    it then hardly moves the answer.
+
+    Args:
+        estimate: That of this step.
+        history: Those of the earlier steps.
+        calls: The number of runs at this step.
+
+    Returns:
+        The mean in β, with the interval of this step, extended to hold it if need be.
+    """
+    total = weight = 0.0
+    now = Iteration(calls, estimate.pf, estimate.interval)
+    for each in (*history[-_REMEMBERED:], now):
+        found = BetaInterval.of(Estimate(each.pf, each.interval))
+        width = found.toward_failure + found.toward_safety
+        # A batch of runs teaches the surrogate more than one run does, so runs measure the age.
+        own = _AGEING ** (each.n_calls - calls) / max(width, 1e-3) ** 2
+        total, weight = total + own * found.beta, weight + own
+    pf, (low, high) = BetaInterval(total / weight, 0, 0).estimate.pf, estimate.interval
+    return Estimate(pf, (min(low, pf), max(high, pf))) if 0 < estimate.pf < 1 else estimate
+
+
+def runs_to_go(estimate: Estimate, goal: Goal, calls: int) -> int:
+    """About how many more runs it would take to meet the `goal`.
+
+    In four studies of five, the true number lies within a factor of three of this one.
+
+    Args:
+        estimate: The estimate after `calls` runs, with a Pf above 0.
+        goal: The accuracy that is asked for.
+        calls: The number of runs so far.
+
+    Returns:
+        The number, rounded to one or two digits.
+    """
+    pf, enough = estimate.pf, math.log1p(goal.rtol)
+    if goal.below:
+        # A side is decided once twice the interval is clear of the target.
+        enough = max(enough, abs(math.log(pf / goal.below)) / 2)
+    excess = math.log(min(estimate.interval[1] / pf, _VAGUEST)) / enough
+    runs = calls * (max(excess, 1.0) ** _RUNS_PER_ACCURACY - 1) + _LAST_CHECKS
+    return round(runs) if runs < 10 else int(float(f"{runs:.{1 + (runs >= 100)}g}"))
