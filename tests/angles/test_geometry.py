@@ -62,7 +62,7 @@ def assessed(x, beta=one_way):
     u, never = inputs.to_normal(x), torch.zeros(len(x), dtype=torch.bool)
     uncertainty, pool = [ModelUncertainty(smooth=True)], pool_of(inputs, beta)
     return Assessment(
-        pool, uncertainty, 256, u, never, None, never, 1, domain_of(inputs), Goal(0.05)
+        pool, uncertainty, 256, u, never, None, never, 1, domain_of(inputs), Goal(0.05), True
     )
 
 

@@ -5,11 +5,10 @@ from dataclasses import replace
 
 import pytest
 import torch
-from scipy import stats
 
 import torchrel as tr
 from tests.models.reference import kriging, points
-from tests.pools.test_importance import CPU, Known, estimate, plane
+from tests.pools.test_importance import CPU, Known, plane
 from torchrel.acquisition import U
 from torchrel.acquisition.integrated import Integrated
 from torchrel.acquisition.pending import BatchRule, Pending
@@ -20,14 +19,6 @@ from torchrel.moments.points import ScoredPoints, correlation_with
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.systems import System
 from torchrel.pools.draws import Draws
-
-
-@pytest.mark.parametrize("beta", [3.48, 3.3, 3.9])
-def test_a_rivals_change_to_pf_is_found_from_a_part_of_the_pool(beta):
-    pool = estimate(plane(3.5), 3, seed=0, cov=0.01)
-    assert len(pool.u) > 10_000
-    exact = stats.norm.sf(beta) - stats.norm.sf(3.5)
-    assert pool.rival_effect(0, Known(plane(beta)), 2048) == pytest.approx(exact, rel=0.3)
 
 
 def test_a_pick_from_a_sample_of_the_pool_in_many_inputs_is_among_the_best():

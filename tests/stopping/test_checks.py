@@ -17,6 +17,7 @@ from torchrel.models.calibrated.calibration import PredictionErrors, Widened
 from torchrel.models.calibrated.margins import ModelUncertainty
 from torchrel.moments.estimate import interval_estimate, is_within
 from torchrel.moments.pool import PoolPosterior
+from torchrel.moments.quantiles import BetaInterval
 from torchrel.moments.systems import System
 from torchrel.pools import importance
 from torchrel.pools.domain import Domain
@@ -44,7 +45,7 @@ def pool_of_a_plane():
 def assessed(pool, u, values=None, smooth=True):
     domain, never = Domain(tr.Inputs.standard_normal(2), DRAWS), torch.zeros(len(u), dtype=bool)
     uncertainty = [ModelUncertainty(smooth=smooth)]
-    return Assessment(pool, uncertainty, 256, u, never, values, never, 1, domain, Goal(0.05))
+    return Assessment(pool, uncertainty, 256, u, never, values, never, 1, domain, Goal(0.05), True)
 
 
 @given(st.floats(1e-12, 1 - 1e-9), st.floats(0, 100))
@@ -196,9 +197,9 @@ def test_a_study_does_not_draw_again_and_again_a_sample_that_is_too_small(monkey
     # An rtol of 5 % allows Pf a coefficient of variation of 2.5 %. The surrogate is held at 2.3 %,
     # which fits beside the sampling error aimed at (0.7 %), but not beside what a sample gives.
     drawn, refine = [], tr.ImportancePool.refine
-    of_surrogate = property(lambda assessment: (0.023 * assessment.pool.pf) ** 2)
+    of_surrogate = BetaInterval(2.0, 0.019, 0.019)  # At β = 2, that is 1.96 times 2.3 % of Pf.
     of_sample = property(lambda pool: (0.015 * pool.pf) ** 2)
-    monkeypatch.setattr(Assessment, "surrogate_variance", of_surrogate)
+    monkeypatch.setattr(Assessment, "quantiles", of_surrogate)
     monkeypatch.setattr(PoolPosterior, "sampling_variance", of_sample)
     monkeypatch.setattr(tr.ImportancePool, "refine", lambda *it: drawn.append(1) or refine(*it))
     monkeypatch.setattr(importance, "_MOST_POINTS", 8000)

@@ -28,9 +28,7 @@ def test_a_warped_margin_changes_sign_at_any_level_even_beyond_its_ceiling():
     assert margin.fitted.warp.name == "log_below"
     assert torch.allclose(margin.fitted.median(NEW), g(NEW), atol=0.01)
     for level in (2.0, 4.0, 50.0):
-        moved = margin.at_level(level)
-        for posterior in (moved.posterior, *(rival for _, rival in moved.uncertainty.rivals)):
-            assert wrong_signs(posterior, g(NEW) - level) == 0
+        assert wrong_signs(margin.at_level(level).posterior, g(NEW) - level) == 0
 
 
 def test_a_jump_changes_sign_at_any_level():

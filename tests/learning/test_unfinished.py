@@ -1,0 +1,55 @@
+"""What a study reports before it has converged."""
+
+import math
+
+import pytest
+
+import torchrel as tr
+from tests.truth import assert_agrees
+from torchrel.learning.state import Iteration
+from torchrel.learning.unfinished import runs_to_go, steadied, unchecked
+from torchrel.moments.estimate import Estimate
+from torchrel.stopping.goal import Goal
+
+STEADY = [Iteration(calls, 1e-4, (0.8e-4, 1.25e-4)) for calls in range(30, 40)]
+
+
+def test_one_poor_fit_hardly_moves_the_estimate_but_keeps_its_upper_end():
+    found = steadied(Estimate(2e-2, (1e-3, 0.3)), STEADY, 40)
+    assert found.pf < 1.5e-4
+    assert found.interval == (found.pf, 0.3)
+
+
+def test_a_change_that_lasts_is_taken_up_within_a_few_steps():
+    history, new = list(STEADY), Estimate(1e-3, (0.5e-3, 2e-3))
+    for calls in range(40, 47):
+        found = steadied(new, history, calls)
+        history.append(Iteration(calls, found.pf, found.interval))
+    assert found.pf == pytest.approx(1e-3, rel=0.25)
+
+
+def test_estimates_from_before_a_large_batch_do_not_count():
+    found = steadied(Estimate(1e-3, (0.5e-3, 2e-3)), STEADY, 60)
+    assert found.pf == pytest.approx(1e-3, rel=1e-3)
+
+
+def test_only_the_upper_end_allows_for_unchecked_modes():
+    found = unchecked(Estimate(1e-4, (0.9e-4, 1.1e-4)))
+    assert (found.pf, found.interval[0]) == (1e-4, 0.9e-4)
+    assert math.log(found.interval[1] / 1e-4) == pytest.approx(1.3 * math.log(1.1), rel=0.01)
+
+
+def test_more_runs_are_foreseen_for_a_wider_interval_and_a_harder_goal():
+    narrow, wide = Estimate(1e-4, (0.97e-4, 1.03e-4)), Estimate(1e-4, (0.7e-4, 1.4e-4))
+    far_target = Goal(0.05, below=1e-2, above=1e-2)
+    assert runs_to_go(narrow, Goal(0.05), 40) == runs_to_go(wide, far_target, 40) == 4
+    assert 4 < runs_to_go(wide, Goal(0.2), 40) < runs_to_go(wide, Goal(0.05), 40) < 200
+
+
+def test_a_spent_budget_gives_an_interval_and_the_runs_to_go():
+    problem = tr.problems.get("four_branch_6")
+    with pytest.warns(tr.ReliabilityWarning, match="budget"):
+        result = tr.analyze(problem.g, problem.inputs, vectorized=True, max_calls=20, seed=0)
+    assert_agrees(result, problem.pf)
+    assert result.interval[1] < 100 * result.interval[0]
+    assert "more runs, give or take" in str(result)
