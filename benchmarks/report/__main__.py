@@ -18,11 +18,13 @@ from benchmarks import (
     speed,
 )
 from benchmarks.angles.__main__ import STORE as ANGLE_STORE
+from benchmarks.censored.studies import STORE as CENSORED_STORE
 from benchmarks.harness import base_parser, use_one_thread
 from benchmarks.peers.reliability import STORES as PEER_STORES
 from benchmarks.questions import checks, curves, designs, verdicts
 from benchmarks.questions.scatter import STORE as SCATTER_STORE
 from benchmarks.report import (
+    censored,
     figures,
     overview,
     paper,
@@ -49,6 +51,7 @@ STORES = (
     margins.STORE,
     ablation.STORE,
     ANGLE_STORE,
+    CENSORED_STORE,
     SCATTER_STORE,
 )
 
@@ -103,6 +106,7 @@ def _analysis_sections(results: Results) -> dict[str, str]:
         "solver": section(solver_runs, *solver_tables),
         "ablation": section(results["ablation"], part_table(results["ablation"]), counted=True),
         "margins": section(large, measure_table(sizes.measures(large)), sizes.size_table(large)),
+        "censored": _censored_section(results["censored"]),
         "angles": section(results["angles"], angle_table(results["angles"]), counted=True),
         "parallel": section(results["parallel"], timings.parallel_table(results["parallel"])),
     }
@@ -123,6 +127,11 @@ def _question_sections(results: Results) -> dict[str, str]:
     }
 
 
+def _censored_section(runs: list[Record]) -> str:
+    tables = measure_table(censored.measures(runs)), censored.call_table(runs)
+    return section(runs, *tables, counted=True)
+
+
 def _scatter_section(runs: list[Record]) -> str:
     tables = scatter.pf_table(runs), scatter.verdict_table(runs)
     return section(runs, measure_table(scatter.measures(runs)), *tables)
@@ -141,6 +150,7 @@ def check(results: Results) -> str:
         "Speed": timings.speed_measures(results["speed"]),
         "Default method: median calls": reliability.call_measures(ours),
         "Many margins": sizes.measures(results["margins"]),
+        "Censored runs": censored.measures(results["censored"]),
         "Scatter": scatter.measures(results["scatter"]),
         "Parallel runs": [timings.parallel_measure(results["parallel"])],
     }
