@@ -2,8 +2,8 @@
 
 A small subset simulation finds the failure regions, and importance sampling of the simulator itself
 gives Pf. The sampling density is refitted to all failures after each batch, by cross-entropy. No
-surrogate takes part. The unseen simulators are sampled only if they are named. A setting that is not
-given is that of the stored reference, which is then reproduced.
+surrogate takes part. The unseen simulators are sampled only if they are named. A setting that is
+not given is that of the stored reference, which is then reproduced.
 """
 
 import argparse
