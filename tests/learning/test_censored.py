@@ -7,7 +7,7 @@ import torch
 from scipy.stats import norm, qmc
 
 import torchrel as tr
-from tests.analyses import PLANE, from_data
+from tests.analyses import PLANE, from_data, quietly
 from tests.models.reference import data_of, points, tensor
 from tests.truth import assert_right, nearly_always
 from torchrel._base import Kind, Observations
@@ -86,6 +86,32 @@ def test_a_cut_g_is_learnt_as_if_it_were_whole(y, words, on_error, surrogate):
     # The model goes on beyond the cut, but a prediction is that of g.
     assert torch.equal(result.model.marginals(U)[0] > 0, G > 0)
     assert torch.allclose(result.predict(U).value, torch.where(y.isnan(), G, y), atol=0.05)
+
+
+@pytest.mark.parametrize("sign", [1, -1], ids=["ceiling", "floor"])
+@pytest.mark.parametrize(("limit", "is_bound"), [(4.0, True), (1.0, False)])
+def test_a_plateau_that_moves_with_an_input_is_a_bound_if_it_cannot_change_pf(
+    sign, limit, is_bound
+):
+    y = sign * ((3 - U[:, 0]).clamp(max=limit) - 0.4 * U[:, 1])
+    training, found = censored(data_of(U, y[:, None]), True)
+    assert training.is_censored == is_bound
+    if is_bound:
+        assert torch.equal(training.observed.kinds[:, 0] != Kind.VALUE, 3 - U[:, 0] > limit)
+        uncut = sign * (3 - U[:, :1] - 0.4 * U[:, 1:])
+        assert ((training.observed.least <= uncut) & (training.observed.most >= uncut)).all()
+        assert torch.allclose(found.clamped(U, uncut)[:, 0], y)
+
+
+def test_a_time_limit_less_a_skewed_input_is_recognised_and_named():
+    inputs = tr.Inputs({"a": tr.Normal(mean=6, std=1.2), "needed": tr.LogNormal(mean=2, cov=0.15)})
+    X = inputs.to_physical(U[:24])
+    data = X, X[:, 0].clamp(max=6) - X[:, 1]
+    result = quietly(lambda a, needed: None, inputs, data=data, max_calls=24)
+    count = int((X[:, 0] > 6).sum())
+    assert f"{count} lay on a floor or a ceiling of g that moves with needed" in note_on_bounds(
+        result
+    )
 
 
 def test_crashes_in_a_region_of_their_own_get_a_classifier_beside_those_that_are_bounds():

@@ -13,7 +13,7 @@ from typing import Any
 from msgspec import structs
 from torch import Tensor
 
-from torchrel._base import UNFINISHED, Kind, State, Status
+from torchrel._base import UNFINISHED, State, Status
 from torchrel.learning.fits import Fits
 from torchrel.learning.method import Parts
 from torchrel.learning.sources import Sources
@@ -150,9 +150,8 @@ class Knowledge:
         plain = data.y.shape[1] == len(fits.posteriors) == 1 and not fits.surrogates[0].sign_only
         values = data.y[:, 0] if plain and not (self.noisy or fits.counted_scatter) else None
         if values is not None:
-            unknown = data.kinds != Kind.VALUE
-            unknown = unknown | fits.plateaus.holds(self.data.y) if fits.plateaus else unknown
-            unknown = unknown[:, 0] if elsewhere is None else unknown[:, 0] | elsewhere
+            unknown = fits.is_censored(self.data.observations())[:, 0]
+            unknown = unknown if elsewhere is None else unknown | elsewhere
             values = values.masked_fill(unknown, math.nan)
         # A batch of runs says less than as many runs that were chosen one by one.
         kept = _LEAST_SHARE_KEPT ** math.sqrt(self.new)

@@ -18,7 +18,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from torchrel._base import Kind, Status
+from torchrel._base import Status
 from torchrel.learning.cases import Knowledge
 from torchrel.learning.sources import unconfirmed_notes
 from torchrel.learning.step import Findings
@@ -258,12 +258,8 @@ class Recheck:
         # Each row's distance from the nearest limit state, in standard normal space.
         depths = (self._off_level(every) / self._slope).nan_to_num(torch.inf)
         # A changed model would most likely give the same bound again.
-        hidden, plateaus = (
-            self.known.sources.told.kinds[every] != Kind.VALUE,
-            self.known.fits.plateaus,
-        )
-        hidden = hidden | plateaus.holds(self.y[every]) if plateaus else hidden
-        depth = depths.masked_fill(hidden, torch.inf).amin(1)
+        runs = replace(self.known.sources.told.observations(), y=self.y)[every]
+        depth = depths.masked_fill(self.known.fits.is_censored(runs), torch.inf).amin(1)
         distances = self.known.fits.domain.circles.distances
         costs = distances(self.known.sources.told.u[every], self._failures[0]).square()
         costs += (_OFF_LIMIT_STATE * depth.clamp(max=_REMOTE)).square().unsqueeze(1)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrel._base import Kind, Subsystem
+from torchrel._base import Kind, Observations, Subsystem
 from torchrel.inputs.parametric.hull import Embedding
 from torchrel.learning.method import Parts
 from torchrel.learning.plateaus import LARGEST_VALUE, Plateaus, censored, never_safe
@@ -63,6 +63,11 @@ class Fits:
         """The fits for the series system of other `subsystems`, with the surrogates `margins`."""
         system = System.of([[k] for k in range(len(subsystems))])
         return replace(self, system=system, subsystems=subsystems, margins=margins)
+
+    def is_censored(self, observed: Observations) -> Tensor:
+        """A mask of the entries of `observed` (n × m) that are not values of the uncut margins."""
+        mask = ~observed.are(Kind.VALUE)
+        return mask | self.plateaus.holds(observed) if self.plateaus else mask
 
     def at_level(self, level: float) -> "Fits":
         return replace(self, margins=[each.at_level(level) for each in self.margins], level=level)

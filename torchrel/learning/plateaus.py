@@ -3,17 +3,22 @@
 Two runs of a continuous g have the same value only if g is cut off, or if it returns a marker such
 as −1 or 1e30. A surrogate that took those values as they are would have to learn a kink or a jump
 that has nothing to do with the limit state. As bounds, they let it learn g before the cut.
+
+If an input is subtracted after the cut, as in min(time, limit) − needed, the plateau is a ramp.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from torchrel._base import Kind, Observations, Subsystem
-from torchrel.models.gp import TrainingData
+from torchrel.learning.subsystems import MOST_SEPARATE
+from torchrel.models.gp import Features, TrainingData
 
 # A plateau has at least this many times as many runs as the other values have on average. Rounded
 # values repeat by chance, but at their extremes less often than elsewhere.
@@ -28,6 +33,34 @@ _LEAST_VALUES = 3
 _MARKER, _MARKER_SIZE, LARGEST_VALUE = 1e20, 3.0, 1e100
 # A huge value is no marker if other values come within this factor of it: g is then just steep.
 _MARKER_GAP = 1e-10
+# A ramp is sought among this many of the most extreme values. It needs `_ON_RAMP` runs that lie on
+# a line within the share `_EXACT` of their size, which allows for float32 and for splined inputs.
+_RAMP_TRIALS, _ON_RAMP, _EXACT = 12, 4, 3e-7
+# A ramp must keep its sign out to where the inputs' density is `_NEGLIGIBLE` times that at the
+# nearest failure. Until one is seen, that is taken to lie at the distance `_USUAL_DISTANCE`.
+_NEGLIGIBLE, _USUAL_DISTANCE = 1e-3, 5.0
+
+
+@dataclass(frozen=True)
+class Ramp:
+    """A ceiling of one margin, or with a `sign` of −1 a floor, that is linear in one input."""
+
+    margin: int
+    sign: int
+    column: int
+    features: Features
+    """The map from points to their scaled physical values, of which it reads that `column`."""
+    height: float
+    slope: float
+    tolerance: float
+
+    def at(self, u: Tensor) -> Tensor:
+        """Its level at each of the points `u`."""
+        return self.height + self.slope * self.features(u)[:, self.column]
+
+    def depth(self, observed: Observations) -> Tensor:
+        """How far each run lies on the uncut side of it, in multiples of its tolerance."""
+        return self.sign * (self.at(observed.x) - observed.y[:, self.margin]) / self.tolerance
 
 
 @dataclass(frozen=True)
@@ -36,6 +69,7 @@ class Plateaus:
 
     floor: Tensor
     ceiling: Tensor
+    ramps: tuple[Ramp, ...] = ()
 
     @staticmethod
     def of(observed: Observations, discrete: Sequence[int] = (), least: int = 2) -> "Plateaus":
@@ -62,11 +96,74 @@ class Plateaus:
                 needed = (_EXCESS * _multiplicity(own[:, found])).clamp(min=least)
                 found[found.clone()] = _points(observed.x, discrete, tied[:, found]) >= needed
             ends.append(sign * end.masked_fill(~found, math.inf))
-        return Plateaus(*ends)
+        return Plateaus(ends[0], ends[1])
 
-    def holds(self, y: Tensor) -> Tensor:
-        """A mask of the values `y` (n × m) that lie on a plateau."""
-        return (y <= self.floor) | (y >= self.ceiling)
+    def holds(self, observed: Observations) -> Tensor:
+        """A mask of the values that lie on a plateau or a ramp, n × m."""
+        on = (observed.y <= self.floor) | (observed.y >= self.ceiling)
+        for ramp in self.ramps:
+            on[:, ramp.margin] |= ramp.depth(observed) <= 1
+        return on & observed.are(Kind.VALUE)
+
+    def clamped(self, u: Tensor, y: Tensor) -> Tensor:
+        """The margins `y` (… × n × m) at the points `u`, cut off as g is."""
+        y = y.clamp(self.floor.to(y), self.ceiling.to(y))
+        for ramp in self.ramps:
+            own = y[..., ramp.margin]
+            own.copy_(own.minimum(ramp.at(u)) if ramp.sign > 0 else own.maximum(ramp.at(u)))
+        return y
+
+
+def _ramp(training: TrainingData, margin: int, sign: int) -> Ramp | None:
+    """Find a line in one input that has several of the margin's values on it, and none beyond."""
+    space = "physical" if "physical" in training.features else "normal"
+    observed, features = training.observed, training.features[space]
+    valued = observed.are(Kind.VALUE)[:, margin]
+    y, z = sign * observed.y[valued, margin], training.points[space][valued, : training.dim]
+    if len(y) <= _ON_RAMP:
+        return None
+    top, rows = y.topk(min(_RAMP_TRIALS, len(y)))
+    # Three runs lie on a line if two of them have the same slope from the third.
+    slopes = (top - top[:, None]).unsqueeze(2) / (z[rows] - z[rows, None])
+    slopes = slopes.masked_fill(~slopes.isfinite() | (slopes == 0), math.nan).sort(1).values
+    repeats = slopes.diff(dim=1) < 100 * _EXACT * slopes[:, 1:].abs()
+    repeats[..., training.discrete] = False
+    if not repeats.any():
+        return None
+    # The three lines with the most runs are tried.
+    for place in repeats.sum(1).flatten().topk(min(3, repeats[:, 0].numel())).indices.tolist():
+        row, column = divmod(place, training.dim)
+        if not repeats[row, :, column].any():
+            break
+        slope, x = slopes[row, 1:, column][repeats[row, :, column]].median(), z[:, column]
+        height, tolerance = top[row] - slope * x[rows[row]], _EXACT * float(top.abs().max())
+        on = (height + slope * x - y).abs() <= 100 * tolerance
+        # The slope is most accurate between the outermost runs.
+        first, last = x.masked_fill(~on, math.inf).argmin(), x.masked_fill(~on, -math.inf).argmax()
+        slope = (y[last] - y[first]) / (x[last] - x[first])
+        line = float(sign * (y[first] - slope * x[first])), float(sign * slope)
+        ramp = Ramp(margin, sign, column, features, *line, tolerance)
+        depth = ramp.depth(observed)[valued]
+        is_line = len(x[depth.abs() <= 1].unique()) >= _ON_RAMP and depth.min() >= -1
+        if is_line and depth.max() > 1 and _is_remote(ramp, training):
+            return ramp
+    return None
+
+
+def _is_remote(ramp: Ramp, training: TrainingData) -> bool:
+    """Whether the ramp keeps its sign wherever that matters.
+
+    Only then does the margin before the cut have the Pf of g. Otherwise the ramp is a failure mode
+    like any other, which an envelope can learn.
+    """
+    u, (low, high) = training.u, training.levels or (0.0, 0.0)
+    failed = u[training.observed.most[:, ramp.margin] <= low]
+    distance = float(failed.norm(dim=1).min()) if len(failed) else _USUAL_DISTANCE
+    reach = math.sqrt(distance**2 - 2 * math.log(_NEGLIGIBLE))
+    steps = torch.eye(training.dim, dtype=u.dtype, device=u.device)
+    direction = normalize(ramp.at(steps) - ramp.at(-steps), dim=0)
+    ends = ramp.at(reach * torch.stack([direction, -direction]))
+    return bool((ends > high).all() if ramp.sign > 0 else (ends <= low).all())
 
 
 def _multiplicity(y: Tensor) -> Tensor:
@@ -107,17 +204,22 @@ def censored(training: TrainingData, recognise: bool) -> tuple[TrainingData, Pla
         floor = floor.maximum(observed.y.masked_fill(~markers | (y > 0), -math.inf).amax(0))
         ceiling = ceiling.minimum(observed.y.masked_fill(~markers | (y < 0), math.inf).amin(0))
     # Beyond a floor that is safe, the margin before the cut would fail where g does not.
+    sought = product(range(y.shape[1]), (-1, 1)) if y.shape[1] <= MOST_SEPARATE else ()
     found = Plateaus(
         floor.masked_fill((floor > low) | (floor == ceiling), -math.inf),
         ceiling.masked_fill((ceiling <= high) | (floor == ceiling), math.inf),
+        tuple(filter(None, (_ramp(training, margin, sign) for margin, sign in sought))),
     )
-    if not (found.floor.isfinite().any() or found.ceiling.isfinite().any()):
+    if not (found.ramps or found.floor.isfinite().any() or found.ceiling.isfinite().any()):
         return training, None
 
     valued = observed.are(Kind.VALUE)
     below, above = valued & (observed.y <= found.floor), valued & (observed.y >= found.ceiling)
     kinds = torch.zeros_like(y, dtype=torch.int8) if observed.kinds is None else observed.kinds
     kinds = kinds.masked_fill(below, Kind.AT_MOST).masked_fill(above, Kind.ABOVE)
+    for ramp in found.ramps:
+        on = valued[:, ramp.margin] & (ramp.depth(observed) <= 1)
+        kinds[on, ramp.margin] = Kind.ABOVE if ramp.sign > 0 else Kind.AT_MOST
     # g may jump to a marker. So a bound only says that the margin lies beyond all other values,
     # and on the plateau's side of the limit state.
     valued = kinds == Kind.VALUE

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import torch
 
-from torchrel._base import UNFINISHED, Kind, Note, Status
+from torchrel._base import UNFINISHED, Note, Status
 from torchrel.inputs import failure_notes, input_warnings
 from torchrel.learning.cases import NOTEWORTHY, Case, Knowledge
 from torchrel.learning.periods import period_notes
@@ -157,19 +157,22 @@ def _on_surrogates(case: Case, status: Status) -> Iterator[Note]:
 
 def _on_bounds(known: Knowledge) -> Iterator[Note]:
     """Say which runs were taken as bounds, and why."""
-    told, plateaus, valued = known.sources.told, known.fits.plateaus, known.data.succeeded
-    believed = sorted({*range(len(told))} - {*known.sources.set_aside})
-    rows, kinds = valued.new_tensor(believed, dtype=torch.long), known.data.kinds
-    causes = {"returned a bound": rows[known.data.bounded].tolist()}
+    data, plateaus, sources = known.data, known.fits.plateaus, known.sources
+    believed = sorted({*range(len(sources.told))} - {*sources.set_aside})
+    rows = data.u.new_tensor(believed).long()
+    causes = {"returned a bound": rows[data.bounded].tolist()}
     if plateaus:
-        on = plateaus.holds(known.data.y) & (kinds == Kind.VALUE)
+        on = plateaus.holds(data.observations())
         columns = on.any(0).nonzero()[:, 0].tolist()
-        name, cause = told.margins[columns[0]], f"a floor or a ceiling of {len(columns):,} margins"
-        if len(columns) == 1:
-            levels = told.y[rows, columns[0]][on[:, columns[0]]].unique().tolist()
-            cause = f"a floor or a ceiling of {name}, at {' or '.join(f'{y:g}' for y in levels)}"
-        causes[f"lay on {cause}"] = rows[on.any(1)].tolist()
-    causes["gave no value where g is expected to fail"] = list(known.sources.collapses)
+        which = f"{len(columns):,} margins" if len(columns) > 1 else data.margins[columns[0]]
+        if len(columns) == 1 and plateaus.ramps:
+            names = known.fits.domain.inputs.random_names
+            which += f" that moves with {names[plateaus.ramps[0].column]}"
+        elif len(columns) == 1:
+            levels = sources.told.y[rows[on.any(1)], columns[0]].unique().tolist()
+            which += f", at {' or '.join(f'{level:g}' for level in levels)}"
+        causes[f"lay on a floor or a ceiling of {which}"] = rows[on.any(1)].tolist()
+    causes["gave no value where g is expected to fail"] = list(sources.collapses)
     listed = [f"{len(own)} {cause} ({row_words(own)})" for cause, own in causes.items() if own]
     if listed and known.parts.surrogate.takes_bounds:
         text = f"These runs were learnt as bounds, with rows counted from 0: {'; '.join(listed)}."

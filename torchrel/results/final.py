@@ -90,7 +90,7 @@ class FinalState:
         for subsystem, margin in zip(self.fits.subsystems, self.fits.margins, strict=True):
             bands[..., subsystem.columns] = margin.band(self.fits.locate(u), levels)
         if plateaus := self.fits.plateaus:
-            bands = bands.clamp(plateaus.floor.to(u), plateaus.ceiling.to(u))
+            bands = plateaus.clamped(self.fits.locate(u), bands)
         value, low, high = bands.squeeze(-1)
         return Prediction(value, low, high, self.view.probability(u))
 

@@ -102,14 +102,16 @@ def test_the_model_of_a_fit_with_bounds_takes_a_further_value_as_exact():
     assert mean.item() == pytest.approx(0.25, abs=1e-6) and std.item() < 1e-3
 
 
-def test_a_bound_counts_as_an_error_by_the_mean_of_the_prediction_beyond_it():
+def test_a_bound_counts_as_an_error_of_the_size_that_the_prediction_has_beyond_it():
     fitted = FittedSurrogate.of(likelihood_of(CASES[3]).at(CASES[3].theta(1)))
     u = points(4, 3, seed=2)
     mean, std = fitted.posterior.marginals(u)
     kinds = torch.tensor([Kind.ABOVE, Kind.AT_MOST, Kind.ABOVE, Kind.MISSING])
-    found = fitted.compare(Observations(u, mean + std * tensor([50, 0.5, -3, 0]), kinds=kinds))
-    expected = [stats.truncnorm(50, np.inf).mean(), stats.truncnorm(-np.inf, 0.5).mean()]
-    assert_allclose((found.value - mean) / std, [*expected, np.nan, np.nan], rtol=1e-6)
+    observed = Observations(u, mean + 2 * std * tensor([20, 0.5, -3, 0]), kinds=kinds)
+    found = fitted.compare(observed).completed(2 * std)
+    squares = stats.truncnorm(20, np.inf).moment(2), stats.truncnorm(-np.inf, 0.5).moment(2)
+    expected = [squares[0] ** 0.5, -(squares[1] ** 0.5), np.nan, np.nan]
+    assert_allclose((found.value - mean) / (2 * std), expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("mean", [-4.0, -0.3, 0.5, 1.8])

@@ -129,6 +129,7 @@ def fit_margin(
         new = before.compare(training.observed[count:], training.levels)
         if new is not None:
             widened = new.spread * past.factor(new.std * before.warp.c)
+            new = new.completed(widened)
             far = (new.value - new.mean).abs() > _MISPREDICTED * widened
             mispredicted += tuple((count + far.nonzero()[:, 0]).tolist())
             near = (new.mean.abs() < _FAR_FROM_ZERO * widened) | (new.value / new.mean < _SHORTFALL)

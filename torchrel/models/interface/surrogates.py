@@ -24,9 +24,9 @@ from torchrel.models.parts.noise import Noise
 
 S = TypeVar("S", bound=State | None)
 
-# A bound that was predicted to hold by this many deviations, or with a probability of 90 %, says
-# next to nothing about the prediction's error.
-_FORESEEN = 1.3
+# A bound that was predicted to hold by this many deviations, or with a probability of 3 in 4, says
+# little about the prediction's error.
+_FORESEEN = 0.7
 # Noise under this share of a large value of g is that of the arithmetic, or of the fit itself.
 _SLIGHT = 2e-4
 
@@ -35,15 +35,31 @@ _SLIGHT = 2e-4
 class Comparison:
     """Values and their predictions, in the posterior's units. `spread` is `std` with the noise.
 
-    For a bound, `value` is the mean of the prediction beyond it. Its error then has a mean of zero
-    if the prediction is sound, and is at least the distance to a bound that was violated. It is NaN
-    if the run says nothing about the error.
+    `side` is positive where `value` is only a lower bound, negative for an upper one, and else 0.
     """
 
     value: Tensor
     mean: Tensor
     std: Tensor
     spread: Tensor
+    side: Tensor
+
+    def completed(self, deviation: Tensor) -> "Comparison":
+        """With a value for each bound, given the `deviation` that the errors have lately had.
+
+        Its error is the root mean square of those that the bound allows. So a bound at the
+        prediction leaves the deviation as it is, and one that the prediction violates is an error
+        of at least that size. The value is NaN if the run says little about the error.
+        """
+        if not self.side.any():
+            return self
+        side = self.side.sign()
+        score = side * (self.mean - self.value) / deviation
+        hazard = math.sqrt(2 / math.pi) / torch.special.erfcx(-score / math.sqrt(2))
+        error = (side * deviation * (1 - score * hazard).sqrt()).masked_fill(
+            score > _FORESEEN, math.nan
+        )
+        return replace(self, value=torch.where(side == 0, self.value, self.mean + error))
 
 
 @dataclass(frozen=True)
@@ -133,14 +149,10 @@ class FittedSurrogate:
             return None
         mean, std = self.posterior.marginals(new.x)
         value, spread = self.warp(new.y), (std.square() + self.noise_at(new.x)).sqrt()
-        if new.kinds is not None:
-            side = new.are(Kind.ABOVE).to(mean) - new.are(Kind.AT_MOST).to(mean)
-            score = side * (mean - value) / spread
-            shift = math.sqrt(2 / math.pi) / torch.special.erfcx(-score / math.sqrt(2))
-            value = torch.where(side == 0, value, mean + side * shift * spread)
-            value = value.masked_fill(new.are(Kind.MISSING) | (score > _FORESEEN), math.nan)
+        value = value.masked_fill(new.are(Kind.MISSING), math.nan)
+        side = new.are(Kind.ABOVE).to(mean) - new.are(Kind.AT_MOST).to(mean)
         zero = 0.0 if levels is None else mean.clamp(*map(self.warp.of_number, levels))
-        return Comparison(value - zero, mean - zero, std, spread)
+        return Comparison(value - zero, mean - zero, std, spread, side)
 
     def through(self, cache: PoolCache) -> "FittedSurrogate":
         """The same posterior, at less cost on a pool that stays the same from step to step."""
