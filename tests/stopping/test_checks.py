@@ -23,7 +23,7 @@ from torchrel.pools import importance
 from torchrel.pools.domain import Domain
 from torchrel.pools.draws import Draws
 from torchrel.stopping.assessment import Assessment
-from torchrel.stopping.audits import plan_audits
+from torchrel.stopping.audits import least_safe, plan_audits
 from torchrel.stopping.follow_ups import follow_up
 from torchrel.stopping.goal import Goal
 from torchrel.stopping.probes import ModeDirections
@@ -210,3 +210,19 @@ def test_a_study_does_not_draw_again_and_again_a_sample_that_is_too_small(monkey
         assert not study.done
     # One sample shows that the goal is out of reach. Each later step would have drawn another.
     assert len(drawn) == 1
+
+
+def test_the_safe_side_is_audited_where_the_surrogate_is_least_sure():
+    class Doubtful(Exact):
+        """A plane that is far less certain towards −x₂, where its margin is still clear of 0."""
+
+        def marginals(self, u):
+            return self.g(u), 0.01 + 0.5 * (-(u - u.new_tensor([0, -2.4])).square().sum(1)).exp()
+
+    sample = DRAWS.normal(DRAWS.generator("pool"), 40_000)
+    weights = torch.full_like(sample[:, 0], 1 / len(sample))
+    pool = PoolPosterior.of(System.of([[0]]), [Doubtful(lambda u: 2 - u[:, 0])], sample, weights)
+    (point,) = least_safe(assessed(pool, sample[:1] * 0))
+    assert torch.dist(point, DRAWS.tensor([0, -2.4])) < 0.5
+    (second,) = least_safe(assessed(pool, point.unsqueeze(0)))
+    assert torch.dist(point, second) > 0.3

@@ -1,4 +1,4 @@
-"""Audits: runs on the predicted limit state, which test it however sure the surrogate is.
+"""Audits: runs that test the surrogate however sure it is, on its limit state and beside it.
 
 A criterion picks points where the surrogate is uncertain. It therefore never finds a place where
 the surrogate is confident and wrong.
@@ -11,6 +11,7 @@ from torchrel.inputs import Circles
 from torchrel.moments.pool import PoolPosterior
 from torchrel.pools import thinned
 from torchrel.stopping.assessment import Assessment
+from torchrel.stopping.probes import ModeDirections
 from torchrel.stopping.untried import untried_bands
 
 # The number of audits, unless untried bands need more.
@@ -21,6 +22,9 @@ _RAYS, _BISECTIONS = 192, 11
 # A run off the limit state says little about where that lies. So its distance from the limit state
 # counts this many times as much as a distance along it.
 _OFF_STATE = 10.0
+# The likely failures of a mode lie about this far beyond its β. A point is clear of the limit state
+# if it would still be safe this many times as far out.
+_BEYOND_BETA, _CLEAR = 0.4, 1.25
 
 
 def plan_audits(assessment: Assessment, surplus: float = 0.0) -> Tensor:
@@ -58,6 +62,31 @@ def plan_audits(assessment: Assessment, surplus: float = 0.0) -> Tensor:
         chosen.append(int(gains.argmax()))
         gaps = torch.minimum(gaps, between[chosen[-1]])
     return torch.cat([in_bands, candidates[chosen]])
+
+
+def least_safe(assessment: Assessment) -> Tensor:
+    """Choose the point, clear of the known limit state, whose safety is least certain.
+
+    A curved mode beside the known one can slip between the probes. It may still govern at a run or
+    two, which leaves the surrogate less sure on that side than elsewhere.
+
+    Args:
+        assessment: The runs and the surrogate.
+
+    Returns:
+        The point, 1 × d, about as far from the origin as the likely failures are. There is none if
+        all such points lie near the limit state or have a run beside them.
+    """
+    pool, domain = assessment.pool, assessment.domain
+    modes = ModeDirections.of(domain)
+    distance = max(assessment.quantiles.beta, 0.0) + _BEYOND_BETA
+    points = domain.project(modes.at(distance))
+    untried = domain.circles.distances(domain.as_told(points), assessment.u).amin(1) > _BEYOND_BETA
+    points = points[untried & (pool.probability_at(modes.at(_CLEAR * distance)) < 0.5)]
+    if not len(points):
+        return points
+    found = PoolPosterior.of(pool.system, pool.posteriors, points, torch.ones_like(points[:, 0]))
+    return points[found.log_plausibility.argmax(0, keepdim=True)]
 
 
 def surest_failure(pool: PoolPosterior) -> Tensor:

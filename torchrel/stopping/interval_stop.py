@@ -18,7 +18,7 @@ from torch import Tensor
 from torchrel._base import State, Status, check_count
 from torchrel.moments.estimate import VANISHING, Estimate, is_within
 from torchrel.stopping.assessment import Assessment
-from torchrel.stopping.audits import plan_audits, surest_failure
+from torchrel.stopping.audits import least_safe, plan_audits, surest_failure
 from torchrel.stopping.goal import Goal
 from torchrel.stopping.probes import plan_probes, toward_failure
 from torchrel.stopping.rule import StoppingRule, Verdict
@@ -83,8 +83,8 @@ class IntervalStop(StoppingRule[IntervalState]):
 
     The surrogate predicts each new value before it learns it, and its standard deviations are
     widened to match its recent errors. Probes, which are runs far from the origin, look for missed
-    failure modes. Then the interval must stay within 1.4 `rtol` over three more runs, two of which
-    audit the predicted limit state. It must be within `rtol` after the last of them, and at least
+    failure modes. Then the interval must stay within 1.4 `rtol` over three more runs, which
+    audit the predicted limit state and the safe side of it. It must be within `rtol` after the last of them, and at least
     once before. With a `target_beta`, an interval that lies well clear of the target is enough.
 
     Args:
@@ -200,6 +200,8 @@ def _is_beyond_pool(assessment: Assessment) -> bool:
 def _begun(assessment: Assessment, surplus: float, remote: bool) -> Confirmation:
     """A new confirmation. With no limit state in reach, its audits go towards failure."""
     audits = toward_failure(assessment) if remote else plan_audits(assessment, surplus)
+    if not (remote or surplus):  # A further mode cannot help a Pf that is above its target.
+        audits = torch.cat([least_safe(assessment), audits])
     return Confirmation(assessment.goal.rtol, _points(audits), surplus)
 
 
