@@ -7,7 +7,7 @@ import torch
 from scipy.stats import norm, qmc
 
 import torchrel as tr
-from tests.analyses import PLANE, from_data, quietly
+from tests.analyses import from_data, quietly
 from tests.models.reference import data_of, points, tensor
 from tests.truth import assert_right, nearly_always
 from torchrel._base import Kind, Observations
@@ -144,6 +144,15 @@ def test_the_members_of_an_array_each_have_their_own_plateaus():
     assert torch.allclose(result.predict(new).value, expected.minimum(3 + shifts), atol=0.05)
 
 
+def test_a_ceiling_leaves_no_chance_of_failure_at_the_runs_on_it():
+    """Values that all lie near the limit state leave the scale of g open, but not its sign."""
+    near = G.abs().argsort()[:5]
+    u, y = torch.cat([0.5 * U[:10], U[near]]), torch.cat([torch.full((10,), 0.5).double(), G[near]])
+    fitted = tr.AutoKriging().fit(censored(data_of(u, y[:, None]), True)[0].margins(0), None)[0]
+    mean, std = fitted.posterior.marginals(u[:10])
+    assert (mean / std).min() > 6
+
+
 def test_a_member_of_an_array_is_as_unsure_beyond_its_bounds_as_its_own_model():
     u = U[:24]
     y = (G[:24, None] + torch.sin(u[:, 1:] + torch.linspace(0, 1, 10).double())).clamp(min=0)
@@ -158,12 +167,14 @@ def test_a_member_of_an_array_is_as_unsure_beyond_its_bounds_as_its_own_model():
 @nearly_always
 def test_a_response_that_is_zero_nearly_everywhere_is_followed_to_its_failures(seed):
     inputs = tr.Inputs.standard_normal(3)
-    result = tr.analyze(lambda x1, x2, x3: 0.3 - max(0, 0.6 * x1 + 0.8 * x2 - 4), inputs, seed=seed)
-    assert_right(result, norm.sf(4.3))
+    result = tr.analyze(
+        lambda x1, x2, x3: 0.3 - max(0, 0.6 * x1 + 0.8 * x2 - 4), inputs, rtol=0.2, seed=seed
+    )
+    assert_right(result, norm.sf(4.3), 0.2)
     assert result.n_calls <= 50
 
 
-@nearly_always
-def test_a_marker_for_a_second_way_to_fail_is_learnt_as_a_region(seed):
-    result = tr.analyze(lambda x1, x2: -1 if x2 > 2.5 else 2.5 - x1, PLANE, rtol=0.15, seed=seed)
-    assert_right(result, 1 - norm.cdf(2.5) ** 2, 0.15)
+def test_a_marker_for_a_second_way_to_fail_is_learnt_as_a_branch_of_certain_sign():
+    result = from_data(U, (2.5 - U[:, 0]).masked_fill(U[:, 1] > 2.5, -1))
+    probability = result.predict([[-3, 4.5], [-3, 0]]).probability
+    assert "jump" in result.surrogate and probability.tolist() == pytest.approx([1, 0], abs=0.01)

@@ -140,7 +140,10 @@ def fit_margin(
     if fitted.sign_only:
         past = PredictionErrors()
     elif calibrate:
-        count = len(training.values if training.y.dim() == 1 else training.y)
+        # A bound checks a fit less than a value does, and so counts half.
+        count = (
+            len(training.y) + len(training.values if training.y.dim() == 1 else training.y)
+        ) // 2
         past = replace(past, least=least_widening(count, training.dim))
     # An array's errors are in units of each margin's spread, and a large value is about three.
     large = _GROSS_SIZE * (float(training.y.abs().quantile(0.75)) if training.y.dim() == 1 else 3)

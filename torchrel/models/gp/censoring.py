@@ -31,8 +31,9 @@ _LEAST_PRECISION, _MOST_PRECISION = 1e-6, 1e10
 _LEAST_LEFT = 1e-4
 # Below this score, erfc would underflow, and the normal tail is taken from its asymptotic series.
 _FAR_TAIL = -25.0
-# See `Sites.sharpened`. This factor on the score leaves room for a later widening of the posterior.
-_SAFETY = 2.0
+# See `Sites.sharpened`. The first is a factor on the score, and the second a score that is beyond
+# doubt. Both leave room for a later widening of the posterior.
+_SAFETY, _SURE = 2.0, 12.0
 
 
 @dataclass(frozen=True)
@@ -58,10 +59,10 @@ class Sites:
     def sharpened(self, u: Tensor, safe: Tensor, level: float) -> "Sites":
         """With the same posterior mean, but no chance to speak of that a likely, safe run fails.
 
-        A normal distribution in place of a truncated one leaves a few per cent on the wrong side of
-        a bound. Near the origin that would outweigh a small Pf, and no further run would remove it.
-        So at a safe run, that chance times the inputs' density is held below the density at the
-        nearest run that is not safe. Only the variance on the safe side is lost by that.
+        A normal distribution in place of a truncated one has a tail on the wrong side of a bound.
+        That can outweigh a small Pf, and no further run would remove it. So the score μ/σ at a safe
+        bound is squared, which leaves one near the limit state almost as it is. Nearer to the
+        origin than all other runs, it must also make up for the higher density of the inputs.
 
         Args:
             u: The n points, in standard normal space.
@@ -69,9 +70,12 @@ class Sites:
             level: Where the process fails.
         """
         rows, squares = (self.noise_ratios > 0).nonzero()[:, 0], u.square().sum(1)
-        reach = squares.max() if safe.all() else squares[~safe].min()
-        wanted = _SAFETY**2 * (reach - squares) * self.variance / (self.expected - level).square()
-        wanted = (wanted * safe)[rows].nan_to_num(0, 0, 0)
+        others = ~safe | (self.noise_ratios == 0)
+        gaps = (self.expected[rows] - level).square() / self.variance
+        # These are the squares of the scores, and then the precisions, that are wanted.
+        wanted = (gaps / self.covariance.diagonal()).square().clamp(max=_SURE**2)
+        wanted = wanted.maximum(_SAFETY**2 * (squares[others].min() - squares[rows]))
+        wanted = (wanted * safe[rows] / gaps).nan_to_num(0, 0, 0)
         covariance, added = self.covariance, torch.zeros_like(self.values)
         due = (wanted * covariance.diagonal() > 1).nonzero()[:, 0]
         for k in due[squares[rows[due]].argsort()].tolist():
