@@ -71,7 +71,7 @@ SIMULATOR = Simulator(
             "dead": tr.Normal(mean=260, cov=0.1),
             "floor": tr.Gumbel(mean=150, cov=0.35),
             "roof": tr.Gumbel(mean=80, cov=0.4),
-            "wind": tr.Gumbel(mean=42, cov=0.33),
+            "wind": tr.Gumbel(mean=32, cov=0.33),
             "modulus": tr.LogNormal(mean=205, cov=0.03),
             "lean": tr.Normal(mean=0, std=0.002),
             "footing": tr.LogNormal(mean=25e3, cov=0.4),
