@@ -32,6 +32,7 @@ from benchmarks.report import (
     questions,
     reliability,
     scatter,
+    simulators,
     sizes,
     solver,
     timings,
@@ -39,6 +40,7 @@ from benchmarks.report import (
 from benchmarks.report.ablation import part_table
 from benchmarks.report.angles import angle_table
 from benchmarks.report.text import NOTHING, Measure, listing, measure_table, rewrite, section
+from benchmarks.simulators.program import STORE as SIMULATOR_STORE
 from benchmarks.store import Record, Store
 
 PAGE = Path(__file__).parents[2] / "docs" / "benchmarks.md"
@@ -53,6 +55,7 @@ STORES = (
     ANGLE_STORE,
     CENSORED_STORE,
     SCATTER_STORE,
+    SIMULATOR_STORE,
 )
 
 Results = dict[str, list[Record]]
@@ -104,6 +107,8 @@ def _analysis_sections(results: Results) -> dict[str, str]:
         "problems": section(formulas, reliability.problem_table(ours, pystra)),
         "baseline": section(formulas, measure_table(solver.formula_measures(ours)), counted=True),
         "solver": section(solver_runs, *solver_tables),
+        "simulator models": simulators.model_table(),
+        "simulators": simulators.results_section(results["simulators"]),
         "ablation": section(results["ablation"], part_table(results["ablation"]), counted=True),
         "margins": section(large, measure_table(sizes.measures(large)), sizes.size_table(large)),
         "censored": _censored_section(results["censored"]),
@@ -157,7 +162,10 @@ def check(results: Results) -> str:
     for title, measures in reliability.summaries(ours, results["pystra"]).items():
         groups[f"Default method: {title.lower()}"] = measures
     groups["Default method: the formulas against version 0.1.0"] = solver.formula_measures(ours)
-    summaries = {"solver-like problems": solver.summaries(ours)} | _question_summaries(results)
+    summaries = {
+        "real simulators": simulators.summaries(results["simulators"]),
+        "solver-like problems": solver.summaries(ours),
+    } | _question_summaries(results)
     for name, summary in summaries.items():
         groups |= {f"{name.capitalize()}: {title.lower()}": it for title, it in summary.items()}
     commits = sorted({run.get("commit") or "" for runs in results.values() for run in runs} - {""})

@@ -91,7 +91,8 @@ def test_without_results_no_target_is_met_and_every_table_has_its_place(tmp_path
     assert verdicts == {"no data", ""}
     sections = report.sections(results, tmp_path)
     page = rewrite(report.PAGE.read_text(encoding="utf-8"), sections)
-    assert page.count("No results yet.") == len(sections)
+    # The list of the simulators needs no results.
+    assert page.count("No results yet.") == len(sections) - 1
 
 
 def test_rewriting_replaces_only_the_text_between_its_markers():
