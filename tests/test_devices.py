@@ -58,6 +58,11 @@ BEGINNINGS = {
     "noise": (margin, {"noise": 0.05}),
     "scatter": (lambda x: margin(x) + 0.2 * (1e4 * x[:, 0]).sin(), {"noise": "aleatory"}),
     "failed runs": (crashing, {"on_error": "failure"}),
+    "time limit": (lambda x: x[:, 0].clamp(max=3.5) - 0.3 * x[:, 1] - 1.5, {}),
+    "censored array": (
+        lambda x: (margin(x)[:, None] + x.new_tensor(range(9)) / 9).clamp(0, 2),
+        {"system": "series"},
+    ),
     "no failure": (lambda x: 1 + x[:, 0], {}),
     "array": (
         lambda x: x[:, :1] * x.new_tensor(range(300, 600)) / 300 - x[:, 1:2],
