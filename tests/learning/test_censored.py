@@ -7,7 +7,7 @@ import torch
 from scipy.stats import norm, qmc
 
 import torchrel as tr
-from tests.analyses import from_data, quietly
+from tests.analyses import PLANE, from_data, quietly
 from tests.models.reference import data_of, points, tensor
 from tests.truth import assert_right, nearly_always
 from torchrel._base import Kind, Observations
@@ -178,3 +178,13 @@ def test_a_marker_for_a_second_way_to_fail_is_learnt_as_a_branch_of_certain_sign
     result = from_data(U, (2.5 - U[:, 0]).masked_fill(U[:, 1] > 2.5, -1))
     probability = result.predict([[-3, 4.5], [-3, 0]]).probability
     assert "jump" in result.surrogate and probability.tolist() == pytest.approx([1, 0], abs=0.01)
+
+
+@nearly_always
+def test_a_solver_that_crashes_before_its_margin_reaches_zero_is_found_out(seed):
+    def g(x1, x2):
+        return 3 - x1 if x1 < 2.7 else None
+
+    result = tr.analyze(g, PLANE, on_error="failure", rtol=0.3, seed=seed)
+    assert_right(result, norm.sf(2.7), 0.3)
+    assert result.pf > 1.5 * norm.sf(3)

@@ -7,7 +7,6 @@ the surrogate is confident and wrong.
 import torch
 from torch import Tensor
 
-from torchrel.inputs import Circles
 from torchrel.moments.pool import PoolPosterior
 from torchrel.pools import thinned
 from torchrel.stopping.assessment import Assessment
@@ -25,6 +24,11 @@ _OFF_STATE = 10.0
 # The likely failures of a mode lie about this far beyond its β. A point is clear of the limit state
 # if it would still be safe this many times as far out.
 _BEYOND_BETA, _CLEAR = 0.4, 1.25
+# If one side of the limit state gives only bounds, g may jump to them early: a solver can crash
+# while its margin is still positive. A run on the predicted limit state would not show that. So the
+# audits lie on the other side, by this many deviations and a step that changes Pf by this share of
+# rtol. A bound there contradicts the surrogate.
+_ASIDE_DEVIATIONS, _ASIDE_SHARE = 3.0, 0.5
 
 
 def plan_audits(assessment: Assessment, surplus: float = 0.0) -> Tensor:
@@ -41,7 +45,7 @@ def plan_audits(assessment: Assessment, surplus: float = 0.0) -> Tensor:
         The points, n × d. There are none if the pool holds no limit state.
     """
     circles = assessment.domain.circles
-    candidates = assessment.domain.project(_limit_state(assessment.pool, circles))
+    candidates = assessment.domain.project(_limit_state(assessment))
     evaluated, values = assessment.u, assessment.values
     if not len(candidates):
         return candidates
@@ -98,11 +102,24 @@ def surest_failure(pool: PoolPosterior) -> Tensor:
     return pool.u[pool.u.norm(dim=1).masked_fill(~sure, torch.inf).argmin()].unsqueeze(0)
 
 
-def _limit_state(pool: PoolPosterior, circles: Circles) -> Tensor:
+def _limit_state(assessment: Assessment) -> Tensor:
     """A sample of the predicted limit state, n × d, in proportion to the Pf behind it.
 
-    Its points lie on rays from the likeliest safe point to a resample of the pool's failures.
+    Its points lie on rays from the likeliest safe point to a resample of the pool's failures. Where
+    only one side gives values, they lie just on that side.
     """
+    pool, circles = assessment.pool, assessment.domain.circles
+    sides = [each.valued_side for each in assessment.uncertainty]
+
+    def may_fail(points: Tensor) -> Tensor:
+        if not any(sides):
+            return pool.probability_at(points) > 0.5
+        scores = (mean / std for mean, std in (each.marginals(points) for each in pool.posteriors))
+        shifted = (
+            _ASIDE_DEVIATIONS * side - score for side, score in zip(sides, scores, strict=True)
+        )
+        return pool.system.probability(list(map(torch.special.ndtr, shifted))) > 0.5
+
     u, failed = pool.u, pool.probability > 0.5
     if failed.all() or not failed.any():
         return u[:0]
@@ -113,8 +130,13 @@ def _limit_state(pool: PoolPosterior, circles: Circles) -> Tensor:
     if circles.round:  # A ray keeps its heading, if that is safe with the others at their medians.
         facing = circles.with_radial(inside, torch.zeros_like(inside))
         outside = torch.where(pool.probability_at(facing).unsqueeze(1) > 0.5, outside, facing)
+    start = outside
     for _ in range(_BISECTIONS):
         middle = (inside + outside) / 2
-        fails = pool.probability_at(middle).unsqueeze(1) > 0.5
+        fails = may_fail(middle).unsqueeze(1)
         inside, outside = torch.where(fails, middle, inside), torch.where(fails, outside, middle)
-    return inside
+    if not any(sides):
+        return inside
+    # Shortening the rays by a share s lowers β by s β, which raises ln Pf by about s (β² + 1).
+    share = _ASIDE_SHARE * assessment.goal.rtol / (assessment.quantiles.beta**2 + 1)
+    return inside + (max(sides) or -1) * share * (start - inside)

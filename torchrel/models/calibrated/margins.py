@@ -8,7 +8,7 @@ from typing import Any
 from msgspec import structs
 from torch import Tensor
 
-from torchrel._base import State
+from torchrel._base import Kind, State
 from torchrel.models.adapters.posteriors import Posterior
 from torchrel.models.adapters.updates import PoolCache
 from torchrel.models.arrays.shared import ArrayState, ArraySurrogate
@@ -46,6 +46,8 @@ class ModelUncertainty:
     """See `FittedSurrogate`."""
     foreseen: Tensor | None = None
     """The points of the runs near the limit state that were predicted within their error bars."""
+    valued_side: int = 0
+    """1 if failed runs give only the bound 0, −1 if safe ones do, and 0 if both or neither."""
 
 
 class MarginState(State, frozen=True):
@@ -153,9 +155,16 @@ def fit_margin(
     bias = past.bias if calibrate else 0.0
     smooth = not gross and not fitted.sign_only and not (fitted.form and fitted.form.divides)
     rows = [row for row, error in zip(past.rows, past.errors, strict=True) if abs(error) < _USUAL]
-    uncertainty = ModelUncertainty(bias, gross, smooth, fitted.unresolved, training.u[rows])
+    side = _valued_side(training) if training.is_censored and not fitted.sign_only else 0
+    uncertainty = ModelUncertainty(bias, gross, smooth, fitted.unresolved, training.u[rows], side)
     state = MarginState(found, len(training.y), past, mispredicted)
     return MarginSurrogate(fitted, state, uncertainty)
+
+
+def _valued_side(training: TrainingData) -> int:
+    """See `ModelUncertainty`. With other levels than 0, a bound there hides no limit state."""
+    at_zero, are = (training.y == 0) & (training.levels is None), training.observed.are
+    return int((at_zero & are(Kind.AT_MOST)).any()) - int((at_zero & are(Kind.ABOVE)).any())
 
 
 def _extended(
