@@ -92,7 +92,18 @@ def crash_region(
     """
     n, crashed = len(labels), int(labels.are(Kind.AT_MOST).sum())
     if on_error == "failure" and crashed:
-        return fit_classifier(labels, state, spaces=spaces)
+        fitted, found = fit_classifier(labels, state, spaces=spaces)
+        collapses = labels.x[labels.are(Kind.MISSING)]
+        if found.axis is None or not len(collapses):
+            return fitted, found
+        # A region that holds most collapses is the rim of g's own failure region. It follows the
+        # shape of that, even if the crashes so far fit a threshold on one input.
+        is_rim = fitted.posterior.marginals(collapses)[0].median() < 0
+        return (
+            fit_classifier(labels, state, thresholds=False, spaces=spaces)
+            if is_rim
+            else (fitted, found)
+        )
     if crashed < 2:
         return None, None
     fit = partial(fit_classifier, labels, state, _BLURS, spaces=spaces)
