@@ -38,8 +38,8 @@ class AutoKriging(Surrogate[AutoState]):
 
     The choices are the kernel and its length scales, an additive part, slanted directions, normal
     or physical space, a warp of g that keeps its sign, noise, and a trend that is a plane, a
-    polynomial, the least of several planes, or has a jump. Forms that come close widen the
-    interval as far as they disagree. A g that gives only pass or fail gets a classifier.
+    polynomial, the least of several planes, or has a jump. A g that gives only pass or fail gets a
+    classifier.
 
     Args:
         kernels: GPyTorch kernels that compete with the built-in ones. They read standard normal
