@@ -1,6 +1,7 @@
 """Floors, ceilings and collapses are recognised, and learnt as bounds."""
 
 import math
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -10,8 +11,11 @@ import torchrel as tr
 from tests.analyses import PLANE, from_data, quietly
 from tests.models.reference import data_of, points, tensor
 from tests.truth import assert_right, nearly_always
-from torchrel._base import Kind, Observations
+from torchrel._base import Kind, Observations, Subsystem
+from torchrel.learning.crashes import collapse_bounds
 from torchrel.learning.plateaus import Plateaus, censored
+from torchrel.models.interface.surrogates import FittedSurrogate
+from torchrel.moments.systems import System
 from torchrel.results import record_of
 
 U = tensor(10 * qmc.Sobol(2, rng=0).random(64) - 5)
@@ -119,6 +123,21 @@ def test_crashes_in_a_region_of_their_own_get_a_classifier_beside_those_that_are
     result = from_data(U, G.masked_fill(apart | (G <= 0), math.nan), on_error="failure")
     assert list(record_of(result).sources.collapses) == (G <= 0).nonzero()[:, 0].tolist()
     assert result.predict([[-4.5, 0], [0, 0], [4, 0]]).probability.round().tolist() == [1, 0, 1]
+
+
+@pytest.mark.parametrize(("edge", "are_bounds"), [(2.95, True), (2.0, False)])
+def test_crashes_are_no_bounds_if_many_lie_where_g_is_predicted_positive(edge, are_bounds):
+    class Vague:
+        """The margin 3 − x₁, too uncertain to call any single one of these crashes separate."""
+
+        def marginals(self, u):
+            return 3 - u[:, 0], torch.ones_like(u[:, 0])
+
+    margin = SimpleNamespace(posterior=Vague(), fitted=FittedSurrogate(Vague(), ""))
+    u = torch.stack([torch.linspace(edge, 4, 20), torch.zeros(20)], 1).double()
+    parts = System.of([[0]]), [Subsystem("g", torch.tensor([0]))], [margin]
+    found = collapse_bounds(*parts, Observations(u, torch.zeros_like(u[:, :1])), None)
+    assert found.are(Kind.AT_MOST).all() if are_bounds else found is None
 
 
 @pytest.mark.parametrize("count", [2, 12], ids=["separate", "array"])

@@ -23,6 +23,10 @@ from torchrel.moments.systems import System
 # A crash belongs to a region of its own if the structure is predicted to be safe there by this many
 # deviations. The bar is high because the structure does fail there, so a wrong bound costs little.
 _SEPARATE = 4.0
+# Where crashes continue g's failure region, the values soon point to nearly all of them. If this
+# many, and this share of them, lie where g is predicted to be positive, the solver gives up before
+# g reaches 0. A surrogate with bounds would need a cliff there, and would be far too sure of it.
+_EARLY_CRASHES, _EARLY_SHARE = 6, 1 / 3
 # A region is accepted if its log evidence exceeds that of failures at random by this much.
 _LEAST_EVIDENCE = 2.0
 # The classifier's noise levels. The boundary may be sharp, or blurred by runs that fail at random.
@@ -35,7 +39,7 @@ def collapse_bounds(
     margins: list[MarginSurrogate],
     crashed: Observations,
     circles: Circles,
-) -> Observations:
+) -> Observations | None:
     """Find the crashes that continue the failure region of g.
 
     Args:
@@ -48,6 +52,7 @@ def collapse_bounds(
     Returns:
         Those runs. At each that continues the failure region, the margins that are likeliest to
         have failed are at most 0. All other entries are missing, and hold their predictions.
+        None if the crashes begin while g is still positive, so that none is to be a bound.
     """
     u, y, scores = crashed.x, torch.zeros_like(crashed.y), []
     kinds = torch.full_like(y, Kind.MISSING, dtype=torch.int8)
@@ -61,6 +66,8 @@ def collapse_bounds(
     clear, separate = (score <= 0) | (score > _SEPARATE), score > _SEPARATE
     if separate.any():
         separate = separate[clear][circles.distances(u, u[clear]).argmin(1)]
+    if (score[~separate] > 0).sum() >= max(_EARLY_CRASHES, _EARLY_SHARE * int((~separate).sum())):
+        return None
     for row in (~separate).nonzero()[:, 0].tolist():
         for k in cut_sets[likeliest[row]]:
             columns, fitted = subsystems[k].columns, margins[k].fitted

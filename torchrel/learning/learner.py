@@ -214,9 +214,15 @@ class Learner:
         margins, plateaus = fit(training, state.without_collapses or state.margins)
 
         takes_bounds = self._parts.surrogate.takes_bounds and question.combines(runs.margins)
-        if crashed and on_error == "failure" and takes_bounds:
+        bounds = None
+        if crashed and on_error == "failure" and takes_bounds and not state.crashes_early:
             unknown = runs.take(crashed).observations(self._noise)
             bounds = collapse_bounds(system, subsystems, margins, unknown, self._domain.circles)
+            if bounds is None:
+                state = structs.replace(
+                    state, crashes_early=True, with_collapses=(), without_collapses=()
+                )
+        if bounds is not None:
             taken = bounds.are(Kind.AT_MOST).any(1).tolist()
             collapses = [row for row, is_bound in zip(crashed, taken, strict=True) if is_bound]
             # A surrogate's state refers to its runs by position. So runs only join at the end, and

@@ -36,6 +36,9 @@ class LearnerState(msgspec.Struct, frozen=True):
     """Once a crash has been taken as a bound: the surrogates' runs, in order of joining."""
     without_collapses: tuple[MarginState, ...] = ()
     """From then on: the states of the surrogates that judge the crashes."""
+    crashes_early: bool = False
+    """Whether the solver has been seen to crash while g is positive. That is not judged again,
+    because the runs that follow lie on the crashes' boundary and would hide it."""
     crashes: ClassifierState | None = None
     """The state of the classifier for the region in which runs give no value."""
     question: Any = None

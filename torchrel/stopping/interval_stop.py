@@ -83,9 +83,10 @@ class IntervalStop(StoppingRule[IntervalState]):
 
     The surrogate predicts each new value before it learns it, and its standard deviations are
     widened to match its recent errors. Probes, which are runs far from the origin, look for missed
-    failure modes. Then the interval must stay within 1.4 `rtol` over three more runs, which
-    audit the predicted limit state and the safe side of it. It must be within `rtol` after the last of them, and at least
-    once before. With a `target_beta`, an interval that lies well clear of the target is enough.
+    failure modes. Then the interval must stay within 1.4 `rtol` over three more runs, which audit
+    the predicted limit state and the safe side of it. It must be within `rtol` after the last of
+    them, and at least once before. With a `target_beta`, an interval that lies well clear of the
+    target is enough.
 
     Args:
         probes: The most probes. They go on up to this number for as long as each covers some new
