@@ -22,6 +22,7 @@ from benchmarks.harness import (
     positive,
     stopwatch,
 )
+from benchmarks.simulators.program import trace_of
 from benchmarks.store import Record, Store
 from torchrel import problems
 
@@ -135,6 +136,7 @@ def measure(
         "calls": result.n_calls,
         "iterations": result.n_iterations,
         "surrogate": result.surrogate,
+        "trace": trace_of(result),
         "iteration_seconds": seconds_per_iteration(g.pauses, design, budget),
         "iteration_seconds_to_100": seconds_per_iteration(g.pauses, design, 100),
         # Over the earlier runs of this process too, so an upper bound for this one.
