@@ -249,7 +249,7 @@ class Learner:
             fits = replace(fits, scatter=JointScatter(subsystems, scatters))
         return (
             fits.reading(with_scatter=self._is_aleatory),
-            replace(sources, fitted=valued, outliers=outliers, collapses=collapses),
+            replace(sources, fitted=valued, order=order, outliers=outliers, collapses=collapses),
             structs.replace(state, margins=tuple(m.state for m in margins), crashes=of_region),
         )
 

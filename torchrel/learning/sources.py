@@ -23,6 +23,7 @@ class Sources:
         checked: The given rows that were run again, and had a value.
         fitted: The rows with values that the surrogates are fitted to.
         undecided: The rows whose bounds leave open whether they failed, and which are not used.
+        order: The surrogates' own rows, in their order: those, and crashes that were bounds.
         outliers: The fitted rows that were badly predicted, or that form a small piece of g.
         collapses: The rows without a value that the surrogates take as the bound g ≤ 0.
     """
@@ -33,6 +34,7 @@ class Sources:
     contradicted: Sequence[int] = ()
     checked: Sequence[int] = ()
     fitted: Sequence[int] = ()
+    order: Sequence[int] = ()
     undecided: Sequence[int] = ()
     outliers: Sequence[int] = ()
     collapses: Sequence[int] = ()

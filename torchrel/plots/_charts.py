@@ -104,7 +104,8 @@ def diagnostics(result: Result, *, ax: Axes | None = None) -> Axes:
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
-    calls, fits = np.array(record_of(result).sources.fitted) + 1, final.fits
+    sources, fits = record_of(result).sources, final.fits
+    calls, has_value = np.array(sources.order) + 1, np.isin(sources.order, sources.fitted)
     several = len(fits.subsystems) > 1
     key = GREY if several else BLUE
     entries: dict[str, Any] = {}
@@ -119,8 +120,8 @@ def diagnostics(result: Result, *, ax: Axes | None = None) -> Axes:
             ax.scatter(calls[list(margin.past.rows)], errors, s=18, color=colour)
             kinds["Before the run"] = Line2D([], [], color=key, marker="o", ms=4, linestyle="")
         if isinstance(posterior := margin.fitted.posterior, Process):
-            left_out = posterior.leave_one_out().numpy(force=True)
-            ax.scatter(calls, left_out, s=30, facecolors="none", edgecolors=colour)
+            left_out = posterior.leave_one_out().numpy(force=True)[has_value]
+            ax.scatter(calls[has_value], left_out, s=30, facecolors="none", edgecolors=colour)
             kinds["Left out"] = Line2D([], [], color=key, marker="o", mfc="none", linestyle="")
     if not kinds:
         return canvas.explain_absence(
