@@ -12,7 +12,6 @@ from unittest.mock import patch
 from benchmarks import default_method
 from benchmarks.harness import base_parser, complete, positive
 from benchmarks.store import Record, Store
-from torchrel.models.calibrated.calibration import PredictionErrors
 from torchrel.models.gp.forms import Form
 from torchrel.models.selection.search import FormSearch
 from torchrel.stopping import audits, interval_stop, probes, untried
@@ -60,8 +59,6 @@ PARTS = {
     "Envelope": Part(("mechanisms",), never_with("Envelope")),
     "Jump": Part(("branch_jump",), never_with("Jump")),
     "Undeclared noise": Part(("noisy_rod",), never(lambda f: f.noisy)),
-    "Widening": Part(("corner", "tainted_well"), patch.object(PredictionErrors, "widening", 1.0)),
-    "Shared error": Part(("corner", "tainted_well"), patch.object(PredictionErrors, "bias", 0.0)),
     "Probes": Part(
         ("hidden_6", "hidden_10"), patch.object(interval_stop, "plan_probes", no_points)
     ),

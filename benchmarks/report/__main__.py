@@ -20,6 +20,7 @@ from benchmarks import (
 from benchmarks.angles.__main__ import STORE as ANGLE_STORE
 from benchmarks.censored.studies import STORE as CENSORED_STORE
 from benchmarks.harness import base_parser, use_one_thread
+from benchmarks.intervals.__main__ import STORE as INTERVAL_STORE
 from benchmarks.peers.reliability import STORES as PEER_STORES
 from benchmarks.questions import checks, curves, designs, verdicts
 from benchmarks.questions.scatter import STORE as SCATTER_STORE
@@ -37,7 +38,7 @@ from benchmarks.report import (
     solver,
     timings,
 )
-from benchmarks.report.ablation import part_table
+from benchmarks.report.ablation import interval_table, part_table
 from benchmarks.report.angles import angle_table
 from benchmarks.report.text import NOTHING, Measure, listing, measure_table, rewrite, section
 from benchmarks.simulators.program import STORE as SIMULATOR_STORE
@@ -52,6 +53,7 @@ STORES = (
     paper_variants.STORE,
     margins.STORE,
     ablation.STORE,
+    INTERVAL_STORE,
     ANGLE_STORE,
     CENSORED_STORE,
     SCATTER_STORE,
@@ -98,7 +100,7 @@ def _analysis_sections(results: Results) -> dict[str, str]:
     formulas = [run for run in ours if run["problem"] not in like_solvers]
     solver_tables = reliability.summary_table(solver.summaries(ours)), solver.problem_table(ours)
     summary = reliability.summary_table(reliability.summaries(ours, pystra))
-    both = pystra + results["openturns"]
+    both, steps = pystra + results["openturns"], results["intervals"]
     return {
         "overview": overview.analysis_table(ours) or NOTHING,
         "peers": peers.summary_table(ours, both) or NOTHING,
@@ -110,6 +112,7 @@ def _analysis_sections(results: Results) -> dict[str, str]:
         "simulator models": simulators.model_table(),
         "simulators": simulators.results_section(results["simulators"]),
         "ablation": section(results["ablation"], part_table(results["ablation"]), counted=True),
+        "intervals": section(steps, interval_table(steps), counted=True),
         "margins": section(large, measure_table(sizes.measures(large)), sizes.size_table(large)),
         "censored": _censored_section(results["censored"]),
         "angles": section(results["angles"], angle_table(results["angles"]), counted=True),

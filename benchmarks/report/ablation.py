@@ -1,6 +1,7 @@
 """What each safeguard and each choice of form earns, and what it costs."""
 
-from statistics import geometric_mean
+import math
+from statistics import fmean, geometric_mean
 
 from benchmarks.ablation import NOTHING, PARTS, SHARED
 from benchmarks.report.reliability import error, right
@@ -37,3 +38,20 @@ def part_table(records: list[Record]) -> str:
         meant = ", ".join(f"`{problem}`" for problem in part.problems)
         rows.append([name, meant, calls(own), rights, calls(shared), show(worst, ".1%")])
     return table(HEADER, rows)
+
+
+def interval_table(records: list[Record]) -> str:
+    """Each study weighs the same, however many steps it has."""
+    studies = [run["without"] for run in records if run["without"]]
+
+    def row(name: str) -> list[object]:
+        own = [study[name] for study in studies]
+        shares = (fmean(it[field] for it in own) for field in ("covered", "far"))
+        sizes = (geometric_mean(it[field] + 1e-4 for it in own) for field in ("width", "error"))
+        jumps = (sum(it["jump"] > math.log(factor) for it in own) for factor in (10, 100))
+        factors = (f"{math.exp(size):.3f}" for size in sizes)
+        return [name, *(f"{share:.1%}" for share in shares), *factors, *jumps]
+
+    header = ["Without", "Covers", "Over a factor of 2 away", "Width, high / low", "Error, factor"]
+    header += [f"Of {len(studies)} studies, Pf jumped tenfold", "A hundredfold"]
+    return table(header, map(row, studies[0] if studies else ()))

@@ -256,12 +256,15 @@ class Case:
     @property
     def state(self) -> CaseState:
         """The state for the next step."""
-        state = structs.replace(self.before, stopping=self.verdict.state)
+        return structs.replace(self.before, stopping=self.verdict.state, reach=self.reach)
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        """See `CaseState.reach`."""
         if not self.assessment.calibrated:
-            return state
+            return 0.0, 0.0
         found = self.assessment.quantiles
-        reach = min(found.toward_failure, _VAGUE_REACH), min(found.toward_safety, _VAGUE_REACH)
-        return structs.replace(state, reach=reach)
+        return min(found.toward_failure, _VAGUE_REACH), min(found.toward_safety, _VAGUE_REACH)
 
     @property
     def wanted(self) -> list[Tensor]:

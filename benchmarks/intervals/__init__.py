@@ -1,0 +1,1 @@
+"""What each part of the interval earns, at every step of the same studies."""
