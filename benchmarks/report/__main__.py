@@ -16,6 +16,7 @@ from benchmarks import (
     paper_table,
     paper_variants,
     speed,
+    stalls,
 )
 from benchmarks.angles.__main__ import STORE as ANGLE_STORE
 from benchmarks.censored.studies import STORE as CENSORED_STORE
@@ -52,6 +53,7 @@ STORES = (
     Store("parallel", key=("workers", "seed", "device")),
     paper_variants.STORE,
     margins.STORE,
+    stalls.STORE,
     ablation.STORE,
     INTERVAL_STORE,
     ANGLE_STORE,
@@ -116,6 +118,7 @@ def _analysis_sections(results: Results) -> dict[str, str]:
         "margins": section(large, measure_table(sizes.measures(large)), sizes.size_table(large)),
         "censored": _censored_section(results["censored"]),
         "angles": section(results["angles"], angle_table(results["angles"]), counted=True),
+        "stalls": section(results["stalls"], stalls.table(results["stalls"])),
         "parallel": section(results["parallel"], timings.parallel_table(results["parallel"])),
     }
 
