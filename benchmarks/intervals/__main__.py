@@ -17,7 +17,7 @@ import torchrel as tr
 from benchmarks.harness import base_parser, complete, positive
 from benchmarks.store import Record, Store
 from torchrel._base import Status
-from torchrel.learning import cases, unfinished
+from torchrel.learning import unfinished
 from torchrel.learning.cases import Case, CaseState, Knowledge
 from torchrel.learning.state import Iteration
 from torchrel.moments import quantiles
@@ -55,7 +55,7 @@ VARIANTS = {
     "The bias": Variant(changed=unbiased),
     "The posterior's correlation": Variant(patch.object(quantiles, "_MOST_CORRELATION", 0.0)),
     "Less scatter at the lower end": Variant(patch.object(quantiles, "_LEAST_SCATTER", 1.0)),
-    "The limit on narrowing": Variant(patch.object(cases, "_LEAST_SHARE_KEPT", 0.0)),
+    "The limit on narrowing": Variant(patch.object(unfinished, "_LEAST_SHARE_KEPT", 0.0)),
     "The allowance for unchecked modes": Variant(patch.object(unfinished, "_UNCHECKED_REACH", 1.0)),
     "Averaging over the last steps": Variant(patch.object(unfinished, "_AGEING", 1e9)),
     "All of these: the posterior's mean and variance": Variant(

@@ -7,8 +7,9 @@ import pytest
 import torchrel as tr
 from tests.truth import assert_agrees
 from torchrel.learning.state import Iteration
-from torchrel.learning.unfinished import runs_to_go, steadied, unchecked
+from torchrel.learning.unfinished import runs_to_go, slowly_narrowed, steadied, unchecked
 from torchrel.moments.estimate import Estimate
+from torchrel.moments.quantiles import BetaInterval
 from torchrel.stopping.goal import Goal
 
 STEADY = [Iteration(calls, 1e-4, (0.8e-4, 1.25e-4)) for calls in range(30, 40)]
@@ -34,9 +35,18 @@ def test_estimates_from_before_a_large_batch_do_not_count():
 
 
 def test_only_the_upper_end_allows_for_unchecked_modes():
-    found = unchecked(Estimate(1e-4, (0.9e-4, 1.1e-4)))
+    found = unchecked(Estimate(1e-4, (0.9e-4, 1.1e-4)), (0.0, 0.0))
     assert (found.pf, found.interval[0]) == (1e-4, 0.9e-4)
     assert math.log(found.interval[1] / 1e-4) == pytest.approx(1.3 * math.log(1.1), rel=0.01)
+
+
+def test_one_run_does_not_take_away_most_of_an_interval():
+    sure = BetaInterval(3.7, 0.001, 0.3)
+    one, many = (slowly_narrowed(sure, (0.2, 0.2), new) for new in (1, 400))
+    assert 0.1 < one[0] < 0.2
+    assert one[1] == 0.3
+    assert many == (0.001, 0.3)
+    assert BetaInterval.of(unchecked(sure.estimate, one)).toward_failure > one[0]
 
 
 def test_more_runs_are_foreseen_for_a_wider_interval_and_a_harder_goal():

@@ -18,7 +18,7 @@ from torchrel.learning.fits import Fits
 from torchrel.learning.method import Parts
 from torchrel.learning.sources import Sources
 from torchrel.learning.state import Iteration
-from torchrel.learning.unfinished import unchecked
+from torchrel.learning.unfinished import Reach, slowly_narrowed, unchecked
 from torchrel.models.adapters.updates import PoolCache
 from torchrel.moments.estimate import VANISHING, Z_95, Estimate, is_within, with_missed_mode
 from torchrel.moments.pool import PoolPosterior
@@ -42,10 +42,6 @@ _ROUGH_RTOL, _HOPELESS_RTOLS = 0.6, 4
 # The runs that the stopping rule's checks make also narrow the interval. So in a curve or a design,
 # the checks begin when the interval is still this many times as wide as the goal.
 _NEARLY = 1.5
-# A fit that is suddenly sure of itself is often wrong, and a study that stopped at such a step
-# would claim too much. So one run leaves each side of the interval at least this share of its
-# width, or of `_VAGUE_REACH` in β if that is less.
-_LEAST_SHARE_KEPT, _VAGUE_REACH = 0.6, 0.6
 # A final interval is computed on a subsample of the first size, which gives it within a few per
 # cent. A curve or a design has many cases, so each takes only the second.
 FINAL_SAMPLE, SHARED_SAMPLE = 1024, 512
@@ -74,8 +70,8 @@ class CaseState(State, frozen=True):
 
     If it were forgotten, every step would draw another large sample in vain.
     """
-    reach: tuple[float, float] = (0.0, 0.0)
-    """How far the last calibrated interval reached in β, towards failure and towards safety."""
+    reach: Reach = (0.0, 0.0)
+    """How far the last step's interval reached, before it had passed its checks."""
 
 
 @dataclass(frozen=True)
@@ -153,8 +149,6 @@ class Knowledge:
             unknown = fits.is_censored(self.data.observations())[:, 0]
             unknown = unknown if elsewhere is None else unknown | elsewhere
             values = values.masked_fill(unknown, math.nan)
-        # A batch of runs says less than as many runs that were chosen one by one.
-        kept = _LEAST_SHARE_KEPT ** math.sqrt(self.new)
         assessment = Assessment(
             pool=pool,
             uncertainty=fits.uncertainty,
@@ -167,7 +161,6 @@ class Knowledge:
             domain=fits.domain,
             goal=self._reduced_goal(goal, pool, fits),
             calibrated=self.parts.stopping.calibrates,
-            least_reach=(kept * state.reach[0], kept * state.reach[1]),
             least_sampling_cov=state.least_sampling_cov,
             elsewhere=elsewhere,
         )
@@ -259,12 +252,11 @@ class Case:
         return structs.replace(self.before, stopping=self.verdict.state, reach=self.reach)
 
     @property
-    def reach(self) -> tuple[float, float]:
-        """See `CaseState.reach`."""
+    def reach(self) -> Reach:
+        """How far the interval reaches while it has not passed its checks."""
         if not self.assessment.calibrated:
             return 0.0, 0.0
-        found = self.assessment.quantiles
-        return min(found.toward_failure, _VAGUE_REACH), min(found.toward_safety, _VAGUE_REACH)
+        return slowly_narrowed(self.assessment.quantiles, self.before.reach, self.known.new)
 
     @property
     def wanted(self) -> list[Tensor]:
@@ -418,7 +410,9 @@ class Case:
         """
         if status not in UNFINISHED:
             return self.estimate
-        estimate = unchecked(self.estimate) if self.assessment.calibrated else self.estimate
+        estimate = self.estimate
+        if self.assessment.calibrated:
+            estimate = unchecked(estimate, self.reach)
         if self.assessment.failing.any():
             return estimate
         return with_missed_mode(estimate, unexplored(self.assessment)[1])

@@ -9,6 +9,10 @@ from torchrel.moments.estimate import Estimate
 from torchrel.moments.quantiles import BetaInterval
 from torchrel.stopping.goal import Goal
 
+# A fit that is suddenly sure of itself is often wrong, and a study whose budget ended at such a
+# step would claim too much. So one run leaves each side of the interval at least this share of its
+# width, or of `_VAGUE_REACH` in β if that is less. The stopping rule has its audits for that.
+_LEAST_SHARE_KEPT, _VAGUE_REACH = 0.6, 0.6
 # Until probes and audits have been made, a surrogate more often lacks some of the failure region
 # than it has too much. The interval then reaches this many times as far towards failure.
 _UNCHECKED_REACH = 1.3
@@ -20,12 +24,27 @@ _RUNS_PER_ACCURACY, _LAST_CHECKS = 0.36, 4
 # An interval that reaches beyond this factor of Pf says no more about the runs to go.
 _VAGUEST = math.e
 
+Reach = tuple[float, float]
+"""How far an interval reaches in β, towards failure and towards safety."""
 
-def unchecked(estimate: Estimate) -> Estimate:
-    """The `estimate` of a study that has yet to look for what its surrogate lacks."""
-    found = BetaInterval.of(estimate)
-    high = replace(found, toward_failure=_UNCHECKED_REACH * found.toward_failure).estimate.interval
-    return Estimate(estimate.pf, (estimate.interval[0], max(high[1], estimate.interval[1])))
+
+def slowly_narrowed(found: BetaInterval, before: Reach, new: int) -> Reach:
+    """The reach of `found`, or what `new` runs must leave of the last step's if that is more."""
+    # A batch of runs says less than as many runs that were chosen one by one.
+    kept = _LEAST_SHARE_KEPT ** math.sqrt(new)
+    found = found.at_least(*(kept * min(side, _VAGUE_REACH) for side in before))
+    return found.toward_failure, found.toward_safety
+
+
+def unchecked(estimate: Estimate, least: Reach) -> Estimate:
+    """The `estimate` of a study that has yet to look for what its surrogate lacks.
+
+    Its interval has at least the reach `least`, and is then extended towards failure.
+    """
+    found = BetaInterval.of(estimate).at_least(*least)
+    found = replace(found, toward_failure=_UNCHECKED_REACH * found.toward_failure)
+    low, high = zip(found.estimate.interval, estimate.interval, strict=True)
+    return Estimate(estimate.pf, (min(low), max(high)))
 
 
 def steadied(estimate: Estimate, history: Sequence[Iteration], calls: int) -> Estimate:

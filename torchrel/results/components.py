@@ -173,9 +173,8 @@ class Components:
         failed = self.data.observations().margins(column).most <= 0
         pool = self._pool(fits.posteriors[:1], failed)
         alone = replace(
-            self.assessment, pool=pool, uncertainty=fits.uncertainty[:1],
-            sample=VARIANCE_SAMPLE, least_reach=(0.0, 0.0),
-        )  # fmt: skip
+            self.assessment, pool=pool, uncertainty=fits.uncertainty[:1], sample=VARIANCE_SAMPLE
+        )
         if failed.any() or pool.predicts_failure:
             return alone.estimate
         return with_missed_mode(alone.estimate, unexplored(self.assessment.local)[1])

@@ -31,7 +31,6 @@ class Assessment:
         goal: How accurately Pf has to be known.
         calibrated: Whether Pf and its interval are quantiles of the calibrated posterior. If not,
             they come from the mean and the variance of the posterior as it is, as in the paper.
-        least_reach: How far the calibrated interval must reach in β, towards failure and safety.
         least_sampling_cov: The sampling error that the last final sample was left with, if even
             the largest allowed one missed its aim.
         elsewhere: A mask of the runs that were made for other values of a design parameter, too
@@ -49,7 +48,6 @@ class Assessment:
     domain: Domain
     goal: Goal
     calibrated: bool
-    least_reach: tuple[float, float] = (0.0, 0.0)
     least_sampling_cov: float = 0.0
     elsewhere: Tensor | None = None
 
@@ -79,8 +77,7 @@ class Assessment:
     def quantiles(self) -> BetaInterval:
         """The calibrated interval, without the pool's sampling error and the goal's factor."""
         biases = [each.bias for each in self.uncertainty]
-        found = BetaInterval.of(pf_quantiles(self.pool, biases, self.sample))
-        return found.at_least(*self.least_reach)
+        return BetaInterval.of(pf_quantiles(self.pool, biases, self.sample))
 
     def _with_sampling(self, variance: float) -> Estimate:
         """The estimate, if the pool's finite size adds that `variance` to Σ wᵢ pᵢ."""
