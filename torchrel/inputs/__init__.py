@@ -16,7 +16,9 @@ from torchrel.inputs.joint import spec
 from torchrel.inputs.joint.inputs import Inputs, joint_of
 from torchrel.inputs.joint.periods import check_moves
 from torchrel.inputs.laws.law import Law
+from torchrel.inputs.laws.predictive import PredictiveLaw
 from torchrel.inputs.parametric.family import Family, Position, Range
+from torchrel.inputs.variables.declared import law_of
 from torchrel.inputs.variables.discrete import Discrete, DiscreteLaw, States
 from torchrel.inputs.variables.empirical import Empirical
 from torchrel.inputs.variables.marginals import (
@@ -30,5 +32,6 @@ from torchrel.inputs.variables.marginals import (
     Uniform,
     Weibull,
 )
+from torchrel.inputs.variables.predictive import Predictive
 from torchrel.inputs.variables.random_field import RandomField
 from torchrel.inputs.variables.recognition import label

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from torchrel._base.arrays import fixed_normals, on_host
-from torchrel.inputs import DiscreteLaw, Empirical, Inputs, Law, joint_of
+from torchrel.inputs import DiscreteLaw, Empirical, Inputs, Law, Predictive, joint_of
 from torchrel.inputs import label as describe
 from torchrel.plots import _canvas as canvas
 from torchrel.plots._canvas import AMBER, AS_TEXT, BLUE, GREY, Axes
@@ -19,6 +19,8 @@ _MOST_PANELS, _PANEL_INCHES = 24, (3.4, 2.7)
 _SAMPLES, _REALISATIONS = 1500, 4
 # Each distribution is drawn between the normal scores −`_REACH` and `_REACH`.
 _REACH = 3.3
+# Student's tails would flatten the rest, so they are drawn only up to this t.
+_STUDENT_REACH = 6.0
 # The probabilities whose quantiles are marked.
 _MARKED = np.array([0.05, 0.95])
 _LABELLED_BARS = 8
@@ -108,6 +110,8 @@ def _one_input(inputs: Inputs, name: str, sample: Columns, ax: Axes) -> None:
     if law is None or isinstance(variable, Empirical):
         values = sample[name] if law is None else variable.values
         ax.hist(values, min(40, math.isqrt(len(values)) + 1), density=True, color=BLUE, alpha=0.3)
+    if isinstance(variable, Predictive):
+        ax.plot(variable.values, 0 * variable.values, "|", color="black", markersize=16)
     if law is not None:
         _density(law, ax)
     ax.set_yticks([])
@@ -115,7 +119,8 @@ def _one_input(inputs: Inputs, name: str, sample: Columns, ax: Axes) -> None:
 
 
 def _density(law: Law, ax: Axes) -> None:
-    z = np.linspace(-_REACH, _REACH, 400)
+    ends = law.with_known_scatter.from_normal(on_host(np.array([-1, 1]) * _STUDENT_REACH))
+    z = np.linspace(*law.to_normal(ends).clamp(-_REACH, _REACH).tolist(), 400)
     x = law.quantiles(z)
     density = law.log_density(on_host(x)).exp().numpy()
     ax.plot(x, density, color=BLUE)

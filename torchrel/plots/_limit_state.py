@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrel._base.arrays import to_array
-from torchrel.inputs import TURN, Circles, DiscreteLaw, joint_of
+from torchrel.inputs import TURN, Circles, DiscreteLaw, PredictiveLaw, joint_of
 from torchrel.plots import _canvas as canvas
 from torchrel.plots._canvas import AMBER, BLUE, GREY, RED, Axes
 from torchrel.records.points import Space
@@ -68,8 +68,10 @@ def limit_state(
         entries = _draw_regions(ax, sides, (final.view.envelope(u) + blank).view(3, _GRID, _GRID))
         canvas.label(ax, *shown)
     joint = joint_of(result.inputs)
-    for axis, name in zip((ax.xaxis, ax.yaxis), shown, strict=False):
+    for axis, name, side in zip((ax.xaxis, ax.yaxis), shown, sides, strict=False):
         canvas.name_states(axis, joint.laws.get(name))
+        if isinstance(joint.laws.get(name), PredictiveLaw):
+            ax.set(**{"xlim" if axis is ax.xaxis else "ylim": side[[0, -1]].tolist()})
     hidden = _held(result, shown, anchor[0], list(at or ()))
     entries |= _draw_points(ax, points, final, alpha=0.5 if hidden else 1.0)
     if len(shown) == 2 and (modes := result.explain().modes):
@@ -161,6 +163,9 @@ def _axis_values(result: Result, name: str, turns: Mapping[str, float]) -> Tenso
     """The grid along one input. It covers its bulk and all runs, with a little room around."""
     inputs, column = result.inputs, result.inputs.names.index(name)
     law, values = joint_of(inputs).laws.get(name), result.X[:, column]
+    if isinstance(law, PredictiveLaw):
+        # One run far out in Student's tails would flatten the rest, so only the modes are covered.
+        values = values.new_tensor([mode.row[column] for mode in result.explain().modes])
     if name in turns:
         low, high = turns[name], turns[name] + inputs.periodic[name]
     elif law is None:

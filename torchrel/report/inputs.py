@@ -5,7 +5,17 @@ import math
 import numpy as np
 from scipy import special
 
-from torchrel.inputs import Discrete, DiscreteLaw, Inputs, joint_of, label, moments
+from torchrel.inputs import (
+    Discrete,
+    DiscreteLaw,
+    Inputs,
+    Predictive,
+    PredictiveLaw,
+    joint_of,
+    label,
+    law_of,
+    moments,
+)
 from torchrel.plots._inputs import panels_of
 from torchrel.report.figures import Figures
 from torchrel.report.markup import Html, heading, paragraph, table
@@ -33,6 +43,7 @@ def input_parts(inputs: Inputs, importance: dict[str, float], figures: Figures) 
     constants = [[name, f"{value:.12g}"] for name, value in joint.constants.items()]
     parts = [
         _table_with_units(inputs, [_row(inputs, name) for name in names], header, words=2),
+        *(part for name in names for part in _tests(inputs, name)),
         _table_with_units(inputs, constants, ["Constant", "Value"], words=1),
         heading("Dependence"),
         *_dependence(inputs),
@@ -80,6 +91,23 @@ def _row(inputs: Inputs, name: str) -> list[str]:
     if name in inputs.periodic:
         declared += f", with a period of {inputs.periodic[name]:.6g}"
     return [name, declared, *(f"{v:.6g}" if math.isfinite(v) else "–" for v in numbers)]
+
+
+def _tests(inputs: Inputs, name: str) -> list[Html]:
+    """A paragraph on the tests that an input is known from, if there are any."""
+    variable = getattr(inputs.variables[name], "marginal", inputs.variables[name])
+    if not isinstance(variable, Predictive):
+        return []
+    values = ", ".join(f"{value:.12g}" for value in variable.values)
+    text = [f"{name} has the predictive distribution of EN 1990, Annex D, for the tests {values}."]
+    if isinstance(law := law_of(variable), PredictiveLaw):
+        text += [
+            f"Its scatter is estimated from them, so it has Student's tails, with {law.df} degrees "
+            f"of freedom. These are compressed to end at {law.lower:.3g} and {law.upper:.3g}.",
+            "Student's tails have no finite variance here, so the mean and the deviation shown "
+            "are those for a known scatter." * (not law.has_moments),
+        ]
+    return [paragraph(*text, kind="small")]
 
 
 def _dependence(inputs: Inputs) -> list[Html]:

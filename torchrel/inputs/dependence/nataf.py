@@ -41,7 +41,8 @@ def normal_cholesky(names: Sequence[str], laws: Mapping[str, Law], pairs: Pairs)
             "the others."
         )
     correlated = dict.fromkeys(name for pair in pairs for name in pair)
-    series = {name: _hermite_series(name, laws[name]) for name in correlated}
+    # A coefficient describes the quantities themselves, however few tests they are known from.
+    series = {name: _hermite_series(name, laws[name].with_known_scatter) for name in correlated}
     normal = {(a, b): _solve(a, b, series[a] * series[b], rho) for (a, b), rho in pairs.items()}
     factor = _cholesky(_matrix(names, normal))
     if factor is None:

@@ -3,11 +3,9 @@
 import math
 
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
-# Normal scores are limited to this size, a tail probability of 1e-89. Even with one degree of
-# freedom, the product of two t values then fits float64.
-_LARGEST_SCORE = 20.0
+from torchrel.inputs.laws.predictive import from_student, to_student
 
 
 class Student:
@@ -24,34 +22,23 @@ class Student:
         self._factor = np.linalg.cholesky(self._matrix)
 
     def to_dependent(self, u: np.ndarray) -> np.ndarray:
-        white = _to_t(u, self._df + np.arange(u.shape[1]))
+        white = to_student(u, self._df + np.arange(u.shape[1]))
         for m in range(1, u.shape[1]):
             white[:, m] *= self._scale(white, m)
         t = white @ self._factor[1:].T
-        return np.column_stack([u[:, 0], _to_score(t, self._df)])
+        return np.column_stack([u[:, 0], from_student(t, self._df)])
 
     def to_independent(self, z: np.ndarray) -> np.ndarray:
-        u, white = z.copy(), _to_t(z, self._df) @ np.linalg.inv(self._factor).T
+        u, white = z.copy(), to_student(z, self._df) @ np.linalg.inv(self._factor).T
         for m in range(1, z.shape[1]):
-            u[:, m] = _to_score(white[:, m] / self._scale(white, m), self._df + m)
+            u[:, m] = from_student(white[:, m] / self._scale(white, m), self._df + m)
         return u
 
     def log_density(self, z: np.ndarray) -> np.ndarray:
-        t = _to_t(z, self._df)
+        t = to_student(z, self._df)
         joint = stats.multivariate_t(shape=self._matrix, df=self._df).logpdf(t)
         return joint - stats.t.logpdf(t, self._df).sum(1)
 
     def _scale(self, white: np.ndarray, m: int) -> np.ndarray:
         length = np.hypot.reduce(white[:, :m], axis=1, initial=math.sqrt(self._df))
         return length / math.sqrt(self._df + m)
-
-
-def _to_t(z: np.ndarray, df: float | np.ndarray) -> np.ndarray:
-    """The t values with the normal scores z, from the nearer tail to keep their accuracy."""
-    tail = special.ndtr(-np.minimum(np.abs(z), _LARGEST_SCORE))
-    return np.copysign(special.stdtrit(df, tail), z)
-
-
-def _to_score(t: np.ndarray, df: float) -> np.ndarray:
-    size = -special.ndtri(special.stdtr(df, -np.abs(t)))
-    return np.copysign(np.minimum(size, _LARGEST_SCORE), t)

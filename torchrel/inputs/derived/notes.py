@@ -11,6 +11,7 @@ from torchrel._base.arrays import on_host, to_array
 from torchrel.inputs.joint.inputs import Inputs, joint_of
 from torchrel.inputs.joint.periods import BULK, may_be_radians
 from torchrel.inputs.joint.transform import Joint
+from torchrel.inputs.laws.predictive import PredictiveLaw
 from torchrel.inputs.variables.conditional import Columns
 from torchrel.inputs.variables.empirical import EmpiricalLaw
 from torchrel.inputs.variables.karhunen_loeve import MOST_TERMS
@@ -25,6 +26,9 @@ _LARGEST_USUAL_COV = 1.0
 _LEAST_VARIANCE = 0.9
 # The share of Pf beyond the data of an `Empirical` that gets a note, and the share that warns.
 _NOTED_SHARE, _WARNED_SHARE = 0.1, 0.5
+# An input from tests lies beyond this t almost only because its scatter is uncertain: with a known
+# scatter, the probability would be 3e-7.
+_BY_FEW_TESTS = 5.0
 # The share of Pf with invalid parameters that warns. It could show in the default 5 % interval.
 _INVALID_SHARE = 0.01
 # The change in Pf from a field's omitted terms that warns. It is twice the default `rtol`.
@@ -76,7 +80,7 @@ def failure_notes(inputs: Inputs, u: Tensor, weights: Tensor) -> list[Note]:
         The notes. Each random field always has one.
     """
     joint = joint_of(inputs)
-    measured = any(isinstance(law, EmpiricalLaw) for law in joint.laws.values())
+    measured = any(isinstance(law, EmpiricalLaw | PredictiveLaw) for law in joint.laws.values())
     if not (measured or joint.fields or joint.conditionals):
         return []
     if not weights.sum() > 0:
@@ -84,7 +88,7 @@ def failure_notes(inputs: Inputs, u: Tensor, weights: Tensor) -> list[Note]:
     rows, shares = _resample(to_array(weights), _MOST_POINTS)
     x = joint.to_physical(on_host(to_array(u)[rows])).numpy()
     columns = dict(zip(joint.names, x.T, strict=True))
-    notes = list(_extrapolation_notes(joint, columns, shares))
+    notes = [*_extrapolation_notes(joint, columns, shares), *_test_notes(joint, columns, shares)]
     for name, law in joint.conditionals.items():
         if (share := float(shares @ ~law.valid_at(columns, len(shares)))) > _INVALID_SHARE:
             text = (
@@ -138,6 +142,21 @@ def _extrapolation_notes(joint: Joint, columns: Columns, shares: np.ndarray) -> 
                     f"{where}. So Pf rests on Empirical's rule for the tail, which the interval "
                     "does not cover. Compare with a family that suits the quantity.",
                     warns=share > _WARNED_SHARE,
+                )
+
+
+def _test_notes(joint: Joint, columns: Columns, shares: np.ndarray) -> Iterator[Note]:
+    """A note for each input from tests that fails mostly where only Student's tails reach."""
+    for name, law in joint.laws.items():
+        if isinstance(law, PredictiveLaw):
+            t = law.with_known_scatter.to_normal(on_host(columns[name])).numpy()
+            if (share := float(shares @ (np.abs(t) > _BY_FEW_TESTS))) > _WARNED_SHARE:
+                yield Note(
+                    f"In {100 * share:.0f} % of the failures, {name!r} lies over "
+                    f"{_BY_FEW_TESTS:g} standard deviations from its {law.df + 1} tests. So Pf "
+                    "comes mostly from not knowing its scatter. More tests would probably lower "
+                    "it, and so would a cov that is known from experience.",
+                    warns=False,
                 )
 
 

@@ -11,6 +11,7 @@ from torchrel.inputs.joint.periods import DEGREES, RADIANS, typed_for
 from torchrel.inputs.joint.table_families import AGREEMENT, FAMILIES, Numbers, build, family_named
 from torchrel.inputs.variables.discrete import Discrete
 from torchrel.inputs.variables.marginals import Marginal
+from torchrel.inputs.variables.predictive import Predictive
 from torchrel.tables.cells import Percentage, fold, is_absent, is_error, readings
 from torchrel.tables.grid import Row
 from torchrel.tables.headings import match_headings
@@ -56,6 +57,10 @@ _ANGULAR_UNIT = re.compile(r"[°º]|deg(rees?)?|rad(ians?)?|gon|grad", re.I)
 # The quantiles at these probabilities stand for the ends of an input's range.
 _ENDS = (1e-12, 1 - 1e-12)
 _MULTIPLE_OF_PI = re.compile(r"(2)? ?[*·×]? ?(pi|π)", re.I)
+# What separates the results of tests in one cell. A comma without a space is a decimal mark.
+_SEPARATOR = re.compile(r" ?[;|] ?|, ")
+# Without those, spaces do. But in "1 200 1 350" they may separate thousands.
+_SPACED_THOUSANDS = re.compile(r"(?<![\d.,])\d\d?\s\d{3}(?!\d)")
 _STATE = re.compile(r" ?([^:=]+?) ?[:=] ?(\d*[.,]?\d+(?:[eE][+-]?\d+)?(?: ?%)?)(?:[ ,;|]+|$)")
 
 
@@ -226,13 +231,17 @@ def _variable(table: Table, row: int, columns: dict[str, int], name: str) -> Any
     if family == "Constant" and unused and "mean" not in given:
         given["mean"], unused = table.number(row, values) or 0.0, []
     locations = given.keys() & {"mean", "median", "mean (ln)", "characteristic", "lower"}
-    if "mean" in columns and not locations and states is None:
+    may_be_tests = family in ("Normal", "LogNormal") and unused and given.keys() <= {"cov", "std"}
+    tests = _tests(table, row, values) if may_be_tests else None
+    if "mean" in columns and not locations and states is None and not tests:
         raise table.error(row, columns["mean"], f"{name!r} needs a number here.")
     try:
         if states is not None:
             variable: Any = Discrete(states)
             implied = {key: getattr(variable, key, math.nan) for key in given}
             unfit = [k for k in given if not math.isclose(given[k], implied[k], rel_tol=AGREEMENT)]
+        elif tests:
+            variable, unused, unfit = Predictive(family, tests, **given), [], []
         elif family == "Constant":
             variable = _constant(given)
             unfit = [key for key, value in given.items() if value not in (0, variable)]
@@ -311,6 +320,16 @@ def _states(table: Table, row: int, column: int) -> dict[Any, Any]:
         cure = "Write each state once with its probability in a column values, as 4:0.9 3:0.1."
         raise table.error(row, None, f"the states of this Discrete cannot be read. {cure}")
     return states
+
+
+def _tests(table: Table, row: int, column: int) -> list[float | None] | None:
+    """The results in a cell such as `31.2; 28.4; 35.0`. A single number is not taken for a test."""
+    text = str(table.rows[row][column]).strip("[]; ")
+    if not _SEPARATOR.search(text) and _SPACED_THOUSANDS.search(text):
+        problem = "a space could separate two tests, or thousands. Write ; between the tests."
+        raise table.error(row, column, problem)
+    parts = _SEPARATOR.split(text) if _SEPARATOR.search(text) else text.split()
+    return [table.number(row, column, part) for part in parts] if len(parts) > 1 else None
 
 
 def _label(table: Table, row: int, column: int, text: str) -> Any:

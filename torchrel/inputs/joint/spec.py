@@ -16,6 +16,7 @@ from torchrel.inputs.laws.torch_law import build_distribution
 from torchrel.inputs.variables import marginals
 from torchrel.inputs.variables.discrete import Discrete, DiscreteLaw
 from torchrel.inputs.variables.empirical import Empirical
+from torchrel.inputs.variables.predictive import Predictive
 from torchrel.inputs.variables.random_field import FieldLaw, RandomField
 from torchrel.inputs.variables.recognition import call_text, recipe
 
@@ -49,10 +50,10 @@ def describe(inputs: Inputs) -> Spec:
 
     It is `{"variables": [{"name": …, "kind": …}, …], "correlation": [[a, b, rho], …]}`.
     The kind is "constant" (with `value`); "torchrel", "scipy.stats" or "torch.distributions"
-    (with `family` and `parameters`); "discrete", "empirical" or "field" (with their arguments);
-    "conditional" (with `samples` of its functions); or "fingerprint" (with `quantiles`) for
-    anything else. The last two can be compared and not rebuilt. The keys "copulas", "units" and
-    "periodic" are there only if the inputs have any.
+    (with `family` and `parameters`); "from_tests" (with those and `values`); "discrete",
+    "empirical" or "field" (with their arguments); "conditional" (with `samples` of its functions);
+    or "fingerprint" (with `quantiles`) for anything else. The last two can be compared and not
+    rebuilt. The keys "copulas", "units" and "periodic" are there only if the inputs have any.
     """
     variables = [{"name": name, **_describe_variable(inputs, name)} for name in inputs.variables]
     pairs = [[a, b, rho] for (a, b), rho in inputs.correlation.items()]
@@ -136,6 +137,10 @@ def _describe_scalar(variable: Any, law: Law) -> Spec:
     if isinstance(variable, Empirical):
         bounds = _storable({"lower": variable.lower, "upper": variable.upper})
         return {"kind": "empirical", "values": variable.values.tolist(), **bounds}
+    if isinstance(variable, Predictive):
+        values, family = variable.values.tolist(), variable.family
+        parameters = {"n": len(values), **variable.known}
+        return {"kind": "from_tests", "family": family, "parameters": parameters, "values": values}
     quantiles = law.quantiles(np.array(_FINGERPRINT_SCORES))
     return {"kind": "fingerprint", "quantiles": quantiles.tolist()}
 
@@ -169,6 +174,9 @@ def _restore_variable(entry: Spec) -> Any:
         return Discrete(dict(entry["states"]))
     if kind == "empirical":
         return Empirical(entry["values"], lower=float(entry["lower"]), upper=float(entry["upper"]))
+    if kind == "from_tests" and entry["family"] in ("Normal", "LogNormal"):
+        known = {key: value for key, value in entry["parameters"].items() if key != "n"}
+        return Predictive(entry["family"], entry["values"], **known)
     if kind == "field":
         marginal = _restore_variable(entry["marginal"] | {"name": entry["name"]})
         options = {key: entry[key] for key in ("length", "kernel", "terms")}

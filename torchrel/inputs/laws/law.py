@@ -90,6 +90,11 @@ class Law(ABC):
         inside = self._log_density(x.clamp(self.lower, self.upper))
         return torch.where(self._contains(x) | x.isnan(), inside, -math.inf)
 
+    @property
+    def with_known_scatter(self) -> "Law":
+        """The law without the uncertainty of a scatter that was estimated from a few tests."""
+        return self
+
     def quantiles(self, z: np.ndarray) -> np.ndarray:
         """Returns the values at the normal scores `z`. This is `from_normal` for NumPy arrays."""
         return self.from_normal(on_host(z)).numpy()

@@ -68,6 +68,21 @@ class Scalar(Variable):
         return self._law.quantiles(z)
 
 
+def read_measured(values: Any, what: str) -> np.ndarray:
+    """Checks the measured values that were given to `what`. Returns them sorted and read-only."""
+    data = np.atleast_1d(float_array(values, f"The values of {what}").squeeze())
+    if data.ndim != 1:
+        raise ValueError(f"The values of {what} must be one column, not the shape {data.shape}.")
+    if len(bad := np.flatnonzero(~np.isfinite(data))):
+        raise ValueError(
+            f"{len(bad)} of the values of {what} are blank or not finite, the first at "
+            f"position {bad[0]}. Leave them out, as with column.dropna()."
+        )
+    data = np.sort(data) + 0.0  # Adding zero turns -0.0 into 0.0.
+    data.flags.writeable = False
+    return data
+
+
 def law_of(variable: Variable) -> Any:
     """Returns the object with the variable's numerics: a `Law`, `Conditional` or `FieldLaw`."""
     return variable._law

@@ -13,9 +13,9 @@ import numpy as np
 from scipy import ndimage, special, stats
 from scipy.interpolate import PchipInterpolator
 
-from torchrel._base import finite, float_array, is_real
+from torchrel._base import finite, is_real
 from torchrel.inputs.laws.law import NumpyLaw
-from torchrel.inputs.variables.declared import Scalar
+from torchrel.inputs.variables.declared import Scalar, read_measured
 
 _LEAST_VALUES, _LEAST_DISTINCT = 5, 3
 # At most this share of the values may equal the smallest or the largest one. Smoothing would move
@@ -155,7 +155,6 @@ class Empirical(Scalar):
                 f"The values of an Empirical, {data[0]:g} to {data[-1]:g}, must lie strictly "
                 f"between lower={lower:g} and upper={upper:g}. Move the bound a little outward."
             )
-        data.flags.writeable = False
         law = EmpiricalLaw(data, lower, upper)
         mean, std = law.moments()
         self._set(_law=law, values=data, lower=lower, upper=upper, mean=mean, std=std)
@@ -172,14 +171,7 @@ def _bound(value: Any, keyword: str) -> float:
 
 def _read_values(values: Any) -> np.ndarray:
     """Checks the measured values, and sorts them."""
-    data = np.atleast_1d(float_array(values, "The values of an Empirical").squeeze())
-    if data.ndim != 1:
-        raise ValueError(f"An Empirical takes one column of values, not the shape {data.shape}.")
-    if len(bad := np.flatnonzero(~np.isfinite(data))):
-        raise ValueError(
-            f"{len(bad)} of the values of an Empirical are blank or not finite, the first at "
-            f"position {bad[0]}. Leave them out, as with column.dropna()."
-        )
+    data = read_measured(values, "an Empirical")
     if len(data) < _LEAST_VALUES or len(np.unique(data)) < _LEAST_DISTINCT:
         raise ValueError(
             f"An Empirical needs at least {_LEAST_VALUES} values, of which {_LEAST_DISTINCT} "
@@ -192,4 +184,4 @@ def _read_values(values: Any) -> np.ndarray:
                 "distribution can follow. Use Discrete, or a Discrete switch for that value with "
                 "an Empirical of the others."
             )
-    return np.sort(data) + 0.0  # Adding zero turns -0.0 into 0.0.
+    return data

@@ -23,6 +23,7 @@ from torchrel.inputs.laws.truncated import TruncatedNormalLaw
 from torchrel.inputs.variables.conditional import Conditional
 from torchrel.inputs.variables.declared import Scalar, law_of
 from torchrel.inputs.variables.keywords import read_keywords
+from torchrel.inputs.variables.predictive import Predictive
 
 # A positive variable with a larger coefficient of variation is a mistake in units, and its shape
 # parameter could not be computed.
@@ -141,6 +142,27 @@ class Normal(Marginal):
         cov: Its coefficient of variation std / |mean|, in place of `std`.
     """
 
+    @staticmethod
+    def from_tests(
+        values: Any, cov: float | None = None, *, std: float | None = None
+    ) -> Predictive:
+        """Makes the predictive distribution from a few tests, as in Annex D of EN 1990.
+
+        It is m + s √(1 + 1/n) t, for n tests with the mean m and the standard deviation s. Here t
+        has Student's distribution, or is standard normal if the scatter is known. Student's tails
+        are compressed from |t| = 25 on, or from m ± 50 % if that is further out.
+
+        Args:
+            values: The results of the tests: at least three, or one if the scatter is known.
+            cov: The quantity's coefficient of variation, if it is known from experience.
+            std: Its known standard deviation, in place of `cov`.
+
+        Returns:
+            An input with `.quantile(p)`, the `.values`, a `.mean` and a `.std`. Three tests give no
+            finite deviation, so their `.std` is s √(1 + 1/n).
+        """
+        return Predictive("Normal", values, cov, std)
+
     def _make_law(self) -> Law:
         return closed_form.NormalLaw(self.mean, self.std)
 
@@ -155,6 +177,26 @@ class LogNormal(Marginal):
     """
 
     _positive = True
+
+    @staticmethod
+    def from_tests(
+        values: Any, cov: float | None = None, *, std: float | None = None
+    ) -> Predictive:
+        """Makes the predictive distribution from a few tests, as in Annex D of EN 1990.
+
+        Its logarithm is as in `Normal.from_tests`, from the logarithms of the values. Student's
+        tails are compressed from a factor of 10 on, or from |t| = 8 if that is further out.
+
+        Args:
+            values: The results of the tests: at least three, or one if the scatter is known.
+            cov: The quantity's coefficient of variation, if it is known from experience.
+            std: Its known standard deviation, in place of `cov`.
+
+        Returns:
+            An input with `.quantile(p)`, the `.values`, a `.mean` and a `.std`. Student's tails
+            leave no finite moments, so those two are as if the tests' scatter were known.
+        """
+        return Predictive("LogNormal", values, cov, std)
 
     def _make_law(self) -> Law:
         log_variance = math.log1p((self.std / self.mean) ** 2)
@@ -324,6 +366,8 @@ def parameters(marginal: Marginal) -> dict[str, Any]:
 
 def stated_cov(variable: object) -> float | None:
     """Returns the number that the user gave as a variable's `cov`, or None if there was none."""
+    if isinstance(variable, Predictive):
+        return variable.known.get("cov")
     return variable._cov if isinstance(variable, Marginal) else None
 
 
