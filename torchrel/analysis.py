@@ -5,11 +5,11 @@ from typing import Any, Literal, Unpack
 
 from torchrel.evaluation.driver.running import run
 from torchrel.inputs import Inputs
-from torchrel.questions.design import Cheapest
+from torchrel.questions.designs.cheapest import Cheapest
+from torchrel.questions.designs.targets import Targets
 from torchrel.questions.probability import Probability
 from torchrel.questions.sweep import Sweep
 from torchrel.questions.tail import Exceedance
-from torchrel.questions.targets import Targets
 from torchrel.questions.verification import Verifying
 from torchrel.results import Curve, Design, Result, Tail, Verification, record_of
 from torchrel.study.options import OF_ANALYZE, OF_VERIFY, Keywords, Options, takes

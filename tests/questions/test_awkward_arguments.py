@@ -12,9 +12,9 @@ import torchrel as tr
 from tests.analyses import PLANE
 from tests.truth import assert_agrees, assert_quantile_agrees, nearly_always
 from torchrel.inputs.parametric.family import Family
-from torchrel.questions.costs import Costs
-from torchrel.questions.design_answer import design_notes
-from torchrel.questions.final_design import FinalDesign
+from torchrel.questions.designs.answer import design_notes
+from torchrel.questions.designs.costs import Costs
+from torchrel.questions.designs.final import FinalDesign
 from torchrel.questions.quantiles import Ranking
 
 RS = tr.Inputs({"R": tr.Normal(mean=300, std=30), "S": tr.Normal(mean=180, std=30)})

@@ -14,7 +14,7 @@ from scipy import optimize, stats
 import torchrel as tr
 from tests.analyses import PLANE
 from tests.truth import assert_agrees, nearly_always
-from torchrel.questions.search import DesignSearch
+from torchrel.questions.designs.search import DesignSearch
 
 TIE = tr.Inputs({"R": tr.Normal(mean=10, std=1), "S": tr.Normal(mean=20, std=4)})
 QUICK = {"rtol": 0.15, "seed": 0, "batch_size": 3}

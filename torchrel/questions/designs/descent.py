@@ -20,7 +20,7 @@ from torch import Tensor
 
 from torchrel.inputs import Position
 from torchrel.learning.fits import Fits
-from torchrel.questions.costs import Costs
+from torchrel.questions.designs.costs import Costs
 from torchrel.questions.requirements import Limit
 from torchrel.records.points import Array
 

@@ -17,13 +17,13 @@ from torchrel.learning.cases import Case, CaseState, Knowledge
 from torchrel.learning.question import TooFewRuns
 from torchrel.learning.step import Findings, Focus
 from torchrel.moments.estimate import failure_probability
-from torchrel.questions.costs import Costs
-from torchrel.questions.descent import distance
-from torchrel.questions.design_answer import answer_from, design_answer
-from torchrel.questions.final_design import FinalDesign
+from torchrel.questions.designs.answer import answer_from, design_answer
+from torchrel.questions.designs.costs import Costs
+from torchrel.questions.designs.descent import distance
+from torchrel.questions.designs.final import FinalDesign
+from torchrel.questions.designs.search import OPTIMISM, DesignSearch, Optimum, Track
+from torchrel.questions.designs.targets import Targets
 from torchrel.questions.parametric import ParametricQuestion
-from torchrel.questions.search import OPTIMISM, DesignSearch, Optimum, Track
-from torchrel.questions.targets import Targets
 from torchrel.records.margins import Margins
 from torchrel.results import Design
 from torchrel.results.building import empty_fields

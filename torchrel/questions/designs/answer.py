@@ -13,7 +13,7 @@ from msgspec import structs
 
 from torchrel._base import Note, Status
 from torchrel.inputs import Family
-from torchrel.questions.final_design import FinalDesign
+from torchrel.questions.designs.final import FinalDesign
 from torchrel.records.points import Array
 from torchrel.results import Design, Result, WeightedPoints, record_of
 from torchrel.results.advice import notes_on

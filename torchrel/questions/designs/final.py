@@ -11,8 +11,8 @@ from torchrel._base import Status
 from torchrel.inputs import Family, Position
 from torchrel.learning.cases import SHARED_SAMPLE, Case, CaseState
 from torchrel.moments.estimate import Estimate, meets, reliability_index, with_missed_mode
+from torchrel.questions.designs.search import DesignSearch, Optimum, Track
 from torchrel.questions.requirements import Limit, Requirement
-from torchrel.questions.search import DesignSearch, Optimum, Track
 
 # In units of β. The design is moved by at most `_MOST_ALLOWANCE` for the width of an interval,
 # since a wider one says little about where to go. `_SPARE` is added for the optimiser's own error,

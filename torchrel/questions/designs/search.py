@@ -14,10 +14,10 @@ from torchrel.inputs import Position
 from torchrel.learning.cases import SHARED_SAMPLE, Case, CaseState, Knowledge
 from torchrel.moments.estimate import failure_probability
 from torchrel.pools import GrowthState, MixtureState
-from torchrel.questions.costs import Costs
-from torchrel.questions.descent import At, SlackModel, descend, distance
+from torchrel.questions.designs.costs import Costs
+from torchrel.questions.designs.descent import At, SlackModel, descend, distance
+from torchrel.questions.designs.targets import Targets, with_worst
 from torchrel.questions.requirements import Limit, Requirement
-from torchrel.questions.targets import Targets, with_worst
 from torchrel.records.points import Array
 from torchrel.stopping.goal import UNAUDITED_FACTOR, Goal
 
