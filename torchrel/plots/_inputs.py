@@ -120,7 +120,8 @@ def _one_input(inputs: Inputs, name: str, sample: Columns, ax: Axes) -> None:
 
 def _density(law: Law, ax: Axes) -> None:
     ends = law.with_known_scatter.from_normal(on_host(np.array([-1, 1]) * _STUDENT_REACH))
-    z = np.linspace(*law.to_normal(ends).clamp(-_REACH, _REACH).tolist(), 400)
+    first, last = law.to_normal(ends).clamp(-_REACH, _REACH).tolist()
+    z = np.linspace(first, last, 400)
     x = law.quantiles(z)
     density = law.log_density(on_host(x)).exp().numpy()
     ax.plot(x, density, color=BLUE)
