@@ -34,9 +34,11 @@ def analyze(
         inputs: The random variables and constants.
         batch_size: Above 1, points run in rounds of this size, and a seed gives the same result
             on any workers. At 1, each free worker gets a new point at once.
-        data: Earlier evaluations `(X, y)` or a table, as `Study.tell` takes them, or an earlier
-            result. They count towards `max_calls`. Those that `directory` holds already are not
-            added again, and those that these inputs cannot produce are left out.
+        gradient: True if `g` returns the pair (value, gradient), with a dict by input, or n × d if
+            vectorized. With "autograd", `g` gets tensors, and torch differentiates it.
+        data: Earlier evaluations `(X, y)`, `(X, y, gradient)` or a table, as `Study.tell` takes
+            them, or an earlier result. They count towards `max_calls`. Those that `directory` holds
+            already are not added again, and those that these inputs cannot produce are left out.
         vectorized: Call `g` with one n × d float64 tensor in the order of `inputs.names`.
             `inputs.arguments` turns that into NumPy arrays by name, random fields included.
         workers: The number of local processes; with `executor`, the number of runs in flight.
@@ -148,8 +150,8 @@ def verify(
     """Check a result by further runs of g, with a Pf and an interval that rest on those alone.
 
     The runs are an importance sample around the result's limit state, and can all run at once. The
-    result's `system`, `bounds`, `noise` and `on_error` apply. The arguments that are not explained
-    here are those of `analyze`.
+    result's `system`, `bounds`, `noise`, `on_error` and `gradient` apply. The arguments that are
+    not explained here are those of `analyze`.
 
     Args:
         g: The model that made the result.
@@ -163,5 +165,6 @@ def verify(
     """
     question = Verifying(result, calls, Options.read(options, OF_VERIFY).seed)
     used = record_of(result).options
-    kept: Any = {key: used[key] for key in used.keys() & {"system", "bounds", "noise", "on_error"}}
+    inherited = {"system", "bounds", "noise", "on_error", "gradient"}
+    kept: Any = {key: used[key] for key in used.keys() & inherited}
     return run(g, question, options | kept | {"max_calls": calls, "seed": question.seed})

@@ -8,7 +8,7 @@ They take those from here. `arrays` and `wrapping` have helpers for NumPy and fo
 
 from torchrel._base.checks import check_count, finite, float_array, is_real
 from torchrel._base.devices import HOST, block_size, product_dtype, to_device
-from torchrel._base.observations import Kind, Observations
+from torchrel._base.observations import Gradients, Kind, Observations
 from torchrel._base.state import State
 from torchrel._base.status import MEANINGS, UNFINISHED, Status
 from torchrel._base.subsystems import Subsystem

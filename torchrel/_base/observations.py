@@ -21,6 +21,35 @@ class Kind(IntEnum):
 
 
 @dataclass(frozen=True)
+class Gradients:
+    """The derivatives that n runs gave. Of a large array, few members may have any.
+
+    Attributes:
+        values: n × c × k, in the physical values of the k random inputs. NaN marks an unknown one.
+        columns: The c margins that they belong to, in increasing order.
+    """
+
+    values: Tensor
+    columns: Tensor
+
+    def __getitem__(self, rows: slice | Tensor | list[int]) -> "Gradients":
+        return replace(self, values=self.values[rows])
+
+    def of(self, columns: Tensor) -> Tensor:
+        """The derivatives of any m margins, n × m × k."""
+        places = torch.searchsorted(self.columns, columns).clamp(max=len(self.columns) - 1)
+        return self.values[:, places].masked_fill(
+            (self.columns[places] != columns)[:, None], math.nan
+        )
+
+    def margins(self, columns: int | Tensor) -> "Gradients | None":
+        """Those of some margins, which are numbered anew. None if nothing is known of them."""
+        columns = torch.as_tensor(columns, device=self.columns.device).view(-1)
+        places = torch.isin(columns, self.columns).nonzero()[:, 0]
+        return Gradients(self.of(columns[places]), places) if len(places) else None
+
+
+@dataclass(frozen=True)
 class Observations:
     """Observations of one margin, or of several at the same points.
 
@@ -31,12 +60,14 @@ class Observations:
         y: What was observed there: n entries, or n × m for m margins.
         noise: The known variance of each run's noise (n), or None if it is unknown or absent.
         kinds: The `Kind` of each entry of `y`, or None if all are values.
+        gradients: The derivatives of those values, if any run gave some.
     """
 
     x: Tensor
     y: Tensor
     noise: Tensor | None = None
     kinds: Tensor | None = None
+    gradients: Gradients | None = None
 
     def __len__(self) -> int:
         return self.x.shape[-2]
@@ -46,14 +77,19 @@ class Observations:
         return replace(self, **{name: part[rows] for name, part in parts if part is not None})
 
     def joined(self, other: "Observations") -> "Observations":
-        """These observations, followed by `other`."""
+        """These observations, followed by `other`, which has no gradients."""
         both = self, other
         x, y = torch.cat([self.x, other.x]), torch.cat([self.y, other.y])
         noises = [each.noise for each in both if each.noise is not None]
         kinds = [
             torch.zeros_like(e.y, dtype=torch.int8) if e.kinds is None else e.kinds for e in both
         ]
-        return Observations(x, y, torch.cat(noises) if noises else None, torch.cat(kinds))
+        if (gradients := self.gradients) is not None:
+            unknown = y.new_full((len(other), *gradients.values.shape[1:]), math.nan)
+            gradients = replace(gradients, values=torch.cat([gradients.values, unknown]))
+        return Observations(
+            x, y, torch.cat(noises) if noises else None, torch.cat(kinds), gradients
+        )
 
     def are(self, kind: Kind) -> Tensor:
         """A mask of the entries of that kind."""
@@ -65,7 +101,8 @@ class Observations:
         """The observations of some of the margins, or for a single index of that one."""
         kinds = None if self.kinds is None else self.kinds[:, columns]
         kinds = kinds if kinds is not None and kinds.any() else None
-        return replace(self, y=self.y[:, columns].contiguous(), kinds=kinds)
+        gradients = None if self.gradients is None else self.gradients.margins(columns)
+        return replace(self, y=self.y[:, columns].contiguous(), kinds=kinds, gradients=gradients)
 
     @property
     def least(self) -> Tensor:

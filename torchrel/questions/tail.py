@@ -83,7 +83,9 @@ class Exceedance(CurveQuestion[Tail]):
             kinds = kinds.masked_fill(data.kinds == Kind.ABOVE, Kind.AT_MOST)
             kinds = kinds.masked_fill(data.kinds == Kind.AT_MOST, Kind.ABOVE)
         y = self._centre(data, first) - _SIGNS[self._side] * data.y
-        return replace(data, y=y, kinds=kinds)
+        if (gradients := data.gradients) is not None:
+            gradients = replace(gradients, values=-_SIGNS[self._side] * gradients.values)
+        return replace(data, y=y, kinds=kinds, gradients=gradients)
 
     def combines(self, margins: Margins) -> bool:
         return False

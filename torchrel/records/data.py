@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel._base import Kind, Observations
+from torchrel._base import Gradients, Kind, Observations
 from torchrel.records.bounds import with_bounds
 from torchrel.records.margins import SINGLE, Margins
 
@@ -25,8 +25,8 @@ It is "new" if the study asked for it in this call, "stored" if it did so in an 
 class Evaluations:
     """The n runs of a study, in the order told: what each observed, and where it came from.
 
-    `u`, `y` and `kinds` are the fields of the `Observations` that surrogates are fitted to. The
-    other fields are what only results and reports need.
+    `u`, `y`, `kinds` and `gradients` are the fields of the `Observations` that surrogates are
+    fitted to. The other fields are what only results and reports need.
 
     Attributes:
         x: The points in physical units, n × d, constants included.
@@ -38,6 +38,7 @@ class Evaluations:
         errors: For each run, why it failed, or None.
         origins: For each run, its `Origin`. Resuming turns "new" into "stored", so the learner must
             treat those two alike. Otherwise a resumed study would choose other points.
+        gradients: The derivatives of `y`, if any run gave some.
     """
 
     x: Tensor
@@ -47,6 +48,7 @@ class Evaluations:
     margins: Margins
     errors: tuple[str | None, ...]
     origins: tuple[Origin, ...]
+    gradients: Gradients | None = None
 
     def __len__(self) -> int:
         return len(self.x)
@@ -65,7 +67,10 @@ class Evaluations:
         errors = tuple(self.errors[row] for row in rows)
         origins = tuple(self.origins[row] for row in rows)
         x, u, y, kinds = (part[list(rows)] for part in (self.x, self.u, self.y, self.kinds))
-        return replace(self, x=x, u=u, y=y, kinds=kinds, errors=errors, origins=origins)
+        gradients = None if self.gradients is None else self.gradients[list(rows)]
+        return replace(
+            self, x=x, u=u, y=y, kinds=kinds, errors=errors, origins=origins, gradients=gradients
+        )
 
     def observations(self, noise: float | str | None = None) -> Observations:
         """Give the runs in the form that surrogates are fitted to.
@@ -78,7 +83,7 @@ class Evaluations:
         """
         variances = torch.full_like(self.y[:, 0], noise**2) if isinstance(noise, float) else None
         kinds = self.kinds.expand_as(self.y) if self.kinds.any() else None
-        return Observations(self.u, self.y, variances, kinds)
+        return Observations(self.u, self.y, variances, kinds, self.gradients)
 
     def without_values(self, reasons: Mapping[int, str]) -> "Evaluations":
         """Return the runs as if those in the rows of `reasons` had failed, for these reasons."""
@@ -120,6 +125,14 @@ class Evaluations:
         if self.margins.is_vector:
             return dict(zip(self.margins, map(plain, y.T), strict=True))
         return {o.name: plain(y[:, o.span].reshape(-1, *o.shape)) for o in self.margins.outputs}
+
+    @property
+    def gradients_by_margin(self) -> dict[str, Tensor]:
+        """The derivatives in the random inputs, n × k, by the name of each margin that has any."""
+        if self.gradients is None:
+            return {}
+        names = (self.margins[column] for column in self.gradients.columns.tolist())
+        return dict(zip(names, self.gradients.values.unbind(1), strict=True))
 
     @cached_property
     def succeeded(self) -> Tensor:

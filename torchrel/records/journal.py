@@ -15,8 +15,9 @@ from torchrel.records import lock
 from torchrel.records.values import BOUND_FIELDS, pack
 
 FORMAT = "torchrel-journal"
-# A journal keeps the first version, which every release reads, until a run gives a bound. A reader
-# of that version would take the bound for a value.
+# A journal keeps the first version, which every release reads, until a run gives a bound or a
+# gradient. A reader of that version would take the bound for a value, and lose the gradient.
+_LATER_FIELDS = {*BOUND_FIELDS, "gradients"}
 _FIRST_VERSION, _WITH_BOUNDS = 1, 2
 FILE_NAME = "journal.jsonl"
 
@@ -222,7 +223,7 @@ class Journal:
             events: The records to add, each of which becomes one line.
         """
         self.check_writable()
-        if self._version < _WITH_BOUNDS and any(BOUND_FIELDS.keys() & each for each in events):
+        if self._version < _WITH_BOUNDS and any(_LATER_FIELDS & each.keys() for each in events):
             self._raise_version(_WITH_BOUNDS)
         text = _encode(events)
         with self._explaining_errors(), self.path.open("r+b", buffering=0) as file:

@@ -14,13 +14,13 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torchrel._base import Kind, finite
-from torchrel.records import values
+from torchrel._base import Gradients, Kind, finite
+from torchrel.records import gradients, values
 from torchrel.records.data import Evaluations, Origin
 from torchrel.records.interrupts import uninterrupted
 from torchrel.records.journal import Contents, Journal, Record, damaged, now, release
 from torchrel.records.margins import SINGLE, Margins
-from torchrel.records.outcomes import Outcome
+from torchrel.records.outcomes import Outcome, RunGradient
 from torchrel.records.points import Array, Space
 from torchrel.records.rows import ROWS_LISTED, Rows
 
@@ -40,6 +40,7 @@ class Run:
         origin: Whether it was asked for in this call or an earlier one, or given unasked.
         asked: The point as it was asked, which `x` may be a rounding of. Without an ask it is `x`.
         from_data: Whether it came by the option `data`.
+        gradient: The derivatives of its margins, if it gave any.
     """
 
     id: int | None
@@ -50,6 +51,7 @@ class Run:
     origin: Origin
     asked: Point
     from_data: bool
+    gradient: RunGradient | None = None
 
     @cached_property
     def key(self) -> str:
@@ -293,7 +295,18 @@ class Ledger:
             margins=margins,
             errors=tuple(run.error for run in self.runs),
             origins=tuple(run.origin for run in self.runs),
+            gradients=self._gradients(device),
         )
+
+    def _gradients(self, device: torch.device) -> Gradients | None:
+        known = {row: run.gradient for row, run in enumerate(self.runs) if run.gradient}
+        if not known:
+            return None
+        columns = np.unique(np.concatenate([each.columns for each in known.values()]))
+        stacked = np.full((len(self.runs), len(columns), self.space.inputs.dim), np.nan)
+        for row, each in known.items():
+            stacked[row, columns.searchsorted(each.columns)] = each.rows
+        return Gradients(*(torch.from_numpy(part).to(device) for part in (stacked, columns)))
 
     def array(self, points: Iterable[Point]) -> Array:
         """Stack n `points` into an n × d array, which has d columns even if n is 0."""
@@ -314,6 +327,7 @@ class Ledger:
 
     def _tell_event(self, ask_id: int | None, x: Array, outcome: Outcome) -> Record:
         event = {"event": "tell", "id": ask_id, "x": self._named(x)} | values.to_fields(outcome)
+        event |= gradients.to_field(outcome, self.space.inputs.random_names)
         return event | {"error": outcome.error, "time": now(), "torchrel": release()}
 
     def _apply(self, event: Record, origin: Origin) -> None:
@@ -334,7 +348,7 @@ class Ledger:
                 raise ValueError(f"{other!r} is not a kind of event")
 
     def _add_run(self, event: Record, origin: Origin) -> None:
-        ask_id, error, y, kinds = event["id"], event["error"], None, None
+        ask_id, error, y, kinds, gradient = event["id"], event["error"], None, None, None
         if error is None:
             outcome = values.from_fields(event)
             self.margins = self.margins or outcome.margins
@@ -344,6 +358,9 @@ class Ledger:
                 reason = f"its margins ({outcome.margins}) are not the study's ({self.margins})"
                 raise ValueError(reason) from None
             y, kinds = outcome.values, outcome.kinds
+            if field := event.get("gradients"):
+                assert self.margins is not None
+                gradient = gradients.from_field(field, self.margins, self.space.inputs.random_names)
         asked = x = self._point(event)
         if (from_data := bool(event.get("given"))) or ask_id is None:
             origin = "given"
@@ -351,7 +368,7 @@ class Ledger:
             self._next_id = max(self._next_id, ask_id + 1)
             asked = self.pending.pop(ask_id, x)
         error = None if error is None else str(error)
-        run = Run(ask_id, x, y, kinds, error, origin, asked, from_data)
+        run = Run(ask_id, x, y, kinds, error, origin, asked, from_data, gradient)
         self.runs.insert(event.get("row", len(self.runs)), run)
         self.revision += 1
 

@@ -4,7 +4,7 @@ import math
 import reprlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -18,6 +18,13 @@ from torchrel.records.points import Array, named_parts
 _FAULTS_LISTED = 10
 
 
+class RunGradient(NamedTuple):
+    """The `columns` of c margins, and their derivatives in the k random inputs as c `rows`."""
+
+    columns: np.ndarray
+    rows: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Outcome:
     """What one run gave.
@@ -28,6 +35,7 @@ class Outcome:
         named: Whether the names came with the values, as the keys of a dict do.
         error: Why the run failed, or None if it succeeded.
         kinds: The `Kind` of each of `values`, or None unless some are bounds.
+        gradient: The derivatives of some or all of `values`, if it gave any.
     """
 
     values: Array = field(default_factory=lambda: np.empty(0))
@@ -35,6 +43,7 @@ class Outcome:
     named: bool = False
     error: str | None = None
     kinds: np.ndarray | None = None
+    gradient: RunGradient | None = None
 
     def arranged(self, margins: Margins | None) -> "Outcome":
         """Express the outcome in terms of the study's margins.
@@ -56,7 +65,10 @@ class Outcome:
             return replace(self, margins=margins)
         if (positions := margins.positions_in(self.margins)) is not None:
             kinds = None if self.kinds is None else self.kinds[positions]
-            return replace(self, values=self.values[positions], margins=margins, kinds=kinds)
+            if (gradient := self.gradient) is not None:
+                gradient = RunGradient(positions.argsort()[gradient.columns], gradient.rows)
+            values = self.values[positions]
+            return replace(self, values=values, margins=margins, kinds=kinds, gradient=gradient)
         if self.error is None:
             raise ValueError(
                 f"Earlier runs gave the margins {margins}, but this one gives {self.margins}. "

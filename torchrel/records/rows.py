@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchrel._base import float_array
+from torchrel.records.gradients import with_gradients
 from torchrel.records.limits import check_size, count_values
 from torchrel.records.margins import Margins
 from torchrel.records.outcomes import Outcome, read_outcomes
@@ -92,6 +93,10 @@ class Rows:
     def without_value(self) -> list[int]:
         """The positions of the runs that failed, or whose cells are blank."""
         return [k for k, outcome in enumerate(self.outcomes) if outcome.error is not None]
+
+    def with_gradients(self, given: Any, space: Space) -> "Rows":
+        """Return the runs with the gradients `given`, in any form that `Study.tell` takes."""
+        return replace(self, outcomes=with_gradients(self.outcomes, given, self.x, space.inputs))
 
     def take(self, positions: Sequence[int]) -> "Rows":
         """Return the runs at these `positions`. They keep their `numbers`."""

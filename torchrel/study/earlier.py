@@ -25,7 +25,8 @@ def check_data(data: Any) -> None:
     """Raise TypeError unless `data` has one of the forms that the option of that name takes."""
     if not (data is None or _is_pair(data) or is_table(data) or isinstance(data, Answer)):
         raise TypeError(
-            "data must be a pair (X, y), a DataFrame, the path of a table, or an earlier result."
+            "data must be a pair (X, y), a triple (X, y, gradient), a DataFrame, the path of a "
+            "table, or an earlier result."
         )
 
 
@@ -34,13 +35,15 @@ def read_data(loop: Loop[Any], data: Any, *, blanks: bool) -> Rows:
 
     Args:
         loop: The study that the runs are for. Its notes say which are left out, and why.
-        data: A pair (X, y), a table, or the answer to an earlier question.
+        data: (X, y) with or without gradients, a table, or the answer to an earlier question.
         blanks: Whether to name the runs without a value, if they count as structural failures.
 
     Returns:
         The runs that the study's inputs can produce. They are not recorded yet.
     """
     is_answer, arguments = isinstance(data, Answer), data if _is_pair(data) else [data]
+    if _is_pair(data) and hasattr(data, "gradient"):  # It is a study's `data`.
+        arguments = [*data, data.gradient]
     rows = _read_answer(loop, data) if is_answer else loop.read(*arguments)
     if not len(rows.x):
         return rows
@@ -78,7 +81,15 @@ def _read_answer(loop: Loop[Any], answer: Answer) -> Rows:
             "they are one function, convert them: data=(earlier.X, limit - earlier.y)."
         )
     columns = _columns(old.runs, old.space, loop.inputs)
-    rows = loop.read(columns, old.runs.values)
+    gradient = {
+        margin: {
+            name: column
+            for name, column in zip(old.space.random_names, rows.T, strict=True)
+            if name in loop.inputs.names
+        }
+        for margin, rows in old.runs.gradients_by_margin.items()
+    }
+    rows = loop.read(columns, old.runs.values, gradient or None)
     # A constant in a table may be rounded, so reading has turned a 10 into the constant 10.04. An
     # answer's numbers are exact, so the 10 is put back, and the run will be left out.
     for name in joint_of(loop.inputs).constants.keys() & columns.keys():
@@ -88,7 +99,8 @@ def _read_answer(loop: Loop[Any], answer: Answer) -> Rows:
 
 
 def _is_pair(data: Any) -> bool:
-    return isinstance(data, tuple | list) and len(data) == 2
+    """Whether `data` is (X, y), which a gradient may follow."""
+    return isinstance(data, tuple | list) and len(data) in (2, 3)
 
 
 def _columns(told: Evaluations, old: Inputs, new: Inputs) -> dict[str, Any]:

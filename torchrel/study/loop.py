@@ -1,5 +1,6 @@
 """The loop behind every study, which joins the record of the runs to the learner."""
 
+import re
 import warnings
 from dataclasses import asdict
 from pathlib import Path
@@ -17,6 +18,7 @@ from torchrel.records import journal
 from torchrel.records.checkpoint import Checkpoint, digest
 from torchrel.records.ledger import Ledger, ModelRecord, Run
 from torchrel.records.limits import check_size
+from torchrel.records.margins import MOST_LISTED
 from torchrel.records.outcomes import Outcome
 from torchrel.records.points import Space
 from torchrel.records.retold import find_corrections, find_repeats
@@ -29,6 +31,8 @@ from torchrel.study.options import OF_STUDY, Options
 # The options that the learner's state depends on, besides the bounds and the question. A checkpoint
 # stays valid when only the others change, such as rtol, the target, the budget or the device.
 _NUMERICS = ("method", "system", "noise", "on_error", "seed")
+# A margin with such a name is most likely a gradient that was returned by mistake.
+_GRADIENT_NAME = re.compile(r"(grad(ient)?s?|jac(obian)?|derivatives?|dg(_?d\w+)?)(_.*)?", re.I)
 
 
 class Loop(Generic[A]):
@@ -128,12 +132,15 @@ class Loop(Generic[A]):
                 x[k] = given[rows[k]] if ledger.space.may_run(given[rows[k]]) else x[k]
         return ledger.ask(x)
 
-    def read(self, X: Any, y: Any = ..., *, assume: bool = True, **reading: Any) -> Rows:
+    def read(
+        self, X: Any, y: Any = ..., gradient: Any = None, *, assume: bool = True, **reading: Any
+    ) -> Rows:
         """Read runs that a user gives. Nothing is recorded, and no warning is issued yet.
 
         Args:
             X: The points; or, without `y`, a table that has the values too.
             y: The values.
+            gradient: Their gradients, if any.
             assume: Whether a table without a column g may have its other columns taken as margins.
             reading: The `decimal` mark, `sheet` or `encoding` of a file.
 
@@ -148,7 +155,7 @@ class Loop(Generic[A]):
                 self.question.check_margins(rows.outcomes[0].margins, None)
         except ValueError as error:
             raise ValueError(f"{rows.assumption} But then: {error}") from None
-        return rows
+        return rows if gradient is None else rows.with_gradients(gradient, self.ledger.space)
 
     def warn_about(self, rows: Rows, *, refuse: bool, blanks: bool, has_g: bool = False) -> None:
         """Warn of anything in given runs that may be a mistake, and keep the warnings as notes.
@@ -205,6 +212,13 @@ class Loop(Generic[A]):
         """Raise ValueError if g's margins are too many, or do not fit the question or `system`."""
         if self.ledger.margins is not None:
             check_size(len(self.ledger.margins), "margins of g")
+            for name in (each.name for each in self.ledger.margins.outputs[:MOST_LISTED]):
+                text = (
+                    f"g returns {name!r}, which counts as a margin that fails at or below 0. If it "
+                    "is a gradient, return the pair (value, gradient), and pass gradient=True."
+                )
+                if _GRADIENT_NAME.fullmatch(name) and text not in self.notes:
+                    self._warn([text])
             self.question.check_margins(self.ledger.margins, self.options.system)
             if not isinstance(self.options.system, str):
                 self.ledger.margins.cut_sets(self.options.system)
@@ -284,6 +298,7 @@ class Loop(Generic[A]):
         """
         options = [self._described.get(name) for name in (*_NUMERICS, "bounds", "question")]
         options += self.inputs.periodic.items()
+        options += ["without gradients"] * (self.options.gradient is False)
         # The runs make one string, which is far quicker to encode than a list of hundreds of pairs.
         runs = [run.key + "*" * (run.origin == "given") for run in self.ledger.runs[:count]]
         return digest([options, ",".join(runs)])

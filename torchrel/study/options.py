@@ -35,6 +35,7 @@ class Keywords(TypedDict, total=False):
     max_calls: Annotated[int, 1000, "stored"]
     system: Annotated[str | Sequence[Sequence[str]] | None, None, "stored"]
     noise: Annotated[float | str | None, None, "stored"]
+    gradient: Annotated[bool | Literal["autograd"] | None, None, "stored"]
     data: Annotated[Any, None, "running"]
     vectorized: Annotated[bool, False, "running"]
     workers: Annotated[int | None, None, "running"]
@@ -115,6 +116,14 @@ class Options(SimpleNamespace):
             raise ValueError(f"on_error must be 'skip', 'failure' or 'raise', not {on_error!r}.")
         _check_numerics(options.method, options.rtol, options.noise)
         _check_system(options.system)
+        if (
+            not isinstance(gradient := options.gradient, bool | None)
+            and str(gradient) != "autograd"
+        ):
+            raise TypeError(
+                'gradient must be True, for a g that returns (value, gradient), or "autograd", for '
+                f"a g that is written in torch. Got {gradient!r:.80}."
+            )
         return options
 
     def resolve(self, inputs: Inputs, stored_seed: int | None) -> None:
@@ -135,13 +144,14 @@ class Options(SimpleNamespace):
         self.device: Any = _usable_device(self.device)
 
     def describe(self) -> dict[str, Any]:
-        """Return the stored options as the journal has them. `bounds` is left out if empty."""
+        """Return the stored options as the journal has them, without unused later ones."""
         bounds = {
             name: [end if math.isfinite(end) else None for end in limits]
             for name, limits in self.bounds.items()
         }
         values = vars(self) | {"method": describe_method(self.method), "bounds": bounds}
-        stored = {name: values[name] for name in STORED if bounds or name != "bounds"}
+        unused = {"bounds": not bounds, "gradient": self.gradient is None}
+        stored = {name: values[name] for name in STORED if not unused.get(name)}
         return json.loads(json.dumps(stored, default=_for_json))
 
 

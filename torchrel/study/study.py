@@ -28,6 +28,12 @@ class _Omitted:
 _OMITTED: Any = _Omitted()
 
 
+class StudyData(tuple[Tensor, Any]):
+    """The pair (X, y), which carries the runs' `gradient` along to the option `data`."""
+
+    gradient: dict[str, Tensor] | None = None
+
+
 class Study:
     """A reliability analysis in which you run the model.
 
@@ -46,6 +52,8 @@ class Study:
         system: How several margins combine: "series", "parallel", or a list of cut sets by name.
         noise: The standard deviation of noise in g, "estimate", or None for a g without noise. Pf
             is then that of g's smooth part. With "aleatory" the scatter is real, and counts in Pf.
+        gradient: True if the runs come with gradients, so that the initial design is small from the
+            start. By default any that are told are used, and with False they are ignored.
         on_error: What a failed run means. "skip" learns nothing from it and avoids its spot,
             "failure" counts its region as failed, and "raise" records it and raises.
         directory: Where every point and value is kept. A study that is there already is resumed,
@@ -95,10 +103,13 @@ class Study:
         """All evaluations so far, as `tell` and `analyze(data=...)` take them. Nothing is fitted.
 
         That is X, n × d, and y: n values, or a dict with n rows under each name; NaN if failed.
-        Those are tensors, or lists if any run gave a bound.
+        Those are tensors, or lists if any run gave a bound. The pair's attribute `gradient` has the
+        derivatives in the random inputs by margin, or None.
         """
         data = self._loop.ledger.evaluations(self._loop.options.device)
-        return data.x, data.values
+        pair = StudyData((data.x, data.values))
+        pair.gradient = data.gradients_by_margin or None
+        return pair
 
     @property
     def done(self) -> bool:
@@ -126,7 +137,7 @@ class Study:
         ids = self._loop.ask(n)
         return self.pending[-len(ids) :]
 
-    def tell(self, X: Any, y: Any = _OMITTED) -> None:
+    def tell(self, X: Any, y: Any = _OMITTED, *, gradient: Any = None) -> None:
         """Record evaluations: any points, asked for or not, in any order.
 
         Args:
@@ -136,12 +147,14 @@ class Study:
             y: For each point a value, an array, or a dict of those; or a DataFrame or dict
                 with n rows under each name. NaN, None or an exception marks a failed run.
                 `AtLeast` or `AtMost` may stand in place of any value.
+            gradient: The derivatives of `y` in physical units: n × d, or n × m × d for m margins;
+                or a dict of columns by input, or of such arrays by margin. NaN means unknown.
 
         A value for a point that was told before corrects the earlier value, unless `noise` is set.
         If `X` or `y` is refused, or the disk is full, none of the points is recorded.
         """
         loop, is_table = self._loop, y is _OMITTED
-        rows = loop.read(X) if is_table else loop.read(X, y)
+        rows = loop.read(X, ... if is_table else y, gradient)
         loop.tell(rows.take(classify_rows(loop.ledger, rows).new) if is_table else rows)
         loop.warn_about(rows, refuse=False, blanks=is_table)
         if (failed := rows.without_value) and loop.options.on_error == "raise":

@@ -197,7 +197,7 @@ class Dispatcher(contextlib.AbstractContextManager):
     def _attempts(self, points: list[Point], output: Any, seconds: float) -> list[Attempt]:
         raised = output if isinstance(output, BaseException) else None
         named = [dict(zip(self._ledger.space.names, point, strict=True)) for point in points]
-        pairs = zip(named, self._model.read(output, len(points)), strict=True)
+        pairs = zip(named, self._model.read(output, self._ledger.array(points)), strict=True)
         return [Attempt(point, outcome, seconds, raised) for point, outcome in pairs]
 
     def _output(self, future: Future[Any]) -> tuple[Any, float]:

@@ -1,7 +1,7 @@
 """Calling the user's g: checking its signature, passing it points, and reading its output."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -9,7 +9,9 @@ import torch
 
 from torchrel.evaluation.solver.external import ExternalSolver, setup_of
 from torchrel.evaluation.solver.templates import canonical, sizes_of
-from torchrel.inputs import Inputs
+from torchrel.evaluation.workers import autograd
+from torchrel.inputs import Inputs, joint_of
+from torchrel.records.gradients import with_gradients
 from torchrel.records.outcomes import Outcome, read_outcome, read_outcomes
 from torchrel.records.points import Array, median_point
 
@@ -17,15 +19,23 @@ from torchrel.records.points import Array, median_point
 class Model:
     """The user's g. The constructor refuses a g that cannot take the inputs, before any run."""
 
-    def __init__(self, g: Any, inputs: Inputs, vectorized: bool) -> None:
+    def __init__(
+        self, g: Any, inputs: Inputs, vectorized: bool, gradient: bool | str | None = None
+    ) -> None:
         if not callable(g):
             raise TypeError(f"g must be a function, not {type(g).__name__}: analyze(g, inputs).")
         if inspect.iscoroutinefunction(g):
             raise TypeError("g must not be async. Wrap it: lambda **x: asyncio.run(g(**x)).")
         self.g, self.vectorized, self._inputs = g, vectorized, inputs
+        self._gradient = gradient
         self._keywords = {name: name for name in inputs.variables}
         if not isinstance(g, ExternalSolver):
             self._match_signature()
+        elif gradient == "autograd":
+            raise ValueError(
+                "torch cannot differentiate an ExternalSolver. Let its `read` return the pair "
+                "(value, gradient), and pass gradient=True."
+            )
         elif vectorized:
             raise ValueError("An ExternalSolver runs one point a call: leave out vectorized=True.")
         else:
@@ -33,13 +43,29 @@ class Model:
 
     def bind(self, x: Array, device: torch.device) -> Callable[[], Any]:
         """A function without arguments that calls g at `x`: n × d, with n = 1 unless vectorized."""
+        if self.vectorized and self._gradient == "autograd":
+            return partial(autograd.vectorized, self.g, x, device)
         if self.vectorized:
             return partial(self.g, torch.tensor(x, device=device))
         values = self._inputs.arguments(x[0])
-        return partial(self.g, **{key: values[name] for name, key in self._keywords.items()})
+        keywords = {key: values[name] for name, key in self._keywords.items()}
+        if self._gradient != "autograd":
+            return partial(self.g, **keywords)
+        discrete = {states.name for states in joint_of(self._inputs).discrete}
+        names = {key: name for name, key in self._keywords.items() if name not in discrete}
+        return partial(autograd.by_keyword, self.g, keywords, names, device)
 
-    def read(self, output: Any, n: int) -> list[Outcome]:
-        """The outcome at each of the `n` points of one call, from what g returned or raised."""
+    def read(self, output: Any, x: Array) -> list[Outcome]:
+        """The outcome at each of the points `x` of one call, from what g returned or raised."""
+        is_pair = isinstance(output, tuple) and len(output) == 2
+        if is_pair and self._gradient:
+            gradient = output[1] if self.vectorized else [output[1]]
+            return with_gradients(self._values(output[0], len(x)), gradient, x, self._inputs)
+        if is_pair and isinstance(output[1], Mapping):
+            raise TypeError("If g returns the pair (value, gradient), pass gradient=True.")
+        return self._values(output, len(x))
+
+    def _values(self, output: Any, n: int) -> list[Outcome]:
         if not self.vectorized:
             return [read_outcome(output)]
         # A tuple of columns would be mistaken for rows if there were as many margins as points.
@@ -47,7 +73,8 @@ class Model:
         if columns and not hasattr(output, "_asdict"):
             raise TypeError(
                 "A vectorized g returned a tuple of arrays. Return several margins as a dict of "
-                "columns, or stacked with one row a point: torch.stack(margins, dim=1)."
+                "columns, or stacked with one row a point: torch.stack(margins, dim=1). For the "
+                "pair (value, gradient), pass gradient=True."
             )
         return read_outcomes(output, n)
 

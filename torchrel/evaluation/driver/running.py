@@ -29,7 +29,7 @@ def run(g: Callable[..., Any], question: Task[A], given: Keywords) -> A:
         The question's answer.
     """
     options = Options.read(given, OF_ANALYZE)
-    model = Model(g, question.inputs, options.vectorized)
+    model = Model(g, question.inputs, options.vectorized, options.gradient)
     place = choose_place(g, options.workers, options.executor)
     data, retry_failed, vouched = options.data, options.retry_failed, options.assume_unchanged
     check_data(data)

@@ -43,6 +43,7 @@ class ExternalSolver:
             placeholders. The program, and `Path` arguments, are looked up now, from the current
             directory.
         read: `read(folder, ...)` forms g from the outputs. It also gets the inputs that it names.
+            For a study with `gradient=True`, it returns the pair (value, gradient).
         templates: Files in which `<<name>>` or `<<name:format>>` stands for an input: a list of
             paths, or a dict from the name in the run's folder to the path. An array is written
             one value a line, or by member as `<<name[3]>>`, or by repeating the text between

@@ -42,7 +42,9 @@ class Reader:
             if self.takes(name)
         }
         margins = self.function(folder, **keywords)
-        if not _finite(margins):
+        # The second of a pair may be a gradient, which can have gaps.
+        is_pair = isinstance(margins, tuple) and len(margins) == 2 and not np.isscalar(margins[1])
+        if not _finite(margins[0] if is_pair else margins):
             raise ValueError(f"it must return finite numbers, not {margins!r:.200}")
         return margins
 

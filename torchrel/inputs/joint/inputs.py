@@ -206,9 +206,23 @@ class Inputs:
 
         Returns:
             The value of each input by name, or a NumPy array of n values. A discrete input has
-            its declared value, and a random field its values at all of its points.
+            its declared value, and a random field its values at all of its points. If `x` requires
+            gradients, all but the discrete inputs are tensors that autograd can follow.
         """
-        return self._joint.arguments(to_array(self._physical(x)))
+        x, joint = self._physical(x), self._joint
+        found = joint.arguments(to_array(x))
+        if not x.requires_grad:
+            return found
+        columns = dict(zip(self.names, x.unbind(-1), strict=True))
+        for name in found.keys() - {states.name for states in joint.discrete}:
+            if name in joint.fields:
+                terms = torch.stack([columns[term] for term in joint.terms[name]], -1)
+                slopes = x.new_tensor(joint.fields[name].slopes(to_array(terms)))
+                # This term is zero, and has the derivatives of the field's values.
+                zero = (terms - terms.detach()) @ x.new_tensor(joint.fields[name].modes).T
+                columns[name] = x.new_tensor(found[name]) + zero * slopes.nan_to_num(0)
+            found[name] = columns[name]
+        return found
 
     def __repr__(self) -> str:
         variables = [f"{name!r}: {label(value)}" for name, value in self._variables.items()]

@@ -19,6 +19,8 @@ _FEW_TERMS, _SHARE_WITH_FEW = 30, 0.999
 _MANY_TERMS, _SHARE_WITH_MANY = 100, 0.98
 # The modes are held in memory, where this many numbers take 1.6 GB.
 _MOST_NUMBERS = 200_000_000
+# The step of a central difference in the normal score, whose error is then about 1e-9.
+_STEP = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,12 @@ class FieldLaw:
     def values(self, coefficients: np.ndarray) -> np.ndarray:
         """Returns the field's values, … × N, for coefficients … × m."""
         return self.marginal.quantiles(coefficients @ self.modes.T)
+
+    def slopes(self, coefficients: np.ndarray) -> np.ndarray:
+        """Returns the derivative of each value in its normal score. A discrete value has none."""
+        scores = coefficients @ self.modes.T
+        above, below = (self.marginal.quantiles(scores + step) for step in (_STEP, -_STEP))
+        return (above - below) / (np.nan if isinstance(self.marginal, DiscreteLaw) else 2 * _STEP)
 
 
 class RandomField(Variable):
