@@ -90,13 +90,7 @@ class Question(Task[A]):
         """Return an answer that has these `runs` and this `status`, but no estimate."""
 
     def check_margins(self, margins: Margins, system: object) -> None:
-        if system is None and len(margins) > 1 and not margins.has_named_array:
-            raise ValueError(
-                f"g gives {len(margins)} margins ({margins}), so say how they combine: "
-                "system='series' fails when any margin is <= 0, system='parallel' when all are, "
-                f"and a list of cut sets such as [[{margins[0]!r}, {margins[1]!r}]] when all "
-                "margins of any one set are. The values so far are kept."
-            )
+        margins.check_combined(system)
 
     def groups(self, margins: Margins) -> list[list[int]]:
         """Return groups of the `margins`' columns that must not share a surrogate, if any."""

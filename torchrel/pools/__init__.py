@@ -8,8 +8,14 @@ The packages above this one use the names here.
 
 from torchrel.pools.domain import Domain
 from torchrel.pools.draws import Draws
-from torchrel.pools.importance import NEAR_ENOUGH, ImportancePool, MixtureState
-from torchrel.pools.mixture import clusters, fit_mixture, tempered, thinned
+from torchrel.pools.importance import (
+    NEAR_ENOUGH,
+    ImportancePool,
+    MixtureState,
+    fitted_state,
+    sample_state,
+)
+from torchrel.pools.mixture import PLAIN_SHARE, clusters, fit_mixture, tempered, thinned
 from torchrel.pools.plain import GrowthState, LatinHypercubePool, MonteCarloPool, PlainPool
 from torchrel.pools.pool import Pool
 from torchrel.pools.strata import Strata

@@ -106,7 +106,7 @@ class ImportancePool(Pool[MixtureState]):
         # The effective sample size that a fit needs to place its centres.
         least, growth = min(150 + 6 * dim, size / 16), state.growth
         for attempt in range(1, _MOST_ROUNDS + 1):
-            pool = predict(*_sample(state, draws, generator, growth * size, failed))
+            pool = predict(*sample_state(state, draws, generator, growth * size, failed))
             weights, is_enough = tempered(pool.weights.log() + pool.log_plausibility, least)
             # The effective number of points that may fail, whatever their importance weights.
             failing = effective_size(pool.log_plausibility)
@@ -119,7 +119,7 @@ class ImportancePool(Pool[MixtureState]):
                 growth = min(2 * growth, _MOST_GROWTH) if attempt >= _GROWING_ROUND else growth
             elif growth > 1 and failing >= 4 * least:
                 growth //= 2
-            state = _fitted(pool.u, weights, draws, generator, growth)
+            state = fitted_state(pool.u, weights, draws, generator, growth)
             if is_enough:
                 break
         return pool, state
@@ -142,7 +142,7 @@ class ImportancePool(Pool[MixtureState]):
             u = torch.empty(count, size, draws.dim, dtype=torch.float64, device=draws.device)
             weights = u.new_empty(count, size)
             for k in range(count):
-                u[k], weights[k] = _sample(proposal, draws, generator, size, no_runs)
+                u[k], weights[k] = sample_state(proposal, draws, generator, size, no_runs)
             return replace(predict(u.flatten(0, 1), weights.flatten() / count), replicates=count)
 
         while pool.pf > _NEGLIGIBLE and pool.sampling_cov > NEAR_ENOUGH * cov:
@@ -156,7 +156,9 @@ class ImportancePool(Pool[MixtureState]):
                 continue
             if count > 1 and growth > _MOST_AT_ONCE:
                 target = pool.weights.log() + pool.log_plausibility
-                proposal = _fitted(pool.u, tempered(target, _REFIT_FAILURES)[0], draws, generator)
+                proposal = fitted_state(
+                    pool.u, tempered(target, _REFIT_FAILURES)[0], draws, generator
+                )
             limit = size * _MOST_AT_ONCE if size >= _REPLICATED else _REPLICATED
             size = int(min(size * growth * _SPARE, limit, most))
             count = _REPLICATES if size >= _REPLICATED else 1
@@ -165,7 +167,7 @@ class ImportancePool(Pool[MixtureState]):
         return pool, state
 
 
-def _sample(
+def sample_state(
     state: MixtureState, draws: Draws, generator: np.random.Generator, size: int, failed: Tensor
 ) -> tuple[Tensor, Tensor]:
     """`size` points and their weights, from the mixture of `state` and anchors at `failed` runs."""
@@ -200,7 +202,7 @@ def _anchors(rows: Tensor, failed: Tensor) -> Tensor:
     return anchors
 
 
-def _fitted(
+def fitted_state(
     u: Tensor, weights: Tensor, draws: Draws, generator: np.random.Generator, growth: int = 1
 ) -> MixtureState:
     """The state with a mixture fitted to the points `u`, whose target `weights` sum to one."""

@@ -15,7 +15,8 @@ from torchrel.pools.draws import Draws
 # Three defensive components lie at the origin. The first is the inputs' own distribution, which
 # bounds every importance weight. The other two are wider by these amounts, so that a failure mode
 # can be found in any direction.
-_DEFENSIVE_SHARES = (0.08, 0.06, 0.06)
+PLAIN_SHARE = 0.08
+_DEFENSIVE_SHARES = (PLAIN_SHARE, 0.06, 0.06)
 _DEFENSIVE_WIDTHS = (0.0, 1.0, 2.0)
 # This part of each cluster's share goes to a unit normal, in case the fitted widths are too narrow.
 _UNIT_SHARE = 0.35

@@ -112,6 +112,16 @@ class Margins(Sequence[str]):
         column = array.columns[int(np.ravel_multi_index(index, array.shape))]
         return range(column, column + 1)
 
+    def check_combined(self, system: object) -> None:
+        """Raise a ValueError if these margins need the option `system`, and it is None."""
+        if system is None and len(self) > 1 and not self.has_named_array:
+            raise ValueError(
+                f"g gives {len(self)} margins ({self}), so say how they combine: "
+                "system='series' fails when any margin is <= 0, system='parallel' when all are, "
+                f"and a list of cut sets such as [[{self[0]!r}, {self[1]!r}]] when all "
+                "margins of any one set are."
+            )
+
     def cut_sets(self, system: str | Sequence[Sequence[str]] | None) -> CutSets:
         """Translate the option `system` into columns.
 
@@ -131,10 +141,7 @@ class Margins(Sequence[str]):
         found = {name: self.find(name) for members in system for name in members}
         known = {name: columns for name, columns in found.items() if columns is not None}
         if unknown := sorted(found.keys() - known.keys()):
-            raise ValueError(
-                f"system names {', '.join(unknown)}, but the margins of g are {self}. "
-                "The values so far are kept."
-            )
+            raise ValueError(f"system names {', '.join(unknown)}, but the margins of g are {self}.")
         # A cut set may be a set, whose order differs between processes.
         ordered = (sorted(set(members), key=lambda name: known[name].start) for members in system)
         return tuple(tuple(known[name] for name in members) for members in ordered)
