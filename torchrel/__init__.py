@@ -37,13 +37,14 @@ from torchrel.records.bounds import AtLeast, AtMost
 from torchrel.results import Curve, Design, Result, Tail, Verification
 from torchrel.stopping.interval_stop import IntervalStop
 from torchrel.stopping.paper_stops import EFFStop, UStop, VariationStop
+from torchrel.study.coarse import Coarse
 from torchrel.study.study import Study
 
 __version__ = "0.2.0"
 
 __all__ = [  # noqa: RUF022 (they are grouped by topic)
     # Questions, and their answers
-    "analyze", "exceedance", "sweep", "design", "verify", "Study", "ExternalSolver",
+    "analyze", "exceedance", "sweep", "design", "verify", "Study", "ExternalSolver", "Coarse",
     "Result", "Tail", "Curve", "Design", "Verification", "ReliabilityWarning",
     # What a run can say
     "AtLeast", "AtMost",

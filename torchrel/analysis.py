@@ -55,6 +55,9 @@ def analyze(
             point is then run again, whatever has been edited.
         callback: A function that gets the result so far after each round, from the first estimate
             on. If it returns True, an unfinished analysis ends with the status "stopped".
+        coarse: A cheaper model of the same thing, as `Coarse(g2, cost=0.02)`, or the runs of an
+            earlier revision of g, in any form that `data` takes. They save runs of g, and the
+            answer stays that of g. `max_calls` counts g alone.
 
     Returns:
         Pf with its 95 % interval, how the analysis ended, the runs and the surrogate.

@@ -24,6 +24,7 @@ from torchrel.models.calibrated.margins import (
     fit_margin,
 )
 from torchrel.models.gp import TrainingData
+from torchrel.models.gp.training import Regressor
 from torchrel.models.interface.surrogates import FittedSurrogate, Surrogate
 from torchrel.moments.systems import System
 from torchrel.pools import Domain
@@ -164,13 +165,18 @@ def _with_window_from(level: float, fitted: FittedSurrogate) -> FittedSurrogate:
 
 
 def fit_subsystems(
-    parts: Parts, subsystems: list[Subsystem], training: TrainingData, states: Sequence[MarginState]
+    parts: Parts,
+    subsystems: list[Subsystem],
+    coarse: Sequence[tuple[Regressor, ...]],
+    training: TrainingData,
+    states: Sequence[MarginState],
 ) -> tuple[list[MarginSurrogate], Plateaus | None]:
     """Fit each subsystem to its columns of the observations.
 
     Args:
         parts: The method.
         subsystems: Which margins are learnt together.
+        coarse: For each subsystem, the margins of a coarse model that it may follow.
         training: The observations of all margins.
         states: The subsystems' states from the last step, or none at the first.
 
@@ -191,6 +197,7 @@ def fit_subsystems(
             )
             # Zero counts as failed. A tiny negative value gives a margin of only zeros a scale.
             own.y.masked_fill_((own.y == 0) & own.observed.are(Kind.VALUE), -1 / LARGEST_VALUE)
+        own = replace(own, coarse=coarse[k])
         margin = fit_margin(
             surrogate, own, states[k] if states else None, parts.stopping.calibrates
         )

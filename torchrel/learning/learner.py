@@ -1,6 +1,7 @@
 """One step of the loop: evaluations → fit → the question's findings."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import astuple, replace
 from functools import partial
 from typing import Any
@@ -8,11 +9,16 @@ from typing import Any
 import msgspec
 import torch
 from msgspec import structs
+from torch import Tensor
 
 from torchrel._base import Kind, Observations, Status, Subsystem, warn
 from torchrel.inputs import Bounds, joint_of
 from torchrel.inputs.derived.features import spaces_of
 from torchrel.learning.cases import Knowledge
+from torchrel.learning.coarse.agreement import agreements
+from torchrel.learning.coarse.picks import coarse_points, follows_coarse
+from torchrel.learning.coarse.runs import CoarseRuns
+from torchrel.learning.coarse.surrogates import CoarseFits, fit_coarse
 from torchrel.learning.crashes import collapse_bounds, crash_region
 from torchrel.learning.earlier import Recheck, distrusted, informative
 from torchrel.learning.exact import finite_states
@@ -35,6 +41,9 @@ from torchrel.records.retold import Repeats
 
 # A g whose bounds have never shown whether a run failed is refused after this many runs.
 _MOST_UNDECIDED = 5
+# With a coarse model, the initial design of g has this many runs. Two fix the scale and the offset
+# between the models, and the others show how much those leave unexplained.
+_DESIGN_WITH_COARSE = 4
 
 
 class Learner:
@@ -82,13 +91,20 @@ class Learner:
         return max(size, self._parts.surrogate.least_points(dim))
 
     @torch.no_grad()
-    def assess(self, told: Evaluations, repeats: Repeats, state: LearnerState) -> Step:
+    def assess(
+        self,
+        told: Evaluations,
+        repeats: Repeats,
+        state: LearnerState,
+        coarse: CoarseRuns | None = None,
+    ) -> Step:
         """Fit the surrogates to the runs, and ask the question what they imply.
 
         Args:
             told: All runs so far, on the host. Those that `state` has seen must come first.
             repeats: Which of them correct or check another.
             state: What the last step handed on.
+            coarse: The runs of a coarse model, if the study has one.
 
         Returns:
             The step, which has the status, proposes points and builds the answer.
@@ -102,9 +118,19 @@ class Learner:
         if set_aside != state.set_aside:
             # The fits, their past errors and the stop's checks all rested on other runs.
             state = LearnerState(history=state.history)
-        state = structs.replace(state, set_aside=set_aside, contradicted=contradicted)
+        # A round of coarse runs replaces the last estimate, which had as many calls.
+        history = tuple(each for each in state.history if each.n_calls != len(told))
+        state = structs.replace(
+            state, set_aside=set_aside, contradicted=contradicted, history=history
+        )
         sources = Sources(
-            given, set_aside, repeats.corrected, contradicted, checked, undecided=list(reasons)
+            given,
+            set_aside,
+            repeats.corrected,
+            contradicted,
+            checked,
+            undecided=list(reasons),
+            coarse=coarse,
         )
         believed = sorted(set(range(len(told))) - set(set_aside))
         # Without noise, a point that was run twice is fitted once.
@@ -112,14 +138,16 @@ class Learner:
         distinct = [row for row in believed if self._noise or row not in twins]
         usable = [row for row in distinct if told.errors[row] is None]
         needed = self.design_size
+        if coarse and not self._noise:  # So few runs could not tell noise from a difference.
+            needed = min(needed, _DESIGN_WITH_COARSE)
         if (missing := needed - len(usable)) > 0:
-            design = partial(question.initial_design, self._parts.pool, self._domain, needed)
-            propose = partial(design_points, self._domain, design, told.u)
+            propose = self._design(needed, told)
             answer = partial(question.unanswered, TooFewRuns(self._domain, sources, needed))
             summary = f"initial design, {missing} to go"
-            return Step(Status.RUNNING, summary, propose, answer, state, missing)
+            step = Step(Status.RUNNING, summary, propose, answer, state, missing, pairs=True)
+            return self._with_coarse_design(step, coarse)
 
-        first = usable[: self.design_size]
+        first = usable[:needed]
         runs = question.margins(told, first)
         subsystems, system = self._divided(told.margins)
         # Of very many new runs only a well-spread subset is fitted, which is densest near failure.
@@ -132,7 +160,16 @@ class Learner:
         rows = (*state.fitted, *(new[k] for k in chosen))
         before = state.question and msgspec.convert(state.question, question.state_type)
         state = structs.replace(state, fitted=rows)
-        fits, sources, fitted = self._fit(runs, sources, system, subsystems, before, state)
+        of_coarse, state = self._fit_coarse(coarse, state)
+        fits, sources, fitted = self._fit(
+            runs, sources, system, subsystems, before, state, of_coarse
+        )
+        followed = list(map(follows_coarse, fits.margins))
+        if coarse and of_coarse:
+            alike = tuple(agreements(told.take(believed), coarse.told, of_coarse))
+            sources = replace(
+                sources, coarse=replace(coarse, agreements=alike, is_followed=any(followed))
+            )
 
         known = Knowledge(
             parts=self._parts,
@@ -152,8 +189,12 @@ class Learner:
             recheck = Recheck(known, findings, repeats, runs.y)
             if found := recheck.contradicted:
                 restart = structs.replace(state, contradicted=(*contradicted, *found))
-                return self.assess(given, repeats, restart)
+                return self.assess(given, repeats, restart, coarse)
             findings = recheck.amended()
+        # A margin that the coarse model does not explain needs the whole initial design after all.
+        if (missing := 0 if all(followed) else self.design_size - len(usable)) > 0:
+            rest = self._design(self.design_size, told)(missing, told.u[:0])
+            findings = replace(findings, status=Status.RUNNING, wanted=[rest])
         latest = [Iteration(len(told), *astuple(findings.estimate))] if findings.estimate else []
         state = structs.replace(
             fitted,
@@ -163,7 +204,47 @@ class Learner:
         )
         propose = partial(next_points, known, findings)
         build = torch.no_grad()(findings.answer)
-        return Step(findings.status, findings.summary, propose, build, state, notes=findings.notes)
+        step = Step(findings.status, findings.summary, propose, build, state, notes=findings.notes)
+        if coarse and coarse.can_run and coarse.cost and any(followed) and missing <= 0:
+            picks = partial(coarse_points, known, findings, coarse.told, coarse.cost)
+            step = replace(step, propose_coarse=picks)
+        return self._with_coarse_design(replace(step, pairs=any(followed) or missing > 0), coarse)
+
+    def _design(self, size: int, told: Evaluations) -> Callable[[int, Tensor], Tensor]:
+        """A `Step.propose` for an initial design of that `size`, without the points of `told`."""
+        design = partial(self._question.initial_design, self._parts.pool, self._domain, size)
+        return partial(design_points, self._domain, design, told.u)
+
+    def _coarse_design_size(self, coarse: CoarseRuns) -> int:
+        size = coarse.design_size(self.design_size)
+        return size if self._states is None else min(size, len(self._states.probabilities))
+
+    def _with_coarse_design(self, step: Step, coarse: CoarseRuns | None) -> Step:
+        """`step`, proposing the rest of the coarse model's initial design if there is any."""
+        if coarse is None or len(coarse.told) >= (size := self._coarse_design_size(coarse)):
+            return step
+
+        def rest(_: int, pending: Tensor) -> Tensor:
+            missing = max(size - len(coarse.told) - len(pending), 0)
+            return self._design(size, coarse.told)(missing, pending)
+
+        return replace(step, propose_coarse=rest)
+
+    def _fit_coarse(
+        self, coarse: CoarseRuns | None, state: LearnerState
+    ) -> tuple[CoarseFits | None, LearnerState]:
+        """Fit the coarse model's surrogates, once it has enough runs."""
+        if coarse is None or len(runs := coarse.told) < self._coarse_design_size(coarse):
+            return None, state
+        valued = runs.succeeded.nonzero()[:, 0].tolist()
+        if len(valued) < self._parts.surrogate.least_points(self._domain.draws.dim):
+            return None, state
+        if state.coarse is None:  # The forms of g were chosen without them, and are sought anew.
+            state = structs.replace(state, margins=(), with_collapses=(), without_collapses=())
+        margins = self._question.margins(runs, valued[: self.design_size]).y
+        training = partial(self._training, levels=None)
+        fits, found = fit_coarse(self._parts.surrogate, runs, margins, training, state.coarse)
+        return fits, structs.replace(state, coarse=found)
 
     def _divided(self, margins: Margins) -> tuple[list[Subsystem], System]:
         together = self._parts.surrogate.shares_kernels
@@ -200,6 +281,7 @@ class Learner:
         subsystems: list[Subsystem],
         before: Any,
         state: LearnerState,
+        coarse: CoarseFits | None,
     ) -> tuple[Fits, Sources, LearnerState]:
         """Fit the surrogates to the rows `state.fitted`, given the question's state from `before`.
 
@@ -207,7 +289,9 @@ class Learner:
             The surrogates, `sources` with what became of each run, and `state` with the fits'.
         """
         question, on_error, rows = self._question, self._options.on_error, state.fitted
-        levels, fit = question.levels(before), partial(fit_subsystems, self._parts, subsystems)
+        regressors = [coarse.regressors(runs.margins, s) if coarse else () for s in subsystems]
+        levels = question.levels(before)
+        fit = partial(fit_subsystems, self._parts, subsystems, regressors)
         valued = order = [row for row in rows if runs.errors[row] is None]
         crashed, collapses = [row for row in rows if runs.errors[row] is not None], []
         training = self._training(runs.take(valued).observations(self._noise), levels)

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from torchrel._base import Note
+from torchrel.learning.coarse.runs import CoarseRuns
 from torchrel.records.data import Evaluations
 
 # A note lists at most this many row numbers.
@@ -26,6 +27,7 @@ class Sources:
         order: The surrogates' own rows, in their order: those, and crashes that were bounds.
         outliers: The fitted rows that were badly predicted, or that form a small piece of g.
         collapses: The rows without a value that the surrogates take as the bound g ≤ 0.
+        coarse: The runs of a coarse model, if the study has one.
     """
 
     told: Evaluations
@@ -38,6 +40,7 @@ class Sources:
     undecided: Sequence[int] = ()
     outliers: Sequence[int] = ()
     collapses: Sequence[int] = ()
+    coarse: CoarseRuns | None = None
 
     @property
     def usable(self) -> int:
@@ -73,9 +76,16 @@ class Sources:
                 "gave values that differ by enough to change Pf. The result leaves out "
                 f"{'all given runs, ' * whole}{row_words(self.distrusted)} "
                 "(counted from 0). Check their units, and that they came from this model. If g is "
-                "noisy, pass noise='estimate'."
+                "noisy, pass noise='estimate'. Runs of another revision of g still save calls if "
+                "you pass them as coarse= in place of data=."
             )
             notes.append(Note(text))
+        if self.coarse and self.coarse.is_followed is False:
+            text = (
+                "The answer does not use the coarse runs, since the runs of g are explained better "
+                "without them. If the two models should be alike, check their inputs and units."
+            )
+            notes.append(Note(text, warns=False))
         # A repeat that agrees adds nothing to a fit, so its absence is not worth a note.
         if 0 < len(self.fitted) < self.usable - len(self.checked):
             chosen = f"the {len(self.fitted):,} most informative of {self.usable:,} runs"

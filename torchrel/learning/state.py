@@ -6,6 +6,7 @@ from typing import Any
 
 import msgspec
 
+from torchrel.learning.coarse.state import CoarseState
 from torchrel.models.calibrated.margins import MarginState
 from torchrel.models.regions.classifier import ClassifierState
 
@@ -41,6 +42,8 @@ class LearnerState(msgspec.Struct, frozen=True):
     because the runs that follow lie on the crashes' boundary and would hide it."""
     crashes: ClassifierState | None = None
     """The state of the classifier for the region in which runs give no value."""
+    coarse: CoarseState | None = None
+    """The state of the coarse model's surrogates."""
     question: Any = None
     """The question's own state. JSON gives plain data, which the learner converts to its type."""
     history: tuple[Iteration, ...] = ()

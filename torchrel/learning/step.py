@@ -36,6 +36,9 @@ class Step:
         state: What the next step starts from.
         design_remaining: How many more runs must succeed before there is a first estimate.
         notes: Notes to add to those that `answer` writes.
+        propose_coarse: As `propose`, for a coarse model and its pending points. It gives none if a
+            run of g buys more for its cost, and may give more than n.
+        pairs: Whether a coarse model is to be run at the points of g too.
     """
 
     status: Status
@@ -45,6 +48,8 @@ class Step:
     state: LearnerState = field(default_factory=LearnerState)
     design_remaining: int = 0
     notes: Sequence[Note] = ()
+    propose_coarse: Callable[[int, Tensor], Tensor] | None = None
+    pairs: bool = False
 
 
 @dataclass(frozen=True)

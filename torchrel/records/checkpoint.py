@@ -16,7 +16,7 @@ from torchrel.records.journal import release, replace_file
 FILE_NAME = "checkpoint.json"
 # Increase this when the fields of the learner's state change. The release number is not enough to
 # tell, since different installs from git can have the same one.
-_LAYOUT = 11
+_LAYOUT = 12
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Checkpoint:
         status: The step's status. The command `torchrel status` shows it for a study that it
             cannot rebuild, because the study holds its user's code.
         summary: The step's line of progress, which also shows the present estimate.
+        coarse_count: The number of coarse runs that the step saw.
     """
 
     count: int = 0
@@ -40,6 +41,7 @@ class Checkpoint:
     basis: str = ""
     status: str = Status.RUNNING
     summary: str = ""
+    coarse_count: int = 0
 
     def save(self, directory: Path) -> None:
         """Write the checkpoint into a study's `directory`. A failure to write is ignored."""

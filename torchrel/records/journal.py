@@ -15,9 +15,10 @@ from torchrel.records import lock
 from torchrel.records.values import BOUND_FIELDS, pack
 
 FORMAT = "torchrel-journal"
-# A journal keeps the first version, which every release reads, until a run gives a bound or a
-# gradient. A reader of that version would take the bound for a value, and lose the gradient.
-_LATER_FIELDS = {*BOUND_FIELDS, "gradients"}
+# A journal keeps the first version, which every release reads, until a line has one of these
+# fields. A reader of that version would take a bound for a value and a coarse run for one of g, and
+# would lose a gradient.
+_LATER_FIELDS = {*BOUND_FIELDS, "gradients", "source"}
 _FIRST_VERSION, _WITH_BOUNDS = 1, 2
 FILE_NAME = "journal.jsonl"
 

@@ -10,6 +10,7 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 import torch
@@ -25,6 +26,15 @@ from torchrel.records.points import Array, Space
 from torchrel.records.rows import ROWS_LISTED, Rows
 
 Point = tuple[float, ...]
+Source = Literal["g", "coarse"]
+"""The model that makes a run: g itself, or a coarse model of it."""
+
+
+class Ask(NamedTuple):
+    """A pending point, by the model that is to be run there and its id among that model's asks."""
+
+    source: Source
+    id: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,17 +99,20 @@ class ModelRecord:
         fingerprint: The digest of g's code, values and files.
         state: What g was seen to change by running: ("mutates",) for its own variables, and
             ("output", path) for each file that its solver writes.
+        cost: For a coarse model, that of one run in runs of g. None for given runs.
     """
 
     fingerprint: str
     state: tuple[tuple[str, ...], ...] = ()
+    cost: float | None = None
 
 
 class Ledger:
-    """The pending points and finished runs of a study.
+    """The pending points and finished runs of one of a study's models.
 
     Args:
         space: The study's inputs and bounds.
+        source: The model. The ledgers of a study share its journal, and each reads its own events.
 
     Attributes:
         journal: Where each event is written before it is applied, or None for a study in memory.
@@ -113,8 +126,8 @@ class Ledger:
         revision: A counter that increases whenever `runs` changes.
     """
 
-    def __init__(self, space: Space) -> None:
-        self.space, self.revision, self._next_id = space, 0, 0
+    def __init__(self, space: Space, source: Source = "g") -> None:
+        self.space, self.source, self.revision, self._next_id = space, source, 0, 0
         self.journal: Journal | None = None
         self.runs: list[Run] = []
         self.pending: dict[int, Point] = {}
@@ -135,6 +148,10 @@ class Ledger:
         """
         points = {}
         for line, event in contents.events.items():
+            if (source := event.get("source", "g")) not in get_args(Source):
+                raise damaged(directory, line, f"{source!r} is not a source of runs")
+            if source != self.source:
+                continue
             try:
                 self._apply(event, "stored")
                 if event["event"] == "tell":
@@ -152,6 +169,8 @@ class Ledger:
         Args:
             events: The events. Either all of them take effect or none does, even after a Ctrl-C.
         """
+        if self.source != "g":
+            events = [event | {"source": self.source} for event in events]
         with uninterrupted():
             if self.journal is not None and events:
                 self.journal.append(events)
@@ -172,6 +191,16 @@ class Ledger:
         events = self._ask_events(x)
         self.record(events)
         return [event["id"] for event in events]
+
+    def record_coarse_model(self, model: ModelRecord, *, anew: bool) -> None:
+        """Record which coarse model makes the runs from now on.
+
+        Args:
+            model: The model.
+            anew: Whether it differs from the last one, whose runs and asks then leave the ledger.
+        """
+        event = {"event": "model", "fingerprint": model.fingerprint, "cost": model.cost}
+        self.record([event | {"anew": anew, "time": now()}])
 
     def halt(self, ids: Collection[int]) -> None:
         """Mark failed runs that the next analysis is to retry, in place of those marked before.
@@ -344,6 +373,11 @@ class Ledger:
             case "options":
                 if g := event.get("model"):
                     self.model = ModelRecord(g["fingerprint"], tuple(map(tuple, g["state"])))
+            case "model" if self.source == "coarse":
+                self.model = ModelRecord(event["fingerprint"], cost=event["cost"])
+                if event["anew"]:
+                    self.runs, self.pending, self.halted_by, self.margins = [], {}, [], None
+                self.revision += 1
             case other:
                 raise ValueError(f"{other!r} is not a kind of event")
 

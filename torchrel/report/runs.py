@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from torchrel._base import Kind
 from torchrel.explain.display import value_text
 from torchrel.inputs import DiscreteLaw, Inputs, joint_of
+from torchrel.learning.sources import Sources
 from torchrel.records.data import Evaluations
 from torchrel.report.markup import Html, count, grid, heading, paragraph, tag
 from torchrel.results import AnswerRecord
@@ -77,6 +78,17 @@ def run_parts(
             parts.append(heading(f"The same runs, part {k + 1} of {len(groups)}"))
         parts.append(_table([numbers, *group], outcomes, () if k else told.errors))
     return parts
+
+
+def coarse_parts(record: AnswerRecord) -> list[Html]:
+    """List the runs of the coarse model behind the answer that has this `record`, if it had one."""
+    if (coarse := record.sources.coarse) is None:
+        return []
+    role = (
+        "These runs suggest the shape of g. The difference between the two models was learnt from "
+        "the runs of g, and all probes and audits were runs of g."
+    )
+    return [paragraph(role), *run_parts(replace(record, sources=Sources(coarse.told)), None)]
 
 
 def _legend(told: Evaluations, space: Inputs, outcomes: list[str]) -> list[str]:

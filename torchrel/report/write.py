@@ -18,7 +18,7 @@ from torchrel.report.markup import Html, heading, paragraph, table, tag
 from torchrel.report.modes import mode_parts
 from torchrel.report.page import page
 from torchrel.report.record import record_parts
-from torchrel.report.runs import run_parts
+from torchrel.report.runs import coarse_parts, run_parts
 from torchrel.report.subjects import Conclusion, Subject, subject_of
 from torchrel.report.verification import require_match, verification_parts
 from torchrel.results import Answer, Verification, record_of
@@ -111,6 +111,7 @@ def _sections(
         ],
         "Record": record_parts(answer),
         "Runs": run_parts(record, subject.unsafe),
+        "Runs of the coarse model": coarse_parts(record),
         "Runs of the independent check": check_runs,
     }
     return {title: parts for title, parts in sections.items() if parts}

@@ -28,7 +28,17 @@ if TYPE_CHECKING:
     from torchrel.results.design import DesignSurrogates
 
 # The attributes that `to_dict` takes as they are.
-_PLAIN = ("converged", "status", "n_calls", "n_failed", "surrogate", "notes", "origins", "seed")
+_PLAIN = (
+    "converged",
+    "status",
+    "n_calls",
+    "n_failed",
+    "n_coarse_calls",
+    "surrogate",
+    "notes",
+    "origins",
+    "seed",
+)
 
 
 @dataclass(frozen=True)
@@ -95,6 +105,7 @@ class Answer(Tabulated):
     status: str
     n_calls: int
     n_failed: int
+    n_coarse_calls: int = 0
     X: Tensor
     y: Tensor
     origins: tuple[str, ...]

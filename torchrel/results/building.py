@@ -44,6 +44,7 @@ def run_fields(domain: Domain, sources: Sources, status: Status, notes: Sequence
         "status": status,
         "n_calls": len(told),
         "n_failed": int((~told.succeeded).sum()),
+        "n_coarse_calls": len(sources.coarse.told) if sources.coarse else 0,
         "X": told.x.to(device),
         "y": (told.y if len(told.margins) > 1 else told.y[:, 0]).to(device),
         "origins": told.origins,

@@ -12,6 +12,8 @@ Row = tuple[str, str]
 
 # The probes' coverage of directions is mentioned only if it is below this.
 _WELL_COVERED = 0.9
+# The agreement with a coarse model is shown for at most this many outputs.
+_SHOWN_AGREEMENTS = 8
 
 
 def estimate_rows(estimate: Estimate, status: str) -> list[Row]:
@@ -50,11 +52,36 @@ def calls_row(answer: Answer) -> Row:
     return "Calls", f"{len(answer.origins)}{_origins(answer.origins)}{lost}"
 
 
+def coarse_rows(answer: Answer) -> list[Row]:
+    """Return the rows on a coarse model's runs, and on how well they agreed with those of g."""
+    if (coarse := record_of(answer).sources.coarse) is None:
+        return []
+    count, lost = len(coarse.told), int((~coarse.told.succeeded).sum())
+    text = f"{count}" + f", of which {lost} gave no value" * bool(lost)
+    if coarse.cost is None:
+        text += ", given"
+    else:
+        total = answer.n_calls + coarse.cost * count
+        text += f", at a cost of {coarse.cost:g} each; {total:.1f} runs of g in all"
+    rows = [("Coarse runs", text)]
+    for each in coarse.agreements[:_SHOWN_AGREEMENTS]:
+        alike = f"correlation {each.correlation:.4f}" if math.isfinite(each.correlation) else "none"
+        gaps = f"g minus coarse is typically {each.difference:.2g}, at most ± {each.largest:.2g}"
+        name = f" of {each.name}" * (len(coarse.agreements) > 1)
+        rows.append((f"Agreement{name}", f"{alike} at {each.count} runs of g; {gaps}"))
+    return rows
+
+
 def study_rows(answer: Answer) -> list[Row]:
     """Return the rows on the calls, the status and the surrogate, which every answer prints."""
     status = f"{answer.status} ({MEANINGS[answer.status]})"
     coverage = record_of(answer).checks.coverage
-    rows = [calls_row(answer), ("Status", status), ("Surrogate", answer.surrogate)]
+    rows = [
+        calls_row(answer),
+        *coarse_rows(answer),
+        ("Status", status),
+        ("Surrogate", answer.surrogate),
+    ]
     if coverage is not None and coverage < _WELL_COVERED and answer.converged:
         met = f"cover {100 * coverage:.0f} % of directions; IntervalStop(probes=n) buys more"
         rows.append(("Probes", met))

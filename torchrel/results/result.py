@@ -60,6 +60,8 @@ class Result(Answer):
             (by the callback), or "running".
         n_calls: All evaluations, with earlier data and failed runs.
         n_failed: The runs that gave no value.
+        n_coarse_calls: The runs of a coarse model, or those given as `coarse`. The attributes
+            `n_calls`, `X` and `y` are those of g alone.
         X: The evaluated points, n × d, in physical units.
         y: Their values: n, or n × m for a system. NaN where a run failed.
         origins: For each run "new" in this call, "stored" by an earlier one, or "given" as data.

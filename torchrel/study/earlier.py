@@ -1,5 +1,6 @@
-"""Reads the option `data`: runs that were made before, perhaps for other distributions."""
+"""Reads the options `data` and `coarse`: earlier runs, perhaps for other distributions."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,11 @@ import numpy as np
 from torchrel._base import warn
 from torchrel.inputs import Inputs, joint_of, spec
 from torchrel.records.data import Evaluations
+from torchrel.records.points import median_point
 from torchrel.records.rows import Rows
 from torchrel.records.sameness import LAST_BITS
 from torchrel.results import Answer, record_of
+from torchrel.study.coarse import Coarse
 from torchrel.study.loop import Loop
 from torchrel.tables.sources import is_table
 
@@ -23,11 +26,61 @@ _NO_STATE = -1e99
 
 def check_data(data: Any) -> None:
     """Raise TypeError unless `data` has one of the forms that the option of that name takes."""
-    if not (data is None or _is_pair(data) or is_table(data) or isinstance(data, Answer)):
+    if not (data is None or _are_runs(data)):
         raise TypeError(
             "data must be a pair (X, y), a triple (X, y, gradient), a DataFrame, the path of a "
             "table, or an earlier result."
         )
+
+
+def check_coarse(coarse: Any) -> None:
+    """Raise TypeError unless `coarse` has one of the forms that the option of that name takes."""
+    if not (isinstance(coarse, Coarse) or _are_runs(coarse)):
+        raise TypeError(
+            "coarse must be a model with its cost in runs of g, as in Coarse(g2, cost=0.02), or "
+            "earlier runs: a result, a pair (X, y), a DataFrame or the path of a table."
+        )
+
+
+def read_coarse(loop: Loop[Any], data: Any) -> Rows:
+    """Read the runs of another revision of g.
+
+    That revision may have had other constants, and an answer's may have lacked some inputs. Its
+    runs are taken as made at the present constants, and at the medians of those inputs.
+
+    Args:
+        loop: The study that the runs are for.
+        data: A pair (X, y), a table, or the answer to an earlier question.
+
+    Returns:
+        The runs that have values, and that the study's inputs can produce.
+
+    Raises:
+        ValueError: There is no such run.
+    """
+    space, (X, y) = loop.ledger.space, data[:2] if _is_pair(data) else (data, ...)
+    if isinstance(data, Answer):
+        old = record_of(data)
+        runs = old.runs.take(sorted({*range(len(old.runs))} - {*old.sources.set_aside}))
+        medians = dict(zip(space.names, median_point(loop.inputs), strict=True))
+        X, y = _columns(runs, old.space, loop.inputs, medians), runs.values
+    rows = Rows.read(X, y, space, None, system=loop.options.system is not None, assume=True)
+    for name, value in joint_of(loop.inputs).constants.items():
+        rows.x[:, space.names.index(name)] = value
+    loop.warn_about(rows, refuse=True, blanks=False)
+    usable = (space.to_normal(rows.x).abs().amax(1) <= _REMOTE).numpy()
+    usable[rows.without_value] = False
+    if not usable.any():
+        raise ValueError(
+            f"None of the {len(usable)} runs given as coarse has a value and lies where these "
+            "inputs can. Check their columns and units. Nothing was recorded, and g was not run."
+        )
+    if not usable.all():
+        loop.notes.append(
+            f"{(~usable).sum()} of the {len(usable)} runs given as coarse were left out: they have "
+            "no value, or lie outside what these inputs can produce."
+        )
+    return rows.take(np.flatnonzero(usable).tolist())
 
 
 def read_data(loop: Loop[Any], data: Any, *, blanks: bool) -> Rows:
@@ -98,26 +151,35 @@ def _read_answer(loop: Loop[Any], answer: Answer) -> Rows:
     return rows
 
 
+def _are_runs(data: Any) -> bool:
+    return _is_pair(data) or is_table(data) or isinstance(data, Answer)
+
+
 def _is_pair(data: Any) -> bool:
     """Whether `data` is (X, y), which a gradient may follow."""
     return isinstance(data, tuple | list) and len(data) in (2, 3)
 
 
-def _columns(told: Evaluations, old: Inputs, new: Inputs) -> dict[str, Any]:
+def _columns(
+    told: Evaluations, old: Inputs, new: Inputs, defaults: Mapping[str, float] | None = None
+) -> dict[str, Any]:
     """Return the earlier runs' points by name, in the terms of the new inputs.
+
+    A column that they lack takes its value from `defaults`, if those are given.
 
     Raises:
         ValueError: The runs cannot be placed among the new inputs.
     """
     x, joint = told.x.numpy(force=True), joint_of(old)
-    columns: dict[str, Any] = dict(zip(old.names, x.T, strict=True))
+    columns: dict[str, Any] = {name: np.full(len(x), v) for name, v in (defaults or {}).items()}
+    columns |= dict(zip(old.names, x.T, strict=True))
     for name in (name for name in old.names if name not in new.names):
         if len(np.unique(columns[name])) > 1:
             raise ValueError(
                 f"The earlier runs differ in {name!r}, which these inputs lack. Add it to them, "
                 "as a constant if it is now fixed."
             )
-    if missing := [name for name in new.random_names if name not in old.names]:
+    if missing := [name for name in new.random_names if name not in columns]:
         raise ValueError(
             f"The earlier runs do not say which {missing[0]!r} they had. Add that column: "
             f"data=earlier.to_frame().assign({missing[0]}=...)."

@@ -2,35 +2,39 @@
 
 import re
 import warnings
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Generic
 
 import torch
+from torch import Tensor
 
 from torchrel._base import HOST, Note, Status, caller_level, warn
 from torchrel.inputs import Bounds, spec
+from torchrel.learning.coarse.runs import CoarseRuns
 from torchrel.learning.learner import Learner
 from torchrel.learning.question import A, Plan, Question, Task
 from torchrel.learning.state import LearnerState
 from torchrel.learning.step import Step
 from torchrel.records import journal
 from torchrel.records.checkpoint import Checkpoint, digest
-from torchrel.records.ledger import Ledger, ModelRecord, Run
+from torchrel.records.ledger import Ask, Ledger, ModelRecord, Run
 from torchrel.records.limits import check_size
 from torchrel.records.margins import MOST_LISTED
 from torchrel.records.outcomes import Outcome
-from torchrel.records.points import Space
+from torchrel.records.points import Array, Space
 from torchrel.records.retold import find_corrections, find_repeats
 from torchrel.records.rows import Rows
 from torchrel.records.sameness import SAME_POINT, nearest
 from torchrel.results.building import completed
 from torchrel.study.checks import data_warnings
+from torchrel.study.coarse import obstacle
 from torchrel.study.options import OF_STUDY, Options
 
 # The options that the learner's state depends on, besides the bounds and the question. A checkpoint
 # stays valid when only the others change, such as rtol, the target, the budget or the device.
 _NUMERICS = ("method", "system", "noise", "on_error", "seed")
+# Of the runs of g that a study begins with, a coarse model repeats at most this many, the latest.
+_MOST_PAIRED = 100
 # A margin with such a name is most likely a gradient that was returned by mistake.
 _GRADIENT_NAME = re.compile(r"(grad(ient)?s?|jac(obian)?|derivatives?|dg(_?d\w+)?)(_.*)?", re.I)
 
@@ -48,7 +52,9 @@ class Loop(Generic[A]):
     Attributes:
         options: The checked options, with their defaults filled in.
         directory: The absolute path of the study's folder, or None.
-        ledger: The pending points and the finished runs.
+        ledger: The pending points and the finished runs of g.
+        coarse: Those of a coarse model, if the study has had one.
+        runs_coarse: Whether its caller has that model, so that points may be asked of it.
         checkpoint: The learner's state and summary at its latest step.
         notes: Remarks on the data and on g, which are added to the notes of each result.
     """
@@ -68,13 +74,14 @@ class Loop(Generic[A]):
         if isinstance(question, Question):  # A `Plan`, such as a verification, learns nothing.
             self._learner = Learner(question, options, self._bounds)
         self.ledger, self.checkpoint = Ledger(Space(self.inputs, bounds)), Checkpoint()
+        self.coarse, self.runs_coarse = Ledger(self.ledger.space, "coarse"), False
         self.notes: list[str] = []
         self._described = options.describe() | question.describe()
         # Periods can be changed like options, since the runs hold with or without them.
         if stored and stored.header["inputs"].get("periodic", {}) != self.inputs.periodic:
             self._described["periodic"] = dict(self.inputs.periodic)
         self._assumptions: list[str] = []  # Guesses about a table, which g has yet to confirm.
-        # Two caches, with the number of given values and the ledger's revision that they hold for.
+        # Two caches, with the number of given values and the `revision` that they hold for.
         self._corrected: tuple[int, dict[Run, Run]] = 0, {}
         self._latest: tuple[int, Step] | None = None
         for text in question.warnings():
@@ -92,6 +99,11 @@ class Loop(Generic[A]):
         """Release the directory's lock, if there is one. Everything is on disk already."""
         if self.ledger.journal is not None:
             self.ledger.journal.close()
+
+    @property
+    def revision(self) -> int:
+        """A counter that increases whenever the runs of either model change."""
+        return self.ledger.revision + self.coarse.revision
 
     @property
     def done(self) -> bool:
@@ -119,11 +131,7 @@ class Loop(Generic[A]):
             The ids of the new asks, which are keys of `ledger.pending`.
         """
         ledger = self.ledger
-        pending = ledger.space.to_normal(ledger.array(ledger.pending.values()))
-        u = self.assess().propose(min(int(n), self.unasked), pending)
-        if self._bounds is not None:
-            u = self._bounds.project(u)
-        x = self.inputs.to_physical(u).detach().cpu().numpy()
+        u, x = self._placed(self.assess().propose(min(int(n), self.unasked), _pending(ledger)))
         # Mapping a given point to standard normal space and back changes its last bits. It is asked
         # for exactly as it was given, so that an unchanged g gives exactly the same value.
         if len(given := ledger.array(run.x for run in ledger.runs if run.origin == "given")):
@@ -131,6 +139,35 @@ class Loop(Generic[A]):
             for k in (distances < SAME_POINT).nonzero()[:, 0].tolist():
                 x[k] = given[rows[k]] if ledger.space.may_run(given[rows[k]]) else x[k]
         return ledger.ask(x)
+
+    @torch.inference_mode(False)
+    def ask_either(self, n: int) -> list[Ask]:
+        """As `ask`, of the model that buys the most for its cost.
+
+        Args:
+            n: How many points to choose for g. A coarse model may get more.
+
+        Returns:
+            The new asks, in the order in which they should be run.
+        """
+        if not self.runs_coarse:
+            return [Ask("g", each) for each in self.ask(n)]
+        step, coarse = self.assess(), self.coarse
+        u = step.propose_coarse(n, _pending(coarse)) if step.propose_coarse else None
+        if u is not None and len(u):
+            return [Ask("coarse", each) for each in coarse.ask(self._placed(u)[1])]
+        asks = [Ask("g", each) for each in self.ask(n)]
+        # Where both models have been run, their difference is known exactly.
+        valued = [run.x for run in self.ledger.runs[-_MOST_PAIRED:] if run.y is not None]
+        done = {*(run.x for run in coarse.runs), *coarse.pending.values()}
+        points = dict.fromkeys([*valued, *self.ledger.pending.values()] if step.pairs else ())
+        lacking = coarse.array(x for x in points if x not in done and coarse.space.may_run(x))
+        return [*(Ask("coarse", each) for each in coarse.ask(lacking)), *asks]
+
+    def _placed(self, u: Tensor) -> tuple[Tensor, Array]:
+        """The points `u` brought within the bounds, in standard normal and in physical space."""
+        u = u if self._bounds is None else self._bounds.project(u)
+        return u, self.inputs.to_physical(u).detach().cpu().numpy()
 
     def read(
         self, X: Any, y: Any = ..., gradient: Any = None, *, assume: bool = True, **reading: Any
@@ -205,7 +242,8 @@ class Loop(Generic[A]):
 
     def record_model(self, model: ModelRecord) -> None:
         """Write to the journal that the runs from now on are made by the g of this `model`."""
-        event = {"event": "options", "options": self._described, "model": asdict(model)}
+        own = {"fingerprint": model.fingerprint, "state": model.state}
+        event = {"event": "options", "options": self._described, "model": own}
         self.ledger.record([event | {"time": journal.now()}])
 
     def check_margins(self) -> None:
@@ -232,20 +270,21 @@ class Loop(Generic[A]):
             computed again only after the runs have changed.
         """
         ledger = self.ledger
-        if self._latest is None or self._latest[0] != ledger.revision:
+        if self._latest is None or self._latest[0] != self.revision:
             self.check_margins()
-            count, last = len(ledger.runs), self.checkpoint
-            before = last.before if count == last.count else last.after
-            before = before if last.basis == self._basis(last.count) else "{}"
+            counts, last = (len(ledger.runs), len(self.coarse.runs)), self.checkpoint
+            before = last.before if counts == (last.count, last.coarse_count) else last.after
+            before = before if last.basis == self._basis(last.count, last.coarse_count) else "{}"
             # The learner keeps its data on the host. Only the pool goes to the study's device.
             data, repeats = ledger.evaluations(HOST), find_repeats(ledger, self._corrections())
             if isinstance(self.question, Plan):
                 step = self.question.step(data, self._bounds)
             else:
-                step = self._learner.assess(data, repeats, LearnerState.from_json(before))
-            after, basis = step.state.to_json(), self._basis(count)
-            self.checkpoint = Checkpoint(count, before, after, basis, step.status, step.summary)
-            self._latest = ledger.revision, step
+                state = LearnerState.from_json(before)
+                step = self._learner.assess(data, repeats, state, self._coarse_runs())
+            fields = before, step.state.to_json(), self._basis(*counts), step.status, step.summary
+            self.checkpoint = Checkpoint(counts[0], *fields, counts[1])
+            self._latest = self.revision, step
             if ledger.journal is not None and ledger.journal.is_open:
                 self.checkpoint.save(ledger.journal.directory)
         return self._latest[1]
@@ -269,6 +308,7 @@ class Loop(Generic[A]):
             checkpoint: Its checkpoint.
         """
         self.ledger.replay(stored, directory)
+        self.coarse.replay(stored, directory)
         self.directory, self.checkpoint = directory, checkpoint
 
     def __getstate__(self) -> dict[str, Any]:
@@ -290,8 +330,17 @@ class Loop(Generic[A]):
             self._corrected = count, find_corrections(self.ledger)
         return self._corrected[1]
 
-    def _basis(self, count: int) -> str:
-        """A digest of the options and the first `count` runs, which determine the learner's state.
+    def _coarse_runs(self) -> CoarseRuns | None:
+        if (model := self.coarse.model) is None:
+            return None
+        if reason := obstacle(self.options, any(run.gradient for run in self.ledger.runs)):
+            text = f"The stored coarse runs are not used. {reason}"
+            self.notes += [text] * (text not in self.notes)
+            return None
+        return CoarseRuns(self.coarse.evaluations(HOST), model.cost, self.runs_coarse)
+
+    def _basis(self, count: int, coarse_count: int) -> str:
+        """A digest of the options and each model's first runs, which determine the learner's state.
 
         A stored state is used only while this is unchanged. It changes, for example, when a failed
         run is retried or a line of the journal is deleted.
@@ -301,11 +350,13 @@ class Loop(Generic[A]):
         options += ["without gradients"] * (self.options.gradient is False)
         # The runs make one string, which is far quicker to encode than a list of hundreds of pairs.
         runs = [run.key + "*" * (run.origin == "given") for run in self.ledger.runs[:count]]
+        if self.coarse.model is not None:
+            runs += ["coarse", *(run.key for run in self.coarse.runs[:coarse_count])]
         return digest([options, ",".join(runs)])
 
     def _open(self, directory: Path, options: journal.Record) -> None:
         """Lock the directory, and resume the study in it or start a new one."""
-        self.ledger.journal = writer = journal.Journal(directory)
+        self.ledger.journal = self.coarse.journal = writer = journal.Journal(directory)
         try:
             # The journal is read again, since another process could write until the lock was taken.
             stored = self._read_journal() or journal.new(spec.describe(self.inputs), options)
@@ -337,3 +388,8 @@ class Loop(Generic[A]):
                 "another directory; to reuse these runs, pass data=Study.load(directory).data."
             )
         return stored
+
+
+def _pending(ledger: Ledger) -> Tensor:
+    """The pending points of `ledger`, in standard normal space."""
+    return ledger.space.to_normal(ledger.array(ledger.pending.values()))

@@ -49,6 +49,7 @@ class Keywords(TypedDict, total=False):
     retry_failed: Annotated[bool, False, "running"]
     assume_unchanged: Annotated[bool, False, "running"]
     callback: Annotated[Callable[[Any], Any] | None, None, "running"]
+    coarse: Annotated[Any, None, "running"]
 
 
 def _parameters(*scopes: str) -> dict[str, inspect.Parameter]:

@@ -29,24 +29,24 @@ class Observer:
 
     def __init__(self, loop: Loop[Any], callback: Callable[[Any], Any] | None) -> None:
         self._loop, self._callback = loop, callback
-        self._revision = loop.ledger.revision  # Of the data that the callback has last seen.
+        self._revision = loop.revision  # Of the data that the callback has last seen.
         self._result: Any = None
 
     def wants_stop(self) -> bool:
         """Show the callback any new runs, and return whether it asks to stop."""
         loop = self._loop
-        if self._callback is None or self._revision == loop.ledger.revision:
+        if self._callback is None or self._revision == loop.revision:
             return False
         if loop.assess().design_remaining:
             return False
-        self._revision, self._result = loop.ledger.revision, loop.result()
+        self._revision, self._result = loop.revision, loop.result()
         reply = self._callback(self._result)
         # Only a truth value counts: a lambda may well pass on what `write` or `plot` returns.
         return (reply.tolist() if hasattr(reply, "tolist") else reply) is True
 
     def result(self) -> Any:
         """The final result. One that the callback has seen is reused, or it would warn twice."""
-        is_current = self._result is not None and self._revision == self._loop.ledger.revision
+        is_current = self._result is not None and self._revision == self._loop.revision
         result = self._result if is_current else self._loop.result()
         if result.status != Status.RUNNING:
             return result

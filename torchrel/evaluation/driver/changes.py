@@ -9,9 +9,12 @@ import os
 from collections.abc import Iterator
 
 from torchrel.evaluation.driver.failures import Rerun
-from torchrel.evaluation.driver.reruns import compare_with_stored
+from torchrel.evaluation.driver.reruns import ChangedError, compare_with_stored
 from torchrel.evaluation.identity.fingerprint import Fingerprint
-from torchrel.records.ledger import ModelRecord
+from torchrel.records.checkpoint import digest
+from torchrel.records.ledger import ModelRecord, run_key
+from torchrel.records.rows import Rows
+from torchrel.study.coarse import Coarse
 from torchrel.study.loop import Loop
 
 # The entries of a `ModelRecord`'s state: this mark, and ("output", path) for a solver's log file.
@@ -38,7 +41,7 @@ def same_model(g: object, loop: Loop, rerun: Rerun, *, assume_unchanged: bool) -
             loop.notes.append(f"{doubt} On assume_unchanged=True, the runs were used unchecked.")
         else:
             tolerance = _TOLERANCE if stored else _TOLERANCE_BY_HAND
-            loop.notes.append(f"{doubt} {compare_with_stored(loop, rerun, tolerance)}")
+            loop.notes.append(f"{doubt} {compare_with_stored(loop, loop.ledger, rerun, tolerance)}")
             # The fingerprint of a g that changes itself differs without any edit.
             if stored and differs and _MUTATES not in state:
                 _retry_if_mended(loop, rerun)
@@ -52,6 +55,46 @@ def same_model(g: object, loop: Loop, rerun: Rerun, *, assume_unchanged: bool) -
         with contextlib.suppress(OSError, RuntimeError):
             if loop.directory and (changes := _changes_by_running(g, before) - set(state)):
                 loop.record_model(ModelRecord(before.digest, (*state, *sorted(changes))))
+
+
+def adopt_coarse(coarse: Coarse | Rows, loop: Loop, rerun: Rerun, *, vouched: bool) -> None:
+    """Make `coarse` the study's coarse model, and keep the stored coarse runs only if it made them.
+
+    Unlike a changed g, a changed coarse model is no reason to stop, since no answer rests on it.
+
+    Args:
+        coarse: The model, or the runs of an earlier revision of g.
+        loop: The study.
+        rerun: Calls the model as a check.
+        vouched: The option `assume_unchanged`.
+    """
+    ledger, stored = loop.coarse, loop.coarse.model
+    if isinstance(coarse, Rows):
+        keys = [
+            run_key(x, o.values, o.kinds) for x, o in zip(coarse.x, coarse.outcomes, strict=True)
+        ]
+        model = ModelRecord(digest(keys))
+        anew = model != stored or not ledger.runs
+    else:
+        now = Fingerprint(coarse.model, [])
+        model = ModelRecord(now.digest, cost=coarse.cost)
+        anew = stored is None or stored.cost is None
+        if not (anew or vouched) and _doubt(stored, now):
+            try:
+                compare_with_stored(loop, ledger, rerun, _TOLERANCE)
+            except ChangedError:
+                anew = True
+    if anew and ledger.runs:
+        loop.notes.append(
+            f"The coarse model has changed, so its {len(ledger.runs)} stored runs are not used. "
+            "They stay in the journal."
+        )
+    if anew or model != stored:
+        ledger.record_coarse_model(model, anew=anew)
+    if anew and isinstance(coarse, Rows):
+        ledger.tell(coarse, given=True)
+    loop.runs_coarse = isinstance(coarse, Coarse)
+    ledger.retry(ledger.halted_by)
 
 
 def _doubt(stored: ModelRecord | None, now: Fingerprint) -> str | None:

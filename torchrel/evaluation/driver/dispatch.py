@@ -4,8 +4,11 @@ import contextlib
 import logging
 import math
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from functools import partial
+from itertools import groupby
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -15,7 +18,7 @@ from torchrel.evaluation.driver.model import Model
 from torchrel.evaluation.driver.progress import Progress
 from torchrel.evaluation.workers.executors import Inline
 from torchrel.records.interrupts import uninterrupted
-from torchrel.records.ledger import Point
+from torchrel.records.ledger import Ask, Point, Source
 from torchrel.study.loop import Loop
 
 _log = logging.getLogger("torchrel")
@@ -32,30 +35,40 @@ class Dispatcher(contextlib.AbstractContextManager):
 
     Args:
         loop: The study.
-        model: Its g.
-        place: Where g runs.
+        models: Its g, and any coarse model.
+        place: Where they run.
         progress: Whether to show the progress line, or None for only in a terminal or notebook.
         in_rounds: Keep the data in the order of asking, and give a vectorized g many points a call.
 
     Attributes:
-        queue: The ids of the pending points that wait for a worker.
-        unrecorded: The points and outputs of runs that could not be recorded.
+        queue: The pending points that wait for a worker.
+        unrecorded: The points and outputs of runs of g that could not be recorded.
     """
 
     def __init__(
-        self, loop: Loop, model: Model, place: Inline, progress: bool | None, *, in_rounds: bool
+        self,
+        loop: Loop,
+        models: Mapping[Source, Model],
+        place: Inline,
+        progress: bool | None,
+        *,
+        in_rounds: bool,
     ) -> None:
-        self._loop, self._ledger, self._on_error = loop, loop.ledger, loop.options.on_error
-        self._model, self._place, self._in_rounds = model, place, in_rounds
+        self._loop, self._models, self._place, self._in_rounds = loop, models, place, in_rounds
+        self._ledgers = {ledger.source: ledger for ledger in (loop.ledger, loop.coarse)}
         self._progress = Progress(progress, loop.options.max_calls)
-        self._policy = FailurePolicy(self._ledger, self._on_error)
-        self._running: dict[Future[Any], list[int]] = {}
+        # A failed coarse run says nothing about g, so it is always skipped.
+        self._policies = {
+            source: FailurePolicy(self._ledgers[source], self._on_error(source))
+            for source in models
+        }
+        self._running: dict[Future[Any], list[Ask]] = {}
         self._reruns: list[Future[Any]] = []
         # If a worker that held several runs dies, any of them may be the cause. Each is then run
         # again alone, and counts as failed only if its worker dies then too.
         self._overlapping: set[Future[Any]] = set()
-        self._to_run_alone: set[int] = set()
-        self.queue: deque[int] = deque()
+        self._to_run_alone: set[Ask] = set()
+        self.queue: deque[Ask] = deque()
         self.unrecorded: list[tuple[torch.Tensor, Any]] = []
 
     def __exit__(self, _type: object, error: BaseException | None, _trace: object) -> None:
@@ -82,7 +95,7 @@ class Dispatcher(contextlib.AbstractContextManager):
         """Give queued points to the free workers, and record the next runs that finish."""
         self._launch()
         self._collect()
-        if self._policy.alarmed:
+        if any(policy.alarmed for policy in self._policies.values()):
             self.drain()
 
     def finish_round(self) -> None:
@@ -95,26 +108,30 @@ class Dispatcher(contextlib.AbstractContextManager):
         while self._running:
             self._collect()
 
-    def rerun(self, point: Point) -> Attempt:
-        """Call g as a check, outside the data. Runs that finish meanwhile are recorded."""
-        future = self._submit([point])
+    def rerun(self, point: Point, source: Source = "g") -> Attempt:
+        """Call a model as a check, outside the data. Runs that finish meanwhile are recorded."""
+        future = self._submit(source, [point])
         self._reruns = [future]
         while not future.done():
             self._record_finished()
         self._reruns = []
-        return self._attempts([point], *self._output(future))[0]
+        return self._attempts(source, [point], *self._output(future))[0]
 
     def conclude(self) -> None:
         """At the end of the analysis, raise if its last failed runs are due to an outage."""
         self._loop.assess()  # The last progress line shows the final estimate.
-        self._policy.check(self.rerun, idle=True, finished=True)
+        self._policies["g"].check(self.rerun, idle=True, finished=True)
         self.show()
 
     def show(self) -> None:
         """Update the progress line."""
-        runs, running = self._ledger.runs, sum(map(len, self._running.values()))
+        runs, running = self._loop.ledger.runs, sum(map(len, self._running.values()))
         failed = sum(run.error is not None for run in runs)
-        self._progress.show(len(runs), failed, running, self._loop.checkpoint.summary)
+        coarse, summary = len(self._loop.coarse.runs), self._loop.checkpoint.summary
+        self._progress.show(len(runs), failed, running, summary, coarse)
+
+    def _on_error(self, source: Source) -> Any:
+        return self._loop.options.on_error if source == "g" else "skip"
 
     def _save_runs_in_flight(self, error: BaseException) -> None:
         """After an error, await and record the runs in flight; after Ctrl-C, the finished ones."""
@@ -138,23 +155,29 @@ class Dispatcher(contextlib.AbstractContextManager):
         for free in range(self._place.capacity() - len(self._running), 0, -1):
             if not self.queue or (self._to_run_alone and self._running):
                 break
-            as_batch = self._model.vectorized and self._in_rounds and not self._to_run_alone
-            count = math.ceil(len(self.queue) / free) if as_batch else 1
-            ids = [self.queue.popleft() for _ in range(count)]
-            self._running[self._submit(self._ledger.pending[i] for i in ids)] = ids
+            source, alike = next(groupby(self.queue, attrgetter("source")))
+            as_batch = self._models[source].vectorized and self._in_rounds
+            count = math.ceil(len(list(alike)) / free) if as_batch and not self._to_run_alone else 1
+            asks, pending = (
+                [self.queue.popleft() for _ in range(count)],
+                self._ledgers[source].pending,
+            )
+            self._running[self._submit(source, (pending[ask.id] for ask in asks))] = asks
             if len(self._running) > 1:
                 self._overlapping.update(self._running)
         self.show()
 
-    def _submit(self, points: Iterable[Point]) -> Future[Any]:
+    def _submit(self, source: Source, points: Iterable[Point]) -> Future[Any]:
         # A worker may have no GPU on which to unpickle a tensor.
         device = self._loop.options.device if type(self._place) is Inline else torch.device("cpu")
-        return self._place.submit(self._model.bind(self._ledger.array(points), device))
+        x = self._loop.ledger.array(points)
+        return self._place.submit(self._models[source].bind(x, device))
 
     def _collect(self) -> None:
         self._record_finished()
         self._loop.check_margins()
-        self._policy.check(self.rerun, idle=not self._running)
+        for source, policy in self._policies.items():
+            policy.check(partial(self.rerun, source=source), idle=not self._running)
 
     def _record_finished(self) -> None:
         finished, _ = wait([*self._running, *self._reruns], _WAKE_SECONDS, FIRST_COMPLETED)
@@ -164,41 +187,52 @@ class Dispatcher(contextlib.AbstractContextManager):
 
     def _record(self, future: Future[Any], *, successes_only: bool = False) -> None:
         with uninterrupted():
-            ids, overlapped = self._running.pop(future), future in self._overlapping
+            asks, overlapped = self._running.pop(future), future in self._overlapping
+            source, ids = asks[0].source, [ask.id for ask in asks]
+            ledger, last = self._ledgers[source], self._loop.checkpoint
             self._overlapping.discard(future)
-            self._to_run_alone.difference_update(ids)
+            self._to_run_alone.difference_update(asks)
             output, seconds = self._output(future)
             if overlapped and self._place.shares_workers and future.exception() is not None:
-                self._to_run_alone.update(ids)
-                self.queue.extendleft(reversed(ids))
+                self._to_run_alone.update(asks)
+                self.queue.extendleft(reversed(asks))
                 return
-            if len(ids) > 1 and self._on_error == "failure" and isinstance(output, BaseException):
+            counts_errors = self._on_error(source) == "failure"
+            if len(ids) > 1 and counts_errors and isinstance(output, BaseException):
                 output.add_note(
                     f"g raised for {len(ids)} points at once, so on_error='failure' cannot tell "
                     "which of them to count as unsafe. Return NaN for the rows that fail."
                 )
                 raise output
-            points = [self._ledger.pending[i] for i in ids]
+            points = [ledger.pending[i] for i in ids]
             try:
-                attempts = self._attempts(points, output, seconds)
+                attempts = self._attempts(source, points, output, seconds)
                 outcomes = [attempt.outcome for attempt in attempts]
                 if successes_only and all(outcome.error for outcome in outcomes):
                     return
-                settled = self._loop.checkpoint.count if self._in_rounds else None
-                self._ledger.answer(ids, outcomes, seconds, settled)
-            except Exception:
-                x = torch.tensor(self._ledger.array(points), device=self._loop.options.device)
-                self.unrecorded.append((x, output))
+                settled = last.count if source == "g" else last.coarse_count
+                ledger.answer(ids, outcomes, seconds, settled if self._in_rounds else None)
+            except Exception as error:
+                if source == "g":
+                    x = torch.tensor(ledger.array(points), device=self._loop.options.device)
+                    self.unrecorded.append((x, output))
+                else:
+                    error.add_note("That was the output of the coarse model, and not of g.")
                 raise
             for ask_id, attempt in zip(ids, attempts, strict=True):
-                self._policy.note(ask_id, attempt)
-                self._loop.check_names(attempt.outcome)
+                self._policies[source].note(ask_id, attempt)
+                if source == "g":
+                    self._loop.check_names(attempt.outcome)
 
-    def _attempts(self, points: list[Point], output: Any, seconds: float) -> list[Attempt]:
+    def _attempts(
+        self, source: Source, points: list[Point], output: Any, seconds: float
+    ) -> list[Attempt]:
         raised = output if isinstance(output, BaseException) else None
-        named = [dict(zip(self._ledger.space.names, point, strict=True)) for point in points]
-        pairs = zip(named, self._model.read(output, self._ledger.array(points)), strict=True)
-        return [Attempt(point, outcome, seconds, raised) for point, outcome in pairs]
+        named = [dict(zip(self._loop.inputs.names, point, strict=True)) for point in points]
+        pairs = zip(
+            named, self._models[source].read(output, self._loop.ledger.array(points)), strict=True
+        )
+        return [Attempt(point, outcome, seconds, raised, source) for point, outcome in pairs]
 
     def _output(self, future: Future[Any]) -> tuple[Any, float]:
         try:

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable
 from typing import NamedTuple
 
-from torchrel.records.ledger import Ledger, Point
+from torchrel.records.ledger import Ledger, Point, Source
 from torchrel.records.outcomes import Outcome
 from torchrel.study.options import OnError
 
@@ -27,12 +27,16 @@ class Attempt(NamedTuple):
     outcome: Outcome
     seconds: float
     exception: BaseException | None
+    source: Source = "g"
 
     def error(self, why: str) -> BaseException:
         """The exception to raise for this failed call, with a note on `why` the analysis stops."""
-        error = self.exception or RuntimeError(f"A run of g failed: {self.outcome.error}.")
+        name, subject = (
+            ("g", "g") if self.source == "g" else ("the coarse model", "The coarse model")
+        )
+        error = self.exception or RuntimeError(f"A run of {name} failed: {self.outcome.error}.")
         with contextlib.suppress(AttributeError):
-            error.add_note(f"g failed at {self.point}. The analysis stopped because {why}.")
+            error.add_note(f"{subject} failed at {self.point}. The analysis stopped because {why}.")
         return error
 
 

@@ -17,10 +17,19 @@ from torchrel.records.points import Array, median_point
 
 
 class Model:
-    """The user's g. The constructor refuses a g that cannot take the inputs, before any run."""
+    """The user's g. The constructor refuses a g that cannot take the inputs, before any run.
+
+    With `takes_fewer`, it gets only the inputs that it names.
+    """
 
     def __init__(
-        self, g: Any, inputs: Inputs, vectorized: bool, gradient: bool | str | None = None
+        self,
+        g: Any,
+        inputs: Inputs,
+        vectorized: bool,
+        gradient: bool | str | None = None,
+        *,
+        takes_fewer: bool = False,
     ) -> None:
         if not callable(g):
             raise TypeError(f"g must be a function, not {type(g).__name__}: analyze(g, inputs).")
@@ -30,7 +39,7 @@ class Model:
         self._gradient = gradient
         self._keywords = {name: name for name in inputs.variables}
         if not isinstance(g, ExternalSolver):
-            self._match_signature()
+            self._match_signature(takes_fewer)
         elif gradient == "autograd":
             raise ValueError(
                 "torch cannot differentiate an ExternalSolver. Let its `read` return the pair "
@@ -39,7 +48,19 @@ class Model:
         elif vectorized:
             raise ValueError("An ExternalSolver runs one point a call: leave out vectorized=True.")
         else:
-            setup_of(g).check(sizes_of(inputs.arguments(median_point(inputs))))
+            sizes = dict(sizes_of(inputs.arguments(median_point(inputs))))
+            for name in setup_of(g).idle(sizes) if takes_fewer else ():
+                del self._keywords[name], sizes[name]
+            setup_of(g).check(sizes)
+
+    @classmethod
+    def coarse(cls, g: Any, inputs: Inputs, vectorized: bool) -> "Model":
+        """A coarse model, which is called as a g with that option `vectorized` is."""
+        try:
+            as_batch = vectorized and not isinstance(g, ExternalSolver)
+            return cls(g, inputs, as_batch, takes_fewer=True)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"The coarse model cannot stand in for g. {error}") from None
 
     def bind(self, x: Array, device: torch.device) -> Callable[[], Any]:
         """A function without arguments that calls g at `x`: n × d, with n = 1 unless vectorized."""
@@ -78,10 +99,11 @@ class Model:
             )
         return read_outcomes(output, n)
 
-    def _match_signature(self) -> None:
+    def _match_signature(self, takes_fewer: bool) -> None:
         try:
             # Python normalises the names in source code: the micro sign becomes the letter mu.
-            unmatched = inspect.signature(self.g).parameters.keys() - self._keywords.keys()
+            parameters = inspect.signature(self.g).parameters
+            unmatched = parameters.keys() - self._keywords.keys()
             for name in self._keywords:
                 if canonical(name) in unmatched:
                     unmatched.remove(canonical(name))
@@ -90,6 +112,10 @@ class Model:
             signature = inspect.signature(self.g, follow_wrapped=False)
         except (TypeError, ValueError):
             return
+        if takes_fewer and not any(each.kind == each.VAR_KEYWORD for each in parameters.values()):
+            named = {name: key for name, key in self._keywords.items() if key in parameters}
+            # One that has parameters, and names no input, is refused for all of the keywords.
+            self._keywords = named if named or not parameters else self._keywords
         names = list(self._keywords.values())
         try:
             signature.bind(None) if self.vectorized else signature.bind(**dict.fromkeys(names))

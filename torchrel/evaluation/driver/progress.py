@@ -28,7 +28,7 @@ class Progress:
             layout, size = "{desc} [{elapsed}]", {"ncols": 0, "nrows": 20}
             self._bar = _Bar(desc="starting", bar_format=layout, miniters=0, **size)
 
-    def show(self, calls: int, failed: int, running: int, summary: str) -> None:
+    def show(self, calls: int, failed: int, running: int, summary: str, coarse: int = 0) -> None:
         """Update the line. If it does not fit, the extra counts go first, then the last words.
 
         Args:
@@ -36,11 +36,12 @@ class Progress:
             failed: How many of them gave no value.
             running: The number of runs in flight.
             summary: The present estimate, in words.
+            coarse: The number of finished runs of a coarse model.
         """
         if self._bar is None:
             return
         self._bar.ncols = width = (columns_of(sys.stderr) or _UNLIMITED_WIDTH) - 1
-        counts = ((failed, "without value"), (running, "running"))
+        counts = ((failed, "without value"), (coarse, "coarse"), (running, "running"))
         extras = [f"{n} {what}" for n, what in counts if n]
         for kept in range(len(extras), -1, -1):
             parts = [f"{calls}/{self._budget} calls", *extras[:kept], summary]

@@ -5,7 +5,7 @@ from scipy import spatial, stats
 
 from torchrel.evaluation.driver.failures import Rerun
 from torchrel.records.bounds import BY_KIND, extent, least_change
-from torchrel.records.ledger import Run
+from torchrel.records.ledger import Ledger, Run
 from torchrel.records.points import Array
 from torchrel.study.loop import Loop
 
@@ -21,22 +21,27 @@ _SAME_DIRECTION, _MOST_POINTS = 0.7, 6
 _MOST_ROUNDS, _PLAUSIBLE, _FALSE_ALARM = 6, 0.1, 2e-5
 
 
-def compare_with_stored(loop: Loop, rerun: Rerun, tolerance: float) -> str:
+class ChangedError(ValueError):
+    """A model gives other values than the stored ones."""
+
+
+def compare_with_stored(loop: Loop, ledger: Ledger, rerun: Rerun, tolerance: float) -> str:
     """Run g at the most revealing stored points, and say in a sentence what that showed.
 
     Args:
+        ledger: The study's runs of the model that `rerun` calls: g, or a coarse one.
         tolerance: The difference that counts as none, as a fraction of a margin's typical size.
 
     Raises:
-        ValueError: The values have changed. If g fails at all the points, its own exception.
+        ChangedError: The values have changed. If g fails at all the points, its own exception.
     """
-    runs = [run for run in loop.ledger.repeatable() if run.origin != "given"]
+    runs = [run for run in ledger.repeatable() if run.origin != "given"]
     if not runs:
         return "There was no successful run to compare with."
     y = np.stack([run.y for run in runs if run.y is not None])
     typical = np.quantile(np.abs(y), 0.75, axis=0).clip(min=1e-100)
     declared = 0.0 if isinstance(loop.options.noise, str) else loop.options.noise or 0.0
-    gaps: dict[int, list[Array]] = {row: [] for row in _revealing_rows(loop, runs, y)}
+    gaps: dict[int, list[Array]] = {row: [] for row in _revealing_rows(ledger, runs, y)}
     calls, first_gap = 0, ""
     for repeats in range(1, _MOST_ROUNDS + 1):
         for row in list(gaps):
@@ -45,15 +50,15 @@ def compare_with_stored(loop: Loop, rerun: Rerun, tolerance: float) -> str:
                 del gaps[row]  # Some solvers fail at random, so one failure proves no change.
                 continue
             try:
-                new = attempt.outcome.arranged(loop.ledger.margins)
+                new = attempt.outcome.arranged(ledger.margins)
             except ValueError:
-                was, now = loop.ledger.margins, attempt.outcome.margins
+                was, now = ledger.margins, attempt.outcome.margins
                 raise _refusal(loop, f"Its margins were {was}, and are now {now}.") from None
             entries = (y[row], runs[row].kinds), (new.values, new.kinds)
             gaps[row].append(least_change(*(extent(*each) for each in entries)) / typical)
             gap = np.abs(gaps[row][-1])
             if gap.max() > tolerance and not first_gap:
-                name = (loop.ledger.margins or ())[column := int(gap.argmax())]
+                name = (ledger.margins or ())[column := int(gap.argmax())]
                 before, after = (_text(values, kinds, column) for values, kinds in entries)
                 first_gap = f"At {attempt.point}, {name} was {before} and is now {after}."
             is_repeated = repeats > 1 and np.ptp(gaps[row], axis=0).max() < _FALSE_ALARM * gap.max()
@@ -79,11 +84,11 @@ def _text(values: Array, kinds: np.ndarray | None, column: int) -> str:
     return f"{bound.__name__}({text})" if bound else text
 
 
-def _revealing_rows(loop: Loop, runs: list[Run], y: Array) -> list[int]:
+def _revealing_rows(ledger: Ledger, runs: list[Run], y: Array) -> list[int]:
     """The runs at which an edit that matters to Pf would show. `runs` has the likeliest first."""
-    assert loop.ledger.margins is not None
-    u = loop.ledger.space.to_normal(loop.ledger.array(run.x for run in runs)).numpy()
-    least = np.stack([y[:, each.span].min(1) for each in loop.ledger.margins.outputs], axis=1)
+    assert ledger.margins is not None
+    u = ledger.space.to_normal(ledger.array(run.x for run in runs)).numpy()
+    least = np.stack([y[:, each.span].min(1) for each in ledger.margins.outputs], axis=1)
     distance = np.abs(least / np.abs(least).max(0).clip(min=1e-100)).min(1)  # From g = 0.
     # An input at its median, or two at the same quantile, can hide a new factor or a swap.
     is_special = np.diff(np.sort(np.abs(u)), prepend=0).min(1) < 1e-9
@@ -138,8 +143,10 @@ def _chance(gaps: Array, declared: Array) -> float:
 
 
 def _refusal(loop: Loop, evidence: str) -> ValueError:
-    return ValueError(
+    return ChangedError(
         f"g has changed since it made the runs in {loop.directory}. {evidence} The stored runs are "
-        "untouched. Give the changed model a new directory, or restore the old one. If you know "
-        "that the difference does not matter, pass assume_unchanged=True."
+        "untouched. Give the changed model a new directory, or restore the old one. In a new "
+        "directory the old runs still save calls, if you pass "
+        f"coarse=Study.load({str(loop.directory)!r}).data. If you know that the difference does "
+        "not matter, pass assume_unchanged=True."
     )

@@ -2,17 +2,20 @@
 
 import contextlib
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from torchrel.evaluation.driver.callbacks import Observer, check_callback
-from torchrel.evaluation.driver.changes import same_model
+from torchrel.evaluation.driver.changes import adopt_coarse, same_model
 from torchrel.evaluation.driver.dispatch import Dispatcher
 from torchrel.evaluation.driver.endings import attach
 from torchrel.evaluation.driver.model import Model
 from torchrel.evaluation.workers.executors import choose_place
 from torchrel.learning.question import A, Task
+from torchrel.records.ledger import Ask, Source
 from torchrel.records.retold import classify_rows
-from torchrel.study.earlier import check_data, read_data
+from torchrel.study.coarse import Coarse, obstacle
+from torchrel.study.earlier import check_coarse, check_data, read_coarse, read_data
 from torchrel.study.loop import Loop
 from torchrel.study.options import OF_ANALYZE, OF_STUDY, Keywords, Options
 
@@ -29,8 +32,16 @@ def run(g: Callable[..., Any], question: Task[A], given: Keywords) -> A:
         The question's answer.
     """
     options = Options.read(given, OF_ANALYZE)
-    model = Model(g, question.inputs, options.vectorized, options.gradient)
-    place = choose_place(g, options.workers, options.executor)
+    models: dict[Source, Model] = {
+        "g": Model(g, question.inputs, options.vectorized, options.gradient)
+    }
+    if (coarse := options.coarse) is not None:
+        check_coarse(coarse)
+        if reason := obstacle(options, has_gradients=False):
+            raise ValueError(reason)
+    if (cheaper := coarse.model if isinstance(coarse, Coarse) else None) is not None:
+        models["coarse"] = Model.coarse(cheaper, question.inputs, options.vectorized)
+    place = choose_place(g, options.workers, options.executor, cheaper)
     data, retry_failed, vouched = options.data, options.retry_failed, options.assume_unchanged
     check_data(data)
     check_callback(options.callback)
@@ -44,18 +55,31 @@ def run(g: Callable[..., Any], question: Task[A], given: Keywords) -> A:
             ledger.journal.check_writable()  # A run that could not be kept must not be paid for.
             ledger.journal.busy = True
         earlier = None if data is None else read_data(loop, data, blanks=not retry_failed)
+        given_runs = [*ledger.runs, *(earlier.outcomes if earlier else ())]
+        if coarse is not None and (
+            reason := obstacle(options, any(r.gradient for r in given_runs))
+        ):
+            raise ValueError(reason)
+        if coarse is not None and cheaper is None:
+            coarse = read_coarse(loop, coarse)
         loop.check_margins()
         ledger.retry(ledger.halted_by)
-        runs = Dispatcher(loop, model, place, options.progress, in_rounds=in_rounds)
+        runs = Dispatcher(loop, models, place, options.progress, in_rounds=in_rounds)
         try:
             with runs, same_model(g, loop, runs.rerun, assume_unchanged=vouched):
                 if earlier is not None:
                     new = classify_rows(ledger, earlier, given=True).new
                     loop.tell(earlier.take(new), given=True)
+                if coarse is not None:
+                    adopt_coarse(
+                        coarse, loop, partial(runs.rerun, source="coarse"), vouched=vouched
+                    )
                 if retry_failed:
                     ledger.retry_all()
                 # Points that an earlier call left pending go first, as far as the budget allows.
-                runs.queue += sorted(ledger.pending)[: max(0, options.max_calls - len(ledger.runs))]
+                left = sorted(ledger.pending)[: max(0, options.max_calls - len(ledger.runs))]
+                runs.queue += [Ask("coarse", i) for i in loop.coarse.pending if loop.runs_coarse]
+                runs.queue += [Ask("g", i) for i in left]
                 observer = Observer(loop, options.callback)
                 (_run_in_rounds if in_rounds else _run_asynchronously)(loop, runs, observer)
                 runs.conclude()
@@ -69,7 +93,7 @@ def _run_in_rounds(loop: Loop, runs: Dispatcher, observer: Observer) -> None:
     """Ask for a batch of points, and wait for all of its runs before asking again."""
     runs.finish_round()
     while not observer.wants_stop() and not loop.done:
-        runs.queue += loop.ask(loop.assess().design_remaining or loop.options.batch_size)
+        runs.queue += loop.ask_either(loop.assess().design_remaining or loop.options.batch_size)
         runs.finish_round()
 
 
@@ -82,6 +106,6 @@ def _run_asynchronously(loop: Loop, runs: Dispatcher, observer: Observer) -> Non
             continue
         wanted = max(loop.assess().design_remaining - len(loop.ledger.pending), runs.vacancies())
         if wanted > 0 and loop.unasked > 0:
-            runs.queue += loop.ask(wanted)
+            runs.queue += loop.ask_either(wanted)
         runs.advance()
     runs.drain()

@@ -54,6 +54,14 @@ class SolverSetup:
 
     def check(self, sizes: Sizes) -> None:
         """Raise ValueError unless the placeholders and `read` use exactly these inputs."""
+        if idle := self.idle(sizes):
+            raise ValueError(
+                f"The inputs {idle} would have no effect: no placeholder names them, nor does "
+                "`read`. Add their placeholders, or make them parameters of `read`."
+            )
+
+    def idle(self, sizes: Sizes) -> list[str]:
+        """List the inputs that are not used. Raise ValueError if any others are needed."""
         names = list(sizes)
         known = {canonical(name): size for name, size in sizes.items()}
         if len(known) < len(names):
@@ -70,11 +78,7 @@ class SolverSetup:
         if missing := sorted(self.read.required - known.keys()):
             raise ValueError(f"`read` asks for {missing}, but the inputs are {names}.")
         used = {each.source(known) for each in placeholders}
-        if idle := [n for n in names if canonical(n) not in used and not self.read.takes(n)]:
-            raise ValueError(
-                f"The inputs {idle} would have no effect: no placeholder names them, nor does "
-                "`read`. Add their placeholders, or make them parameters of `read`."
-            )
+        return [n for n in names if canonical(n) not in used and not self.read.takes(n)]
 
     def _find_program(self, program: str) -> Path:
         """An absolute path, or a relative one for a program that is put in the run's folder."""

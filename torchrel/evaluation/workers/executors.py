@@ -17,6 +17,8 @@ from torchrel.evaluation.solver.external import ExternalSolver
 from torchrel.evaluation.workers import worker
 
 Call = Callable[[], Any]
+Models = dict[str, Callable[..., Any]]
+"""The functions that are to be run, by what a message calls them."""
 
 # The time between SIGTERM and SIGKILL. A solver's supervisor waits its own grace period before it
 # kills the solver, so it gets a second more.
@@ -104,8 +106,8 @@ class LocalWorkers(Inline):
 class UserExecutor(Inline):
     """The user's executor, which stays open afterwards."""
 
-    def __init__(self, executor: Executor, count: int | None, g: Callable[..., Any]) -> None:
-        self._executor, self._count, self._g = executor, count, g
+    def __init__(self, executor: Executor, count: int | None, models: Models) -> None:
+        self._executor, self._count, self._models = executor, count, models
 
     def capacity(self) -> int:
         # Executors have no public size, but the standard ones and loky's agree on this name.
@@ -117,8 +119,9 @@ class UserExecutor(Inline):
     def close(self, abandoned: list[Future[Any]]) -> None:
         for future in abandoned:
             future.cancel()
-        if abandoned and isinstance(self._g, ExternalSolver):
-            self._cancel_solver(self._g)
+        for model in self._models.values() if abandoned else ():
+            if isinstance(model, ExternalSolver):
+                self._cancel_solver(model)
 
     def _cancel_solver(self, solver: ExternalSolver) -> None:
         solver.cancel()
@@ -130,8 +133,8 @@ class DaskCluster(UserExecutor):
     # Dask counts a death against every task that runs or waits on the worker.
     shares_workers = True
 
-    def __init__(self, client: Any, count: int | None, g: Callable[..., Any]) -> None:
-        super().__init__(client.get_executor(pure=False), count, g)
+    def __init__(self, client: Any, count: int | None, models: Models) -> None:
+        super().__init__(client.get_executor(pure=False), count, models)
         self._client = client
 
     def capacity(self) -> int:
@@ -149,24 +152,30 @@ class DaskCluster(UserExecutor):
             self._client.run(solver.cancel, on_error="ignore")
 
 
-def choose_place(g: Callable[..., Any], workers: int | None, executor: Any) -> Inline:
-    """Where g runs, from the options of `analyze`. Refuses a g that cannot be sent there."""
+def choose_place(
+    g: Callable[..., Any], workers: int | None, executor: Any, coarse: Any = None
+) -> Inline:
+    """Where g and any `coarse` model run. Refuses one that cannot be sent there."""
+    models = {"g": g} | ({} if coarse is None else {"The coarse model": coarse})
     if workers is not None:
         check_count("workers", workers)
     if executor is None and workers is None:
         return Inline()
     if executor is None or (hasattr(executor, "get_executor") and hasattr(executor, "nthreads")):
-        try:
-            cloudpickle.dumps(g)
-        except Exception as error:
-            raise TypeError(
-                f"g cannot be sent to another process ({error}). Open files, locks and connections "
-                "inside g, or use threads: executor=ThreadPoolExecutor(4)."
-            ) from error
-        return LocalWorkers(workers or 1) if executor is None else DaskCluster(executor, workers, g)
+        for name, model in models.items():
+            try:
+                cloudpickle.dumps(model)
+            except Exception as error:
+                raise TypeError(
+                    f"{name} cannot be sent to another process ({error}). Open files, locks and "
+                    "connections inside it, or use threads: executor=ThreadPoolExecutor(4)."
+                ) from error
+        if executor is None:
+            return LocalWorkers(workers or 1)
+        return DaskCluster(executor, workers, models)
     if isinstance(executor, type) or not hasattr(executor, "submit"):
         raise TypeError(
             f"executor must be a concurrent.futures executor or a Dask Client, not {executor!r}. "
             "For local processes, pass workers=4; for a Dask cluster, Client(cluster)."
         )
-    return UserExecutor(executor, workers, g)
+    return UserExecutor(executor, workers, models)

@@ -18,7 +18,6 @@ from torch.nn.functional import normalize, pad
 from torchrel._base import Kind
 from torchrel.models.gp import (
     NUGGET,
-    Covariance,
     Process,
     Sites,
     TrainingData,
@@ -103,7 +102,8 @@ class Group:
         if self.kernel.bend is not None:
             terms += ((Bend(shape=self.directions[0]), self.kernel.bend[1]),)
         variance, warp = factor * shared.prior.variance, Warp(fitted.warp.name, float(self.c))
-        prior = replace(shared.prior, covariance=Covariance(terms), variance=variance)
+        covariance = replace(shared.prior.covariance, terms=terms)
+        prior = replace(shared.prior, covariance=covariance, variance=variance)
         noise = None if observed.noise is None else factor * observed.noise
         values, column = warp(y), int(self.columns)
         if column in self.kernel.censored:

@@ -4,14 +4,14 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import torch
 from torch import Tensor
 
 from torchrel._base import Kind, Observations
 from torchrel.models.gp.rounding import failure_edge, rounding_steps
-from torchrel.models.gp.warps import typical_size
+from torchrel.models.gp.warps import Warp, typical_size
 
 if TYPE_CHECKING:
     from torchrel.models.gp.parts import KernelPart
@@ -45,6 +45,23 @@ class PrincipalAxes:
         return self.features(u) @ self.axes.to(u)
 
 
+class Regressor(Protocol):
+    """A function that g may follow, known through a surrogate: a margin of a coarse model."""
+
+    @property
+    def warp(self) -> Warp:
+        """That of its surrogate."""
+
+    def warped(self) -> "Regressor":
+        """The same function, read in that warp."""
+
+    def moments(self, u: Tensor) -> Tensor:
+        """Its standardised mean and deviation at the points `u`, and a factor, as N × 3."""
+
+    def covariance_with(self, columns: Tensor) -> Callable[[Tensor], Tensor]:
+        """As for a posterior. Times the factors of both points, that is its covariance."""
+
+
 @dataclass(frozen=True)
 class TrainingData:
     """Observations of one margin or many. In a study, their points are in standard normal space.
@@ -75,6 +92,8 @@ class TrainingData:
     """For a member that is to have a `Bend`: the members' mean, each in units of its spread."""
     rival_kernels: tuple["KernelPart", ...] = ()
     """The user's own kernels, which compete with the built-in ones."""
+    coarse: tuple[Regressor, ...] = ()
+    """The margins of a coarse model, which a trend may follow."""
     may_be_rounded: bool = True
     """Whether to look for rounding in the values. A model of one fixed form does not."""
     shortest_lengthscale: float | None = None

@@ -20,6 +20,7 @@ from torchrel.models.adapters.wrapped import PosteriorModel
 from torchrel.models.gp import Form, Process, TrainingData
 from torchrel.models.gp.likelihood import Solution
 from torchrel.models.gp.warps import NO_WARP, Warp
+from torchrel.models.parts.coarse import CoarseTrend, coarse_term
 from torchrel.models.parts.noise import Noise
 
 S = TypeVar("S", bound=State | None)
@@ -94,7 +95,8 @@ class FittedSurrogate:
 
     @staticmethod
     def of(fit: Solution) -> "FittedSurrogate":
-        process, warp, window = fit.process(), fit.warp(), None
+        extra, warp, window = fit.form[CoarseTrend.slot], fit.warp(), None
+        process = extra.process(fit) if isinstance(extra, CoarseTrend) else fit.process()
         if fit.sites is not None:
             ends = torch.stack(fit.training.window)
             low, high = torch.where(ends.isinf(), ends, warp(ends)).tolist()
@@ -118,7 +120,7 @@ class FittedSurrogate:
         """It as a BoTorch model, which only a result or a user's criterion needs."""
         if self.own_model is not None:
             return self.own_model
-        if not isinstance(self.posterior, Process):
+        if not isinstance(self.posterior, Process) or coarse_term(self.posterior):
             return PosteriorModel(self.posterior)
         return kriging_of(self.posterior, None if self.window is None else self.noise)
 

@@ -1,0 +1,141 @@
+"""Fits the coarse model's margins, which then serve as regressors for those of g."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrel._base import Observations, Subsystem
+from torchrel.learning.coarse.state import CoarseState
+from torchrel.learning.earlier import informative
+from torchrel.learning.plateaus import censored
+from torchrel.learning.subsystems import MOST_SEPARATE
+from torchrel.models.calibrated.calibration import split_widening
+from torchrel.models.calibrated.margins import MarginSurrogate, fit_margin
+from torchrel.models.gp import TrainingData, spread
+from torchrel.models.gp.warps import Warp
+from torchrel.models.interface.surrogates import Surrogate
+from torchrel.records.data import Evaluations
+from torchrel.records.margins import Margins
+
+# Of many margins, at most this many are fitted. Fewer are, if those explain all others to within
+# this share of their variation.
+_MOST_REPRESENTATIVES, _UNEXPLAINED = 6, 0.01
+# A warped value is limited to this size, so that its inverse stays finite far from the runs.
+_LARGEST_WARPED = 30.0
+
+
+@dataclass(frozen=True, eq=False)
+class CoarseMargin:
+    """One margin of the coarse model, as a `Regressor`.
+
+    Attributes:
+        surrogate: Its surrogate, calibrated on the coarse runs.
+        sample: Some of its values. Their mean and spread standardise it.
+        is_warped: Whether it is read in the surrogate's warp, and not in the model's own units.
+    """
+
+    surrogate: MarginSurrogate
+    sample: Tensor
+    is_warped: bool = False
+
+    @property
+    def warp(self) -> Warp:
+        return self.surrogate.fitted.warp
+
+    def warped(self) -> "CoarseMargin":
+        return replace(self, sample=self.warp(self.sample), is_warped=True)
+
+    def moments(self, u: Tensor) -> Tensor:
+        plain, widen = split_widening(self.surrogate.posterior)
+        mean, std = plain.marginals(u)
+        factor = widen(std) / std
+        if not self.is_warped and self.warp.name != "none":
+            mean = self.warp.inverse(mean.clamp(-_LARGEST_WARPED, _LARGEST_WARPED))
+            # The error is mapped back to the model's units by the slope of the warp.
+            factor = factor * (-self.warp.log_slope(mean)).exp().nan_to_num(0.0)
+        centre, unit = float(self.sample.mean()), float(spread(self.sample))
+        return torch.stack([mean - centre, factor * std, factor], 1) / unit
+
+    def covariance_with(self, columns: Tensor) -> Callable[[Tensor], Tensor]:
+        return self.surrogate.fitted.posterior.covariance_with(columns)
+
+
+@dataclass(frozen=True)
+class CoarseFits:
+    """The coarse model's margins that have a surrogate, by their columns among its `names`."""
+
+    names: Margins
+    margins: dict[int, CoarseMargin]
+
+    def regressors(self, names: Margins, subsystem: Subsystem) -> tuple[CoarseMargin, ...]:
+        """Those for a `subsystem` of g's margins `names`: its namesake if it has one, or all."""
+        if len(subsystem.columns) == 1:
+            name = names[int(subsystem.columns)]
+            # The members of an array are other places on another mesh.
+            is_comparable = names == self.names or not any(o.is_array for o in names.outputs)
+            if is_comparable and (found := self.names.find(name)) and len(found) == 1:
+                return tuple(own for column, own in self.margins.items() if column in found)
+        return tuple(self.margins.values())
+
+
+def fit_coarse(
+    surrogate: Surrogate[Any],
+    runs: Evaluations,
+    margins: Tensor,
+    training: Callable[[Observations], TrainingData],
+    state: CoarseState | None,
+) -> tuple[CoarseFits, CoarseState]:
+    """Fit a surrogate to each margin of the coarse model, or to a few that stand for many.
+
+    Args:
+        surrogate: The kind of surrogate.
+        runs: The coarse runs, with the values that the model returned.
+        margins: Those values as margins, which fail at or below zero, n × m.
+        training: Adds what the study knows about its inputs to some observations.
+        state: That of the last step, if the coarse runs were fitted then.
+
+    Returns:
+        The surrogates, and the state for the next step.
+    """
+    new = [row for row in range(state.count if state else 0, len(runs)) if runs.errors[row] is None]
+    nearness = (margins / margins.abs().nanmean(0).clamp(min=1e-300))[new].clamp(min=0).amin(1)
+    new = [new[k] for k in informative(runs.u[new], nearness)]
+    state = state or CoarseState(0, (), len(new), _representatives(margins[new]))
+    rows, fitted = [*state.fitted, *new], {}
+    for k, column in enumerate(state.columns):
+        own = runs.observations()[rows].margins(runs.y.new_tensor([column]).long())
+        data = censored(training(own), surrogate.takes_bounds)[0].margins(0)
+        # g fails at another level of the coarse margin than 0, so errors at all levels count.
+        data = replace(data, levels=(float(data.y.min()), float(data.y.max())))
+        margin = fit_margin(surrogate, data, state.margins[k] if state.margins else None, True)
+        fitted[column] = CoarseMargin(margin, data.y[: state.first])
+    states = tuple(each.surrogate.state for each in fitted.values())
+    return CoarseFits(runs.margins, fitted), CoarseState(
+        len(runs), tuple(rows), state.first, state.columns, states
+    )
+
+
+def _representatives(y: Tensor) -> tuple[int, ...]:
+    """The margins to be fitted: all that vary, or of many a few that span the critical ones.
+
+    Each next one is the margin that those before it explain least, weighted by how near it lies to
+    failure. That is a QR factorization with pivoting.
+    """
+    varies = (y != y[0]).any(0)
+    if y.shape[1] <= MOST_SEPARATE:
+        return tuple(varies.nonzero()[:, 0].tolist())
+    y = y.clamp(-1e100, 1e100)
+    left = y - y.mean(0)
+    # A margin's variation over its distance from failure is about 1 / β.
+    left = (left / y.median(0).values.abs().maximum(spread(y.T))).nan_to_num(0.0) * varies
+    left = left * (left.norm(dim=0) / left.norm(dim=0).max()).nan_to_num(0.0)
+    chosen: Sequence[int] = ()
+    enough = _UNEXPLAINED * float(left.norm(dim=0).max())
+    while len(chosen) < _MOST_REPRESENTATIVES and float((sizes := left.norm(dim=0)).max()) > enough:
+        chosen = (*chosen, best := int(sizes.argmax()))
+        direction = left[:, best] / sizes[best]
+        left = left - direction.outer(direction @ left)
+    return tuple(chosen)
