@@ -43,7 +43,7 @@ PROMISED = {
     "": "AutoKriging Beta Criterion EFFStop Exponential ExternalSolver FixedKriging Gamma Gumbel "
     "ImportancePool Inputs IntervalStop Kriging LatinHypercubePool LogNormal Method MonteCarloPool "
     "Normal ReliabilityWarning Result Study TruncatedNormal UStop Uniform VariationStop Weibull "
-    "Copula Discrete Empirical RandomField AtLeast AtMost Coarse "
+    "Choice Copula Discrete Empirical RandomField AtLeast AtMost Coarse "
     "Curve Design Tail Verification design exceedance sweep verify "
     "__version__ acquisition analyze moments paper_method plots problems",
     "acquisition.": "EFF FNEIF H LIF OptimalNCO OptimalWCO REIF REIF2 SUR U",

@@ -14,6 +14,7 @@ from torchrel.analysis import analyze, design, exceedance, sweep, verify
 from torchrel.evaluation.solver.external import ExternalSolver
 from torchrel.inputs import (
     Beta,
+    Choice,
     Copula,
     Discrete,
     Empirical,
@@ -46,6 +47,8 @@ __all__ = [  # noqa: RUF022 (they are grouped by topic)
     # Questions, and their answers
     "analyze", "exceedance", "sweep", "design", "verify", "Study", "ExternalSolver", "Coarse",
     "Result", "Tail", "Curve", "Design", "Verification", "ReliabilityWarning",
+    # Sizes in stock
+    "Choice",
     # What a run can say
     "AtLeast", "AtMost",
     # Inputs

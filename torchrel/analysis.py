@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, Unpack
 
 from torchrel.evaluation.driver.running import run
-from torchrel.inputs import Inputs
+from torchrel.inputs import Choice, Inputs
 from torchrel.questions.designs.cheapest import Cheapest
 from torchrel.questions.designs.targets import Targets
 from torchrel.questions.probability import Probability
@@ -120,7 +120,7 @@ def sweep(
 def design(
     g: Callable[..., Any],
     inputs: Inputs | Callable[..., Inputs],
-    ranges: Mapping[str, tuple[float, float]],
+    ranges: Mapping[str, tuple[float, float] | Choice | range],
     *,
     cost: Callable[..., float],
     target_beta: float | Mapping[str, float],
@@ -132,7 +132,8 @@ def design(
     Args:
         g: The limit state function. It gets the inputs, as in `analyze`.
         inputs: As for `sweep`, with a keyword for each parameter.
-        ranges: Each parameter's name and range.
+        ranges: By name, each parameter's range as a pair, its sizes in stock as a `Choice`, or its
+            whole numbers as a `range`. Listed values reach all the functions exactly as they are.
         cost: The cost to be minimised: a cheap function that takes the parameters as keywords.
         target_beta: The β that each margin must reach, or a dict of them by margin or array. With
             `system=`, it is that of the system.

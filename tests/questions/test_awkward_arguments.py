@@ -97,6 +97,6 @@ def test_only_the_cheapest_allowed_design_is_called_that(monkeypatch, constraint
     solution = SimpleNamespace(position=((n - 4) / 8,), cost=n)
     monkeypatch.setattr(FinalDesign, "solution", solution)
     monkeypatch.setattr(FinalDesign, "verdicts", lambda *_: [True])
-    (note,) = design_notes(FinalDesign(family, search, solution, {}, None), "converged", {"g": 1.2})
+    (note,) = design_notes(FinalDesign(family, search, solution, {}), "converged", {"g": 1.2})
     assert ("cheapest design that is allowed" in note.text) == is_cheapest
     assert ("rounds a parameter" in note.text) != is_cheapest

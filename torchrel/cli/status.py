@@ -149,6 +149,8 @@ def _recorded_tables(facts: dict[str, Any]) -> list[TextTable]:
     lost = f", of which {facts['n_failed']} gave no value" * bool(facts["n_failed"])
     ranges = facts["options"].get("question", {}).get("ranges", {})
     over = "".join(f", {name} from {low:g} to {high:g}" for name, (low, high) in ranges.items())
+    choices = facts["options"].get("question", {}).get("choices", {})
+    over += "".join(f", {name} among {len(values)} values" for name, values in choices.items())
     rows = [("Question", facts["question"] + over)]
     rows += [("Answer", facts["summary"])] * facts["done"]
     rows += [("Calls", f"{facts['n_calls']}{lost}"), ("Status", facts["status"])]

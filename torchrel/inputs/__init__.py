@@ -17,7 +17,8 @@ from torchrel.inputs.joint.inputs import Inputs, joint_of
 from torchrel.inputs.joint.periods import check_moves
 from torchrel.inputs.laws.law import Law
 from torchrel.inputs.laws.predictive import PredictiveLaw
-from torchrel.inputs.parametric.family import Family, Position, Range
+from torchrel.inputs.parametric.family import Family, Position
+from torchrel.inputs.parametric.ranges import Choice, Range, Stock, parameter_text, read_ranges
 from torchrel.inputs.variables.declared import law_of
 from torchrel.inputs.variables.discrete import Discrete, DiscreteLaw, States
 from torchrel.inputs.variables.empirical import Empirical

@@ -14,7 +14,7 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from torchrel.inputs import Bounds, Family, Limits, Position, input_warnings, joint_of
+from torchrel.inputs import Bounds, Family, Limits, Position, Range, input_warnings, joint_of
 from torchrel.inputs.parametric.hull import Embedding
 from torchrel.learning.fits import Fits
 from torchrel.learning.question import A, Question
@@ -69,8 +69,13 @@ class ParametricQuestion(Question[A]):
 
     def _described(self, kind: str, **settings: Any) -> dict[str, Any]:
         """The journal's entry for a question of that `kind`, with its ranges and `settings`."""
-        ranges = {name: list(ends) for name, ends in self.family.ranges.items()}
-        return {"question": {"kind": kind, "ranges": ranges, **settings}}
+        entry: dict[str, Any] = {"kind": kind, "ranges": {}, **settings}
+        for name, each in self.family.ranges.items():
+            if isinstance(each, Range):
+                entry["ranges"][name] = list(each)
+            else:
+                entry.setdefault("choices", {})[name] = list(each.law.labels)
+        return {"question": entry}
 
 
 def _spanning(count: int, dim: int, generator: np.random.Generator) -> np.ndarray:

@@ -30,6 +30,11 @@ class Sweep(ParametricQuestion[Curve], CurveQuestion[Curve]):
         if not (is_real(min_pf) and _LEAST_FLOOR <= min_pf < 0.5):
             raise ValueError(f"min_pf must lie between {_LEAST_FLOOR:g} and 0.5, not {min_pf!r}.")
         super().__init__(inputs, ranges)
+        if self.family.stock:
+            raise TypeError(
+                "A sweep takes each range as a pair (lower, upper), and its answer can be read at "
+                "any value. Choice and range are for design."
+            )
         if len(self.family.ranges) > 1:
             raise ValueError(
                 f"A sweep takes one parameter, not {', '.join(self.family.ranges)}. Sweep one and "
@@ -47,6 +52,6 @@ class Sweep(ParametricQuestion[Curve], CurveQuestion[Curve]):
         return on_sign(rarest, status, rarest.estimate.pf)
 
     def answer(self, fields: dict[str, Any], curve: BetaCurve | None) -> Curve:
-        ((name, (low, high)),) = self.family.ranges.items()
-        ends = {low: self.family.at((0.0,)), high: self.family.at((1.0,))}
+        (name,) = self.family.ranges
+        ends = {self.family.values(end)[name]: self.family.at(end) for end in self.family.corners()}
         return Curve(**with_record(fields, ends=ends), name=name, min_pf=self.floor, _curve=curve)

@@ -73,7 +73,10 @@ class Space:
         return self.inputs.to_normal(torch.tensor(x, device="cpu"))
 
     def may_run(self, point: Sequence[float] | Array) -> bool:
-        """Whether `point` is within the bounds. A field must be so at all of its positions."""
+        """Whether `point` is within the bounds, a field at all positions, and has listed values."""
+        listed = self._joint.listed.items()
+        if any(point[self.names.index(name)] not in law.values for name, law in listed):
+            return False
         if not self._bounds:
             return True
         values = self._joint.arguments(np.asarray(point))

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 from torchrel import plots
 from torchrel._base import UNFINISHED, Status
-from torchrel.inputs import Inputs
+from torchrel.inputs import Inputs, parameter_text
 from torchrel.moments.estimate import Estimate, reliability_index
 from torchrel.results import Answer, Curve, Design, Result, Tail, record_of
 from torchrel.results.display import Row, interval_text, probability_text
@@ -169,8 +169,7 @@ def _of_result(result: Result) -> Conclusion:
 
 
 def _of_design(best: Design) -> Conclusion:
-    values = ", ".join(f"{name} = {value:.6g}" for name, value in best.parameters.items())
-    detail = f"{values}, at a cost of {best.cost:.6g}. {_ending(best)}"
+    detail = f"{parameter_text(best.parameters)}, at a cost of {best.cost:.6g}. {_ending(best)}"
     if best.meets_target:
         return Conclusion("good", "This design meets its targets.", detail)
     if best.status == Status.INFEASIBLE:

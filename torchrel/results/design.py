@@ -6,8 +6,8 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Protocol
 
 from torchrel.explain.explanation import Explanation
-from torchrel.explain.tables import TextTable, note_table
-from torchrel.inputs import Inputs
+from torchrel.explain.tables import Tabulated, TextTable, note_table
+from torchrel.inputs import Choice, Inputs, parameter_text
 from torchrel.moments.estimate import Estimate, reliability_index
 from torchrel.records.points import Array
 from torchrel.results.answer import Answer, record_of
@@ -15,6 +15,28 @@ from torchrel.results.display import probability_text, study_rows
 from torchrel.results.result import Result
 
 _VERDICTS = {True: "met", False: "NOT met", None: "not decided"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Alternative(Tabulated):
+    """Another design than the chosen one, as the surrogates of that study see it.
+
+    Attributes:
+        meets_constraints: Whether all of the constraints are ≥ 0 there.
+
+    The other attributes are those of `Design`.
+    """
+
+    parameters: Mapping[str, Any]
+    cost: float
+    meets_target: bool | None
+    meets_constraints: bool
+    components: Mapping[str, Estimate]
+    targets: Mapping[str, float]
+
+    def _tables(self) -> list[TextTable]:
+        rows = _verdict_rows(self) + [("Constraints", "NOT met")] * (not self.meets_constraints)
+        return [TextTable(rows), _margin_table(self.components, self.targets)]
 
 
 class DesignSurrogates(Protocol):
@@ -27,11 +49,14 @@ class DesignSurrogates(Protocol):
     def result_for(self, name: str) -> Result:
         """Return the result at the design for the one target of that `name`."""
 
+    def alternative(self, parameters: Mapping[str, Any]) -> Alternative:
+        """Return how the design stands if those `parameters` take other values."""
+
     def survey(self, points: Array) -> tuple[Array, Array, Array]:
         """Evaluate other designs on the surrogates.
 
         Args:
-            points: n × P values of the parameters.
+            points: n × P values of the parameters, with a name as its number.
 
         Returns:
             The costs (n), the least of the constraints (n), and β less each target (n × targets).
@@ -51,22 +76,38 @@ class Design(Answer):
         targets: The target β by the same names. With over 16 margins, it has only those that come
             nearest to governing.
         governing: The names of the margins that are at their targets, or the farthest short of
-            them.
+            them. With listed values, they are the nearest to their targets.
         inputs: The `Inputs` at the design.
-        ranges: The ranges that were searched, by parameter.
+        ranges: The pair, `Choice` or `range` that was searched, by parameter.
         status: As for a `Result`, or "infeasible".
 
     The other attributes are those of `Result`. `X` has the arguments that g got.
     """
 
-    parameters: Mapping[str, float]
+    parameters: Mapping[str, Any]
     cost: float = math.nan
     meets_target: bool | None = None
     components: Mapping[str, Estimate] = field(default_factory=dict)
     targets: Mapping[str, float] = field(default_factory=dict)
     governing: tuple[str, ...] = ()
     inputs: Inputs | None = None
-    ranges: Mapping[str, tuple[float, float]]
+    ranges: Mapping[str, tuple[float, float] | Choice | range]
+
+    def at(self, /, **parameters: Any) -> Alternative:
+        """Check another design on the surrogates, without calling g.
+
+        No probes or audits were made there, so the surrogates' error counts double.
+
+        Args:
+            parameters: Values from the `ranges`. One that is left out keeps its chosen value.
+
+        Returns:
+            Its `.components` and `.meets_target`, which is None where the runs leave that open.
+        """
+        if (surrogates := self._record.surrogates) is None:
+            pickled = "A pickled design has no surrogates. Resume its study from its directory."
+            raise ValueError(pickled if self.targets else self.notes[0])
+        return surrogates.alternative(parameters)
 
     def explain(
         self, characteristic: Mapping[str, float] | None = None, *, margin: str | None = None
@@ -91,28 +132,45 @@ class Design(Answer):
         return vars(self) | {"_record": record, "components": components}
 
     def _numbers(self) -> dict[str, Any]:
-        plain = ("parameters", "cost", "meets_target", "targets", "governing", "ranges")
+        plain = ("parameters", "cost", "meets_target", "targets", "governing")
         estimates = {name: self.components[name] for name in self.targets}
         components = {name: asdict(e) | {"beta": e.beta} for name, e in estimates.items()}
-        return self._attributes(*plain) | {"components": components}
+        ranges = {name: _plain_range(each) for name, each in self.ranges.items()}
+        return self._attributes(*plain) | {"ranges": ranges, "components": components}
 
     def _tables(self) -> list[TextTable]:
-        rows = [("Design", "none yet")]
-        if self.targets:
-            values = ", ".join(f"{name} = {value:.6g}" for name, value in self.parameters.items())
-            rows = [("Design", values), ("Cost", f"{self.cost:.6g}")]
-            rows.append(("Targets", _VERDICTS[self.meets_target]))
-        header = ("Margin", "Target", "Beta", "95 % interval", "Pf", "Governs")
-        margins = TextTable([self._row(name) for name in self.targets], header)
+        rows = _verdict_rows(self) if self.targets else [("Design", "none yet")]
+        margins = _margin_table(self.components, self.targets, self.governing)
         return [TextTable(rows + study_rows(self)), margins, note_table(self.notes)]
 
-    def _row(self, name: str) -> tuple[str, ...]:
-        found = self.components[name]
+
+def _margin_table(
+    components: Mapping[str, Estimate], targets: Mapping[str, float], governing: Any = None
+) -> TextTable:
+    """Each margin's β beside its target, and whether it is among the `governing`, if given."""
+    rows = []
+    for name, target in targets.items():
+        found = components[name]
         most, least = map(reliability_index, found.interval)
         cells = f"{found.beta:.3f}", f"{least:.3f} to {most:.3f}", probability_text(found.pf)
         if not found.interval[0]:
             cells = f"above {least:.2f}", "", ""
-        return name, f"{self.targets[name]:g}", *cells, "yes" * (name in self.governing)
+        rows.append((name, f"{target:g}", *cells, "yes" * (name in (governing or ()))))
+    header = ("Margin", "Target", "Beta", "95 % interval", "Pf", "Governs")
+    width = len(header) - (governing is None)
+    return TextTable([row[:width] for row in rows], header[:width])
+
+
+def _plain_range(given: tuple[float, float] | Choice | range) -> Any:
+    """A range as plain data. Listed values are set apart, since two would read as a pair."""
+    if isinstance(given, tuple):
+        return given
+    return {"choice": list(given.values if isinstance(given, Choice) else given)}
+
+
+def _verdict_rows(design: Design | Alternative) -> list[tuple[str, str]]:
+    rows = [("Design", parameter_text(design.parameters)), ("Cost", f"{design.cost:.6g}")]
+    return [*rows, ("Targets", _VERDICTS[design.meets_target])]
 
 
 def margin_result(design: Design, margin: str | None) -> Result | None:

@@ -1,5 +1,6 @@
 """The public class `Inputs`: the joint distribution of a model's inputs."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
@@ -13,6 +14,7 @@ from torchrel._base.arrays import on_host, to_array
 from torchrel.inputs.dependence.copula import Copula
 from torchrel.inputs.joint.from_table import read_variables
 from torchrel.inputs.joint.transform import Joint
+from torchrel.inputs.variables.discrete import DiscreteLaw
 from torchrel.inputs.variables.marginals import Normal
 from torchrel.inputs.variables.recognition import label
 
@@ -242,6 +244,15 @@ class Inputs:
 def joint_of(inputs: Inputs) -> Joint:
     """The object that does the numerics of `inputs`. It is for the package's own use."""
     return inputs._joint
+
+
+def with_listed(inputs: Inputs, listed: Mapping[str, DiscreteLaw]) -> Inputs:
+    """A copy of `inputs` that gives g only the `listed` values of those columns, as they are."""
+    if not listed:
+        return inputs
+    other, joint = copy.copy(inputs), copy.copy(joint_of(inputs))
+    other._joint, joint.listed = joint, listed
+    return other
 
 
 def _check_names(variables: Any) -> None:

@@ -59,6 +59,7 @@ class Joint:
         discrete: The name, column and law of each discrete input.
         dependence: The correlations and copulas, as the map from u to z.
         periods: The period of each periodic input.
+        listed: In a design from stock, the only values that g may get of some columns.
     """
 
     def __init__(
@@ -94,6 +95,7 @@ class Joint:
         if self.conditionals:
             self.trial_points(validate=True)
         self.periods = read_periods(periodic, self)
+        self.listed: Mapping[str, DiscreteLaw] = {}
         # If all inputs are normal, each map is one affine operation on the whole matrix.
         self._normal_moments = None
         if not self.constants and all(isinstance(law, NormalLaw) for law in columns.values()):
@@ -105,8 +107,19 @@ class Joint:
         z = self.dependence.scores(u)
         if self._normal_moments is not None:
             mean, std = self._normal_moments.like(z)
-            return torch.addcmul(mean, std, z)
-        return map_blocks(self._values, z, _BLOCK_POINTS)
+            x = torch.addcmul(mean, std, z)
+        else:
+            x = map_blocks(self._values, z, _BLOCK_POINTS)
+        for name in self._listed_columns:
+            column = x[..., self.names.index(name)]
+            # This makes the value exact, and leaves its derivative as it is.
+            column += self.listed[name].rounded(column.detach()) - column.detach()
+        return x
+
+    @property
+    def _listed_columns(self) -> list[str]:
+        """The continuous columns that have `listed` values. They are independent of all others."""
+        return [name for name in self.listed if name in self.laws and name not in self._states]
 
     def to_normal(self, x: Tensor) -> Tensor:
         """See `Inputs.to_normal`."""
@@ -174,12 +187,18 @@ class Joint:
         return columns
 
     def snap(self, u: Tensor) -> Tensor:
-        """Moves each discrete coordinate to the median of its state's band of normal scores."""
-        if not self.discrete:
+        """Moves each discrete coordinate to the median of its state's band of normal scores.
+
+        A coordinate with `listed` values moves to the nearest of those.
+        """
+        if not (self.discrete or self._listed_columns):
             return u
         snapped = u.clone()
         for states in self.discrete:
             snapped[..., states.column] = states.law.snap(u[..., states.column])
+        for name in self._listed_columns:
+            law, j = self.laws[name], self.random_names.index(name)
+            snapped[..., j] = law.to_normal(self.listed[name].rounded(law.from_normal(u[..., j])))
         return snapped
 
     def arguments(self, x: np.ndarray) -> dict[str, Any]:
@@ -190,7 +209,7 @@ class Joint:
             if name in self.fields:
                 coefficients = np.stack([columns[term] for term in self.terms[name]], -1)
                 found[name] = self.fields[name].values(coefficients)
-            elif (law := self._states.get(name)) is None:
+            elif (law := self._states.get(name) or self.listed.get(name)) is None:
                 found[name] = columns[name].copy() if x.ndim > 1 else float(columns[name])
             elif x.ndim > 1:
                 found[name] = law.labels_at(columns[name])

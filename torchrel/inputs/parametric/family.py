@@ -6,8 +6,8 @@ The inputs for one set of parameter values are a *member* of the family.
 import inspect
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from scipy.stats import qmc
@@ -15,45 +15,16 @@ from scipy.stats import qmc
 from torchrel._base import is_real
 from torchrel.inputs.derived.bounds import Limits
 from torchrel.inputs.joint import spec
-from torchrel.inputs.joint.inputs import Inputs, joint_of
+from torchrel.inputs.joint.inputs import Inputs, joint_of, with_listed
 from torchrel.inputs.parametric.hull import Hull
+from torchrel.inputs.parametric.ranges import Stock, listing, read_ranges
+from torchrel.inputs.variables.discrete import DiscreteLaw, is_whole
 
 # A set of parameter values, as a point of the unit cube: 0 and 1 are the ends of each range.
 Position = tuple[float, ...]
 
-# With more parameters, the search on the surrogate would take minutes a step and not be global.
-_MOST_PARAMETERS = 20
-# A positive range whose ends differ by at least this factor is scaled logarithmically.
-_WIDE = 5.0
 # The hull is built from at most this many corners of the cube, and this many points inside it.
 _CORNERS, _INNER = 32, 16
-_EXAMPLE = "{'t': (8, 14)}"
-
-
-class Range(NamedTuple):
-    """The range of one parameter, which positions from 0 to 1 cover."""
-
-    low: float
-    high: float
-
-    def value(self, position: Any) -> Any:
-        """Returns the parameter's value at a position, or at an array of them."""
-        low, high = self
-        inner = low * (high / low) ** position if self.is_wide else low + position * (high - low)
-        return np.where(np.asarray(position) >= 1, high, np.clip(inner, low, high))
-
-    def position(self, value: Any) -> Any:
-        """Returns the position of a value, or of an array of them. This inverts `value`."""
-        low, high = self
-        value = np.clip(value, low, high)
-        if self.is_wide:
-            return np.log(value / low) / np.log(high / low)
-        return (value - low) / (high - low)
-
-    @property
-    def is_wide(self) -> bool:
-        """Whether positions are linear in the logarithm of the value."""
-        return 0 < _WIDE * self.low <= self.high
 
 
 class Family:
@@ -64,39 +35,72 @@ class Family:
     Args:
         inputs: A function from the parameters, by name, to an `Inputs`. Or an `Inputs`, in which
             the parameters then set or add constants.
-        ranges: The lower and upper end of each parameter, by name.
+        ranges: By name, the lower and upper end of each parameter, or its listed values.
 
     Attributes:
+        stock: The parameters with listed values, by their place in a position.
+        continuous: The places of the other parameters.
         centre: The position in the middle of all ranges.
         hull: The space in which the runs of all members are recorded and fitted.
     """
 
     def __init__(self, inputs: Any, ranges: Any) -> None:
-        self.ranges = _read_ranges(ranges)
+        self.ranges = read_ranges(ranges)
+        places = dict(enumerate(self.ranges.values()))
+        self.stock = {k: each for k, each in places.items() if isinstance(each, Stock)}
+        self.continuous = [k for k in places if k not in self.stock]
         self._build = self.bound(_builder(inputs, self.ranges), "inputs")
         self._added: list[str] = []
-        self.centre = (0.5,) * len(self.ranges)
+        self._listed: dict[str, DiscreteLaw] = {}
+        self.centre = self.snapped((0.5,) * len(self.ranges))
         self._added = self._unused_parameters()
-        corners = self._corners()
+        corners = self.corners()
         inner = qmc.Sobol(len(self.ranges), rng=0).random(_INNER).tolist()
         members = [self.at(position) for position in (self.centre, *corners, *inner)]
+        # Listed values follow no trend, so each one is tried.
+        lines = [list(map(self.at, self.along(self.centre, k))) for k in self.stock]
+        members += itertools.chain(*lines)
         for member in members:
             if (member.names, member.dim) != (members[0].names, members[0].dim):
                 raise ValueError(
                     f"inputs must give the same names, in one order, for all parameters, with the "
                     f"same ones random. It gives {members[0]!r}, and also {member!r}."
                 )
-        self.hull = Hull(members)
         # For each constant that the parameters set, its value in each of those members.
-        constants = [joint_of(member).constants for member in members]
-        changing = [name for name in self.hull.floors if name in constants[0]]
-        self._constants = {name: [each[name] for each in constants] for name in changing}
+        self._constants = _changing_constants(members)
         self._corner_rows = slice(1, 1 + len(corners))
+        by_line = list(map(_changing_constants, lines))
+        self._set_by_stock = {name for line in by_line for name in line}
+        self._listed = self._listed_constants(by_line)
+        self.hull = Hull(members, self._listed)
 
-    def values(self, position: Sequence[float]) -> dict[str, float]:
+    def snapped(self, position: Sequence[float]) -> Position:
+        """Returns the nearest position at which each listed parameter has one of its values."""
+        own = {k: each.positions[each.index(position[k])] for k, each in self.stock.items()}
+        return tuple(own.get(k, share) for k, share in enumerate(position))
+
+    def sizes(self, position: Sequence[float]) -> tuple[int, ...]:
+        """Returns the number of the value that each listed parameter has at a position."""
+        return tuple(each.index(position[k]) for k, each in self.stock.items())
+
+    def along(self, position: Position, k: int, shares: Iterable[float] = ()) -> list[Position]:
+        """Returns `position` with parameter `k` at each of `shares`, or at all listed values."""
+        shares = shares or self.stock[k].positions
+        return [(*position[:k], share, *position[k + 1 :]) for share in shares]
+
+    def find(self, values: Mapping[str, Any]) -> Position:
+        """Returns the position of the `values` that a user gives. This inverts `values`."""
+        if values.keys() != self.ranges.keys():
+            raise TypeError(
+                f"The parameters are {', '.join(self.ranges)}, and each takes a value by keyword. "
+                f"Got {', '.join(values) or 'none'}."
+            )
+        return tuple(ends.find(name, values[name]) for name, ends in self.ranges.items())
+
+    def values(self, position: Sequence[float]) -> dict[str, Any]:
         """Returns the parameters' values at a position, by name. They never leave their ranges."""
         pairs = zip(self.ranges.items(), position, strict=True)
-        return {name: float(ends.value(share)) for (name, ends), share in pairs}
+        return {name: ends.argument(share) for (name, ends), share in pairs}
 
     def at(self, position: Sequence[float]) -> Inputs:
         """Returns the member of the family at a position."""
@@ -106,8 +110,14 @@ class Family:
                 f"inputs(...) must return a torchrel.Inputs, not {type(inputs).__name__}. "
                 "Write: return Inputs({'t': Normal(mean=t, cov=0.02), ...})."
             )
-        added = {name: v for name, v in self.values(position).items() if name in self._added}
-        return _with_constants(inputs, added) if added else inputs
+        if self._added:
+            # A name stands as its number, and `with_listed` gives it back to g.
+            pairs = zip(self.ranges.items(), position, strict=True)
+            added = {
+                name: ends.value(share) for (name, ends), share in pairs if name in self._added
+            }
+            inputs = _with_constants(inputs, added)
+        return with_listed(inputs, self._listed)
 
     def bounds(self, given: Mapping[str, Limits]) -> dict[str, Limits]:
         """Extends the user's bounds, so that g gets no constant beyond what the ranges give it.
@@ -129,7 +139,9 @@ class Family:
             corners = values[self._corner_rows]
             # The range is known only if its ends are at corners. An extreme inside the cube may lie
             # between the members that were tried.
-            if (min(corners), max(corners)) == (min(values), max(values)):
+            if name in self._set_by_stock:
+                found.pop(name, None)  # Bounds would move a listed value off its range's end.
+            elif (min(corners), max(corners)) == (min(values), max(values)):
                 found[name] = min(values), max(values)
         return found
 
@@ -160,8 +172,8 @@ class Family:
 
         return call
 
-    def _corners(self) -> list[Position]:
-        """All corners of the cube, or if those are many, two opposite ones and a fixed sample."""
+    def corners(self) -> list[Position]:
+        """Returns all corners of the cube, or if those are many, two opposite ones and a sample."""
         count = len(self.ranges)
         if 2**count <= _CORNERS:
             return list(itertools.product((0.0, 1.0), repeat=count))
@@ -169,11 +181,11 @@ class Family:
         return [(0.0,) * count, (1.0,) * count, *map(tuple, drawn.tolist())]
 
     def _unused_parameters(self) -> list[str]:
-        """The parameters that change nothing in the inputs, tried at three positions each."""
+        """The parameters that change nothing in the inputs, at three positions or any value."""
         middle, unused = self.at(self.centre), []
         described = spec.describe(middle)
         for k, name in enumerate(self.ranges):
-            moved = ((*self.centre[:k], end, *self.centre[k + 1 :]) for end in (0.0, 0.3, 1.0))
+            moved = self.along(self.centre, k, () if k in self.stock else (0.0, 0.3, 1.0))
             if any(spec.difference(described, spec.describe(self.at(each))) for each in moved):
                 continue
             if name in middle.variables:
@@ -184,6 +196,32 @@ class Family:
             unused.append(name)
         return unused
 
+    def _listed_constants(self, by_line: list[dict[str, list[float]]]) -> dict[str, DiscreteLaw]:
+        """The values of each constant that depends on one listed parameter and on no other.
+
+        Args:
+            by_line: For each listed parameter, the constants that change with it alone.
+        """
+        found, names = {}, list(self.ranges)
+        for (k, stock), line in zip(self.stock.items(), by_line, strict=True):
+            for name, values in line.items():
+                is_shared = sum(name in other for other in by_line) > 1
+                if is_shared or not {*self._constants[name]} <= {*values}:
+                    continue
+                found[name] = listing(
+                    {*map(int, values)} if all(map(is_whole, values)) else {*values}
+                )
+                if name == names[k] and values == stock.law.values.tolist():
+                    found[name] = stock.law
+        return found
+
+
+def _changing_constants(members: Sequence[Inputs]) -> dict[str, list[float]]:
+    """The value in each of the `members`, of each constant that is not the same in all."""
+    constants = [joint_of(member).constants for member in members]
+    columns = {name: [each[name] for each in constants] for name in constants[0]}
+    return {name: values for name, values in columns.items() if len({*values}) > 1}
+
 
 def _with_constants(inputs: Inputs, constants: Mapping[str, float]) -> Inputs:
     variables, pairs = {**inputs.variables, **constants}, dict(inputs.correlation)
@@ -192,7 +230,7 @@ def _with_constants(inputs: Inputs, constants: Mapping[str, float]) -> Inputs:
     )
 
 
-def _builder(inputs: Any, ranges: Mapping[str, Limits]) -> Any:
+def _builder(inputs: Any, ranges: Mapping[str, Any]) -> Any:
     """The argument `inputs` as a function of the parameters, if it is not one already."""
     if not isinstance(inputs, Inputs):
         return inputs
@@ -202,7 +240,10 @@ def _builder(inputs: Any, ranges: Mapping[str, Limits]) -> Any:
                 f"{name!r} is a random input, so say what the parameter sets. Pass a function for "
                 f"inputs: lambda {name}: Inputs({{{name!r}: Normal(mean={name}, cov=0.02), ...}})."
             )
-    return lambda **values: _with_constants(inputs, values)
+    # Names and booleans cannot be constants. They count as unused, and so are added later.
+    return lambda **values: _with_constants(
+        inputs, {name: value for name, value in values.items() if is_real(value)}
+    )
 
 
 def _accepted_names(function: Callable[..., Any], names: list[str], what: str) -> list[str]:
@@ -221,24 +262,3 @@ def _accepted_names(function: Callable[..., Any], names: list[str], what: str) -
             f"{what}{signature} cannot take them ({error}). Name its arguments as the ranges."
         ) from None
     return taken
-
-
-def _read_ranges(ranges: Any) -> dict[str, Range]:
-    if not (isinstance(ranges, Mapping) and all(isinstance(name, str) for name in ranges)):
-        raise TypeError(f"Give the ranges as a dict by name, as in {_EXAMPLE}, not {ranges!r:.80}.")
-    if not 0 < len(ranges) <= _MOST_PARAMETERS:
-        raise ValueError(f"Give ranges of 1 to {_MOST_PARAMETERS} parameters, not {len(ranges)}.")
-    found = {}
-    for name, given in ranges.items():
-        ends = given.tolist() if hasattr(given, "tolist") else given
-        if not (isinstance(ends, list | tuple) and len(ends) == 2 and all(map(is_real, ends))):
-            raise TypeError(
-                f"The range of {name!r} must be a pair (lower, upper), as in {_EXAMPLE}. "
-                f"Got {given!r:.80}."
-            )
-        if not -math.inf < ends[0] < ends[1] < math.inf:
-            raise ValueError(
-                f"The range of {name!r} must be finite, with the lower end first. Got {given!r}."
-            )
-        found[name] = Range(float(ends[0]), float(ends[1]))
-    return found

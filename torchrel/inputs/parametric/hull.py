@@ -6,7 +6,7 @@ which spans them all. That distribution only defines coordinates. No probability
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchrel.inputs.joint import spec
-from torchrel.inputs.joint.inputs import Inputs, joint_of
+from torchrel.inputs.joint.inputs import Inputs, joint_of, with_listed
 from torchrel.inputs.joint.transform import split
 from torchrel.inputs.variables.discrete import MOST_STATES, Discrete, DiscreteLaw, is_whole
 from torchrel.inputs.variables.marginals import LogNormal, Normal
@@ -38,6 +38,8 @@ class Hull:
 
     Args:
         members: A sample of the family's members, all with the same names.
+        listed: The values of each constant that takes only listed ones. g gets no others. But such
+            a number still has a continuous coordinate, so that earlier runs between them count.
 
     Attributes:
         inputs: Independent inputs. One that is the same in all members keeps its distribution, and
@@ -46,7 +48,7 @@ class Hull:
             positive on a logarithmic scale, and otherwise −∞.
     """
 
-    def __init__(self, members: Sequence[Inputs]) -> None:
+    def __init__(self, members: Sequence[Inputs], listed: Mapping[str, DiscreteLaw]) -> None:
         first, described = joint_of(members[0]), [spec.describe(m)["variables"] for m in members]
         variables = dict(members[0].variables)
         self.floors: dict[str, float] = {}
@@ -59,13 +61,15 @@ class Hull:
                     f"The parameters change the random field {name!r}, which they cannot. Keep "
                     "the field as it is, add the parameter as a constant, and scale it inside g."
                 )
-            if states := _states(name, members):
+            law = listed.get(name)
+            if states := _names(law) if law else _states(name, members):
                 variables[name], self.floors[name] = states, -math.inf
             else:
                 variables[name], self.floors[name] = _span(name, members)
         # A period that changes with the parameters gives the hull no one circle.
         periodic = dict(set.intersection(*(set(member.periodic.items()) for member in members)))
-        self.inputs = Inputs(variables, units=members[0].units, periodic=periodic)
+        spanning = Inputs(variables, units=members[0].units, periodic=periodic)
+        self.inputs = with_listed(spanning, listed)
 
 
 class Embedding:
@@ -137,6 +141,11 @@ def _states(name: str, members: Sequence[Inputs]) -> Discrete | None:
         are_counts = all(isinstance(label, int) and is_whole(label) for label in labels)
         return _counts(labels, MOST_STATES) if are_counts else None
     return Discrete(dict.fromkeys(labels, 1 / len(labels)))
+
+
+def _names(law: DiscreteLaw) -> Discrete | None:
+    """A variable over the labels of `law`, or None if those are numbers."""
+    return Discrete(dict.fromkeys(law.labels, 1 / len(law.labels))) if law.has_words else None
 
 
 def _counts(values: Sequence[int], most: int) -> Discrete | None:

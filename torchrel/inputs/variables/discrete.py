@@ -85,6 +85,11 @@ class DiscreteLaw(Law):
         """Returns the representative of the band in which each normal score lies."""
         return _look_up(self._representatives, self.index(z), z)
 
+    def rounded(self, x: Tensor) -> Tensor:
+        """Returns the value of the state nearest to each of the values `x`."""
+        state = torch.bucketize(x.detach().contiguous(), self._midpoints.like(x))
+        return _look_up(self._values, state, x)
+
     def labels_at(self, x: np.ndarray) -> np.ndarray:
         """Returns the labels of the states nearest to the values `x`, as an array."""
         return np.array(self.labels)[self.nearest(x)]

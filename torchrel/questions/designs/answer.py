@@ -2,7 +2,7 @@
 
 import math
 from collections import ChainMap
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -12,14 +12,19 @@ import torch
 from msgspec import structs
 
 from torchrel._base import Note, Status
-from torchrel.inputs import Family
+from torchrel.inputs import Family, Position, parameter_text
+from torchrel.learning.cases import Case, CaseState
+from torchrel.moments.estimate import Estimate
 from torchrel.questions.designs.final import FinalDesign
+from torchrel.questions.designs.search import Track
 from torchrel.records.points import Array
 from torchrel.results import Design, Result, WeightedPoints, record_of
 from torchrel.results.advice import notes_on
 from torchrel.results.building import Fields, case_fields, result_of, with_record, with_scatter
 from torchrel.results.components import Components
+from torchrel.results.design import Alternative
 from torchrel.results.scatter import on_readings
+from torchrel.stopping.goal import UNAUDITED_FACTOR
 
 # A margin governs if its β is within this of its target.
 _GOVERNING = 0.05
@@ -27,6 +32,10 @@ _GOVERNING = 0.05
 _AT_END = 1e-6
 # The optimiser finds the least cost to about this relative accuracy.
 _AS_CHEAP = 0.002
+_LIST_IT = (
+    "Give such a parameter its values in place of a pair: range(4, 13) for whole numbers, or "
+    "Choice([...]) for sizes."
+)
 
 
 def design_answer(family: Family, fields: Fields) -> Design:
@@ -34,40 +43,74 @@ def design_answer(family: Family, fields: Fields) -> Design:
 
     Without any in `fields`, parameters are NaN.
     """
-    ranges = {name: (low, high) for name, (low, high) in family.ranges.items()}
+    ranges = {name: each.given for name, each in family.ranges.items()}
     fields = {"parameters": dict.fromkeys(ranges, math.nan)} | fields
     return Design(**fields, ranges=ranges)
 
 
-def answer_from(final: FinalDesign, status: Status) -> Design:
-    """Build the answer for the `final` design of a study that ends with this `status`."""
-    search, solution, checked = final.search, final.solution, final.checked or final.whole
-    estimates: Any = {each.name: final.declared(each, status) for each in search.requirements}
-    slacks = dict(zip(estimates, solution.slacks.tolist(), strict=True))
+def answer_from(
+    final: FinalDesign, checked: Case | None, close: Sequence[Position], status: Status
+) -> Design:
+    """Build the answer of a study.
+
+    Args:
+        final: The design.
+        checked: The case that got the stopping rule's checks, if those have begun.
+        close: The designs that were given up as too close to a target to call.
+        status: How the study ends.
+    """
+    search, solution, checked = final.search, final.solution, checked or final.whole
+    names = (each.name for each in search.requirements)
+    slacks = dict(zip(names, solution.slacks.tolist(), strict=True))
     near = {
         f"For {r.name}, ": final.cases[r.column]
         for r in search.requirements
         if r.column in final.near
     }
-    on_design = [*design_notes(final, status, slacks), *on_readings(near, status)]
+    on_design = [*design_notes(final, status, slacks), *_on_close_calls(final, close)]
+    on_design += on_readings(near, status)
     notes = notes_on(checked, status, checked.goal.below, on_design)
     fields = case_fields(checked, status, notes)
+    least = min(slacks.values()) if solution.track.shortfall or final.family.stock else 0.0
+    own = {
+        "inputs": search.at(solution.position).domain.inputs,
+        "governing": tuple(name for name, slack in slacks.items() if slack < least + _GOVERNING),
+    }
+    fields = with_record(fields, surrogates=FinalSurrogates(final, fields))
+    return design_answer(final.family, fields | _standing(final, status) | own)
+
+
+def _standing(final: FinalDesign, status: Status) -> Fields:
+    """The fields that say how one design stands against its targets, when a study ends so."""
+    search, solution = final.search, final.solution
+    estimates: Mapping[str, Estimate]
+    estimates = {each.name: final.declared(each, status) for each in search.requirements}
     if not search.targets.follows_all(search.known):
         whole = final.whole.reading(with_scatter=search.known.noise == "aleatory")
         estimates = ChainMap(estimates, Components.of(whole).estimates)  # type: ignore[arg-type]
     verdicts = final.verdicts(Status.CONVERGED if status == Status.INFEASIBLE else status)
-    least = min(slacks.values()) if solution.track.shortfall else 0.0
-    own = {
+    return {
         "parameters": final.family.values(solution.position),
         "cost": solution.cost,
-        "inputs": search.at(solution.position).domain.inputs,
         "components": estimates,
         "targets": {each.name: each.beta for each in search.requirements},
-        "governing": tuple(name for name, slack in slacks.items() if slack < least + _GOVERNING),
         "meets_target": False if False in verdicts else all(verdicts) or None,
     }
-    fields = with_record(fields, surrogates=FinalSurrogates(final, fields))
-    return design_answer(final.family, fields | own)
+
+
+def _on_close_calls(final: FinalDesign, close: Sequence[Position]) -> Iterator[Note]:
+    """Name the cheapest of the `close` designs, if it would cost less than the `final` one."""
+    costs, own = final.search.costs, final.solution.position
+    others = [each for each in close if final.family.sizes(each) != final.family.sizes(own)]
+    if costs.cost(rival := min([own, *filter(costs.allows, others)], key=costs.cost)) < costs.cost(
+        own
+    ):
+        yield Note(
+            f"A cheaper design is too close to its target to call: "
+            f"{parameter_text(final.family.values(rival))}, at a cost of {costs.cost(rival):.6g}. "
+            "A smaller rtol may decide.",
+            warns=False,
+        )
 
 
 def design_notes(final: FinalDesign, status: Status, slacks: dict[str, float]) -> Iterator[Note]:
@@ -83,8 +126,8 @@ def design_notes(final: FinalDesign, status: Status, slacks: dict[str, float]) -
     """
     search, position = final.search, final.solution.position
     values = zip(final.family.values(position).items(), position, strict=True)
-    ends = [f"{name} = {value:g}" for (name, value), at in values if min(at, 1 - at) < _AT_END]
-    at_ends = f" It has {', '.join(ends)}, at the end of the range." * bool(ends)
+    ends = dict(pair for pair, at in values if min(at, 1 - at) < _AT_END)
+    at_ends = f" It has {parameter_text(ends)}, at the end of the range." * bool(ends)
     if status == Status.INFEASIBLE:
         worst = min(slacks, key=slacks.__getitem__)
         crashes = " Failed runs count against it." * bool(search.known.fits.crashes)
@@ -102,15 +145,20 @@ def design_notes(final: FinalDesign, status: Status, slacks: dict[str, float]) -
             return
         text = "The safest design in the ranges is too close to the target to call."
         yield Note(f"{text}{at_ends} A smaller rtol may decide, or wider ranges.")
-    elif status == Status.CONVERGED and min(slacks.values()) > _GOVERNING:
+    elif status == Status.MAX_CALLS and final.family.continuous:
+        yield Note(
+            f"If g rounds a parameter, the search meets steps and is slow. {_LIST_IT}", False
+        )
+    elif (
+        status == Status.CONVERGED and min(slacks.values()) > _GOVERNING and not final.family.stock
+    ):
         text = f"No margin governs: the cheapest design that is allowed is safe enough.{at_ends}"
         saving = final.solution.cost - search.costs.least(position)
         if saving > _AS_CHEAP * search.size(final.solution):
             text = (
                 "Every margin exceeds its target here, but the cheaper designs that were tried "
                 "fall short. So g may change in steps, as when it rounds a parameter, and a design "
-                "closer to the step would cost less. Let g take such a parameter unrounded, round "
-                "the answer up, and check it with analyze(..., target_beta=)."
+                "closer to the step would cost less. " + _LIST_IT
             )
         yield Note(text, warns=False)
 
@@ -149,12 +197,32 @@ class FinalSurrogates:
         return self._results[name]
 
     @torch.no_grad()
+    def alternative(self, parameters: Mapping[str, Any]) -> Alternative:
+        final, family, status = self.final, self.final.family, self.fields["status"]
+        search, chosen = final.search, family.values(final.solution.position)
+        position = family.find(asked := {**chosen, **parameters})
+        if asked != chosen:
+            # Of many margins, another may govern there.
+            columns = search.followed(position, final=True)
+            needs = [search.targets.requirement(search.known, column) for column in columns]
+            search = replace(search, requirements=needs)
+            cases = {each.column: search.margin(each, position, CaseState()) for each in needs}
+            near = {c: case.aiming(error_factor=UNAUDITED_FACTOR) for c, case in cases.items()}
+            there = replace(final.best, track=Track(position), cost=search.costs.cost(position))
+            final = FinalDesign(family, search, there, near, adjusts=False)
+        # A position may have changed the last digit of a continuous value.
+        exact = {n: float(v) for k, (n, v) in enumerate(asked.items()) if k in family.continuous}
+        standing = _standing(final, status)
+        standing["parameters"] |= exact
+        return Alternative(**standing, meets_constraints=search.costs.allows(position))
+
+    @torch.no_grad()
     def survey(self, points: Array) -> tuple[Array, Array, Array]:
         search, family = self.final.search, self.final.family
         limits, _ = search.limits(structs.replace(self.final.best.track, shortfall=0.0), 0.0)
         columns = zip(family.ranges.values(), points.T, strict=True)
         cube = np.column_stack([ends.position(values) for ends, values in columns])
-        positions = list(map(tuple, cube.tolist()))
+        positions = list(map(family.snapped, cube.tolist()))
         slacks = [[limit.measure(at, 1)[0] for limit in limits] for at in map(search.at, positions)]
         costs = [search.costs.cost(position) for position in positions]
         room = [search.costs.room(position).min(initial=np.inf) for position in positions]

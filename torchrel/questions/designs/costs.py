@@ -1,5 +1,6 @@
 """The cheap part of a design problem: the user's cost and constraints, on the unit cube."""
 
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -29,6 +30,7 @@ class Costs:
     paid for.
 
     Attributes:
+        family: The parameters.
         candidates: Positions that meet the constraints, spread over the region that does.
         of_candidates: The cost at each.
         spread: The standard deviation of those costs.
@@ -36,16 +38,21 @@ class Costs:
     """
 
     def __init__(self, family: Family, cost: Any, constraints: Any) -> None:
-        self._cost, self._family = family.bound(cost, "cost"), family
+        self._cost, self.family = family.bound(cost, "cost"), family
         self._constraints = None
         if constraints is not None:
             self._constraints = family.bound(constraints, "constraints")
-        count = len(family.ranges)
-        cube = np.vstack([family.centre, qmc.Sobol(count, rng=1).random(_CANDIDATES)])
+        spread = [family.centre, *qmc.Sobol(len(family.ranges), rng=1).random(_CANDIDATES).tolist()]
+        cube = np.array(list(dict.fromkeys(map(family.snapped, spread))))
         self._units: Any = 1.0
         room = np.array([self.room(position) for position in cube])
         self._units = np.where(room.std(0) > 0, room.std(0), 1.0)
         self.inside = _INSIDE if (room > 0).all(1).any() else 0.0
+        self._reserves: Any = self.inside
+        if family.stock:
+            # A constraint on listed values alone may hold with equality. It has no inside to keep.
+            held = np.where(np.isin(range(cube.shape[1]), family.continuous), 0.5, cube)
+            self._reserves *= (room != np.array([self.room(each) for each in held])).any(0)
         allowed = [tuple(each) for each in cube[(room >= 0).all(1)].tolist()]
         if len(allowed) < _LEAST_ALLOWED:
             moved = map(self.nearest, map(tuple, cube[: 2 * _LEAST_ALLOWED].tolist()))
@@ -58,6 +65,10 @@ class Costs:
             )
         self.candidates: list[Position] = allowed
         self.of_candidates = np.array([self.cost(position) for position in allowed])
+        # A table of prices may lack any one of the listed values.
+        for position in itertools.chain(*(family.along(allowed[0], k) for k in family.stock)):
+            self.cost(position)
+            self.room(position)
         self.spread = float(self.of_candidates.std()) or abs(self.of_candidates[0]) or 1.0
 
     def cost(self, position: Sequence[float]) -> float:
@@ -79,11 +90,26 @@ class Costs:
 
     def nearest(self, position: Position) -> Position:
         """Return the nearest position that the constraints allow, if a local search finds one."""
-        if self.allows(position):
-            return position
-        start = np.array(position)
-        found = self.minimize(lambda s: float(np.square(s - start).sum()), start, [], ftol=1e-12)
-        return tuple(found.tolist())
+        family, start = self.family, np.array(position)
+
+        def remoteness(other: Any) -> float:
+            return float(np.square(other - start).sum())
+
+        def violation(other: Position) -> float:
+            return float(-self.room(other).clip(max=0).sum())
+
+        position = family.snapped(position)
+        while not self.allows(position):
+            if family.continuous:
+                found = self.minimize(remoteness, np.array(position), [], ftol=1e-12)
+                position = tuple(found.tolist())
+            # An optimiser cannot change a listed value, so those are changed one at a time.
+            others = (each for k in family.stock for each in family.along(position, k))
+            other = min(others, key=lambda at: (violation(at), remoteness(at)), default=position)
+            if self.allows(position) or violation(other) >= violation(position):
+                break
+            position = other
+        return position
 
     def least(self, position: Position) -> float:
         """Return the least cost that the constraints allow, by a local search from `position`."""
@@ -102,6 +128,8 @@ class Costs:
     ) -> Array:
         """Minimise a function by SLSQP, within the unit cube and the user's constraints.
 
+        Parameters with listed values stay as they are at `start`.
+
         Args:
             objective: A function of a position, followed by any further variables.
             start: Its starting point.
@@ -113,9 +141,11 @@ class Costs:
         Returns:
             The point at which the optimiser ended.
         """
-        count = len(self._family.ranges)
-        own = {"type": "ineq", "fun": lambda s: self.room(s[:count]) - self.inside}
+        count = len(self.family.ranges)
+        own = {"type": "ineq", "fun": lambda s: self.room(s[:count]) - self._reserves}
         bounds = [(max(s - radius, 0.0), min(s + radius, 1.0)) for s in start[:count]] + [*further]
+        for k in self.family.stock:
+            bounds[k] = start[k], start[k]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Values in x were outside bounds")
             found = optimize.minimize(
@@ -138,7 +168,7 @@ class Costs:
         values = float_array(given, f"What {what} returns").ravel()
         if not all(map(math.isfinite, values)):
             raise ValueError(
-                f"{what} gives {given!r:.80} at {self._family.values(position)}. It must be finite "
+                f"{what} gives {given!r:.80} at {self.family.values(position)}. It must be finite "
                 "all over the ranges."
             )
         return values

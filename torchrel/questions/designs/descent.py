@@ -11,7 +11,7 @@ target, or 0.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -68,6 +68,11 @@ class SlackModel:
         slacks, points, values = zip(*(limit.measure(at, count) for limit in limits), strict=True)
         return SlackModel(limits, np.array(slacks), torch.cat(points), list(values))
 
+    def thinned(self, stride: int) -> "SlackModel":
+        """Return a rougher and quicker model, with one of every `stride` points."""
+        points = torch.cat([own[::stride] for own in self.points.chunk(len(self.limits))])
+        return replace(self, points=points, values=[own[::stride] for own in self.values])
+
     def __call__(self, designs: Sequence[Fits]) -> Array:
         """Predict the slacks at other `designs`, as designs × limits."""
         x = torch.stack([at.embedded(self.points) for at in designs]).chunk(len(self.limits), 1)
@@ -87,8 +92,10 @@ def distance(a: Sequence[float], b: Sequence[float]) -> float:
 
 def descend(
     costs: Costs, at: At, limits: Sequence[Limit], start: Position, shortfall: float
-) -> tuple[Position, Array]:
+) -> tuple[Position, SlackModel]:
     """Find the cheapest design near `start` that meets the limits, or else the safest.
+
+    Only the continuous parameters move.
 
     Args:
         costs: The cost and the constraints.
@@ -98,10 +105,10 @@ def descend(
         shortfall: The shortfall there, as far as it is known.
 
     Returns:
-        The optimum, and each limit's slack there.
+        The optimum, and the model there.
     """
     models, radius = [SlackModel.of(limits, at(start))], 1.0
-    for _ in range(_MOST_MODELS):
+    for _ in range(_MOST_MODELS if costs.family.continuous else 0):
         end = _optimum(costs, at, models[-2:], start, shortfall, radius)
         if not costs.allows(end) or end == start:
             break
@@ -113,7 +120,7 @@ def descend(
         before, after = (shortfall - model.slacks.min() for model in models[-2:])
         if found.min() < expected.min() and after > max(before / 2, 0):
             radius = move / 2
-    return start, models[-1].slacks
+    return start, models[-1]
 
 
 def _optimum(
@@ -128,7 +135,8 @@ def _optimum(
     def around(position: Position) -> tuple[list[Position], Array]:
         """The position and its neighbours for finite differences, and the steps to those."""
         steps = np.where(np.array(position) > 0.5, -_STEP, _STEP)
-        return [position, *map(tuple, (position + np.diag(steps)).tolist())], steps
+        moved = (position + np.diag(steps)).tolist()
+        return [position, *map(costs.family.snapped, moved)], steps
 
     @cache
     def linearised(position: Position) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 The search aims each margin's estimate at its target, on small samples. But a target is met only if
 the unsafe end of the interval meets it too, so the last adjustment is made here, on large samples.
+Listed values cannot be adjusted. Their intervals are narrowed instead, or else they are rejected.
 """
 
 from dataclasses import dataclass, replace
@@ -24,6 +25,9 @@ _DOUBTED = 0.1
 # The probes search for modes down to this fraction of the target Pf, so no interval is reported to
 # end below that.
 _PROBED = 0.1
+# If sizes are too close to a target to call, rtol is divided by this before they are rejected. The
+# next size may cost a tenth more, and this takes about half as many runs again.
+_SHARPER = 3
 
 
 @dataclass(frozen=True)
@@ -35,14 +39,14 @@ class FinalDesign:
         search: The step's search.
         best: The optimum that it found.
         near: By column, the cases of the margins that may govern at `best`.
-        checked: The case that got the stopping rule's checks, if those have begun.
+        adjusts: Whether the continuous parameters may move.
     """
 
     family: Family
     search: DesignSearch
     best: Optimum
     near: dict[int, Case]
-    checked: Case | None
+    adjusts: bool = True
 
     @property
     def solution(self) -> Optimum:
@@ -62,7 +66,45 @@ class FinalDesign:
     @property
     def unmet(self) -> list[Case]:
         """The cases at `solution` that need more runs."""
-        return [case for case in self.cases.values() if case.status == Status.RUNNING]
+        rtol = self.search.known.rtol
+        running = [case for case in self.cases.values() if case.status == Status.RUNNING]
+        return [case for case in running if case.goal.rtol == rtol or _is_close(case)]
+
+    @property
+    def is_safe(self) -> bool:
+        """Whether each margin's whole interval meets its target."""
+        return all(map(_is_safe, self.cases.values()))
+
+    @property
+    def is_close(self) -> bool:
+        """Whether no margin's whole interval misses its target, but some interval contains it."""
+        cases = self.cases.values()
+        return not self.is_safe and all(_is_safe(case) or _is_close(case) for case in cases)
+
+    @property
+    def is_rejected(self) -> bool:
+        """Whether more runs would not show that these sizes are safe, though the search chose them.
+
+        If the doubt comes from a region without values, other sizes would not remove it.
+        """
+        if not self.family.stock or self.best.track.shortfall or self.unmet or self.is_safe:
+            return False
+        return all(case.status != Status.UNDECIDED for case in self.near.values())
+
+    def sharpened(self) -> "FinalDesign":
+        """Return it with a smaller rtol for each margin that leaves its sizes too close to call.
+
+        That is not done where g scatters, since the runs would then grow as the square.
+        """
+        if not self.family.stock or self.search.known.fits.scatter or self.unmet:
+            return self
+        if not self.is_close:
+            return self
+        rtol = self.search.known.rtol / _SHARPER
+        close = {
+            c: case.aiming(rtol=rtol) for c, case in self.near.items() if _is_close(self.cases[c])
+        }
+        return replace(self, near=self.near | close)
 
     @property
     def status(self) -> Status:
@@ -86,7 +128,8 @@ class FinalDesign:
         cases = {column: case.refined(SHARED_SAMPLE) for column, case in self.near.items()}
         # The search lowered its targets by the shortfall that it began with. Restore them.
         aims = [replace(limit, beta=limit.requirement.beta) for limit in self.best.limits]
-        for turn in range(_MOST_ROUNDS if cases and solution.track.shortfall < _DOUBTED else 0):
+        moves = self.adjusts and self.family.continuous and solution.track.shortfall < _DOUBTED
+        for turn in range(_MOST_ROUNDS if cases and moves else 0):
             spare, position = _SPARE * 2**turn, solution.position
             limits = [self._cautious(limit, cases, position, spare) for limit in aims]
             solution = self.search.descend(limits, Track(solution.position))
@@ -161,3 +204,9 @@ class FinalDesign:
 def _is_safe(case: Case) -> bool:
     """Whether the whole interval of `case` meets its target."""
     return case.estimate.interval[1] <= case.goal.below
+
+
+def _is_close(case: Case) -> bool:
+    """Whether the interval of `case` contains its target."""
+    low, high = case.estimate.interval
+    return low <= case.goal.below < high

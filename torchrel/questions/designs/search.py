@@ -1,8 +1,10 @@
 """The global search for the cheapest design on the surrogates.
 
-A rough screening of the ranges gives starting points, and `descent` optimises from each.
+A rough screening of the ranges gives starting points, and `descent` optimises the continuous
+parameters from each. `stock` proposes other listed values to try.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -16,6 +18,7 @@ from torchrel.moments.estimate import failure_probability
 from torchrel.pools import GrowthState, MixtureState
 from torchrel.questions.designs.costs import Costs
 from torchrel.questions.designs.descent import At, SlackModel, descend, distance
+from torchrel.questions.designs.stock import Neighbourhood
 from torchrel.questions.designs.targets import Targets, with_worst
 from torchrel.questions.requirements import Limit, Requirement
 from torchrel.records.points import Array
@@ -32,6 +35,15 @@ _LOWEST_BETA = -1.5
 _MOVED, _MOVED_BETA, _MOST_SAMPLES = 0.1, 0.3, 3
 # A shortfall of less than this in β is the optimiser's own error, and counts as none.
 _NO_SHORTFALL = 0.005
+# Listed values cannot be adjusted afterwards. So sizes that fall short by less than `CLOSE_CALL`,
+# which is a few times the error of a step's samples, count as safe until a large sample rejects
+# them. A fine catalogue has very many such, so each rejection lowers this by `_PER_REJECTION`.
+CLOSE_CALL, _PER_REJECTION = 0.025, 0.003
+# A search tries up to this many other sizes: in a usual step, and when it is thorough. If there are
+# continuous parameters too, each trial is an optimisation of those, and it tries a third as many.
+_TRIALS, _THOROUGH_TRIALS = 9, 30
+# Sizes that are to replace unsafe ones must gain this much in β.
+_LEAST_GAIN = 0.01
 # Distances in the unit cube. Optima farther apart than `_DISTINCT` may be different local optima.
 # Starting points are at least `_APART` from one another.
 _DISTINCT, _APART = 0.12, 0.2
@@ -64,12 +76,17 @@ class Track(State, frozen=True):
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """A local optimum in this step, with the `limits` that it was found on and their `slacks`."""
+    """A local optimum in this step, with the `limits` that it was found on and their `model`."""
 
     track: Track
     cost: float
     limits: list[Limit]
-    slacks: Array
+    model: SlackModel
+
+    @property
+    def slacks(self) -> Array:
+        """The slack of each limit."""
+        return self.model.slacks
 
     @property
     def position(self) -> Position:
@@ -98,6 +115,8 @@ class DesignSearch:
         targets: The targets of all margins.
         requirements: The margins that the search follows.
         at: The fits for the inputs at a position.
+        rejected: The sizes that are not to count as safe, as `Family.sizes` gives them.
+        thorough: Whether to try more sizes than a usual step has time for.
     """
 
     known: Knowledge
@@ -105,6 +124,8 @@ class DesignSearch:
     targets: Targets
     requirements: Sequence[Requirement]
     at: At
+    rejected: frozenset[tuple[int, ...]] = frozenset()
+    thorough: bool = False
 
     @property
     def columns(self) -> tuple[int, ...]:
@@ -114,7 +135,8 @@ class DesignSearch:
     def follow(self, track: Track, optimism: float = 0.0) -> Optimum:
         """Return the local optimum next to `track`, with `optimism` deviations added to g."""
         for _ in range(_MOST_SAMPLES):
-            start, found = track, self.descend(*self.limits(track, optimism))
+            start, (limits, track) = track, self.limits(track, optimism)
+            found = self._with_best_sizes(self.descend(limits, track), track)
             track = found.track
             near = distance(track.position, start.position) < _MOVED
             if near and abs(track.shortfall - start.shortfall) < _MOVED_BETA:
@@ -135,11 +157,59 @@ class DesignSearch:
         return limits, Track(track.position, track.shortfall, tuple(pools))
 
     def descend(self, limits: list[Limit], track: Track) -> Optimum:
-        """Optimise from `track`, on the fixed samples of `limits`."""
-        position, slacks = descend(self.costs, self.at, limits, track.position, track.shortfall)
-        shortfall = track.shortfall - float(slacks.min())
-        track = Track(position, shortfall if shortfall > _NO_SHORTFALL else 0.0, track.pools)
-        return Optimum(track, self.costs.cost(position), limits, slacks)
+        """Optimise the continuous parameters from `track`, on the fixed samples of `limits`."""
+        position, model = descend(self.costs, self.at, limits, track.position, track.shortfall)
+        shortfall = track.shortfall - float(model.slacks.min())
+        is_short = shortfall > self._tolerance(limits) or self._sizes(position) in self.rejected
+        track = Track(position, max(shortfall, _NO_SHORTFALL) if is_short else 0.0, track.pools)
+        return Optimum(track, self.costs.cost(position), limits, model)
+
+    def is_rejected(self, design: Optimum) -> bool:
+        """Return whether the sizes of `design` were rejected."""
+        return self._sizes(design.position) in self.rejected
+
+    def other_sizes(self, one: Optimum, other: Optimum) -> bool:
+        """Return whether the two designs differ in a listed value."""
+        return self._sizes(one.position) != self._sizes(other.position)
+
+    def _with_best_sizes(self, best: Optimum, sampled: Track) -> Optimum:
+        """Improve `best` by other listed values, on its samples, which were drawn at `sampled`."""
+        family, limits = self.costs.family, best.limits
+        if not family.stock:
+            return best
+        trials = (_THOROUGH_TRIALS if self.thorough else _TRIALS) // (3 if family.continuous else 1)
+        tried = {self._sizes(best.position), *self.rejected}
+        around = self._around(best, sampled.shortfall)
+        listed = around.shortlist(tried)
+        while listed and (trials := trials - 1) >= 0:
+            tried.add(self._sizes(position := listed.pop(0)))
+            found = self.descend(limits, Track(position, sampled.shortfall, sampled.pools))
+            if found.beats(best):
+                best, around = found, self._around(found, sampled.shortfall)
+                listed = around.shortlist(tried)
+            else:
+                listed = around.passing(listed, found.model)
+        return best
+
+    def _around(self, best: Optimum, lowered: float) -> Neighbourhood:
+        """The neighbourhood of `best`, whose limits have targets that are `lowered` by so much."""
+        needed, ceiling = lowered - self._tolerance(best.limits), best.cost
+        if best.track.shortfall:
+            needed, ceiling = min(needed, best.slacks.min() + _LEAST_GAIN), math.inf
+        aim = needed, lowered, ceiling, self.thorough
+        return Neighbourhood(self.costs, self.at, best.position, best.model, *aim)
+
+    def _tolerance(self, limits: list[Limit]) -> float:
+        """The shortfall up to which a design counts as safe on these `limits`."""
+        family, close = self.costs.family, CLOSE_CALL - _PER_REJECTION * len(self.rejected)
+        if not family.stock:
+            return _NO_SHORTFALL
+        # Continuous parameters aim at no shortfall, so theirs cannot be asked to be negative.
+        close = max(close, _NO_SHORTFALL) if family.continuous else close
+        return min(close, _NO_SHORTFALL) if limits[0].optimism else close
+
+    def _sizes(self, position: Position) -> tuple[int, ...]:
+        return self.costs.family.sizes(position)
 
     def challenge(
         self, best: Optimum, hopeful: Optimum, starts: Sequence[Track]
@@ -158,8 +228,9 @@ class DesignSearch:
         for start in [*starts, *[best.track] * best.beats(hopeful)]:
             if (found := self.follow(start, OPTIMISM)).beats(hopeful):
                 hopeful = found
-        gain = _SAFER, _CHEAPER * self.size(best)
-        if distance(hopeful.position, best.position) > _DISTINCT and hopeful.beats(best, *gain):
+        gain = _SAFER, _CHEAPER * self.size(best) * bool(self.costs.family.continuous)
+        apart = distance(hopeful.position, best.position) > _DISTINCT
+        if (apart or self.other_sizes(hopeful, best)) and hopeful.beats(best, *gain):
             best = found if (found := self.follow(hopeful.track)).beats(best, *gain) else best
         return best, hopeful
 
