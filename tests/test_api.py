@@ -45,6 +45,7 @@ PROMISED = {
     "Normal ReliabilityWarning Result Study TruncatedNormal UStop Uniform VariationStop Weibull "
     "Choice Copula Discrete Empirical RandomField AtLeast AtMost Coarse "
     "Curve Design Tail Verification design exceedance sweep verify "
+    "Simulation simulate "
     "__version__ acquisition analyze moments paper_method plots problems",
     "acquisition.": "EFF FNEIF H LIF OptimalNCO OptimalWCO REIF REIF2 SUR U",
     "moments.": "Moments failure_moments indicator_correlation indicator_covariance",
@@ -55,7 +56,7 @@ PROMISED = {
 PUBLIC = [prefix + name for prefix, names in PROMISED.items() for name in names.split()]
 INTERFACES = (Surrogate, pools.Pool, SelectionRule, StoppingRule)
 ANSWERS = {"Curve", "Design", "Tail", "Verification"}
-RETURNED = {"Result", *ANSWERS, "moments.Moments", "problems.Problem"}
+RETURNED = {"Result", "Simulation", *ANSWERS, "moments.Moments", "problems.Problem"}
 
 
 def find(name):

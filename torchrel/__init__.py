@@ -10,7 +10,7 @@ from torchrel import _preload  # noqa: F401
 from torchrel import acquisition, moments, plots, problems
 from torchrel._base import ReliabilityWarning
 from torchrel.acquisition.selection import Criterion
-from torchrel.analysis import analyze, design, exceedance, sweep, verify
+from torchrel.analysis import analyze, design, exceedance, simulate, sweep, verify
 from torchrel.evaluation.solver.external import ExternalSolver
 from torchrel.inputs import (
     Beta,
@@ -35,7 +35,7 @@ from torchrel.models.selection.choice import AutoKriging
 from torchrel.models.selection.fixed import FixedKriging
 from torchrel.pools import ImportancePool, LatinHypercubePool, MonteCarloPool
 from torchrel.records.bounds import AtLeast, AtMost
-from torchrel.results import Curve, Design, Result, Tail, Verification
+from torchrel.results import Curve, Design, Result, Simulation, Tail, Verification
 from torchrel.stopping.interval_stop import IntervalStop
 from torchrel.stopping.paper_stops import EFFStop, UStop, VariationStop
 from torchrel.study.coarse import Coarse
@@ -49,6 +49,8 @@ __all__ = [  # noqa: RUF022 (they are grouped by topic)
     "Result", "Tail", "Curve", "Design", "Verification", "ReliabilityWarning",
     # Sizes in stock
     "Choice",
+    # Sampling a cheap g
+    "simulate", "Simulation",
     # What a run can say
     "AtLeast", "AtMost",
     # Inputs

@@ -11,7 +11,8 @@ from torchrel.questions.probability import Probability
 from torchrel.questions.sweep import Sweep
 from torchrel.questions.tail import Exceedance
 from torchrel.questions.verification import Verifying
-from torchrel.results import Curve, Design, Result, Tail, Verification, record_of
+from torchrel.results import Curve, Design, Result, Simulation, Tail, Verification, record_of
+from torchrel.simulation.running import OF_SIMULATE, run_simulation
 from torchrel.study.options import OF_ANALYZE, OF_VERIFY, Keywords, Options, takes
 
 
@@ -172,3 +173,26 @@ def verify(
     inherited = {"system", "bounds", "noise", "on_error", "gradient"}
     kept: Any = {key: used[key] for key in used.keys() & inherited}
     return run(g, question, options | kept | {"max_calls": calls, "seed": question.seed})
+
+
+@takes(OF_SIMULATE)
+def simulate(g: Callable[..., Any], inputs: Inputs, **options: Unpack[Keywords]) -> Simulation:
+    """Estimate the failure probability of a cheap g by sampling g itself, with no surrogate.
+
+    A search finds the failure regions, and a fresh importance sample of them then gives an unbiased
+    Pf. That takes some tens of thousands of calls, which are not kept. The options are as for
+    `analyze`.
+
+    Args:
+        g: The limit state function, as for `analyze`.
+        inputs: The random variables and constants.
+        rtol: Sampling ends when the 95 % interval lies within ± `rtol` of Pf.
+        max_calls: The most points at which g is evaluated, those of the search included.
+        vectorized: Call `g` with n × d tensors on `device`, of thousands of points each.
+        on_error: With "skip", Pf counts a point without a value as safe, and its interval as
+            either. A batch for which g raises is split until the points at fault are found.
+
+    Returns:
+        Pf with its 95 % interval, the number of calls, and how the simulation ended.
+    """
+    return run_simulation(g, inputs, options)

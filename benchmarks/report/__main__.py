@@ -42,6 +42,8 @@ from benchmarks.report import (
 from benchmarks.report.ablation import interval_table, part_table
 from benchmarks.report.angles import angle_table
 from benchmarks.report.text import NOTHING, Measure, listing, measure_table, rewrite, section
+from benchmarks.simulation import report as simulation
+from benchmarks.simulation.runs import STORE as SIMULATION_STORE
 from benchmarks.simulators.program import STORE as SIMULATOR_STORE
 from benchmarks.store import Record, Store
 
@@ -60,6 +62,7 @@ STORES = (
     CENSORED_STORE,
     SCATTER_STORE,
     SIMULATOR_STORE,
+    SIMULATION_STORE,
 )
 
 Results = dict[str, list[Record]]
@@ -118,6 +121,7 @@ def _analysis_sections(results: Results) -> dict[str, str]:
         "margins": section(large, measure_table(sizes.measures(large)), sizes.size_table(large)),
         "censored": _censored_section(results["censored"]),
         "angles": section(results["angles"], angle_table(results["angles"]), counted=True),
+        "simulation": simulation.results_section(results["simulation"]),
         "stalls": section(results["stalls"], stalls.table(results["stalls"])),
         "parallel": section(results["parallel"], timings.parallel_table(results["parallel"])),
     }
@@ -163,6 +167,7 @@ def check(results: Results) -> str:
         "Many margins": sizes.measures(results["margins"]),
         "Censored runs": censored.measures(results["censored"]),
         "Scatter": scatter.measures(results["scatter"]),
+        "Sampling a cheap model": simulation.measures(results["simulation"]),
         "Parallel runs": [timings.parallel_measure(results["parallel"])],
     }
     for title, measures in reliability.summaries(ours, results["pystra"]).items():

@@ -1,0 +1,1 @@
+"""`simulate` beside the subset sampling of OpenTURNS."""

@@ -1,0 +1,1 @@
+"""`simulate`: importance sampling of a cheap g itself, with no surrogate."""
