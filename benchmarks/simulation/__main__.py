@@ -12,8 +12,8 @@ def main() -> None:
     args = parser.parse_args()
     runs = [
         {"problem": problem, "seed": seed, "device": args.device}
-        for problem in args.problems
         for seed in range(args.runs)
+        for problem in args.problems
     ]
     with Subset() as peer:
         harness.complete(STORE, args.results, runs, lambda **run: measure(peer, **run))
