@@ -25,6 +25,7 @@ from torchrel.models.calibrated.margins import (
 )
 from torchrel.models.gp import TrainingData
 from torchrel.models.gp.training import Regressor
+from torchrel.models.gradients.search import GradientKriging
 from torchrel.models.interface.surrogates import FittedSurrogate, Surrogate
 from torchrel.moments.systems import System
 from torchrel.pools import Domain
@@ -198,6 +199,8 @@ def fit_subsystems(
             # Zero counts as failed. A tiny negative value gives a margin of only zeros a scale.
             own.y.masked_fill_((own.y == 0) & own.observed.are(Kind.VALUE), -1 / LARGEST_VALUE)
         own = replace(own, coarse=coarse[k])
+        if own.observed.gradients is not None:
+            surrogate = GradientKriging(surrogate, subsystem.sign)
         margin = fit_margin(
             surrogate, own, states[k] if states else None, parts.stopping.calibrates
         )

@@ -11,8 +11,9 @@ import torch
 from msgspec import structs
 from torch import Tensor
 
-from torchrel._base import Kind, Observations, Status, Subsystem, warn
+from torchrel._base import Kind, Note, Observations, Status, Subsystem, warn
 from torchrel.inputs import Bounds, joint_of
+from torchrel.inputs.derived.chain import ChainRule
 from torchrel.inputs.derived.features import spaces_of
 from torchrel.learning.cases import Knowledge
 from torchrel.learning.coarse.agreement import agreements
@@ -23,6 +24,13 @@ from torchrel.learning.crashes import collapse_bounds, crash_region
 from torchrel.learning.earlier import Recheck, distrusted, informative
 from torchrel.learning.exact import finite_states
 from torchrel.learning.fits import Fits, fit_subsystems
+from torchrel.learning.gradients import (
+    GradientCheck,
+    design_size,
+    gradient_obstacle,
+    on_absence,
+    with_gradients,
+)
 from torchrel.learning.method import Method, Parts
 from torchrel.learning.question import Question, TooFewRuns
 from torchrel.learning.scatter import JointScatter
@@ -44,6 +52,8 @@ _MOST_UNDECIDED = 5
 # With a coarse model, the initial design of g has this many runs. Two fix the scale and the offset
 # between the models, and the others show how much those leave unexplained.
 _DESIGN_WITH_COARSE = 4
+# The few runs of a design with gradients are the first of a design of this size.
+_LEAST_SPREAD = 12
 
 
 class Learner:
@@ -78,12 +88,20 @@ class Learner:
                 "Method with stopping=IntervalStop()."
             )
         self._states = finite_states(self._domain, self._noise is not None)
-        self._spaces = spaces_of(inputs)
+        self._spaces, self._chain = spaces_of(inputs), ChainRule(inputs)
+        self._gradient_obstacle = gradient_obstacle(method, self._noise)
+        if options.gradient and self._gradient_obstacle:
+            raise ValueError(self._gradient_obstacle)
         self._caches: dict[int, PoolCache] = defaultdict(PoolCache)
 
     @property
     def design_size(self) -> int:
-        """How many runs must succeed before the first estimate."""
+        """How many runs must succeed before the first estimate, as far as is known before any."""
+        return design_size(None, self._usual_design_size, bool(self._options.gradient))
+
+    @property
+    def _usual_design_size(self) -> int:
+        """That number for runs without gradients."""
         dim = self._domain.draws.dim
         size = self._parts.pool.design_size(dim)
         if self._states is not None:
@@ -110,6 +128,12 @@ class Learner:
             The step, which has the status, proposes points and builds the answer.
         """
         question, on_error = self._question, self._options.on_error
+        option, remarks = self._options.gradient, []
+        if told.gradients and (option is False or self._gradient_obstacle):
+            remarks = [Note(f"The gradients are not used. {self._gradient_obstacle}")] * (
+                option is None
+            )
+            told = replace(told, gradients=None)
         given, reasons = told, self._undecided(told, repeats)
         told = told.without_values(reasons)
         checked = [old for old, new in repeats.checks.items() if told.errors[new] is None]
@@ -137,11 +161,15 @@ class Learner:
         twins = {max(row, repeats.checks[row]) for row in {*checked} - {*set_aside}}
         distinct = [row for row in believed if self._noise or row not in twins]
         usable = [row for row in distinct if told.errors[row] is None]
-        needed = self.design_size
+        valued = told.take(usable)
+        needed = whole = design_size(valued, self._usual_design_size, bool(option))
+        remarks += on_absence(valued, option)
         if coarse and not self._noise:  # So few runs could not tell noise from a difference.
             needed = min(needed, _DESIGN_WITH_COARSE)
         if (missing := needed - len(usable)) > 0:
-            propose = self._design(needed, told)
+            # The points of a very small design would lie symmetrically, and in a subspace.
+            size = needed if coarse else max(needed, min(self._usual_design_size, _LEAST_SPREAD))
+            propose = self._design(size, told)
             answer = partial(question.unanswered, TooFewRuns(self._domain, sources, needed))
             summary = f"initial design, {missing} to go"
             step = Step(Status.RUNNING, summary, propose, answer, state, missing, pairs=True)
@@ -172,7 +200,7 @@ class Learner:
             )
 
         known = Knowledge(
-            parts=self._parts,
+            parts=with_gradients(self._parts, self._domain) if valued.gradients else self._parts,
             rtol=float(self._options.rtol),
             on_error=on_error,
             noise=self._noise,
@@ -191,9 +219,12 @@ class Learner:
                 restart = structs.replace(state, contradicted=(*contradicted, *found))
                 return self.assess(given, repeats, restart, coarse)
             findings = recheck.amended()
+        if known.data.gradients is not None:
+            findings = GradientCheck(known, self._chain).amended(findings)
+        findings = replace(findings, notes=[*findings.notes, *remarks])
         # A margin that the coarse model does not explain needs the whole initial design after all.
-        if (missing := 0 if all(followed) else self.design_size - len(usable)) > 0:
-            rest = self._design(self.design_size, told)(missing, told.u[:0])
+        if (missing := 0 if all(followed) else whole - len(usable)) > 0:
+            rest = self._design(whole, told)(missing, told.u[:0])
             findings = replace(findings, status=Status.RUNNING, wanted=[rest])
         latest = [Iteration(len(told), *astuple(findings.estimate))] if findings.estimate else []
         state = structs.replace(
@@ -347,4 +378,5 @@ class Learner:
             discrete=tuple(states.column for states in joint.discrete),
             fields=tuple(tuple(map(joint.random_names.index, own)) for own in joint.terms.values()),
             levels=levels,
+            chain=self._chain,
         )

@@ -59,6 +59,8 @@ class MixtureState(State, frozen=True):
     """The share of Pf in each joint state of the discrete inputs."""
     growth: int = 1
     """How many times its usual size the pool must be to hold enough points that may fail."""
+    axes: tuple[tuple[float, ...], ...] = ()
+    """If the mixture lies in a subspace: orthonormal rows that span it, as its coordinates."""
 
 
 @dataclass(frozen=True)
@@ -100,7 +102,9 @@ class ImportancePool(Pool[MixtureState]):
         The mixture is fitted to the density of the inputs times the probability of failure, as in
         the cross-entropy method. Where too few points carry that target, it is tempered.
         """
-        dim, generator, state = draws.dim, draws.generator("pool", step), state or MixtureState()
+        generator = draws.generator("pool", step)
+        state = self._oriented(predict, draws, generator, state or MixtureState(), failed)
+        dim = len(state.axes) or draws.dim
         usual = min(_BASE_SIZE + _SIZE_PER_INPUT * dim, _LARGEST_STEP)
         size = self.size or max(usual, _LEAST_PER_INPUT * dim)
         # The effective sample size that a fit needs to place its centres.
@@ -119,10 +123,21 @@ class ImportancePool(Pool[MixtureState]):
                 growth = min(2 * growth, _MOST_GROWTH) if attempt >= _GROWING_ROUND else growth
             elif growth > 1 and failing >= 4 * least:
                 growth //= 2
-            state = fitted_state(pool.u, weights, draws, generator, growth)
+            state = fitted_state(pool.u, weights, draws, generator, growth, state.axes)
             if is_enough:
                 break
         return pool, state
+
+    def _oriented(
+        self,
+        predict: Predict,
+        draws: Draws,
+        generator: np.random.Generator,
+        state: MixtureState,
+        failed: Tensor,
+    ) -> MixtureState:
+        """The last step's `state`, in the coordinates in which this step fits its mixture."""
+        return state
 
     def refine(
         self,
@@ -157,7 +172,7 @@ class ImportancePool(Pool[MixtureState]):
             if count > 1 and growth > _MOST_AT_ONCE:
                 target = pool.weights.log() + pool.log_plausibility
                 proposal = fitted_state(
-                    pool.u, tempered(target, _REFIT_FAILURES)[0], draws, generator
+                    pool.u, tempered(target, _REFIT_FAILURES)[0], draws, generator, axes=state.axes
                 )
             limit = size * _MOST_AT_ONCE if size >= _REPLICATED else _REPLICATED
             size = int(min(size * growth * _SPARE, limit, most))
@@ -171,6 +186,13 @@ def sample_state(
     state: MixtureState, draws: Draws, generator: np.random.Generator, size: int, failed: Tensor
 ) -> tuple[Tensor, Tensor]:
     """`size` points and their weights, from the mixture of `state` and anchors at `failed` runs."""
+    if state.axes:
+        axes, within = draws.tensor(state.axes), Draws(draws.seed, len(state.axes), draws.device)
+        along, weights = sample_state(
+            MixtureState(state.components), within, generator, size, failed @ axes.T
+        )
+        u, axes = draws.normal(generator, size).to(draws.device), axes.to(draws.device)
+        return u.addmm_(along - u @ axes.T, axes), weights
     rows, dim, strata = draws.tensor(state.components), draws.dim, draws.strata
     rows = rows.reshape(-1, 2 * dim + 2)
     rows = torch.cat([rows, _anchors(rows, failed)])
@@ -203,12 +225,18 @@ def _anchors(rows: Tensor, failed: Tensor) -> Tensor:
 
 
 def fitted_state(
-    u: Tensor, weights: Tensor, draws: Draws, generator: np.random.Generator, growth: int = 1
+    u: Tensor,
+    weights: Tensor,
+    draws: Draws,
+    generator: np.random.Generator,
+    growth: int = 1,
+    axes: tuple[tuple[float, ...], ...] = (),
 ) -> MixtureState:
     """The state with a mixture fitted to the points `u`, whose target `weights` sum to one."""
-    parts = list(vars(fit_mixture(u, weights, generator)).values())
+    within = u @ draws.tensor(axes).T if axes else u
+    parts = list(vars(fit_mixture(within, weights, generator)).values())
     # Rounding keeps the stored state short. It biases nothing, since the importance weights are
     # computed from the rounded mixture.
     rows = torch.column_stack(parts).round(decimals=3).tolist()
     by_state = draws.strata.shares(u, weights).tolist() if draws.strata else ()
-    return MixtureState(tuple(map(tuple, rows)), tuple(by_state), growth)
+    return MixtureState(tuple(map(tuple, rows)), tuple(by_state), growth, axes)

@@ -17,7 +17,6 @@ from torchrel._base import HOST, Subsystem, to_device
 from torchrel.learning.cases import Case
 from torchrel.learning.fits import Fits
 from torchrel.models.adapters.posteriors import Posterior, model_on
-from torchrel.models.arrays.members import Extreme
 from torchrel.models.arrays.shared import ArraySurrogate
 from torchrel.models.calibrated.margins import MarginSurrogate
 from torchrel.moments.estimate import Z_95, Estimate, with_missed_mode
@@ -228,8 +227,6 @@ class Components:
         """The posterior of the least margin of subsystem `owner`, even of a parallel one."""
         margin = self.fits.margins[owner]
         if isinstance(fitted := margin.fitted, ArraySurrogate) and fitted.extreme.sign < 0:
-            least = replace(
-                margin, fitted=replace(fitted, posterior=Extreme(fitted.extreme.members, 1))
-            )
+            least = replace(margin, fitted=replace(fitted, posterior=fitted.extreme.least()))
             return self.fits.in_series([self.fits.subsystems[owner]], [least]).posteriors[0]
         return self.fits.posteriors[owner]

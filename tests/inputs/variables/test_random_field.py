@@ -116,13 +116,18 @@ def test_a_failure_at_one_point_asks_for_more_terms_and_one_of_the_mean_does_not
         ({"variance": 99}, ValueError, "0.99 for 99 %"),
         ({"variance": 0.9, "terms": 3}, ValueError, "both"),
         ({"terms": 1000}, ValueError, "400 terms"),
-        ({"points": np.arange(600), "variance": 0.99}, ValueError, "Ask for less"),
+        ({"points": np.arange(1001), "variance": 0.99}, ValueError, "Ask for less"),
     ],
 )
 def test_a_bad_field_is_refused_with_the_cause(change, error, message):
     usual = {"points": LINE, "marginal": LogNormal(mean=30, cov=0.2), "length": 0.3}
     with pytest.raises(error, match=message):
         RandomField(**usual | change)
+
+
+def test_a_field_of_some_hundred_points_can_keep_all_its_variance():
+    field = RandomField(np.linspace(0, 1, 450), STANDARD, length=0.01, variance=1)
+    assert (field.terms, field.variance) == (450, pytest.approx(1))
 
 
 def test_a_field_s_columns_cannot_be_taken_or_correlated():

@@ -17,6 +17,8 @@ from torchrel.inputs.variables.recognition import interpret, label
 # variance, and a rough one keeps less.
 _FEW_TERMS, _SHARE_WITH_FEW = 30, 0.999
 _MANY_TERMS, _SHARE_WITH_MANY = 100, 0.98
+# A field on up to so many points is expanded exactly, and so may keep a term for each.
+_MOST_IN_FULL = 1000
 # The modes are held in memory, where this many numbers take 1.6 GB.
 _MOST_NUMBERS = 200_000_000
 # The step of a central difference in the normal score, whose error is then about 1e-9.
@@ -122,14 +124,15 @@ def variance_shares(modes: np.ndarray) -> np.ndarray:
 def _kept_modes(points: np.ndarray, kernel: str, variance: Any, terms: Any) -> np.ndarray:
     """The modes that the options `variance` and `terms` ask for, either of which can be None."""
     most = _MANY_TERMS
+    limit = max(MOST_TERMS, len(points) * (len(points) <= _MOST_IN_FULL))
     if terms is not None:
         if variance is not None:
             raise ValueError("A RandomField takes variance or terms; both were given.")
         check_count("The terms of a RandomField", terms)
-        if (most := int(terms)) > MOST_TERMS:
-            raise ValueError(f"A RandomField can have {MOST_TERMS} terms, not {terms}.")
+        if (most := int(terms)) > limit:
+            raise ValueError(f"This RandomField can have {limit} terms, not {terms}.")
     elif variance is not None:
-        variance, most = finite(variance, "The variance of a RandomField"), MOST_TERMS
+        variance, most = finite(variance, "The variance of a RandomField"), limit
         if not 0 < variance <= 1:
             raise ValueError(
                 "The variance of a RandomField is the share to keep, as 0.99 for 99 %, not "
@@ -143,7 +146,7 @@ def _kept_modes(points: np.ndarray, kernel: str, variance: Any, terms: Any) -> n
     modes = leading_modes(points, kernel, most)
     kept = variance_shares(modes).cumsum()
     if variance is not None:
-        if (terms := np.searchsorted(kept, variance) + 1) > MOST_TERMS:
+        if (terms := np.searchsorted(kept, variance) + 1) > limit and limit != len(points):
             raise ValueError(
                 f"{MOST_TERMS} terms, the most that a RandomField can have, keep {kept[-1]:.3f} of "
                 f"this one's variance, not {variance:g}. Ask for less, or check that length is in "

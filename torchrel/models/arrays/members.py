@@ -139,6 +139,10 @@ class Extreme(Governed):
         vars(moved).update(_in_reach=self._in_reach, _usual=self._usual)
         return moved
 
+    def least(self) -> "Extreme":
+        """The least of the members, whatever this one's sign."""
+        return Extreme(self.members, 1)
+
     def with_scatter(self) -> "Extreme":
         """The extreme of the members with their scatter."""
         return Extreme(replace(self.members, scattered=True), self.sign, self._range, self._level)

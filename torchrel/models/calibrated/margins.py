@@ -14,6 +14,8 @@ from torchrel.models.adapters.updates import PoolCache
 from torchrel.models.arrays.shared import ArrayState, ArraySurrogate
 from torchrel.models.calibrated.calibration import PredictionErrors, Widened, least_widening
 from torchrel.models.gp import TrainingData, spread
+from torchrel.models.gradients.search import SlopeState
+from torchrel.models.gradients.surrogates import Pieces
 from torchrel.models.interface.surrogates import Comparison, FittedSurrogate, Surrogate
 from torchrel.models.selection.choice import AutoState
 from torchrel.models.selection.fixed import FixedState
@@ -30,6 +32,8 @@ _USUAL = 3.0
 _USUAL_WIDENING = 2.0
 # An error of this many deviations, and this share of a large value of g, is a gross one.
 _GROSS_ERROR, _GROSS_SIZE = 8.0, 0.2
+# One gradient determines a plane. A fit to a few is widened like one to values in so many inputs.
+_DIM_WITH_GRADIENTS = 5
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,7 @@ class ModelUncertainty:
 
 
 class MarginState(State, frozen=True):
-    surrogate: AutoState | FixedState | ArrayState | None
+    surrogate: AutoState | FixedState | ArrayState | SlopeState | None
     count: int
     """The number of values that it was fitted to."""
     past: PredictionErrors
@@ -146,14 +150,20 @@ def fit_margin(
         count = (
             len(training.y) + len(training.values if training.y.dim() == 1 else training.y)
         ) // 2
-        past = replace(past, least=least_widening(count, training.dim))
+        dim = (
+            min(training.dim, _DIM_WITH_GRADIENTS)
+            if isinstance(found, SlopeState)
+            else training.dim
+        )
+        past = replace(past, least=least_widening(count, dim))
     # An array's errors are in units of each margin's spread, and a large value is about three.
     large = _GROSS_SIZE * (float(training.y.abs().quantile(0.75)) if training.y.dim() == 1 else 3)
     pairs = zip(past.errors, past.sizes, strict=True)
     gross = any(abs(error) > _GROSS_ERROR and size > large for error, size in pairs)
     # A bias does not average out along the limit state, as random errors do.
     bias = past.bias if calibrate else 0.0
-    smooth = not gross and not fitted.sign_only and not (fitted.form and fitted.form.divides)
+    divided = isinstance(fitted, Pieces) or (fitted.form and fitted.form.divides)
+    smooth = not gross and not fitted.sign_only and not divided
     rows = [row for row, error in zip(past.rows, past.errors, strict=True) if abs(error) < _USUAL]
     side = _valued_side(training) if training.is_censored and not fitted.sign_only else 0
     uncertainty = ModelUncertainty(bias, gross, smooth, fitted.unresolved, training.u[rows], side)

@@ -14,6 +14,7 @@ from torchrel.models.gp.rounding import failure_edge, rounding_steps
 from torchrel.models.gp.warps import Warp, typical_size
 
 if TYPE_CHECKING:
+    from torchrel.inputs.derived.chain import ChainRule
     from torchrel.models.gp.parts import KernelPart
 
 Features = Callable[[Tensor], Tensor]
@@ -94,6 +95,8 @@ class TrainingData:
     """The user's own kernels, which compete with the built-in ones."""
     coarse: tuple[Regressor, ...] = ()
     """The margins of a coarse model, which a trend may follow."""
+    chain: "ChainRule | None" = None
+    """What converts the observations' gradients, which are in physical units."""
     may_be_rounded: bool = True
     """Whether to look for rounding in the values. A model of one fixed form does not."""
     shortest_lengthscale: float | None = None

@@ -1,0 +1,1 @@
+"""Kriging of values and gradients, whose cost hardly depends on the number of inputs."""

@@ -1,0 +1,206 @@
+"""The runs as observations of smooth functions: of each margin, or of each piece of an envelope."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from scipy.cluster import hierarchy
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from torchrel._base import Kind
+from torchrel.models.gp import TrainingData, spread
+from torchrel.models.gp.warps import Warp
+
+# A run's weight halves at this distance from the limit state, in standard normal space. It also
+# falls once the run lies this much farther from the origin than a typical point, as a probe does.
+_RELEVANT, _REMOTE = 2.0, 3.5
+# A run this close to an earlier one, like the check of a gradient, repeats that run's gradient.
+TWIN = 0.15
+# Gradients are taken to be correlated over this many times the runs' mean squared distance. The
+# second number is a run's own variance, over its weight.
+_REACH, _UNRELATED = 2.0, 0.02
+# No gradient counts as more than this many times the upper quartile, so that none decides alone.
+_LARGEST = 2.0
+# The constant of a warp is sought in this range of log((c − the least c) / the typical |g|).
+_WARP_RANGE = (-9, 3, 97)
+
+
+@dataclass(frozen=True)
+class Functions:
+    """What n runs say about m smooth functions, each in units of its own typical slope.
+
+    Attributes:
+        y, kinds: The values or bounds after the warp, n × m.
+        gradients: n × m × d, in the coordinates of the fit. NaN marks an unknown entry.
+        weights: How much each run matters to each function, from 0 to 1.
+        units: The m typical slopes in standard normal space, by which the warped g was divided.
+        warp: The warp, with a constant for each function.
+    """
+
+    y: Tensor
+    kinds: Tensor
+    gradients: Tensor
+    weights: Tensor
+    units: Tensor
+    warp: Warp
+
+    @cached_property
+    def known(self) -> Tensor:
+        """Which entries of the gradients are known."""
+        return ~self.gradients.isnan()
+
+    @cached_property
+    def slopes(self) -> Tensor:
+        """Each function's weighted mean gradient, m × d, with 0 for an entry that no run gave."""
+        weights = self.known * self.weights.unsqueeze(2)
+        return (weights * self.gradients.nan_to_num(0)).sum(0) / weights.sum(0).clamp(min=1e-300)
+
+    @cached_property
+    def residuals(self) -> Tensor:
+        """The gradients less that mean, with 0 for an unknown entry."""
+        return (self.gradients - self.slopes).nan_to_num(0)
+
+    def independent_residuals(self, u: Tensor) -> Tensor:
+        """Contrasts among each function's gradients at the runs `u`, as nearly independent rows.
+
+        Runs that lie near one another, or in a line, have related gradients. As they are, those
+        would suggest that g is curved only in the directions that the runs happen to span.
+        """
+        squares = torch.cdist(u, u).square()
+        apart, rows = 1 - (squares / (-_REACH * squares.mean() - 1e-12)).exp(), [u[:0]]
+        for k, used in enumerate((self.known.any(2) & (self.weights > 1e-3)).T):
+            if used.sum() > 1:
+                own = self.residuals[used, k]
+                sizes = own.norm(dim=1, keepdim=True).clamp(min=1e-30)
+                own = own * (_LARGEST * sizes[sizes >= sizes.median()].median() / sizes).clamp(
+                    max=1
+                )
+                covariance = (_UNRELATED / self.weights[used, k]).diag() - apart[used][:, used]
+                covariance = covariance - covariance.mean(0)
+                variances, contrasts = torch.linalg.eigh(covariance - covariance.mean(1, True))
+                rows.append((contrasts[:, 1:] / variances[1:].sqrt()).T @ own)
+        return torch.cat(rows)
+
+    def planes(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The m intercepts of planes with the mean gradients, and the planes at the runs `z`."""
+        tilts, weights = z @ self.slopes.T, self.weights * (self.kinds == Kind.VALUE) + 1e-12
+        intercepts = (weights * (self.y - tilts)).sum(0) / weights.sum(0)
+        return intercepts, intercepts + tilts
+
+    def divided(self, z: Tensor, labels: Tensor, sign: int) -> "Functions":
+        """One function as the least of several pieces, or with a `sign` of −1 the greatest.
+
+        Args:
+            z: The runs' points.
+            labels: The piece that each run with a gradient lies on, and −1 for the others.
+            sign: At a run on one piece, each other piece has a bound on this side.
+        """
+        own = labels.unsqueeze(1) == labels[labels >= 0].unique()
+        gradients = self.gradients.masked_fill(~own.unsqueeze(2), math.nan)
+        sizes = gradients.nan_to_num(0).norm(dim=2).masked_fill(~own, math.nan).nanmedian(0).values
+        sizes = sizes / self.gradients.nan_to_num(0).norm(dim=2)[labels >= 0].median()
+        beyond = Kind.ABOVE if sign > 0 else Kind.AT_MOST
+        others = torch.where(
+            (self.kinds == Kind.VALUE) | (self.kinds == beyond), beyond, Kind.MISSING
+        )
+        pieces = Functions(
+            self.y / sizes, torch.where(own, self.kinds, others), gradients / sizes.unsqueeze(1),
+            self.weights.expand_as(own), self.units * sizes, self.warp,
+        )  # fmt: skip
+        # A run without a gradient goes to the piece whose plane governs there.
+        planes = sign * sizes * pieces.planes(z)[1]
+        own |= (labels < 0).unsqueeze(1) & (planes == planes.amin(1, True))
+        return replace(pieces, kinds=torch.where(own, self.kinds, others))
+
+
+class SlopeRuns:
+    """The training data of one margin or many, with their gradients in both spaces."""
+
+    def __init__(self, training: TrainingData) -> None:
+        observed, chain = training.observed, training.chain
+        assert observed.gradients is not None and chain is not None
+        self.u, self.chain, self.levels = training.u, chain, training.levels or (0.0, 0.0)
+        self.y = training.y.view(len(self.u), -1)
+        kinds = (
+            torch.zeros_like(self.y, dtype=torch.int8) if observed.kinds is None else observed.kinds
+        )
+        self.kinds = kinds.view_as(self.y)
+        given = observed.gradients
+        # A run on a floor or a ceiling has become a bound, and its gradient is that of the cut.
+        values = given.values.masked_fill(self.kinds[:, given.columns, None] != 0, math.nan)
+        # A slope is taken along the same entries for all margins of a run.
+        lacking = (values.isnan() & ~values.isnan().all(2, True)).any(1, True)
+        values = values.masked_fill(lacking, math.nan)
+        self.gradients = {
+            "normal": replace(given, values=chain.to_normal(self.u, values)),
+            "physical": replace(given, values=chain.to_features(values)),
+        }
+        self.gaps = torch.cdist(self.u, self.u).fill_diagonal_(math.inf)
+
+    def points(self, space: str, u: Tensor) -> Tensor:
+        """The coordinates of the points `u` in that space."""
+        return u if space == "normal" else self.chain.features(u)
+
+    def steepness(self, columns: Tensor, space: str = "normal") -> Tensor:
+        """The length of each gradient of those margins, n × m, or NaN if it is unknown or 0."""
+        lengths = self.gradients[space].of(columns).nan_to_num(0).norm(dim=2)
+        return lengths.masked_fill(lengths == 0, math.nan)
+
+    def depths(self, columns: Tensor) -> Tensor:
+        """Each run's signed distance from each limit state, to first order, n × m."""
+        y, steepness = self.y[:, columns], self.steepness(columns)
+        typical = steepness.nanmedian(0).values
+        typical = torch.where(typical.isnan(), spread(y.T), typical).clamp(min=1e-300)
+        # Far from failure, a g that flattens out would pass for remote.
+        return (y - y.clamp(*self.levels)) / steepness.fmax(typical)
+
+    def functions(self, columns: Tensor, space: str, warp_name: str) -> Functions:
+        """Those margins in that space, and after the warp of that name."""
+        y, radii = self.y[:, columns], self.u.norm(dim=1, keepdim=True)
+        remote = (radii - math.sqrt(self.u.shape[1]) - _REMOTE).clamp(min=0)
+        weights = 1 / (1 + (self.depths(columns).square() + remote.square()) / _RELEVANT**2)
+        weights = weights.masked_fill((self.gaps < TWIN).tril().any(1, True), 0).clamp(min=1e-4)
+        warp = _levelling(warp_name, y, self.steepness(columns, space), weights)
+        warped, factors = warp(y), warp.log_slope(y).exp()
+        units = (factors * self.steepness(columns)).nanmedian(0).values
+        units = torch.where(units.isnan(), spread(warped.T), units).clamp(min=1e-200)
+        gradients = self.gradients[space].of(columns) * (factors / units).unsqueeze(2)
+        return Functions(warped / units, self.kinds[:, columns], gradients, weights, units, warp)
+
+    @cached_property
+    def _tree(self) -> tuple[Tensor, Tensor | None]:
+        """The runs of one margin that have a gradient, and the clustering of their directions."""
+        rows = self.steepness(self.gradients["physical"].columns)[:, 0].isfinite()
+        directions = normalize(self.gradients["physical"].values[rows, 0].nan_to_num(0))
+        return rows, hierarchy.linkage(directions.numpy(), "average") if rows.sum() > 2 else None
+
+    def labels(self, count: int) -> Tensor:
+        """Each run's cluster among up to `count` of similar gradients, or −1 if it has none."""
+        rows, tree = self._tree
+        found = 0 if tree is None else torch.from_numpy(hierarchy.fcluster(tree, count, "maxclust"))
+        labels = torch.full_like(rows, -1, dtype=torch.int32)
+        labels[rows] = found
+        return labels
+
+    def clearest_count(self, most: int) -> int:
+        """The number of clusters, from 2 to `most`, that lie farthest apart for their size."""
+        if (tree := self._tree[1]) is None:
+            return 1
+        heights = tree[::-1, 2][:most] + 0.03  # Directions that differ by less than this are alike.
+        return 2 + int((heights[:-1] / heights[1:]).argmax())
+
+
+def _levelling(name: str, y: Tensor, steepness: Tensor, weights: Tensor) -> Warp:
+    """The warp whose constants make each margin's gradients most nearly equal in size."""
+    if name == "none":
+        return Warp(name, torch.ones_like(y[0]))
+    least, typical = Warp.least_c(name, y.T), y.abs().median(0).values.clamp(min=1e-100)
+    logs = torch.linspace(*_WARP_RANGE, dtype=y.dtype, device=y.device)
+    trials = least + typical * logs.exp().view(-1, 1, 1)
+    weights = weights * steepness.isfinite()
+    enough, weights = (weights > 0).sum(0) > 2, weights / weights.sum(0).clamp(min=1e-300)
+    sizes = Warp(name, trials).log_slope(y) + steepness.log().nan_to_num(0)
+    costs = (weights * (sizes - (weights * sizes).sum(1, True)).square()).sum(1)
+    return Warp(name, least + typical * (logs[costs.argmin(0)] * enough).exp())
