@@ -1,4 +1,4 @@
-"""Ask three questions of one beam, and draw the manual's pictures of the answers.
+"""Ask four questions of one beam, and draw the manual's pictures of the answers.
 
     python examples/question_figures.py docs/images
 
@@ -49,6 +49,7 @@ def main() -> None:
 
     tail = tr.exceedance(stress, inputs, probabilities=(1e-2, 1e-6), **options)
     curve = tr.sweep(bending, inputs, {"depth": (160, 280)}, **options)
+    surface = tr.sweep(bending, inputs, {"width": (80, 120), "depth": (160, 260)}, **options)
     best = tr.design(
         margins,
         inputs,
@@ -58,7 +59,8 @@ def main() -> None:
         constraints=lambda width, depth: 3 * width - depth,
         **options,
     )
-    for plot, answer in ((plots.tail, tail), (plots.curve, curve), (plots.design, best)):
+    answers = {plots.tail: tail, plots.curve: curve, plots.surface: surface, plots.design: best}
+    for plot, answer in answers.items():
         print(answer, end="\n\n")
         figure, ax = plt.subplots(figsize=(6, 4.2), layout="constrained")
         plot(answer, ax=ax)

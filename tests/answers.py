@@ -13,6 +13,7 @@ from torchrel.results.beta_curve import BetaCurve
 from torchrel.results.building import with_record
 from torchrel.results.curve import Curve
 from torchrel.results.design import Design
+from torchrel.results.surface import Extremum
 from torchrel.results.tail import Tail
 
 
@@ -36,7 +37,9 @@ def curve():
     table = BetaCurve.through({at: _estimate(2 + 6 * at) for at in np.linspace(0, 1, 7)})
     ends = {t: tr.Inputs({"R": tr.Normal(mean=t, std=1), "c": 5}) for t in (2, 8)}
     table = replace(table, floor=1e-9)
-    return Curve(**_common(ends=ends), name="$t_{$", min_pf=1e-9, _curve=table)
+    found = {"worst": (table.at(0), 2), "best": (table.at(1), 8)}
+    extremes = {key: Extremum(e.pf, e.interval, {"$t_{$": t}) for key, (e, t) in found.items()}
+    return Curve(**_common(ends=ends), **extremes, name="$t_{$", min_pf=1e-9, _curve=table)
 
 
 class _Surrogates:

@@ -24,8 +24,10 @@ from torchrel.learning.state import Iteration
 from torchrel.models.interface.surrogates import Surrogate
 from torchrel.moments.estimate import Estimate
 from torchrel.pools import pool as pools
+from torchrel.results.design import Alternative
 from torchrel.results.profile import Profile
 from torchrel.results.result import WeightedPoints
+from torchrel.results.surface import Extremum
 from torchrel.results.tail import Quantile
 from torchrel.stopping.rule import StoppingRule
 
@@ -44,18 +46,18 @@ PROMISED = {
     "ImportancePool Inputs IntervalStop Kriging LatinHypercubePool LogNormal Method MonteCarloPool "
     "Normal ReliabilityWarning Result Study TruncatedNormal UStop Uniform VariationStop Weibull "
     "Choice Copula Discrete Empirical RandomField AtLeast AtMost Coarse "
-    "Curve Design Tail Verification design exceedance sweep verify "
+    "Curve Surface Design Tail Verification design exceedance sweep verify "
     "Simulation simulate "
     "__version__ acquisition analyze moments paper_method plots problems",
     "acquisition.": "EFF FNEIF H LIF OptimalNCO OptimalWCO REIF REIF2 SUR U",
     "moments.": "Moments failure_moments indicator_correlation indicator_covariance",
     "plots.": "convergence curve design diagnostics first_passage importance inputs limit_state "
-    "profile tail",
+    "profile surface tail",
     "problems.": "Problem get names",
 }
 PUBLIC = [prefix + name for prefix, names in PROMISED.items() for name in names.split()]
 INTERFACES = (Surrogate, pools.Pool, SelectionRule, StoppingRule)
-ANSWERS = {"Curve", "Design", "Tail", "Verification"}
+ANSWERS = {"Curve", "Surface", "Design", "Tail", "Verification"}
 RETURNED = {"Result", "Simulation", *ANSWERS, "moments.Moments", "problems.Problem"}
 
 
@@ -120,7 +122,7 @@ def test_a_public_class_has_the_members_of_the_reference_and_no_others(name):
     listed = {each.removeprefix(f"{name}.") for each in LISTED if each.startswith(f"{name}.")}
     listed |= attributes(LISTED[name][1])
     if name in ANSWERS:
-        listed |= attributes(re.search("each of these four.*", PAGE)[0])
+        listed |= attributes(re.search("each of these answers.*", PAGE)[0])
     if is_dataclass(cls) and name not in RETURNED:
         listed |= set(inspect.signature(cls).parameters)
     assert members(cls) == listed
@@ -134,8 +136,10 @@ def test_a_public_class_has_the_members_of_the_reference_and_no_others(name):
         ("`Result.pool`", WeightedPoints),
         ("`Result.predict(X)`", Prediction),
         ("`Result.profile(*names)`", Profile),
+        ("An extreme", Extremum),
         ("`Tail.quantile(probability)`", Quantile),
         ("`Result.explain(characteristic=None)`", Explanation),
+        ("`Design.at(**parameters)`", Alternative),
         ("A mode", Mode),
         ("An input's sensitivity", Sensitivity),
     ],

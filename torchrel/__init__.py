@@ -35,7 +35,7 @@ from torchrel.models.selection.choice import AutoKriging
 from torchrel.models.selection.fixed import FixedKriging
 from torchrel.pools import ImportancePool, LatinHypercubePool, MonteCarloPool
 from torchrel.records.bounds import AtLeast, AtMost
-from torchrel.results import Curve, Design, Result, Simulation, Tail, Verification
+from torchrel.results import Curve, Design, Result, Simulation, Surface, Tail, Verification
 from torchrel.stopping.interval_stop import IntervalStop
 from torchrel.stopping.paper_stops import EFFStop, UStop, VariationStop
 from torchrel.study.coarse import Coarse
@@ -46,7 +46,7 @@ __version__ = "0.2.0"
 __all__ = [  # noqa: RUF022 (they are grouped by topic)
     # Questions, and their answers
     "analyze", "exceedance", "sweep", "design", "verify", "Study", "ExternalSolver", "Coarse",
-    "Result", "Tail", "Curve", "Design", "Verification", "ReliabilityWarning",
+    "Result", "Tail", "Curve", "Surface", "Design", "Verification", "ReliabilityWarning",
     # Sizes in stock
     "Choice",
     # Sampling a cheap g

@@ -8,10 +8,20 @@ from torchrel.inputs import Choice, Inputs
 from torchrel.questions.designs.cheapest import Cheapest
 from torchrel.questions.designs.targets import Targets
 from torchrel.questions.probability import Probability
-from torchrel.questions.sweep import Sweep
+from torchrel.questions.sweeps.curve import CurveSweep
+from torchrel.questions.sweeps.surface import SurfaceSweep
 from torchrel.questions.tail import Exceedance
 from torchrel.questions.verification import Verifying
-from torchrel.results import Curve, Design, Result, Simulation, Tail, Verification, record_of
+from torchrel.results import (
+    Curve,
+    Design,
+    Result,
+    Simulation,
+    Surface,
+    Tail,
+    Verification,
+    record_of,
+)
 from torchrel.simulation.running import OF_SIMULATE, run_simulation
 from torchrel.study.options import OF_ANALYZE, OF_VERIFY, Keywords, Options, takes
 
@@ -100,22 +110,26 @@ def sweep(
     *,
     min_pf: float = 1e-9,
     **options: Unpack[Keywords],
-) -> Curve:
-    """Learn the failure probability against one parameter, such as a dimension or a hazard.
+) -> Curve | Surface:
+    """Learn the failure probability against parameters, such as dimensions, hazards or means.
 
     Args:
         g: The limit state function. It gets the inputs, as in `analyze`.
-        inputs: A function that takes the parameter as a keyword and returns the `Inputs`, where it
-            may set a constant, a mean, a deviation or anything else but a random field. Or else an
-            `Inputs`, which the parameter joins as a constant.
-        ranges: The parameter's name and range, as {"t": (8, 14)}.
+        inputs: A function that takes the parameters as keywords and returns the `Inputs`, where
+            each may set a constant, a mean, a deviation or anything else but a random field. Or
+            else an `Inputs`, which the parameters join as constants.
+        ranges: Each parameter's name and range, as {"t": (8, 14)}. There can be up to 8.
         min_pf: Where Pf is clearly below this, no calls are spent on its accuracy.
-        options: Those of `analyze`. `rtol` holds all along the curve.
+        options: Those of `analyze`. `rtol` holds all over the ranges of one or two parameters.
+            With more, it holds for the worst and the best Pf.
 
     Returns:
-        Pf as a function of the parameter, with its 95 % band.
+        Pf as a function of the parameters with its 95 % interval, and its `worst` and `best`: a
+        `Curve` for one parameter, and a `Surface` for more.
     """
-    return run(g, Sweep(inputs, ranges, min_pf), options)
+    if isinstance(ranges, Mapping) and len(ranges) > 1:
+        return run(g, SurfaceSweep(inputs, ranges, min_pf), options)
+    return run(g, CurveSweep(inputs, ranges, min_pf), options)
 
 
 def design(

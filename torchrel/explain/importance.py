@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchrel.explain.sample import Sample, Surface
+from torchrel.explain.sample import LimitSurface, Sample
 from torchrel.explain.view import View
 from torchrel.inputs import TURN, Angle, Circles, Inputs, States, joint_of
 from torchrel.inputs.laws.law import normal_log_density
@@ -16,7 +16,9 @@ from torchrel.pools import thinned
 _STEP_POINTS = 4000
 
 
-def importance(view: View, sample: Sample, surface: Surface, inputs: Inputs) -> dict[str, float]:
+def importance(
+    view: View, sample: Sample, surface: LimitSurface, inputs: Inputs
+) -> dict[str, float]:
     """Average the squared components of the limit state's unit normal, in normal scores.
 
     Along a discrete input, the limit state is a staircase and has no useful normal. The area of the
@@ -50,7 +52,7 @@ def importance(view: View, sample: Sample, surface: Surface, inputs: Inputs) -> 
     return shares
 
 
-def in_scores(surface: Surface, inputs: Inputs) -> tuple[Tensor, Tensor]:
+def in_scores(surface: LimitSurface, inputs: Inputs) -> tuple[Tensor, Tensor]:
     """Return the points and normals of `surface` in the inputs' own normal scores z.
 
     With dependent inputs, the coordinates of standard normal space depend on the order in which the

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchrel.explain.importance import in_scores
-from torchrel.explain.sample import Surface
+from torchrel.explain.sample import LimitSurface
 from torchrel.explain.view import View
 from torchrel.inputs import Inputs, Motion, joint_of, moments, motions
 from torchrel.moments.estimate import Z_95
@@ -64,7 +64,7 @@ class Sensitivity:
 
 
 def sensitivity(
-    view: View, surface: Surface, inputs: Inputs, surface_beta: float, beta: float
+    view: View, surface: LimitSurface, inputs: Inputs, surface_beta: float, beta: float
 ) -> dict[str, Sensitivity]:
     """Compute the derivatives for every random input.
 
@@ -97,7 +97,7 @@ def _density(beta: float) -> float:
 class _Flux:
     """Integrates any motion of the points of `surface` to dβ/dθ. `density` is φ(β)."""
 
-    def __init__(self, view: View, surface: Surface, inputs: Inputs, density: float) -> None:
+    def __init__(self, view: View, surface: LimitSurface, inputs: Inputs, density: float) -> None:
         self._view, self._surface, self._weights = view, surface, surface.weights / density
         self._dependence = joint_of(inputs).dependence
         self.scores, self._normals = in_scores(surface, inputs)

@@ -27,7 +27,7 @@ class Sample:
 
 
 @dataclass(frozen=True)
-class Surface:
+class LimitSurface:
     """A weighted sample of the limit state, so that Σ weights · f(u) estimates ∫ f φ dS.
 
     Attributes:
@@ -67,12 +67,12 @@ def failure_sample(view: View, pool: Sample, draws: Draws) -> Sample | None:
     return pool if view.system.fails(pool.means).any() else None
 
 
-def limit_surface(view: View, sample: Sample) -> Surface:
+def limit_surface(view: View, sample: Sample) -> LimitSurface:
     """Project `sample` onto the parts of each margin's limit state that decide the system."""
     parts = [_margin_surface(view, sample, margin) for margin in range(len(view.posteriors))]
     u, weights, normals = (torch.cat(part) for part in zip(*parts, strict=True))
     counts = torch.tensor([len(part[0]) for part in parts], device=u.device)
-    return Surface(u, weights, normals, torch.repeat_interleave(counts))
+    return LimitSurface(u, weights, normals, torch.repeat_interleave(counts))
 
 
 def _margin_surface(view: View, sample: Sample, margin: int) -> tuple[Tensor, Tensor, Tensor]:

@@ -18,7 +18,14 @@ from torchrel.inputs.joint.periods import check_moves
 from torchrel.inputs.laws.law import Law
 from torchrel.inputs.laws.predictive import PredictiveLaw
 from torchrel.inputs.parametric.family import Family, Position
-from torchrel.inputs.parametric.ranges import Choice, Range, Stock, parameter_text, read_ranges
+from torchrel.inputs.parametric.ranges import (
+    Choice,
+    Range,
+    Stock,
+    parameter_text,
+    position_of,
+    read_ranges,
+)
 from torchrel.inputs.variables.declared import law_of
 from torchrel.inputs.variables.discrete import Discrete, DiscreteLaw, States
 from torchrel.inputs.variables.empirical import Empirical

@@ -9,6 +9,7 @@ from torchrel.plots._design import design
 from torchrel.plots._inputs import inputs
 from torchrel.plots._limit_state import limit_state
 from torchrel.plots._profiles import first_passage, profile
+from torchrel.plots._surface import surface
 
 __all__ = [
     "convergence",
@@ -20,5 +21,6 @@ __all__ = [
     "inputs",
     "limit_state",
     "profile",
+    "surface",
     "tail",
 ]

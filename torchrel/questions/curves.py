@@ -8,7 +8,7 @@ that runs are spent on.
 
 import math
 from abc import abstractmethod
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
@@ -109,7 +109,7 @@ class CurveQuestion(Question[A]):
         # Once the checks have begun, a node whose goal was met is not looked at again until the
         # goals of all others are met too.
         cases = table.cases([at for at in nodes if not (checked and nodes[at].met)], checked)
-        if not checked or _status(cases) != Status.RUNNING:
+        if not checked or least_status(cases) != Status.RUNNING:
             cases = table.cases(nodes, ())
             if checked or all(case.is_nearly_met for case in cases.values()):
                 cases = table.down_to_floor(cases)
@@ -118,22 +118,20 @@ class CurveQuestion(Question[A]):
         # Before the study may end, look for unmet goals in three ever dearer ways: midway between
         # the nodes, on the final pools, and in the whole table.
         for look in (table.between, table.refined, partial(table.filled, until_unmet=True)):
-            if _status(cases) != Status.RUNNING:
+            if least_status(cases) != Status.RUNNING:
                 found = look(cases)
                 cases = {at: found.get(at, case) for at, case in cases.items()}
-                cases |= dict(_most_urgent(found)[:_MOST_ADDED])
+                cases |= dict(most_urgent(found)[:_MOST_ADDED])
         nodes = nodes | {
             at: Node(at, case.state, case.fits.level, met=case.status != Status.RUNNING)
             for at, case in cases.items()
         }
-        status, widest = _status(cases), max(case.urgency for case in cases.values())
-        width = f"within ± {percent(widest * known.rtol)}" if widest * known.rtol < 1 else "vague"
         return Findings(
-            status,
+            least_status(cases),
             CurveState(tuple(nodes[at] for at in sorted(nodes)), checked),
-            f"curve {width} {goal_text(known.rtol, status == Status.RUNNING and widest <= 1)}",
+            f"curve {width_text(cases, known.rtol)}",
             [points for case in cases.values() for points in case.wanted],
-            [Focus(case.fits, case.pool) for _, case in _most_urgent(cases) or cases.items()],
+            [Focus(case.fits, case.pool) for _, case in most_urgent(cases) or cases.items()],
             partial(self._answer, table, cases, checked),
         )
 
@@ -229,7 +227,7 @@ class CurveCases:
                 rough = not self._is_interpolated(coarse, middle, (start, end))
                 parts = (start, middle), (middle, end)
                 halves += [(a, b) for a, b in parts if rough or self._is_steep(cases[a], cases[b])]
-            if not (spans := halves) or (until_unmet and _most_urgent(cases)):
+            if not (spans := halves) or (until_unmet and most_urgent(cases)):
                 break
         return cases
 
@@ -265,11 +263,22 @@ class CurveCases:
         return abs(math.log(guess / pf)) <= allowed
 
 
-def _status(cases: Cases) -> Status:
+def width_text(cases: Mapping[Any, Case], rtol: float) -> str:
+    """Say how far the widest interval of the `cases` is from the goal, for the progress line."""
+    widest, is_running = (
+        max(case.urgency for case in cases.values()),
+        least_status(cases) == Status.RUNNING,
+    )
+    width = f"within ± {percent(widest * rtol)}" if widest * rtol < 1 else "vague"
+    return f"{width} {goal_text(rtol, is_running and widest <= 1)}"
+
+
+def least_status(cases: Mapping[Any, Case]) -> Status:
+    """Return the status of the case that is the farthest from having converged."""
     return min((case.status for case in cases.values()), key=list(Status).index)
 
 
-def _most_urgent(cases: Cases) -> list[tuple[float, Case]]:
-    """The positions and cases that need more runs, with the widest interval first."""
+def most_urgent(cases: Mapping[Any, Case]) -> list[tuple[Any, Case]]:
+    """Return the positions and cases that need more runs, with the widest interval first."""
     unmet = [each for each in cases.items() if each[1].status == Status.RUNNING]
     return sorted(unmet, key=lambda each: -each[1].urgency)

@@ -10,8 +10,9 @@ from torchrel import plots
 from torchrel._base import UNFINISHED, Status
 from torchrel.inputs import Inputs, parameter_text
 from torchrel.moments.estimate import Estimate, reliability_index
-from torchrel.results import Answer, Curve, Design, Result, Tail, record_of
+from torchrel.results import Answer, Curve, Design, Result, Surface, Tail, record_of
 from torchrel.results.display import Row, interval_text, probability_text
+from torchrel.results.surface import estimate_cells
 
 Picture = tuple[str, Callable[..., Any], str]
 """The arguments of `Figures.plot`: a caption, a function that draws, and a size."""
@@ -122,6 +123,30 @@ def _curve(curve: Curve) -> Subject:
         subject.checks.append(_along(curve, f"values of {name}"))
         caption = f"Pf against {name}. No check stands behind a Pf under {floor:g}."
         subject.pictures.append((caption, partial(plots.curve, curve), "whole"))
+    return subject
+
+
+@subject_of.register
+def _surface(surface: Surface) -> Subject:
+    extremes = {"worst": surface.worst, "best": surface.best}
+    inputs = {f"Where Pf is {name}": each.inputs for name, each in extremes.items() if each.inputs}
+    title = f"Failure probability against {', '.join(surface.ranges)}"
+    subject = Subject(title, inputs, unsafe=_at_or_below_zero(surface))
+    if inputs:
+        most, least = (estimate_cells(each, surface.min_pf)[0] for each in extremes.values())
+        ranges = (
+            f"{name} from {low:g} to {high:g}" for name, (low, high) in surface.ranges.items()
+        )
+        headline = f"Pf is {most} at worst, and {least} at best."
+        subject.conclusion = _without_target(surface, headline, f"That is for {', '.join(ranges)}.")
+        search = (
+            "The extremes were sought on the surrogate, from several starts. A narrow peak that no "
+            "run hints at cannot be excluded. Probes and audits were made near both, and those "
+            "below are at the rarer one."
+        )
+        subject.checks.append(("Search", search))
+        caption = f"Pf on the surrogate. No check stands behind a Pf under {surface.min_pf:g}."
+        subject.pictures.append((caption, partial(plots.surface, surface), "whole"))
     return subject
 
 

@@ -12,5 +12,6 @@ from torchrel.results.curve import Curve
 from torchrel.results.design import Design, DesignSurrogates, margin_result
 from torchrel.results.result import Result, WeightedPoints
 from torchrel.results.simulation import Simulation
+from torchrel.results.surface import Surface
 from torchrel.results.tail import Tail
 from torchrel.results.verification import Verification

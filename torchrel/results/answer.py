@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from torchrel.results.design import DesignSurrogates
+    from torchrel.results.surface import SurfaceSurrogates
 
 # The attributes that `to_dict` takes as they are.
 _PLAIN = (
@@ -78,6 +79,7 @@ class AnswerRecord:
         version: The release of torchrel that computed the answer.
         final: For a `Result`, its surrogates and its pool. None if it has too few runs.
         surrogates: For a `Design`, its surrogates. None if it has too few runs or was pickled.
+        surface: The same for a `Surface`.
         ends: For a `Curve`, the inputs at both ends of its range, by the parameter's value.
     """
 
@@ -90,6 +92,7 @@ class AnswerRecord:
     version: str = field(default_factory=release)
     final: FinalState | None = None
     surrogates: "DesignSurrogates | None" = None
+    surface: "SurfaceSurrogates | None" = None
     ends: Mapping[float, Inputs] = field(default_factory=dict)
 
     @property

@@ -1,4 +1,4 @@
-"""The answer of `sweep`: the failure probability as a function of one parameter."""
+"""The answer of `sweep` over one parameter: the failure probability as a function of it."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,13 +10,16 @@ from scipy import special
 from torchrel._base import warn
 from torchrel.explain.tables import TextTable, note_table
 from torchrel.inputs import Inputs, Range
-from torchrel.moments.estimate import Estimate, reliability_index
+from torchrel.moments.estimate import Estimate
 from torchrel.records.points import Array
 from torchrel.results.beta_curve import UNKNOWN, CurveAnswer, one_number
-from torchrel.results.display import interval_text, probability_text, study_rows
+from torchrel.results.display import study_rows
+from torchrel.results.surface import Extremum, estimate_cells, extreme_numbers
 
 # A printed curve lists this many values of the parameter.
 _SHOWN_VALUES = 7
+# Above this Pf a curve is flat, and the place of its largest value means nothing.
+_NEARLY_SURE = 0.99
 # The parameter's distribution is integrated over `_CELLS` equal cells of its normal score, from
 # −`_REACH` to `_REACH`.
 _CELLS, _REACH = 8000, 8.0
@@ -35,12 +38,17 @@ class Curve(CurveAnswer):
         name: The parameter.
         min_pf: Where Pf is below this, the interval is just 0 to `min_pf`, and `pf` is an
             extrapolation.
+        worst: The largest Pf in the range, with `.pf`, `.beta`, `.interval`, `.parameters` and
+            `.inputs`.
+        best: The smallest, likewise.
 
     The other attributes are those of `Result`. `X` has the arguments that g got.
     """
 
     name: str
     min_pf: float
+    worst: Extremum
+    best: Extremum
 
     @property
     def values(self) -> Array:
@@ -105,17 +113,19 @@ class Curve(CurveAnswer):
         return Range(*self._record.ends)
 
     def _numbers(self) -> dict[str, Any]:
-        return self._attributes("name", "min_pf", "values", "pf", "low", "high")
+        table = self._attributes("name", "min_pf", "values", "pf", "low", "high")
+        return table | extreme_numbers(self.worst, self.best)
 
     def _tables(self) -> list[TextTable]:
         rows = []
         for value in self._range.value(np.linspace(0, 1, _SHOWN_VALUES)) if self._curve else ():
             shown = min(max(float(f"{value:.4g}"), self._range.low), self._range.high)
-            found = self.at(shown)
-            cells = probability_text(found.pf), interval_text(found), f"{found.beta:.3f}"
-            if found.interval == (0, self.min_pf):
-                cells = f"below {self.min_pf:g}", "", f"above {reliability_index(self.min_pf):.1f}"
-            rows.append((f"{shown:g}", *cells))
+            rows.append((f"{shown:g}", *estimate_cells(self.at(shown), self.min_pf)))
+        # An extreme at an end of the range is in the table already.
+        for label, each in (("worst", self.worst), ("best", self.best)):
+            inside = self._range.low < (value := each.parameters[self.name]) < self._range.high
+            if inside and self.min_pf < each.pf < _NEARLY_SURE:
+                rows.append((f"{value:.4g} ({label})", *estimate_cells(each, self.min_pf)))
         points = TextTable(rows, (self.name, "Pf", "95 % interval", "Beta"))
         return [points, TextTable(study_rows(self)), note_table(self.notes)]
 

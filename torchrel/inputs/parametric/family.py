@@ -88,15 +88,6 @@ class Family:
         shares = shares or self.stock[k].positions
         return [(*position[:k], share, *position[k + 1 :]) for share in shares]
 
-    def find(self, values: Mapping[str, Any]) -> Position:
-        """Returns the position of the `values` that a user gives. This inverts `values`."""
-        if values.keys() != self.ranges.keys():
-            raise TypeError(
-                f"The parameters are {', '.join(self.ranges)}, and each takes a value by keyword. "
-                f"Got {', '.join(values) or 'none'}."
-            )
-        return tuple(ends.find(name, values[name]) for name, ends in self.ranges.items())
-
     def values(self, position: Sequence[float]) -> dict[str, Any]:
         """Returns the parameters' values at a position, by name. They never leave their ranges."""
         pairs = zip(self.ranges.items(), position, strict=True)

@@ -156,6 +156,18 @@ def listing(labels: Iterable[Any]) -> DiscreteLaw:
     return DiscreteLaw(ordered, np.ones(len(labels)))
 
 
+def position_of(
+    ranges: Mapping[str, Range | Stock], values: Mapping[str, Any]
+) -> tuple[float, ...]:
+    """Checks the `values` that a user gives for all parameters, and returns their position."""
+    if values.keys() != ranges.keys():
+        raise TypeError(
+            f"The parameters are {', '.join(ranges)}, and each takes a value by keyword. Got "
+            f"{', '.join(values) or 'none'}."
+        )
+    return tuple(each.find(name, values[name]) for name, each in ranges.items())
+
+
 def parameter_text(values: Mapping[str, object]) -> str:
     """Formats the `values` of some parameters, as "t = 10.2, n = 8"."""
     texts = (f"{value:.6g}" if isinstance(value, float) else value for value in values.values())

@@ -12,7 +12,7 @@ import torch
 from msgspec import structs
 
 from torchrel._base import Note, Status
-from torchrel.inputs import Family, Position, parameter_text
+from torchrel.inputs import Family, Position, parameter_text, position_of
 from torchrel.learning.cases import Case, CaseState
 from torchrel.moments.estimate import Estimate
 from torchrel.questions.designs.final import FinalDesign
@@ -200,7 +200,7 @@ class FinalSurrogates:
     def alternative(self, parameters: Mapping[str, Any]) -> Alternative:
         final, family, status = self.final, self.final.family, self.fields["status"]
         search, chosen = final.search, family.values(final.solution.position)
-        position = family.find(asked := {**chosen, **parameters})
+        position = position_of(family.ranges, asked := {**chosen, **parameters})
         if asked != chosen:
             # Of many margins, another may govern there.
             columns = search.followed(position, final=True)
