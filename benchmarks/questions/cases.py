@@ -71,7 +71,7 @@ class DesignCase:
     name: str
     model: Model
     inputs: Family
-    ranges: dict[str, tuple[float, float]]
+    ranges: dict[str, Any]
     cost: Callable[..., float]
     beta: float
     constraints: Callable[..., Any] | None = None

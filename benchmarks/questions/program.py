@@ -47,7 +47,9 @@ def timed(
     return found | times | {"step_seconds": round(times["cpu_seconds"] / max(len(rounds), 1), 3)}
 
 
-def costs(runs: list[Record], targets: Mapping[str, int | None]) -> list[Measure]:
+def costs(
+    runs: list[Record], targets: Mapping[str, int | None], seconds: float = 1
+) -> list[Measure]:
     """How the runs ended and what they took. `targets` has each problem's calls, if it has any."""
     by_name = {name: select(runs, problem=name) for name in targets}
     calls = {name: ratio(median_of(it, "calls"), targets[name]) for name, it in by_name.items()}
@@ -55,7 +57,7 @@ def costs(runs: list[Record], targets: Mapping[str, int | None]) -> list[Measure
     return [
         share("Converged", [run["status"] == "converged" for run in runs], None),
         worst("Calls / target, largest", calls, ".2f", ("≤", 1)),
-        worst("Seconds a step, largest", steps, ".2f", ("≤", 1)),
+        worst("Seconds a step, largest", steps, ".2f", ("≤", seconds)),
     ]
 
 

@@ -6,10 +6,12 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+from scipy.stats import qmc
 
 from benchmarks.harness import use_one_thread
-from benchmarks.questions import truth, tuned, unseen
+from benchmarks.questions import catalogue, stock_cases, surface_cases, truth, tuned, unseen
 from benchmarks.questions.cases import CurveCase, DesignCase, TailCase
+from benchmarks.questions.surface_cases import SurfaceCase
 from benchmarks.store import Record
 from torchrel.problems import Problem
 
@@ -48,7 +50,16 @@ def _curve(case: CurveCase) -> Record:
     }
 
 
+def _surface(case: SurfaceCase) -> Record:
+    """The checked `points`: the worst, the best, and nine that are spread over the ranges."""
+    spread = qmc.LatinHypercube(len(case.ranges), seed=0).random(len(FRACTIONS))
+    places = [*(surface_cases.extreme(case, sign) for sign in (-1, 1)), *map(case.values, spread)]
+    return {"points": [{"at": at} | _probability(case.at(at)) for at in places]}
+
+
 def _design(case: DesignCase) -> Record:
+    if not all(isinstance(each, tuple) for each in case.ranges.values()):
+        return catalogue.optimum(case)
     ends = [truth.optimum(case, np.full(len(case.ranges), start)) for start in STARTS]
     found = [(case.cost(**end), truth.betas(case, end, 16), end) for end in ends]
     cost, betas, best = min(
@@ -62,7 +73,9 @@ def _design(case: DesignCase) -> Record:
     }
 
 
-def reference(case: Problem | CurveCase | DesignCase) -> Record:
+def reference(case: Problem | CurveCase | DesignCase | SurfaceCase) -> Record:
+    if isinstance(case, SurfaceCase):
+        return _surface(case)
     if isinstance(case, Problem):
         return _probability(case)
     return _design(case) if isinstance(case, DesignCase) else _curve(case)
@@ -71,6 +84,8 @@ def reference(case: Problem | CurveCase | DesignCase) -> Record:
 def main() -> None:
     cases = [*tuned.curves(), *tuned.designs()]
     cases += [*unseen.verdicts(), *unseen.curves(), *unseen.designs()]
+    for module in (stock_cases, surface_cases):
+        cases += [*module.tuned(), *module.unseen()]
     by_name = {case.name: case for case in cases}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="+", choices=by_name, default=by_name, metavar="NAME")

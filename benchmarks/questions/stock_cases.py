@@ -115,6 +115,12 @@ def floor_inputs(section: str, joists: int) -> Inputs:
     )
 
 
+def floor_cost(section: str, joists: int) -> float:
+    """Timber and labour for each joist, and the height that the floor adds to the walls."""
+    b, h = JOISTS[section]
+    return joists * (b * h / 400 + 4) + 2.6 * h
+
+
 def concrete_beam(x: Tensor) -> Tensor:
     """Bending of a beam 300 mm wide, in kNm, with its own weight over a span of 7 m."""
     fy, fc, moment, cover, bar, bars, depth = x.unbind(-1)
@@ -136,7 +142,7 @@ def unseen() -> list[DesignCase]:
             floor,
             floor_inputs,
             {"section": Choice(list(JOISTS)), "joists": range(7, 22)},
-            cost=lambda section, joists: joists * (math.prod(JOISTS[section]) / 400 + 9),
+            cost=floor_cost,
             beta=3.2,
         ),
         DesignCase(
