@@ -163,6 +163,7 @@ class Knowledge:
             calibrated=self.parts.stopping.calibrates,
             least_sampling_cov=state.least_sampling_cov,
             elsewhere=elsewhere,
+            short_design=self.sources.coarse is not None,
         )
         return Case(self, fits, data, goal, assessment, state)
 

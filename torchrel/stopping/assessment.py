@@ -35,6 +35,7 @@ class Assessment:
             the largest allowed one missed its aim.
         elsewhere: A mask of the runs that were made for other values of a design parameter, too
             different to reveal a failure mode at the present ones.
+        short_design: Whether the initial design had fewer runs than usual, as with a coarse model.
     """
 
     pool: PoolPosterior
@@ -50,6 +51,7 @@ class Assessment:
     calibrated: bool
     least_sampling_cov: float = 0.0
     elsewhere: Tensor | None = None
+    short_design: bool = False
 
     @cached_property
     def local(self) -> "Assessment":

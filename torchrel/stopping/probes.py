@@ -35,6 +35,9 @@ _UNREVEALED, _REVEALING = 0.03, 0.72
 # A study makes at least the first number of probes, and usually at most the second. Where the
 # inputs are few enough to cover all directions, it may make d + 3, up to the third.
 _LEAST_PROBES, _USUAL_PROBES, _MOST_PROBES = 2, 7, 18
+# A whole initial design reveals modes too. After a short one, the probes leave only this share of
+# the usual modes unrevealed, and there may be this many more. As few modes are then missed as usual.
+_AFTER_SHORT_DESIGN, _FURTHER_PROBES = 0.4, 2
 # A long study can afford more: one probe for this many runs.
 _CALLS_PER_PROBE = 5
 # Follow-ups of unexplained failures may take this many further runs, or this many for each input.
@@ -121,7 +124,7 @@ class ModeDirections:
         return self.along(torch.cat([u, u.new_zeros(1, u.shape[1])])).amax(1).clamp(min=0)
 
     def plan(
-        self, reach: Tensor, distance: float, least: int, most: int, thorough: bool, gain: float
+        self, reach: Tensor, distance: float, least: int, most: int, thorough: float, gain: float
     ) -> Tensor:
         """Choose probes, one after another, each to hit the most modes that are still left.
 
@@ -130,7 +133,8 @@ class ModeDirections:
             distance: The distance of the modes from the origin.
             least: This many probes are chosen if they hit or reveal any mode at all.
             most: The largest number of probes.
-            thorough: Whether to go on while too many modes would not have been revealed.
+            thorough: Unless it is 0, they go on while more modes would not have been revealed than
+                this multiple of `_UNREVEALED`.
             gain: Otherwise, a probe beyond `least` must hit this share of all modes.
 
         Returns:
@@ -160,7 +164,7 @@ class ModeDirections:
             revealed = (along[:, hidden] >= _REVEALING * distance).sum(1)
             best = int((hits + 2 * revealed).argmax())
             needed = len(probes) <= least or int(hits[best]) >= gain * _DIRECTIONS
-            needed |= thorough and int(hidden.sum()) > _UNREVEALED * _DIRECTIONS / 3
+            needed |= 0 < thorough * _UNREVEALED * _DIRECTIONS / 3 < int(hidden.sum())
             if not (needed and hits[best] + revealed[best]):
                 break
             probes.append(candidates[best : best + 1])
@@ -187,7 +191,8 @@ def plan_probes(assessment: Assessment, pf: float | None, done: int, limit: int 
     # A g that has once been far from all predictions is likelier to hide another mode.
     erred = any(uncertainty.gross_error for uncertainty in assessment.uncertainty)
     most = max(_USUAL_PROBES * (1 + erred), len(u) // _CALLS_PER_PROBE)
-    most = max(most, min(u.shape[1] + 3, _MOST_PROBES) * coverable) if limit is None else limit
+    to_cover = min(u.shape[1] + 3, _MOST_PROBES) + _FURTHER_PROBES * assessment.short_design
+    most = max(most, to_cover * coverable) if limit is None else limit
     wanted = untried_states(assessment, pf)
     if pf is not None:
         # `most` is capped here. It grows with the runs, so large batches would never reach it.
@@ -199,7 +204,8 @@ def plan_probes(assessment: Assessment, pf: float | None, done: int, limit: int 
         modes, gain = ModeDirections.of(assessment.domain), _PROBE_GAIN if limit is None else 0.0
         beside = pf is not None
         reach = _reach_beside_known_modes(assessment, modes, distance) if beside else modes.reach(u)
-        probes = modes.plan(reach, distance, _LEAST_PROBES - done, most - done, coverable, gain)
+        thorough = coverable * (_AFTER_SHORT_DESIGN if assessment.short_design else 1.0)
+        probes = modes.plan(reach, distance, _LEAST_PROBES - done, most - done, thorough, gain)
         wanted = torch.cat([wanted, probes])
     return torch.cat([wanted, untried_headings(assessment, pf, wanted)])
 

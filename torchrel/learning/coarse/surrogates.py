@@ -109,7 +109,9 @@ def fit_coarse(
         own = runs.observations()[rows].margins(runs.y.new_tensor([column]).long())
         data = censored(training(own), surrogate.takes_bounds)[0].margins(0)
         # g fails at another level of the coarse margin than 0, so errors at all levels count.
-        data = replace(data, levels=(float(data.y.min()), float(data.y.max())))
+        # The members of an array are smooth, and are spared the search for kinks and jumps.
+        levels = float(data.y.min()), float(data.y.max())
+        data = replace(data, levels=levels, shared=len(runs.margins) > MOST_SEPARATE)
         margin = fit_margin(surrogate, data, state.margins[k] if state.margins else None, True)
         fitted[column] = CoarseMargin(margin, data.y[: state.first])
     states = tuple(each.surrogate.state for each in fitted.values())

@@ -21,6 +21,8 @@ from torchrel.models.selection.search import FormSearch, SearchState
 # g is taken to jump at the limit state if this many points have a slope across it that is this
 # many times the steepest slopes on either side.
 _JUMP_POINTS, _JUMP_RATIO = 4, 4.0
+# That takes as many runs as the smallest initial design has.
+_RUNS_FOR_JUMP = 10
 # Extra runs are spent on a small piece or branch of g only if the form that has it beats those
 # without a kink or jump by this many nats.
 _DECISIVE = 10.0
@@ -85,7 +87,9 @@ class AutoKriging(Surrogate[AutoState]):
         state = AutoState(search.state(best), state.signs)
         explained = needs_values or best.form.noisy or _has_jump(best)
         z = training.points[UNWRAPPED if best.form.space == UNWRAPPED else "normal"]
-        if not explained and _jumps(z, best.solution.completed):
+        # With a coarse model, the first runs are too few to show how steep g is on either side.
+        is_early = bool(training.coarse) and len(z) < _RUNS_FOR_JUMP
+        if not (explained or is_early) and _jumps(z, best.solution.completed):
             return _classified(training, state)
         best = best.rebuilt(training)
         fitted = best.surrogate()
