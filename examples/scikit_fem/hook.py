@@ -27,10 +27,10 @@ inputs = tr.Inputs(
 )
 
 
-def half_ring(depth):
+def half_ring(depth, around, through):
     """Curved nine-node elements, thinner towards the inner edge, where the stress is highest."""
-    radii = INNER_RADIUS + depth * np.linspace(0, 1, THROUGH + 1) ** 2
-    polar = skfem.MeshQuad.init_tensor(np.linspace(0, np.pi, AROUND + 1), radii)
+    radii = INNER_RADIUS + depth * np.linspace(0, 1, through + 1) ** 2
+    polar = skfem.MeshQuad.init_tensor(np.linspace(0, np.pi, around + 1), radii)
     polar = skfem.MeshQuad2.from_mesh(polar)
     theta, radius = polar.doflocs
     ring = skfem.MeshQuad2(radius * np.array([np.cos(theta), np.sin(theta)]), polar.t)
@@ -42,9 +42,9 @@ def half_ring(depth):
     )
 
 
-def solve(modulus, depth, width, force, angle):
+def solve(modulus, depth, width, force, angle, elements=(AROUND, THROUGH)):
     """The von Mises stress of each element, and how far the loaded end moves outwards."""
-    mesh, element = half_ring(depth), skfem.ElementVector(skfem.ElementQuad2())
+    mesh, element = half_ring(depth, *elements), skfem.ElementVector(skfem.ElementQuad2())
     lame = modulus * POISSON / (1 - POISSON**2), modulus / (2 + 2 * POISSON)  # Plane stress.
     basis = skfem.Basis(mesh, element, intorder=4)
     stiffness = width * linear_elasticity(*lame).assemble(basis)
@@ -60,8 +60,8 @@ def solve(modulus, depth, width, force, angle):
     return np.sqrt(sx**2 - sx * sy + sy**2 + 3 * shear**2).ravel(), outwards @ displacement
 
 
-def margins(strength, modulus, depth, width, force, angle):
-    stress, opening = solve(modulus, depth, width, force, angle)
+def margins(strength, modulus, depth, width, force, angle, elements=(AROUND, THROUGH)):
+    stress, opening = solve(modulus, depth, width, force, angle, elements)
     return {"stress": strength - stress, "opening": ALLOWED_OPENING - opening}
 
 
