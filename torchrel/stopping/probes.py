@@ -36,7 +36,7 @@ _UNREVEALED, _REVEALING = 0.03, 0.72
 # inputs are few enough to cover all directions, it may make d + 3, up to the third.
 _LEAST_PROBES, _USUAL_PROBES, _MOST_PROBES = 2, 7, 18
 # A whole initial design reveals modes too. After a short one, the probes leave only this share of
-# the usual modes unrevealed, and there may be this many more. As few modes are then missed as usual.
+# the usual modes unrevealed, and there may be this many more. No more modes are then missed.
 _AFTER_SHORT_DESIGN, _FURTHER_PROBES = 0.4, 2
 # A long study can afford more: one probe for this many runs.
 _CALLS_PER_PROBE = 5
