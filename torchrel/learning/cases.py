@@ -55,6 +55,8 @@ _TOLERABLE_EXCESS = 3.0
 # stops growing, provided that its variance is at most `_SHARE_OF_ROOM` of what the goal allows
 # beside the surrogate's variance.
 _AFFORDABLE_PAIRS, _SHARE_OF_ROOM = 1e8, 1 / 3
+# A run with a gradient counts as this many, since a dozen rows each cost their square.
+_WEIGHT_OF_GRADIENT = 100
 
 Level = Callable[[Tensor, Tensor], float]
 """A function from a pool's points and weights to the level at which a case fails."""
@@ -327,7 +329,8 @@ class Case:
         pool, rtol = self.pool, self.assessment.goal.rtol
         if not (pool.pf > VANISHING and self.known.parts.stopping.calibrates):
             return 0.0
-        reached = pool.sampling_cov * math.sqrt(len(pool.u) * len(self.data) / _AFFORDABLE_PAIRS)
+        runs = len(self.data) * (_WEIGHT_OF_GRADIENT if self.data.gradients else 1)
+        reached = pool.sampling_cov * math.sqrt(len(pool.u) * runs / _AFFORDABLE_PAIRS)
         room = (math.log1p(rtol) / Z_95) ** 2 - self.assessment.surrogate_cov**2
         return min(reached, math.sqrt(_SHARE_OF_ROOM * max(room, 0.0)))
 
