@@ -24,6 +24,9 @@ _OFF_STATE = 10.0
 # The likely failures of a mode lie about this far beyond its β. A point is clear of the limit state
 # if it would still be safe this many times as far out.
 _BEYOND_BETA, _CLEAR = 0.4, 1.25
+# Another mode that governed at any run would have left more doubt than this log probability of
+# failure, which is that of 30 deviations.
+_NO_DOUBT = -450.0
 # If one side of the limit state gives only bounds, g may jump to them early: a solver can crash
 # while its margin is still positive. A run on the predicted limit state would not show that. So the
 # audits lie on the other side, by this many deviations and a step that changes Pf by this share of
@@ -79,7 +82,7 @@ def least_safe(assessment: Assessment) -> Tensor:
 
     Returns:
         The point, 1 × d, about as far from the origin as the likely failures are. There is none if
-        all such points lie near the limit state or have a run beside them.
+        all such points lie near the limit state or have a run beside them, or if none is in doubt.
     """
     pool, domain = assessment.pool, assessment.domain
     modes = ModeDirections.of(domain)
@@ -90,7 +93,8 @@ def least_safe(assessment: Assessment) -> Tensor:
     if not len(points):
         return points
     found = PoolPosterior.of(pool.system, pool.posteriors, points, torch.ones_like(points[:, 0]))
-    return points[found.log_plausibility.argmax(0, keepdim=True)]
+    doubt, index = found.log_plausibility.max(0, keepdim=True)
+    return points[index[doubt > _NO_DOUBT]]
 
 
 def surest_failure(pool: PoolPosterior) -> Tensor:
