@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from benchmarks.questions.cases import DesignCase
+from benchmarks.questions.cases import DesignCase, inputs_at
 from torchrel import Choice, Gumbel, Inputs, LogNormal, Normal
 
 # Cross-sections in cm².
@@ -55,6 +55,36 @@ def truss(x: Tensor) -> Tensor:
     return torch.cat([strength - largest, 100 - sag], 1)
 
 
+def floor(x: Tensor) -> Tensor:
+    """Bending and sag of the joists that share a floor 6 m wide, over a span of 4.2 m."""
+    strength, modulus, load, section_modulus, inertia, joists = x.unbind(-1)
+    line = (0.6 + load) * 6 / (joists - 1)
+    stress = line * 4200**2 / 8 / section_modulus
+    return torch.stack(
+        [1 - stress / strength, 28 - 5 * line * 4200**4 / (384 * modulus * inertia)], -1
+    )
+
+
+def floor_inputs(section: str, joists: int) -> Inputs:
+    b, h = JOISTS[section]
+    return Inputs(
+        {
+            "fm": LogNormal(mean=32, cov=0.22),
+            "E": LogNormal(mean=11000, cov=0.13),
+            "q": Gumbel(mean=1.1, cov=0.35),
+            "W": b * h**2 / 6,
+            "I": b * h**3 / 12,
+            "joists": joists,
+        }
+    )
+
+
+def floor_cost(section: str, joists: int) -> float:
+    """Timber and labour for each joist, and the height that the floor adds to the walls."""
+    b, h = JOISTS[section]
+    return joists * (b * h / 400 + 4) + 2.6 * h
+
+
 def tuned() -> list[DesignCase]:
     tie = {
         "fy": LogNormal(mean=400, cov=0.07),
@@ -88,37 +118,15 @@ def tuned() -> list[DesignCase]:
             beta=3.3,
             calls=150,
         ),
+        DesignCase(
+            "timber_floor",
+            floor,
+            floor_inputs,
+            {"section": Choice(list(JOISTS)), "joists": range(7, 22)},
+            cost=floor_cost,
+            beta=3.2,
+        ),
     ]
-
-
-def floor(x: Tensor) -> Tensor:
-    """Bending and sag of the joists that share a floor 6 m wide, over a span of 4.2 m."""
-    strength, modulus, load, section_modulus, inertia, joists = x.unbind(-1)
-    line = (0.6 + load) * 6 / (joists - 1)
-    stress = line * 4200**2 / 8 / section_modulus
-    return torch.stack(
-        [1 - stress / strength, 28 - 5 * line * 4200**4 / (384 * modulus * inertia)], -1
-    )
-
-
-def floor_inputs(section: str, joists: int) -> Inputs:
-    b, h = JOISTS[section]
-    return Inputs(
-        {
-            "fm": LogNormal(mean=32, cov=0.22),
-            "E": LogNormal(mean=11000, cov=0.13),
-            "q": Gumbel(mean=1.1, cov=0.35),
-            "W": b * h**2 / 6,
-            "I": b * h**3 / 12,
-            "joists": joists,
-        }
-    )
-
-
-def floor_cost(section: str, joists: int) -> float:
-    """Timber and labour for each joist, and the height that the floor adds to the walls."""
-    b, h = JOISTS[section]
-    return joists * (b * h / 400 + 4) + 2.6 * h
 
 
 def concrete_beam(x: Tensor) -> Tensor:
@@ -127,6 +135,24 @@ def concrete_beam(x: Tensor) -> Tensor:
     tension = fy * bars * math.pi * bar**2 / 4
     lever = depth - cover - bar / 2 - tension / (1.7 * 300 * fc)
     return tension * lever / 1e6 - moment - 25 * 0.3 * depth / 1000 * 7**2 / 8
+
+
+def pile_group(x: Tensor) -> Tensor:
+    """The shaft and base resistance of bored piles in clay, less their load, in kN."""
+    strength, adhesion, load, diameter, length, piles = x.unbind(-1)
+    one = math.pi * diameter * strength * (adhesion * length + 9 * diameter / 4)
+    return piles * (1 - 0.012 * piles) * one - load
+
+
+def pile_inputs(diameter: float) -> Inputs:
+    return Inputs(
+        {
+            "cu": LogNormal(mean=90, cov=0.18),
+            "alpha": Normal(mean=0.55, cov=0.08),
+            "N": Gumbel(mean=3600, cov=0.12),
+            "D": Normal(mean=diameter, std=0.015),
+        }
+    )
 
 
 def unseen() -> list[DesignCase]:
@@ -138,14 +164,6 @@ def unseen() -> list[DesignCase]:
     }
     return [
         DesignCase(
-            "timber_floor",
-            floor,
-            floor_inputs,
-            {"section": Choice(list(JOISTS)), "joists": range(7, 22)},
-            cost=floor_cost,
-            beta=3.2,
-        ),
-        DesignCase(
             "concrete_beam",
             concrete_beam,
             Inputs(beam),
@@ -155,5 +173,18 @@ def unseen() -> list[DesignCase]:
             beta=3.8,
             # The bars must fit in one layer.
             constraints=lambda bar, bars, depth: 230 - bars * bar - (bars - 1) * max(bar, 25),
+        ),
+        DesignCase(
+            "pile_group",
+            pile_group,
+            lambda diameter, **counts: inputs_at(pile_inputs(diameter), counts),
+            {
+                "diameter": Choice([0.45, 0.6, 0.75, 0.9, 1.2]),
+                "L": range(8, 25),
+                "piles": range(3, 13),
+            },
+            # Concrete, boring that gets dearer with depth, and setting up the rig.
+            cost=lambda diameter, L, piles: piles * (L * (150 * diameter**2 + 25 + 2.2 * L) + 420),
+            beta=3.5,
         ),
     ]

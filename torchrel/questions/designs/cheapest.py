@@ -272,6 +272,10 @@ class Review:
             return False
         if all(case.goal.is_decided(case.expected) for case in self._margins.values()):
             return False
+        # The checks' own runs often decide a close call. Once they have failed to, the surrogates
+        # are as good as they will get, and the next one need not wait for checks of its own.
+        if self._final.is_close and not any(each.rtol for each in self.before.rejected):
+            return False
         return not self._final.is_safe and bool(self._final.unmet or self._final.is_rejected)
 
     @property
