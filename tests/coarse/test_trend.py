@@ -113,6 +113,19 @@ def test_a_few_runs_of_g_correct_a_scaled_and_tilted_coarse_model(scale):
     assert errors[1] < 0.02 < 0.1 < errors[0]
 
 
+def test_the_kinks_of_g_are_placed_where_its_own_pieces_meet():
+    def least(offsets):
+        slopes = torch.tensor([[-1.0, 0.0], [0.0, -1.0]]).double()
+        return lambda u: (u @ slopes.T + u.new_tensor(offsets)).amin(1)
+
+    coarse, fine, u = regressor(least([2.0, 2.0])), least([2.4, 1.8]), 1.5 * normal(2, 12, 2)
+    training = TrainingData(Observations(u, fine(u)), coarse=(coarse,))
+    fitted = tr.AutoKriging().fit(training, None)[0]
+    # Here the first piece governs the coarse model, and the second governs g.
+    between = u.new_tensor([[1.0, 0.8], [2.0, 1.7], [0.0, -0.2]])
+    assert torch.allclose(fitted.median(between), fine(between), atol=0.03)
+
+
 def test_the_evidence_drops_a_coarse_model_that_is_unrelated():
     u = normal(2, 30, 2)
     unrelated = regressor(lambda u: torch.cos(3 * u[:, 1] + 1) * u[:, 0], count=30)

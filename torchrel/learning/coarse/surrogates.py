@@ -14,9 +14,11 @@ from torchrel.learning.plateaus import censored
 from torchrel.learning.subsystems import MOST_SEPARATE
 from torchrel.models.calibrated.calibration import split_widening
 from torchrel.models.calibrated.margins import MarginSurrogate, fit_margin
-from torchrel.models.gp import TrainingData, spread
+from torchrel.models.gp import Process, TrainingData, plane_basis, softmin, spread
 from torchrel.models.gp.warps import Warp
 from torchrel.models.interface.surrogates import Surrogate
+from torchrel.models.parts.envelope import Envelope
+from torchrel.models.parts.terms import terms_of
 from torchrel.records.data import Evaluations
 from torchrel.records.margins import Margins
 
@@ -58,6 +60,16 @@ class CoarseMargin:
             factor = factor * (-self.warp.log_slope(mean)).exp().nan_to_num(0.0)
         centre, unit = float(self.sample.mean()), float(spread(self.sample))
         return torch.stack([mean - centre, factor * std, factor], 1) / unit
+
+    def pieces(self, u: Tensor) -> Tensor:
+        fitted = self.surrogate.fitted
+        terms = fitted.form and terms_of(fitted.form)
+        is_plain = isinstance(terms, Envelope) and self.warp.name == "none"
+        if terms and is_plain and isinstance(fitted.posterior, Process):
+            plane = plane_basis(fitted.posterior.prior.features(u))
+            unit = float(spread(self.sample))
+            return plane @ softmin.planes_of(terms.shape.to(u), plane.shape[1] - 1).T / unit
+        return torch.ones_like(u[:, :1])
 
     def covariance_with(self, columns: Tensor) -> Callable[[Tensor], Tensor]:
         return self.surrogate.fitted.posterior.covariance_with(columns)

@@ -59,6 +59,9 @@ class Regressor(Protocol):
     def moments(self, u: Tensor) -> Tensor:
         """Its standardised mean and deviation at the points `u`, and a factor, as N × 3."""
 
+    def pieces(self, u: Tensor) -> Tensor:
+        """If it is the least of K planes: their values in the same units, N × K. Else N × 1."""
+
     def covariance_with(self, columns: Tensor) -> Callable[[Tensor], Tensor]:
         """As for a posterior. Times the factors of both points, that is its covariance."""
 

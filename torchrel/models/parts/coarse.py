@@ -6,26 +6,42 @@ first term is a trend whose coefficients stay uncertain. The second is what the 
 open, which runs of g reduce too, so the two models need not have been run at the same points.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchrel.models.gp import Covariance, Features, Form, ParameterPrior, PartInputs, TrainingData
+from torchrel.models.gp import (
+    Covariance,
+    Features,
+    Form,
+    ParameterPrior,
+    PartInputs,
+    TrainingData,
+    plane_basis,
+)
 from torchrel.models.gp.likelihood import Equations, Sensitivities, Solution
 from torchrel.models.gp.parts import Derivatives, KernelPart, Layout, Part
 from torchrel.models.gp.process import Process
 from torchrel.models.gp.training import Regressor
+from torchrel.models.parts.terms import Terms
 from torchrel.models.parts.warping import Warping
 
 # The log prior odds for the trend. The user has said that the two models are alike.
 _EXPECTED = 2.0
+# The bounds, the mean and the deviation of the prior of log w.
+_LOG_WEIGHT = (-8, 22), 4.0, 5.0
 # The values of log w from which a fit starts: the trend may explain some, most or all of g.
 _STARTS = (0.0, 4.0, 8.0, 12.0)
 # A posterior covariance has rounding errors. This share of its diagonal keeps it positive definite.
 _ROUNDING = 1e-3
+# The width of a kink between two pieces, as a share of the coarse margin's spread.
+_KINK = 0.002
+# The shifts of the pieces are taken to be ten times the errors that remain, which gives this ridge
+# penalty. The pieces that govern at the runs settle within this many regressions.
+_RIDGE, _REGRESSIONS = 0.01, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,16 +49,19 @@ class SecondMoment(KernelPart):
     """That covariance, for points of standard normal space. Its parameter is log w."""
 
     regressors: tuple[Regressor, ...]
+    planes: "PiecePlanes | None" = None
+    """If the one regressor is followed piece by piece: its corrections."""
 
     def phrases(self) -> dict[str, str]:
         return {"coarse": "following the coarse model"}
 
     def prior(self, form: Form, training: TrainingData) -> ParameterPrior:
-        return ParameterPrior.normal(1, (-8, 22), 4.0, 5.0)
+        return ParameterPrior.normal(1, *_LOG_WEIGHT)
 
     def inputs(self, z: Tensor) -> Tensor:
         """The points, followed by the three `Regressor.moments` of each regressor."""
-        moments = torch.stack([each.moments(z) for each in self.regressors], 2)
+        each = [self.planes] if self.planes else self.regressors
+        moments = torch.stack([own.moments(z) for own in each], 2)
         return torch.cat([z, moments.flatten(1)], 1)
 
     def _split(self, inputs: Tensor) -> tuple[Tensor, ...]:
@@ -83,46 +102,102 @@ class SecondMoment(KernelPart):
         return theta.exp() * (self.means(a).square().sum(1) + self.doubt(a))
 
 
+@dataclass(frozen=True, eq=False)
+class PiecePlanes(Terms):
+    """A plane in the `features` for each piece of a `regressor` that is the least of several.
+
+    A coarse model errs differently in each of its failure modes. That also moves the kinks between
+    them, so the pieces are taken to govern where they do once `shifts`, K × (1 + d), are added.
+    """
+
+    regressor: Regressor
+    features: Features
+    shifts: Tensor
+
+    @staticmethod
+    def fitted(regressor: Regressor, features: Features, training: TrainingData) -> "PiecePlanes":
+        """With shifts from a ridge regression, repeated as the runs change their pieces."""
+        u, y = training.u[training.valued], training.values
+        shape = regressor.pieces(u).shape[1], 1 + training.dim
+        planes = PiecePlanes(regressor, features, u.new_zeros(shape))
+        for _ in range(_REGRESSIONS):
+            columns = torch.cat(
+                [planes.moments(u)[:, :1], u.new_ones(len(u), 1), planes.inputs(u)], 1
+            )
+            gram = columns.T @ columns
+            gram.diagonal().add_(1e-9)[2:] += _RIDGE
+            fit = torch.linalg.solve(gram, columns.T @ y)
+            planes = replace(planes, shifts=(fit[2:] / fit[0]).nan_to_num(0, 0, 0).view(shape))
+        return planes
+
+    def phrases(self) -> dict[str, str]:
+        return {"coarse": "following each piece of the coarse model"}
+
+    def _governing(self, u: Tensor, pieces: Tensor) -> Tensor:
+        shifted = pieces + plane_basis(self.features(u)) @ self.shifts.to(u).T
+        return torch.softmax(-shifted / _KINK, 1)
+
+    def inputs(self, z: Tensor) -> Tensor:
+        governing = self._governing(z, self.regressor.pieces(z)).unsqueeze(2)
+        return (governing * plane_basis(self.features(z)).unsqueeze(1)).flatten(1)
+
+    def moments(self, u: Tensor) -> Tensor:
+        """Those of the regressor, with the mean of the piece that governs g."""
+        pieces = self.regressor.pieces(u)
+        change = (self._governing(u, pieces) - torch.softmax(-pieces / _KINK, 1)) * pieces
+        return self.regressor.moments(u) + pad(change.sum(1, True), (0, 2))
+
+
 @dataclass(frozen=True)
 class WithCoarse(Covariance):
-    """A covariance whose last term is a `SecondMoment`. The others read the points' `features`."""
+    """A covariance whose last term is a `SecondMoment`.
+
+    That and `PiecePlanes` read points of standard normal space, and the others their `features`.
+    """
 
     features: Features
 
     def inputs(self, u: Tensor) -> PartInputs:
-        z = self.features(u)
-        return [part.inputs(u if isinstance(part, SecondMoment) else z) for part, _ in self.terms]
+        z, parts = self.features(u), (part for part, _ in self.terms)
+        return [p.inputs(u if isinstance(p, SecondMoment | PiecePlanes) else z) for p in parts]
 
 
 @dataclass(frozen=True)
 class CoarseTrend(Part):
-    """The trend as a choice of the search. With `warped`, the cₖ keep their surrogates' warps."""
+    """The trend as a choice of the search. Each of its kernels has one log weight as a parameter.
+
+    Attributes:
+        warped: Whether the cₖ keep the warps of their surrogates.
+        piecewise: Whether it has `PiecePlanes`.
+    """
 
     warped: bool = False
+    piecewise: bool = False
 
-    def _kernel(self, training: TrainingData) -> SecondMoment:
-        return SecondMoment(
-            tuple(each.warped() if self.warped else each for each in training.coarse)
-        )
+    def _kernels(self, form: Form, training: TrainingData) -> list[KernelPart]:
+        coarse = tuple(each.warped() if self.warped else each for each in training.coarse)
+        if not self.piecewise:
+            return [SecondMoment(coarse)]
+        planes = PiecePlanes.fitted(coarse[0], training.features[form.space], training)
+        return [planes, SecondMoment(coarse, planes)]
 
     def phrases(self) -> dict[str, str]:
-        return SecondMoment(()).phrases()
+        return {"coarse": f"following {'each piece of ' * self.piecewise}the coarse model"}
 
     def prior(self, form: Form, training: TrainingData) -> ParameterPrior:
-        return self._kernel(training).prior(form, training)
+        return ParameterPrior.normal(1 + self.piecewise, *_LOG_WEIGHT)
 
     def prepare(self, form: Form, training: TrainingData) -> Tensor:
-        kernel = self._kernel(training)
-        inputs = kernel.inputs(training.u)
-        return kernel.covariance(inputs.new_zeros(1), inputs, inputs)
+        pairs = ((kernel, kernel.inputs(training.u)) for kernel in self._kernels(form, training))
+        return torch.stack([kernel.covariance(a.new_zeros(1), a, a) for kernel, a in pairs])
 
     def contribute(self, theta: Tensor, prepared: Tensor, equations: Equations) -> None:
         assert equations.matrix is not None
-        equations.matrix.add_(prepared, alpha=math.exp(theta))
+        equations.matrix += (theta.exp()[:, None, None] * prepared).sum(0)
 
     def derivatives(self, theta: Tensor, prepared: Tensor, at: Sensitivities) -> Derivatives:
-        weight = theta.exp()
-        return weight * (prepared * at.weights).sum() / 2, weight * (prepared @ at.alpha)[None]
+        matrices = theta.exp()[:, None, None] * prepared
+        return (matrices * at.weights).sum((1, 2)) / 2, matrices @ at.alpha
 
     @classmethod
     def neighbours(cls, form: Form, training: TrainingData) -> Iterator[Form]:
@@ -130,6 +205,9 @@ class CoarseTrend(Part):
             return
         yield (plain := form.simplified.with_parts(CoarseTrend()))
         yield plain.without(Warping.slot)
+        if len(training.coarse) == 1 and training.coarse[0].pieces(training.u).shape[1] > 1:
+            for space in training.points:
+                yield replace(plain, space=space).with_parts(CoarseTrend(piecewise=True))
         # If the coarse model is simplest in a warp, then so is its difference from g.
         name = training.coarse[0].warp.name
         if len(training.coarse) == 1 and name != "none" and training.observed.noise is None:
@@ -141,19 +219,23 @@ class CoarseTrend(Part):
     def guesses(self, mean: Tensor, layout: Layout, training: TrainingData) -> list[Tensor]:
         guesses = [mean.clone() for _ in _STARTS]
         for guess, weight in zip(guesses, _STARTS, strict=True):
-            guess[layout[self.slot]] = weight
+            guess[layout[self.slot]] = weight / 2
+            guess[layout[self.slot].stop - 1] = weight
         return guesses
 
     def process(self, fit: Solution) -> Process:
         """The posterior of a `fit` whose form has this part."""
-        kernel, prior = self._kernel(fit.training), fit.prior()
+        (*planes, kernel), prior = self._kernels(fit.form, fit.training), fit.prior()
+        assert isinstance(kernel, SecondMoment)
+        thetas = fit.theta_of(self.slot).split(1)
         # The likelihood hardly depends on w once that is large, but the coarse surrogate's error
         # must count in full. So w is raised to the mean square of the estimated ρₖ.
-        weight, whitened = fit.theta_of(self.slot).exp(), fit.regression()[1].unsqueeze(1)
+        weight, whitened = thetas[-1].exp(), fit.regression()[1].unsqueeze(1)
         solved = torch.linalg.solve_triangular(fit.factor.T, whitened, upper=True)
         rho = weight * kernel.means(kernel.inputs(fit.training.u)).T @ solved
         weight = weight.maximum(rho.square().mean() / fit.variance)
-        covariance = WithCoarse((*prior.covariance.terms, (kernel, weight.log())), prior.features)
+        terms = *prior.covariance.terms, *zip(planes, thetas, strict=False), (kernel, weight.log())
+        covariance = WithCoarse(terms, prior.features)
         prior = replace(prior, covariance=covariance, features=torch.nn.Identity())
         return Process(prior, fit.observed())
 
