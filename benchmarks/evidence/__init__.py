@@ -1,0 +1,1 @@
+"""Pf given evidence, and over a lifetime."""
