@@ -25,6 +25,8 @@ from torchrel.models.interface.surrogates import Surrogate
 from torchrel.moments.estimate import Estimate
 from torchrel.pools import pool as pools
 from torchrel.results.design import Alternative
+from torchrel.results.evidence import Evidence, UpdatedInput
+from torchrel.results.lifetime import Year
 from torchrel.results.profile import Profile
 from torchrel.results.result import WeightedPoints
 from torchrel.results.surface import Extremum
@@ -47,17 +49,17 @@ PROMISED = {
     "Normal ReliabilityWarning Result Study TruncatedNormal UStop Uniform VariationStop Weibull "
     "Choice Copula Discrete Empirical RandomField AtLeast AtMost Coarse "
     "Curve Surface Design Tail Verification design exceedance sweep verify "
-    "Simulation simulate "
+    "Simulation simulate Lifetime lifetime "
     "__version__ acquisition analyze moments paper_method plots problems",
     "acquisition.": "EFF FNEIF H LIF OptimalNCO OptimalWCO REIF REIF2 SUR U",
     "moments.": "Moments failure_moments indicator_correlation indicator_covariance",
     "plots.": "convergence curve design diagnostics first_passage importance inputs limit_state "
-    "profile surface tail",
+    "profile surface tail evidence lifetime",
     "problems.": "Problem get names",
 }
 PUBLIC = [prefix + name for prefix, names in PROMISED.items() for name in names.split()]
 INTERFACES = (Surrogate, pools.Pool, SelectionRule, StoppingRule)
-ANSWERS = {"Curve", "Surface", "Design", "Tail", "Verification"}
+ANSWERS = {"Curve", "Surface", "Design", "Lifetime", "Tail", "Verification"}
 RETURNED = {"Result", "Simulation", *ANSWERS, "moments.Moments", "problems.Problem"}
 
 
@@ -140,6 +142,9 @@ def test_a_public_class_has_the_members_of_the_reference_and_no_others(name):
         ("`Tail.quantile(probability)`", Quantile),
         ("`Result.explain(characteristic=None)`", Explanation),
         ("`Design.at(**parameters)`", Alternative),
+        ("`Result.evidence`", Evidence),
+        ("An updated input", UpdatedInput),
+        ("`Lifetime.until(*, annual_beta=None, beta=None)`", Year),
         ("A mode", Mode),
         ("An input's sensitivity", Sensitivity),
     ],

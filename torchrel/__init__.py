@@ -10,7 +10,7 @@ from torchrel import _preload  # noqa: F401
 from torchrel import acquisition, moments, plots, problems
 from torchrel._base import ReliabilityWarning
 from torchrel.acquisition.selection import Criterion
-from torchrel.analysis import analyze, design, exceedance, simulate, sweep, verify
+from torchrel.analysis import analyze, design, exceedance, lifetime, simulate, sweep, verify
 from torchrel.evaluation.solver.external import ExternalSolver
 from torchrel.inputs import (
     Beta,
@@ -35,7 +35,16 @@ from torchrel.models.selection.choice import AutoKriging
 from torchrel.models.selection.fixed import FixedKriging
 from torchrel.pools import ImportancePool, LatinHypercubePool, MonteCarloPool
 from torchrel.records.bounds import AtLeast, AtMost
-from torchrel.results import Curve, Design, Result, Simulation, Surface, Tail, Verification
+from torchrel.results import (
+    Curve,
+    Design,
+    Lifetime,
+    Result,
+    Simulation,
+    Surface,
+    Tail,
+    Verification,
+)
 from torchrel.stopping.interval_stop import IntervalStop
 from torchrel.stopping.paper_stops import EFFStop, UStop, VariationStop
 from torchrel.study.coarse import Coarse
@@ -45,8 +54,10 @@ __version__ = "0.2.0"
 
 __all__ = [  # noqa: RUF022 (they are grouped by topic)
     # Questions, and their answers
-    "analyze", "exceedance", "sweep", "design", "verify", "Study", "ExternalSolver", "Coarse",
-    "Result", "Tail", "Curve", "Surface", "Design", "Verification", "ReliabilityWarning",
+    "analyze", "exceedance", "sweep", "design", "lifetime", "verify",
+    "Study", "ExternalSolver", "Coarse",
+    "Result", "Tail", "Curve", "Surface", "Design", "Lifetime", "Verification",
+    "ReliabilityWarning",
     # Sizes in stock
     "Choice",
     # Sampling a cheap g

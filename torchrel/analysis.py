@@ -7,6 +7,7 @@ from torchrel.evaluation.driver.running import run
 from torchrel.inputs import Choice, Inputs
 from torchrel.questions.designs.cheapest import Cheapest
 from torchrel.questions.designs.targets import Targets
+from torchrel.questions.lifetime import Lifespan
 from torchrel.questions.probability import Probability
 from torchrel.questions.sweeps.curve import CurveSweep
 from torchrel.questions.sweeps.surface import SurfaceSweep
@@ -15,6 +16,7 @@ from torchrel.questions.verification import Verifying
 from torchrel.results import (
     Curve,
     Design,
+    Lifetime,
     Result,
     Simulation,
     Surface,
@@ -160,6 +162,34 @@ def design(
     """
     targets = Targets.read(target_beta, options.get("system"))
     return run(g, Cheapest(inputs, ranges, cost, targets, constraints), options)
+
+
+def lifetime(
+    g: Callable[..., Any],
+    inputs: Inputs,
+    years: int,
+    *,
+    renewed: Sequence[str] = (),
+    min_pf: float = 1e-9,
+    **options: Unpack[Keywords],
+) -> Lifetime:
+    """Learn the failure probability over the years, of a structure that ages and meets new loads.
+
+    Args:
+        g: The limit state function in one year. It gets the inputs, as in `analyze`, and the year
+            as the int `t`. If it is vectorized, the year is the last column.
+        inputs: The random variables. To let some depend on the year, declare `t` as a constant.
+        years: The last year. The first is 1.
+        renewed: The inputs that are drawn anew each year, such as a year's largest load. The others
+            keep their values.
+        min_pf: Where the annual rate is clearly below this, no calls are spent on its accuracy.
+        options: Those of `analyze`. `rtol` holds in every year. An output that `given` names must
+            be the same in all years: g computes it for the year in which it was seen.
+
+    Returns:
+        The probability of failure up to each year and in it, with their 95 % intervals.
+    """
+    return run(g, Lifespan(inputs, years, renewed, min_pf), options)
 
 
 @takes(OF_VERIFY)

@@ -31,7 +31,7 @@ MEANINGS: dict[str, str] = {
     Status.MAX_CALLS: "not converged, the budget ran out",
     Status.STOPPED: "not converged, the callback stopped the study",
     Status.NO_FAILURE_FOUND: "not converged, no run gave g ≤ 0",
-    Status.UNDECIDED: "not converged, undeclared scatter or a region where g has no value matters",
+    Status.UNDECIDED: "not converged, more runs cannot decide it, for the reason in the notes",
     Status.POOL_TOO_SMALL: "not converged, the pool's sampling error is too large",
     Status.INFEASIBLE: "no design in the ranges is safe enough",
 }

@@ -17,8 +17,10 @@ from torchrel.study.loop import Loop
 from torchrel.study.options import NOISE_WORDS, STORED
 from torchrel.study.stored import read_existing, reopen
 
-# The options that `new` and `set` share. The seed is fixed at the start, and a method takes Python.
-OPTIONS = (*(name for name in STORED if name not in ("method", "seed")), "target_beta")
+# The options that `new` and `set` share. The seed is fixed at the start, and the others that are
+# left out take Python.
+_LEFT_OUT = ("seed", "method", "gradient", "given")
+OPTIONS = (*(name for name in STORED if name not in _LEFT_OUT), "target_beta")
 
 
 def new(args: Namespace) -> None:

@@ -124,12 +124,17 @@ def explain(
             f"The inputs' medians fail{where}, so they are the most likely failure point.",
         )
     derivatives = sensitivity(view, surface, inputs, NormalDist().inv_cdf(smaller), beta)
-    if unresolved := [repr(name) for name, each in derivatives.items() if each.unresolved]:
-        more = len(unresolved) - _SHOWN_INPUTS
-        listed = ", ".join(unresolved[:_SHOWN_INPUTS]) + f" and {more} more" * (more > 0)
-        cautions += (
-            f"A derivative in {listed} is not resolved, and is NaN: its error is over half its "
-            "size. The runs say little about an input that adds little scatter to g. Widen its "
-            "scatter, lower rtol, or compare two analyses.",
-        )
-    return Explanation(modes, shares, derivatives, cautions)
+    return Explanation(modes, shares, derivatives, cautions + unresolved_note(derivatives))
+
+
+def unresolved_note(derivatives: Mapping[str, Sensitivity]) -> tuple[str, ...]:
+    """Return a note that names the inputs with an unresolved derivative, if there are any."""
+    if not (unresolved := [repr(name) for name, each in derivatives.items() if each.unresolved]):
+        return ()
+    more = len(unresolved) - _SHOWN_INPUTS
+    listed = ", ".join(unresolved[:_SHOWN_INPUTS]) + f" and {more} more" * (more > 0)
+    return (
+        f"A derivative in {listed} is not resolved, and is NaN: its error is over half its "
+        "size. The runs say little about an input that adds little scatter to g. Widen its "
+        "scatter, lower rtol, or compare two analyses.",
+    )

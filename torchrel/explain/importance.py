@@ -17,7 +17,7 @@ _STEP_POINTS = 4000
 
 
 def importance(
-    view: View, sample: Sample, surface: LimitSurface, inputs: Inputs
+    view: View, sample: Sample, surface: LimitSurface, inputs: Inputs, spreads: Tensor | None = None
 ) -> dict[str, float]:
     """Average the squared components of the limit state's unit normal, in normal scores.
 
@@ -30,20 +30,23 @@ def importance(
         sample: Weighted points in and around the failure region.
         surface: Weighted points on the limit state.
         inputs: The random variables.
+        spreads: The deviations of their normal scores, if evidence has changed those from 1.
 
     Returns:
         Each input's share, which sum to one. Empty if there is no limit state.
     """
     joint, angles = joint_of(inputs), {angle.column: angle for angle in Circles(inputs).round}
     z, normals = in_scores(surface, inputs)
-    by_arc = normals.clone()
+    spreads = z.new_ones(inputs.dim) if spreads is None else spreads
+    by_arc = normals * spreads
     for column, angle in angles.items():
         by_arc[:, column] *= angle.stretch(z[:, column])
     # The limit state's area changes with the measure of length.
     weights = surface.weights * (by_arc.norm(dim=1) / normals.norm(dim=1)).nan_to_num(1.0)
     parts = weights @ normalize(by_arc).square() * weights.sum()
     for states in joint.discrete:
-        parts[states.column] = _step_area(view, sample, states, angles.get(states.column)) ** 2
+        area = _step_area(view, sample, states, angles.get(states.column))
+        parts[states.column] = (area * spreads[states.column]) ** 2
     if not parts.sum() > 0:
         return {}
     shares = dict.fromkeys(joint.owners, 0.0)

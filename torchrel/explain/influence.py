@@ -90,6 +90,15 @@ def sensitivity(
     return found
 
 
+def resolved(value: float, error: float, size: float) -> tuple[float, float]:
+    """Return a derivative and its error as they are reported. `size` is as in `Motion`."""
+    if error <= _RESOLVED * abs(value):
+        return value, error
+    if (abs(value) + error) * size < _NEGLIGIBLE:
+        return 0.0, abs(value) + error
+    return math.nan, error
+
+
 def _density(beta: float) -> float:
     return math.exp(-0.5 * beta**2) / math.sqrt(2 * math.pi)
 
@@ -117,11 +126,7 @@ class _Flux:
         terms = self._weights * self._clipped((self._normals[:, motion.columns] * motion.dz).sum(1))
         value = float(terms.sum())
         error = Z_95 * math.sqrt(float(terms.square().sum()) + self._surrogate_variance(motion))
-        if error <= _RESOLVED * abs(value):
-            return value, error
-        if (abs(value) + error) * motion.size < _NEGLIGIBLE:
-            return 0.0, abs(value) + error
-        return math.nan, error
+        return resolved(value, error, motion.size)
 
     def _clipped(self, flux: Tensor) -> Tensor:
         ranked, order = flux.sort()

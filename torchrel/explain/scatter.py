@@ -14,9 +14,13 @@ _NOTE = (
 
 def with_scatter(inputs: Inputs, margins: Sequence[str]) -> Inputs:
     """Return `inputs`, followed by a standard normal one for the scatter of each of `margins`."""
+    return with_normals(inputs, [f"scatter of {margin}" for margin in margins])
+
+
+def with_normals(inputs: Inputs, names: Sequence[str]) -> Inputs:
+    """Return `inputs`, followed by a standard normal one for each of `names`."""
     variables = dict(inputs.variables)
-    for margin in margins:
-        name = f"scatter of {margin}"
+    for name in names:
         while name in variables:
             name += "′"
         variables[name] = Normal(mean=0, std=1)
@@ -25,9 +29,9 @@ def with_scatter(inputs: Inputs, margins: Sequence[str]) -> Inputs:
     )
 
 
-def for_inputs(found: Explanation, inputs: Inputs) -> Explanation:
-    """Reduce the points of the modes in `found` to the `inputs` that g takes."""
+def for_inputs(found: Explanation, inputs: Inputs, note: str = _NOTE) -> Explanation:
+    """Reduce the points of the modes in `found` to the `inputs` that g takes, with a `note`."""
     rows = (mode.row[: len(inputs.names)] for mode in found.modes)
     pairs = zip(found.modes, rows, strict=True)
     modes = tuple(replace(mode, row=row, point=inputs.arguments(list(row))) for mode, row in pairs)
-    return replace(found, modes=modes, notes=(*found.notes, _NOTE) if modes else found.notes)
+    return replace(found, modes=modes, notes=(*found.notes, note) if modes else found.notes)

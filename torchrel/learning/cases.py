@@ -14,19 +14,21 @@ from msgspec import structs
 from torch import Tensor
 
 from torchrel._base import UNFINISHED, State, Status
+from torchrel.learning.estimands.estimand import Estimand
 from torchrel.learning.fits import Fits
 from torchrel.learning.method import Parts
 from torchrel.learning.sources import Sources
 from torchrel.learning.state import Iteration
 from torchrel.learning.unfinished import Reach, slowly_narrowed, unchecked
 from torchrel.models.adapters.updates import PoolCache
+from torchrel.moments.conditional import ConditionalPool
 from torchrel.moments.estimate import VANISHING, Z_95, Estimate, is_within, with_missed_mode
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.systems import fails
-from torchrel.pools import NEAR_ENOUGH, GrowthState, MixtureState
+from torchrel.pools import NEAR_ENOUGH, Domain, GrowthState, MixtureState
 from torchrel.records.data import Evaluations
 from torchrel.stopping.assessment import Assessment
-from torchrel.stopping.goal import Goal
+from torchrel.stopping.goal import UNAUDITED_FACTOR, Goal
 from torchrel.stopping.interval_stop import IntervalState
 from torchrel.stopping.paper_stops import PaperStopState
 from torchrel.stopping.probes import largest_radius, unexplored
@@ -48,6 +50,8 @@ FINAL_SAMPLE, SHARED_SAMPLE = 1024, 512
 # A case that only has to lie below a threshold needs no sampling error smaller than this fraction
 # of the threshold.
 _SHARE_OF_THRESHOLD = 0.005
+# Down to this fraction of a negligible Pf, the sampling error is still held to its usual share.
+_SHARE_OF_NEGLIGIBLE = 0.25
 # If the final sample's error is at most this many times what was aimed at, a better surrogate can
 # still make up for it.
 _TOLERABLE_EXCESS = 3.0
@@ -57,6 +61,8 @@ _TOLERABLE_EXCESS = 3.0
 _AFFORDABLE_PAIRS, _SHARE_OF_ROOM = 1e8, 1 / 3
 # A run with a gradient counts as this many, since a dozen rows each cost their square.
 _WEIGHT_OF_GRADIENT = 100
+# Evidence can exclude failure altogether. With evidence, a Pf under this need not be known better.
+LEAST_UPDATED = 1e-12
 
 Level = Callable[[Tensor, Tensor], float]
 """A function from a pool's points and weights to the level at which a case fails."""
@@ -175,7 +181,8 @@ class Knowledge:
         cached = enumerate(fits.margins if is_same else ())
         shortcuts = [fits.extended(m.through(self.caches[k]).posterior) for k, m in cached]
         discount = self.parts.stopping.discount_below
-        return PoolPosterior.of(fits.whole, fits.posteriors, u, weights, discount, shortcuts)
+        pool = PoolPosterior.of(fits.whole, fits.posteriors, u, weights, discount, shortcuts)
+        return fits.estimand.weigh(fits, pool)
 
     @property
     def counts_crashes(self) -> bool:
@@ -204,7 +211,7 @@ class Knowledge:
 
     def _reduced_goal(self, goal: Goal, pool: PoolPosterior, fits: Fits) -> Goal:
         """Tighten `goal`, to leave room in the interval for the regions where g has no value."""
-        unknown = outside = fits.domain.bounds.probability if fits.domain.bounds else 0.0
+        unknown = outside = _outside(pool, fits.domain)
         if fits.crashes and self.on_error != "failure":
             unknown += float(pool.weights @ pool.margins[-1].probability)
         room = goal.rtol * pool.pf
@@ -281,7 +288,10 @@ class Case:
     def urgency(self) -> float:
         """The interval's width over the goal's, or 0 if it lies clear of the goal's thresholds."""
         goal, pf, (_, high) = self.assessment.goal, self.expected.pf, self.expected.interval
-        return 0.0 if goal.is_decided(self.expected) or not pf else (high / pf - 1) / goal.rtol
+        scale = max(pf, goal.negligible)
+        return (
+            0.0 if goal.is_decided(self.expected) or not scale else (high - pf) / scale / goal.rtol
+        )
 
     @property
     def is_nearly_met(self) -> bool:
@@ -305,7 +315,7 @@ class Case:
         Returns:
             The case on that pool.
         """
-        if self.is_refined:
+        if self.is_refined or self.pool.is_ruled_out:
             return self
         known, pool, status, cov = self.known, self.pool, self.verdict.status, self.sampling_cov
         if status == Status.NO_FAILURE_FOUND:
@@ -313,7 +323,8 @@ class Case:
         elif status == Status.RUNNING or self.assessment.goal.is_decided(self.expected):
             room = 0.0 if self.goal.checked else _SHARE_OF_THRESHOLD * self.goal.below
             cov = max(cov, self.assessment.surrogate_cov / 4, room / max(pool.pf, VANISHING))
-        cov = max(cov, self._affordable_cov())
+        small = _SHARE_OF_NEGLIGIBLE * self.goal.negligible / max(pool.pf, VANISHING)
+        cov = max(cov, self._affordable_cov(), self.sampling_cov * small)
         predict, draws = partial(known.predict, self.fits), self.fits.domain.draws
         pool, state = known.parts.pool.refine(
             predict, draws, self.before.pool, known.step, pool, cov
@@ -336,7 +347,7 @@ class Case:
 
     def moved(self, fits: Fits) -> "Case":
         """Return the case on the same points, for the `fits` of other parameter values."""
-        pool = self.known.predict(fits, self.pool.u, self.pool.weights)
+        pool = self.known.predict(fits, self.pool.u, self.pool.as_drawn.weights)
         pool = replace(pool, replicates=self.pool.replicates)
         case = self.known.case_on(pool, fits, self.goal, self.before)
         assessment = replace(case.assessment, sample=self.assessment.sample)
@@ -348,8 +359,16 @@ class Case:
 
         It has a small pool of its own, and none of the stopping rule's checks.
         """
-        fits = self.fits.reading(not self.fits.counted_scatter)
-        goal = replace(self.goal, checked=False, unsettled=False)
+        return self._beside(self.fits.reading(not self.fits.counted_scatter), self.goal)
+
+    @cached_property
+    def prior(self) -> "Case":
+        """The case without the evidence. Like `other`, it has a small pool and no checks."""
+        goal = Goal(self.known.rtol, below=LEAST_UPDATED, error_factor=UNAUDITED_FACTOR)
+        return self._beside(replace(self.fits, estimand=Estimand()), goal)
+
+    def _beside(self, fits: Fits, goal: Goal) -> "Case":
+        goal = replace(goal, checked=False, unsettled=False)
         # The first pool only finds the failures.
         return self.known.case(fits, goal, self.known.case(fits, goal, CaseState()).before)
 
@@ -380,6 +399,11 @@ class Case:
         """Whether the runs without a value form a region that does not count as failure."""
         return self.fits.crashes is not None and self.known.on_error != "failure"
 
+    @property
+    def outside(self) -> float:
+        """The probability that the inputs lie beyond the bounds, given any evidence."""
+        return _outside(self.pool, self.fits.domain)
+
     @cached_property
     def skipped(self) -> float:
         """The probability of that region, or 0 if there is none."""
@@ -401,7 +425,7 @@ class Case:
         if bounds is not None:
             outside = bounds.outside(self.fits.domain.of_inputs(pool.u))
             failed = float(pool.weights @ (pool.probability * outside))
-            unknown, high = unknown + failed, min(high + max(bounds.probability - failed, 0.0), 1.0)
+            unknown, high = unknown + failed, min(high + max(self.outside - failed, 0.0), 1.0)
         if unknown:
             low = min(low * max(1 - unknown / pool.pf, 0.0), pf) if pool.pf else 0.0
         return Estimate(pf, (low, high))
@@ -436,6 +460,17 @@ class Case:
         hopeless = max((1 + _HOPELESS_RTOLS * rtol) * self.estimate.pf, self.goal.below)
         settled = is_within(whole, _ROUGH_RTOL) and whole.interval[0] > hopeless
         return Status.UNDECIDED if self.skips_region and settled else verdict
+
+
+def _outside(pool: PoolPosterior, domain: Domain) -> float:
+    if domain.bounds is None:
+        return 0.0
+    if not isinstance(pool, ConditionalPool):
+        return domain.bounds.probability
+    # The pool has too few points there to measure the probability, but it tells how that changes.
+    beyond = domain.bounds.outside(domain.of_inputs(pool.u))
+    change = pool.updated[beyond].sum() / pool.drawn[beyond].sum()
+    return min(domain.bounds.probability * float(change.nan_to_num(1.0)), 1.0)
 
 
 def _width(estimate: Estimate) -> float:

@@ -109,6 +109,11 @@ class Recheck:
     def contradicted(self) -> list[int]:
         """The rows, trusted until now, whose repeats differ by enough to change Pf."""
         repeats = {self.repeats.checks[row] for row in self._test[0]}
+        for each in self.known.fits.estimand.evidence:
+            sources = replace(self.known.sources, told=each.runs)
+            known = replace(self.known, fits=each.fits, sources=sources)
+            rows = replace(self, known=known, y=each.centred).contradicted
+            repeats |= {self.repeats.checks[row] for row in rows}
         return [row for row in self._tried if self.repeats.checks[row] in repeats]
 
     def amended(self) -> Findings:

@@ -1,7 +1,7 @@
 """The surrogates of one step: one for each subsystem, and one for a region of failed runs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchrel._base import Kind, Observations, Subsystem
 from torchrel.inputs.parametric.hull import Embedding
+from torchrel.learning.estimands.estimand import Estimand
 from torchrel.learning.method import Parts
 from torchrel.learning.plateaus import LARGEST_VALUE, Plateaus, censored, never_safe
 from torchrel.learning.scatter import JointScatter
@@ -50,6 +51,14 @@ class Fits:
     level: float = 0.0
     scatter: JointScatter | None = None
     """The margins' scatter, if they have any. Pf counts it if `domain` has coordinates for it."""
+    estimand: Estimand = field(default_factory=Estimand)
+    """What Pf is conditional on."""
+
+    @property
+    def outputs(self) -> list[tuple[Subsystem, MarginSurrogate]]:
+        """Each subsystem with its surrogate, and then the same for the outputs that were seen."""
+        every = self, *(each.fits for each in self.estimand.evidence)
+        return [pair for fits in every for pair in zip(fits.subsystems, fits.margins, strict=True)]
 
     @property
     def counted_scatter(self) -> JointScatter | None:
@@ -137,7 +146,9 @@ class Fits:
         # With parameters, the wanted points would not belong to any of their values.
         unresolved = None if self.embedding else own.unresolved
         unresolved = None if unresolved is None else self.domain.padded(unresolved)
-        return replace(own, unresolved=unresolved)
+        return replace(
+            own, unresolved=unresolved, foreseen=None if self.embedding else own.foreseen
+        )
 
     def extended(self, posterior: Posterior) -> Posterior:
         """A fitted posterior, over all of the domain."""

@@ -1,7 +1,7 @@
 """One step of the loop: evaluations → fit → the question's findings."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import astuple, replace
 from functools import partial
 from typing import Any
@@ -22,6 +22,9 @@ from torchrel.learning.coarse.runs import CoarseRuns
 from torchrel.learning.coarse.surrogates import CoarseFits, fit_coarse
 from torchrel.learning.crashes import collapse_bounds, crash_region
 from torchrel.learning.earlier import Recheck, distrusted, informative
+from torchrel.learning.estimands.estimand import Estimand
+from torchrel.learning.estimands.fitting import check_updating, fit_evidence
+from torchrel.learning.estimands.given import Given
 from torchrel.learning.exact import finite_states
 from torchrel.learning.fits import Fits, fit_subsystems
 from torchrel.learning.gradients import (
@@ -88,6 +91,9 @@ class Learner:
                 "Method with stopping=IntervalStop()."
             )
         self._states = finite_states(self._domain, self._noise is not None)
+        self._given: Given = options.given
+        if self._given:
+            check_updating(question, self._parts, self._noise)
         self._spaces, self._chain = spaces_of(inputs), ChainRule(inputs)
         self._gradient_obstacle = gradient_obstacle(method, self._noise)
         if options.gradient and self._gradient_obstacle:
@@ -134,6 +140,8 @@ class Learner:
                 option is None
             )
             told = replace(told, gradients=None)
+        returned, told = told, self._given.without_evidence(told)
+        coarse = None if self._given else coarse
         given, reasons = told, self._undecided(told, repeats)
         told = told.without_values(reasons)
         checked = [old for old, new in repeats.checks.items() if told.errors[new] is None]
@@ -155,6 +163,8 @@ class Learner:
             checked,
             undecided=list(reasons),
             coarse=coarse,
+            given=self._given,
+            returned=returned if self._given else None,
         )
         believed = sorted(set(range(len(told))) - set(set_aside))
         # Without noise, a point that was run twice is fitted once.
@@ -192,6 +202,8 @@ class Learner:
         fits, sources, fitted = self._fit(
             runs, sources, system, subsystems, before, state, of_coarse
         )
+        if self._given:
+            fits, fitted = self._with_evidence(fits, returned, sources.fitted, fitted)
         followed = list(map(follows_coarse, fits.margins))
         if coarse and of_coarse:
             alike = tuple(agreements(told.take(believed), coarse.told, of_coarse))
@@ -217,10 +229,11 @@ class Learner:
             recheck = Recheck(known, findings, repeats, runs.y)
             if found := recheck.contradicted:
                 restart = structs.replace(state, contradicted=(*contradicted, *found))
-                return self.assess(given, repeats, restart, coarse)
+                return self.assess(returned, repeats, restart, coarse)
             findings = recheck.amended()
-        if known.data.gradients is not None:
-            findings = GradientCheck(known, self._chain).amended(findings)
+        for each in (known.data, *(seen.runs.take(believed) for seen in fits.estimand.evidence)):
+            if each.gradients is not None:
+                findings = GradientCheck(replace(known, data=each), self._chain).amended(findings)
         findings = replace(findings, notes=[*findings.notes, *remarks])
         # A margin that the coarse model does not explain needs the whole initial design after all.
         if (missing := 0 if all(followed) else whole - len(usable)) > 0:
@@ -367,6 +380,21 @@ class Learner:
             replace(sources, fitted=valued, order=order, outliers=outliers, collapses=collapses),
             structs.replace(state, margins=tuple(m.state for m in margins), crashes=of_region),
         )
+
+    def _with_evidence(
+        self, fits: Fits, returned: Evaluations, rows: Sequence[int], state: LearnerState
+    ) -> tuple[Fits, LearnerState]:
+        """Add the surrogates of the outputs that were seen, fitted to those `rows` of the runs."""
+
+        def training(runs: Evaluations, levels: tuple[float, float] | None) -> TrainingData:
+            # A size of the noise is in the units of the margins, so that of others is estimated.
+            return self._training(runs.take(rows).observations(), levels)
+
+        evidence = fit_evidence(
+            self._parts, self._domain, self._given, returned, training, state.evidence
+        )
+        states = tuple(each.fits.margins[0].state for each in evidence)
+        return replace(fits, estimand=Estimand(evidence)), structs.replace(state, evidence=states)
 
     def _training(self, observed: Observations, levels: tuple[float, float] | None) -> TrainingData:
         joint = joint_of(self._domain.inputs)

@@ -92,6 +92,9 @@ class Question(Task[A]):
     def check_margins(self, margins: Margins, system: object) -> None:
         margins.check_combined(system)
 
+    def check_evidence(self) -> None:
+        """Raise a ValueError if this question cannot take the option `given`."""
+
     def groups(self, margins: Margins) -> list[list[int]]:
         """Return groups of the `margins`' columns that must not share a surrogate, if any."""
         return []

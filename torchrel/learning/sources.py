@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from torchrel._base import Note
 from torchrel.learning.coarse.runs import CoarseRuns
+from torchrel.learning.estimands.given import Given
 from torchrel.records.data import Evaluations
 
 # A note lists at most this many row numbers.
@@ -28,6 +29,8 @@ class Sources:
         outliers: The fitted rows that were badly predicted, or that form a small piece of g.
         collapses: The rows without a value that the surrogates take as the bound g ≤ 0.
         coarse: The runs of a coarse model, if the study has one.
+        given: What was seen of some outputs of g. `told` does not have those.
+        returned: With such outputs, `told` as g returned it.
     """
 
     told: Evaluations
@@ -41,6 +44,8 @@ class Sources:
     outliers: Sequence[int] = ()
     collapses: Sequence[int] = ()
     coarse: CoarseRuns | None = None
+    given: Given = field(default_factory=lambda: Given({}))
+    returned: Evaluations | None = None
 
     @property
     def usable(self) -> int:

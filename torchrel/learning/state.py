@@ -44,6 +44,8 @@ class LearnerState(msgspec.Struct, frozen=True):
     """The state of the classifier for the region in which runs give no value."""
     coarse: CoarseState | None = None
     """The state of the coarse model's surrogates."""
+    evidence: tuple[MarginState, ...] = ()
+    """The states of the surrogates of the outputs that were seen."""
     question: Any = None
     """The question's own state. JSON gives plain data, which the learner converts to its type."""
     history: tuple[Iteration, ...] = ()

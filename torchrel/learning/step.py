@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import count
+from itertools import count, islice
 from typing import Any
 
 import torch
@@ -10,10 +10,12 @@ from torch import Tensor
 
 from torchrel._base import Note, State, Status
 from torchrel.learning.cases import Knowledge
+from torchrel.learning.estimands.estimand import Doubt
 from torchrel.learning.fits import Fits
 from torchrel.learning.state import LearnerState
-from torchrel.moments.estimate import Estimate
+from torchrel.moments.estimate import Z_95, Estimate
 from torchrel.moments.pool import PoolPosterior
+from torchrel.moments.quantiles import pf_quantiles
 from torchrel.pools import Domain
 from torchrel.records.sameness import SAME_POINT, nearest
 
@@ -21,6 +23,9 @@ from torchrel.records.sameness import SAME_POINT, nearest
 # would add next to no information. Within `_NEAR_CRASH` of a run that gave no value, another would
 # most likely give none either.
 _TOO_CLOSE, _NEAR_CRASH = 1e-2, 0.15
+# A batch is shared among the sources of a case's error that are at least this share of the largest.
+# A subsample of this size is enough to rank them.
+_NOTABLE_ERROR, _ERROR_SAMPLE = 0.3, 128
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,20 @@ class Focus:
 
     fits: Fits
     pool: PoolPosterior
+
+    def by_doubt(self) -> list["Focus"]:
+        """Return this focus and those that would improve its weights, with the largest error first.
+
+        Those whose error is small beside the largest are left out.
+        """
+        if not (doubts := list(self.fits.estimand.doubts(self.fits, self.pool))):
+            return [self]
+        biases = [each.bias for each in self.fits.uncertainty]
+        low, high = pf_quantiles(self.pool, biases, _ERROR_SAMPLE).interval
+        doubts.insert(0, Doubt((high - low) / (2 * Z_95), self.fits, self.pool))
+        doubts.sort(key=lambda each: -each.error)
+        least = _NOTABLE_ERROR * doubts[0].error
+        return [Focus(each.fits, each.pool) for each in doubts if each.error >= least]
 
     def embedded(self) -> PoolPosterior:
         """Return the pool, mapped to the space that the surrogates are fitted in.
@@ -147,7 +166,8 @@ def next_points(known: Knowledge, findings: Findings, n: int, pending: Tensor) -
         unasked = _far_from(domain.as_told(wanted), waiting, _TOO_CLOSE)
         waiting = torch.cat([waiting, wanted[unasked]])
     missing = len(pending) + n - len(waiting)
-    pickers = [_picker(known, focus) for focus in findings.focus[: max(missing, 0)]]
+    foci = (each for focus in findings.focus for each in focus.by_doubt())
+    pickers = [_picker(known, focus) for focus in islice(foci, max(missing, 0))]
     for k in range(missing):
         waiting = torch.cat([waiting, pickers[k % len(pickers)](waiting)])
     return waiting[len(pending) :][:n]

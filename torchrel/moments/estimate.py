@@ -4,11 +4,14 @@ import math
 from dataclasses import dataclass
 from statistics import NormalDist
 
-from torchrel._base import UNFINISHED, Status
+from torchrel._base import UNFINISHED, Status, is_real
 
 Z_95 = NormalDist().inv_cdf(0.975)
 # A probability below this is treated as zero, since its variance would underflow in float64.
 VANISHING = 1e-140
+# The range of `target_beta`. A smaller value is most likely a probability passed by mistake, and a
+# larger one is near the least Pf that a pool can reach, about 1e-18.
+_LEAST_TARGET, _LARGEST_TARGET = 0.2, 8.0
 
 
 def reliability_index(pf: float) -> float:
@@ -74,6 +77,20 @@ def is_within(estimate: Estimate, rtol: float) -> bool:
     """Whether Pf is positive, and its interval lies within ± `rtol` times Pf of it."""
     pf, (low, high) = estimate.pf, estimate.interval
     return pf > 0 and max(high - pf, pf - low) <= rtol * pf
+
+
+def read_target(beta: object, what: str = "target_beta") -> float:
+    """Check a target reliability index and return it as a float. An error calls it `what`."""
+    if not is_real(beta):
+        raise TypeError(f"{what} must be a reliability index such as 3.8, not {beta!r:.80}.")
+    value = float(beta)  # type: ignore[arg-type]
+    if not _LEAST_TARGET <= value <= _LARGEST_TARGET:
+        cure = f" For a Pf of {value:g}, pass {reliability_index(value):.3f}." * (0 < value < 1)
+        raise ValueError(
+            f"{what} is a reliability index, from {_LEAST_TARGET:g} to {_LARGEST_TARGET:g}. "
+            f"Got {value:g}.{cure}"
+        )
+    return value
 
 
 def meets(estimate: Estimate, target_beta: float | None, status: str) -> bool | None:

@@ -56,6 +56,11 @@ class ScoredPoints:
             return ScoredPoints(*(part[index] for part in parts))
         return ScoredPoints(*(part.index_select(0, index) for part in parts))
 
+    def joined(self, other: "ScoredPoints") -> "ScoredPoints":
+        """These points, followed by `other`. All keep their weights."""
+        parts = ((e.x, e.weights, e.mean, e.std, e.plain_std) for e in (self, other))
+        return ScoredPoints(*map(torch.cat, zip(*parts, strict=True)))
+
     def take(self, index: Tensor, weights: Tensor) -> "ScoredPoints":
         """The points at `index` with new `weights`, as `subsample` returns them."""
         return replace(self[index], weights=weights)
@@ -176,6 +181,22 @@ def correlation_tiles(
         height = 2 * block_rows(max(across.stop - across.start, 64), rows.x)
         for down in equal_slices(len(rows), height):
             yield down, across, correlation(rows[down]).to(dtype)
+
+
+def thinned(weights: Tensor, count: int, offset: float = 0.5) -> Tensor:
+    """Systematic resampling: pick rows in proportion to their weights, so that all count equally.
+
+    Args:
+        weights: N weights, which need not be normalised.
+        count: How many rows to pick. A heavy row can be picked several times.
+        offset: The position, from 0 to 1, of each pick within its equal share of the weight.
+
+    Returns:
+        The indices of the rows.
+    """
+    ladder = (torch.arange(count, dtype=weights.dtype, device=weights.device) + offset) / count
+    mass = weights.cumsum(0)
+    return torch.searchsorted(mass, ladder * mass[-1]).clamp(max=len(weights) - 1)
 
 
 def equal_slices(length: int, size: int) -> Iterator[slice]:

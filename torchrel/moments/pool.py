@@ -4,7 +4,7 @@ A step computes them once. The estimate of Pf, the stopping rule and the criteri
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,14 +13,21 @@ from torch import Tensor
 
 from torchrel._base import HOST, to_device
 from torchrel.models.adapters.posteriors import Posterior
+from torchrel.moments.estimate import Estimate
+from torchrel.moments.indicator import normal_cdf
 from torchrel.moments.points import ScoredPoints
 from torchrel.moments.systems import System
 from torchrel.moments.variance import cross_variance, independent_variance
+
+Moved = Callable[[int, ScoredPoints], tuple[Tensor, Tensor]]
+"""A function from a margin's index and its points to other means and deviations for them."""
 
 
 @dataclass(frozen=True)
 class PoolPosterior:
     """What the surrogates predict at each point of a weighted pool. All tensors are on the host.
+
+    Its estimand is Pf = Σ wᵢ pᵢ. Subclasses have conditional probabilities as theirs.
 
     Attributes:
         system: How the margins' failures combine into a failure of the system.
@@ -129,6 +136,34 @@ class PoolPosterior:
             return 0.0
         return failed if failed <= 0.5 or safe > 0.5 else 1 - safe
 
+    def pf_if(self, moved: Moved) -> float:
+        """Pf if the margins had the means and the deviations that `moved` gives them."""
+        pairs = (moved(k, points) for k, points in enumerate(self.margins))
+        return self.total(self.system.probability([normal_cdf(-mean / std) for mean, std in pairs]))
+
+    @property
+    def as_drawn(self) -> "PoolPosterior":
+        """The same points with the weights that they were drawn with, before any condition."""
+        return self
+
+    @property
+    def shares(self) -> Tensor:
+        """The terms whose sum has the sampling error of Pf."""
+        return self.weights * (self.probability if self.pf <= 0.5 else 1 - self.probability)
+
+    @property
+    def is_ruled_out(self) -> bool:
+        """Whether Pf is conditional on evidence that the surrogates nowhere reproduce."""
+        return False
+
+    def with_condition(self, estimate: Estimate, factor: float) -> Estimate:
+        """Widen an `estimate` by `factor` times the error that surrogates give the weights."""
+        return estimate
+
+    def unconditional(self, pf: float) -> float:
+        """About how likely a half-space must be before any evidence, to have `pf` after it."""
+        return pf
+
     def influence_weights(self, margin: int) -> Tensor:
         """The weights, times the probability that `margin` decides the system at each point."""
         if len(self.margins) == 1:
@@ -175,7 +210,7 @@ class PoolPosterior:
         the sample variance of 16 is under half the true one in 5 % of cases. It is therefore
         doubled, and used where it is still the smaller of the two.
         """
-        shares = self.weights * (self.probability if self.pf <= 0.5 else 1 - self.probability)
+        shares = self.shares
         if_independent = float(shares.var(correction=0)) * len(shares)
         if self.replicates == 1:
             return if_independent

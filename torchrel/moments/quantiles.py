@@ -15,12 +15,14 @@ With ρ² the mean posterior correlation along the limit state, r² = 1 − ρ²
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
+from torch import Tensor
 
 from torchrel.models.adapters.posteriors import Posterior
 from torchrel.moments.estimate import Z_95, Estimate, failure_probability, reliability_index
-from torchrel.moments.indicator import normal_cdf, normal_pdf
+from torchrel.moments.indicator import normal_pdf
 from torchrel.moments.points import ScoredPoints, correlation_tiles
 from torchrel.moments.pool import PoolPosterior
 
@@ -124,15 +126,13 @@ def pf_quantiles(pool: PoolPosterior, biases: Sequence[float], sample: int) -> E
         for posterior, points in zip(pool.posteriors, pool.variance_terms, strict=True)
     ]
 
-    def pf_at(z: float) -> float:
+    def moved(z: float, k: int, points: ScoredPoints) -> tuple[Tensor, Tensor]:
         rarer = z * (0.5 - pool.pf) < 0
-        chances = []
-        for points, correlation, bias in zip(pool.margins, correlations, biases, strict=True):
-            common = z * math.sqrt(correlation + bias**2) * points.std
-            scatter = points.std if z and not rarer else points.plain_std
-            share = math.sqrt(1 - correlation) * (_LEAST_SCATTER if rarer else 1.0)
-            chances.append(normal_cdf((common - points.mean) / (share * scatter)))
-        return pool.total(pool.system.probability(chances))
+        common = z * math.sqrt(correlations[k] + biases[k] ** 2) * points.std
+        scatter = points.std if z and not rarer else points.plain_std
+        share = math.sqrt(1 - correlations[k]) * (_LEAST_SCATTER if rarer else 1.0)
+        return points.mean - common, share * scatter
 
-    low, median, high = map(pf_at, (-Z_95, 0.0, Z_95))
-    return Estimate(median, (min(low, median), max(high, median)))
+    # A conditional probability need not rise with z.
+    median, *ends = (pool.pf_if(partial(moved, z)) for z in (0.0, -Z_95, Z_95))
+    return Estimate(median, (min(*ends, median), max(*ends, median)))

@@ -95,6 +95,15 @@ class System:
         return self.probability((values <= 0).to(values).unbind(1)) > 0.5
 
 
+def governing(system: System, parts: Sequence[Tensor]) -> Tensor:
+    """Return the system's margin at each point, from those of its components, the `parts`.
+
+    That is the minimum over the cut sets of the maximum within each.
+    """
+    cuts = (reduce(torch.maximum, (parts[k] for k in cut)) for cut in system.cut_sets)
+    return reduce(torch.minimum, cuts)
+
+
 def fails(system: System, subsystems: Sequence[Subsystem], y: Tensor) -> Tensor:
     """Whether the system failed in each run.
 

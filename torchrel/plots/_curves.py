@@ -61,7 +61,7 @@ def curve(curve: Curve, *, ax: Axes | None = None) -> Axes:
     entries = _banded(ax, curve.values, curve, curve.min_pf, (1.0, curve.min_pf))
     ax.set_xscale("log" if Range(*record_of(curve).ends).is_wide else "linear")
     canvas.label(ax, curve.name, "Failure probability")
-    _add_beta_axis(ax)
+    add_beta_axis(ax)
     canvas.legend(ax, entries)
     return ax
 
@@ -86,7 +86,7 @@ def _banded(
     return dict(zip(("Estimate", band), drawn, strict=True))
 
 
-def _add_beta_axis(ax: Axes) -> None:
+def add_beta_axis(ax: Axes) -> None:
     """Add an axis on the right with round values of β, each at its Pf."""
     from matplotlib.ticker import MaxNLocator
 

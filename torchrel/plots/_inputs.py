@@ -44,7 +44,7 @@ def inputs(inputs: Inputs, names: Sequence[str] | str | None = None, *, ax: Any 
         raise TypeError(f"This plot takes Inputs, as result.inputs, not {type(inputs).__name__}.")
     panels = panels_of(inputs, _chosen(inputs, names))
     if ax is None:
-        axes = _new_axes(min(len(panels), _MOST_PANELS))
+        axes = new_axes(min(len(panels), _MOST_PANELS))
         _footnote(axes[0], inputs, len(panels) - len(axes))
     elif len(axes := np.ravel(ax)[: len(panels)]) < len(panels):
         raise ValueError(f"These inputs need {len(panels)} axes. Pass as many, or fewer names.")
@@ -78,7 +78,7 @@ def panels_of(inputs: Inputs, names: list[str]) -> list[Panel]:
     return panels + [partial(_pair, inputs, pair, pairs[pair], sample) for pair in shown]
 
 
-def _new_axes(count: int) -> np.ndarray:
+def new_axes(count: int) -> np.ndarray:
     columns = min(math.ceil(math.sqrt(count)), 4)
     rows, (width, height) = math.ceil(count / columns), _PANEL_INCHES
     figure = canvas.pyplot().figure(figsize=(columns * width, rows * height), layout="constrained")

@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 
 from torchrel._base import State, check_count
+from torchrel.moments.conditional import ConditionalPool
 from torchrel.moments.pool import PoolPosterior
 from torchrel.pools.design import wide_design
 from torchrel.pools.draws import Draws
 from torchrel.pools.mixture import Mixture, effective_size, fit_mixture, tempered
 from torchrel.pools.pool import Pool, Predict
+from torchrel.pools.slabs import fit_slabs, sample_slabs
 
 # The initial design has at least the first number of points, and the second number more than there
 # are inputs. That determines a plane, with some points over to show how far g departs from it.
@@ -48,6 +50,9 @@ _MOST_AT_ONCE, _REFIT_FAILURES = 6, 600
 # A run that failed this far from every centre of the mixture becomes a centre itself, an anchor.
 # There are at most this many anchors, and together they get this share of the other components'.
 _ANCHOR_DISTANCE, _ANCHORS, _ANCHOR_SHARE = 2.0, 8, 0.07
+# The numerator of a conditional probability gets this many times as many points as the denominator,
+# since about half of them fall on the safe side.
+_FOR_NUMERATOR = 2.0
 
 
 class MixtureState(State, frozen=True):
@@ -61,6 +66,8 @@ class MixtureState(State, frozen=True):
     """How many times its usual size the pool must be to hold enough points that may fail."""
     axes: tuple[tuple[float, ...], ...] = ()
     """If the mixture lies in a subspace: orthonormal rows that span it, as its coordinates."""
+    slabs: tuple[tuple[float, ...], ...] = ()
+    """For a conditional probability, the rows of `fit_slabs` in place of `components`."""
 
 
 @dataclass(frozen=True)
@@ -111,6 +118,11 @@ class ImportancePool(Pool[MixtureState]):
         least, growth = min(150 + 6 * dim, size / 16), state.growth
         for attempt in range(1, _MOST_ROUNDS + 1):
             pool = predict(*sample_state(state, draws, generator, growth * size, failed))
+            if isinstance(pool, ConditionalPool):
+                state, is_enough = _conditional_state(pool, least, draws, generator)
+                if is_enough:
+                    break
+                continue
             weights, is_enough = tempered(pool.weights.log() + pool.log_plausibility, least)
             # The effective number of points that may fail, whatever their importance weights.
             failing = effective_size(pool.log_plausibility)
@@ -169,7 +181,9 @@ class ImportancePool(Pool[MixtureState]):
                 more = max(math.ceil((growth - 1) * count), _REPLICATES // 2)
                 pool = pool.joined(replicated(size // count, more))
                 continue
-            if count > 1 and growth > _MOST_AT_ONCE:
+            if count > 1 and growth > _MOST_AT_ONCE and isinstance(pool, ConditionalPool):
+                proposal = _conditional_state(pool, _REFIT_FAILURES, draws, generator)[0]
+            elif count > 1 and growth > _MOST_AT_ONCE:
                 target = pool.weights.log() + pool.log_plausibility
                 proposal = fitted_state(
                     pool.u, tempered(target, _REFIT_FAILURES)[0], draws, generator, axes=state.axes
@@ -195,11 +209,14 @@ def sample_state(
         return u.addmm_(along - u @ axes.T, axes), weights
     rows, dim, strata = draws.tensor(state.components), draws.dim, draws.strata
     rows = rows.reshape(-1, 2 * dim + 2)
+    rows = draws.tensor(state.slabs) if state.slabs else rows
     rows = torch.cat([rows, _anchors(rows, failed)])
-    centres, shares, widths, radial = rows.split([dim, 1, dim, 1], 1)
     # Discrete inputs with few states are stratified, and the mixture covers only the others.
     free = strata.free(dim) if strata else list(range(dim))
-    if free:
+    if state.slabs:
+        u, weights = sample_slabs(rows, free, draws, generator, size)
+    elif free:
+        centres, shares, widths, radial = rows.split([dim, 1, dim, 1], 1)
         mixture = Mixture(centres[:, free], shares[:, 0], widths[:, free], radial[:, 0])
         u, weights = mixture.sample(Draws(draws.seed, len(free), draws.device), generator, size)
     else:
@@ -219,9 +236,25 @@ def _anchors(rows: Tensor, failed: Tensor) -> Tensor:
     if len(rows):
         failed = failed[torch.cdist(failed, rows[:, :dim]).amin(1) > _ANCHOR_DISTANCE]
     centres = failed[failed.norm(dim=1).argsort()[:_ANCHORS]]
-    anchors = torch.cat([centres, centres.new_ones(len(centres), dim + 2)], 1)
+    anchors = torch.cat([centres, centres.new_ones(len(centres), rows.shape[1] - dim)], 1)
     anchors[:, dim] = _ANCHOR_SHARE * (float(rows[:, dim].sum()) or 1.0) / max(len(centres), 1)
     return anchors
+
+
+def _conditional_state(
+    pool: ConditionalPool, least: float, draws: Draws, generator: np.random.Generator
+) -> tuple[MixtureState, bool]:
+    """Fit components to both sums of a conditional probability, tempered to `least` points each.
+
+    Returns:
+        The state, and whether the pool had enough points without tempering.
+    """
+    aims, enough = zip(*(tempered(pool.drawn.log() + t, least) for t in pool.targets), strict=True)
+    numerator, denominator = (fit_slabs(pool.u, each, pool.normals, generator) for each in aims)
+    numerator[:, draws.dim] *= _FOR_NUMERATOR
+    rows = torch.cat([numerator, denominator]).round(decimals=6).tolist()
+    by_state = draws.strata.shares(pool.u, (aims[0] + aims[1]) / 2).tolist() if draws.strata else ()
+    return MixtureState(by_state=tuple(by_state), slabs=tuple(map(tuple, rows))), all(enough)
 
 
 def fitted_state(

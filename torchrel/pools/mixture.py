@@ -10,13 +10,14 @@ from torch.nn.functional import normalize
 
 from torchrel._base import to_device
 from torchrel.models.gp import block_rows
+from torchrel.moments.points import thinned
 from torchrel.pools.draws import Draws
 
 # Three defensive components lie at the origin. The first is the inputs' own distribution, which
 # bounds every importance weight. The other two are wider by these amounts, so that a failure mode
 # can be found in any direction.
 PLAIN_SHARE = 0.08
-_DEFENSIVE_SHARES = (PLAIN_SHARE, 0.06, 0.06)
+DEFENSIVE_SHARES = (PLAIN_SHARE, 0.06, 0.06)
 _DEFENSIVE_WIDTHS = (0.0, 1.0, 2.0)
 # This part of each cluster's share goes to a unit normal, in case the fitted widths are too narrow.
 _UNIT_SHARE = 0.35
@@ -75,13 +76,13 @@ class Mixture:
             The points u (N × d) and their importance weights φ(u) / (N q(u)), on the device. Here
             φ is the standard normal density and q that of the mixture.
         """
-        wide = draws.tensor(_defensive_widths(draws.dim))
+        wide = draws.tensor(defensive_widths(draws.dim))
         widths = torch.cat([wide.unsqueeze(1).expand(-1, draws.dim), self.widths])
         radial = torch.cat([torch.ones_like(wide), self.radial])
         means = torch.cat([self.centres.new_zeros(len(wide), draws.dim), self.centres])
         axes, distances = normalize(means / widths), (means / widths).norm(dim=1)
-        adapted = self.shares * ((1 - sum(_DEFENSIVE_SHARES)) / self.shares.sum())
-        shares = torch.cat([draws.tensor(_DEFENSIVE_SHARES), adapted])
+        adapted = self.shares * ((1 - sum(DEFENSIVE_SHARES)) / self.shares.sum())
+        shares = torch.cat([draws.tensor(DEFENSIVE_SHARES), adapted])
         ends = (shares.cumsum(0) * (size / shares.sum())).round().long()
         counts = torch.diff(ends, prepend=ends.new_zeros(1))
         # q uses the counts that are drawn, not the shares, so that rounding them causes no bias.
@@ -241,30 +242,14 @@ def _widths_across(offsets: Tensor, members: Tensor, axes: Tensor, effective: fl
     # The variances are padded for safety. Padding wastes points in every direction, so in total it
     # is two directions' worth, and it stops at unit variance. A cluster that is wider than that by
     # itself stays so only in many inputs. In few, the defensive components cover such a region.
-    widest = 1 if dim <= _NOISE_INPUTS else _defensive_widths(dim)[-1] ** 2
+    widest = 1 if dim <= _NOISE_INPUTS else defensive_widths(dim)[-1] ** 2
     padded = (variances * (1 + 2 / freedom)).clamp(_LEAST_VARIANCE, 1)
     return padded.maximum(variances.clamp(max=widest)).sqrt()
 
 
-def _defensive_widths(dim: int) -> list[float]:
+def defensive_widths(dim: int) -> list[float]:
     """The defensive standard deviations. In many inputs, a little more width reaches far enough."""
     return [1 + extra * min(1, 2 / math.sqrt(dim)) for extra in _DEFENSIVE_WIDTHS]
-
-
-def thinned(weights: Tensor, count: int, offset: float = 0.5) -> Tensor:
-    """Systematic resampling: pick rows in proportion to their weights, so that all count equally.
-
-    Args:
-        weights: N weights, which need not be normalised.
-        count: How many rows to pick. A heavy row can be picked several times.
-        offset: The position, from 0 to 1, of each pick within its equal share of the weight.
-
-    Returns:
-        The indices of the rows.
-    """
-    ladder = (torch.arange(count, dtype=weights.dtype, device=weights.device) + offset) / count
-    mass = weights.cumsum(0)
-    return torch.searchsorted(mass, ladder * mass[-1]).clamp(max=len(weights) - 1)
 
 
 def clusters(points: Tensor, count: int, generator: np.random.Generator) -> Tensor:

@@ -34,6 +34,8 @@ class SubspacePool(ImportancePool):
         state: MixtureState,
         failed: Tensor,
     ) -> MixtureState:
+        if state.slabs:  # Those of a conditional probability have their own directions.
+            return state
         u = torch.cat(
             [sample_state(state, draws, generator, _POINTS, failed)[0].cpu(), failed[-_FAILURES:]]
         )

@@ -11,10 +11,10 @@ from abc import abstractmethod
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, starmap
 from typing import Any, ClassVar
 
-from torchrel._base import Note, State, Status
+from torchrel._base import Note, State, Status, is_real
 from torchrel.learning.cases import SHARED_SAMPLE, Case, CaseState, Knowledge
 from torchrel.learning.question import A, Question, TooFewRuns
 from torchrel.learning.step import Findings, Focus
@@ -36,6 +36,8 @@ _INTERPOLATION, _BESIDE_THE_BAND, _MOST_HALVINGS, _MOST_NODES = 0.25, 0.5, 14, 8
 _WIDEST_GAP = 1.5
 # In one step, at most this many of the added nodes join those that runs are spent on.
 _MOST_ADDED = 3
+# The least `min_pf`. A pool reaches about 1e-18, and has to show that Pf is clearly below `min_pf`.
+_LEAST_FLOOR = 1e-15
 
 
 Cases = dict[float, Case]
@@ -77,6 +79,8 @@ class CurveQuestion(Question[A]):
     positions: tuple[float, ...]
     beyond: tuple[float, ...] = ()
     floor: float = 0.0
+    subject: ClassVar[str] = "curve"
+    """What the line of progress calls it."""
 
     @abstractmethod
     def case_at(self, known: Knowledge, node: Node, goal: Goal) -> Case:
@@ -89,6 +93,10 @@ class CurveQuestion(Question[A]):
     @abstractmethod
     def notes(self, rarest: Case, status: Status) -> Iterable[Note]:
         """Return the question's own notes, from the case of the `rarest` node that was checked."""
+
+    def middle(self, start: float, end: float) -> float | None:
+        """Return the position of a node between two others, or None if there can be none."""
+        return (start + end) / 2
 
     def abscissa(self, position: float, case: Case) -> float:
         """Return the coordinate along which the table is interpolated, for one node."""
@@ -129,7 +137,7 @@ class CurveQuestion(Question[A]):
         return Findings(
             least_status(cases),
             CurveState(tuple(nodes[at] for at in sorted(nodes)), checked),
-            f"curve {width_text(cases, known.rtol)}",
+            f"{self.subject} {width_text(cases, known.rtol)}",
             [points for case in cases.values() for points in case.wanted],
             [Focus(case.fits, case.pool) for _, case in most_urgent(cases) or cases.items()],
             partial(self._answer, table, cases, checked),
@@ -143,8 +151,9 @@ class CurveQuestion(Question[A]):
     def _checked(self, cases: Cases, before: tuple[float, ...]) -> tuple[float, ...]:
         """Choose the positions that get the checks, keeping those from `before` if they will do."""
         pf = {position: case.pool.pf for position, case in cases.items()}
+        least = {at: max(self.floor, case.goal.negligible) for at, case in cases.items()}
         # Where Pf is over one half, a missed failure mode would add little to it.
-        eligible = [at for at in sorted(pf) if self.floor < pf[at] <= 0.5]
+        eligible = [at for at in sorted(pf) if least[at] < pf[at] <= 0.5]
         if not eligible:
             return (min(pf, key=lambda at: abs(reliability_index(pf[at]))),)
         rarest = min(eligible, key=pf.__getitem__)
@@ -188,7 +197,8 @@ class CurveCases:
 
     def between(self, cases: Cases) -> Cases:
         """Return the cases midway between neighbouring `cases`."""
-        return self.cases([(start + end) / 2 for start, end in pairwise(sorted(cases))], ())
+        middles = starmap(self.question.middle, pairwise(sorted(cases)))
+        return self.cases([at for at in middles if at is not None], ())
 
     def down_to_floor(self, cases: Cases) -> Cases:
         """Add a node just above the floor if the curve crosses it, so that the checks go there."""
@@ -199,7 +209,7 @@ class CurveCases:
             crossings = [(a, b) for a, b in pairwise(pf) if (pf[a] > floor) != (pf[b] > floor)]
             if not crossings or reliability_index(rarest) > reliability_index(floor) - _WIDEST_GAP:
                 break
-            cases = cases | self.cases([sum(crossings[0]) / 2], ())
+            cases = cases | self.between({at: cases[at] for at in crossings[0]})
         return cases
 
     def refined(self, cases: Cases) -> Cases:
@@ -222,7 +232,8 @@ class CurveCases:
         for _ in range(_MOST_HALVINGS):
             coarse, halves = self.question.curve(cases), []
             for start, end in spans[: max(_MOST_NODES - len(cases), 0)]:
-                middle = (start + end) / 2
+                if (middle := self.question.middle(start, end)) is None:
+                    continue
                 cases |= self.refined(self.cases([middle], ()))
                 rough = not self._is_interpolated(coarse, middle, (start, end))
                 parts = (start, middle), (middle, end)
@@ -260,7 +271,14 @@ class CurveCases:
         if not (pf and guess):
             return False
         allowed = max(_INTERPOLATION * self.known.rtol, _BESIDE_THE_BAND * math.log(high / pf))
-        return abs(math.log(guess / pf)) <= allowed
+        return abs(math.log(guess / pf)) <= allowed * case.goal.sampling_factor
+
+
+def read_floor(min_pf: Any) -> float:
+    """Check the argument `min_pf`, and return it as a float."""
+    if not (is_real(min_pf) and _LEAST_FLOOR <= min_pf < 0.5):
+        raise ValueError(f"min_pf must lie between {_LEAST_FLOOR:g} and 0.5, not {min_pf!r}.")
+    return float(min_pf)
 
 
 def width_text(cases: Mapping[Any, Case], rtol: float) -> str:

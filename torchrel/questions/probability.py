@@ -5,9 +5,9 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
-from torchrel._base import UNFINISHED, Status, is_real
+from torchrel._base import UNFINISHED, Status
 from torchrel.inputs import Inputs
-from torchrel.learning.cases import Case, CaseState, Knowledge
+from torchrel.learning.cases import LEAST_UPDATED, SHARED_SAMPLE, Case, CaseState, Knowledge
 from torchrel.learning.exact import exact_estimate
 from torchrel.learning.question import Question, TooFewRuns
 from torchrel.learning.step import Findings, Focus
@@ -16,21 +16,18 @@ from torchrel.learning.unfinished import steadied
 from torchrel.moments.estimate import (
     Estimate,
     failure_probability,
-    reliability_index,
+    read_target,
     with_missed_mode,
 )
 from torchrel.moments.quantiles import BetaInterval
-from torchrel.results import Result, WeightedPoints
+from torchrel.results import Evidence, Result, WeightedPoints
 from torchrel.results.advice import notes_on, on_runs_to_go, on_sign
-from torchrel.results.building import case_fields, empty_fields, result_of
+from torchrel.results.building import Fields, case_fields, empty_fields, result_of
 from torchrel.results.display import estimate_line
 from torchrel.results.scatter import on_readings
 from torchrel.stopping.goal import Goal
 from torchrel.stopping.probes import unexplored
 
-# The range of `target_beta`. A smaller value is most likely a probability passed by mistake, and a
-# larger one is near the least Pf that a pool can reach, about 1e-18.
-_LEAST_TARGET, _LARGEST_TARGET = 0.2, 8.0
 # A target counts as met only if it still would be with g lowered by `_ERROR_SAFETY` times the
 # largest of the surrogate's last `_LATEST_ERRORS` errors. The factor is large because a few errors
 # are often small by chance. A false "not met" endangers nobody, so it needs half of that.
@@ -52,20 +49,6 @@ def check_inputs(inputs: object) -> None:
             f"inputs must be a torchrel.Inputs, not {type(inputs).__name__}. "
             "Write Inputs({'R': Normal(mean=5, std=1), ...})."
         )
-
-
-def read_target(beta: object, what: str = "target_beta") -> float:
-    """Check a target reliability index and return it as a float. An error calls it `what`."""
-    if not is_real(beta):
-        raise TypeError(f"{what} must be a reliability index such as 3.8, not {beta!r:.80}.")
-    value = float(beta)  # type: ignore[arg-type]
-    if not _LEAST_TARGET <= value <= _LARGEST_TARGET:
-        cure = f" For a Pf of {value:g}, pass {reliability_index(value):.3f}." * (0 < value < 1)
-        raise ValueError(
-            f"{what} is a reliability index, from {_LEAST_TARGET:g} to {_LARGEST_TARGET:g}. "
-            f"Got {value:g}.{cure}"
-        )
-    return value
 
 
 class Probability(Question[Result]):
@@ -92,9 +75,13 @@ class Probability(Question[Result]):
         case = known.case(known.fits, goal, state or CaseState())
         if self.target_beta is not None:
             case = case.aiming(unsettled=_is_unsettled(case))
+        if known.fits.estimand.evidence and case.pool.pf < LEAST_UPDATED:
+            case = case.aiming(below=max(goal.below, LEAST_UPDATED))
         if case.verdict.status != Status.RUNNING:
+            if self._needs_prior(case) and not case.prior.goal.is_met(case.prior.expected):
+                return self._continued(case, case.prior, "before the evidence")
             if (other := _rival_reading(case)) and not other.goal.is_met(other.expected):
-                return self._continued(case, other)
+                return self._continued(case, other, "with scatter")
             case = case.refined()
         status, exact = case.status, exact_estimate(case)
         if status != Status.RUNNING and _is_met_only_without_scatter(case):
@@ -110,19 +97,30 @@ class Probability(Question[Result]):
         estimate = exact or _reported(case, status)
         return Findings(status, case.state, summary, wanted, focus, answer, estimate)
 
-    def _continued(self, case: Case, other: Case) -> Findings:
-        """The findings while `case` meets the target, and its `other` reading is yet to tell."""
+    def _needs_prior(self, case: Case) -> bool:
+        """Whether Pf before the evidence is to be known within rtol too. A verdict does without."""
+        has_ended = case.verdict.status == Status.CONVERGED
+        return bool(case.fits.estimand.evidence) and has_ended and self.target_beta is None
+
+    def _continued(self, case: Case, other: Case, which: str) -> Findings:
+        """The findings while `case` meets its goal, and an `other` one is yet to tell."""
         line = estimate_line(other.expected, Status.RUNNING, other.goal.rtol, self.target_beta)
-        summary, answer = f"with scatter, {line}", partial(self._result, case, None)
+        summary, answer = f"{which}, {line}", partial(self._result, case, None)
         focus, estimate = [Focus(other.fits, other.pool)], _reported(case, Status.RUNNING)
         return Findings(Status.RUNNING, case.state, summary, [], focus, answer, estimate)
 
     def unanswered(self, runs: TooFewRuns, status: Status) -> Result:
-        fields = empty_fields(runs, status)
+        return self._without_estimate(empty_fields(runs, status))
+
+    def _without_estimate(self, fields: Fields) -> Result:
         pool = WeightedPoints(fields["X"][:0], fields["X"].new_zeros(0))
         return Result(**fields, inputs=self.inputs, target_beta=self.target_beta, pool=pool)
 
     def _result(self, case: Case, exact: Estimate | None, status: Status) -> Result:
+        if case.pool.is_ruled_out:
+            notes = notes_on(case, status, case.pool.pf, [])
+            prior = case.prior.refined(SHARED_SAMPLE).reported(Status.RUNNING)
+            return self._without_estimate(case_fields(case, status, notes) | {"_prior": prior})
         case = case.refined()
         estimate = exact or _reported(case, status)
         own = list(on_sign(case, status, estimate.pf, all_seen=exact is not None))
@@ -131,6 +129,9 @@ class Probability(Question[Result]):
             own += on_readings({"": case}, status, always=_is_met_only_without_scatter(case))
         notes = notes_on(case, status, estimate.pf, own)
         fields = case_fields(case, status, notes, exact=exact is not None)
+        if case.fits.estimand.evidence:
+            prior = case.prior.refined(SHARED_SAMPLE).reported(status)
+            fields |= {"evidence": Evidence.of(case), "_prior": prior}
         return result_of(case, estimate, fields | {"target_beta": self.target_beta})
 
 
@@ -192,6 +193,8 @@ def _reported(case: Case, status: Status) -> Estimate:
         ended = status in (Status.CONVERGED, Status.NO_FAILURE_FOUND)
         probed = ended and case.goal.below and case.known.parts.stopping.calibrates
         return with_missed_mode(estimate, min(missed, case.goal.below) if probed else missed)
+    if case.fits.estimand.evidence and estimate.interval[1] < LEAST_UPDATED:
+        return with_missed_mode(estimate, LEAST_UPDATED)
     if status in UNFINISHED and case.assessment.calibrated:
         estimate = steadied(estimate, case.known.history, case.known.step)
     if failing[case.data.succeeded].all():

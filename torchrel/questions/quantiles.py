@@ -1,12 +1,7 @@
 """Quantiles of a function over a weighted sample, with their probabilities expressed as β."""
 
-from collections.abc import Sequence
-from functools import reduce
-
 import torch
 from torch import Tensor
-
-from torchrel.moments.systems import System
 
 # A quantile is the mean of the points whose β lies within this distance of its own. That makes it
 # change smoothly with the function, and biases it by less than 0.001 in β for any usual tail.
@@ -46,12 +41,3 @@ class Ranking:
     def quantile(self, beta: float) -> float:
         """Return the value that the function falls below with the probability Φ(−`beta`)."""
         return float(self.shares(beta) @ self.values)
-
-
-def governing(system: System, parts: Sequence[Tensor]) -> Tensor:
-    """Return the system's margin at each point, from those of its components, the `parts`.
-
-    That is the minimum over the cut sets of the maximum within each.
-    """
-    cuts = (reduce(torch.maximum, (parts[k] for k in cut)) for cut in system.cut_sets)
-    return reduce(torch.minimum, cuts)

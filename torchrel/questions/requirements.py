@@ -13,14 +13,15 @@ import torch
 from torch import Tensor
 
 from torchrel.learning.cases import Knowledge
+from torchrel.learning.estimands.estimand import Estimand
 from torchrel.learning.fits import Fits
 from torchrel.learning.step import Focus
 from torchrel.models.adapters.posteriors import Posterior
 from torchrel.moments.points import ScoredPoints
 from torchrel.moments.pool import PoolPosterior
-from torchrel.moments.systems import System
+from torchrel.moments.systems import System, governing
 from torchrel.pools import thinned
-from torchrel.questions.quantiles import Ranking, governing
+from torchrel.questions.quantiles import Ranking
 
 # A quantile's slope against β is a central difference with this step.
 _SPAN = 0.4
@@ -85,7 +86,7 @@ class Limit:
         optimism: How many standard deviations are added to the surrogate's mean.
         u: The sample, around that quantile. It lies in standard normal space, and so serves nearby
             designs as well.
-        weights: Its importance weights.
+        weights: Its importance weights, given any evidence.
         slope: The quantile's slope against β, which converts it to units of β.
         reserve: The slack that the design has to keep.
     """
@@ -119,11 +120,13 @@ class Limit:
         def predict(u: Tensor, weights: Tensor) -> PoolPosterior:
             nonlocal slope
             values = need.values(at.embedded(u), optimism).cpu()
-            ranking = Ranking(values, weights := weights.cpu())
+            points = ScoredPoints(u.cpu(), weights.cpu(), values, values, values)
+            pool = at.estimand.weigh(at, PoolPosterior(_ONE, (), [points]))
+            ranking = Ranking(values, pool.weights)
             slope = (ranking.quantile(beta - _SPAN) - ranking.quantile(beta + _SPAN)) / (2 * _SPAN)
             blur = torch.full_like(values, _BLUR * max(slope, _LEAST_SLOPE))
-            points = ScoredPoints(u.cpu(), weights, values - ranking.quantile(beta), blur, blur)
-            return PoolPosterior(_ONE, (), [points])
+            points = ScoredPoints(pool.u, pool.weights, values - ranking.quantile(beta), blur, blur)
+            return replace(pool, margins=[points])
 
         none = known.data.u.new_empty(0, at.domain.draws.dim)
         pool, state = known.parts.pool.draw(predict, at.domain.draws, state, known.step, none)
@@ -160,7 +163,9 @@ class Limit:
 
         Criteria look for the level 0, so the means are shifted until the quantile lies there.
         """
-        fits, scales = self.requirement.at(at), self.requirement.scales
+        # The sample's weights have any evidence in them already.
+        fits = replace(self.requirement.at(at), estimand=Estimand())
+        scales = self.requirement.scales
         ranking = Ranking(self.values(at.embedded(self.u)), self.weights)
         rows = ranking.order[: max(int((ranking.betas(self.beta) > self.beta - _INSIDE).sum()), 64)]
         pool = known.predict(fits, self.u[rows], self.weights[rows])

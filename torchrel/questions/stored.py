@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from torchrel.inputs import Inputs
+from torchrel.inputs.parametric.years import without_year
 from torchrel.learning.question import Question, Task
+from torchrel.questions.lifetime import Lifespan
 from torchrel.questions.probability import Probability
 from torchrel.questions.tail import Exceedance
 
@@ -17,6 +19,9 @@ def restore_question(options: Mapping[str, Any], inputs: Inputs) -> Task[Any]:
         return Probability(inputs, options.get("target_beta"))
     if entry["kind"] == "exceedance":
         return Exceedance(inputs, entry["probabilities"], entry["side"])
+    if entry["kind"] == "lifetime":
+        lasting = without_year(inputs)
+        return Lifespan(lasting, entry["years"], entry["renewed"], entry["min_pf"])
     return Unrestorable(inputs, entry)
 
 

@@ -14,9 +14,10 @@ from torchrel.inputs import Inputs, joint_of
 from torchrel.learning.cases import Case, Knowledge
 from torchrel.learning.plateaus import SURE_PLATEAU, Plateaus
 from torchrel.moments.estimate import failure_probability, reliability_index
+from torchrel.moments.systems import governing
 from torchrel.questions.curves import CurveQuestion, CurveState, Node
 from torchrel.questions.probability import check_inputs
-from torchrel.questions.quantiles import Ranking, governing
+from torchrel.questions.quantiles import Ranking
 from torchrel.records.data import Evaluations
 from torchrel.records.margins import Margins
 from torchrel.results import Tail
@@ -76,6 +77,9 @@ class Exceedance(CurveQuestion[Tail]):
                 "system='series' for the most extreme of them, or system='parallel' for the least. "
                 "The values so far are kept."
             )
+
+    def check_evidence(self) -> None:
+        raise ValueError("exceedance does not take given=. Use sweep, with the level as parameter.")
 
     def margins(self, data: Evaluations, first: Sequence[int]) -> Evaluations:
         kinds = data.kinds

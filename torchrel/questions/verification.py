@@ -63,6 +63,11 @@ class Verifying(Plan[Verification]):
                 f"verify takes a Result or a Design. Got: {type(result).__name__}. For a "
                 "point of a curve, run analyze there first."
             )
+        if record_of(result).sources.given:
+            raise ValueError(
+                "verify cannot check a Pf that is given evidence, since that is a ratio. Verify "
+                "the margins alone, by analyze on a g that returns nothing else."
+            )
         if (final := record_of(result).final) is None or not final.pool.predicts_failure:
             raise ValueError("This result predicts no failure, so there is no Pf to verify.")
         if final.scattered and len(joint_of(result.inputs).discrete) == result.inputs.dim:

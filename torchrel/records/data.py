@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchrel._base import Gradients, Kind, Observations
 from torchrel.records.bounds import with_bounds
-from torchrel.records.margins import SINGLE, Margins
+from torchrel.records.margins import SINGLE, Margins, Output
 
 Origin = Literal["new", "stored", "given"]
 """Where a run comes from.
@@ -70,6 +70,17 @@ class Evaluations:
         gradients = None if self.gradients is None else self.gradients[list(rows)]
         return replace(
             self, x=x, u=u, y=y, kinds=kinds, errors=errors, origins=origins, gradients=gradients
+        )
+
+    def of_outputs(self, outputs: Sequence[Output]) -> "Evaluations":
+        """Return the runs with only these `outputs` of g, as if it had returned no others."""
+        columns = torch.cat([self.y.new_tensor(each.columns).long() for each in outputs])
+        return replace(
+            self,
+            y=self.y[:, columns],
+            kinds=self.kinds if self.kinds.shape[1] == 1 else self.kinds[:, columns],
+            margins=Margins.of((each.name, each.shape) for each in outputs),
+            gradients=self.gradients and self.gradients.margins(columns),
         )
 
     def observations(self, noise: float | str | None = None) -> Observations:

@@ -17,8 +17,8 @@ from torchrel.records.values import BOUND_FIELDS, pack
 FORMAT = "torchrel-journal"
 # A journal keeps the first version, which every release reads, until a line has one of these
 # fields. A reader of that version would take a bound for a value and a coarse run for one of g, and
-# would lose a gradient.
-_LATER_FIELDS = {*BOUND_FIELDS, "gradients", "source"}
+# would lose a gradient, and would take an output that was seen for a margin.
+_LATER_FIELDS = {*BOUND_FIELDS, "gradients", "source", "given"}
 _FIRST_VERSION, _WITH_BOUNDS = 1, 2
 FILE_NAME = "journal.jsonl"
 
@@ -80,7 +80,8 @@ def new(inputs: Record, options: Record) -> Contents:
     Returns:
         A header without events. Nothing is written.
     """
-    header = {"format": FORMAT, "version": _FIRST_VERSION, "inputs": inputs, "options": options}
+    version = _WITH_BOUNDS if "given" in options else _FIRST_VERSION
+    header = {"format": FORMAT, "version": version, "inputs": inputs, "options": options}
     header |= {"time": now(), "torchrel": release()}
     return Contents(header, {}, _encode([header]))
 
@@ -224,7 +225,8 @@ class Journal:
             events: The records to add, each of which becomes one line.
         """
         self.check_writable()
-        if self._version < _WITH_BOUNDS and any(_LATER_FIELDS & each.keys() for each in events):
+        fields = (field for each in events for field in (*each, *each.get("options", ())))
+        if self._version < _WITH_BOUNDS and not _LATER_FIELDS.isdisjoint(fields):
             self._raise_version(_WITH_BOUNDS)
         text = _encode(events)
         with self._explaining_errors(), self.path.open("r+b", buffering=0) as file:

@@ -141,7 +141,12 @@ def _limits(record: AnswerRecord) -> Iterator[str]:
         )
     elif record.checks.noisy:
         yield "The effect of noise. Where the model scatters, the answer is for its smooth part."
-    if len(record.runs.margins) > 1:
+    if record.sources.given:
+        yield (
+            "A wrong error of a measurement, or errors that several have in common. Each is taken "
+            "as stated, and as independent of the others."
+        )
+    if len(record.sources.told.margins) > 1:
         yield "Correlation between the errors of separate margins' surrogates."
     for name in joint.fields:
         lost = 100 * (1 - record.space.variables[name].variance)

@@ -10,7 +10,9 @@ from torchrel import plots
 from torchrel._base import UNFINISHED, Status
 from torchrel.inputs import Inputs, parameter_text
 from torchrel.moments.estimate import Estimate, reliability_index
-from torchrel.results import Answer, Curve, Design, Result, Surface, Tail, record_of
+from torchrel.plots._evidence import updated_panels
+from torchrel.report.figures import Panel
+from torchrel.results import Answer, Curve, Design, Lifetime, Result, Surface, Tail, record_of
 from torchrel.results.display import Row, interval_text, probability_text
 from torchrel.results.surface import estimate_cells
 
@@ -30,7 +32,7 @@ class Conclusion(NamedTuple):
     detail: str
 
 
-_TOO_FEW = Conclusion("open", "There is no estimate yet.", "The study has too few runs.")
+_TOO_FEW = Conclusion("open", "There is no estimate yet.", "The notes below say why.")
 
 
 @dataclass
@@ -47,6 +49,7 @@ class Subject:
         pictures: The plots of the answer itself.
         results: The results whose failure modes are shown, by their headings.
         history: The plots of how the study went.
+        updated: The panels that show how evidence has moved the inputs.
     """
 
     title: str
@@ -58,6 +61,7 @@ class Subject:
     pictures: list[Picture] = field(default_factory=list)
     results: dict[str, Result] = field(default_factory=dict)
     history: list[Picture] = field(default_factory=list)
+    updated: list[Panel] = field(default_factory=list)
 
     def add_surrogate(self, result: Result) -> None:
         """Add the runs at which the system of `result` fails, and the plot of its errors."""
@@ -82,7 +86,8 @@ def _analysis(result: Result) -> Subject:
         return subject
     subject.conclusion, subject.results = _of_result(result), {"": result}
     subject.checks.append(_width(result))
-    margins = record_of(result).runs.margins
+    subject.updated = updated_panels(result.inputs, result.evidence) if result.evidence else []
+    margins = record_of(result).sources.told.margins
     arrays = [each.name for each in margins.outputs if each.is_array and margins.has_named_array]
     for name in arrays[:_MOST_ARRAYS]:
         caption = f"Each member's own Pf along {name}."
@@ -151,6 +156,23 @@ def _surface(surface: Surface) -> Subject:
 
 
 @subject_of.register
+def _lifetime(life: Lifetime) -> Subject:
+    subject = Subject("Reliability over the years", {"": life.inputs})
+    subject.unsafe = _at_or_below_zero(life)
+    if not math.isnan((whole := life.at(life.years)).pf):
+        headline = (
+            f"Pf up to year {life.years} is {probability_text(whole.pf)}, β = {whole.beta:.3f}."
+        )
+        detail = f"Its 95 % interval is {interval_text(whole)}."
+        subject.conclusion = _without_target(life, headline, detail)
+        subject.checks.append(_along(life, "years"))
+        caption = f"Pf over the years. No check stands behind a rate under {life.min_pf:g}."
+        subject.pictures.append((caption, partial(plots.lifetime, life), "whole"))
+        subject.updated = updated_panels(life.inputs, life.evidence) if life.evidence else []
+    return subject
+
+
+@subject_of.register
 def _design(best: Design) -> Subject:
     if best.inputs is None:
         return Subject("Reliability-based design", {}, True, _at_or_below_zero(best))
@@ -180,6 +202,8 @@ def _of_result(result: Result) -> Conclusion:
     high = result.interval[1]
     figures = f"Pf = {probability_text(result.pf)}, β = {result.beta:.3f}."
     detail = f"The 95 % interval of Pf is {interval_text(Estimate(result.pf, result.interval))}."
+    if result.evidence:
+        detail += f" Before the evidence, β was {result.prior.beta:.3f}."
     if result.status == Status.NO_FAILURE_FOUND:
         figures = f"Pf is below {probability_text(high)}, β above {reliability_index(high):.3f}."
         detail = "No run showed failure, so this rests on how far out the runs lie."
@@ -213,11 +237,12 @@ def _without_target(answer: Answer, headline: str, detail: str) -> Conclusion:
 
 
 def _ending(answer: Answer) -> str:
-    runs = f"{answer.n_calls:,} runs of the model"
+    runs, given = f"{answer.n_calls:,} runs of the model", record_of(answer).sources.given
+    seen = f"The answer is given this evidence: {given}. " * bool(given)
     if answer.converged:
-        return f"The study converged after {runs}."
+        return f"{seen}The study converged after {runs}."
     provisional = ", and the answer is provisional" * (answer.status in UNFINISHED)
-    return f"After {runs} the status is {answer.status}{provisional}."
+    return f"{seen}After {runs} the status is {answer.status}{provisional}."
 
 
 def _width(result: Result) -> Row:
@@ -231,7 +256,7 @@ def _width(result: Result) -> Row:
     return "Interval", text
 
 
-def _along(answer: Tail | Curve, places: str) -> Row:
+def _along(answer: Answer, places: str) -> Row:
     """The row that says at which `places` of a curve the checks were made."""
     text = f"Pf is estimated at several {places}, and interpolated between them."
     if record_of(answer).checks.probes is not None:
@@ -241,5 +266,5 @@ def _along(answer: Tail | Curve, places: str) -> Row:
 
 def _at_or_below_zero(answer: Answer) -> list[bool] | None:
     """Whether each run is unsafe, if there is one margin. With several, that takes the system."""
-    most = record_of(answer).runs.observations().most
-    return (most[:, 0] <= 0).tolist() if answer.y.ndim == 1 else None
+    most = record_of(answer).sources.told.observations().most
+    return (most[:, 0] <= 0).tolist() if most.shape[1] == 1 else None

@@ -73,7 +73,7 @@ def _stated(characteristic: Mapping[str, float] | None, subject: Subject) -> dic
         return {}
     if not subject.has_modes:
         raise ValueError(
-            "characteristic is for the design values of failure modes, which a tail or a curve "
+            "characteristic is for the design values of failure modes, which this answer "
             "does not have. Leave it out, or analyze one point with this answer as data=."
         )
     owners = joint_of(next(iter(subject.inputs.values()))).owners
@@ -103,6 +103,7 @@ def _sections(
         "Answer": [*tables, *starmap(figures.plot, subject.pictures)],
         "Independent check": outcome,
         "Inputs": _inputs(subject, figures),
+        "Evidence": _updated(subject, figures),
         "Failure modes": mode_parts(subject.results, stated, figures),
         "Checks": [
             check_table(answer, subject.checks, check),
@@ -115,6 +116,13 @@ def _sections(
         "Runs of the independent check": check_runs,
     }
     return {title: parts for title, parts in sections.items() if parts}
+
+
+def _updated(subject: Subject, figures: Figures) -> list[Html]:
+    caption = "The distributions before the evidence and given it, those that moved most first."
+    return (
+        [figures.panels(caption, subject.updated)] if subject.updated and figures.available else []
+    )
 
 
 def _inputs(subject: Subject, figures: Figures) -> list[Html]:

@@ -10,6 +10,8 @@ the `AnswerRecord` that `record_of` returns.
 from torchrel.results.answer import Answer, AnswerRecord, record_of
 from torchrel.results.curve import Curve
 from torchrel.results.design import Design, DesignSurrogates, margin_result
+from torchrel.results.evidence import Evidence
+from torchrel.results.lifetime import Lifetime
 from torchrel.results.result import Result, WeightedPoints
 from torchrel.results.simulation import Simulation
 from torchrel.results.surface import Surface

@@ -11,6 +11,7 @@ from torchrel.learning.periods import period_notes
 from torchrel.learning.plateaus import never_safe
 from torchrel.learning.sources import row_words
 from torchrel.learning.unfinished import runs_to_go
+from torchrel.results.evidence import on_evidence
 from torchrel.results.scatter import on_assumptions
 from torchrel.stopping.probes import unexplored
 
@@ -35,7 +36,12 @@ def notes_on(case: Case, status: Status, pf: float, own: list[Note]) -> list[Not
         runs without a value and on the inputs.
     """
     known, pool, domain = case.known, case.pool, case.fits.domain
-    notes = [*_on_status(status, known.step), *known.sources.notes(), *own]
+    notes = [
+        *_on_status(status, known.step),
+        *on_evidence(case, status),
+        *known.sources.notes(),
+        *own,
+    ]
     notes += [
         *_on_surrogates(case, status),
         *period_notes(case.known),
@@ -44,8 +50,8 @@ def notes_on(case: Case, status: Status, pf: float, own: list[Note]) -> list[Not
     ]
     if known.noise == "aleatory":
         notes += on_assumptions(case)
-    if domain.bounds and domain.bounds.probability > NOTEWORTHY * known.rtol * pf:
-        notes.append(Note(outside_bounds(domain.bounds.probability), status != Status.CONVERGED))
+    if case.outside > NOTEWORTHY * known.rtol * pf:
+        notes.append(Note(outside_bounds(case.outside), status != Status.CONVERGED))
     # These were issued as warnings before the first run, so they are not issued again.
     notes += [Note(text, warns=False) for text in input_warnings(domain.inputs)]
     return notes + failure_notes(
@@ -136,7 +142,7 @@ def _on_status(status: Status, calls: int) -> Iterator[Note]:
 
 
 def _on_surrogates(case: Case, status: Status) -> Iterator[Note]:
-    for subsystem, margin in zip(case.known.fits.subsystems, case.known.fits.margins, strict=True):
+    for subsystem, margin in case.known.fits.outputs:
         name, fitted, widening = subsystem.name, margin.fitted, margin.past.widening
         if fitted.sign_only and fitted.form is None:
             yield Note(

@@ -98,7 +98,7 @@ class AnswerRecord:
     @property
     def runs(self) -> Evaluations:
         """All runs, on the host, with the values that the model returned."""
-        return self.sources.told
+        return self.sources.told if self.sources.returned is None else self.sources.returned
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

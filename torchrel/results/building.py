@@ -39,7 +39,8 @@ def run_fields(domain: Domain, sources: Sources, status: Status, notes: Sequence
     Returns:
         The fields of an answer that has no surrogate.
     """
-    told, device = sources.told, domain.draws.device
+    record, device = AnswerRecord(domain.inputs, sources), domain.draws.device
+    told = record.runs
     return {
         "status": status,
         "n_calls": len(told),
@@ -50,7 +51,7 @@ def run_fields(domain: Domain, sources: Sources, status: Status, notes: Sequence
         "origins": told.origins,
         "notes": _issued(notes, status),
         "seed": domain.draws.seed,
-        "_record": AnswerRecord(domain.inputs, sources),
+        "_record": record,
     }
 
 
@@ -77,11 +78,14 @@ def case_fields(case: Case, status: Status, notes: Sequence[Note], exact: bool =
         The fields of an answer that has surrogates.
     """
     known, fits, state = case.known, case.known.fits, case.verdict.state
-    forms = [margin.fitted.description for margin in fits.margins]
+    forms = [margin.fitted.description for _, margin in fits.outputs]
     if len(forms) > 1:
-        forms = [f"{each.name}: {form}" for each, form in zip(fits.subsystems, forms, strict=True)]
+        forms = [
+            f"{each.name}: {form}" for (each, _), form in zip(fits.outputs, forms, strict=True)
+        ]
     noisy = known.noisy or any(margin.fitted.remark for margin in fits.margins)
-    checks = Checks(exact=exact, errors=tuple(margin.past for margin in fits.margins), noisy=noisy)
+    errors = tuple(margin.past for _, margin in fits.outputs)
+    checks = Checks(exact=exact, errors=errors, noisy=noisy)
     if isinstance(state, IntervalState):
         probed_pf = case.assessment.goal.probed_pf(case.estimate)
         covered = None if probed_pf is None else coverage(case.assessment.local, probed_pf)

@@ -6,7 +6,7 @@ margin fails. So the estimates here draw pools of their own.
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial, reduce
+from functools import cached_property, reduce
 from typing import Any, TypeVar
 
 import torch
@@ -185,7 +185,11 @@ class Components:
         """
         system, draws = System.of([[k] for k in range(len(posteriors))]), self.fits.domain.draws
         discount = self.assessment.pool.discount_below
-        predict = partial(PoolPosterior.of, system, posteriors, discount_below=discount)
+
+        def predict(u: Tensor, weights: Tensor) -> PoolPosterior:
+            pool = PoolPosterior.of(system, posteriors, u, weights, discount)
+            return self.fits.estimand.weigh(self.fits, pool)
+
         state = None
         for step in range(2):
             pool, state = self.pool_kind.draw(predict, draws, state, step, self.data.u[failed])

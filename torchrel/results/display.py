@@ -76,7 +76,9 @@ def study_rows(answer: Answer) -> list[Row]:
     """Return the rows on the calls, the status and the surrogate, which every answer prints."""
     status = f"{answer.status} ({MEANINGS[answer.status]})"
     coverage = record_of(answer).checks.coverage
+    given = record_of(answer).sources.given
     rows = [
+        *[("Given", str(given))] * bool(given),
         calls_row(answer),
         *coarse_rows(answer),
         ("Status", status),

@@ -11,19 +11,29 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from torchrel._base import HOST, to_device
+from torchrel.explain.evidence import explain_given
 from torchrel.explain.explanation import Explanation, explain
 from torchrel.explain.sample import Sample
 from torchrel.explain.scatter import for_inputs, with_scatter
-from torchrel.explain.tables import TextTable, note_table
+from torchrel.explain.tables import TextTable, note_table, tables_of
 from torchrel.explain.view import Prediction
 from torchrel.inputs import Inputs
 from torchrel.learning.cases import Case
 from torchrel.learning.state import Iteration
+from torchrel.moments.conditional import ConditionalPool
 from torchrel.moments.estimate import Estimate, meets, reliability_index
 from torchrel.pools import Draws
 from torchrel.records.points import Space
 from torchrel.results.answer import Answer
-from torchrel.results.display import component_table, estimate_rows, study_rows, verdict_row
+from torchrel.results.display import (
+    component_table,
+    estimate_rows,
+    interval_text,
+    probability_text,
+    study_rows,
+    verdict_row,
+)
+from torchrel.results.evidence import Evidence
 from torchrel.results.gradients import attached
 from torchrel.results.profile import Profile
 
@@ -76,6 +86,8 @@ class Result(Answer):
         inputs: The random variables.
         seed: The seed that repeats this run.
         target_beta: The reliability index that `meets_target` refers to, if one was given.
+        evidence: With `given`, how likely that was and how it has moved the inputs. All else is
+            then conditional on it, but for `prior`.
     """
 
     pf: float = math.nan
@@ -86,6 +98,13 @@ class Result(Answer):
     components: Mapping[str, Estimate] = field(default_factory=dict)
     inputs: Inputs
     target_beta: float | None = None
+    evidence: Evidence | None = None
+    _prior: Estimate | None = None
+
+    @property
+    def prior(self) -> Estimate:
+        """The `pf`, `beta` and `interval` without any evidence."""
+        return self._prior or Estimate(self.pf, self.interval)
 
     @property
     def beta(self) -> float:
@@ -128,7 +147,7 @@ class Result(Answer):
             X: n points in physical units, in any form that `Study.tell` takes.
 
         Returns:
-            The predicted g, its 95 % band, and the chance that each point fails.
+            The predicted margins, their 95 % band, and the chance that each point fails.
         """
         if self._record.final is None:
             raise RuntimeError(f"There is no surrogate to predict with. {self.notes[0]}")
@@ -162,18 +181,26 @@ class Result(Answer):
     def _numbers(self) -> dict[str, Any]:
         components = {name: asdict(e) | {"beta": e.beta} for name, e in self.components.items()}
         history = [asdict(iteration) for iteration in self.history]
-        return self._attributes(*_PLAIN) | {"components": components, "history": history}
+        numbers = self._attributes(*_PLAIN) | {"components": components, "history": history}
+        if self.evidence:
+            numbers["prior"] = asdict(self.prior) | {"beta": self.prior.beta}
+            numbers["evidence"] = self.evidence.to_dict()
+        return numbers
 
     def _tables(self) -> list[TextTable]:
         final, components = self._record.final, self.components
         rows = estimate_rows(Estimate(self.pf, self.interval), self.status)
         if self.target_beta is not None:
             rows.insert(0, verdict_row(self.target_beta, self.meets_target, self.status))
+        if self.evidence:
+            before = f"{probability_text(self.prior.pf)} ({interval_text(self.prior)})"
+            rows.append(("Before the evidence", f"{before}, beta {self.prior.beta:.3f}"))
         if final and len(components) > _SHOWN_COMPONENTS:
             with torch.no_grad():
                 components = final.components.likeliest(_SHOWN_COMPONENTS)
         margins = component_table(components, len(self.components))
-        return [TextTable(rows + study_rows(self)), margins, note_table(self.notes)]
+        seen = tables_of(self.evidence) if self.evidence else []
+        return [TextTable(rows + study_rows(self)), margins, *seen, note_table(self.notes)]
 
     @cached_property
     def _explanation(self) -> Explanation:
@@ -184,6 +211,11 @@ class Result(Answer):
         draws = Draws(self.seed, pool.u.shape[1], HOST)
         caution = f"The status is {self.status}, so this rests on a surrogate that may be wrong."
         cautions = () if self.converged else (caution,)
+        if isinstance(pool, ConditionalPool):
+            pairs = zip(final.fits.estimand.evidence, pool.factors, strict=True)
+            seen = [each.sighting(factor) for each, factor in pairs]
+            estimate = Estimate(self.pf, self.interval)
+            return explain_given(view, pool, seen, self.inputs, draws, estimate, cautions)
         sample = Sample(pool.u, pool.weights, means)
         if scatter is None:
             return explain(view, sample, self.inputs, draws, self.beta, cautions)

@@ -85,10 +85,12 @@ class Assessment:
         """The estimate, if the pool's finite size adds that `variance` to Σ wᵢ pᵢ."""
         pf, factor = self.pool.pf, self.goal.error_factor
         if not self.calibrated:
-            return interval_estimate(pf, factor**2 * max(self.cross_variance, 0.0) + variance)
-        if (rarer := min(pf, 1 - pf)) < VANISHING:
-            return Estimate(pf, (pf, pf))
-        return self.quantiles.times(factor).with_error(math.sqrt(variance) / rarer).estimate
+            found = interval_estimate(pf, factor**2 * max(self.cross_variance, 0.0) + variance)
+        elif (rarer := min(pf, 1 - pf)) < VANISHING:
+            found = Estimate(pf, (pf, pf))
+        else:
+            found = self.quantiles.times(factor).with_error(math.sqrt(variance) / rarer).estimate
+        return self.pool.with_condition(found, factor)
 
     @property
     def surrogate_cov(self) -> float:

@@ -63,7 +63,9 @@ def _follow_unexplained_failures(assessment: Assessment, distance: float) -> Ten
     if not unresolved.any():
         return u[:0]
     generator = assessment.domain.draws.generator("modes", len(u))
-    failures = circles.embedded(pool.u[thinned(pool.weights * pool.probability, _FAILURES)])
+    # A mode is known even if evidence has made it unlikely.
+    rows = thinned(pool.as_drawn.weights * pool.probability, _FAILURES)
+    failures = circles.embedded(pool.u[rows])
     members = clusters(failures, _MODES, generator)
     members = members[:, members.sum(0) >= max(_LEAST_IN_MODE, 2 * u.shape[1])]
     centres = members.T @ failures / members.sum(0).unsqueeze(1)

@@ -32,6 +32,8 @@ class Goal:
             those of its neighbours.
         error_factor: Multiplies the width that the surrogate's error gives the interval.
         unsettled: Whether the surrogate's recent errors are too large to decide a side yet.
+        negligible: A smaller Pf need only be known within `rtol` times this value.
+        sampling_factor: Multiplies the sampling error that a final pool may have.
     """
 
     rtol: float
@@ -40,9 +42,14 @@ class Goal:
     checked: bool = True
     error_factor: float = 1.0
     unsettled: bool = False
+    negligible: float = 0.0
+    sampling_factor: float = 1.0
 
     def is_met(self, estimate: Estimate, slack: float = 1.0) -> bool:
         """Whether `estimate` meets the goal, or would with an interval `slack` times narrower."""
+        pf, (low, high) = estimate.pf, estimate.interval
+        if max(high - pf, pf - low) < slack * self.rtol * self.negligible:
+            return True
         return is_within(estimate, slack * self.rtol) or self.is_decided(estimate, slack)
 
     def is_decided(self, estimate: Estimate, slack: float = 1.0) -> bool:

@@ -16,11 +16,12 @@ from msgspec.structs import replace
 from torch import Tensor
 
 from torchrel._base import State, Status, check_count
+from torchrel.moments.conditional import ConditionalPool
 from torchrel.moments.estimate import VANISHING, Estimate, is_within
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.audits import least_safe, plan_audits, surest_failure
 from torchrel.stopping.goal import Goal
-from torchrel.stopping.probes import plan_probes, toward_failure
+from torchrel.stopping.probes import largest_radius, plan_probes, toward_failure
 from torchrel.stopping.rule import StoppingRule, Verdict
 
 # The goal must stay nearly met over this many runs, the audits included.
@@ -75,6 +76,8 @@ class IntervalState(State, frozen=True):
     calls_beyond_pool: int | None = None
     """The runs for which the pool has held no failure, although one has been seen."""
     confirmation: Confirmation | None = None
+    calls_ruled_out: int | None = None
+    """The runs for which the surrogates have reproduced the evidence nowhere."""
 
 
 @dataclass(frozen=True)
@@ -104,7 +107,7 @@ class IntervalStop(StoppingRule[IntervalState]):
             check_count("probes", self.probes, 0)
 
     def sampling_cov(self, goal: Goal) -> float:
-        return goal.rtol / _SMALL_SAMPLING
+        return goal.sampling_factor * goal.rtol / _SMALL_SAMPLING
 
     def judge(
         self, assessment: Assessment, state: IntervalState | None, refined: bool
@@ -113,6 +116,8 @@ class IntervalStop(StoppingRule[IntervalState]):
         probes = _unanswered(assessment, before.probes)
         new_probes = len(before.probes) - len(probes)
         state = IntervalState(probes, before.probed + new_probes)
+        if isinstance(pool, ConditionalPool) and pool.is_ruled_out:
+            return _toward_evidence(assessment, pool, before)
         # A step's small pool is judged as if it had the sampling error of a final sample.
         expected = assessment.expected(self.sampling_cov(goal))
         estimate = assessment.estimate if refined else expected
@@ -141,6 +146,7 @@ class IntervalStop(StoppingRule[IntervalState]):
         # Probe.
         probed_pf = goal.probed_pf(expected)
         if probed_pf and not probes and (is_within(expected, _ROUGHLY) or goal.is_met(expected)):
+            probed_pf = pool.unconditional(probed_pf)
             planned = plan_probes(assessment.local, probed_pf, state.probed, self.probes)
             state = replace(state, probes=_points(planned))
 
@@ -190,6 +196,21 @@ def _search(
     turns = [likeliest, lowest, likeliest[:0] if pool.pf > _REMOTE else lowest]
     wanted = torch.cat(turns[:2]) if assessment.new > 1 else turns[n % 3]
     return Verdict(Status.RUNNING, replace(state, probes=()), wanted)
+
+
+def _toward_evidence(
+    assessment: Assessment, pool: ConditionalPool, before: IntervalState
+) -> Verdict[IntervalState]:
+    """Run g where it comes nearest to evidence that seems impossible, and at last give up."""
+    calls = 0 if before.calls_ruled_out is None else before.calls_ruled_out + assessment.new
+    state = IntervalState(probed=before.probed, calls_ruled_out=calls)
+    if calls >= _PATIENCE:
+        return Verdict(Status.UNDECIDED, state)
+    nearest = pool.u[pool.updated.argmax()].unsqueeze(0)
+    nearest = nearest.renorm(2, 0, largest_radius(nearest.shape[1]))
+    point = assessment.domain.as_told(nearest)
+    is_new = torch.cdist(point, assessment.u).min() > _ANSWERED
+    return Verdict(Status.RUNNING, state, nearest if is_new else None)
 
 
 def _is_beyond_pool(assessment: Assessment) -> bool:

@@ -184,7 +184,10 @@ class Loop(Generic[A]):
         Returns:
             The runs.
         """
-        reading |= {"system": self.options.system is not None, "assume": assume}
+        reading |= {
+            "system": self.options.system is not None or bool(self.options.given),
+            "assume": assume,
+        }
         rows = Rows.read(X, y, self.ledger.space, self.ledger.margins, **reading)
         try:
             # A guess that cannot be right must be refused before it is in the journal.
@@ -257,9 +260,10 @@ class Loop(Generic[A]):
                 )
                 if _GRADIENT_NAME.fullmatch(name) and text not in self.notes:
                     self._warn([text])
-            self.question.check_margins(self.ledger.margins, self.options.system)
+            margins = self.options.given.margins(self.ledger.margins)
+            self.question.check_margins(margins, self.options.system)
             if not isinstance(self.options.system, str):
-                self.ledger.margins.cut_sets(self.options.system)
+                margins.cut_sets(self.options.system)
 
     @torch.inference_mode(False)
     def assess(self) -> Step:
@@ -347,6 +351,7 @@ class Loop(Generic[A]):
         """
         options = [self._described.get(name) for name in (*_NUMERICS, "bounds", "question")]
         options += self.inputs.periodic.items()
+        options += self._described.get("given", {}).items()
         options += ["without gradients"] * (self.options.gradient is False)
         # The runs make one string, which is far quicker to encode than a list of hundreds of pairs.
         runs = [run.key + "*" * (run.origin == "given") for run in self.ledger.runs[:count]]

@@ -13,6 +13,7 @@ import torch
 
 from torchrel._base import check_count, is_real
 from torchrel.inputs import Inputs
+from torchrel.learning.estimands.given import Given
 from torchrel.learning.method import Method, describe_method
 from torchrel.study.bounds import GivenBounds, read_bounds
 
@@ -36,6 +37,7 @@ class Keywords(TypedDict, total=False):
     system: Annotated[str | Sequence[Sequence[str]] | None, None, "stored"]
     noise: Annotated[float | str | None, None, "stored"]
     gradient: Annotated[bool | Literal["autograd"] | None, None, "stored"]
+    given: Annotated[Mapping[str, Any] | None, None, "stored"]
     data: Annotated[Any, None, "running"]
     vectorized: Annotated[bool, False, "running"]
     workers: Annotated[int | None, None, "running"]
@@ -117,6 +119,9 @@ class Options(SimpleNamespace):
             raise ValueError(f"on_error must be 'skip', 'failure' or 'raise', not {on_error!r}.")
         _check_numerics(options.method, options.rtol, options.noise)
         _check_system(options.system)
+        options.given = Given.read(options.given)
+        if options.given and options.coarse is not None:
+            raise ValueError("given= cannot be combined with coarse=. Leave out the coarse model.")
         if (
             not isinstance(gradient := options.gradient, bool | None)
             and str(gradient) != "autograd"
@@ -151,7 +156,8 @@ class Options(SimpleNamespace):
             for name, limits in self.bounds.items()
         }
         values = vars(self) | {"method": describe_method(self.method), "bounds": bounds}
-        unused = {"bounds": not bounds, "gradient": self.gradient is None}
+        values["given"] = self.given.describe()
+        unused = {"bounds": not bounds, "gradient": self.gradient is None, "given": not self.given}
         stored = {name: values[name] for name in STORED if not unused.get(name)}
         return json.loads(json.dumps(stored, default=_for_json))
 

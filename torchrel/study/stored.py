@@ -6,6 +6,7 @@ from contextlib import closing
 from typing import Any
 
 from torchrel.inputs import spec
+from torchrel.learning.estimands.given import Given
 from torchrel.learning.method import restore_method
 from torchrel.questions.probability import Probability
 from torchrel.questions.stored import Unrestorable, restore_question
@@ -56,6 +57,8 @@ def rebuild(
     options = {name: value for name, value in stored.options.items() if name in STORED}
     if "method" not in overrides and "method" in options:
         options["method"] = restore_method(options["method"])
+    if "given" not in overrides and "given" in options:
+        options["given"] = Given.restore(options["given"])
     options |= overrides
     changed = {"periodic": stored.options["periodic"]} if "periodic" in stored.options else {}
     described = stored.header["inputs"] | changed

@@ -54,6 +54,9 @@ class Study:
             is then that of g's smooth part. With "aleatory" the scatter is real, and counts in Pf.
         gradient: True if the runs come with gradients, so that the initial design is small from the
             start. By default any that are told are used, and with False they are ignored.
+        given: What was seen of some outputs in the dict that g returns, which then are no margins.
+            A pair (lower, upper), with None for an open end, is a range in which one lay. A
+            distribution is a measurement with its error. Pf is conditional on all of them.
         on_error: What a failed run means. "skip" learns nothing from it and avoids its spot,
             "failure" counts its region as failed, and "raise" records it and raises.
         directory: Where every point and value is kept. A study that is there already is resumed,

@@ -102,7 +102,7 @@ def _backward(y: Tensor, leaves: list[Tensor], seeds: Tensor) -> list[Tensor]:
             y, leaves, seed, retain_graph=True, allow_unused=True, is_grads_batched=batched
         )
         pairs = zip(leaves, parts, strict=True)
-        return [x.new_zeros(*seed.shape[:-2], *x.shape) if p is None else p for x, p in pairs]
+        return [x.new_zeros(seed.shape[:-2] + x.shape) if p is None else p for x, p in pairs]
 
     if len(seeds) > 1:
         try:

@@ -10,8 +10,8 @@ from torch import Tensor
 from torchrel._base import Subsystem
 from torchrel.learning.cases import Case, Knowledge
 from torchrel.learning.fits import Fits
+from torchrel.moments.estimate import read_target
 from torchrel.pools import thinned
-from torchrel.questions.probability import read_target
 from torchrel.questions.requirements import Requirement
 from torchrel.records.margins import Margins
 

@@ -6,30 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from torchrel._base import is_real
 from torchrel.inputs import Position
 from torchrel.learning.question import A
+from torchrel.questions.curves import read_floor
 from torchrel.questions.parametric import ParametricQuestion
 from torchrel.records.points import Array
 from torchrel.results.surface import Extremum
-
-# The least `min_pf`. A pool reaches about 1e-18, and has to show that Pf is clearly below `min_pf`.
-_LEAST_FLOOR = 1e-15
 
 
 class Sweeping(ParametricQuestion[A]):
     """The base of the sweeps. See `sweep` for the arguments."""
 
     def __init__(self, inputs: Any, ranges: Any, min_pf: float) -> None:
-        if not (is_real(min_pf) and _LEAST_FLOOR <= min_pf < 0.5):
-            raise ValueError(f"min_pf must lie between {_LEAST_FLOOR:g} and 0.5, not {min_pf!r}.")
+        self.floor = self.rarest = read_floor(min_pf)
         super().__init__(inputs, ranges)
         if self.family.stock:
             raise TypeError(
                 "A sweep takes each range as a pair (lower, upper), and its answer can be read at "
                 "any value. Choice and range are for design."
             )
-        self.floor = self.rarest = float(min_pf)
 
     def describe(self) -> dict[str, Any]:
         return self._described("sweep", min_pf=self.floor)
