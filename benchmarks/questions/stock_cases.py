@@ -129,7 +129,7 @@ def tuned() -> list[DesignCase]:
     ]
 
 
-def concrete_beam(x: Tensor) -> Tensor:
+def reinforced_beam(x: Tensor) -> Tensor:
     """Bending of a beam 300 mm wide, in kNm, with its own weight over a span of 7 m."""
     fy, fc, moment, cover, bar, bars, depth = x.unbind(-1)
     tension = fy * bars * math.pi * bar**2 / 4
@@ -164,8 +164,8 @@ def unseen() -> list[DesignCase]:
     }
     return [
         DesignCase(
-            "concrete_beam",
-            concrete_beam,
+            "reinforced_beam",
+            reinforced_beam,
             Inputs(beam),
             {"bar": Choice([12, 16, 20, 25, 32]), "bars": range(2, 8), "depth": (400, 800)},
             # Concrete and formwork, steel, and the labour for each bar.

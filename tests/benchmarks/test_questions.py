@@ -6,8 +6,17 @@ import pytest
 from scipy import stats
 
 import torchrel as tr
-from benchmarks.questions import curves, designs, program, truth, verdicts
-from benchmarks.questions.cases import TailCase
+from benchmarks.questions import (
+    catalogue,
+    curves,
+    designs,
+    program,
+    stock,
+    surfaces,
+    truth,
+    verdicts,
+)
+from benchmarks.questions.cases import DesignCase, TailCase
 from benchmarks.questions.references import stored
 
 
@@ -26,9 +35,24 @@ def test_the_stored_optimum_of_the_column_is_that_of_the_closed_form():
     assert stored()["column"]["cost"] == pytest.approx(area, rel=2e-4)
 
 
+def test_trying_all_finds_the_cheapest_safe_sizes_of_a_closed_form():
+    ranges = {"a": tr.Choice([0.5, 0.74, 1.01, 1.6]), "n": range(1, 6)}
+    case = DesignCase(
+        "product",
+        lambda x: x[:, 1] * x[:, 2] - x[:, 0],
+        tr.Inputs.standard_normal(1),
+        ranges,
+        cost=lambda a, n: 5 * a + n,
+        beta=3.0,
+    )
+    assert catalogue.optimum(case)["parameters"] == {"a": 1.01, "n": 3}
+
+
 def test_every_question_has_a_reference_that_is_precise_enough():
-    assert set(stored()) == {*curves.CASES, *designs.CASES, *verdicts.UNSEEN}
-    points = [point for name in curves.CASES for point in stored()[name]["points"]]
+    with_points = [*curves.CASES, *surfaces.CASES]
+    names = [*with_points, *designs.CASES, *stock.CASES, *verdicts.UNSEEN]
+    assert sorted(stored()) == sorted(names)
+    points = [point for name in with_points for point in stored()[name]["points"]]
     points += [stored()[name] for name in verdicts.UNSEEN]
     assert max(point["error"] / point["pf"] for point in points) < 0.004
 
