@@ -4,7 +4,9 @@ import itertools
 import json
 import math
 import pickle
+import shutil
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -189,6 +191,19 @@ def test_runs_between_the_listed_values_count_but_are_not_made_again():
     assert best.origins.count("given") == 12 and not best.n_failed
     assert (best.status, best.parameters) == ("infeasible", {"a": 2})
     assert any("No design in the ranges" in str(each.message) for each in warned)
+
+
+def test_a_stored_design_from_stock_resumes_with_all_its_runs(tmp_path):
+    shutil.copytree(Path(__file__).parents[1] / "records" / "choices", tmp_path / "study")
+    ranges = {"finish": tr.Choice(["bare", "painted"]), "n": range(4, 13)}
+    with pytest.warns(tr.ReliabilityWarning, match="no estimate yet|below the initial design"):
+        best = tr.design(
+            never, LINE, ranges, cost=lambda n: n, target_beta=3, max_calls=4,
+            directory=tmp_path / "study", assume_unchanged=True,
+        )  # fmt: skip
+    runs = best.to_frame()
+    assert best.origins == ("stored",) * 4 and {*runs["finish"]} == {"bare", "painted"}
+    assert runs["g"].tolist() == pytest.approx((0.45 * runs["n"] - runs["x1"]).tolist())
 
 
 def test_a_design_that_rounds_and_spends_its_budget_is_told_of_range():
