@@ -23,7 +23,7 @@ from benchmarks.censored.studies import STORE as CENSORED_STORE
 from benchmarks.harness import base_parser, use_one_thread
 from benchmarks.intervals.__main__ import STORE as INTERVAL_STORE
 from benchmarks.peers.reliability import STORES as PEER_STORES
-from benchmarks.questions import checks, curves, designs, verdicts
+from benchmarks.questions import checks, curves, designs, stock, surfaces, verdicts
 from benchmarks.questions.scatter import STORE as SCATTER_STORE
 from benchmarks.report import (
     censored,
@@ -50,7 +50,7 @@ from benchmarks.store import Record, Store
 PAGE = Path(__file__).parents[2] / "docs" / "benchmarks.md"
 STORES = (
     *(program.STORE for program in (paper_table, paper_batches, speed, default_method)),
-    *(program.STORE for program in (verdicts, curves, designs, checks)),
+    *(program.STORE for program in (verdicts, curves, surfaces, designs, stock, checks)),
     *PEER_STORES.values(),
     Store("parallel", key=("workers", "seed", "device")),
     paper_variants.STORE,
@@ -81,7 +81,9 @@ def _question_summaries(results: Results) -> dict[str, dict[str, list[Measure]]]
     return {
         "verdicts": verdicts.summary(results["verdicts"], results["default_method"]),
         "curves": curves.summary(results["curves"]),
+        "surfaces": surfaces.summary(results["surfaces"]),
         "designs": designs.summary(results["designs"]),
+        "stock": stock.summary(results["stock"]),
         "checks": checks.summary(results["checks"]),
     }
 
@@ -132,7 +134,9 @@ def _question_sections(results: Results) -> dict[str, str]:
     details = {
         "verdicts": questions.verdict_table(results["verdicts"], results["default_method"]),
         "curves": questions.curve_table(results["curves"]),
+        "surfaces": questions.surface_table(results["surfaces"]),
         "designs": questions.design_table(results["designs"]),
+        "stock": questions.stock_table(results["stock"]),
         "checks": "",
     }
     whole = overview.question_table(summaries, results) or NOTHING

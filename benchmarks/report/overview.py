@@ -11,6 +11,8 @@ from benchmarks.store import Record
 HEADLINES = {
     "verdicts": ("False", "Calls / a full analysis, target 0.5"),
     "curves": ("Pf within", "Intervals of Pf", "Calls / one"),
+    "surfaces": ("Pf within", "Intervals that cover"),
+    "stock": ("The true optimum", "Excess cost", "Shortfall"),
     "designs": ("Cost within 1 % and",),
     "checks": ("Covers", "Disagrees where a shift halved", "Disagrees where a mode"),
 }

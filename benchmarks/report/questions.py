@@ -1,8 +1,8 @@
-"""Verdicts, curves and designs, problem by problem."""
+"""Verdicts, curves, surfaces and designs, problem by problem."""
 
 from statistics import fmean, median
 
-from benchmarks.questions import curves, designs, verdicts
+from benchmarks.questions import curves, designs, stock, surfaces, verdicts
 from benchmarks.questions.cases import TailCase
 from benchmarks.questions.references import stored
 from benchmarks.report.text import median_of, over, select, show, table
@@ -86,6 +86,48 @@ def design_table(records: list[Record]) -> str:
                     *(f"{statistic(excesses):+.2%}" for statistic in (median, max)),
                     f"{min(map(designs.reserve, runs)):+.3f}",
                     sum(designs.cheap(run) and designs.safe(run) for run in runs),
+                ]
+            )
+    return table(header, rows)
+
+
+def surface_table(records: list[Record]) -> str:
+    header = ["Problem", "Parameters", "Pf", *COSTS, "Within 5 %", "Largest error", "Covered"]
+    rows = []
+    for name, case in surfaces.CASES.items():
+        if runs := select(records, problem=name):
+            most, least = (point["pf"] for point in stored()[name]["points"][:2])
+            errors = [it for run in runs for it in surfaces.errors(run)]
+            rows.append(
+                [
+                    _name(name, surfaces.GROUPS),
+                    len(case.ranges),
+                    f"{least:.0e} to {most:.2g}",
+                    *_costs(runs, case.calls),
+                    _percent([it <= surfaces.RTOL for it in errors]),
+                    f"{max(errors):.1%}",
+                    _percent([it for run in runs for it in surfaces.covered(run)]),
+                ]
+            )
+    return table(header, rows)
+
+
+def stock_table(records: list[Record]) -> str:
+    header = ["Problem", "Combinations", "Optimum's β − target", *COSTS, "True optimum"]
+    header += ["Largest excess cost", "Least true β − target"]
+    rows = []
+    for name, case in stock.CASES.items():
+        if runs := select(records, problem=name):
+            best = stored()[name]
+            rows.append(
+                [
+                    _name(name, stock.GROUPS),
+                    f"{best['combinations']:,}",
+                    f"{min(best['betas']) - case.beta:+.3f}",
+                    *_costs(runs, case.calls),
+                    sum(map(stock.is_optimum, runs)),
+                    f"{max(map(stock.excess, runs)):+.2%}",
+                    f"{-max(map(stock.shortfall, runs)):+.3f}",
                 ]
             )
     return table(header, rows)
