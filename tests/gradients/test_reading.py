@@ -147,9 +147,27 @@ def test_a_field_is_differentiated_in_its_terms(seed):
         np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-8)
 
 
-def test_autograd_differentiates_only_the_least_members_of_a_large_array():
+class OnceOnly(torch.autograd.Function):
+    """The identity, with a backward pass that autograd cannot follow."""
+
+    @staticmethod
+    def forward(context, x):
+        return x.clone()
+
+    @staticmethod
+    def backward(context, seed):
+        return torch.tensor(seed.tolist(), dtype=seed.dtype)
+
+
+def test_autograd_differentiates_a_large_array_by_input_or_else_its_least_members():
     factors, x = torch.arange(1000.0), np.array([[1.0, 2, 3], [-1, 2, 3]])
-    found = read(lambda X: {"s": X[:, :1] * factors}, INPUTS, x, vectorized=True)
+    found = read(lambda X: X[:, :1] * factors + X[:, 2:] ** 2, INPUTS, x, vectorized=True)
+    assert found.tolist() == [[[k, 6] for k in range(1000)]] * 2
+
+    def g(X):
+        return {"s": OnceOnly.apply(X[:, :1]) * factors + 0 * X[:, 2:]}
+
+    found = read(g, INPUTS, x, vectorized=True)
     assert np.isfinite(found[..., 0]).sum(1).tolist() == [256, 256]
     assert found[0, 255].tolist() == [255, 0] and found[1, 999].tolist() == [999, 0]
 

@@ -37,7 +37,9 @@ class Gradients:
 
     def of(self, columns: Tensor) -> Tensor:
         """The derivatives of any m margins, n × m × k."""
-        places = torch.searchsorted(self.columns, columns).clamp(max=len(self.columns) - 1)
+        places = torch.searchsorted(self.columns, columns.contiguous()).clamp(
+            max=len(self.columns) - 1
+        )
         return self.values[:, places].masked_fill(
             (self.columns[places] != columns)[:, None], math.nan
         )

@@ -127,7 +127,10 @@ def _ramp(training: TrainingData, margin: int, sign: int) -> Ramp | None:
     slopes = (top - top[:, None]).unsqueeze(2) / (z[rows] - z[rows, None])
     slopes = slopes.masked_fill(~slopes.isfinite() | (slopes == 0), math.nan).sort(1).values
     repeats = slopes.diff(dim=1) < 100 * _EXACT * slopes[:, 1:].abs()
-    repeats[..., training.discrete] = False
+    # Probes go round a circle with all else fixed, so they can lie on a line in its sine or cosine.
+    repeats[
+        ..., [*training.discrete, *training.angles, *range(observed.x.shape[1], training.dim)]
+    ] = False
     if not repeats.any():
         return None
     # The three lines with the most runs are tried.
@@ -160,7 +163,7 @@ def _is_remote(ramp: Ramp, training: TrainingData) -> bool:
     failed = u[training.observed.most[:, ramp.margin] <= low]
     distance = float(failed.norm(dim=1).min()) if len(failed) else _USUAL_DISTANCE
     reach = math.sqrt(distance**2 - 2 * math.log(_NEGLIGIBLE))
-    steps = torch.eye(training.dim, dtype=u.dtype, device=u.device)
+    steps = torch.eye(u.shape[1], dtype=u.dtype, device=u.device)
     direction = normalize(ramp.at(steps) - ramp.at(-steps), dim=0)
     ends = ramp.at(reach * torch.stack([direction, -direction]))
     return bool((ends > high).all() if ramp.sign > 0 else (ends <= low).all())

@@ -74,8 +74,9 @@ def _detached(value: Any) -> Any:
 def _jacobians(y: Any, leaves: list[Tensor], n: int) -> list[Tensor] | None:
     """For each leaf, the derivatives of the m margins `y` at n points, as n × m × its size.
 
-    Each margin costs a backward pass, so of a large array only the least are differentiated, and
-    the others get NaN. The result is None if autograd has not followed `y`.
+    Each margin costs a backward pass, unless a pass for each input is cheaper. So of a large array
+    in many inputs only the least members are differentiated, and the others get NaN. The result is
+    None if autograd has not followed `y`.
     """
     if isinstance(y, list | tuple) and (like := next(filter(torch.is_tensor, y), None)) is not None:
         # A bound or a plain number among tensors has no derivative.
@@ -84,6 +85,9 @@ def _jacobians(y: Any, leaves: list[Tensor], n: int) -> list[Tensor] | None:
     if not (isinstance(y, Tensor) and y.requires_grad) or y.numel() % n:
         return None
     y = y.reshape(n, -1)
+    size = sum(leaf.numel() for leaf in leaves) // n
+    if 2 * size < y.shape[1] and size <= FEWEST_KEPT and (found := _by_input(y, leaves)):
+        return found
     least = y.detach().topk(min(y.shape[1], FEWEST_KEPT), largest=False).indices
     rows = torch.arange(n, device=y.device)
     found = [leaf.new_full((*y.shape, leaf.numel() // n), math.nan) for leaf in leaves]
@@ -92,6 +96,26 @@ def _jacobians(y: Any, leaves: list[Tensor], n: int) -> list[Tensor] | None:
         for whole, part in zip(found, _backward(y, leaves, seeds), strict=True):
             whole[rows, columns] = part.reshape(len(columns), n, -1)
     return [whole.masked_fill(y.isnan().unsqueeze(2), math.nan).cpu() for whole in found]
+
+
+def _by_input(y: Tensor, leaves: list[Tensor]) -> list[Tensor] | None:
+    """`_jacobians` by differentiating the backward pass in its seed, once for each input.
+
+    The result is None if g has an operation whose backward pass cannot be differentiated.
+    """
+    seed = torch.ones_like(y).cumsum(1).sin().requires_grad_()
+    try:
+        parts = torch.autograd.grad(y, leaves, seed, create_graph=True, materialize_grads=True)
+        pulled = torch.cat([part.reshape(len(y), -1) for part in parts], 1)
+        units = torch.ones_like(pulled[0]).diag().unsqueeze(1).expand(-1, len(y), -1)
+        rows = [_backward(pulled, [seed], block)[0] for block in units.split(_BATCH)]
+    except RuntimeError:
+        return None
+    whole = torch.cat(rows).permute(1, 2, 0)
+    terms = whole * seed.detach().unsqueeze(2)
+    if not ((terms.sum(1) - pulled).abs() <= 1e-5 * terms.abs().sum(1)).all():
+        return None
+    return list(whole.cpu().split([leaf.numel() // len(y) for leaf in leaves], 2))
 
 
 def _backward(y: Tensor, leaves: list[Tensor], seeds: Tensor) -> list[Tensor]:

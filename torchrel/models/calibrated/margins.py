@@ -14,7 +14,7 @@ from torchrel.models.adapters.updates import PoolCache
 from torchrel.models.arrays.shared import ArrayState, ArraySurrogate
 from torchrel.models.calibrated.calibration import PredictionErrors, Widened, least_widening
 from torchrel.models.gp import TrainingData, spread
-from torchrel.models.gradients.search import SlopeState
+from torchrel.models.gradients.search import SlopeState, WithoutSlopes
 from torchrel.models.gradients.surrogates import Pieces
 from torchrel.models.interface.surrogates import Comparison, FittedSurrogate, Surrogate
 from torchrel.models.selection.choice import AutoState
@@ -34,6 +34,8 @@ _USUAL_WIDENING = 2.0
 _GROSS_ERROR, _GROSS_SIZE = 8.0, 0.2
 # One gradient determines a plane. A fit to a few is widened like one to values in so many inputs.
 _DIM_WITH_GRADIENTS = 5
+# Such a fit errs grossly on its first few runs whatever g is like, which is no sign of a new mode.
+_EARLY_RUNS = 7
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class ModelUncertainty:
 
 
 class MarginState(State, frozen=True):
-    surrogate: AutoState | FixedState | ArrayState | SlopeState | None
+    surrogate: AutoState | FixedState | ArrayState | SlopeState | WithoutSlopes | None
     count: int
     """The number of values that it was fitted to."""
     past: PredictionErrors
@@ -158,8 +160,9 @@ def fit_margin(
         past = replace(past, least=least_widening(count, dim))
     # An array's errors are in units of each margin's spread, and a large value is about three.
     large = _GROSS_SIZE * (float(training.y.abs().quantile(0.75)) if training.y.dim() == 1 else 3)
-    pairs = zip(past.errors, past.sizes, strict=True)
-    gross = any(abs(error) > _GROSS_ERROR and size > large for error, size in pairs)
+    first = _EARLY_RUNS if isinstance(found, SlopeState) else 0
+    triples = zip(past.errors, past.sizes, past.rows, strict=True)
+    gross = any(abs(e) > _GROSS_ERROR and size > large and k >= first for e, size, k in triples)
     # A bias does not average out along the limit state, as random errors do.
     bias = past.bias if calibrate else 0.0
     divided = isinstance(fitted, Pieces) or (fitted.form and fitted.form.divides)

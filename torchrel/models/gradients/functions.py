@@ -23,6 +23,9 @@ TWIN = 0.15
 _REACH, _UNRELATED = 2.0, 0.02
 # No gradient counts as more than this many times the upper quartile, so that none decides alone.
 _LARGEST = 2.0
+# g jumps if it changes this many times as fast as at either of two runs, and by this distance in
+# standard normal space on top of that, which noise does not reach.
+_JUMP_RATIO, _LEAST_JUMP = 2.5, 0.3
 # The constant of a warp is sought in this range of log((c − the least c) / the typical |g|).
 _WARP_RANGE = (-9, 3, 97)
 
@@ -139,6 +142,12 @@ class SlopeRuns:
         }
         self.gaps = torch.cdist(self.u, self.u).fill_diagonal_(math.inf)
 
+    @cached_property
+    def derived(self) -> Tensor:
+        """The columns of the margins that have a gradient other than 0 at some run."""
+        columns = self.gradients["normal"].columns
+        return columns[self.steepness(columns).isfinite().any(0)]
+
     def points(self, space: str, u: Tensor) -> Tensor:
         """The coordinates of the points `u` in that space."""
         return u if space == "normal" else self.chain.features(u)
@@ -147,6 +156,14 @@ class SlopeRuns:
         """The length of each gradient of those margins, n × m, or NaN if it is unknown or 0."""
         lengths = self.gradients[space].of(columns).nan_to_num(0).norm(dim=2)
         return lengths.masked_fill(lengths == 0, math.nan)
+
+    def jumps(self) -> bool:
+        """Whether one margin changes between two runs by far more than its gradients allow."""
+        y, steepness = self.y[:, 0], self.steepness(self.derived)[:, 0]
+        typical = steepness.nanmedian()
+        steepness = steepness.clamp(min=typical)
+        allowed = _JUMP_RATIO * steepness.maximum(steepness.unsqueeze(1)) * self.gaps
+        return bool(((y - y.unsqueeze(1)).abs() > allowed + _LEAST_JUMP * typical).any())
 
     def depths(self, columns: Tensor) -> Tensor:
         """Each run's signed distance from each limit state, to first order, n × m."""

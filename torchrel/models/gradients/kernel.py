@@ -27,20 +27,22 @@ _STATIONARY = (("gaussian", 2.5), ("gaussian", 0.9), ("matern52", 1.5), ("matern
 # of the inputs that have no derivative; and noise in the slopes and in the values.
 LINEAR, QUADRATIC, TRACE, INEXACT, UNDERIVED, SLOPE_NOISE, NOISE = range(len(_STATIONARY), 11)
 TERMS = NOISE + 1
+# The length scale in the inputs without a derivative, which is usual for inputs of unit deviation.
+_UNDERIVED_LENGTH = 3.0
 
 
 def radial(family: str, length: float, squares: Tensor) -> tuple[Tensor, Tensor]:
     """f and a of a stationary term, at the squared distances `squares`."""
     if family == "gaussian":
-        f = (squares * (-0.5 / length**2)).clamp(min=-100).exp()
+        f = (squares * (-0.5 / length**2)).clamp_(min=-100).exp_()
         return f, f / length**2
     rate = (5 if family == "matern52" else 3) / length**2
-    t = (rate * squares).clamp(1e-30, 1e4).sqrt()
-    decay = (-t).exp()
-    rough = (1 + t) * decay
+    t = (rate * squares).clamp_(1e-30, 1e4).sqrt_()
+    decay = t.neg().exp_()
+    rough = torch.addcmul(decay, t, decay)
     if family == "matern32":
         return rough, rate * decay
-    return rough + t.square() * decay / 3, rate / 3 * rough
+    return torch.addcmul(rough, t.square(), decay, value=1 / 3), rate / 3 * rough
 
 
 def _second(family: str, length: float, squares: Tensor) -> Tensor:
@@ -113,20 +115,26 @@ class SlopeKernel:
         of_squares = 2 * (self.z[self.runs] * self.steps[self.along]) @ self._of_squares
         return runs, directions, offsets, of_squares
 
-    def _terms(self, a: Located, b: Located) -> tuple[Tensor, Tensor, Tensor]:
-        """Each term's covariance of the values at two sets, the stationary terms' a, and s·s′."""
-        products, norms = a.s @ b.s.T, [each.s.square().sum(1) for each in (a, b)]
-        squares = (norms[0].unsqueeze(1) + norms[1] - 2 * products).clamp(min=0)
-        f, slopes = zip(*(radial(k, self.length * x, squares) for k, x in _STATIONARY), strict=True)
-        underived = torch.zeros_like(products)
+    def _sums(self, theta: Tensor, a: Located, b: Located) -> tuple[Tensor, Tensor, Tensor]:
+        """For two sets of points: the values' covariance, the stationary terms' a, and s·s′."""
+        each, products = theta[..., None, None].unbind(-3), a.s @ b.s.T
+        norms = a.s.square().sum(1, keepdim=True) + b.s.square().sum(1)
+        squares = norms.sub_(products, alpha=2).clamp_(min=0)
+        total = torch.addcmul(each[LINEAR], each[QUADRATIC], products) * products
+        total = total + (each[TRACE] * a.squares) @ b.squares.T
+        total, slopes = total + (each[INEXACT] * a.inexact) @ b.inexact.T, torch.zeros_like(total)
+        for variance, (family, length) in zip(each, _STATIONARY, strict=False):
+            f, slope = radial(family, self.length * length, squares)
+            total.addcmul_(variance, f)
+            slopes.addcmul_(variance, slope)
         if len(self.underived):
-            underived = radial("matern52", 3.0, squared_distance(a.underived, b.underived))[0]
-        others = products.square(), a.squares @ b.squares.T, a.inexact @ b.inexact.T, underived
-        return torch.stack([*f, products, *others]), torch.stack(slopes), products
+            apart = squared_distance(a.underived, b.underived)
+            total.addcmul_(each[UNDERIVED], radial("matern52", _UNDERIVED_LENGTH, apart)[0])
+        return total, slopes, products
 
     def between(self, theta: Tensor, a: Located, b: Located) -> Tensor:
         """The covariance of the values at `a` and at `b`, for the terms' variances `theta`."""
-        return torch.tensordot(theta[:SLOPE_NOISE], self._terms(a, b)[0], 1)
+        return self._sums(theta, a, b)[0]
 
     def variances(self, theta: Tensor, a: Located) -> Tensor:
         """The variance of the value at each point."""
@@ -143,14 +151,13 @@ class SlopeKernel:
         `theta` (… × T) may have a batch dimension.
         """
         runs, directions, offsets, of_squares = self._data
-        terms, slopes, products = self._terms(runs, points)
+        of_values, a, products = self._sums(theta, runs, points)
         linear, quadratic, trace = (theta[..., k, None, None] for k in (LINEAR, QUADRATIC, TRACE))
-        a = torch.tensordot(theta[..., :LINEAR], slopes, 1)
-        on_step = a + linear + 2 * quadratic * products
+        on_step = torch.addcmul(a + linear, 2 * quadratic, products)
         of_slopes = on_step.index_select(-2, self.runs) * (directions @ points.s.T)[self.along]
         of_slopes.addcmul_(a.index_select(-2, self.runs), offsets, value=-1)
         of_slopes += (trace * of_squares) @ points.squares.T
-        return torch.cat([torch.tensordot(theta[..., :SLOPE_NOISE], terms, 1), of_slopes], -2)
+        return torch.cat([of_values, of_slopes], -2)
 
     def matrices(self) -> Tensor:
         """Each term's covariance among the rows, T × (n + S) × (n + S)."""

@@ -19,11 +19,14 @@ from torchrel.models.gradients.kernel import Located, SlopeKernel
 
 # Points are predicted in blocks of this size.
 _BLOCK = 1024
-# With up to this many factors, the deviations of all functions are computed at each point. With
-# more, typical deviations decide which function governs, and only that one's is computed.
+# With one group of up to this many factors, the deviations of all functions are computed at
+# each point. Otherwise typical deviations decide which function governs, and one is computed.
 MOST_FACTORS, _TYPICAL_POINTS = 16, 12
 # A function's own misfit widens its deviations, against this many rows' worth of the shared ones.
 _POOLED_ROWS = 4
+
+Deviations = Callable[[int, Tensor | slice], Tensor]
+"""From the index of a factor and some rows of the points to their deviations, before `scales`."""
 
 
 @dataclass(frozen=True)
@@ -140,23 +143,24 @@ class Solved:
             self._copies[device] = to_device(self, device)
         return self._copies[device]
 
-    def _located(self, u: Tensor) -> tuple[Tensor, Located]:
-        z = self.features(u) - self.centre
+    def _located(self, z: Tensor) -> tuple[Tensor, Located]:
+        z = z - self.centre
         return z, self.kernel.locate(z)
 
-    def predict(self, u: Tensor) -> tuple[Tensor, Callable[[int, Tensor | slice], Tensor]]:
-        """The means at the points `u` (N × m), and a function that gives deviations.
+    def planes(self, z: Tensor) -> Tensor:
+        """The linear parts of the means at the coordinates `z`, N × m, before the `units`."""
+        return torch.addmm(self.intercepts - self.slopes @ self.centre, z, self.slopes.T)
 
-        That takes the index of a factor and some of the points. `scales` multiply its result.
-        """
-        z, located = self._located(u)
+    def predict(self, points: Tensor) -> tuple[Tensor, Deviations]:
+        """The means (N × m) and the deviations at `points`, which are in the coordinates z."""
+        z, located = self._located(points)
         cross, prior = (
             self.kernel.cross(self.theta, located),
             self.kernel.variances(self.theta, located),
         )
-        means = cross.T @ self.weights + z @ self.slopes.T + self.intercepts
+        means = cross.T @ self.weights + self.planes(points)
         if self.curvature is not None:
-            means = means + self.curvature.values(z + self.centre).unsqueeze(1)
+            means = means + self.curvature.values(points).unsqueeze(1)
 
         def deviations(owner: int, at: Tensor | slice) -> Tensor:
             factor = self.factors[owner]
@@ -170,20 +174,28 @@ class Solved:
         """The means and the deviations of all functions, N × m."""
         own, means, stds = self.on(u.device), [], []
         for block in u.split(block_size(_BLOCK, u)):
-            mean, deviations = own.predict(block)
+            mean, deviations = own.predict(own.features(block))
             by_factor = [deviations(k, slice(None)) for k in range(len(own.factors))]
             means.append(mean)
             stds.append(torch.stack(by_factor, 1)[:, own.owners] * own.scales)
         return torch.cat(means), torch.cat(stds)
 
+    @cached_property
+    def typical_deviations(self) -> Tensor:
+        return self.marginals(self.between)[1].mean(0)
+
     def covariance_with(self, owner: int, columns: Tensor) -> Callable[[Tensor], Tensor]:
         """As for a `Posterior`, for the factor `owner` and before the `scales`."""
         own = self.on(columns.device)
-        factor, kernel, (z, located) = own.factors[owner], own.kernel, own._located(columns)
+        factor, kernel, (z, located) = (
+            own.factors[owner],
+            own.kernel,
+            own._located(own.features(columns)),
+        )
         solved = factor.whitened(kernel.cross(own.theta, located), z)
 
         def covariance(rows: Tensor) -> Tensor:
-            near, at = own._located(rows)
+            near, at = own._located(own.features(rows))
             prior = kernel.between(own.theta, at, located) + 1 + (near * factor.loose) @ z.T
             return prior - factor.whitened(kernel.cross(own.theta, at), near).T @ solved
 
@@ -208,10 +220,12 @@ def _sites(
     above = functions.y[runs, place] - level
     if fit.curvature is not None:
         above = above + fit.curvature.values(fit.z + fit.centre)[runs]
-    shift, safe = above - y, (kinds == Kind.ABOVE) & (above >= 0)
-    sites = replace(sites, values=sites.values + shift, expected=sites.expected + shift)
-    sites = sites.sharpened(fit.runs.u[runs], safe, 0.0)
-    return (sites.values - shift).unsqueeze(1), sites.noise_ratios
+    # A piece of a maximum must be sure to fail at a failed run, as others are safe at a safe one.
+    side, kind = (-1, Kind.AT_MOST) if fit.form.pieces < 0 else (1, Kind.ABOVE)
+    values, expected = (side * (each + above - y) for each in (sites.values, sites.expected))
+    sites = replace(sites, values=values, expected=expected)
+    sites = sites.sharpened(fit.runs.u[runs], (kinds == kind) & (side * above >= 0), 0.0)
+    return (side * sites.values - above + y).unsqueeze(1), sites.noise_ratios
 
 
 @dataclass(frozen=True)
@@ -232,57 +246,70 @@ class OneFunction:
 
 
 class Governor(Governed):
-    """The least of the functions of `solved`, or with a `sign` of −1 the greatest, less `level`.
+    """The least of the functions of all `groups`, or for a `sign` of −1 the greatest, less `level`.
 
     At each point, the function with the least μ/σ governs. If `level` is None, that with the least
-    μ does. The results are divided by the m `units`.
+    μ does. The results are divided by the functions' `units`.
     """
 
     def __init__(
-        self, solved: Solved, sign: int, level: float | None, units: Tensor | float
+        self, groups: list[Solved], sign: int, level: float | None, units: Tensor | float
     ) -> None:
-        self.solved, self.sign, self._level, self._units = solved, sign, level, units
-        sizes = [len(factor.rows) for factor in solved.factors]
-        # With many factors, the fullest one gives the correlations of all.
-        self._fullest = sizes.index(max(sizes)) if len(sizes) > MOST_FACTORS else None
-        super().__init__([OneFunction(solved, owner) for owner in range(len(sizes))])
+        self.groups, self.sign, self._level, self._units = groups, sign, level, units
+        self._owners = [(g, k) for g, each in enumerate(groups) for k in range(len(each.factors))]
+        self._exact = len(groups) == 1 and len(self._owners) <= MOST_FACTORS
+        super().__init__([OneFunction(groups[g], k) for g, k in self._owners])
 
     @cached_property
     @torch.inference_mode(False)
-    def _by_function(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Each function's level, typical deviation, factor on its results, and loadings."""
-        solved = self.solved
-        levels = solved.warp(torch.full_like(solved.units, self._level or 0.0))
-        factors = torch.ones_like(levels) / self._units
+    def _by_function(self) -> tuple[Tensor, ...]:
+        """The tensors that `governing` unpacks, with an entry or a row for each function."""
+        found, first = [], 0
+        for each in self.groups:
+            levels = each.warp(torch.full_like(each.units, self._level or 0.0))
+            # In an array, the fullest factor of a group gives the correlations of all its members.
+            fullest = max(range(len(each.factors)), key=lambda k: len(each.factors[k].rows))
+            shared = each.owners if self._exact else torch.full_like(each.owners, fullest)
+            typical = each.scales if self._exact else each.typical_deviations
+            found.append(
+                (levels, each.scales, typical, first + each.owners, first + shared, each.slopes)
+            )
+            first += len(each.factors)
+        levels, scales, *others, slopes = map(torch.cat, zip(*found, strict=True))
+        units = self._units * torch.ones_like(scales)
         # Parallel functions have the same errors, and perpendicular ones unrelated ones.
-        loadings = normalize(solved.slopes + 1e-12) * (solved.scales * factors).unsqueeze(1)
-        typical = solved.scales
-        if self._fullest is not None:
-            typical = solved.marginals(solved.between)[1].mean(0)
-        return levels, typical, factors, loadings
+        return levels, scales, *others, units, normalize(slopes + 1e-12) * (scales / units)[:, None]
 
     def governing(self, x: Tensor) -> Governing:
-        solved = self.solved.on(x.device)
-        levels, typical, factors, loadings = to_device(self._by_function, x.device)
+        groups = [each.on(x.device) for each in self.groups]
+        by_function = to_device(self._by_function, x.device)
+        levels, scales, typical, owners, shared, units, loadings = by_function
 
         def least(block: Tensor) -> tuple[Tensor, ...]:
-            (means, deviations), every = solved.predict(block), slice(None)
-            means, stds = means - levels, typical
-            if self._fullest is None:
-                plain = torch.stack([deviations(k, every) for k in range(len(solved.factors))], 1)
-                stds = plain[:, solved.owners] * solved.scales
-            row = (self.sign * means / (1 if self._level is None else stds)).argmin(1)
-            part, mean = solved.owners[row], means.gather(1, row.unsqueeze(1))[:, 0]
-            if self._fullest is None:
-                return part, mean, plain.gather(1, part.unsqueeze(1))[:, 0], row, block[:, :0]
-            shared = std = deviations(self._fullest, every)
-            for owner in part.unique().tolist():
-                at = (part == owner).nonzero()[:, 0]
-                std = std.index_put((at,), deviations(owner, at).maximum(shared[at]))
-            own = (std.square() - shared.square()).clamp(min=1e-30).sqrt().unsqueeze(1)
-            return torch.full_like(part, self._fullest), mean, std, row, own
+            z = groups[0].features(block)
+            each_means, deviations = zip(*(each.predict(z) for each in groups), strict=True)
+            means, stds = torch.cat(each_means, 1) - levels, typical
 
-        size = block_size(_BLOCK * (1 if self._fullest is None else 4), x)
-        part, mean, std, row, own = map(torch.cat, zip(*map(least, x.split(size)), strict=True))
-        std = std * (solved.scales * factors)[row]
-        return Governing(part, mean * factors[row], std, row, loadings, own)
+            def of(factors: Tensor) -> Tensor:
+                std = torch.zeros_like(means[:, 0])
+                for owner in factors.unique().tolist():
+                    (group, k), at = self._owners[owner], (factors == owner).nonzero()[:, 0]
+                    std = std.index_put((at,), deviations[group](k, at))
+                return std
+
+            if self._exact:
+                plain = torch.stack([deviations[0](k, slice(None)) for _, k in self._owners], 1)
+                stds = plain[:, owners] * scales
+            row = (self.sign * means / (1 if self._level is None else stds)).argmin(1)
+            std = plain.gather(1, owners[row, None])[:, 0] if self._exact else of(owners[row])
+            own = block[:, :0]
+            if not torch.equal(owners, shared):
+                std = std.maximum(common := of(shared[row]))
+                own = (std.square() - common.square()).clamp(min=1e-30).sqrt().unsqueeze(1)
+            return row, means.gather(1, row.unsqueeze(1))[:, 0], std, own
+
+        blocks = x.split(block_size(_BLOCK, x))
+        row, mean, std, own = map(torch.cat, zip(*map(least, blocks), strict=True))
+        return Governing(
+            shared[row], mean / units[row], std * (scales / units)[row], row, loadings, own
+        )

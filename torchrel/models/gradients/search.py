@@ -10,12 +10,13 @@ import torch
 from msgspec import structs
 from torch import Tensor
 
-from torchrel._base import State
+from torchrel._base import Kind, State
 from torchrel.models.gp import TrainingData
 from torchrel.models.gp.warps import WARPS
 from torchrel.models.gradients.curvature import TRENDS
 from torchrel.models.gradients.fitting import SlopeFit, SlopeForm
 from torchrel.models.gradients.functions import SlopeRuns
+from torchrel.models.gradients.grouping import Grouping
 from torchrel.models.gradients.posterior import MOST_FACTORS, Solved
 from torchrel.models.gradients.surrogates import (
     SlopeArray,
@@ -24,6 +25,7 @@ from torchrel.models.gradients.surrogates import (
     surrogate_of,
 )
 from torchrel.models.interface.surrogates import FittedSurrogate, Surrogate
+from torchrel.models.selection.choice import AutoState
 
 # Other forms are tried when the runs have grown by this factor, or after a surprise.
 _GROWTH = 1.2
@@ -31,8 +33,10 @@ _GROWTH = 1.2
 _COLD, _WARM = 6, 3
 # A rival must gain this many nats, and the search goes round again if it has gained the second.
 _BETTER, _WORTHWHILE = 0.3, 4.0
-# The form of an array is chosen on this many members: the last that came nearest to failure.
-_JUDGES = 8
+# From this many runs on, and two for each input, a fit to values alone competes at each search.
+# Both predict the latest runs. Those were picked where the present fit is weakest, so its rival's
+# errors must be under a share of its own.
+_LONG_STUDY, _HELD_OUT, _MUCH_BETTER = 24, 6, 0.3
 
 
 class SlopeState(State, frozen=True):
@@ -42,11 +46,18 @@ class SlopeState(State, frozen=True):
     """The number of runs when other forms were last tried."""
 
 
+class WithoutSlopes(State, frozen=True):
+    """The state once values alone have proved the better guide, which is not judged again."""
+
+    plain: AutoState
+
+
 @dataclass(frozen=True)
 class GradientKriging(Surrogate[Any]):
     """Kriging of one margin, or of the least of many, or with a `sign` of −1 their greatest.
 
     `plain` is the surrogate of values alone, which serves while no run has a gradient to speak of.
+    It takes over for good if a margin jumps, or if it predicts a long study's runs much better.
     """
 
     plain: Surrogate[Any]
@@ -57,9 +68,15 @@ class GradientKriging(Surrogate[Any]):
 
     def fit(self, training: TrainingData, state: Any) -> tuple[FittedSurrogate, Any]:
         runs, known = SlopeRuns(training), isinstance(state, SlopeState)
-        judges = self._judges(runs)
-        if not len(judges):
+        if isinstance(state, WithoutSlopes) or (known and self._gives_way(training, runs, state)):
+            fitted, found = self.plain.fit(
+                _without_gradients(training), None if known else state.plain
+            )
+            return fitted, WithoutSlopes(found)
+        if not len(runs.derived):
             return self.plain.fit(_without_gradients(training), None if known else state)
+        grouping = Grouping(runs, self.sign) if runs.y.shape[1] > 1 else None
+        judges = grouping.judges() if grouping else runs.derived
         search = _Search(runs, judges, runs.y.new_tensor(state.theta) if known else None)
         search.attempt(state.form if known else SlopeForm())
         if search.best is None:
@@ -70,31 +87,46 @@ class GradientKriging(Surrogate[Any]):
             search.climb()
         assert search.best is not None and search.theta is not None
         state = SlopeState(search.best.form, tuple(search.theta.tolist()), searched)
-        return self._surrogate(search.best, search.theta), state
+        return _of_array(grouping, state) if grouping else _of_one(search.best, state), state
+
+    def _gives_way(self, training: TrainingData, runs: SlopeRuns, state: SlopeState) -> bool:
+        """Whether one margin has a structure, such as a jump, that only `plain` can learn."""
+        n = len(runs.y)
+        if runs.y.shape[1] > 1 or not len(runs.derived):
+            return False
+        if runs.jumps():
+            return True
+        if n < max(_LONG_STUDY + 2 * training.dim, _GROWTH * state.searched):
+            return False
+        earlier, latest = training.first(n - _HELD_OUT), training.observed[n - _HELD_OUT :]
+        try:
+            rivals = (
+                self.rebuild(earlier, state),
+                self.plain.fit(_without_gradients(earlier), None)[0],
+            )
+        except (ArithmeticError, IndexError, torch.linalg.LinAlgError):
+            return False
+        own, plain = ((each.median(latest.x) - latest.y)[latest.are(Kind.VALUE)] for each in rivals)
+        return bool((plain.abs() + 1e-300).log().mean() < (_MUCH_BETTER * own.abs()).log().mean())
 
     def rebuild(self, training: TrainingData, state: Any) -> FittedSurrogate:
+        state = state.plain if isinstance(state, WithoutSlopes) else state
         if not isinstance(state, SlopeState):
             return self.plain.rebuild(_without_gradients(training), state)
         runs = SlopeRuns(training)
-        fit = SlopeFit(runs, state.form, self._judges(runs))
-        return self._surrogate(fit, runs.y.new_tensor(state.theta))
+        if runs.y.shape[1] > 1:
+            return _of_array(Grouping(runs, self.sign), state)
+        return _of_one(SlopeFit(runs, state.form, runs.derived), state)
 
-    def _judges(self, runs: SlopeRuns) -> Tensor:
-        """The margins with gradients that were nearest to failure at the latest runs."""
-        columns = runs.gradients["normal"].columns
-        columns = columns[runs.steepness(columns).isfinite().any(0)]
-        if len(columns) < 2:
-            return columns
-        nearest = (self.sign * runs.depths(columns)).argmin(1).flip(0).tolist()
-        return columns[sorted(list(dict.fromkeys(nearest))[:_JUDGES])]
 
-    def _surrogate(self, fit: SlopeFit, theta: Tensor) -> FittedSurrogate:
-        form, count = fit.form, fit.runs.y.shape[1]
-        if count > 1:
-            extreme = SlopeExtreme(SlopeMembers(fit, theta), self.sign)
-            return SlopeArray(extreme, f"{count:,} margins on one kernel: {form.describe()}")
-        solved = Solved.of(fit, theta, fit.functions)
-        return surrogate_of(solved, form.describe(), 1 if form.pieces > 0 else -1)
+def _of_one(fit: SlopeFit, state: SlopeState) -> FittedSurrogate:
+    solved = Solved.of(fit, fit.z.new_tensor(state.theta), fit.functions)
+    return surrogate_of(solved, fit.form.describe(), 1 if fit.form.pieces > 0 else -1)
+
+
+def _of_array(grouping: Grouping, state: SlopeState) -> FittedSurrogate:
+    members = SlopeMembers(grouping, state.form, grouping.runs.y.new_tensor(state.theta))
+    return SlopeArray(SlopeExtreme(members), f"{len(members.y):,} margins: {state.form.describe()}")
 
 
 def _without_gradients(training: TrainingData) -> TrainingData:

@@ -1,28 +1,26 @@
 """The surrogates that a fit with gradients gives: of an envelope, and of an array of margins."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import cast
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
 from torchrel._base import Observations
 from torchrel.models.adapters.posteriors import Posterior
 from torchrel.models.arrays.shared import ArraySurrogate
-from torchrel.models.gp import block_rows, slopes, spread
+from torchrel.models.gp import spread
 from torchrel.models.gp.warps import Warp
-from torchrel.models.gradients.fitting import SlopeFit
+from torchrel.models.gradients.fitting import SlopeFit, SlopeForm
+from torchrel.models.gradients.grouping import Grouping
 from torchrel.models.gradients.kernel import NOISE
 from torchrel.models.gradients.posterior import Governor, OneFunction, Solved
 from torchrel.models.interface.surrogates import Comparison, FittedSurrogate
 
-# Of an array with more than `_FEW` members, only those are considered that govern at a run, or by
-# their planes at one of `_TRIAL_POINTS` points.
-_FEW, _TRIAL_POINTS = 256, 1500
+# Medians are predicted in blocks of this many points.
+_BLOCK = 2048
 
 
 def surrogate_of(solved: Solved, description: str, sign: int = 1) -> FittedSurrogate:
@@ -31,7 +29,7 @@ def surrogate_of(solved: Solved, description: str, sign: int = 1) -> FittedSurro
     noise = float(solved.theta[NOISE] * solved.units.median() ** 2)
     if len(solved.units) == 1:
         return FittedSurrogate(OneFunction(solved), description, warp, noise)
-    return Pieces(Governor(solved, sign, 0.0, 1.0), description, warp, noise)
+    return Pieces(Governor([solved], sign, 0.0, 1.0), description, warp, noise)
 
 
 @dataclass(frozen=True)
@@ -40,7 +38,7 @@ class Pieces(FittedSurrogate):
 
     def at_level(self, level: float | None) -> Posterior:
         own = cast(Governor, self.posterior)
-        return Governor(own.solved, own.sign, level, 1.0)
+        return Governor(own.groups, own.sign, level, 1.0)
 
     @cached_property
     def _of_values(self) -> FittedSurrogate:
@@ -57,80 +55,67 @@ class Pieces(FittedSurrogate):
 
 @dataclass(frozen=True, eq=False)
 class SlopeMembers:
-    """The members of an array, which share a `fit` and its variances `theta`. See `Members`."""
+    """The members of an array, as in `Members`. Each group has its own metric and factor."""
 
-    fit: SlopeFit
+    grouping: Grouping
+    form: SlopeForm
     theta: Tensor
+    _fits: dict[int, SlopeFit] = field(default_factory=dict)
 
     @property
     def y(self) -> Tensor:
-        return self.fit.runs.y.T
+        return self.grouping.runs.y.T
 
     @torch.inference_mode(False)
-    def solved(self, columns: Tensor) -> Solved:
-        fit = self.fit
-        return Solved.of(
-            fit, self.theta, fit.runs.functions(columns, fit.form.space, fit.form.warp)
-        )
+    def solved(self, columns: Tensor) -> tuple[Tensor, list[Solved]]:
+        """The posteriors of those members, by group, and the members' columns in that order."""
+        runs, labels, found = self.grouping.runs, self.grouping.labels(columns), []
+        for label in labels.unique().tolist():
+            if label not in self._fits:
+                self._fits[label] = SlopeFit(runs, self.form, self.grouping.judges(label))
+            functions = runs.functions(columns[labels == label], self.form.space, self.form.warp)
+            found.append(Solved.of(self._fits[label], self.theta, functions))
+        return columns[labels.argsort(stable=True)], found
+
+    @cached_property
+    def contenders(self) -> tuple[Tensor, list[Solved]]:
+        """`solved` for the members that may govern."""
+        return self.solved(self.grouping.contenders)
+
+    def units(self, columns: Tensor, groups: list[Solved]) -> Tensor:
+        """For what `solved` returned: each member's spread after its warp."""
+        warp = Warp(self.form.warp, torch.cat([each.warp.c for each in groups]))
+        return spread(warp(self.y[columns].T).T).clamp(min=1e-200)
 
     def band(self, columns: Tensor, u: Tensor, levels: Tensor) -> Tensor:
-        bands = []
-        for block in columns.split(_FEW):
-            mean, std = (solved := self.solved(block)).marginals(u)
-            bands.append(solved.warp.inverse(mean + levels.unsqueeze(-1) * std))
-        return torch.cat(bands, -1)
+        columns, groups = self.solved(columns)
+        pairs = ((each.warp, *each.marginals(u)) for each in groups)
+        bands = [warp.inverse(mean + levels.unsqueeze(-1) * std) for warp, mean, std in pairs]
+        return torch.cat(bands, -1)[..., columns.argsort()]
 
     def scorer(self, u: Tensor, widen: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
         def scores(columns: Tensor) -> Tensor:
-            mean, std = (solved := self.solved(columns)).marginals(u)
-            relative = std / spread(solved.warp(self.y[columns].T).T)
-            return mean / (std * widen(relative.median(1).values).unsqueeze(1))
+            columns, groups = self.solved(columns)
+            mean, std = (
+                torch.cat(x, 1) for x in zip(*(g.marginals(u) for g in groups), strict=True)
+            )
+            factors = widen((std / self.units(columns, groups)).median(1).values)
+            return (mean / std / factors.unsqueeze(1))[:, columns.argsort()]
 
         return scores
 
-    def contenders(self, sign: int) -> tuple[Tensor, Solved]:
-        """The columns of the members that may govern, and their posteriors."""
-        if sign not in self._contenders:
-            columns = torch.arange(len(self.y), device=self.y.device)
-            columns = self._governing(columns, sign) if len(columns) > _FEW else columns
-            self._contenders[sign] = columns, self.solved(columns)
-        return self._contenders[sign]
-
-    @cached_property
-    def _contenders(self) -> dict[int, tuple[Tensor, Solved]]:
-        return {}
-
-    def _governing(self, columns: Tensor, sign: int) -> Tensor:
-        runs, generator = self.fit.runs, np.random.default_rng(0)
-        given, y = runs.gradients["normal"], runs.y - sum(runs.levels) / 2
-        tilts = slopes(runs.u, y).T
-        means = given.values.nanmean(0)
-        tilts[given.columns] = torch.where(means.isnan(), tilts[given.columns], means)
-        sizes = tilts.norm(dim=1).maximum(1e-3 * y.abs().mean(0)) + 1e-300
-        betas, tilts = (y - runs.u @ tilts.T).mean(0) / sizes, tilts / sizes.unsqueeze(1)
-        # These chances are far more even than the members' Pf, since a plane may misjudge those.
-        chances = torch.softmax(-1.5 * betas.clamp(0, 30), 0).numpy()
-        picks = torch.from_numpy(generator.choice(len(betas), _TRIAL_POINTS, p=chances))
-        trials = -betas[picks, None] * normalize(tilts[picks])
-        trials += 0.8 * y.new_tensor(generator.standard_normal(trials.shape))
-        blocks = trials.split(block_rows(len(betas), y))
-        found = [(sign * (betas + block @ tilts.T)).argmin(1) for block in blocks]
-        at_runs = [(sign * y / scale).argmin(1) for scale in (sizes, 1)]
-        return columns[torch.cat([*found, *at_runs]).unique()]
-
 
 class SlopeExtreme:
-    """The least of the `members`, or with a `sign` of −1 the greatest, as in `Extreme`."""
+    """The least of the `members`, or in parallel their greatest, as in `Extreme`."""
 
-    def __init__(self, members: SlopeMembers, sign: int, level: float = 0.0) -> None:
-        self.members, self.sign, self._level = members, sign, level
+    def __init__(self, members: SlopeMembers, level: float = 0.0) -> None:
+        self.members, self.sign, self._level = members, members.grouping.sign, level
 
     @cached_property
     @torch.inference_mode(False)
     def _governor(self) -> Governor:
-        columns, solved = self.members.contenders(self.sign)
-        units = spread(solved.warp(self.members.y[columns].T).T).clamp(min=1e-200)
-        return Governor(solved, self.sign, self._level, units)
+        columns, groups = self.members.contenders
+        return Governor(groups, self.sign, self._level, self.members.units(columns, groups))
 
     def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self._governor.marginals(x)
@@ -139,18 +124,21 @@ class SlopeExtreme:
         return self._governor.covariance_with(columns)
 
     def at_level(self, level: float) -> "SlopeExtreme":
-        return SlopeExtreme(self.members, self.sign, level)
+        return SlopeExtreme(self.members, level)
 
     def least(self) -> "SlopeExtreme":
-        return SlopeExtreme(self.members, 1)
+        grouping = replace(self.members.grouping, sign=1)
+        return SlopeExtreme(SlopeMembers(grouping, self.members.form, self.members.theta))
 
     def median(self, x: Tensor) -> Tensor:
-        solved = self._governor.solved.on(x.device)
-        medians = (solved.warp.inverse(solved.predict(block)[0]) for block in x.split(_FEW * 8))
-        return self.sign * torch.cat([(self.sign * each).amin(1) for each in medians])
+        groups, found = [each.on(x.device) for each in self._governor.groups], []
+        for block in groups[0].features(x).split(_BLOCK):
+            medians = torch.cat([each.warp.inverse(each.predict(block)[0]) for each in groups], 1)
+            found.append(self.sign * (self.sign * medians).amin(1))
+        return torch.cat(found)
 
     def columns_at(self, x: Tensor) -> Tensor:
-        return self.members.contenders(self.sign)[0][self._governor.governing(x).row]
+        return self.members.contenders[0][self._governor.governing(x).row]
 
 
 @dataclass(frozen=True)
@@ -159,5 +147,5 @@ class SlopeArray(ArraySurrogate):
 
     def member(self, column: int) -> FittedSurrogate:
         members = cast(SlopeExtreme, self.posterior).members
-        solved = members.solved(torch.tensor([column], device=members.y.device))
+        (solved,) = members.solved(torch.tensor([column], device=members.y.device))[1]
         return surrogate_of(solved, self.description)
