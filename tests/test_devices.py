@@ -69,6 +69,11 @@ BEGINNINGS = {
         {"system": "series"},
     ),
     "bounds": (margin, {"bounds": {"R": (1.2, None)}}),
+    "gradients": (lambda x: margins(x).amin(1), {"gradient": "autograd"}),
+    "gradients of an array": (
+        lambda x: x[:, :1] * x.new_tensor(range(12, 24)) / 12 - x[:, 1:2],
+        {"system": "series", "gradient": "autograd"},
+    ),
 }
 
 

@@ -24,6 +24,7 @@ from torchrel.models.selection.choice import AutoKriging
 from torchrel.pools import Domain, ImportancePool
 from torchrel.pools.subspace import MANY_INPUTS, SubspacePool
 from torchrel.records.data import Evaluations
+from torchrel.records.sameness import value_error
 
 # The design has this many runs with gradients, and one more for each input that has no derivative.
 GRADIENT_DESIGN = 3
@@ -168,7 +169,8 @@ class GradientCheck:
         step, change = pair.x[1] - pair.x[0], pair.y[1, columns] - pair.y[0, columns]
         ends = torch.where(ends.isnan(), ends[0], ends).nan_to_num(0)
         predicted, slack = ends @ step, _TOLERANCE * ends.norm(dim=2).amax(0) * step.norm()
-        slack += 1e-6 * pair.y[0, columns].abs()  # That is the rounding of float32.
+        rounding = slack.new_tensor(value_error(pair.y[:, columns].numpy())).amin(0)
+        slack += 2 * rounding + 1e-6 * pair.y[0, columns].abs()  # The last is for float32.
         missed = (change < predicted.amin(0) - slack) | (change > predicted.amax(0) + slack)
         return missed & pair.are(Kind.VALUE)[:, columns].all(0), predicted.mean(0)
 

@@ -6,6 +6,7 @@ from scipy import spatial, stats
 from torchrel.evaluation.driver.failures import Rerun
 from torchrel.records.bounds import BY_KIND, extent, least_change
 from torchrel.records.ledger import Ledger, Run
+from torchrel.records.outcomes import RunGradient
 from torchrel.records.points import Array
 from torchrel.study.loop import Loop
 
@@ -19,6 +20,8 @@ _SAME_DIRECTION, _MOST_POINTS = 0.7, 6
 # With noise, the points are run in rounds until a difference as large as the one seen has more
 # than the first probability, and g is accepted; or less than the second, and g is refused.
 _MOST_ROUNDS, _PLAUSIBLE, _FALSE_ALARM = 6, 0.1, 2e-5
+# A gradient has changed if it differs by this share, which an inexact adjoint's scatter does not.
+_OTHER_GRADIENT = 0.15
 
 
 class ChangedError(ValueError):
@@ -64,6 +67,11 @@ def compare_with_stored(loop: Loop, ledger: Ledger, rerun: Rerun, tolerance: flo
             is_repeated = repeats > 1 and np.ptp(gaps[row], axis=0).max() < _FALSE_ALARM * gap.max()
             if is_repeated and gap.max() > tolerance and loop.options.noise is None:
                 raise _refusal(loop, first_gap)  # Noise would not give the same difference twice.
+            if not first_gap and _has_other_gradient(loop, runs[row].gradient, new.gradient):
+                raise ValueError(
+                    f"The gradient of g has changed since it made the runs in {loop.directory}, at "
+                    f"{attempt.point}. Give their values to a new directory, by data=(X, y)."
+                )
         if not gaps:
             raise attempt.error("g fails at stored points where it succeeded before")
         chance = _chance(np.array(list(gaps.values())), declared / typical) if first_gap else 1.0
@@ -76,6 +84,19 @@ def compare_with_stored(loop: Loop, ledger: Ledger, rerun: Rerun, tolerance: flo
         f"{calls} run(s) at stored points, which are not counted as calls, showed no change in its "
         f"values.{caveat if first_gap else ''}"
     )
+
+
+def _has_other_gradient(loop: Loop, old: RunGradient | None, new: RunGradient | None) -> bool:
+    """Whether two gradients at one point differ, in the entries that both have."""
+    if old is None or new is None:
+        return False
+    space, (_, here, there) = (
+        loop.ledger.space,
+        np.intersect1d(old.columns, new.columns, return_indices=True),
+    )
+    scales = space.spread[list(map(space.names.index, space.inputs.random_names))]
+    change = np.nansum(((new.rows[there] - old.rows[here]) * scales) ** 2)
+    return bool(change > _OTHER_GRADIENT**2 * np.nansum((old.rows[here] * scales) ** 2))
 
 
 def _text(values: Array, kinds: np.ndarray | None, column: int) -> str:

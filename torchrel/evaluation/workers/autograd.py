@@ -1,9 +1,14 @@
-"""Calls a g that is written in torch, and differentiates it. This runs beside g, in its worker."""
+"""Calls a g that is written in torch, and differentiates it. This runs beside g, in its worker.
+
+Like `worker`, this module is pickled by value, so that a worker need not import torchrel.
+"""
 
 import math
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import cloudpickle
 import torch
 from torch import Tensor
 
@@ -136,3 +141,6 @@ def _backward(y: Tensor, leaves: list[Tensor], seeds: Tensor) -> list[Tensor]:
     return [
         torch.stack(parts) for parts in zip(*(grad(each, False) for each in seeds), strict=True)
     ]
+
+
+cloudpickle.register_pickle_by_value(sys.modules[__name__])

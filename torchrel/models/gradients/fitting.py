@@ -97,6 +97,8 @@ class SlopeFit:
         self.z = z - self.centre
         if abs(form.pieces) > 1:
             functions = functions.divided(self.z, runs.labels(abs(form.pieces)), _sign(form.pieces))
+            if len(functions.units) < abs(form.pieces):
+                raise ArithmeticError("The gradients do not form so many clusters.")
         gradients = runs.gradients[form.space].values
         self.known = (~gradients.isnan()).any(1)
         derived = self.known.any(0)

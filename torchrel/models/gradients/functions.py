@@ -178,6 +178,7 @@ class SlopeRuns:
         y, radii = self.y[:, columns], self.u.norm(dim=1, keepdim=True)
         remote = (radii - math.sqrt(self.u.shape[1]) - _REMOTE).clamp(min=0)
         weights = 1 / (1 + (self.depths(columns).square() + remote.square()) / _RELEVANT**2)
+        weights = weights / weights.amax(0).clamp(min=1e-300)
         weights = weights.masked_fill((self.gaps < TWIN).tril().any(1, True), 0).clamp(min=1e-4)
         warp = _levelling(warp_name, y, self.steepness(columns, space), weights)
         warped, factors = warp(y), warp.log_slope(y).exp()

@@ -1,0 +1,1 @@
+"""What gradients save: studies by autograd, beside the stored ones on values alone."""
