@@ -23,6 +23,9 @@ from torchrel.moments.pool import PoolPosterior
 # A surrogate's error is summed over at most the first number of points, through its correlations
 # with the second. The jitter keeps what those few points hardly determine out of the sum.
 _SUMMED, _INDUCING, _JITTER = 2**15, 96, 1e-3
+# No audit is aimed at an output that was seen. In converged studies, its errors were this many
+# times what its surrogate expected.
+_SAFETY = 1.3
 # Evidence that is less plausible than this lies some 8 deviations out, beyond the runs' reach.
 _RULED_OUT = 1e-15
 # The step of the finite differences that give an output's gradient, in standard normal space.
@@ -155,7 +158,7 @@ class ConditionalPool(PoolPosterior):
             return estimate
         # The deviations are added, not the variances. A proof load's margin is nearly the same
         # function as the margin in service, so the surrogates' errors are far from independent.
-        reach = Z_95 * factor * sum(self.errors) / (self.pf * (1 - self.pf))
+        reach = Z_95 * _SAFETY * factor * sum(self.errors) / (self.pf * (1 - self.pf))
         low, high = special.logit(estimate.interval)
         ends = special.expit([low - reach, high + reach]).tolist()
         return Estimate(estimate.pf, (min(ends[0], estimate.pf), max(ends[1], estimate.pf)))

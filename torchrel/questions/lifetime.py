@@ -122,7 +122,7 @@ class Lifespan(CurveQuestion[Lifetime]):
 
     def answer(self, fields: Fields, curve: BetaCurve | None) -> Lifetime:
         own = self._years
-        if hasattr(self, "first_year") and self.first_year.fits.estimand.evidence:
+        if curve is not None and self.first_year.fits.estimand.evidence:
             fields = fields | {"evidence": Evidence.of(self.first_year.refined(SHARED_SAMPLE))}
         rates = np.tile([[math.nan], [0.0], [1.0]], own.count)
         if curve is not None:
