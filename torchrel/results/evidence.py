@@ -9,7 +9,7 @@ import numpy as np
 
 from torchrel._base import Note, Status
 from torchrel.explain.tables import Tabulated, TextTable, json_ready
-from torchrel.inputs import DiscreteLaw, Inputs, joint_of, moments
+from torchrel.inputs import DiscreteLaw, Inputs, PredictiveLaw, joint_of, moments
 from torchrel.learning.cases import Case
 from torchrel.moments.conditional import ConditionalPool
 from torchrel.pools import thinned
@@ -106,7 +106,8 @@ def _updated(inputs: Inputs, name: str, after: Array, before: Array) -> UpdatedI
     law = joint_of(inputs).laws.get(name)
     if isinstance(law, DiscreteLaw) and law.has_words:
         return UpdatedInput(math.nan, math.nan, math.nan, math.nan, after)
-    if law is None:  # A conditional input has no moments in closed form.
+    # A conditional input has no moments in closed form, and one from a few tests has none at all.
+    if law is None or isinstance(law, PredictiveLaw):
         prior = float(before.mean()), float(before.std())
     else:
         prior = moments(inputs, name) if name in inputs.variables else law.moments()
