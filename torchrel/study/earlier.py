@@ -1,6 +1,6 @@
 """Reads the options `data` and `coarse`: earlier runs, perhaps for other distributions."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from torchrel.records.points import median_point
 from torchrel.records.rows import Rows
 from torchrel.records.sameness import LAST_BITS
 from torchrel.results import Answer, record_of
-from torchrel.study.coarse import Coarse
+from torchrel.study.coarse import Coarse, obstacle
 from torchrel.study.loop import Loop
 from torchrel.tables.sources import is_table
 
@@ -33,8 +33,16 @@ def check_data(data: Any) -> None:
         )
 
 
-def check_coarse(coarse: Any) -> None:
-    """Raise TypeError unless `coarse` has one of the forms that the option of that name takes."""
+def check_coarse(coarse: Any, options: Any, runs: Sequence[Any] = ()) -> None:
+    """Refuse the option `coarse` if it has no known form, or does not suit the study.
+
+    Args:
+        coarse: The option.
+        options: All options of the study.
+        runs: Its runs of g, stored or given, as far as they are known.
+    """
+    if reason := obstacle(options, any(run.gradient for run in runs)):
+        raise ValueError(reason)
     if not (isinstance(coarse, Coarse) or _are_runs(coarse)):
         raise TypeError(
             "coarse must be a model with its cost in runs of g, as in Coarse(g2, cost=0.02), or "

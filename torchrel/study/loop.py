@@ -47,6 +47,7 @@ class Loop(Generic[A]):
 
     Args:
         question: What the study is to find out, and for which inputs.
+        with_coarse: Whether it is about to get a coarse model, which shortens its initial design.
         given: Options of `Study`, as the user gave them.
 
     Attributes:
@@ -62,7 +63,7 @@ class Loop(Generic[A]):
     # Fits and explanations need autograd, which cannot use tensors that were made in inference
     # mode. So each method that makes tensors leaves that mode, in case the caller is in it.
     @torch.inference_mode(False)
-    def __init__(self, question: Task[A], **given: Any) -> None:
+    def __init__(self, question: Task[A], with_coarse: bool = False, /, **given: Any) -> None:
         self.question, self.inputs = question, question.inputs
         self.options = options = Options.read(given, OF_STUDY)
         self.directory = None if options.directory is None else journal.locate(options.directory)
@@ -86,7 +87,8 @@ class Loop(Generic[A]):
         self._latest: tuple[int, Step] | None = None
         for text in question.warnings():
             warn(text)
-        if isinstance(question, Question) and options.max_calls < self._learner.design_size:
+        has_design = isinstance(question, Question) and not with_coarse
+        if has_design and options.max_calls < self._learner.design_size:
             warn(
                 f"max_calls={options.max_calls} is below the initial design: the first estimate "
                 f"needs {self._learner.design_size} runs that succeed. Raise max_calls, well "

@@ -14,7 +14,7 @@ from torchrel.evaluation.workers.executors import choose_place
 from torchrel.learning.question import A, Task
 from torchrel.records.ledger import Ask, Source
 from torchrel.records.retold import classify_rows
-from torchrel.study.coarse import Coarse, obstacle
+from torchrel.study.coarse import Coarse
 from torchrel.study.earlier import check_coarse, check_data, read_coarse, read_data
 from torchrel.study.loop import Loop
 from torchrel.study.options import OF_ANALYZE, OF_STUDY, Keywords, Options
@@ -36,9 +36,7 @@ def run(g: Callable[..., Any], question: Task[A], given: Keywords) -> A:
         "g": Model(g, question.inputs, options.vectorized, options.gradient)
     }
     if (coarse := options.coarse) is not None:
-        check_coarse(coarse)
-        if reason := obstacle(options, has_gradients=False):
-            raise ValueError(reason)
+        check_coarse(coarse, options)
     if (cheaper := coarse.model if isinstance(coarse, Coarse) else None) is not None:
         models["coarse"] = Model.coarse(cheaper, question.inputs, options.vectorized)
     place = choose_place(g, options.workers, options.executor, cheaper)
@@ -47,7 +45,7 @@ def run(g: Callable[..., Any], question: Task[A], given: Keywords) -> A:
     check_callback(options.callback)
     if vouched not in (True, False):  # The text "no" would count as true.
         raise TypeError(f"assume_unchanged must be True or False, not {vouched!r}.")
-    loop = Loop(question, **{name: getattr(options, name) for name in OF_STUDY})
+    loop = Loop(question, coarse is not None, **{name: getattr(options, name) for name in OF_STUDY})
     is_serial = options.workers == 1 or (options.workers is None and options.executor is None)
     ledger, in_rounds = loop.ledger, is_serial or options.batch_size > 1
     with contextlib.closing(loop):
@@ -55,13 +53,9 @@ def run(g: Callable[..., Any], question: Task[A], given: Keywords) -> A:
             ledger.journal.check_writable()  # A run that could not be kept must not be paid for.
             ledger.journal.busy = True
         earlier = None if data is None else read_data(loop, data, blanks=not retry_failed)
-        given_runs = [*ledger.runs, *(earlier.outcomes if earlier else ())]
-        if coarse is not None and (
-            reason := obstacle(options, any(r.gradient for r in given_runs))
-        ):
-            raise ValueError(reason)
-        if coarse is not None and cheaper is None:
-            coarse = read_coarse(loop, coarse)
+        if coarse is not None:
+            check_coarse(coarse, options, [*ledger.runs, *(earlier.outcomes if earlier else ())])
+            coarse = read_coarse(loop, coarse) if cheaper is None else coarse
         loop.check_margins()
         ledger.retry(ledger.halted_by)
         runs = Dispatcher(loop, models, place, options.progress, in_rounds=in_rounds)
@@ -71,9 +65,8 @@ def run(g: Callable[..., Any], question: Task[A], given: Keywords) -> A:
                     new = classify_rows(ledger, earlier, given=True).new
                     loop.tell(earlier.take(new), given=True)
                 if coarse is not None:
-                    adopt_coarse(
-                        coarse, loop, partial(runs.rerun, source="coarse"), vouched=vouched
-                    )
+                    rerun = partial(runs.rerun, source="coarse")
+                    adopt_coarse(coarse, loop, rerun, vouched=vouched)
                 if retry_failed:
                     ledger.retry_all()
                 # Points that an earlier call left pending go first, as far as the budget allows.
