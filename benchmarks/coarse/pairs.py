@@ -1,6 +1,7 @@
 """Models with a coarse model each: real solvers on two meshes or time steps, and formulas.
 
 `python -m benchmarks.coarse.references` computes the references that are given here as numbers.
+docs/benchmarks.md says how each coarse model differs.
 """
 
 import math
@@ -30,7 +31,6 @@ class Pair:
     """A model `g` whose failure probability is `pf`, and its `coarse` model.
 
     Attributes:
-        difference: What the coarse model does otherwise, in a few words.
         options: The keywords of `analyze` that both need.
     """
 
@@ -38,14 +38,13 @@ class Pair:
     inputs: tr.Inputs
     pf: float
     coarse: Callable[..., Any]
-    difference: str
     options: Mapping[str, Any] = field(default_factory=VECTORIZED.copy)
     cost: float = COST
 
 
-def _of_problem(name: str, coarse: Callable[[Tensor], Tensor], difference: str) -> Pair:
+def _of_problem(name: str, coarse: Callable[[Tensor], Tensor]) -> Pair:
     problem = problems.get(name)
-    return Pair(problem.g, problem.inputs, problem.pf, coarse, difference)
+    return Pair(problem.g, problem.inputs, problem.pf, coarse)
 
 
 def _example(path: str) -> dict[str, Any]:
@@ -61,14 +60,14 @@ def multimodal() -> Pair:
         return g(x) - torch.sin(5 * (x[:, 0] + x[:, 1] / 2) / 22 + 1.25)
 
     inputs = tr.Inputs({"x1": tr.Normal(mean=1.5, std=1), "x2": tr.Normal(mean=2.5, std=1)})
-    return Pair(g, inputs, 3.132e-2, coarse, "Less a slow wave", cost=0.01)
+    return Pair(g, inputs, 3.132e-2, coarse, cost=0.01)
 
 
 def hook() -> Pair:
     model, pf = _example("scikit_fem/hook.py"), _example("scikit_fem/reference.py")
     g, options = model["margins"], {"system": "series"}
-    coarse, difference = partial(g, elements=(5, 2)), "scikit-fem: 10 elements for 480"
-    return Pair(g, model["inputs"], pf["failure_probability"](), coarse, difference, options)
+    coarse = partial(g, elements=(5, 2))
+    return Pair(g, model["inputs"], pf["failure_probability"](), coarse, options)
 
 
 @cache
@@ -93,8 +92,7 @@ def footbridge() -> Pair:
         )
         for template in (fine, coarse)
     )
-    difference = "CalculiX: 2 linear elements for 8 quadratic ones"
-    return Pair(g, model["inputs"], pf["failure_probability"](), cheaper, difference, {})
+    return Pair(g, model["inputs"], pf["failure_probability"](), cheaper, {})
 
 
 def _pier_drift(velocity, period, mass, strength, damping, step):
@@ -138,7 +136,7 @@ def pier() -> Pair:
         }
     )
     g, coarse = (partial(_pier_drift, step=step) for step in (0.005, 0.04))
-    return Pair(g, inputs, 5.725e-3, coarse, "OpenSees: 8 times the time step", {})
+    return Pair(g, inputs, 5.725e-3, coarse, {})
 
 
 def truss() -> Pair:
@@ -147,14 +145,13 @@ def truss() -> Pair:
         at = at.minimum(24 - at)
         return 0.12 - x[:, 4:] @ (at * (3 * 24**2 - 4 * at**2) / 48) / (2 * x[:, 0] * x[:, 1])
 
-    return _of_problem("truss", as_beam, "Beam theory, without the diagonals' two inputs")
+    return _of_problem("truss", as_beam)
 
 
 def mechanisms() -> Pair:
     g = problems.get("mechanisms").g
     shifts = [0.93, 0.93, 0.96, 0.96, 1.05, 1.05, 1.02, 1.02]
-    difference = "Hinges 4 to 7 % weaker, and loads 2 to 5 % larger"
-    return _of_problem("mechanisms", lambda x: g(x * x.new_tensor(shifts)), difference)
+    return _of_problem("mechanisms", lambda x: g(x * x.new_tensor(shifts)))
 
 
 def four_branch_6() -> Pair:
@@ -162,19 +159,18 @@ def four_branch_6() -> Pair:
     return _of_problem(
         "four_branch_6",
         lambda u: 0.9 * g(u) - 0.3 + 0.25 * torch.sin(u[:, 0] / 2) + 0.01 * u[:, 1] ** 2,
-        "Scaled, shifted and bent",
     )
 
 
 def hidden_mode() -> Pair:
-    return _of_problem("hidden_mode", lambda u: 3.6 - u[:, 0], "Without the likelier mode")
+    return _of_problem("hidden_mode", lambda u: 3.6 - u[:, 0])
 
 
 def hidden_10() -> Pair:
     def first_mode(u: Tensor) -> Tensor:
         return 3.4 - u[:, :3].sum(1) / math.sqrt(3)
 
-    return _of_problem("hidden_10", first_mode, "Without the likelier mode")
+    return _of_problem("hidden_10", first_mode)
 
 
 def _buckling(x: Tensor, cells: int) -> Tensor:
@@ -194,7 +190,7 @@ def column() -> Pair:
     depths = numbered("depth", 6, tr.LogNormal(mean=1, cov=0.12))
     inputs = tr.Inputs({"load": tr.Gumbel(mean=3.6, cov=0.15), **depths})
     g, coarse = (partial(_buckling, cells=cells) for cells in (48, 6))
-    return Pair(g, inputs, 1.407e-4, coarse, "6 cells for 48")
+    return Pair(g, inputs, 1.407e-4, coarse)
 
 
 def _freeboard(x: Tensor, steps: int) -> Tensor:
@@ -223,7 +219,7 @@ def reservoir() -> Pair:
         }
     )
     g, coarse = (partial(_freeboard, steps=steps) for steps in (480, 24))
-    return Pair(g, inputs, 1.353e-6, coarse, "20 times the time step")
+    return Pair(g, inputs, 1.353e-6, coarse)
 
 
 SIMULATORS, FORMULAS = (hook, footbridge, pier), (truss, mechanisms, four_branch_6)

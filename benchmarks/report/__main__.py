@@ -20,6 +20,7 @@ from benchmarks import (
 )
 from benchmarks.angles.__main__ import STORE as ANGLE_STORE
 from benchmarks.censored.studies import STORE as CENSORED_STORE
+from benchmarks.coarse.studies import STORE as COARSE_STORE
 from benchmarks.harness import base_parser, use_one_thread
 from benchmarks.intervals.__main__ import STORE as INTERVAL_STORE
 from benchmarks.peers.reliability import STORES as PEER_STORES
@@ -27,6 +28,7 @@ from benchmarks.questions import checks, curves, designs, stock, surfaces, verdi
 from benchmarks.questions.scatter import STORE as SCATTER_STORE
 from benchmarks.report import (
     censored,
+    coarse,
     figures,
     overview,
     paper,
@@ -60,6 +62,7 @@ STORES = (
     INTERVAL_STORE,
     ANGLE_STORE,
     CENSORED_STORE,
+    COARSE_STORE,
     SCATTER_STORE,
     SIMULATOR_STORE,
     SIMULATION_STORE,
@@ -122,6 +125,7 @@ def _analysis_sections(results: Results) -> dict[str, str]:
         "intervals": section(steps, interval_table(steps), counted=True),
         "margins": section(large, measure_table(sizes.measures(large)), sizes.size_table(large)),
         "censored": _censored_section(results["censored"]),
+        "coarse": _coarse_section(results["coarse"], ours),
         "angles": section(results["angles"], angle_table(results["angles"]), counted=True),
         "simulation": simulation.results_section(results["simulation"]),
         "stalls": section(results["stalls"], stalls.table(results["stalls"])),
@@ -144,6 +148,11 @@ def _question_sections(results: Results) -> dict[str, str]:
         name: section(results[name], reliability.summary_table(it), details[name], counted=True)
         for name, it in summaries.items()
     }
+
+
+def _coarse_section(runs: list[Record], plain: list[Record]) -> str:
+    tables = measure_table(coarse.measures(runs, plain)), coarse.cost_table(runs, plain)
+    return section(runs, *tables, counted=True)
 
 
 def _censored_section(runs: list[Record]) -> str:
@@ -170,6 +179,7 @@ def check(results: Results) -> str:
         "Default method: median calls": reliability.call_measures(ours),
         "Many margins": sizes.measures(results["margins"]),
         "Censored runs": censored.measures(results["censored"]),
+        "Coarse models": coarse.measures(results["coarse"], ours),
         "Scatter": scatter.measures(results["scatter"]),
         "Sampling a cheap model": simulation.measures(results["simulation"]),
         "Parallel runs": [timings.parallel_measure(results["parallel"])],

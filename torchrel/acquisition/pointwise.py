@@ -2,7 +2,7 @@
 
 Each takes `u` = |μ|/σ and `std` = σ, as tensors of one shape, and returns a value for each entry.
 Its docstring gives its definition in terms of the posterior G ~ N(μ, σ²). The paper misprints some
-of the closed forms, and docs/departures.md lists those.
+of the closed forms, and docs/maths/departures.md lists those.
 """
 
 import math
