@@ -100,7 +100,7 @@ def test_an_interrupted_study_goes_on_as_if_unbroken_and_pays_for_no_run_twice(t
 
 @pytest.fixture
 def stored(tmp_path):
-    """A copy of a study of 4 calls and 21 coarse runs. The commit that added it also wrote it."""
+    """A copy of a study of 4 calls and 21 coarse runs. It was written at commit 7da7987."""
     return shutil.copytree(FIXTURE, tmp_path / "study")
 
 
@@ -118,6 +118,14 @@ def test_stored_coarse_runs_serve_without_their_model_where_the_options_allow(st
         assert study.result().n_coarse_calls == 21
     with tr.Study.load(stored, method=tr.paper_method()) as study:
         assert any("coarse runs are not used" in note for note in study.result().notes)
+
+
+def test_a_lower_cost_at_a_resume_enlarges_the_coarse_design(stored):
+    options = {"directory": stored, "assume_unchanged": True, **QUICK}
+    tr.analyze(g, INPUTS, coarse=COARSE, max_calls=4, **options)
+    result = tr.analyze(g, INPUTS, coarse=tr.Coarse(rough, cost=0.01), max_calls=5, **options)
+    assert result.n_coarse_calls >= 10 + 30
+    assert "coarse model" in result.surrogate
 
 
 def test_the_runs_of_a_changed_coarse_model_are_set_aside(stored):
@@ -141,7 +149,7 @@ def test_a_changed_g_is_offered_its_old_runs_as_coarse_ones(stored, tmp_path):
 
 def test_contradicted_data_are_offered_as_coarse_runs():
     x = INPUTS.to_physical(2 * INPUTS.to_normal(INPUTS.sample(20)))
-    result = tr.analyze(g, INPUTS, data=(x, rough(*x.T)), batch_size=4, **QUICK)
+    result = tr.analyze(g, INPUTS, data=(x, rough(*x.T)), max_calls=25, **QUICK)
     assert any("as coarse= in place of data=" in note for note in result.notes)
 
 

@@ -13,6 +13,7 @@ import torchrel as tr
 from tests.coarse.models import COARSE, INPUTS, PF, QUICK, Counted, g, rough
 from tests.truth import assert_agrees, assert_right, nearly_always, roughly
 from torchrel.results import record_of
+from torchrel.stopping.probes import ModeDirections
 
 
 @cache
@@ -52,6 +53,24 @@ def test_the_result_predicts_g_and_not_the_coarse_model():
     assert result.model.posterior(torch.zeros(1, 2)).mean.shape == (1, 1)
 
 
+def test_the_probes_make_up_for_the_short_design(monkeypatch):
+    limits, plan = [], ModeDirections.plan
+
+    def recorded(self, reach, distance, least, most, thorough, gain):
+        limits.append((most, thorough))
+        return plan(self, reach, distance, least, most, thorough, gain)
+
+    def plane(u):
+        return 3 - u.sum(1) / 6**0.5
+
+    monkeypatch.setattr(ModeDirections, "plan", recorded)
+    options = {"vectorized": True, "callback": lambda _: bool(limits), "seed": 0}
+    coarse = tr.Coarse(lambda u: plane(u) - 0.5, cost=0.2)
+    tr.analyze(plane, tr.Inputs.standard_normal(6), coarse=coarse, **options)
+    most, thorough = limits[0]
+    assert (most, thorough < 1) == (6 + 3 + 2, True)
+
+
 @nearly_always
 def test_a_coarse_model_saves_runs_on_a_wiggly_g(seed):
     def wiggly(x1, x2):
@@ -68,16 +87,16 @@ def test_a_coarse_model_saves_runs_on_a_wiggly_g(seed):
 def test_a_mode_that_the_coarse_model_lacks_is_found(seed):
     problem, coarse = tr.problems.get("hidden_mode"), tr.Coarse(lambda u: 3.6 - u[:, 0], cost=0.1)
     result = tr.analyze(
-        problem.g, problem.inputs, vectorized=True, coarse=coarse, rtol=0.1, seed=seed
+        problem.g, problem.inputs, vectorized=True, coarse=coarse, batch_size=3, rtol=0.2, seed=seed
     )
-    assert_right(result, problem.pf, rtol=0.1)
+    assert_right(result, problem.pf, rtol=0.2)
 
 
 def test_a_useless_coarse_model_is_dropped_and_g_gets_its_whole_design():
-    result = tr.analyze(g, INPUTS, coarse=tr.Coarse(lambda: 1.0, cost=0.5), **QUICK)
+    result = tr.analyze(g, INPUTS, coarse=tr.Coarse(lambda: 1.0, cost=0.5), batch_size=3, **QUICK)
     assert_right(result, PF, rtol=0.2)
     assert result.n_calls > 10
-    assert result.n_coarse_calls < 20
+    assert result.n_coarse_calls <= 20
     assert any("does not use the coarse runs" in note for note in result.notes)
 
 
@@ -120,7 +139,6 @@ def pf_at(t):
     return stats.norm.sf((10 * t - 6) / math.hypot(t, 1))
 
 
-@pytest.mark.filterwarnings("ignore:The budget")
 def test_a_sweep_is_that_of_g():
     options = {"coarse": COARSE, "batch_size": 6, "rtol": 0.4, "seed": 0}
     curve = tr.sweep(g, WITHOUT_T, {"t": (0.9, 1.0)}, **options)

@@ -37,3 +37,13 @@ def test_the_example_agrees_with_its_reference():
     around, through = divmod(int(result.profile("stress").pf.argmax()), hook.THROUGH)
     assert through == 0
     assert 90 < (around + 0.5) * 180 / hook.AROUND < 105
+
+
+def test_the_coarse_mesh_is_a_biased_copy_of_the_fine_one(monkeypatch):
+    # The whole study takes half a minute, and is the pair `hook` of benchmarks/coarse.
+    monkeypatch.syspath_prepend(EXAMPLE)
+    coarse = runpy.run_path(str(EXAMPLE / "two_meshes.py"))["coarse"]
+    point = {"strength": 0, "modulus": 2e5, "depth": 40, "width": 20, "force": 8000, "angle": 0}
+    rough, fine = coarse.model(**point)["stress"], hook.margins(**point)["stress"]
+    assert len(rough) / len(fine) == pytest.approx(coarse.cost, rel=0.1)
+    assert 0.005 < abs(rough.min() / fine.min() - 1) < 0.2

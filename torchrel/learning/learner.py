@@ -278,13 +278,20 @@ class Learner:
         self, coarse: CoarseRuns | None, state: LearnerState
     ) -> tuple[CoarseFits | None, LearnerState]:
         """Fit the coarse model's surrogates, once it has enough runs."""
-        if coarse is None or len(runs := coarse.told) < self._coarse_design_size(coarse):
+        valued = coarse.told.succeeded.nonzero()[:, 0].tolist() if coarse else []
+        if coarse and (
+            len(coarse.told) < self._coarse_design_size(coarse)
+            or len(valued) < self._parts.surrogate.least_points(self._domain.draws.dim)
+        ):
+            coarse = None
+        # When they come or go, as they can at a resume, the forms of g are sought anew.
+        if (coarse is None) != (state.coarse is None):
+            state = structs.replace(
+                state, margins=(), with_collapses=(), without_collapses=(), coarse=None
+            )
+        if coarse is None:
             return None, state
-        valued = runs.succeeded.nonzero()[:, 0].tolist()
-        if len(valued) < self._parts.surrogate.least_points(self._domain.draws.dim):
-            return None, state
-        if state.coarse is None:  # The forms of g were chosen without them, and are sought anew.
-            state = structs.replace(state, margins=(), with_collapses=(), without_collapses=())
+        runs = coarse.told
         margins = self._question.margins(runs, valued[: self.design_size]).y
         training = partial(self._training, levels=None)
         fits, found = fit_coarse(self._parts.surrogate, runs, margins, training, state.coarse)
