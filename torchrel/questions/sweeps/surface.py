@@ -90,11 +90,8 @@ class SurfaceSweep(Sweeping[Surface]):
     def findings(self, known: Knowledge, state: SurfaceState | None) -> Findings:
         """Follow the extremes, begin the checks when it is time, and look wider before the end."""
         state = state or SurfaceState((Peak(self.family.centre),) * 4, self._grid(_FIRST_GRID))
-        table, nodes, checked = (
-            SurfaceCases(self, known, dict(state.cases)),
-            state.nodes,
-            state.checked,
-        )
+        table = SurfaceCases(self, known, dict(state.cases))
+        nodes, checked = state.nodes, state.checked
         turn, rest = divmod(state.turn, _START_EVERY)
         tries = [turn % _STARTS] * (rest == 1 and not checked)
         peaks = self._searched(known, state.peaks, tries, state.met)
@@ -120,19 +117,11 @@ class SurfaceSweep(Sweeping[Surface]):
         states = {at: each for at, each in state.cases if at in places}
         states |= {at: case.state for at, case in cases.items()}
         state = SurfaceState(peaks, nodes, met, checked, tuple(states.items()), state.turn + 1)
-        most, least = (
-            cases[each.position].expected.pf
-            if each.position in cases
-            else failure_probability(each.beta)
-            for each in peaks[::2]
-        )
-        span = " to ".join(
-            f"{pf:.2e}" if pf > self.floor else f"under {self.floor:g}" for pf in (least, most)
-        )
+        worst, best = (self._pf_text(peak, cases) for peak in peaks[::2])
         return Findings(
             least_status(cases),
             state,
-            f"Pf {span}, {width_text(cases, known.rtol)}",
+            f"Pf {best} to {worst}, {width_text(cases, known.rtol)}",
             [points for case in cases.values() for points in case.wanted],
             [Focus(case.fits, case.pool) for _, case in most_urgent(cases) or cases.items()],
             partial(self._answer, table, state, cases),
@@ -140,6 +129,12 @@ class SurfaceSweep(Sweeping[Surface]):
 
     def unanswered(self, runs: TooFewRuns, status: Status) -> Surface:
         return self._surface(empty_fields(runs, status) | self.extremes([], np.empty((3, 0))))
+
+    def _pf_text(self, peak: Peak, cases: Cases) -> str:
+        """The Pf at a `peak`, for the progress line. One that was skipped has its last value."""
+        case = cases.get(peak.position)
+        pf = case.expected.pf if case else failure_probability(peak.beta)
+        return f"{pf:.2e}" if pf > self.floor else f"under {self.floor:g}"
 
     def _grid(self, side: int) -> tuple[Position, ...]:
         """The nodes of a surface over two parameters. One over more parameters has none."""
