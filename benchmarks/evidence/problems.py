@@ -247,6 +247,27 @@ def _pipe() -> Structure:
     )
 
 
+def _weld() -> Structure:
+    """Miner's sum for a weld that is 15 years old, under growing traffic. Nothing is renewed."""
+    limit = LogNormal(mean=1, cov=0.3)
+
+    def damage(constant, stress, growth, t, **_):
+        return 1e5 * stress**3 * np.expm1(growth * (15 + t)) / growth / constant
+
+    variables = {
+        "constant": LogNormal(mean=2.5e12, cov=0.45),
+        "stress": Normal(mean=40, std=4),
+        "growth": LogNormal(mean=0.02, cov=0.25),
+        "limit": limit,
+    }
+    return Structure(
+        lambda **x: np.log(x["limit"] / np.abs(damage(**x))),
+        tr.Inputs(variables),
+        lambda **x: frozen(limit).cdf(np.abs(damage(**x))),
+        years=25,
+    )
+
+
 def _timber_roof() -> Structure:
     """A decaying roof under snow and wind. It carried a test load, and was drilled in year 10."""
     snow, wind = Gumbel(mean=1.0, std=0.35), Gumbel(mean=0.8, std=0.25)
@@ -282,12 +303,13 @@ TUNED = {
     "crack": _crack(),
     "ageing": _ageing(),
     "ageing_inspected": _inspected(),
+    "pipe": _pipe(),
 }
 UNSEEN = {
     "stay_cable": _stay_cable(),
     "slope": _slope(),
     "bowed_strut": _bowed_strut(),
-    "pipe": _pipe(),
+    "weld": _weld(),
     "timber_roof": _timber_roof(),
 }
 STRUCTURES = TUNED | UNSEEN

@@ -104,6 +104,7 @@ def test_a_journal_with_evidence_has_the_version_that_older_releases_refuse(stor
 
 
 def test_a_stored_lifetime_with_evidence_opens(tmp_path):
+    """Commit 9772cfc wrote this journal."""
     shutil.copytree(Path(__file__).parents[1] / "records" / "with_evidence", tmp_path / "study")
     with tr.Study.load(tmp_path / "study", max_calls=50) as study:
         life = study.result()

@@ -166,7 +166,7 @@ def test_a_thin_shell_has_the_error_of_its_thickness_and_not_that_of_its_place()
         )
         blurs, none = torch.full_like(u.T, 0.01), torch.zeros_like(weights)
         return AnnualPool.weighed(
-            now, [], located=now.u, earlier=earlier, blurs=blurs, unexamined=none
+            now, [], located=now.u, earlier=earlier, blurs=blurs, unexamined=none, renews=False
         )
 
     truth = 1 - stats.norm.cdf(3) / stats.norm.cdf(3.01)

@@ -20,7 +20,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrel.moments.conditional import ConditionalPool
+from torchrel.moments.conditional import ConditionalPool, planes
 from torchrel.moments.estimate import Z_95, Estimate
 from torchrel.moments.indicator import normal_cdf, normal_pdf
 from torchrel.moments.points import ScoredPoints, correlation_with, thinned
@@ -45,12 +45,14 @@ class AnnualPool(ConditionalPool):
         blurs: For each margin and point, the deviation of a small error that is added to g in all
             years alike. It spreads a thin shell over many points, and hardly changes its weight.
         unexamined: The log chance of survival of a point whose history was not drawn, or else 0.
+        renews: Whether anything is drawn anew each year, so that survival is partly chance.
     """
 
     located: Tensor
     earlier: PoolPosterior
     blurs: Tensor
     unexamined: Tensor
+    renews: bool
 
     def _joined_fields(self, other: "AnnualPool") -> dict[str, Any]:
         return {
@@ -58,6 +60,7 @@ class AnnualPool(ConditionalPool):
             "earlier": self.earlier.joined(other.earlier),
             "blurs": torch.cat([self.blurs, other.blurs], 1),
             "unexamined": torch.cat([self.unexamined, other.unexamined]),
+            "renews": self.renews,
         }
 
     @cached_property
@@ -105,15 +108,23 @@ class AnnualPool(ConditionalPool):
 
     @property
     def targets(self) -> tuple[Tensor, Tensor]:
-        # Survival is partly chance, so the numerator also needs points where few survive. Those
+        # If survival is partly chance, the numerator also needs points where few survive. Those
         # that have failed before get about half of its target.
         now, before = self._chances
         new = float(self._exposed @ (now * (1 - before)) / (self._exposed @ now).clamp(min=1e-300))
         numerator, denominator = (
-            self.log_likelihood + (1 - before + kept + _LEAST_KEPT).log() for kept in (new, 0.0)
+            self.log_likelihood + (1 - before + kept + _LEAST_KEPT).log()
+            for kept in (new * self.renews, 0.0)
         )
         logs = list(map(torch.special.log_ndtr, self._scores(self.margins)))
         return numerator + self.system.log_likeliest(logs), denominator
+
+    def normals(self, u: Tensor) -> Tensor:
+        # New failures lie close to the limit state, so that of the nearest margin gives one more.
+        means, gradients = planes(self.posteriors, u)
+        nearest = (means.abs() / gradients.norm(dim=2)).nan_to_num(math.inf).argmin(1)
+        own = gradients.take_along_dim(nearest.view(-1, 1, 1), 1)
+        return torch.cat([super().normals(u), own], 1)
 
     def _rate(self, now: Tensor, before: Tensor) -> float:
         survivors = max(float(self._exposed @ (1 - before)), 1e-300)

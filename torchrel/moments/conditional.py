@@ -192,13 +192,18 @@ class ConditionalPool(PoolPosterior):
         return min(pf, failure_probability(math.hypot(max(reliability_index(pf), 0.0), shift)))
 
     def normals(self, u: Tensor) -> Tensor:
-        """The gradients of the m outputs that were seen, at the points `u` (K × d), K × m × d."""
-        count, dim = u.shape
-        steps = _STEP * torch.eye(dim + 1, dim, dtype=u.dtype, device=u.device)
-        points = (u.unsqueeze(1) + steps).flatten(0, 1)
-        means = [each.posterior.marginals(points)[0].view(count, 1, -1) for each in self.factors]
-        joined = torch.cat([u.new_empty(count, 0, dim + 1), *means], 1)
-        return (joined[..., :-1] - joined[..., -1:]) / _STEP
+        """The m directions in which a target may be thin at the points `u` (K × d), K × m × d."""
+        return planes([each.posterior for each in self.factors], u)[1]
+
+
+def planes(posteriors: Sequence[Posterior], u: Tensor) -> tuple[Tensor, Tensor]:
+    """The means (K × m) of m `posteriors` at the points `u`, and their gradients (K × m × d)."""
+    count, dim = u.shape
+    steps = _STEP * torch.eye(dim + 1, dim, dtype=u.dtype, device=u.device)
+    points = (u.unsqueeze(1) + steps).flatten(0, 1)
+    means = [each.marginals(points)[0].view(count, 1, -1) for each in posteriors]
+    joined = torch.cat([u.new_empty(count, 0, dim + 1), *means], 1)
+    return joined[..., -1], (joined[..., :-1] - joined[..., -1:]) / _STEP
 
 
 def _plain_fields(pool: PoolPosterior) -> dict[str, Any]:

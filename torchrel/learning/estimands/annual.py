@@ -25,7 +25,7 @@ from torchrel.pools import Domain
 _IN_DOUBT = 5.0
 # The other points count only towards the probability of survival. This share of them gets a
 # history, which stands for the rest unless more than the second share of those histories fail.
-_SAMPLED, _FEW_FAILED = 1 / 8, 0.02
+_SAMPLED, _FEW_FAILED = 1 / 12, 0.02
 # A blur is halved until it changes Pf by under `_VISIBLE`, which a small pool can still tell. It is
 # then divided by `_REDUCTION`, and as the change goes with its square, that leaves at most 0.3 %.
 _VISIBLE, _REDUCTION, _MOST_HALVINGS = 0.05, 4.0, 40
@@ -78,6 +78,7 @@ class AnnualRate(Estimand):
             earlier=PoolPosterior.of(pool.system, fits.fitted_posteriors, x, weights),
             blurs=located.new_tensor(blurs).unsqueeze(1).expand(-1, len(located)),
             unexamined=unexamined,
+            renews=bool(self.renewed or fits.domain.scatter_dim),
         )
 
     def _worst_years(
