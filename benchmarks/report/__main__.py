@@ -21,6 +21,8 @@ from benchmarks import (
 from benchmarks.angles.__main__ import STORE as ANGLE_STORE
 from benchmarks.censored.studies import STORE as CENSORED_STORE
 from benchmarks.coarse.studies import STORE as COARSE_STORE
+from benchmarks.evidence import report as evidence
+from benchmarks.evidence.studies import STORE as EVIDENCE_STORE
 from benchmarks.harness import base_parser, use_one_thread
 from benchmarks.intervals.__main__ import STORE as INTERVAL_STORE
 from benchmarks.peers.reliability import STORES as PEER_STORES
@@ -63,6 +65,7 @@ STORES = (
     ANGLE_STORE,
     CENSORED_STORE,
     COARSE_STORE,
+    EVIDENCE_STORE,
     SCATTER_STORE,
     SIMULATOR_STORE,
     SIMULATION_STORE,
@@ -127,6 +130,7 @@ def _analysis_sections(results: Results) -> dict[str, str]:
         "censored": _censored_section(results["censored"]),
         "coarse": _coarse_section(results["coarse"], ours),
         "angles": section(results["angles"], angle_table(results["angles"]), counted=True),
+        "evidence": evidence.results_section(results["evidence"]),
         "simulation": simulation.results_section(results["simulation"]),
         "stalls": section(results["stalls"], stalls.table(results["stalls"])),
         "parallel": section(results["parallel"], timings.parallel_table(results["parallel"])),
@@ -180,6 +184,7 @@ def check(results: Results) -> str:
         "Many margins": sizes.measures(results["margins"]),
         "Censored runs": censored.measures(results["censored"]),
         "Coarse models": coarse.measures(results["coarse"], ours),
+        "Evidence and lifetimes": evidence.measures(results["evidence"]),
         "Scatter": scatter.measures(results["scatter"]),
         "Sampling a cheap model": simulation.measures(results["simulation"]),
         "Parallel runs": [timings.parallel_measure(results["parallel"])],
