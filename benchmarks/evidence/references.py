@@ -13,7 +13,7 @@ from benchmarks.evidence.problems import STRUCTURES, Structure, frozen
 
 # The points have this deviation in standard normal space, so that they reach the tails.
 _WIDTH = 1.4
-# 2 to these powers of points give every reference within 0.3 %, as another scrambling shows.
+# There are 2 to these powers of points.
 _POINTS, _POINTS_OF_A_LIFETIME = 21, 18
 
 
