@@ -58,6 +58,8 @@ def ngspice() -> ctypes.CDLL:
         raise ImportError("The shared library of ngspice is missing. Install libngspice0.")
     library = ctypes.CDLL(path)
     library.ngSpice_Init(_DISCARD, None, None, None, None, None, None)
+    # ngspice would set OpenMP to two threads for the whole process, and so for torch too.
+    library.ngSpice_Command(b"set num_threads=1")
     library.ngGet_Vec_Info.restype = ctypes.POINTER(Vector)
     return library
 
