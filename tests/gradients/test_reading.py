@@ -2,7 +2,9 @@
 
 import json
 import math
+import shutil
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -212,3 +214,16 @@ def test_a_pair_without_the_option_is_refused_with_the_cure():
         tr.analyze(lambda a, b, c: (a, {"a": 1}), INPUTS)
     with pytest.raises(TypeError, match="gradient must be True"):
         tr.analyze(lambda a, b, c: a, INPUTS, gradient="auto")
+
+
+def test_a_stored_study_with_gradients_opens_whole(tmp_path):
+    """The fixture stays as it is, for all later releases."""
+    shutil.copytree(
+        Path(__file__).parents[1] / "records" / "gradients", tmp_path, dirs_exist_ok=True
+    )
+    with tr.Study.load(tmp_path) as study:
+        (X, y), gradient = study.data, study.data.gradient
+        assert torch.equal(y["tie"], X[:, 0] - X[:, 1]) and len(study.pending) == 1
+        assert gradient.keys() == {"tie", "bolts[0]"} and gradient["tie"].tolist() == [[1, -1]] * 5
+        np.testing.assert_equal(gradient["bolts[0]"].numpy(), [[2, NAN]] * 5)
+        assert "and its gradient" in study.result().surrogate

@@ -67,6 +67,16 @@ def test_ask_and_tell_need_no_option_and_a_resumed_study_asks_for_the_same_point
     assert unbroken.result().history[0].n_calls == 3
 
 
+@pytest.mark.parametrize(("other", "size"), [([1, 1], 3), ({"R": 1}, 4), (None, 5)])
+def test_the_design_has_a_further_run_for_each_input_that_a_margin_lacks(other, size):
+    study = tr.Study(INPUTS, gradient=True, system="series", seed=0)
+    for _ in range(size):
+        assert not study.result().history
+        ((R, S),) = X = study.ask().tolist()
+        study.tell(X, [{"a": R - S, "b": R + S}], gradient=[{"a": [1, -1], "b": other}])
+    assert study.result().history
+
+
 def test_earlier_runs_bring_their_gradients_also_to_other_distributions(result):
     X = result.X[:6]
     value, gradient = with_gradient(*X.T)

@@ -198,3 +198,10 @@ def test_a_pool_in_a_subspace_finds_two_modes_among_many_inputs():
         pool, state = SubspacePool().draw(predict, draws, state, step, normal(0, 300))
     assert len(state.axes) == 1 and len(pool.u) < 3000
     assert pool.pf == pytest.approx(2 * stats.norm.cdf(-4), rel=0.1)
+
+
+def test_noise_in_the_values_is_smoothed_and_pointed_out():
+    data = training(wavy, 1.3 * normal(25, 3))
+    assert not KRIGING.fit(data, None)[0].remark
+    fitted, error, _ = errors(wavy, data.with_values(data.y + 0.1 * normal(25, 1, seed=4)[:, 0]), 3)
+    assert "scatters by about" in fitted.remark and error.median() < 0.06

@@ -20,6 +20,7 @@ from torchrel.inputs.derived.chain import ChainRule
 from torchrel.learning.cases import Knowledge
 from torchrel.learning.method import Method, Parts
 from torchrel.learning.step import Findings
+from torchrel.learning.subsystems import MOST_SEPARATE
 from torchrel.models.selection.choice import AutoKriging
 from torchrel.pools import Domain, ImportancePool
 from torchrel.pools.subspace import MANY_INPUTS, SubspacePool
@@ -70,7 +71,11 @@ def design_size(runs: Evaluations | None, usual: int, expected: bool) -> int:
     values = runs.gradients.values[:usual]
     # A run on a plateau has a gradient of zero, which says nothing of the way to failure.
     counted = (values.nan_to_num(0) != 0).flatten(1).any(1).cumsum(0)
-    lacking = ((~values.isnan()).any(1).cumsum(0) == 0).sum(1)
+    unknown = (~values.isnan()).cumsum(0) == 0
+    lacking = unknown.all(1).sum(1)
+    if len(runs.margins) <= MOST_SEPARATE:  # Each has a surrogate, and the least known decides.
+        absent = values.shape[2] * (values.shape[1] < len(runs.margins))
+        lacking = unknown.sum(2).amax(1).clamp(min=absent)
     sizes = torch.arange(1, len(values) + 1, device=values.device)
     needed = (GRADIENT_DESIGN + lacking).maximum(sizes + GRADIENT_DESIGN - 1 - counted)
     enough = (sizes >= needed).nonzero()[:, 0]

@@ -21,15 +21,21 @@ from torchrel.models.interface.surrogates import Comparison, FittedSurrogate
 
 # Medians are predicted in blocks of this many points.
 _BLOCK = 2048
+# Noise is pointed out from this distance in standard normal space on. Less hardly changes Pf.
+_NOTICEABLE_NOISE = 0.03
 
 
 def surrogate_of(solved: Solved, description: str, sign: int = 1) -> FittedSurrogate:
     """The surrogate of one margin, which is the one function of `solved` or their envelope."""
     warp = Warp(solved.warp.name, float(solved.warp.c))
     noise = float(solved.theta[NOISE] * solved.units.median() ** 2)
+    remark = (
+        f"scatters by about {warp.c * noise**0.5:.2g} (a standard deviation) around what its "
+        "gradients explain. Pf is that of the smoothed values."
+    ) * bool(solved.theta[NOISE] > _NOTICEABLE_NOISE**2)
     if len(solved.units) == 1:
-        return FittedSurrogate(OneFunction(solved), description, warp, noise)
-    return Pieces(Governor([solved], sign, 0.0, 1.0), description, warp, noise)
+        return FittedSurrogate(OneFunction(solved), description, warp, noise, remark=remark)
+    return Pieces(Governor([solved], sign, 0.0, 1.0), description, warp, noise, remark=remark)
 
 
 @dataclass(frozen=True)

@@ -127,6 +127,8 @@ def _jumps(u: Tensor, y: Tensor) -> bool:
 
     If g is only steep there, the next point on the limit state shows that and ends the suspicion.
     """
+    if len(y) < _JUMP_POINTS:
+        return False
     slopes = pairwise_slopes(u, y)
     crossing = (y > 0) != (y > 0).unsqueeze(1)
     across = (slopes * crossing).amax(1).topk(_JUMP_POINTS).values[-1]
