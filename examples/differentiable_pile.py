@@ -13,14 +13,14 @@ import torch
 
 import torchrel as tr
 
-LENGTH, ELEMENTS = 20.0, 60  # m
+LENGTH, ELEMENTS = 20.0, 100  # m
 DEPTHS = (np.arange(ELEMENTS) + 0.5) * LENGTH / ELEMENTS
 
 inputs = tr.Inputs(
     {
         "load": tr.Gumbel(mean=1.5, cov=0.12),
         "EA": tr.LogNormal(mean=6000, cov=0.08),
-        "soil": tr.RandomField(DEPTHS, tr.LogNormal(mean=15, cov=0.4), length=3, terms=50),
+        "soil": tr.RandomField(DEPTHS, tr.LogNormal(mean=15, cov=0.2), length=3, terms=100),
     },
     units={"load": "MN", "EA": "MN", "soil": "MN/m²"},
 )
@@ -32,7 +32,7 @@ def margin(load, EA, soil):
     stretch = torch.diag(torch.ones_like(soil)).diff(dim=0)
     stiffness = EA / step * stretch.T @ stretch + torch.diag(soil * step)
     forces = torch.cat([load.reshape(1), torch.zeros_like(soil[1:])])
-    return 16 - 1000 * torch.linalg.solve(stiffness, forces)[0]
+    return 12.5 - 1000 * torch.linalg.solve(stiffness, forces)[0]
 
 
 def main() -> None:
