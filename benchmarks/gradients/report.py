@@ -27,7 +27,9 @@ def measures(runs: list[Record], plain: list[Record]) -> list[Measure]:
     found.append(share("Converged and over 15 % off", wrong, ("≤", 0)))
     for name, most in CALL_TARGETS.items():
         basis = text.count(len(select(runs, problem=name)), "run")
-        found.append(Measure(f"`{name}`: median calls", _calls(runs, name), "g", basis, ("≤", most)))
+        found.append(
+            Measure(f"`{name}`: median calls", _calls(runs, name), "g", basis, ("≤", most))
+        )
     largest = select(runs, problem="ridge_1000")
     basis = text.count(len(largest), "run")
     steps = text.over(max, (run["cpu_seconds"] / run["calls"] for run in largest))

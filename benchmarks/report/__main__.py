@@ -23,6 +23,8 @@ from benchmarks.censored.studies import STORE as CENSORED_STORE
 from benchmarks.coarse.studies import STORE as COARSE_STORE
 from benchmarks.evidence import report as evidence
 from benchmarks.evidence.studies import STORE as EVIDENCE_STORE
+from benchmarks.gradients import report as gradients
+from benchmarks.gradients.studies import STORE as GRADIENT_STORE
 from benchmarks.harness import base_parser, use_one_thread
 from benchmarks.intervals.__main__ import STORE as INTERVAL_STORE
 from benchmarks.peers.reliability import STORES as PEER_STORES
@@ -64,6 +66,7 @@ STORES = (
     INTERVAL_STORE,
     ANGLE_STORE,
     CENSORED_STORE,
+    GRADIENT_STORE,
     COARSE_STORE,
     EVIDENCE_STORE,
     SCATTER_STORE,
@@ -129,6 +132,7 @@ def _analysis_sections(results: Results) -> dict[str, str]:
         "margins": section(large, measure_table(sizes.measures(large)), sizes.size_table(large)),
         "censored": _censored_section(results["censored"]),
         "coarse": _coarse_section(results["coarse"], ours),
+        "gradients": gradients.results_section(results["gradients"], ours),
         "angles": section(results["angles"], angle_table(results["angles"]), counted=True),
         "evidence": evidence.results_section(results["evidence"]),
         "simulation": simulation.results_section(results["simulation"]),
@@ -185,6 +189,7 @@ def check(results: Results) -> str:
         "Censored runs": censored.measures(results["censored"]),
         "Coarse models": coarse.measures(results["coarse"], ours),
         "Evidence and lifetimes": evidence.measures(results["evidence"]),
+        "Gradients": gradients.measures(results["gradients"], ours),
         "Scatter": scatter.measures(results["scatter"]),
         "Sampling a cheap model": simulation.measures(results["simulation"]),
         "Parallel runs": [timings.parallel_measure(results["parallel"])],

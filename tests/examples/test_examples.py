@@ -24,6 +24,7 @@ NOTEBOOKS = sorted(path.stem for path in (EXAMPLES / "notebooks").glob("*.ipynb"
 SMALL = {
     "bracket_design": {"RTOL": 0.25, "CHECK_CALLS": 40},
     "criteria_and_batches": {"POOL_SIZE": 2000, "CRITERIA": ["u", "wco"], "BATCH_RULES": ["mmse"]},
+    "gradients_and_fields": {"RTOL": 0.3},
     "rare_event_truss": {"RTOL": 0.25, "CHECK_CALLS": 100},
 }
 
@@ -112,7 +113,22 @@ def test_the_dask_script_agrees_with_quadrature():
     assert_agrees(printed(done.stdout), resistance_less_load_pf())
 
 
+def test_the_pile_takes_fewer_runs_than_it_has_inputs(run):
+    names, output = run("differentiable_pile.py", "--device", "cpu", "--rtol", "0.3")
+
+    def by_condensation(X):
+        values, stiffness = names["inputs"].arguments(X), np.zeros(len(X))
+        for spring in values["soil"].T[::-1] / 5:
+            stiffness = spring + stiffness / (1 + stiffness / (5 * values["EA"]))
+        return 12.5 - 1000 * values["load"] / stiffness
+
+    sampled = tr.simulate(by_condensation, names["inputs"], vectorized=True, seed=0)
+    assert int(re.search(r"(\d+) runs for 102 inputs", output)[1]) < 102
+    assert_agrees(printed(output), sampled.pf)
+
+
 CHECKED_ABOVE = {
+    "differentiable_pile.py",
     *("quickstart.py", "system.py", "gpu.py"),
     *("four_branch_figure.py", "question_figures.py", "dask_cluster.py"),
 }

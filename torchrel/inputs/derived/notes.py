@@ -162,6 +162,8 @@ def _test_notes(joint: Joint, columns: Columns, shares: np.ndarray) -> Iterator[
 
 def _field_note(name: str, field: RandomField, too_few: bool) -> Note:
     """The note on how much of a field was kept. It warns if the field has `too_few` terms."""
+    if field.terms == len(field.points):
+        return Note(f"The field {name!r} keeps all of its variance, in {field.terms} terms.", False)
     text = f"The field {name!r} keeps {100 * field.variance:.1f} % of its variance, in "
     text += f"{field.terms} terms. "
     if too_few:
