@@ -26,7 +26,7 @@ from torchrel.results.advice import notes_on, on_sign
 from torchrel.results.beta_curve import BetaCurve
 from torchrel.results.building import Fields, case_fields
 from torchrel.results.lifetime import FEW_SURVIVORS
-from torchrel.stopping.goal import Goal
+from torchrel.stopping.goal import UNAUDITED_FACTOR, Goal
 
 # A lifetime starts with few nodes, since each costs a pool with its histories at every step.
 _FIRST_NODES = 4
@@ -90,7 +90,8 @@ class Lifespan(CurveQuestion[Lifetime]):
     def findings(self, known: Knowledge, state: CurveState | None) -> Findings:
         twin = self._twin(known)
         state, step = state or CurveState(tuple(map(Node, self.positions))), copy(self)
-        step.first_year = first = self._case(known, state.nodes[0], Goal(known.rtol, checked=False))
+        goal = Goal(known.rtol, self.floor, checked=False, error_factor=UNAUDITED_FACTOR)
+        step.first_year = first = self._case(known, state.nodes[0], goal)
         if first.pool.is_ruled_out:
             state = CurveState((Node(1.0, first.state), *state.nodes[1:]))
             focus, summary = [Focus(first.fits, first.pool)], "the evidence is not reproduced"
@@ -101,10 +102,10 @@ class Lifespan(CurveQuestion[Lifetime]):
 
     def case_at(self, known: Knowledge, node: Node, goal: Goal) -> Case:
         negligible = _NEGLIGIBLE * self.first_year.pool.pf / self._years.count
-        goal = replace(goal, negligible=negligible)
         if node.position == 1:
-            return self.first_year.aiming(**vars(goal))
-        case = self._case(known, node, replace(goal, sampling_factor=_SAMPLING_FACTOR))
+            return self.first_year.aiming(negligible=negligible)
+        goal = replace(goal, negligible=negligible, sampling_factor=_SAMPLING_FACTOR)
+        case = self._case(known, node, goal)
         assert isinstance(case.pool, AnnualPool)
         if case.pool.survival < FEW_SURVIVORS:
             return case.aiming(rtol=_ANY_ERROR, negligible=1.0)
