@@ -137,6 +137,14 @@ def test_gradients_in_no_common_subspace_leave_the_surrogate_unsure():
     assert (error < 3 * deviation).double().mean() > 0.9
 
 
+def test_runs_on_opposite_sides_do_not_pass_for_a_subspace():
+    u = normal(9, 50)
+    runs = SlopeRuns(
+        training(lambda x: 3 - x[:, 0] + x.square().sum(1) / 25, torch.cat([u, -u[:3]]))
+    )
+    assert SlopeFit(runs, SlopeForm(), runs.derived).kernel.metric.excess.max() < 50
+
+
 @pytest.mark.parametrize(("join", "name"), [(torch.amin, "least"), (torch.amax, "greatest")])
 def test_an_envelope_is_split_into_its_pieces(join, name):
     def g(x):

@@ -157,7 +157,13 @@ def fit_margin(
             if isinstance(found, SlopeState)
             else training.dim
         )
-        past = replace(past, least=least_widening(count, dim))
+        least = least_widening(count, dim)
+        # Gradients can shrink the deviations by orders of magnitude, and the usual widening is
+        # capped. Two such errors in a row are therefore taken at their full size.
+        repeated = min(map(abs, past.errors[-2:])) if len(past.errors) > 1 else 0.0
+        if isinstance(found, SlopeState) and repeated > _GROSS_ERROR:
+            least = repeated
+        past = replace(past, least=least)
     # An array's errors are in units of each margin's spread, and a large value is about three.
     large = _GROSS_SIZE * (float(training.y.abs().quantile(0.75)) if training.y.dim() == 1 else 3)
     first = _EARLY_RUNS if isinstance(found, SlopeState) else 0

@@ -14,6 +14,8 @@ from torch import Tensor
 _DIAGONAL_POWER = 0.7
 # The shrinkage is sought between these powers of ten, relative to the largest variance.
 _SHRINKAGE = (-6, 1)
+# The gradients count as lying in a subspace only if this share of the rows spans it.
+_MIDDLING = 0.6
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,11 @@ class Metric:
         determinants = (spectrum / trials).log1p().sum(1) + free.log().mean(1)
         costs = determinants + width * (trials[:, 0].log() + (1 / free - 1).mean(1).log())
         kept = spectrum > 10.0 ** (_SHRINKAGE[0] - 2)
-        return Metric(scales, right[kept].T, spectrum[kept] / trials[costs.argmin()])
+        # One linear dependence, as among probes on opposite sides, lets the others predict every
+        # row. So the directions that no row spans keep a share of a middling eigenvalue.
+        spanned = min(count / width, 1)
+        least = spectrum[min(int(_MIDDLING * count), len(spectrum) - 1)] * spanned * (1 - spanned)
+        return Metric(scales, right[kept].T, spectrum[kept] / trials[costs.argmin()].maximum(least))
 
     def stretched(self, z: Tensor, power: float) -> Tensor:
         """Points or steps (N × d) in coordinates in which M is I, with the excess to a `power`."""
