@@ -33,7 +33,9 @@ class Store:
 
     @property
     def path(self) -> Path:
-        return self.directory / f"{self.name}.jsonl"
+        # The paper's benchmarks have a folder of their own, which keeps the main one small.
+        folder = self.directory / "paper" if self.name.startswith("paper_") else self.directory
+        return folder / f"{self.name}.jsonl"
 
     def records(self) -> list[Record]:
         """Every run on disk now, including those that other processes finished."""
@@ -53,7 +55,7 @@ class Store:
         line = json.dumps(dict(record)).encode() + b"\n"
         if self._read()[-1:] not in (b"", b"\n"):
             line = b"\n" + line
-        self.directory.mkdir(parents=True, exist_ok=True)
+        self.path.parent.mkdir(parents=True, exist_ok=True)
         # One unbuffered write in append mode, so that two writers' lines never interleave.
         with self.path.open("ab", buffering=0) as file:
             file.write(line)
