@@ -11,6 +11,13 @@ from typing import Any
 
 RESULTS = Path(__file__).parent / "results"
 
+# These stores lie in subfolders, which keeps the main one small.
+_TOPICS = {
+    "paper": ("paper_table", "paper_batches", "paper_variants"),
+    "peers": ("pystra", "openturns"),
+    "questions": ("verdicts", "curves", "surfaces", "designs", "stock", "evidence", "checks"),
+}
+
 Record = dict[str, Any]
 
 
@@ -33,9 +40,8 @@ class Store:
 
     @property
     def path(self) -> Path:
-        # The paper's benchmarks have a folder of their own, which keeps the main one small.
-        folder = self.directory / "paper" if self.name.startswith("paper_") else self.directory
-        return folder / f"{self.name}.jsonl"
+        topic = next((topic for topic, names in _TOPICS.items() if self.name in names), "")
+        return self.directory / topic / f"{self.name}.jsonl"
 
     def records(self) -> list[Record]:
         """Every run on disk now, including those that other processes finished."""
