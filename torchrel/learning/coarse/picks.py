@@ -25,6 +25,9 @@ from torchrel.records.sameness import nearest
 # However cheap the coarse model is, it is not run once its part of the variance is under this share
 # of the rest. More runs would only slow the fits down, as would more than this number.
 _LEAST_SHARE, _MOST_RUNS = 0.1, 600
+# How much of the doubt is the coarse surrogate's is itself learnt from the runs of g. A few of them
+# can blame it for all, so the coarse runs do not get ahead of them by more than this factor.
+_MOST_PER_RUN = 15
 # A round adds this share to the coarse runs, since a fit can take longer than such a run. It has at
 # least the second number of runs, and costs no more than one run of g.
 _GROWTH, _LEAST_ROUND = 0.25, 6
@@ -128,7 +131,8 @@ def coarse_points(
         Points of the standard normal space that the surrogates are fitted in, possibly none.
     """
     count, waiting = len(runs) + len(pending), pending.cpu()
-    if count >= _MOST_RUNS or 2 * int((~runs.succeeded[-_RECENT:]).sum()) > _RECENT:
+    is_spent = count >= min(_MOST_RUNS, _MOST_PER_RUN * known.step)
+    if is_spent or 2 * int((~runs.succeeded[-_RECENT:]).sum()) > _RECENT:
         return waiting[:0]
     price, doubts = max(count * cost / known.step, _LEAST_SHARE), []
     for focus in findings.focus:  # The most urgent pools come first.
