@@ -163,12 +163,15 @@ def _remark(fitted: FittedSurrogate, training: TrainingData) -> str:
     deviation, steps = fitted.warp.c * math.sqrt(fitted.noise), training.rounding
     if training.noise_declared or is_slight(deviation, training):
         return ""
-    if steps is not None and fitted.scatter is None:
-        return (
+    remarks = []
+    if steps is not None:
+        remarks.append(
             f"looks rounded, in steps of {float(steps.min()):g}, and the surrogate smooths "
             "that. More digits save calls, and can change Pf: a value rounded to 0 fails."
         )
-    return (
-        f"scatters by about {deviation:.2g} (a standard deviation), from mesh noise or from "
-        "detail too fine for the runs so far. Pf is that of the smoothed values."
-    )
+    if steps is None or fitted.scatter is not None:
+        remarks.append(
+            f"scatters by about {deviation:.2g} (a standard deviation), from mesh noise or from "
+            "detail too fine for the runs so far. Pf is that of the smoothed values."
+        )
+    return " It also ".join(remarks)
