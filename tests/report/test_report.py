@@ -230,7 +230,7 @@ def test_a_curve_gives_the_inputs_that_change_at_both_ends_and_has_no_partial_fa
     page = read(answers.curve())
     declared = [row[:2] for row in page.rows if row[0] in ("R", "c")]
     assert declared == [["R", "Normal(mean=2, std=1)"], ["c", "5"], ["R", "Normal(mean=8, std=1)"]]
-    with pytest.raises(ValueError, match="a tail or a curve does not have"):
+    with pytest.raises(ValueError, match="which this answer does not have"):
         read(answers.curve(), characteristic={"R": 1})
 
 
