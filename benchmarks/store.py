@@ -14,7 +14,7 @@ RESULTS = Path(__file__).parent / "results"
 # These stores lie in subfolders, which keeps the main one small.
 _TOPICS = {
     "paper": ("paper_table", "paper_batches", "paper_variants"),
-    "peers": ("pystra", "openturns"),
+    "peers": ("pystra", "openturns", "peer_simulators"),
     "questions": ("verdicts", "curves", "surfaces", "designs", "stock", "evidence", "checks"),
 }
 
