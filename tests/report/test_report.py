@@ -141,13 +141,27 @@ def test_names_stay_text_in_a_page_that_runs_and_fetches_nothing(read):
     assert "has no plots" not in page.text
 
 
+def test_the_user_s_own_words_stay_text_above_the_room_for_signatures(read):
+    text = (
+        "\r\n    Loads: <b>EN 1991</b>\r\n    - wind\r\n  \r\n\r\n    *Not* fatigue &amp; fire.\r\n"
+    )
+    page = read(analyses.no_estimate(), project="<i>Quay 4</i>", author="Größe & Co", text=text)
+    assert (page.row("Project"), page.row("Author")) == (["<i>Quay 4</i>"], ["Größe & Co"])
+    assert "Loads: <b>EN 1991</b>\n- wind *Not* fatigue &amp; fire. " in page.text
+    assert page.elements.count(("p", {"class": "free"})) == 2
+    assert not {"b", "i"} & {name for name, _ in page.elements}
+    plain = read(analyses.no_estimate())
+    assert "Project" not in plain.text and ("p", {"class": "free"}) not in plain.elements
+    assert [plain.row(role) for role in ("Prepared", "Checked", "Approved")] == [[""] * 3] * 3
+
+
 def test_a_study_without_an_estimate_shows_its_inputs_and_its_solver_s_messages(read):
     result = unfinished()
     page = read(result)
     assert "There is no estimate yet." in page.text and "Failure modes" not in page.text
     assert "has no plots, because matplotlib was missing" in page.text
     assert page.row("wind, wave") == ["Clayton copula, Kendall's tau 0.4"]
-    messages = [row[1] for row in page.rows if not row[0]]
+    messages = [row[1] for row in page.rows if not row[0] and len(row) == 2]
     assert messages == ["RuntimeError: " + MESSAGE.replace("\x1b", "\\x1b")] * result.n_failed != []
     assert page.runs()["soil"] == result.to_frame()["soil"].tolist()
     np.testing.assert_allclose(np.array(page.runs()["wave"], float), result.X[:, 4], 0, 0.01)
@@ -294,6 +308,8 @@ def test_a_user_s_plot_settings_neither_change_a_figure_nor_are_changed():
         ("folder.html", {}, "cannot be written to .*folder.html"),
         ("report.html", {"check": 3}, "what verify returned"),
         ("report.html", {"title": 3}, "title must be text"),
+        ("report.html", {"project": 2041}, "project must be text"),
+        ("report.html", {"text": ["One.", "Two."]}, "text must be text"),
         ("report.html", {"characteristic": {"x3": 1}}, "'x3', which is not a random input"),
     ],
 )

@@ -43,6 +43,11 @@ tr, figure, .short, .verdict { break-inside: avoid; }
 .words { text-align: left; }
 .long { white-space: pre-wrap; overflow-wrap: anywhere; min-width: 10rem; }
 .labels th { color: #444; }
+.free { white-space: pre-wrap; }
+.signatures { width: 100%; }
+.signatures th { text-align: left; vertical-align: middle; }
+.signatures td { width: 35%; height: 2.2rem; border: 1px solid #999; }
+.signatures td:nth-child(3) { width: 18%; }
 .runs { font-size: .8rem; line-height: 1.3; }
 .runs th, .runs td { padding-block: .08rem; }
 .runs .long { min-width: 6rem; }

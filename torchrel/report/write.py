@@ -12,6 +12,7 @@ from torchrel.explain.tables import tables_of
 from torchrel.inputs import joint_of
 from torchrel.records.journal import replace_file
 from torchrel.report.checks import check_table, limit_parts
+from torchrel.report.cover import Cover, signature_table
 from torchrel.report.figures import Figures
 from torchrel.report.inputs import changed_parts, input_parts
 from torchrel.report.markup import Html, heading, paragraph, table, tag
@@ -26,19 +27,18 @@ from torchrel.results import Answer, Verification, record_of
 _NO_PLOTS = "This page has no plots, because matplotlib was missing. The extra “plot” installs it."
 
 
-def write_report(answer: Answer, path: Any, title: Any, characteristic: Any, check: Any) -> Path:
+def write_report(answer: Answer, path: Any, cover: Cover, characteristic: Any, check: Any) -> Path:
     """Check the arguments of `Answer.report`, write the page, and return its path."""
     if isinstance(answer, Verification) and check is None:
         answer, check = answer.result, answer
     target, subject = _destination(path), subject_of(answer)
-    if not isinstance(title, str | None):
-        raise TypeError(f"title must be text, not {title!r}.")
     if check is not None:
         require_match(check, subject.results.values())
     figures = Figures()
     sections = _sections(answer, subject, _stated(characteristic, subject), check, figures)
     opening = _opening(answer, subject.conclusion, check, figures)
-    content = page(title or subject.title, opening, sections)
+    opening = [cover.names(), *opening, *cover.paragraphs(), signature_table()]
+    content = page(cover.title or subject.title, opening, sections)
     try:
         replace_file(target, content.encode())
     except OSError as error:

@@ -131,14 +131,21 @@ class Answer(Tabulated):
         path: str | os.PathLike[str],
         *,
         title: str | None = None,
+        project: str | None = None,
+        author: str | None = None,
+        text: str | None = None,
         characteristic: Mapping[str, float] | None = None,
         check: "Answer | None" = None,
     ) -> Path:
-        """Write the answer as one self-contained HTML page that a reviewer can check.
+        """Write the answer as one self-contained HTML page that a checker can review and sign.
 
         Args:
             path: The file to write. Its name must end in .html.
             title: The page's heading.
+            project: The name or number of the project, which is shown under the heading.
+            author: Who made the calculation, which is shown there too.
+            text: Free text, such as the purpose and the assumptions. A blank line starts a new
+                paragraph. It is shown as it is written, and is not read as HTML or Markdown.
             characteristic: Characteristic values by input. Design values are related to these in
                 place of the means.
             check: What `verify` returned for this answer.
@@ -147,9 +154,9 @@ class Answer(Tabulated):
             The path of the page.
         """
         # The report imports every kind of answer, so it cannot be imported before them.
-        from torchrel.report.write import write_report
+        from torchrel.report.write import Cover, write_report
 
-        return write_report(self, path, title, characteristic, check)
+        return write_report(self, path, Cover(title, project, author, text), characteristic, check)
 
     def to_frame(self) -> "pd.DataFrame":
         """Tabulate the runs.
