@@ -4,9 +4,12 @@ ask       `ask(4)` with 200 inputs, in each round of a whole study (target: at m
 done      `done` after 400 runs were told at once, at rtol = 0.01 (target: at most 15 s)
 profile   `profile()` of 100,000 margins (target: no longer than its study)
 quantile  a study whose input has a slow quantile function, and 1,000 of its quantiles
+help      `torchrel --help` (target: at most a fifth of the time of `import torch`)
 """
 
 import multiprocessing
+import subprocess
+import sys
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -102,11 +105,25 @@ def quantile(case: str, seed: int, device: str) -> Record:
     return costs | {"status": result.status}
 
 
+def command_help(case: str, seed: int, device: str) -> Record:
+    """Wall seconds of the command's help and of `import torch`, each the least of three starts."""
+
+    def seconds(*words: str) -> float:
+        with harness.stopwatch() as times:
+            subprocess.run([sys.executable, *words], check=True, capture_output=True)
+        return times["seconds"]
+
+    cost = min(seconds("-m", "torchrel", "--help") for _ in range(3))
+    importing = min(seconds("-c", "import torch") for _ in range(3))
+    return {"cost": cost, "import_torch": importing, "target": importing / 5}
+
+
 PARTS: dict[str, tuple[Callable[[str, int, str], Record], tuple[str, ...]]] = {
     "ask": (ask, ("curved", "lognormal_sum")),
     "done": (done, ("four_branch_6", "truss", "oscillator", "lognormal_sum_40")),
     "profile": (profile, ("fan", "elements")),
     "quantile": (quantile, tuple(SLOW_FAMILIES)),
+    "help": (command_help, ("command",)),
 }
 
 
@@ -130,7 +147,7 @@ def table(records: list[Record]) -> str:
     lines = ["| Part | Case | Seed | Seconds | Target | Peak GB |"]
     lines.append("| --- | --- | ---: | ---: | ---: | ---: |")
     for run in records:
-        target = {"ask": 2, "done": 15}.get(run["part"], run.get("study"))
+        target = {"ask": 2, "done": 15}.get(run["part"], run.get("study", run.get("target")))
         lines.append(
             f"| {run['part']} | {run['case']} | {run['seed']} | {run['cost']:.1f} "
             f"| {f'≤ {target:.3g}' if target else ''} | {run['peak_gb']} |"

@@ -158,13 +158,28 @@ def test_the_version_is_that_of_the_installed_package():
     assert tr.__version__ == metadata.version("torchrel")
 
 
-def test_importing_the_package_loads_no_extra():
-    code = "import sys, torchrel; print({'matplotlib', 'distributed'} & set(sys.modules))"
-    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
-    assert run.stdout.strip() == "set()"
+LAZILY = """
+import sys, torchrel as tr
+assert tr.__version__ and not hasattr(tr, "__wrapped__") and "torch" not in sys.modules
+from torchrel.moments import Moments  # A module may be the first to be loaded, as by a pickle.
+from torchrel import *
+assert analyze is tr.analyze and moments.Moments is Moments and not hasattr(tr, "analyse")
+assert set(tr.__all__) <= set(dir(tr)) & set(globals())
+assert not {"matplotlib", "distributed"} & set(sys.modules)
+"""
 
 
-def test_the_package_imports_where_warnings_are_errors():
-    command = [sys.executable, "-W", "error", "-c", "import torchrel"]
+def test_the_package_loads_when_it_is_used_without_an_extra_or_a_warning():
+    command = [sys.executable, "-W", "error", "-c", LAZILY]
     finished = subprocess.run(command, capture_output=True, text=True)
     assert (finished.returncode, finished.stderr) == (0, "")
+
+
+def test_each_package_that_uses_gpytorch_silences_its_warning_first():
+    root = Path(tr.__file__).parent
+    uses = re.compile(r"^(from|import) (botorch|gpytorch|linear_operator)", re.MULTILINE)
+    files = [path for path in root.glob("*/**/*.py") if uses.search(path.read_text("utf-8"))]
+    packages = {path.relative_to(root).parts[0] for path in files}
+    assert "models" in packages
+    for name in packages:
+        assert "import _preload" in (root / name / "__init__.py").read_text("utf-8"), name

@@ -53,3 +53,19 @@ def test_the_module_survives_a_closed_pipe_and_says_where_the_points_are(cli):
     assert ended.returncode == 141
     assert ended.stderr.startswith("The points are pending") and ended.stderr.count("\n") == 1
     assert cli("ask beam --pending").out.count("\n") == 3
+
+
+@pytest.mark.parametrize(
+    ("line", "code"),
+    [("--help", 0), ("--version", 0), ("tell --help", 0), ("", 2), ("ask beam -n 0", 2)],
+)
+def test_help_and_errors_of_usage_come_without_torch(line, code):
+    env = os.environ | {"PYTHONPATH": str(Path(tr.__file__).parents[1])}
+    script = (
+        "import runpy, sys\n"
+        "try: runpy.run_module('torchrel', run_name='__main__')\n"
+        "finally: print('loaded:', {'torch', 'numpy'} & set(sys.modules))"
+    )
+    call = [sys.executable, "-c", script, *line.split()]
+    ended = subprocess.run(call, capture_output=True, text=True, env=env)
+    assert ended.returncode == code and ended.stdout.endswith("loaded: set()\n")

@@ -5,7 +5,7 @@ import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
-from torchrel._base.wrapping import as_warning
+from torchrel._wrapping import as_warning
 
 
 class ReliabilityWarning(UserWarning):

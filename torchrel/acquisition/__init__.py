@@ -1,5 +1,6 @@
 """The criteria that pick the next run, as BoTorch acquisition functions and for a study."""
 
+from torchrel import _preload  # noqa: F401
 from torchrel.acquisition.functions import (
     EFF,
     FNEIF,

@@ -2,17 +2,29 @@
 
 Each subcommand's arguments are a table from their usage, as `--help` shows it, to their meaning.
 `_add` derives from the usage how each is parsed. A nested table is a group with a title.
+
+Nothing here imports PyTorch, so that help and errors of usage come at once.
 """
 
 import argparse
 import contextlib
 from collections.abc import Callable
-from typing import Any, NoReturn, get_args
+from typing import Any, NoReturn
 
-from torchrel.cli import ask, settings, status, tell
+from torchrel import __version__
 from torchrel.cli.console import remark
-from torchrel.records.journal import release
-from torchrel.study.options import OnError
+
+# The options of a study that `new` and `set` share, by their names in Python.
+OPTIONS = (
+    "rtol",
+    "batch_size",
+    "max_calls",
+    "system",
+    "noise",
+    "on_error",
+    "bounds",
+    "target_beta",
+)
 
 _ABOUT = (
     "Estimate a failure probability with a solver that you run yourself, or look at a study that "
@@ -45,7 +57,7 @@ _STUDY = {
         "--cut-set MARGIN ...": "the system fails when all of these do; repeat it for more sets",
     },
     "--noise STD": "the deviation of noise in g, estimate, aleatory (it counts in Pf), or none",
-    f"--on-error {'|'.join(get_args(OnError))}": "what a run without a value means; at first skip",
+    "--on-error skip|failure|raise": "what a run without a value means; at first skip",
     "--bounds INPUT LOWER UPPER": "ask no point outside them; none is an open end; repeat it for "
     "more inputs",
 }
@@ -102,22 +114,22 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parser() -> argparse.ArgumentParser:
-    """Return the command's parser. What it parses has the subcommand's function as `run`."""
+    """Return the command's parser. What it parses names the subcommand's `function`."""
     top = _Parser(prog="torchrel", description=_ABOUT, epilog=_EXIT_CODES, allow_abbrev=False)
-    top.add_argument("--version", action="version", version=f"torchrel {release()}")
+    top.add_argument("--version", action="version", version=f"torchrel {__version__}")
     commands = top.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name, run, arguments in (
-        ("new", settings.new, _NEW),
-        ("ask", ask.ask, _ASK | _WAIT),
-        ("tell", tell.tell, _TELL | _WAIT),
-        ("status", status.status, {"--json": "as one JSON object"}),
-        ("report", status.report, _REPORT),
-        ("set", settings.change, {"options of the study": _STUDY, **_WAIT}),
+    for name, function, arguments in (
+        ("new", "settings:new", _NEW),
+        ("ask", "ask:ask", _ASK | _WAIT),
+        ("tell", "tell:tell", _TELL | _WAIT),
+        ("status", "status:status", {"--json": "as one JSON object"}),
+        ("report", "status:report", _REPORT),
+        ("set", "settings:change", {"options of the study": _STUDY, **_WAIT}),
     ):
         text, summary = _DESCRIPTIONS[name], _DESCRIPTIONS[name].partition(". ")[0]
         sub = commands.add_parser(name, help=summary, description=text, allow_abbrev=False)
         _add(sub, {**_COMMON, **arguments})
-        sub.set_defaults(run=run, wait=0.0)
+        sub.set_defaults(function=f"torchrel.cli.{function}", wait=0.0)
     return top
 
 

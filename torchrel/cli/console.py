@@ -6,7 +6,7 @@ import subprocess
 import sys
 from enum import IntEnum
 
-from torchrel._base.wrapping import for_terminal, printable
+from torchrel._wrapping import for_terminal, printable
 
 
 class Exit(IntEnum):

@@ -1,18 +1,19 @@
-"""The command's entry point, which turns any exception into a message and an exit code."""
+"""The command's entry point, which turns any exception into a message and an exit code.
+
+PyTorch is loaded only once the arguments have been accepted.
+"""
 
 import contextlib
 import os
+import pkgutil
 import re
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from torchrel._base import ReliabilityWarning
-from torchrel.cli.arguments import parser
+from torchrel.cli.arguments import OPTIONS, parser
 from torchrel.cli.console import Exit, remark
-from torchrel.cli.settings import OPTIONS
-from torchrel.records.journal import InUseError
 
 # Errors of these types have messages that are meant for users. Any other is a bug in torchrel.
 _EXPECTED = (OSError, ValueError, TypeError, RuntimeError, ImportError)
@@ -46,13 +47,23 @@ def _run(words: Sequence[str]) -> int:
         args = parser().parse_args(words)
     except SystemExit as end:
         return int(end.code or 0)
+    function = pkgutil.resolve_name(args.function)
+    from torchrel._base import ReliabilityWarning
+    from torchrel.records.journal import InUseError
+
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         warnings.simplefilter("default", UserWarning)
         # These warnings are printed as a result's notes. Those about the inputs would otherwise be
         # repeated by every command.
         warnings.simplefilter("ignore", ReliabilityWarning)
-        return args.run(args) or Exit.OK  # Only `ask` has an exit code of its own.
+        try:
+            return function(args) or Exit.OK  # Only `ask` has an exit code of its own.
+        except InUseError as error:
+            if args.traceback:
+                raise
+            remark(f"torchrel: {error}\nWith --wait SECONDS, this command waits for its turn.")
+            return Exit.IN_USE
 
 
 def _report_error(error: BaseException) -> Exit:
@@ -67,10 +78,8 @@ def _report_error(error: BaseException) -> Exit:
         text = f"{error.filename}: {error.strerror}." if error.filename else error.strerror
     if not isinstance(error, _EXPECTED):
         text = f"unexpected {type(error).__name__}: {text}. --traceback shows where it arose."
-    if isinstance(error, InUseError):
-        error.add_note("With --wait SECONDS, this command waits for its turn.")
     remark("\n".join([f"torchrel: {text}{_hints(text)}", *getattr(error, "__notes__", ())]))
-    return Exit.IN_USE if isinstance(error, InUseError) else Exit.ERROR
+    return Exit.ERROR
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

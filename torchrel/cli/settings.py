@@ -6,6 +6,7 @@ from argparse import Namespace
 from typing import Any
 
 from torchrel._base import ReliabilityWarning
+from torchrel.cli.arguments import OPTIONS
 from torchrel.cli.console import command, counted, number, say
 from torchrel.cli.status import next_step
 from torchrel.inputs import Inputs, label
@@ -14,13 +15,8 @@ from torchrel.questions.probability import Probability
 from torchrel.questions.tail import Exceedance
 from torchrel.records import journal
 from torchrel.study.loop import Loop
-from torchrel.study.options import NOISE_WORDS, STORED
+from torchrel.study.options import NOISE_WORDS
 from torchrel.study.stored import read_existing, reopen
-
-# The options that `new` and `set` share. The seed is fixed at the start, and the others that are
-# left out take Python.
-_LEFT_OUT = ("seed", "method", "gradient", "given")
-OPTIONS = (*(name for name in STORED if name not in _LEFT_OUT), "target_beta")
 
 
 def new(args: Namespace) -> None:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchrel._base.wrapping import columns_of, length, printable, width_of, wrap
+from torchrel._wrapping import columns_of, length, printable, width_of, wrap
 
 # If fewer columns than this are left beside a label, its value goes on the line below.
 _LEAST_ROOM = 24

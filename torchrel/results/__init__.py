@@ -7,6 +7,7 @@ the `AnswerRecord` that `record_of` returns.
 # This module only gathers names, so it uses none of its imports.
 # ruff: noqa: F401
 
+from torchrel import _preload
 from torchrel.results.answer import Answer, AnswerRecord, record_of
 from torchrel.results.curve import Curve
 from torchrel.results.design import Design, DesignSurrogates, margin_result

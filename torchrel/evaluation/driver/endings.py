@@ -5,7 +5,7 @@ import reprlib
 import sys
 from typing import Any
 
-from torchrel._base.wrapping import for_terminal
+from torchrel._wrapping import for_terminal
 from torchrel.questions.verification import Verifying
 from torchrel.study.loop import Loop
 from torchrel.study.study import Study, wrap_loop

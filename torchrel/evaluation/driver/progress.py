@@ -4,7 +4,7 @@ import sys
 
 from tqdm import tqdm
 
-from torchrel._base.wrapping import columns_of, length, printable, wrap
+from torchrel._wrapping import columns_of, length, printable, wrap
 
 # The width that is assumed for a log or notebook, where lines need not be cut.
 _UNLIMITED_WIDTH = 1000
