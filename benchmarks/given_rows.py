@@ -18,6 +18,7 @@ from torch import Tensor
 
 import torchrel as tr
 from benchmarks import harness
+from benchmarks.report.text import Measure, share
 from benchmarks.store import Record, Store
 
 STORE = Store("given_rows", key=("problem", "question", "error", "shift", "rows", "seed"))
@@ -162,6 +163,16 @@ def runs(repeats: int) -> list[Record]:
         same = [(*case, "offset", 0.0, rows) for case in cases for rows in (0, next(sizes))]
         found += [dict(zip(STORE.key, (*it, next(seeds)), strict=True)) for it in changed + same]
     return found
+
+
+def measures(records: list[Record]) -> list[Measure]:
+    """The targets, for the studies that were given rows of a changed model."""
+    changed = [record for record in records if record["shift"]]
+    verdicts = [record["false_verdict"] for record in changed if "false_verdict" in record]
+    return [
+        share("Intervals that cover", [record["covers"] for record in changed], ("≥", 0.93)),
+        share("False verdicts", verdicts, ("≤", 0)),
+    ]
 
 
 def table(records: list[Record]) -> str:

@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import signal
-import subprocess
 import time
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -15,7 +14,7 @@ from filelock import FileLock, Timeout
 from threadpoolctl import threadpool_limits
 
 import torchrel as tr
-from benchmarks.store import RESULTS, Record, Store, hardware
+from benchmarks.store import RESULTS, Record, Store, commit_of, hardware
 
 
 def positive(text: str) -> int:
@@ -136,10 +135,3 @@ def complete(
             record = run | measure(**run)
             store.append(record | origin)
             print(describe(record), flush=True)
-
-
-def commit_of(folder: Path) -> str | None:
-    command = ["git", "-C", str(folder), "rev-parse", "--short", "HEAD"]
-    with contextlib.suppress(OSError):
-        return subprocess.run(command, capture_output=True, text=True).stdout.strip() or None
-    return None

@@ -11,11 +11,14 @@ import math
 import random
 import statistics
 import time
+from dataclasses import replace
+from pathlib import Path
 
 import torchrel as tr
-from benchmarks.store import Record, Store, hardware
+from benchmarks.store import RESULTS, Record, Store, commit_of, hardware
 from torchrel import problems
 
+STORE = Store("parallel", key=("workers", "seed", "device"))
 WORKERS = (1, 8)
 SLEEP_SECONDS = (4, 12)
 
@@ -37,6 +40,7 @@ def measure(workers: int, seed: int, device: str) -> Record:
         "error": result.pf / problem.pf - 1,
         "converged": result.converged,
         "hardware": hardware(),
+        "commit": commit_of(Path(__file__).parent),
     }
 
 
@@ -63,8 +67,9 @@ def main() -> None:
     )
     parser.add_argument("--runs", type=int, default=3, help="seeds for each number of workers")
     parser.add_argument("--device", default="cpu")
+    parser.add_argument("--results", type=Path, default=RESULTS, help="folder of the result files")
     options = parser.parse_args()
-    store = Store("parallel", key=("workers", "seed", "device"))
+    store = replace(STORE, directory=options.results)
     for seed in range(options.runs):
         for workers in WORKERS:
             run = {"workers": workers, "seed": seed, "device": options.device}

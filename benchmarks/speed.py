@@ -23,10 +23,11 @@ from gpytorch.kernels import MaternKernel, RBFKernel, RQKernel, ScaleKernel
 from torch import Tensor
 
 import torchrel as tr
-from benchmarks import harness, rastrigin
+from benchmarks import harness
 from benchmarks.harness import cost, stopwatch
+from benchmarks.paper import rastrigin
+from benchmarks.paper.rastrigin import PROBLEM
 from benchmarks.peers.runner import time_rastrigin
-from benchmarks.rastrigin import PROBLEM
 from benchmarks.store import Record, Store
 from torchrel.models.adapters.posteriors import posterior_of
 from torchrel.moments import indicator_covariance

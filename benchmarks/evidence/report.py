@@ -1,4 +1,4 @@
-"""The tables of the benchmark page on evidence and lifetimes."""
+"""The targets and the table of evidence and lifetimes."""
 
 import statistics
 
@@ -6,9 +6,7 @@ from benchmarks.evidence.problems import STRUCTURES, UNSEEN
 from benchmarks.report.text import (
     Measure,
     count,
-    measure_table,
     median_of,
-    section,
     select,
     share,
     show,
@@ -52,10 +50,10 @@ def measures(records: list[Record]) -> list[Measure]:
     return [*found, worst("CPU seconds a step, of those", seconds, ".2f", ("≤", MOST_SECONDS))]
 
 
-def results_section(records: list[Record]) -> str:
+def problem_table(records: list[Record]) -> str:
     rows = [
         [
-            f"`{name}`" + " (unseen)" * (name in UNSEEN),
+            f"`{name}`" + " †" * (name in UNSEEN),
             f"{len(select(runs, status='converged'))} of {len(runs)}",
             show(median_of(runs, "calls")),
             show(max(map(abs, _all(runs, "errors"))), ".1%"),
@@ -66,4 +64,4 @@ def results_section(records: list[Record]) -> str:
         if (runs := select(records, problem=name))
     ]
     header = ["Problem", "Converged", "Median calls", "Worst error", "Covered", "CPU s a step"]
-    return section(records, measure_table(measures(records)), table(header, rows), counted=True)
+    return table(header, rows)

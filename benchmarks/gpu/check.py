@@ -14,7 +14,7 @@ from torch import Tensor
 
 import torchrel as tr
 from benchmarks.harness import positive, stopwatch
-from benchmarks.rastrigin import PROBLEM
+from benchmarks.paper.rastrigin import PROBLEM
 from tests.simulated_cuda import SimulatedCuda
 
 CHECKOUT = Path(__file__).parents[2]

@@ -19,7 +19,7 @@ def measures(runs: list[Record], plain: list[Record]) -> list[Measure]:
     """The targets, for the `runs` with gradients and the default method's `plain` ones."""
     usual = usual_problems()
     ratios = [_ratio(runs, plain, name) for name in usual]
-    found = [text.geometric("Calls with gradients / without, geometric mean", ratios, ("≤", 0.4))]
+    found = [text.geometric("Calls with gradients / without", ratios, ("≤", 0.4))]
     for title, names in (("usual", usual), ("large", LARGE), ("unseen", UNSEEN)):
         covers = [run["covers"] for run in runs if run["problem"] in names]
         found.append(share(f"Intervals that cover, {title} problems", covers, ("≥", 0.93)))
@@ -59,8 +59,7 @@ def _row(runs: list[Record], plain: list[Record], name: str) -> list[object]:
     ]
 
 
-def results_section(runs: list[Record], plain: list[Record]) -> str:
+def problem_table(runs: list[Record], plain: list[Record]) -> str:
     names = [name for name in (*usual_problems(), *LARGE, *UNSEEN) if select(runs, problem=name)]
     header = "Problem,Inputs,Seeds,Calls,Without,Ratio,Largest error,Covered,Converged,Seconds"
-    table = text.table(header.split(","), (_row(runs, plain, name) for name in names))
-    return text.section(runs, text.measure_table(measures(runs, plain)), table, counted=True)
+    return text.table(header.split(","), (_row(runs, plain, name) for name in names))

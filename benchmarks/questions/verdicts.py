@@ -92,7 +92,7 @@ def summary(records: list[Record], analyses: list[Record] | None = None) -> Summ
     full = select(analyses, batch_size=1) + select(records, offset=None)
     return {
         title: measures([run for run in records if run["problem"] in GROUPS[group]], full)
-        for group, title in (("formulas", "The 30 formulas"), ("unseen", "Unseen"))
+        for group, title in (("formulas", "Tuned on"), ("unseen", "Unseen"))
     }
 
 

@@ -4,6 +4,7 @@ import math
 from statistics import fmean, geometric_mean
 
 from benchmarks.ablation import NOTHING, PARTS, SHARED
+from benchmarks.intervals.__main__ import VARIANTS
 from benchmarks.report.reliability import error, right
 from benchmarks.report.text import over, select, show, table
 from benchmarks.store import Record
@@ -16,6 +17,23 @@ HEADER = (
     "Calls on the shared",
     "Worst error",
 )
+
+
+def part_summary(records: list[Record]) -> str:
+    usual = {(run["problem"], run["seed"]): run for run in select(records, without=NOTHING)}
+    helps = []
+    for name, part in PARTS.items():
+        runs = [run for run in select(records, without=name) if run["problem"] in part.problems]
+        pairs = [
+            (run, usual[key]) for run in runs if (key := (run["problem"], run["seed"])) in usual
+        ]
+        if pairs:
+            calls = geometric_mean(run["calls"] / whole["calls"] for run, whole in pairs)
+            lost = sum(right(whole) - right(run) for run, whole in pairs)
+            helps.append(lost > 0 or 1 / calls < 0.9)
+    return (
+        f"{sum(helps)} of {len(helps)} parts add right answers, or save over a tenth of the calls."
+    )
 
 
 def part_table(records: list[Record]) -> str:
@@ -38,6 +56,17 @@ def part_table(records: list[Record]) -> str:
         meant = ", ".join(f"`{problem}`" for problem in part.problems)
         rows.append([name, meant, calls(own), rights, calls(shared), show(worst, ".1%")])
     return table(HEADER, rows)
+
+
+def interval_summary(records: list[Record]) -> str:
+    studies = [run["without"] for run in records if run["without"]]
+    whole, *_, plain = VARIANTS
+    covered = [
+        over(fmean, (study[name]["covered"] for study in studies)) for name in (whole, plain)
+    ]
+    return "The interval covers at {} of the steps with all parts, and at {} with none.".format(
+        *(show(share, ".1%") for share in covered)
+    )
 
 
 def interval_table(records: list[Record]) -> str:

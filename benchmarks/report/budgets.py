@@ -16,7 +16,6 @@ from benchmarks.report.text import (
     MISSING,
     Measure,
     count,
-    geometric,
     median_of,
     over,
     select,
@@ -91,12 +90,16 @@ class Reading:
         return abs(float(ndtri(self.pf) - ndtri(self.reference)))
 
 
+def cut_short(run: Record) -> bool:
+    return run["status"] in ("timed_out", "error")
+
+
 def reading(run: Record, budget: int | None = None) -> Reading | None:
     """The last estimate within the budget, or None if there was none.
 
     A study that has stopped keeps its answer at later budgets. One that was cut short has none.
     """
-    if budget is None or (run["calls"] <= budget and run["status"] not in ("timed_out", "error")):
+    if budget is None or (run["calls"] <= budget and not cut_short(run)):
         numbers = [run["pf"], *run.get("interval", ())]
     else:
         steps = [step for step in run["trace"] if step[0] <= budget <= run["calls"]]
@@ -156,19 +159,30 @@ def _at_budget(runs: list[Record], budget: int | None) -> list[Measure]:
     ]
 
 
-def measures(runs: list[Record], baseline: list[Record] | None = None) -> list[Measure]:
-    """The figures of one set of runs. `baseline` has the runs whose calls they should beat."""
+def measures(runs: list[Record]) -> list[Measure]:
     calls = over(geometric_mean, (run["calls"] for run in runs))
-    cut = [run["status"] in ("timed_out", "error") for run in runs]
+    cut = list(map(cut_short, runs))
     return [
         *(it for budget in BUDGETS for it in _at_budget(runs, budget)),
         share("Converged and over 15 % off", list(map(confidently_wrong, runs)), ("≤", 0)),
         share("Converged and within 5 %", list(map(right, runs)), ("≥", 0.9)),
         share(f"β within 0.1 at {_when(BETA_BUDGET)}", list(map(beta_is_close, runs)), ("≥", 0.8)),
         Measure("Calls, geometric mean", calls, ".0f", count(len(runs), "run")),
-        geometric("Calls / calls of the baseline", calls_ratios(runs, baseline or []), ("≤", 0.7)),
         share("Cut short by the time limit or an error", cut, None),
     ]
+
+
+def budget_table(groups: Mapping[str, list[Record]]) -> str:
+    """One line for each budget and titled set of runs."""
+    rows = (
+        [_when(budget), title.lower(), *(it.brief + it.mark for it in _at_budget(runs, budget))]
+        for budget in BUDGETS
+        for title, runs in groups.items()
+        if runs
+    )
+    covers, far = (it.goal for it in _at_budget([], None)[:2])
+    header = ["At", "Models", f"Covers (target {covers})", f"Far off (target {far})"]
+    return table([*header, "Width", "Error"], rows)
 
 
 def problem_table(rows: Mapping[str, list[Record]]) -> str:

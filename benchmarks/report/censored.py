@@ -29,15 +29,17 @@ def measures(records: list[Record]) -> list[Measure]:
         ratios = [
             ratio(_calls(records, name, cut), _calls(records, name, UNCUT)) for name in FORMULAS
         ]
-        found.append(
-            geometric(f"Calls with {cut} / uncut, geometric mean", ratios, ("≤", MOST_RATIO))
-        )
+        found.append(geometric(f"Calls with {cut} / uncut", ratios, ("≤", MOST_RATIO)))
     cut_runs = [run for run in records if run["cut"] != UNCUT]
     right = [run["status"] == "converged" and abs(run["error"]) <= 0.05 for run in cut_runs]
     return [
         *found,
-        share("Cut runs that converge within 5 %", right, ("≥", 0.95)),
-        share("Cut runs whose interval covers", [run["covers"] for run in cut_runs], ("≥", 0.93)),
+        share("Censored studies that are right", right, ("≥", 0.95)),
+        share(
+            "Censored studies whose interval covers",
+            [run["covers"] for run in cut_runs],
+            ("≥", 0.93),
+        ),
     ]
 
 

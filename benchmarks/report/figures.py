@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 import torchrel as tr
-from benchmarks.paper_batches import DRAWN_SIZE, RULES, SIZES
-from benchmarks.rastrigin import INITIAL_DESIGN, PROBLEM
+from benchmarks.paper.batches import DRAWN_SIZE, RULES, SIZES
+from benchmarks.paper.rastrigin import INITIAL_DESIGN, PROBLEM
 from benchmarks.report.paper import PAPER_BATCHES
 from benchmarks.report.text import count, mean_of, select
 from benchmarks.store import Record
@@ -67,8 +67,8 @@ def batch_costs(records: list[Record]) -> Figure:
     return figure
 
 
-def draw(records: list[Record], docs: Path) -> str:
-    """Save under `docs` the figures that `records` allow, and return their Markdown."""
+def draw(records: list[Record], root: Path) -> str:
+    """Save the figures that `records` allow, and return their Markdown for the long tables."""
     figures = {
         run["rule"]: (f"The limit state as {run['rule'].upper()} learns it", limit_states(run))
         for rule in RULES
@@ -78,8 +78,8 @@ def draw(records: list[Record], docs: Path) -> str:
         figures["batches"] = "Calls and rounds against the batch size", batch_costs(records)
     links = []
     for name, (caption, figure) in figures.items():
-        path = f"images/paper_{name}.png"
-        (docs / path).parent.mkdir(exist_ok=True)
-        figure.savefig(docs / path, dpi=100)
-        links.append(f"![{caption}]({path})")
+        path = f"docs/images/paper_{name}.png"
+        (root / path).parent.mkdir(exist_ok=True)
+        figure.savefig(root / path, dpi=100)
+        links.append(f"![{caption}](../{path})")
     return "\n\n".join(links)

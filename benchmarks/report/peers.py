@@ -1,26 +1,38 @@
-"""The peers at equal calls: their estimate after as many calls as our median run needed."""
+"""The peers at equal calls.
 
+On the formulas they are read after as many calls as our median run needed, and on the simulators at
+fixed budgets. A peer is compared only on the problems where it got that far or ended by itself.
+"""
+
+import math
 from collections.abc import Callable
-from itertools import chain
 from statistics import fmean, median
 
+from benchmarks import simulators
 from benchmarks.default_method import SOLVER_GROUPS, names_in
 from benchmarks.peers.reliability import SETTINGS
+from benchmarks.peers.simulators import COMPARED
+from benchmarks.report.budgets import cut_short, readings
 from benchmarks.report.reliability import error
-from benchmarks.report.text import MISSING, median_of, over, seeds, select, show, table
+from benchmarks.report.simulators import title_of, with_references
+from benchmarks.report.text import MISSING, median_of, over, select, show, table
+from benchmarks.simulators.program import MAX_CALLS
 from benchmarks.store import Record
 from torchrel import problems
 
-# A peer's estimate on the way has a sampling error of about 10 %, which the wider bound forgives.
-BOUNDS = (0.05, 0.25)
+BUDGETS = (30, 60, 120, MAX_CALLS)
+# A peer's estimate on the way has a sampling error of about 10 %, which this bound forgives.
+BOUND = 0.25
 TITLES = {"default": "Pystra default", "best": "Pystra best", "subset": "OpenTURNS"}
 ByProblem = dict[str, list[Record]]
 
 
 def after(run: Record, calls: float) -> Record:
     """The run with its last estimate within `calls`, and whether it was `cut` before them."""
-    estimates = [pf for made, pf in run["trace"] if made <= calls]
-    cut = run["status"] == "timed_out" and run["calls"] < calls
+    estimates = [pf for made, pf in run["trace"] if made <= calls and not math.isnan(pf)]
+    # A run may be cut between a call and the estimate that follows from it.
+    reached = max([run["calls"] - 1, *(made for made, _ in run["trace"])])
+    cut = cut_short(run) and reached < int(calls)
     return run | {"pf": estimates[-1] if estimates else None, "cut": cut}
 
 
@@ -51,22 +63,15 @@ def _sets() -> dict[str, list[str]]:
 
 
 def summary_table(ours: list[Record], peers: list[Record]) -> str:
-    header = ["Problems", "Peer", "Seeds", *(f"Within {100 * it:.0f} %: it / we" for it in BOUNDS)]
-    header += ["Cut early, or no estimate yet", "Within 25 % on the others"]
     rows = []
     for title, names in _sets().items():
         for setting in SETTINGS:
-            if not (theirs := at_equal_calls(ours, select(peers, setting=setting), names)):
-                continue
-
-            def both(runs: ByProblem, bound: float) -> str:
-                we = {name: select(ours, problem=name, batch_size=1) for name in runs}
-                return " / ".join(show(within(side, bound), ".0%") for side in (runs, we))
-
-            whole = {name: it for name, it in theirs.items() if all(map(_comparable, it))}
-            row = [f"{title}, {len(theirs)}", TITLES[setting], seeds([*chain(*theirs.values())])]
-            row += [both(theirs, bound) for bound in BOUNDS]
-            rows.append([*row, str(len(theirs) - len(whole)), both(whole, BOUNDS[-1])])
+            if tried := at_equal_calls(ours, select(peers, setting=setting), names):
+                theirs = {name: it for name, it in tried.items() if all(map(_comparable, it))}
+                we = {name: select(ours, problem=name, batch_size=1) for name in theirs}
+                shares = (show(within(side, BOUND), ".0%") for side in (theirs, we))
+                rows.append([TITLES[setting], title, f"{len(theirs)}/{len(tried)}", *shares])
+    header = ["Peer", "Problems", "Compared", f"Peer within {100 * BOUND:.0f} %", "Ours"]
     return table(header, rows)
 
 
@@ -97,3 +102,75 @@ def problem_table(ours: list[Record], peers: list[Record]) -> str:
         and (runs := select(ours, problem=name, batch_size=1))
     )
     return table(["Problem", "Calls", "Our error", *(TITLES[it] for it in traced)], rows)
+
+
+def _their_error(runs: list[Record], budget: int) -> float | None:
+    """The median factor to the reference, over the runs that have an estimate at the budget."""
+    found = filter(_comparable, (after(run, budget) for run in with_references(runs)))
+    ratios = (run["pf"] / run["reference"] for run in found)
+    return over(median, (max(it, 1 / it) if it else math.inf for it in ratios))
+
+
+def _our_error(runs: list[Record], budget: int) -> float | None:
+    return over(median, (it.error for it in readings(with_references(runs), budget)))
+
+
+def _factor(value: float | None) -> str:
+    return "> 1000" if value is not None and value >= 999.5 else show(value, ".3g")
+
+
+def simulator_errors(
+    ours: list[Record], peer: list[Record], budget: int
+) -> dict[str, tuple[float, float]]:
+    """The peer's error and ours, as factors, on each model where both have one at the budget."""
+    errors = {
+        name: (
+            _their_error(select(peer, problem=name), budget),
+            _our_error(select(ours, problem=name), budget),
+        )
+        for name in simulators.names()
+    }
+    return {name: pair for name, pair in errors.items() if None not in pair}
+
+
+def simulator_summary(ours: list[Record], peers: list[Record]) -> str:
+    rows, cuts = [], []
+    for setting in COMPARED:
+        if not (runs := select(peers, setting=setting)):
+            continue
+        cuts.append(f"{TITLES[setting]} {sum(map(cut_short, runs))}/{len(runs)}")
+        for budget in BUDGETS:
+            pairs = simulator_errors(ours, runs, budget).values()
+            medians = (_factor(over(median, (pair[side] for pair in pairs))) for side in (0, 1))
+            closer = sum(theirs < we for theirs, we in pairs) if pairs else MISSING
+            rows.append([TITLES[setting], budget, len(pairs), *medians, closer])
+    limits = " or ".join(map(str, sorted({run["time_limit"] for run in peers})))
+    header = ["Peer", "Calls", "Models", "Its error", "Ours", "Peer closer on"]
+    note = f"Runs cut at {limits} CPU seconds, or ended by an error: {', '.join(cuts)}."
+    return f"{table(header, rows)}\n\n{note}"
+
+
+def simulator_table(ours: list[Record], peers: list[Record]) -> str:
+    def theirs(runs: list[Record], budget: int) -> str:
+        if (off := _their_error(runs, budget)) is not None:
+            return _factor(off)
+        return "cut" if any(after(run, budget)["cut"] for run in runs) else "no estimate"
+
+    rows = []
+    for name in simulators.names():
+        tools = [("torchrel", select(ours, problem=name), lambda *it: _factor(_our_error(*it)))]
+        tools += [(TITLES[it], select(peers, problem=name, setting=it), theirs) for it in COMPARED]
+        rows += [
+            [
+                title_of(name),
+                tool,
+                *(cell(runs, budget) for budget in BUDGETS),
+                show(median_of(runs, "calls")),
+                show(median_of(runs, "crashes")),
+                ", ".join(sorted({run["status"] for run in runs})),
+            ]
+            for tool, runs, cell in tools
+            if runs
+        ]
+    errors = [f"Error at {budget} calls" for budget in BUDGETS]
+    return table(["Model", "Tool", *errors, "Calls", "Crashes", "Ended as"], rows)

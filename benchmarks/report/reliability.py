@@ -25,6 +25,7 @@ from benchmarks.store import Record
 from torchrel import problems
 
 BATCH = 4
+ONE_MARGIN = "With one margin"
 OUTCOME_HEADER = ["Seeds", "Calls", "Target", "Median error", "Largest error", "Covered"]
 OUTCOME_HEADER += ["Converged", "Confidently wrong", "Right", "Seconds", "Per iteration"]
 
@@ -214,7 +215,7 @@ def against_pystra(cases: list[Case], setting: str) -> list[Measure]:
 
 def summaries(records: list[Record], pystra: list[Record]) -> dict[str, list[Measure]]:
     """The same figures for each set of runs; for the batches, those of accuracy alone."""
-    groups = {"All with one margin": None, "Held out": "held_out", "Systems": "system"}
+    groups = {ONE_MARGIN: None, "Unseen": "held_out", "In systems": "system"}
     columns = {}
     for title, group in groups.items():
         cases = cases_of(records, pystra, problems.names(group))
@@ -224,18 +225,7 @@ def summaries(records: list[Record], pystra: list[Record]) -> dict[str, list[Mea
         ]
     formulas = names_in(*FORMULA_GROUPS)
     batched = [run for run in select(records, batch_size=BATCH) if run["problem"] in formulas]
-    return columns | ({f"Batches of {BATCH}": accuracy(batched)} if batched else {})
-
-
-def summary_table(columns: dict[str, list[Measure]]) -> str:
-    def cell(column: list[Measure], name: str) -> str:
-        return next((it.marked for it in column if it.name == name), MISSING)
-
-    rows = (
-        [it.name, it.goal, *(cell(column, it.name) for column in columns.values())]
-        for it in next(iter(columns.values()))
-    )
-    return table(["Figure", "Target", *columns], rows)
+    return columns | ({f"In batches of {BATCH}": accuracy(batched)} if batched else {})
 
 
 def call_measures(records: list[Record]) -> list[Measure]:

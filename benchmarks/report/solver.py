@@ -1,7 +1,7 @@
-"""The default method on solver-like problems, and what serving them costs on the formulas."""
+"""The default method on sets of problems, in which each problem weighs the same."""
 
 from collections.abc import Callable
-from statistics import fmean
+from statistics import fmean, median
 
 from benchmarks.default_method import SOLVER_GROUPS, SOLVER_MAX_CALLS, names_in
 from benchmarks.report.reliability import (
@@ -20,6 +20,8 @@ from torchrel import problems
 
 HIDDEN_MODES = ("hidden_6", "hidden_10", "hidden_20")
 TITLES = {"solver": "Tuned on", "solver_held_out": "Unseen"}
+SOLVER_SETS = {title: names_in(group) for group, title in TITLES.items()}
+FORMULA_SETS = {"Tuned on": names_in("standard", "extra"), "Unseen": names_in("held_out")}
 
 # Median calls of version 0.1.0, which the method must not exceed in the geometric mean.
 BASELINE_CALLS = {
@@ -54,14 +56,6 @@ BASELINE_CALLS = {
     "rotated_wave_10": 76,
     "mooring": 59.5,
 }
-
-
-def sets() -> dict[str, list[str]]:
-    return {
-        "Formulas, tuned on": names_in("standard", "extra"),
-        "Formulas, unseen": names_in("held_out"),
-        **{f"Solver-like, {TITLES[group].lower()}": names_in(group) for group in SOLVER_GROUPS},
-    }
 
 
 def _runs(cases: list[Case]) -> list[Record]:
@@ -104,14 +98,33 @@ def summaries(records: list[Record]) -> dict[str, list[Measure]]:
 
 def formula_measures(records: list[Record]) -> list[Measure]:
     cases = cases_of(records, [], problems.names())
-    runs = _runs(cases)
-    calls = [ratio(case.calls, BASELINE_CALLS[case.name]) for case in cases]
     return [
-        mean_share("Right runs", cases, right, ("≥", 0.97)),
-        mean_share("Intervals that cover the reference", cases, covers, ("≥", 0.93)),
-        share("Confidently wrong runs", list(map(confidently_wrong, runs)), ("≤", 0.005)),
-        geometric("Calls / calls of version 0.1.0, geometric mean", calls, ("≤", 1)),
+        mean_share("Right runs, mean over problems", cases, right, ("≥", 0.97)),
+        mean_share("Intervals that cover, mean over problems", cases, covers, ("≥", 0.93)),
+        share("Confidently wrong runs", list(map(confidently_wrong, _runs(cases))), ("≤", 0.005)),
     ]
+
+
+def against_baseline(records: list[Record]) -> Measure:
+    cases = cases_of(records, [], problems.names())
+    calls = [ratio(case.calls, BASELINE_CALLS[case.name]) for case in cases]
+    return geometric("Calls / calls of version 0.1.0, geometric mean", calls, ("≤", 1))
+
+
+def overview(records: list[Record], sets: dict[str, list[str]]) -> str:
+    rows = []
+    for title, names in sets.items():
+        if cases := cases_of(records, [], names):
+            runs, calls = _runs(cases), [case.calls for case in cases]
+            rows.append(
+                [
+                    f"{len(cases)} {title.lower()}",
+                    *(f"{mean_share('', cases, it, None).value:.1%}" for it in (right, covers)),
+                    f"{sum(map(confidently_wrong, runs))}/{len(runs)}",
+                    f"{median(calls):.0f} ({min(calls):.0f} to {max(calls):.0f})",
+                ]
+            )
+    return table(["Problems", "Right", "Covers", "Confidently wrong", "Median calls"], rows)
 
 
 def problem_table(records: list[Record]) -> str:

@@ -4,7 +4,6 @@ import math
 import operator
 import re
 import statistics
-from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -46,7 +45,9 @@ def ratio(top: float | None, bottom: float | None) -> float | None:
 
 
 def show(value: float | None, form: str = "g") -> str:
-    return MISSING if value is None or not math.isfinite(value) else format(value, form)
+    if value is None or math.isnan(value):
+        return MISSING
+    return format(value, form) if math.isfinite(value) else "∞"
 
 
 def count(number: int, noun: str) -> str:
@@ -55,13 +56,17 @@ def count(number: int, noun: str) -> str:
 
 @dataclass(frozen=True)
 class Measure:
-    """A measured value, how much data it rests on, and perhaps a target such as ("≤", 300)."""
+    """A measured value, how much data it rests on, and perhaps a target such as ("≤", 300).
+
+    `short_basis` stands for `basis` in a summary, where the seeds are given apart.
+    """
 
     name: str
     value: float | None
     form: str
     basis: str
     target: Target | None = None
+    short_basis: str = ""
 
     @property
     def goal(self) -> str:
@@ -77,8 +82,18 @@ class Measure:
         return MISSING if self.value is None else f"{show(self.value, self.form)} ({self.basis})"
 
     @property
+    def brief(self) -> str:
+        if self.value is None:
+            return MISSING
+        return show(self.value, self.form) + f" ({self.short_basis})" * bool(self.short_basis)
+
+    @property
+    def mark(self) -> str:
+        return ", **missed**" * (self.verdict == "missed")
+
+    @property
     def marked(self) -> str:
-        return self.measured + ", **missed**" * (self.verdict == "missed")
+        return self.measured + self.mark
 
     @property
     def verdict(self) -> str:
@@ -97,6 +112,7 @@ def share(name: str, flags: list[bool], target: Target | None, noun: str = "run"
         ".1%",
         f"{sum(flags)} of {count(len(flags), noun)}",
         target,
+        f"{sum(flags)}/{len(flags)}",
     )
 
 
@@ -104,7 +120,7 @@ def worst(name: str, values: dict[str, float | None], form: str, target: Target)
     """The problem that is furthest on the wrong side of the target."""
     known = [(value, problem) for problem, value in values.items() if value is not None]
     value, problem = (min if target[0] == "≥" else max)(known, default=(None, ""))
-    return Measure(name, value, form, f"`{problem}`", target)
+    return Measure(name, value, form, f"`{problem}`", target, f"`{problem}`")
 
 
 def geometric(name: str, ratios: list[float | None], target: Target | None = None) -> Measure:
@@ -127,29 +143,6 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
         return ""
     lines = [header, ["---", *["---:"] * (len(header) - 1)], *body]
     return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
-
-
-def measure_table(measures: list[Measure]) -> str:
-    rows = ([it.name, it.measured, it.goal, it.verdict] for it in measures if it.value is not None)
-    return table(["Figure", "Measured", "Target", ""], rows)
-
-
-def seeds(records: list[Record]) -> str:
-    """How many seeds a problem has, as "3" or "2 to 6"."""
-    pairs = {(record["problem"], record["seed"]) for record in records}
-    counts = Counter(problem for problem, _ in pairs).values()
-    return " to ".join(map(str, sorted({min(counts), max(counts)})))
-
-
-def section(records: list[Record], *tables: str, counted: bool = False) -> str:
-    """The tables, with where `records` come from, and if `counted` how many seeds they have."""
-    if not records or not any(tables):
-        return NOTHING
-    machines = "; ".join(sorted({record["hardware"] for record in records}))
-    commits = sorted({record.get("commit") or "" for record in records} - {""})
-    notes = [f"Seeds a problem: {seeds(records)}."] if counted else []
-    notes += [f"Hardware: {machines}."] + [f"Measured at {', '.join(commits)}."] * bool(commits)
-    return "\n\n".join([*filter(None, tables), " ".join(notes)])
 
 
 def rewrite(page: str, sections: dict[str, str]) -> str:

@@ -1,10 +1,24 @@
-"""The speed benchmark and the parallel one."""
+"""The benchmarks of speed, of parallel runs and of long calls."""
 
+import math
 import statistics
+from collections.abc import Callable
+from operator import itemgetter
 
 from benchmarks import parallel
 from benchmarks.harness import cost
-from benchmarks.report.text import Measure, Target, count, mean_of, over, ratio, select, show, table
+from benchmarks.report.text import (
+    Measure,
+    Target,
+    count,
+    mean_of,
+    over,
+    ratio,
+    select,
+    show,
+    table,
+    worst,
+)
 from benchmarks.speed import (
     KERNELS,
     PAIRED_POINTS,
@@ -120,3 +134,23 @@ def parallel_measure(records: list[Record]) -> Measure:
     value = ratio(mean_of(one, "seconds"), mean_of(many, "seconds"))
     basis = f"{len(one)} and {count(len(many), 'seed')}"
     return Measure("Wall time: 1 worker / 8 workers", value, ".2f", basis, ("≥", 4))
+
+
+def stall_measures(records: list[Record]) -> list[Measure]:
+    def longest(part: str, of: Callable[[Record], float]) -> dict[str, float | None]:
+        runs = select(records, part=part)
+        return {run["case"]: max(map(of, select(runs, case=run["case"]))) for run in runs}
+
+    def relative_to(field: str) -> Callable[[Record], float]:
+        # A case that timed out has no time to be compared with.
+        return lambda run: run["cost"] / run[field] if field in run else math.inf
+
+    seconds = itemgetter("cost")
+    profiles = longest("profile", relative_to("study"))
+    helps = longest("help", relative_to("import_torch"))
+    return [
+        worst("`ask(4)` with 200 inputs, seconds", longest("ask", seconds), ".1f", ("≤", 2)),
+        worst("`done` after 400 told runs, seconds", longest("done", seconds), ".1f", ("≤", 15)),
+        worst("`profile()` / its study", profiles, ".2f", ("≤", 1)),
+        worst("`torchrel --help` / `import torch`", helps, ".2f", ("≤", 0.2)),
+    ]

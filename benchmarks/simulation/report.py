@@ -11,8 +11,6 @@ from benchmarks.report.text import (
     Measure,
     geometric,
     mean_of,
-    measure_table,
-    section,
     select,
     share,
     show,
@@ -54,7 +52,7 @@ def measures(records: list[Record]) -> list[Measure]:
     groups = [runs for name in (*TUNED, *UNSEEN) if (runs := select(records, problem=name))]
     for words, error in (("our measured error", None), ("the error that `rtol` allows", PROMISED)):
         for title, cost in (("Calls", "calls"), ("CPU time", "cpu_seconds")):
-            name = f"{title} / subset sampling's at {words}, geometric mean"
+            name = f"{title} / subset sampling's at {words}"
             ratios = [_ratio(runs, cost, error) for runs in groups]
             found.append(replace(geometric(name, ratios, ("≤", 0.5)), form=".2g"))
     return found
@@ -62,7 +60,7 @@ def measures(records: list[Record]) -> list[Measure]:
 
 def problem_table(records: list[Record]) -> str:
     def row(name: str, runs: list[Record]) -> list[str]:
-        cells = [f"`{name}`" + " (unseen)" * (name in UNSEEN)]
+        cells = [f"`{name}`" + " †" * (name in UNSEEN)]
         for who in ("", "peer_"):
             cells.append(show(mean_of(runs, f"{who}calls") / 1000, ",.0f"))
             cells.append(show(mean_of(runs, f"{who}cpu_seconds"), ".2f"))
@@ -73,7 +71,3 @@ def problem_table(records: list[Record]) -> str:
     header = ["Problem", *ours, *(f"Subset: {each}" for each in ours), "Calls ratio", "Time ratio"]
     groups = ((name, select(records, problem=name)) for name in (*TUNED, *UNSEEN))
     return table(header, (row(name, runs) for name, runs in groups if runs))
-
-
-def results_section(records: list[Record]) -> str:
-    return section(records, measure_table(measures(records)), problem_table(records), counted=True)

@@ -5,6 +5,7 @@ import pytest
 from benchmarks import simulators
 from benchmarks.report import budgets
 from benchmarks.report import simulators as report
+from benchmarks.report.contents import load, sections
 
 
 def run(*steps, status="converged", problem="a", seed=0, error=0.0):
@@ -16,8 +17,8 @@ def run(*steps, status="converged", problem="a", seed=0, error=0.0):
     return budgets.with_references([record], lambda _: (1e-3, 1e-3 * error))[0]
 
 
-def values(runs, baseline=None):
-    return {it.name: it.value for it in budgets.measures(runs, baseline)}
+def values(runs):
+    return {it.name: it.value for it in budgets.measures(runs)}
 
 
 def test_a_budget_reads_the_last_step_within_it_and_a_stopped_study_keeps_its_answer():
@@ -72,16 +73,23 @@ def test_calls_are_compared_on_the_seeds_that_both_releases_have():
 
     ours = [taking(50), taking(250, seed=1), taking(20, problem="b"), taking(9, problem="c")]
     baseline = [taking(100), taking(160, problem="b")]
-    assert values(ours, baseline)["Calls / calls of the baseline"] == pytest.approx(1 / 4)
+    assert budgets.calls_ratios(ours, baseline) == [
+        pytest.approx(1 / 2),
+        pytest.approx(1 / 8),
+        None,
+    ]
 
 
-def test_the_simulators_have_a_column_for_each_group_and_release_that_has_runs():
+def test_the_baseline_release_is_a_target_of_the_check_and_is_on_neither_page(tmp_path):
     name = simulators.names("tuned")[0]
     pf = simulators.get(name).pf
     shared = {"problem": name, "seed": 0, "status": "converged", "hardware": "", "commit": "abc"}
     shared |= {"pf": pf, "interval": [pf / 2, 2 * pf], "trace": []}
     runs = [{"release": "current", "calls": 25}, {"release": report.BASELINE, "calls": 100}]
-    page = report.results_section([shared | it for it in runs])
-    assert "| Tuned on, current | All, current | Tuned on, f5cdb31 | All, f5cdb31 |" in page
-    assert "| ≤ 0.7 | 0.25 (1 problem) | 0.25 (1 problem) | – | – |" in page
-    assert f"| `{name}`, current | 1 | 25 | 1 | 1 | 0 | 1 | 1/1, 4, 1 |" in page
+    results = load(tmp_path, "cpu") | {"simulators": [shared | it for it in runs]}
+    tuned, unseen, _ = report.against_baseline(results["simulators"])["Calls"]
+    assert (tuned.value, tuned.verdict, unseen.verdict) == (pytest.approx(0.25), "met", "no data")
+    section = sections(results)["Real simulators"]
+    assert "- Calls, geometric mean: 25 tuned on" in section.summary("")
+    assert f"| `{name}` | 1 | 25 | 1 | 1 | 0 | 1 | 1/1, 4, 1 |" in section.in_full()
+    assert "baseline" not in section.summary("") + section.in_full()

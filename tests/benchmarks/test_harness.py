@@ -1,8 +1,9 @@
 import pytest
 import torch
 
-from benchmarks import default_method, rastrigin
+from benchmarks import default_method
 from benchmarks.harness import claim
+from benchmarks.paper import rastrigin
 from benchmarks.store import Store
 
 RUNS = [{"seed": seed} for seed in range(4)]

@@ -3,9 +3,8 @@ import math
 import pytest
 
 from benchmarks.default_method import CALL_TARGETS, GROUPS, names_in
-from benchmarks.report import __main__ as report
-from benchmarks.report import peers, reliability, sizes, solver
-from benchmarks.report.text import rewrite, seeds
+from benchmarks.report import paper, peers, reliability, sizes, solver
+from benchmarks.report.text import rewrite
 from torchrel import problems
 
 
@@ -59,7 +58,7 @@ def test_wrong_runs_count_apart_for_the_band_the_hidden_modes_and_the_rest():
 
 def test_the_formulas_calls_are_compared_with_the_baseline_in_the_geometric_mean():
     runs = [run("truss", calls=25), run("jump", calls=30), run("jump", seed=1, calls=90)]
-    assert solver.formula_measures(runs)[-1].value == pytest.approx(math.sqrt(25 / 50 * 60 / 60))
+    assert solver.against_baseline(runs).value == pytest.approx(math.sqrt(25 / 50 * 60 / 60))
     assert set(solver.BASELINE_CALLS) == set(problems.names())
 
 
@@ -83,16 +82,6 @@ def test_a_step_with_many_margins_is_measured_against_a_step_with_one():
 
 def test_every_target_of_calls_names_a_problem():
     assert set(CALL_TARGETS) <= set(names_in(*GROUPS))
-
-
-def test_without_results_no_target_is_met_and_every_table_has_its_place(tmp_path):
-    results = report.load(tmp_path, "cpu")
-    verdicts = {line[2:10].strip() for line in report.check(results).splitlines() if line[0] == " "}
-    assert verdicts == {"no data", ""}
-    sections = report.sections(results, tmp_path)
-    page = rewrite(report.PAGE.read_text(encoding="utf-8"), sections)
-    # The list of the simulators needs no results.
-    assert page.count("No results yet.") == len(sections) - 1
 
 
 def test_rewriting_replaces_only_the_text_between_its_markers():
@@ -120,6 +109,18 @@ def test_a_peer_is_judged_by_its_last_estimate_within_our_calls():
     assert [peers.within(found, bound) for bound in (0.05, 0.25)] == pytest.approx([0, 1 / 3])
 
 
-def test_the_seeds_are_counted_by_problem():
-    runs = [run(), run(batch_size=4), run("jump"), run("jump", seed=5)]
-    assert (seeds(runs), seeds(runs[:3])) == ("1 to 2", "1")
+def test_a_peer_that_was_cut_is_left_out_of_the_summary_with_our_runs_on_that_problem():
+    pf = problems.get("truss").pf
+    theirs = [run(trace=[[10, pf]]), run("jump", calls=9, trace=[[9, 1]], status="timed_out")]
+    summary = peers.summary_table(
+        [run(), run("jump", off=1)], [it | {"setting": "best"} for it in theirs]
+    )
+    assert summary.endswith("| Pystra best | Formulas | 1/2 | 100% | 100% |")
+
+
+def test_a_change_is_compared_with_the_paper_on_the_seeds_that_it_shares_with_its_twin():
+    changed = [{"variant": "short_u", "seed": seed, "calls": 313.2 + seed} for seed in (0, 100)]
+    usual = [{"criterion": "u", "seed": seed, "calls": 300.8 - seed} for seed in (0, 50)]
+    # The paper has 350.8 calls.
+    assert paper.gap_closed("short_u", changed, usual) == pytest.approx(12.4 / 50)
+    assert paper.gap_closed("short_u", changed, []) is None

@@ -1,6 +1,6 @@
 """What could explain the differences from the paper's Table 1: one change at a time.
 
-Seeds are those of `paper_table`, so each run has a twin there.
+Seeds are those of `benchmarks.paper.table`, so each run has a twin there.
 """
 
 import math
@@ -14,8 +14,8 @@ from msgspec import structs
 from torch import Tensor
 
 import torchrel as tr
-from benchmarks import rastrigin
 from benchmarks.harness import base_parser, complete, positive
+from benchmarks.paper import rastrigin
 from benchmarks.store import Record, Store
 from torchrel.acquisition import pointwise
 from torchrel.acquisition.pointwise import Pointwise, _inside, entropy

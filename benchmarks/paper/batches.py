@@ -3,8 +3,8 @@
 Batches of 5 run for the first seed only, and keep their points for Figures 1 and 2.
 """
 
-from benchmarks import rastrigin
 from benchmarks.harness import base_parser, complete, positive
+from benchmarks.paper import rastrigin
 from benchmarks.store import Record, Store
 
 RULES = ("mmse", "mape")

@@ -3,8 +3,8 @@
 A seed gives every criterion the same pool and initial design. The paper has 100 runs.
 """
 
-from benchmarks import rastrigin
 from benchmarks.harness import base_parser, complete, positive
+from benchmarks.paper import rastrigin
 from benchmarks.store import Record, Store
 
 CRITERIA = ("eff", "u", "h", "lif", "reif", "fneif", "nco", "wco", "sur")

@@ -1,0 +1,1 @@
+"""The protocol of the paper on its example, Rastrigin's function."""
