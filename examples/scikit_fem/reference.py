@@ -25,14 +25,14 @@ def moment_stresses(r, a, b):
 
 
 def peak_stress(depth, width, force, angle):
-    """On the inner edge, at the section that is square to the force."""
+    """The stress on the inner edge, at the section perpendicular to the force."""
     a, b = INNER_RADIUS, INNER_RADIUS + depth
     moment = np.sin(np.radians(angle)) * (a + b) / 2
     return force / width * (force_stresses(a, a, b)[1] + moment * moment_stresses(a, a, b)[1])
 
 
 def opening(modulus, depth, width, force, angle):
-    """By virtual work against a unit force along the mouth."""
+    """The opening, by virtual work against a unit force along the mouth."""
     a, b = INNER_RADIUS, INNER_RADIUS + depth
     along, moment = np.cos(np.radians(angle)), np.sin(np.radians(angle)) * (a + b) / 2
     work = 0
@@ -52,7 +52,7 @@ def lognormal(mean, cov):
 
 
 def failure_probability(nodes=12):
-    """Given the geometry and the load, strength and modulus fail independently."""
+    """Given the geometry and the load, yield and opening are independent events."""
     u, weights = np.polynomial.hermite_e.hermegauss(nodes)
     weights /= weights.sum()
     scale = 1200 * np.sqrt(6) / np.pi
