@@ -14,7 +14,7 @@ from filelock import FileLock
 from scipy import stats
 
 import torchrel as tr
-from tests.bookkeeping import PLANE_INPUTS, records, small_budgets, values, wavy
+from tests.bookkeeping import PLANE_INPUTS, plane, records, small_budgets, values, wavy
 from torchrel.inputs import Inputs, Normal
 from torchrel.records import ledger
 from torchrel.study.study import Study
@@ -297,3 +297,9 @@ def test_a_method_with_the_users_own_code_must_be_passed_again(tmp_path):
     with pytest.raises(ValueError, match="method="):
         Study.load(tmp_path)
     assert torch.equal(Study.load(tmp_path, method=method).pending, X)
+
+
+def test_earlier_data_leave_the_journal_in_the_version_that_all_releases_read(tmp_path):
+    tr.analyze(plane, PLANE_INPUTS, data=([[0, 0]], [2.0]), directory=tmp_path, max_calls=1)
+    assert records(tmp_path, "tell")[0]["given"]
+    assert '"version": 1,' in (tmp_path / "journal.jsonl").read_text().partition("\n")[0]

@@ -124,3 +124,44 @@ def test_a_large_table_that_is_told_again_adds_only_its_new_rows(digits):
     study.tell(rows[:3000])
     study.tell(rows.apply(printed, digits=digits))
     assert len(study.data[0]) == 3001
+
+
+def test_a_value_in_a_table_takes_the_place_of_a_crashed_run(tmp_path):
+    with tr.Study(RS, seed=0, directory=tmp_path) as study:
+        runs = table(study.ask(3))
+        study.tell(runs.assign(g=[1.0, None, 3.0]))
+        study.tell(runs.assign(g=[1.0, 2.0, 3.0]))
+    with tr.Study.load(tmp_path) as study:
+        assert study.data[1].tolist() == [1, 3, 2] and not len(study.pending)
+
+
+@pytest.mark.parametrize("as_table", [False, True])
+def test_a_crash_no_longer_counts_as_a_collapse_once_its_point_has_a_value(as_table):
+    X = np.vstack([[310, 170], np.random.default_rng(0).normal([260, 220], 40, (14, 2))])
+    runs, study = table(X), tr.Study(RS, on_error="failure", seed=0)
+    study.tell(runs.assign(g=[None, *runs.g[1:]]))
+    study.tell(runs) if as_table else study.tell(X[0], runs.g[0])
+    result = study.result()
+    assert result.pf == pytest.approx(norm.sf(120 / 1800**0.5), rel=0.2)
+    assert any("row 15 as a correction of row 0" in note for note in result.notes)
+    study.retry_failed()
+    assert not any("correction" in note for note in study.result().notes)
+
+
+def test_data_fill_in_their_own_blank_cells_but_not_a_crash_of_the_study_itself(tmp_path):
+    with tr.Study(RS, seed=0, directory=tmp_path) as study:
+        X = np.vstack([study.ask(), [250, 200]])
+        study.tell(X[0], None)
+    for data in (table(X[1:]).assign(g=np.nan), table(X)):
+        result = tr.analyze(lambda R, S: R - S, RS, data=data, directory=tmp_path, max_calls=1)
+    assert result.y.isnan().tolist() == [True, True, False, False]
+    assert any("row 3 as a correction of row 1 " in note for note in result.notes)
+
+
+def test_a_value_for_one_run_of_an_outage_leaves_the_others_to_be_tried_again(tmp_path):
+    with pytest.raises(ZeroDivisionError) as caught:
+        tr.analyze(lambda R, S: 1 / 0, RS, directory=tmp_path, seed=0)
+    with tr.Study.load(tmp_path) as study:
+        study.tell(table(caught.value.study.data[0][:1]))
+    result = tr.analyze(lambda R, S: R - S, RS, directory=tmp_path, max_calls=5)
+    assert (result.n_calls, result.n_failed) == (5, 0)

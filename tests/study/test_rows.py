@@ -165,3 +165,29 @@ def test_an_impossible_point_is_named_by_its_own_row_after_others_were_skipped(t
     (tmp_path / "runs.csv").write_text("a,g\n1,2\n-1,3\n")
     with pytest.raises(ValueError, match=r"runs\.csv \(row 3: a = -1"):
         study.tell(tmp_path / "runs.csv")
+
+
+@pytest.mark.parametrize(
+    "heading",
+    ["dg/dx1", "dsag / dx1 [mm/m]", "∂sag/∂x2", "d(sag)/d(x1)", "dsag_dx1", "grad x1", "Grad[x2]"],
+)
+@pytest.mark.parametrize("system", [None, "series"])
+def test_a_column_of_derivatives_is_never_taken_for_a_margin(heading, system):
+    study = tr.Study(PLANE_INPUTS, system=system)
+    with pytest.warns(tr.ReliabilityWarning) as caught:
+        study.tell(SAG.assign(**{heading: [-1.5, -0.5]}))
+    text = " ".join(str(caught[0].message).split())
+    assert repr(heading) in text and "gradient=G" in text
+    assert list(study.data[1]) == ["sag"]
+
+
+def test_margins_whose_names_only_resemble_derivatives_are_read():
+    study, names = tr.Study(PLANE_INPUTS, system="series"), ["drift_deck", "grade", "d/dmax"]
+    study.tell(SAG.assign(**dict.fromkeys(names, 2.5)))
+    assert list(study.data[1]) == ["sag", *names]
+
+
+def test_gradients_whose_rows_are_in_another_order_are_refused():
+    gradient = pd.DataFrame({"x1": [1, 2], "x2": [3, 4]})[::-1]
+    with pytest.raises(ValueError, match=r"gradient\.loc\[X\.index\]"):
+        tr.Study(PLANE_INPUTS).tell(SAG[["x1", "x2"]], SAG["sag"], gradient=gradient)

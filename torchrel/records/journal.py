@@ -15,11 +15,8 @@ from torchrel.records import lock
 from torchrel.records.values import BOUND_FIELDS, pack
 
 FORMAT = "torchrel-journal"
-# A journal keeps the first version, which every release reads, until a line has one of these
-# fields. A reader of that version would take a bound for a value and a coarse run for one of g, and
-# would lose a gradient, and would take an output that was seen for a margin.
-_LATER_FIELDS = {*BOUND_FIELDS, "gradients", "source", "given"}
-_FIRST_VERSION, _WITH_BOUNDS = 1, 2
+# Every release reads version 1, so a journal keeps it until one of its lines needs version 2.
+_VERSIONS = (1, 2)
 FILE_NAME = "journal.jsonl"
 
 # Errors that mean that this user may not write to the directory.
@@ -80,7 +77,7 @@ def new(inputs: Record, options: Record) -> Contents:
     Returns:
         A header without events. Nothing is written.
     """
-    version = _WITH_BOUNDS if "given" in options else _FIRST_VERSION
+    version = _version_for({"options": options})
     header = {"format": FORMAT, "version": version, "inputs": inputs, "options": options}
     header |= {"time": now(), "torchrel": release()}
     return Contents(header, {}, _encode([header]))
@@ -170,7 +167,7 @@ class Journal:
 
     def __init__(self, directory: Path) -> None:
         self.directory, self.path = directory, directory / FILE_NAME
-        self.busy, self._size, self._version = False, 0, _FIRST_VERSION
+        self.busy, self._size, self._version = False, 0, 1
         self._read_only: OSError | None = None
         self._release: weakref.finalize | None = None
         directory.mkdir(parents=True, exist_ok=True)
@@ -225,9 +222,8 @@ class Journal:
             events: The records to add, each of which becomes one line.
         """
         self.check_writable()
-        fields = (field for each in events for field in (*each, *each.get("options", ())))
-        if self._version < _WITH_BOUNDS and not _LATER_FIELDS.isdisjoint(fields):
-            self._raise_version(_WITH_BOUNDS)
+        if (version := max(map(_version_for, events), default=1)) > self._version:
+            self._raise_version(version)
         text = _encode(events)
         with self._explaining_errors(), self.path.open("r+b", buffering=0) as file:
             self._check_size(file.seek(0, os.SEEK_END))
@@ -309,6 +305,16 @@ def replace_file(path: Path, content: bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
+def _version_for(record: Record) -> int:
+    """The oldest version of the format that can hold this header or event.
+
+    A reader of version 1 would mistake a bound for a value, a coarse run for one of g, and evidence
+    (the option `given`) for a margin. It would also ignore gradients.
+    """
+    has_later_field = not record.keys().isdisjoint({*BOUND_FIELDS, "gradients", "source"})
+    return 2 if has_later_field or "given" in record.get("options", ()) else 1
+
+
 def _encode(records: Sequence[Record]) -> bytes:
     return "".join(json.dumps(record, default=pack) + "\n" for record in records).encode()
 
@@ -329,10 +335,10 @@ def _check_header(path: Path, header: Record) -> None:
         )
     if not isinstance(header.get("version"), int):
         raise ValueError(f"The version in the first line of {path} must be a whole number.")
-    if header["version"] not in (_FIRST_VERSION, _WITH_BOUNDS):
+    if header["version"] not in _VERSIONS:
         raise ValueError(
             f"{path} has format version {header['version']}, but this release reads "
-            f"versions {_FIRST_VERSION} and {_WITH_BOUNDS}. Upgrade to a newer torchrel to open it."
+            f"versions up to {max(_VERSIONS)}. Upgrade to a newer torchrel to open it."
         )
     if "inputs" not in header or not isinstance(header.get("options"), dict):
         raise ValueError(f"The first line of {path} lacks the inputs or the options. Restore it.")

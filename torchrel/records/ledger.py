@@ -416,7 +416,7 @@ class Ledger:
                     self._make_pending(run.id, run.x)
                 if run.origin == "given":
                     self.withdrawn.append(run)
-        self.halted_by = []
+        self.halted_by = [each for each in self.halted_by if each not in ids]
 
     def _make_pending(self, ask_id: int, point: Point) -> None:
         if self.space.may_run(point):  # It may have been asked before the study had its bounds.

@@ -4,7 +4,7 @@ import bisect
 import itertools
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -21,6 +21,14 @@ UNNAMED = "g"
 MOST_LISTED = 64
 # The name of an array's member, such as stress[0, 1].
 MEMBER = re.compile(r"(?P<array>.+)\[(?P<index>\d+(?:, ?\d+)*)\]")
+# A derivative as people write it, such as dg/dR, ∂g/∂R, d(g1)/d(R), dweld_dR or grad R.
+_DERIVATIVE = re.compile(r"(?:[d∂].*?[/_][d∂]_?\(?|(?i:grad|gradient)[\W_]+)(?P<input>.+?)[)\]]?")
+
+
+def names_derivative(name: str, inputs: Collection[str]) -> bool:
+    """Whether the `name` of an output or a column is that of a derivative in one of `inputs`."""
+    derivative = _DERIVATIVE.fullmatch(name)
+    return derivative is not None and derivative["input"] in inputs
 
 
 @dataclass(frozen=True)

@@ -62,7 +62,8 @@ def classify_rows(ledger: Ledger, rows: Rows, *, given: bool = False) -> Classif
     Args:
         ledger: The study's record.
         rows: The table.
-        given: Whether the table is the option `data`. Its rows never count as a second run.
+        given: Whether the table is the option `data`. Its rows never count as a second run, and
+            never replace a failed run that the study made itself.
 
     Returns:
         The new rows. A run that the table holds twice needs two entries in the ledger to be known.
@@ -89,7 +90,9 @@ def classify_rows(ledger: Ledger, rows: Rows, *, given: bool = False) -> Classif
         answers |= again
     rest = [row for row in rest if row not in answers]
     valued = {k: run.x for k, run in runs.items() if run.y is not None}
-    crashed = {run.id: run.x for run in runs.values() if run.y is None and run.id is not None}
+    failed = [run for k, run in runs.items() if run.y is None and k < len(ledger.runs)]
+    failed = [run for run in failed if run.from_data or not given]
+    crashed = {run.id: run.x for run in failed if run.id is not None}
     # A blank row at a point that has a value comes from an older copy of the table.
     outdated = take(valued, [row for row in rest if values[row] is None])
     replacements = take(crashed, [row for row in rest if values[row] is not None])
@@ -98,7 +101,7 @@ def classify_rows(ledger: Ledger, rows: Rows, *, given: bool = False) -> Classif
 
 
 def find_corrections(ledger: Ledger) -> dict[Run, Run]:
-    """Find the runs whose point was told again with another value.
+    """Find the runs whose point was told again with another value, or with one after it failed.
 
     A row of the option `data` never corrects a run that the study asked for, since it may come
     from an older model.
@@ -110,7 +113,7 @@ def find_corrections(ledger: Ledger) -> dict[Run, Run]:
         For each outdated run, the run that corrects it.
     """
     runs, space = [run for run in ledger.runs if run.y is not None], ledger.space
-    if not any(run.origin == "given" for run in runs):
+    if not (given := [run for run in runs if run.origin == "given"]):
         return {}
     # Points that agree within rounding, directly or through others, form one group.
     points, place = np.unique(ledger.array(run.x for run in runs), axis=0, return_inverse=True)
@@ -128,11 +131,11 @@ def find_corrections(ledger: Ledger) -> dict[Run, Run]:
     same = same_values(y[earlier], y[later], slack)
     same &= _same_kinds([runs[k].kinds for k in earlier], [runs[k].kinds for k in later])
     differing = {*later[~same].tolist()}
-    corrected: dict[Run, Run] = {}
+    corrected = _corrected_failures(ledger, given)
     valid: dict[int, list[Run]] = defaultdict(list)  # By group, the runs that still count.
     for k, (run, point) in enumerate(zip(runs, group.tolist(), strict=True)):
         if k in differing and run.origin == "given":
-            outdated = [old for old in valid[point] if old.origin == "given" or not run.from_data]
+            outdated = [old for old in valid[point] if _may_correct(run, old)]
             corrected |= dict.fromkeys(outdated, run)
             valid[point] = [old for old in valid[point] if old not in corrected]
         valid[point].append(run)
@@ -163,6 +166,21 @@ def find_repeats(ledger: Ledger, corrections: Mapping[Run, Run]) -> Repeats:
             )
             checks[rows[run]], offsets[rows[run]] = rows[new], float(np.linalg.norm(moved))
     return Repeats({rows[old]: rows[new] for old, new in corrections.items()}, checks, offsets)
+
+
+def _may_correct(new: Run, old: Run) -> bool:
+    return old.origin == "given" or not new.from_data
+
+
+def _corrected_failures(ledger: Ledger, given: list[Run]) -> dict[Run, Run]:
+    """Map each failed run to a later one of the `given` runs that has a value at its point."""
+    space, position = ledger.space, {run: row for row, run in enumerate(ledger.runs)}
+    failed = [run for run in ledger.runs if run.y is None]
+    x, others = (ledger.array(run.x for run in runs) for runs in (given, failed))
+    close = close_pairs(space.scaled(x), space.rounding(x), space.scaled(others))
+    pairs = ((failed[j], given[i]) for i, j in close.tolist())
+    later = ((old, new) for old, new in pairs if position[old] < position[new])
+    return {old: new for old, new in later if _may_correct(new, old)}
 
 
 def _same_kinds(first: Sequence[Any], second: Sequence[Any]) -> np.ndarray:

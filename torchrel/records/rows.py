@@ -46,7 +46,15 @@ class Rows:
     assumption: str | None = None
 
     @classmethod
-    def read(cls, X: Any, y: Any, space: Space, margins: Margins | None, **options: Any) -> "Rows":
+    def read(
+        cls,
+        X: Any,
+        y: Any,
+        space: Space,
+        margins: Margins | None,
+        gradient: Any = None,
+        **options: Any,
+    ) -> "Rows":
         """Read the arguments of `Study.tell`.
 
         Args:
@@ -54,6 +62,7 @@ class Rows:
             y: The values, or `...`.
             space: The study's inputs.
             margins: The study's margins, if a run has already shown what they are.
+            gradient: The derivatives of the values, or None.
             options: How to read a table, as for `read_runs`.
 
         Returns:
@@ -65,9 +74,12 @@ class Rows:
                 f"xlsx file. Got a {type(X).__name__} alone."
             )
         # Rows are paired by position, which must be wrong if pandas' labels show another order.
-        first, second = (list(each.index) if hasattr(each, "iloc") else [] for each in (X, y))
-        if is_frame(X) and first != second and set(first) == set(second):
-            raise ValueError("X and y list their rows in different orders. Pass y.loc[X.index].")
+        for name, part in {"y": y, "gradient": gradient}.items() if is_frame(X) else ():
+            labels = list(part.index) if hasattr(part, "iloc") else []
+            if labels != list(X.index) and set(labels) == set(X.index):
+                raise ValueError(
+                    f"X and {name} list their rows in different orders. Pass {name}.loc[X.index]."
+                )
         file = os.path.basename(X) if isinstance(X, str | os.PathLike) else None
         # A DataFrame may have units in its headings, or inputs in its index.
         is_loose = is_frame(X) and not set(space.inputs.random_names) <= set(X.columns)
@@ -80,6 +92,7 @@ class Rows:
         check_size(len(x), "rows of data")
         check_size(count_values(y), "values in the data")
         outcomes, numbers = read_outcomes(y, len(x)), runs.rows if runs and file else range(len(x))
+        outcomes = with_gradients(outcomes, gradient, x, space.inputs)
         if runs:
             return cls(x, outcomes, numbers, file, runs.left_out, runs.has_other_rows, runs.assumed)
         unused = listed(_unused_columns(X, space, outcomes))
@@ -93,10 +106,6 @@ class Rows:
     def without_value(self) -> list[int]:
         """The positions of the runs that failed, or whose cells are blank."""
         return [k for k, outcome in enumerate(self.outcomes) if outcome.error is not None]
-
-    def with_gradients(self, given: Any, space: Space) -> "Rows":
-        """Return the runs with the gradients `given`, in any form that `Study.tell` takes."""
-        return replace(self, outcomes=with_gradients(self.outcomes, given, self.x, space.inputs))
 
     def take(self, positions: Sequence[int]) -> "Rows":
         """Return the runs at these `positions`. They keep their `numbers`."""

@@ -11,7 +11,7 @@ import numpy as np
 from torchrel.inputs import Inputs, joint_of
 from torchrel.inputs.joint.transform import Joint
 from torchrel.records.bounds import AtLeast, AtMost, Bound
-from torchrel.records.margins import MEMBER, UNNAMED, Margins
+from torchrel.records.margins import MEMBER, UNNAMED, Margins, names_derivative
 from torchrel.tables.cells import (
     clean,
     fold,
@@ -27,6 +27,7 @@ from torchrel.tables.table import Table, labels_summary, listed
 from torchrel.tables.units import holds_number, names_transform
 
 _CHOOSE = "Keep one, or pick one: with pandas.read_excel(path, sheet_name=...), or by --sheet."
+_NO_GRADIENTS = " Gradients are not read from a table: give them as tell(X, y, gradient=G)."
 # A column with such a heading holds the runs' durations, so it is never guessed to be a margin.
 _TIMING = re.compile(r"duration|elapsed|(run|cpu|wall)?time")
 _SINGLE_MARGIN = ("g", "margin", "response")
@@ -92,9 +93,9 @@ def read_runs(
     required = {name: (name,) for name in joint.random_names}
     table = find_table(source, required, sheet=sheet, encoding=encoding, choose=_CHOOSE)
     columns, found = _select(table, joint, margins or (UNNAMED,))
-    assumed = None
+    assumed, derivatives = None, _derivative_columns(table, joint)
     if values and margins is None:
-        found, assumed = _discover_margins(table, found, system, assume)
+        found, assumed = _discover_margins(table, found, derivatives, system, assume)
     missing = [name for name in margins or found or [UNNAMED] if name not in found]
     if values and missing:
         cure = " Name the margin's column g or margin, or pass system= for several."
@@ -129,6 +130,7 @@ def read_runs(
         y = {each.name: flat[:, each.span].reshape(-1, *each.shape) for each in outputs}
     if left_out := table.left_out():
         left_out += " Check that none of it is a run, a margin, or an input that the study lacks."
+        left_out += _NO_GRADIENTS if derivatives else ""
     return Runs(X, y, tuple(table.rows), left_out, bool(table.unused_rows()), assumed)
 
 
@@ -165,18 +167,26 @@ def _select(
     return inputs, {margin: located[key] for margin, key in keys.items() if key in located}
 
 
+def _derivative_columns(table: Table, joint: Joint) -> set[int]:
+    """The unused columns whose headings name derivatives. They are never taken for margins."""
+    texts = {j: re.sub(" ?/ ?", "/", heading) for j, heading in table.headings.items()}
+    names = ((j, name) for j, text in texts.items() for name in (text, bare_name(text)))
+    return {j for j, name in names if names_derivative(name, joint.names)} - table.used
+
+
 def _discover_margins(
-    table: Table, found: dict[str, int], system: bool, assume: bool
+    table: Table, found: dict[str, int], derivatives: set[int], system: bool, assume: bool
 ) -> tuple[dict[str, int], str | None]:
     """Choose the margins' columns in the first table of a study, whose margins are unknown.
 
     Returns:
         The column of each margin, and a warning if that choice is only a guess.
     """
+    taken = table.used | derivatives
     others = [
         bare_name(heading)
         for j, heading in table.headings.items()
-        if j not in table.used and _holds_values(table, j) and not table.numbers_rows(j)
+        if j not in taken and _holds_values(table, j) and not table.numbers_rows(j)
         if not _TIMING.fullmatch(fold(bare_name(heading))) and not names_transform(heading)
     ]
     count = sum(bool(re.fullmatch(r"g\d+", fold(name))) for name in others)

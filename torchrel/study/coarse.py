@@ -53,6 +53,8 @@ def obstacle(options: Any, has_gradients: bool) -> str | None:
     Returns:
         The reason and its cure, or None if it can.
     """
+    if options.given:
+        return "given= cannot be combined with coarse=. Leave out the coarse model."
     method = options.method or Method()
     if not (
         isinstance(method.surrogate, AutoKriging) and isinstance(method.stopping, IntervalStop)

@@ -104,7 +104,7 @@ def read_data(loop: Loop[Any], data: Any, *, blanks: bool) -> Rows:
     """
     is_answer, arguments = isinstance(data, Answer), data if _is_pair(data) else [data]
     if _is_pair(data) and hasattr(data, "gradient"):  # It is a study's `data`.
-        arguments = [*data, data.gradient]
+        arguments = [*data[:2], data.gradient]
     rows = _read_answer(loop, data) if is_answer else loop.read(*arguments)
     if not len(rows.x):
         return rows

@@ -19,10 +19,10 @@ from torchrel.records import journal
 from torchrel.records.checkpoint import Checkpoint, digest
 from torchrel.records.ledger import Ask, Ledger, ModelRecord, Run
 from torchrel.records.limits import check_size
-from torchrel.records.margins import MOST_LISTED
+from torchrel.records.margins import MOST_LISTED, names_derivative
 from torchrel.records.outcomes import Outcome
 from torchrel.records.points import Array, Space
-from torchrel.records.retold import find_corrections, find_repeats
+from torchrel.records.retold import classify_rows, find_corrections, find_repeats
 from torchrel.records.rows import Rows
 from torchrel.records.sameness import SAME_POINT, nearest
 from torchrel.results.building import completed
@@ -36,7 +36,7 @@ _NUMERICS = ("method", "system", "noise", "on_error", "seed")
 # Of the runs of g that a study begins with, a coarse model repeats at most this many, the latest.
 _MOST_PAIRED = 100
 # A margin with such a name is most likely a gradient that was returned by mistake.
-_GRADIENT_NAME = re.compile(r"(grad(ient)?s?|jac(obian)?|derivatives?|dg(_?d\w+)?)(_.*)?", re.I)
+_GRADIENT = re.compile(r"(grad(ient)?s?|jac(obian)?|derivatives?|dg(_?d\w+)?)([\W_].*)?", re.I)
 
 
 class Loop(Generic[A]):
@@ -82,8 +82,8 @@ class Loop(Generic[A]):
         if stored and stored.header["inputs"].get("periodic", {}) != self.inputs.periodic:
             self._described["periodic"] = dict(self.inputs.periodic)
         self._assumptions: list[str] = []  # Guesses about a table, which g has yet to confirm.
-        # Two caches, with the number of given values and the `revision` that they hold for.
-        self._corrected: tuple[int, dict[Run, Run]] = 0, {}
+        # Two caches, each with the key that it is valid for: see `_corrections` and `assess`.
+        self._corrected: tuple[list[Run], dict[Run, Run]] = [], {}
         self._latest: tuple[int, Step] | None = None
         for text in question.warnings():
             warn(text)
@@ -186,18 +186,16 @@ class Loop(Generic[A]):
         Returns:
             The runs.
         """
-        reading |= {
-            "system": self.options.system is not None or bool(self.options.given),
-            "assume": assume,
-        }
-        rows = Rows.read(X, y, self.ledger.space, self.ledger.margins, **reading)
+        reading["system"] = self.options.system is not None or bool(self.options.given)
+        space, margins = self.ledger.space, self.ledger.margins
+        rows = Rows.read(X, y, space, margins, gradient, assume=assume, **reading)
         try:
             # A guess that cannot be right must be refused before it is in the journal.
             if rows.assumption and rows.outcomes[0].margins:
                 self.question.check_margins(rows.outcomes[0].margins, None)
         except ValueError as error:
             raise ValueError(f"{rows.assumption} But then: {error}") from None
-        return rows if gradient is None else rows.with_gradients(gradient, self.ledger.space)
+        return rows
 
     def warn_about(self, rows: Rows, *, refuse: bool, blanks: bool, has_g: bool = False) -> None:
         """Warn of anything in given runs that may be a mistake, and keep the warnings as notes.
@@ -234,16 +232,22 @@ class Loop(Generic[A]):
             given: Whether they come by the option `data`.
             replacing: The ids of failed runs that leave the data, because `rows` has their values.
         """
-        before = len(self._corrections())
+        before = self._corrections()
         self.ledger.tell(rows, given=given, replacing=replacing)
         self.check_margins()
-        if corrected := list(self._corrections())[before:]:
+        outdated = (run for run in self._corrections() if run not in before)
+        if corrected := [run for run in outdated if run.y is not None]:
             first = dict(zip(self.inputs.names, corrected[0].x, strict=True))
             warnings.warn(
                 f"{len(corrected)} point(s) were told before with another value, the first being "
                 f"{first}. The later value counts. If g is noisy, pass noise='estimate'.",
                 stacklevel=caller_level(),
             )
+
+    def tell_new(self, rows: Rows, *, given: bool = False) -> None:
+        """As `tell`, for a table that may have been told before. Known rows are skipped."""
+        found = classify_rows(self.ledger, rows, given=given)
+        self.tell(rows.take(found.new), given=given, replacing=found.replacements.values())
 
     def record_model(self, model: ModelRecord) -> None:
         """Write to the journal that the runs from now on are made by the g of this `model`."""
@@ -260,7 +264,8 @@ class Loop(Generic[A]):
                     f"g returns {name!r}, which counts as a margin that fails at or below 0. If it "
                     "is a gradient, return the pair (value, gradient), and pass gradient=True."
                 )
-                if _GRADIENT_NAME.fullmatch(name) and text not in self.notes:
+                is_suspect = _GRADIENT.fullmatch(name) or names_derivative(name, self.inputs.names)
+                if is_suspect and text not in self.notes:
                     self._warn([text])
             margins = self.options.given.margins(self.ledger.margins)
             self.question.check_margins(margins, self.options.system)
@@ -330,10 +335,10 @@ class Loop(Generic[A]):
 
     def _corrections(self) -> dict[Run, Run]:
         """Map each outdated run to its correction. With declared noise, both values count."""
-        # Only a given value can correct another, so the search need not run at every step.
-        count = sum(run.origin == "given" and run.y is not None for run in self.ledger.runs)
-        if count != self._corrected[0] and not self.options.noise:
-            self._corrected = count, find_corrections(self.ledger)
+        # The study's own successful runs correct nothing, so the search need not run at every step.
+        key = [run for run in self.ledger.runs if run.origin == "given" or run.y is None]
+        if key != self._corrected[0] and not self.options.noise:
+            self._corrected = key, find_corrections(self.ledger)
         return self._corrected[1]
 
     def _coarse_runs(self) -> CoarseRuns | None:

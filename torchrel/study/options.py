@@ -120,12 +120,8 @@ class Options(SimpleNamespace):
         _check_numerics(options.method, options.rtol, options.noise)
         _check_system(options.system)
         options.given = Given.read(options.given)
-        if options.given and options.coarse is not None:
-            raise ValueError("given= cannot be combined with coarse=. Leave out the coarse model.")
-        if (
-            not isinstance(gradient := options.gradient, bool | None)
-            and str(gradient) != "autograd"
-        ):
+        gradient = options.gradient
+        if not isinstance(gradient, bool | None) and str(gradient) != "autograd":
             raise TypeError(
                 'gradient must be True, for a g that returns (value, gradient), or "autograd", for '
                 f"a g that is written in torch. Got {gradient!r:.80}."

@@ -9,7 +9,6 @@ from torch import Tensor
 from torchrel._base import check_count
 from torchrel.inputs import Inputs
 from torchrel.questions.probability import Probability
-from torchrel.records.retold import classify_rows
 from torchrel.results import Result
 from torchrel.study.loop import Loop
 from torchrel.study.options import OF_STUDY, Keywords, takes
@@ -137,8 +136,8 @@ class Study:
                 f"{len(ledger.runs)} told and {len(ledger.pending)} pending points. "
                 "Tell those in study.pending (None for a run that is lost), or raise max_calls."
             )
-        ids = self._loop.ask(n)
-        return self.pending[-len(ids) :]
+        x = ledger.array(ledger.pending[i] for i in self._loop.ask(n))
+        return torch.tensor(x, device=self._loop.options.device)
 
     def tell(self, X: Any, y: Any = _OMITTED, *, gradient: Any = None) -> None:
         """Record evaluations: any points, asked for or not, in any order.
@@ -153,12 +152,12 @@ class Study:
             gradient: The derivatives of `y` in physical units: n × d, or n × m × d for m margins;
                 or a dict of columns by input, or of such arrays by margin. NaN means unknown.
 
-        A value for a point that was told before corrects the earlier value, unless `noise` is set.
-        If `X` or `y` is refused, or the disk is full, none of the points is recorded.
+        A value for a point that was told before corrects the earlier value or failed run, unless
+        `noise` is set. If `X` or `y` is refused, or the disk is full, no point is recorded.
         """
         loop, is_table = self._loop, y is _OMITTED
         rows = loop.read(X, ... if is_table else y, gradient)
-        loop.tell(rows.take(classify_rows(loop.ledger, rows).new) if is_table else rows)
+        (loop.tell_new if is_table else loop.tell)(rows)
         loop.warn_about(rows, refuse=False, blanks=is_table)
         if (failed := rows.without_value) and loop.options.on_error == "raise":
             raise RuntimeError(

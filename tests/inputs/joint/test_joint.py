@@ -9,7 +9,17 @@ import torch
 from scipy import stats
 
 from tests.simulated_cuda import SimulatedCuda
-from torchrel.inputs import Beta, Exponential, Gamma, Inputs, LogNormal, Normal, Uniform
+from torchrel.inputs import (
+    Beta,
+    Choice,
+    Exponential,
+    Family,
+    Gamma,
+    Inputs,
+    LogNormal,
+    Normal,
+    Uniform,
+)
 from torchrel.inputs.derived.features import PhysicalFeatures
 from torchrel.inputs.joint.inputs import joint_of
 from torchrel.inputs.joint.spec import describe, restore
@@ -170,3 +180,12 @@ def test_every_kind_maps_alike_in_any_shape_on_any_device_and_after_pickling(eve
 def test_units_must_be_text_under_the_name_of_an_input(units):
     with pytest.raises(ValueError, match="names of inputs, each with its unit"):
         Inputs({"R": Normal(mean=1, std=1)}, units=units)
+
+
+def test_a_listed_value_is_exact_however_far_the_point_lies_from_it():
+    sizes = Choice([0.1, 7.3])
+    inputs = Family(Inputs.standard_normal(1), {"t": sizes}).hull.inputs
+    u = torch.linspace(-4, 4, 400, dtype=torch.float64).view(-1, 2).requires_grad_()
+    t = inputs.to_physical(u)[:, 1]
+    assert set(t.tolist()) == set(sizes.values)
+    assert (torch.autograd.grad(t.sum(), u)[0][:, 1] > 0).all()

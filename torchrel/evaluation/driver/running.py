@@ -13,7 +13,6 @@ from torchrel.evaluation.driver.model import Model
 from torchrel.evaluation.workers.executors import choose_place
 from torchrel.learning.question import A, Task
 from torchrel.records.ledger import Ask, Source
-from torchrel.records.retold import classify_rows
 from torchrel.study.coarse import Coarse
 from torchrel.study.earlier import check_coarse, check_data, read_coarse, read_data
 from torchrel.study.loop import Loop
@@ -62,8 +61,7 @@ def run(g: Callable[..., Any], question: Task[A], given: Keywords) -> A:
         try:
             with runs, same_model(g, loop, runs.rerun, assume_unchanged=vouched):
                 if earlier is not None:
-                    new = classify_rows(ledger, earlier, given=True).new
-                    loop.tell(earlier.take(new), given=True)
+                    loop.tell_new(earlier, given=True)
                 if coarse is not None:
                     rerun = partial(runs.rerun, source="coarse")
                     adopt_coarse(coarse, loop, rerun, vouched=vouched)

@@ -112,8 +112,8 @@ class Joint:
             x = map_blocks(self._values, z, _BLOCK_POINTS)
         for name in self._listed_columns:
             column = x[..., self.names.index(name)]
-            # This makes the value exact, and leaves its derivative as it is.
-            column += self.listed[name].rounded(column.detach()) - column.detach()
+            # The second term is zero, and keeps the derivative of the unrounded value.
+            column.copy_(self.listed[name].rounded(column.detach()) + (column - column.detach()))
         return x
 
     @property
