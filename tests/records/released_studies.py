@@ -1,7 +1,7 @@
-"""The models and inputs of the study directories in `release_0_2`, and how those were written.
+"""The models and inputs of the studies in `release_0_1` and `release_0_2`, and how they were made.
 
-Release 0.2.0 wrote them by `python released_studies.py FOLDER`. Later releases only open them, so
-neither the directories nor the values of these models may change.
+Releases 0.1.0 and 0.2.0 each wrote theirs by `python released_studies.py FOLDER`. Later releases
+only open them, so neither the directories nor the values of these models may change.
 """
 
 import contextlib
@@ -170,6 +170,52 @@ CALLS = {
 }  # fmt: skip
 
 
+def first_inputs():
+    """Every kind of input that release 0.1.0 could rebuild."""
+    variables = {
+        "a": tr.LogNormal(mean=1, cov=0.1),
+        "b": tr.TruncatedNormal(mean=1, std=0.2, lower=0),
+        "wind": tr.Gumbel(mean=2, std=0.4),
+        "wave": tr.Weibull(mean=1, cov=0.3),
+        "rain": tr.Gamma(mean=1, cov=0.3),
+        "wait": tr.Exponential(mean=1, std=0.5),
+        "angle": tr.Uniform(mean=1, std=0.2),
+        "share": tr.Beta(mean=0.4, std=0.1),
+        "snow": stats.truncnorm(-1, np.inf, loc=1, scale=0.2),
+        "gap": torch.distributions.HalfNormal(0.2),
+        "L": 0.5,
+    }
+    return tr.Inputs(variables, correlation={("a", "b"): 0.3})
+
+
+def inputs_with_own_law():
+    return tr.Inputs({"H": tr.Weibull(mean=6, cov=0.3), "ramp": Ramp(a=0, b=1)()})
+
+
+def probability(**options):
+    return tr.analyze(margin, RS, batch_size=2, **options)
+
+
+def all_families(**options):
+    return tr.analyze(sum_of_inputs, first_inputs(), **options)
+
+
+def own_law(**options):
+    return tr.analyze(sum_of_inputs, inputs_with_own_law(), **options)
+
+
+def given_pair(**options):
+    X = [[300 + 25 * i, 180 + 25 * j] for i in (-3, -1, 1) for j in (-1, 0, 1, 3)]
+    return tr.analyze(margin, RS, data=(X, [margin(*row) for row in X]), **options)
+
+
+# As `CALLS`, for release 0.1.0, whose only question was a probability.
+FIRST_CALLS = {
+    probability: 12, listed_vector: 11, all_families: 3, own_law: 3, paper: 13, failed_runs: 12,
+    given_pair: 13, threads: 4,
+}  # fmt: skip
+
+
 def _write_by_command(directory):
     def command(*words, text=None):
         call = [sys.executable, "-m", "torchrel", words[0], directory, *words[1:]]
@@ -198,10 +244,12 @@ def _write_told_twice(directory):
 
 
 def write(folder):
-    for call, budget in CALLS.items():
+    is_first = tr.__version__ == "0.1.0"
+    for call, budget in (FIRST_CALLS if is_first else CALLS).items():
         call(directory=folder / call.__name__, max_calls=budget, seed=0)
-    tr.verify(margin, tr.analyze(margin, RS, seed=0), 30, directory=folder / "verification")
-    _write_by_command(folder / "command")
+    if not is_first:
+        tr.verify(margin, tr.analyze(margin, RS, seed=0), 30, directory=folder / "verification")
+        _write_by_command(folder / "command")
     _write_told_twice(folder / "told_twice")
     for directory in folder.iterdir():
         with contextlib.suppress(FileNotFoundError):

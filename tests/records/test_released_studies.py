@@ -1,4 +1,4 @@
-"""What release 0.2.0 wrote opens whole and goes on. Its directories must never be edited."""
+"""What releases 0.1.0 and 0.2.0 wrote opens whole and goes on. It must never be edited."""
 
 import json
 import shutil
@@ -16,27 +16,38 @@ from torchrel.cli.main import main
 
 pytestmark = small_budgets
 
-FOLDER = Path(__file__).with_name("release_0_2")
+FOLDER = Path(__file__).parent
+RELEASES = {"release_0_1": studies.FIRST_CALLS, "release_0_2": studies.CALLS}
 PF = stats.norm.cdf(-120 / 1800**0.5)
 
 # For each directory: its model, and how many runs it holds, how many failed, how many are pending.
 CONTENTS = {
-    "arrays": (studies.several, 11, 0, 0),
-    "command": (studies.margin, 12, 1, 1),
-    "design": (studies.tie, 11, 0, 0),
-    "failed_runs": (studies.crashing, 12, 5, 0),
-    "given_rows": (studies.margin, 13, 0, 0),
-    "kinds_of_input": (studies.sum_of_inputs, 3, 0, 0),
-    "listed_vector": (studies.short_vector, 11, 0, 0),
-    "own_code": (studies.sum_of_inputs, 3, 0, 0),
-    "packed_vector": (studies.long_vector, 3, 0, 0),
-    "paper": (studies.margin, 13, 0, 0),
-    "sweep": (studies.tie, 11, 0, 0),
-    "tail": (studies.stress, 11, 0, 0),
-    "threads": (studies.margin, 4, 0, 0),
-    "verdict": (studies.margin, 12, 0, 0),
-    "verification": (studies.margin, 30, 0, 0),
+    "release_0_1/all_families": (studies.sum_of_inputs, 3, 0, 0),
+    "release_0_1/failed_runs": (studies.crashing, 12, 5, 0),
+    "release_0_1/given_pair": (studies.margin, 13, 0, 0),
+    "release_0_1/listed_vector": (studies.short_vector, 11, 0, 0),
+    "release_0_1/own_law": (studies.sum_of_inputs, 3, 0, 0),
+    "release_0_1/paper": (studies.margin, 13, 0, 0),
+    "release_0_1/probability": (studies.margin, 12, 0, 0),
+    "release_0_1/threads": (studies.margin, 4, 0, 0),
+    "release_0_2/arrays": (studies.several, 11, 0, 0),
+    "release_0_2/command": (studies.margin, 12, 1, 1),
+    "release_0_2/design": (studies.tie, 11, 0, 0),
+    "release_0_2/failed_runs": (studies.crashing, 12, 5, 0),
+    "release_0_2/given_rows": (studies.margin, 13, 0, 0),
+    "release_0_2/kinds_of_input": (studies.sum_of_inputs, 3, 0, 0),
+    "release_0_2/listed_vector": (studies.short_vector, 11, 0, 0),
+    "release_0_2/own_code": (studies.sum_of_inputs, 3, 0, 0),
+    "release_0_2/packed_vector": (studies.long_vector, 3, 0, 0),
+    "release_0_2/paper": (studies.margin, 13, 0, 0),
+    "release_0_2/sweep": (studies.tie, 11, 0, 0),
+    "release_0_2/tail": (studies.stress, 11, 0, 0),
+    "release_0_2/threads": (studies.margin, 4, 0, 0),
+    "release_0_2/verdict": (studies.margin, 12, 0, 0),
+    "release_0_2/verification": (studies.margin, 30, 0, 0),
 }
+# The inputs that hold code, which no journal stores.
+OWN_INPUTS = {"own_code": studies.inputs_with_code, "own_law": studies.inputs_with_own_law}
 
 
 def copy(name, tmp_path):
@@ -44,7 +55,7 @@ def copy(name, tmp_path):
 
 
 def load(directory):
-    code = {"inputs": studies.inputs_with_code()} if directory.name == "own_code" else {}
+    code = {"inputs": OWN_INPUTS[directory.name]()} if directory.name in OWN_INPUTS else {}
     return tr.Study.load(directory, **code)
 
 
@@ -54,8 +65,9 @@ def flat(values):
 
 
 def test_every_directory_is_tested():
-    found = {path.name for path in FOLDER.iterdir() if path.is_dir()}
-    assert found == {*CONTENTS, "told_twice"}
+    found = {path.parent for path in FOLDER.glob("release_*/*/journal.jsonl")}
+    told_twice = [f"{release}/told_twice" for release in RELEASES]
+    assert found == {FOLDER / name for name in (*CONTENTS, *told_twice)}
 
 
 @pytest.mark.parametrize("name", CONTENTS)
@@ -73,9 +85,17 @@ def test_every_run_comes_back_with_the_values_of_its_model(name, tmp_path):
     assert set(map(tuple, X.tolist())) == written
 
 
-@pytest.mark.parametrize("call", studies.CALLS, ids=lambda call: call.__name__)
-def test_the_same_call_goes_on_after_the_stored_runs(call, tmp_path):
-    directory, stored = copy(call.__name__, tmp_path), studies.CALLS[call]
+@pytest.mark.parametrize("name", [name for name in CONTENTS if Path(name).name not in OWN_INPUTS])
+def test_the_command_counts_the_runs_of_every_kind_of_study(name, tmp_path, capsys):
+    assert main(["status", str(copy(name, tmp_path)), "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["n_calls"] == CONTENTS[name][1]
+
+
+@pytest.mark.parametrize(
+    ("release", "call"), [(release, call) for release, calls in RELEASES.items() for call in calls]
+)
+def test_the_same_call_goes_on_after_the_stored_runs(release, call, tmp_path):
+    directory, stored = copy(f"{release}/{call.__name__}", tmp_path), RELEASES[release][call]
     written = (directory / "journal.jsonl").read_bytes()
     with load(directory) as study:
         X = study.data[0]
@@ -86,16 +106,23 @@ def test_the_same_call_goes_on_after_the_stored_runs(call, tmp_path):
     assert (directory / "journal.jsonl").read_bytes().startswith(written)
 
 
-@pytest.mark.parametrize("call", [studies.verdict, studies.given_rows])
-def test_a_stored_study_finishes_with_the_right_answer(call, tmp_path):
-    result = call(directory=copy(call.__name__, tmp_path))
+@pytest.mark.parametrize(
+    ("release", "call", "given"),
+    [
+        ("release_0_1", studies.given_pair, 12),
+        ("release_0_2", studies.verdict, 0),
+        ("release_0_2", studies.given_rows, 11),
+    ],
+)
+def test_a_stored_study_finishes_with_the_right_answer(release, call, given, tmp_path):
+    result = call(directory=copy(f"{release}/{call.__name__}", tmp_path))
     assert result.converged and result.pf == pytest.approx(PF, rel=0.15)
-    assert result.origins.count("given") == (11 if call is studies.given_rows else 0)
+    assert result.origins.count("given") == given
     assert result.meets_target is (True if call is studies.verdict else None)
 
 
 def test_the_command_goes_on_with_its_study(tmp_path, capsys):
-    directory, table = str(copy("command", tmp_path)), tmp_path / "runs.csv"
+    directory, table = str(copy("release_0_2/command", tmp_path)), tmp_path / "runs.csv"
     assert main(["ask", directory, "--pending"]) == 0
     R, S = map(float, capsys.readouterr().out.splitlines()[1].split(","))
     table.write_text(f"R,S,g\n{R},{S},{R - S}\n")
@@ -108,14 +135,15 @@ def test_the_command_goes_on_with_its_study(tmp_path, capsys):
 
 
 def test_the_runs_of_a_verification_serve_as_data(tmp_path):
-    with load(copy("verification", tmp_path)) as study:
+    with load(copy("release_0_2/verification", tmp_path)) as study:
         result = tr.analyze(studies.margin, studies.RS, data=study.data, seed=0)
-    assert result.origins.count("given") == CONTENTS["verification"][1]
+    assert result.origins.count("given") == CONTENTS["release_0_2/verification"][1]
     assert result.converged and result.pf == pytest.approx(PF, rel=0.15)
 
 
-def test_a_point_that_was_told_twice_keeps_both_values(tmp_path):
-    with load(copy("told_twice", tmp_path)) as study:
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_point_that_was_told_twice_keeps_both_values(release, tmp_path):
+    with load(copy(f"{release}/told_twice", tmp_path)) as study:
         X, y = study.data
         assert len(X) == 11 and torch.equal(X[-1], X[-2])
         assert y[-2:].tolist() == [999.0, studies.margin(*X[-1].tolist())]
