@@ -276,7 +276,7 @@ def test_progress_shows_only_where_someone_watches(terminal, progress, shown, mo
     screen.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", screen)
     result = run(plane, progress=progress)
-    last = screen.getvalue().rpartition("\r")[2]
+    last = ["", *screen.getvalue().splitlines()][-1]
     assert last.startswith(f"{result.n_calls}/1000 calls, Pf ") if shown else not last
     assert ("% (goal ± 5 %)" in last) == shown
 

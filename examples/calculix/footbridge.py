@@ -1,6 +1,7 @@
 """How likely is a concrete footbridge to sag too far? Each evaluation is a CalculiX run.
 
 Needs `ccx` on PATH (Debian and Ubuntu: `apt-get install calculix-ccx`).
+`footbridge.toml` is the same study without Python.
 `reference.py` gets the same probability from beam theory and quadrature.
 """
 

@@ -209,3 +209,36 @@ def test_new_takes_the_options_of_a_study(cli):
     assert (stored["system"], stored["on_error"]) == ([["a", "b"], ["c"]], "failure")
     assert (stored["seed"], stored["noise"], stored["target_beta"]) == (5, None, 3.8)
     assert "holds a study already" in cli("new beam inputs.csv", expect=1).said
+
+
+def test_a_run_can_be_told_by_its_number_alone(cli):
+    cli("new beam inputs.csv --seed 0")
+    header, *asked = rows(cli("ask beam -n 3 --number").out)
+    assert header == ["run", "R", "S", "γ"] and [row[0] for row in asked] == ["1", "2", "3"]
+    Path("runs.csv").write_text("Run;g\n3;30,5\n1;\n")
+    assert "2 new runs" in cli("tell beam runs.csv").said
+    assert rows(cli("ask beam --pending --number").out)[1:] == [asked[1]]
+    Path("runs.csv").write_text("run,g\n1,10.5\n2,>20\n3,30.5\n")
+    assert "1 in place of one without a value, 1 told before" in cli("tell beam runs.csv").said
+    with tr.Study.load("beam") as study:
+        told = dict(zip(study.data[0][:, 0].tolist(), study.data[1], strict=True))
+    assert [told[float(row[1])] for row in asked] == [10.5, tr.AtLeast(20), 30.5]
+
+
+@pytest.mark.parametrize(
+    ("table", "words"),
+    [
+        ("run,g\n2,5\n4,6\n", "run 4 was never asked"),
+        ("run,g\n2,5\n2,6\n", "run 2 is there twice"),
+        ("run,g\n2,5\n1,6\n", "run 1 was told before with another value"),
+        ("run,R,g\n2,300,5\n", "there is no column 'S'"),
+    ],
+)
+def test_a_number_that_may_stand_for_another_run_is_refused(cli, table, words):
+    cli("new beam inputs.csv --seed 0")
+    cli("ask beam -n 3")
+    Path("runs.csv").write_text("run,g\n1,1.5\n")
+    cli("tell beam runs.csv")
+    Path("runs.csv").write_text(table)
+    assert words in cli("tell beam runs.csv", expect=1).said
+    assert counts() == (1, 0, 2)

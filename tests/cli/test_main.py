@@ -57,9 +57,17 @@ def test_the_module_survives_a_closed_pipe_and_says_where_the_points_are(cli):
 
 @pytest.mark.parametrize(
     ("line", "code"),
-    [("--help", 0), ("--version", 0), ("tell --help", 0), ("", 2), ("ask beam -n 0", 2)],
+    [
+        ("--help", 0),
+        ("--version", 0),
+        ("tell --help", 0),
+        ("", 2),
+        ("ask beam -n 0", 2),
+        ("run bad.toml", 1),
+    ],
 )
-def test_help_and_errors_of_usage_come_without_torch(line, code):
+def test_help_and_errors_of_usage_come_without_torch(line, code, tmp_path):
+    (tmp_path / "bad.toml").write_text("directory = beam")
     env = os.environ | {"PYTHONPATH": str(Path(tr.__file__).parents[1])}
     script = (
         "import runpy, sys\n"
@@ -67,5 +75,5 @@ def test_help_and_errors_of_usage_come_without_torch(line, code):
         "finally: print('loaded:', {'torch', 'numpy'} & set(sys.modules))"
     )
     call = [sys.executable, "-c", script, *line.split()]
-    ended = subprocess.run(call, capture_output=True, text=True, env=env)
+    ended = subprocess.run(call, capture_output=True, text=True, env=env, cwd=tmp_path)
     assert ended.returncode == code and ended.stdout.endswith("loaded: set()\n")

@@ -1,3 +1,4 @@
+import json
 import runpy
 import shutil
 from pathlib import Path
@@ -6,6 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from tests.truth import roughly
+from torchrel.cli.main import main
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "calculix"
 needs_ccx = pytest.mark.skipif(
@@ -45,3 +47,15 @@ def test_the_example_agrees_with_its_reference(reference):
     assert result.converged
     assert result.n_failed == 0
     assert result.pf == roughly(reference.failure_probability())
+
+
+@needs_ccx
+def test_the_study_files_run_without_python_and_agree_with_the_reference(reference, capsys):
+    shutil.copytree(EXAMPLE, "copy", ignore=shutil.ignore_patterns("*-study", "solver-runs"))
+    assert main(["run", "copy/sag_tail.toml", "--check"]) == 0
+    assert main(["run", "copy/footbridge.toml"]) == 0
+    capsys.readouterr()
+    main(["status", "copy/footbridge-study", "--json"])
+    facts = json.loads(capsys.readouterr().out)
+    assert facts["converged"] and facts["n_failed"] == 0
+    assert facts["pf"] == roughly(reference.failure_probability())

@@ -27,9 +27,9 @@ OPTIONS = (
 )
 
 _ABOUT = (
-    "Estimate a failure probability with a solver that you run yourself, or look at a study that "
-    "runs in Python. Start with new. Then repeat: ask for points, run the solver at them, add its "
-    "margins as a column g (failure is g <= 0), and tell."
+    "Estimate a failure probability from few runs of a solver. run drives the solver for you, as a "
+    "study file says. To run it yourself, start with new. Then repeat: ask for points, run the "
+    "solver at them, add its margins as a column g (failure is g <= 0), and tell."
 )
 _EXIT_CODES = (
     "Exit codes: 0 success; 1 an error; 2 wrong arguments; 3 ask has no point to give; 4 another "
@@ -40,7 +40,11 @@ _ONE_OF = "one of"
 # Each use of these options adds an entry to a list.
 _REPEATABLE = ("--correlation", "--cut-set", "--bounds", "--characteristic")
 
-_COMMON = {"directory DIR": "the study's folder", "--traceback": "show where an error arose"}
+_DIRECTORY = {"directory DIR": "the study's folder"}
+_RUN = {
+    "file FILE": "the study file, such as beam.toml",
+    "--check": "make one run at the medians, show what was written and read, and store nothing",
+}
 _WAIT = {"--wait SECONDS": "how long to wait while another process writes to DIR; default: 0"}
 _READING = {
     "--decimal MARK": "the decimal mark: point or comma",
@@ -77,6 +81,7 @@ _ASK = {
         "-n N": "how many new points; default: the rest of the initial design, then the batch size",
         "--pending": "the points asked and not yet told",
     },
+    "--number": "add a first column run, so that tell needs only that and the margins",
     "-o --output FILE": "in place of standard output; it never overwrites runs that were not told",
     "--decimal MARK": "point or comma; comma also puts semicolons between the cells, as a German "
     "spreadsheet does",
@@ -89,17 +94,25 @@ _TELL = {
 _REPORT = {
     "-o --output FILE": "default: report.html, here",
     "--title TEXT": "the page's heading",
+    "--project TEXT": "the project's name or number",
+    "--author TEXT": "who made the calculation",
+    "--text TEXT": "free text, such as the purpose and the assumptions",
     "--characteristic INPUT VALUE": "what the design values are compared with, in place of the "
     "mean; repeat it for more",
 }
 # What `--help` says of each subcommand. The list of commands has the first sentence alone.
 _DESCRIPTIONS = {
+    "run": "Run a solver as a study file says, and write the report. The file is TOML. It has the "
+    "keys directory and inputs, and a table [solver] with command, templates, files and results. "
+    "[options] has those of analyze, such as workers and target_beta. Paths are relative to the "
+    "file. To resume, repeat the command.",
     "new": "Start a study from a table of inputs. It prints them as it has read them.",
     "ask": "Write the next points to run, as CSV. The header has the inputs' names. The points "
     "stay pending until they are told. A finished study gives no point, and the exit code 3.",
     "tell": "Record the solver's results. A table has a row for each run, with the inputs' "
-    "columns, and g or the margins' columns. An empty cell or NaN marks a run that crashed. Rows "
-    "that were told before are skipped, and another value for a point corrects the earlier one.",
+    "columns or the column run of `ask --number`, and g or the margins' columns. An empty cell or "
+    "NaN marks a run that crashed. Rows that were told before are skipped, and another value for a "
+    "point corrects the earlier one.",
     "status": "Show where a study stands. It works beside a running study, and changes nothing.",
     "report": "Write the report, as one HTML page. It works beside a running study, and changes "
     "nothing in DIR.",
@@ -117,8 +130,11 @@ def parser() -> argparse.ArgumentParser:
     """Return the command's parser. What it parses names the subcommand's `function`."""
     top = _Parser(prog="torchrel", description=_ABOUT, epilog=_EXIT_CODES, allow_abbrev=False)
     top.add_argument("--version", action="version", version=f"torchrel {__version__}")
-    commands = top.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    commands = top.add_subparsers(
+        title="commands", dest="command", metavar="COMMAND", required=True
+    )
     for name, function, arguments in (
+        ("run", "run:run", _RUN),
         ("new", "settings:new", _NEW),
         ("ask", "ask:ask", _ASK | _WAIT),
         ("tell", "tell:tell", _TELL | _WAIT),
@@ -128,7 +144,8 @@ def parser() -> argparse.ArgumentParser:
     ):
         text, summary = _DESCRIPTIONS[name], _DESCRIPTIONS[name].partition(". ")[0]
         sub = commands.add_parser(name, help=summary, description=text, allow_abbrev=False)
-        _add(sub, {**_COMMON, **arguments})
+        first = {} if name == "run" else _DIRECTORY
+        _add(sub, {**first, **arguments, "--traceback": "show where an error arose"})
         sub.set_defaults(function=f"torchrel.cli.{function}", wait=0.0)
     return top
 

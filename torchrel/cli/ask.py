@@ -8,17 +8,19 @@ from pathlib import Path
 import numpy as np
 
 from torchrel.cli.console import Exit, command, counted, remark
+from torchrel.cli.numbered import RUN
 from torchrel.cli.status import next_step
 from torchrel.cli.tell import holds_nothing_new
 from torchrel.inputs import joint_of
 from torchrel.records.points import Array
 from torchrel.study.loop import Loop
 from torchrel.study.stored import look_at, reopen
+from torchrel.tables.cells import fold
 from torchrel.tables.writing import csv_text
 
 
 def ask(args: Namespace) -> Exit:
-    """Writes new points, or with `--pending` those that were asked before and not yet told."""
+    """`torchrel ask`: write new points, or with `--pending` those that are not yet told."""
     if args.pending:
         loop = look_at(args.directory)
         _check_output(loop, args)
@@ -52,10 +54,12 @@ def ask(args: Namespace) -> Exit:
 
 
 def _check_output(loop: Loop, args: Namespace) -> None:
-    """Refuses an output file that cannot be written, or that holds runs which were not told.
+    """Refuse an output that cannot be written, or a file that holds runs which were not told.
 
     This comes before any point is asked, so that a refusal changes nothing.
     """
+    if args.number and RUN in map(fold, loop.inputs.names):
+        raise ValueError(f"An input is called {RUN}, as the column of --number is. Leave that out.")
     if args.output is None:
         return
     path = Path(args.output)
@@ -72,7 +76,8 @@ def _check_output(loop: Loop, args: Namespace) -> None:
 
 def _write(loop: Loop, ids: list[int], args: Namespace) -> None:
     x = loop.ledger.array(loop.ledger.pending[i] for i in ids)
-    names, columns = zip(*_columns(loop, x), strict=True)
+    numbers = [(RUN, [i + 1 for i in ids])] if args.number else []
+    names, columns = zip(*numbers, *_columns(loop, x), strict=True)
     text = csv_text([names, *zip(*columns, strict=True)], args.decimal or ".")
     # Excel needs a byte-order mark to read UTF-8, but many other programs misread that mark.
     for_excel = (args.output is not None or args.decimal == ",") and not text.isascii()

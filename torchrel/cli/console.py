@@ -22,7 +22,7 @@ class Exit(IntEnum):
 
 def say(text: str) -> None:
     """Print a paragraph on standard output."""
-    print(for_terminal(printable(text, sys.stdout), sys.stdout))
+    print(for_terminal(printable(text, sys.stdout), sys.stdout), flush=True)
 
 
 def remark(text: str) -> None:
@@ -32,17 +32,26 @@ def remark(text: str) -> None:
         print(for_terminal(printable(paragraph, sys.stderr), sys.stderr), file=sys.stderr)
 
 
+def message_of(error: BaseException) -> str:
+    """Return an error's message. That of the operating system names its file, and no number."""
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}." if error.filename else error.strerror
+    return str(error)
+
+
 def command(*words: str) -> str:
-    """A call of the command that can be pasted into a shell."""
+    """Return a call of the command with these `words`, which can be pasted into a shell."""
     parts = ["torchrel", *words]
     return f"`{subprocess.list2cmdline(parts) if os.name == 'nt' else shlex.join(parts)}`"
 
 
 def counted(count: int, noun: str) -> str:
+    """Return words such as "1 point" or "3 points"."""
     return f"{count} {noun}{'s' * (count != 1)}"
 
 
 def number(option: str, text: str) -> float:
+    """Convert the `text` that was given for an `option`, or raise a ValueError that names both."""
     try:
         return float(text)
     except ValueError:

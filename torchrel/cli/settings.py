@@ -35,10 +35,7 @@ def new(args: Namespace) -> None:
     loop = Loop(question, directory=args.directory, seed=args.seed, **options)
     with contextlib.closing(loop):
         say(f"Started a study in {args.directory}, with {counted(len(inputs.names), 'input')}:")
-        for name, variable in inputs.variables.items():
-            say(f"  {name}: {label(variable)}")
-        for (a, b), rho in inputs.correlation.items():
-            say(f"  correlation of {a} and {b}: {rho:g}")
+        show_inputs(inputs)
         say(next_step(loop, args.directory))
 
 
@@ -51,6 +48,14 @@ def change(args: Namespace) -> None:
         given["bounds"] = stored.get("bounds", {}) | given["bounds"]
     with reopen(args.directory, args.wait, **given) as loop:
         say(next_step(loop, args.directory))
+
+
+def show_inputs(inputs: Inputs) -> None:
+    """Print the `inputs` as they were understood, so that the user can check them."""
+    for name, variable in inputs.variables.items():
+        say(f"  {name}: {label(variable)}")
+    for (a, b), rho in inputs.correlation.items():
+        say(f"  correlation of {a} and {b}: {rho:g}")
 
 
 def _question(args: Namespace, inputs: Inputs, target_beta: float | None) -> Question[Any]:

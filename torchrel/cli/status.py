@@ -54,10 +54,16 @@ def status(args: Namespace) -> None:
 def report(args: Namespace) -> None:
     """`torchrel report`: write the report of the result so far."""
     stated = {name: number("--characteristic", value) for name, value in args.characteristic or ()}
-    answer, output = look_at(args.directory).result(), args.output or "report.html"
-    answer.report(output, title=args.title, characteristic=stated or None)
+    cover = {key: getattr(args, key) for key in ("title", "project", "author", "text")}
+    answer, path = look_at(args.directory).result(), Path(args.output or "report.html")
+    write_report(answer, path, **cover, characteristic=stated or None)
+
+
+def write_report(answer: Any, path: Path, **arguments: Any) -> None:
+    """Write the report of an `answer` to `path`, with the `arguments` of `report`, and say so."""
+    answer.report(path, **arguments)
     caution = "" if answer.converged else f" The status is {answer.status}, not converged."
-    say(f"Wrote {output}.{caution}")
+    say(f"Wrote {path}.{caution}")
 
 
 def next_step(loop: Loop, directory: str) -> str:

@@ -10,6 +10,7 @@ from typing import Any
 
 from torchrel._base import ReliabilityWarning
 from torchrel.cli.console import counted, remark, say
+from torchrel.cli.numbered import is_numbered, read_numbered
 from torchrel.cli.status import answer_tables, next_step
 from torchrel.explain.tables import as_text
 from torchrel.records.retold import classify_rows
@@ -21,7 +22,7 @@ from torchrel.tables.table import DecimalMarkError
 
 
 def tell(args: Namespace) -> None:
-    """Records each table in turn, and says where the study stands."""
+    """`torchrel tell`: record each table in turn, and say where the study stands."""
     with tempfile.TemporaryDirectory() as scratch:
         # The pipe is read before the lock is taken, since an `ask` at its other end needs the lock.
         if "-" in args.tables:
@@ -82,10 +83,16 @@ def _report_blanks(loop: Loop, listed: str) -> None:
 
 
 def _read(loop: Loop, path: Path, decimal: str | None, **reading: Any) -> Rows:
-    """Reads a table. If 1,234 could be either number, the reading that fits known points wins."""
+    """Read a table. If 1,234 could be either number, the reading that fits known points wins."""
     # Nothing could confirm a guess of the margins' columns here, so a table without g is refused.
     read, ledger = partial(loop.read, path, assume=False, **reading), loop.ledger
     try:
+        try:
+            return read(decimal=decimal)
+        except ValueError:
+            if not is_numbered(loop, path, **reading):
+                raise
+        read = partial(read_numbered, loop, path, **reading)
         return read(decimal=decimal)
     except DecimalMarkError as error:
         points = dict(enumerate([*ledger.pending.values(), *(run.x for run in ledger.runs)]))

@@ -43,8 +43,8 @@ class Unrestorable(Question[Any]):
         """Raise the ValueError that tells the user how to continue such a study."""
         raise ValueError(
             f"This directory holds a call of {self.entry['kind']}, which cannot be rebuilt from "
-            "it. Repeat that call to go on or to get its answer; its runs are in "
-            "Study.load(directory).data."
+            "it. Repeat that call, or `torchrel run` if a study file made it, to go on or to get "
+            "its answer and report. Its runs are in Study.load(directory).data."
         )
 
     # The margins were checked when the runs were made.

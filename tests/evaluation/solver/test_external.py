@@ -182,7 +182,7 @@ def test_a_run_that_writes_nothing_cannot_return_the_previous_output():
 
 @pytest.mark.parametrize("result", [None, "1.0", [], np.nan, {"a": np.inf}, np.array([1, np.nan])])
 def test_a_result_that_is_no_finite_number_keeps_its_folder(result):
-    with pytest.raises(RuntimeError, match="must return finite numbers"):
+    with pytest.raises(RuntimeError, match="must be finite numbers"):
         python("", read=lambda folder: result)(x=1.0)
     assert len(kept()) == 1
 

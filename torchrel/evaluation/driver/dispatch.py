@@ -121,14 +121,14 @@ class Dispatcher(contextlib.AbstractContextManager):
         """At the end of the analysis, raise if its last failed runs are due to an outage."""
         self._loop.assess()  # The last progress line shows the final estimate.
         self._policies["g"].check(self.rerun, idle=True, finished=True)
-        self.show()
+        self.show(is_step=True)
 
-    def show(self) -> None:
-        """Update the progress line."""
+    def show(self, *, is_step: bool = False) -> None:
+        """Update the progress line. A log gets a new line only if this `is_step`."""
         runs, running = self._loop.ledger.runs, sum(map(len, self._running.values()))
         failed = sum(run.error is not None for run in runs)
         coarse, summary = len(self._loop.coarse.runs), self._loop.checkpoint.summary
-        self._progress.show(len(runs), failed, running, summary, coarse)
+        self._progress.show(len(runs), failed, running, summary, coarse, is_step=is_step)
 
     def _on_error(self, source: Source) -> Any:
         return self._loop.options.on_error if source == "g" else "skip"
@@ -152,6 +152,7 @@ class Dispatcher(contextlib.AbstractContextManager):
                     self._record(future, successes_only=True)
 
     def _launch(self) -> None:
+        self.show(is_step=True)
         for free in range(self._place.capacity() - len(self._running), 0, -1):
             if not self.queue or (self._to_run_alone and self._running):
                 break

@@ -23,6 +23,7 @@ from torchrel.evaluation.solver.folders import (
     log_tail,
 )
 from torchrel.evaluation.solver.reader import Reader
+from torchrel.evaluation.solver.results import ResultsError
 from torchrel.evaluation.solver.setup import SolverSetup
 from torchrel.evaluation.solver.templates import sizes_of, values_of
 
@@ -127,6 +128,7 @@ class ExternalSolver:
         values = values_of(inputs)
         arguments = [argument.fill(values) for argument in setup.arguments]
         folder = setup.contents.write(self._directory, values)
+        setup.read.clear(folder)
         # The program's path is either absolute, which joining keeps, or relative to the folder.
         command = [str(folder / setup.program), *arguments]
         record = json.dumps({"inputs": values, "command": command}, indent=2, default=list)
@@ -148,6 +150,8 @@ class ExternalSolver:
             raise kind(self._explain(str(error), folder)) from None
         try:
             margins = setup.read(folder, inputs)
+        except ResultsError as error:
+            raise RuntimeError(self._explain(f"ended, but {error}", folder)) from error
         except Exception as error:
             reason = f"ended, but `read` failed with {type(error).__name__}: {error}"
             raise RuntimeError(self._explain(reason, folder)) from error
@@ -162,7 +166,7 @@ class ExternalSolver:
 
 
 def setup_of(solver: ExternalSolver) -> SolverSetup:
-    """The internal side of a solver, which is no public member of it."""
+    """Return the command, files and reader of a `solver`, which are no public members of it."""
     return solver._setup
 
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from torchrel.evaluation.solver.results import ResultsError, ResultsFile
 from torchrel.evaluation.solver.templates import canonical
-from torchrel.records.bounds import Bound
 
 
 class Reader:
@@ -35,6 +35,11 @@ class Reader:
         """Whether `read` gets the input of this name."""
         return canonical(name) in self._named or (self._takes_all and name != self._folder)
 
+    def clear(self, folder: Path) -> None:
+        """Remove an old results file from a new run's `folder`. A copied folder may have one."""
+        if isinstance(self.function, ResultsFile):
+            (folder / self.function.name).unlink(missing_ok=True)
+
     def __call__(self, folder: Path, inputs: Mapping[str, Any]) -> Any:
         keywords = {
             canonical(name) if canonical(name) in self._named else name: value
@@ -45,7 +50,7 @@ class Reader:
         # The second of a pair may be a gradient, which can have gaps.
         is_pair = isinstance(margins, tuple) and len(margins) == 2 and not np.isscalar(margins[1])
         if not _finite(margins[0] if is_pair else margins):
-            raise ValueError(f"it must return finite numbers, not {margins!r:.200}")
+            raise ResultsError(f"its results must be finite numbers, not {margins!r:.200}")
         return margins
 
 
@@ -58,4 +63,9 @@ def _finite(margins: Any) -> bool:
         margins = list(margins.values())
     if isinstance(margins, list | tuple):
         return bool(margins) and all(map(_finite, margins))
-    return isinstance(margins, Bound) or (hasattr(margins, "__float__") and math.isfinite(margins))
+    if hasattr(margins, "__float__"):
+        return math.isfinite(margins)
+    # This import loads PyTorch, which a worker needs for nothing else.
+    from torchrel.records.bounds import Bound
+
+    return isinstance(margins, Bound)

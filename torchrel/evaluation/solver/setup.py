@@ -56,8 +56,8 @@ class SolverSetup:
         """Raise ValueError unless the placeholders and `read` use exactly these inputs."""
         if idle := self.idle(sizes):
             raise ValueError(
-                f"The inputs {idle} would have no effect: no placeholder names them, nor does "
-                "`read`. Add their placeholders, or make them parameters of `read`."
+                f"The inputs {idle} would have no effect, since no placeholder names them. Add "
+                "their placeholders; or, in Python, make them parameters of `read`."
             )
 
     def idle(self, sizes: Sizes) -> list[str]:
