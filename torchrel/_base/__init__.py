@@ -1,6 +1,6 @@
 """What all packages share: checks of arguments, devices, records, statuses and the warning.
 
-They take those from here. `arrays` has helpers for NumPy.
+Other packages import these names from here. Helpers for NumPy are in `arrays`.
 """
 
 # This module only gathers names, so it uses none of its imports.

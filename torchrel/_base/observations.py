@@ -1,4 +1,4 @@
-"""What runs of a model have said about it: the one record between the journal and the fit."""
+"""The values, bounds and derivatives of a model's runs, in the form that surrogates fit."""
 
 import math
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ class Kind(IntEnum):
 
 @dataclass(frozen=True)
 class Gradients:
-    """The derivatives that n runs gave. Of a large array, few members may have any.
+    """The derivatives that n runs gave. Only margins that have any are stored, to save memory.
 
     Attributes:
         values: n × c × k, in the physical values of the k random inputs. NaN marks an unknown one.
@@ -36,16 +36,14 @@ class Gradients:
         return replace(self, values=self.values[rows])
 
     def of(self, columns: Tensor) -> Tensor:
-        """The derivatives of any m margins, n × m × k."""
-        places = torch.searchsorted(self.columns, columns.contiguous()).clamp(
-            max=len(self.columns) - 1
-        )
-        return self.values[:, places].masked_fill(
-            (self.columns[places] != columns)[:, None], math.nan
-        )
+        """The derivatives of the m margins in `columns`, n × m × k, with NaN where unknown."""
+        last = len(self.columns) - 1
+        places = torch.searchsorted(self.columns, columns.contiguous()).clamp(max=last)
+        is_absent = self.columns[places] != columns
+        return self.values[:, places].masked_fill(is_absent[:, None], math.nan)
 
     def margins(self, columns: int | Tensor) -> "Gradients | None":
-        """Those of some margins, which are numbered anew. None if nothing is known of them."""
+        """Select the margins in `columns`, renumbered from 0. None if none has a derivative."""
         columns = torch.as_tensor(columns, device=self.columns.device).view(-1)
         places = torch.isin(columns, self.columns).nonzero()[:, 0]
         return Gradients(self.of(columns[places]), places) if len(places) else None
@@ -55,7 +53,8 @@ class Gradients:
 class Observations:
     """Observations of one margin, or of several at the same points.
 
-    A Gaussian posterior takes values alone. Bounds reach it as noisy values that stand in for them.
+    A Gaussian process can be conditioned only on values, so a fit replaces each bound by a noisy
+    pseudo-observation.
 
     Attributes:
         x: The points, n × d.
@@ -89,9 +88,8 @@ class Observations:
         if (gradients := self.gradients) is not None:
             unknown = y.new_full((len(other), *gradients.values.shape[1:]), math.nan)
             gradients = replace(gradients, values=torch.cat([gradients.values, unknown]))
-        return Observations(
-            x, y, torch.cat(noises) if noises else None, torch.cat(kinds), gradients
-        )
+        noise = torch.cat(noises) if noises else None
+        return Observations(x, y, noise, torch.cat(kinds), gradients)
 
     def are(self, kind: Kind) -> Tensor:
         """A mask of the entries of that kind."""
@@ -100,7 +98,7 @@ class Observations:
         return self.kinds == kind
 
     def margins(self, columns: int | Tensor) -> "Observations":
-        """The observations of some of the margins, or for a single index of that one."""
+        """Select the margins in `columns`. For a single index, `y` becomes a vector."""
         kinds = None if self.kinds is None else self.kinds[:, columns]
         kinds = kinds if kinds is not None and kinds.any() else None
         gradients = None if self.gradients is None else self.gradients.margins(columns)

@@ -66,13 +66,12 @@ def extent(numbers: Array, kinds: np.ndarray | None) -> tuple[Array, Array]:
     if kinds is None:
         return numbers, numbers
     least = np.where(kinds == Kind.ABOVE, np.nextafter(numbers, np.inf), numbers)
-    return np.where(kinds == Kind.AT_MOST, -np.inf, least), np.where(
-        kinds == Kind.ABOVE, np.inf, numbers
-    )
+    most = np.where(kinds == Kind.ABOVE, np.inf, numbers)
+    return np.where(kinds == Kind.AT_MOST, -np.inf, least), most
 
 
 def least_change(old: tuple[Any, Any], new: tuple[Any, Any]) -> Any:
-    """The difference between two runs, of arrays or tensors, that their bounds do not explain.
+    """The smallest difference between two runs that their bounds allow, for arrays or tensors.
 
     Args:
         old: The least and the largest values that the first run allows.

@@ -112,13 +112,9 @@ class Evaluations:
 
     @property
     def entries(self) -> np.ndarray:
-        """`y` on the host. If there are bounds, it is an array of objects that has them as such."""
-        y = self.y.numpy(force=True)
-        return (
-            with_bounds(y, self.kinds.expand(y.shape).numpy(force=True))
-            if self.bounded.any()
-            else y
-        )
+        """`y` as a NumPy array. If there are bounds, it holds objects, with a `Bound` for each."""
+        y, kinds = (each.numpy(force=True) for each in (self.y, self.kinds.expand_as(self.y)))
+        return with_bounds(y, kinds) if self.bounded.any() else y
 
     @property
     def values(self) -> Any:

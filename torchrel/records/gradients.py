@@ -7,15 +7,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from torchrel.inputs import Inputs, joint_of
 from torchrel.records.margins import Margins
 from torchrel.records.outcomes import Outcome, RunGradient
-from torchrel.records.points import Array, named_parts
+from torchrel.records.points import Array, named_parts, read_numbers
 
-# Of a large array, only the gradients of the least members are kept: at least the first number of
-# members, and otherwise the second number of entries, which make 2 MB of journal for each run.
+# For a large array of margins, a run keeps only the gradients of the members nearest to failure.
+# It keeps `_MOST_ENTRIES` derivatives, which take 2 MB of journal, but never fewer members than
+# `FEWEST_KEPT`.
 FEWEST_KEPT, _MOST_ENTRIES = 256, 2**16
 
 
@@ -47,7 +47,7 @@ def _by_run(given: Any, n: int) -> Sequence[Any]:
     if (named := named_parts(given)) is not None:
         columns = {name: _by_run(part, n) for name, part in named.items()}
         return [{name: column[row] for name, column in columns.items()} for row in range(n)]
-    given = _floats(given) if hasattr(given, "__array__") else given
+    given = read_numbers(given, "A gradient") if hasattr(given, "__array__") else given
     if (isinstance(given, list | tuple) or np.ndim(given)) and len(given) == n:
         return given
     if n == 1:
@@ -59,6 +59,7 @@ def _by_run(given: Any, n: int) -> Sequence[Any]:
 
 
 def _with_gradient(outcome: Outcome, given: Any, x: Array, inputs: Inputs) -> Outcome:
+    """The `outcome` of the run at the point `x`, with the usable part of the `given` gradient."""
     assert outcome.margins is not None
     found = [
         (np.array(span), _rows(part, len(span), x, inputs))
@@ -78,22 +79,20 @@ def _with_gradient(outcome: Outcome, given: Any, x: Array, inputs: Inputs) -> Ou
 
 
 def _by_margin(given: Any, margins: Margins, inputs: Inputs) -> list[tuple[range, Any]]:
-    """Split one run's gradient into parts, each with the columns of the margins that it is of."""
+    """Split one run's gradient into parts, each with the columns of the margins it belongs to."""
     named, names = named_parts(given), {*inputs.names, *inputs.variables}
     if named is None:
         return [(range(len(margins)), given)]
     inner = [named_parts(part) for part in named.values() if part is not None]
     spans = [margins.find(str(name)) for name in named]
-    # A margin may have the name of an input. A dict by input then holds plain numbers.
+    # If margins and inputs share their names, a dict of plain numbers is taken to be by input.
     if all(spans) and not (named.keys() <= names and all(map(np.isscalar, named.values()))):
         return list(zip(filter(None, spans), named.values(), strict=True))
     if named.keys() <= names and inner and all(inner):  # It is by input, and then by margin.
         keys = dict.fromkeys(key for part in inner for key in part or ())
-        turned = {
-            key: {name: (part or {}).get(key) for name, part in named.items()} for key in keys
-        }
         if all(margins.find(str(key)) for key in keys):
-            return _by_margin(turned, margins, inputs)
+            swapped = {k: {name: (part or {}).get(k) for name, part in named.items()} for k in keys}
+            return _by_margin(swapped, margins, inputs)
     return [(range(len(margins)), given)]
 
 
@@ -103,7 +102,7 @@ def _rows(given: Any, count: int, x: Array, inputs: Inputs) -> Array:
     if named is None:
         rows = _shaped(given, count, (len(inputs.names), inputs.dim), "The gradient")
         is_random = [name not in joint.constants for name in inputs.names]
-        return rows[:, is_random] if rows.shape[1] > inputs.dim else rows.copy()
+        return rows[:, is_random] if rows.shape[1] > inputs.dim else rows
     rows = np.full((count, inputs.dim), math.nan)
     place = {name: column for column, name in enumerate(inputs.random_names)}
     for name, part in named.items():
@@ -120,16 +119,14 @@ def _rows(given: Any, count: int, x: Array, inputs: Inputs) -> Array:
             field, terms = joint.fields[name], joint.terms[name]
             first, start = place[terms[0]], inputs.names.index(terms[0])
             at_points = _shaped(part, count, (len(field.modes),), what)
-            coefficients = x[start : start + len(terms)]
-            rows[:, first : first + len(terms)] = (
-                at_points * field.slopes(coefficients) @ field.modes
-            )
+            slopes = field.slopes(x[start : start + len(terms)])
+            rows[:, first : first + len(terms)] = at_points * slopes @ field.modes
     return rows
 
 
 def _shaped(given: Any, count: int, widths: tuple[int, ...], what: str) -> Array:
     """Read numbers as `count` rows of one of the `widths`."""
-    numbers = _floats(given)
+    numbers = read_numbers(given, what)
     if numbers.size == 1 and np.isnan(numbers).all():
         return np.full((count, widths[0]), math.nan)
     for width in widths:
@@ -143,29 +140,15 @@ def _shaped(given: Any, count: int, widths: tuple[int, ...], what: str) -> Array
     )
 
 
-def _floats(given: Any) -> Array:
-    if isinstance(given, list | tuple) and any(isinstance(part, Tensor) for part in given):
-        given = list(map(_floats, given))
-    try:
-        return np.asarray(given.tolist() if isinstance(given, Tensor) else given, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise TypeError(
-            f"A gradient must hold numbers in rows of equal length, not {reprlib.repr(given)}."
-        ) from None
-
-
 def to_field(outcome: Outcome, names: Sequence[str]) -> dict[str, Any]:
     """Return the field `gradients` of a `tell` event, if any, for the random inputs' `names`."""
     if outcome.gradient is None or outcome.margins is None:
         return {}
-    return {
-        "gradients": {
-            outcome.margins[column]: {
-                name: entry for name, entry in zip(names, row, strict=True) if not math.isnan(entry)
-            }
-            for column, row in zip(*(part.tolist() for part in outcome.gradient), strict=True)
-        }
-    }
+    by_margin = {}
+    for column, row in zip(*(part.tolist() for part in outcome.gradient), strict=True):
+        entries = zip(names, row, strict=True)
+        by_margin[outcome.margins[column]] = {k: v for k, v in entries if not math.isnan(v)}
+    return {"gradients": by_margin}
 
 
 def from_field(

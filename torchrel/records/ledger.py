@@ -99,7 +99,8 @@ class ModelRecord:
         fingerprint: The digest of g's code, values and files.
         state: What g was seen to change by running: ("mutates",) for its own variables, and
             ("output", path) for each file that its solver writes.
-        cost: For a coarse model, that of one run in runs of g. None for given runs.
+        cost: The cost of one run of a coarse model, in runs of g. It is None for g itself, and for
+            coarse runs that were given as a table or result.
     """
 
     fingerprint: str
@@ -197,7 +198,8 @@ class Ledger:
 
         Args:
             model: The model.
-            anew: Whether it differs from the last one, whose runs and asks then leave the ledger.
+            anew: Whether it differs from the previous model. If so, that model's runs and pending
+                points are dropped from the ledger.
         """
         event = {"event": "model", "fingerprint": model.fingerprint, "cost": model.cost}
         self.record([event | {"anew": anew, "time": now()}])
@@ -248,7 +250,7 @@ class Ledger:
         Args:
             rows: The points and their outcomes.
             given: Whether they come by the option `data`, even where they answer an ask.
-            replacing: The ids of failed runs that leave the data, because `rows` has their values.
+            replacing: The ids of failed runs to remove, because `rows` has values for their points.
 
         Raises:
             ValueError: The inputs cannot produce some of the points, or the margins differ from

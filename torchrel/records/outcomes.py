@@ -133,9 +133,8 @@ def _from_columns(columns: Mapping[Any, Array], named: bool) -> list[Outcome]:
     flat = [column.reshape(-1, math.prod(column.shape[1:])) for column in columns.values()]
     # This copies, as it must: g may fill the same array again.
     entries = np.concatenate(flat, axis=1)
-    kinds = (
-        entries.imag.astype(np.int8) if np.iscomplexobj(entries) else np.zeros((len(entries), 0))
-    )
+    has_bounds = np.iscomplexobj(entries)  # See `_numbers`.
+    kinds = entries.imag.astype(np.int8) if has_bounds else np.zeros((len(entries), 0))
     return [
         Outcome(row, margins, named, _faults(row, margins), own if own.any() else None)
         for row, own in zip(np.ascontiguousarray(entries.real), kinds, strict=True)

@@ -54,7 +54,7 @@ class Space:
             return self._from_columns(columns)
         has_words = any(states.law.has_words for states in self._joint.discrete)
         as_cells = has_words and not isinstance(X, Tensor)
-        x = np.array(_plain(X), dtype=object) if as_cells else _numbers(X, "X")
+        x = np.array(_plain(X), dtype=object) if as_cells else read_numbers(X, "X")
         widths = (len(self.names), self.inputs.dim)
         if x.size == 0:
             return np.empty((0, len(self.names)))
@@ -73,7 +73,11 @@ class Space:
         return self.inputs.to_normal(torch.tensor(x, device="cpu"))
 
     def may_run(self, point: Sequence[float] | Array) -> bool:
-        """Whether `point` is within the bounds, a field at all positions, and has listed values."""
+        """Whether g may be called at `point`.
+
+        It must lie within the bounds, which for a random field hold at each of its points. In a
+        design with a `Choice`, it must also have one of the listed values.
+        """
         listed = self._joint.listed.items()
         if any(point[self.names.index(name)] not in law.values for name, law in listed):
             return False
@@ -159,7 +163,7 @@ class Space:
                 "Name them as the inputs, or pass an array in the order of inputs.names."
             )
         given = (name for name in self.names if name in table)
-        columns = {name: _numbers(self._joint.encode(name, table[name]), name) for name in given}
+        columns = {key: read_numbers(self._joint.encode(key, table[key]), key) for key in given}
         n = columns[self.inputs.random_names[0]].size
         x = np.tile(self.centre, (n, 1))
         for name, column in columns.items():
@@ -236,7 +240,8 @@ def _plain(item: Any) -> Any:
     return [_plain(part) for part in item] if isinstance(item, list | tuple) else item
 
 
-def _numbers(values: Any, name: str) -> Array:
+def read_numbers(values: Any, name: str) -> Array:
+    """Copy nested lists, arrays and tensors into one array. An error calls them `name`."""
     try:
         return np.array(_plain(values), dtype=np.float64)
     except (TypeError, ValueError) as error:

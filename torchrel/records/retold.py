@@ -160,10 +160,8 @@ def find_repeats(ledger: Ledger, corrections: Mapping[Run, Run]) -> Repeats:
         new = asked.get(run.x) if run.origin == "given" and run.y is not None else None
         # What a user tells again after a run is a replicate or a correction, and no earlier data.
         if new is not None and (run.from_data or rows[run] < rows[new]):
-            point = np.array(run.x)
-            moved = space.rounding(point) + np.abs(
-                space.scaled(point) - space.scaled(np.array(new.x))
-            )
+            point, repeat = np.array(run.x), np.array(new.x)
+            moved = space.rounding(point) + np.abs(space.scaled(point) - space.scaled(repeat))
             checks[rows[run]], offsets[rows[run]] = rows[new], float(np.linalg.norm(moved))
     return Repeats({rows[old]: rows[new] for old, new in corrections.items()}, checks, offsets)
 

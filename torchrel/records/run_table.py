@@ -259,9 +259,8 @@ def _value(table: Table, row: int, column: int) -> float | Bound:
     cell = table.rows[row][column]
     if is_absent(cell) or is_error(cell):
         return math.nan
-    if (bound := split_bound(cell)) and math.isfinite(
-        value := table.number(row, column, bound[1]) or 0
-    ):
+    bound = split_bound(cell)
+    if bound and math.isfinite(value := table.number(row, column, bound[1]) or 0):
         return AtLeast(value) if bound[0] else AtMost(value)
     if not readings(cell) and not str(cell).startswith("="):
         raise table.error(

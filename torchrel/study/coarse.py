@@ -14,8 +14,9 @@ from torchrel.stopping.interval_stop import IntervalStop
 class Coarse:
     """A cheaper model of what g computes, such as a coarser mesh or a formula.
 
-    A study runs it wherever that buys more for its cost than a run of g, and learns how the two
-    differ. The answer is that of g, so a poor coarse model costs runs and nothing else.
+    A study runs it whenever that reduces the uncertainty of Pf more for its cost than a run of g
+    would, and learns how the two differ. Pf is still that of g, so a poor coarse model wastes runs
+    but does not bias the answer.
 
     Args:
         model: A function or an `ExternalSolver`, which is called as g is. It gets only the inputs
@@ -56,9 +57,8 @@ def obstacle(options: Any, has_gradients: bool) -> str | None:
     if options.given:
         return "given= cannot be combined with coarse=. Leave out the coarse model."
     method = options.method or Method()
-    if not (
-        isinstance(method.surrogate, AutoKriging) and isinstance(method.stopping, IntervalStop)
-    ):
+    surrogate, stopping = method.surrogate, method.stopping
+    if not (isinstance(surrogate, AutoKriging) and isinstance(stopping, IntervalStop)):
         return (
             "A coarse model needs AutoKriging, which finds out whether it helps, and IntervalStop, "
             "which checks the answer by runs of g. Leave out method= or coarse=."

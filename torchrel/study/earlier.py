@@ -53,8 +53,8 @@ def check_coarse(coarse: Any, options: Any, runs: Sequence[Any] = ()) -> None:
 def read_coarse(loop: Loop[Any], data: Any) -> Rows:
     """Read the runs of another revision of g.
 
-    That revision may have had other constants, and an answer's may have lacked some inputs. Its
-    runs are taken as made at the present constants, and at the medians of those inputs.
+    That revision may have had other constants, so its runs are treated as made at the present
+    ones. If the runs of an answer lack an input, they are treated as made at its median.
 
     Args:
         loop: The study that the runs are for.
@@ -113,7 +113,7 @@ def read_data(loop: Loop[Any], data: Any, *, blanks: bool) -> Rows:
     outside = ~(scores <= (_REMOTE if is_answer else np.inf)) & np.isfinite(rows.x).all(1)
     if not is_answer:
         loop.warn_about(rows, refuse=True, blanks=blanks, has_g=True)
-        if outside.all():  # The table probably has other columns or units. It is refused likewise.
+        if outside.all():  # The columns or units are probably wrong, so recording must refuse.
             return rows
     set_aside = record_of(data).sources.set_aside if is_answer else ()
     rejected = np.isin(np.arange(len(outside)), set_aside)
@@ -142,13 +142,10 @@ def _read_answer(loop: Loop[Any], answer: Answer) -> Rows:
             "they are one function, convert them: data=(earlier.X, limit - earlier.y)."
         )
     columns = _columns(old.runs, old.space, loop.inputs)
+    shared = {name: j for j, name in enumerate(old.space.random_names) if name in loop.inputs.names}
     gradient = {
-        margin: {
-            name: column
-            for name, column in zip(old.space.random_names, rows.T, strict=True)
-            if name in loop.inputs.names
-        }
-        for margin, rows in old.runs.gradients_by_margin.items()
+        margin: {name: derivatives[:, j] for name, j in shared.items()}
+        for margin, derivatives in old.runs.gradients_by_margin.items()
     }
     rows = loop.read(columns, old.runs.values, gradient or None)
     # A constant in a table may be rounded, so reading has turned a 10 into the constant 10.04. An

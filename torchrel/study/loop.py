@@ -33,7 +33,8 @@ from torchrel.study.options import OF_STUDY, Options
 # The options that the learner's state depends on, besides the bounds and the question. A checkpoint
 # stays valid when only the others change, such as rtol, the target, the budget or the device.
 _NUMERICS = ("method", "system", "noise", "on_error", "seed")
-# Of the runs of g that a study begins with, a coarse model repeats at most this many, the latest.
+# A coarse model is also run at the points of g's runs. If a study starts with many of those, as
+# from `data=`, only this many of the latest are repeated.
 _MOST_PAIRED = 100
 # A margin with such a name is most likely a gradient that was returned by mistake.
 _GRADIENT = re.compile(r"(grad(ient)?s?|jac(obian)?|derivatives?|dg(_?d\w+)?)([\W_].*)?", re.I)
@@ -47,15 +48,16 @@ class Loop(Generic[A]):
 
     Args:
         question: What the study is to find out, and for which inputs.
-        with_coarse: Whether it is about to get a coarse model, which shortens its initial design.
+        with_coarse: Whether a coarse model will be added, which shortens the initial design.
         given: Options of `Study`, as the user gave them.
 
     Attributes:
         options: The checked options, with their defaults filled in.
         directory: The absolute path of the study's folder, or None.
         ledger: The pending points and the finished runs of g.
-        coarse: Those of a coarse model, if the study has had one.
-        runs_coarse: Whether its caller has that model, so that points may be asked of it.
+        coarse: The same for the coarse model. It is empty if the study never had one.
+        runs_coarse: Whether the coarse model can be run in this call. Otherwise only its stored
+            runs are used.
         checkpoint: The learner's state and summary at its latest step.
         notes: Remarks on the data and on g, which are added to the notes of each result.
     """
@@ -78,7 +80,7 @@ class Loop(Generic[A]):
         self.coarse, self.runs_coarse = Ledger(self.ledger.space, "coarse"), False
         self.notes: list[str] = []
         self._described = options.describe() | question.describe()
-        # Periods can be changed like options, since the runs hold with or without them.
+        # Stored runs stay valid if the periods change, so a change is recorded like an option.
         if stored and stored.header["inputs"].get("periodic", {}) != self.inputs.periodic:
             self._described["periodic"] = dict(self.inputs.periodic)
         self._assumptions: list[str] = []  # Guesses about a table, which g has yet to confirm.
@@ -133,7 +135,8 @@ class Loop(Generic[A]):
             The ids of the new asks, which are keys of `ledger.pending`.
         """
         ledger = self.ledger
-        u, x = self._placed(self.assess().propose(min(int(n), self.unasked), _pending(ledger)))
+        proposed = self.assess().propose(min(int(n), self.unasked), _pending(ledger))
+        u, x = self._within_bounds(proposed)
         # Mapping a given point to standard normal space and back changes its last bits. It is asked
         # for exactly as it was given, so that an unchanged g gives exactly the same value.
         if len(given := ledger.array(run.x for run in ledger.runs if run.origin == "given")):
@@ -144,7 +147,7 @@ class Loop(Generic[A]):
 
     @torch.inference_mode(False)
     def ask_either(self, n: int) -> list[Ask]:
-        """As `ask`, of the model that buys the most for its cost.
+        """As `ask`, but for g or the coarse model: whichever reduces Var[Pf] more for its cost.
 
         Args:
             n: How many points to choose for g. A coarse model may get more.
@@ -157,16 +160,16 @@ class Loop(Generic[A]):
         step, coarse = self.assess(), self.coarse
         u = step.propose_coarse(n, _pending(coarse)) if step.propose_coarse else None
         if u is not None and len(u):
-            return [Ask("coarse", each) for each in coarse.ask(self._placed(u)[1])]
+            return [Ask("coarse", each) for each in coarse.ask(self._within_bounds(u)[1])]
         asks = [Ask("g", each) for each in self.ask(n)]
-        # Where both models have been run, their difference is known exactly.
+        # The coarse model is run at g's points too, where their difference is then known exactly.
         valued = [run.x for run in self.ledger.runs[-_MOST_PAIRED:] if run.y is not None]
         done = {*(run.x for run in coarse.runs), *coarse.pending.values()}
         points = dict.fromkeys([*valued, *self.ledger.pending.values()] if step.pairs else ())
         lacking = coarse.array(x for x in points if x not in done and coarse.space.may_run(x))
         return [*(Ask("coarse", each) for each in coarse.ask(lacking)), *asks]
 
-    def _placed(self, u: Tensor) -> tuple[Tensor, Array]:
+    def _within_bounds(self, u: Tensor) -> tuple[Tensor, Array]:
         """The points `u` brought within the bounds, in standard normal and in physical space."""
         u = u if self._bounds is None else self._bounds.project(u)
         return u, self.inputs.to_physical(u).detach().cpu().numpy()
@@ -230,7 +233,7 @@ class Loop(Generic[A]):
         Args:
             rows: The points and their outcomes.
             given: Whether they come by the option `data`.
-            replacing: The ids of failed runs that leave the data, because `rows` has their values.
+            replacing: The ids of failed runs to remove, because `rows` has values for their points.
         """
         before = self._corrections()
         self.ledger.tell(rows, given=given, replacing=replacing)
@@ -257,20 +260,21 @@ class Loop(Generic[A]):
 
     def check_margins(self) -> None:
         """Raise ValueError if g's margins are too many, or do not fit the question or `system`."""
-        if self.ledger.margins is not None:
-            check_size(len(self.ledger.margins), "margins of g")
-            for name in (each.name for each in self.ledger.margins.outputs[:MOST_LISTED]):
-                text = (
-                    f"g returns {name!r}, which counts as a margin that fails at or below 0. If it "
-                    "is a gradient, return the pair (value, gradient), and pass gradient=True."
-                )
-                is_suspect = _GRADIENT.fullmatch(name) or names_derivative(name, self.inputs.names)
-                if is_suspect and text not in self.notes:
-                    self._warn([text])
-            margins = self.options.given.margins(self.ledger.margins)
-            self.question.check_margins(margins, self.options.system)
-            if not isinstance(self.options.system, str):
-                margins.cut_sets(self.options.system)
+        if (returned := self.ledger.margins) is None:
+            return
+        check_size(len(returned), "margins of g")
+        for name in (each.name for each in returned.outputs[:MOST_LISTED]):
+            text = (
+                f"g returns {name!r}, which counts as a margin that fails at or below 0. If it is "
+                "a gradient, return the pair (value, gradient), and pass gradient=True."
+            )
+            is_suspect = _GRADIENT.fullmatch(name) or names_derivative(name, self.inputs.names)
+            if is_suspect and text not in self.notes:
+                self._warn([text])
+        margins = self.options.given.margins(returned)
+        self.question.check_margins(margins, self.options.system)
+        if not isinstance(self.options.system, str):
+            margins.cut_sets(self.options.system)  # This raises if `system` names other margins.
 
     @torch.inference_mode(False)
     def assess(self) -> Step:
@@ -342,6 +346,7 @@ class Loop(Generic[A]):
         return self._corrected[1]
 
     def _coarse_runs(self) -> CoarseRuns | None:
+        """The coarse runs for the learner, or None if there are none that it can use."""
         if (model := self.coarse.model) is None:
             return None
         if reason := obstacle(self.options, any(run.gradient for run in self.ledger.runs)):

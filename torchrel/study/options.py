@@ -146,7 +146,10 @@ class Options(SimpleNamespace):
         self.device: Any = _usable_device(self.device)
 
     def describe(self) -> dict[str, Any]:
-        """Return the stored options as the journal has them, without unused later ones."""
+        """Return the stored options in the journal's form.
+
+        Those that the first release lacked are left out unless they are set.
+        """
         bounds = {
             name: [end if math.isfinite(end) else None for end in limits]
             for name, limits in self.bounds.items()

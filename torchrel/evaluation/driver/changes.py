@@ -17,10 +17,11 @@ from torchrel.records.rows import Rows
 from torchrel.study.coarse import Coarse
 from torchrel.study.loop import Loop
 
-# The entries of a `ModelRecord`'s state: this mark, and ("output", path) for a solver's log file.
+# This entry in `ModelRecord.state` says that g changes its own variables or files by running.
 _MUTATES = ("mutates",)
-# As fractions of a margin's typical size. The first moves Pf by well under 1 %, and leaves room for
-# an iterative solver's tolerance. The second is for runs told by hand, which may have been rounded.
+# How far a repeated run may differ from the stored one, as a fraction of the margin's typical size.
+# The first moves Pf by well under 1 %, and leaves room for an iterative solver's tolerance. The
+# second is for runs that were told by hand, which may have been rounded.
 _TOLERANCE, _TOLERANCE_BY_HAND = 1e-4, 2e-2
 
 
@@ -57,29 +58,29 @@ def same_model(g: object, loop: Loop, rerun: Rerun, *, assume_unchanged: bool) -
                 loop.record_model(ModelRecord(before.digest, (*state, *sorted(changes))))
 
 
-def adopt_coarse(coarse: Coarse | Rows, loop: Loop, rerun: Rerun, *, vouched: bool) -> None:
+def adopt_coarse(
+    coarse: Coarse | Rows, loop: Loop, rerun: Rerun, *, assume_unchanged: bool
+) -> None:
     """Make `coarse` the study's coarse model, and keep the stored coarse runs only if it made them.
 
-    Unlike a changed g, a changed coarse model is no reason to stop, since no answer rests on it.
+    Unlike a changed g, a changed coarse model is no reason to stop, since Pf is that of g alone.
 
     Args:
         coarse: The model, or the runs of an earlier revision of g.
         loop: The study.
         rerun: Calls the model as a check.
-        vouched: The option `assume_unchanged`.
+        assume_unchanged: Whether to keep a model's stored runs without that check.
     """
     ledger, stored = loop.coarse, loop.coarse.model
     if isinstance(coarse, Rows):
-        keys = [
-            run_key(x, o.values, o.kinds) for x, o in zip(coarse.x, coarse.outcomes, strict=True)
-        ]
-        model = ModelRecord(digest(keys))
+        runs = zip(coarse.x, coarse.outcomes, strict=True)
+        model = ModelRecord(digest([run_key(x, each.values, each.kinds) for x, each in runs]))
         anew = model != stored or not ledger.runs
     else:
         now = Fingerprint(coarse.model, [])
         model = ModelRecord(now.digest, cost=coarse.cost)
         anew = stored is None or stored.cost is None
-        if not (anew or vouched) and _doubt(stored, now):
+        if not (anew or assume_unchanged) and _doubt(stored, now):
             try:
                 compare_with_stored(loop, ledger, rerun, _TOLERANCE)
             except ChangedError:
@@ -111,7 +112,10 @@ def _doubt(stored: ModelRecord | None, now: Fingerprint) -> str | None:
 
 
 def _changes_by_running(g: object, before: Fingerprint) -> set[tuple[str, ...]]:
-    """A solver's file that had no content before the runs is an output, and no part of g."""
+    """The entries of `ModelRecord.state` for what the runs have changed since `before`.
+
+    A solver's file that had no content before the runs is an output, and no part of g.
+    """
     written = [path for path in before.unread_files if os.path.isfile(path)]
     changes: set[tuple[str, ...]] = {("output", path) for path in written if os.path.getsize(path)}
     mutates = not before.opaque and Fingerprint(g, written).digest != before.digest

@@ -31,9 +31,8 @@ class Attempt(NamedTuple):
 
     def error(self, why: str) -> BaseException:
         """The exception to raise for this failed call, with a note on `why` the analysis stops."""
-        name, subject = (
-            ("g", "g") if self.source == "g" else ("the coarse model", "The coarse model")
-        )
+        name = "g" if self.source == "g" else "the coarse model"
+        subject = name if self.source == "g" else name.capitalize()
         error = self.exception or RuntimeError(f"A run of {name} failed: {self.outcome.error}.")
         with contextlib.suppress(AttributeError):
             error.add_note(f"{subject} failed at {self.point}. The analysis stopped because {why}.")

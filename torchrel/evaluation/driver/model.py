@@ -19,7 +19,13 @@ from torchrel.records.points import Array, median_point
 class Model:
     """The user's g. The constructor refuses a g that cannot take the inputs, before any run.
 
-    With `takes_fewer`, it gets only the inputs that it names.
+    Args:
+        g: The function or solver.
+        inputs: The study's inputs.
+        vectorized: The option of that name.
+        gradient: The option of that name.
+        takes_fewer: Whether g may leave out inputs, as a coarse model may. It then gets only those
+            that its parameters or placeholders name.
     """
 
     def __init__(
@@ -55,7 +61,7 @@ class Model:
 
     @classmethod
     def coarse(cls, g: Any, inputs: Inputs, vectorized: bool) -> "Model":
-        """A coarse model, which is called as a g with that option `vectorized` is."""
+        """Wrap a coarse model. It is `vectorized` like g, unless it is an `ExternalSolver`."""
         try:
             as_batch = vectorized and not isinstance(g, ExternalSolver)
             return cls(g, inputs, as_batch, takes_fewer=True)
@@ -114,7 +120,7 @@ class Model:
             return
         if takes_fewer and not any(each.kind == each.VAR_KEYWORD for each in parameters.values()):
             named = {name: key for name, key in self._keywords.items() if key in parameters}
-            # One that has parameters, and names no input, is refused for all of the keywords.
+            # If none of its parameters is an input, all keywords stay, and it is refused below.
             self._keywords = named if named or not parameters else self._keywords
         names = list(self._keywords.values())
         try:

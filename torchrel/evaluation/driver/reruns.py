@@ -10,17 +10,18 @@ from torchrel.records.outcomes import RunGradient
 from torchrel.records.points import Array
 from torchrel.study.loop import Loop
 
-# Two points are always run. If a plane explains less of g's variance than this, then g may be the
+# Two points are always run. If a linear fit explains less of g's variance than this, g may be the
 # minimum of several failure modes, and an edit of one shows only in its own direction. Smooth
 # models of one mode, such as a truss or an oscillator, reach 0.93; three orthogonal modes, 0.7.
 _LINEAR_FIT = 0.9
 # More points are then added, until all runs near the limit state lie within 45° of one of them in
 # standard normal space. The limit bounds the cost in many dimensions, where few directions do.
 _SAME_DIRECTION, _MOST_POINTS = 0.7, 6
-# With noise, the points are run in rounds until a difference as large as the one seen has more
-# than the first probability, and g is accepted; or less than the second, and g is refused.
+# With noise, the points are run for up to `_MOST_ROUNDS` rounds. g is accepted once the p-value of
+# the differences exceeds `_PLAUSIBLE`, and refused once it falls below `_FALSE_ALARM`.
 _MOST_ROUNDS, _PLAUSIBLE, _FALSE_ALARM = 6, 0.1, 2e-5
-# A gradient has changed if it differs by this share, which an inexact adjoint's scatter does not.
+# A gradient has changed if it differs by this fraction of its norm. An inexact adjoint scatters by
+# less.
 _OTHER_GRADIENT = 0.15
 
 
@@ -90,10 +91,8 @@ def _has_other_gradient(loop: Loop, old: RunGradient | None, new: RunGradient | 
     """Whether two gradients at one point differ, in the entries that both have."""
     if old is None or new is None:
         return False
-    space, (_, here, there) = (
-        loop.ledger.space,
-        np.intersect1d(old.columns, new.columns, return_indices=True),
-    )
+    space = loop.ledger.space
+    _, here, there = np.intersect1d(old.columns, new.columns, return_indices=True)
     scales = space.spread[list(map(space.names.index, space.inputs.random_names))]
     change = np.nansum(((new.rows[there] - old.rows[here]) * scales) ** 2)
     return bool(change > _OTHER_GRADIENT**2 * np.nansum((old.rows[here] * scales) ** 2))
@@ -151,7 +150,7 @@ def _chance(gaps: Array, declared: Array) -> float:
     signal = np.square(gaps.mean(1)).sum(1).mean() / (1 + 1 / repeats)
     variance = np.square(declared).sum()
     by_declared = stats.chi2.sf(points * signal / variance, points) if variance else 0.0
-    # That alone refuses nothing: the noise may exceed the declared level, as only repeats can show.
+    # The declared noise alone never refuses g, since the real noise may be larger. Repeats show it.
     undecided = max(by_declared, _FALSE_ALARM)
     if repeats == 1:
         return undecided

@@ -31,19 +31,18 @@ def run(g: Callable[..., Any], question: Task[A], given: Keywords) -> A:
         The question's answer.
     """
     options = Options.read(given, OF_ANALYZE)
-    models: dict[Source, Model] = {
-        "g": Model(g, question.inputs, options.vectorized, options.gradient)
-    }
+    models: dict[Source, Model] = {}
+    models["g"] = Model(g, question.inputs, options.vectorized, options.gradient)
     if (coarse := options.coarse) is not None:
         check_coarse(coarse, options)
     if (cheaper := coarse.model if isinstance(coarse, Coarse) else None) is not None:
         models["coarse"] = Model.coarse(cheaper, question.inputs, options.vectorized)
     place = choose_place(g, options.workers, options.executor, cheaper)
-    data, retry_failed, vouched = options.data, options.retry_failed, options.assume_unchanged
+    data, retry_failed, unchanged = options.data, options.retry_failed, options.assume_unchanged
     check_data(data)
     check_callback(options.callback)
-    if vouched not in (True, False):  # The text "no" would count as true.
-        raise TypeError(f"assume_unchanged must be True or False, not {vouched!r}.")
+    if unchanged not in (True, False):  # The text "no" would count as true.
+        raise TypeError(f"assume_unchanged must be True or False, not {unchanged!r}.")
     loop = Loop(question, coarse is not None, **{name: getattr(options, name) for name in OF_STUDY})
     is_serial = options.workers == 1 or (options.workers is None and options.executor is None)
     ledger, in_rounds = loop.ledger, is_serial or options.batch_size > 1
@@ -59,12 +58,12 @@ def run(g: Callable[..., Any], question: Task[A], given: Keywords) -> A:
         ledger.retry(ledger.halted_by)
         runs = Dispatcher(loop, models, place, options.progress, in_rounds=in_rounds)
         try:
-            with runs, same_model(g, loop, runs.rerun, assume_unchanged=vouched):
+            with runs, same_model(g, loop, runs.rerun, assume_unchanged=unchanged):
                 if earlier is not None:
                     loop.tell_new(earlier, given=True)
                 if coarse is not None:
                     rerun = partial(runs.rerun, source="coarse")
-                    adopt_coarse(coarse, loop, rerun, vouched=vouched)
+                    adopt_coarse(coarse, loop, rerun, assume_unchanged=unchanged)
                 if retry_failed:
                     ledger.retry_all()
                 # Points that an earlier call left pending go first, as far as the budget allows.

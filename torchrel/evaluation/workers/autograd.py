@@ -37,15 +37,16 @@ def by_keyword(
 
         def gradient(margins: Any) -> Any:
             found = _jacobians(margins, list(leaves.values()), 1)
-            return found and {
-                name: part[0] for name, part in zip(names.values(), found, strict=True)
-            }
+            return found and {name: found[k][0] for k, name in enumerate(names.values())}
 
         return _differentiated(g(**{**values, **leaves}), gradient)
 
 
 def vectorized(g: Callable[..., Any], x: Any, device: torch.device) -> tuple[Any, Any]:
-    """Call g at the points `x` (n × d), and return its output and gradient. Rows must not mix."""
+    """Call g at the points `x` (n × d), and return its output and gradient.
+
+    Each row of the output must depend only on the same row of `x`.
+    """
     with torch.inference_mode(False), torch.enable_grad():
         leaf = _leaf(x, device)
 
@@ -68,7 +69,7 @@ def _differentiated(output: Any, gradient: Callable[[Any], Any]) -> tuple[Any, A
 
 
 def _detached(value: Any) -> Any:
-    """Without its graph and on the host, so that a worker can send it."""
+    """The output of g, detached and on the CPU, so that a worker can send it."""
     if isinstance(value, dict):
         return {name: _detached(part) for name, part in value.items()}
     if isinstance(value, list | tuple):
@@ -104,7 +105,10 @@ def _jacobians(y: Any, leaves: list[Tensor], n: int) -> list[Tensor] | None:
 
 
 def _by_input(y: Tensor, leaves: list[Tensor]) -> list[Tensor] | None:
-    """`_jacobians` by differentiating the backward pass in its seed, once for each input.
+    """As `_jacobians`, but with one pass for each input in place of one for each margin.
+
+    A backward pass gives Jᵀv for a seed v. That is linear in v, so differentiating it in v gives
+    the columns of the Jacobian J.
 
     The result is None if g has an operation whose backward pass cannot be differentiated.
     """
@@ -118,6 +122,7 @@ def _by_input(y: Tensor, leaves: list[Tensor]) -> list[Tensor] | None:
         return None
     whole = torch.cat(rows).permute(1, 2, 0)
     terms = whole * seed.detach().unsqueeze(2)
+    # A custom backward pass may give wrong second derivatives, so J must reproduce Jᵀv.
     if not ((terms.sum(1) - pulled).abs() <= 1e-5 * terms.abs().sum(1)).all():
         return None
     return list(whole.cpu().split([leaf.numel() // len(y) for leaf in leaves], 2))
@@ -138,9 +143,8 @@ def _backward(y: Tensor, leaves: list[Tensor], seeds: Tensor) -> list[Tensor]:
             return grad(seeds, True)
         except RuntimeError:  # Some operations, such as a user's own adjoint, take no batch.
             pass
-    return [
-        torch.stack(parts) for parts in zip(*(grad(each, False) for each in seeds), strict=True)
-    ]
+    by_seed = [grad(seed, False) for seed in seeds]
+    return [torch.stack(parts) for parts in zip(*by_seed, strict=True)]
 
 
 cloudpickle.register_pickle_by_value(sys.modules[__name__])

@@ -14,7 +14,8 @@ from torchrel.inputs.joint.inputs import Inputs, joint_of
 class ChainRule:
     """Converts points and gradients to standard normal space or to scaled physical values.
 
-    An angle counts as a plain input in both, since g has no derivative across its circle.
+    A periodic input counts as an ordinary one in both. Its sine and cosine cannot serve as
+    coordinates, since g has a derivative only along the circle, and none normal to it.
     """
 
     def __init__(self, inputs: Inputs) -> None:
@@ -37,15 +38,15 @@ class ChainRule:
         return [self.features.scale_of(name)[1] for name in self._inputs.random_names]
 
     def to_features(self, gradients: Tensor) -> Tensor:
-        """The derivatives (… × k) in the scaled physical values."""
+        """Convert derivatives in physical units (… × k) to those in the scaled values."""
         return gradients * gradients.new_tensor(self._spreads)
 
     @torch.inference_mode(False)
     @torch.enable_grad()
     def to_normal(self, u: Tensor, gradients: Tensor) -> Tensor:
-        """The derivatives of m margins (n × m × k) at the points `u` (n × k), in those points.
+        """Convert the derivatives of m margins (n × m × k) to standard normal space, at `u`.
 
-        One is NaN if it depends on a derivative that is NaN, as it can for dependent inputs.
+        A result is NaN if it depends on a derivative that is NaN, as it can for dependent inputs.
         """
         scaled = self.to_features(gradients)
         if self.features.is_identity:

@@ -1,4 +1,4 @@
-"""Periodic inputs as circles, for those who choose or describe points of standard normal space.
+"""The geometry of periodic inputs, for code that picks or compares standard normal points.
 
 The two tails of a heading's normal score are no extremes: both are the *seam*, where 360° meets 0°.
 So an angle whose values go round most of its circle is *round*, and has a position on the circle,
@@ -21,7 +21,7 @@ from torchrel.inputs.laws.law import normal_log_density
 from torchrel.inputs.variables.discrete import DiscreteLaw
 
 TURN = 2 * math.pi
-# An angle is round if its bulk spans this share of the circle, as four sectors do.
+# An angle is round if its bulk spans this share of the circle. Four compass directions span 0.75.
 _ROUND = 0.74
 # The least radius of a circle, in standard deviations of the other inputs. g usually changes as
 # much from one side of the circle to the other as it does over the range of a study's runs.
@@ -45,7 +45,7 @@ class Angle:
         name, period: As declared.
         column: Its column in standard normal space.
         median: Its median, in its own units.
-        bulk: The phases at the two ends of its bulk.
+        bulk: The phases at the two ends of the range that holds 99.95 % of its values.
         is_round: Whether those span most of the circle.
         resultant: The mean of cos(phase): near 1 for a narrow angle, and 0 for a uniform one.
         deviation: The standard deviation of the phase, up to that of a uniform one.
@@ -88,7 +88,9 @@ class Angle:
         return through_numpy(lambda each: law.representatives[law.nearest(each)], values)
 
     def rarity(self, z: Tensor) -> Tensor:
-        """The score at which a normal density lies as far below its peak as the angle's does.
+        """How unlikely the angle is at `z`, expressed as an equivalent normal score.
+
+        At that score, a normal density lies as far below its peak as the angle's density does.
 
         That is `z` itself for a normal angle, and 0 for a uniform one, wherever its seam is.
         """
@@ -156,7 +158,7 @@ class Circles:
         return torch.cdist(self.embedded(a), self.embedded(b))
 
     def spread(self, design: Tensor) -> Tensor:
-        """A design whose points go evenly round each circle, and keep their distances otherwise.
+        """Spread a design's round angles evenly. The radial part takes over each point's radius.
 
         A point at the origin stays there.
         """

@@ -182,8 +182,8 @@ def spaces_of(inputs: Inputs) -> dict[str, Callable[[Tensor], Tensor]]:
         (median, spread), rate = physical.scale_of(angle.name), TURN / angle.period
         scales.append((rate * (median - angle.median), rate * spread))
     features = partial(CircleFeatures, physical, angles, tuple(scales))
-    # The coordinates of an input that is correlated with an angle jump at the seam. Its scores
-    # do not.
+    # The independent coordinate of an input that is correlated with an angle jumps where 360° meets
+    # 0°. Its normal score is continuous there, so the scores serve as "normal" space.
     spaces = {"normal": features(joint_of(inputs).dependence.scores)}
     spaces |= {"unwrapped": features(unwrapped=True)}
     return {**spaces} if physical.are_scores else {**spaces, "physical": features()}

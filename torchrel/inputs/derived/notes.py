@@ -26,8 +26,8 @@ _LARGEST_USUAL_COV = 1.0
 _LEAST_VARIANCE = 0.9
 # The share of Pf beyond the data of an `Empirical` that gets a note, and the share that warns.
 _NOTED_SHARE, _WARNED_SHARE = 0.1, 0.5
-# An input from tests lies beyond this t almost only because its scatter is uncertain: with a known
-# scatter, the probability would be 3e-7.
+# If an input from tests lies this many standard deviations out, that is nearly always due to the
+# uncertainty of its scatter. With a known scatter, the probability would be 3e-7.
 _BY_FEW_TESTS = 5.0
 # The share of Pf with invalid parameters that warns. It could show in the default 5 % interval.
 _INVALID_SHARE = 0.01

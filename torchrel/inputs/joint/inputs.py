@@ -246,8 +246,14 @@ def joint_of(inputs: Inputs) -> Joint:
     return inputs._joint
 
 
+def with_variables(inputs: Inputs, variables: Mapping[str, Any]) -> Inputs:
+    """Inputs with other `variables`, and the dependence, units and periods of `inputs`."""
+    settings: Any = {"copula": inputs.copula, "units": inputs.units, "periodic": inputs.periodic}
+    return Inputs(variables, dict(inputs.correlation), **settings)
+
+
 def with_listed(inputs: Inputs, listed: Mapping[str, DiscreteLaw]) -> Inputs:
-    """A copy of `inputs` that gives g only the `listed` values of those columns, as they are."""
+    """A copy of `inputs` in which the columns in `listed` are rounded to their listed values."""
     if not listed:
         return inputs
     other, joint = copy.copy(inputs), copy.copy(joint_of(inputs))

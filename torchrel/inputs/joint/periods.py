@@ -20,7 +20,7 @@ DEGREES, RADIANS = (360.0, 180.0), (2 * math.pi, math.pi)
 _TYPED_RTOL = 3e-3
 # An input's bulk lies between these normal scores, which leave out 0.05 % of it.
 BULK = np.array([-3.5, 3.5])
-# With a period in radians, a bulk of this many turns must be in degrees.
+# If the period is in radians and the values span more turns than this, they are in degrees.
 _MOST_TURNS = 8
 # A value moves to another turn only if the log density is higher there by this much. A normal
 # density falls so far at 9 deviations, so the points that a study asks for stay as they are.
@@ -65,14 +65,13 @@ def read_periods(given: Any, joint: "Joint") -> dict[str, float]:
 
 
 def may_be_radians(period: float, low: float, high: float) -> bool:
-    """Whether the period is in degrees, but a bulk from `low` to `high` would suit radians."""
-    return period in DEGREES and max(abs(low + high) / 2, high - low) <= RADIANS[0] * (
-        1 + _TYPED_RTOL
-    )
+    """Whether the period is in degrees, but values from `low` to `high` look like radians."""
+    size = max(abs(low + high) / 2, high - low)
+    return period in DEGREES and size <= RADIANS[0] * (1 + _TYPED_RTOL)
 
 
 def check_moves(name: str, period: float, told: np.ndarray, moved: np.ndarray) -> None:
-    """Refuses values in degrees for an input in radians, which moving them would hide."""
+    """Refuses values in degrees for an input in radians, before wrapping hides the mistake."""
     far = told[np.isfinite(told) & ~np.isclose(told, moved, rtol=0, atol=_MOST_TURNS * RADIANS[0])]
     if typed_for(period, RADIANS) and len(far):
         raise ValueError(
@@ -82,7 +81,7 @@ def check_moves(name: str, period: float, told: np.ndarray, moved: np.ndarray) -
 
 
 def _check_units(name: str, period: float, low: float, high: float) -> None:
-    """Refuses a period in degrees for a bulk from `low` to `high` in radians, and the reverse."""
+    """Refuses a period in degrees if values from `low` to `high` are radians, and the reverse."""
     if may_be_radians(period, low, high) and (turn := typed_for(high - low, RADIANS)):
         unit, cure = "radians", "2 * math.pi" if turn == RADIANS[0] else "math.pi or 2 * math.pi"
     elif typed_for(period, RADIANS) and high - low > _MOST_TURNS * RADIANS[0]:
@@ -98,7 +97,7 @@ def _check_units(name: str, period: float, low: float, high: float) -> None:
 def likeliest_turn(
     x: Tensor, period: float, median: Tensor, log_density: Callable[[Tensor], Tensor]
 ) -> Tensor:
-    """Moves the values that an input never takes, by whole periods, to where it does take them.
+    """Shifts values by whole periods, from outside an input's likely range into it.
 
     Args:
         x: Values of the input.

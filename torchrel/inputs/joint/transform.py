@@ -59,7 +59,7 @@ class Joint:
         discrete: The name, column and law of each discrete input.
         dependence: The correlations and copulas, as the map from u to z.
         periods: The period of each periodic input.
-        listed: In a design from stock, the only values that g may get of some columns.
+        listed: In a design with a `Choice` or `range`, the allowed values of each column it sets.
     """
 
     def __init__(
@@ -147,7 +147,7 @@ class Joint:
         return torch.where(independent.isneginf(), independent, independent + copula)
 
     def wrapped(self, x: Tensor) -> Tensor:
-        """The points (… × d) with each periodic input in a turn that its distribution takes."""
+        """The points (… × d), with angles shifted by whole periods into their likely range."""
         if not self.periods:
             return x
         columns = split(x, self.names)

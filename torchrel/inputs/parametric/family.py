@@ -15,7 +15,7 @@ from scipy.stats import qmc
 from torchrel._base import is_real
 from torchrel.inputs.derived.bounds import Limits
 from torchrel.inputs.joint import spec
-from torchrel.inputs.joint.inputs import Inputs, joint_of, with_listed
+from torchrel.inputs.joint.inputs import Inputs, joint_of, with_listed, with_variables
 from torchrel.inputs.parametric.hull import Hull
 from torchrel.inputs.parametric.ranges import Stock, listing, read_ranges
 from torchrel.inputs.variables.discrete import DiscreteLaw, is_whole
@@ -38,8 +38,8 @@ class Family:
         ranges: By name, the lower and upper end of each parameter, or its listed values.
 
     Attributes:
-        stock: The parameters with listed values, by their place in a position.
-        continuous: The places of the other parameters.
+        stock: The parameters with listed values, by their index in a position.
+        continuous: The indices of the other parameters.
         centre: The position in the middle of all ranges.
         hull: The space in which the runs of all members are recorded and fitted.
     """
@@ -57,7 +57,7 @@ class Family:
         corners = self.corners()
         inner = qmc.Sobol(len(self.ranges), rng=0).random(_INNER).tolist()
         members = [self.at(position) for position in (self.centre, *corners, *inner)]
-        # Listed values follow no trend, so each one is tried.
+        # The inputs need not change smoothly from one listed value to the next, so all are built.
         lines = [list(map(self.at, self.along(self.centre, k))) for k in self.stock]
         members += itertools.chain(*lines)
         for member in members:
@@ -80,7 +80,7 @@ class Family:
         return tuple(own.get(k, share) for k, share in enumerate(position))
 
     def sizes(self, position: Sequence[float]) -> tuple[int, ...]:
-        """Returns the number of the value that each listed parameter has at a position."""
+        """Returns for each listed parameter the index of its value at a position."""
         return tuple(each.index(position[k]) for k, each in self.stock.items())
 
     def along(self, position: Position, k: int, shares: Iterable[float] = ()) -> list[Position]:
@@ -102,12 +102,10 @@ class Family:
                 "Write: return Inputs({'t': Normal(mean=t, cov=0.02), ...})."
             )
         if self._added:
-            # A name stands as its number, and `with_listed` gives it back to g.
-            pairs = zip(self.ranges.items(), position, strict=True)
-            added = {
-                name: ends.value(share) for (name, ends), share in pairs if name in self._added
-            }
-            inputs = _with_constants(inputs, added)
+            # A value that is a word is stored as its index. `with_listed` turns it back for g.
+            shares = dict(zip(self.ranges, position, strict=True))
+            added = {name: self.ranges[name].value(shares[name]) for name in self._added}
+            inputs = with_variables(inputs, {**inputs.variables, **added})
         return with_listed(inputs, self._listed)
 
     def bounds(self, given: Mapping[str, Limits]) -> dict[str, Limits]:
@@ -172,7 +170,10 @@ class Family:
         return [(0.0,) * count, (1.0,) * count, *map(tuple, drawn.tolist())]
 
     def _unused_parameters(self) -> list[str]:
-        """The parameters that change nothing in the inputs, at three positions or any value."""
+        """The parameters on which the inputs do not depend.
+
+        A continuous one is tried at three values, and a listed one at all of its values.
+        """
         middle, unused = self.at(self.centre), []
         described = spec.describe(middle)
         for k, name in enumerate(self.ranges):
@@ -199,9 +200,8 @@ class Family:
                 is_shared = sum(name in other for other in by_line) > 1
                 if is_shared or not {*self._constants[name]} <= {*values}:
                     continue
-                found[name] = listing(
-                    {*map(int, values)} if all(map(is_whole, values)) else {*values}
-                )
+                are_whole = all(map(is_whole, values))
+                found[name] = listing({*map(int, values)} if are_whole else {*values})
                 if name == names[k] and values == stock.law.values.tolist():
                     found[name] = stock.law
         return found
@@ -212,13 +212,6 @@ def _changing_constants(members: Sequence[Inputs]) -> dict[str, list[float]]:
     constants = [joint_of(member).constants for member in members]
     columns = {name: [each[name] for each in constants] for name in constants[0]}
     return {name: values for name, values in columns.items() if len({*values}) > 1}
-
-
-def _with_constants(inputs: Inputs, constants: Mapping[str, float]) -> Inputs:
-    variables, pairs = {**inputs.variables, **constants}, dict(inputs.correlation)
-    return Inputs(
-        variables, pairs, copula=inputs.copula, units=inputs.units, periodic=inputs.periodic
-    )
 
 
 def _builder(inputs: Any, ranges: Mapping[str, Any]) -> Any:
@@ -232,8 +225,8 @@ def _builder(inputs: Any, ranges: Mapping[str, Any]) -> Any:
                 f"inputs: lambda {name}: Inputs({{{name!r}: Normal(mean={name}, cov=0.02), ...}})."
             )
     # Names and booleans cannot be constants. They count as unused, and so are added later.
-    return lambda **values: _with_constants(
-        inputs, {name: value for name, value in values.items() if is_real(value)}
+    return lambda **values: with_variables(
+        inputs, {**inputs.variables, **{k: value for k, value in values.items() if is_real(value)}}
     )
 
 

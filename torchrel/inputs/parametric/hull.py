@@ -38,8 +38,9 @@ class Hull:
 
     Args:
         members: A sample of the family's members, all with the same names.
-        listed: The values of each constant that takes only listed ones. g gets no others. But such
-            a number still has a continuous coordinate, so that earlier runs between them count.
+        listed: The allowed values of each constant that a `Choice` or `range` sets. g is run only
+            at those. A numeric one still has a continuous coordinate, so that earlier runs at other
+            values can be used.
 
     Attributes:
         inputs: Independent inputs. One that is the same in all members keeps its distribution, and
@@ -66,7 +67,7 @@ class Hull:
                 variables[name], self.floors[name] = states, -math.inf
             else:
                 variables[name], self.floors[name] = _span(name, members)
-        # A period that changes with the parameters gives the hull no one circle.
+        # An input is periodic in the hull only if it has the same period in all members.
         periodic = dict(set.intersection(*(set(member.periodic.items()) for member in members)))
         spanning = Inputs(variables, units=members[0].units, periodic=periodic)
         self.inputs = with_listed(spanning, listed)

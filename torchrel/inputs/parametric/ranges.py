@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchrel._base import finite, is_real
-from torchrel.inputs.variables.discrete import DiscreteLaw, Label
+from torchrel.inputs.variables.discrete import DiscreteLaw, Label, plain_label
 
 # With more parameters, the search on the surrogate would take minutes a step and not be global.
 _MOST_PARAMETERS = 20
@@ -25,6 +25,7 @@ _WIDE = 5.0
 # by this fraction of its width, since it may have been computed.
 _ROUNDING = 1e-9
 _EXAMPLE = "{'t': (8, 14)}"
+_LOOK_UP = "its properties in the function that returns the inputs"
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Choice:
         given: Any = self.values
         if isinstance(given, str | bytes) or not isinstance(given, Iterable):
             raise TypeError(f"Choice takes a list, as in Choice([8, 10, 12]), not {given!r:.80}.")
-        values = tuple(dict.fromkeys(map(_listed, given)))
+        values = tuple(dict.fromkeys(plain_label(each, "Choice", _LOOK_UP) for each in given))
         names = sum(isinstance(value, str) for value in values)
         if 0 < names < len(values):
             raise TypeError("The values of a Choice must be all numbers or all strings.")
@@ -110,8 +111,9 @@ class Stock:
 
     Attributes:
         given: The `Choice` or `range` that lists them.
-        law: Has the values in increasing order, with names numbered from 0 as they are listed.
-        span: The range of those numbers.
+        law: The values as the states of a discrete law. Numbers are sorted, and words are numbered
+            from 0 in the order in which they are listed.
+        span: The range from the first state's number to the last one's.
         positions: The position of each value in that range.
     """
 
@@ -123,7 +125,7 @@ class Stock:
         self._edges = np.convolve(self.positions, [0.5, 0.5], "valid").tolist()
 
     def index(self, position: float) -> int:
-        """Returns the number of the value that a position stands for."""
+        """Returns the index of the listed value that is nearest to a position."""
         return bisect.bisect_left(self._edges, position)
 
     def position(self, value: Any) -> Any:
@@ -131,7 +133,7 @@ class Stock:
         return self.span.position(value)
 
     def value(self, position: float) -> float:
-        """Returns the number that stands for the value at a position in a row of `X`."""
+        """Returns the entry of `X` at a position: the listed number, or the index of a word."""
         return float(self.law.values[self.index(position)])
 
     def argument(self, position: float) -> Label:
@@ -208,16 +210,3 @@ def _read_range(name: str, given: Any) -> Range | Stock:
             f"The range of {name!r} must be finite, with the lower end first. Got {given!r}."
         )
     return Range(float(ends[0]), float(ends[1]))
-
-
-def _listed(value: Any) -> Label:
-    """One value of a `Choice`, as a plain Python string or number, which JSON can store."""
-    value = value.item() if getattr(value, "shape", None) == () else value
-    if isinstance(value, str):
-        return str.__str__(value)
-    if not (isinstance(value, bool) or is_real(value)):
-        raise TypeError(
-            f"The values of a Choice must be numbers or strings, not {value!r:.80}. Give each a "
-            "name, and look up its properties in the function that returns the inputs."
-        )
-    return value if isinstance(value, int) else finite(value, "A value of a Choice")

@@ -10,14 +10,14 @@ from scipy import special
 from torch import Tensor
 
 from torchrel._base import check_count
-from torchrel.inputs.joint.inputs import Inputs, joint_of
+from torchrel.inputs.joint.inputs import Inputs, joint_of, with_variables
 from torchrel.inputs.parametric.hull import Embedding
 from torchrel.inputs.variables.discrete import Discrete
 
 YEAR = "t"
 # The work of an estimate grows with the years. At this many, a step takes several seconds.
 _MOST_YEARS = 1000
-# The year's coordinate runs from minus this to this, as far as another input's usually does.
+# The year's coordinate runs from −_SPAN to _SPAN, like the usual range of any other input's.
 _SPAN = 2.5
 # A run counts as made in a year if its coordinate is within this of that year's.
 _NEARBY = 0.75
@@ -33,10 +33,10 @@ class Years:
 
     Attributes:
         space: `inputs` with the year as one more input. Its distribution only defines a coordinate.
-        column: The year's column in the standard normal space of those.
+        column: The year's column in the standard normal coordinates of `space`.
         coordinates: The coordinate of each year, from the first on.
-        renewed_columns: The columns of the renewed inputs there.
-        lasting_columns: Those of the other inputs.
+        renewed_columns: The columns of the renewed inputs in those coordinates.
+        lasting_columns: The columns of the inputs that keep their value over the lifetime.
     """
 
     def __init__(self, inputs: Inputs, count: Any, renewed: Any) -> None:
@@ -48,8 +48,8 @@ class Years:
             )
         if YEAR in inputs.variables and YEAR not in joint_of(inputs).constants:
             raise ValueError(f"g gets the year as {YEAR}, so rename the random input {YEAR!r}.")
-        self.inputs, self.count, self.renewed = inputs, int(count), _read(renewed, inputs)
-        self.space = _like(inputs, {**inputs.variables, YEAR: _year_variable(self.count)})
+        self.inputs, self.count, self.renewed = inputs, int(count), _read_renewed(renewed, inputs)
+        self.space = with_variables(inputs, {**inputs.variables, YEAR: _year_variable(self.count)})
         joint = joint_of(self.space)
         (year,) = (states for states in joint.discrete if states.name == YEAR)
         self.column, self.coordinates = year.column, tuple(year.law.representatives[1:-1].tolist())
@@ -61,25 +61,23 @@ class Years:
         """Return the inputs in a `year`, and the map from their normal space to `space`."""
         inputs = self.inputs
         if YEAR in inputs.variables:
-            inputs = _like(inputs, {**inputs.variables, YEAR: year})
+            inputs = with_variables(inputs, {**inputs.variables, YEAR: year})
         return inputs, _InYear(self.column, self.coordinates[year - 1])
 
 
 def without_year(space: Inputs) -> Inputs:
-    """Return inputs whose `Years.space` is `space`. The year is a constant, unless it is last."""
+    """Recover the inputs that a stored `Years.space` was made from.
+
+    If the year is not the last input or has a unit, the user declared it, so it becomes a constant.
+    """
     variables = {**space.variables, YEAR: 1}
     if space.names[-1] == YEAR and YEAR not in space.units:
         del variables[YEAR]
-    return _like(space, variables)
-
-
-def _like(inputs: Inputs, variables: dict[str, Any]) -> Inputs:
-    settings: Any = {"copula": inputs.copula, "units": inputs.units, "periodic": inputs.periodic}
-    return Inputs(variables, dict(inputs.correlation), **settings)
+    return with_variables(space, variables)
 
 
 class _InYear(Embedding):
-    """Inserts the `coordinate` of one year as that `column`."""
+    """The map from one year's standard normal space to `Years.space`: it inserts the year."""
 
     def __init__(self, column: int, coordinate: float) -> None:
         self._column, self._coordinate = column, coordinate
@@ -105,7 +103,7 @@ def _year_variable(count: int) -> Discrete:
     return Discrete({year: float(f"{p:.7g}") for year, p in enumerate(probabilities)})
 
 
-def _read(renewed: Any, inputs: Inputs) -> tuple[str, ...]:
+def _read_renewed(renewed: Any, inputs: Inputs) -> tuple[str, ...]:
     """Check the names of the renewed inputs, and return them in the inputs' order."""
     joint, names = joint_of(inputs), [renewed] if isinstance(renewed, str) else renewed
     random = list(dict.fromkeys(joint.owners))

@@ -182,7 +182,7 @@ def _read_states(given: Any) -> dict[Label, float]:
         )
     states: dict[Label, float] = {}
     for key, value in given.items():
-        label = _label(key)
+        label = plain_label(key, "Discrete", "the rest inside g")
         if callable(value):
             raise TypeError(
                 "The probabilities of a Discrete must be numbers. Let the other inputs depend on "
@@ -208,19 +208,28 @@ def _read_states(given: Any) -> dict[Label, float]:
     return {label: states[label] for label in order if states[label] > 0}
 
 
-def _label(key: Any) -> Label:
-    """A state's value as a plain Python string, bool, int or float, which JSON can store."""
-    if isinstance(key, np.generic | Tensor):
+def plain_label(key: Any, owner: str, look_up: str) -> Label:
+    """Converts a listed value to a plain Python string, bool, int or float, which JSON can store.
+
+    Args:
+        key: The value as the user gave it.
+        owner: The class that it was given to, for an error message.
+        look_up: What that message advises to look up by a name, and where.
+
+    Returns:
+        The plain value.
+    """
+    if getattr(key, "shape", None) == () or (isinstance(key, Tensor) and key.numel() == 1):
         key = key.item()
     if isinstance(key, str):
         return str.__str__(key)
     if isinstance(key, numbers.Integral):
         return key if isinstance(key, bool) else int(key)
     if is_real(key):
-        return finite(key, "A value of a Discrete")
+        return finite(key, f"A value of a {owner}")
     raise TypeError(
-        f"The values of a Discrete must be numbers or strings, not {key!r}. Give each state a "
-        "name, and look up the rest inside g."
+        f"The values of a {owner} must be numbers or strings, not {key!r:.80}. Give each a name, "
+        f"and look up {look_up}."
     )
 
 
