@@ -149,9 +149,9 @@ def test_a_public_class_has_the_members_of_the_reference_and_no_others(name):
         ("An input's sensitivity", Sensitivity),
     ],
 )
-def test_a_returned_record_has_the_attributes_of_the_reference(row, record):
+def test_a_returned_record_has_the_attributes_of_the_reference_and_no_others(row, record):
     (text,) = (text for names, text in ROWS if names.strip() == row)
-    assert attributes(text) and attributes(text) <= members(record)
+    assert attributes(text) == members(record)
 
 
 def test_the_version_is_that_of_the_installed_package():

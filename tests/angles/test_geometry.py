@@ -10,6 +10,7 @@ from scipy import stats
 
 import torchrel as tr
 from tests.analyses import Exact, explain_exactly
+from torchrel.explain.explanation import relative_to
 from torchrel.models.calibrated.margins import ModelUncertainty
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.systems import System
@@ -141,7 +142,7 @@ def test_the_explanation_does_not_depend_on_where_the_seam_is():
         w: explain_exactly([margin(inputs, partial(one_way, weak=w))], inputs) for w in (0, 130)
     }
     for weak, explanation in found.items():
-        (mode,) = explanation.relative_to({"heading": 90}).modes
+        (mode,) = relative_to(explanation, {"heading": 90}).modes
         assert off(mode.point["heading"], weak) < 2
         assert (mode.beta, mode.alpha["x1"], mode.alpha["heading"]) == pytest.approx(
             (3, -1, 0), abs=2e-3

@@ -9,6 +9,7 @@ from scipy import stats
 import torchrel as tr
 from tests import analyses
 from tests.analyses import PLANE, explain_exactly
+from torchrel.explain.explanation import relative_to
 
 NORMALS = {"R": tr.Normal(mean=300, std=40), "dead": 50, "S": tr.Normal(mean=100, std=30)}
 
@@ -31,13 +32,13 @@ def test_a_resistance_has_a_positive_alpha_and_a_load_a_negative_one(normals):
 
 
 def test_a_partial_factor_divides_a_resistance_and_multiplies_a_load(normals):
-    (mode,) = normals.relative_to({"R": 255, "S": 140}).modes
+    (mode,) = relative_to(normals, {"R": 255, "S": 140}).modes
     assert mode.partial_factor == pytest.approx({"R": 1.25, "S": 1.1}, abs=1e-3)
     assert mode.ratio == pytest.approx({"R": 0.8, "S": 1.1}, abs=1e-3)
 
 
 def test_an_input_without_a_characteristic_value_keeps_its_ratio_to_the_mean(normals):
-    related = normals.relative_to({"R": 255})
+    related = relative_to(normals, {"R": 255})
     rows = {line.split()[0]: line.split()[1:] for line in str(related).split("\n\n")[1].split("\n")}
     assert rows["R"] == ["+0.800", "204", "0.800", "255", "1.250"]
     assert rows["S"] == ["-0.600", "154", "1.540", "mean"]
@@ -47,7 +48,7 @@ def test_an_input_without_a_characteristic_value_keeps_its_ratio_to_the_mean(nor
 
 def test_a_load_with_a_negative_sign_has_the_factor_of_its_size():
     inputs = tr.Inputs({"R": NORMALS["R"], "N": tr.Normal(mean=-100, std=30)})
-    (mode,) = exactly(lambda R, N: R - 50 + N, inputs).relative_to({"N": -140, "R": -1}).modes
+    (mode,) = relative_to(exactly(lambda R, N: R - 50 + N, inputs), {"N": -140, "R": -1}).modes
     assert mode.partial_factor["N"] == pytest.approx(1.1, abs=1e-3)
     assert math.isnan(mode.partial_factor["R"])
 
@@ -120,4 +121,4 @@ def test_medians_that_fail_have_no_alpha():
 )
 def test_bad_characteristic_values_are_refused(normals, given, message):
     with pytest.raises((TypeError, ValueError), match=message):
-        normals.relative_to(given)
+        relative_to(normals, given)

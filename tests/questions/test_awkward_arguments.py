@@ -93,7 +93,7 @@ def test_a_margin_that_is_zero_where_it_holds_is_named_at_once(g, system, name):
 def test_only_the_cheapest_allowed_design_is_called_that(monkeypatch, constraints, n, is_cheapest):
     """With `round(n)` in g, a search ends above a step, where no margin is near its target."""
     family = Family(PLANE, {"n": (4, 12)})
-    search = SimpleNamespace(costs=Costs(family, lambda n: n, constraints), size=lambda _: n)
+    search = SimpleNamespace(costs=Costs(family, lambda n: n, constraints), cost_scale=lambda _: n)
     solution = SimpleNamespace(position=((n - 4) / 8,), cost=n)
     monkeypatch.setattr(FinalDesign, "solution", solution)
     monkeypatch.setattr(FinalDesign, "verdicts", lambda *_: [True])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchrel.explain.influence import Sensitivity
-from torchrel.explain.modes import Mode
+from torchrel.explain.modes import Mode, place_of
 from torchrel.explain.tables import TextTable
 
 
@@ -40,10 +40,10 @@ def design_table(
     header = [title, "Alpha", "Design value", "Ratio to mean"]
     if characteristic:
         header[3:] = ["Ratio", "Relative to", "Partial factor"]
-    rows = []
+    rows, values = [], place_of(mode).values | mode.point
     for name in ranked[:most] + [name for name in ranked[most:] if name in characteristic]:
         alpha = round(mode.alpha[name], 3)
-        row = [name, _number(alpha, "+.3f"), value_text(mode.point.get(name, mode.values[name]))]
+        row = [name, _number(alpha, "+.3f"), value_text(values[name])]
         row.append(_number(mode.ratio[name], ".3f"))
         if name in characteristic:
             row += [value_text(characteristic[name]), _number(mode.partial_factor[name], ".3f")]

@@ -14,13 +14,13 @@ import torch
 from torch import Tensor
 
 from torchrel.explain.explanation import Explanation, unresolved_note
+from torchrel.explain.extra_inputs import for_inputs, with_normals
 from torchrel.explain.importance import importance
-from torchrel.explain.influence import Sensitivity, resolved
+from torchrel.explain.influence import Sensitivity, resolved, sensitivity_of
 from torchrel.explain.modes import Mode, find_modes
 from torchrel.explain.sample import Sample, limit_surface
-from torchrel.explain.scatter import for_inputs, with_normals
 from torchrel.explain.view import View
-from torchrel.inputs import Inputs, Motion, joint_of, moments, motions
+from torchrel.inputs import Inputs, Motion, joint_of, motions
 from torchrel.models.adapters.posteriors import Posterior, Projected
 from torchrel.models.gp.warps import Warp
 from torchrel.moments.conditional import ConditionalPool
@@ -37,13 +37,17 @@ _NOTE = (
 )
 # The sensitivities are sums over this many points of the pool, with differences of this step.
 _POINTS, _STEP = 2**15, 1e-3
-# If probability still flows at this normal score, by this much for a large change of the moment,
-# then the moment moves a bound of the distribution.
+# A moment is taken to move a bound of the distribution if a large change of it carries more
+# probability than `_FLOW` across the normal score ±`_EDGE`.
 _EDGE, _FLOW = 7.0, 1e-4
 
 
 class Sighting(NamedTuple):
-    """Evidence that an output, less `width` times a standard normal error, lies within `ends`."""
+    """One piece of evidence: an output, less `width` times a normal error, lay within `ends`.
+
+    A range has a `width` of 0, and a measurement has two equal `ends`. `posterior` and `warp` are
+    those of the output's surrogate.
+    """
 
     name: str
     posterior: Posterior
@@ -52,12 +56,17 @@ class Sighting(NamedTuple):
     width: float
 
     def value(self, u: Tensor) -> Tensor:
+        """Return the predicted output at the points `u` (n × k)."""
         return self.warp.inverse(self.posterior.marginals(u)[0])
 
 
 @dataclass(frozen=True)
 class _Constraint:
-    """`sign` times the excess of a sighting over one `end`, whose error is in that `column`."""
+    """A posterior that is negative where a point respects one `end` of a `sighting`.
+
+    The first `dim` coordinates are the inputs, and `column` has the measurement's error. `sign` is
+    −1 for the lower end and 1 for the upper.
+    """
 
     sighting: Sighting
     dim: int
@@ -73,17 +82,20 @@ class _Constraint:
 @torch.no_grad()
 def explain_given(
     view: View,
-    pool: ConditionalPool,
-    sightings: Sequence[Sighting],
+    sample: Sample,
     inputs: Inputs,
     draws: Draws,
     estimate: Estimate,
     cautions: tuple[str, ...],
+    pool: ConditionalPool,
+    sightings: Sequence[Sighting],
 ) -> Explanation:
-    """Explain an updated result from its own `pool`. The other arguments are as for `explain`."""
-    means = torch.stack([points.mean for points in pool.margins[: len(view.posteriors)]], 1)
-    sample = Sample(pool.u, pool.weights, means)
-    if not (pool.weights * view.system.fails(means)).any() or pool.is_ruled_out:
+    """Explain an updated result, as `explain` does any other.
+
+    No new points are drawn: `sample` holds those of the result's `pool`, with the updated weights.
+    `sightings` are the pieces of evidence.
+    """
+    if not (pool.weights * view.system.fails(sample.means)).any() or pool.is_ruled_out:
         note = "No failure agrees with the evidence, so none can be explained."
         return Explanation(notes=(note,))
     scores = joint_of(inputs).dependence.scores(pool.u)
@@ -98,6 +110,7 @@ def explain_given(
 def _modes(
     view: View, sample: Sample, sightings: Sequence[Sighting], inputs: Inputs
 ) -> tuple[Mode, ...]:
+    """Find the failure modes, with the evidence as further members of every cut set."""
     dim, measured = inputs.dim, [each for each in sightings if each.width]
     constraints: list[Any] = [
         # A range has no error, so the column that it reads makes no difference.
@@ -127,15 +140,15 @@ def _sensitivity(
 ) -> dict[str, Sensitivity]:
     """The derivatives of the updated Pf in the moments that the inputs had before the evidence.
 
-    A moment moves the evidence too, so the limit state alone does not tell them. Each is the
-    updated covariance of failure with the derivative of the log density, u · v − div v for the
-    motion v. That does not hold if the motion carries a bound of the distribution along.
+    A moment also changes the likelihood, so an integral over the limit state would not do. This is
+    the score function method: the updated covariance of failure with the derivative of the log
+    density, u · v − div v for v = du/dθ. It does not hold if θ moves a bound of the distribution.
     """
     rows, counts = thinned(pool.shares.abs(), _POINTS).unique(return_counts=True)
     u, shares = pool.u[rows], pool.shares[rows].sign() * counts * pool.shares.abs().sum() / _POINTS
     to_pf = -float(normal_pdf(u.new_tensor(estimate.beta)))
     relative = (estimate.interval[1] - estimate.interval[0]) / (2 * estimate.pf)
-    # The divergence is taken along random signs, which is exact where only one input moves.
+    # Hutchinson's estimator gives the divergence. It is exact where only one coordinate moves.
     signs = draws.normal(draws.generator("explanation"), len(u)).sign()
     joint, found = joint_of(inputs), {}
     for name in dict.fromkeys(joint.owners):
@@ -153,9 +166,7 @@ def _sensitivity(
             error = math.hypot(Z_95 * float(terms.norm()), relative * value)
             is_bounded = edge[0].abs().max() * normal_pdf(u.new_tensor(_EDGE)) * here[1] > _FLOW
             slopes.append((math.nan, math.nan) if is_bounded else resolved(value, error, here[1]))
-        (by_mean, mean_error), (by_std, std_error) = slopes
-        values = to_pf * by_mean + 0.0, to_pf * by_std + 0.0, by_mean, by_std
-        found[name] = Sensitivity(*moments(inputs, name), *values, mean_error, std_error)
+        found[name] = sensitivity_of(inputs, name, slopes, to_pf)
     return found
 
 

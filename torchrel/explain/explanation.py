@@ -1,7 +1,7 @@
 """Gathers the failure modes, the importance and the sensitivities of a result."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 from typing import Any
 
@@ -10,7 +10,7 @@ import torch
 from torchrel.explain import display
 from torchrel.explain.factors import AT_ORIGIN, read_characteristic
 from torchrel.explain.importance import importance
-from torchrel.explain.influence import Sensitivity, sensitivity
+from torchrel.explain.influence import Sensitivity, is_unresolved, sensitivity
 from torchrel.explain.modes import Mode, find_modes, with_characteristic
 from torchrel.explain.sample import Sample, failure_sample, limit_surface
 from torchrel.explain.tables import Tabulated, TextTable, json_ready, note_table
@@ -42,32 +42,13 @@ class Explanation(Tabulated):
     notes: tuple[str, ...] = ()
     characteristic: dict[str, float] = field(default_factory=dict)
 
-    def relative_to(self, characteristic: Mapping[str, float]) -> "Explanation":
-        """Relate the design values to characteristic values.
-
-        Args:
-            characteristic: Characteristic values by input.
-
-        Returns:
-            A copy whose modes have their ratios and partial factors for those values.
-        """
-        # With no mode there is nothing to relate, and no name to check against.
-        stated = read_characteristic(
-            characteristic, self.modes[0].alpha if self.modes else characteristic
-        )
-        modes = tuple(with_characteristic(mode, stated) for mode in self.modes)
-        return replace(self, modes=modes, characteristic=self.characteristic | stated)
-
     def to_dict(self) -> dict[str, Any]:
         """Convert the explanation to plain data.
 
         Returns:
             All attributes as strict JSON, with None for a number that is not finite.
         """
-        record = asdict(self)
-        for mode in record["modes"]:
-            del mode["row"], mode["values"]
-        return json_ready(record)
+        return json_ready(self)
 
     def _tables(self) -> list[TextTable]:
         modes, notes = self.modes[:_SHOWN_MODES], list(self.notes)
@@ -88,6 +69,15 @@ class Explanation(Tabulated):
             display.input_table(names[:_SHOWN_INPUTS], self.importance, self.sensitivity),
             note_table(notes),
         ]
+
+
+def relative_to(found: Explanation, characteristic: Mapping[str, float]) -> Explanation:
+    """Return `found` with its modes' ratios and partial factors for the `characteristic` values."""
+    # With no mode there is nothing to relate, and no name to check against.
+    names = found.modes[0].alpha if found.modes else characteristic
+    stated = read_characteristic(characteristic, names)
+    modes = tuple(with_characteristic(mode, stated) for mode in found.modes)
+    return replace(found, modes=modes, characteristic=stated)
 
 
 @torch.no_grad()
@@ -120,16 +110,15 @@ def explain(
         return Explanation(modes, notes=(*cautions, note))
     if any(mode.beta < AT_ORIGIN for mode in modes):
         where = " at some headings" * bool(Circles(inputs).round)
-        cautions += (
-            f"The inputs' medians fail{where}, so they are the most likely failure point.",
-        )
+        note = f"The inputs' medians fail{where}, so they are the most likely failure point."
+        cautions += (note,)
     derivatives = sensitivity(view, surface, inputs, NormalDist().inv_cdf(smaller), beta)
     return Explanation(modes, shares, derivatives, cautions + unresolved_note(derivatives))
 
 
 def unresolved_note(derivatives: Mapping[str, Sensitivity]) -> tuple[str, ...]:
     """Return a note that names the inputs with an unresolved derivative, if there are any."""
-    if not (unresolved := [repr(name) for name, each in derivatives.items() if each.unresolved]):
+    if not (unresolved := [repr(name) for name, s in derivatives.items() if is_unresolved(s)]):
         return ()
     more = len(unresolved) - _SHOWN_INPUTS
     listed = ", ".join(unresolved[:_SHOWN_INPUTS]) + f" and {more} more" * (more > 0)

@@ -7,6 +7,7 @@ bound of the support, and it gives exactly zero for an input that g ignores.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
@@ -56,11 +57,24 @@ class Sensitivity:
     dbeta_dmean_error: float
     dbeta_dstd_error: float
 
-    @property
-    def unresolved(self) -> bool:
-        """Whether a derivative exists, but is NaN because its error is too large."""
-        pairs = (self.dbeta_dmean, self.dbeta_dmean_error), (self.dbeta_dstd, self.dbeta_dstd_error)
-        return any(math.isnan(value) and not math.isnan(error) for value, error in pairs)
+
+def is_unresolved(s: Sensitivity) -> bool:
+    """Return whether a derivative in `s` exists, but is NaN because its error is too large."""
+    pairs = (s.dbeta_dmean, s.dbeta_dmean_error), (s.dbeta_dstd, s.dbeta_dstd_error)
+    return any(math.isnan(value) and not math.isnan(error) for value, error in pairs)
+
+
+def sensitivity_of(
+    inputs: Inputs, name: str, slopes: Iterable[tuple[float, float]], to_pf: float
+) -> Sensitivity:
+    """Return the sensitivity to the input `name`.
+
+    `slopes` are dβ/dθ with its error, for the mean and for the deviation. `to_pf` is dPf/dβ.
+    """
+    (by_mean, mean_error), (by_std, std_error) = slopes
+    # Adding zero turns -0.0 into 0.0.
+    values = to_pf * by_mean + 0.0, to_pf * by_std + 0.0, by_mean, by_std
+    return Sensitivity(*moments(inputs, name), *values, mean_error, std_error)
 
 
 def sensitivity(
@@ -83,10 +97,7 @@ def sensitivity(
     found = {}
     for name in dict.fromkeys(joint_of(inputs).owners):
         pair = motions(inputs, name, surface.u, flux.scores) if len(surface.u) else (None, None)
-        (by_mean, mean_error), (by_std, std_error) = map(flux.derivative, pair)
-        # Adding zero turns -0.0 into 0.0.
-        values = to_pf * by_mean + 0.0, to_pf * by_std + 0.0, by_mean, by_std
-        found[name] = Sensitivity(*moments(inputs, name), *values, mean_error, std_error)
+        found[name] = sensitivity_of(inputs, name, map(flux.derivative, pair), to_pf)
     return found
 
 
@@ -114,10 +125,9 @@ class _Flux:
             return
         self._rows = rows = thinned(surface.weights, _ERROR_POINTS)
         u, across = surface.u[rows], _REACH * surface.normals[rows]
-        rises = (view.means(u + across) - view.means(u - across)).gather(
-            1, surface.margins[rows, None]
-        )
-        self._rises = rises[:, 0].abs().clamp(min=torch.finfo(u.dtype).tiny ** 0.25)
+        rises = view.means(u + across) - view.means(u - across)
+        own = rises.gather(1, surface.margins[rows, None])[:, 0]
+        self._rises = own.abs().clamp(min=torch.finfo(u.dtype).tiny ** 0.25)
 
     def derivative(self, motion: Motion | None) -> tuple[float, float]:
         """Return dβ/dθ for that `motion`, and the half-width of its 95 % band."""

@@ -3,8 +3,9 @@
 Distances are in standard normal space. A constrained descent from many unsafe points finds the
 minima, and each unsafe point of the sample counts towards the share of the nearest one.
 
-An angle that goes round its circle has no distance from its median. Each descent keeps its heading,
-neighbouring minima are joined round the circle, and a mode faces the mean way of its failures.
+An angle that goes round its circle has no distance from its median. So each descent keeps its
+heading, neighbouring minima are joined round the circle, and a mode's heading is the circular mean
+of its failures.
 """
 
 from collections.abc import Mapping
@@ -36,6 +37,14 @@ _LEAST_SHARE = 0.005
 
 
 @dataclass(frozen=True)
+class Place:
+    """A design point as a `row` of physical space, and as one number for each random input."""
+
+    row: tuple[float, ...]
+    values: dict[str, float]
+
+
+@dataclass(frozen=True)
 class Mode:
     """One way to fail.
 
@@ -52,8 +61,6 @@ class Mode:
             is NaN for a periodic input, whose zero is arbitrary.
         partial_factor: For each stated characteristic value, that over the design value for a
             resistance, and the inverse for a load.
-        row: The point as a row of physical space.
-        values: Each random input's design value as one number, also for a random field.
     """
 
     point: dict[str, Any]
@@ -63,16 +70,20 @@ class Mode:
     alpha: dict[str, float]
     ratio: dict[str, float]
     partial_factor: dict[str, float]
-    row: tuple[float, ...] = field(repr=False)
-    values: dict[str, float] = field(repr=False)
+    _place: Place = field(repr=False)
+
+
+def place_of(mode: Mode) -> Place:
+    """Return where `mode` lies. That is no attribute, so that it stays out of the API."""
+    return mode._place
 
 
 def with_characteristic(mode: Mode, characteristic: Mapping[str, float]) -> Mode:
     """Return `mode` with its ratios and partial factors for the `characteristic` values."""
-    ratio, factors = dict(mode.ratio), dict(mode.partial_factor)
+    ratio, factors, values = dict(mode.ratio), dict(mode.partial_factor), place_of(mode).values
     for name, value in characteristic.items():
-        ratio[name] = mode.values[name] / value
-        factors[name] = partial_factor(mode.alpha[name], mode.values[name], value)
+        ratio[name] = values[name] / value
+        factors[name] = partial_factor(mode.alpha[name], values[name], value)
     return replace(mode, ratio=ratio, partial_factor=factors)
 
 
@@ -119,7 +130,7 @@ def _mode(
     beta = float(nearest.norm())
     alpha, values = design_values(inputs, scores, beta, point)
     ratio = ratios_to_means(inputs, values)
-    return Mode(point, beta, share, margins, alpha, ratio, {}, row, values)
+    return Mode(point, beta, share, margins, alpha, ratio, {}, Place(row, values))
 
 
 def _nearest_in_states(u: Tensor, inputs: Inputs) -> Tensor:

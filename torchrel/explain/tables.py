@@ -8,6 +8,7 @@ import math
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import fields, is_dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,7 +53,13 @@ def note_table(notes: Sequence[str]) -> TextTable:
 
 
 def json_ready(value: Any) -> Any:
-    """Return `value` as plain dicts and lists, with None for the numbers that JSON cannot hold."""
+    """Return `value` as plain dicts and lists, with None for the numbers that JSON cannot hold.
+
+    A dataclass becomes a dict of the fields that it prints, with its `beta` if it has one.
+    """
+    if is_dataclass(value) and not isinstance(value, Mapping):
+        names = [each.name for each in fields(value) if each.repr]
+        value = {name: getattr(value, name) for name in (*names, "beta") if hasattr(value, name)}
     if isinstance(value, Mapping):
         return {key: json_ready(item) for key, item in value.items()}
     if isinstance(value, np.ndarray):

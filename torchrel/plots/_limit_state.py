@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrel._base.arrays import to_array
+from torchrel.explain.modes import place_of
 from torchrel.inputs import TURN, Circles, DiscreteLaw, PredictiveLaw, joint_of
 from torchrel.plots import _canvas as canvas
 from torchrel.plots._canvas import AMBER, BLUE, GREY, RED, Axes
@@ -76,7 +77,7 @@ def limit_state(
     entries |= _draw_points(ax, points, final, alpha=0.5 if hidden else 1.0)
     if len(shown) == 2 and (modes := result.explain().modes):
         # In a slice, only the mode that it goes through is marked.
-        rows = result.X.new_tensor([mode.row for mode in modes[: 1 if hidden else None]])
+        rows = result.X.new_tensor([place_of(mode).row for mode in modes[: 1 if hidden else None]])
         x, y = to_array(_within(result, rows, turns)[:, columns]).T
         entries["Most likely failure"] = ax.scatter(
             x, y, s=200, marker="*", color="none", edgecolors="black", linewidths=0.8, zorder=4
@@ -111,7 +112,7 @@ def _anchor(result: Result, shown: list[str], at: Mapping[str, float]) -> Tensor
         )
     row = inputs.to_physical(result.X.new_zeros(inputs.dim)).tolist()
     if others and (modes := result.explain().modes):
-        row = list(modes[0].row)
+        row = list(place_of(modes[0]).row)
     space = Space(inputs)
     x = space.read(dict(zip(inputs.names, row, strict=True)) | dict(at))
     if faults := space.faults(x):
@@ -165,7 +166,7 @@ def _axis_values(result: Result, name: str, turns: Mapping[str, float]) -> Tenso
     law, values = joint_of(inputs).laws.get(name), result.X[:, column]
     if isinstance(law, PredictiveLaw):
         # One run far out in Student's tails would flatten the rest, so only the modes are covered.
-        values = values.new_tensor([mode.row[column] for mode in result.explain().modes])
+        values = values.new_tensor([place_of(mode).row[column] for mode in result.explain().modes])
     if name in turns:
         low, high = turns[name], turns[name] + inputs.periodic[name]
     elif law is None:

@@ -14,7 +14,7 @@ __all__ = ["Problem", "get", "names"]
 
 
 def get(name: str) -> Problem:
-    """Looks up a benchmark problem.
+    """Look up a benchmark problem.
 
     Args:
         name: Its name, from any of the groups that `names` lists.
@@ -29,7 +29,7 @@ def get(name: str) -> Problem:
 
 
 def names(group: str | None = None) -> list[str]:
-    """Lists the names of benchmark problems.
+    """List the names of benchmark problems.
 
     Args:
         group: "standard" for classic and deliberately hard cases. "extra" for the project's own,

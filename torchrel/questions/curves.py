@@ -1,4 +1,4 @@
-"""What a tail and a sweep share: Pf along one coordinate, known within `rtol` all the way.
+"""What a tail, a sweep and a lifetime share: Pf along one coordinate, within `rtol` all the way.
 
 Runs are spent on a few nodes, on the least accurate first. The rarest node, and the one farthest
 from it, get the stopping rule's checks. Then nodes are added between them, at no cost in runs,
@@ -8,7 +8,7 @@ that runs are spent on.
 
 import math
 from abc import abstractmethod
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise, starmap
@@ -19,11 +19,11 @@ from torchrel.learning.cases import SHARED_SAMPLE, Case, CaseState, Knowledge
 from torchrel.learning.question import A, Question, TooFewRuns
 from torchrel.learning.step import Findings, Focus
 from torchrel.moments.estimate import reliability_index
-from torchrel.results.advice import notes_on
+from torchrel.results.advice import sign_notes
 from torchrel.results.beta_curve import BetaCurve
 from torchrel.results.building import Fields, case_fields, empty_fields
 from torchrel.results.display import goal_text, percent
-from torchrel.results.scatter import on_readings
+from torchrel.results.scatter import scatter_notes
 from torchrel.stopping.goal import UNAUDITED_FACTOR, Goal
 
 # The checks move to another node only if its β is larger by this much.
@@ -90,9 +90,9 @@ class CurveQuestion(Question[A]):
     def answer(self, fields: Fields, curve: BetaCurve | None) -> A:
         """Build the answer from the `fields` of all answers, and the `curve` if there is one."""
 
-    @abstractmethod
     def notes(self, rarest: Case, status: Status) -> Iterable[Note]:
         """Return the question's own notes, from the case of the `rarest` node that was checked."""
+        return sign_notes(rarest, status, rarest.estimate.pf)
 
     def middle(self, start: float, end: float) -> float | None:
         """Return the position of a node between two others, or None if there can be none."""
@@ -123,8 +123,8 @@ class CurveQuestion(Question[A]):
                 cases = table.down_to_floor(cases)
                 checked = self._checked(cases, checked)
             cases = table.cases(cases, checked)
-        # Before the study may end, look for unmet goals in three ever dearer ways: midway between
-        # the nodes, on the final pools, and in the whole table.
+        # Before the study may end, look for unmet goals in three ways, cheapest first: midway
+        # between the nodes, on the final pools, and in the whole table.
         for look in (table.between, table.refined, partial(table.filled, until_unmet=True)):
             if least_status(cases) != Status.RUNNING:
                 found = look(cases)
@@ -134,14 +134,8 @@ class CurveQuestion(Question[A]):
             at: Node(at, case.state, case.fits.level, met=case.status != Status.RUNNING)
             for at, case in cases.items()
         }
-        return Findings(
-            least_status(cases),
-            CurveState(tuple(nodes[at] for at in sorted(nodes)), checked),
-            f"{self.subject} {width_text(cases, known.rtol)}",
-            [points for case in cases.values() for points in case.wanted],
-            [Focus(case.fits, case.pool) for _, case in most_urgent(cases) or cases.items()],
-            partial(self._answer, table, cases, checked),
-        )
+        state = CurveState(tuple(nodes[at] for at in sorted(nodes)), checked)
+        return findings_of(cases, state, self.subject, partial(self._answer, table, cases, checked))
 
     def curve(self, cases: Cases, status: Status = Status.CONVERGED) -> BetaCurve:
         """Interpolate the estimates of `cases`, as an answer with this `status` reports them."""
@@ -172,10 +166,9 @@ class CurveQuestion(Question[A]):
         shown = [case for _, case in sorted(cases.items()) if case.pool.pf > self.floor]
         some = shown and [shown[0], shown[len(shown) // 2], shown[-1]]
         places = {f"Where the curve has {case.estimate.pf:.2e}, ": case for case in some}
-        own = [*self.notes(rarest, status), *on_readings(places, status)]
-        notes = notes_on(rarest, status, rarest.estimate.pf, own)
+        own = [*self.notes(rarest, status), *scatter_notes(places, status)]
         curve = self.curve(cases | table.refined(table.cases(self.beyond, ())), status)
-        return self.answer(case_fields(rarest, status, notes), self.finished(curve, rarest.known))
+        return self.answer(case_fields(rarest, status, own), self.finished(curve, rarest.known))
 
 
 @dataclass
@@ -191,9 +184,7 @@ class CurveCases:
     def cases(self, positions: Iterable[float], checked: Collection[float]) -> Cases:
         """Return the cases at `positions` on small pools, with checks at the `checked` ones."""
         found = {at: self._draft(at) for at in positions}
-        return found | {
-            at: self._draft(at).aiming(checked=True, error_factor=1.0) for at in checked
-        }
+        return found | {at: with_checks(self._draft(at)) for at in checked}
 
     def between(self, cases: Cases) -> Cases:
         """Return the cases midway between neighbouring `cases`."""
@@ -249,9 +240,7 @@ class CurveCases:
                 # A new node's pool starts from that of the nearest node.
                 nearest = self._drafts[min(self._drafts, key=lambda at: abs(at - position))]
                 node = Node(position, CaseState(nearest.state.pool), nearest.fits.level)
-            goal = Goal(
-                self.known.rtol, self.question.floor, checked=False, error_factor=UNAUDITED_FACTOR
-            )
+            goal = unchecked_goal(self.known, self.question.floor)
             self._drafts[position] = self.question.case_at(self.known, node, goal)
         return self._drafts[position]
 
@@ -281,14 +270,31 @@ def read_floor(min_pf: Any) -> float:
     return float(min_pf)
 
 
-def width_text(cases: Mapping[Any, Case], rtol: float) -> str:
-    """Say how far the widest interval of the `cases` is from the goal, for the progress line."""
-    widest, is_running = (
-        max(case.urgency for case in cases.values()),
-        least_status(cases) == Status.RUNNING,
-    )
-    width = f"within ± {percent(widest * rtol)}" if widest * rtol < 1 else "vague"
-    return f"{width} {goal_text(rtol, is_running and widest <= 1)}"
+def unchecked_goal(known: Knowledge, floor: float) -> Goal:
+    """Return the goal of a node that relies on the probes and audits of other nodes."""
+    return Goal(known.rtol, floor, checked=False, error_factor=UNAUDITED_FACTOR)
+
+
+def with_checks(case: Case) -> Case:
+    """Return the `case` of such a node, with probes and audits of its own."""
+    return case.aiming(checked=True, error_factor=1.0)
+
+
+def findings_of(
+    cases: Mapping[Any, Case], state: State, subject: str, answer: Callable[[Status], Any]
+) -> Findings:
+    """Return the findings of a question that ends once all of its `cases` meet their goals.
+
+    The progress line has the `subject`, and then how far the widest interval is from the goal.
+    `state` and `answer` are as in `Findings`.
+    """
+    widest, status = max(cases.values(), key=lambda case: case.urgency), least_status(cases)
+    urgency, rtol = widest.urgency, widest.known.rtol
+    width = f"within ± {percent(urgency * rtol)}" if urgency * rtol < 1 else "vague"
+    summary = f"{subject} {width} {goal_text(rtol, status == Status.RUNNING and urgency <= 1)}"
+    wanted = [points for case in cases.values() for points in case.wanted]
+    focus = [Focus(case.fits, case.pool) for _, case in most_urgent(cases) or cases.items()]
+    return Findings(status, state, summary, wanted, focus, answer)
 
 
 def least_status(cases: Mapping[Any, Case]) -> Status:

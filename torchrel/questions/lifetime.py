@@ -1,7 +1,6 @@
 """The question of `lifetime`: the failure probability over the years, with ageing and new loads."""
 
 import math
-from collections.abc import Iterable
 from copy import copy
 from dataclasses import replace
 from typing import Any
@@ -10,55 +9,57 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel._base import Note, Status
-from torchrel.inputs import Bounds, Inputs, input_warnings
+from torchrel._base import Status
+from torchrel.inputs import Inputs, Position, input_warnings
 from torchrel.inputs.parametric.hull import Embedding
 from torchrel.inputs.parametric.years import YEAR, Years
 from torchrel.learning.cases import SHARED_SAMPLE, Case, Knowledge
 from torchrel.learning.estimands.annual import AnnualRate
 from torchrel.learning.step import Findings, Focus
 from torchrel.moments.annual import AnnualPool
-from torchrel.pools import Domain, Draws, Pool, Strata
-from torchrel.questions.curves import CurveQuestion, CurveState, Node, read_floor
+from torchrel.questions.curves import CurveQuestion, CurveState, Node, read_floor, unchecked_goal
+from torchrel.questions.parametric import FamilyQuestion
 from torchrel.questions.probability import check_inputs
-from torchrel.results import Evidence, Lifetime
-from torchrel.results.advice import notes_on, on_sign
+from torchrel.results import Lifetime
 from torchrel.results.beta_curve import BetaCurve
 from torchrel.results.building import Fields, case_fields
+from torchrel.results.evidence import evidence_of
 from torchrel.results.lifetime import FEW_SURVIVORS
-from torchrel.stopping.goal import UNAUDITED_FACTOR, Goal
+from torchrel.stopping.goal import Goal
 
-# A lifetime starts with few nodes, since each costs a pool with its histories at every step.
+# A lifetime starts with few nodes, since each costs a pool at every step, whose points are also
+# predicted in all earlier years.
 _FIRST_NODES = 4
-# A point with its history costs as much as many without. So a final pool may have this many times
-# the usual sampling error, which still leaves the surrogate four fifths of rtol.
+# Those earlier years make a point dear. So a final pool may have this many times the usual sampling
+# error, which still leaves four fifths of rtol for the surrogate's error.
 _SAMPLING_FACTOR = 2.0
-# A rate under this share of the first year's, divided by the years, adds little to any sum of
-# rates. It may well be zero, so it need only be known within rtol times that.
+# A rate is negligible if, over all years, it sums to less than this fraction of the first year's.
+# Such a rate may well be zero, so its tolerance is absolute: rtol times the negligible rate.
 _NEGLIGIBLE = 0.25
-# The tolerance for a year that hardly any structure lives to see, which any estimate meets.
+# The rtol of a year until which hardly any structure survives. Any estimate meets it.
 _ANY_ERROR = 1e6
-# An output depends on the year if it differs between two years by this share of its spread, and by
-# this many deviations of its noise. At most so many runs are spent on finding that out.
+# Twins are two runs with the same lasting inputs, in different years. An output depends on the year
+# if twins differ in it by `_DIFFERENT` times its deviation over the runs, plus `_OF_NOISE` times
+# that of its noise. Up to `_MOST_TWINS` pairs are tried, since a run may give no value.
 _DIFFERENT, _OF_NOISE, _MOST_TWINS = 1e-3, 6.0, 3
 
 
-class Lifespan(CurveQuestion[Lifetime]):
+class Lifespan(FamilyQuestion[Lifetime], CurveQuestion[Lifetime]):
     """A curve of the annual rate, whose nodes are years.
 
-    The rate often falls steeply in the first years, so it is interpolated in the root of the year.
+    The rate often falls steeply in the first years, so it is interpolated in √year.
     """
 
-    subject = "annual rates"
+    subject, centre = "annual rates", (1.0,)
     first_year: Case
-    """In the copy that serves one step: the case of the first year."""
+    """The case of the first year. Each step sets it on its own copy of the question."""
 
     def __init__(self, inputs: Inputs, years: Any, renewed: Any, min_pf: float) -> None:
         check_inputs(inputs)
         self._years = Years(inputs, years, renewed)
         self.inputs, self.set_columns = self._years.space, (self._years.column,)
         self.floor = self.rarest = read_floor(min_pf)
-        self.positions = tuple(np.unique(self._spread(_FIRST_NODES)).tolist())
+        self.positions = tuple(np.unique(self._spaced_years(_FIRST_NODES)).tolist())
 
     def describe(self) -> dict[str, Any]:
         settings = {"years": self._years.count, "renewed": list(self._years.renewed)}
@@ -79,19 +80,17 @@ class Lifespan(CurveQuestion[Lifetime]):
                 "years. Leave out given=, or take the inputs that last out of renewed."
             )
 
-    def initial_design(self, pool: Pool[Any], domain: Domain, count: int, attempt: int) -> Tensor:
-        """Pair each point of the pool's own design with a year. Those span the lifetime."""
-        u = super().initial_design(pool, self._member(domain, 1)[0], count, attempt)
-        years = domain.draws.generator("parameters", attempt).permutation(self._spread(len(u)))
-        members = (self._member(domain, int(year)) for year in years)
-        pairs = zip(members, u.split(1), strict=True)
-        return torch.cat([embedding(own.project(point)) for (own, embedding), point in pairs])
+    def member(self, position: Position) -> tuple[Inputs, Embedding]:
+        return self._years.at(int(position[0]))
+
+    def design_positions(self, count: int, generator: np.random.Generator) -> list[Position]:
+        return [(year,) for year in generator.permutation(self._spaced_years(count)).tolist()]
 
     def findings(self, known: Knowledge, state: CurveState | None) -> Findings:
         twin = self._twin(known)
         state, step = state or CurveState(tuple(map(Node, self.positions))), copy(self)
-        goal = Goal(known.rtol, self.floor, checked=False, error_factor=UNAUDITED_FACTOR)
-        step.first_year = first = self._case(known, state.nodes[0], goal)
+        first = self._case(known, state.nodes[0], unchecked_goal(known, self.floor))
+        step.first_year = first
         if first.pool.is_ruled_out:
             state = CurveState((Node(1.0, first.state), *state.nodes[1:]))
             focus, summary = [Focus(first.fits, first.pool)], "the evidence is not reproduced"
@@ -118,59 +117,44 @@ class Lifespan(CurveQuestion[Lifetime]):
     def abscissa(self, position: float, case: Case) -> float:
         return math.sqrt(position)
 
-    def notes(self, rarest: Case, status: Status) -> Iterable[Note]:
-        return on_sign(rarest, status, rarest.estimate.pf)
-
     def answer(self, fields: Fields, curve: BetaCurve | None) -> Lifetime:
         own = self._years
-        if curve is not None and self.first_year.fits.estimand.evidence:
-            fields = fields | {"evidence": Evidence.of(self.first_year.refined(SHARED_SAMPLE))}
         rates = np.tile([[math.nan], [0.0], [1.0]], own.count)
         if curve is not None:
             rates = curve.probabilities(np.sqrt(np.arange(1, own.count + 1)))
-        return Lifetime(
-            **fields, inputs=own.inputs, renewed=own.renewed, min_pf=self.floor, _rates=rates
-        )
+            if self.first_year.fits.estimand.evidence:
+                fields = fields | {"evidence": evidence_of(self.first_year.refined(SHARED_SAMPLE))}
+        fields = fields | {"inputs": own.inputs, "renewed": own.renewed, "min_pf": self.floor}
+        return Lifetime(**fields, _rates=rates)
 
     def without_rates(self, status: Status) -> Lifetime:
         """Return the answer for evidence that the model rules out."""
-        notes = notes_on(self.first_year, status, self.first_year.estimate.pf, [])
-        return self.answer(case_fields(self.first_year, status, notes), None)
+        return self.answer(case_fields(self.first_year, status, []), None)
 
-    def _spread(self, count: int) -> np.ndarray:
-        """So many years from the first to the last, evenly spaced in their root."""
+    def _spaced_years(self, count: int) -> np.ndarray:
+        """`count` years from the first to the last, evenly spaced in their square root."""
         return (np.linspace(1, math.sqrt(self._years.count), count) ** 2).round()
 
-    def _member(self, space: Domain, year: int) -> tuple[Domain, Embedding]:
-        """The domain of the inputs in one `year`, and its map to the `space` of the runs."""
-        inputs, embedding = self._years.at(year)
-        draws = Draws(space.draws.seed, inputs.dim, space.draws.device, Strata.of(inputs))
-        bounds = Bounds(inputs, space.bounds.limits) if space.bounds else None
-        return Domain(inputs, draws, bounds).with_scatter(space.scatter_dim), embedding
-
     def _case(self, known: Knowledge, node: Node, goal: Goal) -> Case:
-        own, fits, year = self._years, known.fits, int(node.position)
-        domain, embedding = self._member(fits.domain, year)
-        estimand = fits.estimand
-        if year > 1:
-            estimand = AnnualRate(
-                estimand.evidence,
-                space=fits.domain.with_scatter(0),
-                column=own.column,
-                earlier=own.coordinates[: year - 1],
-                renewed=own.renewed_columns,
+        """The case of the rate in the year of `node`, given survival until then."""
+        own, fits = self._years, self.fits_at(known.fits, (node.position,))
+        if earlier := own.coordinates[: int(node.position) - 1]:
+            seen, space = fits.estimand.evidence, known.fits.domain.with_scatter(0)
+            rate = AnnualRate(
+                seen, space=space, column=own.column, earlier=earlier, renewed=own.renewed_columns
             )
-        fits = replace(fits, domain=domain, embedding=embedding, estimand=estimand)
+            fits = replace(fits, estimand=rate)
         return known.case(fits, goal, node.case)
 
     def _twin(self, known: Knowledge) -> list[Tensor]:
         """Make sure that the outputs which were seen are the same in every year.
 
         Returns:
-            If no two runs show that yet, a point that differs from a run in all but what lasts.
+            If no twins show that yet, a point to run: it has the lasting inputs of an earlier run,
+            with another year and other renewed inputs.
 
         Raises:
-            ValueError: Two such runs differ in one of those outputs.
+            ValueError: Twins differ in one of those outputs.
         """
         own, told, evidence = self._years, known.sources.told, known.fits.estimand.evidence
         if not evidence:

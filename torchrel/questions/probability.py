@@ -13,18 +13,14 @@ from torchrel.learning.question import Question, TooFewRuns
 from torchrel.learning.step import Findings, Focus
 from torchrel.learning.twin import twin_run
 from torchrel.learning.unfinished import steadied
-from torchrel.moments.estimate import (
-    Estimate,
-    failure_probability,
-    read_target,
-    with_missed_mode,
-)
+from torchrel.moments.estimate import Estimate, failure_probability, read_target, with_missed_mode
 from torchrel.moments.quantiles import BetaInterval
-from torchrel.results import Evidence, Result, WeightedPoints
-from torchrel.results.advice import notes_on, on_runs_to_go, on_sign
+from torchrel.results import Result, WeightedPoints
+from torchrel.results.advice import runs_to_go_notes, sign_notes
 from torchrel.results.building import Fields, case_fields, empty_fields, result_of
 from torchrel.results.display import estimate_line
-from torchrel.results.scatter import on_readings
+from torchrel.results.evidence import evidence_of
+from torchrel.results.scatter import scatter_notes
 from torchrel.stopping.goal import Goal
 from torchrel.stopping.probes import unexplored
 
@@ -80,7 +76,7 @@ class Probability(Question[Result]):
         if case.verdict.status != Status.RUNNING:
             if self._needs_prior(case) and not case.prior.goal.is_met(case.prior.expected):
                 return self._continued(case, case.prior, "before the evidence")
-            if (other := _rival_reading(case)) and not other.goal.is_met(other.expected):
+            if (other := _with_undeclared_scatter(case)) and not other.goal.is_met(other.expected):
                 return self._continued(case, other, "with scatter")
             case = case.refined()
         status, exact = case.status, exact_estimate(case)
@@ -98,12 +94,12 @@ class Probability(Question[Result]):
         return Findings(status, case.state, summary, wanted, focus, answer, estimate)
 
     def _needs_prior(self, case: Case) -> bool:
-        """Whether Pf before the evidence is to be known within rtol too. A verdict does without."""
+        """Whether Pf before the evidence must be known within rtol too. Not so for a verdict."""
         has_ended = case.verdict.status == Status.CONVERGED
         return bool(case.fits.estimand.evidence) and has_ended and self.target_beta is None
 
     def _continued(self, case: Case, other: Case, which: str) -> Findings:
-        """The findings while `case` meets its goal, and an `other` one is yet to tell."""
+        """The findings if `case` meets its goal, but the `other` one, named `which`, does not."""
         line = estimate_line(other.expected, Status.RUNNING, other.goal.rtol, self.target_beta)
         summary, answer = f"{which}, {line}", partial(self._result, case, None)
         focus, estimate = [Focus(other.fits, other.pool)], _reported(case, Status.RUNNING)
@@ -118,32 +114,30 @@ class Probability(Question[Result]):
 
     def _result(self, case: Case, exact: Estimate | None, status: Status) -> Result:
         if case.pool.is_ruled_out:
-            notes = notes_on(case, status, case.pool.pf, [])
             prior = case.prior.refined(SHARED_SAMPLE).reported(Status.RUNNING)
-            return self._without_estimate(case_fields(case, status, notes) | {"_prior": prior})
+            return self._without_estimate(case_fields(case, status, []) | {"_prior": prior})
         case = case.refined()
         estimate = exact or _reported(case, status)
-        own = list(on_sign(case, status, estimate.pf, all_seen=exact is not None))
+        own = list(sign_notes(case, status, estimate.pf, all_seen=exact is not None))
         if exact is None:
-            own += on_runs_to_go(case, status)
-            own += on_readings({"": case}, status, always=_is_met_only_without_scatter(case))
-        notes = notes_on(case, status, estimate.pf, own)
-        fields = case_fields(case, status, notes, exact=exact is not None)
+            own += runs_to_go_notes(case, status)
+            own += scatter_notes({"": case}, status, always=_is_met_only_without_scatter(case))
+        fields = case_fields(case, status, own, estimate.pf, exact=exact is not None)
         if case.fits.estimand.evidence:
             prior = case.prior.refined(SHARED_SAMPLE).reported(status)
-            fields |= {"evidence": Evidence.of(case), "_prior": prior}
+            fields |= {"evidence": evidence_of(case), "_prior": prior}
         return result_of(case, estimate, fields | {"target_beta": self.target_beta})
 
 
-def _rival_reading(case: Case) -> Case | None:
-    """If `case` meets its target without scatter that may be real: the case that counts it."""
+def _with_undeclared_scatter(case: Case) -> Case | None:
+    """The case that counts undeclared scatter, if `case` meets its target without it, or None."""
     if not (case.known.scatter_is_in_doubt and case.pool.pf < case.goal.below):
         return None
     return case.other.aiming(unsettled=_is_unsettled(case.other))
 
 
 def _is_met_only_without_scatter(case: Case) -> bool:
-    """Whether the interval of `case` meets the target, and that with undeclared scatter fails."""
+    """Whether `case` meets the target, but would not with its undeclared scatter counted."""
     if not (case.known.scatter_is_in_doubt and case.estimate.interval[1] <= case.goal.below):
         return False
     return case.reading(with_scatter=True).estimate.interval[1] > case.goal.below
@@ -173,7 +167,7 @@ def _is_unsettled(case: Case) -> bool:
 
 
 def _averages_noise(case: Case) -> bool:
-    """Whether most of the doubt about Pf lies where the surrogates are surer than a single run."""
+    """Whether most of Pf's uncertainty lies where the surrogates vary less than g's noise."""
     averaged = total = 0.0
     for k, (fitted, points) in enumerate(zip(case.fits.surrogates, case.pool.margins, strict=True)):
         doubt = case.pool.influence_weights(k) * points.misclassification

@@ -84,9 +84,8 @@ class Limit:
         requirement: The requirement.
         beta: The β at which the margin's quantile is taken. It is the target less any shortfall.
         optimism: How many standard deviations are added to the surrogate's mean.
-        u: The sample, around that quantile. It lies in standard normal space, and so serves nearby
-            designs as well.
-        weights: Its importance weights, given any evidence.
+        pool: The sample around that quantile, of which only the points and weights are used. It
+            lies in standard normal space, and so serves nearby designs as well.
         slope: The quantile's slope against β, which converts it to units of β.
         reserve: The slack that the design has to keep.
     """
@@ -94,8 +93,7 @@ class Limit:
     requirement: Requirement
     beta: float
     optimism: float
-    u: Tensor
-    weights: Tensor
+    pool: PoolPosterior
     slope: float
     reserve: float = 0.0
 
@@ -131,7 +129,7 @@ class Limit:
         none = known.data.u.new_empty(0, at.domain.draws.dim)
         pool, state = known.parts.pool.draw(predict, at.domain.draws, state, known.step, none)
         reserve, slope = abs(beta) * max(1 - slope / _LEAST_SLOPE, 0.0), max(slope, _LEAST_SLOPE)
-        return Limit(need, beta, optimism, pool.u, pool.weights, slope, reserve), state
+        return Limit(need, beta, optimism, pool, slope, reserve), state
 
     def values(self, x: Tensor) -> Tensor:
         """Return the requirement's margin at points `x` of the space of the fits."""
@@ -148,11 +146,11 @@ class Limit:
             The slack, which is about β less the target and the reserve; `count` points at the
             quantile; and the margins there.
         """
-        ranking = Ranking(self.values(at.embedded(self.u)), self.weights)
+        ranking = self._ranking(at)
         shares = ranking.shares(self.beta)
         slack = float(shares @ ranking.values) / self.slope - self.reserve
         places = thinned(shares, count)
-        return slack, self.u[ranking.order[places]], ranking.values[places]
+        return slack, self.pool.u[ranking.order[places]], ranking.values[places]
 
     def slack(self, at: Fits, optimism: float) -> float:
         """Return the slack at the design of the fits `at`, with another `optimism`."""
@@ -166,11 +164,14 @@ class Limit:
         # The sample's weights have any evidence in them already.
         fits = replace(self.requirement.at(at), estimand=Estimand())
         scales = self.requirement.scales
-        ranking = Ranking(self.values(at.embedded(self.u)), self.weights)
+        ranking = self._ranking(at)
         rows = ranking.order[: max(int((ranking.betas(self.beta) > self.beta - _INSIDE).sum()), 64)]
-        pool = known.predict(fits, self.u[rows], self.weights[rows])
+        pool = known.predict(fits, self.pool.u[rows], self.pool.weights[rows])
         means = [points.mean / unit for points, unit in zip(pool.margins, scales, strict=True)]
         level = Ranking(governing(pool.system, means), pool.weights).quantile(self.beta)
         pairs = zip(pool.margins, scales, strict=True)
         margins = [replace(points, mean=points.mean - level * unit) for points, unit in pairs]
         return Focus(fits, replace(pool, margins=margins))
+
+    def _ranking(self, at: Fits) -> Ranking:
+        return Ranking(self.values(at.embedded(self.pool.u)), self.pool.weights)

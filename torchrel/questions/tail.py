@@ -149,7 +149,7 @@ class Exceedance(CurveQuestion[Tail]):
 class _Extremes:
     """The largest and the least margin among the runs.
 
-    `atoms` has each that is an atom, or None.
+    `atoms` repeats each of the two if the response has an atom there, and otherwise has None.
     """
 
     mildest: float
@@ -166,9 +166,8 @@ class _Extremes:
         )
         # A bound that g returned is no atom, since the response goes on beyond it.
         kinds = torch.where(least == most, Kind.VALUE, Kind.MISSING).unsqueeze(1)
-        found = Plateaus.of(
-            Observations(runs.x, values.unsqueeze(1), kinds=kinds), least=SURE_PLATEAU
-        )
+        observed = Observations(runs.x, values.unsqueeze(1), kinds=kinds)
+        found = Plateaus.of(observed, least=SURE_PLATEAU)
         ends = float(values.max()), float(values.min())
         plateaus = zip(ends, (found.ceiling, found.floor), strict=True)
         floor, ceiling = (end if end == plateau else None for end, plateau in plateaus)

@@ -44,7 +44,7 @@ _SEARCHING, _DISTANCES, _AS_THE_POOL = 0.4, (-0.5, 0.0, 0.5, 1.0), 0.05
 # contradict the result once they add the fraction `_MATTERING` to Pf, however wide they make the
 # interval.
 _SURPRISING, _MATTERING = 3.0, 0.1
-# If g scatters, such a run is one among the safest points, which hold this share of its Pf.
+# If g scatters, a failure is unexpected among the safest points, which hold this fraction of Pf.
 _BY_SCATTER = 1e-3
 # With fewer unsafe runs than this, the sample variance is unreliable.
 _FEW_FAILURES = 8
@@ -138,11 +138,7 @@ class Verifying(Plan[Verification]):
                 "from them."
             )
         if not known.all():
-            what = (
-                "no value, or a bound that leaves the sign open"
-                if told.bounded.any()
-                else "no value"
-            )
+            what = "no value" + ", or a bound that leaves the sign open" * bool(told.bounded.any())
             text = f"of the runs gave {what}. Pf counts them as safe, and its interval as either."
             notes.append(f"{int((~known).sum())} {text}")
         if outside > _MATTERING * seen.pf:
@@ -187,13 +183,10 @@ class Verifying(Plan[Verification]):
             order = pool.log_plausibility.argsort(descending=True, stable=True)
             weights = pool.weights[order]
             depth = weights.cumsum(0) / max(pool.pf, float(weights[0]))
-            return (
-                pool.u[order],
-                weights,
-                weights * depth.clamp(min=1) ** -_DECAY,
-                depth > _SURPRISING,
-            )
-        # A run fails by chance. Drawing by the root of that chance gives the least variance.
+            near = weights * depth.clamp(min=1) ** -_DECAY
+            return pool.u[order], weights, near, depth > _SURPRISING
+        # With scatter, each run has a probability of failing. Drawing in proportion to its square
+        # root gives the least variance.
         pool, domain = scattered.pool, scattered.domain
         u = domain.of_inputs(pool.u)
         chance, order = pool.probability_at(domain.undrawn(u)).sort(descending=True, stable=True)

@@ -13,8 +13,7 @@ from torchrel.moments.estimate import Estimate, reliability_index
 from torchrel.plots._evidence import updated_panels
 from torchrel.report.figures import Panel
 from torchrel.results import Answer, Curve, Design, Lifetime, Result, Surface, Tail, record_of
-from torchrel.results.display import Row, interval_text, probability_text
-from torchrel.results.surface import estimate_cells
+from torchrel.results.display import Row, estimate_cells, interval_text, probability_text
 
 Picture = tuple[str, Callable[..., Any], str]
 """The arguments of `Figures.plot`: a caption, a function that draws, and a size."""

@@ -1,6 +1,6 @@
 """The notes of an answer: what went wrong or needs a second look, and what the user can do."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import torch
 
@@ -11,8 +11,8 @@ from torchrel.learning.periods import period_notes
 from torchrel.learning.plateaus import never_safe
 from torchrel.learning.sources import row_words
 from torchrel.learning.unfinished import runs_to_go
-from torchrel.results.evidence import on_evidence
-from torchrel.results.scatter import on_assumptions
+from torchrel.results.evidence import evidence_notes
+from torchrel.results.scatter import scatter_model_notes
 from torchrel.stopping.probes import unexplored
 
 # A surrogate whose errors stay this many times its own standard deviation does not fit g.
@@ -22,7 +22,7 @@ _MISFIT = 2.5
 _LIKELY, _NEARLY_SURE = 0.55, 0.9
 
 
-def notes_on(case: Case, status: Status, pf: float, own: list[Note]) -> list[Note]:
+def notes_on(case: Case, status: Status, pf: float, own: Iterable[Note]) -> list[Note]:
     """Collect all notes of an answer.
 
     Args:
@@ -36,30 +36,20 @@ def notes_on(case: Case, status: Status, pf: float, own: list[Note]) -> list[Not
         runs without a value and on the inputs.
     """
     known, pool, domain = case.known, case.pool, case.fits.domain
-    notes = [
-        *_on_status(status, known.step),
-        *on_evidence(case, status),
-        *known.sources.notes(),
-        *own,
-    ]
-    notes += [
-        *_on_surrogates(case, status),
-        *period_notes(case.known),
-        *_on_bounds(known),
-        *_on_failed_runs(case, status),
-    ]
+    notes = [*_on_status(status, known.step), *evidence_notes(case, status), *known.sources.notes()]
+    notes += [*own, *_on_surrogates(case, status), *period_notes(known)]
+    notes += [*_on_censored_runs(known), *_on_failed_runs(case, status)]
     if known.noise == "aleatory":
-        notes += on_assumptions(case)
+        notes += scatter_model_notes(case)
     if case.outside > NOTEWORTHY * known.rtol * pf:
         notes.append(Note(outside_bounds(case.outside), status != Status.CONVERGED))
     # These were issued as warnings before the first run, so they are not issued again.
     notes += [Note(text, warns=False) for text in input_warnings(domain.inputs)]
-    return notes + failure_notes(
-        domain.inputs, domain.of_inputs(pool.u), pool.weights * pool.probability
-    )
+    failure_weights = pool.weights * pool.probability
+    return notes + failure_notes(domain.inputs, domain.of_inputs(pool.u), failure_weights)
 
 
-def on_sign(case: Case, status: Status, pf: float, *, all_seen: bool = False) -> Iterator[Note]:
+def sign_notes(case: Case, status: Status, pf: float, all_seen: bool = False) -> Iterator[Note]:
     """Look for signs that g has failure and safety the wrong way round.
 
     Args:
@@ -115,7 +105,7 @@ def outside_bounds(probability: float) -> str:
     )
 
 
-def on_runs_to_go(case: Case, status: Status) -> Iterator[Note]:
+def runs_to_go_notes(case: Case, status: Status) -> Iterator[Note]:
     """Say how many more runs an unfinished study would take to meet its goal."""
     if status not in UNFINISHED or not case.assessment.calibrated:
         return
@@ -161,7 +151,7 @@ def _on_surrogates(case: Case, status: Status) -> Iterator[Note]:
             )
 
 
-def _on_bounds(known: Knowledge) -> Iterator[Note]:
+def _on_censored_runs(known: Knowledge) -> Iterator[Note]:
     """Say which runs were taken as bounds, and why."""
     data, plateaus, sources = known.data, known.fits.plateaus, known.sources
     believed = sorted({*range(len(sources.told))} - {*sources.set_aside})

@@ -26,8 +26,8 @@ _DENSITY = 16
 # β is clamped to this range, whose ends stand for a Pf of 1 and of 0. Nodes beyond it would only
 # distort the interpolation.
 _SURE, _NEVER = -8.0, 20.0
-# Wherever it matters and is possible, nodes are added until β changes by less than this between
-# two. A larger step may hide a jump.
+# A change of β by more than this between two nodes may hide a jump. The questions add nodes until
+# the changes are smaller, wherever that matters and is possible.
 _UNRESOLVED = 2.0
 
 

@@ -4,7 +4,7 @@ The functions named `…_fields` return the keywords that every `Answer` is cons
 question adds those of its own kind of answer.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from torchrel.learning.state import Iteration
 from torchrel.learning.subsystems import MOST_SEPARATE
 from torchrel.moments.estimate import Estimate
 from torchrel.pools import Domain
+from torchrel.results.advice import notes_on
 from torchrel.results.answer import AnswerRecord, Checks, record_of
 from torchrel.results.components import Components
 from torchrel.results.final import FinalState, WithScatter
@@ -49,7 +50,7 @@ def run_fields(domain: Domain, sources: Sources, status: Status, notes: Sequence
         "X": told.x.to(device),
         "y": (told.y if len(told.margins) > 1 else told.y[:, 0]).to(device),
         "origins": told.origins,
-        "notes": _issued(notes, status),
+        "notes": issued(notes, status),
         "seed": domain.draws.seed,
         "_record": record,
     }
@@ -65,24 +66,25 @@ def empty_fields(runs: TooFewRuns, status: Status) -> Fields:
     return run_fields(runs.domain, runs.sources, status, [Note(text), *on_sources])
 
 
-def case_fields(case: Case, status: Status, notes: Sequence[Note], exact: bool = False) -> Fields:
-    """Describe the runs, the surrogates and the stopping rule's checks.
+def case_fields(
+    case: Case, status: Status, own: Iterable[Note], pf: float | None = None, exact: bool = False
+) -> Fields:
+    """Describe the runs, the surrogates and the stopping rule's checks, and collect the notes.
 
     Args:
         case: The failure probability for which the checks were made.
         status: How the study ends.
-        notes: The answer's notes. Those that need action are issued as warnings.
+        own: The question's own notes. Any note that needs action is issued as a warning.
+        pf: The Pf that a region without values is compared with, if not that of `case`.
         exact: Whether Pf is a sum over discrete states that were all run.
 
     Returns:
         The fields of an answer that has surrogates.
     """
+    notes = notes_on(case, status, case.estimate.pf if pf is None else pf, own)
     known, fits, state = case.known, case.known.fits, case.verdict.state
-    forms = [margin.fitted.description for _, margin in fits.outputs]
-    if len(forms) > 1:
-        forms = [
-            f"{each.name}: {form}" for (each, _), form in zip(fits.outputs, forms, strict=True)
-        ]
+    label = "{}: " if len(fits.outputs) > 1 else ""
+    forms = [label.format(each.name) + margin.fitted.description for each, margin in fits.outputs]
     noisy = known.noisy or any(margin.fitted.remark for margin in fits.margins)
     errors = tuple(margin.past for _, margin in fits.outputs)
     checks = Checks(exact=exact, errors=errors, noisy=noisy)
@@ -115,9 +117,8 @@ def result_of(case: Case, estimate: Estimate, fields: Fields) -> Result:
     models, estimates = components.models, components.estimates
     if len(names) <= MOST_SEPARATE:
         models, estimates = dict(models), dict(estimates) if len(names) > 1 else {}
-    final = FinalState(
-        case.fits, case.pool, known.sources.told, known.on_error, components, with_scatter(case)
-    )
+    runs, scattered = known.sources.told, with_scatter(case)
+    final = FinalState(case.fits, case.pool, runs, known.on_error, components, scattered)
     return Result(
         **with_record(fields, final=final),
         inputs=case.fits.domain.inputs,
@@ -125,9 +126,16 @@ def result_of(case: Case, estimate: Estimate, fields: Fields) -> Result:
         interval=estimate.interval,
         history=(*known.history, Iteration(known.step, estimate.pf, estimate.interval)),
         model=models[names[0]] if len(names) == 1 else models,
-        pool=WeightedPoints.of(case),
+        pool=pool_of(case),
         components=estimates,
     )
+
+
+def pool_of(case: Case) -> WeightedPoints:
+    """Return the pool of `case` in physical units, on the study's device."""
+    domain, device = case.fits.domain, case.fits.domain.draws.device
+    x = domain.inputs.to_physical(domain.of_inputs(case.pool.u).to(device))
+    return WeightedPoints(x, case.pool.weights.to(device))
 
 
 def with_scatter(case: Case) -> WithScatter | None:
@@ -154,10 +162,10 @@ def completed(
         A copy of the answer with those additions.
     """
     record = replace(record_of(answer), options=options, fingerprint=fingerprint, directory=path)
-    return replace(answer, notes=(*answer.notes, *_issued(notes, answer.status)), _record=record)
+    return replace(answer, notes=(*answer.notes, *issued(notes, answer.status)), _record=record)
 
 
-def _issued(notes: Sequence[Note], status: str) -> tuple[str, ...]:
+def issued(notes: Sequence[Note], status: str) -> tuple[str, ...]:
     """Return the notes' texts, and warn of those that need action once the study has ended."""
     for note in notes:
         if note.warns and status != Status.RUNNING:

@@ -206,10 +206,8 @@ class Components:
         pool = self._pool([self._minimum_of(owner) for owner in owners], failed)
         # Subsample the pool, in proportion to the chance that any member fails if the surrogates
         # are at the lower ends of their 95 % bands.
-        pessimistic = torch.stack(
-            [Z_95 - points.mean / points.std for points in pool.margins]
-        ).amax(0)
-        chance = torch.special.ndtr(pessimistic).clamp(min=1e-300)
+        pessimistic = torch.stack([Z_95 - points.mean / points.std for points in pool.margins])
+        chance = torch.special.ndtr(pessimistic.amax(0)).clamp(min=1e-300)
         count = min(max(_PROFILE_PAIRS // columns.numel(), _FEWEST_POINTS), _MOST_POINTS)
         taken = thinned(pool.weights * chance, count)
         weights = (pool.weights @ chance) / (count * chance[taken])

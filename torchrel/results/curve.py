@@ -13,8 +13,8 @@ from torchrel.inputs import Inputs, Range
 from torchrel.moments.estimate import Estimate
 from torchrel.records.points import Array
 from torchrel.results.beta_curve import UNKNOWN, CurveAnswer, one_number
-from torchrel.results.display import study_rows
-from torchrel.results.surface import Extremum, estimate_cells, extreme_numbers
+from torchrel.results.display import estimate_cells, study_rows
+from torchrel.results.surface import Extremum
 
 # A printed curve lists this many values of the parameter.
 _SHOWN_VALUES = 7
@@ -64,14 +64,8 @@ class Curve(CurveAnswer):
         Returns:
             The estimate there, with `.pf`, `.beta` and `.interval`.
         """
-        low, high = self._range
-        rounding = 1e-9 * (high - low)
-        if not low - rounding <= one_number(value, self.name) <= high + rounding:
-            raise ValueError(
-                f"This curve goes from {self.name} = {low:g} to {high:g}, which leaves out "
-                f"{value:g}. Sweep a wider range, and pass this curve as data=."
-            )
-        return UNKNOWN if self._curve is None else self._curve.at(self._range.position(value))
+        position = self._range.find(self.name, one_number(value, self.name))
+        return UNKNOWN if self._curve is None else self._curve.at(position)
 
     def integrate(self, distribution: Any) -> Estimate:
         """Compute Pf if the parameter is itself random, as the hazard is for a fragility curve.
@@ -113,8 +107,7 @@ class Curve(CurveAnswer):
         return Range(*self._record.ends)
 
     def _numbers(self) -> dict[str, Any]:
-        table = self._attributes("name", "min_pf", "values", "pf", "low", "high")
-        return table | extreme_numbers(self.worst, self.best)
+        return self._attributes("name", "min_pf", "values", "pf", "low", "high", "worst", "best")
 
     def _tables(self) -> list[TextTable]:
         rows = []

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 from torchrel.explain.explanation import Explanation
@@ -11,7 +11,7 @@ from torchrel.inputs import Choice, Inputs, parameter_text
 from torchrel.moments.estimate import Estimate, reliability_index
 from torchrel.records.points import Array
 from torchrel.results.answer import Answer, record_of
-from torchrel.results.display import probability_text, study_rows
+from torchrel.results.display import PICKLED, probability_text, study_rows
 from torchrel.results.result import Result
 
 _VERDICTS = {True: "met", False: "NOT met", None: "not decided"}
@@ -56,7 +56,7 @@ class DesignSurrogates(Protocol):
         """Evaluate other designs on the surrogates.
 
         Args:
-            points: n × P values of the parameters, with a name as its number.
+            points: n × P values of the parameters, with a named choice given by its number.
 
         Returns:
             The costs (n), the least of the constraints (n), and β less each target (n × targets).
@@ -105,8 +105,7 @@ class Design(Answer):
             Its `.components` and `.meets_target`, which is None where the runs leave that open.
         """
         if (surrogates := self._record.surrogates) is None:
-            pickled = "A pickled design has no surrogates. Resume its study from its directory."
-            raise ValueError(pickled if self.targets else self.notes[0])
+            raise ValueError(PICKLED.format("design") if self.targets else self.notes[0])
         return surrogates.alternative(parameters)
 
     def explain(
@@ -133,8 +132,7 @@ class Design(Answer):
 
     def _numbers(self) -> dict[str, Any]:
         plain = ("parameters", "cost", "meets_target", "targets", "governing")
-        estimates = {name: self.components[name] for name in self.targets}
-        components = {name: asdict(e) | {"beta": e.beta} for name, e in estimates.items()}
+        components = {name: self.components[name] for name in self.targets}
         ranges = {name: _plain_range(each) for name, each in self.ranges.items()}
         return self._attributes(*plain) | {"ranges": ranges, "components": components}
 
@@ -162,7 +160,7 @@ def _margin_table(
 
 
 def _plain_range(given: tuple[float, float] | Choice | range) -> Any:
-    """A range as plain data. Listed values are set apart, since two would read as a pair."""
+    """A range as plain data. Listed values get a key, since two would read as a pair."""
     if isinstance(given, tuple):
         return given
     return {"choice": list(given.values if isinstance(given, Choice) else given)}

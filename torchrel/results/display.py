@@ -10,6 +10,8 @@ from torchrel.results.answer import Answer, record_of
 
 Row = tuple[str, str]
 
+PICKLED = "A pickled {} has no surrogates. Resume its study from its directory."
+
 # The probes' coverage of directions is mentioned only if it is below this.
 _WELL_COVERED = 0.9
 # The agreement with a coarse model is shown for at most this many outputs.
@@ -72,18 +74,17 @@ def coarse_rows(answer: Answer) -> list[Row]:
     return rows
 
 
+def status_row(status: str) -> Row:
+    """Return the row that gives a `status` and its meaning."""
+    return "Status", f"{status} ({MEANINGS[status]})"
+
+
 def study_rows(answer: Answer) -> list[Row]:
     """Return the rows on the calls, the status and the surrogate, which every answer prints."""
-    status = f"{answer.status} ({MEANINGS[answer.status]})"
-    coverage = record_of(answer).checks.coverage
-    given = record_of(answer).sources.given
-    rows = [
-        *[("Given", str(given))] * bool(given),
-        calls_row(answer),
-        *coarse_rows(answer),
-        ("Status", status),
-        ("Surrogate", answer.surrogate),
-    ]
+    coverage, given = record_of(answer).checks.coverage, record_of(answer).sources.given
+    rows = [("Given", str(given))] if given else []
+    rows += [calls_row(answer), *coarse_rows(answer), status_row(answer.status)]
+    rows.append(("Surrogate", answer.surrogate))
     if coverage is not None and coverage < _WELL_COVERED and answer.converged:
         met = f"cover {100 * coverage:.0f} % of directions; IntervalStop(probes=n) buys more"
         rows.append(("Probes", met))
@@ -100,12 +101,16 @@ def _origins(origins: Sequence[str]) -> str:
 
 def component_table(components: Mapping[str, Estimate], count: int) -> TextTable:
     """Return a table of these `components`, which are the likeliest of `count` margins."""
-    rows = [
-        (name, probability_text(estimate.pf), interval_text(estimate), f"{estimate.beta:.3f}")
-        for name, estimate in components.items()
-    ]
+    rows = [(name, *estimate_cells(estimate)) for name, estimate in components.items()]
     title = "Component" if len(rows) == count else f"Likeliest of {count:,}"
     return TextTable(rows, (title, "Pf", "95 % interval", "Beta"))
+
+
+def estimate_cells(found: Estimate, floor: float | None = None) -> tuple[str, str, str]:
+    """Return the texts of Pf, its interval and β. Below any `floor`, they are only bounds."""
+    if floor and found.interval == (0, floor):
+        return f"below {floor:g}", "", f"above {reliability_index(floor):.1f}"
+    return probability_text(found.pf), interval_text(found), f"{found.beta:.3f}"
 
 
 def interval_text(estimate: Estimate) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchrel._base import Note, Status
-from torchrel.explain.tables import Tabulated, TextTable, json_ready
+from torchrel.explain.tables import Tabulated, TextTable
 from torchrel.inputs import DiscreteLaw, Inputs, PredictiveLaw, joint_of, moments
 from torchrel.learning.cases import Case
 from torchrel.moments.conditional import ConditionalPool
@@ -18,8 +18,8 @@ from torchrel.records.points import Array
 # Evidence gets a note if it is less plausible than the first number, and a warning if less than the
 # second. For one measurement, those are about 2.6 and 3.9 deviations from what the model expects.
 _UNUSUAL, _ALL_BUT_RULED_OUT = 1e-2, 1e-4
-# The updated inputs are kept as a sample of this many points, or of this many values if that is
-# less. Its means are then good to a hundredth of a deviation or two.
+# The updated inputs are kept as a sample of `_SAMPLE` points, or of `_SAMPLE_VALUES` numbers if
+# that is less. Its means are then accurate to 1 or 2 % of a standard deviation.
 _SAMPLE, _SAMPLE_VALUES = 20_000, 2_000_000
 # A printed table lists this many inputs, those that have moved most.
 _SHOWN_INPUTS = 10
@@ -45,7 +45,7 @@ class UpdatedInput:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evidence(Tabulated):
-    """How likely the evidence was, and what it has taught.
+    """How likely the evidence was, and how it has changed the inputs' distributions.
 
     Attributes:
         likelihood: The probability of all the evidence under the model. With measurements it is a
@@ -53,39 +53,13 @@ class Evidence(Tabulated):
         interval: Its 95 % interval. No runs are spent on narrowing that.
         plausibility: About how often the model would give evidence that is at least this unusual.
         inputs: How each random input has moved, by name, with those that moved most first. A random
-            field is there by its terms.
+            field has an entry for each of its terms.
     """
 
     likelihood: float
     interval: tuple[float, float]
     plausibility: float
     inputs: Mapping[str, UpdatedInput]
-
-    @staticmethod
-    def of(case: Case) -> "Evidence":
-        """Summarise the evidence on the final pool of a `case` that has some."""
-        pool, domain = case.pool, case.fits.domain
-        assert isinstance(pool, ConditionalPool)
-        inputs, count = domain.inputs, min(_SAMPLE, _SAMPLE_VALUES // domain.inputs.dim)
-        u = domain.of_inputs(pool.u[thinned(pool.updated, count)])
-        after, before = inputs.to_physical(u).numpy(), inputs.sample(count).numpy()
-        # The change is measured in normal scores, in which all inputs are comparable.
-        z = joint_of(inputs).dependence.scores(u)
-        order = z.mean(0).hypot(z.std(0) - 1).argsort(descending=True).tolist()
-        moved = {}
-        for name in (inputs.random_names[k] for k in order):
-            column = inputs.names.index(name)
-            moved[name] = _updated(inputs, name, after[:, column].copy(), before[:, column])
-        found = pool.likelihood
-        return Evidence(found.pf, found.interval, pool.plausibility, moved)
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return the attributes as strict JSON, without the samples."""
-        inputs = {
-            name: {key: value for key, value in vars(each).items() if key != "values"}
-            for name, each in self.inputs.items()
-        }
-        return json_ready(vars(self) | {"inputs": inputs})
 
     def _tables(self) -> list[TextTable]:
         facts = [
@@ -102,6 +76,24 @@ class Evidence(Tabulated):
         return [TextTable(facts), TextTable(rows[:_SHOWN_INPUTS], header)]
 
 
+def evidence_of(case: Case) -> Evidence:
+    """Summarise the evidence on the final pool of a `case` that has some."""
+    pool, domain = case.pool, case.fits.domain
+    assert isinstance(pool, ConditionalPool)
+    inputs, count = domain.inputs, min(_SAMPLE, _SAMPLE_VALUES // domain.inputs.dim)
+    u = domain.of_inputs(pool.u[thinned(pool.updated, count)])
+    after, before = inputs.to_physical(u).numpy(), inputs.sample(count).numpy()
+    # The change is measured in normal scores, in which all inputs are comparable.
+    z = joint_of(inputs).dependence.scores(u)
+    order = z.mean(0).hypot(z.std(0) - 1).argsort(descending=True).tolist()
+    moved = {}
+    for name in (inputs.random_names[k] for k in order):
+        column = inputs.names.index(name)
+        moved[name] = _updated(inputs, name, after[:, column].copy(), before[:, column])
+    found = pool.likelihood
+    return Evidence(found.pf, found.interval, pool.plausibility, moved)
+
+
 def _updated(inputs: Inputs, name: str, after: Array, before: Array) -> UpdatedInput:
     law = joint_of(inputs).laws.get(name)
     if isinstance(law, DiscreteLaw) and law.has_words:
@@ -114,7 +106,7 @@ def _updated(inputs: Inputs, name: str, after: Array, before: Array) -> UpdatedI
     return UpdatedInput(float(after.mean()), float(after.std()), *prior, after)
 
 
-def on_evidence(case: Case, status: Status) -> Iterator[Note]:
+def evidence_notes(case: Case, status: Status) -> Iterator[Note]:
     """Say if the evidence of `case` is at odds with the model."""
     pool = case.pool
     if not isinstance(pool, ConditionalPool) or pool.plausibility >= _UNUSUAL:

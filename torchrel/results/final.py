@@ -38,7 +38,7 @@ class FinalState:
         runs: All runs of the study.
         on_error: The study's option of that name.
         components: Computes each margin's own Pf on demand.
-        scattered: What runs of g would show, if its scatter is counted or matters.
+        scattered: The Pf that counts g's scatter, if the result does so or the scatter matters.
     """
 
     fits: Fits

@@ -18,7 +18,7 @@ _STEP = 1e-4
 _BLOCK_ENTRIES = 2**20
 
 
-def attached(u: Tensor, X: Any, inputs: Inputs) -> Tensor:
+def with_autograd(u: Tensor, X: Any, inputs: Inputs) -> Tensor:
     """Make points of standard normal space depend on the tensors that they were computed from.
 
     Args:

@@ -16,15 +16,15 @@ from torchrel.results.answer import Answer
 from torchrel.results.display import probability_text, study_rows
 from torchrel.results.evidence import Evidence
 
-# The rate of a year that a smaller share of the structures lives to see is not learnt.
+# A year's rate is not learnt if the probability of surviving until that year is below this.
 FEW_SURVIVORS = 0.01
-# A printed lifetime shows the first year, and the multiples of the least of these steps that gives
-# at most so many more.
+# A printed lifetime shows the first year, and then at most `_SHOWN_YEARS` more, at the least of
+# these steps that allows it.
 _STEPS, _SHOWN_YEARS = (1, 2, 5, 10, 20, 50, 100, 200), 6
 
 
 class Year(int):
-    """A year, which also has it as `value`, and its 95 % `interval` from earliest to latest."""
+    """A year as an int, with its 95 % `interval` from the earliest year to the latest."""
 
     interval: tuple[int, int]
 
@@ -82,8 +82,8 @@ class Lifetime(Answer):
             year: From 1 to `years`.
 
         Returns:
-            The estimate, with `.pf`, `.beta` and `.interval`. For a year that under 1 % of the
-            structures live to see, that runs from 0 to 1.
+            The estimate, with `.pf`, `.beta` and `.interval`. If the chance of surviving until
+            that year is under 1 %, the interval runs from 0 to 1.
         """
         return self._read(self._annual, year)
 
@@ -117,7 +117,7 @@ class Lifetime(Answer):
         """3 × years. The ends of the interval take the errors of all years as fully correlated."""
         with np.errstate(divide="ignore"):
             table = -np.expm1(np.log1p(-self._rates).cumsum(1)) + 0.0
-        # Once hardly any structure is left, the later rates are not known.
+        # Once survival is very unlikely, the later rates are not known.
         table[1] = np.maximum.accumulate(np.where(_is_unknown(table[0]), 0.0, table[1]))
         table[2, _is_unknown(table[0])] = 1.0
         return table
@@ -139,7 +139,7 @@ class Lifetime(Answer):
         numbers = self._attributes("years", "renewed", "min_pf")
         for name, table in (("cumulative", self._cumulative), ("annual", self._annual)):
             numbers[name] = dict(zip(("pf", "low", "high"), table, strict=True))
-        return numbers | ({"evidence": self.evidence.to_dict()} if self.evidence else {})
+        return numbers | ({"evidence": self.evidence} if self.evidence else {})
 
     def _tables(self) -> list[TextTable]:
         step = next(step for step in _STEPS if self.years <= _SHOWN_YEARS * step)
@@ -165,5 +165,5 @@ class Lifetime(Answer):
 
 
 def _is_unknown(cumulative: Array) -> Any:
-    """Whether too few structures live to see each year, from the `cumulative` Pf."""
+    """For each year, whether survival until then is too unlikely for its rate to be learnt."""
     return np.r_[False, cumulative[:-1] > 1 - FEW_SURVIVORS]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -12,35 +12,25 @@ from torch import Tensor
 
 from torchrel._base import HOST, to_device
 from torchrel.explain.evidence import explain_given
-from torchrel.explain.explanation import Explanation, explain
+from torchrel.explain.explanation import Explanation, explain, relative_to
+from torchrel.explain.extra_inputs import SCATTER_NOTE, for_inputs, with_normals
 from torchrel.explain.sample import Sample
-from torchrel.explain.scatter import for_inputs, with_scatter
 from torchrel.explain.tables import TextTable, note_table, tables_of
 from torchrel.explain.view import Prediction
 from torchrel.inputs import Inputs
-from torchrel.learning.cases import Case
 from torchrel.learning.state import Iteration
 from torchrel.moments.conditional import ConditionalPool
 from torchrel.moments.estimate import Estimate, meets, reliability_index
 from torchrel.pools import Draws
 from torchrel.records.points import Space
+from torchrel.results import display
 from torchrel.results.answer import Answer
-from torchrel.results.display import (
-    component_table,
-    estimate_rows,
-    interval_text,
-    probability_text,
-    study_rows,
-    verdict_row,
-)
 from torchrel.results.evidence import Evidence
-from torchrel.results.gradients import attached
+from torchrel.results.gradients import with_autograd
 from torchrel.results.profile import Profile
 
 # A printed result lists at most this many margins.
 _SHOWN_COMPONENTS = 8
-# The attributes that `to_dict` takes as they are.
-_PLAIN = ("pf", "beta", "interval", "n_iterations", "target_beta", "meets_target")
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,13 +39,6 @@ class WeightedPoints:
 
     x: Tensor
     weights: Tensor
-
-    @staticmethod
-    def of(case: Case) -> "WeightedPoints":
-        """Return the pool of `case` in physical units, on the study's device."""
-        domain, device = case.fits.domain, case.fits.domain.draws.device
-        x = domain.inputs.to_physical(domain.of_inputs(case.pool.u).to(device))
-        return WeightedPoints(x, case.pool.weights.to(device))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -86,8 +69,8 @@ class Result(Answer):
         inputs: The random variables.
         seed: The seed that repeats this run.
         target_beta: The reliability index that `meets_target` refers to, if one was given.
-        evidence: With `given`, how likely that was and how it has moved the inputs. All else is
-            then conditional on it, but for `prior`.
+        evidence: With `given`, how likely the evidence was and how it has moved the inputs. All
+            other attributes except `prior` are then conditional on it.
     """
 
     pf: float = math.nan
@@ -135,7 +118,7 @@ class Result(Answer):
             The explanation, which prints as tables.
         """
         found = self._explanation
-        return found if characteristic is None else found.relative_to(characteristic)
+        return found if characteristic is None else relative_to(found, characteristic)
 
     def predict(self, X: Any) -> Prediction:
         """Predict g with the surrogate.
@@ -159,7 +142,7 @@ class Result(Answer):
                 f"The surrogate covers only points that the inputs can produce, and {len(faults)} "
                 f"row(s) of X are not. In row {row}, {fault}."
             )
-        u = attached(space.to_normal(x), X, self.inputs)
+        u = with_autograd(space.to_normal(x), X, self.inputs)
         with torch.set_grad_enabled(u.requires_grad):
             return to_device(self._record.final.predict(u), self.X.device)
 
@@ -179,28 +162,24 @@ class Result(Answer):
         return self._record.final.components.profile(names)
 
     def _numbers(self) -> dict[str, Any]:
-        components = {name: asdict(e) | {"beta": e.beta} for name, e in self.components.items()}
-        history = [asdict(iteration) for iteration in self.history]
-        numbers = self._attributes(*_PLAIN) | {"components": components, "history": history}
-        if self.evidence:
-            numbers["prior"] = asdict(self.prior) | {"beta": self.prior.beta}
-            numbers["evidence"] = self.evidence.to_dict()
-        return numbers
+        names = ["pf", "beta", "interval", "n_iterations", "target_beta", "meets_target"]
+        given = ("prior", "evidence") if self.evidence else ()
+        return self._attributes(*names, "components", "history", *given)
 
     def _tables(self) -> list[TextTable]:
         final, components = self._record.final, self.components
-        rows = estimate_rows(Estimate(self.pf, self.interval), self.status)
+        rows = display.estimate_rows(Estimate(self.pf, self.interval), self.status)
         if self.target_beta is not None:
-            rows.insert(0, verdict_row(self.target_beta, self.meets_target, self.status))
+            rows.insert(0, display.verdict_row(self.target_beta, self.meets_target, self.status))
         if self.evidence:
-            before = f"{probability_text(self.prior.pf)} ({interval_text(self.prior)})"
-            rows.append(("Before the evidence", f"{before}, beta {self.prior.beta:.3f}"))
+            before = "{} ({}), beta {}".format(*display.estimate_cells(self.prior))
+            rows.append(("Before the evidence", before))
         if final and len(components) > _SHOWN_COMPONENTS:
             with torch.no_grad():
                 components = final.components.likeliest(_SHOWN_COMPONENTS)
-        margins = component_table(components, len(self.components))
+        margins = display.component_table(components, len(self.components))
         seen = tables_of(self.evidence) if self.evidence else []
-        return [TextTable(rows + study_rows(self)), margins, *seen, note_table(self.notes)]
+        return [TextTable(rows + display.study_rows(self)), margins, *seen, note_table(self.notes)]
 
     @cached_property
     def _explanation(self) -> Explanation:
@@ -208,16 +187,16 @@ class Result(Answer):
             return Explanation(notes=self.notes)
         pool, view, scatter = final.pool, final.whole_view, final.fits.counted_scatter
         means = torch.stack([points.mean for points in pool.margins[: len(view.posteriors)]], 1)
-        draws = Draws(self.seed, pool.u.shape[1], HOST)
+        sample, draws = Sample(pool.u, pool.weights, means), Draws(self.seed, pool.u.shape[1], HOST)
         caution = f"The status is {self.status}, so this rests on a surrogate that may be wrong."
         cautions = () if self.converged else (caution,)
         if isinstance(pool, ConditionalPool):
             pairs = zip(final.fits.estimand.evidence, pool.factors, strict=True)
             seen = [each.sighting(factor) for each, factor in pairs]
             estimate = Estimate(self.pf, self.interval)
-            return explain_given(view, pool, seen, self.inputs, draws, estimate, cautions)
-        sample = Sample(pool.u, pool.weights, means)
+            return explain_given(view, sample, self.inputs, draws, estimate, cautions, pool, seen)
         if scatter is None:
             return explain(view, sample, self.inputs, draws, self.beta, cautions)
-        inputs = with_scatter(self.inputs, [each.name for each in scatter.subsystems])
-        return for_inputs(explain(view, sample, inputs, draws, self.beta, cautions), self.inputs)
+        inputs = with_normals(self.inputs, [f"scatter of {s.name}" for s in scatter.subsystems])
+        found = explain(view, sample, inputs, draws, self.beta, cautions)
+        return for_inputs(found, self.inputs, SCATTER_NOTE)

@@ -1,4 +1,4 @@
-"""The notes on g's scatter: Pf with it and without it, and whether it is as it is taken to be."""
+"""The notes on g's scatter: Pf with and without it, and whether the runs fit its normal model."""
 
 from collections.abc import Iterator, Mapping
 
@@ -10,14 +10,14 @@ from torchrel.models.arrays.shared import ArraySurrogate
 from torchrel.moments.estimate import Estimate
 from torchrel.results.display import interval_text, probability_text
 
-# Residuals contradict a normal scatter at this significance level. Fewer than so many residuals
-# depend too much on one another to be tested.
+# The significance level of the test for normal residuals, and the least number of them that it
+# needs. Fewer depend too much on one another.
 _FALSE_ALARM, _LEAST_RESIDUALS = 1e-3, 30
-# Below this correlation, the members of an array do not scatter as one.
-_AS_ONE = 0.9
+# Pf takes the scatter of an array's members as fully correlated. Below this, a note says it is not.
+_CORRELATED = 0.9
 
 
-def on_readings(cases: Mapping[str, Case], status: Status, *, always: bool = False) -> list[Note]:
+def scatter_notes(cases: Mapping[str, Case], status: Status, always: bool = False) -> list[Note]:
     """Give Pf with and without the scatter, for those of the `cases` where the two differ.
 
     Args:
@@ -38,9 +38,7 @@ def on_readings(cases: Mapping[str, Case], status: Status, *, always: bool = Fal
     known = next(iter(differing.values())).known
     if known.noise == "aleatory":
         return [Note(" ".join([*sentences, "The answer counts the scatter."]), warns=False)]
-    sentences.append(
-        'The answer is for g without it. If the scatter is real, pass noise="aleatory".'
-    )
+    sentences += ['The answer is for g without it. If the scatter is real, pass noise="aleatory".']
     if known.noise is None:
         sentences.append(
             'If it is numerical, pass noise="estimate". Until then, a target counts as met only if '
@@ -53,7 +51,7 @@ def _text(estimate: Estimate) -> str:
     return f"{probability_text(estimate.pf)} ({interval_text(estimate)}; beta {estimate.beta:.2f})"
 
 
-def on_assumptions(case: Case) -> Iterator[Note]:
+def scatter_model_notes(case: Case) -> Iterator[Note]:
     """Warn where the runs contradict the scatter that the Pf of `case` counts."""
     fits = case.known.fits
     for subsystem, margin in zip(fits.subsystems, fits.margins, strict=True):
@@ -70,11 +68,8 @@ def on_assumptions(case: Case) -> Iterator[Note]:
             continue
         z = scatter.residuals.numpy(force=True)
         # The values that stand in for bounds have no residuals that could be tested.
-        if (
-            len(z) >= _LEAST_RESIDUALS
-            and fitted.window is None
-            and stats.shapiro(z).pvalue < _FALSE_ALARM
-        ):
+        is_testable = len(z) >= _LEAST_RESIDUALS and fitted.window is None
+        if is_testable and stats.shapiro(z).pvalue < _FALSE_ALARM:
             yield Note(
                 f"The scatter of {name} is not normal: its residuals have a skewness of "
                 f"{stats.skew(z):.2g} and an excess kurtosis of {stats.kurtosis(z):.2g}. Pf takes "
@@ -82,7 +77,7 @@ def on_assumptions(case: Case) -> Iterator[Note]:
                 "scatter an input, or return a margin whose scatter is nearer to normal, such as "
                 "log(capacity / demand). verify needs no such assumption."
             )
-        if isinstance(fitted, ArraySurrogate) and (rho := fitted.extreme.agreement()) < _AS_ONE:
+        if isinstance(fitted, ArraySurrogate) and (rho := fitted.extreme.agreement()) < _CORRELATED:
             extreme = "least" if subsystem.sign > 0 else "largest"
             yield Note(
                 f"The members of {name} do not scatter as one: where they compete, their residuals "

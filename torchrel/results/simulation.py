@@ -1,12 +1,12 @@
 """The answer of `simulate`: a failure probability from samples of g itself."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
-from torchrel._base import MEANINGS, Status
+from torchrel._base import Status
 from torchrel.explain.tables import Tabulated, TextTable, json_ready, note_table
 from torchrel.moments.estimate import Estimate
-from torchrel.results.display import estimate_rows
+from torchrel.results.display import estimate_rows, status_row
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -40,10 +40,9 @@ class Simulation(Tabulated, Estimate):
         Returns:
             All attributes as strict JSON, with None for a number that is not finite.
         """
-        return json_ready(asdict(self) | {"beta": self.beta, "converged": self.converged})
+        return json_ready(self) | {"converged": self.converged}
 
     def _tables(self) -> list[TextTable]:
         lost = f", of which {self.n_failed:,} gave no value" if self.n_failed else ""
         rows = [*estimate_rows(self, self.status), ("Calls", f"{self.n_calls:,}{lost}")]
-        rows.append(("Status", f"{self.status} ({MEANINGS[self.status]})"))
-        return [TextTable(rows), note_table(self.notes)]
+        return [TextTable([*rows, status_row(self.status)]), note_table(self.notes)]

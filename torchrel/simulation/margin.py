@@ -75,8 +75,9 @@ class SystemMargin:
         assert self._margins
         self._margins.check_combined(self._options.system)
         self._cut_sets = self._margins.cut_sets(self._options.system)
-        # The margins are scaled to one scatter, or the search would follow only that with the
-        # smallest units. None is scaled down, which could round that of AtLeast(0) to zero.
+        # The margins are scaled to equal spreads, or the search would follow only the one with the
+        # smallest numbers. They are only scaled up: AtLeast(0) is a tiny positive number, which
+        # scaling down could round to zero.
         values = np.array([outcomes[k].arranged(self._margins).values for k in good])
         spread = np.median(np.abs(values - np.median(values, 0)), 0)
         varies = spread > _ROUNDING * np.abs(values).max(0)

@@ -10,8 +10,10 @@ from torchrel.evaluation.driver.progress import Progress
 from torchrel.inputs import Bounds, Inputs, failure_notes, input_warnings
 from torchrel.moments.estimate import is_within
 from torchrel.pools import PLAIN_SHARE, Domain, Draws, MixtureState, Strata
+from torchrel.questions.probability import check_inputs
 from torchrel.results import Simulation
 from torchrel.results.advice import outside_bounds
+from torchrel.results.building import issued
 from torchrel.results.display import estimate_line
 from torchrel.simulation.margin import REACH, SystemMargin
 from torchrel.simulation.sampler import Batch, Sampler
@@ -23,9 +25,10 @@ _OPTIONS = "rtol max_calls system vectorized on_error seed device progress bound
 OF_SIMULATE = {name: OF_ANALYZE[name] for name in _OPTIONS.split()}
 OF_SIMULATE["max_calls"] = OF_SIMULATE["max_calls"].replace(default=10_000_000)
 
-# A batch of the search has a base size, and more points for each input to place its centres by.
+# A batch of the search has a base size, and more points for each input, which the mixture needs to
+# estimate its means.
 _BASE_SIZE, _SIZE_PER_INPUT = 2000, 50
-# With a small budget its batches shrink, so that this many fit in, but not below this size.
+# With a small budget, the batches shrink until `_SEARCH_BATCHES` fit, but not below `_LEAST_SIZE`.
 _SEARCH_BATCHES, _LEAST_SIZE = 24, 250
 # The search may spend this share of the budget.
 _SEARCH_SHARE = 0.7
@@ -38,9 +41,9 @@ _LEAST_SAMPLE = 4
 _MOST_GROWTH = 4
 # A sample is made this many times as large as seems needed, so that it seldom grows again.
 _SPARE = 1.1
-# The probability outside the bounds gets a note if it is over one in this many parts of `rtol`.
+# The probability outside the bounds gets a note if it exceeds rtol × Pf divided by this.
 _NOTED_PARTS = 5
-# If the search finds no failure, this many plain points look for a small island.
+# If the search finds no failure, plain sampling looks for a small region with this many points.
 _LAST_RESORT = 2**20
 # On a CPU, a batch has at most this many coordinates.
 _BATCH_NUMBERS = 2**19
@@ -48,11 +51,7 @@ _BATCH_NUMBERS = 2**19
 
 def run_simulation(g: Callable[..., Any], inputs: Inputs, given: Keywords) -> Simulation:
     """Check the arguments of `simulate`, and sample g until Pf is known or the budget is spent."""
-    if not isinstance(inputs, Inputs):
-        raise TypeError(
-            f"inputs must be a torchrel.Inputs, not {type(inputs).__name__}. Write "
-            "Inputs({'R': Normal(mean=10, std=2), ...})."
-        )
+    check_inputs(inputs)
     options = Options.read({"max_calls": OF_SIMULATE["max_calls"].default, **given}, OF_SIMULATE)
     options.resolve(inputs, None)
     bounds = Bounds(inputs, options.bounds) if options.bounds else None
@@ -62,11 +61,9 @@ def run_simulation(g: Callable[..., Any], inputs: Inputs, given: Keywords) -> Si
     draws = Draws(options.seed, inputs.dim, options.device, Strata.of(inputs))
     with contextlib.closing(Progress(options.progress, options.max_calls)) as progress:
         simulator = Simulator(margin, Domain(inputs, draws, bounds), options, progress)
-        answer, notes = simulator.run()
-    for note in notes:
-        if note.warns:
-            warn(note.text)
-    return answer
+        tally, status = simulator.run()
+    # The answer issues warnings, which must not break into the line of progress.
+    return simulator.answer(tally, status)
 
 
 class Simulator:
@@ -86,8 +83,8 @@ class Simulator:
         self._sampler = Sampler(margin, domain, usual, self._show)
         self._search = FailureSearch(self._sampler, int(_SEARCH_SHARE * options.max_calls))
 
-    def run(self) -> tuple[Simulation, list[Note]]:
-        """Return the answer, and its notes with whether they warn."""
+    def run(self) -> tuple[Tally, Status]:
+        """Search and sample. Return the last sample's sums, and how the simulation ended."""
         usual, tally = self._sampler.usual, Tally(self._domain, 1.0)
         tally.add(first := self._sampler.draw(None, min(usual, self._left)))
         state, size = None, _LEAST_SAMPLE * usual
@@ -106,7 +103,22 @@ class Simulator:
                 continue
             state, size = self._search.mixture(found), 2 * size
             self._extend(tally := Tally(self._domain, PLAIN_SHARE), state, size)
-        return self._answer(tally, status)
+        return tally, status
+
+    def answer(self, tally: Tally, status: Status) -> Simulation:
+        """Build the answer from what `run` returned, and warn of the notes that need action."""
+        margin, inputs, found = self._margin, self._domain.inputs, Batch.joined(tally.found)
+        notes = [*self._notes(tally, status)]
+        notes += failure_notes(inputs, found.u, found.weights * (found.margins <= 0))
+        notes += [Note(text, warns=False) for text in input_warnings(inputs)]
+        return Simulation(
+            **vars(tally.estimate(self._search.is_complete)),
+            status=str(status),
+            n_calls=margin.n_calls,
+            n_failed=margin.n_failed,
+            notes=issued(notes, status),
+            seed=self._options.seed,
+        )
 
     @property
     def _left(self) -> int:
@@ -127,10 +139,11 @@ class Simulator:
         self._show()
 
     def _is_undecided(self, tally: Tally) -> bool:
-        """Whether the points without a sign would take up most of the tolerance."""
+        """Whether the points where the sign of g is unknown take up most of the tolerance."""
         return tally.unknown > self._options.rtol * tally.pf / 2
 
     def _needed(self, tally: Tally) -> float:
+        """The sample size that meets rtol, beside the part that unknown signs take up."""
         taken = 0.0 if self._is_undecided(tally) or not tally.pf else tally.unknown / tally.pf
         return tally.needed(self._options.rtol - taken)
 
@@ -145,22 +158,6 @@ class Simulator:
 
     def _show(self) -> None:
         self._progress.show(self._margin.n_calls, self._margin.n_failed, 0, self._summary)
-
-    def _answer(self, tally: Tally, status: Status) -> tuple[Simulation, list[Note]]:
-        margin, inputs, found = self._margin, self._domain.inputs, Batch.joined(tally.found)
-        notes = [*self._notes(tally, status)]
-        notes += failure_notes(inputs, found.u, found.weights * (found.margins <= 0))
-        notes += [Note(text, warns=False) for text in input_warnings(inputs)]
-        estimate = tally.estimate(self._search.is_complete)
-        answer = Simulation(
-            **vars(estimate),
-            status=str(status),
-            n_calls=margin.n_calls,
-            n_failed=margin.n_failed,
-            notes=tuple(note.text for note in notes),
-            seed=self._options.seed,
-        )
-        return answer, notes
 
     def _notes(self, tally: Tally, status: Status) -> Iterator[Note]:
         """The notes on how the simulation ended, and on the points at which g gave no sign."""

@@ -20,8 +20,8 @@ _ELITE = 0.12
 _ENOUGH = 0.05
 # The descent ends at a level with a smaller probability, or if its batch has grown this many-fold.
 _NEGLIGIBLE, _MOST_GROWTH = 1e-18, 16
-# The inputs are widened until the failures seem to lie at this β, where they are 8 % of a batch.
-# At the widest, that holds for a true β of 7.
+# The inputs' deviations are scaled up until the failures seem to lie at `_WIDENED_BETA`, where they
+# are 8 % of a batch. The largest factor, `_WIDEST`, does that for a true β of 7.
 _WIDENED_BETA, _WIDEST = 1.4, 5.0
 # From one batch to the next, the widening is undone by at most this factor.
 _NARROWING = 1.35
@@ -42,11 +42,8 @@ class FailureSearch:
 
     def __init__(self, sampler: Sampler, most_calls: int) -> None:
         self._sampler, self._most_calls, self.is_complete = sampler, most_calls, True
-        self._enough = _ENOUGH * sampler.usual
-        self._planes, self._pf = (
-            sampler.domain.draws.tensor([]).view(0, sampler.domain.inputs.dim),
-            0.0,
-        )
+        self._enough, self._pf = _ENOUGH * sampler.usual, 0.0
+        self._planes = sampler.domain.draws.tensor([]).view(0, sampler.domain.inputs.dim)
 
     def run(self, first: Batch) -> MixtureState | None:
         """Go on from a `first` batch of the inputs. Return a mixture for the regions, if any."""

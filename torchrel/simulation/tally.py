@@ -33,7 +33,7 @@ class Tally:
 
     Attributes:
         size: The number of points.
-        found: Some batches' points that fail or whose sign is open.
+        found: For each of the first batches, its points that fail or whose sign is unknown.
     """
 
     def __init__(self, domain: Domain, plain_share: float) -> None:
@@ -63,7 +63,7 @@ class Tally:
 
     @property
     def unknown(self) -> float:
-        """The probability of the points that could be safe or unsafe, for all that g tells."""
+        """The probability of the points that g does not show to be either safe or unsafe."""
         return self._part(2).pf - self._part(0).pf + self._outside
 
     def is_reliable(self, searched: bool) -> bool:
@@ -80,7 +80,7 @@ class Tally:
         unseen = -math.log(0.05) / (self._plain_share * self.size)
         low, high = self._part(0).interval[0], self._part(2).interval[1] + self._outside
         # Where weights have a heavy tail, most samples come out low and with too small a variance.
-        # So the upper end allows for one more point like the weightiest.
+        # So the upper end allows for one more point with the largest weight so far.
         high += self._largest / self.size
         if not self.is_reliable(searched):
             high += unseen

@@ -143,7 +143,7 @@ class Solved:
             self._copies[device] = to_device(self, device)
         return self._copies[device]
 
-    def _located(self, z: Tensor) -> tuple[Tensor, Located]:
+    def centred(self, z: Tensor) -> tuple[Tensor, Located]:
         z = z - self.centre
         return z, self.kernel.locate(z)
 
@@ -153,7 +153,7 @@ class Solved:
 
     def predict(self, points: Tensor) -> tuple[Tensor, Deviations]:
         """The means (N × m) and the deviations at `points`, which are in the coordinates z."""
-        z, located = self._located(points)
+        z, located = self.centred(points)
         cross, prior = (
             self.kernel.cross(self.theta, located),
             self.kernel.variances(self.theta, located),
@@ -190,12 +190,12 @@ class Solved:
         factor, kernel, (z, located) = (
             own.factors[owner],
             own.kernel,
-            own._located(own.features(columns)),
+            own.centred(own.features(columns)),
         )
         solved = factor.whitened(kernel.cross(own.theta, located), z)
 
         def covariance(rows: Tensor) -> Tensor:
-            near, at = own._located(own.features(rows))
+            near, at = own.centred(own.features(rows))
             prior = kernel.between(own.theta, at, located) + 1 + (near * factor.loose) @ z.T
             return prior - factor.whitened(kernel.cross(own.theta, at), near).T @ solved
 

@@ -18,12 +18,11 @@ from torchrel.moments.estimate import Estimate
 from torchrel.questions.designs.final import FinalDesign
 from torchrel.questions.designs.search import Track
 from torchrel.records.points import Array
-from torchrel.results import Design, Result, WeightedPoints, record_of
-from torchrel.results.advice import notes_on
-from torchrel.results.building import Fields, case_fields, result_of, with_record, with_scatter
+from torchrel.results import Design, Result, building, record_of
+from torchrel.results.building import Fields
 from torchrel.results.components import Components
 from torchrel.results.design import Alternative
-from torchrel.results.scatter import on_readings
+from torchrel.results.scatter import scatter_notes
 from torchrel.stopping.goal import UNAUDITED_FACTOR
 
 # A margin governs if its β is within this of its target.
@@ -39,10 +38,7 @@ _LIST_IT = (
 
 
 def design_answer(family: Family, fields: Fields) -> Design:
-    """Return a `Design` over the ranges of `family`.
-
-    Without any in `fields`, parameters are NaN.
-    """
+    """Return a `Design` over the ranges of `family`. Its parameters are NaN if not in `fields`."""
     ranges = {name: each.given for name, each in family.ranges.items()}
     fields = {"parameters": dict.fromkeys(ranges, math.nan)} | fields
     return Design(**fields, ranges=ranges)
@@ -60,28 +56,23 @@ def answer_from(
         status: How the study ends.
     """
     search, solution, checked = final.search, final.solution, checked or final.whole
-    names = (each.name for each in search.requirements)
-    slacks = dict(zip(names, solution.slacks.tolist(), strict=True))
-    near = {
-        f"For {r.name}, ": final.cases[r.column]
-        for r in search.requirements
-        if r.column in final.near
-    }
-    on_design = [*design_notes(final, status, slacks), *_on_close_calls(final, close)]
-    on_design += on_readings(near, status)
-    notes = notes_on(checked, status, checked.goal.below, on_design)
-    fields = case_fields(checked, status, notes)
+    names = {each.column: each.name for each in search.requirements}
+    slacks = dict(zip(names.values(), solution.slacks.tolist(), strict=True))
+    near = {f"For {names[column]}, ": final.cases[column] for column in final.near}
+    notes = [*design_notes(final, status, slacks), *_on_close_calls(final, close)]
+    notes += scatter_notes(near, status)
+    fields = building.case_fields(checked, status, notes, checked.goal.below)
     least = min(slacks.values()) if solution.track.shortfall or final.family.stock else 0.0
     own = {
         "inputs": search.at(solution.position).domain.inputs,
         "governing": tuple(name for name, slack in slacks.items() if slack < least + _GOVERNING),
     }
-    fields = with_record(fields, surrogates=FinalSurrogates(final, fields))
+    fields = building.with_record(fields, surrogates=FinalSurrogates(final, fields))
     return design_answer(final.family, fields | _standing(final, status) | own)
 
 
 def _standing(final: FinalDesign, status: Status) -> Fields:
-    """The fields that say how one design stands against its targets, when a study ends so."""
+    """The fields that compare one design with its targets, in a study with this `status`."""
     search, solution = final.search, final.solution
     estimates: Mapping[str, Estimate]
     estimates = {each.name: final.declared(each, status) for each in search.requirements}
@@ -102,9 +93,8 @@ def _on_close_calls(final: FinalDesign, close: Sequence[Position]) -> Iterator[N
     """Name the cheapest of the `close` designs, if it would cost less than the `final` one."""
     costs, own = final.search.costs, final.solution.position
     others = [each for each in close if final.family.sizes(each) != final.family.sizes(own)]
-    if costs.cost(rival := min([own, *filter(costs.allows, others)], key=costs.cost)) < costs.cost(
-        own
-    ):
+    rival = min([own, *filter(costs.allows, others)], key=costs.cost)
+    if costs.cost(rival) < costs.cost(own):
         yield Note(
             f"A cheaper design is too close to its target to call: "
             f"{parameter_text(final.family.values(rival))}, at a cost of {costs.cost(rival):.6g}. "
@@ -124,8 +114,8 @@ def design_notes(final: FinalDesign, status: Status, slacks: dict[str, float]) -
     Yields:
         At most one note.
     """
-    search, position = final.search, final.solution.position
-    values = zip(final.family.values(position).items(), position, strict=True)
+    search, family, position = final.search, final.family, final.solution.position
+    values = zip(family.values(position).items(), position, strict=True)
     ends = dict(pair for pair, at in values if min(at, 1 - at) < _AT_END)
     at_ends = f" It has {parameter_text(ends)}, at the end of the range." * bool(ends)
     if status == Status.INFEASIBLE:
@@ -145,16 +135,13 @@ def design_notes(final: FinalDesign, status: Status, slacks: dict[str, float]) -
             return
         text = "The safest design in the ranges is too close to the target to call."
         yield Note(f"{text}{at_ends} A smaller rtol may decide, or wider ranges.")
-    elif status == Status.MAX_CALLS and final.family.continuous:
-        yield Note(
-            f"If g rounds a parameter, the search meets steps and is slow. {_LIST_IT}", False
-        )
-    elif (
-        status == Status.CONVERGED and min(slacks.values()) > _GOVERNING and not final.family.stock
-    ):
+    elif status == Status.MAX_CALLS and family.continuous:
+        text = f"If g rounds a parameter, the search meets steps and is slow. {_LIST_IT}"
+        yield Note(text, warns=False)
+    elif status == Status.CONVERGED and min(slacks.values()) > _GOVERNING and not family.stock:
         text = f"No margin governs: the cheapest design that is allowed is safe enough.{at_ends}"
         saving = final.solution.cost - search.costs.least(position)
-        if saving > _AS_CHEAP * search.size(final.solution):
+        if saving > _AS_CHEAP * search.cost_scale(final.solution):
             text = (
                 "Every margin exceeds its target here, but the cheaper designs that were tried "
                 "fall short. So g may change in steps, as when it rounds a parameter, and a design "
@@ -174,7 +161,7 @@ class FinalSurrogates:
     @cached_property
     @torch.no_grad()
     def result(self) -> Result:
-        return result_of(self.final.whole, self.final.whole.estimate, self.fields)
+        return building.result_of(self.final.whole, self.final.whole.estimate, self.fields)
 
     @torch.no_grad()
     def result_for(self, name: str) -> Result:
@@ -184,14 +171,13 @@ class FinalSurrogates:
         if name not in self._results:
             (each,) = (each for each in self.final.search.requirements if each.name == name)
             case, estimate = self.final.cases[each.column], self.final.estimate(each, whole.status)
-            state = replace(
-                record.final, fits=case.fits, pool=case.pool, scattered=with_scatter(case)
-            )
+            scattered = building.with_scatter(case)
+            state = replace(record.final, fits=case.fits, pool=case.pool, scattered=scattered)
             self._results[name] = replace(
                 whole,
                 **asdict(estimate),
                 notes=(f"This is the margin {name} of a design, without the others.", *whole.notes),
-                pool=WeightedPoints.of(case),
+                pool=building.pool_of(case),
                 _record=replace(record, final=state),
             )
         return self._results[name]
@@ -202,7 +188,7 @@ class FinalSurrogates:
         search, chosen = final.search, family.values(final.solution.position)
         position = position_of(family.ranges, asked := {**chosen, **parameters})
         if asked != chosen:
-            # Of many margins, another may govern there.
+            # With many margins, one that the search did not follow may govern there.
             columns = search.followed(position, final=True)
             needs = [search.targets.requirement(search.known, column) for column in columns]
             search = replace(search, requirements=needs)

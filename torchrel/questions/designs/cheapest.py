@@ -57,7 +57,7 @@ class Check(State, frozen=True):
 
 
 class Rejection(State, frozen=True):
-    """A design whose sizes were too close to call at that `rtol`, or with 0 were unsafe."""
+    """Sizes that were given up: too close to call at that `rtol`, or unsafe if it is 0."""
 
     position: Position
     rtol: float
@@ -124,18 +124,15 @@ class Cheapest(ParametricQuestion[Design]):
 
     def findings(self, known: Knowledge, state: DesignState | None) -> Findings:
         """Follow both optima from the last step, try other starts, and review what was found."""
-        start = Track(self.allowed(self.family.centre))
+        start = Track(self.allowed(self.centre))
         state = state or DesignState((), start, start)
         # Undeclared scatter may be real, and a design that is safe with it is safe without it too.
         if known.scatter_is_in_doubt:
             known = replace(known, fits=known.fits.reading(with_scatter=True))
-        if (with_scatter := bool(known.fits.counted_scatter)) != state.with_scatter:
-            was, hoped = (
-                Track(each.position, each.shortfall) for each in (state.best, state.hopeful)
-            )
-            state = DesignState(
-                state.followed, was, hoped, turn=state.turn, with_scatter=with_scatter
-            )
+        if (counted := bool(known.fits.counted_scatter)) != state.with_scatter:
+            # The pools have gained or lost coordinates, so only the positions carry over.
+            was, hoped = (Track(t.position, t.shortfall) for t in (state.best, state.hopeful))
+            state = DesignState(state.followed, was, hoped, turn=state.turn, with_scatter=counted)
         followed = self.targets.followed(known, state.followed)
         requirements = [self.targets.requirement(known, column) for column in followed]
         at = cache(partial(self.fits_at, known.fits))
@@ -210,7 +207,7 @@ class Review:
         return Rejection(self.best.position, rtol) if self._final.is_rejected else None
 
     def of(self, best: Optimum, hopeful: Optimum) -> "Review":
-        """Return the review of those optima. What holds for the same ones is not computed again."""
+        """Return the review of those optima: this one, with its cache, if they are the same."""
         if (best, hopeful) == (self.best, self.hopeful):
             return self
         return replace(self, best=best, hopeful=hopeful)
@@ -304,7 +301,7 @@ class Review:
         Empty if that design is not clearly better than the best one.
         """
         search, hopeful = self.search, self.hopeful
-        saving, settled = _SAVING * search.size(self.best), _SETTLED
+        saving, settled = _SAVING * search.cost_scale(self.best), _SETTLED
         if search.other_sizes(hopeful, self.best):
             saving, settled = 0.0, CLOSE_CALL
         if not hopeful.beats(self.best, _SAFER, saving):

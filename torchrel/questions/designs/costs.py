@@ -50,7 +50,7 @@ class Costs:
         self.inside = _INSIDE if (room > 0).all(1).any() else 0.0
         self._reserves: Any = self.inside
         if family.stock:
-            # A constraint on listed values alone may hold with equality. It has no inside to keep.
+            # A constraint on listed values alone may hold with equality, so it gets no reserve.
             held = np.where(np.isin(range(cube.shape[1]), family.continuous), 0.5, cube)
             self._reserves *= (room != np.array([self.room(each) for each in held])).any(0)
         allowed = [tuple(each) for each in cube[(room >= 0).all(1)].tolist()]
@@ -65,7 +65,7 @@ class Costs:
             )
         self.candidates: list[Position] = allowed
         self.of_candidates = np.array([self.cost(position) for position in allowed])
-        # A table of prices may lack any one of the listed values.
+        # The user's table of prices may lack one of the listed values, so each is tried now.
         for position in itertools.chain(*(family.along(allowed[0], k) for k in family.stock)):
             self.cost(position)
             self.room(position)

@@ -151,17 +151,16 @@ def _optimum(
 
     here, *moved = map(costs.cost, around(start)[0])
     unit = max(float(np.linalg.norm(np.subtract(moved, here))) / _STEP, 1e-3 * costs.spread)
-    # The last variable is the change in the shortfall.
+    # The last variable is the change in the shortfall, which is added to every slack.
+    slacks = {
+        "type": "ineq",
+        "fun": lambda z: linearised(inside(z))[0] + z[-1],
+        "jac": lambda z: linearised(inside(z))[1],
+    }
     found = costs.minimize(
         lambda z: (costs.cost(inside(z)) - here) / unit + _PENALTY * (z[-1] + shortfall),
         np.append(start, max(-linearised(start)[0].min(), -shortfall)),
-        [
-            {
-                "type": "ineq",
-                "fun": lambda z: linearised(inside(z))[0] + z[-1],
-                "jac": lambda z: linearised(inside(z))[1],
-            }
-        ],
+        [slacks],
         [(-shortfall, np.inf)],
         radius,
         maxiter=_ITERATIONS,

@@ -85,7 +85,7 @@ class FinalDesign:
     def is_rejected(self) -> bool:
         """Whether more runs would not show that these sizes are safe, though the search chose them.
 
-        If the doubt comes from a region without values, other sizes would not remove it.
+        Sizes are kept if a region without values leaves them undecided, as it would any others.
         """
         if not self.family.stock or self.best.track.shortfall or self.unmet or self.is_safe:
             return False
@@ -94,17 +94,14 @@ class FinalDesign:
     def sharpened(self) -> "FinalDesign":
         """Return it with a smaller rtol for each margin that leaves its sizes too close to call.
 
-        That is not done where g scatters, since the runs would then grow as the square.
+        That is not done where g scatters, since the runs would then grow as 1 / rtol².
         """
-        if not self.family.stock or self.search.known.fits.scatter or self.unmet:
+        known = self.search.known
+        if not self.family.stock or known.fits.scatter or self.unmet or not self.is_close:
             return self
-        if not self.is_close:
-            return self
-        rtol = self.search.known.rtol / _SHARPER
-        close = {
-            c: case.aiming(rtol=rtol) for c, case in self.near.items() if _is_close(self.cases[c])
-        }
-        return replace(self, near=self.near | close)
+        close = [column for column in self.near if _is_close(self.cases[column])]
+        sharper = {column: self.near[column].aiming(rtol=known.rtol / _SHARPER) for column in close}
+        return replace(self, near=self.near | sharper)
 
     @property
     def status(self) -> Status:
@@ -165,7 +162,7 @@ class FinalDesign:
             return limit
         if (least := reliability_index(case.estimate.interval[1]) - limit.beta) > _MOST_ALLOWANCE:
             return limit
-        limit = replace(limit, u=case.pool.u, weights=case.pool.weights)
+        limit = replace(limit, pool=case.pool)
         allowance = limit.slack(self.search.at(position), 0.0) - least
         return replace(limit, reserve=min(max(allowance, 0.0), _MOST_ALLOWANCE) + spare)
 
@@ -176,7 +173,7 @@ class FinalDesign:
         return with_missed_mode(found, probed) if found.interval[1] < probed else found
 
     def declared(self, requirement: Requirement, status: str) -> Estimate:
-        """The same, without any scatter that nobody declared but that the design allows for."""
+        """Return that estimate without undeclared scatter, which only the search counts."""
         counted, case = self.estimate(requirement, status), self.cases[requirement.column]
         if not (self.search.known.scatter_is_in_doubt and counted.interval[0]):
             return counted
@@ -187,18 +184,14 @@ class FinalDesign:
 
     def verdicts(self, status: Status) -> list[bool | None]:
         """Return whether each requirement meets its target, or None where that is undecided."""
-
-        def verdict(each: Requirement) -> bool | None:
-            counted = meets(self.estimate(each, status), each.beta, status)
-            # A target that only undeclared scatter makes it miss is left open.
-            if (
-                counted is False
-                and meets(self.declared(each, status), each.beta, status) is not False
-            ):
-                return None
-            return counted
-
-        return list(map(verdict, self.search.requirements))
+        verdicts = []
+        for each in self.search.requirements:
+            met = meets(self.estimate(each, status), each.beta, status)
+            # If a target is missed only with undeclared scatter, the verdict is left open.
+            if met is False and meets(self.declared(each, status), each.beta, status) is not False:
+                met = None
+            verdicts.append(met)
+        return verdicts
 
 
 def _is_safe(case: Case) -> bool:

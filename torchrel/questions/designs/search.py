@@ -40,7 +40,7 @@ _NO_SHORTFALL = 0.005
 # them. A fine catalogue has very many such, so each rejection lowers this by `_PER_REJECTION`.
 CLOSE_CALL, _PER_REJECTION = 0.025, 0.003
 # A search tries up to this many other sizes: in a usual step, and when it is thorough. If there are
-# continuous parameters too, each trial is an optimisation of those, and it tries a third as many.
+# continuous parameters too, each trial is an optimisation of those, so it tries a third as many.
 _TRIALS, _THOROUGH_TRIALS = 9, 30
 # Sizes that are to replace unsafe ones must gain this much in β.
 _LEAST_GAIN = 0.01
@@ -192,7 +192,7 @@ class DesignSearch:
         return best
 
     def _around(self, best: Optimum, lowered: float) -> Neighbourhood:
-        """The neighbourhood of `best`, whose limits have targets that are `lowered` by so much."""
+        """The neighbourhood of `best`, whose limits have their targets reduced by `lowered`."""
         needed, ceiling = lowered - self._tolerance(best.limits), best.cost
         if best.track.shortfall:
             needed, ceiling = min(needed, best.slacks.min() + _LEAST_GAIN), math.inf
@@ -204,7 +204,7 @@ class DesignSearch:
         family, close = self.costs.family, CLOSE_CALL - _PER_REJECTION * len(self.rejected)
         if not family.stock:
             return _NO_SHORTFALL
-        # Continuous parameters aim at no shortfall, so theirs cannot be asked to be negative.
+        # The optimiser drives the shortfall to zero, so with it the tolerance must stay positive.
         close = max(close, _NO_SHORTFALL) if family.continuous else close
         return min(close, _NO_SHORTFALL) if limits[0].optimism else close
 
@@ -228,13 +228,13 @@ class DesignSearch:
         for start in [*starts, *[best.track] * best.beats(hopeful)]:
             if (found := self.follow(start, OPTIMISM)).beats(hopeful):
                 hopeful = found
-        gain = _SAFER, _CHEAPER * self.size(best) * bool(self.costs.family.continuous)
+        gain = _SAFER, _CHEAPER * self.cost_scale(best) * bool(self.costs.family.continuous)
         apart = distance(hopeful.position, best.position) > _DISTINCT
         if (apart or self.other_sizes(hopeful, best)) and hopeful.beats(best, *gain):
             best = found if (found := self.follow(hopeful.track)).beats(best, *gain) else best
         return best, hopeful
 
-    def size(self, solution: Optimum) -> float:
+    def cost_scale(self, solution: Optimum) -> float:
         """Return the cost that a saving is compared with: that of `solution`, unless it is tiny."""
         return max(abs(solution.cost), _LEAST_COST * self.costs.spread)
 

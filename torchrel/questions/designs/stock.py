@@ -18,13 +18,13 @@ from torchrel.questions.designs.costs import Costs
 from torchrel.questions.designs.descent import At, SlackModel
 from torchrel.records.points import Array
 
-# The table has all values of a list up to the first length, or in a thorough search the second. Of
-# a longer one, it has those that lie `_STEPS` from the present value in the order of their cost.
+# The table of effects has all values of a list of up to `_WHOLE_LIST`, or in a thorough search
+# `_THOROUGH_LIST`. Of a longer list, sorted by cost, it has those `_STEPS` from the present value.
 _WHOLE_LIST, _THOROUGH_LIST = 32, 512
 _STEPS = np.unique(np.r_[:8, np.geomspace(8, 10_000, 14).astype(int)])
-# It has these moves of a continuous parameter in the unit cube, in both directions.
+# For a continuous parameter, the table has these moves in the unit cube, in both directions.
 _MOVES = np.r_[0, np.geomspace(0.01, 1, 10)]
-# In a usual step, it is made from one in so many of the points of the slacks' model.
+# To save time in a usual step, the table uses only every `_STRIDE`-th point of the `SlackModel`.
 _STRIDE = 4
 # Combinations are built one parameter at a time, and `_MOST_COMBINATIONS` are kept, the smallest
 # changes first. Up to `_MOST_PRICED` of them get their exact cost and constraints, and up to

@@ -129,13 +129,9 @@ class Targets:
         pool, fits, margins = whole.pool, whole.fits, whole.data.margins
         chance = pool.probability.clamp(min=1e-300)
         rows = thinned(pool.weights * chance, count)
-        weights, pf = (
-            (pool.weights @ chance) / (count * chance[rows]),
-            chance.new_zeros(len(margins)),
-        )
-        for subsystem, (margin, x) in zip(
-            fits.subsystems, fits.margins_at(pool.u[rows]), strict=True
-        ):
+        weights = (pool.weights @ chance) / (count * chance[rows])
+        pf, located = chance.new_zeros(len(margins)), fits.margins_at(pool.u[rows])
+        for subsystem, (margin, x) in zip(fits.subsystems, located, strict=True):
             scores, every = margin.scorer(x), torch.arange(len(subsystem.columns), device=x.device)
             for places in every.split(_BLOCK_COLUMNS):
                 pf[subsystem.columns[places]] = weights @ torch.special.ndtr(-scores(places))

@@ -1,16 +1,14 @@
 """What sweeps over one parameter and over several share: their arguments, and their extremes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
-
-import numpy as np
 
 from torchrel.inputs import Position
 from torchrel.learning.question import A
+from torchrel.moments.estimate import Estimate
 from torchrel.questions.curves import read_floor
 from torchrel.questions.parametric import ParametricQuestion
-from torchrel.records.points import Array
 from torchrel.results.surface import Extremum
 
 
@@ -29,19 +27,18 @@ class Sweeping(ParametricQuestion[A]):
     def describe(self) -> dict[str, Any]:
         return self._described("sweep", min_pf=self.floor)
 
-    def extremes(self, positions: Sequence[Position], table: Array) -> dict[str, Any]:
-        """Return the fields `worst` and `best`.
+    def extremes(self, found: Mapping[Position, Estimate]) -> dict[str, Any]:
+        """Return the fields `worst` and `best`, from the estimates that were `found`, by position.
 
-        Args:
-            positions: The n places at which Pf was estimated.
-            table: 3 × n: Pf, and the ends of its interval. The truth may have its extreme elsewhere
-                than the estimate, so each end of an extreme's interval is the extreme of its row.
+        The true Pf may have its extreme elsewhere than the estimate. So each end of an extreme's
+        interval is the extreme of that end over all positions.
         """
-        if not len(positions):
+        if not found:
             unknown = Extremum(math.nan, (0.0, 1.0), dict.fromkeys(self.family.ranges, math.nan))
             return {"worst": unknown, "best": unknown}
-        found = {}
-        for name, columns in (("worst", table.argmax(1)), ("best", table.argmin(1))):
-            (pf, low, high), at = np.diag(table[:, columns]).tolist(), positions[columns[0]]
-            found[name] = Extremum(pf, (low, high), self.family.values(at), self.family.at(at))
-        return found
+        extremes, (lows, highs) = {}, zip(*(each.interval for each in found.values()), strict=True)
+        for name, pick in (("worst", max), ("best", min)):
+            at, interval = pick(found, key=lambda at: found[at].pf), (pick(lows), pick(highs))
+            parameters, inputs = self.family.values(at), self.family.at(at)
+            extremes[name] = Extremum(found[at].pf, interval, parameters, inputs)
+        return extremes

@@ -1,16 +1,13 @@
 """A sweep over one parameter: the failure probability as a curve."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from torchrel._base import Note, Status
 from torchrel.learning.cases import Case, Knowledge
 from torchrel.questions.curves import CurveQuestion, Node
 from torchrel.questions.sweeps.common import Sweeping
 from torchrel.results import Curve
-from torchrel.results.advice import on_sign
 from torchrel.results.beta_curve import BetaCurve
 from torchrel.results.building import with_record
 from torchrel.stopping.goal import Goal
@@ -27,13 +24,9 @@ class CurveSweep(Sweeping[Curve], CurveQuestion[Curve]):
     def case_at(self, known: Knowledge, node: Node, goal: Goal) -> Case:
         return known.case(self.fits_at(known.fits, (node.position,)), goal, node.case)
 
-    def notes(self, rarest: Case, status: Status) -> Iterable[Note]:
-        return on_sign(rarest, status, rarest.estimate.pf)
-
     def answer(self, fields: dict[str, Any], curve: BetaCurve | None) -> Curve:
         (name,) = self.family.ranges
         ends = {self.family.values(end)[name]: self.family.at(end) for end in self.family.corners()}
-        x = curve.x if curve else np.empty(0)
-        table = curve.probabilities(x) if curve else np.empty((3, 0))
-        fields = fields | self.extremes([(at,) for at in x.tolist()], table)
-        return Curve(**with_record(fields, ends=ends), name=name, min_pf=self.floor, _curve=curve)
+        found: Any = {(x,): curve.at(x) for x in curve.x.tolist()} if curve else {}
+        fields = with_record(fields, ends=ends) | self.extremes(found)
+        return Curve(**fields, name=name, min_pf=self.floor, _curve=curve)

@@ -58,7 +58,7 @@ class PeakSearch:
         at: The fits for the inputs at a position.
         highest: The largest β at which a quantile is taken.
         sign: 1 to find the largest β, and −1 for the smallest.
-        band: How many standard deviations g is moved by, in favour of that extreme.
+        band: By how many standard deviations the surrogate's mean is shifted towards that extreme.
     """
 
     known: Knowledge
@@ -73,8 +73,8 @@ class PeakSearch:
         for _ in range(_MOST_SAMPLES):
             start, (limit, pool) = peak.position, self._limit(peak)
             here = self._beta(limit, start)
-            # A sample lacks the failure modes that govern only elsewhere, so a long move can
-            # promise more than it keeps.
+            # A sample lacks the failure modes that govern only elsewhere, so it can overestimate
+            # the gain of a long move. The next move is then kept shorter.
             if move and self.sign * (peak.beta - here) > _MOVED_BETA:
                 radius = move / 2
             end, beta = self._climbed(limit, start, radius)
@@ -95,8 +95,7 @@ class PeakSearch:
     def polished(self, position: Position, case: Case) -> Position:
         """Return the extreme next to `position`, on the large sample of the `case` there."""
         limit = self._limit(Peak(position, case.estimate.beta, case.before.pool))[0]
-        limit = replace(limit, u=case.pool.u, weights=case.pool.weights)
-        return self._climbed(limit, position, _MOVED)[0]
+        return self._climbed(replace(limit, pool=case.pool), position, _MOVED)[0]
 
     def starts(self, peak: Peak, corners: Sequence[Position], count: int) -> list[Position]:
         """Choose up to `count` promising positions that lie far from `peak` and one another."""
@@ -133,6 +132,6 @@ class PeakSearch:
         return limit.measure(self.at(position), 1)[0]
 
     def _beta(self, limit: Limit, position: Position) -> float:
-        """About the β at `position`. A large change is damped, but keeps its order."""
+        """Approximate β at `position`. Large changes are damped by a monotone function."""
         change = self._slack(limit, position)
         return limit.beta + _MOST_CHANGE * float(np.arcsinh(change / _MOST_CHANGE))

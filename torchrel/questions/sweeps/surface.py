@@ -1,4 +1,4 @@
-"""A sweep over several parameters: its worst and best Pf and, of two, the whole surface.
+"""A sweep over several parameters: its worst and best Pf, and for two the whole surface.
 
 Each step follows both extremes on the surrogates' means. Each has a rival: the place that would be
 the extreme if g lay at the end of its 95 % band. Runs go to these four places until the extremes
@@ -21,18 +21,17 @@ from torchrel._base import UNFINISHED, State, Status
 from torchrel.inputs import Position, parameter_text
 from torchrel.learning.cases import SHARED_SAMPLE, Case, CaseState, Knowledge
 from torchrel.learning.question import TooFewRuns
-from torchrel.learning.step import Findings, Focus
+from torchrel.learning.step import Findings
 from torchrel.moments.estimate import Estimate, failure_probability, reliability_index
-from torchrel.questions.curves import least_status, most_urgent, width_text
+from torchrel.questions import curves
 from torchrel.questions.designs.descent import distance
 from torchrel.questions.designs.search import OPTIMISM
 from torchrel.questions.sweeps.common import Sweeping
 from torchrel.questions.sweeps.peaks import Peak, PeakSearch
 from torchrel.results import Surface
-from torchrel.results.advice import notes_on, on_sign
+from torchrel.results.advice import sign_notes
 from torchrel.results.building import Fields, case_fields, empty_fields, with_record
-from torchrel.results.scatter import on_readings
-from torchrel.stopping.goal import UNAUDITED_FACTOR, Goal
+from torchrel.results.scatter import scatter_notes
 
 # The corners of more parameters are too many to screen, and the search would not be global.
 _MOST_PARAMETERS = 8
@@ -98,10 +97,10 @@ class SurfaceSweep(Sweeping[Surface]):
         # Once the checks have begun, a place whose goal was met is not looked at again until the
         # goals of all others are met too.
         cases = table.cases(peaks, nodes, checked, state.met if checked else ())
-        if checked and least_status(cases) != Status.RUNNING:
+        if checked and curves.least_status(cases) != Status.RUNNING:
             peaks = self._searched(known, peaks, range(_STARTS))
             between = {at: table.draft(at) for at in self._grid(_LAST_GRID) if at not in nodes}
-            nodes += tuple(at for at, _ in most_urgent(between)[:_MOST_ADDED])
+            nodes += tuple(at for at, _ in curves.most_urgent(between)[:_MOST_ADDED])
             cases = table.cases(peaks, nodes, checked)
             is_due = True
         else:
@@ -110,7 +109,7 @@ class SurfaceSweep(Sweeping[Surface]):
             checked = self._checked(table.down_to_floor(cases), checked)
             nodes = tuple(dict.fromkeys([*nodes, *checked]))
             cases = table.cases(peaks, nodes, checked)
-        if least_status(cases) != Status.RUNNING:
+        if curves.least_status(cases) != Status.RUNNING:
             cases = {at: case.refined(SHARED_SAMPLE) for at, case in cases.items()}
         places = [*(peak.position for peak in peaks), *nodes]
         met = tuple(at for at in places if at not in cases or cases[at].status != Status.RUNNING)
@@ -118,17 +117,11 @@ class SurfaceSweep(Sweeping[Surface]):
         states |= {at: case.state for at, case in cases.items()}
         state = SurfaceState(peaks, nodes, met, checked, tuple(states.items()), state.turn + 1)
         worst, best = (self._pf_text(peak, cases) for peak in peaks[::2])
-        return Findings(
-            least_status(cases),
-            state,
-            f"Pf {best} to {worst}, {width_text(cases, known.rtol)}",
-            [points for case in cases.values() for points in case.wanted],
-            [Focus(case.fits, case.pool) for _, case in most_urgent(cases) or cases.items()],
-            partial(self._answer, table, state, cases),
-        )
+        answer = partial(self._answer, table, state, cases)
+        return curves.findings_of(cases, state, f"Pf {best} to {worst},", answer)
 
     def unanswered(self, runs: TooFewRuns, status: Status) -> Surface:
-        return self._surface(empty_fields(runs, status) | self.extremes([], np.empty((3, 0))))
+        return self._surface(empty_fields(runs, status) | self.extremes({}))
 
     def _pf_text(self, peak: Peak, cases: Cases) -> str:
         """The Pf at a `peak`, for the progress line. One that was skipped has its last value."""
@@ -163,7 +156,7 @@ class SurfaceSweep(Sweeping[Surface]):
             peak, rival = by_means.follow(pair[0]), by_band.follow(pair[1])
             starts = by_band.starts(rival, self.family.corners(), _STARTS) if tries else []
             starts = [start for k, start in enumerate(starts) if k in tries]
-            # A rival that falls short of its own peak has been left on a lesser one.
+            # A rival that is less extreme than its peak is stuck at a local extreme.
             starts += [peak.position] * (by_band.sign * (peak.beta - rival.beta) > 0)
             rival = by_band.challenged(rival, starts)
             peaks += by_means.challenged(peak, [rival.position] * bool(tries)), rival
@@ -192,22 +185,17 @@ class SurfaceSweep(Sweeping[Surface]):
         # A step's small samples place an extreme inside the ranges only to about 1 % of its Pf.
         by_pf = sorted(cases, key=lambda at: cases[at].estimate.pf)
         for search, at in zip(self._searches(table.known), (by_pf[-1], by_pf[0]), strict=True):
-            if (
-                self.floor < cases[at].estimate.pf < 1
-                and (end := search.polished(at, cases[at])) != at
-            ):
+            end = search.polished(at, cases[at]) if self.floor < cases[at].estimate.pf < 1 else at
+            if end != at:
                 cases[end] = cases[at].moved(search.at(end))
         reader = SurfaceReader(table, status, cases)
-        found = [reader.estimate(at) for at in cases]
-        extremes = self.extremes(list(cases), np.array([[e.pf, *e.interval] for e in found]).T)
+        extremes = self.extremes({at: reader.estimate(at) for at in cases})
         rarest, values = cases[checked[-1] if checked else by_pf[0]], self.family.values
         ends = (at for at in (by_pf[-1], by_pf[0]) if cases[at].pool.pf > self.floor)
         places = {f"At {parameter_text(values(at))}, ": cases[at] for at in ends}
-        own = [*on_sign(rarest, status, cases[by_pf[0]].estimate.pf), *on_readings(places, status)]
-        notes = notes_on(rarest, status, rarest.estimate.pf, own)
-        return self._surface(
-            with_record(case_fields(rarest, status, notes), surface=reader) | extremes
-        )
+        own = [*sign_notes(rarest, status, cases[by_pf[0]].estimate.pf)]
+        fields = case_fields(rarest, status, own + scatter_notes(places, status))
+        return self._surface(with_record(fields, surface=reader) | extremes)
 
     def _surface(self, fields: Fields) -> Surface:
         ranges: Any = {name: each.given for name, each in self.family.ranges.items()}
@@ -244,7 +232,7 @@ class SurfaceCases:
         for at in (at for at in (worst, best, *nodes) if at not in skipped):
             is_audited = any(distance(at, each) < _AUDITED for each in checked)
             found[at] = self.draft(at).aiming(error_factor=1.0) if is_audited else self.draft(at)
-        return found | {at: self.draft(at).aiming(checked=True, error_factor=1.0) for at in checked}
+        return found | {at: curves.with_checks(self.draft(at)) for at in checked}
 
     def draft(self, position: Position) -> Case:
         """Return the case at `position`, on a small pool and without checks."""
@@ -253,12 +241,12 @@ class SurfaceCases:
         return self._drafts[position]
 
     def new(self, position: Position, states: Mapping[Position, CaseState]) -> Case:
-        """The same, uncached. Its pool starts from the nearest of those `states`."""
+        """Make the case at `position` anew. Its pool starts from the nearest of the `states`."""
         known, question = self.known, self.question
         nearest = min(states, key=partial(distance, position), default=position)
         state = states.get(nearest, CaseState())
         state = state if nearest == position else structs.replace(state, stopping=None)
-        goal = Goal(known.rtol, question.floor, checked=False, error_factor=UNAUDITED_FACTOR)
+        goal = curves.unchecked_goal(known, question.floor)
         return known.case(question.fits_at(known.fits, position), goal, state)
 
     def down_to_floor(self, cases: Cases) -> Cases:
@@ -286,7 +274,7 @@ class SurfaceReader:
 
     @torch.no_grad()
     def estimate(self, position: Position, *, rough: bool = False) -> Estimate:
-        # A position may have been turned into values and back.
+        # Converting a position to values and back can change its last digits.
         nearest = min(self.cases, key=partial(distance, position))
         case = self.cases[nearest]
         if distance(nearest, position) > 1e-9:

@@ -1,20 +1,16 @@
-"""Explains a Pf that counts g's scatter, which then acts as further inputs."""
+"""Lets g's scatter and a measurement's error enter an explanation as standard normal inputs."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 from torchrel.explain.explanation import Explanation
+from torchrel.explain.modes import place_of
 from torchrel.inputs import Inputs, Normal
 
-_NOTE = (
+SCATTER_NOTE = (
     "The scatter is listed as a standard normal input that adds to its margin, so its derivatives "
     "are per its own standard deviation."
 )
-
-
-def with_scatter(inputs: Inputs, margins: Sequence[str]) -> Inputs:
-    """Return `inputs`, followed by a standard normal one for the scatter of each of `margins`."""
-    return with_normals(inputs, [f"scatter of {margin}" for margin in margins])
 
 
 def with_normals(inputs: Inputs, names: Sequence[str]) -> Inputs:
@@ -29,9 +25,10 @@ def with_normals(inputs: Inputs, names: Sequence[str]) -> Inputs:
     )
 
 
-def for_inputs(found: Explanation, inputs: Inputs, note: str = _NOTE) -> Explanation:
+def for_inputs(found: Explanation, inputs: Inputs, note: str) -> Explanation:
     """Reduce the points of the modes in `found` to the `inputs` that g takes, with a `note`."""
-    rows = (mode.row[: len(inputs.names)] for mode in found.modes)
-    pairs = zip(found.modes, rows, strict=True)
-    modes = tuple(replace(mode, row=row, point=inputs.arguments(list(row))) for mode, row in pairs)
-    return replace(found, modes=modes, notes=(*found.notes, note) if modes else found.notes)
+    modes = []
+    for mode in found.modes:
+        place = replace(place_of(mode), row=place_of(mode).row[: len(inputs.names)])
+        modes.append(replace(mode, point=inputs.arguments(list(place.row)), _place=place))
+    return replace(found, modes=tuple(modes), notes=(*found.notes, note)) if modes else found
