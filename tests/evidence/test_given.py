@@ -169,6 +169,62 @@ def test_a_design_meets_its_target_given_the_evidence():
     assert best.meets_target and best.cost == pytest.approx(4 * 1.2**0.5 - 3.2, abs=0.15)
 
 
+def after_proof(load, plate=0.0):
+    """Pf with S lowered by `plate`, if R has carried that `load`."""
+    R = stats.truncnorm(load - 10, np.inf, loc=10)
+    return R.expect(lambda r: stats.norm.sf(r + plate, 6))
+
+
+def proved(R, S, load=9.0, plate=0.0):
+    return {"margin": R + plate - S, "proof": R - load}
+
+
+PROVED = {"given": {"proof": (0, None)}, "seed": 0, "rtol": 0.3, "batch_size": 6}
+
+
+def test_a_design_from_stock_is_the_cheapest_given_the_evidence():
+    plates = {"plate": tr.Choice([0, 0.15, 0.6, 1])}
+    best = tr.design(proved, INPUTS, plates, cost=lambda plate: plate, target_beta=4, **PROVED)
+    assert after_proof(9, 0.6) < stats.norm.sf(4) < after_proof(9, 0.15)
+    assert best.meets_target and best.parameters == {"plate": 0.6}
+    assert_agrees(best.at(plate=0).components["margin"], after_proof(9))
+
+
+def test_a_design_whose_evidence_changes_with_a_parameter_is_not_called_infeasible():
+    with pytest.warns(tr.ReliabilityWarning, match="'proof', which changes with the parameter"):
+        best = tr.design(
+            proved, INPUTS, {"load": (6, 11)}, cost=lambda load: load, target_beta=3.8, **PROVED
+        )
+    assert best.status == "undecided"
+    assert_agrees(best.components["margin"], after_proof(best.parameters["load"]))
+
+
+def test_the_extremes_of_a_sweep_follow_evidence_that_changes_with_a_parameter():
+    def model(R, S, a, plate):
+        return proved(R, S, 9.5 - 5 * (a - 0.28) ** 2, plate)
+
+    R, S, a, plate = (stats.qmc.Sobol(4, rng=0).random(32) * [7, 7, 1, 0.5] + [6, 4, 0, 0]).T
+    data = {"R": R, "S": S, "a": a, "plate": plate}, model(R, S, a, plate)
+    ranges = {"a": (0, 1), "plate": (0, 0.5)}
+    with pytest.warns(tr.ReliabilityWarning, match="budget ended"):
+        surface = tr.sweep(model, INPUTS, ranges, data=data, max_calls=32, **PROVED)
+    assert surface.best.parameters == pytest.approx({"a": 0.28, "plate": 0.5}, abs=0.06)
+    assert_agrees(surface.best, after_proof(9.5, 0.5))
+
+
+def test_an_updated_heading_has_its_circular_mean():
+    def model(load, heading):
+        return {"margin": 2 - load, "northing": np.cos(np.radians(heading - 10))}
+
+    variables = {"load": tr.Normal(mean=0, std=1), "heading": tr.Uniform(lower=0, upper=360)}
+    inputs = tr.Inputs(variables, periodic={"heading": 360})
+    study = tr.Study(inputs, given={"northing": (math.cos(math.radians(40)), None)}, seed=0)
+    runs = {"load": np.resize([-1.0, 1, 3], 20), "heading": np.linspace(5, 347, 20)}
+    study.tell(runs, model(**runs))
+    heading = study.result().evidence.inputs["heading"]
+    assert [heading.mean, heading.std] == pytest.approx([10, 80 / 12**0.5], abs=3)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

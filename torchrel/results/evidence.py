@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from torchrel._base import Note, Status
 from torchrel.explain.tables import Tabulated, TextTable
-from torchrel.inputs import DiscreteLaw, Inputs, PredictiveLaw, joint_of, moments
+from torchrel.inputs import Circles, DiscreteLaw, Inputs, PredictiveLaw, joint_of, moments
 from torchrel.learning.cases import Case
 from torchrel.moments.conditional import ConditionalPool
 from torchrel.pools import thinned
@@ -29,7 +30,8 @@ _SHOWN_INPUTS = 10
 class UpdatedInput:
     """One input's `mean` and `std` given the evidence, and those before it.
 
-    They are NaN for an input whose states are words. `values` is a sample given the evidence.
+    They are NaN for an input whose states are words. For an angle that goes round its circle, they
+    are taken about the circular mean. `values` is a sample given the evidence.
     """
 
     mean: float
@@ -103,7 +105,13 @@ def _updated(inputs: Inputs, name: str, after: Array, before: Array) -> UpdatedI
         prior = float(before.mean()), float(before.std())
     else:
         prior = moments(inputs, name) if name in inputs.variables else law.moments()
-    return UpdatedInput(float(after.mean()), float(after.std()), *prior, after)
+    unwrapped = after
+    for angle in (angle for angle in Circles(inputs).round if angle.name == name):
+        # Otherwise headings on both sides of north would have their mean in the south.
+        half = angle.period / 2
+        centre = stats.circmean(after, angle.median + half, angle.median - half)
+        unwrapped = centre + (after - centre + half) % angle.period - half
+    return UpdatedInput(float(unwrapped.mean()), float(unwrapped.std()), *prior, after)
 
 
 def evidence_notes(case: Case, status: Status) -> Iterator[Note]:

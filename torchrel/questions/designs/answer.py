@@ -118,7 +118,15 @@ def design_notes(final: FinalDesign, status: Status, slacks: dict[str, float]) -
     values = zip(family.values(position).items(), position, strict=True)
     ends = dict(pair for pair, at in values if min(at, 1 - at) < _AT_END)
     at_ends = f" It has {parameter_text(ends)}, at the end of the range." * bool(ends)
-    if status == Status.INFEASIBLE:
+    if status == Status.UNDECIDED and final.changing_evidence:
+        output, parameter = final.changing_evidence
+        yield Note(
+            f"given names {output!r}, which changes with the parameter {parameter!r}. The search "
+            "cannot allow for that, so this design's Pf holds, but a better design may exist. Let "
+            "g compute what was seen for the structure as it was then. To plan a test, use sweep, "
+            "and pass this design as data=."
+        )
+    elif status == Status.INFEASIBLE:
         worst = min(slacks, key=slacks.__getitem__)
         crashes = " Failed runs count against it." * bool(search.known.fits.crashes)
         yield Note(

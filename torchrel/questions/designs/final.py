@@ -12,6 +12,7 @@ from torchrel._base import Status
 from torchrel.inputs import Family, Position
 from torchrel.learning.cases import SHARED_SAMPLE, Case, CaseState
 from torchrel.moments.estimate import Estimate, meets, reliability_index, with_missed_mode
+from torchrel.pools import thinned
 from torchrel.questions.designs.search import DesignSearch, Optimum, Track
 from torchrel.questions.requirements import Limit, Requirement
 
@@ -28,6 +29,9 @@ _PROBED = 0.1
 # If sizes are too close to a target to call, rtol is divided by this before they are rejected. The
 # next size may cost a tenth more, and this takes about half as many runs again.
 _SHARPER = 3
+# An output that was seen changes with a parameter if, at most of `_COMPARED` points, its prediction
+# moves by `_SURE` standard deviations of the surrogate plus `_NOTABLE` times its own spread.
+_COMPARED, _SURE, _NOTABLE = 256, 4.0, 0.1
 
 
 @dataclass(frozen=True)
@@ -108,11 +112,32 @@ class FinalDesign:
         """The status of a study whose search is complete."""
         if self.unmet or self.followed != self.search.columns:
             return Status.RUNNING
+        if self.changing_evidence:
+            return Status.UNDECIDED
         if False in self.verdicts(Status.CONVERGED):
             return Status.INFEASIBLE
         # A region without values does not matter if the target is met even with all of it unsafe.
         open_ = {case.status for case in self.cases.values() if not _is_safe(case)}
         return min(open_ & {Status.UNDECIDED, Status.POOL_TOO_SMALL}, default=Status.CONVERGED)
+
+    @cached_property
+    def changing_evidence(self) -> tuple[str, str] | None:
+        """The names of an output that was seen and of a parameter that changes it, if there is one.
+
+        The search holds the evidence's likelihood fixed, so it would then miss the optimum.
+        """
+        family, position, pool = self.family, self.best.position, self.best.limits[0].pool
+        for output in self.search.known.fits.estimand.evidence:
+            ((subsystem, margin),) = output.fits.outputs
+            u = pool.u[thinned(pool.weights, _COMPARED)]
+            for k, parameter in enumerate(family.ranges):
+                line = map(family.snapped, family.along(position, k, (position[k], 0.0, 0.5, 1.0)))
+                points = (self.search.at(each).locate(u) for each in line)
+                (mean, std), *others = map(margin.posterior.marginals, points)
+                excess = ((m - mean).abs() - _SURE * (s + std) for m, s in others)
+                if any(each.median() > _NOTABLE * mean.std() for each in excess):
+                    return subsystem.name, parameter
+        return None
 
     @cached_property
     def _polished(self) -> tuple[Optimum, dict[int, Case]]:

@@ -129,7 +129,9 @@ class PeakSearch:
         return min(max(peak.beta, _LOWEST_BETA), self.highest)
 
     def _slack(self, limit: Limit, position: Position) -> float:
-        return limit.measure(self.at(position), 1)[0]
+        # The parameters can change the likelihood of evidence, as the size of a proof load does.
+        at = self.at(position)
+        return replace(limit, pool=at.estimand.weigh(at, limit.pool.as_drawn)).measure(at, 1)[0]
 
     def _beta(self, limit: Limit, position: Position) -> float:
         """Approximate β at `position`. Large changes are damped by a monotone function."""
