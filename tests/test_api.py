@@ -1,8 +1,10 @@
 """docs/api.md is the record of what was promised, and the code matches it in both directions.
 
-To make a name public, add it to that page. What the page holds already must not change.
+To make a name public, add it to that page. `released_api/` has the page of each release, which
+must not be edited: all that those list has to keep working.
 """
 
+import ast
 import inspect
 import re
 import subprocess
@@ -34,15 +36,25 @@ from torchrel.results.tail import Quantile
 from torchrel.stopping.rule import StoppingRule
 
 PAGE = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
-ROWS = [line.split("|")[1:3] for line in PAGE.splitlines() if line.startswith("| ")]
+RELEASED = sorted((Path(__file__).parent / "released_api").glob("*.md"))
 OPTIONS = set(inspect.signature(tr.analyze).parameters)
-# For each name in a first column: its arguments, if any, and the cell beside it.
-LISTED = {
-    name: (arguments, text)
-    for names, text in ROWS
-    for name, arguments in re.findall(r"`([\w.]+)(\(.*?\))?`", names)
-    if name not in OPTIONS
-}
+
+
+def rows(page):
+    return [line.split("|")[1:3] for line in page.splitlines() if line.startswith("| ")]
+
+
+def entries(page):
+    """For each name in a first column: its arguments, if any, and the cell beside it."""
+    return {
+        name: (arguments, text)
+        for names, text in rows(page)
+        for name, arguments in re.findall(r"`([\w.]+)(\(.*?\))?`", names)
+        if name not in OPTIONS
+    }
+
+
+ROWS, LISTED = rows(PAGE), entries(PAGE)
 PROMISED = {
     "": "AutoKriging Beta Criterion EFFStop Exponential ExternalSolver FixedKriging Gamma Gumbel "
     "ImportancePool Inputs IntervalStop Kriging LatinHypercubePool LogNormal Method MonteCarloPool "
@@ -152,6 +164,54 @@ def test_a_public_class_has_the_members_of_the_reference_and_no_others(name):
 def test_a_returned_record_has_the_attributes_of_the_reference_and_no_others(row, record):
     (text,) = (text for names, text in ROWS if names.strip() == row)
     assert attributes(text) == members(record)
+
+
+def parameters(listed):
+    """By name: each one's position or kind, and its default. `listed` is as the page writes it."""
+    args, found = ast.parse(f"def f{listed}: pass").body[0].args, {}
+    defaults = [None] * (len(args.args) - len(args.defaults)) + args.defaults + args.kw_defaults
+    for k, (each, default) in enumerate(zip(args.args + args.kwonlyargs, defaults, strict=True)):
+        found[each.arg] = k if each in args.args else "keyword", default and ast.unparse(default)
+    return found | {
+        star: (star, None) for star, each in (("*", args.vararg), ("**", args.kwarg)) if each
+    }
+
+
+def broken_promises(old_page, new_page):
+    """The names, arguments and attributes that a user of `old_page` would miss in `new_page`."""
+
+    def described(page):
+        # Rows such as "A mode" have no name, and one sentence lists what all answers share.
+        found = entries(page) | {n: ("", text) for n, text in rows(page) if "`" not in n}
+        return found | {"answers": ("", "".join(re.findall("each of these .*", page)))}
+
+    today = described(new_page)
+    for name, (listed, text) in described(old_page).items():
+        if name not in today:
+            yield from [name] * ("`" in text or name in entries(old_page))
+            continue
+        yield from (f"{name}.{each}" for each in attributes(text) - attributes(today[name][1]))
+        before, after = (parameters(each or "()") for each in (listed, today[name][0]))
+        for key in before.keys() | after.keys():
+            (place, default), now = before.get(key, (None, None)), after.get(key, (None, None))
+            if key not in before:
+                is_kept = now[1] is not None or key.startswith("*")
+            else:
+                is_kept = now[0] == place and default in (None, now[1])
+            yield from [f"{name}({key})"] * (not is_kept)
+
+
+def test_a_broken_promise_is_noticed():
+    old = "| `f(a, b=1, *, c=2)` | `.x`, `.y` |\n| `g` | |\n| `h()` | |\n| A mode | `.point` |"
+    new = "| `f(b=1, a=0, *, c=3, d, e=0)` | `.x`, `.z` |\n| A mode | `.beta` |"
+    expected = ["f(a)", "f(b)", "f(c)", "f(d)", "f.y", "h", " A mode .point"]
+    assert sorted(broken_promises(old, new)) == sorted(expected)
+
+
+@pytest.mark.parametrize("path", RELEASED, ids=lambda path: path.stem)
+def test_the_reference_keeps_all_that_a_release_promised(path):
+    page = path.read_text(encoding="utf-8")
+    assert len(entries(page)) > 70 and list(broken_promises(page, PAGE)) == []
 
 
 def test_the_version_is_that_of_the_installed_package():
