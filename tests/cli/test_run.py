@@ -86,6 +86,7 @@ def test_a_study_is_answered_verified_reported_and_resumed_at_no_call(
     # A log has one plain line for each number of calls.
     counts = re.findall(r"^(\d+)/1000 calls.* \[\d\d:\d\d\]$", ended.err, re.MULTILINE)
     assert counts == [str(k) for k in range(found["n_calls"] + 1)] and "\r" not in ended.err
+    assert "calls, initial design [" in ended.err  # No count is shown that is out of date.
 
     Path("project").rename("moved")
     monkeypatch.chdir("moved")
@@ -96,7 +97,7 @@ def test_a_study_is_answered_verified_reported_and_resumed_at_no_call(
 def test_a_changed_limit_is_noticed_and_the_cure_is_in_the_words_of_the_file(cli, study, no_plots):
     assert "raise max_calls" in cli(study("max_calls = 3")).said
     said = cli(study(solver="lower_limits = {g = 20}"), expect=1).said
-    assert "g has changed" in said and "assume_unchanged under [options]" in said
+    assert "g has changed" in said and "assume_unchanged is under [options]" in said
     assert "Study.load" not in said
 
 
@@ -208,7 +209,7 @@ def test_a_check_shows_what_a_dakota_driver_got_and_gave_and_stores_nothing(cli,
     solver = "outputs = ['ratio']\nupper_limits = {ratio = 1}"
     line = study("gradient = true", deck=deck, awk=f"}} {driver} {{", solver=solver)
     said = cli(f"{line} --check").said
-    for words in ("beam.inp, line 2: 300.0 R", "1.2D+03 mass", "ratio = 0.4: a margin", "R: 0.002"):
+    for words in ("beam.inp, line 2: 300.0 R", "1.2D+03 mass", "its limit is 0.4", "R: 0.002"):
         assert words in said
     assert calls() == 1 and not Path("project/beam").exists()
     assert len(list(Path("project/solver-runs").glob("*/results.txt"))) == 1
@@ -217,9 +218,9 @@ def test_a_check_shows_what_a_dakota_driver_got_and_gave_and_stores_nothing(cli,
 @pytest.mark.parametrize(
     ("more", "awk", "code", "words"),
     [
-        ("", "print $2 - $1", 0, "FAILS here"),
+        ("", "print $2 - $1", 0, "FAILS at the medians"),
         ("", 'print "1,5"', 1, "results.txt holds: 1,5"),
-        ("", 'print "a 1\\nb 2"', 1, "set system under [options]"),
+        ("", 'print "a 1\\nb 2"', 1, "system is under [options]"),
         ("gradient = true", MARGIN, 1, "has no gradient"),
         ("given = {proof = [0, inf]}", MARGIN, 1, "given names 'proof'"),
     ],
@@ -293,3 +294,9 @@ def test_the_file_has_the_options_and_the_defaults_of_python():
     for question, defaults in declared.DEFAULTS.items():
         parameters = inspect.signature(getattr(tr, question)).parameters
         assert defaults == {name: parameters[name].default for name in defaults}
+
+
+def test_the_study_file_of_the_manual_is_valid(tmp_path):
+    page = (Path(__file__).parents[2] / "docs" / "command.md").read_text(encoding="utf-8")
+    (tmp_path / "beam.toml").write_text(re.search("```toml(.*?)```", page, re.DOTALL)[1])
+    assert read_study_file(tmp_path / "beam.toml")["options"]["workers"] == 8

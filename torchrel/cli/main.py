@@ -100,7 +100,9 @@ def _translated(text: str, has_file: bool) -> str:
     names = dict.fromkeys(_KEYWORD.findall(text))
     if has_file:
         keys = ", ".join(name for name in names if name in OPTION_KEYS)
-        hint = f" In the study file, set {keys} under [options]." * bool(keys)
+        hint = f" In the study file, the place for {keys} is under [options]." * bool(keys)
+        if "system" in names:
+            hint += " To use only some of the results, list them as outputs under [solver]."
         return _LOADED_RUNS.sub(r"\1", text) + hint
     for name in names:
         flag = "--" + name.replace("_", "-")

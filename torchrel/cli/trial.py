@@ -67,7 +67,7 @@ def _run(study: StudyFile, table: str, inputs: Inputs, x: Array) -> Outcome:
             model = Model(solver, inputs, False, results.gradient)
         _show(f"For [{table}], at the medians, this is written:", _written(solver, inputs, x))
     outcome = model.read(model.bind(x, HOST)(), x)[0]
-    _show("That is read as:", _meanings(study, outcome, inputs))
+    _show("That is read as:", _meanings(study, table, outcome, inputs))
     return outcome
 
 
@@ -84,23 +84,23 @@ def _written(solver: ExternalSolver, inputs: Inputs, x: Array) -> Iterable[str]:
                 yield f"{name}, line {number}: {after.lstrip(chr(0xFEFF)).expandtabs(1)}"
 
 
-def _meanings(study: StudyFile, outcome: Outcome, inputs: Inputs) -> Iterable[str]:
+def _meanings(study: StudyFile, table: str, outcome: Outcome, inputs: Inputs) -> Iterable[str]:
     """Each output with what it means for the study, and any gradient by input."""
     values, kinds, seen = outcome.values, outcome.kinds, study.get("options", {}).get("given", {})
     entries = values if kinds is None else with_bounds(values, kinds)
+    limited = {*study[table].get("upper_limits", ()), *study[table].get("lower_limits", ())}
     gradients = dict(zip(*outcome.gradient, strict=True)) if outcome.gradient else {}
-    for k, (name, most) in enumerate(
-        zip(outcome.margins or (), extent(values, kinds)[1], strict=True)
-    ):
+    fails = extent(values, kinds)[1] <= 0
+    for k, name in enumerate(outcome.margins or ()):
+        names = {name, name.partition("[")[0]}  # A member of an array goes by both.
         if "exceedance" in study:
-            meaning = "the response"
-        elif {name, name.partition("[")[0]} & seen.keys():
-            meaning = "an output that was seen"
+            yield f"{name}: the response is {entries[k]}"
+        elif names & seen.keys():
+            yield f"{name}: the output that was seen is {entries[k]}"
         else:
-            meaning = "a margin" + ", which FAILS here, at or below 0. Check its sign" * int(
-                most <= 0
-            )
-        yield f"{name} = {entries[k]}: {meaning}"
+            margin = "the margin to its limit" if names & limited else "the margin"
+            alarm = ", so it FAILS at the medians. Check its sign." if fails[k] else ""
+            yield f"{name}: {margin} is {entries[k]}{alarm}"
         for input_name, slope in zip(inputs.random_names, gradients.get(k, ()), strict=False):
             yield f"  its derivative in {input_name}: {slope}"
 

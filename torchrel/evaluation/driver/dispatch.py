@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import math
+import re
 from collections import deque
 from collections.abc import Iterable, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -128,6 +129,9 @@ class Dispatcher(contextlib.AbstractContextManager):
         runs, running = self._loop.ledger.runs, sum(map(len, self._running.values()))
         failed = sum(run.error is not None for run in runs)
         coarse, summary = len(self._loop.coarse.runs), self._loop.checkpoint.summary
+        if self._loop.checkpoint.count < len(runs):
+            # The count in "initial design, 10 to go" is that of the last step, and is out of date.
+            summary = re.sub(r", \d+ to go$", "", summary)
         self._progress.show(len(runs), failed, running, summary, coarse, is_step=is_step)
 
     def _on_error(self, source: Source) -> Any:
