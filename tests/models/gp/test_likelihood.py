@@ -129,6 +129,9 @@ def dense_value(case, theta, restricted, c):
         "asinh": lambda t: np.arcsinh(t / c),
         "log_above": lambda t: np.log(1 + t / c),
         "log_below": lambda t: -np.log(1 - t / c),
+        "square_above": lambda t: ((1 + t / c) ** 2 - 1) / 2,
+        "root_below": lambda t: 2 - 2 * np.sqrt(1 - t / c),
+        "reciprocal_below": lambda t: t / (c - t),
     }[getattr(form[Slot.WARP], "name", "none")]
     t, slope = warp(y), warp(y + 1e-20j).imag / 1e-20
     if Slot.MEAN in own:
@@ -213,3 +216,4 @@ def test_a_warp_keeps_sign_and_order_and_has_an_inverse(name):
     warp = Warp(name, Warp.least_c(name, y) + 0.5)
     assert torch.equal(warp(y).sign(), y.sign()) and (warp(y).diff() > 0).all()
     assert_allclose(warp.inverse(warp(y)), y, rtol=1e-12)
+    assert warp.inverse(tensor([-30.0, 30.0])).isfinite().all()

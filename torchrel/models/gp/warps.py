@@ -6,12 +6,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
-WARPS = {
+BASIC_WARPS = {
     "asinh": "asinh(g/c)",
     "log_above": "log(1 + g/c)",
     "log_below": "−log(1 − g/c)",
 }
-_SIDE = {"log_above": 1.0, "log_below": -1.0}
+WARPS = BASIC_WARPS | {
+    "square_above": "((1 + g/c)² − 1)/2",
+    "root_below": "2 − 2 √(1 − g/c)",
+    "reciprocal_below": "g/(c − g)",
+}
+# All but asinh are Box–Cox transforms of 1 + side · g/c. Each has that side, and the power.
+_BOX_COX = {
+    "log_above": (1.0, 0.0),
+    "log_below": (-1.0, 0.0),
+    "square_above": (1.0, 2.0),
+    "root_below": (-1.0, 0.5),
+    "reciprocal_below": (-1.0, -1.0),
+}
+# A power maps g onto a half-line, and a Gaussian prediction can fall outside it. The inverse is
+# then taken at this distance from the half-line's end, which keeps it finite.
+_INSIDE_RANGE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -20,6 +35,9 @@ class Warp:
 
     "asinh" tames large values of either sign. "log_above" suits a g with a floor, such as a
     ratio minus one; "log_below" one with a ceiling, such as a limit minus a positive response.
+    "square_above" straightens a g that falls like a square root as a collapse comes near.
+    "root_below" suits a response that grows from nothing like a square, as an overflow does, and
+    "reciprocal_below" one that runs away once the structure has failed.
     """
 
     name: str = "none"
@@ -31,23 +49,28 @@ class Warp:
     @staticmethod
     def least_c(name: str, y: Tensor) -> Tensor:
         """The bound (…) that c must exceed for the warp to be defined at all of `y` (… × n)."""
-        return (-_SIDE.get(name, 0.0) * y).amax(-1).clamp(min=0)
+        side, _ = _BOX_COX.get(name, (0.0, 0.0))
+        return (-side * y).amax(-1).clamp(min=0)
 
     def __call__(self, y: Tensor) -> Tensor:
         t = (y - self.edge if self.edge else y) / self.c
-        if self.name in _SIDE:
-            side = _SIDE[self.name]
+        if self.name in _BOX_COX:
+            side, power = _BOX_COX[self.name]
             # A new value may lie beyond the floor or ceiling that was fitted before it came.
-            return side * torch.log1p((side * t).clamp(min=-1 + 1e-12))
+            log = torch.log1p((side * t).clamp(min=-1 + 1e-12))
+            return side * (torch.expm1(power * log) / power if power else log)
         return torch.asinh(t) if self.name == "asinh" else t
 
     def of_number(self, y: float) -> float:
         return float(self(torch.tensor(y, dtype=torch.float64, device="cpu")))
 
     def inverse(self, value: Tensor) -> Tensor:
-        if self.name in _SIDE:
-            side = _SIDE[self.name]
-            return self.edge + self.c * side * torch.expm1(side * value)
+        if self.name in _BOX_COX:
+            side, power = _BOX_COX[self.name]
+            log = side * value
+            if power:
+                log = torch.log1p((power * log).clamp(min=_INSIDE_RANGE - 1)) / power
+            return self.edge + self.c * side * torch.expm1(log)
         return self.edge + self.c * (torch.sinh(value) if self.name == "asinh" else value)
 
     def log_slope(self, y: Tensor) -> Tensor:
@@ -55,12 +78,17 @@ class Warp:
         y = y - self.edge if self.edge else y
         if self.name == "asinh":
             return -0.5 * (y.square() + self.c**2).log()
-        return -(self.c + _SIDE.get(self.name, 0.0) * y).log()
+        side, power = _BOX_COX.get(self.name, (0.0, 0.0))
+        shifted = self.c + side * y
+        return power * (shifted / self.c).log() - shifted.log() if power else -shifted.log()
 
     def log_slope_in_c(self, y: Tensor) -> Tensor:
         """The derivative of `log_slope` in c."""
-        slope = self.log_slope(y).exp()
-        return -self.c * slope.square() if self.name == "asinh" else -slope
+        y = y - self.edge if self.edge else y
+        if self.name == "asinh":
+            return -self.c / (y.square() + self.c**2)
+        side, power = _BOX_COX.get(self.name, (0.0, 0.0))
+        return (power - 1) / (self.c + side * y) - power / self.c
 
 
 NO_WARP = Warp()

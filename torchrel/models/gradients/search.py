@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchrel._base import Kind, State
 from torchrel.models.gp import TrainingData
-from torchrel.models.gp.warps import WARPS
+from torchrel.models.gp.warps import BASIC_WARPS
 from torchrel.models.gradients.curvature import TRENDS
 from torchrel.models.gradients.fitting import SlopeFit, SlopeForm
 from torchrel.models.gradients.functions import SlopeRuns
@@ -174,7 +174,7 @@ class _Search:
                     yield {"pieces": pieces, "trend": form.trend if pieces == 1 else ""}
         if not runs.chain.features.is_identity:
             yield {"space": "normal" if form.space == "physical" else "physical"}
-        yield from ({"warp": name} for name in ("none", *WARPS))
+        yield from ({"warp": name} for name in ("none", *BASIC_WARPS))
         if is_single:
             yield from ({"trend": name, "pieces": 1} for name in ("", *TRENDS))
         yield {"power": 1.5 - form.power}

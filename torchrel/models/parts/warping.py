@@ -10,7 +10,10 @@ from torch import Tensor
 from torchrel.models.gp import Form, ParameterPrior, TrainingData
 from torchrel.models.gp.likelihood import Equations, Sensitivities
 from torchrel.models.gp.parts import Derivatives, Effort, Part, Slot
-from torchrel.models.gp.warps import WARPS, Warp, typical_size
+from torchrel.models.gp.warps import BASIC_WARPS, WARPS, Warp, typical_size
+
+# Log prior odds against a warp, and against one of the rarer powers.
+_PENALTY, _PENALTY_OF_POWER = 1.0, 3.0
 
 
 class _Values(NamedTuple):
@@ -61,10 +64,13 @@ class Warping(Part):
         # Noise that has a known size in g has no known size in a warp of g.
         if training.observed.noise is None:
             yield form.without(cls.slot)
-            yield from (form.with_parts(Warping(name)) for name in WARPS)
+            # Each name costs a fit, so the powers are tried only once some warp has paid. Their
+            # inverses are not reliable far from the runs, where other levels than 0 may lie.
+            is_warped = form[cls.slot] is not None and training.levels is None
+            yield from map(form.with_parts, map(Warping, WARPS if is_warped else BASIC_WARPS))
 
     def penalty(self, training: TrainingData) -> float:
-        return 1.0
+        return _PENALTY if self.name in BASIC_WARPS else _PENALTY_OF_POWER
 
     def effort(self, neighbour: Form) -> Effort:
         return Effort.NONE
