@@ -125,19 +125,30 @@ def test_crashes_in_a_region_of_their_own_get_a_classifier_beside_those_that_are
     assert result.predict([[-4.5, 0], [0, 0], [4, 0]]).probability.round().tolist() == [1, 0, 1]
 
 
-@pytest.mark.parametrize(("edge", "are_bounds"), [(2.95, True), (2.0, False)])
-def test_crashes_are_no_bounds_if_many_lie_where_g_is_predicted_positive(edge, are_bounds):
-    class Vague:
-        """The margin 3 − x₁, too uncertain to call any single one of these crashes separate."""
+class Vague:
+    """The margin 3 − x₁, too uncertain to call any single crash near it separate."""
 
-        def marginals(self, u):
-            return 3 - u[:, 0], torch.ones_like(u[:, 0])
+    def marginals(self, u):
+        return 3 - u[:, 0], torch.ones_like(u[:, 0])
 
+
+def bounds_of_crashes(first_crash, last_value):
     margin = SimpleNamespace(posterior=Vague(), fitted=FittedSurrogate(Vague(), ""))
-    u = torch.stack([torch.linspace(edge, 4, 20), torch.zeros(20)], 1).double()
+    u, valued = (
+        torch.stack([torch.linspace(*ends, 20), torch.zeros(20)], 1).double()
+        for ends in ((first_crash, 4), (0, last_value))
+    )
     parts = System.of([[0]]), [Subsystem("g", torch.tensor([0]))], [margin]
-    found = collapse_bounds(*parts, Observations(u, torch.zeros_like(u[:, :1])), None)
-    assert found.are(Kind.AT_MOST).all() if are_bounds else found is None
+    return collapse_bounds(*parts, Observations(u, torch.zeros_like(u[:, :1])), valued, None)
+
+
+def test_crashes_are_no_bounds_if_many_lie_where_g_is_predicted_positive():
+    assert bounds_of_crashes(first_crash=2.95, last_value=2.94).are(Kind.AT_MOST).all()
+    assert bounds_of_crashes(first_crash=2.0, last_value=1.99) is None
+
+
+def test_crashes_are_no_bounds_while_they_could_begin_anywhere_up_to_the_least_value():
+    assert bounds_of_crashes(first_crash=3.0, last_value=2.0).are(Kind.MISSING).all()
 
 
 @pytest.mark.parametrize("count", [2, 12], ids=["separate", "array"])
@@ -207,3 +218,15 @@ def test_a_solver_that_crashes_before_its_margin_reaches_zero_is_found_out(seed)
     result = tr.analyze(g, PLANE, on_error="failure", rtol=0.3, seed=seed)
     assert_right(result, norm.sf(2.7), 0.3)
     assert result.pf > 1.5 * norm.sf(3)
+
+
+@nearly_always
+def test_an_early_crash_is_found_out_although_the_first_fit_is_exact(seed):
+    # The limit state is so remote that the audits are planned before any run has crashed.
+    def g(x1, x2, x3):
+        margin = 6 - (x1 + 2 * x2 + 2 * x3) / 3
+        return margin if margin > 0.5 else None
+
+    inputs = tr.Inputs.standard_normal(3)
+    result = tr.analyze(g, inputs, on_error="failure", rtol=0.3, seed=seed)
+    assert_right(result, norm.sf(5.5), 0.3)

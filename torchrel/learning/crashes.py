@@ -3,22 +3,27 @@
 With on_error="failure", a solver often crashes because the structure collapses. Such a crash is the
 bound g ≤ 0, and the margin's own surrogate learns it. Whether a crash is one is judged by
 surrogates of the other runs alone, since one that has taken the bound will always agree with it.
+
+The other crashes get a classifier. A solver often gives up shortly before or after the structure
+fails, so the classifier may follow the predicted g.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from torchrel._base import Kind, Observations, Subsystem
 from torchrel.inputs import Circles
+from torchrel.models.adapters.posteriors import Posterior
 from torchrel.models.arrays.shared import ArraySurrogate
 from torchrel.models.calibrated.margins import MarginSurrogate
 from torchrel.models.interface.surrogates import FittedSurrogate
 from torchrel.models.regions.classifier import ClassifierState, Spaces, fit_classifier
-from torchrel.moments.systems import System
+from torchrel.moments.systems import System, governing
 
 # A crash belongs to a region of its own if the structure is predicted to be safe there by this many
 # deviations. The bar is high because the structure does fail there, so a wrong bound costs little.
@@ -27,10 +32,54 @@ _SEPARATE = 4.0
 # many, and this share of them, lie where g is predicted to be positive, the solver gives up before
 # g reaches 0. A surrogate with bounds would need a cliff there, and would be far too sure of it.
 _EARLY_CRASHES, _EARLY_SHARE = 6, 1 / 3
+# Runs near the limit state should succeed as often as they crash. While this many crashes lie
+# nearer to it than any value does, they may begin anywhere up to that value. A classifier then
+# searches that gap, and the crashes become bounds again if it closes.
+_UNMATCHED_CRASHES = 4
 # A region is accepted if its log evidence exceeds that of failures at random by this much.
 _LEAST_EVIDENCE = 2.0
 # The classifier's noise levels. The boundary may be sharp, or blurred by runs that fail at random.
 _BLURS = (1e-2, 0.3)
+# The runs of a study lie about this far from the origin along the direction in which g falls.
+_USUAL_REACH = 3.0
+
+
+@dataclass(frozen=True)
+class PredictedMargin:
+    """The system's predicted margin, scaled so that it changes about as fast as a coordinate.
+
+    Attributes:
+        system: How the margins combine.
+        posteriors: The margins' surrogates.
+        sizes: A typical size of each margin, which gives them one unit.
+        scale: The factor on the system's margin in that unit.
+        centre: What is subtracted first.
+    """
+
+    system: System
+    posteriors: Sequence[Posterior]
+    sizes: Sequence[float]
+    scale: float = 1.0
+    centre: float = 0.0
+
+    @staticmethod
+    def of(system: System, margins: Sequence[MarginSurrogate], u: Tensor) -> "PredictedMargin":
+        """The margin that is 0 at the most central of the runs `u`, and scaled to them all."""
+        posteriors = [margin.fitted.posterior for margin in margins]
+        sizes = [float(each.marginals(u)[0].abs().median()) or 1.0 for each in posteriors]
+        values = (plain := PredictedMargin(system, posteriors, sizes)).level(u)
+        centre = float(values[u.norm(dim=1).argmin()])
+        reach = float((values - centre).abs().quantile(0.75))
+        return replace(plain, scale=_USUAL_REACH / (reach or 1.0), centre=centre)
+
+    def level(self, u: Tensor) -> Tensor:
+        """The unscaled margin at the points `u` (N × k), which is 0 on the limit state."""
+        pairs = zip(self.posteriors, self.sizes, strict=True)
+        return governing(self.system, [each.marginals(u)[0] / size for each, size in pairs])
+
+    def __call__(self, u: Tensor) -> Tensor:
+        """The scaled margin at the points `u` (… × k), as … × 1."""
+        return self.scale * (self.level(u.flatten(0, -2)) - self.centre).view(*u.shape[:-1], 1)
 
 
 def collapse_bounds(
@@ -38,6 +87,7 @@ def collapse_bounds(
     subsystems: list[Subsystem],
     margins: list[MarginSurrogate],
     crashed: Observations,
+    valued: Tensor,
     circles: Circles,
 ) -> Observations | None:
     """Find the crashes that continue the failure region of g.
@@ -47,7 +97,8 @@ def collapse_bounds(
         subsystems: Which margins are learnt together.
         margins: The subsystems' surrogates, fitted without any crash.
         crashed: The c runs that gave no value.
-        circles: Measures the distances between them.
+        valued: The points of the other runs.
+        circles: Measures the distances between runs.
 
     Returns:
         Those runs. At each that continues the failure region, the margins that are likeliest to
@@ -68,7 +119,9 @@ def collapse_bounds(
         separate = separate[clear][circles.distances(u, u[clear]).argmin(1)]
     if (score[~separate] > 0).sum() >= max(_EARLY_CRASHES, _EARLY_SHARE * int((~separate).sum())):
         return None
-    for row in (~separate).nonzero()[:, 0].tolist():
+    predicted, rows = PredictedMargin.of(system, margins, valued), (~separate).nonzero()[:, 0]
+    unmatched = predicted.level(u)[rows].abs() < predicted.level(valued).abs().min()
+    for row in rows.tolist() if unmatched.sum() < _UNMATCHED_CRASHES else ():
         for k in cut_sets[likeliest[row]]:
             columns, fitted = subsystems[k].columns, margins[k].fitted
             if isinstance(fitted, ArraySurrogate) and subsystems[k].sign > 0:
@@ -83,6 +136,7 @@ def crash_region(
     state: ClassifierState | None,
     set_columns: Sequence[int],
     spaces: Spaces,
+    margin: Callable[[], PredictedMargin],
 ) -> tuple[FittedSurrogate | None, ClassifierState | None]:
     """Fit a classifier to where the runs gave no value.
 
@@ -93,32 +147,29 @@ def crash_region(
         set_columns: The columns that parameters set. A solver often fails beyond some value of a
             parameter, so the boundary may be a threshold on one of these.
         spaces: The coordinates that surrogates read.
+        margin: Builds the predicted g, which the region's boundary may follow.
 
     Returns:
         A classifier that is negative in the region, or None if there is no region; and its state.
     """
     n, crashed = len(labels), int(labels.are(Kind.AT_MOST).sum())
-    if on_error == "failure" and crashed:
-        fitted, found = fit_classifier(labels, state, spaces=spaces)
+    if crashed < (1 if on_error == "failure" else 2):
+        return None, None
+    fit = partial(fit_classifier, labels, state, spaces=spaces, guide=margin())
+    if on_error == "failure":
+        fitted, found = fit()
         collapses = labels.x[labels.are(Kind.MISSING)]
-        if found.axis is None or not len(collapses):
+        if found.boundary.axis is None or not len(collapses):
             return fitted, found
         # A region that holds most collapses is the rim of g's own failure region. It follows the
         # shape of that, even if the crashes so far fit a threshold on one input.
         is_rim = fitted.posterior.marginals(collapses)[0].median() < 0
-        return (
-            fit_classifier(labels, state, thresholds=False, spaces=spaces)
-            if is_rim
-            else (fitted, found)
-        )
-    if crashed < 2:
-        return None, None
-    fit = partial(fit_classifier, labels, state, _BLURS, spaces=spaces)
-    fitted, state = fit(thresholds=bool(set_columns))
-    if state.axis is not None and state.axis not in set_columns:
+        return fit(thresholds=False) if is_rim else (fitted, found)
+    fitted, state = fit(_BLURS, thresholds=bool(set_columns))
+    if state.boundary.axis not in (None, *set_columns):
         # A threshold on a random input is not accepted, because some input too often separates a
         # few random failures by chance.
-        fitted, state = fit(thresholds=False)
+        fitted, state = fit(_BLURS, thresholds=False)
     # The log evidence for one unknown rate of failure everywhere, under a uniform prior.
     by_chance = math.lgamma(crashed + 1) + math.lgamma(n - crashed + 1) - math.lgamma(n + 2)
     return fitted if state.log_evidence > by_chance + _LEAST_EVIDENCE else None, state

@@ -17,7 +17,6 @@ from torchrel.learning.scatter import JointScatter
 from torchrel.models.adapters.posteriors import Posterior, Projected
 from torchrel.models.adapters.wrapped import PosteriorModel
 from torchrel.models.arrays.shared import ArraySurrogate, SharedKriging
-from torchrel.models.calibrated.calibration import LEAST_BIAS
 from torchrel.models.calibrated.margins import (
     MarginState,
     MarginSurrogate,
@@ -30,6 +29,10 @@ from torchrel.models.gradients.search import GradientKriging
 from torchrel.models.interface.surrogates import FittedSurrogate, Surrogate
 from torchrel.moments.systems import System
 from torchrel.pools import Domain
+
+# A classifier cannot be widened by its past errors, since a label does not say how wrong it was.
+# So it is allowed twice the bias of a Kriging, and is audited where runs should succeed.
+_OF_CRASHES = ModelUncertainty(bias=0.4, valued_side=1)
 
 
 @dataclass(frozen=True)
@@ -139,7 +142,7 @@ class Fits:
     @property
     def uncertainty(self) -> list[ModelUncertainty]:
         own = [self._uncertainty_of(margin) for margin in self.margins]
-        return own + ([ModelUncertainty(bias=LEAST_BIAS)] if self.crashes else [])
+        return own + ([_OF_CRASHES] if self.crashes else [])
 
     def _uncertainty_of(self, margin: MarginSurrogate) -> ModelUncertainty:
         own = margin.uncertainty

@@ -20,7 +20,7 @@ from torchrel.learning.coarse.agreement import agreements
 from torchrel.learning.coarse.picks import coarse_points, follows_coarse
 from torchrel.learning.coarse.runs import CoarseRuns
 from torchrel.learning.coarse.surrogates import CoarseFits, fit_coarse
-from torchrel.learning.crashes import collapse_bounds, crash_region
+from torchrel.learning.crashes import PredictedMargin, collapse_bounds, crash_region
 from torchrel.learning.earlier import Recheck, distrusted, informative
 from torchrel.learning.estimands.estimand import Estimand
 from torchrel.learning.estimands.fitting import check_updating, fit_evidence
@@ -352,7 +352,9 @@ class Learner:
         bounds = None
         if crashed and on_error == "failure" and takes_bounds and not state.crashes_early:
             unknown = runs.take(crashed).observations(self._noise)
-            bounds = collapse_bounds(system, subsystems, margins, unknown, self._domain.circles)
+            bounds = collapse_bounds(
+                system, subsystems, margins, unknown, training.u, self._domain.circles
+            )
             if bounds is None:
                 state = structs.replace(
                     state, crashes_early=True, with_collapses=(), without_collapses=()
@@ -375,8 +377,9 @@ class Learner:
         some = runs.take(rows)
         missing = some.succeeded.new_tensor([row in collapses for row in rows])
         labels = Observations.of_signs(some.u, some.succeeded, missing)
+        predicted = partial(PredictedMargin.of, system, margins, some.u)
         region, of_region = crash_region(
-            labels, on_error, state.crashes, question.set_columns, self._spaces
+            labels, on_error, state.crashes, question.set_columns, self._spaces, predicted
         )
         outliers = [order[k] for margin in margins for k in margin.odd_rows]
         fits = Fits(self._domain, system, subsystems, margins, region, plateaus)

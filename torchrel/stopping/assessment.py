@@ -63,6 +63,12 @@ class Assessment:
             return self
         return replace(self, u=self.u.masked_fill(self.elsewhere.unsqueeze(1), 0), elsewhere=None)
 
+    @property
+    def valued_side(self) -> int:
+        """1 if some margin gives values only where it is safe, −1 if only where it fails, or 0."""
+        sides = [each.valued_side for each in self.uncertainty]
+        return max(sides) or min(sides)
+
     def with_goal(self, goal: Goal) -> "Assessment":
         """A copy with another goal. It keeps the sums that are costly to compute again."""
         other = replace(self, goal=goal)

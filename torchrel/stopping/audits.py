@@ -113,15 +113,13 @@ def _limit_state(assessment: Assessment) -> Tensor:
     only one side gives values, they lie just on that side.
     """
     pool, circles = assessment.pool, assessment.domain.circles
-    sides = [each.valued_side for each in assessment.uncertainty]
+    side = assessment.valued_side
 
     def may_fail(points: Tensor) -> Tensor:
-        if not any(sides):
+        if not side:
             return pool.probability_at(points) > 0.5
         scores = (mean / std for mean, std in (each.marginals(points) for each in pool.posteriors))
-        shifted = (
-            _ASIDE_DEVIATIONS * side - score for side, score in zip(sides, scores, strict=True)
-        )
+        shifted = (_ASIDE_DEVIATIONS * side - score for score in scores)
         return pool.system.probability(list(map(torch.special.ndtr, shifted))) > 0.5
 
     u, failed = pool.u, pool.probability > 0.5
@@ -139,8 +137,8 @@ def _limit_state(assessment: Assessment) -> Tensor:
         middle = (inside + outside) / 2
         fails = may_fail(middle).unsqueeze(1)
         inside, outside = torch.where(fails, middle, inside), torch.where(fails, outside, middle)
-    if not any(sides):
+    if not side:
         return inside
     # Shortening the rays by a share s lowers β by s β, which raises ln Pf by about s (β² + 1).
     share = _ASIDE_SHARE * assessment.goal.rtol / (assessment.quantiles.beta**2 + 1)
-    return inside + (max(sides) or -1) * share * (start - inside)
+    return inside + side * share * (start - inside)

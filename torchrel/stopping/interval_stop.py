@@ -1,6 +1,6 @@
 """The default stopping rule: an interval within ± rtol, which further runs have put to the test.
 
-The rule has four phases, which "The stop" in docs/method.md describes for users:
+The rule has four phases:
 
 1. Search, until a run has failed and the pool holds failures.
 2. Narrow the interval, with the points that the criterion picks.
@@ -58,6 +58,8 @@ class Confirmation(State, frozen=True):
     """The audits that are still to be run."""
     surplus: float
     """`Goal.surplus` when the audits were planned. They skip bands with a smaller share of Pf."""
+    side: int
+    """`Assessment.valued_side` when they were planned. They lie on that side of the limit state."""
     calls: int = 0
     """The number of runs since the phase began, without probes."""
     was_met: bool = False
@@ -224,7 +226,7 @@ def _begun(assessment: Assessment, surplus: float, remote: bool) -> Confirmation
     audits = toward_failure(assessment) if remote else plan_audits(assessment, surplus)
     if not (remote or surplus):  # A further mode cannot help a Pf that is above its target.
         audits = torch.cat([least_safe(assessment), audits])
-    return Confirmation(assessment.goal.rtol, _points(audits), surplus)
+    return Confirmation(assessment.goal.rtol, _points(audits), surplus, assessment.valued_side)
 
 
 def _continued(
@@ -233,12 +235,22 @@ def _continued(
     """The last step's confirmation with the new runs counted, or None if it no longer applies.
 
     It does not if the tolerance has changed. Nor does it if its audits skipped bands because Pf
-    was above a target, and Pf no longer is.
+    was above a target, and Pf no longer is. And where failed runs give no value, the failure region
+    may begin earlier than predicted, so the audits must lie on the safe side and must prove safe.
     """
     if before is None or before.rtol != assessment.goal.rtol or (before.surplus and not surplus):
         return None
+    if before.side != assessment.valued_side or (before.side > 0 and _failed(assessment, before)):
+        return None
     calls = before.calls + assessment.new - new_probes
     return replace(before, audits=_unanswered(assessment, before.audits), calls=calls)
+
+
+def _failed(assessment: Assessment, confirmation: Confirmation) -> bool:
+    """Whether one of the new runs was an audit, and failed."""
+    new = slice(len(assessment.u) - assessment.new, None)
+    failures = assessment.u[new][assessment.failing[new]]
+    return _unanswered(assessment, confirmation.audits, failures) != confirmation.audits
 
 
 def _confirmed(
@@ -260,12 +272,13 @@ def _verdict(
     return Verdict(Status.RUNNING if len(wanted) else status, state, wanted)
 
 
-def _unanswered(assessment: Assessment, wanted: Points) -> Points:
-    """Those of the `wanted` points that none of the new runs was made at."""
-    if not (wanted and assessment.new):
+def _unanswered(assessment: Assessment, wanted: Points, runs: Tensor | None = None) -> Points:
+    """Those of the `wanted` points that none of the `runs` (or new runs) was made at."""
+    runs = assessment.u[len(assessment.u) - assessment.new :] if runs is None else runs
+    if not (wanted and len(runs)):
         return wanted
     points, domain = _tensor(assessment, wanted), assessment.domain
-    gaps = domain.circles.distances(domain.as_told(points), assessment.u[-assessment.new :])
+    gaps = domain.circles.distances(domain.as_told(points), runs)
     return _points(points[gaps.amin(1) > _ANSWERED])
 
 

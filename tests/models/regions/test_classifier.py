@@ -38,3 +38,31 @@ def test_the_classifier_is_sure_far_from_the_boundary_and_unsure_on_it():
     assert failing[distance < -1].mean() < 0.05 and failing[distance > 1].mean() > 0.95
     assert 0.1 < failing[abs(distance) < 0.05].mean() < 0.9
     assert torch.equal(fitted.posterior.marginals(u)[0] > 0, u.sum(1) < 1)
+
+
+def bowl(u):
+    return (3 - u[..., :8].sum(-1) / 8**0.5 - 0.3 * u[..., 0] ** 2).unsqueeze(-1)
+
+
+def guided(passes):
+    u, state = 2 * points(80, 10), None
+    for _ in range(3):
+        fitted, state = fit_classifier(Observations.of_signs(u, passes(u)), state, guide=bowl)
+    return fitted, state.boundary
+
+
+def test_a_boundary_that_is_a_level_of_the_guide_is_learnt_from_few_labels():
+    def passes(u):
+        return bowl(u)[:, 0] > 1
+
+    u, new = 2 * points(80, 10), 2 * points(4000, 10, seed=1)
+    plain, _ = fit_classifier(Observations.of_signs(u, passes(u)), None)
+    with_guide, without = (
+        ((each.posterior.marginals(new)[0] > 0) != passes(new)).double().mean()
+        for each in (guided(passes)[0], plain)
+    )
+    assert with_guide < 0.04 and without > 0.1
+
+
+def test_a_guide_that_says_nothing_of_the_labels_is_not_followed():
+    assert guided(lambda u: u[:, 8] + u[:, 9] < 1)[1].log_departure is None

@@ -7,10 +7,15 @@ and every criterion works on it unchanged.
 Labels say nothing of the latent function's scale, and a Gaussian posterior would turn that into a
 chance of the wrong sign everywhere. So one value is pinned: at the point nearest the origin, the
 function is the distance to the nearest point with the other label.
+
+The latent function may follow a guide, which is another function whose level sets the boundary may
+resemble. For the crashes of a solver, the guide is the predicted g. Labels then only have to find
+the level, and how the boundary departs from it.
 """
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -33,34 +38,101 @@ _OFF_AXIS = 0.01
 # At such a threshold, a point's distance from it is taken as known to the share `_DEPTH_ERROR`, if
 # it exceeds twice `_DEEP` and twice the narrowest gap between the two labels.
 _DEPTH_ERROR, _DEEP = 0.15, 0.1
+# The size of the departure from a guide is relative to the guide's slope. Its logarithm is at most
+# the first number, moves by the second, and is tried at the others while the guide is not followed.
+_MOST_DEPARTURE, _DEPARTURE_STEP, _FIRST_DEPARTURES = -0.5, 0.5, (-1.2, -2.8)
+# A few labels often agree with the guide by chance, since they all lie near the design point. So
+# the departure is at least this number over the count of the rarer label.
+_LABELS_PER_DEPARTURE = 2.5
+# The guide has the broad shape of the boundary, so what is left varies over shorter distances.
+_LOG_SHORTENING = 1.1
+# The mean and the deviation of that logarithm's prior.
+_USUAL_DEPARTURE, _DEPARTURE_DEVIATION = -1.7, 0.9
 
 Spaces = Mapping[str, Features]
 """As `TrainingData.spaces`. A classifier works in normal space, or else in the unwrapped one."""
 
 
-class ClassifierState(State, frozen=True):
-    """The prior's parameters, each label's Gaussian factor, and the evidence of the labels."""
+@dataclass(frozen=True)
+class Boundary:
+    """The prior of the latent function: a plane with a slope of about one, and a Matérn process."""
 
-    log_length: float
-    log_slope: float
+    log_length: float = 1.0
+    log_slope: float = 0.0
+    """Minus the log of the Matérn process's deviation."""
+    space: str = "normal"
+    axis: int | None = None
+    """The coordinate that alone nearly decides the label, if one does."""
+    log_departure: float | None = None
+    """If it follows the guide: the log of the factor by which the plane and the process shrink."""
+
+    def moved(self, length: float, slope: float) -> "Boundary":
+        """With those changes to `log_length` and `log_slope`, within their bounds."""
+        length, slope = self.log_length + length, self.log_slope + slope
+        return replace(
+            self, log_length=min(max(length, -2.0), 2.5), log_slope=min(max(slope, -4.0), 4.0)
+        )
+
+    def departing(self, log_departure: float, rarer: int) -> "Boundary":
+        """One that follows the guide that closely, if `rarer` runs of each label can show that."""
+        least = math.log(_LABELS_PER_DEPARTURE / max(rarer, 1))
+        return replace(self, log_departure=min(max(log_departure, least), _MOST_DEPARTURE))
+
+    @property
+    def cost(self) -> float:
+        """Minus the log prior density of its continuous parameters, up to a constant."""
+        scores = [self.log_length - 1, (self.log_slope + 0.5) / 1.5]
+        if self.log_departure is not None:
+            scores.append((self.log_departure - _USUAL_DEPARTURE) / _DEPARTURE_DEVIATION)
+        return 0.5 * sum(score**2 for score in scores)
+
+    def penalty(self, dim: int) -> float:
+        """The log prior odds against its discrete choices."""
+        # Half of the prior probability is spread over the inputs that could decide alone.
+        alone = math.log(2 * dim) * (self.axis is not None)
+        return alone + UNWRAPPED_PENALTY * (self.space == UNWRAPPED)
+
+    @property
+    def variance(self) -> float:
+        """The factor on `covariance`."""
+        return math.exp(2 * ((self.log_departure or 0.0) - self.log_slope))
+
+    def covariance(self, z: Tensor) -> Covariance:
+        """The relative covariance, for `coordinates` such as `z`."""
+        lengths = z.new_full((z.shape[1],), self.log_length + 0.5 * math.log(z.shape[1]))
+        if self.log_departure is not None:
+            lengths -= _LOG_SHORTENING
+            lengths[-1] = 30.0  # Only the plane reads the guide.
+        slope = z.new_tensor([2 * self.log_slope])
+        return Covariance(((Stationary("matern52"), lengths), (Linear(), slope)))
+
+    def coordinates(self, z: Tensor, guide: Tensor | None) -> Tensor:
+        """What the covariance reads at the points `z` of its space, given the `guide` there."""
+        dim = z.shape[-1]
+        if guide is not None and self.log_departure is not None:
+            return torch.cat([z, guide * math.sqrt(dim + 1) / math.exp(self.log_departure)], -1)
+        if self.axis is None:
+            return z
+        own = torch.arange(dim, device=z.device) == self.axis
+        return z * torch.where(own, math.sqrt(dim), _OFF_AXIS)
+
+
+class ClassifierState(State, frozen=True):
+    """The prior, each label's Gaussian factor, and the evidence of the labels."""
+
+    boundary: Boundary
     precision: tuple[float, ...]
     shift: tuple[float, ...]
     log_evidence: float
-    axis: int | None = None
-    """The coordinate that alone nearly decides the label, if one does."""
-    space: str = "normal"
 
 
-def _coordinates(space: Features | None, axis: int | None, u: Tensor) -> Tensor:
-    return _along(axis, u if space is None else space(u))
+def _features(boundary: Boundary, spaces: Spaces, guide: Features | None, u: Tensor) -> Tensor:
+    guided = guide(u) if guide and boundary.log_departure is not None else None
+    return boundary.coordinates(_in_space(boundary.space, spaces, u), guided)
 
 
-def _along(axis: int | None, u: Tensor) -> Tensor:
-    """`u` with one `axis` stretched and the others shrunk, or with None as it is."""
-    if axis is None:
-        return u
-    own = torch.arange(u.shape[-1], device=u.device) == axis
-    return u * torch.where(own, math.sqrt(u.shape[-1]), _OFF_AXIS)
+def _in_space(name: str, spaces: Spaces, u: Tensor) -> Tensor:
+    return spaces[name](u) if name in spaces else u
 
 
 def _deciding_axis(u: Tensor, passed: Tensor) -> int | None:
@@ -69,12 +141,20 @@ def _deciding_axis(u: Tensor, passed: Tensor) -> int | None:
     return int(changes.argmin()) if changes.min() <= 2 and u.shape[1] > 1 else None
 
 
-def _covariance(u: Tensor, log_length: float, log_slope: float) -> Covariance:
-    """The linear part has a slope of about one when the variance is exp(−2 log_slope)."""
-    lengths = u.new_full((u.shape[1],), log_length + 0.5 * math.log(u.shape[1]))
-    return Covariance(
-        ((Stationary("matern52"), lengths), (Linear(), u.new_tensor([2 * log_slope])))
-    )
+def _candidates(last: Boundary | None, plain: list[Boundary], rarer: int | None) -> list[Boundary]:
+    """One step of a pattern search from the `last` prior, for each of the `plain` discrete choices.
+
+    Each candidate costs a fit. So of those with a guide and those without, only the kind that won
+    last time has its parameters moved. `rarer` counts the rarer label, and is None without a guide.
+    """
+    step, start = (0.35, last) if last else (1.0, Boundary())
+    moves = [(0.0, 0.0), (step, 0), (-step, 0), (0, 1.5 * step), (0, -1.5 * step)]
+    plain = [replace(b, log_length=start.log_length, log_slope=start.log_slope) for b in plain]
+    if rarer is None or (now := start.log_departure) is None:
+        guided = [] if rarer is None else [plain[0].departing(d, rarer) for d in _FIRST_DEPARTURES]
+        return [each.moved(*move) for each in plain for move in moves] + guided
+    changed = (start.departing(now + k * _DEPARTURE_STEP, rarer) for k in (-1, 1))
+    return [*plain, *(start.moved(*move) for move in moves), *changed]
 
 
 def _propagate(
@@ -123,32 +203,31 @@ def fit_classifier(
     blurs: tuple[float, ...] = (_SHARP,),
     thresholds: bool = True,
     spaces: Spaces | None = None,
+    guide: Features | None = None,
 ) -> tuple[FittedSurrogate, ClassifierState]:
     """Fit the latent function to `labels`, which are bounds at zero: `Observations.of_signs`.
 
     Missing labels get a site without precision. `blurs` are the deviations of label noise to choose
-    from, as distances between points. With `thresholds`, one input may also decide alone. The
-    prior's parameters take one step of a pattern search from their values in `state`.
+    from, as distances between points. With `thresholds`, one input may also decide alone. A
+    `guide` maps points to one column that changes about as fast as a coordinate does. The prior's
+    parameters take one step of a pattern search from their values in `state`.
     """
     labelled = ~labels.are(Kind.MISSING)
     u, passed = labels.x[labelled], labels.are(Kind.ABOVE)[labelled]
     names = ["normal", UNWRAPPED] if UNWRAPPED in (spaces := spaces or {}) else ["normal"]
-    z = {name: _coordinates(spaces.get(name), None, u) for name in names}
-    length, slope = (state.log_length, state.log_slope) if state else (1.0, 0.0)
-    step = 0.35 if state else 1.0
-    moves = [(0, 0), (step, 0), (-step, 0), (0, 1.5 * step), (0, -1.5 * step)]
-    choices = [
-        (min(max(length + a, -2.0), 2.5), min(max(slope + b, -4.0), 4.0), axis, name, blur)
+    z = {name: _in_space(name, spaces, u) for name in names}
+    plain = [
+        Boundary(space=name, axis=axis)
         for name in names
         for axis in dict.fromkeys([None, _deciding_axis(z[name], passed) if thresholds else None])
-        for a, b in moves
-        for blur in blurs
     ]
-    along = {(axis, name): _along(axis, z[name]) for *_, axis, name, _ in choices}
-    priors = [
-        _covariance(z[name], a, b).matrix(along[axis, name]) * math.exp(-2 * b)
-        for a, b, axis, name, _ in choices
-    ]
+    rarer = int(min(passed.sum(), (~passed).sum())) if guide else None
+    boundaries = _candidates(state.boundary if state else None, plain, rarer)
+    choices = [(boundary, blur) for boundary in boundaries for blur in blurs]
+    guided, priors = guide(u) if guide else None, []
+    for boundary, _ in choices:
+        own = boundary.coordinates(z[boundary.space], guided)
+        priors.append(boundary.covariance(own).matrix(own) * boundary.variance)
     signs = 2 * passed.to(u) - 1
     sites = u.new_zeros(2, len(labels))
     if state:
@@ -163,19 +242,13 @@ def fit_classifier(
     blur = u.new_tensor([[blur] for *_, blur in choices])
     prior = torch.stack(priors) + _OFFSET_VARIANCE
     precisions, shifts, evidences = _propagate(prior, signs, blur, (precision, shift), pinned)
-    # Half of the prior probability is spread over the inputs that could decide alone.
-    alone = math.log(2 * u.shape[1])
-    odds = [
-        (k is not None) * alone + (s == UNWRAPPED) * UNWRAPPED_PENALTY for *_, k, s, _ in choices
-    ]
-    evidences -= u.new_tensor(odds)
-    costs = [0.5 * (a - 1) ** 2 + 0.5 * ((b + 0.5) / 1.5) ** 2 for a, b, *_ in choices]
-    best = int((evidences - u.new_tensor(costs)).nan_to_num(nan=-math.inf).argmax())
-    length, slope, axis, name, _ = choices[best]
+    evidences -= u.new_tensor([boundary.penalty(u.shape[1]) for boundary, _ in choices])
+    costs = u.new_tensor([boundary.cost for boundary, _ in choices])
+    best = int((evidences - costs).nan_to_num(nan=-math.inf).argmax())
     sites.zero_()[:, labelled] = torch.stack([precisions[best], shifts[best]])
     stored = tuple(sites[0].tolist()), tuple(sites[1].tolist())
-    state = ClassifierState(length, slope, *stored, float(evidences[best]), axis, name)
-    return rebuild_classifier(labels.x, state, spaces), state
+    state = ClassifierState(choices[best][0], *stored, float(evidences[best]))
+    return rebuild_classifier(labels.x, state, spaces, guide), state
 
 
 def _with_depths(along: Tensor, precision: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
@@ -193,15 +266,17 @@ def _with_depths(along: Tensor, precision: Tensor, shift: Tensor) -> tuple[Tenso
     return torch.where(deep, known, precision), torch.where(deep, known * signs * depth, shift)
 
 
-def rebuild_classifier(u: Tensor, state: ClassifierState, spaces: Spaces) -> FittedSurrogate:
-    sites = u.new_tensor([state.precision, state.shift])
+def rebuild_classifier(
+    u: Tensor, state: ClassifierState, spaces: Spaces, guide: Features | None = None
+) -> FittedSurrogate:
+    """The classifier that `fit_classifier` returned with `state`, for labels at the points `u`."""
+    boundary, sites = state.boundary, u.new_tensor([state.precision, state.shift])
     u, (precision, shift) = u[sites[0] > 0], sites[:, sites[0] > 0]
-    z = _coordinates(space := spaces.get(state.space), None, u)
-    if state.axis is not None:
-        precision, shift = _with_depths(z[:, state.axis], precision, shift)
-    covariance = _covariance(z, state.log_length, state.log_slope)
-    features = partial(_coordinates, space, state.axis)
-    prior = Prior(covariance, "constant", math.exp(-2 * state.log_slope), features)
+    if boundary.axis is not None:
+        along = _in_space(boundary.space, spaces, u)[:, boundary.axis]
+        precision, shift = _with_depths(along, precision, shift)
+    features = partial(_features, boundary, spaces, guide)
+    prior = Prior(boundary.covariance(features(u[:1])), "constant", boundary.variance, features)
     process = Process(prior, Observations(u, shift / precision, 1 / precision))
-    description = f"Gaussian process classifier of the sign of g, in {state.space} space"
+    description = f"Gaussian process classifier of the sign of g, in {boundary.space} space"
     return FittedSurrogate(process, description, sign_only=True)
