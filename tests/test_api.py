@@ -22,6 +22,7 @@ from torchrel.explain.explanation import Explanation
 from torchrel.explain.influence import Sensitivity
 from torchrel.explain.modes import Mode
 from torchrel.explain.view import Prediction
+from torchrel.inputs.variables.predictive import Predictive
 from torchrel.learning.state import Iteration
 from torchrel.models.interface.surrogates import Surrogate
 from torchrel.moments.estimate import Estimate
@@ -158,6 +159,7 @@ def test_a_public_class_has_the_members_of_the_reference_and_no_others(name):
         ("An updated input", UpdatedInput),
         ("`Lifetime.until(*, annual_beta=None, beta=None)`", Year),
         ("A mode", Mode),
+        (next(names.strip() for names, _ in ROWS if "from_tests" in names), Predictive),
         ("An input's sensitivity", Sensitivity),
     ],
 )

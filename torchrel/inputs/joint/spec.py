@@ -16,7 +16,7 @@ from torchrel.inputs.laws.torch_law import build_distribution
 from torchrel.inputs.variables import marginals
 from torchrel.inputs.variables.discrete import Discrete, DiscreteLaw
 from torchrel.inputs.variables.empirical import Empirical
-from torchrel.inputs.variables.predictive import Predictive
+from torchrel.inputs.variables.predictive import Predictive, assumptions_of
 from torchrel.inputs.variables.random_field import FieldLaw, RandomField
 from torchrel.inputs.variables.recognition import call_text, recipe
 
@@ -138,8 +138,8 @@ def _describe_scalar(variable: Any, law: Law) -> Spec:
         bounds = _storable({"lower": variable.lower, "upper": variable.upper})
         return {"kind": "empirical", "values": variable.values.tolist(), **bounds}
     if isinstance(variable, Predictive):
-        values, family = variable.values.tolist(), variable.family
-        parameters = {"n": len(values), **variable.known}
+        values, (family, known) = variable.values.tolist(), assumptions_of(variable)
+        parameters = {"n": len(values), **known}
         return {"kind": "from_tests", "family": family, "parameters": parameters, "values": values}
     quantiles = law.quantiles(np.array(_FINGERPRINT_SCORES))
     return {"kind": "fingerprint", "quantiles": quantiles.tolist()}

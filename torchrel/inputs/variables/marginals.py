@@ -23,7 +23,7 @@ from torchrel.inputs.laws.truncated import TruncatedNormalLaw
 from torchrel.inputs.variables.conditional import Conditional
 from torchrel.inputs.variables.declared import Scalar, law_of
 from torchrel.inputs.variables.keywords import read_keywords
-from torchrel.inputs.variables.predictive import Predictive
+from torchrel.inputs.variables.predictive import Predictive, assumptions_of
 
 # A positive variable with a larger coefficient of variation is a mistake in units, and its shape
 # parameter could not be computed.
@@ -367,7 +367,7 @@ def parameters(marginal: Marginal) -> dict[str, Any]:
 def stated_cov(variable: object) -> float | None:
     """Returns the number that the user gave as a variable's `cov`, or None if there was none."""
     if isinstance(variable, Predictive):
-        return variable.known.get("cov")
+        return assumptions_of(variable)[1].get("cov")
     return variable._cov if isinstance(variable, Marginal) else None
 
 

@@ -21,14 +21,11 @@ class Predictive(Scalar):
     """What `Normal.from_tests` and `LogNormal.from_tests` return.
 
     Attributes:
-        family: "Normal" or "LogNormal".
         values: The results of the tests, sorted.
-        known: The "cov" or the "std" by name, or nothing if the tests have to show the scatter.
     """
 
-    family: str
     values: np.ndarray
-    known: dict[str, float]
+    _assumed: tuple[str, dict[str, float]]
 
     def __init__(self, family: str, values: Any, cov: Any = None, std: Any = None) -> None:
         what, is_log = f"{family}.from_tests", family == "LogNormal"
@@ -61,13 +58,19 @@ class Predictive(Scalar):
         if not known:
             law = PredictiveLaw(centre, scale, n - 1, is_log)
         mean, std = law.moments()
-        self._set(_law=law, family=family, values=data, known=known, mean=mean, std=std)
+        self._set(_law=law, _assumed=(family, known), values=data, mean=mean, std=std)
 
     def __repr__(self) -> str:
         low, high, count = self.values[0], self.values[-1], len(self.values)
         values = f"{count} values, {low:g} to {high:g}" if count > 1 else f"[{low:g}]"
-        known = "".join(f", {key}={value:.12g}" for key, value in self.known.items())
-        return f"{self.family}.from_tests({values}{known})"
+        family, known = self._assumed
+        scatter = "".join(f", {key}={value:.12g}" for key, value in known.items())
+        return f"{family}.from_tests({values}{scatter})"
+
+
+def assumptions_of(variable: Predictive) -> tuple[str, dict[str, float]]:
+    """Returns its family, "Normal" or "LogNormal", and any known "cov" or "std" by name."""
+    return variable._assumed
 
 
 def _read_scatter(what: str, cov: Any, std: Any) -> dict[str, float]:
