@@ -15,7 +15,10 @@ from scipy import stats
 import torchrel as tr
 from tests.truth import assert_agrees, assert_right
 from torchrel.cli.main import main
+from torchrel.learning.cases import CaseState
+from torchrel.questions.curves import inherited_stop
 from torchrel.records import journal
+from torchrel.stopping.interval_stop import IntervalState
 
 INPUTS = tr.Inputs({"R": tr.Normal(mean=10, std=1), "S": tr.Normal(mean=6, std=1)})
 MEASURED = {"core": tr.Normal(mean=9, std=0.5)}
@@ -210,6 +213,21 @@ def test_the_extremes_of_a_sweep_follow_evidence_that_changes_with_a_parameter()
         surface = tr.sweep(model, INPUTS, ranges, data=data, max_calls=32, **PROVED)
     assert surface.best.parameters == pytest.approx({"a": 0.28, "plate": 0.5}, abs=0.06)
     assert_agrees(surface.best, after_proof(9.5, 0.5))
+
+
+def test_a_design_gives_up_on_impossible_evidence():
+    options = PROVED | {"given": {"proof": (900, None)}, "batch_size": 20, "max_calls": 150}
+    with pytest.warns(tr.ReliabilityWarning, match="The model rules out"):
+        best = tr.design(
+            proved, INPUTS, {"plate": (0, 2)}, cost=lambda plate: plate, target_beta=4, **options
+        )
+    assert (best.status, best.meets_target) == ("undecided", None)
+
+
+def test_a_new_node_of_a_sweep_continues_the_count_of_runs_on_impossible_evidence():
+    spent = CaseState(stopping=IntervalState(probed=3, calls_ruled_out=12))
+    assert inherited_stop(spent) == IntervalState(calls_ruled_out=12)
+    assert inherited_stop(CaseState(stopping=IntervalState(probed=3))) is None
 
 
 def test_an_updated_heading_has_its_circular_mean():

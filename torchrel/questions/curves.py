@@ -25,6 +25,7 @@ from torchrel.results.building import Fields, case_fields, empty_fields
 from torchrel.results.display import goal_text, percent
 from torchrel.results.scatter import scatter_notes
 from torchrel.stopping.goal import UNAUDITED_FACTOR, Goal
+from torchrel.stopping.interval_stop import IntervalState
 
 # The checks move to another node only if its β is larger by this much.
 _RARER = 0.5
@@ -239,7 +240,8 @@ class CurveCases:
             if (node := self.nodes.get(position)) is None:
                 # A new node's pool starts from that of the nearest node.
                 nearest = self._drafts[min(self._drafts, key=lambda at: abs(at - position))]
-                node = Node(position, CaseState(nearest.state.pool), nearest.fits.level)
+                state = CaseState(nearest.state.pool, inherited_stop(nearest.state))
+                node = Node(position, state, nearest.fits.level)
             goal = unchecked_goal(self.known, self.question.floor)
             self._drafts[position] = self.question.case_at(self.known, node, goal)
         return self._drafts[position]
@@ -273,6 +275,16 @@ def read_floor(min_pf: Any) -> float:
 def unchecked_goal(known: Knowledge, floor: float) -> Goal:
     """Return the goal of a node that relies on the probes and audits of other nodes."""
     return Goal(known.rtol, floor, checked=False, error_factor=UNAUDITED_FACTOR)
+
+
+def inherited_stop(neighbour: CaseState) -> IntervalState | None:
+    """Return the stopping rule's state for a new node, from the state of its `neighbour`.
+
+    Only the count of runs spent on impossible evidence carries over. If each new node began that
+    count afresh, the study would never give up.
+    """
+    calls = getattr(neighbour.stopping, "calls_ruled_out", None)
+    return None if calls is None else IntervalState(calls_ruled_out=calls)
 
 
 def with_checks(case: Case) -> Case:

@@ -230,6 +230,10 @@ class Review:
         status, unmet, followed = Status.RUNNING, self._unmet, self._followed
         if self.is_complete:
             status, unmet, followed = self._final.status, self._final.unmet, self._final.followed
+        # Once the evidence is given up as impossible, no design has a Pf to learn.
+        judged = filter(None, [*self._margins.values(), whole])
+        if any(case.pool.is_ruled_out and case.status == Status.UNDECIDED for case in judged):
+            status = Status.UNDECIDED
         own = [Focus(case.fits, case.pool) for case in unmet]
         # Runs at a design that may yet be beaten could be wasted, so even its checks alternate with
         # runs at the optimistic design.

@@ -245,7 +245,8 @@ class SurfaceCases:
         known, question = self.known, self.question
         nearest = min(states, key=partial(distance, position), default=position)
         state = states.get(nearest, CaseState())
-        state = state if nearest == position else structs.replace(state, stopping=None)
+        if nearest != position:
+            state = structs.replace(state, stopping=curves.inherited_stop(state))
         goal = curves.unchecked_goal(known, question.floor)
         return known.case(question.fits_at(known.fits, position), goal, state)
 
