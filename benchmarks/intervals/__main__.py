@@ -57,7 +57,10 @@ VARIANTS = {
     "Less scatter at the lower end": Variant(patch.object(quantiles, "_LEAST_SCATTER", 1.0)),
     "The limit on narrowing": Variant(patch.object(unfinished, "_LEAST_SHARE_KEPT", 0.0)),
     "The allowance for unchecked modes": Variant(patch.object(unfinished, "_UNCHECKED_REACH", 1.0)),
-    "Averaging over the last steps": Variant(patch.object(unfinished, "_AGEING", 1e9)),
+    "The allowance for few failures": Variant(patch.object(unfinished, "_FEW_FAILURES", 0.0)),
+    "Averaging over the last steps": Variant(
+        patch.multiple(unfinished, _MEMORY=1e-9, _MEMORY_SHARE=0.0)
+    ),
     "All of these: the posterior's mean and variance": Variant(
         changed=lambda assessment: replace(unwidened(assessment), calibrated=False)
     ),

@@ -18,7 +18,7 @@ STEADY = [Iteration(calls, 1e-4, (0.8e-4, 1.25e-4)) for calls in range(30, 40)]
 def test_one_poor_fit_hardly_moves_the_estimate_but_keeps_its_upper_end():
     found = steadied(Estimate(2e-2, (1e-3, 0.3)), STEADY, 40)
     assert found.pf < 1.5e-4
-    assert found.interval == (found.pf, 0.3)
+    assert found.interval[0] < 1e-4 and found.interval[1] == 0.3
 
 
 def test_a_change_that_lasts_is_taken_up_within_a_few_steps():
@@ -35,9 +35,16 @@ def test_estimates_from_before_a_large_batch_do_not_count():
 
 
 def test_only_the_upper_end_allows_for_unchecked_modes():
-    found = unchecked(Estimate(1e-4, (0.9e-4, 1.1e-4)), (0.0, 0.0))
+    found = unchecked(Estimate(1e-4, (0.9e-4, 1.1e-4)), (0.0, 0.0), 1000)
     assert (found.pf, found.interval[0]) == (1e-4, 0.9e-4)
     assert math.log(found.interval[1] / 1e-4) == pytest.approx(1.3 * math.log(1.1), rel=0.01)
+
+
+def test_the_upper_end_is_higher_while_few_runs_have_failed_unless_the_fit_is_exact():
+    rough, exact = Estimate(1e-4, (0.5e-4, 2e-4)), Estimate(1e-4, (0.999e-4, 1.001e-4))
+    highs = [unchecked(rough, (0.0, 0.0), failures).interval[1] for failures in (1, 10, 100)]
+    assert highs[0] > 1.5 * highs[1] > 1.5 * highs[2]
+    assert unchecked(exact, (0.0, 0.0), 1).interval[1] < 1.01e-4
 
 
 def test_one_run_does_not_take_away_most_of_an_interval():
@@ -46,7 +53,7 @@ def test_one_run_does_not_take_away_most_of_an_interval():
     assert 0.1 < one[0] < 0.2
     assert one[1] == 0.3
     assert many == (0.001, 0.3)
-    assert BetaInterval.of(unchecked(sure.estimate, one)).toward_failure > one[0]
+    assert BetaInterval.of(unchecked(sure.estimate, one, 1000)).toward_failure > one[0]
 
 
 def test_more_runs_are_foreseen_for_a_wider_interval_and_a_harder_goal():

@@ -440,7 +440,7 @@ class Case:
             return self.estimate
         estimate = self.estimate
         if self.assessment.calibrated:
-            estimate = unchecked(estimate, self.reach)
+            estimate = unchecked(estimate, self.reach, int(self.assessment.failing.sum()))
         if self.assessment.failing.any():
             return estimate
         return with_missed_mode(estimate, unexplored(self.assessment)[1])

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import astuple, replace
+
+import numpy as np
 
 from torchrel.learning.state import Iteration
 from torchrel.moments.estimate import Estimate
@@ -16,8 +18,15 @@ _LEAST_SHARE_KEPT, _VAGUE_REACH = 0.6, 0.6
 # Until probes and audits have been made, a surrogate more often lacks some of the failure region
 # than it has too much. The interval then reaches this many times as far towards failure.
 _UNCHECKED_REACH = 1.3
-# An earlier estimate counts this many times less for each step since, so a few steps are enough.
-_AGEING, _REMEMBERED = 3.0, 6
+# With few failed runs, a study may still be on its way to the likeliest failures. The factor then
+# grows by the first number over one more than their count, which adds at most the second to β.
+_FEW_FAILURES, _MOST_FOR_FEW_FAILURES = 2.5, 0.4
+# The weight of an earlier estimate falls by a factor of e over the first number of runs. Late in a
+# study one run teaches less, so it takes this share of all runs. Few steps keep any weight.
+_MEMORY, _MEMORY_SHARE, _REMEMBERED = 0.9, 0.015, 12
+# The interval reaches at least this share as far from the average as the averaged intervals do. So
+# a fit that jumps away from the last ones cannot take the whole interval with it.
+_SHARE_OF_AVERAGE = 0.7
 # The runs that a study takes grow about as this power of the accuracy that is asked of it. The last
 # checks take a few runs more.
 _RUNS_PER_ACCURACY, _LAST_CHECKS = 0.36, 4
@@ -36,13 +45,15 @@ def slowly_narrowed(found: BetaInterval, before: Reach, new: int) -> Reach:
     return found.toward_failure, found.toward_safety
 
 
-def unchecked(estimate: Estimate, least: Reach) -> Estimate:
+def unchecked(estimate: Estimate, least: Reach, failures: int) -> Estimate:
     """The `estimate` of a study that has yet to look for what its surrogate lacks.
 
-    Its interval has at least the reach `least`, and is then extended towards failure.
+    Its interval has at least the reach `least`, and is then extended towards failure. It is
+    extended further if the number of runs that were `failures` is small.
     """
     found = BetaInterval.of(estimate).at_least(*least)
-    found = replace(found, toward_failure=_UNCHECKED_REACH * found.toward_failure)
+    further = min(_FEW_FAILURES / (1 + failures) * found.toward_failure, _MOST_FOR_FEW_FAILURES)
+    found = replace(found, toward_failure=_UNCHECKED_REACH * found.toward_failure + further)
     low, high = zip(found.estimate.interval, estimate.interval, strict=True)
     return Estimate(estimate.pf, (min(low), max(high)))
 
@@ -59,18 +70,18 @@ def steadied(estimate: Estimate, history: Sequence[Iteration], calls: int) -> Es
         calls: The number of runs at this step.
 
     Returns:
-        The mean in β, with the interval of this step, extended to hold it if need be.
+        The mean in β. Its interval is that of this step, extended to hold a margin around the mean.
     """
-    total = weight = 0.0
-    now = Iteration(calls, estimate.pf, estimate.interval)
-    for each in (*history[-_REMEMBERED:], now):
-        found = BetaInterval.of(Estimate(each.pf, each.interval))
-        width = found.toward_failure + found.toward_safety
-        # A batch of runs teaches the surrogate more than one run does, so runs measure the age.
-        own = _AGEING ** (each.n_calls - calls) / max(width, 1e-3) ** 2
-        total, weight = total + own * found.beta, weight + own
-    pf, (low, high) = BetaInterval(total / weight, 0, 0).estimate.pf, estimate.interval
-    return Estimate(pf, (min(low, pf), max(high, pf))) if 0 < estimate.pf < 1 else estimate
+    if not 0 < estimate.pf < 1:
+        return estimate
+    steps = (*history[-_REMEMBERED:], Iteration(calls, estimate.pf, estimate.interval))
+    found = np.array([astuple(BetaInterval.of(Estimate(each.pf, each.interval))) for each in steps])
+    # A batch of runs teaches the surrogate more than one run does, so runs measure the age.
+    ages = np.array([calls - each.n_calls for each in steps]) / max(_MEMORY, _MEMORY_SHARE * calls)
+    weights = np.exp(-ages) / found[:, 1:].sum(1).clip(min=1e-3) ** 2
+    mean = BetaInterval(*np.average(found, 0, weights).tolist()).times(_SHARE_OF_AVERAGE).estimate
+    low, high = zip(mean.interval, estimate.interval, strict=True)
+    return Estimate(mean.pf, (min(low), max(high)))
 
 
 def runs_to_go(estimate: Estimate, goal: Goal, calls: int) -> int:
