@@ -3,6 +3,7 @@ import io
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import torch
 from matplotlib.contour import ContourSet
 from matplotlib.figure import Figure
 from scipy import stats
@@ -69,3 +70,39 @@ def test_the_limit_state_ends_where_a_conditional_input_cannot_lie():
     a, b = limit_state(lambda a, b: 5.5 - a - b, variables)
     np.testing.assert_allclose(a + b, 5.5, atol=0.05)
     assert (b <= a).all()
+
+
+HEAVY = {
+    "lognormal load": (tr.Normal(mean=60, std=6), tr.LogNormal(mean=2, cov=2)),
+    "Frechet load": (tr.Normal(mean=60, std=6), stats.invweibull(1.5)),
+    "lognormal resistance": (tr.LogNormal(mean=600, cov=2), tr.LogNormal(mean=3, cov=0.1)),
+    "three tests": (tr.LogNormal.from_tests([31, 36, 42]), tr.Normal(mean=10, std=1)),
+}
+
+
+@pytest.mark.parametrize("case", HEAVY)
+def test_heavy_tails_and_far_runs_leave_the_limit_state_in_view(case):
+    inputs = tr.Inputs(dict(zip("RS", HEAVY[case], strict=True)))
+    X = inputs.to_physical(torch.cartesian_prod(*[torch.tensor([-7.0, -3, 0, 3, 7])] * 2))
+    result = analyses.quietly(lambda R, S: None, inputs, data=(X, X[:, 0] - X[:, 1]), max_calls=25)
+    ax = plots.limit_state(result, ax=Figure().subplots())
+    to_fractions = (ax.transData + ax.transAxes.inverted()).transform
+    place = to_fractions(list(result.explain().modes[0].point.values()))
+    assert ((place > 0.05) & (place < 0.95)).all()
+    beyond = (np.abs(to_fractions(X.numpy()) - 0.5) > 0.5).any(1).sum()
+    assert ax.get_title() == f"Runs beyond the axes: {beyond}."
+    (line,) = (c for c in ax.collections if isinstance(c, ContourSet) and not c.filled)
+    assert np.abs(to_fractions(line.get_paths()[0].vertices) - place).sum(1).min() < 0.02
+
+
+def test_the_bulk_of_a_heavy_tailed_input_fills_a_good_part_of_each_panel():
+    frechet = stats.invweibull(1.5)
+    variables = {"a": frechet, "b": tr.Normal(mean=0, std=lambda a: a)}
+    law, sample, pair = plots.inputs(tr.Inputs(variables), ax=Figure().subplots(3))
+    for ax in (law, pair):
+        assert np.ptp(frechet.interval(0.9)) > 0.25 * np.ptp(ax.get_xlim())
+    # The bars are densities of the whole sample, so their area leaves out that of the tails.
+    heights, edges, _ = sample.patches[0].get_data()
+    inside = frechet.expect(lambda a: np.ptp(stats.norm.cdf(edges[[0, -1]] / a)))
+    assert 0.9 < heights @ np.diff(edges) == pytest.approx(inside, abs=0.012)
+    assert inside < 0.988

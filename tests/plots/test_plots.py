@@ -99,6 +99,15 @@ def test_a_log_axis_of_any_span_has_enough_labels_and_they_are_true(span, top, a
     assert list(map(float, labels)) == pytest.approx(ticks, rel=1e-9, abs=0)
 
 
+@pytest.mark.parametrize("ends", [(-3e-4, 7e-4), (2e7, 5e7), (-2e4, 2e4)])
+def test_large_and_small_values_are_labelled_in_full_without_a_common_factor(ends, ax):
+    ax.set_xlim(ends)
+    label(ax, "x", "y")
+    labels = [text.get_text() for text in ax.get_xticklabels()]
+    assert list(map(float, labels)) == pytest.approx(ax.get_xticks(), abs=1e-15)
+    assert max(map(len, labels)) < 8 and not ax.xaxis.get_major_formatter().get_offset()
+
+
 def test_a_margin_whose_name_begins_with_an_underscore_stays_in_the_legend(ax):
     assert "_a\\x1b[2J" in texts(plots.diagnostics(analyses.series(), ax=ax).get_legend())
 

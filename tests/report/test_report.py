@@ -9,6 +9,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 import torch
+from scipy.stats import norm
 
 import torchrel as tr
 from tests import analyses, answers
@@ -32,6 +33,7 @@ class Page(HTMLParser):
     def handle_starttag(self, name, attributes):
         self.elements.append((name, dict(attributes)))
         self._open += [name] * (name not in ("meta", "img"))
+        self.text += " " * (name != "span")
         if name == "tr":
             self.rows.append([])
         elif name in ("td", "th"):
@@ -41,8 +43,8 @@ class Page(HTMLParser):
         assert self._open.pop() == name
 
     def handle_data(self, data):
-        self.text += f"{data} " * ("style" not in self._open)
-        if self._open and self._open[-1] in ("td", "th"):
+        self.text += data * ("style" not in self._open)
+        if {"td", "th"} & set(self._open):
             self.rows[-1][-1] += data
 
     def row(self, label):
@@ -115,6 +117,38 @@ def test_a_page_has_the_answer_and_what_repeats_it(read):
     design = 300 - 30 * 24 * 100 / 940
     expected = [24 / 940**0.5, design, design / 250, 250, 250 / design]
     assert list(map(float, at_mode)) == pytest.approx(expected, abs=0.01, rel=1e-3)
+
+
+def test_each_mode_has_its_first_order_pf_beside_its_part_of_the_whole(read):
+    result = analyses.series()
+    page = read(result)
+    assert page.row("Failure mode")[-2:] == ["First-order Pf", "This study's Pf"]
+    first_order, ours = np.array([page.row(mode)[-2:] for mode in "12"], float).T
+    np.testing.assert_allclose(first_order, norm.sf([2.5, 2.8]), rtol=0.05)
+    np.testing.assert_allclose(ours, norm.sf([2.5, 2.8]), rtol=0.2)
+    assert ours.sum() == pytest.approx(result.pf, rel=0.005)
+
+
+def test_medians_that_fail_have_no_first_order_pf(read):
+    X = torch.cartesian_prod(*[torch.linspace(-3, 3, 4)] * 2)
+    first_order, ours = read(analyses.from_data(X, -1 - X[:, 0])).row("1")[-2:]
+    assert (first_order, float(ours)) == ("none", pytest.approx(norm.cdf(1), abs=0.05))
+
+
+def test_a_number_with_an_exponent_cannot_break_at_the_end_of_a_line(tmp_path, read):
+    low, high = analyses.linear().interval
+    assert f"is {low:.3e} to {high:.3e}." in read(analyses.linear()).text
+    assert f'<span class="number">{low:.3e}</span>' in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_units_stand_wherever_values_of_inputs_do(read):
+    inputs = tr.Inputs(analyses.PLANE.variables, units={"x1": "<kN>"})
+    X = torch.cartesian_prod(*[torch.linspace(-4, 4, 4)] * 2)
+    data = X, 3 - X[:, 0] - 0.5 * X[:, 1]
+    page = read(analyses.quietly(lambda x1, x2: None, inputs, data=data, max_calls=16), plots=True)
+    # The inputs, the design values and the sensitivities.
+    assert ["<kN>" in row for row in page.rows if row[0] == "x1"] == [True] * 3
+    assert {"x1 [<kN>]", "x2"} <= page.runs().keys() & page.plot_texts()
 
 
 def test_every_run_is_listed_with_its_origin_and_outcome(read):
@@ -232,12 +266,18 @@ def test_the_answer_to_each_question_opens_its_page(make, changes, opening, read
 @pytest.mark.filterwarnings("ignore::torchrel.ReliabilityWarning")
 @pytest.mark.parametrize("question", ["sweep", "design"])
 def test_units_reach_the_report_of_a_question_with_parameters(question, read):
-    inputs = tr.Inputs({"S": tr.Normal(mean=0, std=1)}, units={"S": "kN"})
+    inputs = tr.Inputs({"S": tr.Normal(mean=0, std=1), "c": 3}, units={"S": "kN", "c": "MN"})
     options = {"cost": lambda c: c, "target_beta": 3} if question == "design" else {}
     answer = getattr(tr, question)(
         lambda S, c: c - S, inputs, {"c": (2, 4)}, max_calls=12, seed=0, **options
     )
-    assert ["S", "Normal(mean=0, std=1)", "kN"] in [row[:3] for row in read(answer).rows]
+    page = read(answer)
+    assert ["S", "Normal(mean=0, std=1)", "kN"] in [row[:3] for row in page.rows]
+    assert re.search(r"c = [\d.]+ MN", page.text.partition("Answer")[0])
+    if question == "sweep":
+        assert page.row("c [MN]")[0] == "Pf"
+    else:
+        assert float(page.row("1")[-1]) == pytest.approx(answer.components["g"].pf, rel=0.005)
 
 
 def test_a_curve_gives_the_inputs_that_change_at_both_ends_and_has_no_partial_factors(read):

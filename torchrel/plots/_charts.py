@@ -33,9 +33,7 @@ def convergence(result: Result, *, reference: float | None = None, ax: Axes | No
         return canvas.explain_absence(ax, result.notes[0])
     calls, pf, low, high = np.array([(i.n_calls, i.pf, *i.interval) for i in result.history]).T
     if not high[-1] > 0:
-        return canvas.explain_absence(
-            ax, "The estimate and its interval are zero, which a log scale cannot show."
-        )
+        return canvas.explain_absence(ax, "Pf is zero, which a log scale cannot show.")
     # With no failure found, the interval's upper end is the answer.
     centre = max(pf[-1], high[-1] / _MOST_FACTOR)
     shown = np.r_[low, high].clip(centre / _MOST_FACTOR, centre * _MOST_FACTOR)
@@ -46,8 +44,8 @@ def convergence(result: Result, *, reference: float | None = None, ax: Axes | No
     ax.vlines(calls[-1], max(low[-1], limits[0] / 10), high[-1], color=BLUE)
     if reference is not None:
         entries["Reference"] = ax.axhline(reference, color=GREY, linestyle="--", linewidth=1)
-    _whole_ticks(ax)
-    canvas.label(ax, "Calls of g", "Failure probability")
+    canvas.whole_ticks(ax)
+    canvas.label(ax, "Runs of g", "Failure probability")
     canvas.legend(ax, entries)
     return ax
 
@@ -73,14 +71,14 @@ def importance(result: Result, *, ax: Axes | None = None) -> Axes:
     rows = range(len(ranked))
     bars = ax.barh(rows, [100 * share for _, share in ranked], height=0.7, color=BLUE)
     ax.bar_label(bars, fmt="%.1f", padding=3)
-    names = [
-        textwrap.fill(canvas.safe_text(name, 2 * _NAME_WIDTH), _NAME_WIDTH) for name, _ in ranked
-    ]
+    # A long name wraps after an underscore, as it would at a space.
+    spaced = (canvas.safe_text(name, 2 * _NAME_WIDTH).replace("_", "_ ") for name, _ in ranked)
+    names = [textwrap.fill(name, _NAME_WIDTH).replace("_ ", "_") for name in spaced]
     ax.set_yticks(rows, names, **AS_TEXT)
     # With fewer than five bars, add space so that they do not grow thicker.
     spare = max(5 - len(ranked), 0) / 2
     ax.set_ylim(len(ranked) - 0.4 + spare, -0.6 - spare)
-    ax.margins(x=0.22)
+    ax.margins(x=0.35)
     canvas.label(ax, "Importance (%)", "")
     return ax
 
@@ -122,11 +120,9 @@ def diagnostics(result: Result, *, ax: Axes | None = None) -> Axes:
         if isinstance(posterior := margin.fitted.posterior, Process):
             left_out = posterior.leave_one_out().numpy(force=True)[has_value]
             ax.scatter(calls[has_value], left_out, s=30, facecolors="none", edgecolors=colour)
-            kinds["Left out"] = Line2D([], [], color=key, marker="o", mfc="none", linestyle="")
+            kinds["Leave-one-out"] = Line2D([], [], color=key, marker="o", mfc="none", linestyle="")
     if not kinds:
-        return canvas.explain_absence(
-            ax, "This surrogate has made no predictions of g's value to check."
-        )
+        return canvas.explain_absence(ax, "This surrogate has predicted no value of g to check.")
     kinds["95 % expected"] = ax.axhspan(-Z_95, Z_95, color=GREY, alpha=0.12, lw=0, zorder=0)
     ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
     reach = max(*np.abs(ax.get_ylim()), 3.0)
@@ -136,17 +132,7 @@ def diagnostics(result: Result, *, ax: Axes | None = None) -> Axes:
         ax.yaxis.set_major_formatter("{x:g}")
         reach *= 1.5
     ax.set_ylim(-reach, reach)
-    _whole_ticks(ax)
-    canvas.label(ax, "Call", "Error / predicted standard deviation")
+    canvas.whole_ticks(ax)
+    canvas.label(ax, "Run", "Error / predicted std")
     canvas.legend(ax, kinds, entries)
     return ax
-
-
-def _whole_ticks(ax: Axes) -> None:
-    """Put the ticks of the x axis at whole numbers, and make room for at least four."""
-    from matplotlib.ticker import MaxNLocator
-
-    low, high = ax.get_xlim()
-    ax.set_xlim(min(low, (low + high) / 2 - 2), max(high, (low + high) / 2 + 2))
-    ticks = MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=4)
-    ax.xaxis.set_major_locator(ticks)

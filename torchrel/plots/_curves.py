@@ -1,4 +1,4 @@
-"""Plots of the curves that `exceedance` and `sweep` return, with their bands."""
+"""Plots of the curves that `exceedance`, `sweep` and `lifetime` return, with their bands."""
 
 from typing import Any
 
@@ -7,12 +7,14 @@ from scipy import special
 
 from torchrel.inputs import Range
 from torchrel.plots import _canvas as canvas
-from torchrel.plots._canvas import GREY, Axes
-from torchrel.results import Curve, Tail, record_of
+from torchrel.plots._canvas import AMBER, GREY, Axes
+from torchrel.results import Curve, Lifetime, Tail, record_of
 
 # The axis goes the factor `_RIM` beyond the band, but at most `_MOST_RIM` beyond the curve, since
 # the band may reach zero.
 _RIM, _MOST_RIM = 1.3, 30
+# The axis of a lifetime goes this factor beyond the estimates.
+_YEARLY_RIM = 2.0
 
 
 def tail(tail: Tail, *, ax: Axes | None = None) -> Axes:
@@ -33,9 +35,10 @@ def tail(tail: Tail, *, ax: Axes | None = None) -> Axes:
     levels = [tail.quantile(probability).value for probability in asked]
     name = "Quantile asked for" if len(asked) == 1 else "Ends of the range asked for"
     entries[name] = ax.scatter(levels, asked, s=24, color="white", edgecolors="black", zorder=3)
-    canvas.label(
-        ax, "Level", "Chance to exceed" if tail.side == "upper" else "Chance to fall below"
-    )
+    # A response with a heavy tail spans decades.
+    ax.set_xscale("log" if Range(tail.levels.min(), tail.levels.max()).is_wide else "linear")
+    verb = "exceed" if tail.side == "upper" else "fall below"
+    canvas.label(ax, "Level", f"Chance to {verb}")
     canvas.legend(ax, entries)
     return ax
 
@@ -54,14 +57,46 @@ def curve(curve: Curve, *, ax: Axes | None = None) -> Axes:
     if not len(curve.pf):
         return canvas.explain_absence(ax, curve.notes[0])
     if curve.high.max() <= curve.min_pf:
-        return canvas.explain_absence(
-            ax,
-            f"Pf is below {curve.min_pf:g} for every {canvas.safe_text(curve.name)} in the range.",
-        )
+        return canvas.explain_absence(ax, f"Pf is below {curve.min_pf:g} all over the range.")
     entries = _banded(ax, curve.values, curve, curve.min_pf, (1.0, curve.min_pf))
     ax.set_xscale("log" if Range(*record_of(curve).ends).is_wide else "linear")
-    canvas.label(ax, curve.name, "Failure probability")
-    add_beta_axis(ax)
+    canvas.label(ax, curve.name, "Failure probability", record_of(curve).space.units)
+    _add_beta_axis(ax)
+    canvas.legend(ax, entries)
+    return ax
+
+
+def lifetime(life: Lifetime, *, ax: Axes | None = None) -> Axes:
+    """Plot Pf up to each year, and in each year given survival, with their 95 % bands.
+
+    Args:
+        life: What `lifetime` returned.
+        ax: The matplotlib Axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes. The right one shows β.
+    """
+    ax = canvas.axes_for(life, ax, Lifetime, "lifetime()")
+    years = range(1, life.years + 1)
+    up_to, annual = (
+        np.array([[found.pf, *found.interval] for found in map(read, years)]).T
+        for read in (life.at, life.annual)
+    )
+    if np.isnan(up_to).any():
+        return canvas.explain_absence(ax, life.notes[0])
+    if annual[2].max() <= life.min_pf:
+        return canvas.explain_absence(ax, f"Pf is below {life.min_pf:g} in every year.")
+    # A rate that is only known to lie under a bound does not stretch the axis.
+    known = annual[0, annual[1] > 0].min(initial=up_to[0, -1])
+    limits = max(known / _YEARLY_RIM, life.min_pf), _YEARLY_RIM * max(up_to[0, -1], life.min_pf)
+    annual[:, (annual[1] == 0) & (annual[2] == 1)] = np.nan
+    first, band = canvas.log_band(ax, years, up_to, limits)
+    second, _ = canvas.log_band(ax, years, annual, limits, linestyle="--", color=AMBER)
+    _add_grid(ax)
+    canvas.whole_ticks(ax)
+    canvas.label(ax, "Year", "Failure probability")
+    _add_beta_axis(ax)
+    entries = {"Up to the year": first, "In the year, given survival": second, "95 % band": band}
     canvas.legend(ax, entries)
     return ax
 
@@ -78,15 +113,18 @@ def _banded(
     width = np.max(table.high[rows] / table.pf[rows] - 1, initial=0)
     band = "95 % band" + f", within ± {np.ceil(100 * width):.0f} %" * bool(0 < width < 1)
     least = max(table.low.min() / _RIM, table.pf.min() / _MOST_RIM, floor, np.finfo(float).tiny)
-
-    ax.margins(x=0.02)
-    ax.grid(color=GREY, alpha=0.2, linewidth=0.5)
+    _add_grid(ax)
     limits = least, _RIM * table.high.max()
     drawn = canvas.log_band(ax, x, [table.pf, table.low, table.high], limits, linewidth=1.2)
     return dict(zip(("Estimate", band), drawn, strict=True))
 
 
-def add_beta_axis(ax: Axes) -> None:
+def _add_grid(ax: Axes) -> None:
+    ax.margins(x=0.02)
+    ax.grid(color=GREY, alpha=0.2, linewidth=0.5)
+
+
+def _add_beta_axis(ax: Axes) -> None:
     """Add an axis on the right with round values of β, each at its Pf."""
     from matplotlib.ticker import MaxNLocator
 

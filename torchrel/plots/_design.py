@@ -59,19 +59,20 @@ def design(
         set_scale("log" if _span(each).is_wide else "linear")
     slacks = dict(zip(best.targets, np.moveaxis(slack.clip(-9, 9), -1, 0), strict=True))
     chosen, is_listed = _name_of(best), any(isinstance(each, Stock) for each in ranges)
+    units = record_of(best).space.units
     if len(shown) == 1:
         entries, margins = _draw_one_parameter(ax, axes[0], is_listed, cost, room, slacks)
         entries[chosen] = ax.axvline(at[0], color="black", linewidth=1.2)
-        canvas.label(ax, shown[0], "Reliability index less its target")
+        canvas.label(ax, shown[0], "Reliability index minus its target", units)
     else:
         entries, margins = _draw_two_parameters(ax, axes, is_listed, cost, room, slacks)
         entries[chosen] = ax.scatter(at[:1], at[1:], clip_on=False, **_STAR)
-        canvas.label(ax, *shown)
+        canvas.label(ax, shown[0], shown[1], units)
     for axis, each in zip((ax.xaxis, ax.yaxis), ranges, strict=False):
         if isinstance(each, Stock):
             canvas.name_states(axis, each.law)
     others = {name: value for name, value in best.parameters.items() if name not in shown}
-    where = f"Slice at {canvas.listed(others, 8)}. " * bool(others)
+    where = canvas.slice_text(others, units, 8)
     canvas.caption(ax, f"{where}The surrogate is rough far from the chosen design.", 4)
     canvas.legend(ax, entries, margins)
     return ax
@@ -110,7 +111,7 @@ def _chosen(
     """The parameters for the axes: the user's `names`, or else the default."""
     known = list(ranges)
     if names is not None:
-        return canvas.one_or_two(names, known, "parameters")
+        return canvas.checked_names(names, known, "one or two different parameters", [1, 2])
 
     def rank(name: str) -> tuple[bool, float]:
         ends = _span(ranges[name])

@@ -5,18 +5,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from torchrel._base.arrays import on_host
 from torchrel.inputs import DiscreteLaw, Inputs, joint_of
 from torchrel.plots import _canvas as canvas
 from torchrel.plots._canvas import BLUE, GREY, Axes
-from torchrel.plots._inputs import Panel, new_axes
-from torchrel.results import Evidence, Lifetime, Result
+from torchrel.plots._inputs import Panel, density, draw_panels, histogram, visible_range
+from torchrel.results import Lifetime, Result
 
-_SHOWN, _BINS, _PRIOR_SAMPLE = 6, 40, 20_000
-# Both distributions are drawn between their normal scores −`_REACH` and `_REACH`.
-_REACH = 3.0
+_SHOWN, _PRIOR_SAMPLE = 6, 20_000
 
 
 def evidence(
@@ -36,25 +32,16 @@ def evidence(
         raise TypeError(f"This plot takes a Result or a Lifetime, not {type(answer).__name__}.")
     if answer.evidence is None:
         raise ValueError("This answer has no evidence to plot. It needs given=, and an estimate.")
-    chosen = [names] if isinstance(names, str) else names
-    if chosen is not None and not (chosen and set(chosen) <= answer.evidence.inputs.keys()):
-        known = ", ".join(answer.inputs.random_names)
-        raise ValueError(f"names must be random inputs of {known}; got {names!r}.")
-    panels = updated_panels(answer.inputs, answer.evidence, chosen)
-    axes = new_axes(len(panels)) if ax is None else np.ravel(ax)[: len(panels)]
-    if len(axes) < len(panels):
-        raise ValueError(f"These inputs need {len(panels)} axes. Pass as many, or fewer names.")
-    for panel, each in zip(panels, axes, strict=True):
-        panel(each)
-    return axes
+    if names is not None:
+        names = canvas.checked_names(names, answer.evidence.inputs, "random inputs")
+    return draw_panels(updated_panels(answer, names), ax)
 
 
-def updated_panels(
-    inputs: Inputs, found: Evidence, names: Sequence[str] | None = None
-) -> list[Panel]:
+def updated_panels(answer: Result | Lifetime, names: Sequence[str] | None = None) -> list[Panel]:
     """Return a function that draws the panel of each of `names`, or of the most moved inputs."""
-    chosen = names or list(found.inputs)[:_SHOWN]
-    return [partial(_panel, inputs, name, found.inputs[name].values) for name in chosen]
+    updated = answer.evidence.inputs if answer.evidence else {}
+    chosen = names or list(updated)[:_SHOWN]
+    return [partial(_panel, answer.inputs, name, updated[name].values) for name in chosen]
 
 
 def _panel(inputs: Inputs, name: str, values: np.ndarray, ax: Axes) -> None:
@@ -66,23 +53,17 @@ def _panel(inputs: Inputs, name: str, values: np.ndarray, ax: Axes) -> None:
         ax.bar(law.values, shares / len(values), 0.5 * np.diff(law.values).min(), **after)
         ax.plot(law.values, law.probabilities, "o", markersize=4, **before)
         canvas.name_states(ax.xaxis, law)
-        canvas.label(ax, name, "Probability")
+        canvas.label(ax, name, "Probability", inputs.units)
     else:
-        _histogram(ax, values, **after)
+        histogram(ax, values, fill=True, **after)
         if law is None:
             sample = inputs.sample(_PRIOR_SAMPLE)[:, inputs.names.index(name)].numpy()
-            _histogram(ax, sample, histtype="step", **before)
+            histogram(ax, sample, **before)
         else:
-            ends = np.r_[law.quantiles(np.array([-_REACH, _REACH])), ax.dataLim.intervalx]
-            x = np.linspace(ends.min(), ends.max(), 400)[1:-1]
-            ax.plot(x, law.log_density(on_host(x)).exp().numpy(), **before)
+            ends = np.r_[visible_range(law), visible_range(values)]
+            ax.plot(*density(law, (ends.min(), ends.max())), **before)
         ax.set_yticks([])
-        canvas.label(ax, name, "Density")
+        canvas.label(ax, name, "Density", inputs.units)
     # The room above the densities is for the legend.
     ax.set_ylim(0, 1.25 * ax.dataLim.ymax)
     ax.legend(loc="upper center", ncols=2, fontsize="x-small", frameon=False)
-
-
-def _histogram(ax: Axes, values: np.ndarray, **style: Any) -> None:
-    ends = np.quantile(values, special.ndtr([-_REACH, _REACH]))
-    ax.hist(values, _BINS, range=tuple(ends), density=True, **style)

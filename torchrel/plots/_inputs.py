@@ -13,16 +13,13 @@ from torchrel._base.arrays import fixed_normals, on_host
 from torchrel.inputs import DiscreteLaw, Empirical, Inputs, Law, Predictive, joint_of
 from torchrel.inputs import label as describe
 from torchrel.plots import _canvas as canvas
-from torchrel.plots._canvas import AMBER, AS_TEXT, BLUE, GREY, Axes
+from torchrel.plots._canvas import AMBER, AS_TEXT, BLUE, BULK, GREY, Axes
 
 _MOST_PANELS, _PANEL_INCHES = 24, (3.4, 2.7)
 _SAMPLES, _REALISATIONS = 1500, 4
-# Each distribution is drawn between the normal scores −`_REACH` and `_REACH`.
-_REACH = 3.3
-# Student's tails would flatten the rest, so they are drawn only up to this t.
-_STUDENT_REACH = 6.0
-# The probabilities whose quantiles are marked.
-_MARKED = np.array([0.05, 0.95])
+# A distribution is drawn between the normal scores ±`_REACH`, but at most `_ROOM` times the width
+# of its bulk beyond that bulk. This cuts off only tails that are heavier than Gumbel's.
+_REACH, _ROOM = 3.3, 1.2
 _LABELLED_BARS = 8
 
 Panel = Callable[[Axes], None]
@@ -42,23 +39,13 @@ def inputs(inputs: Inputs, names: Sequence[str] | str | None = None, *, ax: Any 
     """
     if not isinstance(inputs, Inputs):
         raise TypeError(f"This plot takes Inputs, as result.inputs, not {type(inputs).__name__}.")
-    panels = panels_of(inputs, _chosen(inputs, names))
-    if ax is None:
-        axes = new_axes(min(len(panels), _MOST_PANELS))
-        _footnote(axes[0], inputs, len(panels) - len(axes))
-    elif len(axes := np.ravel(ax)[: len(panels)]) < len(panels):
-        raise ValueError(f"These inputs need {len(panels)} axes. Pass as many, or fewer names.")
-    for panel, each in zip(panels, axes, strict=False):
-        panel(each)
-    return axes
-
-
-def _chosen(inputs: Inputs, names: Sequence[str] | str | None) -> list[str]:
     known = list(dict.fromkeys(joint_of(inputs).owners))
-    chosen = known if names is None else [names] if isinstance(names, str) else list(names)
-    if not chosen or not set(chosen) <= set(known):
-        raise ValueError(f"names must be random inputs of {', '.join(known)}; got {names!r}.")
-    return chosen
+    chosen = known if names is None else canvas.checked_names(names, known, "random inputs")
+    panels = panels_of(inputs, chosen)
+    axes = draw_panels(panels[:_MOST_PANELS] if ax is None else panels, ax)
+    if ax is None:
+        _footnote(axes[0], inputs, len(panels) - len(axes))
+    return axes
 
 
 def panels_of(inputs: Inputs, names: list[str]) -> list[Panel]:
@@ -78,17 +65,47 @@ def panels_of(inputs: Inputs, names: list[str]) -> list[Panel]:
     return panels + [partial(_pair, inputs, pair, pairs[pair], sample) for pair in shown]
 
 
-def new_axes(count: int) -> np.ndarray:
-    columns = min(math.ceil(math.sqrt(count)), 4)
-    rows, (width, height) = math.ceil(count / columns), _PANEL_INCHES
-    figure = canvas.pyplot().figure(figsize=(columns * width, rows * height), layout="constrained")
-    return np.array([figure.add_subplot(rows, columns, k + 1) for k in range(count)])
+def draw_panels(panels: list[Panel], ax: Any) -> np.ndarray:
+    """Draw the `panels` on the user's axes `ax`, or on a new figure, and return their axes."""
+    count = len(panels)
+    if ax is None:
+        columns = min(math.ceil(math.sqrt(count)), 4)
+        rows, (width, height) = math.ceil(count / columns), _PANEL_INCHES
+        size = columns * width, rows * height
+        figure = canvas.pyplot().figure(figsize=size, layout="constrained")
+        ax = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+    if len(axes := np.ravel(ax)[:count]) < count:
+        raise ValueError(f"These inputs need {count} axes. Pass as many, or fewer names.")
+    for panel, each in zip(panels, axes, strict=True):
+        panel(each)
+    return axes
+
+
+def visible_range(source: Law | np.ndarray) -> tuple[float, float]:
+    """Return the range over which a law or a sample is drawn, which leaves out heavy tails."""
+    z = np.r_[-_REACH, _REACH, special.ndtri(BULK)]
+    x = source.quantiles(z) if isinstance(source, Law) else np.quantile(source, special.ndtr(z))
+    return canvas.cropped(x[:2], x[2:], _ROOM)
+
+
+def histogram(ax: Axes, values: np.ndarray, **style: Any) -> None:
+    """Draw the density of a sample over its visible range. Values beyond it count in the total."""
+    counts, edges = np.histogram(
+        values, min(40, math.isqrt(len(values)) + 1), visible_range(values)
+    )
+    ax.stairs(counts / (len(values) * np.diff(edges)), edges, **style)
+
+
+def density(law: Law, ends: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return points between two `ends`, and the density of `law` at them."""
+    x = np.linspace(ends[0], ends[1], 400)[1:-1]
+    return x, law.log_density(on_host(x)).exp().numpy()
 
 
 def _footnote(ax: Axes, inputs: Inputs, left_out: int) -> None:
     values = joint_of(inputs).constants.items()
-    constants = [f"{canvas.safe_text(name)} = {value:g}" for name, value in values]
-    parts = [f"Constants: {', '.join(constants)}."] if constants else []
+    constants = ", ".join(f"{n} = {v:g}{canvas.unit_suffix(n, inputs.units)}" for n, v in values)
+    parts = [f"Constants: {canvas.safe_text(constants, 1000)}."] if constants else []
     parts += [f"{left_out} more panels are left out; choose with names."] if left_out else []
     if parts:
         text = textwrap.fill(" ".join(parts), int(12 * ax.figure.bbox.width / ax.figure.dpi))
@@ -105,33 +122,28 @@ def _one_input(inputs: Inputs, name: str, sample: Columns, ax: Axes) -> None:
     law = joint.laws.get(name)
     if isinstance(law, DiscreteLaw):
         _states(law, ax)
-        canvas.label(ax, name, "Probability")
+        canvas.label(ax, name, "Probability", inputs.units)
         return
     if law is None or isinstance(variable, Empirical):
         values = sample[name] if law is None else variable.values
-        ax.hist(values, min(40, math.isqrt(len(values)) + 1), density=True, color=BLUE, alpha=0.3)
+        histogram(ax, values, fill=True, color=BLUE, alpha=0.3)
     if isinstance(variable, Predictive):
         ax.plot(variable.values, 0 * variable.values, "|", color="black", markersize=16)
     if law is not None:
-        _density(law, ax)
+        _draw_law(law, ax)
     ax.set_yticks([])
-    canvas.label(ax, name, "Density")
+    canvas.label(ax, name, "Density", inputs.units)
 
 
-def _density(law: Law, ax: Axes) -> None:
-    ends = law.with_known_scatter.from_normal(on_host(np.array([-1, 1]) * _STUDENT_REACH))
-    first, last = law.to_normal(ends).clamp(-_REACH, _REACH).tolist()
-    z = np.linspace(first, last, 400)
-    x = law.quantiles(z)
-    density = law.log_density(on_host(x)).exp().numpy()
-    ax.plot(x, density, color=BLUE)
+def _draw_law(law: Law, ax: Axes) -> None:
+    x, y = density(law, visible_range(law))
+    ax.plot(x, y, color=BLUE)
     # A density can grow without limit towards a bound, and would flatten the rest.
-    bulk = density[np.abs(z) < 0.5].max()
-    ax.set_ylim(0, max(1.3 * min(density.max(), 3 * bulk), ax.get_ylim()[1] * bool(ax.patches)))
-    marks = law.quantiles(special.ndtri(_MARKED))
-    for p, mark, height in zip(_MARKED, marks, (0.92, 0.83), strict=True):
+    central = density(law, law.quantiles(np.array([-0.5, 0.5])))[1].max()
+    ax.set_ylim(0, max(1.4 * min(y.max(), 3 * central), ax.get_ylim()[1] * bool(ax.patches)))
+    for p, mark, height in zip(BULK, law.quantiles(special.ndtri(BULK)), (0.89, 0.77), strict=True):
         ax.axvline(mark, color=GREY, linewidth=0.7, linestyle=":")
-        text = f" {100 * p:g} %: {mark:.4g} "
+        text = f"\xa0{100 * p:g} %: {mark:.4g}\xa0"
         side = "right" if mark > (x[0] + x[-1]) / 2 else "left"
         ax.text(mark, height, text, ha=side, size="x-small", transform=ax.get_xaxis_transform())
 
@@ -160,19 +172,22 @@ def _field(inputs: Inputs, name: str, sample: Columns, ax: Axes) -> None:
         order = points[:, 0].argsort()
         for each, colour in zip(values, (BLUE, AMBER, GREY, "black"), strict=True):
             ax.plot(points[order, 0], each[order], color=colour, linewidth=0.9)
-        canvas.label(ax, "Position", name)
+        canvas.label(ax, "Position", name, inputs.units)
         return
     # In three dimensions the view is from above, with the topmost points drawn last.
     order, size = points[:, -1].argsort(), min(max(3e4 / len(points), 1), 60)
     x, y = points[order, :2].T
     dots = ax.scatter(x, y, c=values[0, order], s=size, marker="s", rasterized=True)
-    ax.figure.colorbar(dots, ax=ax).set_label(canvas.safe_text(name), **AS_TEXT)
+    canvas.label(ax.figure.colorbar(dots, ax=ax).ax, "", name, inputs.units)
     canvas.label(ax, "First coordinate", "Second coordinate")
 
 
 def _pair(inputs: Inputs, pair: tuple[str, str], title: str, sample: Columns, ax: Axes) -> None:
     x, y = (sample[name] for name in pair)
     ax.scatter(x, y, s=4, color=BLUE, alpha=0.4, linewidths=0, rasterized=True)
+    # The limits that matplotlib chose have a margin, which is kept unless a tail is cut off.
+    ax.set_xlim(canvas.cropped(ax.get_xlim(), np.quantile(x, BULK), _ROOM))
+    ax.set_ylim(canvas.cropped(ax.get_ylim(), np.quantile(y, BULK), _ROOM))
     canvas.name_states(ax.xaxis, joint_of(inputs).laws.get(pair[0]))
     canvas.caption(ax, title, 2)
-    canvas.label(ax, *pair)
+    canvas.label(ax, *pair, inputs.units)

@@ -9,19 +9,26 @@ from torch import Tensor
 
 from torchrel._base.arrays import to_array
 from torchrel.explain.modes import place_of
-from torchrel.inputs import TURN, Circles, DiscreteLaw, PredictiveLaw, joint_of
+from torchrel.inputs import TURN, Circles, DiscreteLaw, joint_of
 from torchrel.plots import _canvas as canvas
-from torchrel.plots._canvas import AMBER, BLUE, GREY, RED, Axes
+from torchrel.plots._canvas import AMBER, BLUE, BULK, GREY, RED, Axes
 from torchrel.records.points import Space
 from torchrel.results import Result, record_of
 from torchrel.results.final import FinalState
 
 _GRID = 200
-# An axis covers at least the normal scores ±`_LEAST_REACH`. That of a conditional input is extended
-# by the fraction `_RIM` at each end.
+# An axis covers the runs and the normal scores ±`_LEAST_REACH`. That of a conditional input is
+# extended by the fraction `_RIM` at each end.
 _LEAST_REACH, _RIM = 3.5, 0.04
+# It ends at most `_ROOM` times their range beyond the input's bulk and the design points. For a
+# normal input that is over 6 deviations from the mean, so only heavy tails and far probes are cut.
+_ROOM, _BULK_SAMPLE = 1.5, 1000
+# It is logarithmic if a design point would lie within this fraction of its length from zero.
+_SQUEEZED = 0.05
 _FAILURE_FILL: dict[str, Any] = {"color": RED, "alpha": 0.12, "linewidth": 0}
 _BAND_FILL: dict[str, Any] = {"color": AMBER, "alpha": 0.45, "linewidth": 0}
+
+Turns = dict[str, float]
 
 
 def limit_state(
@@ -32,6 +39,8 @@ def limit_state(
     ax: Axes | None = None,
 ) -> Axes:
     """Plot the surrogate's limit state g = 0 over two inputs, or its chance of failure along one.
+
+    The axes keep the design points in view: a heavy tail is cut off, or drawn on a log scale.
 
     Args:
         result: What `analyze` returned.
@@ -49,8 +58,9 @@ def limit_state(
         return canvas.explain_absence(ax, result.notes[0])
     shown = _chosen(result, names)
     columns = [result.inputs.names.index(name) for name in shown]
-    turns = _turns(result)
-    sides = [_axis_values(result, name, turns) for name in shown]
+    turns, units = _turns(result), result.inputs.units
+    sides, scales = zip(*(_axis(result, name, turns) for name in shown), strict=True)
+    ax.set(**dict(zip(("xscale", "yscale"), scales, strict=False)))
     anchor = _anchor(result, shown, at or {})
     grid = anchor.repeat(_GRID ** len(shown), 1)
     values = [_nearest_states(result, name, side) for name, side in zip(shown, sides, strict=True)]
@@ -58,32 +68,32 @@ def limit_state(
     u, points = result.inputs.to_normal(grid), _within(result, result.X, turns)[:, columns]
     # The plot stays blank where a conditional input is outside its support.
     u, blank = u.nan_to_num(0.0), torch.where(u.isnan().any(1), torch.nan, 0.0)
+    ends = torch.stack([side[[0, -1]] for side in sides], 1)
+    beyond = int(((points < ends[0]) | (points > ends[1])).any(1).sum())
     entries: dict[str, Any]
     if len(shown) == 1:
         chance = to_array(final.view.probability(u) + blank)
         (line,) = ax.plot(to_array(sides[0]), chance, color="black", linewidth=1.2)
         entries = {"Surrogate": line}
         points = torch.stack([points[:, 0], final.unsafe(final.runs).to(points)], 1)
-        canvas.label(ax, shown[0], "Chance of failure")
+        canvas.label(ax, shown[0], "Chance of failure", units)
     else:
         entries = _draw_regions(ax, sides, (final.view.envelope(u) + blank).view(3, _GRID, _GRID))
-        canvas.label(ax, *shown)
-    joint = joint_of(result.inputs)
-    for axis, name, side in zip((ax.xaxis, ax.yaxis), shown, sides, strict=False):
-        canvas.name_states(axis, joint.laws.get(name))
-        if isinstance(joint.laws.get(name), PredictiveLaw):
-            ax.set(**{"xlim" if axis is ax.xaxis else "ylim": side[[0, -1]].tolist()})
+        canvas.label(ax, shown[0], shown[1], units)
+    ax.set(**dict(zip(("xlim", "ylim"), ends.T.tolist(), strict=False)))
+    for axis, name in zip((ax.xaxis, ax.yaxis), shown, strict=False):
+        canvas.name_states(axis, joint_of(result.inputs).laws.get(name))
     hidden = _held(result, shown, anchor[0], list(at or ()))
     entries |= _draw_points(ax, points, final, alpha=0.5 if hidden else 1.0)
     if len(shown) == 2 and (modes := result.explain().modes):
         # In a slice, only the mode that it goes through is marked.
         rows = result.X.new_tensor([place_of(mode).row for mode in modes[: 1 if hidden else None]])
         x, y = to_array(_within(result, rows, turns)[:, columns]).T
-        entries["Most likely failure"] = ax.scatter(
+        entries["Design point"] = ax.scatter(
             x, y, s=200, marker="*", color="none", edgecolors="black", linewidths=0.8, zorder=4
         )
-    if hidden:
-        canvas.caption(ax, f"Slice at {canvas.listed(hidden)}. Runs are projected.", 5)
+    text = canvas.slice_text(hidden, units, 6) + "Runs are projected. " * bool(hidden)
+    canvas.caption(ax, text + f"Runs beyond the axes: {beyond}." * bool(beyond), 5)
     canvas.legend(ax, entries)
     return ax
 
@@ -98,7 +108,7 @@ def _chosen(result: Result, names: Sequence[str] | str | None) -> list[str]:
         # A field is shown by its first term, and by its second only if there is no other input.
         later = {term for terms in joint.terms.values() for term in terms[1:]}
         return sorted(known, key=lambda name: (name in later, -shares.get(owners[name], 0.0)))[:2]
-    return canvas.one_or_two(names, known, "random inputs")
+    return canvas.checked_names(names, known, "one or two different random inputs", [1, 2])
 
 
 def _anchor(result: Result, shown: list[str], at: Mapping[str, float]) -> Tensor:
@@ -135,7 +145,7 @@ def _held(result: Result, shown: list[str], anchor: Tensor, first: list[str]) ->
     return {name: values[name] for name in names}
 
 
-def _turns(result: Result) -> dict[str, float]:
+def _turns(result: Result) -> Turns:
     """Where the axis begins, of each continuous angle that goes round its circle.
 
     It shows one turn. If the largest mode lies near the seam, that is put in the middle, so that
@@ -151,7 +161,7 @@ def _turns(result: Result) -> dict[str, float]:
     return starts
 
 
-def _within(result: Result, x: Tensor, turns: Mapping[str, float]) -> Tensor:
+def _within(result: Result, x: Tensor, turns: Turns) -> Tensor:
     """The points `x` (n × d), with those angles in the turn that their axes show."""
     x = x.clone()
     for name, start in turns.items():
@@ -160,30 +170,43 @@ def _within(result: Result, x: Tensor, turns: Mapping[str, float]) -> Tensor:
     return x
 
 
-def _axis_values(result: Result, name: str, turns: Mapping[str, float]) -> Tensor:
-    """The grid along one input. It covers its bulk and all runs, with a little room around."""
+def _axis(result: Result, name: str, turns: Turns) -> tuple[Tensor, str]:
+    """The grid along one input, and the scale of its axis. Both keep the design points in view."""
+    inputs, column = result.inputs, result.inputs.names.index(name)
+    points = [place_of(mode).row[column] for mode in result.explain().modes]
+    ends = low, high = _extent(result, name, turns, result.X.new_tensor(points))
+    is_discrete = isinstance(joint_of(inputs).laws.get(name), DiscreteLaw)
+    if points and not (is_discrete or name in turns):
+        core = np.r_[points, np.quantile(to_array(inputs.sample(_BULK_SAMPLE)[:, column]), BULK)]
+        low, high = canvas.cropped(ends, core, _ROOM)
+        if ends[0] > 0 and 0 < min(points) < _SQUEEZED * high:
+            low, high = np.exp(canvas.cropped(np.log(ends), np.log(core), _ROOM)).clip(*ends)
+            return result.X.new_tensor(np.geomspace(low, high, _GRID)), "log"
+    return result.X.new_tensor(np.linspace(low, high, _GRID)), "linear"
+
+
+def _extent(result: Result, name: str, turns: Turns, points: Tensor) -> tuple[float, float]:
+    """The range of one input that covers its distribution, the runs and the design `points`."""
     inputs, column = result.inputs, result.inputs.names.index(name)
     law, values = joint_of(inputs).laws.get(name), result.X[:, column]
-    if isinstance(law, PredictiveLaw):
-        # One run far out in Student's tails would flatten the rest, so only the modes are covered.
-        values = values.new_tensor([place_of(mode).row[column] for mode in result.explain().modes])
     if name in turns:
-        low, high = turns[name], turns[name] + inputs.periodic[name]
-    elif law is None:
+        return turns[name], turns[name] + inputs.periodic[name]
+    if law is None:
         axes = _LEAST_REACH * torch.eye(inputs.dim, dtype=values.dtype, device=values.device)
-        values = torch.cat([values, inputs.to_physical(torch.cat([-axes, axes]))[:, column]])
+        values = torch.cat(
+            [values, points, inputs.to_physical(torch.cat([-axes, axes]))[:, column]]
+        )
         low, high = float(values.min()), float(values.max())
-        low, high = low - _RIM * (high - low), high + _RIM * (high - low)
-    else:
-        bulk = values.new_tensor([-_LEAST_REACH, _LEAST_REACH])
-        scores = torch.cat([law.to_normal(values), bulk])
-        low, high = law.from_normal(torch.stack([scores.min() - 0.3, scores.max() + 0.3])).tolist()
-    if isinstance(law, DiscreteLaw):
-        # Extend the axis to just short of halfway to the next states.
-        rim = 0.49 * float(np.diff(law.values).min())
-        low, high = low - rim, high + rim
-    side = torch.linspace(low, high, _GRID, dtype=values.dtype, device=values.device)
-    return side.clamp(low, high)
+        # A positive input stays positive, so that it can have a log scale.
+        rim = _RIM * (high - low)
+        return max(low - rim, low / 2) if low > 0 else low - rim, high + rim
+    # In normal scores, a run gets a little room around it, and a design point some more.
+    at, least = law.to_normal(points), values.new_tensor([-_LEAST_REACH, _LEAST_REACH])
+    scores = torch.cat([law.to_normal(values), at - 0.5, at + 0.5, least])
+    low, high = law.from_normal(torch.stack([scores.min() - 0.3, scores.max() + 0.3])).tolist()
+    # The axis of a discrete input goes on to just short of halfway to the next states.
+    rim = 0.49 * float(np.diff(law.values).min()) if isinstance(law, DiscreteLaw) else 0.0
+    return low - rim, high + rim
 
 
 def _nearest_states(result: Result, name: str, side: Tensor) -> Tensor:
@@ -194,7 +217,7 @@ def _nearest_states(result: Result, name: str, side: Tensor) -> Tensor:
     return side.new_tensor(law.values[law.nearest(to_array(side))])
 
 
-def _draw_regions(ax: Axes, sides: list[Tensor], envelope: Tensor) -> dict[str, Any]:
+def _draw_regions(ax: Axes, sides: Sequence[Tensor], envelope: Tensor) -> dict[str, Any]:
     """Draw the failure region, the limit state and its band. Return the legend's entries."""
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
@@ -219,11 +242,13 @@ def _draw_regions(ax: Axes, sides: list[Tensor], envelope: Tensor) -> dict[str, 
 
 def _draw_points(ax: Axes, points: Tensor, final: FinalState, alpha: float) -> dict[str, Any]:
     runs, single = final.runs, len(final.runs.margins) == 1
-    unsafe, succeeded = to_array(final.unsafe(runs)), to_array(final.decided(runs))
+    unsafe, decided = to_array(final.unsafe(runs)), to_array(final.decided(runs))
+    failed = ~to_array(runs.succeeded)
     kinds = {
-        "Safe run" + ", g > 0" * single: (succeeded & ~unsafe, BLUE, "o"),
+        "Safe run" + ", g > 0" * single: (decided & ~unsafe, BLUE, "o"),
         "Unsafe run" + ", g ≤ 0" * single: (unsafe, RED, "^"),
-        "Failed run, no value": (~succeeded, GREY, "x"),
+        "Failed run, no value": (failed, GREY, "x"),
+        "Run with an open bound": (~decided & ~failed, GREY, "+"),
     }
     x, y = points.numpy(force=True).T
     return {

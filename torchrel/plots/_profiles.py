@@ -62,9 +62,7 @@ def _plot(result: Result, names: Any, at: Any, ax: Axes | None, *, cumulative: b
     if cumulative and (np.diff(x) < 0).any():
         raise ValueError("The times in at must rise, as the array's members follow one another.")
     if not rows[0].max() > 0:
-        return canvas.explain_absence(
-            ax, "No member is predicted to fail, which a log scale cannot show."
-        )
+        return canvas.explain_absence(ax, "No member is predicted to fail.")
     if found.pf.ndim == 2 and at is None and not cumulative:
         return _map(ax, found.pf.numpy(force=True), joined)
     order = x.argsort(kind="stable")
@@ -79,6 +77,8 @@ def _plot(result: Result, names: Any, at: Any, ax: Axes | None, *, cumulative: b
     if not cumulative:
         entries["Pf of the whole"] = ax.axhline(result.pf, color=GREY, linestyle="--", linewidth=1)
         along, what = "Position", "Failure probability"
+    if at is None:
+        canvas.whole_ticks(ax)
     canvas.label(ax, f"Index in {joined}" if at is None else along, what)
     canvas.legend(ax, entries)
     return ax

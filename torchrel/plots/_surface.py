@@ -1,6 +1,5 @@
 """The plot of Pf against two parameters of a sweep."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -33,13 +32,10 @@ def surface(
         The axes.
     """
     ax = canvas.axes_for(surface, ax, Surface, "sweep() over several parameters")
-    from matplotlib.colors import LogNorm
-
     if (surrogates := record_of(surface).surface) is None:
         pickled = "A pickled surface has no surrogates. Resume its study from its directory."
-        return canvas.explain_absence(
-            ax, surface.notes[0] if math.isnan(surface.worst.pf) else pickled
-        )
+        is_empty = np.isnan(surface.worst.pf)
+        return canvas.explain_absence(ax, surface.notes[0] if is_empty else pickled)
     if surface.worst.pf <= surface.min_pf:
         return canvas.explain_absence(ax, f"Pf is below {surface.min_pf:g} all over the ranges.")
     ranges = {name: Range(*ends) for name, ends in surface.ranges.items()}
@@ -48,54 +44,39 @@ def surface(
     limits = -4.0, 1 - special.ndtri(surface.min_pf)
 
     def beta(moved: dict[str, float]) -> float:
-        return np.clip(
-            surrogates.estimate(tuple((worst | moved).values()), rough=True).beta, *limits
-        )
+        found = surrogates.estimate(tuple((worst | moved).values()), rough=True)
+        return np.clip(found.beta, *limits)
 
     shown = list(ranges)
     if names is not None:
-        shown = canvas.one_or_two(names, shown, "parameters")
+        shown = canvas.checked_names(names, shown, "two parameters", [2])
     elif len(shown) > 2:
         effects = {name: max(beta({name: end}) for end in (0.0, 1.0)) for name in shown}
         shown = sorted(sorted(shown, key=effects.__getitem__)[-2:], key=shown.index)
-    if len(shown) < 2:
-        raise ValueError(f"names must be two parameters of {', '.join(ranges)}; got {names!r}.")
     steps = np.linspace(0, 1, _SIDE).tolist()
     grid = [[beta({shown[0]: x, shown[1]: y}) for x in steps] for y in steps]
     spline = interpolate.RectBivariateSpline(steps, steps, grid, s=(_SIDE * _SCATTER) ** 2)
     betas = spline(fine := np.linspace(0, 1, _FINE), fine).clip(np.min(grid), np.max(grid))
     x, y = (ranges[name].value(fine) for name in shown)
     pf = np.ma.masked_less(special.ndtr(-betas), surface.min_pf)
-    mesh = ax.pcolormesh(
-        x, y, pf, norm=LogNorm(), cmap="YlOrRd", shading="gouraud", rasterized=True
-    )
-    ax.figure.colorbar(mesh, ax=ax, label="Failure probability")
+    mesh = ax.pcolormesh(x, y, pf, norm="log", cmap="autumn_r", shading="gouraud", rasterized=True)
+    canvas.label(ax.figure.colorbar(mesh, ax=ax).ax, "", "Failure probability")
     if np.ptp(betas) > 0.1:  # Finer lines would show only the scatter of the estimates.
-        lines = ax.contour(
-            x,
-            y,
-            np.ma.masked_array(betas, pf.mask),
-            6,
-            colors="black",
-            linewidths=0.7,
-            linestyles="-",
-        )
+        betas = np.ma.masked_array(betas, pf.mask)
+        lines = ax.contour(x, y, betas, 6, colors="black", linewidths=0.7, linestyles="-")
         ax.clabel(lines, fmt="β = %g", fontsize="x-small")
     for set_scale, name in zip((ax.set_xscale, ax.set_yscale), shown, strict=True):
         set_scale("log" if ranges[name].is_wide else "linear")
     others = {name: value for name, value in surface.worst.parameters.items() if name not in shown}
     extremes = {"Worst": (surface.worst, "^")} | ({} if others else {"Best": (surface.best, "v")})
     entries = {
-        label: ax.scatter(
-            [each.parameters[shown[0]]], [each.parameters[shown[1]]], marker=marker, **_MARKERS
-        )
-        for label, (each, marker) in extremes.items()
+        label: ax.scatter(at.parameters[shown[0]], at.parameters[shown[1]], marker=m, **_MARKERS)
+        for label, (at, m) in extremes.items()
     }
     ax.set(xlim=ranges[shown[0]], ylim=ranges[shown[1]])
-    canvas.label(ax, *shown)
-    where = f"Slice at {canvas.listed(others, 8)}. It is rough far from the worst case. "
-    canvas.caption(
-        ax, where * bool(others) + f"White is below {surface.min_pf:g}." * bool(pf.mask.any()), 4
-    )
+    units = record_of(surface).space.units
+    canvas.label(ax, shown[0], shown[1], units)
+    text = canvas.slice_text(others, units, 8) + "It is rough far from the worst. " * bool(others)
+    canvas.caption(ax, text + f"White is below {surface.min_pf:g}." * bool(pf.mask.any()), 4)
     canvas.legend(ax, entries)
     return ax

@@ -54,7 +54,7 @@ def _stopping_rows(answer: Answer, own: list[Row]) -> Iterator[Row]:
     yield "Probes", _probes(answer)
     text = "Not completed." + f" The status is {answer.status}." * (not answer.converged)
     if checks.confirmed and answer.status in (Status.CONVERGED, Status.INFEASIBLE):
-        text = "Passed. The answer held through further runs, made to test it."
+        text = "Passed. The answer held through further runs (audits), made to test it."
     yield "Confirmation", text
 
 
@@ -63,15 +63,11 @@ def _predictions(past: Sequence[PredictionErrors]) -> str:
     errors = [error for each in past for error in each.errors]
     if errors:
         inside = sum(abs(error) <= Z_95 for error in errors)
-        text = (
-            f"Of {count(len(errors), 'value')} predicted before the run, {inside:,} lay in the "
-            "surrogate's 95 % band. Those rightly predicted far from the limit state do not count."
-        )
+        values = count(len(errors), "value")
+        text = f"Of {values} predicted before the run, {inside:,} lay in the surrogate's 95 % band."
     else:
-        text = (
-            "No error is on record. A run counts only if it is a few deviations from the limit "
-            "state at most, or far short of its prediction."
-        )
+        text = "No prediction error is on record."
+    text += " Only runs near the limit state count, and those far short of their prediction."
     widest = max(past, key=lambda each: each.widening, default=PredictionErrors())
     if round(widest.widening, 1) == 1:
         return f"{text} The band is not widened."
@@ -86,8 +82,8 @@ def _probes(answer: Answer) -> str:
         return text
     # Rounded down, so that 100 % means all.
     return (
-        f"{text} It pictures a steep, flat mode in each direction, about as likely as the known "
-        f"ones or the target. Of those, about {int(100 * coverage)} % would have shown in some run."
+        f"{text} A further steep mode with a plane limit state, about as likely as the known ones "
+        f"or the target, would have shown in a run in about {int(100 * coverage)} % of directions."
     )
 
 
@@ -113,8 +109,8 @@ def _data_rows(answer: Answer) -> Iterator[Row]:
 def limit_parts(record: AnswerRecord) -> list[Html]:
     """Return the heading and the list of the errors that an answer's interval does not cover."""
     opening = paragraph(
-        "A 95 % interval here is a model's statement about the surrogate's error and the sampling "
-        "error, and not a bound. The following lie outside it.",
+        "A 95 % interval here estimates the surrogate's error and the sampling error. It is not a "
+        "guaranteed bound, and it does not cover the following.",
         kind="lead",
     )
     openings = [] if record.checks.exact else [opening]

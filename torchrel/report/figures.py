@@ -6,16 +6,17 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from torchrel.plots._inputs import Panel
 from torchrel.report.markup import Html, tag
 
 # The width of the text on A4, in inches, so that the type in a plot prints at its nominal size.
 _WIDTH, _PANEL_COLUMNS = 6.85, 3
 # For each CSS class of figure: its fraction of that width, and its height in inches.
 _SIZES = {
-    "whole": (1.0, 3.7),
-    "half": (0.5, 2.9),
-    "wide": (0.62, 3.6),
-    "narrow": (0.38, 3.6),
+    "whole": (1.0, 3.3),
+    "half": (0.5, 2.6),
+    "wide": (0.62, 3.3),
+    "narrow": (0.38, 3.3),
     "rows": (1.0, 1.8),
 }
 _SETTINGS: dict[str, Any] = {
@@ -27,8 +28,6 @@ _SETTINGS: dict[str, Any] = {
     "svg.hashsalt": "torchrel",
 }
 _NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
-
-Panel = Callable[[Any], Any]
 
 
 class Figures:
@@ -67,7 +66,7 @@ class Figures:
             return Html("")
         self._count += 1
         images = (tag("img", src=source, alt=f"Figure {self._count}") for source in sources)
-        legend = tag("figcaption", f"Figure {self._count}. {caption}")
+        legend = tag("figcaption", f"Figure {self._count}. {caption}".replace(" %", "\xa0%"))
         return tag("figure", *images, legend, kind=kind)
 
 

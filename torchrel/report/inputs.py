@@ -18,7 +18,7 @@ from torchrel.inputs import (
 )
 from torchrel.plots._inputs import panels_of
 from torchrel.report.figures import Figures
-from torchrel.report.markup import Html, heading, paragraph, table
+from torchrel.report.markup import Html, heading, paragraph, table, table_with_units
 
 # This many panels fill half a page.
 _MOST_PANELS = 9
@@ -41,20 +41,20 @@ def input_parts(inputs: Inputs, importance: dict[str, float], figures: Figures) 
     names = list(dict.fromkeys(joint.owners))
     header = ["Input", "Distribution", "Mean", "Std", "5 %", "95 %"]
     constants = [[name, f"{value:.12g}"] for name, value in joint.constants.items()]
-    parts = [
-        _table_with_units(inputs, [_row(inputs, name) for name in names], header, words=2),
-        *(part for name in names for part in _tests(inputs, name)),
-        _table_with_units(inputs, constants, ["Constant", "Value"], words=1),
-        heading("Dependence"),
-        *_dependence(inputs),
-    ]
-    caption = "The inputs' distributions, with a sample of any dependent pair."
+    shown, caption = names, "The inputs' distributions."
     if len(names) > _MOST_PANELS:
-        names = sorted(names, key=lambda name: -importance.get(name, 0.0))[:_MOST_PANELS]
+        shown = sorted(names, key=lambda name: -importance.get(name, 0.0))[:_MOST_PANELS]
         which = "most important" if importance else "first"
         caption = f"The distributions of the {_MOST_PANELS} {which} inputs."
-    panels = panels_of(inputs, names)
-    return [*parts, figures.panels(caption, panels[:_MOST_PANELS])]
+    panels = panels_of(inputs, shown)[:_MOST_PANELS]
+    caption += " The dots are a sample of a dependent pair." * (len(panels) > len(shown))
+    return [
+        table_with_units(inputs.units, [_row(inputs, name) for name in names], header, words=2),
+        *(part for name in names for part in _tests(inputs, name)),
+        table_with_units(inputs.units, constants, ["Constant", "Value"]),
+        *_dependence(inputs),
+        figures.panels(caption, panels),
+    ]
 
 
 def changed_parts(first: Inputs, second: Inputs, where: str) -> list[Html]:
@@ -64,18 +64,11 @@ def changed_parts(first: Inputs, second: Inputs, where: str) -> list[Html]:
         for name, variable in second.variables.items()
         if label(variable) != label(first.variables[name])
     ]
-    parts = [heading(where), table(changed, ["Input", "Distribution or value"], words=2)]
+    header = ["Input", "Distribution or value"]
+    parts = [heading(where), table_with_units(second.units, changed, header, words=2)]
     if (first.correlation, first.copula) != (second.correlation, second.copula):
         parts += _dependence(second)
     return [*parts, paragraph("The rest is declared as above.", kind="small")]
-
-
-def _table_with_units(inputs: Inputs, rows: list[list[str]], header: list[str], words: int) -> Html:
-    """Adds a column of units after the first `words` columns, which hold text, if any is known."""
-    if any(row[0] in inputs.units for row in rows):
-        rows = [[*row[:words], inputs.units.get(row[0], "–"), *row[words:]] for row in rows]
-        header, words = [*header[:words], "Unit", *header[words:]], words + 1
-    return table(rows, header, words)
 
 
 def _row(inputs: Inputs, name: str) -> list[str]:

@@ -1,7 +1,8 @@
 """The HTML elements of a page. Any string that is not an `Html` is escaped, so it stays text."""
 
 import html
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 
 # A table with up to this many rows is not split between printed pages.
 _SHORT = 14
@@ -33,9 +34,14 @@ def tag(name: str, *content: str, kind: str = "", **attributes: str) -> Html:
     return Html(f"<{start}>{rest}")
 
 
+def _prose(content: str) -> Html:
+    """Escape text that may wrap. A browser would break a number such as 2e-04 at its minus sign."""
+    return Html(re.sub(r"\d[\d.]*e-\d+", r'<span class="number">\g<0></span>', text(content)))
+
+
 def paragraph(*sentences: str, kind: str = "") -> Html:
     """Return a paragraph of the `sentences` that are not empty, with the CSS class `kind`."""
-    return tag("p", " ".join(filter(None, sentences)), kind=kind)
+    return tag("p", _prose(" ".join(filter(None, sentences))), kind=kind)
 
 
 def heading(title: str) -> Html:
@@ -61,12 +67,23 @@ def table(rows: Sequence[Sequence[str]], header: Sequence[str] = (), words: int 
     """
 
     def cell(name: str, column: int, value: str) -> Html:
-        kinds = ["words"] * (column < words or not header) + ["long"] * (len(value) > _UNBROKEN)
-        return tag(name, value, kind=" ".join(kinds))
+        is_long = len(value) > _UNBROKEN
+        kinds = ["words"] * (column < words or not header) + ["long"] * is_long
+        return tag(name, _prose(value) if is_long else value, kind=" ".join(kinds))
 
     head = tag("tr", *(cell("th", k, value) for k, value in enumerate(header))) if header else None
     lines = [tag("tr", *(cell("td" if k else "th", k, v) for k, v in enumerate(r))) for r in rows]
     return grid(head, lines, "" if header else "labels") if rows else Html("")
+
+
+def table_with_units(
+    units: Mapping[str, str], rows: Sequence[Sequence[str]], header: Sequence[str], words: int = 1
+) -> Html:
+    """Lay out a `table`, with a column of units after its `words` if a row's input has one."""
+    if header and any(row[0] in units for row in rows):
+        rows = [[*row[:words], units.get(row[0], "–"), *row[words:]] for row in rows]
+        header, words = [*header[:words], "Unit", *header[words:]], words + 1
+    return table(rows, header, words)
 
 
 def grid(head: Html | None, rows: Sequence[Html], kind: str) -> Html:

@@ -1,15 +1,17 @@
 """The frame of the page, and its style on screen and on paper."""
 
-from collections.abc import Mapping, Sequence
-
+from torchrel.plots._canvas import safe_text
 from torchrel.report.markup import Html, tag
+
+Sections = dict[str, list[Html]]
 
 # The content security policy: the page may load nothing and run nothing.
 _POLICY = (
     "default-src 'none'; img-src data:; style-src 'unsafe-inline'; base-uri 'none'; "
     "form-action 'none'"
 )
-_FOOTER_LENGTH = 80
+# The project and the title are each cut to this length, so that the footer fits on one line.
+_FOOTER_LENGTH = 56
 # No paper size is set, so that the reader's own applies. Colour is never the only signal.
 _STYLE = """
 html { color-scheme: light; color: #1a1a1a; background: #fff;
@@ -22,7 +24,7 @@ h2, h3, .lead { break-after: avoid; break-inside: avoid; }
 section { orphans: 1; widows: 1; }
 p, ul { margin: .5rem 0; orphans: 2; widows: 2; }
 ul { padding-left: 1.2rem; }
-li { margin: .25rem 0; break-inside: avoid; }
+li { margin: .25rem 0; }
 a { color: #005a8e; text-decoration: none; }
 nav a { display: inline-block; margin-right: 1.2rem; }
 .small, figcaption { font-size: .87rem; color: #444; }
@@ -39,10 +41,11 @@ th:first-child, td:first-child { padding-left: 0; }
 th:last-child, td:last-child { padding-right: 0; }
 thead th { border-bottom-color: #1a1a1a; vertical-align: bottom; white-space: normal; }
 tbody th { font-weight: normal; }
-tr, figure, .short, .verdict { break-inside: avoid; }
+li, main p, tr, figure, .short, .verdict { break-inside: avoid; }
 .words { text-align: left; }
 .long { white-space: pre-wrap; overflow-wrap: anywhere; min-width: 10rem; }
 .labels th { color: #444; }
+.number { white-space: nowrap; }
 .free { white-space: pre-wrap; }
 .signatures { width: 100%; }
 .signatures th { text-align: left; vertical-align: middle; }
@@ -64,7 +67,13 @@ figure.narrow { width: 38%; }
 figure.rows { display: block; break-inside: auto; }
 figcaption { padding-right: 1rem; break-before: avoid; }
 img { display: block; width: 100%; }
-@media screen and (max-width: 640px) { figure[class] { width: 100%; } }
+@media screen and (max-width: 640px) {
+  figure[class] { width: 100%; overflow-x: auto; }
+  .rows img { min-width: 36rem; }
+  .narrow img { width: 62%; }
+  table { font-size: .8rem; }
+  th, td { padding-inline: .35rem; }
+}
 @media print {
   html { font-size: 9.5pt; }
   body { max-width: none; margin: 0; padding: 0; }
@@ -78,11 +87,12 @@ img { display: block; width: 100%; }
 """
 
 
-def page(title: str, opening: Sequence[Html], sections: Mapping[str, Sequence[Html]]) -> str:
+def page(title: str, project: str | None, opening: list[Html], sections: Sections) -> str:
     """Assemble the HTML document.
 
     Args:
-        title: The heading, which is also the footer of each printed page.
+        title: The heading.
+        project: The project, if any. The footer of each printed page names it and the title.
         opening: What stands between the heading and the links to the sections.
         sections: The parts of each section, by its title.
 
@@ -90,7 +100,8 @@ def page(title: str, opening: Sequence[Html], sections: Mapping[str, Sequence[Ht
         The whole document.
     """
     # The footer goes into a CSS string. Every character is escaped, so that none can end it.
-    footer = "".join(f"\\{ord(c):06x}" for c in title[:_FOOTER_LENGTH] if c.isprintable())
+    names = " · ".join(safe_text(name, _FOOTER_LENGTH) for name in (project, title) if name)
+    footer = "".join(f"\\{ord(c):06x}" for c in names)
     head = (
         tag("meta", charset="utf-8"),
         tag("meta", **{"http-equiv": "Content-Security-Policy", "content": _POLICY}),

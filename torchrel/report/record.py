@@ -27,7 +27,7 @@ def record_parts(answer: Answer) -> list[Html]:
     question = options.pop("question", {})
     options = {name: value for name, value in question.items() if name != "kind"} | options
     method = options.pop("method", None) or describe_method(Method()) or {}
-    settings = [(name, repr(value)) for name, value in options.items()]
+    settings = [(name, repr(value)) for name, value in options.items() if value != {}]
     settings += [(f"method.{name}", _call(part)) for name, part in method.items()]
     return [table(rows), heading("Options"), table(settings)]
 

@@ -11,13 +11,14 @@ from torchrel._base import Kind
 from torchrel.explain.display import value_text
 from torchrel.inputs import DiscreteLaw, Inputs, joint_of
 from torchrel.learning.sources import Sources
+from torchrel.plots._canvas import with_unit
 from torchrel.records.data import Evaluations
 from torchrel.report.markup import Html, count, grid, heading, paragraph, tag
 from torchrel.results import AnswerRecord
 
 # In characters: the length of a line on A4, the gap between columns, and the width beyond which a
 # column wraps.
-_LINE, _GAP, _WIDEST = 100, 2, 16
+_LINE, _GAP, _WIDEST = 100, 2, 24
 # Up to this many margins each get a column.
 _MOST_MARGINS = 8
 # A browser takes seconds to lay out this many values, so further tables are left out. The first one
@@ -25,8 +26,8 @@ _MOST_MARGINS = 8
 _MOST_VALUES = 150_000
 _SYMBOLS = {Kind.ABOVE: ">", Kind.AT_MOST: "≤"}
 _ORIGINS = {
-    "new": "run in the call that gave this answer",
-    "stored": "run by an earlier call, and kept in the study's journal",
+    "new": "run for this answer",
+    "stored": "run earlier, and kept in the study's journal",
     "given": "given as data",
 }
 
@@ -38,7 +39,8 @@ class _Column:
 
     @cached_property
     def width(self) -> int:
-        return min(max(map(len, (self.name, *self.cells))), _WIDEST) + _GAP
+        # A heading wraps at its spaces, so a unit can go below its name.
+        return min(max(map(len, (*self.name.split(), *self.cells))), _WIDEST) + _GAP
 
 
 def run_parts(
@@ -102,11 +104,12 @@ def _legend(told: Evaluations, space: Inputs, outcomes: list[str]) -> list[str]:
     if "left out" in outcomes:
         meanings["left out"] = "not used, because later runs correct or contradict it"
     return [
-        f"{count(len(told), 'run')}, in the order of the study. Values are rounded.",
+        f"{count(len(told), 'run')}, in their order and numbered from 1. Values are rounded.",
         *(f"{word.capitalize()}: {text}." for word, text in meanings.items()),
         f"Of the {len(told.margins):,} margins, the least is shown with its name."
         * (len(told.margins) > _MOST_MARGINS),
         "A number after > or ≤ is a bound that the run gave." * bool(told.bounded.any()),
+        "The runs' gradients are not listed." * (told.gradients is not None),
         "A field is given by the coefficients of its terms." * bool(joint_of(space).fields),
     ]
 
@@ -146,7 +149,9 @@ def _inputs(told: Evaluations, space: Inputs) -> Iterator[_Column]:
         elif name not in joint.constants or np.ptp(values):
             # Show three digits of the range of the values, even if it is small beside their size.
             hidden = math.log10(np.abs(values).max() / np.ptp(values)) if np.ptp(values) else 0
-            yield _Column(name, _numbers(values, max(math.ceil(hidden) + 3, 5)))
+            yield _Column(
+                with_unit(name, space.units), _numbers(values, max(math.ceil(hidden) + 3, 5))
+            )
 
 
 def _numbers(values: np.ndarray, digits: int) -> list[str]:

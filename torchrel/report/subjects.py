@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial, singledispatch
 from typing import Any, Literal, NamedTuple
 
@@ -10,8 +10,9 @@ from torchrel import plots
 from torchrel._base import UNFINISHED, Status
 from torchrel.inputs import Inputs, parameter_text
 from torchrel.moments.estimate import Estimate, reliability_index
+from torchrel.plots._canvas import unit_suffix
 from torchrel.plots._evidence import updated_panels
-from torchrel.report.figures import Panel
+from torchrel.plots._inputs import Panel
 from torchrel.results import Answer, Curve, Design, Lifetime, Result, Surface, Tail, record_of
 from torchrel.results.display import Row, estimate_cells, interval_text, probability_text
 
@@ -68,7 +69,7 @@ class Subject:
             self.unsafe = final.unsafe(final.runs).tolist()
             seen = f"In {sum(self.unsafe):,} of {len(self.unsafe):,} runs."
             self.checks.append(("Failure seen", seen if any(self.unsafe) else "In no run."))
-        caption = "The surrogate's errors, in its own deviations. About 95 % belong in the band."
+        caption = "The surrogate's errors, in its standard deviations. 95 % belong in the band."
         self.history.append((caption, partial(plots.diagnostics, result), "half"))
 
 
@@ -85,7 +86,7 @@ def _analysis(result: Result) -> Subject:
         return subject
     subject.conclusion, subject.results = _of_result(result), {"": result}
     subject.checks.append(_width(result))
-    subject.updated = updated_panels(result.inputs, result.evidence) if result.evidence else []
+    subject.updated = updated_panels(result)
     margins = record_of(result).sources.told.margins
     arrays = [each.name for each in margins.outputs if each.is_array and margins.has_named_array]
     for name in arrays[:_MOST_ARRAYS]:
@@ -115,14 +116,15 @@ def _tail(tail: Tail) -> Subject:
 @subject_of.register
 def _curve(curve: Curve) -> Subject:
     name, ends, floor = curve.name, record_of(curve).ends, curve.min_pf
-    inputs = {f"At {name} = {end:.12g}": each for end, each in ends.items()}
+    unit = unit_suffix(name, record_of(curve).space.units)
+    inputs = {f"At {name} = {end:.12g}{unit}": each for end, each in ends.items()}
     title = f"Failure probability against {name}"
     subject = Subject(title, inputs, unsafe=_at_or_below_zero(curve))
     if len(curve.pf):
         parts = []
         for end, found in zip(ends, map(curve.at, ends), strict=True):
             pf = f"below {floor:g}" if found.interval[1] <= floor else probability_text(found.pf)
-            parts.append(f"{pf} at {name} = {end:g}")
+            parts.append(f"{pf} at {name} = {end:g}{unit}")
         subject.conclusion = _without_target(curve, f"Pf is {', and '.join(parts)}.", "")
         subject.checks.append(_along(curve, f"values of {name}"))
         caption = f"Pf against {name}. No check stands behind a Pf under {floor:g}."
@@ -139,14 +141,15 @@ def _surface(surface: Surface) -> Subject:
     if inputs:
         most, least = (estimate_cells(each, surface.min_pf)[0] for each in extremes.values())
         ranges = (
-            f"{name} from {low:g} to {high:g}" for name, (low, high) in surface.ranges.items()
+            f"{name} from {low:g} to {high:g}{unit_suffix(name, record_of(surface).space.units)}"
+            for name, (low, high) in surface.ranges.items()
         )
         headline = f"Pf is {most} at worst, and {least} at best."
         subject.conclusion = _without_target(surface, headline, f"That is for {', '.join(ranges)}.")
         search = (
             "The extremes were sought on the surrogate, from several starts. A narrow peak that no "
-            "run hints at cannot be excluded. Probes and audits were made near both, and those "
-            "below are at the rarer one."
+            "run hints at cannot be excluded. Probes and audits were made near both. Those "
+            "below are for the smaller Pf."
         )
         subject.checks.append(("Search", search))
         caption = f"Pf on the surrogate. No check stands behind a Pf under {surface.min_pf:g}."
@@ -165,9 +168,9 @@ def _lifetime(life: Lifetime) -> Subject:
         detail = f"Its 95 % interval is {interval_text(whole)}."
         subject.conclusion = _without_target(life, headline, detail)
         subject.checks.append(_along(life, "years"))
-        caption = f"Pf over the years. No check stands behind a rate under {life.min_pf:g}."
+        caption = f"Pf over the years. No check stands behind a Pf under {life.min_pf:g}."
         subject.pictures.append((caption, partial(plots.lifetime, life), "whole"))
-        subject.updated = updated_panels(life.inputs, life.evidence) if life.evidence else []
+        subject.updated = updated_panels(life)
     return subject
 
 
@@ -184,16 +187,16 @@ def _design(best: Design) -> Subject:
     if len(set(best.targets.values())) > 1:
         search += " Probes and confirmation are for the margins with the strictest targets."
     subject.checks.append(("Search", search))
-    caption = (
-        "The designs on the surrogate, which is accurate near the chosen one and rough elsewhere."
-    )
+    caption = "The designs that meet their targets on the surrogate, and their cost."
     subject.pictures.append((caption, partial(plots.design, best), "whole"))
     if surrogates := record_of(best).surrogates:
         subject.add_surrogate(surrogates.result)
         strictest = sorted(best.governing or best.targets, key=lambda name: -best.targets[name])
         for name in strictest[: _MOST_MARGINS if best.governing else 1]:
             heading = f"{name}, with the target β ≥ {best.targets[name]:g}"
-            subject.results[heading] = surrogates.result_for(name)
+            # That result has a sample of its own, but the page must state one Pf throughout.
+            found = surrogates.result_for(name)
+            subject.results[heading] = replace(found, pf=best.components[name].pf)
     return subject
 
 
@@ -217,7 +220,9 @@ def _of_result(result: Result) -> Conclusion:
 
 
 def _of_design(best: Design) -> Conclusion:
-    detail = f"{parameter_text(best.parameters)}, at a cost of {best.cost:.6g}. {_ending(best)}"
+    units = record_of(best).space.units
+    values = (parameter_text({n: v}) + unit_suffix(n, units) for n, v in best.parameters.items())
+    detail = f"{', '.join(values)}, at a cost of {best.cost:.6g}. {_ending(best)}"
     if best.meets_target:
         return Conclusion("good", "This design meets its targets.", detail)
     if best.status == Status.INFEASIBLE:
@@ -259,7 +264,7 @@ def _along(answer: Answer, places: str) -> Row:
     """The row that says at which `places` of a curve the checks were made."""
     text = f"Pf is estimated at several {places}, and interpolated between them."
     if record_of(answer).checks.probes is not None:
-        text += " The probes and the confirmation below are those at the rarest that was checked."
+        text += " The probes and the confirmation below are for the smallest Pf that was checked."
     return "Along the curve", text
 
 

@@ -10,14 +10,15 @@ from typing import Any
 from torchrel.explain.factors import read_characteristic
 from torchrel.explain.tables import tables_of
 from torchrel.inputs import joint_of
+from torchrel.plots._canvas import with_unit
 from torchrel.records.journal import replace_file
 from torchrel.report.checks import check_table, limit_parts
 from torchrel.report.cover import Cover, signature_table
 from torchrel.report.figures import Figures
 from torchrel.report.inputs import changed_parts, input_parts
-from torchrel.report.markup import Html, heading, paragraph, table, tag
+from torchrel.report.markup import Html, heading, paragraph, table_with_units, tag
 from torchrel.report.modes import mode_parts
-from torchrel.report.page import page
+from torchrel.report.page import Sections, page
 from torchrel.report.record import record_parts
 from torchrel.report.runs import coarse_parts, run_parts
 from torchrel.report.subjects import Conclusion, Subject, subject_of
@@ -38,7 +39,7 @@ def write_report(answer: Answer, path: Any, cover: Cover, characteristic: Any, c
     sections = _sections(answer, subject, _stated(characteristic, subject), check, figures)
     opening = _opening(answer, subject.conclusion, check, figures)
     opening = [cover.names(), *opening, *cover.paragraphs(), signature_table()]
-    content = page(cover.title or subject.title, opening, sections)
+    content = page(cover.title or subject.title, cover.project, opening, sections)
     try:
         replace_file(target, content.encode())
     except OSError as error:
@@ -95,15 +96,16 @@ def _opening(answer: Answer, conclusion: Conclusion, check: Any, figures: Figure
 
 def _sections(
     answer: Answer, subject: Subject, stated: dict[str, float], check: Any, figures: Figures
-) -> dict[str, list[Html]]:
+) -> Sections:
     """The parts of each section that has any, by its title. Figures are numbered in this order."""
-    record, tables = record_of(answer), [table(*each) for each in tables_of(answer)]
+    record = record_of(answer)
+    moved = "The distributions before the evidence and given it, those that moved most first."
     outcome, check_runs = ([], []) if check is None else verification_parts(check)
     sections = {
-        "Answer": [*tables, *starmap(figures.plot, subject.pictures)],
+        "Answer": [*_printed_tables(answer), *starmap(figures.plot, subject.pictures)],
         "Independent check": outcome,
         "Inputs": _inputs(subject, figures),
-        "Evidence": _updated(subject, figures),
+        "Evidence": [figures.panels(moved, subject.updated)],
         "Failure modes": mode_parts(subject.results, stated, figures),
         "Checks": [
             check_table(answer, subject.checks, check),
@@ -115,14 +117,18 @@ def _sections(
         "Runs of the coarse model": coarse_parts(record),
         "Runs of the independent check": check_runs,
     }
-    return {title: parts for title, parts in sections.items() if parts}
+    return {title: parts for title, parts in sections.items() if any(parts)}
 
 
-def _updated(subject: Subject, figures: Figures) -> list[Html]:
-    caption = "The distributions before the evidence and given it, those that moved most first."
-    return (
-        [figures.panels(caption, subject.updated)] if subject.updated and figures.available else []
-    )
+def _printed_tables(answer: Answer) -> list[Html]:
+    """The tables that `answer` prints, with the unit of any input that names a row or a table."""
+    record = record_of(answer)
+    # Margins name rows too, and one may have the name of an input.
+    units = {name: u for name, u in record.space.units.items() if name not in record.runs.margins}
+    return [
+        table_with_units(units, rows, header and [with_unit(header[0], units), *header[1:]])
+        for rows, header in tables_of(answer)
+    ]
 
 
 def _inputs(subject: Subject, figures: Figures) -> list[Html]:
