@@ -73,18 +73,18 @@ def test_the_limit_state_ends_where_a_conditional_input_cannot_lie():
 
 
 HEAVY = {
-    "lognormal load": (tr.Normal(mean=60, std=6), tr.LogNormal(mean=2, cov=2)),
-    "Frechet load": (tr.Normal(mean=60, std=6), stats.invweibull(1.5)),
-    "lognormal resistance": (tr.LogNormal(mean=600, cov=2), tr.LogNormal(mean=3, cov=0.1)),
-    "three tests": (tr.LogNormal.from_tests([31, 36, 42]), tr.Normal(mean=10, std=1)),
+    "three tests, Frechet load": (tr.LogNormal.from_tests([31, 36, 42]), stats.invweibull(1.5)),
+    "wide lognormals": (tr.LogNormal(mean=600, cov=2), tr.LogNormal(mean=2, cov=2)),
 }
 
 
 @pytest.mark.parametrize("case", HEAVY)
 def test_heavy_tails_and_far_runs_leave_the_limit_state_in_view(case):
     inputs = tr.Inputs(dict(zip("RS", HEAVY[case], strict=True)))
-    X = inputs.to_physical(torch.cartesian_prod(*[torch.tensor([-7.0, -3, 0, 3, 7])] * 2))
-    result = analyses.quietly(lambda R, S: None, inputs, data=(X, X[:, 0] - X[:, 1]), max_calls=25)
+    u = torch.cartesian_prod(*[torch.tensor([-7.0, -2, 2, 7])] * 2)
+    X, y = inputs.to_physical(u), 3 + 0.6 * u[:, 0] - 0.8 * u[:, 1]
+    options = {"method": tr.Method(tr.FixedKriging(trend="linear")), "rtol": 0.5, "max_calls": 16}
+    result = analyses.quietly(lambda R, S: None, inputs, data=(X, y), **options)
     ax = plots.limit_state(result, ax=Figure().subplots())
     to_fractions = (ax.transData + ax.transAxes.inverted()).transform
     place = to_fractions(list(result.explain().modes[0].point.values()))

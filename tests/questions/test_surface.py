@@ -65,7 +65,8 @@ def test_a_surface_is_read_at_one_value_of_each_parameter_within_its_range(value
 def test_a_surface_is_reported_with_its_plot_and_can_be_pickled(tmp_path):
     surface = fragility()
     page = surface.report(tmp_path / "surface.html").read_text(encoding="utf-8")
-    assert "at worst, and below 1e-06 at best" in page and "No check stands behind" in page
+    assert "at worst, and below " in page and ">1e-06</span> at best" in page
+    assert "No check stands behind" in page
     copy = pickle.loads(pickle.dumps(surface))
     assert json.dumps(copy.to_dict()) == json.dumps(surface.to_dict()) and repr(copy) == repr(
         surface

@@ -77,8 +77,9 @@ def log_band(ax: Axes, x: Any, rows: Any, limits: tuple[float, float], **style: 
     ax.set(yscale="log", ylim=(limits[0], min(limits[1], 1.05)))
     pf, low, high = np.maximum(rows, limits[0] / 10)
     step: Any = "post" if style.get("drawstyle") == "steps-post" else None
-    line = ax.plot(x, pf, **{"color": BLUE} | style)[0]
-    return [line, ax.fill_between(x, low, high, step=step, color=line.get_color(), alpha=0.2, lw=0)]
+    colour = style.pop("color", BLUE)
+    line = ax.plot(x, pf, color=colour, **style)[0]
+    return [line, ax.fill_between(x, low, high, step=step, color=colour, alpha=0.2, linewidth=0)]
 
 
 def cropped(ends: Any, core: Any, room: float) -> tuple[float, float]:
