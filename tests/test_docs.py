@@ -52,6 +52,11 @@ def test_the_code_of_a_page_runs_in_order(page, tmp_path, monkeypatch):
     plt.close("all")
 
 
+def test_the_readme_links_every_page():
+    readme = prose(PAGES[0])
+    assert not [page for page in PAGES[1:] if f"({page.relative_to(ROOT).as_posix()}" not in readme]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_links_of_a_page_lead_to_files_and_headings(page):
     text = re.sub(r"`[^`\n]*`", "", prose(page))
