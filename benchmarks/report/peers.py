@@ -1,7 +1,8 @@
 """The peers at equal calls.
 
 On the formulas they are read after as many calls as our median run needed, and on the simulators at
-fixed budgets. A peer is compared only on the problems where it got that far or ended by itself.
+fixed budgets and at their own last estimate. A peer is compared only on the problems where it got
+that far or ended by itself.
 """
 
 import math
@@ -119,17 +120,23 @@ def _factor(value: float | None) -> str:
     return "> 1000" if value is not None and value >= 999.5 else show(value, ".3g")
 
 
+def _last_calls(runs: list[Record]) -> int:
+    """The most calls at which each of the runs that have an estimate had one."""
+    return min((run["trace"][-1][0] for run in runs if run["trace"]), default=0)
+
+
 def simulator_errors(
-    ours: list[Record], peer: list[Record], budget: int
+    ours: list[Record], peer: list[Record], budget: int | None
 ) -> dict[str, tuple[float, float]]:
-    """The peer's error and ours, as factors, on each model where both have one at the budget."""
-    errors = {
-        name: (
-            _their_error(select(peer, problem=name), budget),
-            _our_error(select(ours, problem=name), budget),
-        )
-        for name in simulators.names()
-    }
+    """The peer's error and ours, as factors, on each model where both have one at the budget.
+
+    Without a budget, both are read at the calls of the peer's last estimate on that model.
+    """
+    errors = {}
+    for name in simulators.names():
+        runs = select(peer, problem=name)
+        calls = budget or _last_calls(runs)
+        errors[name] = _their_error(runs, calls), _our_error(select(ours, problem=name), calls)
     return {name: pair for name, pair in errors.items() if None not in pair}
 
 
@@ -139,11 +146,13 @@ def simulator_summary(ours: list[Record], peers: list[Record]) -> str:
         if not (runs := select(peers, setting=setting)):
             continue
         cuts.append(f"{TITLES[setting]} {sum(map(cut_short, runs))}/{len(runs)}")
-        for budget in BUDGETS:
-            pairs = simulator_errors(ours, runs, budget).values()
+        for budget in (*BUDGETS, None):
+            errors = simulator_errors(ours, runs, budget)
+            pairs, last = errors.values(), [_last_calls(select(runs, problem=it)) for it in errors]
+            calls = budget or "its last" + (f" ({min(last)} to {max(last)})" if last else "")
             medians = (_factor(over(median, (pair[side] for pair in pairs))) for side in (0, 1))
             closer = sum(theirs < we for theirs, we in pairs) if pairs else MISSING
-            rows.append([TITLES[setting], budget, len(pairs), *medians, closer])
+            rows.append([TITLES[setting], calls, len(pairs), *medians, closer])
     limits = " or ".join(map(str, sorted({run["time_limit"] for run in peers})))
     header = ["Peer", "Calls", "Models", "Its error", "Ours", "Peer closer on"]
     note = f"Runs cut at {limits} CPU seconds, or ended by an error: {', '.join(cuts)}."

@@ -60,4 +60,13 @@ def test_our_error_is_taken_on_the_same_models_as_the_peers():
     summary = peers.simulator_summary([ours(FIRST, 1.5), ours(SECOND, 10.5)], runs)
     assert "| Pystra best | 30 | 2 | 3 | 6 | 1 |" in summary
     assert "| Pystra best | 60 | 1 | 2 | 1.5 | 0 |" in summary
+    assert "| Pystra best | its last (30 to 30) | 2 | 3 | 6 | 1 |" in summary
     assert "cut at 45 CPU seconds, or ended by an error: Pystra best 1/2." in summary
+
+
+def test_at_a_peers_last_estimate_we_are_read_at_the_same_calls():
+    pf = simulators.get(FIRST).pf
+    trace = [[calls, factor * pf, 0, 1] for calls, factor in ((70, 5), (80, 3), (81, 1))]
+    longer = ours(FIRST, 1) | {"calls": 81, "trace": trace}
+    cut = theirs(FIRST, "timed_out", 81, (30, 4), (80, 2))
+    assert peers.simulator_errors([longer], [cut], None) == {FIRST: pytest.approx((2, 3))}
