@@ -14,11 +14,11 @@ import torchrel as tr
 from torchrel._base import Gradients, Observations
 from torchrel.inputs.derived.chain import ChainRule
 from torchrel.models.gp import TrainingData
-from torchrel.models.gradients.fitting import SlopeFit, SlopeForm
-from torchrel.models.gradients.functions import SlopeRuns
+from torchrel.models.gradients.fitting import GradientFit, GradientForm
+from torchrel.models.gradients.functions import GradientRuns
 from torchrel.models.gradients.kernel import SLOPE_NOISE, TERMS
-from torchrel.models.gradients.posterior import OneFunction, Solved
-from torchrel.models.gradients.search import GradientKriging, WithoutSlopes
+from torchrel.models.gradients.posterior import OneFunction, Posteriors
+from torchrel.models.gradients.search import GradientKriging, ValuesOnlyState
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.systems import System
 from torchrel.pools import Draws
@@ -73,12 +73,12 @@ def test_the_chain_rule_agrees_with_finite_differences_for_every_kind_of_input()
 @seeded
 @given(st.integers(0, 1000))
 def test_the_covariances_of_slopes_are_the_derivatives_of_that_of_values(seed):
-    runs = SlopeRuns(training(wavy, normal(5, 3, seed)))
-    kernel = SlopeFit(runs, SlopeForm(power=0.5), runs.derived).kernel
+    runs = GradientRuns(training(wavy, normal(5, 3, seed)))
+    kernel = GradientFit(runs, GradientForm(power=0.5), runs.with_gradient).kernel
     # A plane that the gradient leaves out has no slopes, by design.
     kernel = replace(kernel, sizes=0 * kernel.sizes, typical=0 * kernel.typical)
     z, steps, h = kernel.z[kernel.runs], kernel.steps[kernel.along], 1e-4
-    points = kernel.locate(torch.cat([kernel.z, z + h * steps, z - h * steps]))
+    points = kernel.inputs(torch.cat([kernel.z, z + h * steps, z - h * steps]))
     eye = torch.eye(len(z), dtype=z.dtype)
     rows = torch.block_diag(torch.eye(5, dtype=z.dtype), torch.cat([eye, -eye], 1) / (2 * h))
     for term, theta in enumerate(torch.eye(TERMS, dtype=z.dtype)[:SLOPE_NOISE]):
@@ -95,9 +95,9 @@ def test_the_posterior_passes_through_the_values_with_their_gradients(space, war
     inputs = tr.Inputs({name: tr.Gumbel(mean=0, std=1) for name in "abc"}, {("a", "b"): 0.4})
     u = normal(8, 3)
     data = training(wavy, u, inputs)
-    runs = SlopeRuns(data)
-    fit = SlopeFit(runs, SlopeForm(space, warp), runs.derived)
-    solved = Solved.of(fit, u.new_tensor([0.1] * 7 + [0] * 4), fit.functions)
+    runs = GradientRuns(data)
+    fit = GradientFit(runs, GradientForm(space, warp), runs.with_gradient)
+    solved = Posteriors.of(fit, u.new_tensor([0.1] * 7 + [0] * 4), fit.functions)
     points = u.clone().requires_grad_()
     mean, std = OneFunction(solved).marginals(points)
     predicted = solved.warp.inverse(mean)
@@ -139,10 +139,10 @@ def test_gradients_in_no_common_subspace_leave_the_surrogate_unsure():
 
 def test_runs_on_opposite_sides_do_not_pass_for_a_subspace():
     u = normal(9, 50)
-    runs = SlopeRuns(
+    runs = GradientRuns(
         training(lambda x: 3 - x[:, 0] + x.square().sum(1) / 25, torch.cat([u, -u[:3]]))
     )
-    assert SlopeFit(runs, SlopeForm(), runs.derived).kernel.metric.excess.max() < 50
+    assert GradientFit(runs, GradientForm(), runs.with_gradient).kernel.metric.excess.max() < 50
 
 
 @pytest.mark.parametrize(("join", "name"), [(torch.amin, "least"), (torch.amax, "greatest")])
@@ -190,7 +190,7 @@ def test_a_margin_that_jumps_is_left_to_the_surrogate_of_values():
         return 3 - x[:, 0] - 6.0 * (x[:, 1] > 0.5)
 
     data = training(g, normal(14, 2))
-    assert isinstance(KRIGING.fit(data, KRIGING.fit(data.first(13), None)[1])[1], WithoutSlopes)
+    assert isinstance(KRIGING.fit(data, KRIGING.fit(data.first(13), None)[1])[1], ValuesOnlyState)
 
 
 def test_a_pool_in_a_subspace_finds_two_modes_among_many_inputs():

@@ -66,9 +66,8 @@ class Integrated:
         pending, h, k, rule = self.pending, rows.score, columns.score, self.quadrature
         r_h, r_k = pending.loadings(rows), pending.loadings(columns)
         sums = torch.zeros_like(h)
-        for down, across, rho in correlation_tiles(
-            pending.posterior, rows, columns, self._dtype(rows)
-        ):
+        tiles = correlation_tiles(pending.posterior, rows, columns, self._dtype(rows))
+        for down, across, rho in tiles:
             pairs = h[down, None], r_h[down, None], k[None, across], r_k[None, across], rho
             tile = pending.indicator_covariance(*pairs, rule)
             sums[down] += tile.to(sums) @ columns.weights[across]

@@ -24,7 +24,8 @@ from torchrel.moments.points import ScoredPoints, correlation_with, equal_slices
 BATCH_RULES = ("mmse", "mape", "mmae")
 # The number of fantasies, unless the user sets it. It leaves sur within 10 % of its expectation.
 _USUAL_FANTASIES = 15
-# The paper's product rule has 3^B nodes for B points. Only this many of the heaviest are kept.
+# The paper's product rule has 3^B nodes for B points, which soon become too many. Only this many of
+# the heaviest are kept, which are all of them up to three points.
 _MOST_PAPER_FANTASIES = 27
 
 Fantasies = int | Literal["paper"] | None

@@ -15,8 +15,8 @@ _SAMPLE = 128
 class SizeGain:
     """The expected drop in Var[Pf] from what a run's residual says about log s.
 
-    That is independent of what its value says about the smooth part, so it adds to sur. One
-    residual says little, and so Pf is taken as linear in log s.
+    Here s is the scatter's standard deviation. This gain is independent of what the run says about
+    the smooth part, so it adds to sur. One residual says little, so Pf is taken as linear in log s.
 
     Args:
         points: The pool in the space of the fits, scored with the scatter.

@@ -26,7 +26,8 @@ _LAST_SAMPLE = {"sur": 1024, "wco": 2048}
 # A point is no candidate if its probability of misclassification τ is under this share of the
 # largest, and so is its w τ. A run there would almost surely confirm the predicted sign.
 _LEAST_SHARE = 0.02
-# On a pool of equal weights, wco considers only this many candidates, those with the largest τ.
+# On a pool of equal weights, wco considers only this many candidates, those with the largest τ. A
+# point's τ bounds every entry in its row of C, so the best is likely among these.
 _WCO_CANDIDATES = 1000
 # The posterior at a point costs the inputs times the runs, and there are more runs than inputs. So
 # a pick uses at most this many points over the square of the inputs, about 0.1 s of work, which is
@@ -82,10 +83,8 @@ class Criterion(SelectionRule):
             terms, waiting, allowed = to_device((terms, waiting, allowed), pool.device)
         rule = BatchRule(self.batch, self.fantasies)
         pendings = [
-            Pending(
-                posterior, waiting, rule, None if each.sign_only else each.noise_at, each.window
-            )
-            for posterior, each in zip(pool.posteriors, fits, strict=True)
+            Pending(posterior, waiting, rule, None if fit.sign_only else fit.noise_at, fit.window)
+            for posterior, fit in zip(pool.posteriors, fits, strict=True)
         ]
         if self.name not in INTEGRATED:
             return best_of(*self._pointwise(terms, pendings, allowed)).cpu()
@@ -126,7 +125,6 @@ class Criterion(SelectionRule):
         most = max(_FEWEST_SCREENED, block_size(_SCREENING_WORK, x) // x.shape[1] ** 2)
         rows = _candidates(terms, allowed, _LEAST_SHARE, most)
         if self.name == "wco" and len(rows) > _WCO_CANDIDATES and _is_equally_weighted(terms):
-            # A point's τ bounds every entry in its row of C, so the best is likely among these.
             rows = rows[terms[0].misclassification[rows].topk(_WCO_CANDIDATES).indices]
         uncertain = max(len(part.points.uncertain) for part in parts)
         columns = min(uncertain, most, block_size(_LAST_SAMPLE[self.name], x))

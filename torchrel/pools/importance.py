@@ -29,7 +29,7 @@ _LARGEST_STEP, _LEAST_PER_INPUT = 9000, 30
 # A step draws its pool at most this often. If the mixture still fits badly, the next step goes on.
 _MOST_ROUNDS = 4
 # If a refitted mixture still finds few failures in this round, the failure region must be thin.
-# The pool then doubles in each round, up to this many times its usual size.
+# The pool then doubles in each round, up to this many times its usual size, which bounds the time.
 _GROWING_ROUND, _MOST_GROWTH = 2, 16
 # A smaller Pf lies beyond the mixture's farthest centres, so a larger sample would not refine it.
 _NEGLIGIBLE = 1e-18
@@ -47,8 +47,9 @@ _MOST_EXTENSION = 4
 # For the same reason, a new sample is at most this many times as large as the last. If it needs to
 # be larger still, the mixture is first refitted, to an effective number of this many failures.
 _MOST_AT_ONCE, _REFIT_FAILURES = 6, 600
-# A run that failed this far from every centre of the mixture becomes a centre itself, an anchor.
-# There are at most this many anchors, and together they get this share of the other components'.
+# The mixture seldom samples this far from all of its centres, so a run that failed there becomes a
+# centre itself, an anchor. There are at most this many anchors, and together they get this share of
+# the other components' points, which costs little if they find nothing.
 _ANCHOR_DISTANCE, _ANCHORS, _ANCHOR_SHARE = 2.0, 8, 0.07
 # The numerator of a conditional probability gets this many times as many points as the denominator,
 # since about half of them fall on the safe side.
@@ -114,7 +115,8 @@ class ImportancePool(Pool[MixtureState]):
         dim = len(state.axes) or draws.dim
         usual = min(_BASE_SIZE + _SIZE_PER_INPUT * dim, _LARGEST_STEP)
         size = self.size or max(usual, _LEAST_PER_INPUT * dim)
-        # The effective sample size that a fit needs to place its centres.
+        # The effective sample size that a fit needs to place its centres. A pool that is too small
+        # to reach that makes do with a sixteenth of its size.
         least, growth = min(150 + 6 * dim, size / 16), state.growth
         for attempt in range(1, _MOST_ROUNDS + 1):
             pool = predict(*sample_state(state, draws, generator, growth * size, failed))
@@ -184,10 +186,8 @@ class ImportancePool(Pool[MixtureState]):
             if count > 1 and growth > _MOST_AT_ONCE and isinstance(pool, ConditionalPool):
                 proposal = _conditional_state(pool, _REFIT_FAILURES, draws, generator)[0]
             elif count > 1 and growth > _MOST_AT_ONCE:
-                target = pool.weights.log() + pool.log_plausibility
-                proposal = fitted_state(
-                    pool.u, tempered(target, _REFIT_FAILURES)[0], draws, generator, axes=state.axes
-                )
+                weights = tempered(pool.weights.log() + pool.log_plausibility, _REFIT_FAILURES)[0]
+                proposal = fitted_state(pool.u, weights, draws, generator, axes=state.axes)
             limit = size * _MOST_AT_ONCE if size >= _REPLICATED else _REPLICATED
             size = int(min(size * growth * _SPARE, limit, most))
             count = _REPLICATES if size >= _REPLICATED else 1
@@ -202,14 +202,12 @@ def sample_state(
     """`size` points and their weights, from the mixture of `state` and anchors at `failed` runs."""
     if state.axes:
         axes, within = draws.tensor(state.axes), Draws(draws.seed, len(state.axes), draws.device)
-        along, weights = sample_state(
-            MixtureState(state.components), within, generator, size, failed @ axes.T
-        )
+        in_subspace = MixtureState(state.components)
+        along, weights = sample_state(in_subspace, within, generator, size, failed @ axes.T)
         u, axes = draws.normal(generator, size).to(draws.device), axes.to(draws.device)
         return u.addmm_(along - u @ axes.T, axes), weights
-    rows, dim, strata = draws.tensor(state.components), draws.dim, draws.strata
-    rows = rows.reshape(-1, 2 * dim + 2)
-    rows = draws.tensor(state.slabs) if state.slabs else rows
+    rows, dim, strata = draws.tensor(state.slabs or state.components), draws.dim, draws.strata
+    rows = rows if state.slabs else rows.reshape(-1, 2 * dim + 2)
     rows = torch.cat([rows, _anchors(rows, failed)])
     # Discrete inputs with few states are stratified, and the mixture covers only the others.
     free = strata.free(dim) if strata else list(range(dim))

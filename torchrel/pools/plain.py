@@ -15,7 +15,7 @@ from torchrel.pools.pool import Pool, Predict
 
 # The size of the paper's initial design.
 _PAPER_DESIGN = 12
-# A growing pool stops at this many coordinates: ten million points in two inputs.
+# A growing pool stops at this many coordinates, or 160 MB: ten million points in two inputs.
 _MOST_VALUES = 20_000_000
 
 

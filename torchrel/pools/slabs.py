@@ -16,9 +16,9 @@ from torchrel.moments.points import thinned
 from torchrel.pools.draws import Draws
 from torchrel.pools.mixture import DEFENSIVE_SHARES, defensive_widths, fit_mixture
 
-# The widths are fitted to this many resampled points.
+# The widths are fitted to this many resampled points, enough for resampling to add little noise.
 _FITTED = 2048
-# This part of each cluster's share goes to a component that is so many times as thick. It covers
+# This part of each cluster's share goes to a component that is this many times as thick. It covers
 # the rim of a cluster, where a curved slab leaves its plane.
 _THICK_SHARE, _THICKER = 0.25, 3.0
 # Evidence 5 deviations out, and a failure 7 beyond it, keep a centre within this distance.
@@ -86,9 +86,8 @@ def sample_slabs(
         The points in the `free` columns, and their importance weights, on the device.
     """
     dim, wide = draws.dim, draws.tensor(defensive_widths(len(free)))
-    centres, shares, widths, axes = rows.tensor_split(
-        [dim, dim + 1, dim + rows.shape[1] // (dim + 1)], 1
-    )
+    rank = rows.shape[1] // (dim + 1) - 1
+    centres, shares, widths, axes = rows.split([dim, 1, rank, rank * dim], 1)
     adapted = shares[:, 0] * ((1 - sum(DEFENSIVE_SHARES)) / shares.sum())
     ends = (torch.cat([draws.tensor(DEFENSIVE_SHARES), adapted]).cumsum(0) * size).round().long()
     counts = ends.diff(prepend=ends.new_zeros(1))

@@ -12,12 +12,12 @@ def bias(*errors):
 
 
 @pytest.mark.parametrize(("count", "safe"), [(40, 0.9), (100, 0.45)])
-def test_a_lean_counts_as_a_shared_error_but_a_safe_one_only_half_in_a_long_study(count, safe):
+def test_a_mean_error_is_a_bias_but_underprediction_counts_half_in_a_long_study(count, safe):
     assert bias(*[-0.9] * count) == pytest.approx(0.9, rel=0.03)
     assert bias(*[0.9] * count) == pytest.approx(safe, rel=0.03)
 
 
-def test_many_even_errors_lower_the_least_shared_error_unless_they_stay_too_large():
+def test_many_errors_of_both_signs_lower_the_least_bias_unless_they_stay_too_large():
     assert bias(*[1.0, -1.0] * 80) == pytest.approx(0.1)
     assert bias(*[4.0, -4.0] * 80) == pytest.approx(0.2)
 

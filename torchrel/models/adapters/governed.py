@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchrel.models.adapters.posteriors import Posterior
 
-# Results are cached for sets of up to so many points: a step's pool, but not a final sample.
+# Results are cached for sets of up to this many points: a step's pool, but not a final sample.
 _KEPT_POINTS = 25_000
 
 

@@ -213,7 +213,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         # The constructor cannot name a form that a study chose, so it goes with the parameters.
-        # BoTorch takes each entry for a tensor, which leaves torch's place for a module's notes.
+        # BoTorch expects every entry of a state to be a tensor, so the form goes in the metadata.
         inner = getattr(self.covar_module, "base_kernel", None)
         if isinstance(inner, modules.SumKernel) and hasattr(destination, "_metadata"):
             destination._metadata[prefix[:-1]]["form"] = inner.blueprint(self.train_inputs[0])
@@ -350,15 +350,10 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         check_width(self, x)
         if noise is None:
             new_noise = self._usual_noise().expand(*self.likelihood.noise.shape[:-1], y.shape[-1])
-        old = self._observed
-        joined = (
-            _join(old.x, x, -2),
-            _join(old.y, y, -1),
-            _join(self.likelihood.noise, new_noise, -1),
-        )
-        return self._assembled(
-            *copy.deepcopy((self.covar_module, self._mean)), Observations(*joined), self._run_noise
-        )
+        old, variances = self._observed, _join(self.likelihood.noise, new_noise, -1)
+        joined = Observations(_join(old.x, x, -2), _join(old.y, y, -1), variances)
+        kernel, mean = copy.deepcopy((self.covar_module, self._mean))
+        return self._assembled(kernel, mean, joined, self._run_noise)
 
     def get_fantasy_model(
         self, inputs: Tensor | list[Tensor], targets: Tensor, noise: Tensor | None = None

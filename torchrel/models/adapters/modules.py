@@ -75,11 +75,8 @@ class SumKernel(_HostKernel):
         """Its structure for points such as `x`, without parameters, as plain data if possible."""
         plain = isinstance(self.features, torch.nn.Identity)
         kernels = [_blueprint(kernel) for kernel in self.kernels]
-        return {
-            "kernels": kernels,
-            "dim": x.shape[-1],
-            "features": None if plain else self.features,
-        }
+        features = None if plain else self.features
+        return {"kernels": kernels, "dim": x.shape[-1], "features": features}
 
     @staticmethod
     def from_blueprint(blueprint: dict[str, Any], x: Tensor) -> "SumKernel":
@@ -177,7 +174,7 @@ def lengthscale_of(kernel: Kernel, dim: int) -> Tensor:
 
 @dataclass(frozen=True)
 class _Centred:
-    """Our stationary kernel loses digits far from the origin, and does not depend on a shift."""
+    """Centres the points, since our stationary kernel loses digits far from the origin."""
 
     centre: Tensor
 

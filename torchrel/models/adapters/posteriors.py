@@ -82,9 +82,8 @@ def _ensemble_moments(posterior: EnsemblePosterior) -> tuple[Tensor, Tensor]:
             "Gaussian process, or an ensemble of several members."
         )
     members = posterior.values[..., 0].T
-    return posterior.mean[:, 0], torch.cov(members, aweights=posterior.weights).view(
-        len(members), -1
-    )
+    covariance = torch.cov(members, aweights=posterior.weights).view(len(members), -1)
+    return posterior.mean[:, 0], covariance
 
 
 @dataclass(frozen=True)

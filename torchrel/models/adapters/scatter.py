@@ -39,12 +39,12 @@ class Scatter:
     """What the residuals of a fit say about the size s of the scatter.
 
     Attributes:
-        posterior: That of the smooth part.
-        observed: The runs as it sees them, with the noise that it was fitted with.
+        posterior: The posterior of the smooth part.
+        observed: The runs on that posterior's scale, with the noise that it was fitted with.
         u: Their points in standard normal space.
         variance: The fit's noise variance at the limit state.
         shape: The fit's noise variance at any point, relative to that.
-        is_known: Whether the user has given the size, so that the residuals have no say.
+        is_known: Whether the user has given the size, which the residuals then do not change.
     """
 
     posterior: Posterior
@@ -58,9 +58,9 @@ class Scatter:
     @torch.inference_mode(False)
     @torch.no_grad()
     def _studentized(self) -> tuple[Tensor, Tensor]:
-        """The residuals in their own deviations by the fit, and their degrees of freedom.
+        """The studentized residuals, and the degrees of freedom of each.
 
-        A fit follows a value by its leverage h, which leaves the residual 1 − h of the variance.
+        The residual of a value with the leverage h has only the share 1 − h of the noise variance.
         A value that stands in for a bound has further noise, and counts for that much less.
         """
         noise, (mean, std) = self.observed.noise, self.posterior.marginals(self.observed.x)
@@ -79,7 +79,7 @@ class Scatter:
     @torch.inference_mode(False)
     @torch.no_grad()
     def size(self) -> Process:
-        """A smoother of the squared residuals, halved. Its errors are those of log s."""
+        """A Kriging of half the squared residuals. To first order its errors are those of log s."""
         residuals, freedom = self._studentized
         lengths = self.u.new_full(self.u.shape[1:], math.log(_LENGTH))
         kernel = Covariance(((Stationary(), lengths),))

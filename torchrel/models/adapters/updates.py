@@ -12,7 +12,7 @@ from torchrel.models.gp import Process
 
 @dataclass(frozen=True)
 class LastFit:
-    """A process has had the parameters `theta` since it had `count` points."""
+    """The parameters `theta` of a process, which were last fitted when it had `count` points."""
 
     count: int
     theta: tuple[float, ...]
@@ -21,7 +21,7 @@ class LastFit:
 
 
 class PoolCache:
-    """The variance that the points of the last fit explain on the pool, and what it belongs to."""
+    """Keeps the part of the variance on the pool that the points of the last fit explain."""
 
     entry: tuple[tuple[float, ...], Tensor, Tensor, Tensor] | None = None
     """The parameters, the fit's points, the pool, and that variance."""

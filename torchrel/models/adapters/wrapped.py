@@ -32,7 +32,7 @@ class PosteriorModel(Model):
         observation_noise: bool | Tensor = False,
         posterior_transform: PosteriorTransform | None = None,
     ) -> GPyTorchPosterior:
-        """The joint posterior at `X` (… × q × d). It has no noise but variances that are given."""
+        """The joint posterior at `X` (… × q × d). Noise is added only if a tensor gives it."""
         X, q = X.double(), X.shape[-2]
         mean, std = (part.view(X.shape[:-1]) for part in self.source.marginals(X.flatten(0, -2)))
         covariance = torch.diag_embed(std.square())

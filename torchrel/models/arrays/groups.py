@@ -16,15 +16,7 @@ from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from torchrel._base import Kind
-from torchrel.models.gp import (
-    NUGGET,
-    Process,
-    Sites,
-    TrainingData,
-    block_rows,
-    fit_sites,
-    spread,
-)
+from torchrel.models.gp import NUGGET, Process, Sites, TrainingData, block_rows, fit_sites, spread
 from torchrel.models.gp.trends import basis
 from torchrel.models.gp.warps import Warp
 from torchrel.models.interface.surrogates import FittedSurrogate
@@ -108,17 +100,14 @@ class Group:
         values, column = warp(y), int(self.columns)
         if column in self.kernel.censored:
             sites = self.kernel.sites(column)
-            values, noise = (
-                sites.values,
-                variance * sites.noise_ratios + (0 if noise is None else noise),
-            )
-        process = Process(prior, replace(observed, y=values, noise=noise))
+            values = sites.values
+            noise = variance * sites.noise_ratios + (0 if noise is None else noise)
+        observed = replace(observed, y=values, noise=noise)
+        process = Process(prior, observed)
         window = (-math.inf, math.inf) if column in self.kernel.censored else None
         variance, scatter = factor * fitted.noise, fitted.scatter
         if scatter is not None:
-            scatter = replace(
-                scatter, posterior=process, observed=process.observed, variance=variance
-            )
+            scatter = replace(scatter, posterior=process, observed=observed, variance=variance)
         return FittedSurrogate(process, fitted.description, warp, variance, scatter, window=window)
 
 
@@ -157,29 +146,21 @@ class SharedKernel:
     def sites(self, column: int) -> Sites:
         """The sites of a margin with bounds, in the units of its warp."""
         if column not in self._sites:
-            observed, prior, noise = (
-                self.censored[column],
-                self.rough.prior,
-                self.rough.observed.noise,
-            )
+            observed = self.censored[column]
             assert observed.kinds is not None
+            prior, noise = self.rough.prior, self.rough.observed.noise
             warp = self.warp_of(observed.y[None])
-            y, matrix = (
-                warp(observed.y)[0],
-                prior.covariance.matrix(self.z),
-            )
+            y, matrix = warp(observed.y)[0], prior.covariance.matrix(self.z)
             matrix.diagonal().mul_(1 + NUGGET).add_(0 if noise is None else noise / prior.variance)
-            trend, floor = (
-                basis(prior.trend, self.z, self.z),
-                1e-24 * float(y.square().max()) + 1e-300,
-            )
+            trend = basis(prior.trend, self.z, self.z)
+            floor = 1e-24 * float(y.square().max()) + 1e-300
             sites = fit_sites(matrix, trend, y, observed.kinds, None, floor)
             safe, level = observed.least > self._level, float(warp(y.new_tensor(self._level)))
             self._sites[column] = sites.sharpened(observed.x, safe, level)
         return self._sites[column]
 
     def error_root(self, column: int) -> Tensor:
-        """The symmetric root (n × n) of the relative covariance of its expected values."""
+        """The symmetric root (n × n) of the relative covariance of a margin's values at bounds."""
         if column not in self._error_roots:
             sites = self.sites(column)
             variances, axes = torch.linalg.eigh(sites.covariance)
@@ -242,9 +223,8 @@ class SharedKernel:
             sites, valued = self.sites(column), self.censored[column].are(Kind.VALUE)
             slopes = Warp(warp.name, warp.c[row]).log_slope(y[row, valued])
             deviation[row] = math.sqrt(sites.variance)
-            log_likelihood[row] = (
-                max(freedom - int((~valued).sum()), 1) * slopes.mean() - sites.cost
-            )
+            own_freedom = max(freedom - int((~valued).sum()), 1)
+            log_likelihood[row] = own_freedom * slopes.mean() - sites.cost
         scale = (deviation / math.sqrt(self.source.prior.variance)).unsqueeze(1)
         return Group(
             self, columns, weights / scale, scale[:, 0], spread(warped), warp.c,

@@ -15,13 +15,16 @@ from torch.nn.functional import normalize, pad
 
 from torchrel._base import block_size, to_device
 from torchrel.models.adapters.governed import Governed, Governing
+from torchrel.models.adapters.posteriors import Posterior
 from torchrel.models.adapters.scatter import Scattered
 from torchrel.models.arrays.groups import Group, SharedKernel
 from torchrel.models.gp import block_rows, slopes
 
-# A margin that would have to fall by this many times the whole range of its values is left out.
+# A margin that would have to fall by this many times the whole range of its values is most unlikely
+# to fail, and is left out.
 _OUT_OF_REACH = 2.0
-# With more than `_FEW` margins, those that govern at none of `_TRIAL_POINTS` points are left out.
+# Each margin costs a prediction at every point of the pool. So of more than `_FEW`, those that
+# govern at none of `_TRIAL_POINTS` points are left out.
 _FEW, _TRIAL_POINTS = 200, 600
 # A sample of this size gives the final estimate, so this many of its points are trial points too.
 _FINAL_SAMPLE, _FINAL_TRIALS = 2**14, 3000
@@ -66,10 +69,9 @@ class Members:
         """Quantiles of m margins at `u`, L × N × m, for L normal scores `levels` (L × 1)."""
 
         def quantiles(group: Group) -> Tensor:
-            table = group.kernel.process.regressors_and_deviation(self.smooth(u))
-            means, std = self.with_scatter(
-                group.kernel, u, *_marginals(group, self.smooth(u), *table)
-            )
+            x = self.smooth(u)
+            smooth = _marginals(group, x, *group.kernel.process.regressors_and_deviation(x))
+            means, std = self.with_scatter(group.kernel, u, *smooth)
             return group.warp.inverse((means + (levels * std).unsqueeze(-1)) * group.scale)
 
         return self._by_margin(columns, quantiles)
@@ -119,14 +121,10 @@ class Extreme(Governed):
         level: float = 0,
     ) -> None:
         """It changes its sign at `level`. `levels` is the range for which `at_level` is quick."""
-        super().__init__(
-            [
-                Scattered(kernel.process, kernel.fitted.scatter)
-                if members.scattered
-                else kernel.process
-                for kernel in members.kernels
-            ]
-        )
+        parts: list[Posterior] = [kernel.process for kernel in members.kernels]
+        if members.scattered:
+            parts = [Scattered(kernel.process, kernel.fitted.scatter) for kernel in members.kernels]
+        super().__init__(parts)
         self.members, self.sign, self._level = members, sign, level
         self._range = levels or (0.0, 0.0)
 
@@ -148,10 +146,10 @@ class Extreme(Governed):
         return Extreme(replace(self.members, scattered=True), self.sign, self._range, self._level)
 
     def agreement(self) -> float:
-        """How far the members scatter as one, where that matters.
+        """The correlation of the scatter among the members that govern.
 
-        It is the mean correlation of two members' residuals: of the one that was expected to govern
-        at a run, and of the one that did.
+        For each run, it compares the residuals of the member that was expected to govern there with
+        those of the member that did. The result is the mean over the runs.
         """
         groups = self._usual
         columns = torch.cat([group.columns for group in groups])
@@ -201,9 +199,8 @@ class Extreme(Governed):
         picks = torch.from_numpy(generator.choice(len(y), _TRIAL_POINTS * 2 // 3, p=chances))
         runs = torch.from_numpy(generator.integers(len(u), size=_TRIAL_POINTS // 3))
         centres = torch.cat([-beta[picks, None] * normalize(slope[picks]), u[runs]])
-        return torch.cat(
-            [u, centres + 0.8 * u.new_tensor(generator.standard_normal(centres.shape))]
-        )
+        offsets = 0.8 * u.new_tensor(generator.standard_normal(centres.shape))
+        return torch.cat([u, centres + offsets])
 
     def _on_values(self, x: Tensor) -> Tensor:
         """The Kriging weights on the n values at each point, from one kernel and with no warp."""
@@ -243,9 +240,8 @@ class Extreme(Governed):
                 least = (self._least(group, block) for block in blocks)
                 mean, std, row, own = (torch.cat(part) for part in zip(*least, strict=True))
                 row, own = row + start, pad(own, (0, width - own.shape[1]))
-                found.append(
-                    (torch.full_like(row, kernels.index(group.kernel)), mean, std, row, own)
-                )
+                part = torch.full_like(row, kernels.index(group.kernel))
+                found.append((part, mean, std, row, own))
             stacked = [torch.stack(part) for part in zip(*found, strict=True)]
             chosen = _argmin((stacked[1] / stacked[2]).T)
             return [each[chosen, torch.arange(len(points), device=x.device)] for each in stacked]
@@ -274,9 +270,9 @@ class Extreme(Governed):
 
 def _argmin(values: Tensor) -> Tensor:
     """The column of each row's least value. On a CPU, NumPy finds it many times as fast."""
-    return (
-        torch.from_numpy(values.detach().numpy().argmin(1)) if values.is_cpu else values.argmin(1)
-    )
+    if values.is_cpu:
+        return torch.from_numpy(values.detach().numpy().argmin(1))
+    return values.argmin(1)
 
 
 def _least_at(on_values: Tensor, y: Tensor) -> Tensor:

@@ -16,14 +16,14 @@ from torchrel.models.selection.fixed import FixedState
 
 # Each kernel costs a sweep of the pool, and one with a bend a fit for each margin too.
 _MOST_KERNELS, _MOST_BENT = 5, 1
-# A kernel is kept if it adds `_OWN_KERNEL` nats to the likelihood of the `_JUDGES` margins that
-# most recently came nearest to failure.
-_OWN_KERNEL, _JUDGES = 6.0, 16
-# A step searches the forms of at most this many margins.
+# A kernel is worth that cost if it adds `_OWN_KERNEL` nats to the likelihood of the `_CRITICAL`
+# margins that most recently came nearest to failure. Only such margins decide Pf.
+_OWN_KERNEL, _CRITICAL = 6.0, 16
+# A search of forms is the slow part of a step, so it is made for at most this many margins.
 _MOST_SEARCHES = 2
 # A bend comes on top of a plane, and so needs this many points for each input, and a few more.
 _POINTS_PER_BEND, _DESIGN = 2, 10
-# Kernels with and without a bend are both fitted whenever the data have grown this much.
+# Fitting kernels both with and without a bend doubles the work, so it waits for this much growth.
 _GROWTH = 1.2
 # Bounds cost a margin about a millisecond under each kernel. So only this many margins keep theirs,
 # those nearest to failure, and values stand in for the bounds of the others.
@@ -120,8 +120,8 @@ class SharedKriging(Surrogate[ArrayState]):
             for bends in kinds:
                 fitted, found = self.single.fit(_one(training, column, bends), starts.get(bends))
                 kernels[SharedKernel(fitted, training)] = KernelState(column, found)
-        judges = sorted({*_latest(nearness, _JUDGES), *(each.column for each in kernels.values())})
-        kept = _worth_keeping(list(kernels), _log_likelihoods(list(kernels), training, judges))
+        critical = sorted({*_latest(nearness, _CRITICAL), *(k.column for k in kernels.values())})
+        kept = _worth_keeping(list(kernels), _log_likelihoods(list(kernels), training, critical))
         return self._joined(training, kept), ArrayState(tuple(map(kernels.pop, kept)), n, compared)
 
     def rebuild(self, training: TrainingData, state: ArrayState) -> FittedSurrogate:

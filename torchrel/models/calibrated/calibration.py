@@ -15,14 +15,16 @@ from torchrel.models.adapters.posteriors import Posterior, Projected
 # weight falls by the factor `_FORGETTING` with each later error, and is negligible after 16.
 _LARGEST_ERROR, _FORGETTING = 6.0, 0.75
 _REMEMBERED = 16
-# An error of some size is no reason to expect errors of more than this many times that size.
+# A past error does not widen a deviation beyond this many times its own size in g's units.
 _REACH = 3.0
 # The bias, in deviations, that is allowed for even if the past errors show none. It is about the
 # standard error of the mean of `_BIAS_MEMORY` errors, and falls as that does with more of them.
 LEAST_BIAS, _BIAS_MEMORY = 0.2, 10
-# In a long study, the bias is averaged over this share of all errors.
+# In a long study, the bias is averaged over this share of all errors. The older ones came from fits
+# to far fewer runs.
 _BIAS_SHARE = 0.25
-# Standardized errors with a mean square above this count as fewer in that average.
+# Standardized errors with a mean square above this suggest a wrong form. Such errors do not average
+# out, and so count as fewer in that average.
 _MISFIT = 2.5
 # In long studies, the bias is multiplied by this when the surrogate underpredicts g. A criterion
 # picks the points where the fit has most overshot towards failure, so their errors overstate that
@@ -34,7 +36,7 @@ def least_widening(count: int, dim: int) -> float:
     """The least factor on the deviations of a fit to `count` values in `dim` inputs.
 
     While few values are left over after a plane has been fitted, the curvature in all inputs is
-    judged by those few. The fit can then overfit, with errors up to three times what it expects.
+    estimated from those. The fit can then overfit, with errors up to three times what it expects.
     """
     return math.sqrt(min(max(dim / max(count - dim - 1, 1), 1), 9))
 
@@ -69,7 +71,6 @@ class PredictionErrors:
         for error in self._capped:
             mean += (error - mean) / memory
             mean_square += (error**2 - mean_square) / memory
-        # Errors that stay far too large come from a wrong form, and do not average out.
         share = min(_BIAS_MEMORY / memory * max(mean_square / _MISFIT, 1), 1)
         observed = max(-mean, max(share, _SAFE_BIAS) * mean) / self.widening
         return max(observed, LEAST_BIAS * math.sqrt(share))
@@ -103,7 +104,7 @@ class PredictionErrors:
 
 @dataclass(frozen=True)
 class Widened:
-    """A posterior widened by its past errors. One of its units is `unit` of g's."""
+    """A posterior widened by its past errors. `unit` converts its deviations to g's units."""
 
     posterior: Posterior
     past: PredictionErrors

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import torch
 from msgspec import structs
 from torch import Tensor
 
@@ -14,9 +15,8 @@ from torchrel.models.adapters.updates import PoolCache
 from torchrel.models.arrays.shared import ArrayState, ArraySurrogate
 from torchrel.models.calibrated.calibration import PredictionErrors, Widened, least_widening
 from torchrel.models.gp import TrainingData, spread
-from torchrel.models.gradients.search import SlopeState, WithoutSlopes
-from torchrel.models.gradients.surrogates import Pieces
-from torchrel.models.interface.surrogates import Comparison, FittedSurrogate, Surrogate
+from torchrel.models.gradients.search import GradientState, ValuesOnlyState
+from torchrel.models.interface.surrogates import FittedSurrogate, Surrogate
 from torchrel.models.selection.choice import AutoState
 from torchrel.models.selection.fixed import FixedState
 
@@ -30,7 +30,8 @@ _USUAL = 3.0
 # A gross error restarts the search of forms only if the recent errors were under this many times
 # their expected size. Otherwise a hard g would restart it at every step.
 _USUAL_WIDENING = 2.0
-# An error of this many deviations, and this share of a large value of g, is a gross one.
+# An error of this many deviations, and this share of a large value of g, is a gross one. It then
+# suggests a new failure mode, and not merely a surrogate that was too sure of a detail.
 _GROSS_ERROR, _GROSS_SIZE = 8.0, 0.2
 # One gradient determines a plane. A fit to a few is widened like one to values in so many inputs.
 _DIM_WITH_GRADIENTS = 5
@@ -43,7 +44,7 @@ class ModelUncertainty:
     """The errors of one margin's surrogate that its own posterior leaves out."""
 
     bias: float = 0.0
-    """The size of an error that all points share, in deviations."""
+    """An error that all points share, in deviations. It does not average out in Pf."""
     gross_error: bool = False
     """Whether g has ever been far from all that the surrogate expected, as at a new mode."""
     smooth: bool = False
@@ -53,11 +54,11 @@ class ModelUncertainty:
     foreseen: Tensor | None = None
     """The points of the runs near the limit state that were predicted within their error bars."""
     valued_side: int = 0
-    """1 if failed runs give only the bound 0, −1 if safe ones do, and 0 if both or neither."""
+    """The sign of g at the runs that give values, if the others give only the bound 0. Else 0."""
 
 
 class MarginState(State, frozen=True):
-    surrogate: AutoState | FixedState | ArrayState | SlopeState | WithoutSlopes | None
+    surrogate: AutoState | FixedState | ArrayState | GradientState | ValuesOnlyState | None
     count: int
     """The number of values that it was fitted to."""
     past: PredictionErrors
@@ -82,7 +83,7 @@ class MarginSurrogate:
     @property
     def odd_rows(self) -> list[int]:
         """The outliers: values that were badly predicted, or that form a small piece of g."""
-        return [*self.state.mispredicted, *self.fitted.apart]
+        return [*self.state.mispredicted, *self.fitted.sparsest_rows]
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -92,11 +93,11 @@ class MarginSurrogate:
         return Widened(plain, self.past, self.fitted.warp.c)
 
     def at_level(self, level: float) -> "MarginSurrogate":
-        """With a `posterior` that has the sign of g − `level`. `fitted` stays g's."""
+        """A copy whose `posterior` has the sign of g − `level`. `fitted` still describes g."""
         return replace(self, level=level)
 
     def member(self, column: int) -> "MarginSurrogate":
-        """One of the margins that it stands for, with the past errors of them all."""
+        """The surrogate of one margin of an array, calibrated by the errors of the whole array."""
         if not isinstance(self.fitted, ArraySurrogate):
             return self
         fitted = self.fitted.member(column)
@@ -131,71 +132,68 @@ def fit_margin(
     """
     past, mispredicted = (state.past, state.mispredicted) if state else (PredictionErrors(), ())
     if calibrate and state and state.count < len(training.y):
-        count, known = state.count, len(past.errors)
         was_usual = past.widening < _USUAL_WIDENING * past.least
-        before = surrogate.rebuild(training.first(count), state.surrogate)
-        new = before.compare(training.observed[count:], training.levels)
-        if new is not None:
-            widened = new.spread * past.factor(new.std * before.warp.c)
-            new = new.completed(widened)
-            far = (new.value - new.mean).abs() > _MISPREDICTED * widened
-            mispredicted += tuple((count + far.nonzero()[:, 0]).tolist())
-            near = (new.mean.abs() < _FAR_FROM_ZERO * widened) | (new.value / new.mean < _SHORTFALL)
-            past = _extended(past, new, near & ~new.value.isnan(), count, before.warp.c)
-        surprising = was_usual and any(abs(error) > _GROSS_ERROR for error in past.errors[known:])
-        training = replace(training, surprising=surprising)
+        past, mispredicted = _with_new_errors(surrogate, training, state)
+        is_gross = any(abs(error) > _GROSS_ERROR for error in past.errors[len(state.past.errors) :])
+        training = replace(training, surprising=was_usual and is_gross)
     fitted, found = surrogate.fit(training, state.surrogate if state else None)
+    with_gradients = isinstance(found, GradientState)
     if fitted.sign_only:
         past = PredictionErrors()
     elif calibrate:
-        # A bound checks a fit less than a value does, and so counts half.
-        count = (
-            len(training.y) + len(training.values if training.y.dim() == 1 else training.y)
-        ) // 2
-        dim = (
-            min(training.dim, _DIM_WITH_GRADIENTS)
-            if isinstance(found, SlopeState)
-            else training.dim
-        )
-        least = least_widening(count, dim)
-        # Gradients can shrink the deviations by orders of magnitude, and the usual widening is
-        # capped. Two such errors in a row are therefore taken at their full size.
-        repeated = min(map(abs, past.errors[-2:])) if len(past.errors) > 1 else 0.0
-        if isinstance(found, SlopeState) and repeated > _GROSS_ERROR:
-            least = repeated
-        past = replace(past, least=least)
-    # An array's errors are in units of each margin's spread, and a large value is about three.
-    large = _GROSS_SIZE * (float(training.y.abs().quantile(0.75)) if training.y.dim() == 1 else 3)
-    first = _EARLY_RUNS if isinstance(found, SlopeState) else 0
-    triples = zip(past.errors, past.sizes, past.rows, strict=True)
-    gross = any(abs(e) > _GROSS_ERROR and size > large and k >= first for e, size, k in triples)
-    # A bias does not average out along the limit state, as random errors do.
-    bias = past.bias if calibrate else 0.0
-    divided = isinstance(fitted, Pieces) or (fitted.form and fitted.form.divides)
-    smooth = not gross and not fitted.sign_only and not divided
+        past = replace(past, least=_least_widening(training, past, with_gradients))
+    gross = _has_gross_error(training, past, _EARLY_RUNS if with_gradients else 0)
+    smooth = not (gross or fitted.sign_only or fitted.divides)
     rows = [row for row, error in zip(past.rows, past.errors, strict=True) if abs(error) < _USUAL]
-    side = _valued_side(training) if training.is_censored and not fitted.sign_only else 0
+    bias, side = past.bias if calibrate else 0.0, 0 if fitted.sign_only else _valued_side(training)
     uncertainty = ModelUncertainty(bias, gross, smooth, fitted.unresolved, training.u[rows], side)
     state = MarginState(found, len(training.y), past, mispredicted)
     return MarginSurrogate(fitted, state, uncertainty)
+
+
+def _with_new_errors(
+    surrogate: Surrogate[Any], training: TrainingData, state: MarginState
+) -> tuple[PredictionErrors, tuple[int, ...]]:
+    """The state's `past` and `mispredicted`, after its fit has predicted the runs made since."""
+    past, count = state.past, state.count
+    before = surrogate.rebuild(training.first(count), state.surrogate)
+    if (new := before.compare(training.observed[count:], training.levels)) is None:
+        return past, state.mispredicted
+    widened = new.spread * past.factor(new.std * before.warp.c)
+    new = new.completed(widened)
+    errors, rows = new.value - new.mean, count + torch.arange(len(widened), device=widened.device)
+    near = (new.mean.abs() < _FAR_FROM_ZERO * widened) | (new.value / new.mean < _SHORTFALL)
+    counted = near & ~new.value.isnan()
+    past = PredictionErrors(
+        (*past.errors, *(errors / new.spread)[counted].tolist()),
+        (*past.sizes, *(errors.abs() * before.warp.c)[counted].tolist()),
+        (*past.rows, *rows[counted].tolist()),
+    )
+    return past, (*state.mispredicted, *rows[errors.abs() > _MISPREDICTED * widened].tolist())
+
+
+def _least_widening(training: TrainingData, past: PredictionErrors, with_gradients: bool) -> float:
+    """The factor on the deviations that holds however small the recent errors were."""
+    # A bound checks a fit less than a value does, and so counts half.
+    count = (len(training.y) + len(training.values if training.y.dim() == 1 else training.y)) // 2
+    if not with_gradients:
+        return least_widening(count, training.dim)
+    # Gradients can shrink the deviations by orders of magnitude, and the usual widening is capped.
+    # Two gross errors in a row are therefore taken at their full size.
+    if len(past.errors) > 1 and (repeated := min(map(abs, past.errors[-2:]))) > _GROSS_ERROR:
+        return repeated
+    return least_widening(count, min(training.dim, _DIM_WITH_GRADIENTS))
+
+
+def _has_gross_error(training: TrainingData, past: PredictionErrors, first: int) -> bool:
+    """Whether any run, from the row `first` on, was predicted with a gross error."""
+    # An array's errors are in units of each margin's spread, and a large value is about three.
+    large = _GROSS_SIZE * (float(training.y.abs().quantile(0.75)) if training.y.dim() == 1 else 3)
+    triples = zip(past.errors, past.sizes, past.rows, strict=True)
+    return any(abs(e) > _GROSS_ERROR and size > large and row >= first for e, size, row in triples)
 
 
 def _valued_side(training: TrainingData) -> int:
     """See `ModelUncertainty`. With other levels than 0, a bound there hides no limit state."""
     at_zero, are = (training.y == 0) & (training.levels is None), training.observed.are
     return int((at_zero & are(Kind.AT_MOST)).any()) - int((at_zero & are(Kind.ABOVE)).any())
-
-
-def _extended(
-    past: PredictionErrors, new: Comparison, counted: Tensor, count: int, unit: float
-) -> PredictionErrors:
-    """`past`, with the errors of the `new` values that the mask `counted` picks.
-
-    Those values follow the first `count`, and one of the posterior's units is `unit` of g's.
-    """
-    error = (new.value - new.mean)[counted]
-    return PredictionErrors(
-        (*past.errors, *(error / new.spread[counted]).tolist()),
-        (*past.sizes, *(error.abs() * unit).tolist()),
-        (*past.rows, *(count + counted.nonzero()[:, 0]).tolist()),
-    )

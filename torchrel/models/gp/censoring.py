@@ -25,14 +25,15 @@ from torchrel.models.gp.process import jittered_cholesky
 _TOLERANCE, _MOST_SWEEPS = 0.03, 15
 # A bound that holds by this many deviations changes nothing, and its site gets the least precision.
 _SLACK = 5.0
-# The range of a site's precision, relative to that which the values alone give at its point.
+# The range of a site's precision, relative to that which the values alone give at its point. At the
+# lower end a site has no effect, and at the upper end it is as exact as a value with its nugget.
 _LEAST_PRECISION, _MOST_PRECISION = 1e-6, 1e10
 # A bound leaves at least this share of the variance, which keeps the updates accurate.
 _LEAST_LEFT = 1e-4
 # Below this score, erfc would underflow, and the normal tail is taken from its asymptotic series.
 _FAR_TAIL = -25.0
-# See `Sites.sharpened`. The first is a factor on the score, and the second a score that is beyond
-# doubt. Both leave room for a later widening of the posterior.
+# In `Sites.sharpened`, the score that makes up for the inputs' density is multiplied by `_SAFETY`,
+# and squaring stops at the score `_SURE`. Both leave room for a later widening of the posterior.
 _SAFETY, _SURE = 2.0, 12.0
 
 
@@ -57,22 +58,23 @@ class Sites:
     cost: float
 
     def sharpened(self, u: Tensor, safe: Tensor, level: float) -> "Sites":
-        """With the same posterior mean, but no chance to speak of that a likely, safe run fails.
+        """Shrink the variance at bounds that are known to be safe, and keep the posterior mean.
 
         A normal distribution in place of a truncated one has a tail on the wrong side of a bound.
         That can outweigh a small Pf, and no further run would remove it. So the score μ/σ at a safe
-        bound is squared, which leaves one near the limit state almost as it is. Nearer to the
-        origin than all other runs, it must also make up for the higher density of the inputs.
+        bound is raised to its square, which hardly changes a bound near the limit state. If the
+        bound is nearer to the origin than all other runs, its score must also be large enough to
+        make up for the higher density of the inputs there.
 
         Args:
             u: The n points, in standard normal space.
             safe: A mask of the observations that lie above `level` for certain.
-            level: Where the process fails.
+            level: The value of the process at the limit state.
         """
         rows, squares = (self.noise_ratios > 0).nonzero()[:, 0], u.square().sum(1)
         others = ~safe | (self.noise_ratios == 0)
         gaps = (self.expected[rows] - level).square() / self.variance
-        # These are the squares of the scores, and then the precisions, that are wanted.
+        # `wanted` first holds the squares of the wanted scores, and then the precisions for those.
         wanted = (gaps / self.covariance.diagonal()).square().clamp(max=_SURE**2)
         wanted = wanted.maximum(_SAFETY**2 * (squares[others].min() - squares[rows]))
         wanted = (wanted * safe[rows] / gaps).nan_to_num(0, 0, 0)
@@ -193,10 +195,8 @@ class _Propagation:
             site = cavity + shift * math.sqrt(spread) * (1 + 1 / (precision * spread))
         self.precisions[i], self.sites[i] = precision, site
         left = spread / (1 + precision * spread)
-        step, column = (
-            cavity + left * precision * (site - cavity) - mean,
-            self.covariance[:, i].copy(),
-        )
+        step = cavity + left * precision * (site - cavity) - mean
+        column = self.covariance[:, i].copy()
         self.mean += column * (step / variance)
         blas.dger((left - variance) / variance**2, column, column, a=self.covariance, overwrite_a=1)
         return abs(step) / math.sqrt(max(left, variance))
@@ -212,14 +212,13 @@ class _Propagation:
         self.mean = self._explained.T @ (self._whiten @ self.sites)
 
     def _rescale(self, misfit: float, freedom: int) -> float:
-        """Move σ to its best value if each site follows its bound, and return the change of log σ.
+        """Move σ to its likeliest value, and return the change of log σ.
 
+        Each site is taken to move with its bound, whose place in w is limit / σ.
         With r = 1/σ, −log L is then ½ `misfit` r² − `freedom` log r, plus a quadratic in r.
         """
-        limits, before = (
-            np.where(self.precisions > _LEAST_PRECISION, self._limits, 0),
-            self._deviation,
-        )
+        before = self._deviation
+        limits = np.where(self.precisions > _LEAST_PRECISION, self._limits, 0)
         moving, fixed = self._whiten @ limits, self._whiten @ (self.sites - limits / before)
         a, b = misfit + float(moving @ moving), float(moving @ fixed)
         root = math.sqrt(b * b + 4 * a * freedom)

@@ -18,7 +18,7 @@ _LONGEST_STEP = 2.0
 _DAMPING = 0.01
 # A step that does not lower the cost is shortened to a third, at most this many times.
 _TRIALS = 4
-# All further steps together seldom gain more than this many times what the next one promises.
+# All further steps together seldom gain more than this many times the next one's predicted gain.
 _OPTIMISM = 3.0
 # A fit ends when a step gains fewer nats than this, which changes no prediction that matters. A
 # search of forms can stop sooner, because it goes on from there at the study's next step.
@@ -62,7 +62,7 @@ class Objective:
         return next(filter(None, offers), [self.mean])
 
     def borrowed(self, neighbour: Solution) -> Tensor:
-        """The neighbour's parameters where they mean the same here, and elsewhere the mean."""
+        """A start from a neighbouring form's parameters, with the prior mean for those it lacks."""
         form, at = self._likelihood.form, self._likelihood.layout
         return torch.cat([p.borrowed(self.mean[at[p.slot]], form, neighbour) for p in form.parts])
 

@@ -1,4 +1,4 @@
-"""A smooth posterior on a crowded line or plane, from its values on small Chebyshev grids."""
+"""Interpolates a smooth posterior on Chebyshev grids, for very many points in one or two inputs."""
 
 import math
 from collections.abc import Callable
@@ -12,8 +12,9 @@ _ORDER = 16
 # Interpolating in a cell pays if it holds at least this many points for each node.
 _CROWDED = 2
 # An interpolated variance is accepted if its estimated error is under this share of itself, and
-# a mean if its error is under this share of the standard deviation.
+# a mean if its error is under this share of the standard deviation. Neither then changes Pf.
 _TOLERANCE = 1e-3
+# The series is summed for this many points at a time, which fit the cache.
 _BLOCK = 4096
 
 
@@ -73,9 +74,8 @@ def _by_cell(z: Tensor, side: Tensor) -> tuple[Tensor, Tensor]:
     cells = (z / side).floor_()
     numbers = cells @ z.new_tensor([(2.0 * reach) ** k for k in range(z.shape[1])])
     own = torch.arange(2**30, 2**30 + len(z), dtype=torch.int32, device=z.device)
-    numbers, order = torch.where((cells.abs_() < reach).all(1), numbers.int(), own).sort(
-        stable=True
-    )
+    numbers = torch.where((cells.abs_() < reach).all(1), numbers.int(), own)
+    numbers, order = numbers.sort(stable=True)
     return order, numbers.unique_consecutive(return_counts=True)[1]
 
 

@@ -36,7 +36,7 @@ class Equations:
     """The Kriging equations at one θ, which the parts fill in, in the order of their slots."""
 
     values: Tensor
-    """What the process is fitted to: the n values, after any warp. Bounds end up as their sites."""
+    """The n values after any warp. Once solved, the sites' means are in place of any bounds."""
     matrix: Tensor | None = None
     """The prior covariance of the values, relative to the process variance."""
     noise_ratios: Tensor | None = None
@@ -115,9 +115,8 @@ class Solution:
         ratios, y, training = self.equations.noise_ratios, self.warped, self.training
         if self.sites is not None:
             level = training.levels[1] if training.levels else 0.0
-            sites = self.sites.sharpened(
-                training.u, training.observed.least > level, self.equations.warp.of_number(level)
-            )
+            safe = training.observed.least > level
+            sites = self.sites.sharpened(training.u, safe, self.equations.warp.of_number(level))
             ratios, y = sites.noise_ratios + (0 if ratios is None else ratios), sites.values
         noise = None if ratios is None else ratios * self.variance
         return replace(training.observed, y=y, noise=noise, kinds=None)

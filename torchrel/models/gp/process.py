@@ -45,7 +45,10 @@ def block_rows(width: int, like: Tensor) -> int:
 
 
 def jittered_cholesky(matrix: Tensor) -> Tensor:
-    """The lower factor of a covariance matrix whose diagonal already holds the nugget."""
+    """The lower factor of a covariance matrix whose diagonal already holds the nugget.
+
+    If rounding has made it indefinite, up to 1,000 nuggets are added. More would hide a bad kernel.
+    """
     factor, info = torch.linalg.cholesky_ex(matrix)
     for jitter in (1e-9, 1e-8, 1e-7, None):
         if not info.any():
@@ -277,10 +280,10 @@ class Process:
         return (self.prior.variance * variance).sqrt()
 
     def sweep(self, x: Tensor, skip: int = 0) -> Tensor:
-        """The mean at the points `x`, and two relative variances, as 3 × N.
+        """One pass over the points `x`, which gives their mean and two relative variances: 3 × N.
 
-        The first variance is the prior's plus the trend's. The second is the part of it that the
-        data explain, leaving out the first `skip` of them.
+        The first variance, `whole`, is the prior's plus the trend's. The second, `explained`, is
+        the part of it that the data remove, not counting the first `skip` observations.
         """
         operator, parts = self._operator(skip) if skip else self._whole_operator, []
         for part in _slices(x):

@@ -19,19 +19,23 @@ from torchrel.models.gp.regression import plane_basis, slopes, whitener
 # Annealing schedules for τ, relative to the values' spread, from a poor and from a good start. A
 # large τ lets each plane be drawn towards points at which another one governs.
 _FROM_AFAR, _FROM_NEARBY = np.geomspace(0.5, 0.01, 30), np.geomspace(0.06, 0.01, 8)
-# The number of random starts, and the size of their planes' slopes relative to that of g.
+# The number of random starts, and the size of their planes' slopes relative to that of g. The cost
+# has many local minima, so one start would not do.
 _STARTS, _START_TILT = 8, 0.5
-# There are fewer starts if one step of them all would take more than this many multiplications.
+# There are fewer starts if one step of them all would take more than this many multiplications,
+# since the search would then take seconds.
 _WORK = 1e8
 # The prior variances of the planes and of the shared squares, relative to the residual's variance.
 _PLANE_RATIO, _SQUARE_RATIO = 3e3, 10.0
 # The evidence takes the best of these ratios for the planes, since the residual may be tiny.
 _EVIDENCE_RATIOS = (1e2, 3e3, 1e6)
-# Planes are dropped one by one until the evidence has fallen this many nats below its best.
+# Planes are dropped one by one until the evidence has fallen this many nats below its best. A plane
+# that g needs has then gone, and dropping more cannot help.
 _HOPELESS = 10.0
 # The multiples of a Gauss–Newton step that are tried, and the factor on the damping after each.
 _STEP_LENGTHS, _DAMPING_FACTORS = (0.0, 0.15, 0.5, 1.0, 1.6), (10.0, 4.0, 1.5, 0.2, 0.1)
 # A step may shrink τ to this share of itself, and to no less than this share of the values' spread.
+# Both keep τ positive.
 _SHARPENING, _SHARPEST = 0.05, 1e-7
 
 
@@ -40,10 +44,8 @@ class EnvelopeFinder:
 
     def __init__(self, z: Tensor, y: Tensor) -> None:
         self._z, self._spread = z, _spread(y)
-        rest = (
-            _PLANE_RATIO * z @ z.T / z.shape[1]
-            + _SQUARE_RATIO * shared_squares(z) @ shared_squares(z).T
-        )
+        squares = shared_squares(z)
+        rest = _PLANE_RATIO * z @ z.T / z.shape[1] + _SQUARE_RATIO * squares @ squares.T
         rest.diagonal().add_(1)
         self._log_determinant = float(rest.logdet())
         self._problem = LeastSquares(plane_basis(z), y, whitener(rest), _PLANE_RATIO)
@@ -158,7 +160,8 @@ class LeastSquares:
             shapes = trials[taken, rows]
             damping = (damping * factors[taken].unsqueeze(1)).clamp(1e-10, 1)
             if tau is None:
-                # Near the solution, damping only keeps the planes from being exact.
+                # Once a full step is taken (index 3), damping would only keep the planes from being
+                # exact. The descent ends when such a step gains under a tenth of a nat.
                 damping = torch.where(taken.unsqueeze(1) >= 3, 1e-10, damping.clamp(min=1e-3))
                 if taken >= 3 and len(self.y) * (costs[0] - costs.min()) < 0.2 * costs[0]:
                     break

@@ -47,23 +47,23 @@ class PrincipalAxes:
 
 
 class Regressor(Protocol):
-    """A function that g may follow, known through a surrogate: a margin of a coarse model."""
+    """A margin of a coarse model, known through its surrogate, for use in the trend of g."""
 
     @property
     def warp(self) -> Warp:
-        """That of its surrogate."""
+        """The warp of its surrogate."""
 
     def warped(self) -> "Regressor":
         """The same function, read in that warp."""
 
     def moments(self, u: Tensor) -> Tensor:
-        """Its standardised mean and deviation at the points `u`, and a factor, as N × 3."""
+        """Its standardised mean and deviation at `u`, and a factor for `covariance_with`: N × 3."""
 
     def pieces(self, u: Tensor) -> Tensor:
         """If it is the least of K planes: their values in the same units, N × K. Else N × 1."""
 
     def covariance_with(self, columns: Tensor) -> Callable[[Tensor], Tensor]:
-        """As for a posterior. Times the factors of both points, that is its covariance."""
+        """As for a posterior, but still to be multiplied by the factors of both points."""
 
 
 @dataclass(frozen=True)
@@ -153,9 +153,9 @@ class TrainingData:
     def with_stand_ins(self, kept: Tensor | None = None) -> "TrainingData":
         """With a value for each bound, for a fit that has to do without bounds.
 
-        A bound stands for itself, but the value must have the sign that the bound shows: one at 0
-        is moved away from there, and one that leaves the sign open becomes 0. The margins in the
-        mask `kept` keep their bounds.
+        The value is the bound itself, but must have the sign that the bound shows. So a bound at 0
+        becomes a typical value of that sign, and one that leaves the sign open becomes 0. The
+        margins in the mask `kept` keep their bounds.
         """
         observed, y, kinds = self.observed, self.y, self.observed.kinds
         if kinds is None:
@@ -206,7 +206,7 @@ class TrainingData:
     def needs_noise(self) -> bool:
         """Whether every form must have noise.
 
-        Rounded values are not left to the evidence: they pass for exact while most are equal.
+        For rounded values the evidence cannot decide that, since many equal values look exact.
         """
         return self.noise_declared or (not self.shared and self.rounding is not None)
 

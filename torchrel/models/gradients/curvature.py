@@ -21,13 +21,16 @@ TRENDS = {
     "neighbours": "with products of neighbouring inputs",
     "fields": "curved at each point of a field",
 }
-# A response to a field that users have expanded themselves couples terms up to so many apart.
+# If the inputs are the terms of a field's series, a local response to the field has products of
+# terms that lie up to this many places apart.
 _LAGS = 4
-# The numbers of inputs for which that is tried. With fewer, the process learns such products.
+# The numbers of inputs for which those products are tried. With fewer, the process learns them by
+# itself, and with more their fit is slow.
 _SERIES = range(16, 201)
-# More coefficients than these would take seconds.
+# A fit of more coefficients would take seconds. The powers are the second to the fourth.
 _MOST_COEFFICIENTS, _MOST_POWERS = 2000, 3
-# The squares may use up to the first share of the gradients' entries, and higher powers the second.
+# The coefficients may number at most the first share of the gradients' entries, or the second if
+# they include higher powers. The remaining entries must show how well the trend fits.
 _MOST_LEVERAGE, _USUAL_LEVERAGE = 0.6, 0.34
 # A field is read at up to so many points for each of its terms. More would be nearly dependent.
 _POINTS_PER_TERM = 2
@@ -37,18 +40,24 @@ _RIDGE = 1e-5
 
 @dataclass(frozen=True)
 class Curvature:
-    """Σ c t^q / q over t = z·b for the P rows b of `directions`, with c's rows for q = 2, 3, …."""
+    """The trend Σ c (z·b)^q / q, summed over the powers q = 2, 3, … and the directions b.
+
+    Attributes:
+        directions: The P directions, P × d.
+        coefficients: A row of P coefficients c for each power.
+    """
 
     directions: Tensor
     coefficients: Tensor
 
     @staticmethod
-    def shape(
+    def layout(
         kind: str, z: Tensor, fields: Sequence[tuple[int, Tensor]], entries: int
     ) -> tuple[Tensor, int] | None:
-        """The directions and the number of powers of a `kind`, for so many gradient `entries`.
+        """The directions and the number of powers for a `kind` of `TRENDS`.
 
-        The number 0 stands for squares with one coefficient. None means that it does not apply.
+        The number 0 stands for squares that share one coefficient. The result is None if the kind
+        does not apply, or if so many known `entries` of gradients do not determine it.
         """
         dim = z.shape[1]
         axes, powers = torch.eye(dim, dtype=z.dtype, device=z.device), _MOST_POWERS
@@ -61,34 +70,31 @@ class Curvature:
             rows, plain = [], torch.ones_like(z[0], dtype=torch.bool)
             for first, modes in fields:
                 terms = slice(first, first + modes.shape[1])
-                rows.append(
-                    modes[:: math.ceil(len(modes) / _POINTS_PER_TERM / modes.shape[1])]
-                    @ axes[terms]
-                )
+                stride = math.ceil(len(modes) / _POINTS_PER_TERM / modes.shape[1])
+                rows.append(modes[::stride] @ axes[terms])
                 plain[terms] = False
             axes = torch.cat([axes[plain], *rows])
         elif kind != "inputs":
             return None
         if len(axes) > min(_MOST_LEVERAGE * entries, _MOST_COEFFICIENTS):
             return None
-        return axes, max(
-            min(powers, int(min(_USUAL_LEVERAGE * entries, _MOST_COEFFICIENTS) / len(axes))), 1
-        )
+        affordable = int(min(_USUAL_LEVERAGE * entries, _MOST_COEFFICIENTS) / len(axes))
+        return axes, max(min(powers, affordable), 1)
 
     @staticmethod
     def fitted(
-        shape: tuple[Tensor, int], z: Tensor, gradients: Tensor, weights: Tensor, metric: Metric
+        layout: tuple[Tensor, int], z: Tensor, gradients: Tensor, weights: Tensor, metric: Metric
     ) -> "Curvature":
-        """Generalised least squares, beside a plane.
+        """Fit the coefficients to the gradients by generalised least squares, with a free plane.
 
         Args:
-            shape: What `shape` returned.
+            layout: What `layout` returned.
             z: The points, n × d.
             gradients: Their gradients less the weighted mean, n × d.
             weights: The n weights of the runs.
             metric: The covariance of what the trend leaves of a gradient.
         """
-        (directions, powers), root = shape, weights.sqrt().unsqueeze(1)
+        (directions, powers), root = layout, weights.sqrt().unsqueeze(1)
         if not powers:
             column = metric.whitened(root * (z - weights @ z / weights.sum()))
             tied = (column * metric.whitened(root * gradients)).sum() / column.square().sum()

@@ -15,22 +15,22 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchrel.models.gp import block_rows, slopes
-from torchrel.models.gradients.functions import SlopeRuns
+from torchrel.models.gradients.functions import GradientRuns
 
-# Of more than `_FEW` members, only those are considered that govern at a run, or by their planes at
-# one of `_TRIAL_POINTS` points.
+# Each member costs a prediction at every point of the pool. So of more than `_FEW`, only those are
+# considered that govern at a run, or whose planes govern at one of `_TRIAL_POINTS` points.
 _FEW, _TRIAL_POINTS = 256, 1500
 # Each group costs a sweep of the pool, so there are at most this many, and one for so many members.
 _MOST_GROUPS, _MEMBERS_PER_GROUP = 10, 10
-# A group's metric is learnt from this many of its members.
-_JUDGES = 4
+# A group's metric is learnt from this many of its members, which keeps each fit cheap.
+_REPRESENTATIVES = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
     """The margins of `runs`, of which the least governs, or with a `sign` of −1 the greatest."""
 
-    runs: SlopeRuns
+    runs: GradientRuns
     sign: int
 
     @cached_property
@@ -45,7 +45,7 @@ class Grouping:
 
     @cached_property
     def contenders(self) -> Tensor:
-        """The columns of the members that may govern somewhere."""
+        """The columns of the members that may govern, judged around their design points."""
         (betas, tilts), generator, y = self._planes, np.random.default_rng(0), self.runs.y
         if len(betas) <= _FEW:
             return torch.arange(len(betas), device=y.device)
@@ -62,13 +62,13 @@ class Grouping:
     @cached_property
     def _governing(self) -> Tensor:
         """Of the members that have gradients, that which came nearest to failure at each run."""
-        columns = self.runs.derived
-        return columns[(self.sign * self.runs.depths(columns)).argmin(1)]
+        columns = self.runs.with_gradient
+        return columns[(self.sign * self.runs.distances(columns)).argmin(1)]
 
     @cached_property
     def _clusters(self) -> list[Tensor]:
         """The contenders that have gradients, by group."""
-        columns = self.contenders[torch.isin(self.contenders, self.runs.derived)]
+        columns = self.contenders[torch.isin(self.contenders, self.runs.with_gradient)]
         if (count := min(_MOST_GROUPS, math.ceil(len(columns) / _MEMBERS_PER_GROUP))) == 1:
             return [columns]
         tree = hierarchy.linkage(self._planes[1][columns].numpy(), "ward")
@@ -81,19 +81,17 @@ class Grouping:
         centres = torch.stack([tilts[each].mean(0) for each in self._clusters])
         return torch.cdist(tilts[columns], centres).argmin(1)
 
-    def judges(self, label: int | None = None) -> Tensor:
-        """Some members that span a group, by default the one that has governed most often."""
+    def representatives(self, label: int | None = None) -> Tensor:
+        """A few dissimilar members of a group: by default, of that which governed most often."""
         if label is None:
             label = int(self.labels(self._governing).mode().values)
         columns = self._clusters[label]
-        if len(columns) <= _JUDGES:
+        if len(columns) <= _REPRESENTATIVES:
             return columns
         # First comes the member that came nearest to failure, and then the most different ones.
-        tilts, chosen = (
-            self._planes[1][columns],
-            [int(self.runs.depths(columns).abs().amin(0).argmin())],
-        )
+        tilts = self._planes[1][columns]
+        chosen = [int(self.runs.distances(columns).abs().amin(0).argmin())]
         counts = self.runs.steepness(columns).isfinite().sum(0)
-        for _ in range(_JUDGES - 1):
+        for _ in range(_REPRESENTATIVES - 1):
             chosen.append(int((torch.cdist(tilts, tilts[chosen]).amin(1) * counts).argmax()))
         return columns[chosen].unique()

@@ -12,10 +12,12 @@ from torch import Tensor
 
 # The diagonal follows each input's variance to this power, since a few runs exaggerate its range.
 _DIAGONAL_POWER = 0.7
-# The shrinkage is sought between these powers of ten, relative to the largest variance.
+# The shrinkage is sought between these powers of ten, relative to the largest eigenvalue. They
+# range from an exact subspace to a matrix that is nearly diagonal.
 _SHRINKAGE = (-6, 1)
-# The gradients count as lying in a subspace only if this share of the rows spans it.
-_MIDDLING = 0.6
+# The least shrinkage follows the eigenvalue at this share of the way down the spectrum. It is small
+# only if most of the gradients depend on the others, and so truly lie in a subspace.
+_SUBSPACE_RANK = 0.6
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class Metric:
             return Metric(residuals.new_ones(dim), residuals.T[:, :0], residuals.new_zeros(0))
         variances = residuals.square().sum(0)
         variances = torch.where(known, variances / variances[known].mean(), 1.0)
+        # The floor keeps an input from being ignored because a few runs show no curvature in it.
         scales = (variances + 0.5 / count**2) ** (_DIAGONAL_POWER / 2)
         left, singular, right = torch.linalg.svd(residuals / scales, full_matrices=False)
         spectrum, width = (singular / singular[0]).square(), int(known.sum())
@@ -42,11 +45,13 @@ class Metric:
         free = 1 - (spectrum / (spectrum + trials)) @ left.square().T
         determinants = (spectrum / trials).log1p().sum(1) + free.log().mean(1)
         costs = determinants + width * (trials[:, 0].log() + (1 / free - 1).mean(1).log())
+        # Eigenvalues under a hundredth of the least shrinkage have no effect on M.
         kept = spectrum > 10.0 ** (_SHRINKAGE[0] - 2)
         # One linear dependence, as among probes on opposite sides, lets the others predict every
-        # row. So the directions that no row spans keep a share of a middling eigenvalue.
+        # row. So the directions that no row spans keep a share of a mid-spectrum eigenvalue.
         spanned = min(count / width, 1)
-        least = spectrum[min(int(_MIDDLING * count), len(spectrum) - 1)] * spanned * (1 - spanned)
+        least = spectrum[min(int(_SUBSPACE_RANK * count), len(spectrum) - 1)]
+        least = least * spanned * (1 - spanned)
         return Metric(scales, right[kept].T, spectrum[kept] / trials[costs.argmin()].maximum(least))
 
     def stretched(self, z: Tensor, power: float) -> Tensor:

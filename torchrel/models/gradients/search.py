@@ -14,40 +14,43 @@ from torchrel._base import Kind, State
 from torchrel.models.gp import TrainingData
 from torchrel.models.gp.warps import BASIC_WARPS
 from torchrel.models.gradients.curvature import TRENDS
-from torchrel.models.gradients.fitting import SlopeFit, SlopeForm
-from torchrel.models.gradients.functions import SlopeRuns
+from torchrel.models.gradients.fitting import GradientFit, GradientForm
+from torchrel.models.gradients.functions import GradientRuns
 from torchrel.models.gradients.grouping import Grouping
-from torchrel.models.gradients.posterior import MOST_FACTORS, Solved
+from torchrel.models.gradients.posterior import MOST_FACTORS, Posteriors
 from torchrel.models.gradients.surrogates import (
-    SlopeArray,
-    SlopeExtreme,
-    SlopeMembers,
+    GradientArray,
+    GradientExtreme,
+    GradientMembers,
     surrogate_of,
 )
 from torchrel.models.interface.surrogates import FittedSurrogate, Surrogate
 from torchrel.models.selection.choice import AutoState
 
-# Other forms are tried when the runs have grown by this factor, or after a surprise.
+# Each form costs a fit, so others are tried only when the runs have grown by this factor, or after
+# a gross error.
 _GROWTH = 1.2
-# The updates of the variances in a first fit, and in one that starts from those of another.
+# The updates of the variances in a first fit, and in one that starts from another fit's. A few are
+# enough, since the study's next step goes on from there.
 _COLD, _WARM = 6, 3
-# A rival must gain this many nats, and the search goes round again if it has gained the second.
+# A form must gain this many nats to replace the best, so that chance does not decide. A round that
+# gains the second number may have changed what the earlier choices are worth, and is repeated.
 _BETTER, _WORTHWHILE = 0.3, 4.0
-# From this many runs on, and two for each input, a fit to values alone competes at each search.
-# Both predict the latest runs. Those were picked where the present fit is weakest, so its rival's
-# errors must be under a share of its own.
+# After `_LONG_STUDY` runs and two more for each input, a fit to values alone competes at each
+# search. Both fits predict the last `_HELD_OUT` runs. Those were picked where the fit with
+# gradients is weakest, so the other wins only with under `_MUCH_BETTER` times its errors.
 _LONG_STUDY, _HELD_OUT, _MUCH_BETTER = 24, 6, 0.3
 
 
-class SlopeState(State, frozen=True):
-    form: SlopeForm
+class GradientState(State, frozen=True):
+    form: GradientForm
     theta: tuple[float, ...]
     searched: int
     """The number of runs when other forms were last tried."""
 
 
-class WithoutSlopes(State, frozen=True):
-    """The state once values alone have proved the better guide, which is not judged again."""
+class ValuesOnlyState(State, frozen=True):
+    """The state once a fit to values alone has proved better. That decision is final."""
 
     plain: AutoState
 
@@ -56,7 +59,7 @@ class WithoutSlopes(State, frozen=True):
 class GradientKriging(Surrogate[Any]):
     """Kriging of one margin, or of the least of many, or with a `sign` of −1 their greatest.
 
-    `plain` is the surrogate of values alone, which serves while no run has a gradient to speak of.
+    `plain` is the surrogate of values alone, which serves while all gradients are unknown or zero.
     It takes over for good if a margin jumps, or if it predicts a long study's runs much better.
     """
 
@@ -67,32 +70,34 @@ class GradientKriging(Surrogate[Any]):
         return self.plain.least_points(dim)
 
     def fit(self, training: TrainingData, state: Any) -> tuple[FittedSurrogate, Any]:
-        runs, known = SlopeRuns(training), isinstance(state, SlopeState)
-        if isinstance(state, WithoutSlopes) or (known and self._gives_way(training, runs, state)):
-            fitted, found = self.plain.fit(
-                _without_gradients(training), None if known else state.plain
-            )
-            return fitted, WithoutSlopes(found)
-        if not len(runs.derived):
-            return self.plain.fit(_without_gradients(training), None if known else state)
+        runs, known = GradientRuns(training), isinstance(state, GradientState)
+        values = _without_gradients(training)
+        switches = known and self._prefers_values(training, runs, state)
+        if switches or isinstance(state, ValuesOnlyState):
+            fitted, found = self.plain.fit(values, None if switches else state.plain)
+            return fitted, ValuesOnlyState(found)
+        if not len(runs.with_gradient):
+            return self.plain.fit(values, None if known else state)
         grouping = Grouping(runs, self.sign) if runs.y.shape[1] > 1 else None
-        judges = grouping.judges() if grouping else runs.derived
-        search = _Search(runs, judges, runs.y.new_tensor(state.theta) if known else None)
-        search.attempt(state.form if known else SlopeForm())
+        columns = grouping.representatives() if grouping else runs.with_gradient
+        search = _Search(runs, columns, runs.y.new_tensor(state.theta) if known else None)
+        search.attempt(state.form if known else GradientForm())
         if search.best is None:
-            search.attempt(SlopeForm())
+            search.attempt(GradientForm())
         searched = state.searched if known else 0
         if len(runs.y) >= _GROWTH * searched or training.surprising:
             searched = len(runs.y)
             search.climb()
         assert search.best is not None and search.theta is not None
-        state = SlopeState(search.best.form, tuple(search.theta.tolist()), searched)
+        state = GradientState(search.best.form, tuple(search.theta.tolist()), searched)
         return _of_array(grouping, state) if grouping else _of_one(search.best, state), state
 
-    def _gives_way(self, training: TrainingData, runs: SlopeRuns, state: SlopeState) -> bool:
+    def _prefers_values(
+        self, training: TrainingData, runs: GradientRuns, state: GradientState
+    ) -> bool:
         """Whether one margin has a structure, such as a jump, that only `plain` can learn."""
         n = len(runs.y)
-        if runs.y.shape[1] > 1 or not len(runs.derived):
+        if runs.y.shape[1] > 1 or not len(runs.with_gradient):
             return False
         if runs.jumps():
             return True
@@ -100,33 +105,32 @@ class GradientKriging(Surrogate[Any]):
             return False
         earlier, latest = training.first(n - _HELD_OUT), training.observed[n - _HELD_OUT :]
         try:
-            rivals = (
-                self.rebuild(earlier, state),
-                self.plain.fit(_without_gradients(earlier), None)[0],
-            )
+            rivals = [self.rebuild(earlier, state)]
+            rivals.append(self.plain.fit(_without_gradients(earlier), None)[0])
         except (ArithmeticError, IndexError, torch.linalg.LinAlgError):
             return False
         own, plain = ((each.median(latest.x) - latest.y)[latest.are(Kind.VALUE)] for each in rivals)
         return bool((plain.abs() + 1e-300).log().mean() < (_MUCH_BETTER * own.abs()).log().mean())
 
     def rebuild(self, training: TrainingData, state: Any) -> FittedSurrogate:
-        state = state.plain if isinstance(state, WithoutSlopes) else state
-        if not isinstance(state, SlopeState):
+        state = state.plain if isinstance(state, ValuesOnlyState) else state
+        if not isinstance(state, GradientState):
             return self.plain.rebuild(_without_gradients(training), state)
-        runs = SlopeRuns(training)
+        runs = GradientRuns(training)
         if runs.y.shape[1] > 1:
             return _of_array(Grouping(runs, self.sign), state)
-        return _of_one(SlopeFit(runs, state.form, runs.derived), state)
+        return _of_one(GradientFit(runs, state.form, runs.with_gradient), state)
 
 
-def _of_one(fit: SlopeFit, state: SlopeState) -> FittedSurrogate:
-    solved = Solved.of(fit, fit.z.new_tensor(state.theta), fit.functions)
-    return surrogate_of(solved, fit.form.describe(), 1 if fit.form.pieces > 0 else -1)
+def _of_one(fit: GradientFit, state: GradientState) -> FittedSurrogate:
+    posteriors = Posteriors.of(fit, fit.z.new_tensor(state.theta), fit.functions)
+    return surrogate_of(posteriors, fit.form.describe(), fit.form.sign)
 
 
-def _of_array(grouping: Grouping, state: SlopeState) -> FittedSurrogate:
-    members = SlopeMembers(grouping, state.form, grouping.runs.y.new_tensor(state.theta))
-    return SlopeArray(SlopeExtreme(members), f"{len(members.y):,} margins: {state.form.describe()}")
+def _of_array(grouping: Grouping, state: GradientState) -> FittedSurrogate:
+    members = GradientMembers(grouping, state.form, grouping.runs.y.new_tensor(state.theta))
+    description = f"{len(members.y):,} margins: {state.form.describe()}"
+    return GradientArray(GradientExtreme(members), description)
 
 
 def _without_gradients(training: TrainingData) -> TrainingData:
@@ -136,17 +140,17 @@ def _without_gradients(training: TrainingData) -> TrainingData:
 class _Search:
     """Hill climbing among the forms, one choice at a time. `theta` belongs to the `best` fit."""
 
-    def __init__(self, runs: SlopeRuns, judges: Tensor, theta: Tensor | None) -> None:
-        self._runs, self._judges, self.theta = runs, judges, theta
-        self.best: SlopeFit | None = None
-        self._cost, self._tried = math.inf, set[SlopeForm]()
+    def __init__(self, runs: GradientRuns, columns: Tensor, theta: Tensor | None) -> None:
+        self._runs, self._columns, self.theta = runs, columns, theta
+        self.best: GradientFit | None = None
+        self._cost, self._tried = math.inf, set[GradientForm]()
 
-    def attempt(self, form: SlopeForm) -> None:
+    def attempt(self, form: GradientForm) -> None:
         """A form that the runs do not determine, or whose numbers overflow, is no candidate."""
         if form not in self._tried:
             self._tried.add(form)
             with contextlib.suppress(torch.linalg.LinAlgError, ArithmeticError):
-                fit = SlopeFit(self._runs, form, self._judges)
+                fit = GradientFit(self._runs, form, self._columns)
                 theta, cost = fit.fitted(self.theta, _COLD if self.theta is None else _WARM)
                 if cost < self._cost - _BETTER:
                     self.best, self.theta, self._cost = fit, theta, cost
@@ -161,14 +165,14 @@ class _Search:
                 break
 
     def _changes(self) -> Iterator[dict[str, Any]]:
-        """The changes to try, each of the form that is the best by then."""
+        """The changes to try. Each is applied to the form that is the best by then."""
         assert self.best is not None
         form, runs = self.best.form, self._runs
         is_single = runs.y.shape[1] == 1
         if is_single:
             now, clearest = abs(form.pieces), runs.clearest_count(MOST_FACTORS)
-            sign, most = (1 if form.pieces > 0 else -1), min(MOST_FACTORS, len(runs.y) // 2)
-            counts = (sign * k for k in (now - 1, now + 1, now + 3) if k > 1)
+            most = min(MOST_FACTORS, len(runs.y) // 2)  # A piece needs two runs to be checked.
+            counts = (form.sign * k for k in (now - 1, now + 1, now + 3) if k > 1)
             for pieces in (1, clearest, -clearest, *counts):
                 if pieces != -1 and abs(pieces) <= most:
                     yield {"pieces": pieces, "trend": form.trend if pieces == 1 else ""}
@@ -177,5 +181,5 @@ class _Search:
         yield from ({"warp": name} for name in ("none", *BASIC_WARPS))
         if is_single:
             yield from ({"trend": name, "pieces": 1} for name in ("", *TRENDS))
-        yield {"power": 1.5 - form.power}
+        yield {"power": 1.5 - form.power}  # It is 1 or 0.5.
         yield from ({"length": form.length * x} for x in (0.5, 2) if 0.05 < form.length * x < 5)

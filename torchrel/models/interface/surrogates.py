@@ -27,8 +27,8 @@ S = TypeVar("S", bound=State | None)
 
 # A bound that was predicted to hold by this many deviations, or with a probability of 3 in 4, says
 # little about the prediction's error.
-_FORESEEN = 0.7
-# Noise under this share of a large value of g is that of the arithmetic, or of the fit itself.
+_UNINFORMATIVE = 0.7
+# Noise under this share of a large value of g comes from floating-point errors or from the nugget.
 _SLIGHT = 2e-4
 
 
@@ -46,9 +46,9 @@ class Comparison:
     side: Tensor
 
     def completed(self, deviation: Tensor) -> "Comparison":
-        """With a value for each bound, given the `deviation` that the errors have lately had.
+        """A copy with a value in place of each bound, for errors of the given `deviation`.
 
-        Its error is the root mean square of those that the bound allows. So a bound at the
+        That value's error is the root mean square of those that the bound allows. So a bound at the
         prediction leaves the deviation as it is, and one that the prediction violates is an error
         of at least that size. The value is NaN if the run says little about the error.
         """
@@ -57,9 +57,8 @@ class Comparison:
         side = self.side.sign()
         score = side * (self.mean - self.value) / deviation
         hazard = math.sqrt(2 / math.pi) / torch.special.erfcx(-score / math.sqrt(2))
-        error = (side * deviation * (1 - score * hazard).sqrt()).masked_fill(
-            score > _FORESEEN, math.nan
-        )
+        error = side * deviation * (1 - score * hazard).sqrt()
+        error = error.masked_fill(score > _UNINFORMATIVE, math.nan)
         return replace(self, value=torch.where(side == 0, self.value, self.mean + error))
 
 
@@ -83,7 +82,7 @@ class FittedSurrogate:
     """Set if the parameters may stay the same in the next step, so that a `PoolCache` can help."""
     unresolved: Tensor | None = None
     """Points to run, because a piece of g has too few points to determine its gradient."""
-    apart: tuple[int, ...] = ()
+    sparsest_rows: tuple[int, ...] = ()
     """The rows of the data in the smallest piece or branch, which no other data confirm."""
     form: Form | None = None
     remark: str = ""
@@ -104,6 +103,11 @@ class FittedSurrogate:
         fields = process, fit.form.describe(), warp, *noise_of(fit, process)
         return FittedSurrogate(*fields, form=fit.form, window=window)
 
+    @property
+    def divides(self) -> bool:
+        """Whether it has a kink or a jump between regions."""
+        return self.form is not None and self.form.divides
+
     def noise_at(self, u: Tensor) -> Tensor | float:
         """The variance of a further evaluation at each of the points `u`."""
         return self.noise if self.scatter is None else self.noise * self.scatter.shape(u)
@@ -117,7 +121,7 @@ class FittedSurrogate:
         return Scattered(self.posterior, self.scatter)
 
     def model(self) -> Model:
-        """It as a BoTorch model, which only a result or a user's criterion needs."""
+        """The surrogate as a BoTorch model, which only a result or a user's criterion needs."""
         if self.own_model is not None:
             return self.own_model
         if not isinstance(self.posterior, Process) or coarse_term(self.posterior):
@@ -177,16 +181,15 @@ def noise_of(fit: Solution, process: Process) -> tuple[float, Scatter | None]:
     if training.noise_declared:
         is_scatter = steps is None or deviation > steps.min() / 2
     else:
-        is_scatter = not is_slight(deviation, training) and (
-            steps is None or deviation >= steps.max()
-        )
+        exceeds_rounding = steps is None or deviation >= steps.max()
+        is_scatter = exceeds_rounding and not is_slight(deviation, training)
     shape, is_known = part.shape(fit, row), training.observed.noise is not None
     scatter = Scatter(process, process.observed, training.u, variance, shape, is_known)
     return variance, scatter if is_scatter else None
 
 
 def is_slight(deviation: float, training: TrainingData) -> bool:
-    """Whether noise of that `deviation`, in the units of g, is too small to be spoken of."""
+    """Whether noise of that `deviation`, in the units of g, is too small to report."""
     return deviation < _SLIGHT * float(training.y.abs().quantile(0.75))
 
 
@@ -271,7 +274,6 @@ class OwnModel(Surrogate[None]):
         if known is None and is_slight(float((observed.y - mean).std()), training):
             return fitted
         observed = replace(observed, noise=torch.full_like(mean, variance))
-        scatter = Scatter(
-            fitted.posterior, observed, training.u, variance, is_known=known is not None
-        )
+        is_known = known is not None
+        scatter = Scatter(fitted.posterior, observed, training.u, variance, is_known=is_known)
         return replace(fitted, noise=variance, scatter=scatter)

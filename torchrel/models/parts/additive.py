@@ -13,7 +13,7 @@ from torchrel.models.gp.parts import Derivatives, Layout
 from torchrel.models.parts import stationary
 from torchrel.models.parts.stationary import LOG_LENGTH_SPREAD, OfFamily, Stationary
 
-# It costs as much as one kernel for each input.
+# It costs as much as one kernel for each input, and so is not tried with more inputs than these.
 _MOST_INPUTS = 12
 
 

@@ -17,7 +17,7 @@ from torchrel.models.parts.terms import ShapedTerms
 
 # The weights of the second to fourth powers. They fall as in the series of an exponential.
 _POWERS = {2: 1.0, 3: 0.2, 4: 0.03}
-# From a rough start, the direction converges within so many iterations.
+# From a rough start, the direction converges within this many iterations.
 _ITERATIONS = 4
 
 

@@ -2,8 +2,8 @@
 
 Each cₖ is a margin of the coarse model, known through its own surrogate with mean mₖ and covariance
 Cₖ. With a normal prior on the ρₖ, the sum has the covariance w Σₖ (mₖ(a) mₖ(b) + Cₖ(a, b)). The
-first term is a trend whose coefficients stay uncertain. The second is what the coarse runs leave
-open, which runs of g reduce too, so the two models need not have been run at the same points.
+first term is a trend with uncertain coefficients. The second is the coarse surrogate's own error.
+Runs of g reduce that too, so the two models need not have been run at the same points.
 """
 
 from collections.abc import Callable, Iterator
@@ -31,13 +31,15 @@ from torchrel.models.parts.warping import Warping
 
 # The log prior odds for the trend. The user has said that the two models are alike.
 _EXPECTED = 2.0
-# The bounds, the mean and the deviation of the prior of log w.
+# The bounds, the mean and the deviation of the prior of log w. They favour a large w, since w is
+# relative to the variance of what the coarse model leaves unexplained.
 _LOG_WEIGHT = (-8, 22), 4.0, 5.0
 # The values of log w from which a fit starts: the trend may explain some, most or all of g.
 _STARTS = (0.0, 4.0, 8.0, 12.0)
 # A posterior covariance has rounding errors. This share of its diagonal keeps it positive definite.
 _ROUNDING = 1e-3
-# The width of a kink between two pieces, as a share of the coarse margin's spread.
+# The width of a kink between two pieces, as a share of the coarse margin's spread. It is sharp for
+# all practical purposes, and yet keeps the posterior differentiable.
 _KINK = 0.002
 # The shifts of the pieces are taken to be ten times the errors that remain, which gives this ridge
 # penalty. The pieces that govern at the runs settle within this many regressions.
@@ -46,11 +48,11 @@ _RIDGE, _REGRESSIONS = 0.01, 4
 
 @dataclass(frozen=True, eq=False)
 class SecondMoment(KernelPart):
-    """That covariance, for points of standard normal space. Its parameter is log w."""
+    """The kernel w Σₖ E[cₖ(a) cₖ(b)], in standard normal space. Its parameter is log w."""
 
     regressors: tuple[Regressor, ...]
     planes: "PiecePlanes | None" = None
-    """If the one regressor is followed piece by piece: its corrections."""
+    """The corrections of its pieces, if there is one regressor and each piece has its own."""
 
     def phrases(self) -> dict[str, str]:
         return {"coarse": "following the coarse model"}
@@ -106,8 +108,8 @@ class SecondMoment(KernelPart):
 class PiecePlanes(Terms):
     """A plane in the `features` for each piece of a `regressor` that is the least of several.
 
-    A coarse model errs differently in each of its failure modes. That also moves the kinks between
-    them, so the pieces are taken to govern where they do once `shifts`, K × (1 + d), are added.
+    A coarse model errs differently in each of its failure modes, which also moves the kinks between
+    them. So the governing piece is chosen after the planes `shifts`, K × (1 + d), have been added.
     """
 
     regressor: Regressor
@@ -116,14 +118,13 @@ class PiecePlanes(Terms):
 
     @staticmethod
     def fitted(regressor: Regressor, features: Features, training: TrainingData) -> "PiecePlanes":
-        """With shifts from a ridge regression, repeated as the runs change their pieces."""
+        """Fit the shifts by ridge regression. That can move runs to other pieces, so it repeats."""
         u, y = training.u[training.valued], training.values
         shape = regressor.pieces(u).shape[1], 1 + training.dim
         planes = PiecePlanes(regressor, features, u.new_zeros(shape))
         for _ in range(_REGRESSIONS):
-            columns = torch.cat(
-                [planes.moments(u)[:, :1], u.new_ones(len(u), 1), planes.inputs(u)], 1
-            )
+            mean = planes.moments(u)[:, :1]
+            columns = torch.cat([mean, torch.ones_like(mean), planes.inputs(u)], 1)
             gram = columns.T @ columns
             gram.diagonal().add_(1e-9)[2:] += _RIDGE
             fit = torch.linalg.solve(gram, columns.T @ y)
@@ -142,7 +143,7 @@ class PiecePlanes(Terms):
         return (governing * plane_basis(self.features(z)).unsqueeze(1)).flatten(1)
 
     def moments(self, u: Tensor) -> Tensor:
-        """Those of the regressor, with the mean of the piece that governs g."""
+        """The regressor's `moments`, with the mean of the piece that governs after the shifts."""
         pieces = self.regressor.pieces(u)
         change = (self._governing(u, pieces) - torch.softmax(-pieces / _KINK, 1)) * pieces
         return self.regressor.moments(u) + pad(change.sum(1, True), (0, 2))

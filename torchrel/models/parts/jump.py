@@ -15,7 +15,7 @@ from torchrel.models.parts.terms import ShapedTerms
 
 # The labels converge within this many iterations, and one of this many random starts finds them.
 _MOST_FLIPS, _STARTS = 12, 48
-# A point changes its branch only if that gains this many nats.
+# A point changes its branch only if that gains this many nats, so that near ties do not flip.
 _LEAST_GAIN = 0.5
 # A constant with this many times the prior variance stands in for the trend's flat prior.
 _OFFSET = 10.0

@@ -33,6 +33,7 @@ _LEAST_ROWS = 1024
 # A mean's coefficients are determined less sharply than by least squares, since the residuals are
 # correlated. A unit of θ therefore moves the mean by this many deviations of the values.
 _MEAN_UNIT = 3.0
+# The most Gauss–Newton steps for a mean that is nonlinear in its parameters, to find a start.
 _LEAST_SQUARES_STEPS = 20
 
 
@@ -203,12 +204,10 @@ class ModuleMean(Part):
             units, residual = _MEAN_UNIT * deviations(y.unsqueeze(1)) / sizes, y - predicted(values)
             step = torch.linalg.pinv(jacobian / sizes) @ residual / sizes
             trials = [values + step / 4**k for k in range(4)]
-            best = min(
-                trials, key=lambda trial: float((y - predicted(trial)).norm().nan_to_num(math.inf))
-            )
-            if not (y - predicted(best)).norm() < 0.99 * residual.norm():
+            misfits = [float((y - predicted(each)).norm().nan_to_num(math.inf)) for each in trials]
+            if not min(misfits) < 0.99 * float(residual.norm()):
                 break
-            values = best
+            values = trials[misfits.index(min(misfits))]
         return ModuleMean(function, values, units)
 
     def phrases(self) -> dict[str, str]:

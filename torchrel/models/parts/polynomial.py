@@ -15,13 +15,13 @@ from torchrel.models.gp import Form, TrainingData, slopes, whitener
 from torchrel.models.gp.likelihood import Solution
 from torchrel.models.parts.terms import ShapedTerms
 
-# From so many inputs on, they may be the terms of a random field's series.
+# This many inputs or more may be the terms of a random field's series. Few fields have fewer terms.
 _LEAST_SERIES = 10
 # The products of terms that lie fewer than `_LAGS` places apart are summed with weights that halve
 # after 1/27, 1/9 or 1/3 of the series, or never.
 _LAGS, _DECAYS = 5, (27.0, 9.0, 3.0, 0.0)
-# The search for an undeclared series tries at most so many first terms in each direction, and
-# these ratios of the variance that its strongest column explains to the residual's.
+# To stay quick, the search for an undeclared series tries at most this many first terms in each
+# direction, and these ratios of the variance that its strongest column explains to the residual's.
 _MOST_STARTS, _RATIOS = 40, (1.0, 30.0, 1e3, 3e4)
 
 
@@ -35,7 +35,7 @@ class Polynomial(ShapedTerms):
     """
 
     series: int = 0
-    """The number of runs of inputs that are taken for the terms of a random field's series."""
+    """The number of blocks of adjacent inputs that are each taken for a random field's series."""
     declared: bool = False
     """Whether those are the study's random fields. If not, one series is found from the data."""
 
@@ -119,7 +119,7 @@ def _weights(dim: int, series: tuple[tuple[int, ...], ...]) -> np.ndarray:
 
 
 def _likeliest_series(z: Tensor, fit: Solution) -> list[int]:
-    """The ends of the run of inputs whose products best explain what the kernel of `fit` does not.
+    """The ends of the block of inputs whose products best explain what the kernel does not.
 
     Users who expand a field themselves may list its terms after other inputs, or backwards.
     """

@@ -18,7 +18,8 @@ from torchrel.models.gp.warps import typical_size
 # with this mean and deviation, from which each input strays by the spread.
 LOG_LENGTH_MEAN, LOG_LENGTH_DEVIATION, LOG_LENGTH_SPREAD = 1.0, 1.5, 1.2
 LOG_LENGTH_BOUNDS = (-3.0, 9.0)
-# Tied length scales stray only this far from a power of the inputs' slopes.
+# Tied log length scales stray only this far from a power of the inputs' slopes, so that a few runs
+# determine them all.
 _TIED_SPREAD = 0.15
 # The prior mean and deviation of that power. It is negative, since steep inputs also curve sooner.
 _SLOPE_POWER, _SLOPE_POWER_DEVIATION = -0.4, 0.5

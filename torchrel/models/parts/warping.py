@@ -12,7 +12,8 @@ from torchrel.models.gp.likelihood import Equations, Sensitivities
 from torchrel.models.gp.parts import Derivatives, Effort, Part, Slot
 from torchrel.models.gp.warps import BASIC_WARPS, WARPS, Warp, typical_size
 
-# Log prior odds against a warp, and against one of the rarer powers.
+# Log prior odds against a warp, and against one of the powers. Those suit fewer models, and their
+# inverses are less reliable far from the runs.
 _PENALTY, _PENALTY_OF_POWER = 1.0, 3.0
 
 
@@ -43,9 +44,8 @@ class Warping(Part):
         return _Values(y, values, float(Warp.least_c(self.name, y)), typical_size(values))
 
     def contribute(self, theta: Tensor, prepared: _Values, equations: Equations) -> None:
-        equations.warp = warp = Warp(
-            self.name, prepared.least_c + prepared.typical * math.exp(theta)
-        )
+        c = prepared.least_c + prepared.typical * math.exp(theta)
+        equations.warp = warp = Warp(self.name, c)
         equations.values = warp(prepared.y)
         equations.log_slope = float(warp.log_slope(prepared.values).mean())
 
@@ -64,8 +64,8 @@ class Warping(Part):
         # Noise that has a known size in g has no known size in a warp of g.
         if training.observed.noise is None:
             yield form.without(cls.slot)
-            # Each name costs a fit, so the powers are tried only once some warp has paid. Their
-            # inverses are not reliable far from the runs, where other levels than 0 may lie.
+            # Each warp costs a fit, so the powers are tried only once some warp has won. They are
+            # not tried for a range of levels, some of which may lie far from the runs.
             is_warped = form[cls.slot] is not None and training.levels is None
             yield from map(form.with_parts, map(Warping, WARPS if is_warped else BASIC_WARPS))
 

@@ -18,7 +18,7 @@ from torchrel.models.interface.surrogates import FittedSurrogate, noise_of
 from torchrel.models.parts.jump import Jump
 from torchrel.models.regions.classifier import ClassifierState, rebuild_classifier
 
-# A branch with bounds alone is moved this many deviations beyond them.
+# A branch with bounds alone is moved this many deviations beyond them, so that its sign is sure.
 _BEYOND_DOUBT = 10.0
 
 

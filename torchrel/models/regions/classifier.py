@@ -29,25 +29,32 @@ from torchrel.models.parts.terms import Linear
 
 # During expectation propagation, a constant of this variance stands in for the trend's flat prior.
 _OFFSET_VARIANCE = 30.0
-# The label noise of a sharp boundary, as a distance in standard normal space.
+# The label noise of a sharp boundary, as a distance in standard normal space. It only keeps labels
+# at nearly the same point from contradicting each other.
 _SHARP = 1e-4
-_SWEEPS = 10
+# Each fit starts from the last one's sites, so a few sweeps are enough. A sweep moves the sites
+# only this share of the way, since updating all at once would otherwise oscillate.
+_SWEEPS, _DAMPING = 10, 0.6
+# The pinned value has this precision, which makes it as good as exact.
 _PINNED_PRECISION = 1e6
 # Where one input decides the label, as at a threshold on it, the others are shrunk by this factor.
+# The boundary is then nearly perpendicular to that input's axis.
 _OFF_AXIS = 0.01
 # At such a threshold, a point's distance from it is taken as known to the share `_DEPTH_ERROR`, if
-# it exceeds twice `_DEEP` and twice the narrowest gap between the two labels.
+# it exceeds twice `_DEEP` and twice the narrowest gap between the two labels. The threshold lies
+# somewhere in that gap, so shorter distances are too uncertain.
 _DEPTH_ERROR, _DEEP = 0.15, 0.1
-# The size of the departure from a guide is relative to the guide's slope. Its logarithm is at most
-# the first number, moves by the second, and is tried at the others while the guide is not followed.
+# The departure is the size of the rest of the latent function, relative to the guide's slope. These
+# numbers are its logarithms. Above `_MOST_DEPARTURE` the guide would say little. The search moves
+# it by `_DEPARTURE_STEP`, and tries a loose and a close fit while the guide is not yet followed.
 _MOST_DEPARTURE, _DEPARTURE_STEP, _FIRST_DEPARTURES = -0.5, 0.5, (-1.2, -2.8)
 # A few labels often agree with the guide by chance, since they all lie near the design point. So
 # the departure is at least this number over the count of the rarer label.
 _LABELS_PER_DEPARTURE = 2.5
-# The guide has the broad shape of the boundary, so what is left varies over shorter distances.
-_LOG_SHORTENING = 1.1
-# The mean and the deviation of that logarithm's prior.
+# The prior mean and deviation of the log departure, which cover both of those first values.
 _USUAL_DEPARTURE, _DEPARTURE_DEVIATION = -1.7, 0.9
+# The guide has the broad shape of the boundary, so the rest has a third of the length scale.
+_LOG_SHORTENING = 1.1
 
 Spaces = Mapping[str, Features]
 """As `TrainingData.spaces`. A classifier works in normal space, or else in the unwrapped one."""
@@ -68,13 +75,12 @@ class Boundary:
 
     def moved(self, length: float, slope: float) -> "Boundary":
         """With those changes to `log_length` and `log_slope`, within their bounds."""
-        length, slope = self.log_length + length, self.log_slope + slope
-        return replace(
-            self, log_length=min(max(length, -2.0), 2.5), log_slope=min(max(slope, -4.0), 4.0)
-        )
+        length = min(max(self.log_length + length, -2.0), 2.5)
+        slope = min(max(self.log_slope + slope, -4.0), 4.0)
+        return replace(self, log_length=length, log_slope=slope)
 
     def departing(self, log_departure: float, rarer: int) -> "Boundary":
-        """One that follows the guide that closely, if `rarer` runs of each label can show that."""
+        """A copy with that departure, or the least one that `rarer` runs of a label can support."""
         least = math.log(_LABELS_PER_DEPARTURE / max(rarer, 1))
         return replace(self, log_departure=min(max(log_departure, least), _MOST_DEPARTURE))
 
@@ -167,7 +173,7 @@ def _propagate(
     conditional on them.
     """
     precision, shift = (part.expand(prior.shape[:2]) for part in start)
-    rate = 0.6 * (~pinned).to(prior)
+    rate = _DAMPING * (~pinned).to(prior)
     eye = torch.eye(len(signs), dtype=prior.dtype, device=prior.device)
     for sweep in range(_SWEEPS + 1):
         noise, value = 1 / precision, shift / precision

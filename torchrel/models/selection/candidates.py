@@ -18,11 +18,13 @@ from torchrel.models.parts.terms import terms_of
 from torchrel.models.regions.branches import JumpSurrogate
 from torchrel.models.regions.classifier import ClassifierState, fit_classifier
 
-# The Newton steps allowed from a form's own or a neighbour's parameters, and from a guess.
+# The Newton steps allowed from a form's own or a neighbour's parameters, and from a guess. They can
+# be few, since the study's next step goes on from there.
 _WARM_STEPS, _COLD_STEPS = 8, 15
-# The distance, in standard normal space, at which further runs measure the slopes at a point.
+# The distance, in standard normal space, at which further runs measure the slopes at a point. It is
+# short, so that they are likely to lie on the same piece.
 _GRADIENT_STEP = 0.4
-# A prediction error of this share of a typical value is as good as none.
+# A prediction error of this share of a typical value does not change Pf.
 _EXACT = 3e-4
 
 
@@ -104,7 +106,7 @@ class Candidate:
         unknown = torch.linalg.svd(own - own[0]).Vh[len(own) - 1 :]
         # The steps lead away from the origin, where the piece is more likely still to govern.
         steps = _GRADIENT_STEP * unknown * torch.where(unknown @ own[0] < 0, -1, 1).unsqueeze(1)
-        return replace(fitted, unresolved=own[0] + steps, apart=tuple(rows.tolist()))
+        return replace(fitted, unresolved=own[0] + steps, sparsest_rows=tuple(rows.tolist()))
 
 
 def fit_form(
@@ -117,8 +119,8 @@ def fit_form(
 ) -> Candidate:
     """Fit `form` from its own last parameters and from a neighbour's, if there are any.
 
-    With `rescan` it may also start from guesses, which frees it from a mode that earlier data
-    favoured. The fit is cut short once its evidence is unlikely to reach `bar`.
+    With `rescan` it may also start from guesses, which frees it from a local maximum that earlier
+    data favoured. The fit is cut short once its evidence is unlikely to reach `bar`.
     """
     z, penalty = training.points[form.space], form.penalty(training)
     terms, likelihood = terms_of(form), Likelihood(form, training, restricted=True)

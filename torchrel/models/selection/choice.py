@@ -19,12 +19,12 @@ from torchrel.models.selection.candidates import Candidate
 from torchrel.models.selection.search import FormSearch, SearchState
 
 # g is taken to jump at the limit state if this many points have a slope across it that is this
-# many times the steepest slopes on either side.
+# many times the steepest slopes on either side. One or two such points can occur by chance.
 _JUMP_POINTS, _JUMP_RATIO = 4, 4.0
-# That takes as many runs as the smallest initial design has.
+# The slopes on either side are known only from this many runs on, the smallest usual design.
 _RUNS_FOR_JUMP = 10
 # Extra runs are spent on a small piece or branch of g only if the form that has it beats those
-# without a kink or jump by this many nats.
+# without a kink or jump by this many nats. A narrower lead often vanishes with the next runs.
 _DECISIVE = 10.0
 
 

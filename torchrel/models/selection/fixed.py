@@ -20,7 +20,7 @@ from torchrel.models.parts.noise import Noise
 from torchrel.models.parts.stationary import Stationary
 
 # When the data have grown by this factor, the fit also starts from guesses. That frees it from a
-# mode that early data favoured.
+# local maximum of the likelihood that early data favoured.
 _SCAN_GROWTH = 1.15
 # The best parameters can have moved once this share of the values is new, or once a new value lies
 # this many deviations from its prediction.
@@ -40,7 +40,8 @@ class FixedState(State, frozen=True):
 class FixedKriging(Surrogate[FixedState]):
     """Kriging of one form, in standard normal space, fitted by maximum likelihood.
 
-    The length scales are fitted again when new data move their best values by a standard error.
+    The length scales are fitted again when new data move their best values by a standard error. A
+    periodic input is taken for an ordinary one.
 
     Args:
         kernel: "gaussian", "matern52" or "matern32".

@@ -18,18 +18,19 @@ from torchrel.models.parts.terms import Linear, terms_of
 from torchrel.models.selection.candidates import Candidate, FormState, fit_form
 
 # Each pair is a number of nats and a factor. A form that lay less than so many nats behind the best
-# is refitted once the data have grown by that factor.
+# is refitted once the data have grown by that factor. The further behind it was, the more new data
+# it needs to catch up.
 _REFITS = ((3.0, 1.0), (20.0, 1.15), (50.0, 1.4), (math.inf, 2.0))
-# Other forms are tried only when the data have grown by this factor. In between, the best form and
-# so many of its close rivals are refitted.
+# A few new values seldom change the choice, so other forms are tried only when the data have grown
+# by this factor. In between, the best form and this many of its close rivals are refitted.
 _CLIMB_GROWTH, _UPDATED = 1.08, 2
-# When the data have grown by this factor, forms are also fitted from guesses.
+# Fits from guesses are slow, so they are made only when the data have grown by this factor.
 _RESTART_GROWTH = 1.2
-# A fit is given up once it cannot come within this many nats of the best.
+# A fit is given up once it cannot come within this many nats of the best, or odds of 1 in 1,000.
 _CONTENTION = 7.0
 # Counting the probability of a jump's labels usually lowers its evidence by about this many nats.
 _USUAL_LABEL_COST = 20.0
-# The climb goes on while a round gains this many nats.
+# The climb goes on while a round gains this many nats. A smaller gain can wait for the next step.
 _WORTHWHILE_GAIN = 2.0
 
 
@@ -49,9 +50,9 @@ def _evidence(found: Candidate) -> float:
 class FormSearch:
     """Hill climbing on the evidence, from the last step's best form, one change at a time.
 
-    The parts say which changes there are. An envelope or a jump pays only once it is nearly right,
-    so no such climb leads to one. They are sought afresh now and then, and the best form with each
-    kind of terms is kept up to date.
+    The parts say which changes there are. An envelope or a jump gains evidence only once it is
+    nearly right, so no such climb leads to one. They are sought afresh now and then, and the best
+    form with each kind of terms is kept up to date.
     """
 
     def __init__(self, training: TrainingData, state: SearchState | None) -> None:
@@ -152,8 +153,8 @@ class FormSearch:
     def _climb_without_terms(self, space: str) -> None:
         """Climb among the forms of that space that have no shaped terms, even if they are behind.
 
-        Space, warp and slanted direction may pay only together, and until they are found a g that
-        is merely curved can pass for an envelope.
+        Space, warp and slanted direction may gain evidence only together. Until they are found, a g
+        that is merely curved can be mistaken for an envelope.
         """
 
         def is_own(form: Form) -> bool:
