@@ -16,7 +16,7 @@ from torchrel.records.journal import release, replace_file
 FILE_NAME = "checkpoint.json"
 # Increase this when the fields of the learner's state change. The release number is not enough to
 # tell, since different installs from git can have the same one.
-_LAYOUT = 16
+_LAYOUT = 17
 
 
 @dataclass(frozen=True)
