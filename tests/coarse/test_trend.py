@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import torchrel as tr
 from torchrel._base import Observations
-from torchrel.learning.coarse.picks import CoarseDoubt
+from torchrel.learning.coarse.picks import UncertainPoints
 from torchrel.learning.coarse.surrogates import CoarseMargin, _representatives
 from torchrel.models.calibrated.margins import fit_margin
 from torchrel.models.gp import Form, TrainingData
@@ -154,15 +154,15 @@ def test_a_few_members_stand_for_an_array_and_the_most_critical_comes_first():
     assert 20 < chosen[0] < 60
 
 
-def test_a_round_goes_where_the_doubt_is_and_spreads_out():
+def test_a_round_goes_where_the_uncertainty_is_and_spreads_out():
     x = torch.linspace(0, 20, 201).double().unsqueeze(1).expand(-1, 2)
     masses = sum(
         torch.exp(-((x[:, 0] - at) ** 2)) * size for at, size in [(4, 3), (10, 2), (16, 1)]
     )
-    doubt = CoarseDoubt(SecondMoment((Known(1.0),)), x, masses, torch.ones_like(masses))
+    points = UncertainPoints(SecondMoment((Known(1.0),)), x, masses, torch.ones_like(masses))
     far, kinds = x[:1] - 9, torch.zeros(1, 1, dtype=torch.int8)
     runs = Evaluations(far, far, far[:, :1], kinds, SINGLE, (None,), ("new",))
-    assert doubt.best(2, x[:0], runs)[:, 0].tolist() == pytest.approx([4, 10], abs=0.15)
-    assert doubt.best(1, x[40:41], runs)[:, 0].tolist() == pytest.approx([10], abs=0.15)
+    assert points.best(2, x[:0], runs)[:, 0].tolist() == pytest.approx([4, 10], abs=0.15)
+    assert points.best(1, x[40:41], runs)[:, 0].tolist() == pytest.approx([10], abs=0.15)
     crashed = replace(runs, u=x[40:41], kinds=kinds + 3)
-    assert (doubt.best(1, x[:0], crashed) - 4).norm() > 0.3
+    assert (points.best(1, x[:0], crashed) - 4).norm() > 0.3

@@ -12,7 +12,8 @@ from tests.analyses import PLANE, from_data, quietly
 from tests.models.reference import data_of, points, tensor
 from tests.truth import assert_right, nearly_always
 from torchrel._base import Kind, Observations, Subsystem
-from torchrel.learning.crashes import collapse_bounds
+from torchrel.learning.fits import Fits
+from torchrel.learning.fitting.crashes import collapse_bounds
 from torchrel.learning.plateaus import Plateaus, censored
 from torchrel.models.interface.surrogates import FittedSurrogate
 from torchrel.moments.systems import System
@@ -138,8 +139,9 @@ def bounds_of_crashes(first_crash, last_value):
         torch.stack([torch.linspace(*ends, 20), torch.zeros(20)], 1).double()
         for ends in ((first_crash, 4), (0, last_value))
     )
-    parts = System.of([[0]]), [Subsystem("g", torch.tensor([0]))], [margin]
-    return collapse_bounds(*parts, Observations(u, torch.zeros_like(u[:, :1])), valued, None)
+    domain, subsystem = SimpleNamespace(circles=None), Subsystem("g", torch.tensor([0]))
+    fits = Fits(domain, System.of([[0]]), [subsystem], [margin], None)
+    return collapse_bounds(fits, Observations(u, torch.zeros_like(u[:, :1])), valued)
 
 
 def test_crashes_are_no_bounds_if_many_lie_where_g_is_predicted_positive():

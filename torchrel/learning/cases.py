@@ -15,17 +15,18 @@ from torch import Tensor
 
 from torchrel._base import UNFINISHED, State, Status
 from torchrel.learning.estimands.estimand import Estimand
+from torchrel.learning.final_pool import final_cov
 from torchrel.learning.fits import Fits
 from torchrel.learning.method import Parts
 from torchrel.learning.sources import Sources
 from torchrel.learning.state import Iteration
 from torchrel.learning.unfinished import Reach, slowly_narrowed, unchecked
+from torchrel.learning.valueless import ValuelessRegions
 from torchrel.models.adapters.updates import PoolCache
-from torchrel.moments.conditional import ConditionalPool
-from torchrel.moments.estimate import VANISHING, Z_95, Estimate, is_within, with_missed_mode
+from torchrel.moments.estimate import VANISHING, Estimate, with_missed_mode
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.systems import fails
-from torchrel.pools import NEAR_ENOUGH, Domain, GrowthState, MixtureState
+from torchrel.pools import NEAR_ENOUGH, GrowthState, MixtureState
 from torchrel.records.data import Evaluations
 from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.goal import UNAUDITED_FACTOR, Goal
@@ -34,34 +35,17 @@ from torchrel.stopping.paper_stops import PaperStopState
 from torchrel.stopping.probes import largest_radius, unexplored
 from torchrel.stopping.rule import Verdict
 
-# Where g has no value (beyond the bounds, or where its runs fail), it may be safe or unsafe. Such
-# regions matter once their probability exceeds this fraction of rtol × Pf. They are then allowed
-# half of the interval's width.
-NOTEWORTHY = 0.1
-# A study ends as undecided once Pf with a region of skipped runs counted as failure is known within
-# `_ROUGH_RTOL`, and exceeds Pf without it by `_HOPELESS_RTOLS` times rtol.
-_ROUGH_RTOL, _HOPELESS_RTOLS = 0.6, 4
 # The runs that the stopping rule's checks make also narrow the interval. So in a curve or a design,
 # the checks begin when the interval is still this many times as wide as the goal.
 _NEARLY = 1.5
-# A final interval is computed on a subsample of the first size, which gives it within a few per
-# cent. A curve or a design has many cases, so each takes only the second.
+# A final interval is computed on a subsample of `FINAL_SAMPLE` points, which gives it within a few
+# per cent. A curve or a design has many cases, so each takes only `SHARED_SAMPLE`.
 FINAL_SAMPLE, SHARED_SAMPLE = 1024, 512
-# A case that only has to lie below a threshold needs no sampling error smaller than this fraction
-# of the threshold.
-_SHARE_OF_THRESHOLD = 0.005
-# Down to this fraction of a negligible Pf, the sampling error is still held to its usual share.
-_SHARE_OF_NEGLIGIBLE = 0.25
-# If the final sample's error is at most this many times what was aimed at, a better surrogate can
-# still make up for it.
+# If the final pool's sampling error is at most this many times what was aimed at, a better
+# surrogate can still make up for it.
 _TOLERABLE_EXCESS = 3.0
-# A final sample takes seconds once its points times the runs exceed `_AFFORDABLE_PAIRS`. It then
-# stops growing, provided that its variance is at most `_SHARE_OF_ROOM` of what the goal allows
-# beside the surrogate's variance.
-_AFFORDABLE_PAIRS, _SHARE_OF_ROOM = 1e8, 1 / 3
-# A run with a gradient counts as this many, since a dozen rows each cost their square.
-_WEIGHT_OF_GRADIENT = 100
-# Evidence can exclude failure altogether. With evidence, a Pf under this need not be known better.
+# Evidence can exclude failure altogether, and a Pf of zero is never known within rtol. So with
+# evidence, it is enough to show that Pf is below this.
 LEAST_UPDATED = 1e-12
 
 Level = Callable[[Tensor, Tensor], float]
@@ -74,12 +58,12 @@ class CaseState(State, frozen=True):
     pool: MixtureState | GrowthState | None = None
     stopping: IntervalState | PaperStopState | None = None
     least_sampling_cov: float = 0.0
-    """The sampling error of the last final sample, if that missed its aim.
+    """The sampling error of the last final pool, if that missed its aim.
 
-    If it were forgotten, every step would draw another large sample in vain.
+    If it were forgotten, every step would draw another large pool in vain.
     """
     reach: Reach = (0.0, 0.0)
-    """How far the last step's interval reached, before it had passed its checks."""
+    """The widths in β of the two sides of the last step's interval, before its checks."""
 
 
 @dataclass(frozen=True)
@@ -95,7 +79,7 @@ class Knowledge:
         first: The rows of the initial design among all runs.
         new: How many runs came since the last step.
         history: The estimates of the earlier steps.
-        caches: For each surrogate, what speeds up its predictions on a fixed pool.
+        caches: For each surrogate, the cache that speeds up its predictions on a fixed pool.
     """
 
     parts: Parts
@@ -117,7 +101,7 @@ class Knowledge:
 
     @property
     def scatter_is_in_doubt(self) -> bool:
-        """Whether g scatters and nobody has said so. That may be noise, or real detail of g."""
+        """Whether g has scatter that was not declared. It may be noise, or real detail of g."""
         return self.fits.scatter is not None and not self.noisy
 
     @property
@@ -132,7 +116,7 @@ class Knowledge:
             fits: The surrogates, for the case's inputs and margins.
             goal: The accuracy at which the stopping rule is met.
             state: The case's state from the last step.
-            level: For a quantile, what finds its level anew on each pool that is drawn.
+            level: For a quantile, the function that finds its level on each pool that is drawn.
 
         Returns:
             The case, on a pool that is small enough to be drawn at every step.
@@ -151,6 +135,7 @@ class Knowledge:
     def case_on(self, pool: PoolPosterior, fits: Fits, goal: Goal, state: CaseState) -> "Case":
         """Return the case on a `pool` that is already drawn. The rest is as for `case`."""
         data, failing, elsewhere = self._runs_seen_by(fits)
+        # The stopping rule reads g's values only if it is one exact, continuous margin.
         plain = data.y.shape[1] == len(fits.posteriors) == 1 and not fits.surrogates[0].sign_only
         values = data.y[:, 0] if plain and not (self.noisy or fits.counted_scatter) else None
         if values is not None:
@@ -167,7 +152,7 @@ class Knowledge:
             isolated_crashes=~data.succeeded & (not self.counts_crashes),
             new=self.new,
             domain=fits.domain,
-            goal=self._reduced_goal(goal, pool, fits),
+            goal=ValuelessRegions(pool, fits, self.on_error).tightened(goal),
             calibrated=self.parts.stopping.calibrates,
             least_sampling_cov=state.least_sampling_cov,
             elsewhere=elsewhere,
@@ -177,6 +162,7 @@ class Knowledge:
 
     def predict(self, fits: Fits, u: Tensor, weights: Tensor) -> PoolPosterior:
         """Return the posterior of `fits` on the points `u` (N × k) with their `weights` (N)."""
+        # The caches are valid only for the step's own surrogates on a pool that never changes.
         is_same = self.parts.pool.is_fixed and fits is self.fits and not fits.counted_scatter
         cached = enumerate(fits.margins if is_same else ())
         shortcuts = [fits.extended(m.through(self.caches[k]).posterior) for k, m in cached]
@@ -208,19 +194,6 @@ class Knowledge:
         data = replace(data, u=fits.domain.padded(data.u))
         failed = fails(fits.system, fits.subsystems, data.observations().most)
         return data, failed | ~data.succeeded if self.counts_crashes else failed, elsewhere
-
-    def _reduced_goal(self, goal: Goal, pool: PoolPosterior, fits: Fits) -> Goal:
-        """Tighten `goal`, to leave room in the interval for the regions where g has no value."""
-        unknown = outside = _outside(pool, fits.domain)
-        if fits.crashes and self.on_error != "failure":
-            unknown += float(pool.weights @ pool.margins[-1].probability)
-        room = goal.rtol * pool.pf
-        return replace(
-            goal,
-            rtol=goal.rtol / 2 if NOTEWORTHY * room < unknown < room else goal.rtol,
-            below=goal.below - outside if outside < goal.below else goal.below,
-            above=goal.above + unknown,
-        )
 
 
 @dataclass(frozen=True)
@@ -263,7 +236,7 @@ class Case:
 
     @property
     def reach(self) -> Reach:
-        """How far the interval reaches while it has not passed its checks."""
+        """The widths in β of the interval's two sides, for as long as its checks are not passed."""
         if not self.assessment.calibrated:
             return 0.0, 0.0
         return slowly_narrowed(self.assessment.quantiles, self.before.reach, self.known.new)
@@ -288,10 +261,9 @@ class Case:
     def urgency(self) -> float:
         """The interval's width over the goal's, or 0 if it lies clear of the goal's thresholds."""
         goal, pf, (_, high) = self.assessment.goal, self.expected.pf, self.expected.interval
-        scale = max(pf, goal.negligible)
-        return (
-            0.0 if goal.is_decided(self.expected) or not scale else (high - pf) / scale / goal.rtol
-        )
+        if goal.is_decided(self.expected) or not (scale := max(pf, goal.negligible)):
+            return 0.0
+        return (high - pf) / scale / goal.rtol
 
     @property
     def is_nearly_met(self) -> bool:
@@ -304,46 +276,20 @@ class Case:
         return replace(self, goal=own, assessment=self.assessment.with_goal(reduced))
 
     def refined(self, sample: int = FINAL_SAMPLE) -> "Case":
-        """Draw the large, final pool.
-
-        Its sampling error is small beside the goal. If the goal is not met anyway, it need only be
-        small beside the surrogate's error.
-
-        Args:
-            sample: See `Assessment`.
-
-        Returns:
-            The case on that pool.
-        """
+        """Return the case on a large, final pool. See `Assessment` for the `sample`."""
         if self.is_refined or self.pool.is_ruled_out:
             return self
-        known, pool, status, cov = self.known, self.pool, self.verdict.status, self.sampling_cov
-        if status == Status.NO_FAILURE_FOUND:
-            cov = 1.0  # There is no Pf to refine, but a plain Monte Carlo pool may still grow.
-        elif status == Status.RUNNING or self.assessment.goal.is_decided(self.expected):
-            room = 0.0 if self.goal.checked else _SHARE_OF_THRESHOLD * self.goal.below
-            cov = max(cov, self.assessment.surrogate_cov / 4, room / max(pool.pf, VANISHING))
-        small = _SHARE_OF_NEGLIGIBLE * self.goal.negligible / max(pool.pf, VANISHING)
-        cov = max(cov, self._affordable_cov(), self.sampling_cov * small)
+        known, usual = self.known, self.sampling_cov
+        cov = final_cov(self.assessment, self.verdict.status, self.goal, usual, self.data)
         predict, draws = partial(known.predict, self.fits), self.fits.domain.draws
         pool, state = known.parts.pool.refine(
-            predict, draws, self.before.pool, known.step, pool, cov
+            predict, draws, self.before.pool, known.step, self.pool, cov
         )
         assessment = replace(self.assessment, pool=pool, sample=sample)
-        missed = NEAR_ENOUGH * cov < pool.sampling_cov < _TOLERABLE_EXCESS * self.sampling_cov
+        missed = NEAR_ENOUGH * cov < pool.sampling_cov < _TOLERABLE_EXCESS * usual
         least = pool.sampling_cov if missed else 0.0
         before = structs.replace(self.before, pool=state, least_sampling_cov=least)
         return replace(self, assessment=assessment, before=before, is_refined=True)
-
-    def _affordable_cov(self) -> float:
-        """The sampling error of a pool that takes seconds, but no more than the goal can bear."""
-        pool, rtol = self.pool, self.assessment.goal.rtol
-        if not (pool.pf > VANISHING and self.known.parts.stopping.calibrates):
-            return 0.0
-        runs = len(self.data) * (_WEIGHT_OF_GRADIENT if self.data.gradients else 1)
-        reached = pool.sampling_cov * math.sqrt(len(pool.u) * runs / _AFFORDABLE_PAIRS)
-        room = (math.log1p(rtol) / Z_95) ** 2 - self.assessment.surrogate_cov**2
-        return min(reached, math.sqrt(_SHARE_OF_ROOM * max(room, 0.0)))
 
     def moved(self, fits: Fits) -> "Case":
         """Return the case on the same points, for the `fits` of other parameter values."""
@@ -359,17 +305,17 @@ class Case:
 
         It has a small pool of its own, and none of the stopping rule's checks.
         """
-        return self._beside(self.fits.reading(not self.fits.counted_scatter), self.goal)
+        return self._unchecked_case(self.fits.reading(not self.fits.counted_scatter), self.goal)
 
     @cached_property
     def prior(self) -> "Case":
         """The case without the evidence. Like `other`, it has a small pool and no checks."""
         goal = Goal(self.known.rtol, below=LEAST_UPDATED, error_factor=UNAUDITED_FACTOR)
-        return self._beside(replace(self.fits, estimand=Estimand()), goal)
+        return self._unchecked_case(replace(self.fits, estimand=Estimand()), goal)
 
-    def _beside(self, fits: Fits, goal: Goal) -> "Case":
+    def _unchecked_case(self, fits: Fits, goal: Goal) -> "Case":
         goal = replace(goal, checked=False, unsettled=False)
-        # The first pool only finds the failures.
+        # Such a case has no state from the last step, so a first pool has to find the failures.
         return self.known.case(fits, goal, self.known.case(fits, goal, CaseState()).before)
 
     @cached_property
@@ -394,41 +340,15 @@ class Case:
             abs(float(weights @ pool.probability) - smooth) > self.known.rtol * smooth + VANISHING
         )
 
-    @property
-    def skips_region(self) -> bool:
-        """Whether the runs without a value form a region that does not count as failure."""
-        return self.fits.crashes is not None and self.known.on_error != "failure"
-
-    @property
-    def outside(self) -> float:
-        """The probability that the inputs lie beyond the bounds, given any evidence."""
-        return _outside(self.pool, self.fits.domain)
-
     @cached_property
-    def skipped(self) -> float:
-        """The probability of that region, or 0 if there is none."""
-        return float(self.pool.weights @ self.pool.margins[-1].probability) * self.skips_region
+    def valueless(self) -> ValuelessRegions:
+        """The regions in which g has no value: beyond the bounds, and where runs are skipped."""
+        return ValuelessRegions(self.pool, self.fits, self.known.on_error)
 
     @cached_property
     def estimate(self) -> Estimate:
-        """Pf and its interval.
-
-        Where g has no value, Pf extrapolates the surrogate, and the interval allows for all of that
-        region being safe or unsafe.
-        """
-        pool, bounds = self.pool, self.fits.domain.bounds
-        pf, (low, high) = self.assessment.estimate.pf, self.assessment.estimate.interval
-        unknown = self.skipped
-        if self.skips_region:
-            inside = self.fits.system.probability([points.probability for points in pool.margins])
-            pf = min(pf, float(pool.weights @ inside))
-        if bounds is not None:
-            outside = bounds.outside(self.fits.domain.of_inputs(pool.u))
-            failed = float(pool.weights @ (pool.probability * outside))
-            unknown, high = unknown + failed, min(high + max(self.outside - failed, 0.0), 1.0)
-        if unknown:
-            low = min(low * max(1 - unknown / pool.pf, 0.0), pf) if pool.pf else 0.0
-        return Estimate(pf, (low, high))
+        """Pf and its interval, which allows for those regions."""
+        return self.valueless.widened(self.assessment.estimate)
 
     def reported(self, status: str) -> Estimate:
         """Return the estimate for an answer with this `status`.
@@ -445,33 +365,7 @@ class Case:
             return estimate
         return with_missed_mode(estimate, unexplored(self.assessment)[1])
 
-    @property
+    @cached_property
     def status(self) -> Status:
         """The stopping rule's verdict, corrected for the regions where g has no value."""
-        verdict, whole, rtol = self.verdict.status, self.assessment.estimate, self.goal.rtol
-        if verdict == Status.CONVERGED:
-            # A rule that ignores rtol is still met, unless those regions widen the interval
-            # notably.
-            widened = _width(self.estimate) - _width(whole)
-            slight = not self.skips_region and widened <= NOTEWORTHY * rtol * whole.pf
-            return verdict if slight or self.goal.is_met(self.estimate) else Status.UNDECIDED
-        # If a region of skipped runs is large, learning its boundary better would not narrow the
-        # interval, so the study ends.
-        hopeless = max((1 + _HOPELESS_RTOLS * rtol) * self.estimate.pf, self.goal.below)
-        settled = is_within(whole, _ROUGH_RTOL) and whole.interval[0] > hopeless
-        return Status.UNDECIDED if self.skips_region and settled else verdict
-
-
-def _outside(pool: PoolPosterior, domain: Domain) -> float:
-    if domain.bounds is None:
-        return 0.0
-    if not isinstance(pool, ConditionalPool):
-        return domain.bounds.probability
-    # The pool has too few points there to measure the probability, but it tells how that changes.
-    beyond = domain.bounds.outside(domain.of_inputs(pool.u))
-    change = pool.updated[beyond].sum() / pool.drawn[beyond].sum()
-    return min(domain.bounds.probability * float(change.nan_to_num(1.0)), 1.0)
-
-
-def _width(estimate: Estimate) -> float:
-    return estimate.interval[1] - estimate.interval[0]
+        return self.valueless.status(self.verdict.status, self.assessment.estimate, self.goal)

@@ -1,9 +1,7 @@
 """The surrogates of one step: one for each subsystem, and one for a region of failed runs."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,22 +9,13 @@ from torch import Tensor
 from torchrel._base import Kind, Observations, Subsystem
 from torchrel.inputs.parametric.hull import Embedding
 from torchrel.learning.estimands.estimand import Estimand
-from torchrel.learning.method import Parts
-from torchrel.learning.plateaus import LARGEST_VALUE, Plateaus, censored, never_safe
+from torchrel.learning.plateaus import Plateaus
 from torchrel.learning.scatter import JointScatter
 from torchrel.models.adapters.posteriors import Posterior, Projected
 from torchrel.models.adapters.wrapped import PosteriorModel
-from torchrel.models.arrays.shared import ArraySurrogate, SharedKriging
-from torchrel.models.calibrated.margins import (
-    MarginState,
-    MarginSurrogate,
-    ModelUncertainty,
-    fit_margin,
-)
-from torchrel.models.gp import TrainingData
-from torchrel.models.gp.training import Regressor
-from torchrel.models.gradients.search import GradientKriging
-from torchrel.models.interface.surrogates import FittedSurrogate, Surrogate
+from torchrel.models.arrays.shared import ArraySurrogate
+from torchrel.models.calibrated.margins import MarginState, MarginSurrogate, ModelUncertainty
+from torchrel.models.interface.surrogates import FittedSurrogate
 from torchrel.moments.systems import System
 from torchrel.pools import Domain
 
@@ -37,29 +26,41 @@ _OF_CRASHES = ModelUncertainty(bias=0.4, valued_side=1)
 
 @dataclass(frozen=True)
 class Fits:
-    """`system` joins the `subsystems`, and each has one of `margins`.
+    """The surrogates, as one case sees them.
 
-    They are read in the standard normal space of `domain`, and fail at or below `level`.
+    Attributes:
+        domain: The standard normal space of the case's inputs.
+        system: How the subsystems' failures combine.
+        subsystems: The groups of margins that each have one surrogate.
+        margins: Those surrogates.
+        plateaus: The floors and ceilings whose runs were taken as bounds, if any were.
+        crashes: A classifier that is negative where runs give no value, if they form a region.
+        embedding: The map from `domain` to the space that the surrogates were fitted in, if the
+            two differ, as they do with parameters.
+        level: A margin fails at or below this value.
+        scatter: The margins' scatter, if any. Pf counts it if `domain` has coordinates for it.
+        estimand: What Pf is conditional on.
     """
 
     domain: Domain
     system: System
     subsystems: list[Subsystem]
     margins: list[MarginSurrogate]
-    crashes: FittedSurrogate | None
     plateaus: Plateaus | None
-    """The floors and ceilings whose runs were taken as bounds, if any were."""
+    crashes: FittedSurrogate | None = None
     embedding: Embedding | None = None
-    """The map from that space to the one that they were fitted in, if the two differ."""
     level: float = 0.0
     scatter: JointScatter | None = None
-    """The margins' scatter, if they have any. Pf counts it if `domain` has coordinates for it."""
     estimand: Estimand = field(default_factory=Estimand)
-    """What Pf is conditional on."""
+
+    @property
+    def states(self) -> tuple[MarginState, ...]:
+        """The states of `margins`, from which the next step's fits start."""
+        return tuple(margin.state for margin in self.margins)
 
     @property
     def outputs(self) -> list[tuple[Subsystem, MarginSurrogate]]:
-        """Each subsystem with its surrogate, and then the same for the outputs that were seen."""
+        """Each subsystem with its surrogate, and then the same for the outputs with evidence."""
         every = self, *(each.fits for each in self.estimand.evidence)
         return [pair for fits in every for pair in zip(fits.subsystems, fits.margins, strict=True)]
 
@@ -79,11 +80,12 @@ class Fits:
         return replace(self, system=system, subsystems=subsystems, margins=margins)
 
     def is_censored(self, observed: Observations) -> Tensor:
-        """A mask of the entries of `observed` (n × m) that are not values of the uncut margins."""
+        """A mask of the entries of `observed` (n × m) that are bounds, missing or on a plateau."""
         mask = ~observed.are(Kind.VALUE)
         return mask | self.plateaus.holds(observed) if self.plateaus else mask
 
     def at_level(self, level: float) -> "Fits":
+        """The fits for the probability that a margin is at or below `level`."""
         return replace(self, margins=[each.at_level(level) for each in self.margins], level=level)
 
     @property
@@ -97,7 +99,7 @@ class Fits:
 
     @property
     def surrogates(self) -> list[FittedSurrogate]:
-        """One for each component of `whole`, as with `posteriors` and `uncertainty`."""
+        """The surrogate of each component of `whole`, as a criterion gets it."""
         own = [margin.fitted for margin in self.margins]
         if self.level:  # A user's criterion takes the model's sign for that of the margin.
             own = [replace(m.fitted, own_model=PosteriorModel(m.posterior)) for m in self.margins]
@@ -119,42 +121,42 @@ class Fits:
         points = (scatter.own(each, x) if scatter else x for each in self.subsystems)
         return list(zip(self._counted, points, strict=True))
 
-    def _joined(self, k: int, posterior: Posterior) -> Posterior:
+    def _with_scatter_column(self, k: int, posterior: Posterior) -> Posterior:
         """A posterior of component `k` of `whole`, as a function of `embedded` points."""
         if (scatter := self.counted_scatter) is None:
             return posterior
-        own = k < len(self.margins)
-        return Projected(
-            posterior, partial(scatter.own, self.subsystems[k]) if own else scatter.without
-        )
+        if k == len(self.margins):  # The classifier of crashes has no scatter.
+            return Projected(posterior, scatter.without)
+        return Projected(posterior, partial(scatter.own, self.subsystems[k]))
 
     @property
     def fitted_posteriors(self) -> list[Posterior]:
         """The posteriors, as functions of `embedded` points."""
         own = [margin.posterior for margin in self._counted]
         every = own + ([self.crashes.posterior] if self.crashes else [])
-        return [self._joined(k, posterior) for k, posterior in enumerate(every)]
+        return [self._with_scatter_column(k, posterior) for k, posterior in enumerate(every)]
 
     @cached_property
     def posteriors(self) -> list[Posterior]:
+        """The posterior of each component of `whole`, as a function of points of `domain`."""
         return [self.extended(posterior) for posterior in self.fitted_posteriors]
 
     @property
     def uncertainty(self) -> list[ModelUncertainty]:
+        """For each component of `whole`, the errors that its posterior leaves out."""
         own = [self._uncertainty_of(margin) for margin in self.margins]
         return own + ([_OF_CRASHES] if self.crashes else [])
 
     def _uncertainty_of(self, margin: MarginSurrogate) -> ModelUncertainty:
         own = margin.uncertainty
-        # With parameters, the wanted points would not belong to any of their values.
-        unresolved = None if self.embedding else own.unresolved
-        unresolved = None if unresolved is None else self.domain.padded(unresolved)
-        return replace(
-            own, unresolved=unresolved, foreseen=None if self.embedding else own.foreseen
-        )
+        # With parameters, these points lie in the space of the fits, and not in that of this case.
+        if self.embedding:
+            return replace(own, unresolved=None, foreseen=None)
+        unresolved = None if own.unresolved is None else self.domain.padded(own.unresolved)
+        return replace(own, unresolved=unresolved)
 
     def extended(self, posterior: Posterior) -> Posterior:
-        """A fitted posterior, over all of the domain."""
+        """Turn a posterior in the space of the fits into one on `domain`, bounds included."""
         if self.counted_scatter:
             return Projected(posterior, self.embedded)
         embedded = Projected(posterior, self.embedding) if self.embedding else posterior
@@ -166,61 +168,15 @@ class Fits:
         return self.embedding(u) if self.embedding else u
 
     def embedded(self, u: Tensor) -> Tensor:
-        """The same, followed by any coordinates that the points have for the scatter."""
+        """`locate`, followed by any coordinates that the points have for the scatter."""
         x = self.locate(u)
         return torch.cat([x, u[:, self.domain.inputs.dim :]], 1) if self.counted_scatter else x
 
 
 def _with_window_from(level: float, fitted: FittedSurrogate) -> FittedSurrogate:
-    # The margins of an array each have their own unit, so their window has none in common.
+    """`fitted`, with its window (the range of g that is not censored) measured from `level`."""
+    # The margins of an array each have their own unit, so they have no window in common.
     if fitted.window is None or isinstance(fitted, ArraySurrogate):
         return replace(fitted, window=None)
     low, high = (end - fitted.warp.of_number(level) for end in fitted.window)
     return replace(fitted, window=(low, high))
-
-
-def fit_subsystems(
-    parts: Parts,
-    subsystems: list[Subsystem],
-    coarse: Sequence[tuple[Regressor, ...]],
-    training: TrainingData,
-    states: Sequence[MarginState],
-) -> tuple[list[MarginSurrogate], Plateaus | None]:
-    """Fit each subsystem to its columns of the observations.
-
-    Args:
-        parts: The method.
-        subsystems: Which margins are learnt together.
-        coarse: For each subsystem, the margins of a coarse model that it may follow.
-        training: The observations of all margins.
-        states: The subsystems' states from the last step, or none at the first.
-
-    Returns:
-        The surrogates, and the plateaus that they took as bounds.
-    """
-    failing = never_safe(training.observed, subsystems) if training.levels is None else []
-    training, plateaus = censored(training, parts.surrogate.takes_bounds)
-    margins = []
-    for k, subsystem in enumerate(subsystems):
-        surrogate: Surrogate[Any] = parts.surrogate
-        if len(subsystem.columns) == 1:
-            own = training.margins(int(subsystem.columns))
-        else:
-            surrogate, own = (
-                SharedKriging(surrogate, subsystem.sign),
-                training.margins(subsystem.columns),
-            )
-            # Zero counts as failed. A tiny negative value gives a margin of only zeros a scale.
-            own.y.masked_fill_((own.y == 0) & own.observed.are(Kind.VALUE), -1 / LARGEST_VALUE)
-        own = replace(own, coarse=coarse[k])
-        if own.observed.gradients is not None:
-            surrogate = GradientKriging(surrogate, subsystem.sign)
-        margin = fit_margin(
-            surrogate, own, states[k] if states else None, parts.stopping.calibrates
-        )
-        # On a plateau at exactly 0, failure would keep a probability of one half. But such a margin
-        # is also below any positive level, and of that a surrogate with levels can be sure.
-        if k in failing and (margin.fitted.form is not None or not margin.fitted.sign_only):
-            margin = margin.at_level(-float(subsystem.values(training.y).min()) or 1.0)
-        margins.append(margin)
-    return margins, plateaus

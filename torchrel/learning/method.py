@@ -34,8 +34,8 @@ _FUNCTIONS = {
 }
 _OWN_CODE = "own code"
 _MODULE_SETTINGS = ("covar_module", "mean_module", "kernels")
-# If a pool should hold this many points of a region and holds none, the region is at least ten
-# times less likely than that.
+# A pool resolves a probability if it expects this many points in a region that is so likely. If it
+# then holds none, the region is at least ten times less likely, by the rule of three.
 _LEAST_POINTS = 30
 
 
@@ -75,7 +75,8 @@ class Method:
 
 
 def _is_builder(part: object) -> bool:
-    # BoTorch's objects are callable too, but hold other data; so are classes without brackets.
+    # A fitted model, an acquisition function and a class written without brackets are callable too,
+    # but are mistakes here.
     classes = (Surrogate, SelectionRule, AcquisitionFunction)
     unbuilt = isinstance(part, type) and issubclass(part, classes)
     return callable(part) and not unbuilt and not isinstance(part, Model | AcquisitionFunction)
@@ -96,6 +97,7 @@ class Parts:
 
     @staticmethod
     def of(method: Method, device: torch.device) -> "Parts":
+        """The parts of `method`. A user's own model is fitted on `device`."""
         surrogate, criterion = method.surrogate, method.criterion
         assert not isinstance(criterion, str)
         return Parts(
@@ -153,13 +155,14 @@ def _describe(name: str, part: Any) -> dict[str, Any]:
 
 
 def _outline(module: torch.nn.Module) -> str:
-    """Its classes and its trainable parameters, which a stored fit must match to be used again."""
+    """Name a module's classes and count its parameters. A stored fit must match to be reused."""
     classes = (type(each).__name__ for each in module.modules() if isinstance(each, Kernel | Mean))
     sizes = (str(each.numel()) for each in module.parameters() if each.requires_grad)
     return f"{' '.join(classes)} ({' + '.join(sizes) or 'no'} parameters)"
 
 
 def restore_method(spec: dict[str, Any] | None) -> Method | None:
+    """Invert `describe_method`. Raise a ValueError if the method had a user's own code."""
     if spec is None:
         return None
     parts = {}

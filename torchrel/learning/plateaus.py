@@ -28,16 +28,19 @@ _EXCESS = 2
 SURE_PLATEAU = 3
 # With fewer other values, only the plateau's own level tells the scale of g.
 _LEAST_VALUES = 3
-# Values from `_MARKER` on are replaced by `_MARKER_SIZE` times the largest ordinary one. A fit
-# squares the values, so they are also kept between 1 / `LARGEST_VALUE` and `LARGEST_VALUE` in size.
+# A value from `_MARKER` on is a solver's code for infinity, and would swamp the others in a fit. It
+# is replaced by `_MARKER_SIZE` times the largest ordinary one. A fit squares the values, so they
+# are also kept between 1 / `LARGEST_VALUE` and `LARGEST_VALUE` in size.
 _MARKER, _MARKER_SIZE, LARGEST_VALUE = 1e20, 3.0, 1e100
 # A huge value is no marker if other values come within this factor of it: g is then just steep.
 _MARKER_GAP = 1e-10
-# A ramp is sought among this many of the most extreme values. It needs `_ON_RAMP` runs that lie on
-# a line within the share `_EXACT` of their size, which allows for float32 and for splined inputs.
+# A ramp is sought among this many of the most extreme values, which keeps the search cheap. It
+# needs `_ON_RAMP` runs on a line, two more than any line has. They may miss it by the share
+# `_EXACT` of their size, which allows for float32 and for the splines that map the inputs.
 _RAMP_TRIALS, _ON_RAMP, _EXACT = 12, 4, 3e-7
 # A ramp must keep its sign out to where the inputs' density is `_NEGLIGIBLE` times that at the
-# nearest failure. Until one is seen, that is taken to lie at the distance `_USUAL_DISTANCE`.
+# nearest failure, so that it could change Pf by only about that share. Until a failure is seen, it
+# is taken to lie at `_USUAL_DISTANCE`, which is beyond the β of most structures.
 _NEGLIGIBLE, _USUAL_DISTANCE = 1e-3, 5.0
 
 
@@ -73,7 +76,7 @@ class Plateaus:
 
     @staticmethod
     def of(observed: Observations, discrete: Sequence[int] = (), least: int = 2) -> "Plateaus":
-        """Find the extreme values that repeat. That of a constant margin is floor and ceiling.
+        """Find the extreme values that repeat. A constant margin has both a floor and a ceiling.
 
         Args:
             observed: The runs, with m margins.
@@ -116,8 +119,7 @@ class Plateaus:
 
 def _ramp(training: TrainingData, margin: int, sign: int) -> Ramp | None:
     """Find a line in one input that has several of the margin's values on it, and none beyond."""
-    space = "physical" if "physical" in training.features else "normal"
-    observed, features = training.observed, training.features[space]
+    observed, space = training.observed, training.physical_space
     valued = observed.are(Kind.VALUE)[:, margin]
     y, z = sign * observed.y[valued, margin], training.points[space][valued, : training.dim]
     if len(y) <= _ON_RAMP:
@@ -127,10 +129,10 @@ def _ramp(training: TrainingData, margin: int, sign: int) -> Ramp | None:
     slopes = (top - top[:, None]).unsqueeze(2) / (z[rows] - z[rows, None])
     slopes = slopes.masked_fill(~slopes.isfinite() | (slopes == 0), math.nan).sort(1).values
     repeats = slopes.diff(dim=1) < 100 * _EXACT * slopes[:, 1:].abs()
-    # Probes go round a circle with all else fixed, so they can lie on a line in its sine or cosine.
-    repeats[
-        ..., [*training.discrete, *training.angles, *range(observed.x.shape[1], training.dim)]
-    ] = False
+    # A discrete input has few values, so runs can line up in it by chance. Probes go round a circle
+    # with all else fixed, so they can lie on a line in an angle's sine or cosine.
+    cosines = range(observed.x.shape[1], training.dim)
+    repeats[..., [*training.discrete, *training.angles, *cosines]] = False
     if not repeats.any():
         return None
     # The three lines with the most runs are tried.
@@ -145,7 +147,7 @@ def _ramp(training: TrainingData, margin: int, sign: int) -> Ramp | None:
         first, last = x.masked_fill(~on, math.inf).argmin(), x.masked_fill(~on, -math.inf).argmax()
         slope = (y[last] - y[first]) / (x[last] - x[first])
         line = float(sign * (y[first] - slope * x[first])), float(sign * slope)
-        ramp = Ramp(margin, sign, column, features, *line, tolerance)
+        ramp = Ramp(margin, sign, column, training.features[space], *line, tolerance)
         depth = ramp.depth(observed)[valued]
         is_line = len(x[depth.abs() <= 1].unique()) >= _ON_RAMP and depth.min() >= -1
         if is_line and depth.max() > 1 and _is_remote(ramp, training):
@@ -157,7 +159,7 @@ def _is_remote(ramp: Ramp, training: TrainingData) -> bool:
     """Whether the ramp keeps its sign wherever that matters.
 
     Only then does the margin before the cut have the Pf of g. Otherwise the ramp is a failure mode
-    like any other, which an envelope can learn.
+    like any other, and the surrogate learns g as the least of several pieces.
     """
     u, (low, high) = training.u, training.levels or (0.0, 0.0)
     failed = u[training.observed.most[:, ramp.margin] <= low]
@@ -197,7 +199,7 @@ def censored(training: TrainingData, recognise: bool) -> tuple[TrainingData, Pla
         The runs, with no entry too large or too small to be squared. And the plateaus that have
         become bounds, if any did.
     """
-    observed, (y, markers) = training.observed, _tamed(training.y)
+    observed, (y, markers) = training.observed, _with_safe_sizes(training.y)
     training = training.with_values(y)
     if not recognise:
         return training, None
@@ -206,8 +208,9 @@ def censored(training: TrainingData, recognise: bool) -> tuple[TrainingData, Pla
     if markers is not None:
         floor = floor.maximum(observed.y.masked_fill(~markers | (y > 0), -math.inf).amax(0))
         ceiling = ceiling.minimum(observed.y.masked_fill(~markers | (y < 0), math.inf).amin(0))
-    # Beyond a floor that is safe, the margin before the cut would fail where g does not.
     sought = product(range(y.shape[1]), (-1, 1)) if y.shape[1] <= MOST_SEPARATE else ()
+    # A floor that is safe stays a value, since the margin before the cut would fail where g does
+    # not. So does a ceiling that fails.
     found = Plateaus(
         floor.masked_fill((floor > low) | (floor == ceiling), -math.inf),
         ceiling.masked_fill((ceiling <= high) | (floor == ceiling), math.inf),
@@ -232,7 +235,7 @@ def censored(training: TrainingData, recognise: bool) -> tuple[TrainingData, Pla
     return replace(training, observed=replace(observed, y=y, kinds=kinds)), found
 
 
-def _tamed(y: Tensor) -> tuple[Tensor, Tensor | None]:
+def _with_safe_sizes(y: Tensor) -> tuple[Tensor, Tensor | None]:
     """`y` in sizes that can be squared, and a mask of its markers, which get an ordinary size."""
     size, markers = y.abs(), None
     if size.max() >= _MARKER:

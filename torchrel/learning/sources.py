@@ -1,6 +1,5 @@
 """Which runs an answer rests on, and the notes that tell the user about runs that were left out."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -9,7 +8,7 @@ from torchrel.learning.coarse.runs import CoarseRuns
 from torchrel.learning.estimands.given import Given
 from torchrel.records.data import Evaluations
 
-# A note lists at most this many row numbers.
+# A note lists at most this many row numbers, so that it stays readable.
 _LISTED = 10
 
 
@@ -23,14 +22,14 @@ class Sources:
         corrected: For each row whose value is outdated, the later row that corrects it.
         contradicted: The given rows that had another value when they were run again.
         checked: The given rows that were run again, and had a value.
-        fitted: The rows with values that the surrogates are fitted to.
         undecided: The rows whose bounds leave open whether they failed, and which are not used.
-        order: The surrogates' own rows, in their order: those, and crashes that were bounds.
+        coarse: The runs of a coarse model, if the study has one.
+        fitted: The rows with values that the surrogates are fitted to.
+        order: The rows in the order that the surrogates have them, with crashes taken as bounds.
         outliers: The fitted rows that were badly predicted, or that form a small piece of g.
         collapses: The rows without a value that the surrogates take as the bound g ≤ 0.
-        coarse: The runs of a coarse model, if the study has one.
-        given: What was seen of some outputs of g. `told` does not have those.
-        returned: With such outputs, `told` as g returned it.
+        given: The evidence on some outputs of g. `told` does not have those outputs.
+        returned: The runs with those outputs too. None stands for `told`.
     """
 
     told: Evaluations
@@ -38,14 +37,19 @@ class Sources:
     corrected: Mapping[int, int] = field(default_factory=dict)
     contradicted: Sequence[int] = ()
     checked: Sequence[int] = ()
+    undecided: Sequence[int] = ()
+    coarse: CoarseRuns | None = None
     fitted: Sequence[int] = ()
     order: Sequence[int] = ()
-    undecided: Sequence[int] = ()
     outliers: Sequence[int] = ()
     collapses: Sequence[int] = ()
-    coarse: CoarseRuns | None = None
     given: Given = field(default_factory=lambda: Given({}))
     returned: Evaluations | None = None
+
+    @property
+    def believed(self) -> list[int]:
+        """The rows that are not set aside."""
+        return sorted({*range(len(self.told))} - {*self.set_aside})
 
     @property
     def usable(self) -> int:
@@ -96,42 +100,6 @@ class Sources:
             chosen = f"the {len(self.fitted):,} most informative of {self.usable:,} runs"
             notes.append(Note(f"The surrogate is fitted to {chosen}.", warns=False))
         return notes
-
-
-def unconfirmed_notes(due: Sequence[int], bias: float, *, unchecked: bool) -> list[Note]:
-    """Say what the repeats of given runs have left open.
-
-    Args:
-        due: The given rows that are still to be run again.
-        bias: The change of ln Pf that noise or rounding could hide, or 0 if that is small.
-        unchecked: Whether the answer rests on given rows of which no repeat has a value.
-
-    Returns:
-        At most one note.
-    """
-    if due:
-        text = (
-            "The interval rests on given data that are not fully checked: "
-            f"{row_words(sorted(due))} (counted from 0) should be run again. Go on with "
-            "the study, or raise max_calls."
-        )
-        return [Note(text, warns=False)]
-    if unchecked:
-        text = (
-            "The interval rests on given data that could not be checked: their points lie outside "
-            "the bounds, or g failed there. Make sure that they came from this model."
-        )
-        return [Note(text)]
-    text = (
-        "Given runs that were run again agree with g only within their noise or rounding. If they "
-        f"came from another model, Pf may be off by a factor of up to {_factor(bias)}, which the "
-        "interval does not include."
-    )
-    return [Note(text, warns=False)] if bias else []
-
-
-def _factor(log: float) -> str:
-    return f"{math.exp(log):.3g}" if log < math.log(100) else "100 or more"
 
 
 def row_words(rows: Sequence[int]) -> str:

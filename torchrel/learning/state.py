@@ -6,7 +6,7 @@ from typing import Any
 
 import msgspec
 
-from torchrel.learning.coarse.state import CoarseState
+from torchrel._base import State
 from torchrel.models.calibrated.margins import MarginState
 from torchrel.models.regions.classifier import ClassifierState
 
@@ -18,6 +18,21 @@ class Iteration:
     n_calls: int
     pf: float
     interval: tuple[float, float]
+
+
+class CoarseState(State, frozen=True):
+    """The state of the coarse model's surrogates. Its runs have their own row numbers."""
+
+    count: int
+    """The number of coarse runs that the step saw."""
+    fitted: tuple[int, ...]
+    """The runs that the surrogates are fitted to."""
+    first: int
+    """How many of those the first fit had. They fix the scale of each margin."""
+    columns: tuple[int, ...]
+    """The margins that have a surrogate."""
+    margins: tuple[MarginState, ...] = ()
+    """The state of each of those surrogates."""
 
 
 class LearnerState(msgspec.Struct, frozen=True):
@@ -36,7 +51,7 @@ class LearnerState(msgspec.Struct, frozen=True):
     with_collapses: tuple[int, ...] = ()
     """Once a crash has been taken as a bound: the surrogates' runs, in order of joining."""
     without_collapses: tuple[MarginState, ...] = ()
-    """From then on: the states of the surrogates that judge the crashes."""
+    """From then on: the states of surrogates of the values alone, which judge the crashes."""
     crashes_early: bool = False
     """Whether the solver has been seen to crash while g is positive. That is not judged again,
     because the runs that follow lie on the crashes' boundary and would hide it."""
@@ -45,10 +60,11 @@ class LearnerState(msgspec.Struct, frozen=True):
     coarse: CoarseState | None = None
     """The state of the coarse model's surrogates."""
     evidence: tuple[MarginState, ...] = ()
-    """The states of the surrogates of the outputs that were seen."""
+    """The states of the surrogates of the outputs on which there is evidence."""
     question: Any = None
     """The question's own state. JSON gives plain data, which the learner converts to its type."""
     history: tuple[Iteration, ...] = ()
+    """The estimates of all steps so far, if the answer is a single Pf."""
 
     def to_json(self) -> str:
         """Return the state as JSON text."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import count, islice
+from itertools import islice
 from typing import Any
 
 import torch
@@ -10,21 +10,20 @@ from torch import Tensor
 
 from torchrel._base import Note, State, Status
 from torchrel.learning.cases import Knowledge
-from torchrel.learning.estimands.estimand import Doubt
+from torchrel.learning.estimands.estimand import ErrorSource
 from torchrel.learning.fits import Fits
 from torchrel.learning.state import LearnerState
 from torchrel.moments.estimate import Z_95, Estimate
 from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.quantiles import pf_quantiles
-from torchrel.pools import Domain
 from torchrel.records.sameness import SAME_POINT, nearest
 
-# Distances in standard normal space. Within `_TOO_CLOSE` of a point that was asked for, another run
+# Distances in standard normal space. Within `TOO_CLOSE` of a point that was asked for, another run
 # would add next to no information. Within `_NEAR_CRASH` of a run that gave no value, another would
 # most likely give none either.
-_TOO_CLOSE, _NEAR_CRASH = 1e-2, 0.15
-# A batch is shared among the sources of a case's error that are at least this share of the largest.
-# A subsample of this size is enough to rank them.
+TOO_CLOSE, _NEAR_CRASH = 1e-2, 0.15
+# A batch is shared among the sources of a case's error that are at least `_NOTABLE_ERROR` of the
+# largest. A smaller one adds under a tenth to the variance. A small subsample can rank them.
 _NOTABLE_ERROR, _ERROR_SAMPLE = 0.3, 128
 
 
@@ -42,7 +41,7 @@ class Step:
         design_remaining: How many more runs must succeed before there is a first estimate.
         notes: Notes to add to those that `answer` writes.
         propose_coarse: As `propose`, for a coarse model and its pending points. It gives none if a
-            run of g buys more for its cost, and may give more than n.
+            run of g reduces Var[Pf] more for its cost, and may give more than n.
         pairs: Whether a coarse model is to be run at the points of g too.
     """
 
@@ -64,19 +63,19 @@ class Focus:
     fits: Fits
     pool: PoolPosterior
 
-    def by_doubt(self) -> list["Focus"]:
-        """Return this focus and those that would improve its weights, with the largest error first.
+    def by_error_source(self) -> list["Focus"]:
+        """Return a focus for each notable source of error in Pf, the largest first.
 
-        Those whose error is small beside the largest are left out.
+        The margins' surrogates are one source. Evidence and earlier years add others.
         """
-        if not (doubts := list(self.fits.estimand.doubts(self.fits, self.pool))):
+        if not (sources := list(self.fits.estimand.error_sources(self.fits, self.pool))):
             return [self]
         biases = [each.bias for each in self.fits.uncertainty]
         low, high = pf_quantiles(self.pool, biases, _ERROR_SAMPLE).interval
-        doubts.insert(0, Doubt((high - low) / (2 * Z_95), self.fits, self.pool))
-        doubts.sort(key=lambda each: -each.error)
-        least = _NOTABLE_ERROR * doubts[0].error
-        return [Focus(each.fits, each.pool) for each in doubts if each.error >= least]
+        sources.insert(0, ErrorSource((high - low) / (2 * Z_95), self.fits, self.pool))
+        sources.sort(key=lambda each: -each.error)
+        least = _NOTABLE_ERROR * sources[0].error
+        return [Focus(each.fits, each.pool) for each in sources if each.error >= least]
 
     def embedded(self) -> PoolPosterior:
         """Return the pool, mapped to the space that the surrogates are fitted in.
@@ -115,39 +114,6 @@ class Findings:
     notes: Sequence[Note] = ()
 
 
-def design_points(
-    domain: Domain, design: Callable[[int], Tensor], told: Tensor, n: int, pending: Tensor
-) -> Tensor:
-    """Choose points of the initial design that have not been asked for yet.
-
-    Args:
-        domain: Where g can be run.
-        design: A function from the number of an attempt to its points. Attempt 0 is the initial
-            design, and later ones supply replacements for runs that gave no value.
-        told: The points that were run, in standard normal space.
-        n: How many points to choose.
-        pending: The points that are being run.
-
-    Returns:
-        n × k points of standard normal space.
-    """
-    seen = torch.cat([told, pending.cpu()])
-    chosen = seen[:0]
-    for attempt in count():
-        points = design(attempt)
-        # The required distance shrinks with each attempt, since a single input leaves little room
-        # and a small pool runs out of points.
-        distance = _TOO_CLOSE / (1 + attempt) ** 2 if attempt < 100 else -1.0
-        actual = domain.as_told(points)
-        fresh = _far_from(actual, seen, distance)
-        if not domain.is_unrestricted:  # Bounds and discrete states can map two points to one.
-            fresh &= ~(torch.cdist(actual, actual) <= distance).tril(-1).any(1)
-        chosen, seen = torch.cat([chosen, points[fresh]]), torch.cat([seen, actual[fresh]])
-        if len(chosen) >= n:
-            break
-    return domain.project(chosen[:n])
-
-
 @torch.no_grad()
 def next_points(known: Knowledge, findings: Findings, n: int, pending: Tensor) -> Tensor:
     """Choose the next points: first those that the stopping rule wants, then the criterion's best.
@@ -163,10 +129,10 @@ def next_points(known: Knowledge, findings: Findings, n: int, pending: Tensor) -
     """
     domain, waiting = known.fits.domain, pending.cpu()
     for wanted in findings.wanted:
-        unasked = _far_from(domain.as_told(wanted), waiting, _TOO_CLOSE)
+        unasked = far_from(domain.as_told(wanted), waiting, TOO_CLOSE)
         waiting = torch.cat([waiting, wanted[unasked]])
     missing = len(pending) + n - len(waiting)
-    foci = (each for focus in findings.focus for each in focus.by_doubt())
+    foci = (each for focus in findings.focus for each in focus.by_error_source())
     pickers = [_picker(known, focus) for focus in islice(foci, max(missing, 0))]
     for k in range(missing):
         waiting = torch.cat([waiting, pickers[k % len(pickers)](waiting)])
@@ -178,26 +144,26 @@ def _picker(known: Knowledge, focus: Focus) -> Callable[[Tensor], Tensor]:
     data, pool, criterion = known.data, focus.embedded(), known.parts.criterion
     u = known.fits.domain.project(pool.u)
     # If runs without a value form a region, its boundary has to be learnt from close by.
-    radius = _TOO_CLOSE if known.counts_crashes else _NEAR_CRASH
+    radius = TOO_CLOSE if known.counts_crashes else _NEAR_CRASH
     placed = known.fits.domain.circles.embedded
-    allowed = _far_from(placed(u), placed(data.u[~data.succeeded]), radius)
+    allowed = far_from(placed(u), placed(data.u[~data.succeeded]), radius)
 
     def pick(waiting: Tensor) -> Tensor:
         asked = torch.cat([data.u, waiting])
         while True:
             used_up = not allowed.any()
             best = criterion.rank(pool, focus.fits.surrogates, waiting, allowed | used_up)
-            fresh = _far_from(u[best], asked, SAME_POINT)
+            fresh = far_from(u[best], asked, SAME_POINT)
             allowed[best[~fresh]] = False
             # A point is repeated only if the pool has no other left.
             if fresh.any() or used_up:
                 return u[best[fresh.long().argmax(0, True)]]
-            allowed.logical_and_(_far_from(u, asked, SAME_POINT))
+            allowed.logical_and_(far_from(u, asked, SAME_POINT))
 
     return pick
 
 
-def _far_from(points: Tensor, others: Tensor, distance: float) -> Tensor:
+def far_from(points: Tensor, others: Tensor, distance: float) -> Tensor:
     """Whether each of `points` is farther than `distance` from all `others`."""
     if not len(others) or not len(points):
         return torch.ones(len(points), dtype=torch.bool, device=points.device)

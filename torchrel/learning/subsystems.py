@@ -9,12 +9,16 @@ from torchrel._base import HOST, Subsystem
 from torchrel.moments.systems import System
 from torchrel.records.margins import CutSets, Margins
 
-# Up to this many margins can each afford a search of the forms, which is the better surrogate.
+# Up to this many margins each get their own search for the best kernel and trend. That gives the
+# better surrogates, but takes too long for more, which therefore share a kernel.
 MOST_SEPARATE = 8
 
+Division = tuple[list[Subsystem], System]
+"""Subsystems that cover every margin, and the system that they form."""
 
-def divide(names: Margins, cut_sets: CutSets, together: bool) -> tuple[list[Subsystem], System]:
-    """Subsystems that cover every margin, and the system that they form.
+
+def divide(names: Margins, cut_sets: CutSets, together: bool) -> Division:
+    """Divide the margins `names` of a system with these `cut_sets`.
 
     Unless `together`, which needs a surrogate that can share kernels, each has a single margin.
     """
@@ -25,7 +29,10 @@ def divide(names: Margins, cut_sets: CutSets, together: bool) -> tuple[list[Subs
     parts: dict[tuple[int, tuple[range, ...]], int] = {}
 
     def join(members: list[range], sign: int) -> list[int]:
-        """The indices of the subsystems of `members`: one if they are many, or else one each."""
+        """The indices of the subsystems of `members`: one if they are many, or else one each.
+
+        A `sign` of 1 joins them in series, and −1 in parallel.
+        """
         many = sum(map(len, members)) > MOST_SEPARATE
         groups = [tuple(members)] if many else [(member,) for member in members]
         return [parts.setdefault((sign if many else 1, group), len(parts)) for group in groups]
@@ -42,10 +49,8 @@ def divide(names: Margins, cut_sets: CutSets, together: bool) -> tuple[list[Subs
     return [_subsystem(names, list(members), sign) for sign, members in parts], System.of(joined)
 
 
-def divide_by_group(
-    names: Margins, groups: Sequence[Sequence[int]], together: bool
-) -> tuple[list[Subsystem], System]:
-    """The same for margins in series, where no subsystem may span two `groups` of columns."""
+def divide_by_group(names: Margins, groups: Sequence[Sequence[int]], together: bool) -> Division:
+    """As `divide`, for margins in series, where no subsystem may span two `groups` of columns."""
     parts: list[Sequence[int]] = []
     for group in groups:
         parts += [group] if together and len(group) > MOST_SEPARATE else [[k] for k in group]

@@ -26,12 +26,14 @@ from torchrel.moments.indicator import normal_cdf, normal_pdf
 from torchrel.moments.points import ScoredPoints, correlation_with, thinned
 from torchrel.moments.pool import Moved, PoolPosterior
 
-# In a pool's targets, a structure that has failed before keeps at least this weight. The pool would
-# otherwise chase survivors where there are none.
+# In the densities that a sampler aims at, a structure that has failed before keeps at least this
+# weight. The sampler would otherwise look for survivors where there are none.
 _LEAST_KEPT = 3e-3
-# Two years whose margins lie within about this many deviations of each other share their error.
+# Two years whose margins lie within about this many standard deviations of each other are given the
+# same error. Unequal errors would outweigh so small a difference, and count as new failures.
 _ALIKE = 3.0
-# The difference of the errors is estimated from this many histories.
+# The difference of the errors is estimated from this many histories, which keeps their correlation
+# matrix cheap.
 _PAIRS = 128
 
 
@@ -42,8 +44,9 @@ class AnnualPool(ConditionalPool):
     Attributes:
         located: The points in the space of the fits.
         earlier: The posteriors in that space, at the worst earlier year of each point.
-        blurs: For each margin and point, the deviation of a small error that is added to g in all
-            years alike. It spreads a thin shell over many points, and hardly changes its weight.
+        blurs: For each margin and point, the standard deviation of a small error that is added to g
+            in all years alike. It spreads a thin shell of new failures over many points of the
+            pool, and hardly changes the shell's probability.
         unexamined: The log chance of survival of a point whose history was not drawn, or else 0.
         renews: Whether anything is drawn anew each year, so that survival is partly chance.
     """
@@ -65,7 +68,7 @@ class AnnualPool(ConditionalPool):
 
     @cached_property
     def _before(self) -> list[ScoredPoints]:
-        """The margins in the worst earlier year. One that is like this year's takes its error."""
+        """The margins in the worst earlier year, with this year's σ where the means are alike."""
         found = []
         for now, then, blur in zip(self.margins, self.earlier.margins, self.blurs, strict=True):
             gap = (then.mean - now.mean) / (_ALIKE * now.std.minimum(then.std).hypot(blur))
@@ -93,7 +96,7 @@ class AnnualPool(ConditionalPool):
 
     @cached_property
     def _exposed(self) -> Tensor:
-        """The weights without the survival of the histories that were drawn."""
+        """The weights wᵢ ℓᵢ, times the chance of survival at the points without a history."""
         return self.updated * self.unexamined.exp()
 
     @cached_property
@@ -108,8 +111,8 @@ class AnnualPool(ConditionalPool):
 
     @property
     def targets(self) -> tuple[Tensor, Tensor]:
-        # If survival is partly chance, the numerator also needs points where few survive. Those
-        # that have failed before get about half of its target.
+        # If survival is partly chance, the numerator also needs points where few survive. So those
+        # whose history has failed get about half of the numerator's sampling density.
         now, before = self._chances
         new = float(self._exposed @ (now * (1 - before)) / (self._exposed @ now).clamp(min=1e-300))
         numerator, denominator = (
@@ -120,7 +123,7 @@ class AnnualPool(ConditionalPool):
         return numerator + self.system.log_likeliest(logs), denominator
 
     def normals(self, u: Tensor) -> Tensor:
-        # New failures lie close to the limit state, so that of the nearest margin gives one more.
+        # New failures form a thin shell on the limit state, so the nearest margin adds a direction.
         means, gradients = planes(self.posteriors, u)
         nearest = (means.abs() / gradients.norm(dim=2)).nan_to_num(math.inf).argmin(1)
         own = gradients.take_along_dim(nearest.view(-1, 1, 1), 1)
@@ -172,10 +175,8 @@ class AnnualPool(ConditionalPool):
             if not (unit := float(effects.sum())) > 0:
                 continue
             rows = thinned(effects, _PAIRS)
-            now, then = (
-                replace(self.margins[k], x=self.located)[rows],
-                self.earlier.margins[k][rows],
-            )
+            now = replace(self.margins[k], x=self.located)[rows]
+            then = self.earlier.margins[k][rows]
             both, own = then.joined(now), then.std / self._before[k].std[rows]
             signed = torch.cat([own, -torch.ones_like(own)]) / _PAIRS
             correlations = correlation_with(self.earlier.posteriors[k], both)(both)

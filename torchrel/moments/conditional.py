@@ -20,15 +20,16 @@ from torchrel.moments.estimate import Z_95, Estimate, failure_probability, relia
 from torchrel.moments.points import ScoredPoints, correlation_with, equal_slices, thinned
 from torchrel.moments.pool import PoolPosterior
 
-# A surrogate's error is summed over at most the first number of points, through its correlations
-# with the second. The jitter keeps what those few points hardly determine out of the sum.
+# To bound the cost, a surrogate's error is summed over at most `_SUMMED` points, through their
+# correlations with `_INDUCING` points. The jitter damps the directions that those hardly determine.
 _SUMMED, _INDUCING, _JITTER = 2**15, 96, 1e-3
-# No audit is aimed at an output that was seen. In converged studies, its errors were this many
-# times what its surrogate expected.
+# No audit is aimed at an output on which there is evidence. In converged studies, its errors were
+# this many times what its surrogate expected.
 _SAFETY = 1.3
 # Evidence that is less plausible than this lies some 8 deviations out, beyond the runs' reach.
 _RULED_OUT = 1e-15
-# The step of the finite differences that give an output's gradient, in standard normal space.
+# The step of the finite differences that give an output's gradient, in standard normal space. It is
+# short beside a kernel's length scales, and long beside rounding errors.
 _STEP = 0.02
 
 
@@ -37,7 +38,7 @@ class EvidenceFactor:
     """One piece of evidence on a pool.
 
     Attributes:
-        posterior: The surrogate of the output that was seen.
+        posterior: The surrogate of the output that the evidence is on.
         points: Its predictions.
         terms: 3 × N: the log likelihood, its derivative per deviation of the surrogate, and the
             deviance.
@@ -133,7 +134,7 @@ class ConditionalPool(PoolPosterior):
 
     @property
     def targets(self) -> tuple[Tensor, Tensor]:
-        """The logarithms of what the numerator and the denominator sum, for a sampler to follow."""
+        """The log integrands of the numerator and the denominator, at which a sampler aims."""
         return self.log_plausibility + self.log_likelihood, self.log_likelihood
 
     @cached_property
@@ -173,7 +174,7 @@ class ConditionalPool(PoolPosterior):
 
     @cached_property
     def plausibility(self) -> float:
-        """About how often the model would give evidence that is at least as far from its usual.
+        """The evidence's p-value: about how often the model would give some that is as unusual.
 
         The statistic is the updated mean of |u|² − d and of the deviances. For normal measurements
         of linear outputs, that is exactly the χ² of the measured values under the model.
@@ -192,7 +193,7 @@ class ConditionalPool(PoolPosterior):
         return min(pf, failure_probability(math.hypot(max(reliability_index(pf), 0.0), shift)))
 
     def normals(self, u: Tensor) -> Tensor:
-        """The m directions in which a target may be thin at the points `u` (K × d), K × m × d."""
+        """The m directions in which `targets` may be narrow at the points `u`, as K × m × d."""
         return planes([each.posterior for each in self.factors], u)[1]
 
 

@@ -56,8 +56,7 @@ def mehler_coefficients(score: Tensor, terms: int) -> list[Tensor]:
         aₙ(m) = φ(m) Heₙ₋₁(m) / √n! for n = 1, …, `terms`, with He the Hermite polynomials.
     """
     score = score.clamp(-LARGEST_SCORE, LARGEST_SCORE)
-    # Tiny densities are set to zero, since their products would be denormal numbers, which are
-    # slow.
+    # Tiny densities are set to zero, since their products would be slow denormal numbers.
     density = hardshrink(normal_pdf(score), torch.finfo(score.dtype).tiny ** 0.4)
     series = [torch.zeros_like(score), density]
     for n in range(1, terms):
@@ -182,8 +181,7 @@ def _integral_in_rho(h: Tensor, k: Tensor, rho: Tensor, count: int) -> Tensor:
         r = rho.clamp(-1, 1) * node
         rest = 1 - r.square()
         total = total + weight * _exp2(torch.addcmul(squares, product, r) / rest) * rest.rsqrt()
-    # The integrand has a pole at ρ = 1 that so few nodes miss. The paper takes the exact value
-    # there.
+    # So few nodes miss the integrand's pole at ρ = 1, where the paper takes the exact value.
     exact = normal_cdf(torch.minimum(h, k)) * normal_cdf(-torch.maximum(h, k))
     return torch.where(rho > 1 - 1e-6, exact, total * rho)
 

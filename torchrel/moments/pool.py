@@ -153,11 +153,11 @@ class PoolPosterior:
 
     @property
     def is_ruled_out(self) -> bool:
-        """Whether Pf is conditional on evidence that the surrogates nowhere reproduce."""
+        """Whether Pf is conditional on evidence that is impossible according to the surrogates."""
         return False
 
     def with_condition(self, estimate: Estimate, factor: float) -> Estimate:
-        """Widen an `estimate` by `factor` times the error that surrogates give the weights."""
+        """Widen an `estimate` by `factor` times the error of the weights, if they have any."""
         return estimate
 
     def unconditional(self, pf: float) -> float:

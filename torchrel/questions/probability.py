@@ -8,10 +8,10 @@ from typing import Any, ClassVar
 from torchrel._base import UNFINISHED, Status
 from torchrel.inputs import Inputs
 from torchrel.learning.cases import LEAST_UPDATED, SHARED_SAMPLE, Case, CaseState, Knowledge
+from torchrel.learning.checks.twin import twin_run
 from torchrel.learning.exact import exact_estimate
 from torchrel.learning.question import Question, TooFewRuns
 from torchrel.learning.step import Findings, Focus
-from torchrel.learning.twin import twin_run
 from torchrel.learning.unfinished import steadied
 from torchrel.moments.estimate import Estimate, failure_probability, read_target, with_missed_mode
 from torchrel.moments.quantiles import BetaInterval

@@ -120,7 +120,7 @@ class Exceedance(CurveQuestion[Tail]):
                 "probabilities.",
                 warns=False,
             )
-        if rarest.fits.crashes and not rarest.skips_region:
+        if rarest.fits.crashes and not rarest.valueless.skips_crashes:
             crashed = float(rarest.pool.weights @ rarest.pool.margins[-1].probability)
             yield Note(
                 f"Failed runs count as beyond any level, and have a probability of {crashed:.2g}. "

@@ -6,11 +6,12 @@ import torch
 
 from torchrel._base import UNFINISHED, Note, Status
 from torchrel.inputs import failure_notes, input_warnings
-from torchrel.learning.cases import NOTEWORTHY, Case, Knowledge
-from torchrel.learning.periods import period_notes
+from torchrel.learning.cases import Case, Knowledge
+from torchrel.learning.checks.periods import period_notes
 from torchrel.learning.plateaus import never_safe
 from torchrel.learning.sources import row_words
 from torchrel.learning.unfinished import runs_to_go
+from torchrel.learning.valueless import NOTEWORTHY
 from torchrel.results.evidence import evidence_notes
 from torchrel.results.scatter import scatter_model_notes
 from torchrel.stopping.probes import unexplored
@@ -41,8 +42,8 @@ def notes_on(case: Case, status: Status, pf: float, own: Iterable[Note]) -> list
     notes += [*_on_censored_runs(known), *_on_failed_runs(case, status)]
     if known.noise == "aleatory":
         notes += scatter_model_notes(case)
-    if case.outside > NOTEWORTHY * known.rtol * pf:
-        notes.append(Note(outside_bounds(case.outside), status != Status.CONVERGED))
+    if (outside := case.valueless.outside) > NOTEWORTHY * known.rtol * pf:
+        notes.append(Note(outside_bounds(outside), status != Status.CONVERGED))
     # These were issued as warnings before the first run, so they are not issued again.
     notes += [Note(text, warns=False) for text in input_warnings(domain.inputs)]
     failure_weights = pool.weights * pool.probability
@@ -154,8 +155,7 @@ def _on_surrogates(case: Case, status: Status) -> Iterator[Note]:
 def _on_censored_runs(known: Knowledge) -> Iterator[Note]:
     """Say which runs were taken as bounds, and why."""
     data, plateaus, sources = known.data, known.fits.plateaus, known.sources
-    believed = sorted({*range(len(sources.told))} - {*sources.set_aside})
-    rows = data.u.new_tensor(believed).long()
+    rows = data.u.new_tensor(sources.believed).long()
     causes = {"returned a bound": rows[data.bounded].tolist()}
     if plateaus:
         on = plateaus.holds(data.observations())
@@ -192,11 +192,12 @@ def _on_failed_runs(case: Case, status: Status) -> Iterator[Note]:
         retry, as_failure = "To decide a run, AtLeast needs 0 or more, and AtMost 0 or less.", ""
     if case.known.on_error == "failure":
         yield Note(f"{count} Their region counts as failure. {retry}", warns=False)
-    elif not case.skips_region:
+    elif not case.valueless.skips_crashes:
         yield Note(f"{count} They form no region, and were skipped. {retry}", warns=False)
     else:
+        skipped = case.valueless.skipped
         yield Note(
-            f"{count} They cluster in a region of probability about {case.skipped:.2g} that is "
+            f"{count} They cluster in a region of probability about {skipped:.2g} that is "
             "left undecided, and the interval allows for all of it being safe or unsafe. "
             f"{retry}{as_failure}",
             warns=status != Status.CONVERGED,

@@ -25,7 +25,7 @@ class Assessment:
         u: The points of all runs in standard normal space, n × d, with those that gave no value.
         failing: A mask of the runs at which the system failed.
         values: g at each run, or None unless g is one continuous margin without noise.
-        isolated_crashes: A mask of the runs that gave no value, and are so far taken as accidents.
+        isolated_crashes: A mask of the runs that gave no value, and so far form no region.
         new: How many of the runs came since the last step. They are the last rows.
         domain: The space that the points lie in.
         goal: How accurately Pf has to be known.

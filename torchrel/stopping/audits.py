@@ -13,7 +13,7 @@ from torchrel.stopping.assessment import Assessment
 from torchrel.stopping.probes import ModeDirections
 from torchrel.stopping.untried import untried_bands
 
-# The number of audits, unless untried bands need more.
+# The number of audits, unless untried bands need more. Every study pays for them, so they are few.
 _AUDITS = 2
 # The limit state is sampled along this many rays, which is enough to measure a band's share of Pf.
 # This many bisections locate it on each ray, to under a thousandth of the ray's length.
@@ -21,16 +21,16 @@ _RAYS, _BISECTIONS = 192, 11
 # A run off the limit state says little about where that lies. So its distance from the limit state
 # counts this many times as much as a distance along it.
 _OFF_STATE = 10.0
-# The likely failures of a mode lie about this far beyond its β. A point is clear of the limit state
-# if it would still be safe this many times as far out.
+# The likely failures of a mode lie about `_BEYOND_BETA` beyond its β. A point is clear of the known
+# limit state if it would still be safe `_CLEAR` times as far out. Nearer ones are the criterion's.
 _BEYOND_BETA, _CLEAR = 0.4, 1.25
-# Another mode that governed at any run would have left more doubt than this log probability of
-# failure, which is that of 30 deviations.
-_NO_DOUBT = -450.0
+# A point is not audited if its log probability of failure is under this, that of 30 standard
+# deviations. Had another mode governed at any run, the surrogate would be less sure than that.
+_SURELY_SAFE = -450.0
 # If one side of the limit state gives only bounds, g may jump to them early: a solver can crash
 # while its margin is still positive. A run on the predicted limit state would not show that. So the
-# audits lie on the other side, by this many deviations and a step that changes Pf by this share of
-# rtol. A bound there contradicts the surrogate.
+# audits lie on the side with values, by this many standard deviations plus a step that changes Pf
+# by this share of rtol. A bound there contradicts the surrogate.
 _ASIDE_DEVIATIONS, _ASIDE_SHARE = 3.0, 0.5
 
 
@@ -82,7 +82,7 @@ def least_safe(assessment: Assessment) -> Tensor:
 
     Returns:
         The point, 1 × d, about as far from the origin as the likely failures are. There is none if
-        all such points lie near the limit state or have a run beside them, or if none is in doubt.
+        all such points lie near the limit state, have a run beside them, or are surely safe.
     """
     pool, domain = assessment.pool, assessment.domain
     modes = ModeDirections.of(domain)
@@ -93,8 +93,8 @@ def least_safe(assessment: Assessment) -> Tensor:
     if not len(points):
         return points
     found = PoolPosterior.of(pool.system, pool.posteriors, points, torch.ones_like(points[:, 0]))
-    doubt, index = found.log_plausibility.max(0, keepdim=True)
-    return points[index[doubt > _NO_DOUBT]]
+    log_chance, index = found.log_plausibility.max(0, keepdim=True)
+    return points[index[log_chance > _SURELY_SAFE]]
 
 
 def surest_failure(pool: PoolPosterior) -> Tensor:

@@ -11,12 +11,13 @@ from torchrel.pools import clusters, thinned
 from torchrel.stopping.assessment import Assessment
 
 # A known mode explains a failed run if that lies at least this share of the way to the mode's
-# centre, measured in the centre's direction.
+# centre, measured in the centre's direction. The limit state lies a little short of the centre.
 _EXPLAINED = 0.75
 # The known modes are up to `_MODES` clusters of `_FAILURES` of the pool's failures. To count, a
-# cluster needs `_LEAST_IN_MODE` of those points, and two for each input.
+# cluster needs `_LEAST_IN_MODE` of those points and two for each input, or its centre is noise.
 _MODES, _FAILURES, _LEAST_IN_MODE = 8, 1024, 20
-# The distance from a run of the points that examine its surroundings, in standard deviations.
+# The distance from a run of the points that examine its surroundings, in standard deviations. It is
+# long enough for a finite difference to exceed a solver's noise.
 _BESIDE = 0.3
 # With more inputs, a lone failure is not followed up. Every failure then lies far from the modes'
 # centres, its direction is mostly noise, and its gradient would cost as much as the whole study.
@@ -106,6 +107,7 @@ def _descend(assessment: Assessment, failure: Tensor, distance: float) -> Tensor
     near &= values.isfinite()
     design = torch.cat([u[near], torch.ones_like(u[near, :1])], 1)
     plane = torch.linalg.pinv(design) @ values[near]
+    # The point lies 5 % beyond the linearised limit state, so that it fails if the mode is there.
     point = (-1.05 * plane[-1] * plane[:-1] / plane[:-1].square().sum()).unsqueeze(0)
     unknown = point.norm() < 1.05 * distance and torch.cdist(point, u).min() > 3 * _BESIDE
     return point if unknown and plane[-1] > 0 else u[:0]

@@ -8,9 +8,8 @@ from torchrel.moments.quantiles import BetaInterval
 # A study looks at its interval after every run, and early intervals are the least reliable. So it
 # decides on which side of a target Pf lies only if an interval this many times as wide would too.
 _SAFETY = 2.0
-# Probes look for modes that would add a tenth to some Pf. If Pf is below a target, they take this
-# many times the gap to the target as that Pf. A mode that would close the gap is then well in
-# reach.
+# Probes look for modes that would add a tenth to Pf. If Pf is below a target, only a mode that
+# closes the gap matters. So they take this many times the gap for Pf, and still find such a mode.
 _GAP_FACTOR = 3.0
 # If Pf is above a target, a further mode cannot change the answer. Probes are still made, since
 # they also correct a surrogate that overestimates Pf, unless Pf is this many times the target.
@@ -54,8 +53,8 @@ class Goal:
 
     def is_decided(self, estimate: Estimate, slack: float = 1.0) -> bool:
         """Whether the interval, made `slack` times narrower, is well beyond `below` or `above`."""
-        # An unsettled surrogate decides nothing. But the test with slack, which starts the audits,
-        # may pass, because the audits bring the new errors that can show it to have settled.
+        # Nothing is decided while the surrogate's recent errors are large. But the test with slack
+        # may pass: it starts the audits, whose errors can show that the surrogate has improved.
         if self.unsettled and slack == 1:
             return False
         if estimate.pf <= 0:

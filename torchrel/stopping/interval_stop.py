@@ -24,26 +24,29 @@ from torchrel.stopping.goal import Goal
 from torchrel.stopping.probes import largest_radius, plan_probes, toward_failure
 from torchrel.stopping.rule import StoppingRule, Verdict
 
-# The goal must stay nearly met over this many runs, the audits included.
+# The goal must stay nearly met over this many runs, the audits included. One narrow interval can be
+# the luck of one fit.
 _CONFIRMATIONS = 3
 # If the interval lies well clear of a target, the audits alone are enough.
 _CONFIRMATIONS_OF_A_SIDE = 2
-# A goal is nearly met if the interval is too wide by less than this factor.
+# A goal is nearly met if the interval is too wide by less than this factor. The width fluctuates
+# from fit to fit, and without slack the confirmation would keep starting anew.
 _SLACK = 1.4
 # The distance of the probes depends on Pf, so they start once it is known within this tolerance.
 _ROUGHLY = 0.3
 # A search for a failure is given up after `_PATIENCE` runs without progress. Progress is a value of
-# g under the share `_PROGRESS` of the least one before it.
+# g under the share `_PROGRESS` of the least one before it, so a g that levels off makes none.
 _PATIENCE, _PROGRESS = 8, 0.8
-# It is also given up after this many runs in all, and this many more for each input.
+# A g that only tends to zero would make progress for ever. So the search also ends after this many
+# runs in all, and this many more for each input.
 _SEARCH_CALLS, _SEARCH_CALLS_PER_INPUT = 50, 3
-# With a Pf under `_REMOTE`, no failure is expected to be found. With one under `_NEGLIGIBLE`, the
-# pool holds no failure to speak of.
+# With a Pf under `_REMOTE`, which is a β of 6, no failure is expected to be found. With one under
+# `_NEGLIGIBLE`, a β of 8, the pool is at the end of its range and holds no failure to speak of.
 _REMOTE, _NEGLIGIBLE = 1e-9, 1e-15
 # A new run counts as a wanted one if it lies this close to it, since a user may round its inputs.
 _ANSWERED = 0.2
-# The final sample aims at a coefficient of variation of rtol over the first number, which adds
-# little to the interval. At rtol over the second, its error alone nearly fills the interval.
+# The final pool aims at a coefficient of variation of rtol / `_SMALL_SAMPLING`, which adds little
+# to the interval. At rtol / `_LARGE_SAMPLING`, its error alone nearly fills the interval.
 _SMALL_SAMPLING, _LARGE_SAMPLING = 7, 2.2
 
 Points = tuple[tuple[float, ...], ...]
@@ -76,10 +79,10 @@ class IntervalState(State, frozen=True):
     calls_without_progress: int = 0
     """The runs that came no closer to a failure, while none has been seen."""
     calls_beyond_pool: int | None = None
-    """The runs for which the pool has held no failure, although one has been seen."""
+    """The runs during which the pool has held no failure, although one has been seen."""
     confirmation: Confirmation | None = None
     calls_ruled_out: int | None = None
-    """The runs for which the surrogates have reproduced the evidence nowhere."""
+    """The runs during which the surrogates have found the evidence impossible."""
 
 
 @dataclass(frozen=True)
@@ -101,7 +104,9 @@ class IntervalStop(StoppingRule[IntervalState]):
 
     probes: int | None = None
     calibrates: ClassVar[bool] = True
+    # A point that is misclassified with a smaller probability hardly moves a 95 % interval.
     discount_below: ClassVar[float] = 0.02
+    # A small subsample will do, since a verdict that ends the study is checked on a larger one.
     variance_sample: ClassVar[int] = 256
 
     def __post_init__(self) -> None:
@@ -192,8 +197,7 @@ def _search(
     if pool.predicts_failure and pool.pf > _NEGLIGIBLE:
         return None
     # A criterion keeps to likely points, and could take long to reach a failure. So single runs
-    # take turns among the point most likely to fail, that with the least g, and the criterion's
-    # pick.
+    # take turns: the point most likely to fail, that with the least g, and the criterion's pick.
     likeliest, lowest = toward_failure(assessment).split(1)
     turns = [likeliest, lowest, likeliest[:0] if pool.pf > _REMOTE else lowest]
     wanted = torch.cat(turns[:2]) if assessment.new > 1 else turns[n % 3]
@@ -203,7 +207,7 @@ def _search(
 def _toward_evidence(
     assessment: Assessment, pool: ConditionalPool, before: IntervalState
 ) -> Verdict[IntervalState]:
-    """Run g where it comes nearest to evidence that seems impossible, and at last give up."""
+    """If the evidence seems impossible, run g where it is least so. Give up after a few runs."""
     calls = 0 if before.calls_ruled_out is None else before.calls_ruled_out + assessment.new
     state = IntervalState(probed=before.probed, calls_ruled_out=calls)
     if calls >= _PATIENCE:
@@ -267,8 +271,8 @@ def _verdict(
     status: Status, assessment: Assessment, state: IntervalState
 ) -> Verdict[IntervalState]:
     """A verdict with that `status`, or "running" while any probe or audit is still to be run."""
-    test = state.confirmation
-    wanted = _tensor(assessment, state.probes + (test.audits if test else ()))
+    audits = state.confirmation.audits if state.confirmation else ()
+    wanted = _tensor(assessment, state.probes + audits)
     return Verdict(Status.RUNNING if len(wanted) else status, state, wanted)
 
 

@@ -15,9 +15,11 @@ from torchrel.stopping.audits import surest_failure
 from torchrel.stopping.goal import Goal
 from torchrel.stopping.rule import StoppingRule, Verdict
 
-# After this many steps at which no failure is expected in the pool, it is taken to hold none.
+# After this many steps at which no failure is expected in the pool, it is taken to hold none. The
+# first few surrogates often expect none, and are wrong.
 _PATIENCE = 10
-# A pool expects no failure when its points' probabilities of failure sum to less than this.
+# A pool expects no failure when its points' probabilities of failure sum to less than this. It
+# then holds none at 95 % confidence.
 _NONE_EXPECTED = 0.05
 
 
@@ -48,7 +50,7 @@ class _PoolStop(StoppingRule[PaperStopState]):
         """Whether the rule's condition holds."""
 
     def sampling_cov(self, goal: Goal) -> float:
-        return 0.05
+        return 0.05  # The customary limit of AK-MCS, since these rules ignore rtol.
 
     def judge(
         self, assessment: Assessment, state: PaperStopState | None, refined: bool

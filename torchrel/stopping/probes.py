@@ -5,8 +5,8 @@ at which the mode would matter. A run at u would have hit that mode if u·v ≥ 
 all runs is their reach in the direction v. Probes are chosen greedily, to hit as many as possible
 of a fixed sample of such modes.
 
-An angle that goes round its circle has no part in v. A mode may instead face one way on the circle,
-and a run then reaches less far the more it is turned away from that.
+A round angle, which is a periodic input that spans its whole circle, has no part in v. A mode may
+instead have a heading on that circle, and a run reaches less far the more its own heading differs.
 """
 
 import math
@@ -26,24 +26,26 @@ from torchrel.stopping.untried import untried_headings, untried_states
 # The sample has this many modes, enough to measure a share of a few per cent. Candidates for a
 # probe are built from the first `_CANDIDATES` of those that no run has hit.
 _DIRECTIONS, _CANDIDATES = 1800, 100
-# A probe is worth a run if it hits this share of all modes.
+# A probe is worth a run if it hits this share of all modes. In many inputs no probe does, and more
+# of them would only cost runs.
 _PROBE_GAIN = 0.03
 # A run need not hit a mode to reveal it. From `_REVEALING` of the distance on, it would hit the
-# larger modes, which double Pf, or at least see g fall. In few inputs, probes go on while the
-# unrevealed modes are more than `_UNREVEALED` of a third of the sample.
+# larger modes, which double Pf, or at least see g fall. In few inputs, probes go on until the modes
+# left unrevealed are `_UNREVEALED` of those that involve all inputs, a third of the sample.
 _UNREVEALED, _REVEALING = 0.03, 0.72
-# A study makes at least the first number of probes, and usually at most the second. Where the
-# inputs are few enough to cover all directions, it may make d + 3, up to the third.
+# A study makes at least `_LEAST_PROBES`, and to save runs usually at most `_USUAL_PROBES`. It takes
+# d + 1 points to surround the origin, so in few inputs it may make d + 3, up to `_MOST_PROBES`.
 _LEAST_PROBES, _USUAL_PROBES, _MOST_PROBES = 2, 7, 18
-# A whole initial design reveals modes too. After a short one, the probes leave only this share of
-# the usual modes unrevealed, and there may be this many more. No more modes are then missed.
+# A full initial design reveals modes too. To make up for a short one, `_UNREVEALED` is multiplied
+# by this factor, and this many more probes are allowed.
 _AFTER_SHORT_DESIGN, _FURTHER_PROBES = 0.4, 2
 # A long study can afford more: one probe for this many runs.
 _CALLS_PER_PROBE = 5
 # Follow-ups of unexplained failures may take this many further runs, or this many for each input.
+# That pays for a few finite-difference gradients, and keeps a rough g from using up the budget.
 _MOST_FOLLOW_UPS, _FOLLOW_UPS_PER_INPUT = 30, 4
-# A mode matters if it would add this share to Pf. If no failure has been seen, any mode within the
-# distance `_FAR` does.
+# A mode matters if it would add this share to Pf, which is twice the default rtol. If no failure
+# has been seen, any mode within the distance `_FAR` does, which has a probability of 1e-12.
 _MISSED_SHARE, _FAR = 0.1, 7.0
 # A direction needs no probe if failure is predicted there, and a failed run reaches this share of
 # the distance. A known mode then covers it already.
@@ -96,13 +98,9 @@ class ModeDirections:
         for count, rows in ((1, normal[::3]), (2, normal[1::3])):
             least_kept = rows.abs().topk(min(count, draws.dim)).values[:, -1:]
             rows *= rows.abs() >= least_kept
-        shares = draws.tensor(
-            draws.generator("headings").random((2, _DIRECTIONS, len(circles.round)))
-        )
-        headings, losses = (
-            circles.turned(drawn, TURN * shares[0]),
-            _SIDEWAYS_LOSS * shares[1].round(),
-        )
+        shape = 2, _DIRECTIONS, len(circles.round)
+        turns, depends = draws.tensor(draws.generator("headings").random(shape))
+        headings, losses = circles.turned(drawn, TURN * turns), _SIDEWAYS_LOSS * depends.round()
         return ModeDirections(normalize(normal), headings, losses, domain)
 
     def __getitem__(self, rows: Tensor) -> "ModeDirections":
@@ -133,9 +131,8 @@ class ModeDirections:
             distance: The distance of the modes from the origin.
             least: This many probes are chosen if they hit or reveal any mode at all.
             most: The largest number of probes.
-            thorough: Unless it is 0, they go on while more modes would not have been revealed than
-                this multiple of `_UNREVEALED`.
-            gain: Otherwise, a probe beyond `least` must hit this share of all modes.
+            thorough: The factor on `_UNREVEALED`, or 0 if probes need not reveal so many modes.
+            gain: A probe that neither of those two rules needs must hit this share of all modes.
 
         Returns:
             The probes, n × d.
@@ -188,7 +185,7 @@ def plan_probes(assessment: Assessment, pf: float | None, done: int, limit: int 
     u = assessment.u
     distance = _FAR if pf is None else reliability_index(_MISSED_SHARE * pf)
     coverable = u.shape[1] <= MOST_INPUTS_TO_FOLLOW
-    # A g that has once been far from all predictions is likelier to hide another mode.
+    # A g that has once been far from its prediction is likelier to hide another mode.
     erred = any(uncertainty.gross_error for uncertainty in assessment.uncertainty)
     most = max(_USUAL_PROBES * (1 + erred), len(u) // _CALLS_PER_PROBE)
     to_cover = min(u.shape[1] + 3, _MOST_PROBES) + _FURTHER_PROBES * assessment.short_design

@@ -14,23 +14,25 @@ from torchrel.moments.estimate import reliability_index
 from torchrel.pools import Domain, Strata
 from torchrel.stopping.assessment import Assessment
 
-# A band of an input's range needs a run if it holds over this share of Pf, and is over this many
-# standard deviations wide. One set of audits has at most the given number of such runs.
+# A band of an input's range needs a run if it holds over this share of Pf, so that about six runs
+# cover an input. One narrower than `_NARROWEST` standard deviations has runs close by on each side.
+# Each such run is paid for, so one set of audits has at most `_MOST_BAND_POINTS`.
 _WIDEST_SHARE, _NARROWEST = 0.16, 0.3
 _MOST_BAND_POINTS = 8
 # A run lies near the limit state if that is crossed within this share of its distance from the
-# origin, inwards or outwards.
+# origin, inwards or outwards. It then most likely lies on the same piece of g.
 _NEAR = 0.3
-# A state matters if its probability exceeds this share of Pf. While Pf is unknown, it matters if
-# its probability exceeds the second number.
+# A state matters if its probability exceeds this share of Pf: even if it always failed, a rarer one
+# would change Pf by less than the usual rtol. While Pf is unknown, the limit is `_LEAST_STATE`.
 _STATE_SHARE, _LEAST_STATE = 0.02, 1e-12
 # An input with more states than this is taken as a count, along which the surrogate interpolates.
+# A run in each state would cost as much as a whole study.
 _MOST_STATES = 30
 # A run tests its state if it goes this share of the way to where a failure in that state would
 # matter. That distance is capped, since solvers cope badly with very remote points.
 _FAR_ENOUGH, _FARTHEST = 0.7, 8.0
-# An angle that goes round its circle is tried like a state in each of this many sectors. The runs
-# for that are chosen among so many headings.
+# A periodic input that spans its whole circle is tried like a state in each of `_SECTORS` sectors,
+# so that every heading is within 30° of a run. Those runs are chosen among `_HEADINGS` headings.
 _SECTORS, _HEADINGS = 6, 72
 
 
@@ -54,7 +56,7 @@ def untried_bands(assessment: Assessment, candidates: Tensor, surplus: float) ->
         ends = (circles.with_radial(u, u * (1 + share)) for share in (-_NEAR, _NEAR))
         inner, outer = (assessment.pool.probability_at(end) > 0.5 for end in ends)
         u = u[inner != outer]
-    # A circle is cut open at a run, so that a band across its seam stays in one piece.
+    # A circle is cut open at a run, so that a band across 0° stays in one piece.
     start = torch.cat([u, candidates])[:1]
     u, (ordered, order) = circles.unrolled(u, start), circles.unrolled(candidates, start).T.sort(1)
     count = len(candidates)
@@ -111,7 +113,7 @@ def untried_states(assessment: Assessment, pf: float | None) -> Tensor:
 
 
 def untried_headings(assessment: Assessment, pf: float | None, planned: Tensor) -> Tensor:
-    """Choose points round each circle, so that every heading has a run beside it that goes far.
+    """Choose points round each circle, so that every heading is near a run that lies far out.
 
     The likeliest mode to have been missed is the known load, from another direction. The points
     lie as those of `untried_states` do.

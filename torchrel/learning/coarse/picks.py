@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchrel.learning.cases import Knowledge
-from torchrel.learning.step import Findings, Focus
+from torchrel.learning.step import TOO_CLOSE, Findings, Focus
 from torchrel.models.adapters.posteriors import Posterior
 from torchrel.models.arrays.members import Extreme
 from torchrel.models.calibrated.margins import MarginSurrogate
@@ -22,25 +22,27 @@ from torchrel.moments.points import ScoredPoints
 from torchrel.records.data import Evaluations
 from torchrel.records.sameness import nearest
 
-# However cheap the coarse model is, it is not run once its part of the variance is under this share
-# of the rest. More runs would only slow the fits down, as would more than this number.
+# However cheap the coarse model is, it is not run once Vc is under `_LEAST_SHARE` of V, or after
+# `_MOST_RUNS` runs. More would only slow the fits down.
 _LEAST_SHARE, _MOST_RUNS = 0.1, 600
-# How much of the doubt is the coarse surrogate's is itself learnt from the runs of g. A few of them
-# can blame it for all, so the coarse runs do not get ahead of them by more than this factor.
+# The split of the variance is itself estimated from the runs of g, and with few of those Vc can
+# seem to be all of it. So there are at most this many coarse runs for each run of g.
 _MOST_PER_RUN = 15
-# A round adds this share to the coarse runs, since a fit can take longer than such a run. It has at
-# least the second number of runs, and costs no more than one run of g.
+# A fit can take longer than a coarse run, so these are made in rounds. A round adds the share
+# `_GROWTH` to their number, and at least `_LEAST_ROUND`, but costs no more than one run of g.
 _GROWTH, _LEAST_ROUND = 0.25, 6
-# If most of this many coarse runs gave no value, it fails where it is needed, and g takes over.
+# If most of its last this many runs gave no value, the coarse model fails where it is needed, and
+# only g is run.
 _RECENT = 8
-# The interval allows for a bias beside the posterior's own correlation. As a standard deviation of
-# Pf, that is about this share of the probability whose sign is in doubt.
+# The interval allows for a bias of the surrogate, besides the posterior's own correlation. As a
+# standard deviation of Pf, that is about this share of the expected misclassified probability.
 _BIAS = 0.5
-# A margin's uncertain points are represented by this many, which are also the candidates.
+# A margin's uncertain points are represented by this many, which are also the candidates. Their
+# whole covariance matrix is then cheap to compute.
 _SAMPLE = 256
-# Distances in standard normal space, within which a coarse run would repeat one that gave a value,
-# and one that gave none.
-_TOO_CLOSE, _NEAR_CRASH = 1e-2, 0.3
+# In standard normal space, a coarse run within `TOO_CLOSE` of one with a value would add nothing,
+# and within this distance of one without a value it would most likely give none either.
+_NEAR_CRASH = 0.3
 
 
 def _processes(margin: MarginSurrogate) -> list[Posterior]:
@@ -50,18 +52,18 @@ def _processes(margin: MarginSurrogate) -> list[Posterior]:
 
 
 def follows_coarse(margin: MarginSurrogate) -> bool:
-    """Whether the evidence has chosen a form with the coarse model's trend for that `margin`."""
+    """Whether the surrogate that was selected for a `margin` has the coarse model in its trend."""
     return any(map(coarse_term, _processes(margin)))
 
 
 @dataclass(frozen=True)
-class CoarseDoubt:
-    """The uncertain points of one margin of g, and how much of that is the coarse surrogate's.
+class UncertainPoints:
+    """The points at which the sign of one margin of g is uncertain, and the coarse model's part.
 
     Attributes:
         kernel: The term by which the margin follows the coarse model.
         x: The points, in the space that the surrogates are fitted in.
-        masses: The probability that each stands for, times that of its having the other sign.
+        masses: Each point's weight, times its probability of being misclassified.
         shares: The coarse surrogate's part of the standard deviation at each.
     """
 
@@ -71,7 +73,7 @@ class CoarseDoubt:
     shares: Tensor
 
     @staticmethod
-    def of(known: Knowledge, margin: MarginSurrogate, points: ScoredPoints) -> "CoarseDoubt":
+    def of(known: Knowledge, margin: MarginSurrogate, points: ScoredPoints) -> "UncertainPoints":
         """For a `margin` that follows the coarse model, on the pool's `points`."""
         points, whole = points.take(*points.subsample(_SAMPLE)), margin.fitted.posterior
         x, shares = known.fits.domain.project(points.x), torch.zeros_like(points.mean)
@@ -81,11 +83,11 @@ class CoarseDoubt:
                 kernel, variance = term
                 own = (variance * kernel.doubt(kernel.inputs(x))).sqrt() / process.marginals(x)[1]
                 shares = torch.where(parts == k, own.clamp(max=1), shares)
-        return CoarseDoubt(kernel, x, points.weights * points.misclassification, shares)
+        return UncertainPoints(kernel, x, points.weights * points.misclassification, shares)
 
     @property
     def mass(self) -> float:
-        """The part of the probability in doubt that is due to the coarse surrogate."""
+        """The coarse surrogate's part of the expected misclassified probability."""
         return float(self.masses @ self.shares)
 
     def best(self, count: int, waiting: Tensor, runs: Evaluations) -> Tensor:
@@ -99,7 +101,8 @@ class CoarseDoubt:
         left = covariance * scale * scale.unsqueeze(1)
         weights, chosen = self.masses * self.shares.square(), []
         distances, rows = nearest(self.x, runs.u)
-        allowed = distances > torch.where(runs.succeeded[rows], _TOO_CLOSE, _NEAR_CRASH)
+        allowed = distances > torch.where(runs.succeeded[rows], TOO_CLOSE, _NEAR_CRASH)
+        # The correlations `left` are conditioned on each waiting point, and then on each pick.
         for k in range(len(waiting) + count):
             # The small share of noise keeps a point that is known already from being divided by 0.
             variances, row = left.diagonal().clamp(min=0) + 1e-4, size + k
@@ -108,55 +111,57 @@ class CoarseDoubt:
                     break
                 gains = weights @ left[:size, :size].square() / variances[:size]
                 chosen.append(row := int(gains.masked_fill(~allowed, -math.inf).argmax()))
-                allowed &= (self.x - self.x[row]).norm(dim=1) > _TOO_CLOSE
+                allowed &= (self.x - self.x[row]).norm(dim=1) > TOO_CLOSE
             left = left - left[row].outer(left[row]) / variances[row]
         return self.x[chosen]
 
 
 @torch.no_grad()
-def coarse_points(
-    known: Knowledge, findings: Findings, runs: Evaluations, cost: float, n: int, pending: Tensor
-) -> Tensor:
-    """Choose the next points for the coarse model, if it buys more for its cost than g does.
+def coarse_points(known: Knowledge, findings: Findings, n: int, pending: Tensor) -> Tensor:
+    """Choose the next points for the coarse model, if it removes more variance for its cost than g.
 
     Args:
-        known: The step's runs of g, and its surrogates.
+        known: The step's runs of both models, and its surrogates.
         findings: What the question made of them.
-        runs: The coarse runs so far.
-        cost: That of one coarse run, in runs of g.
         n: The number of free workers, each of which is to get a point.
         pending: The coarse points that are being run.
 
     Returns:
         Points of the standard normal space that the surrogates are fitted in, possibly none.
     """
-    count, waiting = len(runs) + len(pending), pending.cpu()
+    coarse, waiting = known.sources.coarse, pending.cpu()
+    if not (coarse and coarse.can_run and coarse.cost):
+        return waiting[:0]
+    runs, count = coarse.told, len(coarse.told) + len(pending)
     is_spent = count >= min(_MOST_RUNS, _MOST_PER_RUN * known.step)
     if is_spent or 2 * int((~runs.succeeded[-_RECENT:]).sum()) > _RECENT:
         return waiting[:0]
-    price, doubts = max(count * cost / known.step, _LEAST_SHARE), []
+    least_ratio, groups = max(count * coarse.cost / known.step, _LEAST_SHARE), []
     for focus in findings.focus:  # The most urgent pools come first.
-        if not (own := _worthwhile(known, focus, price)):
+        if not (own := _worthwhile(known, focus, least_ratio)):
             break
-        doubts += own
-    size = max(n, int(min(max(_GROWTH * len(runs), _LEAST_ROUND), 1 / cost)) - len(pending))
-    for k, doubt in enumerate(doubts):
+        groups += own
+    size = max(n, int(min(max(_GROWTH * len(runs), _LEAST_ROUND), 1 / coarse.cost)) - len(pending))
+    for k, group in enumerate(groups):
         missing = len(pending) + size - len(waiting)
-        share = doubt.mass / sum(each.mass for each in doubts[k:])
-        waiting = torch.cat([waiting, doubt.best(round(share * missing), waiting, runs)])
+        share = group.mass / sum(each.mass for each in groups[k:])
+        waiting = torch.cat([waiting, group.best(round(share * missing), waiting, runs)])
     return waiting[len(pending) :]
 
 
-def _worthwhile(known: Knowledge, focus: Focus, price: float) -> list[CoarseDoubt]:
-    """The margins' doubts on a pool, as shares of all doubt there; or none if Vc ≤ `price` · V."""
+def _worthwhile(known: Knowledge, focus: Focus, least_ratio: float) -> list[UncertainPoints]:
+    """The uncertain points of each margin on a pool, or none if Vc / V is at most `least_ratio`.
+
+    Their masses are scaled to shares of all the expected misclassified probability there.
+    """
     terms = focus.embedded().variance_terms
     if not (whole := sum(float(points.misclassified_mass) for points in terms)):
         return []
     pairs = zip(focus.fits.margins, terms, strict=False)
-    doubts = [CoarseDoubt.of(known, *pair) for pair in pairs if follows_coarse(pair[0])]
+    groups = [UncertainPoints.of(known, *pair) for pair in pairs if follows_coarse(pair[0])]
     variance = focus.pool.cross_variance(_SAMPLE) + (_BIAS * whole) ** 2
-    coarse = variance * (sum(each.mass for each in doubts) / whole) ** 2
-    # A variance that the goal can bear is worth removing only at a low price.
-    if coarse <= price * max(variance - coarse, (known.rtol * focus.pool.pf / Z_95) ** 2):
+    coarse = variance * (sum(each.mass for each in groups) / whole) ** 2
+    # V is taken as at least the variance that the goal allows, since less is not worth paying for.
+    if coarse <= least_ratio * max(variance - coarse, (known.rtol * focus.pool.pf / Z_95) ** 2):
         return []
-    return [replace(each, masses=each.masses / whole) for each in doubts if each.mass]
+    return [replace(each, masses=each.masses / whole) for each in groups if each.mass]

@@ -5,20 +5,16 @@ from dataclasses import dataclass
 
 from torchrel.records.data import Evaluations
 
-# The coarse design has further points, since they find failure modes cheaply: as many as this share
-# of a run of g pays for, up to the second number.
-_SPENT_ON_DESIGN, _MOST_FURTHER = 0.4, 30
-
 
 @dataclass(frozen=True)
 class Agreement:
-    """One output of g beside that of the coarse model. Of an array, the least members are taken.
+    """How one output of g compares with the coarse model's. An array counts by its least member.
 
     Attributes:
         name: The output's name.
         count: The number of runs of g that were compared.
         correlation: Pearson's, or NaN if either model is constant there.
-        difference: The median of g less the coarse model.
+        difference: The median of g minus the coarse model.
         largest: The largest size of that difference.
     """
 
@@ -35,7 +31,7 @@ class CoarseRuns:
 
     Attributes:
         told: The runs.
-        cost: That of one, in runs of g. None if they are earlier runs that were given as such.
+        cost: The cost of one, in runs of g. None if they are runs of an earlier revision of g.
         can_run: Whether the study has the model itself, and so can add to them.
         agreements: How well they agree with the runs of g.
         is_followed: Whether any surrogate of g uses them. None before the first fit.
@@ -46,9 +42,3 @@ class CoarseRuns:
     can_run: bool
     agreements: Sequence[Agreement] = ()
     is_followed: bool | None = None
-
-    def design_size(self, usual: int) -> int:
-        """The runs of its initial design, if g alone would have the `usual` number."""
-        if not (self.can_run and self.cost):
-            return 0
-        return usual + min(int(_SPENT_ON_DESIGN / self.cost), _MOST_FURTHER)

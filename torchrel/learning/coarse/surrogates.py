@@ -1,29 +1,29 @@
 """Fits the coarse model's margins, which then serve as regressors for those of g."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchrel._base import Observations, Subsystem
-from torchrel.learning.coarse.state import CoarseState
-from torchrel.learning.earlier import informative
+from torchrel._base import Subsystem
+from torchrel.learning.coarse.runs import CoarseRuns
+from torchrel.learning.design import coarse_size, planned_size
+from torchrel.learning.fitting.subset import informative
 from torchrel.learning.plateaus import censored
+from torchrel.learning.setup import Setup
+from torchrel.learning.state import CoarseState
 from torchrel.learning.subsystems import MOST_SEPARATE
 from torchrel.models.calibrated.calibration import split_widening
 from torchrel.models.calibrated.margins import MarginSurrogate, fit_margin
-from torchrel.models.gp import Process, TrainingData, plane_basis, softmin, spread
+from torchrel.models.gp import Process, plane_basis, softmin, spread
 from torchrel.models.gp.warps import Warp
-from torchrel.models.interface.surrogates import Surrogate
 from torchrel.models.parts.envelope import Envelope
 from torchrel.models.parts.terms import terms_of
-from torchrel.records.data import Evaluations
 from torchrel.records.margins import Margins
 
-# Of many margins, at most this many are fitted. Fewer are, if those explain all others to within
-# this share of their variation.
+# Each fit takes time at every step, so of many margins at most this many are fitted. Fewer are, if
+# those explain all others to within this share of their variation.
 _MOST_REPRESENTATIVES, _UNEXPLAINED = 6, 0.01
 # A warped value is limited to this size, so that its inverse stays finite far from the runs.
 _LARGEST_WARPED = 30.0
@@ -31,12 +31,12 @@ _LARGEST_WARPED = 30.0
 
 @dataclass(frozen=True, eq=False)
 class CoarseMargin:
-    """One margin of the coarse model, as a `Regressor`.
+    """One margin of the coarse model. Its methods are those of a `Regressor`.
 
     Attributes:
         surrogate: Its surrogate, calibrated on the coarse runs.
         sample: Some of its values. Their mean and spread standardise it.
-        is_warped: Whether it is read in the surrogate's warp, and not in the model's own units.
+        is_warped: Whether its values are transformed as its surrogate transforms them.
     """
 
     surrogate: MarginSurrogate
@@ -83,10 +83,10 @@ class CoarseFits:
     margins: dict[int, CoarseMargin]
 
     def regressors(self, names: Margins, subsystem: Subsystem) -> tuple[CoarseMargin, ...]:
-        """Those for a `subsystem` of g's margins `names`: its namesake if it has one, or all."""
+        """Those for a `subsystem` of g's margins `names`: the one with its name, or else all."""
         if len(subsystem.columns) == 1:
             name = names[int(subsystem.columns)]
-            # The members of an array are other places on another mesh.
+            # On another mesh, the same member of an array is another place.
             is_comparable = names == self.names or not any(o.is_array for o in names.outputs)
             if is_comparable and (found := self.names.find(name)) and len(found) == 1:
                 return tuple(own for column, own in self.margins.items() if column in found)
@@ -94,42 +94,43 @@ class CoarseFits:
 
 
 def fit_coarse(
-    surrogate: Surrogate[Any],
-    runs: Evaluations,
-    margins: Tensor,
-    training: Callable[[Observations], TrainingData],
-    state: CoarseState | None,
-) -> tuple[CoarseFits, CoarseState]:
+    setup: Setup, coarse: CoarseRuns | None, state: CoarseState | None
+) -> tuple[CoarseFits | None, CoarseState | None]:
     """Fit a surrogate to each margin of the coarse model, or to a few that stand for many.
 
     Args:
-        surrogate: The kind of surrogate.
-        runs: The coarse runs, with the values that the model returned.
-        margins: Those values as margins, which fail at or below zero, n × m.
-        training: Adds what the study knows about its inputs to some observations.
+        setup: The study's settings.
+        coarse: The coarse runs, if the study has any.
         state: That of the last step, if the coarse runs were fitted then.
 
     Returns:
-        The surrogates, and the state for the next step.
+        The surrogates and the state for the next step, or twice None while there are too few runs.
     """
-    new = [row for row in range(state.count if state else 0, len(runs)) if runs.errors[row] is None]
+    if coarse is None or len(coarse.told) < coarse_size(setup, coarse):
+        return None, None
+    runs, surrogate = coarse.told, setup.parts.surrogate
+    valued = runs.succeeded.nonzero()[:, 0].tolist()
+    if len(valued) < surrogate.least_points(setup.domain.draws.dim):
+        return None, None
+    # The runs are chosen by their margins, but the values are fitted as the model returned them.
+    margins = setup.question.margins(runs, valued[: planned_size(setup)]).y
+    new = [row for row in valued if row >= (state.count if state else 0)]
     nearness = (margins / margins.abs().nanmean(0).clamp(min=1e-300))[new].clamp(min=0).amin(1)
     new = [new[k] for k in informative(runs.u[new], nearness)]
     state = state or CoarseState(0, (), len(new), _representatives(margins[new]))
     rows, fitted = [*state.fitted, *new], {}
     for k, column in enumerate(state.columns):
         own = runs.observations()[rows].margins(runs.y.new_tensor([column]).long())
-        data = censored(training(own), surrogate.takes_bounds)[0].margins(0)
+        data = censored(setup.training(own, None), surrogate.takes_bounds)[0].margins(0)
         # g fails at another level of the coarse margin than 0, so errors at all levels count.
-        # The members of an array are smooth, and are spared the search for kinks and jumps.
+        # The members of a long array are taken as smooth, to save the search for kinks and jumps.
         levels = float(data.y.min()), float(data.y.max())
         data = replace(data, levels=levels, shared=len(runs.margins) > MOST_SEPARATE)
         margin = fit_margin(surrogate, data, state.margins[k] if state.margins else None, True)
         fitted[column] = CoarseMargin(margin, data.y[: state.first])
     states = tuple(each.surrogate.state for each in fitted.values())
-    return CoarseFits(runs.margins, fitted), CoarseState(
-        len(runs), tuple(rows), state.first, state.columns, states
-    )
+    state = CoarseState(len(runs), tuple(rows), state.first, state.columns, states)
+    return CoarseFits(runs.margins, fitted), state
 
 
 def _representatives(y: Tensor) -> tuple[int, ...]:
@@ -146,10 +147,10 @@ def _representatives(y: Tensor) -> tuple[int, ...]:
     # A margin's variation over its distance from failure is about 1 / β.
     left = (left / y.median(0).values.abs().maximum(spread(y.T))).nan_to_num(0.0) * varies
     left = left * (left.norm(dim=0) / left.norm(dim=0).max()).nan_to_num(0.0)
-    chosen: Sequence[int] = ()
+    chosen: list[int] = []
     enough = _UNEXPLAINED * float(left.norm(dim=0).max())
     while len(chosen) < _MOST_REPRESENTATIVES and float((sizes := left.norm(dim=0)).max()) > enough:
-        chosen = (*chosen, best := int(sizes.argmax()))
+        chosen.append(best := int(sizes.argmax()))
         direction = left[:, best] / sizes[best]
         left = left - direction.outer(direction @ left)
     return tuple(chosen)

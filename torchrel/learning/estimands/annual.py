@@ -1,4 +1,8 @@
-"""The estimand of a lifetime: the probability of failing in one year, given survival until then."""
+"""The estimand of a lifetime: the probability of failing in one year, given survival until then.
+
+`moments/annual.py` has the formula. This module draws each point's history: the renewed inputs of
+the earlier years.
+"""
 
 import math
 from collections.abc import Iterator
@@ -9,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchrel._base import HOST
-from torchrel.learning.estimands.estimand import Doubt, Estimand
+from torchrel.learning.estimands.estimand import ErrorSource, Estimand
 from torchrel.learning.fits import Fits
 from torchrel.models.calibrated.calibration import split_widening
 from torchrel.moments.annual import AnnualPool
@@ -20,14 +24,15 @@ from torchrel.moments.pool import PoolPosterior
 from torchrel.moments.systems import governing
 from torchrel.pools import Domain
 
-# A point gets a history if it is within this many deviations of failing now. A history is ended
-# once it has failed by as many.
+# A point gets a history if it is within this many standard deviations of failing now. A history
+# ends once it has failed by as many, since the surrogate's error can then no longer change that.
 _IN_DOUBT = 5.0
-# The other points count only towards the probability of survival. This share of them gets a
-# history, which stands for the rest unless more than the second share of those histories fail.
+# The other points count only towards the probability of survival, which needs less accuracy. The
+# share `_SAMPLED` of them gets a history, and stands for the rest unless over `_FEW_FAILED` fail.
 _SAMPLED, _FEW_FAILED = 1 / 12, 0.02
-# A blur is halved until it changes Pf by under `_VISIBLE`, which a small pool can still tell. It is
-# then divided by `_REDUCTION`, and as the change goes with its square, that leaves at most 0.3 %.
+# A blur (see `AnnualPool.blurs`) is halved until it changes Pf by under `_VISIBLE`, which a small
+# pool can still measure. It is then divided by `_REDUCTION`. The change goes with its square, so
+# that leaves at most 0.3 %.
 _VISIBLE, _REDUCTION, _MOST_HALVINGS = 0.05, 4.0, 40
 
 
@@ -53,22 +58,22 @@ class AnnualRate(Estimand):
         pairs = zip(pool.margins, blurs, strict=True)
         edges = [p.mean - _IN_DOUBT * p.std.hypot(p.std.new_tensor(blur)) for p, blur in pairs]
         is_safe, located = governing(pool.system, edges) > 0, fits.embedded(pool.u)
-        # Each pool has other points, so its first one selects another stream.
+        # The random numbers are seeded by the pool's first point, so that each pool gets its own.
         key = round(1e6 * float(pool.u[0].abs().sum()))
         generator = self.space.draws.generator("years", len(self.earlier), key)
-        is_left = is_safe & torch.from_numpy(generator.random(len(located)) > _SAMPLED)
+        is_skipped = is_safe & torch.from_numpy(generator.random(len(located)) > _SAMPLED)
         worst, has_failed = located.clone(), torch.zeros_like(is_safe)
 
         def draw_histories(rows: Tensor) -> None:
             found = self._worst_years(fits, located[rows].to(pool.device), blurs, generator)
             worst[rows], has_failed[rows] = (each.to(HOST) for each in found)
 
-        draw_histories(~is_left)
-        sampled = given.weights * (is_safe & ~is_left)
+        draw_histories(~is_skipped)
+        sampled = given.weights * (is_safe & ~is_skipped)
         if (failed := float(sampled[has_failed].sum() / sampled.sum())) <= _FEW_FAILED:
-            unexamined = is_left.to(located) * math.log1p(-failed)
+            unexamined = is_skipped.to(located) * math.log1p(-failed)
         else:
-            draw_histories(is_left)
+            draw_histories(is_skipped)
             unexamined = torch.zeros_like(sampled)
         x, weights = worst.to(pool.device), pool.weights.to(pool.device)
         return AnnualPool.weighed(
@@ -111,19 +116,19 @@ class AnnualRate(Estimand):
             rows = rows[governing(system, [m + _IN_DOUBT * (1 + s) for m, s in scaled]) > 0]
         return worst, least <= 0
 
-    def doubts(self, fits: Fits, pool: PoolPosterior) -> Iterator[Doubt]:
-        yield from super().doubts(fits, pool)
+    def error_sources(self, fits: Fits, pool: PoolPosterior) -> Iterator[ErrorSource]:
+        yield from super().error_sources(fits, pool)
         if isinstance(pool, AnnualPool) and pool.earlier_error > VANISHING:
             pairs = zip(pool.earlier.margins, pool.earlier_effects, strict=True)
             # As for evidence, a mean of zero makes the criterion follow the weights alone.
             margins = [replace(points, weights=own, mean=0 * own) for points, own in pairs]
             domain = self.space.with_scatter(fits.domain.scatter_dim)
             whole = replace(fits, domain=domain, embedding=None)
-            yield Doubt(pool.earlier_error, whole, replace(pool.earlier, margins=margins))
+            yield ErrorSource(pool.earlier_error, whole, replace(pool.earlier, margins=margins))
 
 
 def _blur(pool: PoolPosterior, margin: int) -> float:
-    """The deviation of an error that can be added to a `margin` without a notable effect on Pf."""
+    """The standard deviation of an error that, added to a `margin`, hardly changes Pf."""
     points, weights = pool.margins[margin], pool.influence_weights(margin)
     failures = pool.weights * pool.probability
     blur = float(failures @ points.mean.abs()) / max(float(failures.sum()), 1e-300)

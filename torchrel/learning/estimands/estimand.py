@@ -26,8 +26,14 @@ if TYPE_CHECKING:
     from torchrel.learning.fits import Fits
 
 
-class Doubt(NamedTuple):
-    """An `error` of Pf from the weights, and the `pool` in the domain of `fits` to learn it on."""
+class ErrorSource(NamedTuple):
+    """One source of error in Pf.
+
+    Attributes:
+        error: The standard deviation that it gives Pf.
+        fits: The surrogates that cause it.
+        pool: A pool in their domain, on which a criterion finds the runs that reduce it.
+    """
 
     error: float
     fits: "Fits"
@@ -36,12 +42,12 @@ class Doubt(NamedTuple):
 
 @dataclass(frozen=True)
 class Observed:
-    """An output of g that was seen, with its surrogate.
+    """An output of g on which there is evidence, with its surrogate.
 
     Attributes:
-        seen: What was seen of it.
+        seen: The evidence: a range or a measurement.
         runs: Its values in all runs.
-        fits: The one surrogate of those less `seen.centre`, in the space of the fits.
+        fits: The single surrogate, of those values minus `seen.centre`.
     """
 
     seen: Seen
@@ -76,16 +82,19 @@ class Observed:
         ends = self.seen.ends(self.plateaus)
         return Sighting(name, factor.posterior, warp, ends, self.seen.width)
 
-    def doubt(self, x: Tensor, factor: EvidenceFactor, effects: Tensor, error: float) -> Doubt:
-        """Return a pool on which a criterion reduces the `error` that this surrogate causes.
+    def error_source(self, pool: ConditionalPool, k: int, x: Tensor) -> ErrorSource:
+        """Return this surrogate, which is factor `k` of the `pool`, as a source of error.
 
-        A criterion learns the sign of a mean. With a mean of zero, it values a run by what that
-        tells about each point, and the weights say how much each of the points `x` matters.
+        The criteria are made to learn the sign of a mean. So the mean is set to zero: a criterion
+        then values a run by the variance that it removes at each point. Each point is weighted by
+        its effect on Pf. `x` are the pool's points in the space of the fits.
         """
-        weights = effects.abs() * (math.sqrt(2 * math.pi) * error / effects.abs().sum())
+        factor, error = pool.factors[k], pool.errors[k]
+        effects = factor.effects(pool.shares).abs()
+        weights = effects * (math.sqrt(2 * math.pi) * error / effects.sum())
         points = replace(factor.points, x=x, weights=weights, mean=0 * weights)
-        pool = PoolPosterior(self.fits.system, self.fits.fitted_posteriors, [points])
-        return Doubt(error, self.fits, pool)
+        own = PoolPosterior(self.fits.system, self.fits.fitted_posteriors, [points])
+        return ErrorSource(error, self.fits, own)
 
 
 @dataclass(frozen=True)
@@ -100,11 +109,8 @@ class Estimand:
             return pool
         return ConditionalPool.weighed(pool, [each.factor(fits, pool) for each in self.evidence])
 
-    def doubts(self, fits: "Fits", pool: PoolPosterior) -> Iterator[Doubt]:
+    def error_sources(self, fits: "Fits", pool: PoolPosterior) -> Iterator[ErrorSource]:
         """Yield the errors that the weights add to the Pf of a `pool` that `weigh` has returned."""
-        if not isinstance(pool, ConditionalPool):
-            return
-        for observed, factor, error in zip(self.evidence, pool.factors, pool.errors, strict=True):
-            if error > VANISHING:
-                effects = factor.effects(pool.shares)
-                yield observed.doubt(fits.locate(pool.u), factor, effects, error)
+        for k, observed in enumerate(self.evidence):
+            if isinstance(pool, ConditionalPool) and pool.errors[k] > VANISHING:
+                yield observed.error_source(pool, k, fits.locate(pool.u))

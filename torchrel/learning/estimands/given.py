@@ -1,4 +1,4 @@
-"""The option `given`: what was seen of g's outputs, and its likelihood under a surrogate."""
+"""The option `given`: evidence on outputs of g, and its likelihood under a surrogate."""
 
 import math
 from collections.abc import Mapping
@@ -17,12 +17,14 @@ from torchrel.records.data import Evaluations
 from torchrel.records.margins import MEMBER, Margins, Output
 
 _EXAMPLE = "{'proof': (0, None), 'depth': Normal(mean=1.5, std=0.2)}"
-# The surrogate of a measured output must be accurate within this many of its errors.
+# The surrogate of a measured output must be accurate within this many measurement errors of the
+# measured value. Farther away, the likelihood is negligible.
 _MEASURED_REACH = 4.0
-# The Gauss–Hermite rule that averages a measurement's likelihood over the surrogate's error.
+# The Gauss–Hermite rule that averages a measurement's likelihood over the surrogate's error. Few
+# nodes are enough, since the rule is exact for a normal measurement.
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
-# Outside its support, a likelihood is taken as a normal one that is this many nats lower. That adds
-# nothing to a sum, and still leads a pool towards the support.
+# Outside its support, a log likelihood is taken as that of a normal one, lowered by this much. That
+# adds nothing to a sum, and still leads a pool towards the support.
 _FLOOR = 60.0
 # The levels of a range lie this share inside its ends, so that a plateau on an end is recognised.
 _INSIDE = 1e-9
@@ -52,12 +54,12 @@ class SeenRange:
 
     @property
     def levels(self) -> Ends | None:
-        """Where the fitted output matters, or None if only its sign does, as for a margin."""
+        """The range in which the fitted output must be accurate, or None if only its sign must."""
         half = (1 - _INSIDE) * (self.high - self.low) / 2
         return (-half, half) if math.isfinite(half) else None
 
     def ends(self, plateaus: Ends) -> Ends:
-        """The range less `centre`, for an output that is cut off at a floor and a ceiling.
+        """The range minus `centre`, for an output that is cut off at a floor and a ceiling.
 
         A plateau within the range stands for all that the surrogate has beyond it.
         """
@@ -70,9 +72,9 @@ class SeenRange:
         """Average the likelihood over a surrogate's posterior.
 
         Args:
-            mean, std: The posterior at N points, of the warped output less `centre`.
+            mean, std: The posterior at N points, of the warped output minus `centre`.
             warp: That warp.
-            plateaus: The floor and the ceiling at which the output less `centre` is cut off.
+            plateaus: The floor and the ceiling at which the output minus `centre` is cut off.
 
         Returns:
             3 × N: the log likelihood, its derivative in `mean` times `std`, and the deviance, which
@@ -112,7 +114,7 @@ class Measurement:
         return -_MEASURED_REACH * self.width, _MEASURED_REACH * self.width
 
     def ends(self, plateaus: Ends) -> Ends:
-        """The range of the output less `centre` and less the measurement's error."""
+        """The range of the output minus `centre` and minus the measurement's error."""
         return 0.0, 0.0
 
     def likelihood(self, mean: Tensor, std: Tensor, warp: Warp, plateaus: Ends) -> Tensor:

@@ -9,34 +9,35 @@ fails, so the classifier may follow the predicted g.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchrel._base import Kind, Observations, Subsystem
-from torchrel.inputs import Circles
+from torchrel._base import Kind, Observations
+from torchrel.learning.fits import Fits
+from torchrel.learning.setup import Setup
 from torchrel.models.adapters.posteriors import Posterior
 from torchrel.models.arrays.shared import ArraySurrogate
-from torchrel.models.calibrated.margins import MarginSurrogate
 from torchrel.models.interface.surrogates import FittedSurrogate
-from torchrel.models.regions.classifier import ClassifierState, Spaces, fit_classifier
+from torchrel.models.regions.classifier import ClassifierState, fit_classifier
 from torchrel.moments.systems import System, governing
 
 # A crash belongs to a region of its own if the structure is predicted to be safe there by this many
 # deviations. The bar is high because the structure does fail there, so a wrong bound costs little.
 _SEPARATE = 4.0
-# Where crashes continue g's failure region, the values soon point to nearly all of them. If this
-# many, and this share of them, lie where g is predicted to be positive, the solver gives up before
-# g reaches 0. A surrogate with bounds would need a cliff there, and would be far too sure of it.
+# If crashes are collapses, the surrogate of the values soon predicts failure at nearly all of them.
+# If this many, and this share of them, lie where it predicts a positive g, the solver gives up
+# before g reaches 0. As bounds they would force a jump on the surrogate, and make it overconfident.
 _EARLY_CRASHES, _EARLY_SHARE = 6, 1 / 3
 # Runs near the limit state should succeed as often as they crash. While this many crashes lie
 # nearer to it than any value does, they may begin anywhere up to that value. A classifier then
 # searches that gap, and the crashes become bounds again if it closes.
 _UNMATCHED_CRASHES = 4
-# A region is accepted if its log evidence exceeds that of failures at random by this much.
+# A region is accepted if its log marginal likelihood exceeds that of crashes at random by this
+# much. That is a Bayes factor of 7, which a chance cluster seldom reaches.
 _LEAST_EVIDENCE = 2.0
 # The classifier's noise levels. The boundary may be sharp, or blurred by runs that fail at random.
 _BLURS = (1e-2, 0.3)
@@ -52,8 +53,7 @@ class PredictedMargin:
         system: How the margins combine.
         posteriors: The margins' surrogates.
         sizes: A typical size of each margin, which gives them one unit.
-        scale: The factor on the system's margin in that unit.
-        centre: What is subtracted first.
+        scale, centre: The system's margin in that unit, less `centre`, is multiplied by `scale`.
     """
 
     system: System
@@ -63,11 +63,11 @@ class PredictedMargin:
     centre: float = 0.0
 
     @staticmethod
-    def of(system: System, margins: Sequence[MarginSurrogate], u: Tensor) -> "PredictedMargin":
-        """The margin that is 0 at the most central of the runs `u`, and scaled to them all."""
-        posteriors = [margin.fitted.posterior for margin in margins]
+    def of(fits: Fits, u: Tensor) -> "PredictedMargin":
+        """That of `fits`, centred on the run `u` nearest to the origin and scaled to all runs."""
+        posteriors = [margin.fitted.posterior for margin in fits.margins]
         sizes = [float(each.marginals(u)[0].abs().median()) or 1.0 for each in posteriors]
-        values = (plain := PredictedMargin(system, posteriors, sizes)).level(u)
+        values = (plain := PredictedMargin(fits.system, posteriors, sizes)).level(u)
         centre = float(values[u.norm(dim=1).argmin()])
         reach = float((values - centre).abs().quantile(0.75))
         return replace(plain, scale=_USUAL_REACH / (reach or 1.0), centre=centre)
@@ -82,44 +82,36 @@ class PredictedMargin:
         return self.scale * (self.level(u.flatten(0, -2)) - self.centre).view(*u.shape[:-1], 1)
 
 
-def collapse_bounds(
-    system: System,
-    subsystems: list[Subsystem],
-    margins: list[MarginSurrogate],
-    crashed: Observations,
-    valued: Tensor,
-    circles: Circles,
-) -> Observations | None:
+def collapse_bounds(fits: Fits, crashed: Observations, valued: Tensor) -> Observations | None:
     """Find the crashes that continue the failure region of g.
 
     Args:
-        system: How the subsystems combine.
-        subsystems: Which margins are learnt together.
-        margins: The subsystems' surrogates, fitted without any crash.
-        crashed: The c runs that gave no value.
+        fits: The surrogates, fitted without any crash.
+        crashed: The runs that gave no value.
         valued: The points of the other runs.
-        circles: Measures the distances between runs.
 
     Returns:
         Those runs. At each that continues the failure region, the margins that are likeliest to
         have failed are at most 0. All other entries are missing, and hold their predictions.
         None if the crashes begin while g is still positive, so that none is to be a bound.
     """
+    subsystems, margins, circles = fits.subsystems, fits.margins, fits.domain.circles
     u, y, scores = crashed.x, torch.zeros_like(crashed.y), []
     kinds = torch.full_like(y, Kind.MISSING, dtype=torch.int8)
     for subsystem, margin in zip(subsystems, margins, strict=True):
         mean, std = margin.posterior.marginals(u)
         scores.append(mean / (std.square() + margin.fitted.noise).sqrt())
         y[:, subsystem.columns] = margin.fitted.band(u, u.new_zeros(1, 1))[0].nan_to_num(0, 0, 0)
-    cut_sets = sorted(map(sorted, system.cut_sets))
+    cut_sets = sorted(map(sorted, fits.system.cut_sets))
+    # At each crash: by how many deviations the system is safe, and its weakest cut set.
     score, likeliest = torch.stack([torch.stack(scores)[cut].amax(0) for cut in cut_sets]).min(0)
-    # A crash that could be either goes with the nearest one that is clear.
+    # A crash that is neither clearly a collapse nor clearly separate is like the nearest that is.
     clear, separate = (score <= 0) | (score > _SEPARATE), score > _SEPARATE
     if separate.any():
         separate = separate[clear][circles.distances(u, u[clear]).argmin(1)]
     if (score[~separate] > 0).sum() >= max(_EARLY_CRASHES, _EARLY_SHARE * int((~separate).sum())):
         return None
-    predicted, rows = PredictedMargin.of(system, margins, valued), (~separate).nonzero()[:, 0]
+    predicted, rows = PredictedMargin.of(fits, valued), (~separate).nonzero()[:, 0]
     unmatched = predicted.level(u)[rows].abs() < predicted.level(valued).abs().min()
     for row in rows.tolist() if unmatched.sum() < _UNMATCHED_CRASHES else ():
         for k in cut_sets[likeliest[row]]:
@@ -131,32 +123,26 @@ def collapse_bounds(
 
 
 def crash_region(
-    labels: Observations,
-    on_error: str,
-    state: ClassifierState | None,
-    set_columns: Sequence[int],
-    spaces: Spaces,
-    margin: Callable[[], PredictedMargin],
+    setup: Setup, fits: Fits, labels: Observations, state: ClassifierState | None
 ) -> tuple[FittedSurrogate | None, ClassifierState | None]:
     """Fit a classifier to where the runs gave no value.
 
     Args:
+        setup: The study's settings. With on_error="failure", even one such run makes a region.
+        fits: The margins' surrogates, whose predictions the region's boundary may follow.
         labels: Positive for a run with a value, and missing for a crash that is learnt as a bound.
-        on_error: The study's option. With "failure", even one such run makes a region.
         state: The classifier's state from the last step.
-        set_columns: The columns that parameters set. A solver often fails beyond some value of a
-            parameter, so the boundary may be a threshold on one of these.
-        spaces: The coordinates that surrogates read.
-        margin: Builds the predicted g, which the region's boundary may follow.
 
     Returns:
         A classifier that is negative in the region, or None if there is no region; and its state.
     """
     n, crashed = len(labels), int(labels.are(Kind.AT_MOST).sum())
-    if crashed < (1 if on_error == "failure" else 2):
+    is_failure, set_columns = setup.options.on_error == "failure", setup.question.set_columns
+    if crashed < (1 if is_failure else 2):
         return None, None
-    fit = partial(fit_classifier, labels, state, spaces=spaces, guide=margin())
-    if on_error == "failure":
+    guide = PredictedMargin.of(fits, labels.x)
+    fit = partial(fit_classifier, labels, state, spaces=setup.spaces, guide=guide)
+    if is_failure:
         fitted, found = fit()
         collapses = labels.x[labels.are(Kind.MISSING)]
         if found.boundary.axis is None or not len(collapses):
@@ -165,11 +151,12 @@ def crash_region(
         # shape of that, even if the crashes so far fit a threshold on one input.
         is_rim = fitted.posterior.marginals(collapses)[0].median() < 0
         return fit(thresholds=False) if is_rim else (fitted, found)
+    # A solver often fails beyond some value of a parameter, so the boundary may be a threshold.
     fitted, state = fit(_BLURS, thresholds=bool(set_columns))
     if state.boundary.axis not in (None, *set_columns):
         # A threshold on a random input is not accepted, because some input too often separates a
         # few random failures by chance.
         fitted, state = fit(_BLURS, thresholds=False)
-    # The log evidence for one unknown rate of failure everywhere, under a uniform prior.
+    # The log marginal likelihood of one unknown rate of failure everywhere, under a uniform prior.
     by_chance = math.lgamma(crashed + 1) + math.lgamma(n - crashed + 1) - math.lgamma(n + 2)
     return fitted if state.log_evidence > by_chance + _LEAST_EVIDENCE else None, state

@@ -1,4 +1,4 @@
-"""Decides whether to trust the runs that were given as data, and which of many runs to fit.
+"""Decides whether to trust the runs that were given as data.
 
 A surrogate that is fitted to hundreds of runs of an older model is sure of the old limit state, and
 a few new runs cannot move it. So before a study ends, it runs g again at some of the given points.
@@ -10,7 +10,7 @@ Throughout, a row is a position among all runs of the study.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -18,30 +18,22 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from torchrel._base import Status
+from torchrel._base import Note, Status
 from torchrel.learning.cases import Knowledge
-from torchrel.learning.sources import unconfirmed_notes
+from torchrel.learning.sources import row_words
 from torchrel.learning.step import Findings
-from torchrel.models.gp import slopes
 from torchrel.moments.estimate import reliability_index
 from torchrel.pools import thinned
 from torchrel.records.bounds import least_change
-from torchrel.records.data import Evaluations
 from torchrel.records.retold import Repeats
 from torchrel.records.sameness import SAME_POINT, nearest, value_error
 
-# The time of a fit grows with the cube of its runs. So if more than the first number of runs arrive
-# at once, only the second number of them are fitted, and two more for each input.
-_MOST_NEW_ROWS, _CHOSEN_ROWS = 400, 200
-# Every run adds to what is known of the size of g's scatter. If Pf counts that, so many are fitted.
-_ROWS_FOR_SCATTER = 1000
-
-# Two relative changes of Pf, as fractions of rtol. A difference that causes less than the first is
-# ignored: that is small beside the narrowest interval that a study reports. If noise or rounding
-# could hide a bias above the second, more repeats are made, and then a note gives its size.
+# Two relative changes of Pf, as fractions of rtol. A difference that causes less than `_NEGLIGIBLE`
+# is ignored, being small beside the narrowest interval that a study reports. If noise or rounding
+# could hide a bias above `_NOTEWORTHY`, more repeats are made, and then a note gives its size.
 _NEGLIGIBLE, _NOTEWORTHY = 0.1, 0.5
-# Limits on a study's repeats. An outlier among the runs prompts one only while there are fewer than
-# the first number, and averaging out noise only up to the second. The third limits them all.
+# Each repeat is a paid run, so a study makes at most `_MOST_REPEATS`. Those prompted by an outlier
+# of the fit, and those that average out noise, end earlier to leave some for the failure modes.
 _MOST_FOR_OUTLIERS, _MOST_FOR_NOISE, _MOST_REPEATS = 4, 6, 8
 # The significance level of each test: the chance that noise alone is taken for a changed model.
 _FALSE_ALARM = 0.002
@@ -53,40 +45,21 @@ _MOST_ROUNDING, _MOST_UNKNOWN_NOISE = 0.05, 1.0
 _NEIGHBOURS = 20
 # A limit state that is farther away than this, in standard normal space, does not affect Pf.
 _REMOTE = 8.0
-# So many points are sampled from each failure region, and |∇g| is estimated at every eighth.
+# This many points are sampled from each failure region, enough to show a mode with 2 % of Pf. The
+# median of |∇g| needs fewer, so it takes every eighth.
 _FAILURES, _SLOPE_STRIDE = 256, 8
 # The finite difference step for |∇g|, in standard normal space. It is large, so that small-scale
 # roughness of g averages out.
 _SLOPE_STEP = 0.3
-# A row represents a failure mode that has no repeat yet if, for more than the second fraction of
-# the sampled failures, its squared distance is lower by the first number than that of any repeat.
-# Within a single mode, under 1 % of the failures gain that much from another repeat.
+# A row stands for a failure mode without a repeat if it is much closer than any repeat to more than
+# `_MODE_SHARE` of the sampled failures: by `_OTHER_MODE` in squared distance. Within a single mode,
+# under 1 % of the failures gain that much from another repeat.
 _OTHER_MODE, _MODE_SHARE = 6.0, 0.02
 # In choosing repeats, a row's distance from the limit state is weighted by this factor, because two
 # models may differ only near failure.
 _OFF_LIMIT_STATE = 3.0
 # If a run is an outlier of the fit, a given row within this distance of it may be the cause.
 _BESIDE = 0.6
-
-
-def distrusted(told: Evaluations, repeats: Repeats, contradicted: Sequence[int]) -> list[int]:
-    """List the given rows that must be left out because repeats have contradicted them.
-
-    Args:
-        told: All runs.
-        repeats: Which of them repeat a given row.
-        contradicted: The given rows whose repeats gave other values.
-
-    Returns:
-        If only one point was contradicted, its rows, since that may be a typing error. If more
-        were, the data come from another model. All given rows are then returned, except those of
-        tables that were told after these repeats.
-    """
-    if len({repeats.checks[row] for row in contradicted}) < 2:
-        return list(contradicted)
-    last = max(max(row, repeats.checks[row]) for row in contradicted)
-    end = next((row for row in range(last, len(told)) if told.origins[row] != "given"), len(told))
-    return [row for row in range(end) if told.origins[row] == "given"]
 
 
 @dataclass(frozen=True)
@@ -120,18 +93,40 @@ class Recheck:
         """Add to the findings what the check of the given rows still needs.
 
         Returns:
-            The findings, with a note on any doubt that remains. If repeats are due, their
+            The findings, with a note on what is still unchecked. If repeats are due, their
             points are the first that are wanted, and the study is kept running.
         """
         findings, rows = self.findings, self._due()
-        bias = self._test[1] if self._is_unsure else 0.0
-        unchecked = bool((self._unrepeated or self._tried) and not self._checked)
-        findings = replace(findings, notes=unconfirmed_notes(rows, bias, unchecked=unchecked))
+        findings = replace(findings, notes=[*self._notes(rows), *findings.notes])
         if not rows:
             return findings
         wanted = [self.known.sources.told.u[rows], *findings.wanted]
         summary = f"{findings.summary}; checking the given runs"
         return replace(findings, status=Status.RUNNING, wanted=wanted, summary=summary)
+
+    def _notes(self, due: Sequence[int]) -> Iterator[Note]:
+        """Yield at most one note on what is still unchecked, if the rows `due` are to be rerun."""
+        if due:
+            text = (
+                "The interval rests on given data that are not fully checked: "
+                f"{row_words(sorted(due))} (counted from 0) should be run again. Go on with "
+                "the study, or raise max_calls."
+            )
+            yield Note(text, warns=False)
+        elif (self._unrepeated or self._tried) and not self._checked:
+            yield Note(
+                "The interval rests on given data that could not be checked: their points lie "
+                "outside the bounds, or g failed there. Make sure that they came from this model."
+            )
+        elif self._is_unsure:
+            bias = self._test[1]
+            factor = f"{math.exp(bias):.3g}" if bias < math.log(100) else "100 or more"
+            text = (
+                "Given runs that were run again agree with g only within their noise or rounding. "
+                f"If they came from another model, Pf may be off by a factor of up to {factor}, "
+                "which the interval does not include."
+            )
+            yield Note(text, warns=False)
 
     @cached_property
     def _tried(self) -> list[int]:
@@ -164,9 +159,8 @@ class Recheck:
             a bias of the given rows could cause without having shown.
         """
         rows, told = self._checked, self.known.sources.told
-        old, new = (
-            told.observations()[at] for at in (rows, [self.repeats.checks[r] for r in rows])
-        )
+        observed = told.observations()
+        old, new = observed[rows], observed[[self.repeats.checks[row] for row in rows]]
         differences = least_change((old.least, old.most), (new.least, new.most))
         if not differences.any():
             return [], 0.0
@@ -340,30 +334,3 @@ class Recheck:
         levels = [focus.fits.level for focus in self.findings.focus]
         y = self.y[list(rows)]
         return (y - y.clamp(min(levels), max(levels))).abs()
-
-
-def informative(u: Tensor, nearness: Tensor, *, for_scatter: bool = False) -> Tensor:
-    """Choose the runs to fit: all of them, or of many a well-spread subset that favours failure.
-
-    Args:
-        u: The runs' points in standard normal space, n × k.
-        nearness: n numbers that are smallest for the runs nearest to failure.
-        for_scatter: Whether the size of g's scatter is to be learnt from them too.
-
-    Returns:
-        The indices of the chosen runs, in increasing order.
-    """
-    n, dim = u.shape
-    count = _ROWS_FOR_SCATTER if for_scatter else _CHOSEN_ROWS + 2 * dim
-    if n <= max(_MOST_NEW_ROWS, count):
-        return torch.arange(n, device=u.device)
-    if for_scatter:  # A choice by the values themselves would favour runs that scattered low.
-        nearness = u @ slopes(u, nearness)
-    # This is farthest-point sampling. A run's distance from the earlier picks is weighted by its
-    # rank in `nearness`, so that the picks lie more densely near failure.
-    weights = (nearness.argsort().argsort() + count / 4) ** -0.5
-    gaps, chosen = torch.full_like(u[:, 0], 1e3), []
-    for _ in range(count):
-        chosen.append(int((gaps * weights).argmax()))
-        gaps = gaps.minimum((u - u[chosen[-1]]).norm(dim=1))
-    return torch.tensor(chosen, device=u.device).unique()

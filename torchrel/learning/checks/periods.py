@@ -10,18 +10,21 @@ from torchrel.inputs import TURN, Angle, Inputs
 from torchrel.learning.cases import Knowledge
 from torchrel.models.selection.choice import AutoKriging
 
-# Two predictions differ if they lie this many deviations apart, and this share of a typical one.
+# Two predictions differ if they lie this many standard deviations apart. A very accurate surrogate
+# would then show trivial differences, so they must also differ by this share of a typical value.
 _DEVIATIONS, _SHARE = 4.0, 0.02
-# g does not repeat if the predictions a period apart differ at this share of the runs.
+# g does not repeat if the predictions a period apart differ at this share of the runs. Fewer could
+# be local errors of the surrogate.
 _LEAST_RUNS = 0.2
-# A bulk that spans this share of the circle has its two ends at the seam.
+# The period can be tested only if an angle's likely values span this share of the circle, so that
+# the surrogate has learnt g at both ends.
 _WHOLE = 0.99
 
 
 def period_notes(known: Knowledge) -> Iterator[Note]:
     """Yield a warning for each periodic input in which a margin is predicted not to repeat."""
     fits = known.fits
-    # No other surrogate relies on the period, or is accurate enough at the seam to test it.
+    # No other surrogate relies on the period, or is accurate enough at its ends to test it.
     if not isinstance(known.parts.surrogate, AutoKriging):
         return
     for angle in fits.domain.circles.round:

@@ -1,7 +1,7 @@
-"""Tells noise that nobody declared from fine detail of g, by one run right beside another.
+"""Tells undeclared noise from fine detail of g, by a twin: a run right beside another.
 
 While no two runs are close, a kernel with very short length scales explains noise as well as a
-nugget does. It then never grows surer, and a criterion has no reason to bring two runs close.
+nugget does. Its variance then never falls, and a criterion has no reason to bring two runs close.
 """
 
 import torch
@@ -12,8 +12,8 @@ from torchrel.models.gp import Process
 
 # The twin's distance in standard normal space, a twentieth of the shortest length scale.
 _BESIDE = 2.5e-3
-# A kernel is suspect if the other runs leave most runs this share of its variance, although there
-# are this many times as many as in the initial design.
+# A kernel may be fitting noise if the median leave-one-out variance is over `_UNEXPLAINED` of its
+# prior variance. That is normal early on, so the runs must be `_GROWTH` times the initial design.
 _UNEXPLAINED, _GROWTH = 0.3, 2
 
 
