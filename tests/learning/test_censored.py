@@ -108,6 +108,20 @@ def test_a_plateau_that_moves_with_an_input_is_a_bound_if_it_cannot_change_pf(
         assert torch.allclose(found.clamped(U, uncut)[:, 0], y)
 
 
+@pytest.mark.parametrize("wave", [torch.sin, torch.cos])
+def test_runs_on_a_line_in_the_sine_or_cosine_of_an_angle_form_no_ramp(wave):
+    def has_ramp(waves, angles):
+        def space(u):
+            return torch.stack([u[:, 0], *(each(u[:, 1]) for each in waves)], 1)
+
+        y = (3 - U[:, 0]).clamp(max=4) - 0.4 * wave(U[:, 1])
+        training = data_of(U, y[:, None], spaces={"physical": space}, angles=angles)
+        return censored(training, True)[1] is not None
+
+    assert has_ramp([wave], angles=())  # The same values, if that coordinate is a plain input.
+    assert not has_ramp([torch.sin, torch.cos], angles=(1,))
+
+
 def test_a_time_limit_less_a_skewed_input_is_recognised_and_named():
     inputs = tr.Inputs({"a": tr.Normal(mean=6, std=1.2), "needed": tr.LogNormal(mean=2, cov=0.15)})
     X = inputs.to_physical(U[:24])

@@ -86,7 +86,7 @@ def test_the_papers_rules_are_those_of_its_appendix():
 
 
 @given(scores, scores, st.floats(-1, 1))
-def test_it_is_symmetric_bounded_by_the_doubt_and_has_finite_gradients(h, k, rho):
+def test_it_is_symmetric_bounded_by_the_misclassification_and_has_finite_gradients(h, k, rho):
     arguments = tensor([h, k, rho]).requires_grad_()
     value = indicator_covariance(*arguments)
     mirrored = [indicator_covariance(*tensor(a)).item() for a in ([k, h, rho], [-h, k, -rho])]

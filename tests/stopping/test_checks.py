@@ -69,7 +69,7 @@ def test_a_long_record_of_errors_of_three_deviations_widens_threefold():
     assert record.bias == pytest.approx(0.2)
 
 
-def test_errors_within_expectation_never_narrow_but_may_lean():
+def test_errors_within_expectation_never_narrow_but_may_show_a_bias():
     record = PredictionErrors([-0.5] * 60, [0.1] * 60)
     assert record.factor(DRAWS.tensor([0.2])).item() == 1
     assert 0.4 < record.bias <= 0.5
@@ -109,7 +109,7 @@ def test_audits_lie_on_the_limit_state_away_from_what_was_evaluated():
     assert audits[:, 1].min() < -0.5 < 0.5 < audits[:, 1].max()
 
 
-def test_an_evaluation_off_the_limit_state_does_not_attest_it():
+def test_an_evaluation_off_the_limit_state_does_not_count_as_an_audit():
     u = DRAWS.normal(DRAWS.generator("pool"), 20_000)
     both_sides = fitted(lambda x: 4 - x[:, 0] ** 2)
     pool = PoolPosterior.of(System.of([[0]]), [both_sides], u, u[:, 0] * 0 + 5e-5)
@@ -138,7 +138,7 @@ def test_audits_spare_the_bands_that_hold_less_than_a_surplus():
     assert len(audits) == 2 < len(plan_audits(assessment))
 
 
-def test_audits_for_a_pf_above_its_mark_do_not_vouch_for_one_below_it():
+def test_audits_for_a_pf_above_its_target_do_not_vouch_for_one_below_it():
     pool = pool_of_a_plane()
     assessment = assessed(pool, DRAWS.tensor([[2.1, 0.0]]), smooth=False)
     assessment = replace(assessment, failing=~assessment.failing)
