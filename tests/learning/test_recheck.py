@@ -148,6 +148,26 @@ def test_with_noise_a_bias_is_found_or_its_possible_size_is_stated(shift, found)
     assert says(result, "contradict") == found
 
 
+def test_the_noise_of_the_margin_does_not_excuse_a_changed_output_with_evidence():
+    def g(x, shift=0.0):
+        return {"margin": 1e3 * margin(x), "core": x[:, 0] + shift}
+
+    X, given = points(15), {"core": tr.Normal(mean=290, std=10)}
+    result = after(1, X, g(X, 40.0), g, given=given, noise=100.0, rtol=0.3)
+    assert says(result, "contradict")
+
+
+def test_a_wrong_gradient_is_named_by_its_rows_although_another_row_is_left_out():
+    study, X = tr.Study(RS, gradient=True, seed=0), points(1)
+    study.tell(X, margin(X) + 9)
+    with pytest.warns(UserWarning, match="told before"):
+        study.tell(X, margin(X))
+    with pytest.raises(ValueError, match="sign is reversed") as caught:
+        for _ in range(10):
+            study.tell(x := study.ask(), margin(x), gradient=[[-1.0, 1.0]])
+    assert f"to run {len(study.data[0]) - 1} " in str(caught.value)
+
+
 def test_a_restored_study_keeps_its_judgement_with_or_without_its_checkpoint(tmp_path):
     X = points(15)
     first = after(2, X, margin(X) + 2, directory=tmp_path)

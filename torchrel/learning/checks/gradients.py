@@ -154,8 +154,9 @@ class _GradientCheck:
         if zeros:
             cause += f" It is 0 or unknown in {', '.join(zeros[:_CHECKED])}: is an input detached?"
         fitting = (text for text, own in causes.items() if abs(own - change) < 0.05 * abs(change))
+        first, last = (self.known.sources.believed[k] for k in (row, end))
         return ValueError(
-            f"The gradient of {data.margins[column]} is wrong. From run {row} to run {end} "
+            f"The gradient of {data.margins[column]} is wrong. From run {first} to run {last} "
             f"(counted from 0), it predicts a change of {predicted:.4g}, but the change is "
             f"{change:.4g}. A shorter step disagrees too. {next(fitting, cause)} The runs are "
             "kept: after mending the gradient, give their values to a new study, by data=(X, y)."

@@ -82,9 +82,11 @@ class Recheck:
     def contradicted(self) -> list[int]:
         """The rows, trusted until now, whose repeats differ by enough to change Pf."""
         repeats = {self.repeats.checks[row] for row in self._test[0]}
+        # A declared size of the noise is in the margins' units, so for evidence it is estimated.
+        noise = "estimate" if self.known.noisy else None
         for each in self.known.fits.estimand.evidence:
             sources = replace(self.known.sources, told=each.runs)
-            known = replace(self.known, fits=each.fits, sources=sources)
+            known = replace(self.known, fits=each.fits, sources=sources, noise=noise)
             rows = replace(self, known=known, y=each.centred).contradicted
             repeats |= {self.repeats.checks[row] for row in rows}
         return [row for row in self._tried if self.repeats.checks[row] in repeats]
