@@ -87,7 +87,8 @@ class Learner:
             history=state.history,
             caches=self._caches,
         )
-        findings = replace(question.findings(known, before), notes=screened.notes)
+        findings = question.findings(known, before)
+        findings = replace(findings, notes=[*findings.notes, *screened.notes])
 
         if setup.parts.stopping.calibrates and "given" in told.origins:
             recheck = Recheck(known, findings, repeats, runs.y)
