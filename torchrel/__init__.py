@@ -10,7 +10,7 @@ the command's help nor a worker that only runs a solver needs it.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from torchrel._public import *  # noqa: F403
