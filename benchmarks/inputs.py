@@ -2,7 +2,7 @@
 
     python -m benchmarks.inputs
 
-It prints the figures of docs/inputs.md. The targets are every seed within 5 % in at most 40 calls
+It prints its figures. The targets are every seed within 5 % in at most 40 calls
 (median) for the discrete cases, and agreement within 5 % for the field's default terms.
 """
 
