@@ -15,7 +15,8 @@ HEADER = b"name,distribution,mean,std\n"
 # Reading any of these files in full would take several times the memory or the time allowed.
 CAPPED = """
 import resource, sys, time
-import psutil, torchrel
+import psutil
+from torchrel import Inputs
 
 memory = psutil.Process().memory_info().vms + 300_000_000
 resource.setrlimit(resource.RLIMIT_AS, (memory, memory))
@@ -23,7 +24,7 @@ seconds = int(time.process_time()) + 20
 resource.setrlimit(resource.RLIMIT_CPU, (seconds, seconds))
 for path in sys.argv[1:]:
     try:
-        print(torchrel.Inputs.from_table(path))
+        print(Inputs.from_table(path))
     except ValueError as error:
         print(error)
 """
