@@ -26,7 +26,7 @@ def g(x1, x2):
 
 def stages() -> list[tr.Result]:
     """Run the study point by point, and keep its result at each stage and at the end."""
-    study, results = tr.Study(tr.Inputs.standard_normal(2), seed=1), []
+    study, results = tr.Study(tr.Inputs.standard_normal(2), seed=0), []
     while not study.done:
         X = study.ask()
         study.tell(X, g(*X.numpy().T))
