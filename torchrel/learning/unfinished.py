@@ -18,14 +18,16 @@ _LEAST_SHARE_KEPT, _VAGUE_REACH = 0.6, 0.6
 # Until probes and audits have been made, a surrogate more often lacks some of the failure region
 # than it has too much. The interval then reaches this many times as far towards failure.
 _UNCHECKED_REACH = 1.3
-# With few failed runs, a study may still be on its way to the likeliest failures. The factor then
-# grows by the first number over one more than their count, which adds at most the second to β.
+# With few failed runs, a study may still be on its way to the likeliest failures. With k of them,
+# the interval reaches further towards failure by `_FEW_FAILURES` / (1 + k) times its own reach, but
+# by no more than `_MOST_FOR_FEW_FAILURES` in β.
 _FEW_FAILURES, _MOST_FOR_FEW_FAILURES = 2.5, 0.4
-# The weight of an earlier estimate falls by a factor of e over the first number of runs. Late in a
-# study one run teaches less, so it takes this share of all runs. Few steps keep any weight.
+# The weight of an earlier estimate falls by a factor of e every `_MEMORY` runs. Late in a study one
+# run teaches less, so that span grows to `_MEMORY_SHARE` of all runs. Only the last `_REMEMBERED`
+# steps are averaged, since older ones have little weight.
 _MEMORY, _MEMORY_SHARE, _REMEMBERED = 0.9, 0.015, 12
-# The interval reaches at least this share as far from the average as the averaged intervals do. So
-# a fit that jumps away from the last ones cannot take the whole interval with it.
+# The reported interval always contains the average of the recent intervals, shrunk to this share of
+# its width. One fit that differs wildly from the last ones then cannot move both of its ends.
 _SHARE_OF_AVERAGE = 0.7
 # The runs that a study takes grow about as this power of the accuracy that is asked of it. The last
 # checks take a few runs more.

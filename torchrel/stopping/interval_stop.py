@@ -277,7 +277,7 @@ def _verdict(
 
 
 def _unanswered(assessment: Assessment, wanted: Points, runs: Tensor | None = None) -> Points:
-    """Those of the `wanted` points that none of the `runs` (or new runs) was made at."""
+    """The `wanted` points that are not among the `runs`, which are by default the new ones."""
     runs = assessment.u[len(assessment.u) - assessment.new :] if runs is None else runs
     if not (wanted and len(runs)):
         return wanted

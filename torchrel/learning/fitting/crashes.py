@@ -113,7 +113,9 @@ def collapse_bounds(fits: Fits, crashed: Observations, valued: Tensor) -> Observ
         return None
     predicted, rows = PredictedMargin.of(fits, valued), (~separate).nonzero()[:, 0]
     unmatched = predicted.level(u)[rows].abs() < predicted.level(valued).abs().min()
-    for row in rows.tolist() if unmatched.sum() < _UNMATCHED_CRASHES else ():
+    if unmatched.sum() >= _UNMATCHED_CRASHES:
+        return replace(crashed, y=y, kinds=kinds)  # None is a bound yet, so all stay missing.
+    for row in rows.tolist():
         for k in cut_sets[likeliest[row]]:
             columns, fitted = subsystems[k].columns, margins[k].fitted
             if isinstance(fitted, ArraySurrogate) and subsystems[k].sign > 0:

@@ -16,7 +16,7 @@ WARPS = BASIC_WARPS | {
     "root_below": "2 − 2 √(1 − g/c)",
     "reciprocal_below": "g/(c − g)",
 }
-# All but asinh are Box–Cox transforms of 1 + side · g/c. Each has that side, and the power.
+# All but asinh are Box–Cox transforms of 1 + side · g/c. These are their sides and powers.
 _BOX_COX = {
     "log_above": (1.0, 0.0),
     "log_below": (-1.0, 0.0),
